@@ -1,0 +1,53 @@
+"""The wording that errors and warnings share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+from reconcile.exceptions import ReconcileWarning
+
+_LISTED = 6
+_INTERNAL = ("reconcile.", "sklearn.", "joblib.")
+
+
+def warn(message: str, category: type[Warning] = ReconcileWarning) -> None:
+    """Warn at the first caller outside this library, however deep the call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INTERNAL):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listed(items: Iterable[Any], limit: int = _LISTED) -> str:
+    """Quote the first few items, and count the rest."""
+    items = list(items)
+    shown = ", ".join(repr(str(item) if isinstance(item, str) else item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 or noun == "series" else "s")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return ' Did you mean ...?' if one of `choices` is close to `word`."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), list(by_lower_case)[:2000], n=1)
+    return f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+
+
+def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    scalar = value is None or isinstance(value, str | Integral) or getattr(value, "ndim", 1) == 0
+    if not scalar or value not in choices:
+        raise ValueError(f"{name} must be one of {listed(choices, 20)}; got {value!r}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, or raise unless it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)

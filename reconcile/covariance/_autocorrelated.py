@@ -1,0 +1,99 @@
+"""Covariances with correlation only among the slots of one series at one temporal order."""
+
+from typing import Self
+
+import numpy as np
+
+from reconcile._messages import require_choice
+from reconcile.covariance._base import CovarianceEstimator
+from reconcile.covariance._diagonal import DiagonalCovariance
+from reconcile.covariance._moments import borrowed, node_errors
+from reconcile.covariance._shrinkage import require_blocks, shrunk_blocks
+from reconcile.hierarchy import Hierarchy
+from reconcile.hierarchy._cycles import by_order, order_of_slot
+from reconcile.linalg import BlockDiagonalMatrix, DiagonalMatrix, StructuredMatrix
+from reconcile.linalg._arrays import Array, reciprocal
+
+
+class AutoCovariance(CovarianceEstimator):
+    """`acov`: the sample covariance among the slots of each series at each order.
+
+    Source: Nystrup and others, as described by Di Fonzo and Girolimetto. With
+    `assume_centered=False`, each column's mean is subtracted first.
+    """
+
+    def __init__(self, *, assume_centered: bool = True) -> None:
+        self.assume_centered = assume_centered
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        centre = not self.assume_centered
+        errors, moments = node_errors(residuals, centre)
+        variances = borrowed(moments.variances, hierarchy)
+        if hierarchy._width == 1:
+            return DiagonalMatrix(variances)
+        stack = errors.reshape(hierarchy._n_series, hierarchy._width, -1)
+        blocks = shrunk_blocks(stack, variances, np.zeros(len(stack)), len(residuals) - centre)
+        order = order_of_slot(hierarchy)
+        blocks *= order[:, None] == order
+        return BlockDiagonalMatrix(blocks)
+
+    def _for_each_series(self) -> Self:
+        return self
+
+
+class MarkovCovariance(CovarianceEstimator):
+    """`sar1`, `har1`, `strar1`: slots i and j of one series and order have correlation ρ^|i−j|.
+
+    ρ is the lag-1 autocorrelation of that order's residuals, in time order across cycles.
+
+    Parameters
+    ----------
+    variances : {"wlsv", "wlsh", "struc"}
+        The diagonal: `sar1`, `har1` or `strar1`.
+    assume_centered : bool
+        If False, the variances are centred. ρ always is.
+
+    Attributes
+    ----------
+    autocorrelation_ : array of shape (series, orders)
+    """
+
+    def __init__(self, variances: str = "wlsv", *, assume_centered: bool = True) -> None:
+        self.variances = variances
+        self.assume_centered = assume_centered
+
+    @property
+    def _is_unitless(self) -> bool:  # type: ignore[override]
+        return self.variances == "struc"
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        require_choice("variances", self.variances, ("wlsv", "wlsh", "struc"))
+        if self.variances == "struc":
+            variances = hierarchy._leaf_counts("'strar1'")
+        else:
+            pooled = self.variances == "wlsv"
+            diagonal = DiagonalCovariance(pooled=pooled, assume_centered=self.assume_centered)
+            variances = diagonal.estimate(residuals, hierarchy).diagonal()
+        self.autocorrelation_ = np.column_stack(
+            [_lag_one(by_order(residuals, hierarchy, order)) for order in hierarchy._order_slots]
+        )
+        if hierarchy._width == 1:
+            return DiagonalMatrix(variances)
+        require_blocks(hierarchy._n_series, hierarchy._width)
+        scale = np.sqrt(variances).reshape(hierarchy._n_series, -1)
+        blocks = np.zeros((*scale.shape, hierarchy._width))
+        for rho, slots in zip(
+            self.autocorrelation_.T, hierarchy._order_slots.values(), strict=True
+        ):
+            steps = np.arange(slots.stop - slots.start)
+            correlation = (rho[:, None] ** steps)[:, np.abs(steps[:, None] - steps)]
+            blocks[:, slots, slots] = correlation * scale[:, slots, None] * scale[:, None, slots]
+        return BlockDiagonalMatrix(blocks)
+
+    def _for_each_series(self) -> Self:
+        return self
+
+
+def _lag_one(periods: Array) -> Array:
+    errors, moments = node_errors(periods, centre=True)
+    return np.einsum("ij,ij->i", errors[:, 1:], errors[:, :-1]) * reciprocal(moments.squares)

@@ -1,0 +1,112 @@
+"""The base class of the covariance estimators."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from reconcile._frames import read_table
+from reconcile._validation import Columns, History, read_history, require_hierarchy
+from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy
+from reconcile.linalg import StructuredMatrix
+from reconcile.linalg._arrays import Array
+
+
+class CovarianceEstimator(BaseEstimator, ABC):
+    """Learns the covariance of base forecast errors. Subclasses implement `estimate`.
+
+    Attributes
+    ----------
+    operator_ : StructuredMatrix
+        The covariance, in node order.
+    covariance_ : array of shape (nodes, nodes)
+        Its dense form, built each time it is asked for.
+    feature_names_in_ : array of str
+        The labels of its rows, if `fit` was given a frame.
+    """
+
+    _needs_residuals = True
+    _is_unitless = False
+
+    def fit(self, X: Any = None, y: Any = None, *, hierarchy: Hierarchy | None = None) -> Self:
+        """Learn from residuals X, or from past base forecasts X and actuals y.
+
+        Without a hierarchy, each column is a series of its own.
+        """
+        if hierarchy is None:
+            hierarchy = CrossSectionalHierarchy._unconstrained(self._size_without_hierarchy(X))
+        columns = Columns(require_hierarchy(hierarchy, type(self).__name__))
+        self._fit_checked(read_history(columns, X, y), columns)
+        self.__dict__.pop("feature_names_in_", None)
+        if columns.fit_labels is not None:
+            self.feature_names_in_ = np.array(columns.names, dtype=object)
+        return self
+
+    @abstractmethod
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        """Return the covariance of read-only float64 residuals of shape (rows, nodes).
+
+        Missing residuals are NaN.
+        """
+
+    def _size_without_hierarchy(self, X: Any) -> int:
+        if X is None:
+            raise ValueError(f"{type(self).__name__}.fit needs residuals or hierarchy=.")
+        size = read_table(X, "residuals").values.shape[1]
+        if not size:
+            raise ValueError("residuals has no columns. Pass one for each node.")
+        return size
+
+    def _fit_checked(self, history: History, columns: Columns) -> Self:
+        n_nodes, name = columns.hierarchy.n_nodes, type(self).__name__
+        residuals = history.required_residuals(name) if self._needs_residuals else None
+        with np.errstate(over="ignore"):
+            operator = self._estimate_for(residuals, columns)
+        if not isinstance(operator, StructuredMatrix) or operator.shape[0] != n_nodes:
+            raise TypeError(
+                f"{name}.estimate must return a matrix from reconcile.linalg with {n_nodes} rows, "
+                "such as DenseMatrix(array)."
+            )
+        variances = operator.diagonal()
+        if not (variances.min() >= 0 and variances.max() < np.inf):
+            wrong = np.flatnonzero(~((variances >= 0) & (variances < np.inf)))
+            raise ValueError(
+                f"{name} gave a negative, infinite or NaN variance for {columns.listed(wrong)}. "
+                "Check these residuals; rescale them if they are beyond 1e150."
+            )
+        self.operator_, self.n_features_in_ = operator, n_nodes
+        return self
+
+    def _estimate_for(self, residuals: Array | None, columns: Columns) -> StructuredMatrix:
+        hierarchy = columns.hierarchy
+        rows = np.empty((0, hierarchy.n_nodes)) if residuals is None else residuals
+        return self.estimate(rows, hierarchy)
+
+    def _for_each_series(self) -> CovarianceEstimator | None:
+        """Return an estimator that fits this one to each series in one batch, if there is one."""
+        return None
+
+    if not TYPE_CHECKING:
+        # Not a property: scikit-learn evaluates those just to display an estimator.
+        def __getattr__(self, name: str) -> Any:
+            if name == "covariance_" and "operator_" in vars(self):
+                return self.operator_.to_dense()
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def fit_covariance(
+    estimator: CovarianceEstimator, history: History, columns: Columns
+) -> CovarianceEstimator:
+    """Fit on data that is checked already, unless a subclass has its own `fit`."""
+    if type(estimator).fit is CovarianceEstimator.fit:
+        return estimator._fit_checked(history, columns)
+    estimator.fit(history.residuals, hierarchy=columns.hierarchy)
+    return estimator

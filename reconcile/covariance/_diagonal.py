@@ -1,0 +1,71 @@
+"""Covariances that treat the errors of all nodes as independent."""
+
+from typing import Self
+
+import numpy as np
+
+from reconcile.covariance._base import CovarianceEstimator
+from reconcile.covariance._moments import borrowed, node_moments
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import DiagonalMatrix, StructuredMatrix
+from reconcile.linalg._arrays import Array
+
+
+class IdentityCovariance(CovarianceEstimator):
+    """`ols`: every node has the same variance. Needs no residuals."""
+
+    _needs_residuals = False
+    _is_unitless = True
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        return DiagonalMatrix(np.ones(hierarchy.n_nodes))
+
+    def _for_each_series(self) -> Self:
+        return self
+
+
+class StructuralCovariance(CovarianceEstimator):
+    """`struc`: a node's variance is the number of bottom nodes it sums. Needs no residuals.
+
+    With other weights than 0 and 1, it is the sum of their squares.
+    """
+
+    _needs_residuals = False
+    _is_unitless = True
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        return DiagonalMatrix(hierarchy._leaf_counts("'struc'"))
+
+    def _for_each_series(self) -> Self:
+        return self
+
+
+class DiagonalCovariance(CovarianceEstimator):
+    """`wlsv`, `wlsh`, `wls`: the mean squares of the residuals.
+
+    Parameters
+    ----------
+    pooled : bool
+        Whether the slots of a series at one temporal order share a variance (`wlsv`), or each
+        node has its own (`wlsh`, `wls`).
+    assume_centered : bool
+        If False, subtract each column's mean and divide by one row fewer.
+
+    Examples
+    --------
+    >>> DiagonalCovariance().fit([[2, 1], [-2, 1]]).operator_.diagonal()
+    array([4., 1.])
+    """
+
+    def __init__(self, *, pooled: bool = True, assume_centered: bool = True) -> None:
+        self.pooled = pooled
+        self.assume_centered = assume_centered
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        moments = node_moments(residuals, centre=not self.assume_centered)
+        if self.pooled:
+            moments = moments.pooled(hierarchy)
+        return DiagonalMatrix(borrowed(moments.variances, hierarchy))
+
+    def _for_each_series(self) -> Self:
+        return self

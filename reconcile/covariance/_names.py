@@ -1,0 +1,78 @@
+"""The table of short names."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+
+from reconcile._messages import listed, suggestion
+from reconcile.covariance._autocorrelated import AutoCovariance, MarkovCovariance
+from reconcile.covariance._base import CovarianceEstimator
+from reconcile.covariance._diagonal import (
+    DiagonalCovariance,
+    IdentityCovariance,
+    StructuralCovariance,
+)
+from reconcile.covariance._fixed import FixedCovariance, OutsideCovariance
+from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance
+
+SHORT_NAMES: dict[str, Callable[[], CovarianceEstimator]] = {
+    "ols": IdentityCovariance,
+    "struc": StructuralCovariance,
+    "wls": partial(DiagonalCovariance, pooled=False),
+    "wlsh": partial(DiagonalCovariance, pooled=False),
+    "wlsv": DiagonalCovariance,
+    "acov": AutoCovariance,
+    "sar1": MarkovCovariance,
+    "har1": partial(MarkovCovariance, "wlsh"),
+    "strar1": partial(MarkovCovariance, "struc"),
+    "sam": SampleCovariance,
+    "ssam": partial(SampleCovariance, blocks="series"),
+    "bdsam": partial(SampleCovariance, blocks="order"),
+    "shr": ShrinkageCovariance,
+    "sshr": partial(ShrinkageCovariance, blocks="series"),
+    "bdshr": partial(ShrinkageCovariance, blocks="order"),
+}
+
+
+def make_covariance(covariance: Any) -> CovarianceEstimator:
+    """Return a new, unfitted estimator for a short name, an estimator or a matrix.
+
+    >>> make_covariance("BDshr")
+    ShrinkageCovariance(blocks='order')
+    """
+    if isinstance(covariance, str):
+        if covariance.lower() not in SHORT_NAMES:
+            raise ValueError(
+                f"There is no covariance {covariance!r}.{suggestion(covariance, SHORT_NAMES)} "
+                f"The short names are {listed(SHORT_NAMES, 30)}."
+            )
+        return SHORT_NAMES[covariance.lower()]()
+    if isinstance(covariance, type):
+        raise TypeError(f"Pass an estimator, not a class: {covariance.__name__}().")
+    if isinstance(covariance, CovarianceEstimator):
+        return clone(covariance)
+    if hasattr(covariance, "fit"):
+        return OutsideCovariance(covariance)
+    if getattr(covariance, "shape", None) or np.ndim(covariance):
+        return FixedCovariance(covariance)
+    raise TypeError(
+        f"A covariance must be a short name such as 'shr', an estimator or a matrix; "
+        f"got {covariance!r}."
+    )
+
+
+class CovarianceSlots(BaseEstimator):
+    """Lets `set_params(covariance__shrinkage=0.3)` work when the slot holds a short name."""
+
+    _covariance_slots: tuple[str, ...] = ("covariance",)
+
+    def set_params(self, **params: Any) -> Any:
+        """Set parameters, as in scikit-learn. A short name takes its estimator's parameters."""
+        for slot in self._covariance_slots:
+            value = params.get(slot, getattr(self, slot, None))
+            if isinstance(value, str) and any(key.startswith(f"{slot}__") for key in params):
+                params[slot] = make_covariance(value)
+        return super().set_params(**params)

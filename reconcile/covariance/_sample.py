@@ -1,0 +1,144 @@
+"""The sample covariance and its shrunk form: whole, by series or by temporal order."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from reconcile._messages import require_choice
+from reconcile.covariance._base import CovarianceEstimator
+from reconcile.covariance._diagonal import DiagonalCovariance
+from reconcile.covariance._moments import borrowed, node_errors
+from reconcile.covariance._shrinkage import intensities, shrunk_blocks, shrunk_matrix
+from reconcile.hierarchy import Hierarchy
+from reconcile.hierarchy._cycles import by_order, order_of_slot
+from reconcile.linalg import BlockDiagonalMatrix, DiagonalMatrix, SlotMatrix, StructuredMatrix
+from reconcile.linalg._arrays import Array
+
+
+class _Blocked(CovarianceEstimator):
+    blocks: str | None
+    assume_centered: bool
+
+    def _shrunk(
+        self, residuals: Array, hierarchy: Hierarchy, shrinkage: float | str
+    ) -> tuple[StructuredMatrix, Any]:
+        require_choice("blocks", self.blocks, (None, "series", "order"))
+        estimate = {None: _whole, "series": _by_series, "order": _by_order}[self.blocks]
+        return estimate(residuals, hierarchy, shrinkage, not self.assume_centered)
+
+    def _for_each_series(self) -> CovarianceEstimator:
+        if self.blocks == "order":
+            return DiagonalCovariance(assume_centered=self.assume_centered)
+        return clone(self).set_params(blocks="series") if self.blocks is None else self
+
+
+class SampleCovariance(_Blocked):
+    """`sam`, `ssam`, `bdsam`: the second moments E'E / N of the residuals E.
+
+    It is singular with fewer rows than nodes; prefer `ShrinkageCovariance` then.
+
+    Parameters
+    ----------
+    blocks : {None, "series", "order"}
+        None estimates every pair of nodes (`sam`). "series" keeps series independent (`ssam`).
+        "order" keeps time slots independent, with one matrix per temporal order (`bdsam`).
+    assume_centered : bool
+        If False, subtract each column's mean and divide by N − 1.
+    """
+
+    def __init__(self, *, blocks: str | None = None, assume_centered: bool = True) -> None:
+        self.blocks = blocks
+        self.assume_centered = assume_centered
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        return self._shrunk(residuals, hierarchy, 0.0)[0]
+
+
+class ShrinkageCovariance(_Blocked):
+    """`shr`, `sshr`, `bdshr`: λ diag(V) + (1 − λ) V, for the sample covariance V.
+
+    With more nodes than rows it is held as a diagonal plus the residuals, never densely.
+
+    Parameters
+    ----------
+    shrinkage : "auto" or float in [0, 1]
+        λ. "auto" is the estimate of Schäfer and Strimmer, as used by Wickramasuriya,
+        Athanasopoulos and Hyndman.
+    blocks : {None, "series", "order"}
+        As in `SampleCovariance`: `shr`, `sshr` or `bdshr`. Each block has its own λ.
+    assume_centered : bool
+        If False, subtract each column's mean and divide by N − 1.
+
+    Attributes
+    ----------
+    shrinkage_ : float, or array with a value for each series or order
+
+    Examples
+    --------
+    >>> ShrinkageCovariance(0.5).fit([[2, 1], [-2, -1]]).covariance_
+    array([[4., 1.],
+           [1., 1.]])
+    """
+
+    def __init__(
+        self,
+        shrinkage: float | str = "auto",
+        *,
+        blocks: str | None = None,
+        assume_centered: bool = True,
+    ) -> None:
+        self.shrinkage = shrinkage
+        self.blocks = blocks
+        self.assume_centered = assume_centered
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        shrinkage: Any = self.shrinkage
+        if not (0 <= float(shrinkage) <= 1 if isinstance(shrinkage, Real) else shrinkage == "auto"):
+            raise ValueError(f"shrinkage must be 'auto' or a number in [0, 1]; got {shrinkage!r}.")
+        operator, self.shrinkage_ = self._shrunk(residuals, hierarchy, shrinkage)
+        return operator
+
+
+def _whole(
+    residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
+) -> tuple[StructuredMatrix, float]:
+    errors, moments = node_errors(residuals, centre)
+    variances = borrowed(moments.variances, hierarchy)
+    intensity = float(intensities(errors[None], moments, shrinkage)[0])
+    return shrunk_matrix(errors, moments, variances, intensity, len(residuals) - centre), intensity
+
+
+def _by_series(
+    residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
+) -> tuple[StructuredMatrix, Array]:
+    errors, moments = node_errors(residuals, centre)
+    variances = borrowed(moments.variances, hierarchy)
+    stack = errors.reshape(hierarchy._n_series, hierarchy._width, -1)
+    intensity = intensities(stack, moments, shrinkage)
+    if hierarchy._width == 1:
+        return DiagonalMatrix(variances), intensity
+    blocks = shrunk_blocks(stack, variances, intensity, len(residuals) - centre)
+    return BlockDiagonalMatrix(blocks), intensity
+
+
+def _by_order(
+    residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
+) -> tuple[StructuredMatrix, Array]:
+    orders = [
+        node_errors(by_order(residuals, hierarchy, k), centre) for k in hierarchy._order_slots
+    ]
+    part_of_slot = order_of_slot(hierarchy)
+    known = np.column_stack([moments.variances for _, moments in orders])[:, part_of_slot]
+    variances = borrowed(known.ravel(), hierarchy).reshape(known.shape)
+    parts, chosen = [], []
+    for (errors, moments), slots in zip(orders, hierarchy._order_slots.values(), strict=True):
+        chosen.append(float(intensities(errors[None], moments, shrinkage)[0]))
+        own, divisor = variances[:, slots.start].copy(), errors.shape[1] - centre
+        parts.append(shrunk_matrix(errors, moments, own, chosen[-1], divisor))
+    if hierarchy._n_series == 1:
+        return DiagonalMatrix(variances.ravel()), np.array(chosen)
+    return parts[0] if hierarchy._width == 1 else SlotMatrix(parts, part_of_slot), np.array(chosen)

@@ -1,0 +1,120 @@
+"""Covariances for one side of a cross-temporal hierarchy: one per series, or one per order."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from reconcile._messages import require_choice
+from reconcile._validation import Columns, History
+from reconcile.covariance._base import CovarianceEstimator, fit_covariance
+from reconcile.covariance._fixed import FixedCovariance
+from reconcile.covariance._moments import borrowed, node_moments
+from reconcile.covariance._names import make_covariance
+from reconcile.covariance._shrinkage import require_blocks
+from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, TemporalHierarchy
+from reconcile.hierarchy._cycles import by_order, order_of_slot
+from reconcile.linalg import BlockDiagonalMatrix, DiagonalMatrix, SlotMatrix, StructuredMatrix
+from reconcile.linalg._arrays import Array, Mask
+from reconcile.linalg._constraints import Constraints, KroneckerConstraints
+
+
+class _Repeated(CovarianceEstimator):
+    def __init__(self, estimator: CovarianceEstimator) -> None:
+        self.estimator = estimator
+
+    @property
+    def _needs_residuals(self) -> bool:  # type: ignore[override]
+        return self.estimator._needs_residuals
+
+    @property
+    def _is_unitless(self) -> bool:  # type: ignore[override]
+        return self.estimator._is_unitless
+
+    def _fit_one(self, residuals: Array, hierarchy: Hierarchy) -> CovarianceEstimator:
+        history = History(residuals if len(residuals) else None)
+        return fit_covariance(clone(self.estimator), history, Columns(hierarchy))
+
+    def _fallback(self, residuals: Array, hierarchy: Hierarchy, empty: Array) -> Array:
+        """Return borrowed variances, if any series or order has no residuals at all."""
+        if not empty.any():
+            return np.empty(0)
+        variances = node_moments(residuals, centre=False).pooled(hierarchy).variances
+        return borrowed(variances, hierarchy).reshape(hierarchy._n_series, -1)
+
+
+class PerSeries(_Repeated):
+    """Fits a temporal covariance to each series by itself."""
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        assert isinstance(hierarchy, CrossTemporalHierarchy)
+        count, width = hierarchy._n_series, hierarchy._width
+        require_blocks(count, width)
+        if not self._needs_residuals:
+            block = self._fit_one(residuals, hierarchy.temporal).operator_.to_dense()
+            return BlockDiagonalMatrix(np.tile(block, (count, 1, 1)))
+        grid = residuals.reshape(-1, count, width)
+        empty: Mask = np.isnan(grid).all(axis=(0, 2))
+        fallback = self._fallback(residuals, hierarchy, empty)
+        blocks = [
+            np.diag(fallback[series])
+            if empty[series]
+            else self._fit_one(grid[:, series], hierarchy.temporal).operator_.to_dense()
+            for series in range(count)
+        ]
+        return BlockDiagonalMatrix(np.array(blocks))
+
+
+class PerOrder(_Repeated):
+    """Fits a cross-sectional covariance to each order, and keeps them in `estimators_`."""
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        assert isinstance(hierarchy, CrossTemporalHierarchy)
+        periods = {k: by_order(residuals, hierarchy, k) for k in hierarchy.orders}
+        empty = np.array([len(rows) and np.isnan(rows).all() for rows in periods.values()], bool)
+        fallback = self._fallback(residuals, hierarchy, empty)
+        self.estimators_ = {}
+        parts: list[StructuredMatrix] = []
+        for is_empty, (order, slots) in zip(empty, hierarchy._order_slots.items(), strict=True):
+            if is_empty:
+                parts.append(DiagonalMatrix(fallback[:, slots.start]))
+                continue
+            self.estimators_[order] = self._fit_one(periods[order], hierarchy.cross_sectional)
+            parts.append(self.estimators_[order].operator_)
+        return SlotMatrix(parts, order_of_slot(hierarchy))
+
+
+def side_constraints(hierarchy: Hierarchy, along: str | None) -> Constraints:
+    """Return the constraints of one side, or all of them."""
+    require_choice("along", along, (None, "temporal", "cross_sectional"))
+    if along is not None and isinstance(hierarchy, CrossTemporalHierarchy):
+        series, time = hierarchy.cross_sectional._constraints, hierarchy.temporal._constraints
+        if along == "temporal":
+            return KroneckerConstraints(Constraints.none(series.n_nodes), time)
+        return KroneckerConstraints(series, Constraints.none(time.n_nodes))
+    if along is not None and (along == "temporal") != isinstance(hierarchy, TemporalHierarchy):
+        raise ValueError(
+            f"along={along!r} has nothing to enforce in a {type(hierarchy).__name__}. "
+            "Leave it out, or use a CrossTemporalHierarchy."
+        )
+    return hierarchy._constraints
+
+
+def fit_side(
+    covariance: Any, history: History, columns: Columns, along: str | None = None
+) -> CovarianceEstimator:
+    """Fit any form of covariance, for one side of the hierarchy or for all of it."""
+    estimator, hierarchy = make_covariance(covariance), columns.hierarchy
+    is_whole = isinstance(estimator, FixedCovariance) and estimator._size() == hierarchy.n_nodes
+    if along is None or is_whole or not isinstance(hierarchy, CrossTemporalHierarchy):
+        return fit_covariance(estimator, history, columns)
+    if estimator._needs_residuals:
+        history.required_residuals(type(estimator).__name__)
+    if along == "cross_sectional":
+        return fit_covariance(PerOrder(estimator), history, columns)
+    apart = CrossTemporalHierarchy(
+        hierarchy.cross_sectional._without_constraints(), hierarchy.temporal
+    )
+    return fit_covariance(
+        estimator._for_each_series() or PerSeries(estimator), history, Columns(apart)
+    )

@@ -1,0 +1,129 @@
+"""The nearest forecasts within bounds, by block principal pivoting.
+
+Each step pins the nodes that break a bound and releases those whose multiplier has the wrong
+sign, for all rows at once. A column is settled when it meets the optimality conditions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reconcile.linalg._arrays import Array
+from reconcile.linalg._pins import Pins
+
+MAX_STEPS = 100
+_PATIENCE = 3
+_ROUNDING = 1e-13  # Shares of a column's largest value.
+_EXACT = 1e-15
+_ACCEPTED = 1e-10
+_ROUGH, _FINE = 1e-3, 1e-7  # Early steps only have to find the set.
+
+
+class Box(NamedTuple):
+    """Bounds of the same shape as the values. Equal bounds fix a node."""
+
+    lower: Array
+    upper: Array
+
+    def at(self, index: object) -> "Box":
+        return Box(self.lower[index], self.upper[index])  # type: ignore[call-overload]
+
+    def transposed(self) -> "Box":
+        return Box(np.ascontiguousarray(self.lower.T), np.ascontiguousarray(self.upper.T))
+
+
+class Outcome(NamedTuple):
+    values: Array
+    multipliers: Array
+    settled: Array
+
+
+def active_set(pins: Pins, centre: Array, box: Box, start: Array | None = None) -> Outcome:
+    """Move columns that add up into their box, optionally from a guess at the multipliers."""
+    count = centre.shape[1]
+    outcome = Outcome(centre.copy(), np.zeros(centre.shape), np.zeros(count, dtype=bool))
+    search = _Search(centre, box, start)
+    if start is not None:
+        search.values = centre + pins.projection.covariance_times(start)
+    for _ in range(MAX_STEPS):
+        settled, stuck = search.pivot(pins.variances)
+        done = search.columns[settled]
+        outcome.values[:, done] = search.snapped(settled)
+        outcome.multipliers[:, done] = search.multipliers[:, settled]
+        outcome.settled[done] = True
+        if (settled | stuck).all():
+            break
+        search.keep(~(settled | stuck))
+        search.solve(pins)
+    return outcome
+
+
+class _Search:
+    """The columns still being worked on. `side` is 1 at a lower bound, −1 at an upper one."""
+
+    def __init__(self, centre: Array, box: Box, start: Array | None) -> None:
+        count = centre.shape[1]
+        self.columns, self.centre, self.values = np.arange(count), centre, centre
+        self.lower, self.upper = box
+        self.multipliers = np.zeros(centre.shape) if start is None else start.copy()
+        self.fixed = self.lower == self.upper
+        self.side = np.where(self.fixed, 1, np.sign(self.multipliers)).astype(np.int8)
+        self.size = np.maximum(np.abs(centre), np.abs(np.clip(centre, *box))).max(axis=0)
+        self.fewest, self.patience = np.full(count, len(centre) + 1), np.full(count, _PATIENCE)
+        self.last_gap, self.changed = np.full(count, np.inf), np.ones(count, dtype=bool)
+        self.failed = np.zeros(count, dtype=bool)
+
+    def keep(self, columns: Array) -> None:
+        if not columns.all():
+            vars(self).update({name: value[..., columns] for name, value in vars(self).items()})
+
+    def snapped(self, columns: Array) -> Array:
+        """Return some columns, with the values that are at a bound set exactly to it."""
+        values, slack = self.values[:, columns], _ROUNDING * self.size[columns]
+        for sign, side in ((1, self.lower[:, columns]), (-1, self.upper[:, columns])):
+            reached = (self.side[:, columns] == sign) | (np.abs(values - side) <= slack)
+            np.copyto(values, side, where=reached)
+        return values
+
+    def _gaps(self) -> Array:
+        gaps = np.where(self.side > 0, self.lower, self.upper) - self.values
+        gaps[self.side == 0] = 0.0
+        return gaps
+
+    def pivot(self, variances: Array) -> tuple[Array, Array]:
+        """Exchange the nodes that are wrong. Return which columns are settled, and which stuck."""
+        slack, free = _ROUNDING * self.size, self.side == 0
+        below = free & (self.values < self.lower - slack)
+        above = free & (self.values > self.upper + slack)
+        pulled = (self.side * self.multipliers * variances[:, None] < -slack) & ~self.fixed
+        wrong = below | above | pulled
+        counts = wrong.sum(axis=0)
+        gap = np.abs(self._gaps()).max(axis=0)
+        # Refinement goes on for as long as it helps.
+        final = (counts == 0) & ((gap <= _EXACT * self.size) | ~(gap < 0.5 * self.last_gap))
+        settled = final & (gap <= _ACCEPTED * self.size)
+        self.changed = counts > 0
+        self.last_gap = np.where(self.changed, np.inf, gap)
+
+        # Murty's rule guards against cycling: without progress, exchange one node at a time.
+        self.patience = np.where(counts < self.fewest, _PATIENCE, self.patience - self.changed)
+        self.fewest = np.where(self.changed, np.minimum(counts, self.fewest), self.fewest)
+        for column in np.flatnonzero((self.patience < 0) & self.changed):
+            wrong[: np.flatnonzero(wrong[:, column])[-1], column] = False
+        self.side[wrong & below], self.side[wrong & above], self.side[wrong & pulled] = 1, -1, 0
+        return settled, (final | self.failed) & ~settled
+
+    def solve(self, pins: Pins) -> None:
+        pinned = self.side != 0
+        released = (~pinned & (self.multipliers != 0)).any(axis=0)
+        if released.any():
+            # Conflicting pins leave huge multipliers, whose rounding errors must not carry over.
+            shifts = np.abs(self.multipliers * pins.variances[:, None]).max(axis=0)
+            self.multipliers *= pinned & ~(released & (shifts > 1e4 * self.size))
+            self.values = self.centre + pins.projection.covariance_times(self.multipliers)
+        is_early = self.changed.any() and self.patience.min() == _PATIENCE
+        step = pins.multipliers(pinned, self._gaps(), _ROUGH if is_early else _FINE)
+        self.failed = np.isnan(step[0])
+        step[:, self.failed] = 0.0
+        self.multipliers += step
+        self.values = self.values + pins.projection.covariance_times(step)

@@ -1,0 +1,134 @@
+"""MinT within bounds: pivoting first, then OSQP, and a reason where there is no answer."""
+
+from functools import cached_property
+
+import numpy as np
+
+from reconcile.linalg._active_set import Box, active_set
+from reconcile.linalg._arrays import Array, chunks, equal_rows
+from reconcile.linalg._constraints import Constraints
+from reconcile.linalg._pins import Pins
+from reconcile.linalg._programmes import conflicting_nodes, quadratic_programme
+from reconcile.linalg._projection import Projection
+from reconcile.linalg._routes import definite_projection, make_projection
+from reconcile.linalg._solver import Solver
+
+_ACCEPTED = 1e-9
+_PROXIMAL_STEPS = 200
+
+
+class Unsolved(Exception):
+    """A row has no answer. `nodes` are in conflict; without any, the solvers gave up."""
+
+    def __init__(self, row: int, nodes: Array) -> None:
+        self.row, self.nodes = row, nodes
+
+
+def within_bounds(solver: Solver, rows: Array, box: Box) -> Array:
+    """Reconcile rows within their bounds. Only rows that break one cost more than a projection."""
+    if (crossed := box.lower > box.upper).any():
+        row = int(np.argmax(crossed.any(axis=1)))
+        raise Unsolved(row, np.flatnonzero(crossed[row]))
+    result = solver.project(rows)
+    # A node left NaN may hide a broken bound, as when two quarters exceed their year.
+    hidden = np.isnan(result) & (np.isfinite(box.lower) | np.isfinite(box.upper))
+    broken = np.flatnonzero(((result < box.lower) | (result > box.upper) | hidden).any(axis=1))
+    known = ~np.isnan(rows[broken])
+    for group in equal_rows(known):
+        mask, positions = known[group[0]], broken[group]
+        if not mask.any():
+            continue
+        mover = _Mover(solver.projection) if mask.all() else _GapMover(solver, mask)
+        for part in chunks(len(positions), 4 * rows.shape[1]):
+            at = positions[part]
+            limits = box.at(at).transposed()
+            moved = mover.solve(rows[at].T.copy(), result[at].T.copy(), limits, at)
+            result[at] = np.where(np.isnan(result[at]), np.nan, moved.T)
+    return result
+
+
+class _Mover:
+    """Moves reconciled columns into their boxes."""
+
+    def __init__(self, projection: Projection) -> None:
+        self._projection, self._constraints = projection, projection.constraints
+        self._pins = Pins(projection)
+
+    @cached_property
+    def _definite(self) -> Projection:
+        return definite_projection(self._projection)
+
+    def solve(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
+        needed = _without_implied(self._constraints, box)
+        values, _, settled = active_set(self._pins, centre, needed)
+        left = np.flatnonzero(~settled)
+        if len(left) and self._definite is not self._projection:
+            again = active_set(Pins(self._definite), centre[:, left], needed.at((..., left)))
+            values[:, left], left = again.values, left[~again.settled]
+        for column in left:
+            values[:, column] = self._alone(
+                centre[:, column], needed.at((..., column)), rows[column]
+            )
+        # Rounding error goes into the sums, so that bounds and fixed nodes hold exactly.
+        return np.clip(self._constraints.sum_up(np.clip(values, *box)), *box)
+
+    def _alone(self, centre: Array, box: Box, row: int) -> Array:
+        if len(conflict := conflicting_nodes(self._constraints, box)):
+            raise Unsolved(row, conflict)
+        solved = quadratic_programme(self._constraints, self._definite.covariance, centre, box)
+        if solved is None:
+            raise Unsolved(row, conflict)
+        values, multipliers = solved
+        as_column = box.at((..., None))
+        polished = active_set(
+            Pins(self._definite), centre[:, None], as_column, multipliers[:, None]
+        )
+        if polished.settled[0]:
+            return polished.values[:, 0]
+        summed = self._constraints.sum_up(np.clip(values, *box)[:, None])[:, 0]
+        if np.abs(np.clip(summed, *box) - summed).max() > _ACCEPTED * np.abs(summed).max():
+            raise Unsolved(row, conflict)
+        return summed
+
+
+class _GapMover(_Mover):
+    """The same where nodes have no forecast, by the proximal point method.
+
+    They get a large variance, and their last solution as a forecast, until it stops changing.
+    """
+
+    def __init__(self, solver: Solver, known: Array) -> None:
+        self._missing = ~known
+        covariance = solver.covariance._scaled(known.astype(float))
+        large = 10 * covariance.diagonal().sum() or 1.0
+        sizes = np.abs(solver.constraints.sum_up(np.ones((len(known), 1))))[:, 0]
+        covariance = covariance._plus_diagonal(large * np.maximum(sizes, 1.0) * self._missing)
+        super().__init__(make_projection(solver.constraints, covariance))
+
+    def solve(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
+        base[self._missing] = np.nan_to_num(centre[self._missing])
+        previous = centre
+        for _ in range(_PROXIMAL_STEPS):
+            values = super().solve(base, self._projection.apply(base), box, rows)
+            change = np.abs(values - previous)[~np.isnan(centre[:, 0])].max(axis=0)
+            size = np.maximum(np.abs(values).max(axis=0), np.abs(base).max(axis=0))
+            if previous is not centre and np.all(change <= 0.1 * _ACCEPTED * size):
+                return values
+            base[self._missing], previous = values[self._missing], values
+        raise Unsolved(rows[np.argmax(change)], rows[:0])
+
+
+def _without_implied(constraints: Constraints, box: Box) -> Box:
+    """Drop the bounds on upper nodes that those on the bottom ones already ensure."""
+    if not constraints.is_nonnegative:
+        return box
+    sides = []
+    for sign, side in ((1.0, box.lower), (-1.0, box.upper)):
+        finite = np.isfinite(side)
+        if finite[constraints.upper].any():
+            implied = sign * constraints.sum_up(np.where(finite, side, 0.0)) >= sign * side
+            implied &= constraints.sum_up(1.0 - finite) == 0
+            implied[constraints.bottom] = False
+            side = np.where(implied, -sign * np.inf, side)
+        sides.append(side)
+    return Box(*sides)

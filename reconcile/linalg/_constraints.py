@@ -1,0 +1,183 @@
+"""What must add up, as matrices: y = S b, or equally C y = 0."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from reconcile.linalg._arrays import Array, Sparse, as_product, require_memory
+from reconcile.linalg._row_reduction import row_dependencies
+
+
+def compact(matrix: Sparse) -> Sparse:
+    """Return a float CSR matrix, with 32-bit indices where they are enough."""
+    matrix = sparse.csr_array(matrix, dtype=np.float64)
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def _placement(positions: Array, size: int) -> Sparse:
+    """Return the matrix that picks `positions` out of `size` values."""
+    count = len(positions)
+    return compact(
+        sparse.csr_array((np.ones(count), positions, np.arange(count + 1)), shape=(count, size))
+    )
+
+
+class Restriction(NamedTuple):
+    """What is left of some constraints when only part of the nodes is known.
+
+    `constraints` binds the known nodes. `extension` maps its bottom nodes to every original
+    node that is `determined`.
+    """
+
+    constraints: Constraints
+    determined: Array
+    extension: Sparse
+
+
+class Constraints:
+    """The nodes outside `bottom`, in order, equal `aggregation` times the nodes at `bottom`."""
+
+    def __init__(self, aggregation: Sparse, bottom: Array) -> None:
+        self.aggregation = compact(aggregation)
+        self._place(sum(aggregation.shape), bottom)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Constraints, (self.aggregation, self.bottom)
+
+    def _place(self, n_nodes: int, bottom: Array) -> None:
+        self.n_nodes = n_nodes
+        self.bottom = np.asarray(bottom, dtype=np.intp)
+        is_upper = np.ones(n_nodes, dtype=bool)
+        is_upper[self.bottom] = False
+        self.upper = np.flatnonzero(is_upper)
+
+    @staticmethod
+    def none(n_nodes: int) -> Constraints:
+        """Return the constraints of nodes that are all free."""
+        return Constraints(sparse.csr_array((0, n_nodes)), np.arange(n_nodes))
+
+    @cached_property
+    def summing(self) -> Sparse:
+        """S, of shape (nodes, bottom)."""
+        stacked = sparse.vstack(
+            [self.aggregation, sparse.eye_array(len(self.bottom), format="csr")], format="csr"
+        )
+        return compact(stacked[np.argsort(np.concatenate([self.upper, self.bottom]))])
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        """C, of shape (upper, nodes): each upper node minus its sum."""
+        sums = self.aggregation
+        placed = sparse.csr_array(
+            (sums.data, self.bottom[sums.indices], sums.indptr),
+            shape=(len(self.upper), self.n_nodes),
+        )
+        return compact(_placement(self.upper, self.n_nodes) - compact(placed))
+
+    @cached_property
+    def dense_matrix(self) -> Array:
+        """C as an array, for small problems."""
+        return self.matrix.toarray()
+
+    @property
+    def is_nonnegative(self) -> bool:
+        """Whether non-negative bottom values make every node non-negative."""
+        return bool(np.all(self.aggregation.data >= 0))
+
+    def complete(self, bottom: Array) -> Array:
+        """Sum columns of bottom values up to all nodes."""
+        nodes = np.empty((self.n_nodes, bottom.shape[1]))
+        nodes[self.upper] = self.aggregation @ bottom
+        nodes[self.bottom] = bottom
+        return nodes
+
+    def sum_up(self, columns: Array) -> Array:
+        """Replace the upper values by the sums of the bottom ones."""
+        return self.complete(columns[self.bottom])
+
+    def restrict(self, known: Array) -> Restriction:
+        """Find the constraints among the `known` nodes, and which other nodes they determine."""
+        known_bottom = known[self.bottom]
+        on_unknown, on_known = self.summing[:, ~known_bottom], self.summing[:, known_bottom]
+        # Small aggregates first: the larger ones are then short sums of them.
+        candidates = self.upper[known[self.upper]][::-1]
+        sizes = np.diff(on_unknown.indptr)[candidates]
+        basis, determined, weights = row_dependencies(
+            on_unknown, candidates[np.argsort(sizes, kind="stable")]
+        )
+        stand_ins = np.flatnonzero(basis)
+        extension = sparse.hstack(
+            [weights[:, stand_ins], on_known - weights @ on_known], format="csr"
+        )
+        free = np.concatenate([stand_ins, self.bottom[known_bottom]])
+        bound = known.copy()
+        bound[free] = False
+        position_among_known = np.cumsum(known) - 1
+        constraints = Constraints(extension[bound], position_among_known[free])
+        return Restriction(constraints, determined, extension)
+
+
+class KroneckerConstraints(Constraints):
+    """Constraints across series and along time at once: S = kron(S_series, S_time)."""
+
+    def __init__(self, series: Constraints, time: Constraints) -> None:
+        self.series, self.time = series, time
+        bottom = series.bottom[:, None] * time.n_nodes + time.bottom
+        self._place(series.n_nodes * time.n_nodes, bottom.ravel())
+        self.time_summing = time.summing.toarray()
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return KroneckerConstraints, (self.series, self.time)
+
+    @cached_property
+    def summing(self) -> Sparse:
+        return _kron(self.series.summing, self.time.summing)
+
+    @cached_property
+    def aggregation(self) -> Sparse:
+        return self.summing[self.upper]
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.series.is_nonnegative and self.time.is_nonnegative
+
+    def complete(self, bottom: Array) -> Array:
+        count = bottom.shape[1]
+        finest = self.series.complete(bottom.reshape(len(self.series.bottom), -1))
+        finest = finest.reshape(self.series.n_nodes, len(self.time.bottom), count)
+        return along_time(self.time_summing, finest).reshape(self.n_nodes, count)
+
+    def restrict(self, known: Array) -> Restriction:
+        product = as_product(known, self.time.n_nodes)
+        if product is None:
+            return super().restrict(known)
+        series, time = self.series.restrict(product[0]), self.time.restrict(product[1])
+        extension = _kron(series.extension, time.extension)
+        # A node that sums nothing is zero whatever the other side knows.
+        determined = np.outer(series.determined, time.determined)
+        determined[np.diff(self.series.summing.indptr) == 0] = True
+        constraints = KroneckerConstraints(series.constraints, time.constraints)
+        return Restriction(constraints, determined.ravel(), extension)
+
+
+def along_time(matrix: Array, grid: Array) -> Array:
+    """Multiply the slot axis of a (series, slots, columns) array by one matrix."""
+    if grid.shape[2] == 1:  # One large product beats many matrix-vector ones.
+        return (grid[:, :, 0] @ matrix.T)[:, :, None]
+    return matrix @ grid
+
+
+def _kron(left: Sparse, right: Sparse) -> Sparse:
+    require_memory(
+        4 * left.nnz * right.nnz,
+        "The explicit cross-temporal summing matrix",
+        "Use fewer temporal orders, or reconcile one side at a time with along=.",
+    )
+    return compact(sparse.kron(left, right, format="csr"))

@@ -1,0 +1,78 @@
+"""The MinT projection M = I − W C' (C W C')⁻¹ C, as an operator. Routes subclass this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from reconcile.linalg._arrays import Array, chunks, dense, row_squares, unit_columns
+from reconcile.linalg._constraints import Constraints
+from reconcile.linalg._matrices import StructuredMatrix
+
+
+class Projection(ABC):
+    """Moves columns to the nearest ones that add up, in the metric of W⁻¹.
+
+    `singular` says that C W C' had no inverse, so that this is the limit for W + εI.
+    """
+
+    singular = False
+
+    def __init__(self, constraints: Constraints, covariance: StructuredMatrix) -> None:
+        self.constraints = constraints
+        self.covariance = covariance
+
+    @abstractmethod
+    def apply(self, columns: Array) -> Array:
+        """Return M @ columns, summed up from the bottom."""
+
+    def covariance_times(self, columns: Array) -> Array:
+        """Multiply by the reconciled covariance M W M', which equals M W."""
+        return self.apply(self.covariance._times(columns))
+
+    def variance(self) -> Array:
+        """Return the diagonal of M W M'. This general form costs a solve per bottom node."""
+        n_nodes, bottom = self.constraints.n_nodes, self.constraints.bottom
+        summing = self.constraints.summing.tocsc()
+        variance = np.zeros(n_nodes)
+        for part in chunks(len(bottom), n_nodes):
+            with_bottom = self.covariance_times(unit_columns(n_nodes, bottom[part]))
+            variance += summing[:, part].multiply(with_bottom).sum(axis=1)
+        return np.maximum(variance, 0.0)
+
+
+class RegularProjection(Projection):
+    """A projection that exposes its multipliers, so that a low-rank term can be added on top."""
+
+    @abstractmethod
+    def pull(self, columns: Array) -> Array:
+        """Return Q @ columns, where Q = C' (C W C')⁻¹ C."""
+
+    def gram(self, factor: Array) -> Array:
+        """Return factor' Q factor."""
+        rank = factor.shape[1]
+        gram = np.empty((rank, rank))
+        for part in chunks(rank, factor.shape[0]):
+            gram[:, part] = factor.T @ self.pull(dense(factor[:, part]))
+        return gram
+
+
+class IdentityProjection(Projection):
+    """The projection where there are no constraints."""
+
+    def apply(self, columns: Array) -> Array:
+        return columns.copy()
+
+    def variance(self) -> Array:
+        return self.covariance.diagonal()
+
+
+def propagated_variance(linear_map: Callable[[Array], Array], errors: StructuredMatrix) -> Array:
+    """Return the diagonal of M V M' for any linear map M, in bounded memory."""
+    n_nodes = errors.shape[0]
+    variance = np.zeros(n_nodes)
+    for root in errors._roots():
+        columns = root if isinstance(root, np.ndarray) else root.tocsc()
+        for part in chunks(root.shape[1], n_nodes):
+            variance += row_squares(linear_map(dense(columns[:, part])))
+    return variance

@@ -1,0 +1,137 @@
+"""Picks the projection that suits the structure of the covariance and of the constraints."""
+
+import numpy as np
+
+from reconcile.exceptions import ConvergenceError
+from reconcile.linalg._arrays import Array
+from reconcile.linalg._block_matrices import BlockDiagonalMatrix, SlotMatrix
+from reconcile.linalg._constraints import Constraints, KroneckerConstraints
+from reconcile.linalg._dense_route import DenseProjection
+from reconcile.linalg._factors import SINGULAR_BELOW, SingularError
+from reconcile.linalg._low_rank_route import LowRankProjection
+from reconcile.linalg._matrices import DiagonalMatrix, LowRankMatrix, SparseMatrix, StructuredMatrix
+from reconcile.linalg._projection import IdentityProjection, Projection, RegularProjection
+from reconcile.linalg._series_route import SeriesProjection
+from reconcile.linalg._slot_route import SlotProjection, SlotwiseProjection
+from reconcile.linalg._sparse_route import SparseProjection
+from reconcile.linalg._zero_variance import ZeroVarianceProjection
+
+# Sizes count the entries of a dense C.
+SMALL_PROBLEM = 50_000
+LARGEST_EXACT_LIMIT = 20_000_000
+
+
+def make_projection(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
+    """Return the MinT projection; for a singular C W C', its limit for W + εI."""
+    try:
+        if covariance.diagonal().all() or _handles_zero_variance(constraints, covariance):
+            return _by_structure(constraints, covariance)
+        projection = ZeroVarianceProjection(constraints, covariance, _by_structure)
+        # If more is singular, the zero-variance nodes are part of that one larger limit.
+        return _by_structure(constraints, covariance) if projection.singular else projection
+    except SingularError:
+        return _singular(constraints, covariance)
+
+
+def definite_projection(projection: Projection) -> Projection:
+    """Return a projection whose W is definite and, to about eight digits, the same.
+
+    Limits on forecasts can force a move in a direction that a singular W rules out.
+    """
+    if projection.covariance._is_definite() and not projection.singular:
+        return projection
+    return _with_ridge(projection.constraints, projection.covariance)
+
+
+def _size(constraints: Constraints) -> int:
+    return constraints.n_nodes * len(constraints.upper)
+
+
+def _is_gridded(constraints: Constraints, covariance: BlockDiagonalMatrix | SlotMatrix) -> bool:
+    return (
+        isinstance(constraints, KroneckerConstraints)
+        and constraints.time.n_nodes == covariance._width
+    )
+
+
+def _handles_zero_variance(constraints: Constraints, covariance: StructuredMatrix) -> bool:
+    return (
+        isinstance(covariance, SlotMatrix)
+        and _size(constraints) > SMALL_PROBLEM
+        and _is_gridded(constraints, covariance)
+        and bool(covariance.diagonal().any())
+    )
+
+
+def _by_structure(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
+    if not len(constraints.upper):
+        return IdentityProjection(constraints, covariance)
+    if _size(constraints) <= SMALL_PROBLEM:
+        return DenseProjection(constraints, covariance)
+    if isinstance(covariance, SlotMatrix):
+        if not _is_gridded(constraints, covariance):
+            return _by_structure(constraints, covariance._flattened())
+        assert isinstance(constraints, KroneckerConstraints)
+        if not len(constraints.time.upper):
+            return SlotwiseProjection(constraints, covariance, make_projection)
+        return SlotProjection(constraints, covariance)
+    if isinstance(covariance, LowRankMatrix) and covariance._factor.shape[1] < len(
+        constraints.upper
+    ):
+        base = _without_low_rank(constraints, DiagonalMatrix(covariance._variances))
+        return LowRankProjection(base, covariance)
+    if isinstance(covariance, DiagonalMatrix | BlockDiagonalMatrix | SparseMatrix):
+        return _without_low_rank(constraints, covariance)
+    return DenseProjection(constraints, covariance)
+
+
+def _without_low_rank(
+    constraints: Constraints, covariance: DiagonalMatrix | BlockDiagonalMatrix | SparseMatrix
+) -> RegularProjection:
+    if isinstance(constraints, KroneckerConstraints) and len(constraints.time.upper):
+        if isinstance(covariance, DiagonalMatrix):
+            return SeriesProjection(constraints, covariance)
+        if isinstance(covariance, BlockDiagonalMatrix) and _is_gridded(constraints, covariance):
+            return SeriesProjection(constraints, covariance)
+    return SparseProjection(constraints, covariance)
+
+
+def _singular(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
+    if isinstance(covariance, LowRankMatrix) and not covariance._variances.any():
+        base = _without_low_rank(constraints, DiagonalMatrix(np.ones(constraints.n_nodes)))
+        return LowRankProjection(base, covariance, limit=True)
+    if _size(constraints) <= LARGEST_EXACT_LIMIT:
+        return DenseProjection(constraints, covariance)
+    projection = _with_ridge(constraints, covariance)
+    projection.singular = True
+    return projection
+
+
+def _with_ridge(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
+    """Project with W + εI, for about the smallest ε that the route can factorise."""
+    ridge = _first_ridge(covariance)
+    for _ in range(8):
+        try:
+            projection = _by_structure(constraints, covariance._plus_diagonal(ridge))
+            if not projection.singular:
+                return projection
+        except SingularError:
+            pass
+        ridge = 100 * ridge
+    raise ConvergenceError(
+        "The covariance is too close to singular to solve with. "
+        "Use a shrunk or diagonal one, such as 'shr' or 'wlsv'."
+    )
+
+
+def _first_ridge(covariance: StructuredMatrix) -> Array:
+    variances = covariance.diagonal()
+    certain = variances == 0
+    if certain.all():
+        return np.ones(len(variances))
+    smallest, largest = variances[~certain].min(), variances.max()
+    if certain.any() and covariance._plus_diagonal(smallest * certain)._is_definite():
+        return 1e-8 * smallest * certain
+    # Balances the bias in the smallest variances against the rounding error in the largest.
+    ridge = 1e-8 * np.sqrt(smallest) * np.sqrt(largest)
+    return np.maximum(ridge, 100 * SINGULAR_BELOW * variances)

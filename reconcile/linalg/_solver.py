@@ -1,0 +1,54 @@
+"""The MinT projection for whole tables, in which some forecasts may be missing."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from reconcile.linalg._arrays import Array, equal_rows, map_rows
+from reconcile.linalg._constraints import Constraints
+from reconcile.linalg._matrices import StructuredMatrix
+from reconcile.linalg._projection import Projection
+from reconcile.linalg._routes import make_projection
+
+
+class Solver:
+    """Factorises on first use. A pickle holds only the problem, so that routes can change."""
+
+    def __init__(self, constraints: Constraints, covariance: StructuredMatrix) -> None:
+        self.constraints, self.covariance = constraints, covariance
+
+    @cached_property
+    def projection(self) -> Projection:
+        return make_projection(self.constraints, self.covariance)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"constraints": self.constraints, "covariance": self.covariance}
+
+    def project(self, rows: Array) -> Array:
+        """Reconcile rows. A NaN is filled from the other nodes, if they determine it."""
+        if not has_gaps(rows):
+            return map_rows(self.projection.apply, rows)
+        known = ~np.isnan(rows)
+        result = np.empty(rows.shape)
+        for group in equal_rows(known):
+            result[group] = self._project_known(rows[group], known[group[0]])
+        return result
+
+    def _project_known(self, rows: Array, known: Array) -> Array:
+        if known.all():
+            return map_rows(self.projection.apply, rows)
+        if not known.any():
+            return rows
+        among, determined, extension = self.constraints.restrict(known)
+        projection = make_projection(among, self.covariance._take(known))
+        result = map_rows(
+            lambda nodes: extension @ projection.apply(nodes[known])[among.bottom], rows
+        )
+        result[:, ~determined] = np.nan
+        return result
+
+
+def has_gaps(values: Array) -> bool:
+    """Tell whether any value is NaN, without a mask of the table's size."""
+    return bool(values.size and np.isnan(values.min()))
