@@ -1,0 +1,162 @@
+"""Scores for point forecasts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import require_count
+from reconcile.linalg._arrays import Array
+from reconcile.linalg._solver import has_gaps
+from reconcile.metrics._breakdown import Breakdown, mean_of, ratio
+
+_WIDEST_RATIO = 100.0  # Of errors; its square for squared errors.
+
+
+def avg_rel_mse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+    """Return the geometric mean over nodes of MSE(forecast) / MSE(base). Below 1 is a gain.
+
+    Tables have shape (rows, nodes), and frames are matched by label. A cell that is missing in
+    any table is left out of all. Nodes whose base error is zero are left out, and ratios are
+    clipped to [1e-4, 1e4]. With nothing left, the result is NaN.
+
+    Other Parameters
+    ----------------
+    hierarchy : Hierarchy
+        Needed for levels and orders.
+    by : "level", "series_level", "order", "horizon", "node", or a list of them
+        Return a tidy frame with a row for each group. "series_level" is the cross-sectional
+        part of a cross-temporal level.
+    levels : list of names, or mapping of name to weight
+        Score only these levels, or take a weighted mean of their scores.
+    horizon : array of shape (rows,)
+        The step ahead of each row; by default 1, 2, ...
+
+    Examples
+    --------
+    >>> avg_rel_mse([[0, 0]], forecast=[[1, 2]], base=[[2, 2]])
+    0.5
+    """
+    return _relative("avg_rel_mse", 2, 1.0, Breakdown(actual, **breakdown), forecast, base)
+
+
+def avg_rel_rmse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+    """Return the square root of `avg_rel_mse`, which describes the arguments."""
+    return _relative("avg_rel_rmse", 2, 0.5, Breakdown(actual, **breakdown), forecast, base)
+
+
+def avg_rel_mae(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+    """As `avg_rel_mse`, for mean absolute errors. Ratios are clipped to [0.01, 100]."""
+    return _relative("avg_rel_mae", 1, 1.0, Breakdown(actual, **breakdown), forecast, base)
+
+
+def rrmse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+    """Return the change in RMSE against the base, in percent. Negative is a gain.
+
+    Errors are pooled over the nodes scored, so large nodes weigh most: use `by="level"`. It is
+    NaN where the base error is zero. Arguments are as in `avg_rel_mse`.
+    """
+    return _percent_change("rrmse", False, Breakdown(actual, **breakdown), forecast, base)
+
+
+def rsd(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+    """As `rrmse`, for the standard deviation of each node's errors about their own mean."""
+    return _percent_change("rsd", True, Breakdown(actual, **breakdown), forecast, base)
+
+
+def mase(actual: Any, forecast: Any, history: Any, *, season: int = 1, **breakdown: Any) -> Any:
+    """Return the mean over nodes of MAE(forecast) / MAE(the seasonal naive forecast of `history`).
+
+    `season` counts rows, so 1 is a whole cycle in a temporal hierarchy. Nodes whose history is
+    constant or missing are left out. Other arguments are as in `avg_rel_mse`.
+
+    >>> mase([[10]], forecast=[[7]], history=[[1], [3], [5]])
+    1.5
+    """
+    return _scaled("mase", 1, Breakdown(actual, **breakdown), forecast, history, season)
+
+
+def rmsse(actual: Any, forecast: Any, history: Any, *, season: int = 1, **breakdown: Any) -> Any:
+    """As `mase`, for root mean squared errors."""
+    return _scaled("rmsse", 2, Breakdown(actual, **breakdown), forecast, history, season)
+
+
+def skill_score(score: Any, reference: Any) -> Any:
+    """Return 1 − score / reference, for scores where lower is better. 0 is no gain.
+
+    Takes two numbers, or two frames from one metric with the same `by`. It is NaN where the
+    reference is zero.
+
+    >>> skill_score(3.0, reference=4.0)
+    0.25
+    """
+    if not isinstance(score, pd.DataFrame) and not isinstance(reference, pd.DataFrame):
+        return (1 - ratio(score, reference)).tolist()
+    frames = isinstance(score, pd.DataFrame) and isinstance(reference, pd.DataFrame)
+    if not (
+        frames
+        and score.columns.equals(reference.columns)
+        and score.iloc[:, :-1].equals(reference.iloc[:, :-1])
+    ):
+        raise ValueError("score and reference must come from one metric, with the same by=.")
+    skill = 1 - ratio(score.iloc[:, -1].to_numpy(), reference.iloc[:, -1].to_numpy())
+    return score.iloc[:, :-1].assign(skill=skill)
+
+
+def relative_logs(losses: Array, base_losses: Array, power: int = 2) -> Array:
+    """Return each node's clipped log ratio, or NaN where it is left out."""
+    limit = _WIDEST_RATIO**power
+    return np.log(np.clip(ratio(losses, base_losses), 1 / limit, limit))
+
+
+def _paired_errors(groups: Breakdown, forecast: Any, base: Any) -> tuple[Array, Array]:
+    ours = groups.actual - groups.table(forecast, "forecast")
+    theirs = groups.actual - groups.table(base, "base")
+    if has_gaps(ours) or has_gaps(theirs):
+        missing = np.isnan(ours) | np.isnan(theirs)
+        ours[missing] = theirs[missing] = np.nan
+    return ours, theirs
+
+
+def _relative(
+    name: str, power: int, root: float, groups: Breakdown, forecast: Any, base: Any
+) -> Any:
+    losses = [np.abs(errors) ** power for errors in _paired_errors(groups, forecast, base)]
+
+    def score(rows: Any, nodes: Any) -> float:
+        ours, theirs = (np.nansum(loss[:, nodes][rows], axis=0) for loss in losses)
+        return float(np.exp(root * mean_of(relative_logs(ours, theirs, power))))
+
+    return groups.result(name, score, geometric=True)
+
+
+def _percent_change(name: str, centre: bool, groups: Breakdown, forecast: Any, base: Any) -> Any:
+    tables = _paired_errors(groups, forecast, base)
+
+    def squares(errors: Array) -> float:
+        return float(np.nansum((errors - _column_means(errors) if centre else errors) ** 2))
+
+    def score(rows: Any, nodes: Any) -> float:
+        ours, theirs = (squares(errors[:, nodes][rows]) for errors in tables)
+        return float(100 * (np.sqrt(ratio(ours, theirs)) - 1))
+
+    return groups.result(name, score)
+
+
+def _scaled(
+    name: str, power: int, groups: Breakdown, forecast: Any, history: Any, season: int
+) -> Any:
+    losses = np.abs(groups.actual - groups.table(forecast, "forecast")) ** power
+    past = groups.columns.learn(history, "history")
+    if len(past) <= require_count("season", season):
+        raise ValueError(f"history has {len(past)} rows, and needs more than season={season}.")
+    scale = _column_means(np.abs(past[season:] - past[:-season]) ** power)
+
+    def score(rows: Any, nodes: Any) -> float:
+        return mean_of(ratio(_column_means(losses[:, nodes][rows]), scale[nodes]) ** (1 / power))
+
+    return groups.result(name, score)
+
+
+def _column_means(values: Array) -> Array:
+    return ratio(np.nansum(values, axis=0), (~np.isnan(values)).sum(axis=0))

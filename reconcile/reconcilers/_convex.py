@@ -1,0 +1,228 @@
+"""Reconciliation under users' own losses and constraints, on cvxpy."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from reconcile._messages import require_choice
+from reconcile._validation import Batch, History
+from reconcile.covariance._names import CovarianceSlots
+from reconcile.covariance._sides import fit_side
+from reconcile.exceptions import ConvergenceError, InfeasibleError
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg._arrays import Array, Sparse, equal_rows, sparse_diagonal
+from reconcile.linalg._programmes import lifted_root
+from reconcile.linalg._solver import has_gaps
+from reconcile.reconcilers._base import Reconciler
+
+_INTEGER_QUADRATIC = ("GUROBI", "CPLEX", "MOSEK", "XPRESS", "COPT", "SCIP")
+_RIDGE = 1e-8
+
+
+class ConvexReconciler(CovarianceSlots, Reconciler):
+    """Minimises a loss on the standardised adjustments, under any convex constraints.
+
+    The problem is compiled once per call of `transform`, and solved for each row. For bounds
+    alone, `MinTReconciler` is much faster.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+    covariance : str, estimator or matrix
+        Adjustments are standardised by a square root of it.
+    loss : {"squared", "absolute", "huber"}
+        "squared" is MinT. The other two let one bad forecast take most of the adjustment.
+    constraints : callable, optional
+        Takes the cvxpy vector of all nodes, in node order, and returns a list of constraints.
+    integer : bool
+        Make the bottom nodes whole numbers. Unless the loss is "absolute", this needs
+        `pyscipopt` or another solver for integer quadratic problems.
+    huber_threshold : float
+        Where the Huber loss turns linear, in standard deviations.
+
+    Examples
+    --------
+    >>> from reconcile import CrossSectionalHierarchy
+    >>> capped = ConvexReconciler(
+    ...     CrossSectionalHierarchy([[1, 1]]), "ols", constraints=lambda y: [y[2] <= 0.5 * y[0]]
+    ... )
+    >>> capped.fit().transform([12, 4, 5]).round(4)
+    array([11. ,  5.5,  5.5])
+    """
+
+    _is_linear = False
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy | None = None,
+        covariance: Any = "wlsv",
+        *,
+        loss: str = "squared",
+        constraints: Callable[[Any], Any] | None = None,
+        integer: bool = False,
+        huber_threshold: float = 1.345,
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.covariance = covariance
+        self.loss = loss
+        self.constraints = constraints
+        self.integer = integer
+        self.huber_threshold = huber_threshold
+
+    def _is_bounded(self) -> bool:
+        return self.constraints is not None or bool(self.integer)
+
+    def _learn(self, history: History) -> None:
+        import cvxpy as cp
+
+        require_choice("loss", self.loss, ("squared", "absolute", "huber"))
+        require_choice("integer", self.integer, (False, True))
+        if not (isinstance(self.huber_threshold, Real) and self.huber_threshold > 0):
+            raise ValueError(f"huber_threshold must be positive; got {self.huber_threshold!r}.")
+        self._solver_name(self.integer)
+        self._user_constraints(cp.Variable(self.hierarchy_.n_nodes))
+        self.covariance_estimator_ = fit_side(self.covariance, history, self._columns)
+        covariance = self.covariance_estimator_.operator_
+        if not covariance._is_definite():
+            variances = covariance.diagonal()
+            smallest = variances[variances > 0].min() if variances.any() else 1 / _RIDGE
+            covariance = covariance._plus_diagonal(_RIDGE * np.maximum(variances, smallest))
+        self._deviations: Array = np.sqrt(covariance.diagonal())
+        self._root: Sparse = sparse_diagonal(1 / self._deviations) @ lifted_root(covariance)
+
+    def _solver_name(self, integer: bool) -> str:
+        import cvxpy as cp
+
+        if not integer:
+            return "CLARABEL"
+        if self.loss == "absolute":
+            return "SCIPY"
+        installed = [name for name in _INTEGER_QUADRATIC if name in cp.installed_solvers()]
+        if not installed:
+            raise ValueError(
+                f"integer=True with loss={self.loss!r} needs a solver for integer quadratic "
+                "problems: pip install pyscipopt. Or use loss='absolute', which needs none."
+            )
+        return installed[0]
+
+    def _user_constraints(self, nodes: Any) -> list[Any]:
+        import cvxpy as cp
+
+        if self.constraints is None:
+            return []
+        given = self.constraints(nodes) if callable(self.constraints) else None
+        given = [given] if isinstance(given, cp.Constraint) else given
+        if not isinstance(given, list | tuple) or not all(
+            isinstance(c, cp.Constraint) for c in given
+        ):
+            raise TypeError(
+                "constraints must be a function that returns a list of cvxpy constraints, such "
+                "as lambda y: [y[0] <= 100]."
+            )
+        for position, constraint in enumerate(given):
+            if not constraint.is_dcp():
+                raise ValueError(
+                    f"Constraint {position} is not convex by cvxpy's rules. Write a share as "
+                    "y[1] <= 0.3 * y[0], not as a ratio."
+                )
+        return list(given)
+
+    def _reconcile(self, batch: Batch) -> Array:
+        result = self._solve(batch, limited=True)
+        if has_gaps(batch.values):
+            known = ~np.isnan(batch.values)
+            for group in equal_rows(known):
+                determined = self.hierarchy_._constraints.restrict(known[group[0]]).determined
+                result[np.ix_(group, ~determined)] = np.nan
+        return result
+
+    def _on_residuals(self, batch: Batch) -> Array:
+        # The losses are symmetric and see only differences, so the actuals cancel.
+        return self._solve(batch, limited=False)
+
+    def _solve(self, batch: Batch, *, limited: bool) -> Array:
+        import cvxpy as cp
+
+        sums, integer = self.hierarchy_._constraints, limited and self.integer
+        rows, missing = np.nan_to_num(batch.values), np.isnan(batch.values)
+        starts = np.round(rows[:, sums.bottom]) if integer else rows[:, sums.bottom]
+        summed = sums.complete(starts.T).T
+        # Moves are measured against the largest gap, so that solver tolerances are relative.
+        size = np.abs((rows - summed) * ~missing / self._deviations).max()
+        size = max(size, 1e-3 * np.median(np.abs(rows) / self._deviations)) or 1.0
+        unit = size * self._deviations
+        step = np.ones(len(sums.bottom)) if integer else unit[sums.bottom]
+
+        move: Any = cp.Variable(len(step), integer=integer)
+        errors = cp.Variable(self._root.shape[1])
+        start, gap = cp.Parameter(sums.n_nodes), cp.Parameter(sums.n_nodes)
+        change = (sums.summing @ sparse_diagonal(step)) @ move
+        misfit = cp.multiply(1 / unit, change) - gap - self._root @ errors
+        is_known = cp.Parameter(sums.n_nodes) if missing.any() else None
+        if is_known is not None:
+            misfit -= cp.multiply(1 - is_known, cp.Variable(sums.n_nodes))
+        limits = self._user_constraints(start + change) if limited else []
+        start.value = summed[0]
+        limits = [_of_unit_size(limit, move) for limit in limits]
+        problem = cp.Problem(cp.Minimize(self._loss(errors, size)), [misfit == 0, *limits])
+
+        bottom = np.empty(starts.shape)
+        for index, row in enumerate(batch.row):
+            start.value, gap.value = summed[index], (rows[index] - summed[index]) / unit
+            if is_known is not None:
+                is_known.value = 1.0 - missing[index]
+            _run(problem, self._solver_name(integer), row)
+            bottom[index] = starts[index] + (np.round(move.value) if integer else step * move.value)
+        return sums.complete(bottom.T).T.copy()
+
+    def _loss(self, errors: Any, size: float) -> Any:
+        import cvxpy as cp
+
+        if self.loss == "huber":
+            threshold: Any = self.huber_threshold / size
+            return cp.sum(cp.huber(errors, threshold)) / min(threshold, 1.0)
+        return cp.sum_squares(errors) if self.loss == "squared" else cp.norm1(errors)
+
+
+def _of_unit_size(constraint: Any, move: Any) -> Any:
+    """Divide a constraint by how much a unit move changes it, whatever units it is written in."""
+    import cvxpy as cp
+
+    is_equality = isinstance(constraint, cp.constraints.Equality)
+    if not (is_equality or isinstance(constraint, cp.constraints.Inequality)):
+        return constraint
+    values = []
+    for probe in (np.zeros(move.size), np.random.default_rng(0).integers(1, 4, move.size)):
+        move.value = probe
+        with np.errstate(all="ignore"):
+            values.append(constraint.expr.value)
+    size = np.nan if values[0] is None else np.abs(values[1] - values[0]).max()
+    scaled = constraint.expr / (size if 0 < size < np.inf else 1.0)
+    return scaled == 0 if is_equality else scaled <= 0
+
+
+def _run(problem: Any, solver: str, row: int) -> None:
+    import cvxpy as cp
+
+    settings: dict[str, Any] = {
+        "CLARABEL": {f"tol_{name}": 1e-10 for name in ("gap_abs", "gap_rel", "feas")}
+        | {f"reduced_tol_{name}": 1e-7 for name in ("gap_abs", "gap_rel", "feas")},
+        "SCIPY": {"scipy_options": {"mip_rel_gap": 1e-9}},
+    }
+    try:
+        problem.solve(solver=solver, **settings.get(solver, {}))
+    except cp.SolverError as error:
+        raise ConvergenceError(f"{solver} failed on row {row}. Check the constraints.") from error
+    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        raise InfeasibleError(
+            f"Row {row} cannot both add up and obey the constraints. Relax or drop one of them."
+        )
+    # For Clarabel, inaccurate means within the reduced tolerances; cvxpy warns of it.
+    is_close = solver == "CLARABEL" and problem.status == cp.OPTIMAL_INACCURATE
+    if problem.status != cp.OPTIMAL and not is_close:
+        raise ConvergenceError(
+            f"{solver} ended row {row} with status {problem.status!r}. Rescale the constraints, "
+            "or use a diagonal covariance."
+        )

@@ -1,0 +1,40 @@
+"""Missing base forecasts, for the methods that have no covariance to fill them with."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from reconcile._validation import Batch
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import DiagonalMatrix
+from reconcile.linalg._arrays import Array
+from reconcile.linalg._constraints import Constraints
+from reconcile.linalg._solver import Solver, has_gaps
+
+
+def bottom_up_solver(hierarchy: Hierarchy, constraints: Constraints) -> Solver:
+    """Return a solver that trusts the bottom forecasts, and uses others only in their gaps."""
+    variances = hierarchy._sizes()
+    variances[constraints.bottom] = 0.0
+    return Solver(constraints, DiagonalMatrix(variances))
+
+
+def filled(solver: Solver, rows: Array) -> Array:
+    """Replace each NaN by the solver's value for it, and leave the rest alone."""
+    if not has_gaps(rows):
+        return rows
+    missing = np.isnan(rows)
+    at, result = missing.any(axis=1), rows.copy()
+    result[at] = np.where(missing[at], solver.project(rows[at]), rows[at])
+    return result
+
+
+def around_gaps(solver: Solver, batch: Batch, reconcile: Callable[[Batch], Array]) -> Array:
+    """Fill the gaps, then reconcile. Rows that cannot be filled get the solver's own answer."""
+    if not has_gaps(batch.values):
+        return reconcile(batch)
+    result = solver.project(batch.values)
+    if (whole := ~np.isnan(result).any(axis=1)).any():
+        complete = batch.holding(np.where(np.isnan(batch.values), result, batch.values))
+        result[whole] = reconcile(complete.take(whole))
+    return result

@@ -1,0 +1,89 @@
+"""Which node splits into which, on the way from a level down to the bottom."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg._arrays import Array, Sparse, reciprocal, row_squares
+
+_CANCELLED = 1e-12
+
+
+class Split(NamedTuple):
+    """`parents` equal `weights` times `children`, and each child has one parent."""
+
+    parents: Array
+    children: Array
+    weights: Sparse
+
+    def apply(self, totals: Array, shares: Array) -> Array:
+        """Scale columns of the children's `shares` to their parents' `totals`.
+
+        Shares that sum to zero split equally. Where anything is missing, they stay as they are.
+        """
+        sums, by_child = self.weights @ shares, self.weights.tocsc()
+        cancelled = np.abs(sums) <= _CANCELLED * (abs(self.weights) @ np.abs(shares))
+        parent = by_child.indices
+        equal = (by_child.data * reciprocal(row_squares(self.weights))[parent])[:, None]
+        fractions = np.where(
+            cancelled[parent], equal, shares / np.where(cancelled, 1.0, sums)[parent]
+        )
+        split = fractions * totals[parent]
+        return np.where(np.isnan(split), shares, split)
+
+
+def splits(hierarchy: Hierarchy, level: str, chain: list[str] | None) -> list[Split]:
+    """Return the steps from `level` to the bottom.
+
+    They follow `chain`; by default every level below, if those all nest, and otherwise none.
+    """
+    names = list(hierarchy._levels)
+    below = names[names.index(level) + 1 :]
+    cuts = [_cut(hierarchy, name) for name in [level, *(below if chain is None else chain)]]
+    cuts.append(hierarchy._constraints.bottom)
+    if cuts[0] is None:
+        raise ValueError(f"The nodes of level {level!r} overlap, so they cannot each be split.")
+    steps = [_split(hierarchy, *pair) for pair in zip(cuts, cuts[1:], strict=False)]  # noqa: RUF007
+    if all(step is not None for step in steps):
+        return [step for step in steps if step is not None]
+    if chain is None:
+        return splits(hierarchy, level, [])
+    broken = steps.index(None)
+    raise ValueError(
+        f"Level {chain[broken]!r} does not nest in {[level, *chain][broken]!r}. "
+        "chain must list levels that each subdivide the one before."
+    )
+
+
+def _cut(hierarchy: Hierarchy, level: str) -> Array | None:
+    """Cover each bottom node once: with the level, and with finer nodes where it ends early."""
+    summing, names = hierarchy._constraints.summing, list(hierarchy._levels)
+    covered, nodes = np.zeros(hierarchy.n_bottom), []
+    for name in names[names.index(level) :]:
+        candidates = hierarchy._levels[name]
+        rows = summing[candidates]
+        free = (abs(rows) @ covered == 0) & (np.diff(rows.indptr) > 0)
+        counts = np.bincount(rows[free].indices, minlength=len(covered))
+        if counts.max() <= 1:
+            covered += counts
+            nodes.append(candidates[free])
+        elif name == level:
+            return None
+        if covered.all():
+            break
+    return np.concatenate([*nodes, hierarchy._constraints.bottom[covered == 0]])
+
+
+def _split(hierarchy: Hierarchy, parents: Array | None, children: Array | None) -> Split | None:
+    if parents is None or children is None:
+        return None
+    above, below = (hierarchy._constraints.summing[nodes].tocsc() for nodes in (parents, children))
+    parent, ratio = np.empty(len(children), dtype=np.intp), np.empty(len(children))
+    parent[below.indices], ratio[below.indices] = above.indices, above.data / below.data
+    same_ratio = np.allclose(ratio[below.indices] * below.data, above.data, rtol=1e-12, atol=0)
+    if not (np.array_equal(parent[below.indices], above.indices) and same_ratio):
+        return None
+    entries = (ratio, (parent, np.arange(len(children))))
+    return Split(parents, children, sparse.csr_array(entries, shape=(len(parents), len(children))))

@@ -1,0 +1,192 @@
+"""Top-down and middle-out reconciliation."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import require_choice, warn
+from reconcile._validation import Batch, History
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg._arrays import Array, reciprocal
+from reconcile.linalg._solver import has_gaps
+from reconcile.reconcilers._base import Reconciler
+from reconcile.reconcilers._gaps import bottom_up_solver, filled
+from reconcile.reconcilers._splitting import splits
+
+
+class _FromLevel(Reconciler):
+    proportions: Any
+    chain: Sequence[Any] | None
+
+    _keeps_actuals = False
+
+    @abstractmethod
+    def _kept_level(self) -> Any: ...
+
+    @property
+    def _is_linear(self) -> bool:  # type: ignore[override]
+        return self._weights is not None and len(self._weights) == 1
+
+    def _options(self) -> set[str]:
+        return {"proportions"}
+
+    def _learn(self, history: History) -> None:
+        hierarchy, name = self.hierarchy_, type(self).__name__
+        hierarchy._leaf_counts(name)
+        if history.X is not None and history.y is None:
+            raise ValueError(
+                f"{name} cannot learn from residuals. Call fit(past_base, past_actuals), or fit() "
+                "for forecast proportions and given weights."
+            )
+        level = hierarchy._level(self._kept_level())
+        chain = [self.chain] if isinstance(self.chain, str) else self.chain
+        self._splits = splits(
+            hierarchy, level, None if chain is None else list(map(hierarchy._level, chain))
+        )
+        self._direct = splits(hierarchy, level, [])[0]
+        self._filler = bottom_up_solver(hierarchy, hierarchy._constraints)
+        self._weights: Array | None = None
+        if not isinstance(self.proportions, str):
+            self._weights = self._read_weights(self.proportions).copy()
+        elif self.proportions != "forecast":
+            require_choice("proportions", self.proportions, ("forecast", "average", "of_averages"))
+            self._weights = self._historical(history.y)
+        if self._weights is not None:
+            shares = self._direct.apply(np.ones((len(self._direct.parents), 1)), self._weights.T).T
+            self.proportions_ = shares[0] if len(shares) == 1 else shares
+
+    def _read_weights(self, weights: Any) -> Array:
+        weights = pd.Series(weights) if isinstance(weights, Mapping) else weights
+        values = self.hierarchy_._read(weights, "proportions", bottom_only=True).values
+        if has_gaps(values):
+            raise ValueError("proportions has a NaN. Use 0 for a node that gets nothing.")
+        return values
+
+    def _historical(self, actuals: Array | None) -> Array:
+        if actuals is None:
+            raise ValueError(
+                f"proportions={self.proportions!r} learns from history. Call "
+                "fit(past_base, past_actuals), or fit(y=past_actuals)."
+            )
+        split = self._direct
+        bottom = actuals[:, split.children].T
+        observed = ~np.isnan(bottom)
+        if not observed.any(axis=1).all():
+            nodes = self._columns.listed(split.children[~observed.any(axis=1)])
+            warn(f"There are no actuals for {nodes}, so each gets a share of zero.")
+        bottom = np.nan_to_num(bottom)
+        if self.proportions == "average":
+            totals = (split.weights @ bottom)[split.weights.tocsc().indices]
+            bottom, observed = bottom * reciprocal(totals), observed & (totals != 0)
+        return (bottom.sum(axis=1) * reciprocal(observed.sum(axis=1)))[None, :]
+
+    def _reconcile(self, batch: Batch) -> Array:
+        weights, kept = self._weights, self._direct.parents
+        if "proportions" in batch.options:
+            weights = self._read_weights(batch.options["proportions"])
+        base = batch.values
+        if weights is None or has_gaps(base[:, kept]):
+            base = filled(self._filler, base)
+        columns = np.full(base.T.shape, np.nan)
+        columns[kept] = base[:, kept].T
+        if weights is None:
+            for split in self._splits:
+                columns[split.children] = split.apply(
+                    columns[split.parents], base[:, split.children].T
+                )
+        else:
+            shares = self._direct.apply(
+                np.ones((len(kept), 1)), batch.per_row(weights, "proportions").T
+            )
+            bottom = self._direct.children
+            split_up = shares * columns[kept][self._direct.weights.tocsc().indices]
+            columns[bottom] = np.where(np.isnan(split_up), base[:, bottom].T, split_up)
+        result = self._filler.constraints.sum_up(columns).T.copy()
+        if has_gaps(result):
+            at = np.isnan(result).any(axis=1)
+            result[at] = self._filler.project(np.where(np.isnan(result), columns.T, result)[at])
+        return result
+
+    def _linear(self, columns: Array) -> Array:
+        return self._reconcile(Batch.of(columns.T)).T
+
+
+class TopDownReconciler(_FromLevel):
+    """Keeps the top level's forecasts, and splits them among the bottom nodes.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+    proportions : {"forecast", "average", "of_averages"} or weights
+        "forecast" splits each parent by its children's base forecasts, level by level, and
+        equally where they sum to zero. "average" is the mean past share of each bottom node,
+        and "of_averages" its share of the past means; both need actuals in `fit`. Weights have
+        a value for each bottom node, or a row of them for each row of forecasts;
+        `transform(X, proportions=...)` takes them too.
+    chain : sequence of level names, optional
+        Nested levels for "forecast" to split through. By default all levels if they nest, and
+        none where they cross.
+
+    Attributes
+    ----------
+    proportions_ : array
+        Each bottom node's share, unless they come from the forecasts.
+
+    Examples
+    --------
+    >>> from reconcile import CrossSectionalHierarchy
+    >>> TopDownReconciler(CrossSectionalHierarchy([[1, 1]])).fit().transform([12, 1, 3])
+    array([12.,  3.,  9.])
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy | None = None,
+        proportions: Any = "forecast",
+        *,
+        chain: Sequence[Any] | None = None,
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.proportions = proportions
+        self.chain = chain
+
+    def _kept_level(self) -> Any:
+        return 0
+
+
+class MiddleOutReconciler(_FromLevel):
+    """Keeps one level's forecasts, sums them upwards and splits them downwards.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+    level : str or int
+        The level to keep: its name, or its number counted from 0 at the top.
+    proportions, chain
+        As in `TopDownReconciler`.
+
+    Examples
+    --------
+    >>> from reconcile import TemporalHierarchy
+    >>> MiddleOutReconciler(TemporalHierarchy(4), "k2").fit().transform([0, 4, 8, 1, 1, 1, 3])
+    array([12.,  4.,  8.,  2.,  2.,  2.,  6.])
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy | None = None,
+        level: str | int = 1,
+        proportions: Any = "forecast",
+        *,
+        chain: Sequence[Any] | None = None,
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.level = level
+        self.proportions = proportions
+        self.chain = chain
+
+    def _kept_level(self) -> Any:
+        return self.level

@@ -1,0 +1,44 @@
+import pytest
+
+from benchmarks import real_data
+from reconcile.linalg import _elimination, _pins, _routes, _series_route, _slot_route
+
+STRUCTURED = [(_routes, "SMALL_PROBLEM", 0), (_elimination, "SMALL_CORE", 1)]
+ROUTES = {
+    "dense": [],
+    "structured": STRUCTURED,
+    "iterative": [
+        *STRUCTURED,
+        (_elimination, "LARGEST_DENSE_CORE", 0),
+        (_series_route, "LARGEST_DIRECT_SYSTEM", 0),
+        (_slot_route, "LARGEST_DENSE_BOTTOM", 0),
+    ],
+}
+PIN_ROUTES = {
+    "dense": [],
+    "structured": STRUCTURED,
+    "iterative_pins": [(_pins, "LARGEST_DIRECT", 0)],
+}
+
+
+@pytest.fixture(params=ROUTES)
+def route(request, monkeypatch):
+    """Lower the size thresholds, so that small problems take the routes of large ones."""
+    for module, name, value in ROUTES[request.param]:
+        monkeypatch.setattr(module, name, value)
+    return request.param
+
+
+@pytest.fixture(params=PIN_ROUTES)
+def pin_route(request, monkeypatch):
+    """The same for bounded solves, without iterative solvers inside iterative solvers."""
+    for module, name, value in PIN_ROUTES[request.param]:
+        monkeypatch.setattr(module, name, value)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not real_data.FOLDER.is_dir():
+        reason = f"The real data is not in {real_data.FOLDER}; set RECONCILE_DATA."
+        (pytest.fail if real_data.IS_REQUIRED else pytest.skip)(reason)
+    return real_data.FOLDER

@@ -1,0 +1,229 @@
+"""Bounded solves meet the optimality conditions, not only the bounds."""
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from oracle import KINDS, TOTAL, assert_close, optimality_gap, random_problem
+
+from reconcile import CrossSectionalHierarchy, MinTReconciler, TemporalHierarchy
+from reconcile.covariance import FixedCovariance
+from reconcile.datasets import make_m5
+from reconcile.exceptions import ConvergenceError, InfeasibleError, ReconcileWarning
+from reconcile.linalg import _active_set, _programmes
+
+STRUCTURES = ["wlsv", "acov", "shr", "bdshr"]
+
+
+def check_optimal(fitted, base, result, lower=-np.inf, upper=np.inf, tolerance=1e-8):
+    hierarchy, covariance = fitted.hierarchy_, fitted.covariance_estimator_.covariance_
+    lower, upper = np.broadcast_to(lower, base.shape), np.broadcast_to(upper, base.shape)
+    assert np.all((lower <= result) & (result <= upper))
+    assert hierarchy.incoherence(result) <= 1e-3 * tolerance * np.abs(base[~np.isnan(base)]).max()
+    summing = hierarchy.summing_matrix.toarray()
+    for row in zip(base, result, lower, upper, strict=True):
+        assert optimality_gap(summing, covariance, *row) < tolerance
+
+
+def random_box(hierarchy, rng):
+    """Bounds on half of the nodes, around a point that adds up."""
+    inside = hierarchy.aggregate(rng.normal(size=(3, hierarchy.n_bottom)))
+    room = np.where(rng.random((2, *inside.shape)) < 0.5, rng.random((2, *inside.shape)), np.inf)
+    return inside - room[0], inside + room[1]
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("level", [-1.0, 0.5])
+def test_nonnegative_is_optimal(level, kind, name, pin_route):
+    hierarchy, errors, base = random_problem(kind, 0, 12, level)
+    fitted = MinTReconciler(hierarchy, name, nonnegative=True).fit(errors)
+    check_optimal(fitted, base, fitted.transform(base), 0.0)
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("unit", [1e-7, 1e9])
+def test_bounds_are_optimal_in_any_units(unit, kind, name, pin_route):
+    hierarchy, errors, base = random_problem(kind, 1, 12, 0.0)
+    lower, upper = np.multiply(unit, random_box(hierarchy, np.random.default_rng(0)))
+    fitted = MinTReconciler(hierarchy, name).fit(unit * errors)
+    result = fitted.transform(unit * base, bounds=(lower, upper))
+    check_optimal(fitted, unit * base, result, lower, upper)
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_osqp_with_polishing_reaches_the_same_optimum(kind, name, monkeypatch):
+    from reconcile.linalg import _bounded
+
+    def only_polish(pins, centre, box, start=None):
+        outcome = _active_set.active_set(pins, centre, box, start)
+        return outcome if start is not None else outcome._replace(settled=outcome.settled & False)
+
+    monkeypatch.setattr(_bounded, "active_set", only_polish)
+    hierarchy, errors, base = random_problem(kind, 2, 12, 0.0)
+    lower, upper = np.multiply(1e6, random_box(hierarchy, np.random.default_rng(1)))
+    fitted = MinTReconciler(hierarchy, name).fit(1e6 * errors)
+    result = fitted.transform(1e6 * base, bounds=(lower, upper))
+    check_optimal(fitted, 1e6 * base, result, lower, upper)
+
+
+def test_an_unconverged_answer_is_never_returned(monkeypatch):
+    monkeypatch.setattr(_active_set, "MAX_STEPS", 1)
+    monkeypatch.setattr(_programmes, "_MAX_ITER", 1)
+    with pytest.raises(ConvergenceError, match="row 1"):
+        MinTReconciler(TOTAL, "ols", nonnegative=True).fit().transform([[9, 4, 5], [4, 9, 1]])
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("kind", ["tree", "crossed", "temporal", "cross_temporal"])
+def test_immutable_with_nonnegative(kind, name, pin_route):
+    hierarchy, errors, base = random_problem(kind, 3, 12, 0.3)
+    level = list(hierarchy.levels)[1]
+    kept = hierarchy.levels[level]
+    base[:, kept] = np.maximum(base[:, kept], 0.0)
+    fitted = MinTReconciler(hierarchy, name, nonnegative=True, immutable=level).fit(errors)
+    lower, upper = np.zeros(base.shape), np.full(base.shape, np.inf)
+    lower[:, kept] = upper[:, kept] = base[:, kept]
+    check_optimal(fitted, base, fitted.transform(base), lower, upper)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_immutable_is_linear(kind, pin_route):
+    hierarchy, errors, base = random_problem(kind, 0)
+    fitted = MinTReconciler(hierarchy, immutable=[0, hierarchy.bottom[0]]).fit(errors)
+    matrix, covariance = fitted.projection_matrix(), fitted.covariance_estimator_.covariance_
+    assert_close(base @ matrix.T, fitted.transform(base))
+    assert_close(fitted.transform_residuals(errors), errors @ matrix.T)
+    assert_close(fitted.error_variance(), np.diag(matrix @ covariance @ matrix.T))
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_nonnegative_with_missing_forecasts(kind, name, pin_route):
+    hierarchy, errors, base = random_problem(kind, 4, 12, 0.3)
+    base[0, hierarchy.bottom[-1]] = np.nan
+    base[1:, np.setdiff1d(np.arange(hierarchy.n_nodes), hierarchy.bottom)[::2]] = np.nan
+    fitted = MinTReconciler(hierarchy, name, nonnegative=True).fit(errors)
+    check_optimal(fitted, base, fitted.transform(base), 0.0, tolerance=1e-6)
+
+
+def test_nodes_left_nan_still_count_as_nonnegative():
+    fitted = MinTReconciler(TemporalHierarchy(4, [4]), "ols", nonnegative=True).fit()
+    with pytest.warns(ReconcileWarning, match="k1_3"):
+        assert_close(fitted.transform([10, 8, 8, np.nan, np.nan]), [12, 6, 6, np.nan, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("variances", "base", "expected"),
+    [
+        ([1, 1, 0], [-4, 2, 0], [0, 0, 0]),
+        ([1, 1, 0], [4, 2, -1], [3, 3, 0]),
+        ([0, 1, 1], [-1, 2, 3], [0, 0, 0]),
+        ([0, 1, 1], [2, 9, 1], [2, 2, 0]),
+    ],
+)
+def test_zero_variance_gives_way_only_if_it_must(variances, base, expected):
+    result = (
+        MinTReconciler(TOTAL, FixedCovariance(variances), nonnegative=True).fit().transform(base)
+    )
+    np.testing.assert_allclose(result, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:The covariance is singular")
+def test_a_singular_covariance_with_limits(kind):
+    hierarchy, errors, base = random_problem(kind, 0, 3, 0.2)
+    result = MinTReconciler(hierarchy, "sam", nonnegative=True).fit(errors).transform(base)
+    ridged = oracle.covariance("sam", errors, hierarchy) + 1e-5 * np.eye(hierarchy.n_nodes)
+    assert_close(
+        result, MinTReconciler(hierarchy, ridged, nonnegative=True).fit().transform(base), 1e-2
+    )
+
+
+@pytest.mark.parametrize("name", ["wls", "shr"])
+def test_nonnegative_at_a_size_that_needs_the_sparse_route(name):
+    data = make_m5(30, n_residuals=20, n_forecasts=2, intermittent=0.3)
+    fitted = MinTReconciler(data.hierarchy, name, nonnegative=True).fit(data.residuals)
+    check_optimal(fitted, data.base, fitted.transform(data.base), 0.0)
+
+
+def test_kann_adds_the_projected_shortfall_until_none_is_left():
+    hierarchy, errors, base = random_problem("tree", 0, 30, 0.5)
+    matrix = oracle.mint_matrix("wls", errors, hierarchy)
+    expected = base @ matrix.T
+    for _ in range(2000):
+        expected += np.maximum(-expected, 0) @ matrix.T
+    result = MinTReconciler(hierarchy, "wls", nonnegative="KAnn").fit(errors).transform(base)
+    assert result.min() == 0
+    assert_close(result, expected, 1e-8)
+
+
+def test_a_heuristic_does_not_break_the_other_limits():
+    fitted = MinTReconciler(TOTAL, "ols", nonnegative="clip", immutable="T").fit()
+    assert_close(fitted.transform([4, 9, 1]), [4, 4, 0])
+
+
+@pytest.mark.parametrize(
+    "upper",
+    [
+        [np.inf, None, 5],
+        {"B": 5},
+        pd.Series({"B": 5, "T": 100}),
+        pd.DataFrame({"B": [5], "A": [np.inf], "T": [np.nan]}),
+    ],
+)
+def test_forms_of_bounds(upper):
+    fitted = MinTReconciler(TOTAL, "ols", bounds=(None, upper)).fit()
+    assert_close(fitted.transform([12, 4, 5]), [10.5, 5.5, 5])
+
+
+def test_bounds_by_level_and_by_row_hold_together():
+    fitted = MinTReconciler(TOTAL, "ols", bounds=(0, {"bottom": 5.5})).fit()
+    result = fitted.transform([[12, 4, 5]] * 2, bounds=(None, {"T": [9, 100]}))
+    assert_close(result, [[9, 4, 5], [10.75, 5.25, 5.5]])
+
+
+@pytest.mark.parametrize(
+    ("settings", "base", "named"),
+    [
+        ({"immutable": ["T", "A", "B"]}, [12, 4, 5], "'T', 'A', 'B'"),
+        ({"immutable": "A", "nonnegative": True}, [12, -4, 5], "of 'A' conflict"),
+        ({"immutable": ["T", "A"], "nonnegative": True}, [3, 4, 5], "'T', 'A', 'B'"),
+        ({"immutable": "T", "bounds": (None, {"bottom": 5})}, [10.00001, 4, 5], "'T', 'A', 'B'"),
+    ],
+)
+def test_a_conflict_names_its_row_and_nodes(settings, base, named):
+    with pytest.raises(InfeasibleError, match=f"Row 1 .*{named}"):
+        MinTReconciler(TOTAL, "ols", **settings).fit().transform([[9, 4, 5], base])
+
+
+def test_a_conflict_names_only_the_nodes_in_it():
+    tree = CrossSectionalHierarchy.from_parents(dict(zip("ABabcd", "TTAABB", strict=True)))
+    fitted = MinTReconciler(tree, "ols", immutable=["A", "B", "c", "d"]).fit()
+    with pytest.raises(InfeasibleError, match="of 'B', 'c', 'd' conflict"):
+        fitted.transform([9, 4, 5, 1, 1, 1, 1])
+
+
+def test_immutable_nodes_that_agree_may_repeat_each_other():
+    fitted = MinTReconciler(TOTAL, "ols", immutable=["T", "A", "B"]).fit()
+    assert fitted.transform([0.3, 0.1, 0.2]).tolist() == [0.3, 0.1, 0.2]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"bounds": 0}, "pair"),
+        ({"bounds": (5, 1)}, "lower bound is above"),
+        ({"bounds": ([0, 0], None)}, "each of the 3 nodes"),
+        ({"bounds": (np.zeros((2, 3)), None)}, "go to transform"),
+        ({"bounds": ({"Z": 0}, None)}, "neither a node nor a level"),
+        ({"bounds": (np.inf, None)}, "nothing can meet"),
+        ({"immutable": [7]}, "position 7"),
+        ({"nonnegative": "yes"}, "nonnegative must be one of"),
+    ],
+)
+def test_bad_limits(settings, message):
+    with pytest.raises(ValueError, match=message):
+        MinTReconciler(TOTAL, "ols", **settings).fit()
