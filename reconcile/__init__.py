@@ -1,17 +1,19 @@
 """Make forecasts for totals, parts, years and months add up."""
 
-from reconcile import covariance, datasets, exceptions, metrics
+from reconcile import covariance, datasets, exceptions, metrics, model_selection, probabilistic
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,
     Hierarchy,
     TemporalHierarchy,
 )
+from reconcile.model_selection import AutoReconciler, ReconciledRegressor
 from reconcile.reconcilers import (
     AverageReconciler,
     BiasCorrector,
     BottomUpReconciler,
     ConvexReconciler,
+    ERMReconciler,
     HorizonWiseReconciler,
     IterativeReconciler,
     LevelConditionalReconciler,
@@ -26,18 +28,21 @@ from reconcile.reconcilers import (
 __version__ = "1.0.0"
 
 __all__ = [
+    "AutoReconciler",
     "AverageReconciler",
     "BiasCorrector",
     "BottomUpReconciler",
     "ConvexReconciler",
     "CrossSectionalHierarchy",
     "CrossTemporalHierarchy",
+    "ERMReconciler",
     "Hierarchy",
     "HorizonWiseReconciler",
     "IterativeReconciler",
     "LevelConditionalReconciler",
     "MiddleOutReconciler",
     "MinTReconciler",
+    "ReconciledRegressor",
     "Reconciler",
     "ReconcilerPipeline",
     "TemporalHierarchy",
@@ -47,4 +52,6 @@ __all__ = [
     "datasets",
     "exceptions",
     "metrics",
+    "model_selection",
+    "probabilistic",
 ]

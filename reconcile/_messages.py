@@ -3,22 +3,45 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from typing import Any
 
 from reconcile.exceptions import ReconcileWarning
 
 _LISTED = 6
+_PATIENT_SECONDS = 3
 _INTERNAL = ("reconcile.", "sklearn.", "joblib.")
+_is_silenced = ContextVar("is_silenced", default=False)
 
 
 def warn(message: str, category: type[Warning] = ReconcileWarning) -> None:
     """Warn at the first caller outside this library, however deep the call is."""
+    if _is_silenced.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hide our warnings in this thread, for trial fits whose quirks are not the user's."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
+
+
+def with_progress(items: Iterable[Any], total: int, what: str) -> Iterable[Any]:
+    """Show a progress bar on standard error, once the work has taken a few seconds."""
+    from tqdm import tqdm
+
+    return items if total < 2 else tqdm(items, what, total, leave=False, delay=_PATIENT_SECONDS)
 
 
 def listed(items: Iterable[Any], limit: int = _LISTED) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import Table, read_numbers, read_table, repeated
-from reconcile._messages import listed, warn
+from reconcile._frames import Table, read_numbers, read_table, repeated, require_no_infinity
+from reconcile._messages import counted, listed, warn
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg._arrays import Array, Mask
 
@@ -88,6 +88,7 @@ class History:
     X: Array | None = None
     y: Array | None = None
     horizon: Array | None = None
+    draws: Array | None = None  # Of shape (draws, rows, nodes), whose mean is X.
 
     @cached_property
     def residuals(self) -> Array | None:
@@ -105,8 +106,10 @@ class History:
         return next((len(part) for part in (self.X, self.y) if part is not None), 0)
 
     def rows(self, rows: Array | slice) -> "History":
-        parts = (self.X, self.y, self.horizon)
-        return History(*(None if part is None else part[rows] for part in parts))
+        X, y, horizon = (
+            None if part is None else part[rows] for part in (self.X, self.y, self.horizon)
+        )
+        return History(X, y, horizon, None if self.draws is None else self.draws[:, rows])
 
 
 def read_history(columns: Columns, X: Any, y: Any) -> History:
@@ -188,3 +191,23 @@ def read_horizon(horizon: Any, n_rows: int) -> Array:
             f"got shape {steps.shape}, starting {steps.ravel()[:3].tolist()}."
         )
     return steps.astype(np.intp)
+
+
+def read_probabilities(values: Any, what: str) -> Array:
+    """Read one or more numbers strictly between 0 and 1."""
+    given = np.atleast_1d(read_numbers(values, what))
+    if given.ndim != 1 or not given.size or not np.all((given > 0) & (given < 1)):
+        raise ValueError(f"{what} must be between 0 and 1, such as 0.9; got {values!r}.")
+    return given
+
+
+def read_draws(draws: Any, n_nodes: int, what: str = "draws") -> Array:
+    """Read an array of shape (draws, rows, nodes). One of shape (draws, nodes) is a single row."""
+    values = read_numbers(draws, what)
+    if values.ndim not in (2, 3) or values.shape[-1] != n_nodes or not values.size:
+        raise ValueError(
+            f"{what} has shape {values.shape}, but must be ({what}, rows, nodes) or "
+            f"({what}, nodes), with {counted(n_nodes, 'node')}, and not empty."
+        )
+    require_no_infinity(values, what)
+    return values.reshape(len(values), -1, n_nodes)

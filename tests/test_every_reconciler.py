@@ -28,6 +28,14 @@ RECONCILERS = {
     "two_step": rc.TwoStepReconciler,
     "iterative": lambda h: rc.IterativeReconciler(h, first="auto"),
     "convex": lambda h: rc.ConvexReconciler(h, loss="huber"),
+    "erm": rc.ERMReconciler,
+    "auto": lambda h: rc.AutoReconciler(h, cv=2, candidates=["wlsv", "shr"]),
+    "gaussian": lambda h: rc.probabilistic.GaussianReconciler(rc.MinTReconciler(h)),
+    "bootstrap": lambda h: rc.probabilistic.BootstrapReconciler(rc.MinTReconciler(h)),
+    "conformal": lambda h: rc.probabilistic.ConformalReconciler(rc.MinTReconciler(h)),
+    "score_optimal": lambda h: rc.probabilistic.ScoreOptimalReconciler(
+        h, max_iter=2, random_state=0
+    ),
     "average": lambda h: rc.AverageReconciler([rc.MinTReconciler(h), rc.BottomUpReconciler()]),
     "horizon_wise": lambda h: rc.HorizonWiseReconciler([rc.MinTReconciler(h, "struc")] * 30),
     "pipeline": lambda h: rc.ReconcilerPipeline(
@@ -132,7 +140,7 @@ def test_draws_are_reconciled_one_by_one(case):
 @pytest.mark.filterwarnings("ignore:Without actuals")
 def test_residuals_follow_the_forecasts(case):
     fitted, actual = case.fit(), case.actuals[:3]
-    if case.name in ("top_down", "historical", "middle_out"):
+    if case.name in ("top_down", "historical", "middle_out", "erm"):
         with pytest.warns(UserWarning, match="cannot be scored on residuals"):
             assert np.isnan(fitted.score(actual - case.base))
         with pytest.raises(ValueError, match="cannot learn from residuals"):

@@ -50,7 +50,7 @@ def reconciler_of(hierarchy, method, *settings):
 
 @pytest.mark.parametrize(
     ("name", "key"),
-    [(name, key) for name in CASES for key in CASES[name]["expected"] if "wishart" not in key],
+    [(name, key) for name in CASES for key in CASES[name]["expected"]],
 )
 def test_matches_reference(name, key, pin_route):
     case = CASES[name]

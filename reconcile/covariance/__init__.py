@@ -10,6 +10,7 @@ from reconcile.covariance._diagonal import (
 from reconcile.covariance._fixed import FixedCovariance
 from reconcile.covariance._names import make_covariance
 from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance
+from reconcile.covariance._wishart._estimator import WishartCovariance
 
 __all__ = [
     "AutoCovariance",
@@ -21,5 +22,6 @@ __all__ = [
     "SampleCovariance",
     "ShrinkageCovariance",
     "StructuralCovariance",
+    "WishartCovariance",
     "make_covariance",
 ]

@@ -17,6 +17,7 @@ from reconcile.covariance._diagonal import (
 )
 from reconcile.covariance._fixed import FixedCovariance, OutsideCovariance
 from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance
+from reconcile.covariance._wishart._estimator import WishartCovariance
 
 SHORT_NAMES: dict[str, Callable[[], CovarianceEstimator]] = {
     "ols": IdentityCovariance,
@@ -34,6 +35,7 @@ SHORT_NAMES: dict[str, Callable[[], CovarianceEstimator]] = {
     "shr": ShrinkageCovariance,
     "sshr": partial(ShrinkageCovariance, blocks="series"),
     "bdshr": partial(ShrinkageCovariance, blocks="order"),
+    "wishart": WishartCovariance,
 }
 
 

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
+from reconcile.covariance._cross_validation import cross_validated_shrinkage
 from reconcile.covariance._diagonal import DiagonalCovariance
 from reconcile.covariance._moments import borrowed, node_errors
 from reconcile.covariance._shrinkage import intensities, shrunk_blocks, shrunk_matrix
@@ -65,9 +66,10 @@ class ShrinkageCovariance(_Blocked):
 
     Parameters
     ----------
-    shrinkage : "auto" or float in [0, 1]
+    shrinkage : "auto", "cv" or float in [0, 1]
         λ. "auto" is the estimate of Schäfer and Strimmer, as used by Wickramasuriya,
-        Athanasopoulos and Hyndman.
+        Athanasopoulos and Hyndman. "cv" takes the value on a grid with the best five-fold
+        cross-validated AvgRelMSE after reconciling, and uses it for every block.
     blocks : {None, "series", "order"}
         As in `SampleCovariance`: `shr`, `sshr` or `bdshr`. Each block has its own λ.
     assume_centered : bool
@@ -97,8 +99,12 @@ class ShrinkageCovariance(_Blocked):
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         shrinkage: Any = self.shrinkage
-        if not (0 <= float(shrinkage) <= 1 if isinstance(shrinkage, Real) else shrinkage == "auto"):
-            raise ValueError(f"shrinkage must be 'auto' or a number in [0, 1]; got {shrinkage!r}.")
+        if not isinstance(shrinkage, Real) or not 0 <= float(shrinkage) <= 1:
+            require_choice("A shrinkage that is not in [0, 1]", shrinkage, ("auto", "cv"))
+        if shrinkage == "cv":
+            shrinkage = cross_validated_shrinkage(
+                lambda rows, value: self._shrunk(rows, hierarchy, value)[0], residuals, hierarchy
+            )
         operator, self.shrinkage_ = self._shrunk(residuals, hierarchy, shrinkage)
         return operator
 

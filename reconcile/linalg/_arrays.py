@@ -18,9 +18,9 @@ _ALWAYS_FITS = 2**27
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def chunks(count: int, entries_each: int) -> Iterator[slice]:
+def chunks(count: int, entries_each: int, least: int = _MIN_CHUNK_ITEMS) -> Iterator[slice]:
     """Split `count` items into slices that are cheap to hold."""
-    step = max(_MIN_CHUNK_ITEMS, _CHUNK_ENTRIES // max(entries_each, 1))
+    step = max(least, _CHUNK_ENTRIES // max(entries_each, 1))
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))
 

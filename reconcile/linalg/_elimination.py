@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg._arrays import Array, Sparse, chunks, dense, row_squares, sparse_diagonal
 from reconcile.linalg._block_matrices import block_diagonal
 from reconcile.linalg._conjugate_gradients import Operator, checked_solve
-from reconcile.linalg._factors import SINGULAR_BELOW, SingularError, inverse_roots
+from reconcile.linalg._factors import SINGULAR_BELOW, SingularError, inverse_cholesky, inverse_roots
 
 SMALL_CORE = 200  # Another round would cost more than it saves.
 LARGEST_DENSE_CORE = 4000
@@ -51,7 +50,7 @@ class Elimination:
 
         self.is_direct = matrix.shape[0] <= LARGEST_DENSE_CORE
         if self.is_direct:
-            self._core = _dense_inverse_root(matrix.toarray())
+            self._core = inverse_cholesky(matrix.toarray())
         elif np.all(matrix.diagonal() > 0):
             self._core = matrix.tocsr()
         else:
@@ -169,10 +168,3 @@ def _take(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
 
 def _transposed(matrix: Sparse) -> Sparse:
     return matrix.T.asformat(matrix.format)
-
-
-def _dense_inverse_root(matrix: Array) -> Array:
-    root, failed = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
-    if failed:
-        raise SingularError
-    return lapack.dtrtri(root, lower=True, overwrite_c=True)[0]

@@ -13,6 +13,30 @@ class SingularError(ArithmeticError):
     """A route met a singular matrix; the caller picks another route."""
 
 
+def inverse_cholesky(matrix: Array) -> Array:
+    """Return L⁻¹, where L L' is the matrix, so that each solve is two products.
+
+    This stays within NumPy: SciPy has a thread pool of its own, and alternating between the two
+    can double the time of everything around it.
+    """
+    try:
+        root = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError as error:
+        raise SingularError from error
+    _invert_lower(root)
+    return root
+
+
+def _invert_lower(root: Array) -> None:
+    half = len(root) // 2
+    if half < 32:
+        root[:] = np.linalg.inv(root.T).T  # An upper triangle needs no pivoting.
+        return
+    _invert_lower(root[:half, :half])
+    _invert_lower(root[half:, half:])
+    root[half:, :half] = -root[half:, half:] @ (root[half:, :half] @ root[:half, :half])
+
+
 def inverse_roots(blocks: Array, sizes: Array) -> Array:
     """Return L⁻¹ for each block = L L'. `sizes` is what its diagonal is measured against."""
     try:

@@ -1,9 +1,9 @@
 """The projection for W = D + F F', by the Woodbury identity on the projection for D."""
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from reconcile.linalg._arrays import Array, chunks, dense, reciprocal, row_squares
+from reconcile.linalg._factors import inverse_cholesky
 from reconcile.linalg._matrices import LowRankMatrix
 from reconcile.linalg._projection import Projection, RegularProjection, propagated_variance
 
@@ -12,31 +12,24 @@ _CHOLESKY_UP_TO = 1e7  # Beyond this trace, that noise would show beside the ide
 
 
 class FactorWeights:
-    """Solves (prior I + F' Q F) a = r, for the weights a of the common factors."""
+    """Solves (prior I + F' Q F) a = r, for the weights a of the common factors.
+
+    `root` times its transpose is the covariance of those weights, given the gaps.
+    """
 
     def __init__(self, gram: Array, prior: float) -> None:
-        self._root = self._inverse_root = None
         if prior and np.trace(gram) < _CHOLESKY_UP_TO:
             gram[np.diag_indices_from(gram)] += prior
-            self._root = cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
+            self.root = self._seen = inverse_cholesky(gram).T
             return
         # No gap reveals a null direction, so its weight stays zero rather than noise over noise.
         values, vectors = np.linalg.eigh(gram)
-        self._seen = values > _ROUNDING * np.sqrt(len(values)) * values[-1]
-        self._inverse_root = vectors * reciprocal(np.sqrt(prior + values * self._seen))
+        seen = values > _ROUNDING * np.sqrt(len(values)) * values[-1]
+        self.root = vectors * reciprocal(np.sqrt(prior + values * seen))
+        self._seen = self.root[:, seen]
 
     def solve(self, rhs: Array) -> Array:
-        if self._inverse_root is None:
-            return cho_solve((self._root, True), rhs, check_finite=False)
-        seen = self._inverse_root[:, self._seen]
-        return seen @ (seen.T @ rhs)
-
-    def covariance_root(self) -> Array:
-        """Return R, where R R' is the covariance of the weights given the gaps."""
-        if self._inverse_root is not None:
-            return self._inverse_root
-        assert self._root is not None
-        return solve_triangular(self._root, np.eye(len(self._root)), lower=True).T
+        return self._seen @ (self._seen.T @ rhs)
 
 
 class LowRankProjection(Projection):
@@ -60,11 +53,20 @@ class LowRankProjection(Projection):
         common = self._factor @ weights
         return self._base.apply(np.subtract(columns, common, out=common))
 
+    def covariance_times(self, columns: Array) -> Array:
+        if self.singular:
+            return super().covariance_times(columns)
+        # M W = M_D D + (M_D F) K (M_D F)', which reads the factor twice rather than four times.
+        diagonal = self._base.covariance._times(columns)
+        weights = self._weights.root.T @ (self._factor.T @ (columns - self._base.pull(diagonal)))
+        diagonal += self._factor @ (self._weights.root @ weights)
+        return self._base.apply(diagonal)
+
     def variance(self) -> Array:
         if self.singular:
             return propagated_variance(self.apply, self.covariance)
         variance = self._base.variance()
-        root = self._weights.covariance_root()
+        root = self._weights.root
         for part in chunks(root.shape[1], len(variance)):
             variance += row_squares(self._base.apply(dense(self._factor @ root[:, part])))
         return variance

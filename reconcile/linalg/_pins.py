@@ -8,7 +8,6 @@ which to release. The caller's refinement removes the ridge's bias.
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
 from reconcile.linalg._arrays import Array, chunks, equal_rows, reciprocal, unit_columns
 from reconcile.linalg._conjugate_gradients import conjugate_gradients
@@ -18,7 +17,7 @@ LARGEST_DIRECT = 3000
 FEW_PINS = 100  # Computing their columns of R costs no more than one iterative solve.
 _AFFORDABLE_ENTRIES = 30_000_000
 _MAX_ITER = 500
-_ITERATIVE_RIDGE = 1e-10
+_DIRECT_RIDGE, _ITERATIVE_RIDGE = 1e-12, 1e-10
 
 
 class Pins:
@@ -66,11 +65,8 @@ class Pins:
         own = np.maximum(block.diagonal(), 0.0) + 1e-2 * self.variances[self._nodes[at]]
         scale = reciprocal(np.sqrt(own))[:, None]
         block *= scale * scale.T
-        for ridge in 10.0 ** np.arange(-12, 1, 2):
-            root, failed = lapack.dpotrf(block + ridge * np.eye(len(at)), lower=True)
-            if not failed:
-                break
-        return scale * lapack.dpotrs(root, scale * gaps, lower=True)[0]
+        block[np.diag_indices_from(block)] += _DIRECT_RIDGE
+        return scale * np.linalg.solve(block, scale * gaps)
 
     def _iterative(self, pinned: Array, gaps: Array, accuracy: float) -> Array:
         nodes = np.flatnonzero(pinned.any(axis=1))

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg._arrays import Array, Sparse, chunks, dense, equal_rows, sparse_diagonal
 from reconcile.linalg._block_matrices import SlotMatrix
 from reconcile.linalg._conjugate_gradients import checked_solve
 from reconcile.linalg._constraints import Constraints, KroneckerConstraints, along_time
-from reconcile.linalg._factors import SingularError, inverse_roots
+from reconcile.linalg._factors import SingularError, inverse_cholesky, inverse_roots
 from reconcile.linalg._matrices import DiagonalMatrix, LowRankMatrix, StructuredMatrix
 from reconcile.linalg._projection import Projection
 from reconcile.linalg._sparse_route import SparseProjection
@@ -148,8 +147,8 @@ class _Precision:
                 raise SingularError
             self.diagonal, self._sign = 1 / part._variances, -1.0
             scaled = part._factor * self.diagonal[:, None]
-            core = np.linalg.cholesky(np.eye(scaled.shape[1]) + part._factor.T @ scaled)
-            self._factor = solve_triangular(core, scaled.T, lower=True, overwrite_b=True).T
+            core = inverse_cholesky(np.eye(scaled.shape[1]) + part._factor.T @ scaled)
+            self._factor = scaled @ core.T
         else:
             self.diagonal, self._sign = np.zeros(part.shape[0]), 1.0
             self._factor = inverse_roots(
@@ -176,22 +175,15 @@ class _Precision:
         return self.onto_bottom(self._summing @ bottom)
 
 
-def _cholesky(matrix: Array) -> Array:
-    root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    if failed:
-        raise SingularError
-    return root
-
-
 class _DenseSum:
     """Solves with a weighted sum of the orders' S' W⁻¹ S, by dense Cholesky."""
 
     def __init__(self, _: Constraints, precisions: list[_Precision], weights: Array) -> None:
         terms = zip(weights, precisions, strict=True)
-        self._root = _cholesky(np.asarray(sum(w * one.normal for w, one in terms)))
+        self._root = inverse_cholesky(np.asarray(sum(w * one.normal for w, one in terms)))
 
     def solve(self, rhs: Array) -> Array:
-        return cho_solve((self._root, True), rhs, check_finite=False)
+        return self._root.T @ (self._root @ rhs)
 
 
 class _LowRankSum:
@@ -206,7 +198,7 @@ class _LowRankSum:
         core = np.eye(self._factor.shape[1])
         for part in chunks(len(core), series.n_nodes):
             core[:, part] -= self._factor.T @ self._diagonal_solve(self._factor[:, part])
-        self._root = _cholesky(core)
+        self._root = inverse_cholesky(core)
 
     def _diagonal_solve(self, rhs: Array) -> Array:
         """(S' D⁻¹ S)⁻¹ is the reconciled covariance of the bottom series."""
@@ -216,5 +208,5 @@ class _LowRankSum:
         return self._projection.apply(columns)[bottom]
 
     def solve(self, rhs: Array) -> Array:
-        weights = cho_solve((self._root, True), self._factor.T @ self._diagonal_solve(rhs))
+        weights = self._root.T @ (self._root @ (self._factor.T @ self._diagonal_solve(rhs)))
         return self._diagonal_solve(rhs + self._factor @ weights)

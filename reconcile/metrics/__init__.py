@@ -1,5 +1,8 @@
 """Scores for forecasts, as plain functions, and scorers for `scoring=`."""
 
+from reconcile.metrics._distribution_scorers import make_distribution_scorer
+from reconcile.metrics._distributions import crps, energy_score, log_score, variogram_score
+from reconcile.metrics._intervals import interval_coverage, interval_score, pinball_loss
 from reconcile.metrics._point import (
     avg_rel_mae,
     avg_rel_mse,
@@ -16,11 +19,19 @@ __all__ = [
     "avg_rel_mae",
     "avg_rel_mse",
     "avg_rel_rmse",
+    "crps",
+    "energy_score",
+    "interval_coverage",
+    "interval_score",
+    "log_score",
+    "make_distribution_scorer",
     "make_skill_scorer",
     "mase",
+    "pinball_loss",
     "rmsse",
     "rrmse",
     "rsd",
     "skill_score",
     "skill_scorer",
+    "variogram_score",
 ]

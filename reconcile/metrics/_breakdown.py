@@ -8,7 +8,13 @@ import pandas as pd
 
 from reconcile._frames import read_table
 from reconcile._messages import require_choice
-from reconcile._validation import Columns, read_horizon, require_hierarchy, require_same_rows
+from reconcile._validation import (
+    Columns,
+    read_draws,
+    read_horizon,
+    require_hierarchy,
+    require_same_rows,
+)
 from reconcile.hierarchy import CrossSectionalHierarchy, CrossTemporalHierarchy, Hierarchy
 from reconcile.hierarchy._cycles import order_of_slot
 from reconcile.linalg._arrays import Array
@@ -16,7 +22,7 @@ from reconcile.linalg._arrays import Array
 # Scores some rows and nodes.
 GroupScore = Callable[[Any, Any], float]
 
-_GROUPINGS = ("level", "series_level", "order", "horizon", "node")
+_GROUPINGS = ("level", "series_level", "order", "slot", "horizon", "node")
 _ALL = slice(None)
 
 
@@ -47,6 +53,17 @@ class Breakdown:
         values = self.columns.learn(data, what)
         require_same_rows(values, self.actual, data, self._source)
         return values
+
+    def stack(self, data: Any, what: str) -> Array:
+        """Read (draws, rows, nodes), whose last axis is in the order of the actuals' columns."""
+        values = read_draws(data, self.actual.shape[1], what)
+        require_same_rows(values[0], self.actual)
+        positions = self.columns._read(self._source, "actual").positions
+        return values if positions is None else values[..., positions]
+
+    def mean(self, name: str, cells: Array) -> Any:
+        """Return the mean of a score for each cell."""
+        return self.result(name, lambda rows, nodes: mean_of(cells[:, nodes][rows]))
 
     def result(self, name: str, score: GroupScore, *, geometric: bool = False) -> Any:
         """Return one number, or a frame with a row for each group."""
@@ -114,6 +131,10 @@ class Breakdown:
         hierarchy = self.columns.hierarchy
         if grouping == "node":
             return self.columns.names, np.arange(hierarchy.n_nodes)
+        if grouping == "slot":
+            orders = order_of_slot(hierarchy)
+            slots = np.arange(len(orders)) - np.searchsorted(orders, orders)
+            return range(1, len(orders) + 1), np.tile(slots, hierarchy._n_series)
         if grouping == "order":
             return list(hierarchy._order_slots), np.tile(
                 order_of_slot(hierarchy), hierarchy._n_series

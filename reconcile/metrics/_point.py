@@ -24,9 +24,9 @@ def avg_rel_mse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
     ----------------
     hierarchy : Hierarchy
         Needed for levels and orders.
-    by : "level", "series_level", "order", "horizon", "node", or a list of them
+    by : "level", "series_level", "order", "slot", "horizon", "node", or a list of them
         Return a tidy frame with a row for each group. "series_level" is the cross-sectional
-        part of a cross-temporal level.
+        part of a cross-temporal level. "horizon" counts rows, and "slot" the periods in a cycle.
     levels : list of names, or mapping of name to weight
         Score only these levels, or take a weighted mean of their scores.
     horizon : array of shape (rows,)

@@ -5,6 +5,7 @@ from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._bias import BiasCorrector
 from reconcile.reconcilers._bottom_up import BottomUpReconciler
 from reconcile.reconcilers._convex import ConvexReconciler
+from reconcile.reconcilers._erm import ERMReconciler
 from reconcile.reconcilers._horizon_wise import HorizonWiseReconciler
 from reconcile.reconcilers._iterative import IterativeReconciler
 from reconcile.reconcilers._level_conditional import LevelConditionalReconciler
@@ -18,6 +19,7 @@ __all__ = [
     "BiasCorrector",
     "BottomUpReconciler",
     "ConvexReconciler",
+    "ERMReconciler",
     "HorizonWiseReconciler",
     "IterativeReconciler",
     "LevelConditionalReconciler",

@@ -29,6 +29,9 @@ class Blend(Reconciler):
     def _is_bounded(self) -> bool:
         return any(member._is_bounded() for member in self.reconcilers_)
 
+    def _final_limits(self) -> list[Any]:
+        return [limits for member in self.reconcilers_ for limits in member._final_limits()]
+
     def _options(self) -> set[str]:
         return set.intersection(*(member._options() for member in self.reconcilers_))
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import read_numbers, require_no_infinity
-from reconcile._messages import counted, warn
-from reconcile._validation import Batch, require_hierarchy
+from reconcile._messages import warn
+from reconcile._validation import Batch, read_draws, require_hierarchy
 from reconcile.covariance import CovarianceEstimator, FixedCovariance
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import StructuredMatrix
@@ -48,17 +47,10 @@ class Reconciler(NodeTransformer):
         n_nodes = self.hierarchy_.n_nodes
         if hasattr(draws, "columns"):
             return self.transform(draws, **options)
-        values = read_numbers(draws, "draws")
-        if values.ndim not in (2, 3) or values.shape[-1] != n_nodes or not values.size:
-            raise ValueError(
-                f"draws has shape {values.shape}, but must be (draws, rows, nodes) or "
-                f"(draws, nodes), with {counted(n_nodes, 'node')} and at least one draw."
-            )
-        require_no_infinity(values, "draws")
-        grid = values.reshape(len(values), -1, n_nodes)
+        grid = read_draws(draws, n_nodes)
         result = self._reconcile_draws(grid, self._batch(grid[0], options))
         self._warn_of_gaps(result)
-        return result.reshape(values.shape)
+        return result.reshape(np.shape(draws))
 
     def score(self, X: Any, y: Any = None, **options: Any) -> float:
         """Return 1 − AvgRelMSE against the base forecasts: 0 is no gain, and higher is better.
@@ -114,6 +106,10 @@ class Reconciler(NodeTransformer):
     def _is_bounded(self) -> bool:
         """Tell whether `transform` does more than `_on_residuals` can show."""
         return bool(getattr(self, "nonnegative", False))
+
+    def _final_limits(self) -> list[Any]:
+        """Return the `Limits` of each reconciler whose output is averaged into this one's."""
+        return [getattr(self, "_limits", None)]
 
     def _scored_residuals(self, residuals: Any, **options: Any) -> Any:
         """Return the residuals to score without actuals, or None if there are none."""

@@ -64,15 +64,19 @@ class Limits:
             rows[negative] = self.reconcile(solver, batch.take(negative))
         return rows
 
-    def _box(self, batch: Batch, nonnegative: bool) -> Box:
+    def range(self, batch: Batch, nonnegative: bool = True) -> Box:
+        """Return the bounds on each value, immutable nodes aside."""
         lower, upper = self.bounds or Box(np.array([[-np.inf]]), np.array([[np.inf]]))
         if "bounds" in batch.options:
             more = _read_bounds(batch.options["bounds"], self.columns)
             lower = np.maximum(lower, batch.per_row(more.lower, "The lower bound"))
             upper = np.minimum(upper, batch.per_row(more.upper, "The upper bound"))
-        if nonnegative:
+        if nonnegative and self.nonnegative:
             lower = np.maximum(lower, 0.0)
-        lower, upper = (np.broadcast_to(side, batch.values.shape) for side in (lower, upper))
+        return Box(*(np.broadcast_to(side, batch.values.shape) for side in (lower, upper)))
+
+    def _box(self, batch: Batch, nonnegative: bool) -> Box:
+        lower, upper = self.range(batch, nonnegative)
         if len(self.immutable):
             lower, upper, kept = lower.copy(), upper.copy(), batch.values[:, self.immutable]
             lower[:, self.immutable] = np.fmax(lower[:, self.immutable], kept)

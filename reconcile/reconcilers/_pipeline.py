@@ -64,6 +64,10 @@ class ReconcilerPipeline(Pipeline, Reconciler):
     def _is_bounded(self) -> bool:
         return any(step._is_bounded() for step in self._reconcilers())
 
+    def _final_limits(self) -> list[Any]:
+        last = steps_of(self)[-1]
+        return last._final_limits() if isinstance(last, Reconciler) else [None]
+
     def _options(self) -> set[str]:
         return set().union(*(step._options() for step in self._reconcilers()))
 

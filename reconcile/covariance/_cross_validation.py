@@ -1,0 +1,35 @@
+"""Choosing the shrinkage by the error that it leaves after reconciling."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from reconcile._messages import silenced
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import StructuredMatrix
+from reconcile.linalg._arrays import Array
+from reconcile.linalg._solver import Solver
+from reconcile.metrics._breakdown import mean_of
+from reconcile.metrics._point import relative_logs
+
+_GRID = (1.0, 0.8, 0.6, 0.4, 0.25, 0.15, 0.08, 0.03, 0.01, 0.001)  # A tie goes to the safer value.
+_FOLDS = 5
+_FEWEST_ROWS = 3
+
+
+def cross_validated_shrinkage(
+    estimate: Callable[[Array, float], StructuredMatrix], residuals: Array, hierarchy: Hierarchy
+) -> float | str:
+    """Return the best λ on the grid, or "auto" where there is nothing to cross-validate."""
+    residuals = residuals[~np.isnan(residuals).all(axis=1)]
+    if len(residuals) < _FEWEST_ROWS or hierarchy.n_bottom == hierarchy.n_nodes:
+        return "auto"
+    squares = np.zeros((len(_GRID), hierarchy.n_nodes))
+    for held_out in np.array_split(np.arange(len(residuals)), min(_FOLDS, len(residuals))):
+        train, test = np.delete(residuals, held_out, axis=0), residuals[held_out]
+        for total, shrinkage in zip(squares, _GRID, strict=True):
+            with silenced():
+                solver = Solver(hierarchy._constraints, estimate(train, shrinkage))
+            total += np.sum(solver.project(np.nan_to_num(test)) ** 2 * ~np.isnan(test), axis=0)
+    base = np.nansum(residuals**2, axis=0)
+    return _GRID[int(np.argmin([mean_of(relative_logs(total, base)) for total in squares]))]

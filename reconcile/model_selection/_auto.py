@@ -1,0 +1,272 @@
+"""A reconciler that chooses its own method."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils.parallel import Parallel, delayed
+
+from reconcile._messages import counted, listed, silenced, warn, with_progress
+from reconcile._validation import Batch, Columns, History
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg._arrays import Array, chunks
+from reconcile.metrics._breakdown import mean_of
+from reconcile.metrics._point import relative_logs
+from reconcile.model_selection._candidates import default_candidates
+from reconcile.model_selection._stacking import stacking_weights
+from reconcile.reconcilers import MinTReconciler, Reconciler
+from reconcile.reconcilers._average import Blend
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._nesting import as_reconciler, first_hierarchy, fit_inner
+
+_FOLDS = 5
+_FEWEST_ROWS = 3
+
+
+class AutoReconciler(Blend):
+    """Cross-validates several methods over whole rows, and takes a weighted mean of them.
+
+    The weights minimise the cross-validated AvgRelMSE, with a pull towards equal weights that
+    fades as rows are added.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+    candidates : list or dict of reconcilers or covariance names, optional
+        By default, a list that suits the hierarchy's kind and size and the number of rows.
+    cv : int or splitter, optional
+        By default five blocks of consecutive rows.
+    n_jobs : int, optional
+        How many candidates to fit at once.
+    combine : bool
+        If False, keep only the best candidate.
+    nonnegative, bounds, immutable
+        Passed on to the candidates. Cross-validation leaves out the first two.
+
+    Attributes
+    ----------
+    cv_results_ : dict of columns
+        For each `candidate`: its `mean_test_score` (1 − AvgRelMSE over all held-out rows),
+        `rank_test_score`, `weight`, and any `error` that ruled it out.
+    weights_ : array
+        The weights of `reconcilers_`, the fitted candidates that are in the mean.
+    cv_score_ : float
+        The held-out score of that mean. The weights were chosen on it, so it is a little rosy.
+
+    Examples
+    --------
+    >>> from reconcile.datasets import make_retail
+    >>> data = make_retail()
+    >>> auto = AutoReconciler(data.hierarchy).fit(data.residuals)
+    >>> auto.cv_results_["candidate"]
+    ['wlsv', 'shr', 'sam']
+    >>> auto.score(data.base, data.actual) > 0
+    True
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy | None = None,
+        *,
+        candidates: Any = None,
+        cv: Any = None,
+        n_jobs: int | None = None,
+        combine: bool = True,
+        nonnegative: bool | str = False,
+        bounds: Any = None,
+        immutable: Any = None,
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.candidates = candidates
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.combine = combine
+        self.nonnegative = nonnegative
+        self.bounds = bounds
+        self.immutable = immutable
+
+    def summary(self) -> str:
+        """Say in one paragraph what was chosen, and why."""
+        self._fitted_columns()
+        results = self.cv_results_
+        names, weights, scores = (
+            results[key] for key in ("candidate", "weight", "mean_test_score")
+        )
+        shares = [f"{names[at]} ({weights[at]:.0%})" for at in np.argsort(-weights) if weights[at]]
+        text = f"The forecasts are the weighted mean of {', '.join(shares)}."
+        if len(shares) == 1:
+            text = f"The forecasts are those of {names[np.argmax(weights)]}."
+        if np.isnan(self.cv_score_):
+            return f"{text} With {counted(self._n_rows, 'row')} of errors, there is no test."
+        tried = [
+            f"{names[at]} {1 - scores[at]:.3f}" for at in np.argsort(-scores) if scores[at] < np.inf
+        ]
+        failed = [
+            f" {name} failed: {error}"
+            for name, error in zip(names, results["error"], strict=True)
+            if error
+        ]
+        return (
+            f"{text} On {counted(self._n_rows, 'row')} of past errors, each held out in turn, the "
+            f"mean squared error relative to the base forecasts was {1 - self.cv_score_:.3f} "
+            f"(below 1 is a gain). The candidates alone scored: {', '.join(tried)}.{''.join(failed)}"
+        )
+
+    def _given_hierarchy(self) -> Any:
+        if self.hierarchy is None and self.candidates is not None:
+            return first_hierarchy(_named(self.candidates).values())
+        return self.hierarchy
+
+    def _learn(self, history: History) -> None:
+        residuals = history.required_residuals("AutoReconciler")
+        Limits(self._columns, self.nonnegative, self.bounds, self.immutable)  # Fails early.
+        self._n_rows, folds = len(residuals), self._folds(residuals)
+        candidates = self._candidates(min((len(train) for train, _ in folds), default=1))
+        trials = [_with_limits(one, immutable=self.immutable) for one in candidates.values()]
+        products, base, errors = self._cross_validate(trials, history, folds)
+
+        members: dict[int, Reconciler] = {}
+        while True:
+            weights = self._weights(products, base, errors, list(candidates))
+            for index in set(np.flatnonzero(weights).tolist()) - members.keys():
+                limited = _with_limits(
+                    trials[index], nonnegative=self.nonnegative, bounds=self.bounds
+                )
+                try:
+                    members[index] = fit_inner(limited, history, self._columns)
+                    if members[index]._keeps_actuals and members[index]._is_linear:
+                        members[index]._linear(np.nan_to_num(residuals[-1:].T))  # It may diverge.
+                except Exception as error:
+                    errors[index] = str(error) or repr(error)
+            if not any(errors[index] for index in np.flatnonzero(weights)):
+                break
+        self.reconcilers_ = [members[index] for index in np.flatnonzero(weights).tolist()]
+        self.weights_ = weights[weights > 0]
+        self._record(list(candidates), products, base, errors, weights)
+
+    def _folds(self, residuals: Array) -> list[tuple[Array, Array]]:
+        if self.cv is not None:
+            return list(check_cv(self.cv).split(residuals))
+        rows = np.flatnonzero(~np.isnan(residuals).all(axis=1))
+        if len(rows) < _FEWEST_ROWS:
+            return []
+        return [(rows[a], rows[b]) for a, b in KFold(min(_FOLDS, len(rows))).split(rows)]
+
+    def _candidates(self, n_rows: int) -> dict[str, Reconciler]:
+        if self.candidates is None:
+            only_mint = self.bounds is not None or self.immutable is not None
+            return default_candidates(self.hierarchy_, n_rows, only_mint=only_mint)
+        candidates = _named(self.candidates)
+        for candidate in candidates.values():
+            _with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
+        return candidates
+
+    def _cross_validate(
+        self, trials: list[Reconciler], history: History, folds: list[tuple[Array, Array]]
+    ) -> tuple[Array, Array, list[str]]:
+        """Return each node's products of the candidates' errors, its base squares, and failures."""
+        n_nodes, errors = self.hierarchy_.n_nodes, [""] * len(trials)
+        products, base = np.zeros((n_nodes, len(trials), len(trials))), np.zeros(n_nodes)
+        with Parallel(self.n_jobs) as run:
+            for train, test in with_progress(folds, len(folds), "Cross-validating"):
+                past, future = history.rows(train), history.rows(test)
+                residuals = future.required_residuals("AutoReconciler")
+                running = [index for index, error in enumerate(errors) if not error]
+                outcomes = run(
+                    delayed(_held_out)(trials[i], past, future, self._columns) for i in running
+                )
+                tables = [residuals] * len(trials)
+                for index, outcome in zip(running, outcomes, strict=True):
+                    if isinstance(outcome, str):
+                        errors[index] = outcome
+                    else:
+                        tables[index] = outcome
+                for part in chunks(n_nodes, len(trials) * len(test)):
+                    stack = np.array([table[:, part] for table in (residuals, *tables)]).transpose(
+                        2, 0, 1
+                    )
+                    stack = np.where(np.isnan(stack).any(axis=1, keepdims=True), 0.0, stack)
+                    products[part] += stack[:, 1:] @ stack[:, 1:].swapaxes(1, 2)
+                    base[part] += np.sum(stack[:, 0] ** 2, axis=1)
+        return products, base, errors
+
+    def _weights(self, products: Array, base: Array, errors: list[str], names: list[str]) -> Array:
+        usable = np.flatnonzero([not error for error in errors])
+        if not len(usable):
+            raise ValueError(f"Every candidate failed. The first, {names[0]}, with: {errors[0]}")
+        weights, own = np.zeros(len(errors)), products[base > 0][:, usable][:, :, usable]
+        if not len(own):
+            weights[usable if self.combine else usable[0]] = 1.0
+        elif self.combine:
+            weights[usable] = stacking_weights(own / base[base > 0, None, None], self._n_rows)
+        else:
+            weights[usable[np.argmax(_scores(products, base)[usable])]] = 1.0
+        return weights / weights.sum()
+
+    def _record(
+        self, names: list[str], products: Array, base: Array, errors: list[str], weights: Array
+    ) -> None:
+        scores = np.where([bool(error) for error in errors], np.nan, _scores(products, base))
+        self.cv_results_: dict[str, Any] = {
+            "candidate": names,
+            "mean_test_score": scores,
+            "rank_test_score": np.argsort(np.argsort(-scores, kind="stable")) + 1,
+            "weight": weights,
+            "error": errors,
+        }
+        self._cv_logs = relative_logs(np.maximum(products @ weights @ weights, 0.0), base)
+        self.cv_score_: float = 1 - float(np.exp(mean_of(self._cv_logs)))
+        if self.candidates is not None and any(errors):
+            failed = [name for name, error in zip(names, errors, strict=True) if error]
+            warn(
+                f"Left out {listed(failed)}, which failed. The first: {next(filter(None, errors))}"
+            )
+
+
+def _scores(products: Array, base: Array) -> Array:
+    squares = np.diagonal(products, axis1=1, axis2=2).T
+    return 1 - np.exp([mean_of(relative_logs(one, base)) for one in squares])
+
+
+def _held_out(
+    candidate: Reconciler, past: History, future: History, columns: Columns
+) -> Array | str:
+    """Return the errors left on the held-out rows, or why there are none."""
+    try:
+        with silenced():
+            fitted = fit_inner(candidate, past, columns)
+            if fitted._keeps_actuals or future.y is None or future.X is None:
+                return fitted._residuals_of(Batch.of(future.required_residuals("AutoReconciler")))
+            return future.y - fitted._reconcile(Batch.of(future.X))
+    except Exception as error:
+        return str(error) or repr(error)
+
+
+def _named(candidates: Any) -> dict[str, Reconciler]:
+    if not isinstance(candidates, Mapping | list | tuple) or not candidates:
+        raise ValueError("candidates must be a list or a dict of reconcilers or covariance names.")
+    named: dict[str, Reconciler] = {}
+    for item in candidates.items() if isinstance(candidates, Mapping) else candidates:
+        default = item if isinstance(item, str) else type(item).__name__
+        name, candidate = item if isinstance(item, tuple) else (default, item)
+        name = f"{name} {len(named) + 1}" if name in named else name
+        named[name] = (
+            MinTReconciler(None, candidate)
+            if isinstance(candidate, str)
+            else as_reconciler(candidate)
+        )
+    return named
+
+
+def _with_limits(candidate: Reconciler, **limits: Any) -> Reconciler:
+    given = {
+        name: value for name, value in limits.items() if value is not None and value is not False
+    }
+    prefix = f"{candidate.steps[-1][0]}__" if hasattr(candidate, "steps") else ""
+    if missing := [name for name in given if prefix + name not in candidate.get_params()]:
+        raise ValueError(
+            f"{type(candidate).__name__} does not take {listed(missing)}. Leave it out."
+        )
+    return clone(candidate).set_params(**{prefix + name: value for name, value in given.items()})

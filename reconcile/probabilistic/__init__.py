@@ -1,0 +1,13 @@
+"""Coherent distributions, draws and intervals."""
+
+from reconcile.probabilistic._bootstrap import BootstrapReconciler
+from reconcile.probabilistic._conformal import ConformalReconciler
+from reconcile.probabilistic._gaussian import GaussianReconciler
+from reconcile.probabilistic._score_optimal import ScoreOptimalReconciler
+
+__all__ = [
+    "BootstrapReconciler",
+    "ConformalReconciler",
+    "GaussianReconciler",
+    "ScoreOptimalReconciler",
+]

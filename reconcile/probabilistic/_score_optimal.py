@@ -1,0 +1,189 @@
+"""Weights that minimise a proper score."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from reconcile._messages import require_choice, require_count, silenced
+from reconcile._validation import Batch, Columns, History, read_draws, require_same_rows
+from reconcile.covariance._names import CovarianceSlots
+from reconcile.covariance._sides import fit_side
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg._arrays import Array, map_rows, require_memory
+from reconcile.linalg._routes import definite_projection
+from reconcile.linalg._solver import Solver
+from reconcile.probabilistic import _parameterizations as forms
+from reconcile.probabilistic._sampling import generator
+from reconcile.probabilistic._score_gradients import energy, variogram
+from reconcile.probabilistic._training import Adam, Examples, Objective
+from reconcile.reconcilers import Reconciler
+from reconcile.reconcilers._gaps import around_gaps
+from reconcile.reconcilers._limits import Limits
+
+_RULES = {"energy": energy, "variogram": variogram}
+_FORMS: dict[str, Callable[..., forms.Parameterization]] = {
+    "covariance": forms.ByCovariance,
+    "cholesky": forms.ByCholesky,
+    "normalized_cholesky": forms.ByNormalizedCholesky,
+    "projection": forms.ByWeights,
+    "free": forms.ByWeights,
+}
+_ROWS_PER_STEP = 16
+_PATIENCE = 10
+_FEWEST_ROWS = 4
+
+
+class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
+    """Learns the linear weights that minimise the energy or the variogram score of the draws.
+
+    It starts from MinT, takes Adam steps along analytic gradients, and keeps the weights that
+    score best on the latest rows, which it holds out. Its weights are dense, so it suits up to a
+    few thousand nodes. Use `transform_samples` on your own draws, or wrap it in
+    `BootstrapReconciler`. Source: Gamakumara.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+    score_rule : {"energy", "variogram"}
+    parameterization : {"projection", "covariance", "cholesky", "normalized_cholesky", "free"}
+        What is learnt: weights that leave coherent forecasts alone; MinT's W; its Cholesky
+        factor; that factor with one variance fixed; or any linear map with an intercept, which
+        needs actuals.
+    covariance : str, estimator or matrix
+        That of the MinT weights to start from.
+    n_samples : int
+        Draws for each row in each step.
+    learning_rate : float
+    max_iter : int
+        The most passes over the rows.
+    validation_fraction : float
+        The share of rows held out.
+    nonnegative : {False, True, "clip", "kann"}
+        True moves each result to the nearest non-negative one.
+    random_state : int, Generator or None
+
+    Attributes
+    ----------
+    intercept_ : array of shape (bottom,)
+    validation_scores_ : array
+        The held-out score of MinT, and then after each pass.
+    n_iter_ : int
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy | None = None,
+        *,
+        score_rule: str = "energy",
+        parameterization: str = "projection",
+        covariance: Any = "shr",
+        n_samples: int = 50,
+        learning_rate: float = 0.01,
+        max_iter: int = 200,
+        validation_fraction: float = 0.25,
+        nonnegative: bool | str = False,
+        random_state: Any = None,
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.score_rule = score_rule
+        self.parameterization = parameterization
+        self.covariance = covariance
+        self.n_samples = n_samples
+        self.learning_rate = learning_rate
+        self.max_iter = max_iter
+        self.validation_fraction = validation_fraction
+        self.nonnegative = nonnegative
+        self.random_state = random_state
+
+    def fit(self, X: Any = None, y: Any = None) -> Self:
+        """Learn from past draws X, of shape (draws, rows, nodes), and actuals y.
+
+        With residuals X, or past point forecasts X and actuals y, it makes its own draws by
+        resampling the residuals. Without actuals, the variogram score is that of the errors.
+        """
+        if hasattr(X, "columns") or np.ndim(X) != 3:
+            return super().fit(X, y)
+        if y is None:
+            raise ValueError("Past draws need actuals: call fit(draws, actuals).")
+        columns = Columns(self._hierarchy_for(X))
+        draws, actuals = read_draws(X, columns.hierarchy.n_nodes), columns.learn(y, "past_actuals")
+        require_same_rows(draws[0], actuals)
+        return self._fit_checked(History(draws.mean(axis=0), actuals, draws=draws), columns)
+
+    @property
+    def _keeps_actuals(self) -> bool:  # type: ignore[override]
+        return self.parameterization != "free"
+
+    _is_linear = _keeps_actuals
+
+    def _check(self, history: History) -> None:
+        require_choice("score_rule", self.score_rule, list(_RULES))
+        require_choice("parameterization", self.parameterization, list(_FORMS))
+        require_count("n_samples", self.n_samples, 2)
+        require_count("max_iter", self.max_iter, 0)
+        for name in ("learning_rate", "validation_fraction"):
+            if not (isinstance(value := getattr(self, name), Real) and 0 < float(value) < 1):
+                raise ValueError(f"{name} must be between 0 and 1; got {value!r}.")
+        if self.parameterization == "free" and history.y is None:
+            raise ValueError(
+                "parameterization='free' needs actuals: call fit(past_base, past_actuals)."
+            )
+        if len(history.required_residuals("ScoreOptimalReconciler")) < _FEWEST_ROWS:
+            raise ValueError(f"ScoreOptimalReconciler needs {_FEWEST_ROWS} rows or more. Use MinT.")
+        n_nodes = self.hierarchy_.n_nodes
+        copies = 12 + 4 * self.n_samples * (self.score_rule == "variogram")
+        require_memory(
+            copies * n_nodes**2, f"Learning dense weights for {n_nodes:,} nodes", "Use MinT."
+        )
+
+    def _learn(self, history: History) -> None:
+        self._check(history)
+        self._limits, rng = Limits(self._columns, self.nonnegative), generator(self.random_state)
+        rows = np.arange(len(history))
+        cut = int(np.clip(len(rows) * (1 - self.validation_fraction), 2, len(rows) - 1))
+        self._mint: Solver = self._solver_for(history)
+        with silenced():
+            examples = Examples(history, cut, self.hierarchy_, self.n_samples)
+            form = self._form(self._solver_for(history.rows(slice(cut))), examples.base[:cut])
+        objective = Objective(form, self.hierarchy_, _RULES[self.score_rule])
+        held_out = [examples.draw(part, rng) for part in _in_steps(rows[cut:])]
+
+        def validate(parameters: Array) -> float:
+            scores = [objective(parameters, *part)[0] for part in held_out]
+            return float(np.average(scores, weights=[len(actual) for _, actual in held_out]))
+
+        optimiser, best, scores = Adam(self.learning_rate), form.start, [validate(form.start)]
+        parameters = form.start
+        while len(scores) <= self.max_iter and len(scores) - np.argmin(scores) <= _PATIENCE:
+            for part in _in_steps(rng.permutation(cut)):
+                gradient = objective(parameters, *examples.draw(part, rng))[1]
+                parameters = form.repaired(parameters - optimiser.step(gradient))
+            scores.append(validate(parameters))
+            best = parameters if scores[-1] < min(scores[:-1]) else best
+        if best is form.start:  # Nothing beat MinT, which may then as well use every row.
+            form = self._form(self._mint, examples.base)
+            best = form.start
+        self._weights, self.intercept_ = form.weights(best)
+        self.validation_scores_, self.n_iter_ = np.array(scores), len(scores) - 1
+
+    def _solver_for(self, history: History) -> Solver:
+        covariance = fit_side(self.covariance, history, self._columns).operator_
+        return Solver(self.hierarchy_._constraints, covariance)
+
+    def _form(self, mint: Solver, base: Array) -> forms.Parameterization:
+        covariance = definite_projection(mint.projection).covariance.to_dense()
+        more = [base] if self.parameterization == "free" else []
+        return _FORMS[self.parameterization](mint.constraints, covariance, *more)
+
+    def _linear(self, columns: Array) -> Array:
+        return self._mint.constraints.complete(self._weights @ columns + self.intercept_[:, None])
+
+    def _reconcile(self, batch: Batch) -> Array:
+        rows = around_gaps(self._mint, batch, lambda part: map_rows(self._linear, part.values))
+        return self._limits.lift_negatives(self._mint, batch.holding(rows))
+
+
+def _in_steps(rows: Array) -> list[Array]:
+    return np.array_split(rows, -(-len(rows) // _ROWS_PER_STEP))

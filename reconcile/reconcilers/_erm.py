@@ -1,0 +1,117 @@
+"""Weights learnt from past forecasts and actuals."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from reconcile._validation import Batch, History
+from reconcile.covariance._names import CovarianceSlots
+from reconcile.covariance._sides import fit_side
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg._arrays import Array, map_rows, reciprocal, row_squares
+from reconcile.linalg._solver import Solver
+from reconcile.metrics._breakdown import mean_of
+from reconcile.metrics._point import relative_logs
+from reconcile.reconcilers._base import Reconciler
+from reconcile.reconcilers._gaps import around_gaps
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._mint import checked_solver
+
+_ALPHAS = (np.inf, *np.logspace(3, -6, 19))
+
+
+class ERMReconciler(CovarianceSlots, Reconciler):
+    """Empirical risk minimisation: regresses past actuals on past forecasts, shrunk towards MinT.
+
+    Unlike MinT it does not assume unbiased forecasts, so it may also move ones that add up. The
+    regression is solved among the rows, and no nodes-by-nodes matrix is built. It needs
+    `fit(past_base, past_actuals)`.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+    covariance : str, estimator or matrix
+        That of the MinT weights that it shrinks towards.
+    alpha : "auto" or float
+        The ridge penalty, counted in rows: 0 is plain least squares, and infinity is MinT.
+        "auto" takes the best leave-one-out AvgRelMSE.
+    nonnegative : {False, True, "clip", "kann"}
+        True moves the result to the nearest non-negative one.
+
+    Attributes
+    ----------
+    alpha_ : float
+    covariance_estimator_ : CovarianceEstimator
+    """
+
+    _keeps_actuals = False
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy | None = None,
+        covariance: Any = "shr",
+        *,
+        alpha: float | str = "auto",
+        nonnegative: bool | str = False,
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.covariance = covariance
+        self.alpha = alpha
+        self.nonnegative = nonnegative
+
+    def _learn(self, history: History) -> None:
+        if history.X is None or history.y is None:
+            raise ValueError(
+                "ERMReconciler cannot learn from residuals. Call fit(past_base, past_actuals)."
+            )
+        if not (self.alpha == "auto" or (isinstance(self.alpha, Real) and float(self.alpha) >= 0)):
+            raise ValueError(f"alpha must be 'auto' or a non-negative number; got {self.alpha!r}.")
+        self._limits = Limits(self._columns, self.nonnegative)
+        self.covariance_estimator_ = fit_side(self.covariance, history, self._columns)
+        self._mint: Solver = checked_solver(
+            Solver(self.hierarchy_._constraints, self.covariance_estimator_.operator_)
+        )
+
+        # A missing forecast counts as a perfect one, and a missing actual as no news.
+        base = np.nan_to_num(np.where(np.isnan(history.X), history.y, history.X))
+        misfit = np.nan_to_num(history.y - self._mint.project(base))[:, self.hierarchy_.bottom]
+        scale = reciprocal(np.sqrt(row_squares(base.T) * base.shape[1] / len(base)))
+        directions, strengths = _row_space(base * scale)
+        self.alpha_ = (
+            self._leave_one_out(directions, strengths, misfit)
+            if self.alpha == "auto"
+            else float(self.alpha)
+        )
+        self._features: Array = directions.T @ base * scale**2
+        self._effects: Array = (directions.T @ misfit / (strengths + self.alpha_)[:, None]).T
+
+    def _leave_one_out(self, directions: Array, strengths: Array, misfit: Array) -> float:
+        sums, seen = self._mint.constraints, directions.T @ misfit
+        squares = []
+        for alpha in _ALPHAS:
+            fitted = directions * (strengths / (strengths + alpha))
+            left_out = (misfit - fitted @ seen) / (1 - np.sum(fitted * directions, axis=1))[:, None]
+            squares.append(row_squares(sums.complete(left_out.T)))
+        return float(
+            _ALPHAS[np.argmin([mean_of(relative_logs(one, squares[0])) for one in squares])]
+        )
+
+    def _linear(self, columns: Array) -> Array:
+        bottom = self._mint.projection.apply(columns)[self._mint.constraints.bottom]
+        return self._mint.constraints.complete(bottom + self._effects @ (self._features @ columns))
+
+    def _reconcile(self, batch: Batch) -> Array:
+        rows = around_gaps(self._mint, batch, lambda part: map_rows(self._linear, part.values))
+        return self._limits.lift_negatives(self._mint, batch.holding(rows))
+
+
+def _row_space(features: Array) -> tuple[Array, Array]:
+    """Return the eigenvectors and eigenvalues of features @ features.T, above rounding error."""
+    if len(features) > features.shape[1]:
+        directions, singular, _ = np.linalg.svd(features, full_matrices=False)
+        strengths = singular**2
+    else:
+        strengths, directions = np.linalg.eigh(features @ features.T)
+    kept = strengths > 1e-14 * strengths.max()
+    return directions[:, kept], strengths[kept]
