@@ -1,6 +1,15 @@
 """Make forecasts for totals, parts, years and months add up."""
 
-from reconcile import covariance, datasets, exceptions, metrics, model_selection, probabilistic
+from reconcile import (
+    covariance,
+    datasets,
+    exceptions,
+    metrics,
+    model_selection,
+    plotting,
+    probabilistic,
+    tables,
+)
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,
@@ -24,6 +33,7 @@ from reconcile.reconcilers import (
     TopDownReconciler,
     TwoStepReconciler,
 )
+from reconcile.tables import TableReconciler
 
 __version__ = "1.0.0"
 
@@ -45,6 +55,7 @@ __all__ = [
     "ReconciledRegressor",
     "Reconciler",
     "ReconcilerPipeline",
+    "TableReconciler",
     "TemporalHierarchy",
     "TopDownReconciler",
     "TwoStepReconciler",
@@ -53,5 +64,7 @@ __all__ = [
     "exceptions",
     "metrics",
     "model_selection",
+    "plotting",
     "probabilistic",
+    "tables",
 ]

@@ -100,6 +100,10 @@ def read_table(data: Any, what: str) -> Table:
     return Table(table, labels, source, values.ndim == 1)
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and not isinstance(data, pd.DataFrame)
+
+
 def eager_frame(data: Any, what: str) -> Any:
     """Return `data` as a narwhals frame, or None if it is no frame."""
     frame = nw.from_native(data, pass_through=True)

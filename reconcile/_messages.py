@@ -38,10 +38,13 @@ def silenced() -> Iterator[None]:
 
 
 def with_progress(items: Iterable[Any], total: int, what: str) -> Iterable[Any]:
-    """Show a progress bar on standard error, once the work has taken a few seconds."""
+    """Show a progress bar in a terminal or notebook, once the work has taken a few seconds."""
     from tqdm import tqdm
 
-    return items if total < 2 else tqdm(items, what, total, leave=False, delay=_PATIENT_SECONDS)
+    is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    if total < 2 or not is_watched:
+        return items
+    return tqdm(items, what, total, leave=False, delay=_PATIENT_SECONDS)
 
 
 def listed(items: Iterable[Any], limit: int = _LISTED) -> str:

@@ -108,8 +108,10 @@ def test_bootstrap_draws_blocks_of_whole_rows():
 
 
 def test_conformal_takes_the_corrected_rank_on_unseen_rows():
-    fitted = ConformalReconciler(rc.MinTReconciler(TOTAL), calibration_size=19).fit(NOISE[:49])
-    errors = np.sort(np.abs(NOISE[30:49] @ oracle.mint_matrix("shr", NOISE[:30], TOTAL).T), axis=0)
+    fitted = ConformalReconciler(rc.MinTReconciler(TOTAL), calibration_size=19).fit(NOISE[:38])
+    errors = np.sort(
+        np.abs(NOISE[1:38:2] @ oracle.mint_matrix("shr", NOISE[:38:2], TOTAL).T), axis=0
+    )
     assert_close(fitted.predict_interval([0, 0, 0], 0.9), [-errors[17], errors[17]])
     with pytest.raises(ValueError, match="needs 99 calibration rows, which takes 197 rows in fit"):
         ConformalReconciler(OLS).fit(NOISE[:196]).predict_interval([0, 0, 0], 0.99)

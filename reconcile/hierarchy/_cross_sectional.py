@@ -101,6 +101,17 @@ class CrossSectionalHierarchy(Hierarchy):
         return cls.__new__(cls)._build(constraints, rows if names is None else names, levels)
 
     @classmethod
+    def from_nixtla(
+        cls, S_df: Any, tags: Mapping[str, Any] | None = None, *, id: str = "unique_id"
+    ) -> Self:
+        """Build from the `S_df` and `tags` of hierarchicalforecast, keeping their names and order.
+
+        The series' names are in the column `id`, or else in the index.
+        """
+        constraints, names = _matrices.from_named_summing(S_df, id)
+        return cls.__new__(cls)._build(constraints, names, tags)
+
+    @classmethod
     def from_constraints(cls, U: Any, *, names: Any = None) -> Self:
         """Build from any linear constraints `U @ y = 0`, keeping the column order of U.
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reconcile._frames import label_text, label_texts, read_table, repeated
+from reconcile._frames import label_text, label_texts, read_numbers, read_table, repeated
 from reconcile._messages import listed
+from reconcile.hierarchy._key_codes import key_columns
 from reconcile.linalg._arrays import Array, Sparse
 from reconcile.linalg._constraints import Constraints, compact
 from reconcile.linalg._row_reduction import row_dependencies
@@ -66,6 +67,39 @@ def from_summing(summing: Sparse) -> Constraints:
             + (hint if n_nodes < n_bottom else "Add a row for each bottom series.")
         )
     return Constraints(summing[np.setdiff1d(np.arange(n_nodes), bottom)], bottom)
+
+
+def from_named_summing(table: Any, id: str) -> tuple[Constraints, list[str]]:
+    """Read a frame with a row for each series, and a column named after each bottom one."""
+    if hasattr(table, "row_labels"):  # hierarchicalforecast's own sparse form.
+        names, leaves, summing = (
+            table.row_labels,
+            table.col_labels,
+            sparse.csr_array(table.to_sparse()),
+        )
+    else:
+        columns = key_columns(table)
+        if id not in columns and not isinstance(table, pd.DataFrame):
+            raise ValueError(
+                f"S_df has no column {id!r}. Pass the name of its first column as id=."
+            )
+        names, leaves = columns.pop(id).to_numpy() if id in columns else table.index, list(columns)
+        # One column at a time, since the frame itself may be most of the memory there is.
+        entries = [
+            (at := np.flatnonzero(own), own[at])
+            for own in (read_numbers(c.to_numpy(), "S_df") for c in columns.values())
+        ]
+        rows, weights = map(np.concatenate, zip(*entries, strict=True))
+        starts = np.cumsum([0, *(len(at) for at, _ in entries)])
+        summing = sparse.csc_array((weights, rows, starts), shape=(len(names), len(leaves))).tocsr()
+    names = read_names(names, len(names))
+    assert names is not None
+    bottom = pd.Index(names, dtype=object).get_indexer(label_texts(leaves))
+    if bottom.min() < 0 or (summing[bottom] != sparse.eye_array(len(bottom))).nnz:
+        raise ValueError(
+            "Each column of S_df must be named after a row that has a single 1, in that column."
+        )
+    return Constraints(summing[np.setdiff1d(np.arange(len(names)), bottom)], bottom), names
 
 
 def from_equations(equations: Sparse) -> tuple[Constraints, Array]:

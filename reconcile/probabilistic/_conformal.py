@@ -15,19 +15,20 @@ from reconcile.reconcilers._nesting import fit_inner
 class ConformalReconciler(IntervalWrapper):
     """Intervals that hold at each node, whatever the distribution, if errors are exchangeable.
 
-    The reconciler is fitted on the earlier rows alone. Its absolute errors on the n later ones
-    give each node a half-width: the ⌈(n + 1) coverage⌉-th smallest. Quantiles are the ends of
-    these symmetric intervals, cut to the reconciler's bounds.
+    Some n rows, spread evenly over the history so that every season is among them, are kept from
+    the reconciler. Its absolute errors on them give each node a half-width: the
+    ⌈(n + 1) coverage⌉-th smallest. Quantiles are the ends of these symmetric intervals, cut to the
+    reconciler's bounds.
 
     Parameters
     ----------
     reconciler : reconciler
     calibration_size : float or int
-        The share, or the number, of the latest rows that are kept for calibration.
+        The share, or the number, of the rows that are kept for calibration.
 
     Attributes
     ----------
-    reconciler_ : the reconciler, fitted on the earlier rows
+    reconciler_ : the reconciler, fitted on the other rows
     """
 
     def __init__(self, reconciler: Any, *, calibration_size: float = 0.5) -> None:
@@ -42,19 +43,20 @@ class ConformalReconciler(IntervalWrapper):
 
     def _calibrate(self, history: History) -> None:
         n_rows = len(history.required_residuals("ConformalReconciler"))
-        cut = n_rows - self._n_calibration(n_rows)
-        if cut < 1:
+        count = self._n_calibration(n_rows)
+        if count >= n_rows:
             raise ValueError(
-                f"Calibration takes {n_rows - cut} of the {n_rows} rows, which leaves none to fit "
+                f"Calibration takes {count} of the {n_rows} rows, which leaves none to fit "
                 "on. Pass more rows, or lower calibration_size."
             )
-        self.reconciler_ = fit_inner(self.reconciler, history.rows(slice(cut)), self._columns)
-        later = history.rows(slice(cut, None))
-        if later.X is not None and later.y is not None:
+        is_kept = np.diff(np.arange(n_rows + 1) * count // n_rows) > 0
+        self.reconciler_ = fit_inner(self.reconciler, history.rows(~is_kept), self._columns)
+        unseen = history.rows(is_kept)
+        if unseen.X is not None and unseen.y is not None:
             with silenced():
-                errors = later.y - self.reconciler_._reconcile(Batch.of(later.X))
+                errors = unseen.y - self.reconciler_._reconcile(Batch.of(unseen.X))
         else:
-            errors = self.reconciler_._residuals_of(Batch.of(later.required_residuals("")))
+            errors = self.reconciler_._residuals_of(Batch.of(unseen.required_residuals("")))
         self._sizes = np.sort(np.abs(errors), axis=0)  # NaN is last.
         self._counts = (~np.isnan(errors)).sum(axis=0)
 

@@ -29,6 +29,7 @@ class SamplingWrapper(IntervalWrapper):
         )
         batch, rng = self._batch(table.values, options), generator(random_state)
         draws = self._stacked(batch, count, lambda own, part: own._draws(part, count, rng))
+        self._warn_of_gaps(draws[0])
         return in_callers_order(table, draws)
 
     @abstractmethod

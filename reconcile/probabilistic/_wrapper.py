@@ -59,11 +59,14 @@ class IntervalWrapper(TakesHorizon):
         self, base: Any, probabilities: Array, options: dict[str, Any]
     ) -> tuple[Table, Array]:
         table = self._fitted_columns().read(base, "base")
-        batch = self._batch(table.values, options)
-        values = self._stacked(
+        values = self._batch_quantiles(self._batch(table.values, options), probabilities)
+        self._warn_of_gaps(values[0])
+        return table, values
+
+    def _batch_quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        return self._stacked(
             batch, len(probabilities), lambda own, part: own._quantiles(part, probabilities)
         )
-        return table, values
 
     def _stacked(self, batch: Batch, count: int, method: Callable[[Any, Batch], Array]) -> Array:
         """Return (count, rows, nodes) from `method`, run on each step's own wrapper."""
@@ -72,14 +75,12 @@ class IntervalWrapper(TakesHorizon):
             f"An array of {count:,} x {len(batch.values):,} x {batch.values.shape[1]:,} values",
             "Ask for fewer, or pass fewer rows at a time.",
         )
-        if self._is_by_step:
-            assert isinstance(self.reconciler_, HorizonWiseReconciler)
-            values = np.empty((count, *batch.values.shape))
-            for step, rows, part in self.reconciler_._by_step(batch):
-                values[:, rows] = method(self.reconciler_.reconcilers_[step], part)
-        else:
-            values = method(self, batch)
-        self._warn_of_gaps(values[0])
+        if not self._is_by_step:
+            return method(self, batch)
+        assert isinstance(self.reconciler_, HorizonWiseReconciler)
+        values = np.empty((count, *batch.values.shape))
+        for step, rows, part in self.reconciler_._by_step(batch):
+            values[:, rows] = method(self.reconciler_.reconcilers_[step], part)
         return values
 
     def _for_inner(self, batch: Batch) -> Batch:

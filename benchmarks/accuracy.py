@@ -1,0 +1,181 @@
+"""Accuracy on real and simulated data: `python -m benchmarks.accuracy [--write] [section ...]`."""
+
+import argparse
+import warnings
+
+import numpy as np
+
+import reconcile as rc
+from benchmarks import real_data, simulations
+from benchmarks.pages import markdown_table, publish
+from reconcile import metrics
+from reconcile.covariance import WishartCovariance
+from reconcile.model_selection import backtest
+from reconcile.probabilistic import BootstrapReconciler, ConformalReconciler, GaussianReconciler
+
+# AvgRelMSE in Table 1 of Di Fonzo and Girolimetto, and from a separate implementation on our data.
+GDP = {
+    "shr along the cross-section": (0.969, 0.9695),
+    "wlsv along time": (0.928, 0.9277),
+    "acov along time": (0.923, 0.9223),
+    "sar1 along time": (0.928, 0.9278),
+    "two-step wlsv + shr": (0.901, 0.9014),
+    "two-step acov + shr": (0.895, 0.8953),
+    "two-step sar1 + shr": (0.901, 0.9014),
+    "iterative wlsv + shr": (0.900, 0.8999),
+    "iterative acov + shr": (0.895, 0.8949),
+    "iterative sar1 + shr": (0.900, 0.9000),
+    "wlsv": (0.904, 0.9045),
+    "bdshr": (0.910, 0.9105),
+    "acov": (0.902, 0.9016),
+    "ols": (None, 1.1983),
+    "wlsh": (None, 0.9049),
+    "sshr": (None, 0.9116),
+    "shr": (None, 0.9041),
+}
+TOURISM = {
+    "ols": 1.0506,
+    "struc": 0.9767,
+    "wlsv": 0.9558,
+    "acov": 0.9625,
+    "shr": 0.9480,
+    "bdshr": 0.9376,
+}
+ELECTRICITY = {
+    365: {"wlsv": 0.8546, "acov": 0.7216, "shr": 0.6318, "sam": 0.5906, "wishart": 0.6413},
+    90: {"wlsv": 0.8524, "acov": 0.7249, "shr": 0.6464, "sam": 0.8636, "wishart": 0.6245},
+    30: {"wlsv": 0.8511, "acov": 0.7017, "shr": 0.6483, "wishart": 0.6142},
+}
+TOLERANCE = 0.0005
+
+
+def method(name, hierarchy):
+    words = name.split()
+    if name == "auto":
+        return rc.AutoReconciler(hierarchy)
+    if name == "wishart, reduced":
+        return rc.MinTReconciler(hierarchy, WishartCovariance(reduce=True))
+    if words[0] in ("two-step", "iterative"):
+        kind = rc.TwoStepReconciler if words[0] == "two-step" else rc.IterativeReconciler
+        return kind(hierarchy, words[1], words[3])
+    along = {"time": "temporal", "cross-section": "cross_sectional"}.get(words[-1])
+    return rc.MinTReconciler(hierarchy, words[0], along=along)
+
+
+def scores(data, names):
+    hierarchy, origins = data
+    table = backtest({name: method(name, hierarchy) for name in names}, origins).table()
+    return dict(zip(table["method"], table["avg_rel_mse"], strict=True))
+
+
+def checked(measured, expected):
+    """Show a figure, and say so if it is not the one that a separate implementation gives."""
+    is_off = expected is not None and not abs(measured - expected) <= TOLERANCE
+    return f"{measured:.4f}" + (f" (MISMATCH: expected {expected})" if is_off else "")
+
+
+def gdp():
+    return markdown_table(
+        [
+            {
+                "Method": name,
+                "Paper": f"{GDP[name][0]:.3f}" if GDP[name][0] else "",
+                "Here": checked(score, GDP[name][1]),
+            }
+            for name, score in scores(real_data.gdp(), GDP).items()
+        ]
+    )
+
+
+def tourism():
+    measured = scores(real_data.tourism(), TOURISM)
+    return markdown_table([{name: checked(measured[name], TOURISM[name]) for name in TOURISM}])
+
+
+def electricity():
+    records = []
+    for days in (15, 30, 60, 90, 180, 365):
+        names = ["wlsv", "acov", "shr", "wishart", "wishart, reduced", *["sam"] * (days > 60)]
+        measured, expected = scores(real_data.electricity(days), names), ELECTRICITY.get(days, {})
+        records.append({"Days": days} | {n: checked(measured[n], expected.get(n)) for n in names})
+    return markdown_table(records)
+
+
+def auto():
+    cases = {
+        "GDP": (real_data.gdp(), 0.893),
+        "tourism": (real_data.tourism(), 0.942),
+        "electricity, 365 days": (real_data.electricity(365), 0.610),
+        "electricity, 30 days": (real_data.electricity(30), 0.630),
+    }
+    records = []
+    for name, (data, target) in cases.items():
+        score = scores(data, ["auto"])["auto"]
+        outcome = "met" if score <= target else "missed"
+        records.append(
+            {
+                "Data": name,
+                "AutoReconciler": f"{score:.4f}",
+                "Target": f"{target:.3f}",
+                "Outcome": outcome,
+            }
+        )
+    return markdown_table(records)
+
+
+def interval_scores(wrapper, n_samples=1000):
+    """Return the coverage of 90% intervals on the electricity data, and the skill of any draws."""
+    hierarchy, [(residuals, base, actual)] = real_data.electricity()
+    fitted = wrapper(rc.MinTReconciler(hierarchy)).fit(residuals)
+    result = {"coverage": metrics.interval_coverage(actual, *fitted.predict_interval(base))}
+    if hasattr(fitted, "sample"):
+        # With nothing to add up, the same wrapper gives the base forecasts' own draws.
+        free = rc.BottomUpReconciler(rc.CrossSectionalHierarchy(np.zeros((0, hierarchy.n_nodes))))
+        ours, theirs = (
+            one.sample(base, n_samples, 0) for one in (fitted, wrapper(free).fit(residuals))
+        )
+        for name, score in (("CRPS skill", metrics.crps), ("energy skill", metrics.energy_score)):
+            result[name] = metrics.skill_score(score(actual, ours), score(actual, theirs))
+    return result
+
+
+def intervals():
+    return markdown_table(
+        [
+            {"Wrapper": wrapper.__name__}
+            | {name: f"{value:.1%}" for name, value in interval_scores(wrapper).items()}
+            for wrapper in (GaussianReconciler, BootstrapReconciler, ConformalReconciler)
+        ]
+    )
+
+
+SECTIONS = {
+    "gdp": gdp,
+    "tourism": tourism,
+    "electricity": electricity,
+    "auto": auto,
+    "intervals": intervals,
+    "smoothing": simulations.smoothing_design,
+    "nonparametric": simulations.nonparametric_design,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--write", action="store_true", help="update docs/accuracy.md")
+    arguments, mismatched = parser.parse_args(), False
+    if not real_data.FOLDER.is_dir():
+        parser.error(f"There is no real data in {real_data.FOLDER}. Set RECONCILE_DATA.")
+    warnings.filterwarnings("ignore", "The covariance is singular")
+    for name in arguments.sections or SECTIONS:
+        text = SECTIONS[name]()
+        print(f"## {name}\n\n{text}\n", flush=True)
+        mismatched |= "MISMATCH" in text
+        if arguments.write:
+            publish("accuracy.md", name, text)
+    raise SystemExit(mismatched)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,174 @@
+"""Figures of forecasts and of how good they are."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from reconcile._validation import Columns, require_hierarchy
+from reconcile.hierarchy import Hierarchy
+from reconcile.hierarchy._cycles import order_of_slot
+from reconcile.linalg._arrays import Array
+from reconcile.metrics import avg_rel_mse
+from reconcile.plotting._axes import GAIN, LOSS, MUTED, axes, height_for, label_rows, plain
+
+_MOST_LINES = 8
+
+
+def plot_forecasts(
+    base: Any,
+    reconciled: Any,
+    *,
+    hierarchy: Hierarchy,
+    nodes: Any = 0,
+    interval: tuple[Any, Any] | None = None,
+    actual: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw base against reconciled forecasts, with any `(lower, upper)` interval and actuals.
+
+    `nodes` holds names of nodes or levels, or positions; the 8 largest are shown. A temporal
+    node stands for its whole series at that order.
+    """
+    from matplotlib.lines import Line2D
+
+    columns, ax = Columns(require_hierarchy(hierarchy, "plot_forecasts")), axes(ax)
+    tables = {"base": base, "reconciled": reconciled, "actual": actual}
+    tables |= dict(zip(("lower", "upper"), interval or (), strict=False))
+    values = {
+        name: columns.learn(table, name) for name, table in tables.items() if table is not None
+    }
+    lines = _lines(columns, nodes)
+    shown = sorted(lines, key=lambda name: -np.nansum(np.abs(values["reconciled"][:, lines[name]])))
+    handles, labels = [], []
+    for number, name in enumerate(shown[:_MOST_LINES]):
+        own, colour = (
+            {key: table[:, lines[name]].ravel() for key, table in values.items()},
+            f"C{number}",
+        )
+        steps: Any = (
+            (np.arange(len(own["base"])) + 1)
+            * (hierarchy._width - hierarchy._order_slots[1].start)
+            / len(lines[name])
+        )
+        if hierarchy._width == 1 and isinstance(getattr(base, "index", None), pd.DatetimeIndex):
+            steps = base.index
+        marker = "o" if len(steps) <= 12 else ""
+        if interval is not None:
+            ax.fill_between(
+                steps, own["lower"], own["upper"], color=colour, alpha=0.15, linewidth=0
+            )
+        ax.plot(
+            steps,
+            own["base"],
+            color=colour,
+            linestyle="--",
+            linewidth=1,
+            marker=marker,
+            fillstyle="none",
+        )
+        handles += ax.plot(steps, own["reconciled"], color=colour, marker=marker, markersize=4)
+        if actual is not None:
+            ax.plot(steps, own["actual"], "x", color=colour, markersize=4)
+        labels.append(plain(name, 30))
+    styles: dict[str, Any] = {"reconciled": {}, "base": {"linestyle": "--", "linewidth": 1}}
+    styles |= {} if actual is None else {"actual": {"linestyle": "", "marker": "x"}}
+    handles += [Line2D([], [], color=MUTED, **style) for style in styles.values()]
+    title = f"{_MOST_LINES} largest of {len(shown):,}" if len(shown) > _MOST_LINES else None
+    ax.legend(
+        handles,
+        [*labels, *styles],
+        title=title,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+    )
+    _label_time(ax, steps)
+    return ax
+
+
+def plot_gain(
+    actual: Any,
+    forecast: Any,
+    base: Any,
+    *,
+    hierarchy: Hierarchy,
+    by: str = "level",
+    ax: Any = None,
+) -> Any:
+    """Draw how much of the base forecasts' squared error is gone, by level or another grouping."""
+    table = avg_rel_mse(actual, forecast, base, hierarchy=hierarchy, by=by)
+    gains, ax = 100 * (1 - table["avg_rel_mse"]), axes(ax, height_for(len(table)))
+    bars = ax.barh(range(len(table)), gains.fillna(0), color=np.where(gains >= 0, GAIN, LOSS))
+    ax.bar_label(
+        bars,
+        ["" if np.isnan(gain) else f"{gain:.1f}%" for gain in gains],
+        padding=3,
+        fontsize="small",
+    )
+    ax.axvline(0, color=MUTED, linewidth=1)
+    ax.use_sticky_edges = bool(gains.min() >= 0)
+    ax.margins(x=0.15)
+    label_rows(ax, table[by])
+    ax.set_xlabel("Reduction in mean squared error (%)")
+    return ax
+
+
+def plot_ranks(ranks: pd.DataFrame, *, ax: Any = None) -> Any:
+    """Draw the frame from `BacktestResult.nemenyi`. Those in the band tie with the best."""
+    ax, best = axes(ax, height_for(len(ranks))), ranks.iloc[0]
+    colours = np.where(ranks["worse_than_best"], LOSS, GAIN)
+    ax.axvspan(best["lower"], best["upper"], color=GAIN, alpha=0.12, linewidth=0)
+    ax.hlines(range(len(ranks)), ranks["lower"], ranks["upper"], colors=colours)
+    ax.scatter(ranks["mean_rank"], range(len(ranks)), color=colours, zorder=3)
+    label_rows(ax, ranks["method"])
+    ax.set_xlabel("Mean rank over nodes (lower is better)")
+    return ax
+
+
+def plot_convergence(path: pd.DataFrame, *, ax: Any = None) -> Any:
+    """Draw the frame from `IterativeReconciler.incoherence_path`."""
+    ax = axes(ax)
+    for side, label, colour in (
+        ("temporal", "along time", GAIN),
+        ("cross_sectional", "across series", LOSS),
+    ):
+        left = path[
+            (path["after"] != side) & (path[side] > 0)
+        ]  # A step closes its own side's gaps.
+        ax.plot(
+            left["iteration"],
+            left[side],
+            "o-" if len(left) < 40 else "-",
+            color=colour,
+            label=label,
+        )
+    ax.set(xlabel="Round", ylabel="Largest gap", yscale="log")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _lines(columns: Columns, nodes: Any) -> dict[str, Array]:
+    """Return the columns that make up each line: all slots of one series at one order."""
+    hierarchy, lines = columns.hierarchy, {}
+    keys = [nodes] if np.isscalar(nodes) else list(nodes)
+    if not keys:
+        raise ValueError("nodes is empty. Name a node or a level.")
+    orders = order_of_slot(hierarchy)
+    for node in np.concatenate([columns.locate(key, "nodes") for key in keys]):
+        slot = node % hierarchy._width
+        cells = node - slot + np.flatnonzero(orders == orders[slot])
+        name = columns.names[cells[0]]
+        lines[name if hierarchy._width == 1 else name.removesuffix("_1")] = cells
+    return lines
+
+
+def _label_time(ax: Any, steps: Any) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    if isinstance(steps, pd.DatetimeIndex):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    else:
+        ax.set_xlabel("Periods ahead")
+        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)

@@ -1,0 +1,109 @@
+"""Counts dates in finest periods, and finds the cycles."""
+
+from math import lcm
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile.linalg._arrays import Array
+from reconcile.tables._rows import Rows
+
+_DAY = 86_400 * 10**9
+
+
+class Calendar(NamedTuple):
+    """A finest period is `step` units: "month", "weekday", "day", "nanosecond" or "number"."""
+
+    unit: str
+    step: int
+
+    @staticmethod
+    def of(rows: Rows) -> "Calendar":
+        finest = rows.time if rows.order is None else rows.time[rows.order == 1]
+        dates = rows.times[np.unique(finest)]
+        if len(dates) < 2:
+            raise ValueError("Finding the cycles takes rows of order 1 at two or more dates.")
+        unit = _unit(dates)
+        return Calendar(unit, int(np.gcd.reduce(np.diff(_ticks(dates, unit)))))
+
+    def periods(self, rows: Rows) -> Array:
+        """Return each row's date as a count of finest periods."""
+        ticks = _ticks(rows.times, self.unit)
+        periods, offsets = np.divmod(ticks - ticks[0], self.step)
+        if offsets.any():
+            raise ValueError(
+                f"The dates {rows.times[0]} and {rows.times[np.argmax(offsets != 0)]} are not a "
+                "whole number of finest periods apart. Date each row by one of the periods that "
+                "it covers."
+            )
+        return periods[rows.time]
+
+
+def cycles(
+    periods: Array, rows: Rows, period: int, dated_by: str, *, is_history: bool
+) -> tuple[Array, Array]:
+    """Return each row's cycle, and its slot among those of its order.
+
+    Coarse rows fix where cycles begin. As far as they do not, history ends with a whole cycle
+    and forecasts begin with one. A leading part-cycle of history is cycle −1.
+    """
+    order = rows.order
+    assert order is not None
+    by_end = periods - order + 1
+    if dated_by == "auto" and (order == 1).any():
+        first, last = periods[order == 1].min(), periods[order == 1].max()
+        overhangs = [
+            np.maximum(first - at, 0).max() + np.maximum(at + order - 1 - last, 0).max()
+            for at in (periods, by_end)
+        ]
+        dated_by = "end" if overhangs[1] < overhangs[0] else "start"
+    start = by_end if dated_by == "end" else periods
+    orders, first_of_order = np.unique(order, return_index=True)
+    phases = np.arange(span := lcm(*orders.tolist()))
+    fits = ((start[first_of_order, None] - phases) % orders[:, None] == 0).sum(axis=0)
+    phase = phases[fits.argmax()]
+    if (wrong := (start - phase) % order != 0).any():
+        raise ValueError(
+            f"The period of {rows.described(int(wrong.argmax()))} does not line up with those of "
+            "the other rows. Date every row by its first finest period, or every row by its last."
+        )
+    if is_history:
+        end = (start + order).max()
+        end += (phase - end) % span
+        begin = end - (end - start.min()) // period * period
+    else:
+        begin = start.min() - (start.min() - phase) % span
+    cycle, within = np.divmod(start - begin, period)
+    return cycle, within // order
+
+
+def _unit(dates: pd.Index) -> str:
+    if not isinstance(dates, pd.DatetimeIndex):
+        if dates.dtype.kind not in "iuf" or (np.asarray(dates) % 1).any():
+            raise ValueError(f"Finding the cycles takes dates or whole numbers, not {dates[0]!r}.")
+        return "number"
+    local = dates.tz_localize(None)
+    if (local - local.normalize()).nunique() > 1:
+        return "nanosecond"
+    if local.is_month_end.all() or local.day.nunique() == 1:
+        return "month"
+    weekdays = local.dayofweek
+    is_working = weekdays.max() < 5 and weekdays.nunique() == 5 and len(dates) > 5
+    return "weekday" if is_working else "day"
+
+
+def _ticks(dates: pd.Index, unit: str) -> Array:
+    if (unit == "number") == isinstance(dates, pd.DatetimeIndex) or dates.dtype.kind == "O":
+        raise ValueError(
+            f"The date {dates[0]!r} is not of the kind that fit saw. Convert the column."
+        )
+    if unit == "number":
+        return np.asarray(dates, dtype=np.int64)
+    if unit == "nanosecond":
+        return dates.as_unit("ns").asi8
+    local = dates.tz_localize(None)
+    if unit == "month":
+        return np.asarray(12 * local.year + local.month, dtype=np.int64)
+    days = local.as_unit("ns").asi8 // _DAY
+    return days if unit == "day" else np.busday_count("1970-01-01", days.astype("datetime64[D]"))

@@ -1,0 +1,107 @@
+"""Builds a cross-sectional hierarchy from the series in a table, and finds each one's node."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from reconcile._frames import label_texts
+from reconcile._messages import listed
+from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.hierarchy._formula import Level
+from reconcile.hierarchy._key_codes import NULL, KeyCodes, first_rows, group_ids
+from reconcile.hierarchy._keys import KeyedNodes, find_nodes
+from reconcile.linalg._arrays import Array
+from reconcile.tables._rows import as_list
+
+_USUAL_MARKERS = {"all", "(all)", "total", "<aggregated>", "*", "null", "\\n"}
+
+
+def without_markers(keys: KeyCodes, markers: Any) -> KeyCodes:
+    """Turn blank keys and markers into nulls. The usual ones count only where nothing is blank."""
+    texts = [
+        np.array([text.strip() for text in label_texts(values)] + [""], dtype=object)
+        for values in keys.values
+    ]
+    blank = np.array([own[codes] == "" for own, codes in zip(texts, keys.codes, strict=True)])
+    if markers is not None or not blank.any():
+        given = (
+            None
+            if markers is None
+            else set(label_texts([markers] if np.isscalar(markers) else as_list(markers)))
+        )
+        for row, (own, codes) in enumerate(zip(texts, keys.codes, strict=True)):
+            marked = [
+                text.lower() in _USUAL_MARKERS if given is None else text in given for text in own
+            ]
+            blank[row] |= np.array(marked)[codes]
+    return keys._replace(codes=np.where(blank, NULL, keys.codes).astype(np.int32))
+
+
+def in_terms_of(keys: KeyCodes, known: KeyCodes) -> KeyCodes:
+    """Recode `keys` with the values of `known`, and any new ones after them. Text decides."""
+    values, codes = [], []
+    for own, old, its_codes in zip(keys.values, known.values, keys.codes, strict=True):
+        labels = pd.factorize(np.array(label_texts(old) + label_texts(own), dtype=object))[0]
+        first = first_rows(labels)
+        position = np.where(first < len(old), first, len(old) + np.cumsum(first >= len(old)) - 1)
+        added = [own[at - len(old)] for at in first[first >= len(old)]]
+        values.append(pd.Series([*old, *added]).convert_dtypes().array if added else old)
+        codes.append(np.append(position[labels[len(old) :]], NULL)[its_codes])
+    return KeyCodes(keys.columns, values, np.array(codes, dtype=np.int32))
+
+
+def find(wanted: Array, among: Array) -> Array:
+    """Return where each column of codes is in `among`, or −1."""
+    ids = group_ids(np.hstack([among, wanted]))
+    position = np.full(ids.max() + 1, -1)
+    position[ids[: among.shape[1]]] = np.arange(among.shape[1])
+    return position[ids[among.shape[1] :]]
+
+
+def from_series(keys: KeyCodes, levels: list[Level]) -> CrossSectionalHierarchy:
+    """Return the hierarchy of exactly these series, without the sums that the table lacks."""
+    nodes = find_nodes(keys, levels, drop_duplicates=False)
+    n_upper, positions = nodes.aggregation.shape[0], find(keys.codes, nodes.keys.codes)
+    if (positions < 0).any():
+        raise ValueError(
+            f"The structure has no level for {listed(keys.take(positions < 0).to_names())}. A row "
+            "must fill every key that its keys nest in; cross keys with '*' if they do not nest."
+        )
+    _require_disjoint(nodes.keys.take(np.arange(n_upper, nodes.keys.codes.shape[1])))
+    kept = np.zeros(nodes.keys.codes.shape[1], dtype=bool)
+    kept[positions] = True
+    renumbered = np.cumsum(kept) - 1
+    groups = {name: renumbered[at[kept[at]]] for name, at in nodes.levels.items() if kept[at].any()}
+    return CrossSectionalHierarchy._from_nodes(
+        KeyedNodes(nodes.aggregation[kept[:n_upper]], nodes.keys.take(kept), groups)
+    )
+
+
+def by_name(keys: KeyCodes, hierarchy: CrossSectionalHierarchy) -> Array:
+    """Return the node of each series, whose one key is a node name."""
+    names = np.array([*label_texts(keys.values[0]), ""], dtype=object)[keys.codes[0]]
+    positions = hierarchy._name_index.get_indexer(names)
+    if (positions < 0).any():
+        raise ValueError(
+            f"Column {keys.columns[0]!r} has names that the hierarchy lacks: "
+            f"{listed(names[positions < 0])}. Its names begin {listed(hierarchy.names[:3])}."
+        )
+    return positions
+
+
+def _require_disjoint(leaves: KeyCodes) -> None:
+    """Margins of crossed keys, with no row for their cells, would each count as a leaf."""
+    present = leaves.codes != NULL
+    pattern = group_ids(present.astype(np.int8))
+    for one, other in combinations(first_rows(pattern), 2):
+        shared = leaves.codes[present[:, one] & present[:, other]]
+        ours, theirs = pattern == pattern[one], pattern == pattern[other]
+        if (meets := find(shared[:, ours], shared[:, theirs])).max() >= 0:
+            pair = [np.flatnonzero(ours)[meets.argmax()], np.flatnonzero(theirs)[meets.max()]]
+            raise ValueError(
+                f"The series {listed(leaves.take(np.array(pair)).to_names())} overlap, and the "
+                "table has no rows for their parts. Add the bottom series; their forecasts may "
+                "be null."
+            )
