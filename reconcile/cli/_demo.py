@@ -1,8 +1,12 @@
 """The demonstration on generated retail data."""
 
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
+from reconcile.cli._writing import table_bytes, write_files
 from reconcile.datasets import make_retail
 from reconcile.metrics import avg_rel_mse
 from reconcile.reconcilers import MinTReconciler
@@ -30,3 +34,19 @@ def show_demo() -> None:
     print("\nA gap is the largest difference between a series and the sum of its parts.")
     print(f"Incoherence (the largest gap): {before:.2f} before, {after:.2f} after.")
     print(f"Relative MSE over all series: {overall:.3f} (below 1 is a gain).")
+
+
+def write_demo(folder: Path) -> None:
+    data = make_retail()
+    tables = {folder / "history.csv": data.past_table, folder / "forecasts.csv": data.base_table}
+    contents = {path: table_bytes(table, path.name) for path, table in tables.items()}
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise ValueError(f"{path} exists already. Choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    write_files(contents)
+    history, base = (shlex.quote(str(path)) for path in tables)
+    print(
+        f"\nTry:\n  reconcile run {base} --history {history} --structure '{data.structure}' "
+        "--time date --target sales -o reconciled.csv --report report.html"
+    )

@@ -1,0 +1,49 @@
+"""The methods that the command line knows by name."""
+
+from typing import Any
+
+from reconcile._messages import listed, suggestion
+from reconcile.covariance._names import SHORT_NAMES
+from reconcile.model_selection import AutoReconciler
+from reconcile.reconcilers import (
+    BottomUpReconciler,
+    ERMReconciler,
+    IterativeReconciler,
+    LevelConditionalReconciler,
+    MinTReconciler,
+    Reconciler,
+    TopDownReconciler,
+    TwoStepReconciler,
+)
+
+METHODS: dict[str, type[Reconciler]] = {
+    "auto": AutoReconciler,
+    "bottom-up": BottomUpReconciler,
+    "top-down": TopDownReconciler,
+    "level-conditional": LevelConditionalReconciler,
+    "two-step": TwoStepReconciler,
+    "iterative": IterativeReconciler,
+    "erm": ERMReconciler,
+}
+WITHOUT_HISTORY = ("struc", "ols", "bottom-up", "top-down")
+_FLAGS = {"nonnegative": "--nonnegative", "immutable": "--fix"}
+
+
+def make_method(name: str, **limits: Any) -> Reconciler:
+    name, known = name.lower().replace("_", "-"), [*METHODS, *SHORT_NAMES]
+    if name not in known:
+        raise ValueError(
+            f"There is no method {name!r}.{suggestion(name, known)} Choose among "
+            f"{listed(known, 30)}."
+        )
+    method = METHODS[name]() if name in METHODS else MinTReconciler(covariance=name)
+    given = {key: value for key, value in limits.items() if value}
+    for key in given.keys() - method.get_params().keys():
+        raise ValueError(f"--method {name} does not take {_FLAGS[key]}. Use auto or shr.")
+    return method.set_params(**given)
+
+
+def described(name: str, fitted: Any) -> str:
+    """Say what a fitted method does, and why it was chosen."""
+    fitted = getattr(fitted, "reconciler_", fitted)
+    return fitted.summary() if isinstance(fitted, AutoReconciler) else f"The method is {name}."
