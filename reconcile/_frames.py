@@ -76,6 +76,8 @@ def label_texts(labels: Any) -> list[str]:
 def read_table(data: Any, what: str) -> Table:
     """Read a 2-D table of numbers, or one row of them. NaN is allowed; infinities are not."""
     labels, source = None, None
+    if is_dask(data):
+        raise TypeError(f"{what} is a Dask collection, which this cannot take. Call .compute().")
     if isinstance(data, pd.DataFrame):
         labels, source = label_texts(data.columns), data
         data = _pandas_values(data, what)

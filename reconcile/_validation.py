@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import Table, read_numbers, read_table, repeated, require_no_infinity
+from reconcile._frames import (
+    Table,
+    is_dask,
+    read_numbers,
+    read_table,
+    repeated,
+    require_no_infinity,
+)
 from reconcile._messages import counted, listed, warn
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg._arrays import Array, Mask
@@ -112,7 +119,41 @@ class History:
         return History(X, y, horizon, None if self.draws is None else self.draws[:, rows])
 
 
-def read_history(columns: Columns, X: Any, y: Any) -> History:
+def read_dask(array: Any, n_nodes: int, what: str, ndims: tuple[int, ...] = (2,)) -> Any:
+    """Check a Dask array without computing it."""
+    if hasattr(array, "columns") or np.isnan(array.shape).any():
+        raise TypeError(
+            f"{what} must be a Dask array of known shape. Use .to_dask_array(lengths=True)."
+        )
+    if array.ndim not in ndims or array.shape[-1] != n_nodes or not array.size:
+        raise ValueError(
+            f"{what} has shape {array.shape} but the hierarchy has {counted(n_nodes, 'node')}. "
+            "Pass at least one row, with a column for each node."
+        )
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{what} must hold real numbers, but has dtype {array.dtype}.")
+    return array.astype(np.float64)
+
+
+def read_history(columns: Columns, X: Any, y: Any, *, lazy: bool = False) -> History:
+    """Read what `fit` was given. With `lazy`, Dask arrays become residuals, chunked by columns."""
+    if is_dask(X) or is_dask(y):
+        if not lazy:
+            raise TypeError(
+                "Only MinT and bottom-up learn from Dask arrays. Call .compute() first."
+            )
+        import dask.array as da
+
+        tables = [
+            read_dask(da.asarray(one), columns.hierarchy.n_nodes, "residuals")
+            for one in (X, y)
+            if one is not None
+        ]
+        require_same_rows(tables[0], tables[-1])
+        residuals = tables[0] if y is None else tables[-1] - tables[0]
+        return History(
+            residuals if len(residuals.chunks[0]) == 1 else residuals.rechunk((-1, "auto"))
+        )
     if y is None:
         return History(None if X is None else columns.learn(X, "residuals"))
     base = None if X is None else columns.learn(X, "past_base")

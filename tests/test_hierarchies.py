@@ -123,3 +123,13 @@ def test_stack_and_unstack():
     assert_close(hierarchy.stack({2: series[2][1:], 1: series[1][1:]}, align="end"), rows[1:])
     with pytest.raises(ValueError, match="align='end'.*align='start'"):
         hierarchy.stack({1: series[1][1:]})
+
+
+def test_any_formula_gives_a_hierarchy_or_a_clear_error():
+    rng, pieces = np.random.default_rng(0), [*"szp//**(()) `", "é", "\n", "zz"]
+    formulas = ["".join(rng.choice(pieces, rng.integers(9))) for _ in range(2000)]
+    for formula in [*formulas, "(" * 10**5, "s/" * 10**5, " " * 10**5 + "x"]:
+        try:
+            assert CrossSectionalHierarchy.from_keys(KEYS, formula).n_bottom >= 2
+        except ValueError as error:
+            assert str(error).startswith("The formula is wrong at")

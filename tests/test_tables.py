@@ -287,7 +287,7 @@ def test_statsforecast_and_hierarchicalforecast_frames_work_as_they_are(nights, 
         .fit(fitted)
         .transform(theirs[list(base.columns)])
     )
-    assert_close(ours["SES"], theirs["SES/MinTrace_method-mint_shrink"], 1e-4)
+    assert_close(ours["SES"], theirs["SES/MinTrace_method-mint_shrink"], 1e-7)
 
     windows = forecaster.cross_validation(df=series, h=6, n_windows=8, step_size=2)
     by_step = rc.TableReconciler(

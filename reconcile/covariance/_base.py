@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from reconcile._frames import read_table
+from reconcile._frames import is_dask, read_table
 from reconcile._validation import Columns, History, read_history, require_hierarchy
 from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy
 from reconcile.linalg import StructuredMatrix
@@ -30,6 +30,7 @@ class CovarianceEstimator(BaseEstimator, ABC):
 
     _needs_residuals = True
     _is_unitless = False
+    _takes_dask = False
 
     def fit(self, X: Any = None, y: Any = None, *, hierarchy: Hierarchy | None = None) -> Self:
         """Learn from residuals X, or from past base forecasts X and actuals y.
@@ -39,7 +40,7 @@ class CovarianceEstimator(BaseEstimator, ABC):
         if hierarchy is None:
             hierarchy = CrossSectionalHierarchy._unconstrained(self._size_without_hierarchy(X))
         columns = Columns(require_hierarchy(hierarchy, type(self).__name__))
-        self._fit_checked(read_history(columns, X, y), columns)
+        self._fit_checked(read_history(columns, X, y, lazy=True), columns)
         self.__dict__.pop("feature_names_in_", None)
         if columns.fit_labels is not None:
             self.feature_names_in_ = np.array(columns.names, dtype=object)
@@ -55,7 +56,7 @@ class CovarianceEstimator(BaseEstimator, ABC):
     def _size_without_hierarchy(self, X: Any) -> int:
         if X is None:
             raise ValueError(f"{type(self).__name__}.fit needs residuals or hierarchy=.")
-        size = read_table(X, "residuals").values.shape[1]
+        size = X.shape[-1] if is_dask(X) else read_table(X, "residuals").values.shape[1]
         if not size:
             raise ValueError("residuals has no columns. Pass one for each node.")
         return size
@@ -63,6 +64,11 @@ class CovarianceEstimator(BaseEstimator, ABC):
     def _fit_checked(self, history: History, columns: Columns) -> Self:
         n_nodes, name = columns.hierarchy.n_nodes, type(self).__name__
         residuals = history.required_residuals(name) if self._needs_residuals else None
+        if is_dask(residuals) and not self._takes_dask:
+            raise TypeError(
+                f"{self!r} cannot learn from a Dask array. Use 'wlsv', 'wls', or 'shr' without "
+                "along=; or call .compute() first."
+            )
         with np.errstate(over="ignore"):
             operator = self._estimate_for(residuals, columns)
         if not isinstance(operator, StructuredMatrix) or operator.shape[0] != n_nodes:
@@ -82,7 +88,11 @@ class CovarianceEstimator(BaseEstimator, ABC):
 
     def _estimate_for(self, residuals: Array | None, columns: Columns) -> StructuredMatrix:
         hierarchy = columns.hierarchy
-        rows = np.empty((0, hierarchy.n_nodes)) if residuals is None else residuals
+        rows = (
+            np.empty((0, hierarchy.n_nodes))
+            if residuals is None
+            else _without_empty_rows(residuals)
+        )
         return self.estimate(rows, hierarchy)
 
     def _for_each_series(self) -> CovarianceEstimator | None:
@@ -100,6 +110,16 @@ class CovarianceEstimator(BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _without_empty_rows(residuals: Array) -> Array:
+    """A row that every node lacks, such as a model's first, would only dilute the correlations."""
+    if is_dask(residuals):
+        return residuals
+    empty = [
+        row for row in np.flatnonzero(np.isnan(residuals[:, 0])) if np.isnan(residuals[row]).all()
+    ]
+    return np.delete(residuals, empty, axis=0) if 0 < len(empty) < len(residuals) else residuals
 
 
 def fit_covariance(

@@ -4,7 +4,9 @@ from typing import Self
 
 import numpy as np
 
+from reconcile._frames import is_dask
 from reconcile.covariance._base import CovarianceEstimator
+from reconcile.covariance._distributed import distributed_moments
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import DiagonalMatrix, StructuredMatrix
@@ -57,12 +59,15 @@ class DiagonalCovariance(CovarianceEstimator):
     array([4., 1.])
     """
 
+    _takes_dask = True
+
     def __init__(self, *, pooled: bool = True, assume_centered: bool = True) -> None:
         self.pooled = pooled
         self.assume_centered = assume_centered
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        moments = node_moments(residuals, centre=not self.assume_centered)
+        measure = distributed_moments if is_dask(residuals) else node_moments
+        moments = measure(residuals, not self.assume_centered)
         if self.pooled:
             moments = moments.pooled(hierarchy)
         return DiagonalMatrix(borrowed(moments.variances, hierarchy))

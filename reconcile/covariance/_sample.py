@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from reconcile._frames import is_dask
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._cross_validation import cross_validated_shrinkage
 from reconcile.covariance._diagonal import DiagonalCovariance
+from reconcile.covariance._distributed import distributed_shrinkage
 from reconcile.covariance._moments import borrowed, node_errors
 from reconcile.covariance._shrinkage import intensities, shrunk_blocks, shrunk_matrix
 from reconcile.hierarchy import Hierarchy
@@ -23,6 +25,10 @@ from reconcile.linalg._arrays import Array
 class _Blocked(CovarianceEstimator):
     blocks: str | None
     assume_centered: bool
+
+    @property
+    def _takes_dask(self) -> bool:  # type: ignore[override]
+        return self.blocks is None and getattr(self, "shrinkage", None) != "cv"
 
     def _shrunk(
         self, residuals: Array, hierarchy: Hierarchy, shrinkage: float | str
@@ -112,6 +118,8 @@ class ShrinkageCovariance(_Blocked):
 def _whole(
     residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
 ) -> tuple[StructuredMatrix, float]:
+    if is_dask(residuals):
+        return distributed_shrinkage(residuals, hierarchy, shrinkage, centre)
     errors, moments = node_errors(residuals, centre)
     variances = borrowed(moments.variances, hierarchy)
     intensity = float(intensities(errors[None], moments, shrinkage)[0])

@@ -25,6 +25,12 @@ def parse_formula(formula: str, columns: Sequence[str]) -> list[Level]:
     return _Parser(formula, columns).parse()
 
 
+def formula_keys(formula: str) -> list[str]:
+    """Return the columns that a formula names, before any table is at hand."""
+    names = [token.strip("`") for token in _TOKEN.findall(formula) if token not in "/*()`"]
+    return list(parse_formula(formula, names)[-1])
+
+
 class _Parser:
     def __init__(self, formula: str, columns: Sequence[str]) -> None:
         self._formula, self._columns = formula, columns

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, chunks, dense, reciprocal, row_squares
+from reconcile.linalg._arrays import Array, chunks, reciprocal, row_squares
 from reconcile.linalg._factors import inverse_cholesky
 from reconcile.linalg._matrices import LowRankMatrix
 from reconcile.linalg._projection import Projection, RegularProjection, propagated_variance
@@ -45,12 +45,12 @@ class LowRankProjection(Projection):
         super().__init__(base.constraints, covariance)
         self.singular = limit
         self._base = base
-        self._factor = covariance._factor
-        self._weights = FactorWeights(base.gram(self._factor), prior=0.0 if limit else 1.0)
+        self._factors = covariance
+        self._weights = FactorWeights(covariance._gram(base), prior=0.0 if limit else 1.0)
 
     def apply(self, columns: Array) -> Array:
-        weights = self._weights.solve(self._factor.T @ self._base.pull(columns))
-        common = self._factor @ weights
+        weights = self._weights.solve(self._factors._gather(self._base.pull(columns)))
+        common = self._factors._spread(weights)
         return self._base.apply(np.subtract(columns, common, out=common))
 
     def covariance_times(self, columns: Array) -> Array:
@@ -58,8 +58,8 @@ class LowRankProjection(Projection):
             return super().covariance_times(columns)
         # M W = M_D D + (M_D F) K (M_D F)', which reads the factor twice rather than four times.
         diagonal = self._base.covariance._times(columns)
-        weights = self._weights.root.T @ (self._factor.T @ (columns - self._base.pull(diagonal)))
-        diagonal += self._factor @ (self._weights.root @ weights)
+        weights = self._weights.root.T @ self._factors._gather(columns - self._base.pull(diagonal))
+        diagonal += self._factors._spread(self._weights.root @ weights)
         return self._base.apply(diagonal)
 
     def variance(self) -> Array:
@@ -68,5 +68,5 @@ class LowRankProjection(Projection):
         variance = self._base.variance()
         root = self._weights.root
         for part in chunks(root.shape[1], len(variance)):
-            variance += row_squares(self._base.apply(dense(self._factor @ root[:, part])))
+            variance += row_squares(self._base.apply(self._factors._spread(root[:, part])))
         return variance

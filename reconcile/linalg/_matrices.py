@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -203,6 +204,8 @@ class SparseMatrix(StructuredMatrix):
 class LowRankMatrix(StructuredMatrix):
     """diag(variances) + factor @ factor.T, where `factor` has shape (nodes, rank)."""
 
+    _is_local = True
+
     def __init__(self, variances: Array, factor: Array | Sparse) -> None:
         super().__init__(len(variances))
         self._variances = np.asarray(variances, dtype=np.float64)
@@ -212,8 +215,20 @@ class LowRankMatrix(StructuredMatrix):
     def diagonal(self) -> Array:
         return self._total.copy()
 
+    def _spread(self, weights: Array) -> Array:
+        """Return F @ weights."""
+        return self._factor @ weights
+
+    def _gather(self, columns: Array) -> Array:
+        """Return F' @ columns."""
+        return self._factor.T @ columns
+
+    def _gram(self, base: Any) -> Array:
+        """Return F' Q F, for the Q of a projection."""
+        return base.gram(self._factor)
+
     def _times(self, columns: Array) -> Array:
-        product = self._factor @ (self._factor.T @ columns)
+        product = self._spread(self._gather(columns))
         product += self._variances[:, None] * columns
         return product
 

@@ -66,6 +66,8 @@ def _handles_zero_variance(constraints: Constraints, covariance: StructuredMatri
 def _by_structure(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
     if not len(constraints.upper):
         return IdentityProjection(constraints, covariance)
+    if isinstance(covariance, LowRankMatrix) and not covariance._is_local:
+        return _woodbury(constraints, covariance)
     if _size(constraints) <= SMALL_PROBLEM:
         return DenseProjection(constraints, covariance)
     if isinstance(covariance, SlotMatrix):
@@ -78,11 +80,16 @@ def _by_structure(constraints: Constraints, covariance: StructuredMatrix) -> Pro
     if isinstance(covariance, LowRankMatrix) and covariance._factor.shape[1] < len(
         constraints.upper
     ):
-        base = _without_low_rank(constraints, DiagonalMatrix(covariance._variances))
-        return LowRankProjection(base, covariance)
+        return _woodbury(constraints, covariance)
     if isinstance(covariance, DiagonalMatrix | BlockDiagonalMatrix | SparseMatrix):
         return _without_low_rank(constraints, covariance)
     return DenseProjection(constraints, covariance)
+
+
+def _woodbury(constraints: Constraints, covariance: LowRankMatrix) -> Projection:
+    return LowRankProjection(
+        _without_low_rank(constraints, DiagonalMatrix(covariance._variances)), covariance
+    )
 
 
 def _without_low_rank(

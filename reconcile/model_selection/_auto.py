@@ -122,6 +122,8 @@ class AutoReconciler(Blend):
     def _learn(self, history: History) -> None:
         residuals = history.required_residuals("AutoReconciler")
         Limits(self._columns, self.nonnegative, self.bounds, self.immutable)  # Fails early.
+        # What is wrong with the data is said once, not by every candidate.
+        fit_inner(MinTReconciler(covariance="wlsv"), history, self._columns)
         self._n_rows, folds = len(residuals), self._folds(residuals)
         candidates = self._candidates(min((len(train) for train, _ in folds), default=1))
         trials = [_with_limits(one, immutable=self.immutable) for one in candidates.values()]
@@ -135,7 +137,8 @@ class AutoReconciler(Blend):
                     trials[index], nonnegative=self.nonnegative, bounds=self.bounds
                 )
                 try:
-                    members[index] = fit_inner(limited, history, self._columns)
+                    with silenced():
+                        members[index] = fit_inner(limited, history, self._columns)
                     if members[index]._keeps_actuals and members[index]._is_linear:
                         members[index]._linear(np.nan_to_num(residuals[-1:].T))  # It may diverge.
                 except Exception as error:

@@ -8,6 +8,7 @@ from reconcile.linalg._arrays import Array
 
 _SMALLEST_RATIO = 1e-4  # As in AvgRelMSE.
 _NEGLIGIBLE = 0.02
+PULL = 2.0
 
 
 def stacking_weights(products: Array, n_rows: int) -> Array:
@@ -17,7 +18,7 @@ def stacking_weights(products: Array, n_rows: int) -> Array:
     The penalty makes this a posterior mode that counts each row as one Gaussian observation, as
     if all nodes moved together. Few rows then give nearly the plain mean, and many the best fit.
     """
-    count, strength = products.shape[1], 2 / n_rows
+    count, strength = products.shape[1], PULL / n_rows
 
     def objective(logits: Array) -> tuple[float, Array]:
         logs = log_softmax(logits)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from reconcile._frames import is_dask
 from reconcile._messages import warn
 from reconcile._validation import Batch, read_draws, require_hierarchy
 from reconcile.covariance import CovarianceEstimator, FixedCovariance
@@ -14,6 +15,7 @@ from reconcile.linalg import StructuredMatrix
 from reconcile.linalg._arrays import Array, chunks, map_rows, require_memory, unit_columns
 from reconcile.linalg._projection import propagated_variance
 from reconcile.metrics import skill_scorer
+from reconcile.reconcilers._lazy import lazily
 from reconcile.reconcilers._transformer import NodeTransformer
 
 
@@ -45,6 +47,8 @@ class Reconciler(NodeTransformer):
     def transform_samples(self, draws: Any, **options: Any) -> Array:
         """Reconcile each draw of an array of shape (draws, rows, nodes) or (draws, nodes)."""
         n_nodes = self.hierarchy_.n_nodes
+        if is_dask(draws):
+            return lazily(self, draws, "draws", options)
         if hasattr(draws, "columns"):
             return self.transform(draws, **options)
         grid = read_draws(draws, n_nodes)

@@ -32,6 +32,8 @@ class BottomUpReconciler(Reconciler):
     array([9., 4., 5.])
     """
 
+    _takes_dask = True
+
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
@@ -65,7 +67,9 @@ class BottomUpReconciler(Reconciler):
         return self._filler.constraints.sum_up(columns)
 
     def _variance(self, errors: StructuredMatrix) -> Array:
-        if not isinstance(errors, DiagonalMatrix | LowRankMatrix):
+        if not isinstance(errors, DiagonalMatrix | LowRankMatrix) or not getattr(
+            errors, "_is_local", True
+        ):
             return super()._variance(errors)
         constraints = self._filler.constraints
         variance = constraints.summing.power(2) @ errors._variances[constraints.bottom]

@@ -54,6 +54,8 @@ class MinTReconciler(CovarianceSlots, Reconciler):
     array([12. ,  5.5,  6.5])
     """
 
+    _takes_dask = True
+
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,

@@ -10,12 +10,13 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import TransformerTags
 
-from reconcile._frames import Table
+from reconcile._frames import Table, is_dask
 from reconcile._messages import listed, require_choice, warn
 from reconcile._validation import Batch, Columns, History, read_history
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg._arrays import Array
 from reconcile.linalg._solver import has_gaps
+from reconcile.reconcilers._lazy import lazily
 
 
 class NodeTransformer(BaseEstimator, ABC):
@@ -25,6 +26,7 @@ class NodeTransformer(BaseEstimator, ABC):
     """
 
     _columns: Columns
+    _takes_dask = False
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Learn from residuals X, or from past base forecasts X and actuals y.
@@ -33,10 +35,12 @@ class NodeTransformer(BaseEstimator, ABC):
         take neither.
         """
         columns = Columns(self._hierarchy_for(X))
-        return self._fit_checked(read_history(columns, X, y), columns)
+        return self._fit_checked(read_history(columns, X, y, lazy=self._takes_dask), columns)
 
     def transform(self, X: Any, **options: Any) -> Any:
         """Return the adjusted forecasts, in the form of the base forecasts X. 1-D is one row."""
+        if is_dask(X):
+            return lazily(self, X, "base", options)
         table = self._fitted_columns().read(X, "base")
         values = self._reconcile(self._batch(table.values, options))
         self._warn_of_gaps(values)
@@ -47,6 +51,8 @@ class NodeTransformer(BaseEstimator, ABC):
 
         A missing residual counts as zero, and stays missing.
         """
+        if is_dask(residuals):
+            return lazily(self, residuals, "residuals", options)
         table = self._fitted_columns().read(residuals, "residuals")
         return self._restore(table, self._residuals_of(self._batch(table.values, options)))
 

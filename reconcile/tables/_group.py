@@ -14,7 +14,6 @@ from reconcile.linalg._arrays import Array, map_rows
 from reconcile.linalg._solver import has_gaps
 from reconcile.reconcilers import Reconciler
 from reconcile.reconcilers._nesting import fit_inner
-from reconcile.tables._calendar import Calendar
 from reconcile.tables._layout import Grid, Layout, series_of
 from reconcile.tables._rows import Rows
 from reconcile.tables._series import find, from_series, in_terms_of
@@ -30,7 +29,7 @@ class Group:
     ) -> None:
         rows = layout.cleaned(rows)
         self.layout, self.hierarchy = layout, layout.hierarchy(rows)
-        self.calendar = None if rows.order is None else Calendar.of(rows)
+        self.calendar = layout.calendar(rows)
         grid = layout.grid(rows, self.hierarchy, self.calendar, is_history=target is not None)
         if self.hierarchy.n_nodes == self.hierarchy.n_bottom:
             warn(

@@ -88,6 +88,9 @@ class Layout:
             else rows._replace(keys=without_markers(rows.keys, self.markers))
         )
 
+    def calendar(self, rows: Rows) -> Calendar | None:
+        return None if self.order is None else Calendar.of(rows)
+
     def hierarchy(self, rows: Rows) -> Hierarchy:
         """Return the hierarchy of some cleaned rows."""
         if isinstance(self.given, TemporalHierarchy | CrossTemporalHierarchy):

@@ -22,7 +22,7 @@ from reconcile.tables._group import Group, interval_names, reconciled_columns
 from reconcile.tables._layout import Layout
 from reconcile.tables._rows import Rows, as_frame, as_list, numbers, split_groups, with_numbers
 
-_INTERVAL_COLUMN = re.compile(r".*-(lo|hi)-[\d.]+")
+INTERVAL_COLUMN = re.compile(r".*-(lo|hi)-[\d.]+")
 
 
 class TableReconciler(BaseEstimator):
@@ -127,10 +127,7 @@ class TableReconciler(BaseEstimator):
         self.__dict__.pop("reconcilers_", None)
         read_probabilities(self.coverage, "coverage")
         frame = _dask.empty_frame(X, self.by) if is_dask(X) else as_frame(X)
-        names = ("time", "order", "period", "aggregation", "dated_by", "origin", "markers")
-        self._layout = Layout.of(
-            self.structure, frame.columns, self.id, **{name: getattr(self, name) for name in names}
-        )
+        self._layout = self._make_layout(frame.columns)
         self.models_ = as_list(self.models) or self._numeric_columns(frame)
         self._groups = (
             _dask.fit_groups(X, as_list(self.by), self._fit_groups)
@@ -173,6 +170,12 @@ class TableReconciler(BaseEstimator):
         tags.transformer_tags = TransformerTags()
         return tags
 
+    def _make_layout(self, columns: Any) -> Layout:
+        names = ("time", "order", "period", "aggregation", "dated_by", "origin", "markers")
+        return Layout.of(
+            self.structure, columns, self.id, **{name: getattr(self, name) for name in names}
+        )
+
     def _template(self) -> Any:
         return MinTReconciler() if self.reconciler is None else self.reconciler
 
@@ -189,9 +192,7 @@ class TableReconciler(BaseEstimator):
         names = [
             name
             for name, dtype in frame.schema.items()
-            if dtype.is_numeric()
-            and name not in taken
-            and not _INTERVAL_COLUMN.fullmatch(str(name))
+            if dtype.is_numeric() and name not in taken and not INTERVAL_COLUMN.fullmatch(str(name))
         ]
         if not names:
             raise ValueError(
