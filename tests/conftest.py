@@ -1,9 +1,13 @@
 import pytest
 
 from benchmarks import real_data
-from reconcile.linalg import _elimination, _pins, _routes, _series_route, _slot_route
+from reconcile.linalg import _elimination, _nested_sums, _pins, _routes, _series_route, _slot_route
 
-STRUCTURED = [(_routes, "SMALL_PROBLEM", 0), (_elimination, "SMALL_CORE", 1)]
+STRUCTURED = [
+    (_nested_sums, "SMALLEST_NESTED", 0),
+    (_routes, "SMALL_PROBLEM", 0),
+    (_elimination, "SMALL_CORE", 1),
+]
 ROUTES = {
     "dense": [],
     "structured": STRUCTURED,

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from reconcile.linalg._arrays import Array, Sparse, as_product, require_memory
+from reconcile.linalg._nested_sums import NestedSums
 from reconcile.linalg._row_reduction import row_dependencies
 
 
@@ -57,6 +58,10 @@ class Constraints:
         is_upper = np.ones(n_nodes, dtype=bool)
         is_upper[self.bottom] = False
         self.upper = np.flatnonzero(is_upper)
+        # Slices give views, where positions would copy.
+        is_upper_first = np.array_equal(self.bottom, np.arange(len(self.upper), n_nodes))
+        self.at_upper: Any = slice(len(self.upper)) if is_upper_first else self.upper
+        self.at_bottom: Any = slice(len(self.upper), None) if is_upper_first else self.bottom
 
     @staticmethod
     def none(n_nodes: int) -> Constraints:
@@ -91,16 +96,38 @@ class Constraints:
         """Whether non-negative bottom values make every node non-negative."""
         return bool(np.all(self.aggregation.data >= 0))
 
+    @cached_property
+    def sums(self) -> NestedSums:
+        """The aggregation matrix, in the form that is quickest to multiply by."""
+        return NestedSums(self.aggregation)
+
+    def gaps(self, columns: Array) -> Array:
+        """Return C @ columns."""
+        gaps = np.empty((len(self.upper), columns.shape[1]))
+        self.sums.times(columns[self.at_bottom], gaps)
+        return np.subtract(columns[self.at_upper], gaps, out=gaps)
+
+    def spread(self, multipliers: Array) -> Array:
+        """Return C' @ multipliers."""
+        nodes = np.empty((self.n_nodes, multipliers.shape[1]))
+        nodes[self.at_upper], nodes[self.at_bottom] = (
+            multipliers,
+            self.sums.transposed_times(-multipliers),
+        )
+        return nodes
+
     def complete(self, bottom: Array) -> Array:
         """Sum columns of bottom values up to all nodes."""
         nodes = np.empty((self.n_nodes, bottom.shape[1]))
-        nodes[self.upper] = self.aggregation @ bottom
-        nodes[self.bottom] = bottom
+        nodes[self.at_bottom] = bottom
+        upper = nodes[self.at_upper]
+        self.sums.times(nodes[self.at_bottom], upper)
+        nodes[self.at_upper] = upper
         return nodes
 
     def sum_up(self, columns: Array) -> Array:
         """Replace the upper values by the sums of the bottom ones."""
-        return self.complete(columns[self.bottom])
+        return self.complete(columns[self.at_bottom])
 
     def restrict(self, known: Array) -> Restriction:
         """Find the constraints among the `known` nodes, and which other nodes they determine."""

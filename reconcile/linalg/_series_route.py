@@ -4,14 +4,11 @@ Each series is reconciled in time, with batched small solves. That leaves it a c
 finest slots, and the cross-sectional system is then solved at the finest order only.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
 from reconcile.linalg._arrays import (
     Array,
-    Sparse,
     chunks,
     equal_rows,
     reciprocal,
@@ -20,7 +17,7 @@ from reconcile.linalg._arrays import (
 )
 from reconcile.linalg._block_matrices import BlockDiagonalMatrix, block_diagonal
 from reconcile.linalg._conjugate_gradients import checked_solve
-from reconcile.linalg._constraints import KroneckerConstraints, along_time
+from reconcile.linalg._constraints import Constraints, KroneckerConstraints, along_time
 from reconcile.linalg._dense_route import limit_gain
 from reconcile.linalg._elimination import Elimination, require_regular
 from reconcile.linalg._factors import SingularError, inverse_roots
@@ -52,7 +49,7 @@ class SeriesProjection(RegularProjection):
             self._fit_time(part, _blocks(covariance, coarse + fine, part))
         self._across: Elimination | _IterativeAcross | None = None
         if len(self._series.upper):
-            self._across = _factorise_across(self._series.matrix, self._fine_covariance)
+            self._across = _factorise_across(self._series, self._fine_covariance)
 
     def _fit_time(self, part: slice, blocks: Array) -> None:
         matrix, bottom = self._time.dense_matrix, self._time.bottom
@@ -82,7 +79,9 @@ class SeriesProjection(RegularProjection):
     def _pull_across(self, fine: Array) -> Array:
         if self._across is None:
             return np.zeros(fine.shape)
-        return _between_constraints(self._series.matrix, self._across.solve, fine)
+        gaps = self._series.gaps(fine.reshape(len(fine), -1))
+        solved = self._across.solve(gaps.reshape(-1, fine.shape[2]))
+        return self._series.spread(solved.reshape(gaps.shape)).reshape(fine.shape)
 
     def apply(self, columns: Array) -> Array:
         _, fine = self._in_time(columns)
@@ -119,28 +118,21 @@ def _blocks(covariance: DiagonalMatrix | BlockDiagonalMatrix, width: int, part: 
     return covariance._variances.reshape(-1, width)[part, :, None] * np.eye(width)
 
 
-def _between_constraints(matrix: Sparse, inner: Callable[[Array], Array], grid: Array) -> Array:
-    """Return (C ⊗ I)' inner((C ⊗ I) grid) for a (series, slots, columns) array."""
-    gaps = matrix @ grid.reshape(len(grid), -1)
-    solved = inner(gaps.reshape(-1, grid.shape[2]))
-    return (matrix.T @ solved.reshape(gaps.shape)).reshape(grid.shape)
-
-
-def _factorise_across(matrix: Sparse, blocks: Array) -> "Elimination | _IterativeAcross":
-    width = blocks.shape[1]
+def _factorise_across(series: Constraints, blocks: Array) -> "Elimination | _IterativeAcross":
+    matrix, width = series.matrix, blocks.shape[1]
     if (abs(matrix) @ abs(matrix).T).nnz * width**2 > LARGEST_DIRECT_SYSTEM:
-        return _IterativeAcross(matrix, blocks)
+        return _IterativeAcross(series, blocks)
     # Series s adds C[i, s] C[j, s] times its block at (i, j), for each pair of its constraints.
     by_series = matrix.tocsc()
     counts = np.diff(by_series.indptr)
-    series = np.repeat(np.arange(len(counts)), counts**2)
-    within = np.arange(len(series)) - np.repeat(np.cumsum(counts**2) - counts**2, counts**2)
-    first, second = by_series.indptr[series] + np.stack(np.divmod(within, counts[series]))
+    owner = np.repeat(np.arange(len(counts)), counts**2)
+    within = np.arange(len(owner)) - np.repeat(np.cumsum(counts**2) - counts**2, counts**2)
+    first, second = by_series.indptr[owner] + np.stack(np.divmod(within, counts[owner]))
     size = matrix.shape[0]
     places = by_series.indices[first].astype(np.int64) * size + by_series.indices[second]
     pairs, pair = np.unique(places, return_inverse=True)
     weights = sparse.csr_array(
-        (by_series.data[first] * by_series.data[second], (pair, series)),
+        (by_series.data[first] * by_series.data[second], (pair, owner)),
         shape=(len(pairs), len(counts)),
     )
     data = (weights @ blocks.reshape(len(blocks), -1)).reshape(-1, width, width)
@@ -156,8 +148,8 @@ class _IterativeAcross:
     orders that nest the basis is exact, and one step is enough.
     """
 
-    def __init__(self, matrix: Sparse, blocks: Array) -> None:
-        self._matrix, self._blocks = matrix, blocks
+    def __init__(self, series: Constraints, blocks: Array) -> None:
+        self._series, self._blocks, matrix = series, blocks, series.matrix
         traces = np.trace(blocks, axis1=1, axis2=2)
         self._basis = np.linalg.eigh(np.tensordot(reciprocal(traces), blocks, axes=1))[1]
         variances = np.einsum("sij,ij->js", blocks @ self._basis, self._basis)
@@ -170,12 +162,12 @@ class _IterativeAcross:
         require_regular(self.solve, sizes.ravel())
 
     def _times(self, columns: Array) -> Array:
-        spread = self._matrix.T @ columns.reshape(self._matrix.shape[0], -1)
+        spread = self._series.spread(columns.reshape(len(self._series.upper), -1))
         weighted = self._blocks @ spread.reshape(len(spread), -1, columns.shape[1])
-        return (self._matrix @ weighted.reshape(spread.shape)).reshape(columns.shape)
+        return self._series.gaps(weighted.reshape(spread.shape)).reshape(columns.shape)
 
     def _precondition(self, columns: Array) -> Array:
-        size = self._matrix.shape[0]
+        size = len(self._series.upper)
         grid = along_time(self._basis.T, columns.reshape(size, -1, columns.shape[1]))
         for slots, factor in self._factors:
             solved = factor.solve(grid[:, slots].reshape(size, -1))

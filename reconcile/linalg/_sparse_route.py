@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, chunks, dense
+from reconcile.linalg._arrays import Array, Sparse, chunks, dense
 from reconcile.linalg._block_matrices import BlockDiagonalMatrix
 from reconcile.linalg._constraints import Constraints, compact
 from reconcile.linalg._elimination import Elimination
@@ -19,24 +19,29 @@ class SparseProjection(RegularProjection):
         covariance: DiagonalMatrix | SparseMatrix | BlockDiagonalMatrix,
     ) -> None:
         super().__init__(constraints, covariance)
-        self._weighted = compact(covariance._sparse() @ constraints.matrix.T.tocsr())
-        self._normal = Elimination(constraints.matrix @ self._weighted)
+        self._matrix = covariance
+        self._normal = Elimination(constraints.matrix @ self._weighted())
+
+    def _weighted(self) -> Sparse:
+        return compact(self._matrix._sparse() @ self.constraints.matrix.T.tocsr())
 
     def pull(self, columns: Array) -> Array:
-        matrix = self.constraints.matrix
-        return matrix.T @ self._normal.solve(matrix @ columns)
+        return self.constraints.spread(self._normal.solve(self.constraints.gaps(columns)))
 
     def apply(self, columns: Array) -> Array:
-        corrections = self._weighted @ self._normal.solve(self.constraints.matrix @ columns)
-        return self.constraints.sum_up(np.subtract(columns, corrections, out=corrections))
+        sums = self.constraints
+        if not isinstance(self.covariance, DiagonalMatrix):
+            return sums.sum_up(columns - self.covariance._times(self.pull(columns)))
+        bottom = sums.sums.transposed_times(self._normal.solve(sums.gaps(columns)))
+        bottom *= self.covariance._variances[sums.at_bottom, None]
+        bottom += columns[sums.at_bottom]
+        return sums.complete(bottom)
 
-    def gram(self, factor: Array) -> Array:
-        if not self._normal.is_direct:
-            return super().gram(factor)
-        return self.gram_of_gaps(dense(self.constraints.matrix @ factor))
-
-    def gram_of_gaps(self, gaps: Array) -> Array:
-        """Return gaps' (C W C')⁻¹ gaps, overwriting `gaps`."""
+    def gram(self, factor: Array | Sparse) -> Array:
+        is_dense = isinstance(factor, np.ndarray)
+        gaps = (
+            self.constraints.gaps(factor) if is_dense else dense(self.constraints.matrix @ factor)
+        )
         if not self._normal.is_direct:
             return gaps.T @ self._normal.solve(gaps)
         for part in chunks(gaps.shape[1], len(gaps)):
@@ -46,5 +51,5 @@ class SparseProjection(RegularProjection):
     def variance(self) -> Array:
         if not self._normal.is_direct:
             return super().variance()
-        gained = self._normal.quadratic_forms(self._weighted)
+        gained = self._normal.quadratic_forms(self._weighted())
         return np.maximum(self.covariance.diagonal() - gained, 0.0)

@@ -1,5 +1,6 @@
 """Which node splits into which, on the way from a level down to the bottom."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ def splits(hierarchy: Hierarchy, level: str, chain: list[str] | None) -> list[Sp
     cuts.append(hierarchy._constraints.bottom)
     if cuts[0] is None:
         raise ValueError(f"The nodes of level {level!r} overlap, so they cannot each be split.")
-    steps = [_split(hierarchy, *pair) for pair in zip(cuts, cuts[1:], strict=False)]  # noqa: RUF007
+    steps = [_split(hierarchy, *pair) for pair in pairwise(cuts)]
     if all(step is not None for step in steps):
         return [step for step in steps if step is not None]
     if chain is None:
