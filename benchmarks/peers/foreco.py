@@ -5,8 +5,6 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 
-NAME = "forecopy"
-
 
 def shr(data):
     from forecopy import csrec

@@ -1,10 +1,9 @@
 """Adapter for hierarchicalforecast. Functions prepare the input, and return the timed call."""
 
 import numpy as np
+from hierarchicalforecast.core import HierarchicalReconciliation
 from hierarchicalforecast.methods import MinTrace, MinTraceSparse
 from scipy import sparse
-
-NAME = "hierarchicalforecast"
 
 
 def _arrays(data):
@@ -21,3 +20,9 @@ def wls(data, nonnegative=False):
     summing, arrays = sparse.csr_matrix(data.hierarchy.summing_matrix), _arrays(data)
     method = MinTraceSparse("wls_var", nonnegative=nonnegative)
     return lambda: method.fit_predict(S=summing, **arrays)["mean"].T
+
+
+def shr_on_frames(base, tags, summing, past):
+    return lambda: HierarchicalReconciliation([MinTrace("mint_shrink")]).reconcile(
+        base, tags, summing, past
+    )

@@ -1,0 +1,51 @@
+"""Speed and memory: `python -m benchmarks.timing [case ...]`. A full run rewrites its docs page."""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+from benchmarks.cases import against_peers, cluster, methods, sizes
+from benchmarks.pages import markdown_table, publish
+
+SECTIONS = {"peers": against_peers, "sizes": sizes, "methods": methods, "cluster": cluster}
+PACKAGES = ("numpy", "scipy", "scikit-learn", "pandas", "dask", "hierarchicalforecast", "forecopy")
+
+
+def machine():
+    processor, info = platform.processor(), Path("/proc/cpuinfo")
+    if info.exists() and "model name" in info.read_text():
+        processor = info.read_text().split("model name")[1].splitlines()[0].strip(" \t:")
+    versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
+    return (
+        f"Measured on {processor}, {os.cpu_count()} cores, "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, with Python "
+        f"{platform.python_version()}, {versions}."
+    )
+
+
+def main():
+    names = [case.__name__ for module in SECTIONS.values() for case in module.CASES]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(names)}; all by default")
+    chosen = parser.parse_args().cases
+    if unknown := set(chosen) - set(names):
+        parser.error(f"There is no case {', '.join(unknown)}.")
+    texts = {"machine": machine()}
+    for section, module in SECTIONS.items():
+        records = []
+        for case in module.CASES:
+            for record in case() if not chosen or case.__name__ in chosen else ():
+                print(" | ".join(record.values()), flush=True)
+                records.append(record)
+        texts[section] = markdown_table(records)
+    if not chosen:
+        for section, text in texts.items():
+            publish("performance.md", section, text)
+
+
+if __name__ == "__main__":
+    main()
