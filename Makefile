@@ -1,33 +1,53 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+# Test workers already use every core, so each gets one BLAS thread.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test bench
+.PHONY: demo test test-oldest docs package bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/reconcile demo
 
-# Test workers already use every core, so each gets one BLAS thread.
-test: $(VENV)/.test
+test: $(VENV)/.test docs package
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+	$(PYTEST)
+
+# The same tests, with every dependency at its declared lower bound.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --editable ".[dask]" pytest pytest-xdist scoringrules "polars<1.33" \
+		$$(sed -n 's/^ *"\([a-z-]*\)\(\[.*\]\)\{0,1\}>=\([0-9.]*\)",$$/\1==\3/p' pyproject.toml)
+	$(subst $(BIN),.venv-oldest/bin,$(PYTEST)) tests reconcile -k "not statsforecast" -W default
+
+docs: $(VENV)/.test
+	$(BIN)/mkdocs build --strict
+
+package: $(VENV)/.test
+	rm -rf dist
+	$(BIN)/python -m build > /dev/null
+	PYTHON=$(PYTHON) tests/try_package.sh dist/*.whl
 
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.timing
 
+accuracy: $(VENV)/.peers
+	$(BIN)/python -m benchmarks.accuracy --write
+
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --upgrade "pip>=25.1"
-	$(BIN)/python -m pip install --quiet --editable .
+	$(PIP) --upgrade "pip>=25.1"
+	$(PIP) --editable .
 	touch $@
 
 $(VENV)/.test: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --editable ".[dask]" --group test
+	$(PIP) --editable ".[dask]" --group test
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --editable ".[dask]" --group peers
+	$(PIP) --editable ".[dask]" --group peers
 	touch $@

@@ -2,7 +2,11 @@
 
 import gzip
 import io
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -240,3 +244,14 @@ def test_damaged_files_give_a_result_or_a_clear_error(cli):
         assert status == 0 or (status == 2 and err.count("\n") == 1 and "Unexpected" not in err), (
             content
         )
+
+
+def test_the_examples_in_the_docs(tmp_path):
+    page = (Path(__file__).parents[1] / "docs" / "command-line.md").read_text()
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    script = re.search("```sh\n(.*?)```", page, re.DOTALL)[1]
+    out = subprocess.check_output(
+        ["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, text=True
+    )
+    assert "It does not add up." in out
+    assert "Everything adds up" in out

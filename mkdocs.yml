@@ -1,0 +1,41 @@
+site_name: reconcile
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_root_heading: true
+            show_source: false
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - hierarchies.md
+  - choosing.md
+  - model-selection.md
+  - limits.md
+  - intervals.md
+  - likelihood.md
+  - tables.md
+  - command-line.md
+  - scale.md
+  - performance.md
+  - accuracy.md
+  - foreco.md
+  - hierarchicalforecast.md
+  - extending.md
+  - architecture.md
+  - api.md
+  - sources.md
