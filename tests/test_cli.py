@@ -87,6 +87,9 @@ FORMS = {
     "true minus": CLEAN.replace("-99", "−99"),
     "title": 'Sales, by "shop\n\n' + CLEAN,
     "footer": CLEAN + "\nSource: finance\n",
+    "units": CLEAN.replace("forecast\n", "forecast\nname,date,kg\n"),
+    "grand total": CLEAN + "Total,,2001\n\n",
+    "wide digits": CLEAN.replace("500", "５００"),
     "blank rows": CLEAN.replace("\nNA", "\n\n,,\n  \nNA"),
     "repeated header": CLEAN.replace("\nNA", "\nshop,day,forecast\nNA"),
     "stray spaces": CLEAN.replace(",", " , "),
@@ -139,6 +142,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(cli, file, flag, expec
         ("", [], "empty"),
         ("shop,day,forecast\n", [], "no rows"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), [], "no text table"),
+        (CLEAN.replace("Café", "Москва").encode("cp1251"), [], "--encoding"),
         (gzip.compress(CLEAN.encode())[:-9], [], "damaged"),
         (saved("excel")[:-99], [], "damaged"),
         (CLEAN.replace("shop", "shops"), [], "Did you mean 'shops'"),
@@ -186,6 +190,10 @@ def test_output_reads_back_and_labels_stay_text(cli, tmp_path, name):
         assert (cell.value, cell.data_type) == ("=1+1", "s")
     if name == "out.csv":
         assert "\n'=1+1," in (tmp_path / name).read_text()
+
+
+def test_keys_that_differ_only_in_case_get_a_note(cli):
+    assert "'NA', 'na' count as different keys" in ols(cli, CLEAN + "na,2024-03-13,1\n")[2]
 
 
 def test_check(cli):

@@ -30,7 +30,7 @@ def test_forecasts_show_the_largest_nodes(ax):
         )
         is ax
     )
-    assert len(ax.lines) == 16
+    assert len(ax.lines) == 10
     assert_close([line.get_ydata() for line in ax.lines[:2]], [DATA.base[:, 0], result[:, 0]])
 
 

@@ -112,7 +112,8 @@ def test_series_that_are_new_ended_or_unforecast():
         assert_close(
             shops().fit(past).transform(forecasts(C=1, T=14, A=4, B=5))["model"], [2, 13, 5, 6]
         )
-    assert_close(shops().fit(past).transform(forecasts(T=10, A=8))["model"], [9, 9])
+    with pytest.warns(ReconcileWarning, match="'shop=B' .* ended"):
+        assert_close(shops().fit(past).transform(forecasts(T=10, A=8))["model"], [9, 9])
     selling = past.assign(y=[2, 2, 1, 1, 1, 1])
     with pytest.warns(ReconcileWarning, match="no forecasts for 'shop=B'"):
         assert_close(shops(OLS).fit(selling).transform(forecasts(T=10, A=8))["model"], [10, 8])

@@ -28,6 +28,7 @@ _DECORATION = re.compile(r"^[$€£¥]\s*|\s*[$€£¥]$|(?<=^[-+(])[$€£¥]|(
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?"
 _NUMBER = re.compile(f"{_PLAIN}|{_GROUPED}", re.ASCII)
+_AS_ASCII = str.maketrans("−–－０１２３４５６７８９．，", "---0123456789.,")
 _SWAP = str.maketrans(".,", ",.")
 
 
@@ -100,7 +101,7 @@ def _both_ways(cell: Any) -> tuple[float, float]:
     text = cell.strip()
     if text.lower() in _MISSING:
         return np.nan, np.nan
-    text = _DECORATION.sub("", text.replace("−", "-").replace("–", "-"))
+    text = _DECORATION.sub("", text.translate(_AS_ASCII))
     if text.endswith("-") or (text.startswith("(") and text.endswith(")")):
         text = "-" + text.removesuffix("-").strip("()")
     return _parsed(text), _parsed(text.translate(_SWAP))

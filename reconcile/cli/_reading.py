@@ -17,6 +17,7 @@ from reconcile.cli._sheets import Sheet, folded, open_sheet
 from reconcile.hierarchy._formula import formula_keys
 from reconcile.tables._reconciler import INTERVAL_COLUMN
 
+_GRAND_TOTAL = re.compile("(grand)?totals?|sum")
 _ESCAPED_FORMULA = re.compile(r"^'(?=[=+@-])")
 
 
@@ -54,13 +55,16 @@ def read_tables(
     needed = [*reading.keys, reading.time, *filter(None, [reading.order]), *reading.values]
     if twice := repeated([folded(name) for name in (*needed, *filter(None, [reading.target]))]):
         raise ValueError(f"The column {listed(twice)} is given two roles. Check the options.")
-    sheets: list[Sheet] = []
-    for path, own in ((history, [*needed, reading.target or "y"]), (other, needed)):
-        if path is not None:
-            sheet = open_sheet(path, own, reading.encoding)
-            sheets.append(
-                _data_rows(_renamed(sheet, [*own, reading.target or ""], sheets), reading)
-            )
+    files = ((history, [*needed, reading.target or "y"]), (other, needed))
+    sheets = [open_sheet(path, own, reading.encoding) for path, own in files if path is not None]
+    # Headers are spelt as in the options, or else with the fewest capitals.
+    headers = [
+        *sorted(str(name) for one in sheets for name in one.cells),
+        *needed,
+        reading.target or "",
+    ]
+    spelling = {folded(name): name for name in headers}
+    sheets = [_data_rows(_renamed(sheet, spelling), reading) for sheet in sheets]
     roles = {*reading.keys, reading.time, reading.order, reading.target}
     shared = [
         name
@@ -93,14 +97,21 @@ def read_tables(
         columns = {name: column.read(decimal) for name, column in used.items()}
         columns |= {name: _key_texts(sheet.cells[name]) for name in reading.keys}
         tables.append(sheet.cells.assign(**columns, **{reading.time: dates}).reset_index(drop=True))
+    for name in reading.keys:
+        _warn_of_near_twins(name, pd.concat([table[name] for table in tables]).dropna().unique())
     return tables, values
 
 
-def _renamed(sheet: Sheet, named: list[str], earlier: list[Sheet]) -> Sheet:
-    """Spell the headers as the options do, or else as the earlier file does."""
-    spelling = {folded(name): name for one in earlier for name in one.cells} | {
-        folded(name): name for name in named
-    }
+def _warn_of_near_twins(column: str, keys: Any) -> None:
+    plain = pd.Series([unicodedata.normalize("NFKC", key).casefold().rstrip(".") for key in keys])
+    if len(twins := keys[plain.duplicated(keep=False).to_numpy()]):
+        warn(
+            f"In {column!r}, {listed(twins)} count as different keys. If they are not, spell them "
+            "alike."
+        )
+
+
+def _renamed(sheet: Sheet, spelling: dict[str, str]) -> Sheet:
     exact = set(sheet.cells.columns)
     names = [
         name if spelling.get(folded(name)) in exact else spelling.get(folded(name), str(name))
@@ -114,7 +125,7 @@ def _renamed(sheet: Sheet, named: list[str], earlier: list[Sheet]) -> Sheet:
 
 
 def _data_rows(sheet: Sheet, reading: Reading) -> Sheet:
-    """Drop blank rows, repeats of the header, and notes that fill only one cell."""
+    """Drop blank rows, repeated headers, and notes: one cell, a row of units, a grand total."""
     cells = sheet.cells
     codes, dates = pd.factorize(cells[reading.time], use_na_sentinel=False)
     texts = np.array(["" if pd.isna(one) else str(one).strip() for one in dates], dtype=object)
@@ -122,10 +133,26 @@ def _data_rows(sheet: Sheet, reading: Reading) -> Sheet:
         codes
     ]
     is_first = cells.columns[0] == reading.time
-    # A row with a date in any column but the first is data, which spares looking at the rest.
-    suspects = cells[(texts == "")[codes] | (is_first & (cells.iloc[:, 1:] == "").all(axis=1))]
+    # Most rows are plainly data, which spares looking at each of their cells.
+    is_dated = pd.Series(texts).str.contains(r"\d").to_numpy()[codes]
+    is_edge = (
+        np.isin(np.arange(len(cells)), [0, *np.flatnonzero(texts[codes] != "")[-1:]])
+        & ~is_dated
+        & ~is_header
+    )
+    suspects = cells[
+        is_edge | (texts == "")[codes] | (is_first & (cells.iloc[:, 1:] == "").all(axis=1))
+    ]
     filled = suspects.map(lambda cell: not pd.isna(cell) and bool(str(cell).strip())).astype(bool)
     is_note = (filled.sum(axis=1) == 1) & filled.iloc[:, 0]
+    for line, row in suspects.head(1).iterrows():
+        is_note[line] |= (
+            line == cells.index[0] and filled.loc[line].any() and not any(map(_has_digit, row))
+        )
+    for line, row in suspects[filled.any(axis=1)].tail(1).iterrows():
+        is_note[line] |= bool(
+            _GRAND_TOTAL.fullmatch(folded(row[filled.loc[line]].iloc[0]))
+        ) and not _has_digit(row[reading.time])
     if len(undated := filled.index[~filled[reading.time] & filled.any(axis=1) & ~is_note]):
         raise ValueError(
             f"{sheet.name}, line {undated[0]}: there is no {reading.time!r}. Fill it in, or "
@@ -133,13 +160,17 @@ def _data_rows(sheet: Sheet, reading: Reading) -> Sheet:
         )
     if is_note.any():
         warn(
-            f"{sheet.name}: skipped {counted(is_note.sum(), 'line')} with one cell, such as line "
+            f"{sheet.name}: skipped {counted(is_note.sum(), 'line')} of notes, such as line "
             f"{is_note.idxmax()}."
         )
     cells = cells[~is_header].drop(filled.index[is_note | ~filled.any(axis=1)])
     if cells.empty:
         raise ValueError(f"{sheet.name} has a header, but no rows under it.")
     return sheet._replace(cells=cells)
+
+
+def _has_digit(cell: Any) -> bool:
+    return any(map(str.isdigit, str(cell)))
 
 
 def _key_texts(cells: pd.Series) -> Any:

@@ -83,17 +83,27 @@ def _decoded(content: bytes, encoding: str | None, name: str) -> str:
             raise ValueError(
                 f"It is not valid {marked or encoding}. Name its --encoding."
             ) from error
-        warn(
-            f"{name} is not UTF-8, so it is read as Windows-1252. If labels look wrong, pass "
-            "--encoding."
-        )
-        text = content.decode(
-            "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
-        )
+        text = _western(content, name)
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
         raise ValueError("This is no text table, Parquet or xlsx file.")
     return re.sub("\r\n?", "\n", text)
+
+
+def _western(content: bytes, name: str) -> str:
+    """Read the bytes that are not UTF-8 as Windows-1252, unless whole words are made of them."""
+    text = content.decode("utf-8", "surrogateescape")
+    if "\0" not in text and re.search("[\udc80-\udcff]([^\0-\x7f][@-~]?){3}", text):
+        raise ValueError(
+            "It is neither UTF-8 nor Western text. Name its --encoding, such as cp1251."
+        )
+    warn(
+        f"{name} is not UTF-8, so it is read as Windows-1252. If labels look wrong, pass "
+        "--encoding."
+    )
+    return text.translate(
+        {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    )
 
 
 def _delimited(text: str, needed: list[str]) -> tuple[pd.DataFrame, str]:

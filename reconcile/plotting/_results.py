@@ -12,7 +12,7 @@ from reconcile.linalg._arrays import Array
 from reconcile.metrics import avg_rel_mse
 from reconcile.plotting._axes import GAIN, LOSS, MUTED, axes, height_for, label_rows, plain
 
-_MOST_LINES = 8
+_MOST_LINES = 5
 
 
 def plot_forecasts(
@@ -27,7 +27,7 @@ def plot_forecasts(
 ) -> Any:
     """Draw base against reconciled forecasts, with any `(lower, upper)` interval and actuals.
 
-    `nodes` holds names of nodes or levels, or positions; the 8 largest are shown. A temporal
+    `nodes` holds names of nodes or levels, or positions; the 5 largest are shown. A temporal
     node stands for its whole series at that order.
     """
     from matplotlib.lines import Line2D

@@ -100,6 +100,11 @@ class Group:
                 f"The table has no forecasts for {series._listed(unknown)}, so the sums that they "
                 "are part of leave room for them. Add rows of zeros if they have ended."
             )
+        if ended.any():
+            warn(
+                f"{series._listed(np.flatnonzero(ended))} have neither forecasts nor a last "
+                "actual, so they are taken to have ended."
+            )
         if not is_new.any() and not ended.any():
             return None
         has_parts = abs(series._constraints.summing) @ ~ended[series.bottom] > 0
