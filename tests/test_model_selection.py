@@ -186,5 +186,7 @@ def test_the_regressor_with_frames_and_a_single_target_model(regression, frame):
     result = model.fit(features, y).predict(features)
     assert (type(result), list(result.columns)) == (frame, ["B", "T", "A"])
     assert_close(result.to_numpy(), expected[:, [2, 0, 1]])
+    gain = 1 - avg_rel_mse(y, result, model.predict_base(features))
+    assert rc.metrics.skill_scorer(model, features, y[["B", "A"]]) == pytest.approx(gain)
     grid = {"reconciler__covariance": ["ols", "shr"], "estimator": [LinearRegression()]}
     assert GridSearchCV(model, grid, cv=2).fit(features, y[["B", "A"]]).best_score_ > 0.5

@@ -169,7 +169,19 @@ def test_bad_tables(table, settings, message):
         shops(OLS, target=None).set_params(**settings).fit_transform(table)
 
 
+def test_score_and_aggregate_by_name():
+    held_out = DATA.base_table.assign(sales=DATA.actual.to_numpy().ravel())
+    expected = rc.MinTReconciler(DATA.hierarchy).fit(DATA.residuals).score(DATA.base, DATA.actual)
+    assert retail().fit(DATA.past_table).score(held_out) == pytest.approx(expected)
+    named = aggregate(
+        pd.DataFrame({"unique_id": ["B", "A"], "ds": 1, "y": [5, 4]}), structure=TOTAL
+    )
+    assert dict(zip(named["unique_id"], named["y"], strict=True)) == {"T": 9, "A": 4, "B": 5}
+
+
 def test_tables_that_are_probably_misread_warn():
+    with pytest.warns(ReconcileWarning, match="'model-lo-80' are left as they were"):
+        shops(OLS, target=None).fit_transform(forecasts(T=12, A=4).assign(**{"model-lo-80": 0}))
     with pytest.warns(ReconcileWarning, match="no aggregate rows"):
         shops(OLS, target=None).fit(forecasts(Sum=12, A=4, B=5))
     assert_close(

@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from html import escape
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from reconcile.plotting._axes import height_for
 from reconcile.tables import TableReconciler
 from reconcile.tables._group import Group
 from reconcile.tables._layout import Grid
-from reconcile.tables._rows import as_frame, as_list, split_groups
+from reconcile.tables._rows import as_frame
 
 _MOST_SECTIONS = 12
 _LARGEST = 10
@@ -38,19 +39,10 @@ def report(
     fitted: TableReconciler, base: pd.DataFrame, result: pd.DataFrame, method: str, notes: list[str]
 ) -> bytes:
     """Return the page. Every text that goes into it is escaped."""
-    frame = as_frame(base)
-    groups = list(split_groups(frame, as_list(fitted.by), fitted._layout.read(frame)))
-    cases = [
-        (key, rows, model)
-        for key, rows in groups
-        if key in fitted._groups
-        for model in fitted.models_
-    ]
+    with silenced():
+        cases = list(islice(fitted._cases(as_frame(base), fitted.models_), _MOST_SECTIONS + 1))
     parts = [_tag("h1", "Forecast reconciliation"), *(_tag("p", f"Note: {note}") for note in notes)]
-    for key, rows, model in cases[:_MOST_SECTIONS]:
-        with silenced():
-            grid, reconcilers = fitted._groups[key].prepare(rows, [model])
-        reconciler = reconcilers[model]
+    for key, model, reconciler, grid in cases[:_MOST_SECTIONS]:
         parts.append(_tag("h2", heading(key, model)))
         parts += _choice(
             reconciler,
@@ -58,12 +50,11 @@ def report(
             grid.wide(base[model].to_numpy()),
             grid.wide(result[model].to_numpy()),
         )
-        parts += _gain(fitted._groups[key], model, reconciler)
+        if key in fitted._groups:
+            parts += _gain(fitted._groups[key], model, reconciler)
         parts += _adjustments(grid, base, result, model, reconciler.hierarchy_)
     if len(cases) > _MOST_SECTIONS:
-        parts.append(
-            _tag("p", f"This shows the first {_MOST_SECTIONS} of {len(cases)} models and groups.")
-        )
+        parts.append(_tag("p", f"This shows only the first {_MOST_SECTIONS} models and groups."))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -58,12 +58,12 @@ class CyclicHierarchy(Hierarchy):
         rows = self._read(X, "X").values
         return {k: self._shape_series(by_order(rows, self, k).copy()) for k in self._order_slots}
 
-    def aggregate_series(self, values: Any) -> dict[int, Array]:
+    def aggregate_series(self, values: Any, *, align: str | None = "end") -> dict[int, Array]:
         """Turn a history at the finest order into `{order: values}`, ready to forecast.
 
-        The history ends at the end of a cycle; a leading part-cycle is dropped.
+        `align` is as in `stack`: by default a leading part-cycle is dropped.
         """
-        rows = self.stack({1: values}, align="end")
+        rows = self.stack({1: values}, align=align)
         return self.unstack(self._sum_in_time(rows))
 
     def _count_cycles(self, lengths: dict[int, int], align: str | None) -> int:

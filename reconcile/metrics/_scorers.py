@@ -21,6 +21,12 @@ class _SkillScorer:
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, **options: Any) -> float:
         estimator = getattr(estimator, "best_estimator_", estimator)
+        if hasattr(estimator, "predict_base"):
+            X, y, estimator = (
+                estimator.predict_base(X),
+                estimator._all_nodes(y),
+                estimator.reconciler_,
+            )
         columns, steps = fitted_columns(estimator), steps_of(estimator)
         base = columns.read(X, "residuals" if y is None else "base").values
         if y is None:
@@ -50,8 +56,8 @@ def horizon_request() -> Any:
 def make_skill_scorer(metric: str = "mse", *, levels: Any = None) -> Any:
     """Return a scorer for `scoring=`: 1 − AvgRelMSE, AvgRelRMSE or AvgRelMAE against the base.
 
-    It scores a reconciler or a whole pipeline, with or without actuals y. `skill_scorer` is the
-    one with the defaults.
+    It scores a reconciler or a whole pipeline, with or without actuals y, and also a
+    `ReconciledRegressor`. `skill_scorer` is the one with the defaults.
 
     Parameters
     ----------
@@ -77,7 +83,9 @@ def fitted_columns(estimator: Any) -> Columns:
     for step in steps_of(estimator):
         if hasattr(step, "_given_hierarchy"):
             return step._fitted_columns()
-    raise TypeError(f"This scorer needs a reconciler, or a pipeline with one; got {estimator!r}.")
+    raise TypeError(
+        f"This scorer needs a reconciler, or a pipeline with one; got a {type(estimator).__name__}."
+    )
 
 
 def residuals_after(steps: list[Any], residuals: Any, options: dict[str, Any]) -> Any:

@@ -109,7 +109,7 @@ class AutoReconciler(Blend):
             if error
         ]
         return (
-            f"{text} On {counted(self._n_rows, 'row')} of past errors, each held out in turn, the "
+            f"{text} On {counted(self._n_rows, 'row')} of past errors, held out in blocks, the "
             f"mean squared error relative to the base forecasts was {1 - self.cv_score_:.3f} "
             f"(below 1 is a gain). Alone, they scored: {', '.join(tried)}.{''.join(failed)}"
         )

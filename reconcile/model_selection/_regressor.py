@@ -117,7 +117,7 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean R² over all nodes."""
         forecast, columns = self.predict(X), self.reconciler_._columns
-        tables = (columns._read(table, "y").values for table in (_all_nodes(y, columns), forecast))
+        tables = (columns._read(table, "y").values for table in (self._all_nodes(y), forecast))
         return float(r2_score(*tables, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:
@@ -125,6 +125,9 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         tags.input_tags = get_tags(self.estimator).input_tags
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
+
+    def _all_nodes(self, y: Any) -> Any:
+        return _all_nodes(y, self.reconciler_._columns)
 
     def _splitter(self, n_rows: int) -> Any:
         if n_rows < 3:

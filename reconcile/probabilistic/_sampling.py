@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from reconcile._messages import require_count
+from reconcile._messages import require_count, with_progress
 from reconcile._validation import Batch, History
 from reconcile.linalg._arrays import Array, Mask, chunks, require_memory
 from reconcile.probabilistic._wrapper import IntervalWrapper, in_callers_order
@@ -72,7 +72,8 @@ class SamplingWrapper(IntervalWrapper):
         drawn, rng = np.flatnonzero(~exact), generator(self.random_state)
         entries = self.n_samples * batch.values.shape[1]
         require_memory(entries * len(drawn[:1]), "The draws for one row", "Lower n_samples.")
-        for part in chunks(len(drawn), entries, least=1):
+        parts = list(chunks(len(drawn), entries, least=1))
+        for part in with_progress(parts, len(parts), "Reconciling draws"):
             draws = self._draws(batch.take(drawn[part]), self.n_samples, rng)
             values[:, drawn[part]] = np.quantile(draws, probabilities, axis=0, overwrite_input=True)
         return values

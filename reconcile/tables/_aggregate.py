@@ -15,13 +15,12 @@ from reconcile.linalg._arrays import Array
 from reconcile.tables._calendar import Calendar
 from reconcile.tables._layout import Layout
 from reconcile.tables._rows import Rows, as_frame, as_list, numbers
-from reconcile.tables._series import find
 
 
 def aggregate(
     table: Any,
     *,
-    structure: str | None,
+    structure: str | CrossSectionalHierarchy | None,
     time: str = "ds",
     target: Any = "y",
     period: int | None = None,
@@ -40,8 +39,9 @@ def aggregate(
     Parameters
     ----------
     table : pandas or polars frame
-    structure : str or None
-        A formula over the key columns, or None for a single series.
+    structure : str, CrossSectionalHierarchy or None
+        A formula over the key columns; a hierarchy whose bottom series are named in the column
+        `id`; or None for a single series.
     time : str
     target : str or list of str
         The columns to sum.
@@ -63,6 +63,10 @@ def aggregate(
     1    shop=A     A   1  4.0
     2    shop=B     B   1  5.0
     """
+    if not isinstance(structure, str | CrossSectionalHierarchy | None):
+        raise TypeError(
+            "structure must be a formula or a CrossSectionalHierarchy; time goes in period=."
+        )
     frame, targets = as_frame(table), as_list(target)
     if period is None and orders is not None:
         orders = list(orders)
@@ -71,9 +75,9 @@ def aggregate(
     layout = (
         Layout([], time)
         if structure is None
-        else Layout.of(structure, frame.columns, "", time=time)
+        else Layout.of(structure, frame.columns, id or "unique_id", time=time)
     )
-    added = [*as_list(id), *[order] * (period is not None)]
+    added = [*as_list(None if layout.given else id), *[order] * (period is not None)]
     if clash := [name for name in added if name in {*layout.keys, time, *targets}]:
         raise ValueError(
             f"The new column {listed(clash)} would replace one in use. Rename it with id= or "
@@ -119,13 +123,15 @@ def aggregate(
 
 
 def _series(layout: Layout, rows: Rows, drop_duplicates: bool) -> CrossSectionalHierarchy:
-    if layout.levels is None:
+    if not layout.keys:
         return CrossSectionalHierarchy(np.zeros((0, 1)), names=["total"])
-    series = CrossSectionalHierarchy._from_nodes(
-        find_nodes(rows.keys, layout.levels, drop_duplicates)
-    )
-    assert series._keys is not None
-    if (is_upper := find(rows.keys.codes, series._keys.codes[:, series.bottom]) < 0).any():
+    series = layout.given
+    if layout.levels is not None:
+        series = CrossSectionalHierarchy._from_nodes(
+            find_nodes(rows.keys, layout.levels, drop_duplicates)
+        )
+    assert isinstance(series, CrossSectionalHierarchy)
+    if (is_upper := ~np.isin(layout.series_nodes(rows, series), series.bottom)).any():
         names = listed(rows.keys.take(is_upper).to_names())
         raise ValueError(
             f"The table must hold bottom series only, but {names} are sums. Drop their rows."
@@ -154,7 +160,7 @@ def _labels(frame: Any, series: CrossSectionalHierarchy, id: str | None) -> dict
     """Return the columns that describe each node, with keys of their own type."""
     backend, keys = frame.implementation, series._keys
     labels = {} if id is None else {id: nw.new_series(id, list(series.names), backend=backend)}
-    if keys is None:
+    if keys is None or not set(keys.columns) <= set(frame.columns):
         return labels
     if backend.is_pandas():
         return labels | keys.to_columns()

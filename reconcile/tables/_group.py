@@ -125,12 +125,16 @@ class Group:
         return CrossTemporalHierarchy(series, self.hierarchy.temporal), cells.ravel()
 
 
+def grid_batch(fitted: Reconciler, grid: Grid, base: Array) -> Batch:
+    options = {"horizon": grid.horizon} if "horizon" in fitted._options() else {}
+    return Batch.of(grid.wide(base), **options)
+
+
 def reconciled_columns(
     model: str, fitted: Any, grid: Grid, base: Array, coverages: Array
 ) -> Iterator[tuple[str, Array]]:
     """Yield the name and the values, for the grid's rows, of each output column of one model."""
-    options = {"horizon": grid.horizon} if "horizon" in fitted._options() else {}
-    batch = Batch.of(grid.wide(base), **options)
+    batch = grid_batch(fitted, grid, base)
     values = grid.long(fitted._reconcile(batch))
     if has_gaps(values):
         first = grid.rows.described(int(np.isnan(values).argmax()))

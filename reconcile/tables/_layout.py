@@ -109,7 +109,7 @@ class Layout:
         self, rows: Rows, hierarchy: Hierarchy, calendar: Calendar | None, *, is_history: bool
     ) -> Grid:
         """Place rows whose keys are coded as the hierarchy's are."""
-        node, step = self._series_nodes(rows, hierarchy)[rows.series] * hierarchy._width, rows.time
+        node, step = self.series_nodes(rows, hierarchy)[rows.series] * hierarchy._width, rows.time
         if calendar is not None:
             step, slot = self._in_cycles(rows, hierarchy, calendar, is_history)
             node += slot
@@ -132,7 +132,7 @@ class Layout:
         horizon = np.arange(len(origin)) - np.searchsorted(origin, origin) + 1
         return Grid(rows, cell, (len(origin), hierarchy.n_nodes), horizon)
 
-    def _series_nodes(self, rows: Rows, hierarchy: Hierarchy) -> Array:
+    def series_nodes(self, rows: Rows, hierarchy: Hierarchy) -> Array:
         if not self.keys:
             return np.zeros(1, dtype=np.intp)
         series = series_of(hierarchy)

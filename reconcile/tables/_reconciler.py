@@ -16,13 +16,14 @@ from reconcile._messages import listed, warn, with_progress
 from reconcile._validation import read_probabilities
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg._arrays import Array
+from reconcile.metrics import avg_rel_mse
 from reconcile.reconcilers import MinTReconciler
 from reconcile.tables import _dask
-from reconcile.tables._group import Group, interval_names, reconciled_columns
-from reconcile.tables._layout import Layout
+from reconcile.tables._group import Group, grid_batch, interval_names, reconciled_columns
+from reconcile.tables._layout import Grid, Layout
 from reconcile.tables._rows import Rows, as_frame, as_list, numbers, split_groups, with_numbers
 
-INTERVAL_COLUMN = re.compile(r".*-(lo|hi)-[\d.]+")
+INTERVAL_COLUMN = re.compile(r"(.*)-(lo|hi)-[\d.]+")
 
 
 class TableReconciler(BaseEstimator):
@@ -150,16 +151,34 @@ class TableReconciler(BaseEstimator):
         base = {model: numbers(frame, model, "the forecasts") for model in self._models_in(frame)}
         columns = {name: np.full(len(frame), np.nan) for name in self._outputs(list(base))}
         coverages = read_probabilities(self.coverage, "coverage")
-        for key, rows in split_groups(frame, as_list(self.by), self._layout.read(frame)):
+        ends = (
+            INTERVAL_COLUMN.fullmatch(str(name)) for name in frame.columns if name not in columns
+        )
+        if stale := [end[0] for end in ends if end and end[1] in base]:
+            warn(
+                f"The intervals {listed(stale)} are left as they were: they belong to the base "
+                "forecasts. Drop them, or ask for reconciled ones with the same coverage."
+            )
+        for key, model, fitted, grid in self._cases(frame, list(base)):
             with _naming(key):
-                group = self._groups.get(key) or self._new_group(key, rows)
-                grid, fitted = group.prepare(rows, list(base))
-                for model, values in base.items():
-                    for name, result in reconciled_columns(
-                        model, fitted[model], grid, values, coverages
-                    ):
-                        columns[name][rows.position] = result
+                for name, result in reconciled_columns(model, fitted, grid, base[model], coverages):
+                    columns[name][grid.rows.position] = result
         return with_numbers(frame, columns)
+
+    def score(self, X: Any, y: None = None) -> float:
+        """Return 1 − AvgRelMSE on a table of base forecasts with their actuals.
+
+        With several models or groups, it is the mean of their scores.
+        """
+        check_is_fitted(self, "reconcilers_")
+        frame, scores = as_frame(X), []
+        actual = numbers(frame, self.target or "y", "the actuals")
+        for _, model, fitted, grid in self._cases(frame, self._models_in(frame)):
+            batch = grid_batch(fitted, grid, numbers(frame, model, "the forecasts"))
+            scores.append(
+                1 - avg_rel_mse(grid.wide(actual), fitted._reconcile(batch), batch.values)
+            )
+        return float(np.mean(scores))
 
     def fit_transform(self, X: Any, y: None = None) -> Any:
         """Learn from the table, and reconcile its own forecasts."""
@@ -169,6 +188,15 @@ class TableReconciler(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.transformer_tags = TransformerTags()
         return tags
+
+    def _cases(self, frame: Any, models: list[str]) -> Iterator[tuple[Any, str, Any, Grid]]:
+        """Yield each group's key and model, with its reconciler and where its rows belong."""
+        for key, rows in split_groups(frame, as_list(self.by), self._layout.read(frame)):
+            with _naming(key):
+                grid, fitted = (self._groups.get(key) or self._new_group(key, rows)).prepare(
+                    rows, models
+                )
+            yield from ((key, model, fitted[model], grid) for model in models)
 
     def _make_layout(self, columns: Any) -> Layout:
         names = ("time", "order", "period", "aggregation", "dated_by", "origin", "markers")
