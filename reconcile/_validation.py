@@ -76,7 +76,8 @@ class Columns:
         if table.labels is None and self._was_reordered:
             warn(
                 f"{what} has no labels, so it is read in the order of hierarchy.names, not in "
-                "the other order of the frame given to fit. Pass a frame to be sure."
+                "the other order of the frame given to fit, which earlier steps of a plain "
+                "Pipeline would assume. Pass a frame to be sure."
             )
         return table
 

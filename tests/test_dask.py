@@ -26,7 +26,8 @@ def client():
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
     }
     with LocalCluster(processes=True, **settings) as cluster, Client(cluster) as client:
         yield client

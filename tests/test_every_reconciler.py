@@ -129,6 +129,18 @@ def test_a_missing_forecast_is_filled_from_the_others(case):
     assert case.hierarchy.incoherence(result) <= 1e-12 * np.abs(result).max()
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["top_down", "level_conditional", "two_step", "erm", "auto", "score_optimal", "pipeline"],
+)
+@pytest.mark.parametrize("wrapper", ["Gaussian", "Bootstrap", "Conformal"])
+def test_intervals_around_any_reconciler(wrapper, name):
+    case = Case(name, "cross_temporal")
+    case.reconciler = getattr(rc.probabilistic, f"{wrapper}Reconciler")(case.reconciler)
+    lower, upper = (fitted := case.fit()).predict_interval(case.base)
+    assert np.all((lower < fitted.transform(case.base)) & (fitted.transform(case.base) < upper))
+
+
 def test_draws_are_reconciled_one_by_one(case):
     fitted, draws = (
         case.fit(),

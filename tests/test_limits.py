@@ -57,7 +57,7 @@ def test_bounds_are_optimal_in_any_units(unit, kind, name, pin_route):
 def test_osqp_with_polishing_reaches_the_same_optimum(kind, name, monkeypatch):
     from reconcile.linalg import _bounded
 
-    def only_polish(pins, centre, box, start=None):
+    def only_polish(pins, centre, box, start=None, steps=None):
         outcome = _active_set.active_set(pins, centre, box, start)
         return outcome if start is not None else outcome._replace(settled=outcome.settled & False)
 
@@ -147,6 +147,24 @@ def test_nonnegative_at_a_size_that_needs_the_sparse_route(name):
     data = make_m5(30, n_residuals=20, n_forecasts=2, intermittent=0.3)
     fitted = MinTReconciler(data.hierarchy, name, nonnegative=True).fit(data.residuals)
     check_optimal(fitted, data.base, fitted.transform(data.base), 0.0)
+
+
+def test_variances_over_twelve_orders_of_magnitude_settle_without_osqp(monkeypatch):
+    monkeypatch.setattr(_programmes, "_MAX_ITER", 1)
+    data = make_m5(60, n_residuals=40, n_forecasts=2, intermittent=0.4)
+    errors = data.residuals * 10 ** np.random.default_rng(0).uniform(-3, 3, data.hierarchy.n_nodes)
+    fitted = MinTReconciler(data.hierarchy, nonnegative=True).fit(errors)
+    check_optimal(fitted, data.base, fitted.transform(data.base), 0.0, tolerance=1e-6)
+
+
+def test_missing_forecasts_with_wide_variances():
+    tree = CrossSectionalHierarchy.from_parents(dict(zip("ABCabcdef", "TTTAAABBC", strict=True)))
+    variances = np.square([0.3, 9.5, 0.0015, 0.15, 58, 19, 0.7, 46, 0.5, 966])
+    base = [22.7, 14, -0.5, -0.7, np.nan, np.nan, 5.3, np.nan, 8.4, 8.5]
+    with pytest.warns(ReconcileWarning, match="'a', 'b'"):
+        result = MinTReconciler(tree, variances, nonnegative=True).fit().transform(base)
+    total = np.average([22.7, 14], weights=1 / variances[:2])
+    assert_close(result[:4], [total, total, 0, 0], 1e-5)
 
 
 def test_kann_adds_the_projected_shortfall_until_none_is_left():

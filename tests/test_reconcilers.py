@@ -210,6 +210,39 @@ def test_convex_losses_and_integers():
         convex([9, 4, 5], constraints=lambda y: [y[1] / y[0] <= 0.3])
 
 
+def test_convex_rows_do_not_disturb_each_other():
+    convex = rc.ConvexReconciler(TOTAL, "ols", constraints=lambda y: [y >= 0, y <= 1e12]).fit()
+    result = convex.transform([[4, 9, 1], [12e6, 4e6, 5e6]])
+    assert_close(result / [[1], [1e6]], [[6.5, 6.5, 0], [11, 5, 6]], 1e-6)
+    apart = rc.ConvexReconciler(rc.CrossSectionalHierarchy([[1, 1, 0, 0], [0, 0, 1, 1]]), "ols")
+    with pytest.warns(ReconcileWarning, match="beside 'x0', 'x2', 'x3'"):
+        run(apart, [4, 12e6, 9, 1, 4e6, 5e6])
+
+
+def test_top_down_finds_the_top_in_any_order_of_rows():
+    last = rc.CrossSectionalHierarchy([[1, 1, 0, 0], [0, 0, 1, 1], [1, 1, 1, 1]])
+    assert_close(run(rc.TopDownReconciler(last), [1, 3, 24, 1, 2, 1, 1]), [6, 18, 24, 2, 4, 9, 9])
+
+
+def test_a_pipeline_reads_arrays_in_node_order_and_passes_on_options():
+    residuals = pd.DataFrame({"B": [3.0, 3.0], "T": 0.0, "A": 0.0})
+    ols = rc.MinTReconciler(TOTAL, "ols")
+    pipeline = rc.ReconcilerPipeline([("bias", rc.BiasCorrector()), ("ols", ols)]).fit(residuals)
+    with pytest.warns(ReconcileWarning, match="order of hierarchy.names"):
+        assert_close(pipeline.transform([12, 4, 5]), [12, 4, 8])
+    base = pd.DataFrame({"A": [4], "T": [12], "B": [5]})
+    assert_close(pipeline.transform(base, bounds=(None, {"T": 10})), [[3, 10, 7]])
+    by_step = rc.HorizonWiseReconciler(rc.MinTReconciler(TOTAL, "wls"))
+    for outer in (
+        rc.ReconcilerPipeline([("by_step", by_step)]),
+        rc.AverageReconciler([by_step, ols], [1, 0]),
+    ):
+        outer.fit([[1, 1, 1], [2, 1, 1]], horizon=[1, 2])
+        assert_close(outer.transform([12, 4, 5], horizon=2), [10, 4.5, 5.5])
+        with pytest.raises(ValueError, match="directly inside GaussianReconciler"):
+            rc.probabilistic.GaussianReconciler(outer).fit(np.ones((2, 3)), horizon=[1, 2])
+
+
 def test_horizon_wise():
     fixed = [rc.MinTReconciler(TOTAL, FixedCovariance(w)) for w in ([1, 1, 1], [4, 1, 1])]
     by_step, near, far = rc.HorizonWiseReconciler(fixed), [11, 5, 6], [10, 4.5, 5.5]

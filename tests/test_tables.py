@@ -169,6 +169,14 @@ def test_bad_tables(table, settings, message):
         shops(OLS, target=None).set_params(**settings).fit_transform(table)
 
 
+def test_dates_that_skip_periods_warn():
+    quarters = pd.DataFrame(
+        {"ds": [20203, 20203, 20204, 20211, 20212], "k": [4, 1, 1, 1, 1], "f": 1}
+    )
+    with pytest.warns(ReconcileWarning, match="skip 6 finest periods"):
+        rc.TableReconciler(OLS, structure=None, order="k", target=None).fit_transform(quarters)
+
+
 def test_score_and_aggregate_by_name():
     held_out = DATA.base_table.assign(sales=DATA.actual.to_numpy().ravel())
     expected = rc.MinTReconciler(DATA.hierarchy).fit(DATA.residuals).score(DATA.base, DATA.actual)
@@ -197,6 +205,9 @@ def test_tables_that_are_probably_misread_warn():
     "dates",
     [
         np.arange(10) + 7,
+        np.r_[202007:202013, 202101:202105],
+        pd.date_range("2021-01-01", periods=10, freq="BMS"),
+        pd.date_range("2021-01-01", periods=10, freq="4W"),
         pd.date_range("2020-01-01", periods=10, freq="QS"),
         pd.date_range("2020-01-31", periods=10, freq="ME"),
         pd.date_range("2020-01-01", periods=10, freq="B"),

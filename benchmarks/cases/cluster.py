@@ -36,7 +36,12 @@ def _on_cluster():
     from distributed import Client, LocalCluster
 
     hierarchy, residuals, base = _problem()
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "silence_logs": logging.CRITICAL,
+    }
     with (
         LocalCluster(2, threads_per_worker=1, memory_limit=WORKER_LIMIT, **settings) as cluster,
         Client(cluster) as client,

@@ -11,8 +11,9 @@ import numpy as np
 from reconcile.linalg._arrays import Array
 from reconcile.linalg._pins import Pins
 
-MAX_STEPS = 100
+MAX_STEPS = 300
 _PATIENCE = 3
+_RELEASE_FIRST = 40
 _ROUNDING = 1e-13  # Shares of a column's largest value.
 _EXACT = 1e-15
 _ACCEPTED = 1e-10
@@ -38,14 +39,16 @@ class Outcome(NamedTuple):
     settled: Array
 
 
-def active_set(pins: Pins, centre: Array, box: Box, start: Array | None = None) -> Outcome:
+def active_set(
+    pins: Pins, centre: Array, box: Box, start: Array | None = None, *, steps: int | None = None
+) -> Outcome:
     """Move columns that add up into their box, optionally from a guess at the multipliers."""
     count = centre.shape[1]
     outcome = Outcome(centre.copy(), np.zeros(centre.shape), np.zeros(count, dtype=bool))
     search = _Search(centre, box, start)
     if start is not None:
         search.values = centre + pins.projection.covariance_times(start)
-    for _ in range(MAX_STEPS):
+    for _ in range(steps or MAX_STEPS):
         settled, stuck = search.pivot(pins.variances)
         done = search.columns[settled]
         outcome.values[:, done] = search.snapped(settled)
@@ -71,7 +74,7 @@ class _Search:
         self.size = np.maximum(np.abs(centre), np.abs(np.clip(centre, *box))).max(axis=0)
         self.fewest, self.patience = np.full(count, len(centre) + 1), np.full(count, _PATIENCE)
         self.last_gap, self.changed = np.full(count, np.inf), np.ones(count, dtype=bool)
-        self.failed = np.zeros(count, dtype=bool)
+        self.failed, self.is_careful = np.zeros((2, count), dtype=bool)
 
     def keep(self, columns: Array) -> None:
         if not columns.all():
@@ -105,10 +108,13 @@ class _Search:
         self.changed = counts > 0
         self.last_gap = np.where(self.changed, np.inf, gap)
 
-        # Murty's rule guards against cycling: without progress, exchange one node at a time.
+        # Without progress, release before pinning more. If that cycles too, Murty's rule
+        # exchanges one node at a time, which cannot.
         self.patience = np.where(counts < self.fewest, _PATIENCE, self.patience - self.changed)
         self.fewest = np.where(self.changed, np.minimum(counts, self.fewest), self.fewest)
-        for column in np.flatnonzero((self.patience < 0) & self.changed):
+        self.is_careful |= self.patience < 0
+        wrong &= pulled | ~(self.is_careful & pulled.any(axis=0))
+        for column in np.flatnonzero((self.patience < -_RELEASE_FIRST) & self.changed):
             wrong[: np.flatnonzero(wrong[:, column])[-1], column] = False
         self.side[wrong & below], self.side[wrong & above], self.side[wrong & pulled] = 1, -1, 0
         return settled, (final | self.failed) & ~settled
@@ -121,7 +127,9 @@ class _Search:
             shifts = np.abs(self.multipliers * pins.variances[:, None]).max(axis=0)
             self.multipliers *= pinned & ~(released & (shifts > 1e4 * self.size))
             self.values = self.centre + pins.projection.covariance_times(self.multipliers)
-        is_early = self.changed.any() and self.patience.min() == _PATIENCE
+        is_early = (
+            self.changed.any() and self.patience.min() == _PATIENCE and not self.is_careful.any()
+        )
         step = pins.multipliers(pinned, self._gaps(), _ROUGH if is_early else _FINE)
         self.failed = np.isnan(step[0])
         step[:, self.failed] = 0.0

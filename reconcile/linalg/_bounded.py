@@ -15,6 +15,8 @@ from reconcile.linalg._solver import Solver
 
 _ACCEPTED = 1e-9
 _PROXIMAL_STEPS = 200
+_NOISE = 1e-6
+_STEPS_IF_SINGULAR = 15
 
 
 class Unsolved(Exception):
@@ -53,6 +55,8 @@ class _Mover:
     def __init__(self, projection: Projection) -> None:
         self._projection, self._constraints = projection, projection.constraints
         self._pins = Pins(projection)
+        # A singular W may allow no move that reaches the box, which is not worth many steps.
+        self._steps = None if projection.covariance._is_definite() else _STEPS_IF_SINGULAR
 
     @cached_property
     def _definite(self) -> Projection:
@@ -60,7 +64,7 @@ class _Mover:
 
     def solve(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
         needed = _without_implied(self._constraints, box)
-        values, _, settled = active_set(self._pins, centre, needed)
+        values, _, settled = active_set(self._pins, centre, needed, steps=self._steps)
         left = np.flatnonzero(~settled)
         if len(left) and self._definite is not self._projection:
             again = active_set(Pins(self._definite), centre[:, left], needed.at((..., left)))
@@ -107,12 +111,17 @@ class _GapMover(_Mover):
 
     def solve(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
         base[self._missing] = np.nan_to_num(centre[self._missing])
-        previous = centre
+        previous, last_change = centre, np.inf
+        done = np.zeros(centre.shape[1], dtype=bool)
         for _ in range(_PROXIMAL_STEPS):
             values = super().solve(base, self._projection.apply(base), box, rows)
             change = np.abs(values - previous)[~np.isnan(centre[:, 0])].max(axis=0)
             size = np.maximum(np.abs(values).max(axis=0), np.abs(base).max(axis=0))
-            if previous is not centre and np.all(change <= 0.1 * _ACCEPTED * size):
+            if previous is not centre:
+                # The large variances leave a floor of rounding error, where changes stop shrinking.
+                done |= change <= size * np.where(change < last_change, 0.1 * _ACCEPTED, _NOISE)
+                last_change = change
+            if done.all():
                 return values
             base[self._missing], previous = values[self._missing], values
         raise Unsolved(rows[np.argmax(change)], rows[:0])

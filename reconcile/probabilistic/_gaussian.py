@@ -12,6 +12,7 @@ from reconcile.covariance._sides import fit_side
 from reconcile.linalg import StructuredMatrix
 from reconcile.linalg._arrays import Array, equal_rows, reciprocal
 from reconcile.probabilistic._sampling import SamplingWrapper
+from reconcile.reconcilers import MinTReconciler
 from reconcile.reconcilers._nesting import fit_inner
 
 _EXACT_SOLVES = 100_000  # An exact variance takes about one solve for each node.
@@ -72,14 +73,15 @@ class GaussianReconciler(CovarianceSlots, SamplingWrapper):
             self.reconciler_ = fit_inner(self.reconciler, history, self._columns)
         else:
             history = History(self._fit_reconciler(history))
-        own = getattr(self.reconciler_, "covariance", None)
-        is_same = (
-            isinstance(own, str) and isinstance(self.covariance, str) and own == self.covariance
+        inner: Any = self.reconciler_
+        is_plain_mint = isinstance(inner, MinTReconciler) and inner.along is None
+        is_named = (
+            is_plain_mint and isinstance(inner.covariance, str) and isinstance(self.covariance, str)
         )
-        # Sharing the reconciler's estimate saves a fit, and lets its solver give the variances.
+        # Sharing MinT's estimate saves a fit, and lets its solver give the variances.
         self.covariance_estimator_: CovarianceEstimator = (
-            self.reconciler_.covariance_estimator_
-            if is_same and getattr(self.reconciler_, "along", None) is None and self._is_linear
+            inner.covariance_estimator_
+            if is_named and inner.covariance.lower() == self.covariance.lower()
             else fit_side(self.covariance, history, self._columns)
         )
         if self.covariance_estimator_._is_unitless:

@@ -47,6 +47,12 @@ class IntervalWrapper(TakesHorizon):
     def _learn(self, history: History) -> None:
         self._is_by_step = isinstance(self.reconciler, HorizonWiseReconciler)
         if not self._is_by_step:
+            inside = as_reconciler(self.reconciler).get_params().values()
+            if any(isinstance(part, HorizonWiseReconciler) for part in inside):
+                raise ValueError(
+                    "For intervals by horizon, HorizonWiseReconciler must be directly inside "
+                    f"{type(self).__name__}. Put the pipeline or the average inside it."
+                )
             self._calibrate(history)
             return
         inner = self.reconciler.reconciler

@@ -9,6 +9,7 @@ from reconcile._frames import read_numbers
 from reconcile._validation import Batch, History
 from reconcile.linalg._arrays import Array
 from reconcile.reconcilers._base import Reconciler
+from reconcile.reconcilers._horizon_wise import TakesHorizon
 from reconcile.reconcilers._nesting import as_reconciler, first_hierarchy, fit_inner
 
 
@@ -33,7 +34,8 @@ class Blend(Reconciler):
         return [limits for member in self.reconcilers_ for limits in member._final_limits()]
 
     def _options(self) -> set[str]:
-        return set.intersection(*(member._options() for member in self.reconcilers_))
+        taken = [member._options() for member in self.reconcilers_]
+        return set.intersection(*taken) | (set.union(*taken) & {"horizon"})
 
     def _mean(self, of: Callable[[Reconciler], Array]) -> Array:
         """Add up differences from the first, so that values that all agree on stay exact."""
@@ -53,7 +55,7 @@ class Blend(Reconciler):
         return self._mean(lambda member: member._linear(columns))
 
 
-class AverageReconciler(Blend):
+class AverageReconciler(TakesHorizon, Blend):
     """The weighted mean of several reconcilers' forecasts, which adds up as theirs do.
 
     Parameters

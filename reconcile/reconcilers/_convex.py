@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from reconcile._messages import require_choice
+from reconcile._messages import require_choice, warn
 from reconcile._validation import Batch, History
 from reconcile.covariance._names import CovarianceSlots
 from reconcile.covariance._sides import fit_side
@@ -19,13 +19,14 @@ from reconcile.reconcilers._base import Reconciler
 
 _INTEGER_QUADRATIC = ("GUROBI", "CPLEX", "MOSEK", "XPRESS", "COPT", "SCIP")
 _RIDGE = 1e-8
+_WIDEST = 1e3  # The solver resolves moves down to about 1e-5 of the largest.
 
 
 class ConvexReconciler(CovarianceSlots, Reconciler):
     """Minimises a loss on the standardised adjustments, under any convex constraints.
 
-    The problem is compiled once per call of `transform`, and solved for each row. For bounds
-    alone, `MinTReconciler` is much faster.
+    The problem is compiled once for all rows whose gaps are of one order of magnitude, and
+    solved for each. For bounds alone, `MinTReconciler` is much faster.
 
     Parameters
     ----------
@@ -143,15 +144,35 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
         return self._solve(batch, limited=False)
 
     def _solve(self, batch: Batch, *, limited: bool) -> Array:
+        """Moves are measured against a row's largest gap, which makes tolerances relative."""
+        rows = np.nan_to_num(batch.values)
+        gaps = np.nan_to_num(batch.values - self.hierarchy_._constraints.sum_up(rows.T).T)
+        magnitudes = np.abs(rows) / self._deviations
+        sizes = np.maximum(
+            np.abs(gaps / self._deviations).max(axis=1), 1e-3 * np.median(magnitudes, axis=1)
+        )
+        sizes = 10 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1.0)))
+        if len(
+            small := np.flatnonzero(
+                (sizes[:, None] > _WIDEST * np.maximum(magnitudes, 1.0)).any(axis=0)
+            )
+        ):
+            warn(
+                f"Some gaps are so large beside {self._columns.listed(small)} that the solver may "
+                "get these wrong. Use a covariance on the scale of the data, such as 'wlsv'."
+            )
+        result = np.empty(rows.shape)
+        for size in np.unique(sizes):
+            result[sizes == size] = self._solve_alike(batch.take(sizes == size), size, limited)
+        return result
+
+    def _solve_alike(self, batch: Batch, size: float, limited: bool) -> Array:
         import cvxpy as cp
 
         sums, integer = self.hierarchy_._constraints, limited and self.integer
         rows, missing = np.nan_to_num(batch.values), np.isnan(batch.values)
         starts = np.round(rows[:, sums.bottom]) if integer else rows[:, sums.bottom]
         summed = sums.complete(starts.T).T
-        # Moves are measured against the largest gap, so that solver tolerances are relative.
-        size = np.abs((rows - summed) * ~missing / self._deviations).max()
-        size = max(size, 1e-3 * np.median(np.abs(rows) / self._deviations)) or 1.0
         unit = size * self._deviations
         step = np.ones(len(sums.bottom)) if integer else unit[sums.bottom]
 
@@ -199,7 +220,10 @@ def _of_unit_size(constraint: Any, move: Any) -> Any:
         with np.errstate(all="ignore"):
             values.append(constraint.expr.value)
     size = np.nan if values[0] is None else np.abs(values[1] - values[0]).max()
-    scaled = constraint.expr / (size if 0 < size < np.inf else 1.0)
+    if not 0 < size < np.inf:
+        return constraint
+    # A limit that is far from binding must not dwarf the others.
+    scaled = constraint.expr / (size if is_equality else np.maximum(size, -values[0]))
     return scaled == 0 if is_equality else scaled <= 0
 
 

@@ -4,8 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
 
+from reconcile._frames import Table, is_dask
 from reconcile._validation import Batch, Columns, History, require_hierarchy
 from reconcile.linalg._arrays import Array
 from reconcile.metrics._scorers import residuals_after, steps_of
@@ -33,7 +36,29 @@ class ReconcilerPipeline(Pipeline, Reconciler):
     def fit(self, X: Any = None, y: Any = None, **params: Any) -> Self:
         """Fit the steps in turn, on residuals X or on past base forecasts X and actuals y."""
         self._hierarchy_for(X)
+        if "horizon" in params and not get_config()["enable_metadata_routing"]:
+            horizon = params.pop("horizon")
+            takers = (
+                name for name, step in self.steps if step and has_fit_parameter(step, "horizon")
+            )
+            params |= {f"{name}__horizon": horizon for name in takers}
         return super().fit(X, y, **params)
+
+    def transform(self, X: Any, **params: Any) -> Any:
+        """Pass base forecasts through the steps. Each gets the keyword arguments that it takes."""
+        columns = self._fitted_columns()
+        is_array = not hasattr(X, "columns")
+        # An array is in node order, which a step without a hierarchy cannot know by itself.
+        if (
+            (params and params.keys() <= self._options())
+            or (is_array and columns.fit_labels)
+            or is_dask(X)
+        ):
+            return Reconciler.transform(self, X, **params)
+        return super().transform(X, **params)
+
+    def _restore(self, table: Table, values: Array) -> Any:
+        return self._reconcilers()[-1]._restore(table, values)
 
     def predict(self, X: Any, **params: Any) -> Any:
         """The same as `transform`."""

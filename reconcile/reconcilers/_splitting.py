@@ -35,12 +35,18 @@ class Split(NamedTuple):
         return np.where(np.isnan(split), shares, split)
 
 
+def top_first(hierarchy: Hierarchy) -> list[str]:
+    """Order the levels by their largest node. Those of a matrix come in its order of rows."""
+    counts = np.diff(hierarchy._constraints.summing.indptr)
+    return sorted(hierarchy._levels, key=lambda name: -counts[hierarchy._levels[name]].max())
+
+
 def splits(hierarchy: Hierarchy, level: str, chain: list[str] | None) -> list[Split]:
     """Return the steps from `level` to the bottom.
 
     They follow `chain`; by default every level below, if those all nest, and otherwise none.
     """
-    names = list(hierarchy._levels)
+    names = top_first(hierarchy)
     below = names[names.index(level) + 1 :]
     cuts = [_cut(hierarchy, name) for name in [level, *(below if chain is None else chain)]]
     cuts.append(hierarchy._constraints.bottom)
@@ -60,7 +66,7 @@ def splits(hierarchy: Hierarchy, level: str, chain: list[str] | None) -> list[Sp
 
 def _cut(hierarchy: Hierarchy, level: str) -> Array | None:
     """Cover each bottom node once: with the level, and with finer nodes where it ends early."""
-    summing, names = hierarchy._constraints.summing, list(hierarchy._levels)
+    summing, names = hierarchy._constraints.summing, top_first(hierarchy)
     covered, nodes = np.zeros(hierarchy.n_bottom), []
     for name in names[names.index(level) :]:
         candidates = hierarchy._levels[name]

@@ -14,7 +14,7 @@ from reconcile.linalg._arrays import Array, reciprocal
 from reconcile.linalg._solver import has_gaps
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import bottom_up_solver, filled
-from reconcile.reconcilers._splitting import splits
+from reconcile.reconcilers._splitting import splits, top_first
 
 
 class _FromLevel(Reconciler):
@@ -154,7 +154,7 @@ class TopDownReconciler(_FromLevel):
         self.chain = chain
 
     def _kept_level(self) -> Any:
-        return 0
+        return top_first(self.hierarchy_)[0]
 
 
 class MiddleOutReconciler(_FromLevel):

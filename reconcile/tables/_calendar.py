@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from reconcile._messages import counted, warn
 from reconcile.linalg._arrays import Array
 from reconcile.tables._rows import Rows
 
+_SHORTEST_MONTH = 26  # Days between the first, or the last, working days of two months.
 _DAY = 86_400 * 10**9
 
 
 class Calendar(NamedTuple):
-    """A finest period is `step` units: "month", "weekday", "day", "nanosecond" or "number"."""
+    """A finest period is `step` units: month, weekday, day, nanosecond, yyyymm or number."""
 
     unit: str
     step: int
@@ -51,6 +53,11 @@ def cycles(
     order = rows.order
     assert order is not None
     by_end = periods - order + 1
+    if not is_history and (skipped := np.diff(np.unique(periods[order == 1])) - 1).any():
+        warn(
+            f"The forecasts' dates skip {counted(skipped.sum(), 'finest period')}, which their "
+            "sums leave room for. If none is missing, number the periods 1, 2, 3, ... instead."
+        )
     if dated_by == "auto" and (order == 1).any():
         first, last = periods[order == 1].min(), periods[order == 1].max()
         overhangs = [
@@ -82,24 +89,34 @@ def _unit(dates: pd.Index) -> str:
     if not isinstance(dates, pd.DatetimeIndex):
         if dates.dtype.kind not in "iuf" or (np.asarray(dates) % 1).any():
             raise ValueError(f"Finding the cycles takes dates or whole numbers, not {dates[0]!r}.")
-        return "number"
+        years, months = np.divmod(np.asarray(dates), 100)
+        is_monthly = np.all((years >= 1900) & (years <= 2200) & (months >= 1) & (months <= 12))
+        return "yyyymm" if is_monthly else "number"
     local = dates.tz_localize(None)
     if (local - local.normalize()).nunique() > 1:
         return "nanosecond"
-    if local.is_month_end.all() or local.day.nunique() == 1:
+    gaps = (local[1:] - local[:-1]).days
+    is_by_weeks = (
+        not (gaps % 7).to_numpy().any() and local.day.nunique() > 1 and not local.is_month_end.all()
+    )
+    if gaps.min() >= _SHORTEST_MONTH and local.to_period("M").is_unique and not is_by_weeks:
         return "month"
     weekdays = local.dayofweek
-    is_working = weekdays.max() < 5 and weekdays.nunique() == 5 and len(dates) > 5
-    return "weekday" if is_working else "day"
+    is_working = weekdays.max() < 5 and weekdays.nunique() == 5
+    return "weekday" if is_working and gaps.max() > 1 else "day"
 
 
 def _ticks(dates: pd.Index, unit: str) -> Array:
-    if (unit == "number") == isinstance(dates, pd.DatetimeIndex) or dates.dtype.kind == "O":
+    if (unit in ("number", "yyyymm")) == isinstance(
+        dates, pd.DatetimeIndex
+    ) or dates.dtype.kind == "O":
         raise ValueError(
             f"The date {dates[0]!r} is not of the kind that fit saw. Convert the column."
         )
     if unit == "number":
         return np.asarray(dates, dtype=np.int64)
+    if unit == "yyyymm":
+        return np.asarray(dates // 100 * 12 + dates % 100, dtype=np.int64)
     if unit == "nanosecond":
         return dates.as_unit("ns").asi8
     local = dates.tz_localize(None)

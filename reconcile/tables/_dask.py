@@ -1,6 +1,7 @@
 """Long tables as Dask DataFrames: each group is brought to one worker, and handled there."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -29,13 +30,10 @@ def fit_groups(table: Any, by: list[str], fit: Callable[[Any], dict[Any, Any]]) 
 
 def transform_groups(table: Any, by: list[str], fitted: Any, outputs: list[str]) -> Any:
     """Return a lazy frame with the partitions, the row order and the index of `table`."""
-    import dask
-
     types = dict.fromkeys(outputs, 0.0)
     tagged = table.map_partitions(_tagged, meta=_tagged(table._meta))
-    shared = dask.delayed(fitted, traverse=False)  # One copy for all tasks.
     result = tagged.shuffle(on=by).map_partitions(
-        _transformed, shared, types, meta=tagged._meta.assign(**types)
+        partial(_transformed, fitted=fitted, types=types), meta=tagged._meta.assign(**types)
     )
     divisions = [*range(table.npartitions), table.npartitions - 1]
     regrouped = result.set_index(_PARTITION, divisions=divisions).clear_divisions()
