@@ -30,6 +30,15 @@ def require_mint(fitted, base, result):
             result, base - base @ matrix.T @ np.linalg.solve(weighted @ matrix.T, weighted)
         )
         return
+    if fitted.covariance == "acov":  # Its blocks may be singular, so check the form without W⁻¹.
+        matrix = hierarchy.constraint_matrix
+        scale = (matrix.power(2) @ covariance.diagonal()) ** -0.5
+        normal = LinearOperator(
+            (len(scale),) * 2, lambda x: scale * (matrix @ (covariance @ (matrix.T @ (scale * x))))
+        )
+        multipliers = scale * cg(normal, scale * (matrix @ base[0]), rtol=1e-11, maxiter=20_000)[0]
+        require_close(result[0], base[0] - covariance @ (matrix.T @ multipliers), 1e-7)
+        return
     scale = covariance.diagonal() ** -0.5
     correlation = LinearOperator(covariance.shape, lambda x: scale * (covariance @ (scale * x)))
     pull, failed = cg(correlation, scale * (result[0] - base[0]), rtol=1e-10, maxiter=2000)

@@ -1,6 +1,7 @@
 """The other estimators, against MinT or a plain piece of linear algebra."""
 
 import numpy as np
+from scipy import linalg
 from scipy.stats import norm
 from sklearn.covariance import LedoitWolf
 
@@ -34,8 +35,8 @@ def tourism():
     if not real_data.FOLDER.is_dir():
         yield record("tourism", "skipped: there is no real data")
         return
-    matrix = np.eye(3648) + 1e-4
-    cholesky, times = timed(lambda: np.linalg.cholesky(matrix))[0], {}
+    matrix = np.cov(np.random.default_rng(0).normal(size=(3648, 4000)))
+    cholesky, times = timed(lambda: linalg.cholesky(matrix, check_finite=False))[0], {}
     for name in ("wlsv", "acov", "shr", "bdshr"):
         times[name], memory = isolated(_tourism, name)
         ratio = f"{times[name] / cholesky:.2f} × a dense Cholesky of its bottom size"

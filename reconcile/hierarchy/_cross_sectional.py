@@ -156,14 +156,14 @@ class CrossSectionalHierarchy(Hierarchy):
             "bottom": self._constraints.bottom,
             "names": self._given_names,
             "levels": self._given_levels,
-            "keys": None if self._keys is None else tuple(self._keys),
+            "keys": self._keys,
             "equations": self._equations,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._build(Constraints(state["aggregation"], state["bottom"]))
         self._given_names, self._given_levels = state["names"], state["levels"]
-        self._keys = None if state["keys"] is None else KeyCodes(*state["keys"])
+        self._keys = state["keys"]
         self._equations = state["equations"]
 
     @property

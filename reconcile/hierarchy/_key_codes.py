@@ -23,6 +23,10 @@ class KeyCodes(NamedTuple):
     values: list[Any]
     codes: Array
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Store plain lists, since pandas' own pickles change between its versions."""
+        return _from_lists, (self.columns, [values.tolist() for values in self.values], self.codes)
+
     def take(self, rows: Array) -> KeyCodes:
         return self._replace(codes=self.codes[:, rows])
 
@@ -41,6 +45,10 @@ class KeyCodes(NamedTuple):
             for name, values, codes in zip(self.columns, self.values, self.codes, strict=True)
         ]
         return ["".join(row)[1:] or "total" for row in zip(*parts, strict=True)]
+
+
+def _from_lists(columns: list[str], values: list[list[Any]], codes: Array) -> KeyCodes:
+    return KeyCodes(columns, [pd.Series(own).convert_dtypes().array for own in values], codes)
 
 
 def key_columns(keys: Any) -> dict[str, Any]:

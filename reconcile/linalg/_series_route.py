@@ -4,6 +4,9 @@ Each series is reconciled in time, with batched small solves. That leaves it a c
 finest slots, and the cross-sectional system is then solved at the finest order only.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -141,6 +144,15 @@ def _factorise_across(series: Constraints, blocks: Array) -> "Elimination | _Ite
     return Elimination(normal if width > 1 else normal.tocsr())
 
 
+def solve_in_basis(basis: Array, solvers: Sequence[tuple[Array, Any]], columns: Array) -> Array:
+    """Rotate each series' slots into `basis`, solve each group across series, rotate back."""
+    grid = along_time(basis.T, columns.reshape(-1, len(basis), columns.shape[1]))
+    for vectors, solver in solvers:
+        solved = solver.solve(grid[:, vectors].reshape(len(grid), -1))
+        grid[:, vectors] = solved.reshape(len(grid), len(vectors), -1)
+    return along_time(basis, grid).reshape(columns.shape)
+
+
 class _IterativeAcross:
     """Conjugate gradients, preconditioned in a basis that nearly diagonalises every block.
 
@@ -167,12 +179,7 @@ class _IterativeAcross:
         return self._series.gaps(weighted.reshape(spread.shape)).reshape(columns.shape)
 
     def _precondition(self, columns: Array) -> Array:
-        size = len(self._series.upper)
-        grid = along_time(self._basis.T, columns.reshape(size, -1, columns.shape[1]))
-        for slots, factor in self._factors:
-            solved = factor.solve(grid[:, slots].reshape(size, -1))
-            grid[:, slots] = solved.reshape(size, len(slots), -1)
-        return along_time(self._basis, grid).reshape(columns.shape)
+        return solve_in_basis(self._basis, self._factors, columns)
 
     def solve(self, rhs: Array) -> Array:
         return checked_solve(self._times, self._precondition, rhs)

@@ -13,6 +13,7 @@ from reconcile.linalg._constraints import Constraints, KroneckerConstraints, alo
 from reconcile.linalg._factors import SingularError, inverse_cholesky, inverse_roots
 from reconcile.linalg._matrices import DiagonalMatrix, LowRankMatrix, StructuredMatrix
 from reconcile.linalg._projection import Projection
+from reconcile.linalg._series_route import solve_in_basis
 from reconcile.linalg._sparse_route import SparseProjection
 
 LARGEST_DENSE_BOTTOM = 1000
@@ -93,12 +94,7 @@ class SlotProjection(Projection):
         return product.reshape(bottom.shape)
 
     def _precondition(self, bottom: Array) -> Array:
-        size = len(self._series.bottom)
-        grid = along_time(self._basis.T, bottom.reshape(size, -1, bottom.shape[1]))
-        for vectors, normal in self._sums:
-            solved = normal.solve(grid[:, vectors].reshape(size, -1))
-            grid[:, vectors] = solved.reshape(size, len(vectors), -1)
-        return along_time(self._basis, grid).reshape(bottom.shape)
+        return solve_in_basis(self._basis, self._sums, bottom)
 
     def _gradient(self, misfit: Array) -> Array:
         """Return S' W⁻¹ misfit."""

@@ -1,25 +1,23 @@
 """A reconciler that chooses its own method."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.model_selection import KFold, check_cv
-from sklearn.utils.parallel import Parallel, delayed
 
-from reconcile._messages import counted, listed, silenced, warn, with_progress
-from reconcile._validation import Batch, Columns, History
+from reconcile._messages import counted, listed, silenced, warn
+from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, chunks
+from reconcile.linalg._arrays import Array
 from reconcile.metrics._breakdown import mean_of
 from reconcile.metrics._point import relative_logs
-from reconcile.model_selection._candidates import default_candidates
+from reconcile.model_selection._candidates import default_candidates, named_candidates, with_limits
+from reconcile.model_selection._held_out import cross_validate
 from reconcile.model_selection._stacking import stacking_weights
 from reconcile.reconcilers import MinTReconciler, Reconciler
 from reconcile.reconcilers._average import Blend
 from reconcile.reconcilers._limits import Limits
-from reconcile.reconcilers._nesting import as_reconciler, first_hierarchy, fit_inner
+from reconcile.reconcilers._nesting import first_hierarchy, fit_inner
 
 _FOLDS = 5
 _FEWEST_ROWS = 3
@@ -116,7 +114,7 @@ class AutoReconciler(Blend):
 
     def _given_hierarchy(self) -> Any:
         if self.hierarchy is None and self.candidates is not None:
-            return first_hierarchy(_named(self.candidates).values())
+            return first_hierarchy(named_candidates(self.candidates).values())
         return self.hierarchy
 
     def _learn(self, history: History) -> None:
@@ -126,14 +124,14 @@ class AutoReconciler(Blend):
         fit_inner(MinTReconciler(covariance="wlsv"), history, self._columns)
         self._n_rows, folds = len(residuals), self._folds(residuals)
         candidates = self._candidates(min((len(train) for train, _ in folds), default=1))
-        trials = [_with_limits(one, immutable=self.immutable) for one in candidates.values()]
-        products, base, errors = self._cross_validate(trials, history, folds)
+        trials = [with_limits(one, immutable=self.immutable) for one in candidates.values()]
+        products, base, errors = cross_validate(trials, history, folds, self._columns, self.n_jobs)
 
         members: dict[int, Reconciler] = {}
         while True:
             weights = self._weights(products, base, errors, list(candidates))
             for index in set(np.flatnonzero(weights).tolist()) - members.keys():
-                limited = _with_limits(
+                limited = with_limits(
                     trials[index], nonnegative=self.nonnegative, bounds=self.bounds
                 )
                 try:
@@ -161,39 +159,10 @@ class AutoReconciler(Blend):
         if self.candidates is None:
             only_mint = self.bounds is not None or self.immutable is not None
             return default_candidates(self.hierarchy_, n_rows, only_mint=only_mint)
-        candidates = _named(self.candidates)
+        candidates = named_candidates(self.candidates)
         for candidate in candidates.values():
-            _with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
+            with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
         return candidates
-
-    def _cross_validate(
-        self, trials: list[Reconciler], history: History, folds: list[tuple[Array, Array]]
-    ) -> tuple[Array, Array, list[str]]:
-        """Return each node's products of the candidates' errors, its base squares, and failures."""
-        n_nodes, errors = self.hierarchy_.n_nodes, [""] * len(trials)
-        products, base = np.zeros((n_nodes, len(trials), len(trials))), np.zeros(n_nodes)
-        with Parallel(self.n_jobs) as run:
-            for train, test in with_progress(folds, len(folds), "Cross-validating"):
-                past, future = history.rows(train), history.rows(test)
-                residuals = future.required_residuals("AutoReconciler")
-                running = [index for index, error in enumerate(errors) if not error]
-                outcomes = run(
-                    delayed(_held_out)(trials[i], past, future, self._columns) for i in running
-                )
-                tables = [residuals] * len(trials)
-                for index, outcome in zip(running, outcomes, strict=True):
-                    if isinstance(outcome, str):
-                        errors[index] = outcome
-                    else:
-                        tables[index] = outcome
-                for part in chunks(n_nodes, len(trials) * len(test)):
-                    stack = np.array([table[:, part] for table in (residuals, *tables)]).transpose(
-                        2, 0, 1
-                    )
-                    stack = np.where(np.isnan(stack).any(axis=1, keepdims=True), 0.0, stack)
-                    products[part] += stack[:, 1:] @ stack[:, 1:].swapaxes(1, 2)
-                    base[part] += np.sum(stack[:, 0] ** 2, axis=1)
-        return products, base, errors
 
     def _weights(self, products: Array, base: Array, errors: list[str], names: list[str]) -> Array:
         usable = np.flatnonzero([not error for error in errors])
@@ -231,45 +200,3 @@ class AutoReconciler(Blend):
 def _scores(products: Array, base: Array) -> Array:
     squares = np.diagonal(products, axis1=1, axis2=2).T
     return 1 - np.exp([mean_of(relative_logs(one, base)) for one in squares])
-
-
-def _held_out(
-    candidate: Reconciler, past: History, future: History, columns: Columns
-) -> Array | str:
-    """Return the errors left on the held-out rows, or why there are none."""
-    try:
-        with silenced():
-            fitted = fit_inner(candidate, past, columns)
-            if fitted._keeps_actuals or future.y is None or future.X is None:
-                return fitted._residuals_of(Batch.of(future.required_residuals("AutoReconciler")))
-            return future.y - fitted._reconcile(Batch.of(future.X))
-    except Exception as error:
-        return str(error) or repr(error)
-
-
-def _named(candidates: Any) -> dict[str, Reconciler]:
-    if not isinstance(candidates, Mapping | list | tuple) or not candidates:
-        raise ValueError("candidates must be a list or a dict of reconcilers or covariance names.")
-    named: dict[str, Reconciler] = {}
-    for item in candidates.items() if isinstance(candidates, Mapping) else candidates:
-        default = item if isinstance(item, str) else type(item).__name__
-        name, candidate = item if isinstance(item, tuple) else (default, item)
-        name = f"{name} {len(named) + 1}" if name in named else name
-        named[name] = (
-            MinTReconciler(None, candidate)
-            if isinstance(candidate, str)
-            else as_reconciler(candidate)
-        )
-    return named
-
-
-def _with_limits(candidate: Reconciler, **limits: Any) -> Reconciler:
-    given = {
-        name: value for name, value in limits.items() if value is not None and value is not False
-    }
-    prefix = f"{candidate.steps[-1][0]}__" if hasattr(candidate, "steps") else ""
-    if missing := [name for name in given if prefix + name not in candidate.get_params()]:
-        raise ValueError(
-            f"{type(candidate).__name__} does not take {listed(missing)}. Leave it out."
-        )
-    return clone(candidate).set_params(**{prefix + name: value for name, value in given.items()})

@@ -1,7 +1,14 @@
-"""The methods worth trying on a hierarchy: one of each family that its rows can support."""
+"""The methods to try: the user's, or one of each family that the rows can support."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from sklearn.base import clone
+
+from reconcile._messages import listed
 from reconcile.hierarchy import Hierarchy
 from reconcile.reconcilers import IterativeReconciler, MinTReconciler, Reconciler
+from reconcile.reconcilers._nesting import as_reconciler
 
 _FEW_ROWS = 8  # Below this, variances are too noisy to beat a count of leaves for sure.
 _ROWS_PER_UNKNOWN = 2  # An unshrunk covariance doubles the error when rows fall to this multiple.
@@ -40,3 +47,31 @@ def _counts_leaves(hierarchy: Hierarchy) -> bool:
     except ValueError:
         return False
     return True
+
+
+def named_candidates(candidates: Any) -> dict[str, Reconciler]:
+    if not isinstance(candidates, Mapping | list | tuple) or not candidates:
+        raise ValueError("candidates must be a list or a dict of reconcilers or covariance names.")
+    named: dict[str, Reconciler] = {}
+    for item in candidates.items() if isinstance(candidates, Mapping) else candidates:
+        default = item if isinstance(item, str) else type(item).__name__
+        name, candidate = item if isinstance(item, tuple) else (default, item)
+        name = f"{name} {len(named) + 1}" if name in named else name
+        named[name] = (
+            MinTReconciler(None, candidate)
+            if isinstance(candidate, str)
+            else as_reconciler(candidate)
+        )
+    return named
+
+
+def with_limits(candidate: Reconciler, **limits: Any) -> Reconciler:
+    given = {
+        name: value for name, value in limits.items() if value is not None and value is not False
+    }
+    prefix = f"{candidate.steps[-1][0]}__" if hasattr(candidate, "steps") else ""
+    if missing := [name for name in given if prefix + name not in candidate.get_params()]:
+        raise ValueError(
+            f"{type(candidate).__name__} does not take {listed(missing)}. Leave it out."
+        )
+    return clone(candidate).set_params(**{prefix + name: value for name, value in given.items()})

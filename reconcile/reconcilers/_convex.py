@@ -10,12 +10,12 @@ from reconcile._messages import require_choice, warn
 from reconcile._validation import Batch, History
 from reconcile.covariance._names import CovarianceSlots
 from reconcile.covariance._sides import fit_side
-from reconcile.exceptions import ConvergenceError, InfeasibleError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg._arrays import Array, Sparse, equal_rows, sparse_diagonal
 from reconcile.linalg._programmes import lifted_root
 from reconcile.linalg._solver import has_gaps
 from reconcile.reconcilers._base import Reconciler
+from reconcile.reconcilers._cvxpy import of_unit_size, solve_row
 
 _INTEGER_QUADRATIC = ("GUROBI", "CPLEX", "MOSEK", "XPRESS", "COPT", "SCIP")
 _RIDGE = 1e-8
@@ -186,7 +186,7 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
             misfit -= cp.multiply(1 - is_known, cp.Variable(sums.n_nodes))
         limits = self._user_constraints(start + change) if limited else []
         start.value = summed[0]
-        limits = [_of_unit_size(limit, move) for limit in limits]
+        limits = [of_unit_size(limit, move) for limit in limits]
         problem = cp.Problem(cp.Minimize(self._loss(errors, size)), [misfit == 0, *limits])
 
         bottom = np.empty(starts.shape)
@@ -194,7 +194,7 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
             start.value, gap.value = summed[index], (rows[index] - summed[index]) / unit
             if is_known is not None:
                 is_known.value = 1.0 - missing[index]
-            _run(problem, self._solver_name(integer), row)
+            solve_row(problem, self._solver_name(integer), row)
             bottom[index] = starts[index] + (np.round(move.value) if integer else step * move.value)
         return sums.complete(bottom.T).T.copy()
 
@@ -205,48 +205,3 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
             threshold: Any = self.huber_threshold / size
             return cp.sum(cp.huber(errors, threshold)) / min(threshold, 1.0)
         return cp.sum_squares(errors) if self.loss == "squared" else cp.norm1(errors)
-
-
-def _of_unit_size(constraint: Any, move: Any) -> Any:
-    """Divide a constraint by how much a unit move changes it, whatever units it is written in."""
-    import cvxpy as cp
-
-    is_equality = isinstance(constraint, cp.constraints.Equality)
-    if not (is_equality or isinstance(constraint, cp.constraints.Inequality)):
-        return constraint
-    values = []
-    for probe in (np.zeros(move.size), np.random.default_rng(0).integers(1, 4, move.size)):
-        move.value = probe
-        with np.errstate(all="ignore"):
-            values.append(constraint.expr.value)
-    size = np.nan if values[0] is None else np.abs(values[1] - values[0]).max()
-    if not 0 < size < np.inf:
-        return constraint
-    # A limit that is far from binding must not dwarf the others.
-    scaled = constraint.expr / (size if is_equality else np.maximum(size, -values[0]))
-    return scaled == 0 if is_equality else scaled <= 0
-
-
-def _run(problem: Any, solver: str, row: int) -> None:
-    import cvxpy as cp
-
-    settings: dict[str, Any] = {
-        "CLARABEL": {f"tol_{name}": 1e-10 for name in ("gap_abs", "gap_rel", "feas")}
-        | {f"reduced_tol_{name}": 1e-7 for name in ("gap_abs", "gap_rel", "feas")},
-        "SCIPY": {"scipy_options": {"mip_rel_gap": 1e-9}},
-    }
-    try:
-        problem.solve(solver=solver, **settings.get(solver, {}))
-    except cp.SolverError as error:
-        raise ConvergenceError(f"{solver} failed on row {row}. Check the constraints.") from error
-    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-        raise InfeasibleError(
-            f"Row {row} cannot both add up and obey the constraints. Relax or drop one of them."
-        )
-    # For Clarabel, inaccurate means within the reduced tolerances; cvxpy warns of it.
-    is_close = solver == "CLARABEL" and problem.status == cp.OPTIMAL_INACCURATE
-    if problem.status != cp.OPTIMAL and not is_close:
-        raise ConvergenceError(
-            f"{solver} ended row {row} with status {problem.status!r}. Rescale the constraints, "
-            "or use a diagonal covariance."
-        )

@@ -1,0 +1,66 @@
+"""Readers for arguments other than plain tables."""
+
+from typing import Any
+
+import numpy as np
+
+from reconcile._frames import (
+    read_numbers,
+    require_no_infinity,
+)
+from reconcile._messages import counted
+from reconcile.linalg._arrays import Array
+
+
+def read_horizon(horizon: Any, n_rows: int) -> Array:
+    """Read the step ahead of each row; by default 1, 2, ..."""
+    if horizon is None:
+        return np.arange(1, n_rows + 1)
+    steps = read_numbers(horizon, "horizon")
+    steps = np.full(n_rows, steps) if steps.ndim == 0 else steps
+    if (
+        steps.shape != (n_rows,)
+        or not np.all(np.isfinite(steps) & (steps >= 1))
+        or (steps % 1).any()
+    ):
+        raise ValueError(
+            f"horizon must hold a whole number from 1 up for each of the {n_rows:,} rows; "
+            f"got shape {steps.shape}, starting {steps.ravel()[:3].tolist()}."
+        )
+    return steps.astype(np.intp)
+
+
+def read_probabilities(values: Any, what: str) -> Array:
+    """Read one or more numbers strictly between 0 and 1."""
+    given = np.atleast_1d(read_numbers(values, what))
+    if given.ndim != 1 or not given.size or not np.all((given > 0) & (given < 1)):
+        raise ValueError(f"{what} must be between 0 and 1, such as 0.9; got {values!r}.")
+    return given
+
+
+def read_draws(draws: Any, n_nodes: int, what: str = "draws") -> Array:
+    """Read an array of shape (draws, rows, nodes). One of shape (draws, nodes) is a single row."""
+    values = read_numbers(draws, what)
+    if values.ndim not in (2, 3) or values.shape[-1] != n_nodes or not values.size:
+        raise ValueError(
+            f"{what} has shape {values.shape}, but must be ({what}, rows, nodes) or "
+            f"({what}, nodes), with {counted(n_nodes, 'node')}, and not empty."
+        )
+    require_no_infinity(values, what)
+    return values.reshape(len(values), -1, n_nodes)
+
+
+def read_dask(array: Any, n_nodes: int, what: str, ndims: tuple[int, ...] = (2,)) -> Any:
+    """Check a Dask array without computing it."""
+    if hasattr(array, "columns") or np.isnan(array.shape).any():
+        raise TypeError(
+            f"{what} must be a Dask array of known shape. Use .to_dask_array(lengths=True)."
+        )
+    if array.ndim not in ndims or array.shape[-1] != n_nodes or not array.size:
+        raise ValueError(
+            f"{what} has shape {array.shape} but the hierarchy has {counted(n_nodes, 'node')}. "
+            "Pass at least one row, with a column for each node."
+        )
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{what} must hold real numbers, but has dtype {array.dtype}.")
+    return array.astype(np.float64)

@@ -1,0 +1,85 @@
+"""What an estimator remembers about its columns."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from reconcile._frames import (
+    Table,
+    read_table,
+    repeated,
+)
+from reconcile._messages import listed, warn
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg._arrays import Array
+
+
+def require_hierarchy(hierarchy: Any, owner: str) -> Hierarchy:
+    if isinstance(hierarchy, Hierarchy):
+        return hierarchy
+    error = ValueError if hierarchy is None else TypeError
+    got = "None" if hierarchy is None else type(hierarchy).__name__
+    raise error(
+        f"{owner} needs a hierarchy, but got {got}. Build one with CrossSectionalHierarchy, "
+        "TemporalHierarchy or CrossTemporalHierarchy, and pass it as hierarchy=."
+    )
+
+
+class Columns:
+    """Reads tables into node order. Nodes without names take the labels of the frame at `fit`."""
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        self.hierarchy = hierarchy
+        self.fit_labels: list[str] | None = None
+        self._learnt: list[str] | None = None
+        self._was_reordered = False
+
+    @property
+    def names(self) -> Any:
+        return self._learnt or self.hierarchy.names
+
+    @property
+    def has_names(self) -> bool:
+        return self._learnt is not None or self.hierarchy._is_named
+
+    def listed(self, positions: Any) -> str:
+        names = self.names
+        return listed(names[node] for node in positions)
+
+    def locate(self, key: Any, what: str) -> Array:
+        """Return the positions meant by a node name, a level name or a position."""
+        return self.hierarchy._locate(key, what, self._learnt_index)
+
+    @cached_property
+    def _learnt_index(self) -> Any:
+        return None if self._learnt is None else pd.Index(self._learnt, dtype=object)
+
+    def learn(self, data: Any, what: str) -> Array:
+        """Read a table given to `fit`."""
+        table = self._read(data, what)
+        if self.fit_labels is None and table.labels is not None:
+            self.fit_labels, self._was_reordered = table.labels, table.positions is not None
+            if not self.hierarchy._is_named and not self._was_reordered:
+                if twice := repeated(table.labels):
+                    raise ValueError(f"{what} has repeated labels: {listed(twice)}. Rename them.")
+                self._learnt = table.labels
+        return table.values
+
+    def read(self, data: Any, what: str) -> Table:
+        table = self._read(data, what)
+        if table.labels is None and self._was_reordered:
+            warn(
+                f"{what} has no labels, so it is read in the order of hierarchy.names, not in "
+                "the other order of the frame given to fit, which earlier steps of a plain "
+                "Pipeline would assume. Pass a frame to be sure."
+            )
+        return table
+
+    def _read(self, data: Any, what: str) -> Table:
+        if self._learnt is not None and not isinstance(data, np.ndarray):
+            table = read_table(data, what)
+            if table.labels is not None:
+                return table.matched(self._learnt, what)
+        return self.hierarchy._read(data, what)

@@ -1,0 +1,91 @@
+"""The data that `fit` learns from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from reconcile._frames import (
+    is_dask,
+)
+from reconcile._validation._arguments import read_dask
+from reconcile._validation._columns import Columns
+from reconcile.linalg._arrays import Array
+
+
+@dataclass(frozen=True)
+class History:
+    """The past, in node order: nothing, residuals alone, or base forecasts with actuals."""
+
+    X: Array | None = None
+    y: Array | None = None
+    horizon: Array | None = None
+    draws: Array | None = None  # Of shape (draws, rows, nodes), whose mean is X.
+
+    @cached_property
+    def residuals(self) -> Array | None:
+        return self.X if self.y is None or self.X is None else self.y - self.X
+
+    def required_residuals(self, owner: str) -> Array:
+        if self.residuals is None:
+            raise ValueError(
+                f"{owner} learns from past errors. Call fit(residuals), or "
+                "fit(past_base, past_actuals)."
+            )
+        return self.residuals
+
+    def __len__(self) -> int:
+        return next((len(part) for part in (self.X, self.y) if part is not None), 0)
+
+    def rows(self, rows: Array | slice) -> "History":
+        X, y, horizon = (
+            None if part is None else part[rows] for part in (self.X, self.y, self.horizon)
+        )
+        return History(X, y, horizon, None if self.draws is None else self.draws[:, rows])
+
+
+def read_history(columns: Columns, X: Any, y: Any, *, lazy: bool = False) -> History:
+    """Read what `fit` was given. With `lazy`, Dask arrays become residuals, chunked by columns."""
+    if is_dask(X) or is_dask(y):
+        if not lazy:
+            raise TypeError(
+                "Only MinT and bottom-up learn from Dask arrays. Call .compute() first."
+            )
+        import dask.array as da
+
+        tables = [
+            read_dask(da.asarray(one), columns.hierarchy.n_nodes, "residuals")
+            for one in (X, y)
+            if one is not None
+        ]
+        require_same_rows(tables[0], tables[-1])
+        residuals = tables[0] if y is None else tables[-1] - tables[0]
+        return History(
+            residuals if len(residuals.chunks[0]) == 1 else residuals.rechunk((-1, "auto"))
+        )
+    if y is None:
+        return History(None if X is None else columns.learn(X, "residuals"))
+    base = None if X is None else columns.learn(X, "past_base")
+    actuals = columns.learn(y, "past_actuals")
+    if base is not None:
+        require_same_rows(base, actuals, X, y)
+    return History(base, actuals)
+
+
+def require_same_rows(first: Array, second: Array, *sources: Any) -> None:
+    if len(first) != len(second):
+        raise ValueError(
+            f"The forecasts have {len(first):,} rows but the actuals have {len(second):,}. "
+            "Pass one row of each for every time step or cycle."
+        )
+    indexes = [source.index for source in sources if isinstance(source, pd.DataFrame)]
+    if (
+        len(indexes) == 2
+        and not indexes[0].equals(indexes[1])
+        and set(indexes[0]) == set(indexes[1])
+    ):
+        raise ValueError(
+            "The forecasts and the actuals have the same index in different orders, and rows "
+            "are paired by position. Call .sort_index() on both."
+        )
