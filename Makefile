@@ -1,21 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet
+PIP := $(BIN)/python -m pip install --quiet --no-compile
 # Test workers already use every core, so each gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-oldest docs package bench accuracy
+.PHONY: demo test test-oldest lint docs package bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/reconcile demo
 
-test: $(VENV)/.test docs package
+test: $(VENV)/.test
+	$(MAKE) -j2 package lint docs
+	$(PYTEST)
+
+lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(PYTEST)
 
 # The same tests, with every dependency at its declared lower bound.
 test-oldest:

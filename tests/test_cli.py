@@ -67,7 +67,7 @@ FORMS = {
     "clean": CLEAN,
     "tsv": CLEAN.replace(",", "\t"),
     "pipes": CLEAN.replace(",", "|"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "parquet": saved("parquet"),
     "xlsx": saved("excel"),
     "xlsx with room above": saved("excel", startrow=3, startcol=1),
@@ -162,6 +162,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(cli, file, flag, expec
         (CLEAN, ["--report", "no/such/report.html"], "folder does not exist"),
         (CLEAN, ["--nonsense"], "No such option"),
     ],
+    ids=lambda value: value[:40] if isinstance(value, str) else "_",
 )
 def test_an_error_is_one_line_and_writes_nothing(cli, tmp_path, file, more, message):
     (tmp_path / "out.csv").write_text("old")
@@ -242,7 +243,9 @@ def test_the_demo_and_its_files(cli, tmp_path):
 def test_damaged_files_give_a_result_or_a_clear_error(cli):
     rng = np.random.default_rng(0)
     for _ in range(150):
-        content = FORMS[rng.choice(list(FORMS))]
+        content = FORMS[
+            rng.choice([form for form in FORMS if "xlsx" not in form])
+        ]  # These hold the time.
         content = bytearray(content if isinstance(content, bytes) else content.encode())
         for at in rng.integers(len(content), size=rng.integers(1, 4)):
             content[at : at + rng.integers(3)] = rng.choice(

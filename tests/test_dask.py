@@ -53,7 +53,9 @@ def test_the_residuals_stay_on_the_cluster_even_for_a_lazy_transform():
     )
     assert isinstance(fitted.covariance_estimator_.operator_._factor, da.Array)
     expected = rc.MinTReconciler(hierarchy, nonnegative=True).fit(errors).transform(base)
-    assert_close(fitted.transform(da.from_array(base, (2, -1))).compute(), expected)
+    # More blocks than threads: each waits for the cluster, and must leave it free to work.
+    lazy = fitted.transform(da.from_array(np.tile(base, (2, 1)), (1, -1)))
+    assert_close(lazy.compute(), np.tile(expected, (2, 1)))
 
 
 def test_transform_stays_lazy():

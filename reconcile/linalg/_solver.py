@@ -1,6 +1,5 @@
 """The MinT projection for whole tables, in which some forecasts may be missing."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,17 @@ from reconcile.linalg._routes import make_projection
 class Solver:
     """Factorises on first use. A pickle holds only the problem, so that routes can change."""
 
+    _projection: Projection | None = None
+
     def __init__(self, constraints: Constraints, covariance: StructuredMatrix) -> None:
         self.constraints, self.covariance = constraints, covariance
 
-    @cached_property
+    @property
     def projection(self) -> Projection:
-        return make_projection(self.constraints, self.covariance)
+        # Not a cached_property: its lock could block every Dask thread that this work waits for.
+        if self._projection is None:
+            self._projection = make_projection(self.constraints, self.covariance)
+        return self._projection
 
     def __getstate__(self) -> dict[str, Any]:
         return {"constraints": self.constraints, "covariance": self.covariance}
