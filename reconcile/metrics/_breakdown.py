@@ -153,6 +153,11 @@ def mean_of(values: Array) -> float:
     return float(present.mean()) if present.size else np.nan
 
 
+def column_means(values: Array) -> Array:
+    """Return each column's mean over the values that are not NaN, or NaN."""
+    return ratio(np.nansum(values, axis=0), (~np.isnan(values)).sum(axis=0))
+
+
 def ratio(numerator: Any, denominator: Any) -> Array:
     """Divide, and give NaN where the denominator is zero."""
     return np.divide(numerator, np.where(np.not_equal(denominator, 0), denominator, np.nan))

@@ -8,7 +8,7 @@ import pandas as pd
 from reconcile._messages import require_count
 from reconcile.linalg._arrays import Array
 from reconcile.linalg._solver import has_gaps
-from reconcile.metrics._breakdown import Breakdown, mean_of, ratio
+from reconcile.metrics._breakdown import Breakdown, column_means, mean_of, ratio
 
 _WIDEST_RATIO = 100.0  # Of errors; its square for squared errors.
 
@@ -134,7 +134,7 @@ def _percent_change(name: str, centre: bool, groups: Breakdown, forecast: Any, b
     tables = _paired_errors(groups, forecast, base)
 
     def squares(errors: Array) -> float:
-        return float(np.nansum((errors - _column_means(errors) if centre else errors) ** 2))
+        return float(np.nansum((errors - column_means(errors) if centre else errors) ** 2))
 
     def score(rows: Any, nodes: Any) -> float:
         ours, theirs = (squares(errors[:, nodes][rows]) for errors in tables)
@@ -150,13 +150,9 @@ def _scaled(
     past = groups.columns.learn(history, "history")
     if len(past) <= require_count("season", season):
         raise ValueError(f"history has {len(past)} rows, and needs more than season={season}.")
-    scale = _column_means(np.abs(past[season:] - past[:-season]) ** power)
+    scale = column_means(np.abs(past[season:] - past[:-season]) ** power)
 
     def score(rows: Any, nodes: Any) -> float:
-        return mean_of(ratio(_column_means(losses[:, nodes][rows]), scale[nodes]) ** (1 / power))
+        return mean_of(ratio(column_means(losses[:, nodes][rows]), scale[nodes]) ** (1 / power))
 
     return groups.result(name, score)
-
-
-def _column_means(values: Array) -> Array:
-    return ratio(np.nansum(values, axis=0), (~np.isnan(values)).sum(axis=0))

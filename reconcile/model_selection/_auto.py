@@ -188,8 +188,8 @@ class AutoReconciler(Blend):
             "weight": weights,
             "error": errors,
         }
-        self._cv_logs = relative_logs(np.maximum(products @ weights @ weights, 0.0), base)
-        self.cv_score_: float = 1 - float(np.exp(mean_of(self._cv_logs)))
+        logs = relative_logs(np.maximum(products @ weights @ weights, 0.0), base)
+        self.cv_score_: float = 1 - float(np.exp(mean_of(logs)))
         if self.candidates is not None and any(errors):
             failed = [name for name, error in zip(names, errors, strict=True) if error]
             warn(

@@ -8,7 +8,7 @@ import numpy as np
 from reconcile._messages import require_count, with_progress
 from reconcile._validation import Batch, History
 from reconcile.linalg._arrays import Array, Mask, chunks, require_memory
-from reconcile.metrics._breakdown import ratio
+from reconcile.metrics._breakdown import column_means
 from reconcile.probabilistic._wrapper import IntervalWrapper, in_callers_order
 from reconcile.reconcilers._nesting import fit_inner
 
@@ -47,9 +47,7 @@ class SamplingWrapper(IntervalWrapper):
         self.reconciler_ = inner = fit_inner(self.reconciler, history, self._columns)
         residuals = history.required_residuals(type(self).__name__)
         if not inner._keeps_actuals:
-            return residuals - ratio(
-                np.nansum(residuals, axis=0), (~np.isnan(residuals)).sum(axis=0)
-            )
+            return residuals - column_means(residuals)
         if inner._is_linear:
             return residuals
         return residuals + inner._on_residuals(Batch.of(np.zeros((1, residuals.shape[1]))))

@@ -11,7 +11,7 @@ from reconcile._validation import Batch, Columns, History, read_draws, require_s
 from reconcile.covariance._names import CovarianceSlots
 from reconcile.covariance._sides import fit_side
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, map_rows, require_memory
+from reconcile.linalg._arrays import Array, require_memory
 from reconcile.linalg._routes import definite_projection
 from reconcile.linalg._solver import Solver
 from reconcile.probabilistic import _parameterizations as forms
@@ -19,7 +19,7 @@ from reconcile.probabilistic._sampling import generator
 from reconcile.probabilistic._score_gradients import energy, variogram
 from reconcile.probabilistic._training import Adam, Examples, Objective
 from reconcile.reconcilers import Reconciler
-from reconcile.reconcilers._gaps import around_gaps
+from reconcile.reconcilers._gaps import reconcile_linearly
 from reconcile.reconcilers._limits import Limits
 
 _RULES = {"energy": energy, "variogram": variogram}
@@ -181,8 +181,7 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         return self._mint.constraints.complete(self._weights @ columns + self.intercept_[:, None])
 
     def _reconcile(self, batch: Batch) -> Array:
-        rows = around_gaps(self._mint, batch, lambda part: map_rows(self._linear, part.values))
-        return self._limits.lift_negatives(self._mint, batch.holding(rows))
+        return reconcile_linearly(self._linear, self._mint, self._limits, batch)
 
 
 def _in_steps(rows: Array) -> list[Array]:

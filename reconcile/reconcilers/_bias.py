@@ -7,7 +7,8 @@ import numpy as np
 from reconcile._frames import read_table
 from reconcile._validation import Batch, History
 from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy
-from reconcile.linalg._arrays import Array, reciprocal
+from reconcile.linalg._arrays import Array
+from reconcile.metrics._breakdown import column_means
 from reconcile.reconcilers._transformer import NodeTransformer
 
 
@@ -35,7 +36,7 @@ class BiasCorrector(NodeTransformer):
 
     def _learn(self, history: History) -> None:
         residuals = history.required_residuals("BiasCorrector")
-        self.bias_ = np.nansum(residuals, axis=0) * reciprocal((~np.isnan(residuals)).sum(axis=0))
+        self.bias_ = np.nan_to_num(column_means(residuals))
 
     def _reconcile(self, batch: Batch) -> Array:
         return batch.values + self.bias_

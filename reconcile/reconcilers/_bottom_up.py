@@ -60,6 +60,8 @@ class BottomUpReconciler(Reconciler):
         if has_gaps(result):
             at = np.isnan(result).any(axis=1)
             result[at] = self._filler.project(rows[at])
+        if not self._limits.nonnegative:
+            return result
         nearest = Solver(constraints, DiagonalMatrix(self.hierarchy_._sizes()))
         return self._limits.lift_negatives(nearest, batch.holding(result))
 

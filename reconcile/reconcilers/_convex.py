@@ -189,12 +189,12 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
         limits = [of_unit_size(limit, move) for limit in limits]
         problem = cp.Problem(cp.Minimize(self._loss(errors, size)), [misfit == 0, *limits])
 
-        bottom = np.empty(starts.shape)
+        bottom, solver = np.empty(starts.shape), self._solver_name(integer)
         for index, row in enumerate(batch.row):
             start.value, gap.value = summed[index], (rows[index] - summed[index]) / unit
             if is_known is not None:
                 is_known.value = 1.0 - missing[index]
-            solve_row(problem, self._solver_name(integer), row)
+            solve_row(problem, solver, row)
             bottom[index] = starts[index] + (np.round(move.value) if integer else step * move.value)
         return sums.complete(bottom.T).T.copy()
 

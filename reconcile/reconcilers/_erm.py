@@ -9,12 +9,12 @@ from reconcile._validation import Batch, History
 from reconcile.covariance._names import CovarianceSlots
 from reconcile.covariance._sides import fit_side
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, map_rows, reciprocal, row_squares
+from reconcile.linalg._arrays import Array, reciprocal, row_squares
 from reconcile.linalg._solver import Solver
 from reconcile.metrics._breakdown import mean_of
 from reconcile.metrics._point import relative_logs
 from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._gaps import around_gaps
+from reconcile.reconcilers._gaps import reconcile_linearly
 from reconcile.reconcilers._limits import Limits
 from reconcile.reconcilers._mint import checked_solver
 
@@ -102,8 +102,7 @@ class ERMReconciler(CovarianceSlots, Reconciler):
         return self._mint.constraints.complete(bottom + self._effects @ (self._features @ columns))
 
     def _reconcile(self, batch: Batch) -> Array:
-        rows = around_gaps(self._mint, batch, lambda part: map_rows(self._linear, part.values))
-        return self._limits.lift_negatives(self._mint, batch.holding(rows))
+        return reconcile_linearly(self._linear, self._mint, self._limits, batch)
 
 
 def _row_space(features: Array) -> tuple[Array, Array]:

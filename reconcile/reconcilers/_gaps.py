@@ -7,9 +7,10 @@ import numpy as np
 from reconcile._validation import Batch
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import DiagonalMatrix
-from reconcile.linalg._arrays import Array
+from reconcile.linalg._arrays import Array, map_rows
 from reconcile.linalg._constraints import Constraints
 from reconcile.linalg._solver import Solver, has_gaps
+from reconcile.reconcilers._limits import Limits
 
 
 def bottom_up_solver(hierarchy: Hierarchy, constraints: Constraints) -> Solver:
@@ -38,3 +39,11 @@ def around_gaps(solver: Solver, batch: Batch, reconcile: Callable[[Batch], Array
         complete = batch.holding(np.where(np.isnan(batch.values), result, batch.values))
         result[whole] = reconcile(complete.take(whole))
     return result
+
+
+def reconcile_linearly(
+    linear: Callable[[Array], Array], solver: Solver, limits: Limits, batch: Batch
+) -> Array:
+    """Apply a map of columns. The solver fills any gaps before it, and lifts negatives after."""
+    rows = around_gaps(solver, batch, lambda part: map_rows(linear, part.values))
+    return limits.lift_negatives(solver, batch.holding(rows))

@@ -9,10 +9,10 @@ from reconcile.covariance._names import CovarianceSlots
 from reconcile.covariance._sides import fit_side, side_constraints
 from reconcile.hierarchy import CrossSectionalHierarchy, CrossTemporalHierarchy, TemporalHierarchy
 from reconcile.linalg import DiagonalMatrix, SlotMatrix
-from reconcile.linalg._arrays import Array, map_rows
+from reconcile.linalg._arrays import Array
 from reconcile.linalg._solver import Solver
 from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._gaps import around_gaps
+from reconcile.reconcilers._gaps import reconcile_linearly
 from reconcile.reconcilers._limits import Limits
 from reconcile.reconcilers._mint import checked_solver
 
@@ -62,8 +62,7 @@ class SideBySide(CovarianceSlots, Reconciler):
         return self._columns
 
     def _reconcile(self, batch: Batch) -> Array:
-        rows = around_gaps(self._nearest, batch, lambda part: map_rows(self._linear, part.values))
-        return self._limits.lift_negatives(self._nearest, batch.holding(rows))
+        return reconcile_linearly(self._linear, self._nearest, self._limits, batch)
 
     def _along(self, side: str, columns: Array) -> Array:
         if side == "temporal":

@@ -12,7 +12,7 @@ from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy
 from reconcile.linalg import StructuredMatrix
 from reconcile.linalg._arrays import Array
 from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._solver import Solver, has_gaps
+from reconcile.linalg._solver import Solver
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import around_gaps, bottom_up_solver
 from reconcile.reconcilers._limits import Limits
@@ -101,9 +101,7 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
         if "start" in batch.options:
             start = self.hierarchy_._read(batch.options["start"], "start", bottom_only=True).values
             start, base = batch.per_row(start, "start"), base.copy()
-            base[:, whole.bottom] = (
-                np.where(np.isnan(start), own, start) if has_gaps(start) else start
-            )
+            base[:, whole.bottom] = np.where(np.isnan(start), own, start)
         for nodes, solver in self._levels:
             rows, upper = base[:, nodes], solver.constraints.upper
             if per_level and self.constraint == "exogenous":
