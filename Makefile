@@ -4,14 +4,16 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 # Test workers already use every core, so each gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+ON_FRAMES := tests/test_tables.py tests/test_cli.py tests/test_bad_input.py tests/test_edge_cases.py reconcile docs README.md
 
 .PHONY: demo test test-oldest lint docs package bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/reconcile demo
 
-test: $(VENV)/.test
+test: $(VENV)/.test $(VENV)/newest
 	$(MAKE) -j2 package lint docs
+	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast"
 	$(PYTEST)
 
 lint: $(VENV)/.test
@@ -50,6 +52,11 @@ $(VENV)/.base: pyproject.toml
 $(VENV)/.test: $(VENV)/.base
 	$(PIP) --no-compile --editable ".[dask]" --group test
 	touch $@
+
+# statsforecast holds pandas back, while a plain install gives users the newest.
+$(VENV)/newest: $(VENV)/.base
+	rm -rf $@
+	$(PIP) --no-compile --no-deps --target $@ pandas
 
 $(VENV)/.peers: $(VENV)/.base
 	$(PIP) --editable ".[dask]" --group peers

@@ -10,6 +10,8 @@ from reconcile import (
     probabilistic,
     tables,
 )
+from reconcile._checks import check_reconciler
+from reconcile._migration import restore_moved_modules as _restore_moved_modules
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,
@@ -35,6 +37,8 @@ from reconcile.reconcilers import (
 )
 from reconcile.tables import TableReconciler
 
+_restore_moved_modules()
+
 __version__ = "1.0.0"
 
 __all__ = [
@@ -59,6 +63,7 @@ __all__ = [
     "TemporalHierarchy",
     "TopDownReconciler",
     "TwoStepReconciler",
+    "check_reconciler",
     "covariance",
     "datasets",
     "exceptions",

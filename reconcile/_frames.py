@@ -1,6 +1,6 @@
 """Arrays and data frames as float64 values plus labels, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from reconcile._messages import counted, listed
+from reconcile._typing import AnyFrame, NodeSelector
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def new_frame(values: NDArray[Any], labels: Sequence[str], backend: Any) -> Any:
     return nw.from_numpy(values, schema=list(labels), backend=backend).to_native()
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
     """Spell a label or a key. pandas turns integers into floats when one is missing."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
@@ -104,6 +105,10 @@ def read_table(data: Any, what: str) -> Table:
 
 def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and not isinstance(data, pd.DataFrame)
+
+
+def is_frame(data: object) -> bool:
+    return hasattr(data, "columns")
 
 
 def eager_frame(data: Any, what: str) -> Any:
@@ -179,7 +184,7 @@ def _pandas_values(frame: pd.DataFrame, what: str) -> NDArray[Any]:
     return frame.to_numpy(dtype=object)
 
 
-def _narwhals_values(frame: Any, what: str) -> NDArray[Any]:
+def _narwhals_values(frame: AnyFrame, what: str) -> NDArray[Any]:
     schema = frame.schema
     wrong = [
         name
@@ -232,3 +237,7 @@ def require_width(table: Table, width: int, what: str, unit: str = "node") -> No
             f"{what} has shape {(rows, columns)} {has} Rows are samples: pass {what}.T."
         )
     raise ValueError(f"{what} has {counted(columns, 'column')} {has} Pass one column for each.")
+
+
+def selected_keys(nodes: NodeSelector) -> list[Any]:
+    return list(nodes) if isinstance(nodes, Iterable) and not isinstance(nodes, str) else [nodes]

@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from reconcile.exceptions import ReconcileWarning
 
 _LISTED = 6
@@ -21,7 +23,7 @@ def warn(message: str, category: type[Warning] = ReconcileWarning) -> None:
     """Warn at the first caller outside this library, however deep the call is."""
     if _is_silenced.get():
         return
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
@@ -67,7 +69,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Raise unless `value` is one of `choices`."""
-    scalar = value is None or isinstance(value, str | Integral) or getattr(value, "ndim", 1) == 0
+    scalar = value is None or isinstance(value, str | Integral | np.generic)
     if not scalar or value not in choices:
         raise ValueError(f"{name} must be one of {listed(choices, 20)}; got {value!r}.")
 

@@ -1,11 +1,14 @@
 import pytest
 
 from benchmarks import real_data
-from reconcile.linalg import _elimination, _nested_sums, _pins, _routes, _series_route, _slot_route
+from reconcile.linalg.factors import _elimination
+from reconcile.linalg.limits import _pins
+from reconcile.linalg.routes import _choice, _series, _slot
+from reconcile.linalg.sums import _nested
 
 STRUCTURED = [
-    (_nested_sums, "SMALLEST_NESTED", 0),
-    (_routes, "SMALL_PROBLEM", 0),
+    (_nested, "SMALLEST_NESTED", 0),
+    (_choice, "SMALL_PROBLEM", 0),
     (_elimination, "SMALL_CORE", 1),
 ]
 ROUTES = {
@@ -14,8 +17,8 @@ ROUTES = {
     "iterative": [
         *STRUCTURED,
         (_elimination, "LARGEST_DENSE_CORE", 0),
-        (_series_route, "LARGEST_DIRECT_SYSTEM", 0),
-        (_slot_route, "LARGEST_DENSE_BOTTOM", 0),
+        (_series, "LARGEST_DIRECT_SYSTEM", 0),
+        (_slot, "LARGEST_DENSE_BOTTOM", 0),
     ],
 }
 PIN_ROUTES = {

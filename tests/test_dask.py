@@ -51,7 +51,7 @@ def test_the_residuals_stay_on_the_cluster_even_for_a_lazy_transform():
     fitted = rc.MinTReconciler(hierarchy, nonnegative=True).fit(
         da.from_array(errors, (-1, 60)).persist()
     )
-    assert isinstance(fitted.covariance_estimator_.operator_._factor, da.Array)
+    assert isinstance(fitted.covariance_estimator_.operator_.factor, da.Array)
     expected = rc.MinTReconciler(hierarchy, nonnegative=True).fit(errors).transform(base)
     # More blocks than threads: each waits for the cluster, and must leave it free to work.
     lazy = fitted.transform(da.from_array(np.tile(base, (2, 1)), (1, -1)))

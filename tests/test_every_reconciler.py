@@ -65,6 +65,10 @@ def case(request):
     return Case(*request.param)
 
 
+def test_passes_the_checks_that_users_run(case):
+    rc.check_reconciler(case.reconciler)
+
+
 def test_adds_up_and_leaves_its_input_alone(case):
     before = [table.copy() for table in (case.past, case.actuals, case.base)]
     fitted = case.fit()

@@ -10,7 +10,7 @@ from reconcile import CrossSectionalHierarchy, MinTReconciler, TemporalHierarchy
 from reconcile.covariance import FixedCovariance
 from reconcile.datasets import make_m5
 from reconcile.exceptions import ConvergenceError, InfeasibleError, ReconcileWarning
-from reconcile.linalg import _active_set, _programmes
+from reconcile.linalg.limits import _active_set, _programmes
 
 STRUCTURES = ["wlsv", "acov", "shr", "bdshr"]
 
@@ -55,7 +55,7 @@ def test_bounds_are_optimal_in_any_units(unit, kind, name, pin_route):
 @pytest.mark.parametrize("name", STRUCTURES)
 @pytest.mark.parametrize("kind", KINDS)
 def test_osqp_with_polishing_reaches_the_same_optimum(kind, name, monkeypatch):
-    from reconcile.linalg import _bounded
+    from reconcile.linalg.limits import _bounded
 
     def only_polish(pins, centre, box, start=None, steps=None):
         outcome = _active_set.active_set(pins, centre, box, start)
@@ -106,7 +106,31 @@ def test_nonnegative_with_missing_forecasts(kind, name, pin_route):
     base[0, hierarchy.bottom[-1]] = np.nan
     base[1:, np.setdiff1d(np.arange(hierarchy.n_nodes), hierarchy.bottom)[::2]] = np.nan
     fitted = MinTReconciler(hierarchy, name, nonnegative=True).fit(errors)
-    check_optimal(fitted, base, fitted.transform(base), 0.0, tolerance=1e-6)
+    check_optimal(fitted, base, fitted.transform(base), 0.0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:The other forecasts do not determine")
+def test_bounds_where_forecasts_leave_nodes_open(kind, seed, pin_route):
+    import cvxpy as cp
+
+    hierarchy, errors, base = random_problem(kind, seed, 12, 0.0)
+    rng, summing = np.random.default_rng(seed), hierarchy.summing_matrix.toarray()
+    lower, upper = random_box(hierarchy, rng)
+    base[rng.random(base.shape) < 0.45] = np.nan
+    fitted = MinTReconciler(hierarchy).fit(errors)
+    result = fitted.transform(base, bounds=(lower, upper))
+    for row, got, low, high in zip(base, result, lower, upper, strict=True):
+        known, nodes = ~np.isnan(row), summing @ cp.Variable(hierarchy.n_bottom)
+        root = np.linalg.cholesky(oracle.covariance("shr", errors, hierarchy)[known][:, known])
+        loss = cp.sum_squares(np.linalg.inv(root) @ (nodes[known] - row[known]))
+        limits = [nodes >= np.maximum(low, -1e3), nodes <= np.minimum(high, 1e3)]
+        cp.Problem(cp.Minimize(loss), limits).solve(
+            "CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11
+        )
+        assert_close(got[~np.isnan(got)], nodes.value[~np.isnan(got)], 1e-4)
+        assert not np.isnan(got[known]).any()
 
 
 def test_nodes_left_nan_still_count_as_nonnegative():
@@ -164,7 +188,7 @@ def test_missing_forecasts_with_wide_variances():
     with pytest.warns(ReconcileWarning, match="'a', 'b'"):
         result = MinTReconciler(tree, variances, nonnegative=True).fit().transform(base)
     total = np.average([22.7, 14], weights=1 / variances[:2])
-    assert_close(result[:4], [total, total, 0, 0], 1e-5)
+    assert_close(result[:4], [total, total, 0, 0], 1e-9)
 
 
 def test_kann_adds_the_projected_shortfall_until_none_is_left():

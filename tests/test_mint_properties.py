@@ -81,7 +81,9 @@ def test_a_singular_covariance_gives_the_ridge_limit(kind, name, route):
 @pytest.mark.parametrize("share", [0.2, 0.8])
 def test_zero_variances_give_the_ridge_limit(share, kind, name, route):
     hierarchy, errors, base = random_problem(kind, 2, 14)
-    count = hierarchy.n_nodes // hierarchy._width if kind == "cross_temporal" else hierarchy.n_nodes
+    count = (
+        hierarchy.n_nodes // hierarchy.grid.width if kind == "cross_temporal" else hierarchy.n_nodes
+    )
     certain = np.random.default_rng(3).permutation(count) < share * count - 1
     errors[:, np.repeat(certain, hierarchy.n_nodes // count)] = 0
     fitted = MinTReconciler(hierarchy, name).fit(errors)

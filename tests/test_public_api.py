@@ -51,9 +51,11 @@ def members(name, kind, recorded):
         owner = next((base for base in kind.__mro__ if member in vars(base)), object)
         if not member.startswith(("_", "set_")) and owner.__module__.startswith("reconcile"):
             value = getattr(kind, member)
+            if (inspect.getdoc(value) or "").startswith("Internal."):
+                continue
             yield f"{name}.{member}"
             # An inherited method's arguments are recorded once, under the first class that has it.
-            if inspect.isroutine(value) and recorded.setdefault((owner, member), name) == name:
+            if callable(value) and recorded.setdefault((owner, member), name) == name:
                 yield from arguments(f"{name}.{member}", value)
 
 

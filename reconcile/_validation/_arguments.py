@@ -3,16 +3,17 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from reconcile._frames import (
-    read_numbers,
-    require_no_infinity,
-)
+from reconcile._frames import is_frame, read_numbers, require_no_infinity
 from reconcile._messages import counted
-from reconcile.linalg._arrays import Array
+from reconcile._typing import TableLike
+from reconcile._validation._batch import Option
+from reconcile._validation._columns import Columns
+from reconcile.linalg import Array
 
 
-def read_horizon(horizon: Any, n_rows: int) -> Array:
+def read_horizon(horizon: ArrayLike | None, n_rows: int) -> Array:
     """Read the step ahead of each row; by default 1, 2, ..."""
     if horizon is None:
         return np.arange(1, n_rows + 1)
@@ -38,7 +39,7 @@ def read_probabilities(values: Any, what: str) -> Array:
     return given
 
 
-def read_draws(draws: Any, n_nodes: int, what: str = "draws") -> Array:
+def read_draws(draws: TableLike, n_nodes: int, what: str = "draws") -> Array:
     """Read an array of shape (draws, rows, nodes). One of shape (draws, nodes) is a single row."""
     values = read_numbers(draws, what)
     if values.ndim not in (2, 3) or values.shape[-1] != n_nodes or not values.size:
@@ -52,7 +53,7 @@ def read_draws(draws: Any, n_nodes: int, what: str = "draws") -> Array:
 
 def read_dask(array: Any, n_nodes: int, what: str, ndims: tuple[int, ...] = (2,)) -> Any:
     """Check a Dask array without computing it."""
-    if hasattr(array, "columns") or np.isnan(array.shape).any():
+    if is_frame(array) or np.isnan(array.shape).any():
         raise TypeError(
             f"{what} must be a Dask array of known shape. Use .to_dask_array(lengths=True)."
         )
@@ -64,3 +65,14 @@ def read_dask(array: Any, n_nodes: int, what: str, ndims: tuple[int, ...] = (2,)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{what} must hold real numbers, but has dtype {array.dtype}.")
     return array.astype(np.float64)
+
+
+def _read_std(value: TableLike, what: str, columns: Columns, n_rows: int) -> Array:
+    given = columns.read(value, what).values
+    if (given < 0).any():
+        raise ValueError("std has a negative value. Pass standard deviations.")
+    return given
+
+
+STD = Option("std", _read_std, is_hint=True)
+HORIZON = Option("horizon", lambda steps, _, __, n_rows: read_horizon(steps, n_rows), is_hint=True)

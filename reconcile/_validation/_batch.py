@@ -1,43 +1,83 @@
-"""The rows that `transform` works on."""
+"""The rows that `transform` works on, and the keyword arguments that go with them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, Mask
+from reconcile._typing import TableLike
+from reconcile._validation._columns import Columns
+from reconcile.linalg import Array, Mask
+
+
+def read_like_base(value: TableLike, what: str, columns: Columns, n_rows: int) -> Array:
+    return columns.read(value, what).values
+
+
+class Option(NamedTuple):
+    """A keyword argument of `transform`, which may differ by row.
+
+    A reconciler lists it in its `Capabilities`, and gets its values from `Batch.get`. It then
+    reaches that reconciler through any wrappers and pipelines.
+
+    Parameters
+    ----------
+    name : str
+    read : function of (value, name, columns, number of rows)
+        Checks the caller's value, and returns an array with an item for each row, or one for all.
+        By default the value is a table like the base forecasts.
+    is_hint : bool
+        Whether a reconciler may ignore it. If not, a mean of several takes it only if each does.
+    """
+
+    name: str
+    read: Callable[[Any, str, Columns, int], Array] = read_like_base
+    is_hint: bool = False
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Rows to reconcile, in node order, with the keyword arguments of the call.
+    """Rows to reconcile.
 
-    `row` says which of the caller's `n_rows` each one stands for: draws repeat them, and
-    wrappers pass on only some.
+    Attributes
+    ----------
+    values : float array of shape (rows, nodes)
+        In node order. It must not be written to.
+    row : array of shape (rows,)
+        Which of the caller's `n_rows` each one stands for: draws repeat them, and wrappers pass
+        on only some.
     """
 
     values: Array
     row: Array
     n_rows: int
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Array] = field(default_factory=dict)
 
     @staticmethod
-    def of(values: Array, **options: Any) -> "Batch":
-        return Batch(values, np.arange(len(values)), len(values), options)
+    def of(values: Array, **options: Array | None) -> "Batch":
+        """Number the rows from 0. The options are arrays that are read already."""
+        given = {name: table for name, table in options.items() if table is not None}
+        return Batch(values, np.arange(len(values)), len(values), given)
+
+    def get(self, option: Option) -> Array | None:
+        """Return an option's values, for each row or once for all; None if it was not given."""
+        table = self.options.get(option.name)
+        return table if table is None or len(table) == 1 else table[self.row]
 
     def holding(self, values: Array) -> "Batch":
+        """Return the same rows with other values."""
         return replace(self, values=values)
 
     def take(self, rows: Mask) -> "Batch":
+        """Return some of the rows, by mask or by position."""
         return replace(self, values=self.values[rows], row=self.row[rows])
 
-    def per_row(self, table: Array, what: str) -> Array:
-        """Line up a table that has one row, or one for each of the caller's."""
-        if len(table) == 1:
-            return table
-        if len(table) != self.n_rows:
-            raise ValueError(
-                f"{what} has {len(table):,} rows but the forecasts have {self.n_rows:,}. "
-                "Pass one for each row, or one for all."
-            )
-        return table[self.row]
+
+def require_rows(table: Array, n_rows: int, what: str) -> Array:
+    if len(table) not in (1, n_rows):
+        raise ValueError(
+            f"{what} has {len(table):,} rows but the forecasts have {n_rows:,}. "
+            "Pass one for each row, or one for all."
+        )
+    return table

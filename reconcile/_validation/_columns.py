@@ -1,22 +1,20 @@
 """What an estimator remembers about its columns."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import (
-    Table,
-    read_table,
-    repeated,
-)
+from reconcile._frames import Table, read_table, repeated
 from reconcile._messages import listed, warn
+from reconcile._typing import NodeKey, TableLike
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 
 
-def require_hierarchy(hierarchy: Any, owner: str) -> Hierarchy:
+def require_hierarchy(hierarchy: object, owner: str) -> Hierarchy:
     if isinstance(hierarchy, Hierarchy):
         return hierarchy
     error = ValueError if hierarchy is None else TypeError
@@ -42,33 +40,33 @@ class Columns:
 
     @property
     def has_names(self) -> bool:
-        return self._learnt is not None or self.hierarchy._is_named
+        return self._learnt is not None or self.hierarchy.labels.is_named
 
-    def listed(self, positions: Any) -> str:
+    def listed(self, positions: Iterable[int]) -> str:
         names = self.names
         return listed(names[node] for node in positions)
 
-    def locate(self, key: Any, what: str) -> Array:
+    def locate(self, key: NodeKey, what: str) -> Array:
         """Return the positions meant by a node name, a level name or a position."""
-        return self.hierarchy._locate(key, what, self._learnt_index)
+        return self.hierarchy.labels.locate(key, what, self._learnt_index)
 
     @cached_property
     def _learnt_index(self) -> Any:
         return None if self._learnt is None else pd.Index(self._learnt, dtype=object)
 
-    def learn(self, data: Any, what: str) -> Array:
+    def learn(self, data: TableLike, what: str) -> Array:
         """Read a table given to `fit`."""
-        table = self._read(data, what)
+        table = self.match(data, what)
         if self.fit_labels is None and table.labels is not None:
             self.fit_labels, self._was_reordered = table.labels, table.positions is not None
-            if not self.hierarchy._is_named and not self._was_reordered:
+            if not self.hierarchy.labels.is_named and not self._was_reordered:
                 if twice := repeated(table.labels):
                     raise ValueError(f"{what} has repeated labels: {listed(twice)}. Rename them.")
                 self._learnt = table.labels
         return table.values
 
-    def read(self, data: Any, what: str) -> Table:
-        table = self._read(data, what)
+    def read(self, data: TableLike, what: str) -> Table:
+        table = self.match(data, what)
         if table.labels is None and self._was_reordered:
             warn(
                 f"{what} has no labels, so it is read in the order of hierarchy.names, not in "
@@ -77,9 +75,18 @@ class Columns:
             )
         return table
 
-    def _read(self, data: Any, what: str) -> Table:
+    def read_bottom(self, data: TableLike, what: str) -> Array:
+        return self.hierarchy.labels.read(data, what, bottom_only=True).values
+
+    def all_nodes(self, data: TableLike) -> TableLike:
+        """Sum a table up, if it holds only the bottom nodes."""
+        is_bottom = read_table(data, "y").values.shape[1] == self.hierarchy.n_bottom
+        return self.hierarchy.aggregate(data) if is_bottom else data
+
+    def match(self, data: TableLike, what: str) -> Table:
+        """Read a table with no warning, for one that we made or have warned of already."""
         if self._learnt is not None and not isinstance(data, np.ndarray):
             table = read_table(data, what)
             if table.labels is not None:
                 return table.matched(self._learnt, what)
-        return self.hierarchy._read(data, what)
+        return self.hierarchy.labels.read(data, what)

@@ -2,21 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import pandas as pd
 
-from reconcile._frames import (
-    is_dask,
-)
+from reconcile._frames import is_dask
+from reconcile._typing import TableLike
 from reconcile._validation._arguments import read_dask
 from reconcile._validation._columns import Columns
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 
 
 @dataclass(frozen=True)
 class History:
-    """The past, in node order: nothing, residuals alone, or base forecasts with actuals."""
+    """The past, in node order: nothing, residuals alone, or base forecasts with actuals.
+
+    Attributes
+    ----------
+    X, y : arrays of shape (rows, nodes), or None
+        What `fit` was given. They may hold NaN, and must not be written to.
+    horizon : array of shape (rows,), or None
+        The step ahead of each row.
+    """
 
     X: Array | None = None
     y: Array | None = None
@@ -25,9 +31,11 @@ class History:
 
     @cached_property
     def residuals(self) -> Array | None:
+        """Actuals minus forecasts, in whichever way they were given."""
         return self.X if self.y is None or self.X is None else self.y - self.X
 
     def required_residuals(self, owner: str) -> Array:
+        """Return the residuals, or raise an error that says that `owner` needs them."""
         if self.residuals is None:
             raise ValueError(
                 f"{owner} learns from past errors. Call fit(residuals), or "
@@ -39,13 +47,16 @@ class History:
         return next((len(part) for part in (self.X, self.y) if part is not None), 0)
 
     def rows(self, rows: Array | slice) -> "History":
+        """Return some of the rows."""
         X, y, horizon = (
             None if part is None else part[rows] for part in (self.X, self.y, self.horizon)
         )
         return History(X, y, horizon, None if self.draws is None else self.draws[:, rows])
 
 
-def read_history(columns: Columns, X: Any, y: Any, *, lazy: bool = False) -> History:
+def read_history(
+    columns: Columns, X: TableLike | None, y: TableLike | None, *, lazy: bool = False
+) -> History:
     """Read what `fit` was given. With `lazy`, Dask arrays become residuals, chunked by columns."""
     if is_dask(X) or is_dask(y):
         if not lazy:
@@ -73,7 +84,7 @@ def read_history(columns: Columns, X: Any, y: Any, *, lazy: bool = False) -> His
     return History(base, actuals)
 
 
-def require_same_rows(first: Array, second: Array, *sources: Any) -> None:
+def require_same_rows(first: TableLike, second: TableLike, *sources: object) -> None:
     if len(first) != len(second):
         raise ValueError(
             f"The forecasts have {len(first):,} rows but the actuals have {len(second):,}. "

@@ -184,7 +184,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     notes: list[str] = []
 
-    def note(message: Any, *_: Any, **__: Any) -> None:
+    def note(message: object, *_: Any, **__: Any) -> None:
         if (text := _one_line(message)) not in notes:
             notes.append(text)
 
@@ -219,6 +219,6 @@ def _explained(error: Exception) -> str:
     return _one_line(error if is_expected else f"Unexpected {type(error).__name__}: {error}")
 
 
-def _one_line(message: Any) -> str:
+def _one_line(message: object) -> str:
     """Drop the lines that only point at a place in a formula."""
     return " ".join(str(message).split("\n    ")[0].split())

@@ -12,10 +12,9 @@ from reconcile.cli._reading import Reading, read_tables
 from reconcile.cli._report import report
 from reconcile.cli._trials import FEWEST_ROWS, heading, trial
 from reconcile.cli._writing import check_destinations, table_bytes, write_files
-from reconcile.linalg._arrays import map_rows
+from reconcile.linalg import map_rows
 from reconcile.probabilistic import GaussianReconciler
-from reconcile.tables import TableReconciler
-from reconcile.tables._rows import as_frame, split_groups
+from reconcile.tables import TableReconciler, as_frame, split_groups
 
 _SHOWN = 10
 _USUAL_METHODS = ["auto", "shr", "wlsv", "struc", "ols", "bottom-up", "top-down"]
@@ -68,7 +67,7 @@ def run(
     for model in models:
         moved = np.fmax.reduce(np.abs(result[model] - tables[-1][model]).to_numpy(), initial=0.0)
         why = (
-            f"Each of {len(fitted._groups)} groups has its own fit."
+            f"Each of {len(fitted.groups)} groups has its own fit."
             if reading.by
             else described(method, fitted.reconcilers_[model])
         )
@@ -84,14 +83,14 @@ def check(reading: Reading, path: Path, tolerance: float) -> bool:
     if not tolerance >= 0:
         raise ValueError("--tolerance must not be negative.")
     (table,), names = read_tables(reading, None, path)
-    layout = TableReconciler(**reading.table_settings())._make_layout(table.columns)
+    layout = TableReconciler(**reading.table_settings()).layout_for(table.columns)
     frame, gaps, n_checked = as_frame(table), [], 0
     for key, rows in split_groups(frame, reading.by, layout.read(frame)):
         rows = layout.cleaned(rows)
         hierarchy = layout.hierarchy(rows)
         grid, sums = (
             layout.grid(rows, hierarchy, layout.calendar(rows), is_history=False),
-            hierarchy._constraints,
+            hierarchy.constraints,
         )
         is_upper = np.isin(grid.cell % hierarchy.n_nodes, sums.upper)
         for name in names:
@@ -132,7 +131,7 @@ def compare(reading: Reading, history: Path, methods: list[str]) -> None:
     (table,), models = read_tables(reading, history, None)
     settings = {"target": reading.target, "models": models, **reading.table_settings()}
     for key, group in (
-        TableReconciler(make_method("bottom-up"), **settings).fit(table)._groups.items()
+        TableReconciler(make_method("bottom-up"), **settings).fit(table).groups.items()
     ):
         for model in models:
             result = trial(group, model, candidates)

@@ -73,14 +73,14 @@ def read_dates(sheets: list[Sheet], name: str, order: str | None) -> list[Any]:
     return result
 
 
-def _tidy(cell: Any) -> Any:
+def _tidy(cell: object) -> Any:
     text = " ".join(str(cell).split())
     if re.fullmatch(r"-?\d{1,15}(\.0+)?", text, re.ASCII):
         return int(float(text))
     return cell if isinstance(cell, date) else text
 
 
-def _parsed(cell: Any, order: str) -> datetime | None:
+def _parsed(cell: str | int | date, order: str) -> datetime | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # dateutil warns of zone names that it then ignores.
@@ -93,7 +93,7 @@ def _parsed(cell: Any, order: str) -> datetime | None:
         return None
 
 
-def _moment(cell: Any, order: str) -> datetime:
+def _moment(cell: str | int | date, order: str) -> datetime:
     if isinstance(cell, date):
         return pd.Timestamp(cell).to_pydatetime()
     if isinstance(cell, int):

@@ -3,8 +3,9 @@
 from typing import Any
 
 from reconcile._messages import listed, suggestion
-from reconcile.covariance._names import SHORT_NAMES
+from reconcile.covariance import SHORT_NAMES
 from reconcile.model_selection import AutoReconciler
+from reconcile.probabilistic import IntervalWrapper
 from reconcile.reconcilers import (
     BottomUpReconciler,
     ERMReconciler,
@@ -43,7 +44,11 @@ def make_method(name: str, **limits: Any) -> Reconciler:
     return method.set_params(**given)
 
 
-def described(name: str, fitted: Any) -> str:
+def described(name: str, fitted: Reconciler) -> str:
     """Say what a fitted method does, and why it was chosen."""
-    fitted = getattr(fitted, "reconciler_", fitted)
+    fitted = unwrapped(fitted)
     return fitted.summary() if isinstance(fitted, AutoReconciler) else f"The method is {name}."
+
+
+def unwrapped(fitted: Reconciler) -> Reconciler:
+    return fitted.reconciler_ if isinstance(fitted, IntervalWrapper) else fitted

@@ -14,8 +14,9 @@ from reconcile._messages import counted, listed, warn
 from reconcile.cli._dates import read_dates
 from reconcile.cli._numbers import NumberColumn, decimal_mark
 from reconcile.cli._sheets import Sheet, folded, open_sheet
-from reconcile.hierarchy._formula import formula_keys
-from reconcile.tables._reconciler import INTERVAL_COLUMN
+from reconcile.hierarchy import formula_keys
+from reconcile.linalg import Array
+from reconcile.tables import INTERVAL_COLUMN
 
 _GRAND_TOTAL = re.compile("(grand)?totals?|sum")
 _ESCAPED_FORMULA = re.compile(r"^'(?=[=+@-])")
@@ -102,7 +103,7 @@ def read_tables(
     return tables, values
 
 
-def _warn_of_near_twins(column: str, keys: Any) -> None:
+def _warn_of_near_twins(column: str, keys: Array) -> None:
     plain = pd.Series([unicodedata.normalize("NFKC", key).casefold().rstrip(".") for key in keys])
     if len(twins := keys[plain.duplicated(keep=False).to_numpy()]):
         warn(
@@ -169,7 +170,7 @@ def _data_rows(sheet: Sheet, reading: Reading) -> Sheet:
     return sheet._replace(cells=cells)
 
 
-def _has_digit(cell: Any) -> bool:
+def _has_digit(cell: object) -> bool:
     return any(map(str.isdigit, str(cell)))
 
 

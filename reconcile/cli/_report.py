@@ -10,17 +10,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from reconcile import plotting
 from reconcile._messages import counted, silenced
-from reconcile.cli._methods import described
+from reconcile._typing import TableLike
+from reconcile.cli._methods import described, unwrapped
 from reconcile.cli._trials import heading, trial
-from reconcile.plotting._axes import height_for
-from reconcile.tables import TableReconciler
-from reconcile.tables._group import Group
-from reconcile.tables._layout import Grid
-from reconcile.tables._rows import as_frame
+from reconcile.hierarchy import Hierarchy
+from reconcile.plotting import height_for
+from reconcile.tables import Grid, Group, TableReconciler, as_frame
 
 _MOST_SECTIONS = 12
 _LARGEST = 10
@@ -40,7 +39,7 @@ def report(
 ) -> bytes:
     """Return the page. Every text that goes into it is escaped."""
     with silenced():
-        cases = list(islice(fitted._cases(as_frame(base), fitted.models_), _MOST_SECTIONS + 1))
+        cases = list(islice(fitted.cases(as_frame(base), fitted.models_), _MOST_SECTIONS + 1))
     parts = [_tag("h1", "Forecast reconciliation"), *(_tag("p", f"Note: {note}") for note in notes)]
     for key, model, reconciler, grid in cases[:_MOST_SECTIONS]:
         parts.append(_tag("h2", heading(key, model)))
@@ -50,8 +49,8 @@ def report(
             grid.wide(base[model].to_numpy()),
             grid.wide(result[model].to_numpy()),
         )
-        if key in fitted._groups:
-            parts += _gain(fitted._groups[key], model, reconciler)
+        if key in fitted.groups:
+            parts += _gain(fitted.groups[key], model, reconciler)
         parts += _adjustments(grid, base, result, model, reconciler.hierarchy_)
     if len(cases) > _MOST_SECTIONS:
         parts.append(_tag("p", f"This shows only the first {_MOST_SECTIONS} models and groups."))
@@ -64,7 +63,7 @@ def report(
     ).encode()
 
 
-def _choice(reconciler: Any, method: str, before: Any, after: Any) -> Iterator[str]:
+def _choice(reconciler: BaseEstimator, method: str, before: Any, after: Any) -> Iterator[str]:
     hierarchy = reconciler.hierarchy_
     yield _tag(
         "p",
@@ -76,9 +75,9 @@ def _choice(reconciler: Any, method: str, before: Any, after: Any) -> Iterator[s
     yield _tag("p", described(method, reconciler))
 
 
-def _gain(group: Group, model: str, reconciler: Any) -> Iterator[str]:
+def _gain(group: Group, model: str, reconciler: BaseEstimator) -> Iterator[str]:
     yield _tag("h3", "Cross-validated gain by level")
-    result = trial(group, model, {"chosen": clone(getattr(reconciler, "reconciler_", reconciler))})
+    result = trial(group, model, {"chosen": clone(unwrapped(reconciler))})
     if result is None or len(result.failures):
         reason = "there is too little history" if result is None else result.failures["error"][0]
         yield _tag("p", f"The gain could not be tested: {reason}")
@@ -108,7 +107,7 @@ def _gain(group: Group, model: str, reconciler: Any) -> Iterator[str]:
 
 
 def _adjustments(
-    grid: Grid, base: pd.DataFrame, result: pd.DataFrame, model: str, hierarchy: Any
+    grid: Grid, base: pd.DataFrame, result: pd.DataFrame, model: str, hierarchy: Hierarchy
 ) -> Iterator[str]:
     before, after = (table[model].to_numpy()[grid.rows.position] for table in (base, result))
     largest = np.argsort(-np.abs(after - before), kind="stable")[:_LARGEST]
@@ -148,7 +147,7 @@ def _tag(name: str, text: str) -> str:
 
 
 def _figure(
-    title: str, height: float, plot: Callable[..., Any], *data: Any, **settings: Any
+    title: str, height: float, plot: Callable[..., Any], *data: TableLike | None, **settings: Any
 ) -> str:
     from matplotlib.figure import Figure
 

@@ -34,7 +34,7 @@ class Sheet(NamedTuple):
     delimiter: str | None = None
 
 
-def folded(name: Any) -> str:
+def folded(name: object) -> str:
     """Return what is left of a header once case, spacing and quotes are ignored."""
     return (
         re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())

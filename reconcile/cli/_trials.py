@@ -4,7 +4,7 @@ from typing import Any
 
 from reconcile._messages import silenced
 from reconcile.model_selection import BacktestResult, backtest, rolling_origins
-from reconcile.tables._group import Group
+from reconcile.tables import Group
 
 FEWEST_ROWS = 4
 _ORIGINS = 4
@@ -13,7 +13,7 @@ _ORIGINS = 4
 def trial(group: Group, model: str, methods: dict[str, Any]) -> BacktestResult | None:
     """Backtest on the later half of the history, or return None if it is too short."""
     past = group.histories[model]
-    if past.X is None or len(past) < FEWEST_ROWS:
+    if past.X is None or past.y is None or len(past) < FEWEST_ROWS:
         return None
     initial = len(past) // 2
     origins = rolling_origins(

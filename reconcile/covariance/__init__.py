@@ -7,9 +7,11 @@ from reconcile.covariance._diagonal import (
     IdentityCovariance,
     StructuralCovariance,
 )
-from reconcile.covariance._fixed import FixedCovariance
-from reconcile.covariance._names import make_covariance
+from reconcile.covariance._fixed import FixedCovariance, fitted_matrix
+from reconcile.covariance._moments import borrowed, node_moments
+from reconcile.covariance._names import SHORT_NAMES, CovarianceSlots, make_covariance
 from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance
+from reconcile.covariance._sides import fit_side, side_constraints
 from reconcile.covariance._wishart._estimator import WishartCovariance
 
 __all__ = [

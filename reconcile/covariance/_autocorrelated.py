@@ -9,10 +9,14 @@ from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._diagonal import DiagonalCovariance
 from reconcile.covariance._moments import borrowed, node_errors
 from reconcile.covariance._shrinkage import require_blocks, shrunk_blocks
-from reconcile.hierarchy import Hierarchy
-from reconcile.hierarchy._cycles import by_order, order_of_slot
-from reconcile.linalg import BlockDiagonalMatrix, DiagonalMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array, reciprocal
+from reconcile.hierarchy import Hierarchy, leaf_counts
+from reconcile.linalg import (
+    Array,
+    BlockDiagonalMatrix,
+    DiagonalMatrix,
+    StructuredMatrix,
+    reciprocal,
+)
 
 
 class AutoCovariance(CovarianceEstimator):
@@ -29,15 +33,15 @@ class AutoCovariance(CovarianceEstimator):
         centre = not self.assume_centered
         errors, moments = node_errors(residuals, centre)
         variances = borrowed(moments.variances, hierarchy)
-        if hierarchy._width == 1:
+        if hierarchy.grid.width == 1:
             return DiagonalMatrix(variances)
-        stack = errors.reshape(hierarchy._n_series, hierarchy._width, -1)
+        stack = errors.reshape(hierarchy.grid.n_series, hierarchy.grid.width, -1)
         blocks = shrunk_blocks(stack, variances, np.zeros(len(stack)), len(residuals) - centre)
-        order = order_of_slot(hierarchy)
+        order = hierarchy.grid.order_of_slot()
         blocks *= order[:, None] == order
         return BlockDiagonalMatrix(blocks)
 
-    def _for_each_series(self) -> Self:
+    def for_each_series(self) -> Self:
         return self
 
 
@@ -63,34 +67,37 @@ class MarkovCovariance(CovarianceEstimator):
         self.assume_centered = assume_centered
 
     @property
-    def _is_unitless(self) -> bool:  # type: ignore[override]
-        return self.variances == "struc"
+    def has_units(self) -> bool:  # type: ignore[override]
+        return self.variances != "struc"
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         require_choice("variances", self.variances, ("wlsv", "wlsh", "struc"))
         if self.variances == "struc":
-            variances = hierarchy._leaf_counts("'strar1'")
+            variances = leaf_counts(hierarchy, "'strar1'")
         else:
             pooled = self.variances == "wlsv"
             diagonal = DiagonalCovariance(pooled=pooled, assume_centered=self.assume_centered)
             variances = diagonal.estimate(residuals, hierarchy).diagonal()
         self.autocorrelation_ = np.column_stack(
-            [_lag_one(by_order(residuals, hierarchy, order)) for order in hierarchy._order_slots]
+            [
+                _lag_one(hierarchy.grid.by_order(residuals, order))
+                for order in hierarchy.grid.order_slots
+            ]
         )
-        if hierarchy._width == 1:
+        if hierarchy.grid.width == 1:
             return DiagonalMatrix(variances)
-        require_blocks(hierarchy._n_series, hierarchy._width)
-        scale = np.sqrt(variances).reshape(hierarchy._n_series, -1)
-        blocks = np.zeros((*scale.shape, hierarchy._width))
+        require_blocks(hierarchy.grid.n_series, hierarchy.grid.width)
+        scale = np.sqrt(variances).reshape(hierarchy.grid.n_series, -1)
+        blocks = np.zeros((*scale.shape, hierarchy.grid.width))
         for rho, slots in zip(
-            self.autocorrelation_.T, hierarchy._order_slots.values(), strict=True
+            self.autocorrelation_.T, hierarchy.grid.order_slots.values(), strict=True
         ):
             steps = np.arange(slots.stop - slots.start)
             correlation = (rho[:, None] ** steps)[:, np.abs(steps[:, None] - steps)]
             blocks[:, slots, slots] = correlation * scale[:, slots, None] * scale[:, None, slots]
         return BlockDiagonalMatrix(blocks)
 
-    def _for_each_series(self) -> Self:
+    def for_each_series(self) -> Self:
         return self
 
 

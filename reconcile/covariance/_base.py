@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._frames import is_dask, read_table
+from reconcile._typing import TableLike
 from reconcile._validation import Columns, History, read_history, require_hierarchy
-from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy
-from reconcile.linalg import StructuredMatrix
-from reconcile.linalg._arrays import Array
+from reconcile.hierarchy import Hierarchy, unconstrained
+from reconcile.linalg import Array, StructuredMatrix
 
 
 class CovarianceEstimator(BaseEstimator, ABC):
@@ -26,21 +26,29 @@ class CovarianceEstimator(BaseEstimator, ABC):
         Its dense form, built each time it is asked for.
     feature_names_in_ : array of str
         The labels of its rows, if `fit` was given a frame.
+    needs_residuals, has_units, takes_dask : bool
+        What a subclass says of itself. A matrix without the data's units cannot size an interval.
     """
 
-    _needs_residuals = True
-    _is_unitless = False
-    _takes_dask = False
+    needs_residuals = True
+    has_units = True
+    takes_dask = False
 
-    def fit(self, X: Any = None, y: Any = None, *, hierarchy: Hierarchy | None = None) -> Self:
+    def fit(
+        self,
+        X: TableLike | None = None,
+        y: TableLike | None = None,
+        *,
+        hierarchy: Hierarchy | None = None,
+    ) -> Self:
         """Learn from residuals X, or from past base forecasts X and actuals y.
 
         Without a hierarchy, each column is a series of its own.
         """
         if hierarchy is None:
-            hierarchy = CrossSectionalHierarchy._unconstrained(self._size_without_hierarchy(X))
+            hierarchy = unconstrained(self._size_without_hierarchy(X))
         columns = Columns(require_hierarchy(hierarchy, type(self).__name__))
-        self._fit_checked(read_history(columns, X, y, lazy=True), columns)
+        self.fit_history(read_history(columns, X, y, lazy=True), columns)
         self.__dict__.pop("feature_names_in_", None)
         if columns.fit_labels is not None:
             self.feature_names_in_ = np.array(columns.names, dtype=object)
@@ -53,18 +61,19 @@ class CovarianceEstimator(BaseEstimator, ABC):
         Missing residuals are NaN.
         """
 
-    def _size_without_hierarchy(self, X: Any) -> int:
+    def _size_without_hierarchy(self, X: TableLike | None) -> int:
         if X is None:
             raise ValueError(f"{type(self).__name__}.fit needs residuals or hierarchy=.")
-        size = X.shape[-1] if is_dask(X) else read_table(X, "residuals").values.shape[1]
+        size = np.shape(X)[-1] if is_dask(X) else read_table(X, "residuals").values.shape[1]
         if not size:
             raise ValueError("residuals has no columns. Pass one for each node.")
         return size
 
-    def _fit_checked(self, history: History, columns: Columns) -> Self:
+    def fit_history(self, history: History, columns: Columns) -> Self:
+        """Internal. Fit on data that is checked already."""
         n_nodes, name = columns.hierarchy.n_nodes, type(self).__name__
-        residuals = history.required_residuals(name) if self._needs_residuals else None
-        if is_dask(residuals) and not self._takes_dask:
+        residuals = history.required_residuals(name) if self.needs_residuals else None
+        if is_dask(residuals) and not self.takes_dask:
             raise TypeError(
                 f"{self!r} cannot learn from a Dask array. Use 'wlsv', 'wls', or 'shr' without "
                 "along=; or call .compute() first."
@@ -95,8 +104,8 @@ class CovarianceEstimator(BaseEstimator, ABC):
         )
         return self.estimate(rows, hierarchy)
 
-    def _for_each_series(self) -> CovarianceEstimator | None:
-        """Return an estimator that fits this one to each series in one batch, if there is one."""
+    def for_each_series(self) -> CovarianceEstimator | None:
+        """Internal. Return an estimator that fits this one to all series in a batch, if any."""
         return None
 
     if not TYPE_CHECKING:
@@ -127,6 +136,6 @@ def fit_covariance(
 ) -> CovarianceEstimator:
     """Fit on data that is checked already, unless a subclass has its own `fit`."""
     if type(estimator).fit is CovarianceEstimator.fit:
-        return estimator._fit_checked(history, columns)
+        return estimator.fit_history(history, columns)
     estimator.fit(history.residuals, hierarchy=columns.hierarchy)
     return estimator

@@ -6,11 +6,8 @@ import numpy as np
 
 from reconcile._messages import silenced
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import StructuredMatrix
-from reconcile.linalg._arrays import Array
-from reconcile.linalg._solver import Solver
-from reconcile.metrics._breakdown import mean_of
-from reconcile.metrics._point import relative_logs
+from reconcile.linalg import Array, Solver, StructuredMatrix
+from reconcile.metrics import mean_of, relative_logs
 
 _GRID = (1.0, 0.8, 0.6, 0.4, 0.25, 0.15, 0.08, 0.03, 0.01, 0.001)  # A tie goes to the safer value.
 _FOLDS = 5
@@ -29,7 +26,7 @@ def cross_validated_shrinkage(
         train, test = np.delete(residuals, held_out, axis=0), residuals[held_out]
         for total, shrinkage in zip(squares, _GRID, strict=True):
             with silenced():
-                solver = Solver(hierarchy._constraints, estimate(train, shrinkage))
+                solver = Solver(hierarchy.constraints, estimate(train, shrinkage))
             total += np.sum(solver.project(np.nan_to_num(test)) ** 2 * ~np.isnan(test), axis=0)
     base = np.nansum(residuals**2, axis=0)
     return _GRID[int(np.argmin([mean_of(relative_logs(total, base)) for total in squares]))]

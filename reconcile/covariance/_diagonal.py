@@ -8,21 +8,20 @@ from reconcile._frames import is_dask
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._distributed import distributed_moments
 from reconcile.covariance._moments import borrowed, node_moments
-from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import DiagonalMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array
+from reconcile.hierarchy import Hierarchy, leaf_counts
+from reconcile.linalg import Array, DiagonalMatrix, StructuredMatrix
 
 
 class IdentityCovariance(CovarianceEstimator):
     """`ols`: every node has the same variance. Needs no residuals."""
 
-    _needs_residuals = False
-    _is_unitless = True
+    needs_residuals = False
+    has_units = False
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         return DiagonalMatrix(np.ones(hierarchy.n_nodes))
 
-    def _for_each_series(self) -> Self:
+    def for_each_series(self) -> Self:
         return self
 
 
@@ -32,13 +31,13 @@ class StructuralCovariance(CovarianceEstimator):
     With other weights than 0 and 1, it is the sum of their squares.
     """
 
-    _needs_residuals = False
-    _is_unitless = True
+    needs_residuals = False
+    has_units = False
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        return DiagonalMatrix(hierarchy._leaf_counts("'struc'"))
+        return DiagonalMatrix(leaf_counts(hierarchy, "'struc'"))
 
-    def _for_each_series(self) -> Self:
+    def for_each_series(self) -> Self:
         return self
 
 
@@ -59,7 +58,7 @@ class DiagonalCovariance(CovarianceEstimator):
     array([4., 1.])
     """
 
-    _takes_dask = True
+    takes_dask = True
 
     def __init__(self, *, pooled: bool = True, assume_centered: bool = True) -> None:
         self.pooled = pooled
@@ -72,5 +71,5 @@ class DiagonalCovariance(CovarianceEstimator):
             moments = moments.pooled(hierarchy)
         return DiagonalMatrix(borrowed(moments.variances, hierarchy))
 
-    def _for_each_series(self) -> Self:
+    def for_each_series(self) -> Self:
         return self

@@ -7,9 +7,16 @@ import numpy as np
 from reconcile.covariance._moments import Moments, borrowed, node_errors, node_moments
 from reconcile.covariance._shrinkage import diagonal_part, intensity_from_sums
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import DiagonalMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array, reciprocal, require_memory, row_squares
-from reconcile.linalg._distributed import DistributedMatrix, by_chunk
+from reconcile.linalg import (
+    Array,
+    DiagonalMatrix,
+    DistributedMatrix,
+    StructuredMatrix,
+    by_chunk,
+    reciprocal,
+    require_memory,
+    row_squares,
+)
 
 
 def distributed_moments(residuals: Any, centre: bool) -> Moments:

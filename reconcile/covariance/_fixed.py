@@ -5,15 +5,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from reconcile._frames import label_texts, match_labels, read_numbers, read_table
+from reconcile._typing import CovarianceLike, TableLike
 from reconcile._validation import Columns
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import DenseMatrix, DiagonalMatrix, SparseMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array, Sparse, reciprocal, require_memory, sparse_diagonal
+from reconcile.linalg import (
+    Array,
+    DenseMatrix,
+    DiagonalMatrix,
+    Sparse,
+    SparseMatrix,
+    StructuredMatrix,
+    correlation_ldl,
+    reciprocal,
+    require_memory,
+    sparse_diagonal,
+)
 
 _ROUNDING = 1e-6  # On the scale of correlations; allows for matrices that were stored as float32.
 
@@ -34,7 +45,7 @@ class FixedCovariance(CovarianceEstimator):
     array([10. ,  4.5,  5.5])
     """
 
-    _needs_residuals = False
+    needs_residuals = False
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
@@ -42,30 +53,17 @@ class FixedCovariance(CovarianceEstimator):
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         return self._estimate_for(None, Columns(hierarchy))
 
-    def _size(self) -> int:
-        return int(max(getattr(self.matrix, "shape", None) or np.shape(self.matrix) or (0,)))
-
-    def _size_without_hierarchy(self, X: Any) -> int:
-        return self._size() if X is None else super()._size_without_hierarchy(X)
+    def _size_without_hierarchy(self, X: TableLike | None) -> int:
+        return size_of(self.matrix) if X is None else super()._size_without_hierarchy(X)
 
     def _estimate_for(self, residuals: Array | None, columns: Columns) -> StructuredMatrix:
-        matrix, n_nodes = self.matrix, columns.hierarchy.n_nodes
-        if not isinstance(matrix, StructuredMatrix) and not sparse.issparse(matrix):
-            matrix = _in_node_order(matrix, columns)
-        if matrix.shape not in ((n_nodes,), (n_nodes, n_nodes)):
-            raise ValueError(
-                f"The covariance has shape {matrix.shape} but the hierarchy has {n_nodes} nodes. "
-                "Pass a variance for each node, or a square matrix."
-            )
-        if isinstance(matrix, StructuredMatrix):
-            return matrix
-        return DiagonalMatrix(matrix.copy()) if matrix.ndim == 1 else checked_matrix(matrix)
+        return _given(self.matrix, columns)
 
 
 class OutsideCovariance(CovarianceEstimator):
     """Adapts any estimator with `fit` and `covariance_`, which is kept fitted in `estimator_`."""
 
-    def __init__(self, estimator: Any) -> None:
+    def __init__(self, estimator: BaseEstimator) -> None:
         self.estimator = estimator
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
@@ -81,21 +79,58 @@ class OutsideCovariance(CovarianceEstimator):
         if getattr(self.estimator_, "covariance_", None) is None:
             raise TypeError(f"{name} is no covariance estimator: fit does not set covariance_.")
         values = read_numbers(self.estimator_.covariance_, f"{name}.covariance_")
-        matrix = FixedCovariance(values).estimate(residuals, hierarchy)
+        matrix = _given(values, Columns(hierarchy))
         if not missing.any():
             return matrix
         # Zeros in the gaps understate a variance, so each gets back what its own rows show.
         centre = not getattr(self.estimator, "assume_centered", True)
         own = borrowed(node_moments(residuals, centre).variances, hierarchy)
-        return matrix._plus_diagonal(np.maximum(own - matrix.diagonal(), 0.0) * missing.any(axis=0))
+        return matrix.plus_diagonal(np.maximum(own - matrix.diagonal(), 0.0) * missing.any(axis=0))
+
+
+def size_of(matrix: CovarianceLike) -> int:
+    return int(max(np.shape(matrix) or (0,)))
+
+
+def fitted_matrix(covariance: CovarianceLike, columns: Columns) -> StructuredMatrix:
+    """Return the matrix of any fitted estimator, or a given one, in node order."""
+    if not isinstance(covariance, str) and not hasattr(covariance, "fit"):
+        return _given(covariance, columns)
+    name = "operator_" if isinstance(covariance, CovarianceEstimator) else "covariance_"
+    if (matrix := getattr(covariance, name, None)) is None:
+        raise ValueError(
+            "covariance must be fitted, as in "
+            "make_covariance('shr').fit(residuals, hierarchy=hierarchy)."
+        )
+    labels = list(getattr(covariance, "feature_names_in_", []))
+    if labels and columns.has_names and labels != list(columns.names):
+        values = matrix.to_dense() if isinstance(matrix, StructuredMatrix) else matrix
+        matrix = pd.DataFrame(values, index=labels, columns=labels)
+    return _given(matrix, columns)
+
+
+def _given(matrix: Any, columns: Columns) -> StructuredMatrix:
+    n_nodes = columns.hierarchy.n_nodes
+    if not isinstance(matrix, StructuredMatrix) and not sparse.issparse(matrix):
+        matrix = _in_node_order(matrix, columns)
+    if matrix.shape not in ((n_nodes,), (n_nodes, n_nodes)):
+        raise ValueError(
+            f"The covariance has shape {matrix.shape} but the hierarchy has {n_nodes} nodes. "
+            "Pass a variance for each node, or a square matrix."
+        )
+    if isinstance(matrix, StructuredMatrix):
+        return matrix
+    return DiagonalMatrix(matrix.copy()) if matrix.ndim == 1 else checked_matrix(matrix)
 
 
 def _in_node_order(matrix: Any, columns: Columns) -> Array:
     what = "The covariance"
     table = read_table(matrix, what)
-    if table.labels is None or isinstance(getattr(matrix, "columns", None), pd.RangeIndex):
+    if table.labels is None or (
+        isinstance(matrix, pd.DataFrame) and isinstance(matrix.columns, pd.RangeIndex)
+    ):
         return table.values[0] if table.is_flat else table.values
-    table = columns._read(matrix, what)
+    table = columns.match(matrix, what)
     if table.is_flat or len(table.values) != table.values.shape[1]:
         return table.values[0] if len(table.values) == 1 else table.values
     assert table.labels is not None
@@ -124,7 +159,7 @@ def checked_matrix(matrix: Array | Sparse) -> StructuredMatrix:
     try:
         if not is_sparse:
             np.linalg.cholesky(correlation + _ROUNDING * np.eye(len(variances)))
-        elif SparseMatrix(symmetric)._correlation_ldl(_ROUNDING)[1].min() <= 0:
+        elif correlation_ldl(symmetric, _ROUNDING)[1].min() <= 0:
             raise _not_a_covariance()
     except (np.linalg.LinAlgError, RuntimeError) as error:
         raise _not_a_covariance() from error

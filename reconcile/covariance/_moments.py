@@ -6,8 +6,7 @@ import numpy as np
 
 from reconcile._messages import warn
 from reconcile.hierarchy import Hierarchy
-from reconcile.hierarchy._cycles import order_of_slot
-from reconcile.linalg._arrays import Array, chunks, reciprocal, row_squares
+from reconcile.linalg import Array, chunks, reciprocal, row_squares
 
 _TILE_ENTRIES = 2**17  # A transposition is several times faster in tiles that fit the cache.
 _CONSTANT_BELOW = 1e-28  # What centring leaves of a constant column, relative to its square.
@@ -26,11 +25,11 @@ class Moments(NamedTuple):
 
     def pooled(self, hierarchy: Hierarchy) -> "Moments":
         """Pool over the slots of each series at each order."""
-        if hierarchy._width == 1:
+        if hierarchy.grid.width == 1:
             return self
-        starts = [slots.start for slots in hierarchy._order_slots.values()]
-        orders = order_of_slot(hierarchy)
-        grids = (values.reshape(hierarchy._n_series, -1) for values in self)
+        starts = [slots.start for slots in hierarchy.grid.order_slots.values()]
+        orders = hierarchy.grid.order_of_slot()
+        grids = (values.reshape(hierarchy.grid.n_series, -1) for values in self)
         return Moments(
             *(np.add.reduceat(grid, starts, axis=1)[:, orders].ravel() for grid in grids)
         )
@@ -92,14 +91,12 @@ def borrowed(variances: Array, hierarchy: Hierarchy) -> Array:
             "There are too few residuals to estimate any variance: each node needs one, or two "
             "with assume_centered=False. Pass more rows, or use 'ols' or 'struc'."
         )
-    lends, level = variances > 0, hierarchy._level_of_node
+    lends, level = variances > 0, hierarchy.labels.level_of_node
     counts = np.bincount(level, lends)
     filler = (np.bincount(level, np.where(lends, variances, 0.0)) * reciprocal(counts))[level]
     if lends.any() and not filler[unknown].all():
-        sizes = hierarchy._sizes()
+        sizes = hierarchy.constraints.sizes()
         filler = np.where(filler > 0, filler, np.median(variances[lends] / sizes[lends]) * sizes)
-    warn(
-        f"There are no residuals for {hierarchy._listed(np.flatnonzero(unknown))}, so each borrows "
-        "a variance from its level."
-    )
+    nodes = hierarchy.labels.listed(np.flatnonzero(unknown))
+    warn(f"There are no residuals for {nodes}, so each borrows a variance from its level.")
     return np.where(unknown, filler, variances)

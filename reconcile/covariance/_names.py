@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._messages import listed, suggestion
+from reconcile._typing import CovarianceLike
 from reconcile.covariance._autocorrelated import AutoCovariance, MarkovCovariance
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._diagonal import (
@@ -39,7 +40,7 @@ SHORT_NAMES: dict[str, Callable[[], CovarianceEstimator]] = {
 }
 
 
-def make_covariance(covariance: Any) -> CovarianceEstimator:
+def make_covariance(covariance: CovarianceLike) -> CovarianceEstimator:
     """Return a new, unfitted estimator for a short name, an estimator or a matrix.
 
     >>> make_covariance("BDshr")
@@ -58,7 +59,7 @@ def make_covariance(covariance: Any) -> CovarianceEstimator:
         return clone(covariance)
     if hasattr(covariance, "fit"):
         return OutsideCovariance(covariance)
-    if getattr(covariance, "shape", None) or np.ndim(covariance):
+    if np.shape(covariance):
         return FixedCovariance(covariance)
     raise TypeError(
         f"A covariance must be a short name such as 'shr', an estimator or a matrix; "
@@ -74,7 +75,7 @@ class CovarianceSlots(BaseEstimator):
     def set_params(self, **params: Any) -> Any:
         """Set parameters, as in scikit-learn. A short name takes its estimator's parameters."""
         for slot in self._covariance_slots:
-            value = params.get(slot, getattr(self, slot, None))
+            value = params.get(slot, vars(self).get(slot))
             if isinstance(value, str) and any(key.startswith(f"{slot}__") for key in params):
                 params[slot] = make_covariance(value)
         return super().set_params(**params)

@@ -17,9 +17,13 @@ from reconcile.covariance._distributed import distributed_shrinkage
 from reconcile.covariance._moments import borrowed, node_errors
 from reconcile.covariance._shrinkage import intensities, shrunk_blocks, shrunk_matrix
 from reconcile.hierarchy import Hierarchy
-from reconcile.hierarchy._cycles import by_order, order_of_slot
-from reconcile.linalg import BlockDiagonalMatrix, DiagonalMatrix, SlotMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import (
+    Array,
+    BlockDiagonalMatrix,
+    DiagonalMatrix,
+    SlotMatrix,
+    StructuredMatrix,
+)
 
 
 class _Blocked(CovarianceEstimator):
@@ -27,8 +31,8 @@ class _Blocked(CovarianceEstimator):
     assume_centered: bool
 
     @property
-    def _takes_dask(self) -> bool:  # type: ignore[override]
-        return self.blocks is None and getattr(self, "shrinkage", None) != "cv"
+    def takes_dask(self) -> bool:  # type: ignore[override]
+        return self.blocks is None and self.get_params().get("shrinkage") != "cv"
 
     def _shrunk(
         self, residuals: Array, hierarchy: Hierarchy, shrinkage: float | str
@@ -37,7 +41,7 @@ class _Blocked(CovarianceEstimator):
         estimate = {None: _whole, "series": _by_series, "order": _by_order}[self.blocks]
         return estimate(residuals, hierarchy, shrinkage, not self.assume_centered)
 
-    def _for_each_series(self) -> CovarianceEstimator:
+    def for_each_series(self) -> CovarianceEstimator:
         if self.blocks == "order":
             return DiagonalCovariance(assume_centered=self.assume_centered)
         return clone(self).set_params(blocks="series") if self.blocks is None else self
@@ -131,9 +135,9 @@ def _by_series(
 ) -> tuple[StructuredMatrix, Array]:
     errors, moments = node_errors(residuals, centre)
     variances = borrowed(moments.variances, hierarchy)
-    stack = errors.reshape(hierarchy._n_series, hierarchy._width, -1)
+    stack = errors.reshape(hierarchy.grid.n_series, hierarchy.grid.width, -1)
     intensity = intensities(stack, moments, shrinkage)
-    if hierarchy._width == 1:
+    if hierarchy.grid.width == 1:
         return DiagonalMatrix(variances), intensity
     blocks = shrunk_blocks(stack, variances, intensity, len(residuals) - centre)
     return BlockDiagonalMatrix(blocks), intensity
@@ -143,16 +147,19 @@ def _by_order(
     residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
 ) -> tuple[StructuredMatrix, Array]:
     orders = [
-        node_errors(by_order(residuals, hierarchy, k), centre) for k in hierarchy._order_slots
+        node_errors(hierarchy.grid.by_order(residuals, k), centre)
+        for k in hierarchy.grid.order_slots
     ]
-    part_of_slot = order_of_slot(hierarchy)
+    part_of_slot = hierarchy.grid.order_of_slot()
     known = np.column_stack([moments.variances for _, moments in orders])[:, part_of_slot]
     variances = borrowed(known.ravel(), hierarchy).reshape(known.shape)
     parts, chosen = [], []
-    for (errors, moments), slots in zip(orders, hierarchy._order_slots.values(), strict=True):
+    for (errors, moments), slots in zip(orders, hierarchy.grid.order_slots.values(), strict=True):
         chosen.append(float(intensities(errors[None], moments, shrinkage)[0]))
         own, divisor = variances[:, slots.start].copy(), errors.shape[1] - centre
         parts.append(shrunk_matrix(errors, moments, own, chosen[-1], divisor))
-    if hierarchy._n_series == 1:
+    if hierarchy.grid.n_series == 1:
         return DiagonalMatrix(variances.ravel()), np.array(chosen)
-    return parts[0] if hierarchy._width == 1 else SlotMatrix(parts, part_of_slot), np.array(chosen)
+    return parts[0] if hierarchy.grid.width == 1 else SlotMatrix(parts, part_of_slot), np.array(
+        chosen
+    )

@@ -3,8 +3,17 @@
 import numpy as np
 
 from reconcile.covariance._moments import Moments
-from reconcile.linalg import DenseMatrix, DiagonalMatrix, LowRankMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array, chunks, reciprocal, require_memory, row_squares
+from reconcile.linalg import (
+    Array,
+    DenseMatrix,
+    DiagonalMatrix,
+    LowRankMatrix,
+    StructuredMatrix,
+    chunks,
+    reciprocal,
+    require_memory,
+    row_squares,
+)
 
 _ROUNDING = 1e-13
 

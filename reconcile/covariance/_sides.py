@@ -1,22 +1,32 @@
 """Covariances for one side of a cross-temporal hierarchy: one per series, or one per order."""
 
-from typing import Any
-
 import numpy as np
 from sklearn.base import clone
 
 from reconcile._messages import require_choice
+from reconcile._typing import CovarianceLike
 from reconcile._validation import Columns, History
 from reconcile.covariance._base import CovarianceEstimator, fit_covariance
-from reconcile.covariance._fixed import FixedCovariance
+from reconcile.covariance._fixed import FixedCovariance, size_of
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.covariance._names import make_covariance
 from reconcile.covariance._shrinkage import require_blocks
-from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, TemporalHierarchy
-from reconcile.hierarchy._cycles import by_order, order_of_slot
-from reconcile.linalg import BlockDiagonalMatrix, DiagonalMatrix, SlotMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array, Mask
-from reconcile.linalg._constraints import Constraints, KroneckerConstraints
+from reconcile.hierarchy import (
+    CrossSectionalHierarchy,
+    CrossTemporalHierarchy,
+    Hierarchy,
+    TemporalHierarchy,
+)
+from reconcile.linalg import (
+    Array,
+    BlockDiagonalMatrix,
+    Constraints,
+    DiagonalMatrix,
+    KroneckerConstraints,
+    Mask,
+    SlotMatrix,
+    StructuredMatrix,
+)
 
 
 class _Repeated(CovarianceEstimator):
@@ -24,12 +34,12 @@ class _Repeated(CovarianceEstimator):
         self.estimator = estimator
 
     @property
-    def _needs_residuals(self) -> bool:  # type: ignore[override]
-        return self.estimator._needs_residuals
+    def needs_residuals(self) -> bool:  # type: ignore[override]
+        return self.estimator.needs_residuals
 
     @property
-    def _is_unitless(self) -> bool:  # type: ignore[override]
-        return self.estimator._is_unitless
+    def has_units(self) -> bool:  # type: ignore[override]
+        return self.estimator.has_units
 
     def _fit_one(self, residuals: Array, hierarchy: Hierarchy) -> CovarianceEstimator:
         history = History(residuals if len(residuals) else None)
@@ -40,7 +50,7 @@ class _Repeated(CovarianceEstimator):
         if not empty.any():
             return np.empty(0)
         variances = node_moments(residuals, centre=False).pooled(hierarchy).variances
-        return borrowed(variances, hierarchy).reshape(hierarchy._n_series, -1)
+        return borrowed(variances, hierarchy).reshape(hierarchy.grid.n_series, -1)
 
 
 class PerSeries(_Repeated):
@@ -48,9 +58,9 @@ class PerSeries(_Repeated):
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         assert isinstance(hierarchy, CrossTemporalHierarchy)
-        count, width = hierarchy._n_series, hierarchy._width
+        count, width = hierarchy.grid.n_series, hierarchy.grid.width
         require_blocks(count, width)
-        if not self._needs_residuals:
+        if not self.needs_residuals:
             block = self._fit_one(residuals, hierarchy.temporal).operator_.to_dense()
             return BlockDiagonalMatrix(np.tile(block, (count, 1, 1)))
         grid = residuals.reshape(-1, count, width)
@@ -70,25 +80,25 @@ class PerOrder(_Repeated):
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         assert isinstance(hierarchy, CrossTemporalHierarchy)
-        periods = {k: by_order(residuals, hierarchy, k) for k in hierarchy.orders}
+        periods = {k: hierarchy.grid.by_order(residuals, k) for k in hierarchy.orders}
         empty = np.array([len(rows) and np.isnan(rows).all() for rows in periods.values()], bool)
         fallback = self._fallback(residuals, hierarchy, empty)
         self.estimators_ = {}
         parts: list[StructuredMatrix] = []
-        for is_empty, (order, slots) in zip(empty, hierarchy._order_slots.items(), strict=True):
+        for is_empty, (order, slots) in zip(empty, hierarchy.grid.order_slots.items(), strict=True):
             if is_empty:
                 parts.append(DiagonalMatrix(fallback[:, slots.start]))
                 continue
             self.estimators_[order] = self._fit_one(periods[order], hierarchy.cross_sectional)
             parts.append(self.estimators_[order].operator_)
-        return SlotMatrix(parts, order_of_slot(hierarchy))
+        return SlotMatrix(parts, hierarchy.grid.order_of_slot())
 
 
 def side_constraints(hierarchy: Hierarchy, along: str | None) -> Constraints:
     """Return the constraints of one side, or all of them."""
     require_choice("along", along, (None, "temporal", "cross_sectional"))
     if along is not None and isinstance(hierarchy, CrossTemporalHierarchy):
-        series, time = hierarchy.cross_sectional._constraints, hierarchy.temporal._constraints
+        series, time = hierarchy.cross_sectional.constraints, hierarchy.temporal.constraints
         if along == "temporal":
             return KroneckerConstraints(Constraints.none(series.n_nodes), time)
         return KroneckerConstraints(series, Constraints.none(time.n_nodes))
@@ -97,24 +107,27 @@ def side_constraints(hierarchy: Hierarchy, along: str | None) -> Constraints:
             f"along={along!r} has nothing to enforce in a {type(hierarchy).__name__}. "
             "Leave it out, or use a CrossTemporalHierarchy."
         )
-    return hierarchy._constraints
+    return hierarchy.constraints
 
 
 def fit_side(
-    covariance: Any, history: History, columns: Columns, along: str | None = None
+    covariance: CovarianceLike, history: History, columns: Columns, along: str | None = None
 ) -> CovarianceEstimator:
     """Fit any form of covariance, for one side of the hierarchy or for all of it."""
     estimator, hierarchy = make_covariance(covariance), columns.hierarchy
-    is_whole = isinstance(estimator, FixedCovariance) and estimator._size() == hierarchy.n_nodes
+    is_whole = (
+        isinstance(estimator, FixedCovariance) and size_of(estimator.matrix) == hierarchy.n_nodes
+    )
     if along is None or is_whole or not isinstance(hierarchy, CrossTemporalHierarchy):
         return fit_covariance(estimator, history, columns)
-    if estimator._needs_residuals:
+    if estimator.needs_residuals:
         history.required_residuals(type(estimator).__name__)
     if along == "cross_sectional":
         return fit_covariance(PerOrder(estimator), history, columns)
-    apart = CrossTemporalHierarchy(
-        hierarchy.cross_sectional._without_constraints(), hierarchy.temporal
-    )
+    labels, none = hierarchy.cross_sectional.labels, Constraints.none(hierarchy.grid.n_series)
+    names = list(labels.names) if labels.is_named and labels.keys is None else None
+    free = CrossSectionalHierarchy.from_parts(none, names, labels.levels, labels.keys)
+    apart = CrossTemporalHierarchy(free, hierarchy.temporal)
     return fit_covariance(
-        estimator._for_each_series() or PerSeries(estimator), history, Columns(apart)
+        estimator.for_each_series() or PerSeries(estimator), history, Columns(apart)
     )

@@ -1,14 +1,13 @@
 """Hierarchies of any size with the shape of the M5 retail competition."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
 from reconcile._messages import require_count
+from reconcile._typing import Seed
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg._arrays import Array, chunks, require_memory
+from reconcile.linalg import Array, chunks, require_memory
 
 FORMULA = "state/store * category/department/item"
 _STATE_OF_STORE = np.repeat([1, 2, 3], [4, 3, 3])
@@ -48,7 +47,7 @@ def make_m5(
     n_residuals: int = 100,
     n_forecasts: int = 28,
     intermittent: float = 0.0,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> Bunch:
     """Return an M5-shaped `hierarchy` with `residuals`, `base` and `actual` arrays.
 
@@ -61,7 +60,7 @@ def make_m5(
         "n_forecasts", n_forecasts
     )
     require_memory(n_rows * hierarchy.n_nodes, "This data set", "Ask for fewer items or rows.")
-    sums = hierarchy._constraints
+    sums = hierarchy.constraints
     scale = rng.lognormal(0.0, 0.5, (hierarchy.n_bottom, 1))
     loading = rng.uniform(0.0, 0.6, scale.shape)
     mean = 10 * scale * (rng.random(scale.shape) >= intermittent)

@@ -1,15 +1,15 @@
 """A small retail example, with forecasts made separately for every series."""
 
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
 from reconcile._messages import require_count
+from reconcile._typing import Seed
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 
 _FORMULA = "region/store * product"
 _STORES = {"North": ["N1", "N2", "N3"], "South": ["S1", "S2"], "West": ["W1", "W2", "W3"]}
@@ -18,7 +18,7 @@ _WEEK = 7
 _WARM_UP = 7 * _WEEK
 
 
-def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Any = 0) -> Bunch:
+def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Seed = 0) -> Bunch:
     """Return daily sales of 4 products in 8 stores, with one-day-ahead forecasts of all 60 series.
 
     Each series is forecast from its own past by an autoregression, so the forecasts do not add up.

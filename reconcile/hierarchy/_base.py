@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from functools import cached_property
-from numbers import Integral
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import Table, label_text, new_frame, read_table, require_width
-from reconcile._messages import listed, suggestion
-from reconcile.linalg._arrays import Array, Sparse, chunks, row_squares
-from reconcile.linalg._constraints import Constraints
+from reconcile._frames import new_frame
+from reconcile._typing import TableLike
+from reconcile.hierarchy._grid import NodeGrid
+from reconcile.hierarchy._labels import Labels
+from reconcile.linalg import Array, Constraints, Sparse, chunks
 
 
 class Hierarchy(ABC):
@@ -25,9 +23,23 @@ class Hierarchy(ABC):
     """
 
     _constraints: Constraints
-    # Every hierarchy is a grid of series by temporal slots, which lets a method be written once.
-    _n_series: int
-    _order_slots: dict[int, slice]
+    _grid: NodeGrid
+    _labels: Labels
+
+    @property
+    def grid(self) -> NodeGrid:
+        """How the nodes are laid out, as series by temporal slots."""
+        return self._grid
+
+    @property
+    def constraints(self) -> Constraints:
+        """Internal. What must add up, in the forms that the solvers use."""
+        return self._constraints
+
+    @property
+    def labels(self) -> Labels:
+        """Internal. What the nodes are called, and how to find them in users' input."""
+        return self._labels
 
     @property
     def n_nodes(self) -> int:
@@ -42,12 +54,12 @@ class Hierarchy(ABC):
     @property
     def names(self) -> tuple[str, ...]:
         """A unique name for each node, in column order."""
-        return self._names
+        return self.labels.names
 
     @property
     def levels(self) -> dict[str, Array]:
         """The column positions of each level, top first."""
-        return {name: positions.copy() for name, positions in self._levels.items()}
+        return {name: positions.copy() for name, positions in self.labels.levels.items()}
 
     @property
     def bottom(self) -> Array:
@@ -64,9 +76,9 @@ class Hierarchy(ABC):
         """A sparse C of full row rank, for which C y = 0."""
         return self._constraints.matrix.copy()
 
-    def aggregate(self, bottom_rows: Any) -> Any:
+    def aggregate(self, bottom_rows: TableLike) -> Any:
         """Sum rows of bottom values up to all nodes. A frame comes back as a frame."""
-        table = self._read(bottom_rows, "bottom_rows", bottom_only=True)
+        table = self.labels.read(bottom_rows, "bottom_rows", bottom_only=True)
         nodes = np.empty((len(table.values), self.n_nodes))
         for part in chunks(*nodes.shape):
             nodes[part] = self._constraints.complete(table.values[part].T.copy()).T
@@ -78,17 +90,20 @@ class Hierarchy(ABC):
             return new_frame(nodes, self.names, nw.get_native_namespace(table.source))
         return nodes[0] if table.is_flat else nodes
 
-    def incoherence(self, X: Any) -> float:
+    def incoherence(self, X: TableLike) -> float:
         """Return the largest absolute violation of a constraint. Sums with a NaN are skipped."""
-        rows = self._read(X, "X").values
-        gaps = (np.abs(self._gaps(rows[part].T.copy())) for part in chunks(*rows.shape))
+        rows = self.labels.read(X, "X").values
+        gaps = (
+            np.abs(self._constraints.violations(rows[part].T.copy()))
+            for part in chunks(*rows.shape)
+        )
         return max(float(np.fmax.reduce(gap, axis=None, initial=0.0)) for gap in gaps)
 
     def node_table(self) -> pd.DataFrame:
         """Return a row for each node: its `name`, `level`, `is_bottom`, and any keys and slots."""
         is_bottom = np.zeros(self.n_nodes, dtype=bool)
         is_bottom[self._constraints.bottom] = True
-        level = np.array(list(self._levels), dtype=object)[self._level_of_node]
+        level = np.array(list(self.labels.levels), dtype=object)[self.labels.level_of_node]
         own = {"name": list(self.names), "level": level, "is_bottom": is_bottom}
         return pd.DataFrame(beside(own, self._details()))
 
@@ -113,103 +128,8 @@ class Hierarchy(ABC):
     def _equals(self, other: Any) -> bool: ...
 
     @abstractmethod
-    def _make_names(self) -> Iterable[str]: ...
-
-    @abstractmethod
-    def _make_levels(self) -> dict[str, Array]: ...
-
-    @abstractmethod
     def _details(self) -> dict[str, Any]:
         """Return the columns of the node table that are particular to this kind."""
-
-    @abstractmethod
-    def _leaf_counts(self, method: str) -> Array:
-        """Return the row sums of S², or say that `method` has no meaning here."""
-
-    @property
-    def _is_named(self) -> bool:
-        return True
-
-    @property
-    def _width(self) -> int:
-        return self.n_nodes // self._n_series
-
-    @cached_property
-    def _names(self) -> tuple[str, ...]:
-        return tuple(self._make_names())
-
-    @cached_property
-    def _levels(self) -> dict[str, Array]:
-        return self._make_levels()
-
-    @cached_property
-    def _level_of_node(self) -> Array:
-        level = np.zeros(self.n_nodes, dtype=np.intp)
-        for index, positions in enumerate(self._levels.values()):
-            level[positions] = index
-        return level
-
-    @cached_property
-    def _name_index(self) -> pd.Index:
-        return pd.Index(self.names, dtype=object)
-
-    def _sizes(self) -> Array:
-        """Return a positive measure of how much each node sums."""
-        sizes = np.ones(self.n_nodes)
-        sizes[self._constraints.upper] = row_squares(self._constraints.aggregation)
-        return np.where(sizes > 0, sizes, 1.0)
-
-    def _gaps(self, columns: Array) -> Array:
-        return self._constraints.matrix @ columns
-
-    def _listed(self, positions: Any) -> str:
-        names = self.names
-        return listed(names[node] for node in positions)
-
-    def _read(self, data: Any, what: str, *, bottom_only: bool = False) -> Table:
-        """Read a table in node order: by label if frame and nodes have them, else by position."""
-        table = read_table(data, what)
-        unit = "bottom node" if bottom_only else "node"
-        if table.labels is not None:
-            names: Sequence[str] = self.names
-            if bottom_only:
-                names = [names[node] for node in self._constraints.bottom]
-            if self._is_named or set(table.labels) == set(names):
-                return table.matched(names, what, unit)
-        require_width(table, self.n_bottom if bottom_only else self.n_nodes, what, unit)
-        return table
-
-    def _level(self, level: Any) -> str:
-        """Return the name of a level given by name, or by number from the top."""
-        names = list(self._levels)
-        if isinstance(level, str) and level in names:
-            return level
-        is_number = isinstance(level, Integral) and not isinstance(level, bool)
-        if is_number and -len(names) <= level < len(names):
-            return names[level]
-        raise ValueError(
-            f"The hierarchy has no level {level!r}.{suggestion(str(level), names)} "
-            f"Its levels are {listed(names, 20)}."
-        )
-
-    def _locate(self, key: Any, what: str, names: pd.Index | None = None) -> Array:
-        """Return the positions meant by a node name, a level name or a position."""
-        names = self._name_index if names is None else names
-        if isinstance(key, Integral) and not isinstance(key, bool):
-            if not -self.n_nodes <= int(key) < self.n_nodes:
-                raise ValueError(f"{what} has position {key}, but there are {self.n_nodes} nodes.")
-            return np.array([int(key) % self.n_nodes])
-        text = label_text(key)
-        for index in (names, self._name_index):
-            if text in index:
-                return np.array([index.get_loc(text)])
-        if text in self._levels:
-            return self._levels[text]
-        raise ValueError(
-            f"{what} names {key!r}, which is neither a node nor a level."
-            f"{suggestion(text, [*self._levels, *names])} "
-            f"The levels are {listed(self._levels, 20)}."
-        )
 
 
 def beside(own: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
@@ -222,19 +142,12 @@ def beside(own: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
     return columns | theirs
 
 
-def made_unique(names: list[str]) -> list[str]:
-    """Give a suffix to any name that repeats an earlier one."""
-    taken = set(names)
-    if len(taken) == len(names):
-        return names
-    copies: dict[str, int] = {}
-    unique = []
-    for name in names:
-        candidate = name
-        while name in copies and candidate in taken:
-            copies[name] += 1
-            candidate = f"{name}#{copies[name]}"
-        copies.setdefault(name, 1)
-        taken.add(candidate)
-        unique.append(candidate)
-    return unique
+def leaf_counts(hierarchy: Hierarchy, method: str) -> Array:
+    """Return the row sums of S², or say that `method` has no meaning here."""
+    if hierarchy.constraints.equations is not None:
+        raise ValueError(
+            f"{method} needs a tree or a count of leaves, and a hierarchy built from "
+            "constraints has neither. Use MinT with 'ols', 'wlsv' or 'shr', or build the "
+            "hierarchy from keys, parents or a summing matrix."
+        )
+    return hierarchy.constraints.leaf_counts()

@@ -11,7 +11,8 @@ import pandas as pd
 
 from reconcile._frames import eager_frame, label_texts, repeated
 from reconcile._messages import listed
-from reconcile.linalg._arrays import Array
+from reconcile._typing import Keys
+from reconcile.linalg import Array
 
 NULL = -1
 
@@ -51,7 +52,7 @@ def _from_lists(columns: list[str], values: list[list[Any]], codes: Array) -> Ke
     return KeyCodes(columns, [pd.Series(own).convert_dtypes().array for own in values], codes)
 
 
-def key_columns(keys: Any) -> dict[str, Any]:
+def key_columns(keys: Keys) -> dict[str, Any]:
     """Return the columns of a frame by name, as pandas or narwhals series."""
     if isinstance(keys, pd.MultiIndex):
         keys = keys.to_frame(index=False)

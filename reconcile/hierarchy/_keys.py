@@ -1,11 +1,11 @@
 """Finds the nodes, and what each one sums, from key columns and the levels of a formula."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from reconcile.hierarchy._base import made_unique
+from reconcile._typing import Keys
 from reconcile.hierarchy._formula import Level, parse_formula
 from reconcile.hierarchy._key_codes import (
     NULL,
@@ -15,7 +15,8 @@ from reconcile.hierarchy._key_codes import (
     group_ids,
     key_columns,
 )
-from reconcile.linalg._arrays import Array, Sparse
+from reconcile.hierarchy._labels import made_unique
+from reconcile.linalg import Array, Sparse
 
 
 class KeyedNodes(NamedTuple):
@@ -24,7 +25,7 @@ class KeyedNodes(NamedTuple):
     levels: dict[str, Array]
 
 
-def read_keys(keys: Any, formula: str | None) -> tuple[KeyCodes, list[Level]]:
+def read_keys(keys: Keys, formula: str | None) -> tuple[KeyCodes, list[Level]]:
     columns = key_columns(keys)
     names = list(columns)
     if not names or not len(columns[names[0]]):

@@ -1,18 +1,24 @@
 """Reads the matrices and parent links that users give into constraints and levels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reconcile._frames import label_text, label_texts, read_numbers, read_table, repeated
+from reconcile._frames import (
+    label_text,
+    label_texts,
+    read_numbers,
+    read_table,
+    repeated,
+    selected_keys,
+)
 from reconcile._messages import listed
+from reconcile._typing import Levels
 from reconcile.hierarchy._key_codes import key_columns
-from reconcile.linalg._arrays import Array, Sparse
-from reconcile.linalg._constraints import Constraints, compact
-from reconcile.linalg._row_reduction import row_dependencies
+from reconcile.linalg import Array, Constraints, Sparse, compact, row_dependencies
 
 
 def read_matrix(matrix: Any, what: str) -> tuple[Sparse, list[str] | None, list[str] | None]:
@@ -38,7 +44,7 @@ def read_matrix(matrix: Any, what: str) -> tuple[Sparse, list[str] | None, list[
     return matrix, rows, columns
 
 
-def read_names(names: Any, n_nodes: int) -> list[str] | None:
+def read_names(names: Iterable[Hashable] | None, n_nodes: int) -> list[str] | None:
     if names is None:
         return None
     texts = [names] if isinstance(names, str) else label_texts(names)
@@ -120,7 +126,9 @@ def from_equations(equations: Sparse) -> tuple[Constraints, Array]:
             "The constraints force every series to zero. U needs a row for each constraint and "
             "a column for each series, and fewer independent rows than columns."
         )
-    constraints = Constraints(-weights[~is_upper][:, is_upper].T, np.flatnonzero(~is_upper))
+    constraints = Constraints(
+        -weights[~is_upper][:, is_upper].T, np.flatnonzero(~is_upper), equations
+    )
     if is_upper.sum() == equations.shape[0]:
         return constraints, np.ones(equations.shape[0], dtype=bool)
     return constraints, row_dependencies(scaled[:, is_upper], np.arange(len(largest))).basis
@@ -198,7 +206,9 @@ def infer_levels(constraints: Constraints) -> dict[str, Array]:
     return _numbered(constraints.upper, starts, constraints.bottom)
 
 
-def read_levels(levels: Any, constraints: Constraints, names: list[str] | None) -> dict[str, Array]:
+def read_levels(
+    levels: Levels, constraints: Constraints, names: list[str] | None
+) -> dict[str, Array]:
     """Read {level: positions or names}, or a level name for each node or each upper node."""
     n_nodes = constraints.n_nodes
     if not isinstance(levels, Mapping):
@@ -213,7 +223,7 @@ def read_levels(levels: Any, constraints: Constraints, names: list[str] | None) 
     index = pd.Index(names or [], dtype=object)
     result, uses = {}, np.zeros(n_nodes, dtype=int)
     for level, members in levels.items():
-        given = np.atleast_1d(members if np.isscalar(members) else list(members))
+        given = np.atleast_1d(selected_keys(members))
         at = given if given.dtype.kind in "iu" else index.get_indexer(label_texts(given))
         if not len(at) or (wrong := given[(at < 0) | (at >= n_nodes)].tolist()):
             problem = f"has unknown nodes: {listed(wrong)}" if len(at) else "is empty"

@@ -9,9 +9,11 @@ from scipy import sparse
 
 from reconcile._frames import read_table
 from reconcile._messages import listed, require_choice, require_count
-from reconcile.hierarchy._cycles import CyclicHierarchy, order_of_slot
-from reconcile.linalg._arrays import Array, Sparse, require_memory, row_squares
-from reconcile.linalg._constraints import Constraints
+from reconcile._typing import TableLike
+from reconcile.hierarchy._cycles import CyclicHierarchy
+from reconcile.hierarchy._grid import NodeGrid
+from reconcile.hierarchy._labels import Labels
+from reconcile.linalg import Array, Constraints, Sparse, require_memory
 
 
 class TemporalHierarchy(CyclicHierarchy):
@@ -40,19 +42,24 @@ class TemporalHierarchy(CyclicHierarchy):
         self, period: int, orders: Iterable[int] | None = None, *, aggregation: str = "sum"
     ) -> None:
         require_choice("aggregation", aggregation, ("sum", "mean", "first", "last"))
-        self._period = period = require_count("period", period)
+        period = require_count("period", period)
         self._aggregation = aggregation
         require_memory(8 * period, f"A cycle of {period:,} periods", "Use a shorter period.")
         chosen = _read_orders(period, orders)
         stops = np.cumsum([period // order for order in chosen]).tolist()
-        self._n_series = 1
-        self._order_slots = {
+        slots = {
             order: slice(stop - period // order, stop)
             for order, stop in zip(chosen, stops, strict=True)
         }
+        self._grid = NodeGrid(1, slots)
         summing = sparse.vstack([self._weights(order) for order in chosen], format="csr")
         n_upper = stops[-1] - period
         self._constraints = Constraints(summing[:n_upper], np.arange(n_upper, stops[-1]))
+        self._labels = Labels(
+            self._constraints,
+            lambda: (f"k{k}_{slot + 1}" for k in chosen for slot in range(period // k)),
+            lambda: {f"k{k}": np.arange(at.start, at.stop) for k, at in slots.items()},
+        )
 
     @property
     def aggregation(self) -> str:
@@ -61,10 +68,10 @@ class TemporalHierarchy(CyclicHierarchy):
 
     def __repr__(self) -> str:
         kind = "" if self._aggregation == "sum" else f", aggregation={self._aggregation!r}"
-        return f"TemporalHierarchy(period={self._period}, orders={self.orders}{kind})"
+        return f"TemporalHierarchy(period={self.period}, orders={self.orders}{kind})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"period": self._period, "orders": self.orders, "aggregation": self._aggregation}
+        return {"period": self.period, "orders": self.orders, "aggregation": self._aggregation}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         TemporalHierarchy.__init__(self, **state)
@@ -73,36 +80,27 @@ class TemporalHierarchy(CyclicHierarchy):
         weights = np.full(order, 1 / order if self._aggregation == "mean" else 1.0)
         if self._aggregation in ("first", "last"):
             weights[:] = np.arange(order) == (0 if self._aggregation == "first" else order - 1)
-        slots = sparse.eye_array(self._period // order)
+        slots = sparse.eye_array(self.period // order)
         return sparse.kron(slots, sparse.csr_array(weights[None, :]), format="csr")
 
-    def _make_names(self) -> Iterable[str]:
-        return (f"k{k}_{slot + 1}" for k in self.orders for slot in range(self._period // k))
-
-    def _make_levels(self) -> dict[str, Array]:
-        return {f"k{k}": np.arange(at.start, at.stop) for k, at in self._order_slots.items()}
-
     def _details(self) -> dict[str, Any]:
-        slots = [np.arange(1, self._period // order + 1) for order in self.orders]
-        return {"order": np.array(self.orders)[order_of_slot(self)], "slot": np.concatenate(slots)}
-
-    def _leaf_counts(self, method: str) -> Array:
-        return row_squares(self._constraints.summing)
+        slots = [np.arange(1, self.period // order + 1) for order in self.orders]
+        return {
+            "order": np.array(self.orders)[self.grid.order_of_slot()],
+            "slot": np.concatenate(slots),
+        }
 
     def _equals(self, other: Any) -> bool:
         return bool(self.__getstate__() == other.__getstate__())
 
-    def _read_series(self, data: Any, what: str) -> Array:
+    def _read_series(self, data: TableLike, what: str) -> Array:
         return read_one_series(data, what)
 
     def _shape_series(self, values: Array) -> Array:
         return values[:, 0]
 
-    def _sum_in_time(self, rows: Array) -> Array:
-        return self._constraints.sum_up(rows.T).T
 
-
-def read_one_series(data: Any, what: str) -> Array:
+def read_one_series(data: TableLike, what: str) -> Array:
     table = read_table(data, what)
     if not table.is_flat and table.values.shape[1] != 1:
         raise ValueError(

@@ -2,17 +2,53 @@
 
 Nothing here knows about labels or scikit-learn. Vectors are columns: an array of shape
 (nodes, k) holds k of them. The matrices are public, for writing covariance estimators; the
-solvers are private, and `_routes` picks among them.
+rest is internal.
 """
 
-from reconcile.linalg._block_matrices import BlockDiagonalMatrix, SlotMatrix
-from reconcile.linalg._matrices import (
+from reconcile.linalg._arrays import (
+    Array,
+    Mask,
+    Sparse,
+    by_slots,
+    chunks,
+    dense,
+    equal_rows,
+    map_rows,
+    reciprocal,
+    require_memory,
+    row_squares,
+    sparse_diagonal,
+    unit_columns,
+)
+from reconcile.linalg._solver import Solver, has_gaps
+from reconcile.linalg.factors._dense import (
+    SingularError,
+    inverse_cholesky,
+    inverse_roots,
+    is_definite,
+)
+from reconcile.linalg.limits._active_set import Box
+from reconcile.linalg.limits._bounded import Unsolved, within_bounds
+from reconcile.linalg.limits._programmes import lifted_root
+from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, SlotMatrix
+from reconcile.linalg.matrices._distributed import DistributedMatrix, by_chunk
+from reconcile.linalg.matrices._plain import (
     DenseMatrix,
     DiagonalMatrix,
     LowRankMatrix,
     SparseMatrix,
     StructuredMatrix,
+    correlation_ldl,
 )
+from reconcile.linalg.routes._choice import definite_projection
+from reconcile.linalg.routes._projection import propagated_variance
+from reconcile.linalg.sums._constraints import (
+    Constraints,
+    KroneckerConstraints,
+    along_time,
+    compact,
+)
+from reconcile.linalg.sums._row_reduction import row_dependencies
 
 __all__ = [
     "BlockDiagonalMatrix",

@@ -1,6 +1,6 @@
 """Array types, and the helpers that keep work within memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -31,6 +31,18 @@ def map_rows(on_columns: Callable[[Array], Array], rows: Array) -> Array:
     for part in chunks(*rows.shape):
         result[part] = on_columns(np.ascontiguousarray(rows[part].T)).T
     return result
+
+
+def by_slots(
+    maps: Iterable[tuple[Array | slice, Callable[[Array], Array]]], columns: Array, width: int
+) -> Array:
+    """Apply a function of (series, columns) arrays to each group of slots of every series."""
+    grid = columns.reshape(len(columns) // width, width, columns.shape[1])
+    result = np.empty(grid.shape)
+    for slots, across in maps:
+        own = grid[:, slots]
+        result[:, slots] = across(own.reshape(len(grid), -1)).reshape(own.shape)
+    return result.reshape(columns.shape)
 
 
 def dense(matrix: Sparse) -> Array:

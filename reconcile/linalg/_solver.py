@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from reconcile.linalg._arrays import Array, equal_rows, map_rows
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._matrices import StructuredMatrix
-from reconcile.linalg._projection import Projection
-from reconcile.linalg._routes import make_projection
+from reconcile.linalg.matrices._plain import StructuredMatrix
+from reconcile.linalg.routes._choice import gap_projection, make_projection
+from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.sums._constraints import Constraints
 
 
 class Solver:
@@ -44,12 +44,9 @@ class Solver:
             return map_rows(self.projection.apply, rows)
         if not known.any():
             return rows
-        among, determined, extension = self.constraints.restrict(known)
-        projection = make_projection(among, self.covariance._take(known))
-        result = map_rows(
-            lambda nodes: extension @ projection.apply(nodes[known])[among.bottom], rows
-        )
-        result[:, ~determined] = np.nan
+        left = self.constraints.restrict(known)
+        result = map_rows(gap_projection(self.constraints, self.covariance, left).apply, rows)
+        result[:, ~left.determined] = np.nan
         return result
 
 

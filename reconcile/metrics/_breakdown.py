@@ -1,13 +1,15 @@
 """Lines tables up, and splits a score by level, order, horizon or node."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from reconcile._frames import read_table
 from reconcile._messages import require_choice
+from reconcile._typing import LevelWeights, Names, NodeKey, TableLike
 from reconcile._validation import (
     Columns,
     read_draws,
@@ -15,9 +17,8 @@ from reconcile._validation import (
     require_hierarchy,
     require_same_rows,
 )
-from reconcile.hierarchy import CrossSectionalHierarchy, CrossTemporalHierarchy, Hierarchy
-from reconcile.hierarchy._cycles import order_of_slot
-from reconcile.linalg._arrays import Array
+from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, unconstrained
+from reconcile.linalg import Array
 
 # Scores some rows and nodes.
 GroupScore = Callable[[Any, Any], float]
@@ -26,39 +27,48 @@ _GROUPINGS = ("level", "series_level", "order", "slot", "horizon", "node")
 _ALL = slice(None)
 
 
+class Grouping(TypedDict, total=False):
+    """The keyword arguments that every metric shares."""
+
+    hierarchy: Hierarchy | None
+    by: Names | None
+    levels: LevelWeights | None
+    horizon: ArrayLike | None
+
+
 class Breakdown:
-    """The actuals, and the keyword arguments that every metric shares."""
+    """The actuals, and the groups to score them in."""
 
     def __init__(
         self,
-        actual: Any,
+        actual: TableLike,
         hierarchy: Hierarchy | None = None,
-        by: Any = None,
-        levels: Any = None,
-        horizon: Any = None,
+        by: Names | None = None,
+        levels: LevelWeights | None = None,
+        horizon: ArrayLike | None = None,
     ) -> None:
         self._by = [] if by is None else [by] if isinstance(by, str) else list(by)
         for grouping in self._by:
             require_choice("by", grouping, _GROUPINGS)
         if hierarchy is None and levels is None and set(self._by) <= {"horizon", "node"}:
             width = read_table(actual, "actual").values.shape[1]
-            hierarchy = CrossSectionalHierarchy._unconstrained(width)
+            hierarchy = unconstrained(width)
         self.columns = Columns(require_hierarchy(hierarchy, "A score by level or order"))
         self._source, self.actual = actual, self.columns.learn(actual, "actual")
         self._horizon = read_horizon(horizon, len(self.actual))
         self._levels = [levels] if isinstance(levels, str) else levels
 
-    def table(self, data: Any, what: str) -> Array:
+    def table(self, data: TableLike, what: str) -> Array:
         """Read a table that pairs with the actuals, row by row."""
         values = self.columns.learn(data, what)
         require_same_rows(values, self.actual, data, self._source)
         return values
 
-    def stack(self, data: Any, what: str) -> Array:
+    def stack(self, data: TableLike, what: str) -> Array:
         """Read (draws, rows, nodes), whose last axis is in the order of the actuals' columns."""
         values = read_draws(data, self.actual.shape[1], what)
         require_same_rows(values[0], self.actual)
-        positions = self.columns._read(self._source, "actual").positions
+        positions = self.columns.match(self._source, "actual").positions
         return values if positions is None else values[..., positions]
 
     def mean(self, name: str, cells: Array) -> Any:
@@ -76,29 +86,33 @@ class Breakdown:
         ]
         return pd.DataFrame(records, columns=[*self._by, name])
 
-    def _level_nodes(self, level: Any) -> Array:
+    def _level_nodes(self, level: NodeKey) -> Array:
         hierarchy = self.columns.hierarchy
-        if isinstance(level, str) and level not in hierarchy._levels:
+        if isinstance(level, str) and level not in hierarchy.labels.levels:
             return self.columns.locate(level, "levels")
-        return hierarchy._levels[hierarchy._level(level)]
+        return hierarchy.labels.levels[hierarchy.labels.level(level)]
 
-    def _selected(self) -> Array:
+    def selected(self) -> Array:
         if self._levels is None:
             return np.arange(self.columns.hierarchy.n_nodes)
         if not len(self._levels):
             raise ValueError("levels is empty. Name at least one, or leave it out.")
         return np.unique(np.concatenate([self._level_nodes(level) for level in self._levels]))
 
-    def _weighted(self, score: GroupScore, rows: Any, nodes: Any, geometric: bool) -> float:
+    def _weighted(
+        self, score: GroupScore, rows: Array | slice, nodes: Array | slice, geometric: bool
+    ) -> float:
         if self._levels is None:
             return score(rows, nodes)
-        nodes = self._selected() if nodes is _ALL else nodes
+        nodes = self.selected() if nodes is _ALL else nodes
         if not isinstance(self._levels, Mapping):
             return score(rows, nodes)
         weights = np.array(list(self._levels.values()), dtype=float)
         if not weights.min() >= 0 < weights.sum() < np.inf:
             raise ValueError("The weights in levels must be non-negative, and not all zero.")
-        parts = [np.intersect1d(nodes, self._level_nodes(level)) for level in self._levels]
+        parts = [
+            np.intersect1d(np.asarray(nodes), self._level_nodes(level)) for level in self._levels
+        ]
         values = np.array([score(rows, part) if len(part) else np.nan for part in parts])
         weights[np.isnan(values)] = 0.0
         if not weights.any():
@@ -112,7 +126,7 @@ class Breakdown:
         return [({"horizon": step}, self._horizon == step) for step in np.unique(self._horizon)]
 
     def _node_groups(self) -> Iterator[tuple[dict[str, Any], Array]]:
-        selected, groupings = self._selected(), [name for name in self._by if name != "horizon"]
+        selected, groupings = self.selected(), [name for name in self._by if name != "horizon"]
         if not groupings:
             yield {}, selected
             return
@@ -132,19 +146,21 @@ class Breakdown:
         if grouping == "node":
             return self.columns.names, np.arange(hierarchy.n_nodes)
         if grouping == "slot":
-            orders = order_of_slot(hierarchy)
+            orders = hierarchy.grid.order_of_slot()
             slots = np.arange(len(orders)) - np.searchsorted(orders, orders)
-            return range(1, len(orders) + 1), np.tile(slots, hierarchy._n_series)
+            return range(1, len(orders) + 1), np.tile(slots, hierarchy.grid.n_series)
         if grouping == "order":
-            return list(hierarchy._order_slots), np.tile(
-                order_of_slot(hierarchy), hierarchy._n_series
+            return list(hierarchy.grid.order_slots), np.tile(
+                hierarchy.grid.order_of_slot(), hierarchy.grid.n_series
             )
         if grouping == "series_level" and isinstance(hierarchy, CrossTemporalHierarchy):
             series = hierarchy.cross_sectional
-            return list(series._levels), np.repeat(series._level_of_node, hierarchy._width)
-        if grouping == "series_level" and hierarchy._n_series == 1:
+            return list(series.labels.levels), np.repeat(
+                series.labels.level_of_node, hierarchy.grid.width
+            )
+        if grouping == "series_level" and hierarchy.grid.n_series == 1:
             return ["total"], np.zeros(hierarchy.n_nodes, dtype=np.intp)
-        return list(hierarchy._levels), hierarchy._level_of_node
+        return list(hierarchy.labels.levels), hierarchy.labels.level_of_node
 
 
 def mean_of(values: Array) -> float:

@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from reconcile._messages import require_choice, require_count, silenced, warn
+from reconcile._steps import capabilities_of, searched
+from reconcile._typing import LevelWeights, OptionValue, TableLike
 from reconcile._validation import read_probabilities
+from reconcile.linalg import Array
 from reconcile.metrics._distributions import crps, energy_score, log_score, variogram_score
 from reconcile.metrics._intervals import interval_coverage, interval_score, pinball_loss
 from reconcile.metrics._point import skill_score
@@ -28,24 +32,31 @@ class _DistributionScorer:
     coverage: float
     n_samples: int
 
-    def __call__(self, estimator: Any, X: Any, y: Any = None, **options: Any) -> float:
-        model = getattr(estimator, "best_estimator_", estimator)
-        method = "sample" if self.metric in _ON_DRAWS else "predict_interval"
-        if not hasattr(model, method):
+    def __call__(
+        self,
+        estimator: BaseEstimator,
+        X: TableLike,
+        y: TableLike | None = None,
+        **options: OptionValue,
+    ) -> float:
+        model = searched(estimator)
+        can, needs_draws = capabilities_of(model), self.metric in _ON_DRAWS
+        if not (can.draws if needs_draws else can.intervals):
+            method = "sample" if needs_draws else "predict_interval"
             raise TypeError(f"The {self.metric!r} scorer needs {method}, as in GaussianReconciler.")
         columns = fitted_columns(model)
         base = columns.read(X, "X").values
-        if y is None and (model._is_bounded() or not model._keeps_actuals):
+        if y is None and (can.bounded or not can.keeps_coherent):
             warn(f"This {type(model).__name__} needs actuals to be scored, so its score is NaN.")
             return np.nan
         actual, base = (
             (np.zeros(base.shape), -base) if y is None else (columns.read(y, "y").values, base)
         )
-        options = {name: options[name] for name in options.keys() & model._options()}
+        options = {one.name: options[one.name] for one in can.options if one.name in options}
         with silenced():
             return self._score(model, actual, base, options)
 
-    def _score(self, model: Any, actual: Any, base: Any, options: dict[str, Any]) -> float:
+    def _score(self, model: Any, actual: Array, base: Array, options: dict[str, Any]) -> float:
         scope = {"hierarchy": model.hierarchy_, "levels": self.levels}
         if self.metric in _ON_DRAWS:
             metric, draws = _ON_DRAWS[self.metric], model.sample(base, self.n_samples, 0, **options)
@@ -74,7 +85,11 @@ class _DistributionScorer:
 
 
 def make_distribution_scorer(
-    metric: str = "crps", *, levels: Any = None, coverage: float = 0.9, n_samples: int = 500
+    metric: str = "crps",
+    *,
+    levels: LevelWeights | None = None,
+    coverage: float = 0.9,
+    n_samples: int = 500,
 ) -> Any:
     """Return a scorer for `scoring=`, for probabilistic reconcilers. Higher is better.
 

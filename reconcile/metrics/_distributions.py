@@ -1,20 +1,20 @@
 """Proper scores for draws of shape (draws, rows, nodes). Lower is better."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from sklearn.metrics import pairwise_distances_chunked
 
+from reconcile._typing import TableLike
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, chunks, require_memory
-from reconcile.linalg._factors import SingularError, inverse_roots
-from reconcile.metrics._breakdown import Breakdown, mean_of
+from reconcile.linalg import Array, SingularError, chunks, inverse_roots, require_memory
+from reconcile.metrics._breakdown import Breakdown, Grouping, mean_of
 
 _ADDS_UP = 1e-6  # Relative; allows for draws that were stored as float32.
 
 
-def crps(actual: Any, draws: Any, **breakdown: Any) -> Any:
+def crps(actual: TableLike, draws: TableLike, **breakdown: Unpack[Grouping]) -> Any:
     """Return the mean continuous ranked probability score, E|X − y| − E|X − X'| / 2.
 
     Draws have shape (draws, rows, nodes), with nodes in the order of the columns of `actual`.
@@ -33,7 +33,7 @@ def crps(actual: Any, draws: Any, **breakdown: Any) -> Any:
     return groups.mean("crps", cells)
 
 
-def energy_score(actual: Any, draws: Any, **breakdown: Any) -> Any:
+def energy_score(actual: TableLike, draws: TableLike, **breakdown: Unpack[Grouping]) -> Any:
     """Return the mean over rows of E‖X − y‖ − E‖X − X'‖ / 2. Arguments are as in `crps`."""
 
     def score(observed: Array, own: Array) -> float:
@@ -44,7 +44,9 @@ def energy_score(actual: Any, draws: Any, **breakdown: Any) -> Any:
     return _jointly("energy_score", score, Breakdown(actual, **breakdown), draws)
 
 
-def variogram_score(actual: Any, draws: Any, *, power: float = 0.5, **breakdown: Any) -> Any:
+def variogram_score(
+    actual: TableLike, draws: TableLike, *, power: float = 0.5, **breakdown: Unpack[Grouping]
+) -> Any:
     """Return the mean over rows of Σ_ij (|y_i − y_j|^power − E|X_i − X_j|^power)².
 
     It is more sensitive to wrong correlations than the energy score, and costs nodes² per draw.
@@ -64,7 +66,9 @@ def variogram_score(actual: Any, draws: Any, *, power: float = 0.5, **breakdown:
     return _jointly("variogram_score", score, Breakdown(actual, **breakdown), draws)
 
 
-def log_score(actual: Any, draws: Any, *, hierarchy: Hierarchy, **breakdown: Any) -> Any:
+def log_score(
+    actual: TableLike, draws: TableLike, *, hierarchy: Hierarchy, **breakdown: Any
+) -> Any:
     """Return the mean of −log density of the bottom nodes, under a Gaussian fitted to the draws.
 
     Draws that do not add up are refused. Coherent forecasts have a density only on the subspace
@@ -102,13 +106,13 @@ def log_score(actual: Any, draws: Any, *, hierarchy: Hierarchy, **breakdown: Any
 
 
 def _jointly(
-    name: str, score: Callable[[Array, Array], float], groups: Breakdown, draws: Any
+    name: str, score: Callable[[Array, Array], float], groups: Breakdown, draws: TableLike
 ) -> Any:
     """Score each row on the nodes that it has, and take the mean."""
     values = groups.stack(draws, "draws")
     present = ~(np.isnan(groups.actual) | np.isnan(values.min(axis=0)))
 
-    def of_group(rows: Any, nodes: Any) -> float:
+    def of_group(rows: Array | slice, nodes: Array | slice) -> float:
         nodes, scores = np.arange(values.shape[2])[nodes], []
         for row in np.arange(len(present))[rows]:
             if len(at := nodes[present[row, nodes]]):

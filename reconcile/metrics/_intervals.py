@@ -1,15 +1,19 @@
 """Scores for quantiles and intervals."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from reconcile._typing import TableLike
 from reconcile._validation import read_probabilities
-from reconcile.linalg._arrays import Array
-from reconcile.metrics._breakdown import Breakdown
+from reconcile.linalg import Array
+from reconcile.metrics._breakdown import Breakdown, Grouping
 
 
-def pinball_loss(actual: Any, forecasts: Any, quantiles: Any, **breakdown: Any) -> Any:
+def pinball_loss(
+    actual: TableLike, forecasts: TableLike, quantiles: ArrayLike, **breakdown: Unpack[Grouping]
+) -> Any:
     """Return the mean pinball loss of `forecasts`, of shape (quantiles, rows, nodes).
 
     Missing cells are left out. Other arguments are as in `avg_rel_mse`.
@@ -34,7 +38,9 @@ def pinball_loss(actual: Any, forecasts: Any, quantiles: Any, **breakdown: Any) 
     )
 
 
-def interval_coverage(actual: Any, lower: Any, upper: Any, **breakdown: Any) -> Any:
+def interval_coverage(
+    actual: TableLike, lower: TableLike, upper: TableLike, **breakdown: Unpack[Grouping]
+) -> Any:
     """Return the share of actuals within their interval, ends included.
 
     Missing cells are left out. Other arguments are as in `avg_rel_mse`.
@@ -44,7 +50,11 @@ def interval_coverage(actual: Any, lower: Any, upper: Any, **breakdown: Any) -> 
 
 
 def interval_score(
-    actual: Any, lower: Any, upper: Any, coverage: float = 0.9, **breakdown: Any
+    actual: TableLike,
+    lower: TableLike,
+    upper: TableLike,
+    coverage: float = 0.9,
+    **breakdown: Unpack[Grouping],
 ) -> Any:
     """Return the mean of the width plus 2 / (1 − coverage) times any miss. Lower is better.
 
@@ -58,7 +68,7 @@ def interval_score(
     return groups.mean("interval_score", width + 2 * miss / (1 - share))
 
 
-def _misses(groups: Breakdown, lower: Any, upper: Any) -> tuple[Array, Array]:
+def _misses(groups: Breakdown, lower: TableLike, upper: TableLike) -> tuple[Array, Array]:
     low, high = groups.table(lower, "lower"), groups.table(upper, "upper")
     if (low > high).any():
         raise ValueError("lower is above upper in some cells. Pass them in that order.")

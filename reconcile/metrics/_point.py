@@ -1,19 +1,21 @@
 """Scores for point forecasts."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from reconcile._messages import require_count
-from reconcile.linalg._arrays import Array
-from reconcile.linalg._solver import has_gaps
-from reconcile.metrics._breakdown import Breakdown, column_means, mean_of, ratio
+from reconcile._typing import TableLike
+from reconcile.linalg import Array, has_gaps
+from reconcile.metrics._breakdown import Breakdown, Grouping, column_means, mean_of, ratio
 
 _WIDEST_RATIO = 100.0  # Of errors; its square for squared errors.
 
 
-def avg_rel_mse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+def avg_rel_mse(
+    actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
+) -> Any:
     """Return the geometric mean over nodes of MSE(forecast) / MSE(base). Below 1 is a gain.
 
     Tables have shape (rows, nodes), and frames are matched by label. A cell that is missing in
@@ -40,17 +42,23 @@ def avg_rel_mse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
     return _relative("avg_rel_mse", 2, 1.0, Breakdown(actual, **breakdown), forecast, base)
 
 
-def avg_rel_rmse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+def avg_rel_rmse(
+    actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
+) -> Any:
     """Return the square root of `avg_rel_mse`, which describes the arguments."""
     return _relative("avg_rel_rmse", 2, 0.5, Breakdown(actual, **breakdown), forecast, base)
 
 
-def avg_rel_mae(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+def avg_rel_mae(
+    actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
+) -> Any:
     """As `avg_rel_mse`, for mean absolute errors. Ratios are clipped to [0.01, 100]."""
     return _relative("avg_rel_mae", 1, 1.0, Breakdown(actual, **breakdown), forecast, base)
 
 
-def rrmse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+def rrmse(
+    actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
+) -> Any:
     """Return the change in RMSE against the base, in percent. Negative is a gain.
 
     Errors are pooled over the nodes scored, so large nodes weigh most: use `by="level"`. It is
@@ -59,12 +67,21 @@ def rrmse(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
     return _percent_change("rrmse", False, Breakdown(actual, **breakdown), forecast, base)
 
 
-def rsd(actual: Any, forecast: Any, base: Any, **breakdown: Any) -> Any:
+def rsd(
+    actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
+) -> Any:
     """As `rrmse`, for the standard deviation of each node's errors about their own mean."""
     return _percent_change("rsd", True, Breakdown(actual, **breakdown), forecast, base)
 
 
-def mase(actual: Any, forecast: Any, history: Any, *, season: int = 1, **breakdown: Any) -> Any:
+def mase(
+    actual: TableLike,
+    forecast: TableLike,
+    history: TableLike,
+    *,
+    season: int = 1,
+    **breakdown: Unpack[Grouping],
+) -> Any:
     """Return the mean over nodes of MAE(forecast) / MAE(the seasonal naive forecast of `history`).
 
     `season` counts rows, so 1 is a whole cycle in a temporal hierarchy. Nodes whose history is
@@ -76,7 +93,14 @@ def mase(actual: Any, forecast: Any, history: Any, *, season: int = 1, **breakdo
     return _scaled("mase", 1, Breakdown(actual, **breakdown), forecast, history, season)
 
 
-def rmsse(actual: Any, forecast: Any, history: Any, *, season: int = 1, **breakdown: Any) -> Any:
+def rmsse(
+    actual: TableLike,
+    forecast: TableLike,
+    history: TableLike,
+    *,
+    season: int = 1,
+    **breakdown: Unpack[Grouping],
+) -> Any:
     """As `mase`, for root mean squared errors."""
     return _scaled("rmsse", 2, Breakdown(actual, **breakdown), forecast, history, season)
 
@@ -109,7 +133,7 @@ def relative_logs(losses: Array, base_losses: Array, power: int = 2) -> Array:
     return np.log(np.clip(ratio(losses, base_losses), 1 / limit, limit))
 
 
-def _paired_errors(groups: Breakdown, forecast: Any, base: Any) -> tuple[Array, Array]:
+def _paired_errors(groups: Breakdown, forecast: TableLike, base: TableLike) -> tuple[Array, Array]:
     ours = groups.actual - groups.table(forecast, "forecast")
     theirs = groups.actual - groups.table(base, "base")
     if has_gaps(ours) or has_gaps(theirs):
@@ -119,24 +143,26 @@ def _paired_errors(groups: Breakdown, forecast: Any, base: Any) -> tuple[Array, 
 
 
 def _relative(
-    name: str, power: int, root: float, groups: Breakdown, forecast: Any, base: Any
+    name: str, power: int, root: float, groups: Breakdown, forecast: TableLike, base: TableLike
 ) -> Any:
     losses = [np.abs(errors) ** power for errors in _paired_errors(groups, forecast, base)]
 
-    def score(rows: Any, nodes: Any) -> float:
+    def score(rows: Array | slice, nodes: Array | slice) -> float:
         ours, theirs = (np.nansum(loss[:, nodes][rows], axis=0) for loss in losses)
         return float(np.exp(root * mean_of(relative_logs(ours, theirs, power))))
 
     return groups.result(name, score, geometric=True)
 
 
-def _percent_change(name: str, centre: bool, groups: Breakdown, forecast: Any, base: Any) -> Any:
+def _percent_change(
+    name: str, centre: bool, groups: Breakdown, forecast: TableLike, base: TableLike
+) -> Any:
     tables = _paired_errors(groups, forecast, base)
 
     def squares(errors: Array) -> float:
         return float(np.nansum((errors - column_means(errors) if centre else errors) ** 2))
 
-    def score(rows: Any, nodes: Any) -> float:
+    def score(rows: Array | slice, nodes: Array | slice) -> float:
         ours, theirs = (squares(errors[:, nodes][rows]) for errors in tables)
         return float(100 * (np.sqrt(ratio(ours, theirs)) - 1))
 
@@ -144,7 +170,7 @@ def _percent_change(name: str, centre: bool, groups: Breakdown, forecast: Any, b
 
 
 def _scaled(
-    name: str, power: int, groups: Breakdown, forecast: Any, history: Any, season: int
+    name: str, power: int, groups: Breakdown, forecast: TableLike, history: TableLike, season: int
 ) -> Any:
     losses = np.abs(groups.actual - groups.table(forecast, "forecast")) ** power
     past = groups.columns.learn(history, "history")
@@ -152,7 +178,7 @@ def _scaled(
         raise ValueError(f"history has {len(past)} rows, and needs more than season={season}.")
     scale = column_means(np.abs(past[season:] - past[:-season]) ** power)
 
-    def score(rows: Any, nodes: Any) -> float:
+    def score(rows: Array | slice, nodes: Array | slice) -> float:
         return mean_of(ratio(column_means(losses[:, nodes][rows]), scale[nodes]) ** (1 / power))
 
     return groups.result(name, score)

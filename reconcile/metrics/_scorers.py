@@ -1,14 +1,17 @@
 """Scorers for scikit-learn's `scoring=`, which measure an estimator against the base forecasts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
+from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from reconcile._messages import require_choice, warn
-from reconcile._validation import Columns, require_same_rows
+from reconcile._steps import Step, capabilities_of, searched, steps_of, transformed, with_options
+from reconcile._typing import LevelWeights, OptionValue, TableLike
+from reconcile._validation import HORIZON, Columns, require_same_rows
 from reconcile.metrics._point import avg_rel_mae, avg_rel_mse, avg_rel_rmse
 
 _METRICS = {"mse": avg_rel_mse, "rmse": avg_rel_rmse, "mae": avg_rel_mae}
@@ -19,26 +22,30 @@ class _SkillScorer:
     metric: str = "mse"
     levels: Any = None
 
-    def __call__(self, estimator: Any, X: Any, y: Any = None, **options: Any) -> float:
-        estimator = getattr(estimator, "best_estimator_", estimator)
-        if hasattr(estimator, "predict_base"):
-            X, y, estimator = (
-                estimator.predict_base(X),
-                estimator._all_nodes(y),
-                estimator.reconciler_,
-            )
-        columns, steps = fitted_columns(estimator), steps_of(estimator)
+    def __call__(
+        self,
+        estimator: BaseEstimator,
+        X: TableLike,
+        y: TableLike | None = None,
+        **options: OptionValue,
+    ) -> float:
+        estimator = searched(estimator)
+        if is_regressor := hasattr(estimator, "predict_base"):
+            X, estimator = estimator.predict_base(X), estimator.reconciler_
+        columns = fitted_columns(estimator)
+        y = columns.all_nodes(y) if is_regressor and y is not None else y
+        if not any(HORIZON in capabilities_of(step).options for step in steps_of(estimator)):
+            options.pop(HORIZON.name, None)  # A search passes it to every candidate.
         base = columns.read(X, "residuals" if y is None else "base").values
         if y is None:
-            actual, result = np.zeros(base.shape), residuals_after(steps, X, options)
+            actual, result = np.zeros(base.shape), _residuals_after(estimator, X, options)
             if result is None:
                 return np.nan
         else:
-            actual, result = columns.read(y, "actuals").values, X
+            actual = columns.read(y, "actuals").values
             require_same_rows(base, actual, X, y)
-            for step, its_options in _with_options(steps, options):
-                result = step.transform(result, **its_options)
-        forecast = columns._read(result, "The output").values
+            result = transformed(estimator, X, options)
+        forecast = columns.match(result, "The output").values
         relative = _METRICS[self.metric]
         return 1 - relative(actual, forecast, base, hierarchy=columns.hierarchy, levels=self.levels)
 
@@ -53,7 +60,7 @@ def horizon_request() -> Any:
     return request
 
 
-def make_skill_scorer(metric: str = "mse", *, levels: Any = None) -> Any:
+def make_skill_scorer(metric: str = "mse", *, levels: LevelWeights | None = None) -> Any:
     """Return a scorer for `scoring=`: 1 − AvgRelMSE, AvgRelRMSE or AvgRelMAE against the base.
 
     It scores a reconciler or a whole pipeline, with or without actuals y, and also a
@@ -72,43 +79,31 @@ def make_skill_scorer(metric: str = "mse", *, levels: Any = None) -> Any:
 skill_scorer = make_skill_scorer()
 
 
-def steps_of(estimator: Any) -> list[Any]:
-    """Return the steps of a pipeline, however nested, or a lone estimator."""
-    if not isinstance(estimator, Pipeline):
-        return [] if estimator is None or isinstance(estimator, str) else [estimator]
-    return [inner for _, step in estimator.steps for inner in steps_of(step)]
+def fitted_columns(estimator: BaseEstimator) -> Columns:
+    """Return those of the first step that has something to add up."""
+    own = [step.columns_ for step in steps_of(estimator) if isinstance(step, Step)]
+    if not own:
+        raise TypeError(
+            "This scorer needs a reconciler, or a pipeline with one; got a "
+            f"{type(estimator).__name__}."
+        )
+    return next((one for one in own if len(one.hierarchy.constraints.upper)), own[-1])
 
 
-def fitted_columns(estimator: Any) -> Columns:
-    for step in steps_of(estimator):
-        if hasattr(step, "_given_hierarchy"):
-            return step._fitted_columns()
-    raise TypeError(
-        f"This scorer needs a reconciler, or a pipeline with one; got a {type(estimator).__name__}."
-    )
-
-
-def residuals_after(steps: list[Any], residuals: Any, options: dict[str, Any]) -> Any:
+def _residuals_after(
+    estimator: BaseEstimator, residuals: TableLike, options: Mapping[str, OptionValue]
+) -> Any:
     """Pass residuals through the steps, or return None if one of them cannot take residuals."""
-    for step, its_options in _with_options(steps, options):
-        if hasattr(step, "_scored_residuals"):
-            residuals = step._scored_residuals(residuals, **its_options)
-        else:
-            warn(f"Without actuals, {type(step).__name__} is applied to residuals. Pass y.")
+    for step, its_options in with_options(estimator, options):
+        name = type(step).__name__
+        if not isinstance(step, Step):
+            warn(f"Without actuals, {name} is applied to residuals. Pass y.")
             residuals = step.transform(residuals)
-        if residuals is None:
+            continue
+        if not step.capabilities().keeps_coherent:
+            warn(f"{name} cannot be scored on residuals, so its score is NaN. Pass actuals as y.")
             return None
+        if step.capabilities().bounded:
+            warn(f"Without actuals, {name} is scored without its limits. Pass actuals as y.")
+        residuals = step.transform_residuals(residuals, **its_options)
     return residuals
-
-
-def _with_options(steps: list[Any], options: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
-    """Give each step the keyword arguments that it takes. Any step may ignore a horizon."""
-    taken: list[set[str]] = [
-        step._options() if hasattr(step, "_options") else set() for step in steps
-    ]
-    if unknown := options.keys() - set().union(*taken) - {"horizon"}:
-        raise TypeError(f"No step takes {sorted(unknown)}.")
-    return [
-        (step, {name: options[name] for name in options.keys() & names})
-        for step, names in zip(steps, taken, strict=True)
-    ]

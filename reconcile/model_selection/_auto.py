@@ -4,20 +4,18 @@ from typing import Any
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
+from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import counted, listed, silenced, warn
+from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array
-from reconcile.metrics._breakdown import mean_of
-from reconcile.metrics._point import relative_logs
+from reconcile.linalg import Array
+from reconcile.metrics import mean_of, relative_logs
 from reconcile.model_selection._candidates import default_candidates, named_candidates, with_limits
 from reconcile.model_selection._held_out import cross_validate
 from reconcile.model_selection._stacking import stacking_weights
-from reconcile.reconcilers import MinTReconciler, Reconciler
-from reconcile.reconcilers._average import Blend
-from reconcile.reconcilers._limits import Limits
-from reconcile.reconcilers._nesting import first_hierarchy, fit_inner
+from reconcile.reconcilers import Blend, Limits, MinTReconciler, Reconciler, fit_inner
 
 _FOLDS = 5
 _FEWEST_ROWS = 3
@@ -68,13 +66,13 @@ class AutoReconciler(Blend):
         self,
         hierarchy: Hierarchy | None = None,
         *,
-        candidates: Any = None,
-        cv: Any = None,
+        candidates: Candidates | None = None,
+        cv: Splitter | None = None,
         n_jobs: int | None = None,
         combine: bool = True,
         nonnegative: bool | str = False,
-        bounds: Any = None,
-        immutable: Any = None,
+        bounds: Bounds | None = None,
+        immutable: NodeSelector | None = None,
     ) -> None:
         self.hierarchy = hierarchy
         self.candidates = candidates
@@ -87,7 +85,7 @@ class AutoReconciler(Blend):
 
     def summary(self) -> str:
         """Say in one paragraph what was chosen, and why."""
-        self._fitted_columns()
+        check_is_fitted(self)
         results = self.cv_results_
         names, weights, scores = (
             results[key] for key in ("candidate", "weight", "mean_test_score")
@@ -112,12 +110,14 @@ class AutoReconciler(Blend):
             f"(below 1 is a gain). Alone, they scored: {', '.join(tried)}.{''.join(failed)}"
         )
 
-    def _given_hierarchy(self) -> Any:
-        if self.hierarchy is None and self.candidates is not None:
-            return first_hierarchy(named_candidates(self.candidates).values())
-        return self.hierarchy
+    def _given_members(self) -> list[Reconciler]:
+        given = ["shr"] if self.candidates is None else self.candidates
+        return list(named_candidates(given).values())
 
-    def _learn(self, history: History) -> None:
+    def given_hierarchy(self) -> Hierarchy | None:
+        return self.hierarchy or super().given_hierarchy()
+
+    def learn(self, history: History) -> None:
         residuals = history.required_residuals("AutoReconciler")
         Limits(self._columns, self.nonnegative, self.bounds, self.immutable)  # Fails early.
         # What is wrong with the data is said once, not by every candidate.
@@ -137,8 +137,11 @@ class AutoReconciler(Blend):
                 try:
                     with silenced():
                         members[index] = fit_inner(limited, history, self._columns)
-                    if members[index]._keeps_actuals and members[index]._is_linear:
-                        members[index]._linear(np.nan_to_num(residuals[-1:].T))  # It may diverge.
+                    if (
+                        members[index].capabilities().keeps_coherent
+                        and members[index].capabilities().linear
+                    ):
+                        members[index].apply_map(np.nan_to_num(residuals[-1:].T))  # It may diverge.
                 except Exception as error:
                     errors[index] = str(error) or repr(error)
             if not any(errors[index] for index in np.flatnonzero(weights)):

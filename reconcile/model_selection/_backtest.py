@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
+from reconcile._frames import is_frame
 from reconcile._messages import listed, require_count, warn, with_progress
+from reconcile._steps import searched
+from reconcile._typing import LevelWeights, Names, TableLike
 from reconcile._validation import Columns, read_probabilities, require_same_rows
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array
-from reconcile.metrics import avg_rel_mse
-from reconcile.metrics._breakdown import Breakdown
+from reconcile.linalg import Array
+from reconcile.metrics import Breakdown, avg_rel_mse
 from reconcile.model_selection._ranks import FriedmanTest, critical_distance, friedman
-from reconcile.reconcilers._nesting import first_hierarchy
+from reconcile.reconcilers import first_hierarchy
 
 
 class BacktestResult:
@@ -50,7 +52,11 @@ class BacktestResult:
         return self.table().to_string(index=False)
 
     def table(
-        self, by: Any = None, *, metric: Callable[..., Any] = avg_rel_mse, levels: Any = None
+        self,
+        by: Names | None = None,
+        *,
+        metric: Callable[..., Any] = avg_rel_mse,
+        levels: LevelWeights | None = None,
     ) -> pd.DataFrame:
         """Return a tidy frame of each `method`'s score, overall or by level, order and horizon.
 
@@ -72,14 +78,16 @@ class BacktestResult:
             parts[-1].insert(0, "method", method)
         return pd.concat(parts, ignore_index=True)
 
-    def friedman(self, *, levels: Any = None) -> FriedmanTest:
+    def friedman(self, *, levels: LevelWeights | None = None) -> FriedmanTest:
         """Test whether the methods and the base forecasts differ in their rank by MSE at each node.
 
         The test takes nodes for independent, which they are not, so it overstates the evidence.
         """
         return friedman(self._ranks(levels).to_numpy())
 
-    def nemenyi(self, significance: float = 0.05, *, levels: Any = None) -> pd.DataFrame:
+    def nemenyi(
+        self, significance: float = 0.05, *, levels: LevelWeights | None = None
+    ) -> pd.DataFrame:
         """Return each `method`'s `mean_rank` over nodes, best first, between `lower` and `upper`.
 
         Methods whose intervals do not overlap differ; `worse_than_best` marks those that do not
@@ -96,9 +104,9 @@ class BacktestResult:
         failed = set(self.failures["method"])
         return {name: values for name, values in self.forecasts.items() if name not in failed}
 
-    def _ranks(self, levels: Any) -> pd.DataFrame:
+    def _ranks(self, levels: LevelWeights | None) -> pd.DataFrame:
         tables = {"base": self.base} | self._complete()
-        nodes = Breakdown(self.actual, self.hierarchy, levels=levels)._selected()
+        nodes = Breakdown(self.actual, self.hierarchy, levels=levels).selected()
         squares = np.array([(table - self.actual)[:, nodes] ** 2 for table in tables.values()])
         present = ~np.isnan(squares).any(axis=0)
         losses = np.where(present, squares, 0.0).sum(axis=1).T[present.any(axis=0)]
@@ -143,11 +151,11 @@ def backtest(
             "origins must be a list of (residuals, base, actual), or of "
             "(past_base, past_actuals, base, actual)."
         )
-    hierarchy = first_hierarchy(getattr(one, "estimator", one) for one in reconcilers.values())
+    hierarchy = first_hierarchy(map(searched, reconcilers.values()))
     if hierarchy is None:
         raise ValueError("The reconcilers need a hierarchy. Pass it to each as hierarchy=.")
     columns = Columns(hierarchy)
-    if hasattr(origins[0][0], "columns"):
+    if is_frame(origins[0][0]):
         columns.learn(origins[0][0], "The first origin")
     base = [columns.learn(origin[-2], "base") for origin in origins]
     actual = [columns.learn(origin[-1], "actual") for origin in origins]
@@ -182,7 +190,7 @@ def backtest(
 
 
 def rolling_origins(
-    base: Any, actual: Any, *, initial: int, horizon: int = 1, window: int | None = None
+    base: TableLike, actual: TableLike, *, initial: int, horizon: int = 1, window: int | None = None
 ) -> list[tuple[Any, Any, Any, Any]]:
     """Cut past forecasts and actuals into origins for `backtest`.
 
@@ -200,9 +208,9 @@ def rolling_origins(
     ]
 
 
-def _forecast(reconciler: Any, origin: Any, columns: Columns) -> Array | str:
+def _forecast(reconciler: BaseEstimator, origin: Any, columns: Columns) -> Array | str:
     *past, base = origin
     try:
-        return columns._read(clone(reconciler).fit(*past).transform(base), "The output").values
+        return columns.match(clone(reconciler).fit(*past).transform(base), "The output").values
     except Exception as error:
         return f"{type(error).__name__}: {error}"

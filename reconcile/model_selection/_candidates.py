@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 
 from reconcile._messages import listed
+from reconcile._typing import Candidates
 from reconcile.hierarchy import Hierarchy
-from reconcile.reconcilers import IterativeReconciler, MinTReconciler, Reconciler
-from reconcile.reconcilers._nesting import as_reconciler
+from reconcile.reconcilers import IterativeReconciler, MinTReconciler, Reconciler, as_reconciler
 
 _FEW_ROWS = 8  # Below this, variances are too noisy to beat a count of leaves for sure.
 _ROWS_PER_UNKNOWN = 2  # An unshrunk covariance doubles the error when rows fall to this multiple.
@@ -20,17 +21,17 @@ def default_candidates(
     hierarchy: Hierarchy, n_rows: int, *, only_mint: bool
 ) -> dict[str, Reconciler]:
     """Return candidates by name, given how many rows each fold trains on."""
-    has_time, has_series = hierarchy._width > 1, hierarchy._n_series > 1
+    has_time, has_series = hierarchy.grid.width > 1, hierarchy.grid.n_series > 1
     n_constraints = hierarchy.n_nodes - hierarchy.n_bottom
-    slots = hierarchy._width - hierarchy._order_slots[1].start
+    slots = hierarchy.grid.period
     in_time = "acov" if n_rows >= _ROWS_PER_UNKNOWN * slots else "sar1"
     suits = {
-        "struc": n_rows < _FEW_ROWS and _counts_leaves(hierarchy),
+        "struc": n_rows < _FEW_ROWS and hierarchy.constraints.equations is None,
         "wlsv": True,
         in_time: has_time,
         "shr": True,
         "bdshr": has_time and has_series,
-        "wishart": has_time and not has_series and hierarchy._width <= _WIDEST_WISHART,
+        "wishart": has_time and not has_series and hierarchy.grid.width <= _WIDEST_WISHART,
         "sam": n_rows >= max(_FEW_ROWS, 2 * _ROWS_PER_UNKNOWN * n_constraints),
     }
     candidates: dict[str, Reconciler] = {
@@ -41,15 +42,7 @@ def default_candidates(
     return candidates
 
 
-def _counts_leaves(hierarchy: Hierarchy) -> bool:
-    try:
-        hierarchy._leaf_counts("struc")
-    except ValueError:
-        return False
-    return True
-
-
-def named_candidates(candidates: Any) -> dict[str, Reconciler]:
+def named_candidates(candidates: Candidates) -> dict[str, Reconciler]:
     if not isinstance(candidates, Mapping | list | tuple) or not candidates:
         raise ValueError("candidates must be a list or a dict of reconcilers or covariance names.")
     named: dict[str, Reconciler] = {}
@@ -69,7 +62,7 @@ def with_limits(candidate: Reconciler, **limits: Any) -> Reconciler:
     given = {
         name: value for name, value in limits.items() if value is not None and value is not False
     }
-    prefix = f"{candidate.steps[-1][0]}__" if hasattr(candidate, "steps") else ""
+    prefix = f"{candidate.steps[-1][0]}__" if isinstance(candidate, Pipeline) else ""
     if missing := [name for name in given if prefix + name not in candidate.get_params()]:
         raise ValueError(
             f"{type(candidate).__name__} does not take {listed(missing)}. Leave it out."

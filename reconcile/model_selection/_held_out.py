@@ -5,9 +5,8 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._messages import silenced, with_progress
 from reconcile._validation import Batch, Columns, History
-from reconcile.linalg._arrays import Array, chunks
-from reconcile.reconcilers import Reconciler
-from reconcile.reconcilers._nesting import fit_inner
+from reconcile.linalg import Array, chunks
+from reconcile.reconcilers import Reconciler, fit_inner
 
 
 def cross_validate(
@@ -49,11 +48,10 @@ def _held_out(
     try:
         with silenced():
             fitted = fit_inner(candidate, past, columns)
-            options = {} if future.horizon is None else {"horizon": future.horizon}
-            if fitted._keeps_actuals or future.y is None or future.X is None:
-                return fitted._residuals_of(
-                    Batch.of(future.required_residuals("AutoReconciler"), **options)
+            if fitted.capabilities().keeps_coherent or future.y is None or future.X is None:
+                return fitted.run_residuals(
+                    Batch.of(future.required_residuals("AutoReconciler"), horizon=future.horizon)
                 )
-            return future.y - fitted._reconcile(Batch.of(future.X, **options))
+            return future.y - fitted.run(Batch.of(future.X, horizon=future.horizon))
     except Exception as error:
         return str(error) or repr(error)

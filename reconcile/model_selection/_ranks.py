@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 
 
 class FriedmanTest(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any, Self
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.metrics import r2_score
 from sklearn.model_selection import TimeSeriesSplit, check_cv
@@ -14,10 +15,12 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._frames import new_frame, read_table
-from reconcile._validation import Columns, History
-from reconcile.linalg._arrays import Array
-from reconcile.reconcilers._nesting import as_reconciler, fit_inner
+from reconcile._frames import eager_frame, is_frame, new_frame
+from reconcile._steps import capabilities_of
+from reconcile._typing import Splitter, TableLike
+from reconcile._validation import Columns, History, require_hierarchy
+from reconcile.linalg import Array
+from reconcile.reconcilers import first_hierarchy, fit_inner
 
 _SPLITS = 5
 
@@ -55,17 +58,24 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, estimator: Any, reconciler: Any, *, cv: Any = None, n_jobs: int | None = None
+        self,
+        estimator: BaseEstimator,
+        reconciler: BaseEstimator,
+        *,
+        cv: Splitter | None = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.estimator = estimator
         self.reconciler = reconciler
         self.cv = cv
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: TableLike, y: TableLike) -> Self:
         """Learn from features X and targets y, which holds all nodes or only the bottom ones."""
-        columns = Columns(as_reconciler(self.reconciler)._hierarchy_for(y))
-        targets = columns.learn(_all_nodes(y, columns), "y")
+        columns = Columns(
+            require_hierarchy(first_hierarchy([self.reconciler]), type(self.reconciler).__name__)
+        )
+        targets = columns.learn(columns.all_nodes(y), "y")
         if np.shape(X)[0] != len(targets):
             raise ValueError(
                 f"X has {np.shape(X)[0]} rows but y has {len(targets)}. Pass one of each."
@@ -82,16 +92,16 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.reconciler_ = fit_inner(self.reconciler, history, columns)
         self.estimator_ = model.fit(X, targets)
         self._labels = columns.fit_labels
-        self._backend = nw.from_native(y).implementation.value if hasattr(y, "columns") else None
+        self._backend = eager_frame(y, "y").implementation.value if is_frame(y) else None
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(model, name):
                 setattr(self, name, getattr(model, name))
         return self
 
-    def predict_base(self, X: Any) -> Any:
+    def predict_base(self, X: TableLike) -> Any:
         """Return the regressor's own forecasts of all nodes, which need not add up."""
         check_is_fitted(self)
-        names = list(self.reconciler_._columns.names)
+        names = list(self.reconciler_.columns_.names)
         values = np.asarray(self.estimator_.predict(X), dtype=np.float64).reshape(-1, len(names))
         if self._labels is None:
             return values
@@ -99,25 +109,25 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         frame = nw.from_native(frame).select(self._labels).to_native()
         return (
             frame.set_axis(X.index)
-            if isinstance(frame, pd.DataFrame) and hasattr(X, "iloc")
+            if isinstance(frame, pd.DataFrame) and isinstance(X, pd.DataFrame | pd.Series)
             else frame
         )
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: TableLike) -> Any:
         """Return forecasts of all nodes that add up. They are a frame if y was one."""
         base = self.predict_base(X)
         return self.reconciler_.transform(base)
 
-    @available_if(lambda self: hasattr(self.reconciler, "predict_interval"))
-    def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
+    @available_if(lambda self: capabilities_of(self.reconciler).intervals)
+    def predict_interval(self, X: TableLike, coverage: float = 0.9) -> tuple[Any, Any]:
         """Return `(lower, upper)`, if the reconciler is probabilistic."""
         base, reconciler = self.predict_base(X), self.reconciler_
         return reconciler.predict_interval(base, coverage)  # type: ignore[attr-defined]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean R² over all nodes."""
-        forecast, columns = self.predict(X), self.reconciler_._columns
-        tables = (columns._read(table, "y").values for table in (self._all_nodes(y), forecast))
+        forecast, columns = self.predict(X), self.reconciler_.columns_
+        tables = (columns.match(table, "y").values for table in (columns.all_nodes(y), forecast))
         return float(r2_score(*tables, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:
@@ -126,9 +136,6 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
 
-    def _all_nodes(self, y: Any) -> Any:
-        return _all_nodes(y, self.reconciler_._columns)
-
     def _splitter(self, n_rows: int) -> Any:
         if n_rows < 3:
             raise ValueError(f"Out-of-fold errors need at least 3 rows; got {n_rows}.")
@@ -136,12 +143,6 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return TimeSeriesSplit(cv) if isinstance(cv, int | np.integer) else check_cv(cv)
 
 
-def _all_nodes(y: Any, columns: Columns) -> Any:
-    hierarchy = columns.hierarchy
-    is_bottom = read_table(y, "y").values.shape[1] == hierarchy.n_bottom
-    return hierarchy.aggregate(y) if is_bottom else y
-
-
-def _out_of_fold(model: Any, X: Any, targets: Array, train: Array, test: Array) -> Array:
+def _out_of_fold(model: Any, X: TableLike, targets: Array, train: Array, test: Array) -> Array:
     fitted = clone(model).fit(_safe_indexing(X, train), targets[train])
     return np.reshape(fitted.predict(_safe_indexing(X, test)), (len(test), -1))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 
 _SMALLEST_RATIO = 1e-4  # As in AvgRelMSE.
 _NEGLIGIBLE = 0.02

@@ -1,5 +1,6 @@
 """Figures. Each function draws on `ax`, or on a new one, and returns it."""
 
+from reconcile.plotting._axes import height_for
 from reconcile.plotting._results import plot_convergence, plot_forecasts, plot_gain, plot_ranks
 from reconcile.plotting._structure import plot_correlation, plot_hierarchy
 

@@ -1,30 +1,36 @@
 """Figures of forecasts and of how good they are."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from reconcile._frames import selected_keys
+from reconcile._typing import NodeSelector, TableLike
 from reconcile._validation import Columns, require_hierarchy
 from reconcile.hierarchy import Hierarchy
-from reconcile.hierarchy._cycles import order_of_slot
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 from reconcile.metrics import avg_rel_mse
 from reconcile.plotting._axes import GAIN, LOSS, MUTED, axes, height_for, label_rows, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_LINES = 5
 
 
 def plot_forecasts(
-    base: Any,
-    reconciled: Any,
+    base: TableLike,
+    reconciled: TableLike,
     *,
     hierarchy: Hierarchy,
-    nodes: Any = 0,
+    nodes: NodeSelector = 0,
     interval: tuple[Any, Any] | None = None,
-    actual: Any = None,
-    ax: Any = None,
-) -> Any:
+    actual: TableLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw base against reconciled forecasts, with any `(lower, upper)` interval and actuals.
 
     `nodes` holds names of nodes or levels, or positions; the 5 largest are shown. A temporal
@@ -46,12 +52,12 @@ def plot_forecasts(
             {key: table[:, lines[name]].ravel() for key, table in values.items()},
             f"C{number}",
         )
-        steps: Any = (
-            (np.arange(len(own["base"])) + 1)
-            * (hierarchy._width - hierarchy._order_slots[1].start)
-            / len(lines[name])
-        )
-        if hierarchy._width == 1 and isinstance(getattr(base, "index", None), pd.DatetimeIndex):
+        steps: Any = (np.arange(len(own["base"])) + 1) * (hierarchy.grid.period) / len(lines[name])
+        if (
+            hierarchy.grid.width == 1
+            and isinstance(base, pd.DataFrame)
+            and isinstance(base.index, pd.DatetimeIndex)
+        ):
             steps = base.index
         marker = "o" if len(steps) <= 12 else ""
         if interval is not None:
@@ -88,14 +94,14 @@ def plot_forecasts(
 
 
 def plot_gain(
-    actual: Any,
-    forecast: Any,
-    base: Any,
+    actual: TableLike,
+    forecast: TableLike,
+    base: TableLike,
     *,
     hierarchy: Hierarchy,
     by: str = "level",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw how much of the base forecasts' squared error is gone, by level or another grouping."""
     table = avg_rel_mse(actual, forecast, base, hierarchy=hierarchy, by=by)
     gains, ax = 100 * (1 - table["avg_rel_mse"]), axes(ax, height_for(len(table)))
@@ -114,19 +120,19 @@ def plot_gain(
     return ax
 
 
-def plot_ranks(ranks: pd.DataFrame, *, ax: Any = None) -> Any:
+def plot_ranks(ranks: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the frame from `BacktestResult.nemenyi`. Those in the band tie with the best."""
     ax, best = axes(ax, height_for(len(ranks))), ranks.iloc[0]
     colours = np.where(ranks["worse_than_best"], LOSS, GAIN)
     ax.axvspan(best["lower"], best["upper"], color=GAIN, alpha=0.12, linewidth=0)
-    ax.hlines(range(len(ranks)), ranks["lower"], ranks["upper"], colors=colours)
+    ax.hlines(range(len(ranks)), ranks["lower"], ranks["upper"], colors=colours.tolist())
     ax.scatter(ranks["mean_rank"], range(len(ranks)), color=colours, zorder=3)
     label_rows(ax, ranks["method"])
     ax.set_xlabel("Mean rank over nodes (lower is better)")
     return ax
 
 
-def plot_convergence(path: pd.DataFrame, *, ax: Any = None) -> Any:
+def plot_convergence(path: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the frame from `IterativeReconciler.incoherence_path`."""
     ax = axes(ax)
     for side, label, colour in (
@@ -144,31 +150,31 @@ def plot_convergence(path: pd.DataFrame, *, ax: Any = None) -> Any:
             label=label,
         )
     ax.set(xlabel="Round", ylabel="Largest gap", yscale="log")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.legend(frameon=False)
     return ax
 
 
-def _lines(columns: Columns, nodes: Any) -> dict[str, Array]:
+def _lines(columns: Columns, nodes: NodeSelector) -> dict[str, Array]:
     """Return the columns that make up each line: all slots of one series at one order."""
     hierarchy, lines = columns.hierarchy, {}
-    keys = [nodes] if np.isscalar(nodes) else list(nodes)
+    keys = selected_keys(nodes)
     if not keys:
         raise ValueError("nodes is empty. Name a node or a level.")
-    orders = order_of_slot(hierarchy)
+    orders = hierarchy.grid.order_of_slot()
     for node in np.concatenate([columns.locate(key, "nodes") for key in keys]):
-        slot = node % hierarchy._width
+        slot = node % hierarchy.grid.width
         cells = node - slot + np.flatnonzero(orders == orders[slot])
         name = columns.names[cells[0]]
-        lines[name if hierarchy._width == 1 else name.removesuffix("_1")] = cells
+        lines[name if hierarchy.grid.width == 1 else name.removesuffix("_1")] = cells
     return lines
 
 
-def _label_time(ax: Any, steps: Any) -> None:
+def _label_time(ax: Axes, steps: Any) -> None:
     from matplotlib.dates import ConciseDateFormatter
 
     if isinstance(steps, pd.DatetimeIndex):
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     else:
         ax.set_xlabel("Periods ahead")
-        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        ax.locator_params("x", integer=True, min_n_ticks=1)

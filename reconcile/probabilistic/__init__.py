@@ -4,6 +4,7 @@ from reconcile.probabilistic._bootstrap import BootstrapReconciler
 from reconcile.probabilistic._conformal import ConformalReconciler
 from reconcile.probabilistic._gaussian import GaussianReconciler
 from reconcile.probabilistic._score_optimal import ScoreOptimalReconciler
+from reconcile.probabilistic._wrapper import IntervalWrapper
 
 __all__ = [
     "BootstrapReconciler",

@@ -1,15 +1,14 @@
 """Forecast distributions from resampled residuals."""
 
-from typing import Any
-
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from reconcile._messages import require_count
+from reconcile._typing import Seed
 from reconcile._validation import Batch, History
-from reconcile.covariance._moments import borrowed, node_moments
+from reconcile.covariance import borrowed, node_moments
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, map_rows
-from reconcile.linalg._solver import has_gaps
+from reconcile.linalg import Array, has_gaps, map_rows
 from reconcile.probabilistic._sampling import SamplingWrapper
 
 
@@ -37,11 +36,11 @@ class BootstrapReconciler(SamplingWrapper):
 
     def __init__(
         self,
-        reconciler: Any,
+        reconciler: BaseEstimator,
         *,
         block_length: int | None = None,
         n_samples: int = 1000,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.reconciler = reconciler
         self.block_length = block_length
@@ -63,7 +62,7 @@ class BootstrapReconciler(SamplingWrapper):
         if has_gaps(self._pool.rows):
             return None
         # Weibull's positions give a new error the chance that was asked for, even from few rows.
-        errors = map_rows(self._linear, self._pool.rows)
+        errors = map_rows(self.apply_map, self._pool.rows)
         return np.quantile(errors, probabilities, axis=0, method="weibull")[:, None]
 
 

@@ -4,12 +4,13 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from reconcile._messages import silenced, warn
 from reconcile._validation import Batch, History
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 from reconcile.probabilistic._wrapper import IntervalWrapper
-from reconcile.reconcilers._nesting import fit_inner
+from reconcile.reconcilers import fit_inner
 
 
 class ConformalReconciler(IntervalWrapper):
@@ -31,7 +32,7 @@ class ConformalReconciler(IntervalWrapper):
     reconciler_ : the reconciler, fitted on the other rows
     """
 
-    def __init__(self, reconciler: Any, *, calibration_size: float = 0.5) -> None:
+    def __init__(self, reconciler: BaseEstimator, *, calibration_size: float = 0.5) -> None:
         self.reconciler = reconciler
         self.calibration_size = calibration_size
 
@@ -54,9 +55,9 @@ class ConformalReconciler(IntervalWrapper):
         unseen = history.rows(is_kept)
         if unseen.X is not None and unseen.y is not None:
             with silenced():
-                errors = unseen.y - self.reconciler_._reconcile(Batch.of(unseen.X))
+                errors = unseen.y - self.reconciler_.run(Batch.of(unseen.X))
         else:
-            errors = self.reconciler_._residuals_of(Batch.of(unseen.required_residuals("")))
+            errors = self.reconciler_.run_residuals(Batch.of(unseen.required_residuals("")))
         self._sizes = np.sort(np.abs(errors), axis=0)  # NaN is last.
         self._counts = (~np.isnan(errors)).sum(axis=0)
 
@@ -87,8 +88,8 @@ class ConformalReconciler(IntervalWrapper):
         offsets = np.sign(probabilities - 0.5)[:, None] * [
             widths[coverage] for coverage in coverages
         ]
-        values, limits = self._reconcile(batch) + offsets[:, None], self._final_limits()
+        values, limits = self.run(batch) + offsets[:, None], self.final_limits()
         if None in limits:
             return values
-        lower, upper = zip(*(one.range(batch) for one in limits), strict=True)
+        lower, upper = zip(*(one.range(batch) for one in limits if one), strict=True)
         return np.clip(values, np.min(lower, axis=0), np.max(upper, axis=0))

@@ -1,19 +1,19 @@
 """Gaussian forecast distributions."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
+from sklearn.base import BaseEstimator
 
-from reconcile._validation import Batch, History
-from reconcile.covariance import CovarianceEstimator
-from reconcile.covariance._names import CovarianceSlots
-from reconcile.covariance._sides import fit_side
-from reconcile.linalg import StructuredMatrix
-from reconcile.linalg._arrays import Array, equal_rows, reciprocal
+from reconcile._steps import Capabilities
+from reconcile._typing import CovarianceLike, Seed
+from reconcile._validation import STD, Batch, History
+from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side
+from reconcile.linalg import Array, StructuredMatrix, equal_rows, reciprocal
 from reconcile.probabilistic._sampling import SamplingWrapper
-from reconcile.reconcilers import MinTReconciler
-from reconcile.reconcilers._nesting import fit_inner
+from reconcile.reconcilers import MinTReconciler, fit_inner
 
 _EXACT_SOLVES = 100_000  # An exact variance takes about one solve for each node.
 
@@ -54,19 +54,20 @@ class GaussianReconciler(CovarianceSlots, SamplingWrapper):
 
     def __init__(
         self,
-        reconciler: Any,
-        covariance: Any = "shr",
+        reconciler: BaseEstimator,
+        covariance: CovarianceLike = "shr",
         *,
         n_samples: int = 1000,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.reconciler = reconciler
         self.covariance = covariance
         self.n_samples = n_samples
         self.random_state = random_state
 
-    def _options(self) -> set[str]:
-        return super()._options() | {"std"}
+    def capabilities(self) -> Capabilities:
+        inner = super().capabilities()
+        return replace(inner, options={STD, *inner.options})
 
     def _calibrate(self, history: History) -> None:
         if history.residuals is None:
@@ -75,38 +76,35 @@ class GaussianReconciler(CovarianceSlots, SamplingWrapper):
             history = History(self._fit_reconciler(history))
         inner: Any = self.reconciler_
         is_plain_mint = isinstance(inner, MinTReconciler) and inner.along is None
-        is_named = (
-            is_plain_mint and isinstance(inner.covariance, str) and isinstance(self.covariance, str)
-        )
+        name = self.covariance.lower() if isinstance(self.covariance, str) else None
         # Sharing MinT's estimate saves a fit, and lets its solver give the variances.
         self.covariance_estimator_: CovarianceEstimator = (
             inner.covariance_estimator_
-            if is_named and inner.covariance.lower() == self.covariance.lower()
+            if is_plain_mint
+            and isinstance(inner.covariance, str)
+            and inner.covariance.lower() == name
             else fit_side(self.covariance, history, self._columns)
         )
-        if self.covariance_estimator_._is_unitless:
+        if not self.covariance_estimator_.has_units:
             raise ValueError(
                 f"covariance={self.covariance!r} has no units, so it cannot size an interval. "
                 "Use 'shr' or 'wlsv' here; the wrapped reconciler may keep its own."
             )
         self._known_variance: Array | None = None
 
-    def _own_covariance(self) -> StructuredMatrix:
+    def own_covariance(self) -> StructuredMatrix:
         return self.covariance_estimator_.operator_
 
     def _scales(self, batch: Batch) -> tuple[Array, Array]:
         """Return each row's factors on W's deviations, and the variances where W has none."""
-        own = np.sqrt(self._own_covariance().diagonal())
-        if "std" not in batch.options:
+        own = np.sqrt(self.own_covariance().diagonal())
+        if (given := batch.get(STD)) is None:
             return np.ones((1, len(own))), np.zeros((1, len(own)))
-        given = batch.per_row(self._columns.read(batch.options["std"], "std").values, "std")
-        if (given < 0).any():
-            raise ValueError("std has a negative value. Pass standard deviations.")
         given = np.where(np.isnan(given), own, given)
         return np.where(own > 0, given * reciprocal(own), 1.0), (given * (own == 0)) ** 2
 
     def _errors(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
-        errors = self._own_covariance()._sample(rng, count * len(batch.values))
+        errors = self.own_covariance().sample(rng, count * len(batch.values))
         factors, extra = self._scales(batch)
         errors = errors.T.reshape(count, *batch.values.shape) * factors
         return (
@@ -116,7 +114,7 @@ class GaussianReconciler(CovarianceSlots, SamplingWrapper):
     def _exact_offsets(self, batch: Batch, probabilities: Array) -> Array | None:
         factors, extra = self._scales(batch)
         # Rows whose deviations are multiples of each other share one calculation.
-        varies = self._own_covariance().diagonal() > 0
+        varies = self.own_covariance().diagonal() > 0
         sizes = factors[:, varies].max(axis=1, keepdims=True, initial=0.0)
         sizes[sizes == 0] = 1.0
         shapes, extra = np.where(varies, factors / sizes, 1.0), extra / sizes**2
@@ -129,9 +127,9 @@ class GaussianReconciler(CovarianceSlots, SamplingWrapper):
         return ndtri(probabilities)[:, None, None] * (sizes * np.sqrt(variances))
 
     def _variance_for(self, shape: Array, extra: Array) -> Array:
-        errors = self._own_covariance()
+        errors = self.own_covariance()
         if extra.any() or not np.allclose(shape, 1.0, rtol=1e-12, atol=0):
-            return self._variance(errors._scaled(shape)._plus_diagonal(extra))
+            return self.variance_of(errors.scaled(shape).plus_diagonal(extra))
         if self._known_variance is None:
-            self._known_variance = self._variance(errors)
+            self._known_variance = self.variance_of(errors)
         return self._known_variance

@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, reciprocal
-from reconcile.linalg._constraints import Constraints
+from reconcile.linalg import Array, Constraints, reciprocal
 
 
 class Parameterization(ABC):

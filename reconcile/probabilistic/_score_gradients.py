@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, reciprocal, row_squares
+from reconcile.linalg import Array, reciprocal, row_squares
 
 
 def energy(draws: Array, actual: Array) -> tuple[float, Array]:

@@ -2,25 +2,23 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from reconcile._frames import is_frame
 from reconcile._messages import require_choice, require_count, silenced
+from reconcile._steps import Capabilities, projection
+from reconcile._typing import CovarianceLike, Seed, TableLike
 from reconcile._validation import Batch, Columns, History, read_draws, require_same_rows
-from reconcile.covariance._names import CovarianceSlots
-from reconcile.covariance._sides import fit_side
+from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, require_memory
-from reconcile.linalg._routes import definite_projection
-from reconcile.linalg._solver import Solver
+from reconcile.linalg import Array, Solver, definite_projection, require_memory
 from reconcile.probabilistic import _parameterizations as forms
 from reconcile.probabilistic._sampling import generator
 from reconcile.probabilistic._score_gradients import energy, variogram
 from reconcile.probabilistic._training import Adam, Examples, Objective
-from reconcile.reconcilers import Reconciler
-from reconcile.reconcilers._gaps import reconcile_linearly
-from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers import Limits, Reconciler, reconcile_linearly
 
 _RULES = {"energy": energy, "variogram": variogram}
 _FORMS: dict[str, Callable[..., forms.Parameterization]] = {
@@ -78,13 +76,13 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         *,
         score_rule: str = "energy",
         parameterization: str = "projection",
-        covariance: Any = "shr",
+        covariance: CovarianceLike = "shr",
         n_samples: int = 50,
         learning_rate: float = 0.01,
         max_iter: int = 200,
         validation_fraction: float = 0.25,
         nonnegative: bool | str = False,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.hierarchy = hierarchy
         self.score_rule = score_rule
@@ -97,26 +95,24 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         self.nonnegative = nonnegative
         self.random_state = random_state
 
-    def fit(self, X: Any = None, y: Any = None) -> Self:
+    def fit(self, X: TableLike | None = None, y: TableLike | None = None) -> Self:
         """Learn from past draws X, of shape (draws, rows, nodes), and actuals y.
 
         With residuals X, or past point forecasts X and actuals y, it makes its own draws by
         resampling the residuals. Without actuals, the variogram score is that of the errors.
         """
-        if hasattr(X, "columns") or np.ndim(X) != 3:
+        if X is None or is_frame(X) or np.ndim(X) != 3:
             return super().fit(X, y)
         if y is None:
             raise ValueError("Past draws need actuals: call fit(draws, actuals).")
         columns = Columns(self._hierarchy_for(X))
         draws, actuals = read_draws(X, columns.hierarchy.n_nodes), columns.learn(y, "past_actuals")
         require_same_rows(draws[0], actuals)
-        return self._fit_checked(History(draws.mean(axis=0), actuals, draws=draws), columns)
+        return self.fit_history(History(draws.mean(axis=0), actuals, draws=draws), columns)
 
-    @property
-    def _keeps_actuals(self) -> bool:  # type: ignore[override]
-        return self.parameterization != "free"
-
-    _is_linear = _keeps_actuals
+    def capabilities(self) -> Capabilities:
+        projects = self.parameterization != "free"
+        return projection(linear=projects, keeps_coherent=projects, bounded=bool(self.nonnegative))
 
     def _check(self, history: History) -> None:
         require_choice("score_rule", self.score_rule, list(_RULES))
@@ -138,7 +134,7 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
             copies * n_nodes**2, f"Learning dense weights for {n_nodes:,} nodes", "Use MinT."
         )
 
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         self._check(history)
         self._limits, rng = Limits(self._columns, self.nonnegative), generator(self.random_state)
         rows = np.arange(len(history))
@@ -170,18 +166,18 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
 
     def _solver_for(self, history: History) -> Solver:
         covariance = fit_side(self.covariance, history, self._columns).operator_
-        return Solver(self.hierarchy_._constraints, covariance)
+        return Solver(self.hierarchy_.constraints, covariance)
 
     def _form(self, mint: Solver, base: Array) -> forms.Parameterization:
         covariance = definite_projection(mint.projection).covariance.to_dense()
         more = [base] if self.parameterization == "free" else []
         return _FORMS[self.parameterization](mint.constraints, covariance, *more)
 
-    def _linear(self, columns: Array) -> Array:
+    def apply_map(self, columns: Array) -> Array:
         return self._mint.constraints.complete(self._weights @ columns + self.intercept_[:, None])
 
-    def _reconcile(self, batch: Batch) -> Array:
-        return reconcile_linearly(self._linear, self._mint, self._limits, batch)
+    def reconcile(self, batch: Batch) -> Array:
+        return reconcile_linearly(self.apply_map, self._mint, self._limits, batch)
 
 
 def _in_steps(rows: Array) -> list[Array]:

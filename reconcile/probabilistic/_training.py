@@ -6,7 +6,7 @@ import numpy as np
 
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, reciprocal
+from reconcile.linalg import Array, reciprocal
 from reconcile.probabilistic._bootstrap import ResidualPool
 from reconcile.probabilistic._parameterizations import Parameterization
 
@@ -24,7 +24,7 @@ class Examples:
         if history.X is not None and history.y is not None:
             known = np.nan_to_num(np.where(np.isnan(history.y), history.X, history.y))
             self._actual = np.where(
-                np.isnan(history.y), hierarchy._constraints.sum_up(known.T).T, known
+                np.isnan(history.y), hierarchy.constraints.sum_up(known.T).T, known
             )
         self.base = self._actual - np.nan_to_num(residuals)
 

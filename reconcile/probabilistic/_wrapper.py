@@ -1,23 +1,28 @@
 """What the wrappers that add intervals to a reconciler have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from reconcile._frames import Table
+from reconcile._steps import Capabilities
+from reconcile._typing import OptionValue, TableLike
 from reconcile._validation import Batch, History, read_probabilities
-from reconcile.linalg import StructuredMatrix
-from reconcile.linalg._arrays import Array, require_memory
-from reconcile.reconcilers import HorizonWiseReconciler, Reconciler
-from reconcile.reconcilers._horizon_wise import TakesHorizon
-from reconcile.reconcilers._nesting import as_reconciler
+from reconcile.linalg import Array, StructuredMatrix, require_memory
+from reconcile.reconcilers import (
+    Composite,
+    HorizonWiseReconciler,
+    Reconciler,
+    TakesHorizon,
+    as_reconciler,
+)
 
 
-class IntervalWrapper(TakesHorizon):
+class IntervalWrapper(TakesHorizon, Composite):
     """Keeps the point forecasts of `reconciler`. Subclasses learn its errors in `_calibrate`.
 
     Around a `HorizonWiseReconciler`, a copy of the wrapper goes around each step's reconciler.
@@ -26,13 +31,17 @@ class IntervalWrapper(TakesHorizon):
     reconciler: Any
     reconciler_: Reconciler
 
-    def predict_interval(self, base: Any, coverage: float = 0.9, **options: Any) -> tuple[Any, Any]:
+    def predict_interval(
+        self, base: TableLike, coverage: float = 0.9, **options: OptionValue
+    ) -> tuple[Any, Any]:
         """Return `(lower, upper)`, each in the form of `base`. These ends do not add up."""
         (share,) = read_probabilities(coverage, "coverage")
         table, ends = self._predict(base, np.array([1 - share, 1 + share]) / 2, options)
-        return self._restore(table, ends[0]), self._restore(table, ends[1])
+        return self.restore(table, ends[0]), self.restore(table, ends[1])
 
-    def predict_quantiles(self, base: Any, quantiles: Any, **options: Any) -> Array:
+    def predict_quantiles(
+        self, base: TableLike, quantiles: ArrayLike, **options: OptionValue
+    ) -> Array:
         """Return an array of shape (quantiles, rows, nodes), with nodes in the order of `base`."""
         table, values = self._predict(base, read_probabilities(quantiles, "quantiles"), options)
         return in_callers_order(table, values)
@@ -44,9 +53,8 @@ class IntervalWrapper(TakesHorizon):
     @abstractmethod
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array: ...
 
-    def _learn(self, history: History) -> None:
-        self._is_by_step = isinstance(self.reconciler, HorizonWiseReconciler)
-        if not self._is_by_step:
+    def learn(self, history: History) -> None:
+        if not isinstance(self.reconciler, HorizonWiseReconciler):
             inside = as_reconciler(self.reconciler).get_params().values()
             if any(isinstance(part, HorizonWiseReconciler) for part in inside):
                 raise ValueError(
@@ -59,75 +67,57 @@ class IntervalWrapper(TakesHorizon):
         members = inner if isinstance(inner, list | tuple) else [inner]
         wrapped = [clone(self).set_params(reconciler=member) for member in members]
         by_step = HorizonWiseReconciler(wrapped if members is inner else wrapped[0])
-        self.reconciler_ = by_step._fit_checked(history, self._columns)
+        self.reconciler_ = by_step.fit_history(history, self._columns)
 
     def _predict(
-        self, base: Any, probabilities: Array, options: dict[str, Any]
+        self, base: TableLike, probabilities: Array, options: dict[str, Any]
     ) -> tuple[Table, Array]:
-        table = self._fitted_columns().read(base, "base")
-        values = self._batch_quantiles(self._batch(table.values, options), probabilities)
+        table = self.columns_.read(base, "base")
+        values = self.quantiles(self.batch(table.values, options), probabilities)
         self._warn_of_gaps(values[0])
         return table, values
 
-    def _batch_quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        return self._stacked(
-            batch, len(probabilities), lambda own, part: own._quantiles(part, probabilities)
-        )
+    def quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        """Internal. What a table or a wrapper calls in place of `predict_quantiles`."""
+        require_stack(batch, count := len(probabilities))
+        if isinstance(self.reconciler_, HorizonWiseReconciler):
+            return self.reconciler_.by_step(
+                batch, lambda own, part: own.quantiles(part, probabilities), count
+            )
+        return self._quantiles(batch, probabilities)
 
-    def _stacked(self, batch: Batch, count: int, method: Callable[[Any, Batch], Array]) -> Array:
-        """Return (count, rows, nodes) from `method`, run on each step's own wrapper."""
-        require_memory(
-            count * batch.values.size,
-            f"An array of {count:,} x {len(batch.values):,} x {batch.values.shape[1]:,} values",
-            "Ask for fewer, or pass fewer rows at a time.",
-        )
-        if not self._is_by_step:
-            return method(self, batch)
-        assert isinstance(self.reconciler_, HorizonWiseReconciler)
-        values = np.empty((count, *batch.values.shape))
-        for step, rows, part in self.reconciler_._by_step(batch):
-            values[:, rows] = method(self.reconciler_.reconcilers_[step], part)
-        return values
+    def _given_members(self) -> list[Reconciler]:
+        return [as_reconciler(self.reconciler)]
 
-    def _for_inner(self, batch: Batch) -> Batch:
-        taken = self.reconciler_._options()
-        return replace(batch, options={k: v for k, v in batch.options.items() if k in taken})
+    def _fitted_members(self) -> list[Reconciler]:
+        return [self.reconciler_]
 
-    def _given_hierarchy(self) -> Any:
-        return as_reconciler(self.reconciler)._given_hierarchy()
+    def capabilities(self) -> Capabilities:
+        return replace(super().capabilities(), intervals=True)
 
-    @property
-    def _is_linear(self) -> bool:  # type: ignore[override]
-        return self.reconciler_._is_linear
+    def reconcile(self, batch: Batch) -> Array:
+        return self.reconciler_.run(batch)
 
-    @property
-    def _keeps_actuals(self) -> bool:  # type: ignore[override]
-        return self.reconciler_._keeps_actuals
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        return self.reconciler_.run_residuals(batch)
 
-    def _is_bounded(self) -> bool:
-        return self.reconciler_._is_bounded()
+    def apply_map(self, columns: Array) -> Array:
+        return self.reconciler_.apply_map(columns)
 
-    def _final_limits(self) -> list[Any]:
-        return self.reconciler_._final_limits()
+    def own_covariance(self) -> StructuredMatrix | None:
+        return self.reconciler_.own_covariance()
 
-    def _options(self) -> set[str]:
-        return self.reconciler_._options()
-
-    def _reconcile(self, batch: Batch) -> Array:
-        return self.reconciler_._reconcile(self._for_inner(batch))
-
-    def _on_residuals(self, batch: Batch) -> Array:
-        return self.reconciler_._on_residuals(self._for_inner(batch))
-
-    def _linear(self, columns: Array) -> Array:
-        return self.reconciler_._linear(columns)
-
-    def _own_covariance(self) -> StructuredMatrix | None:
-        return self.reconciler_._own_covariance()
-
-    def _variance(self, errors: StructuredMatrix) -> Array:
-        return self.reconciler_._variance(errors)
+    def variance_of(self, errors: StructuredMatrix) -> Array:
+        return self.reconciler_.variance_of(errors)
 
 
 def in_callers_order(table: Table, values: Array) -> Array:
     return values if table.positions is None else values[..., np.argsort(table.positions)]
+
+
+def require_stack(batch: Batch, count: int) -> None:
+    require_memory(
+        count * batch.values.size,
+        f"An array of {count:,} x {len(batch.values):,} x {batch.values.shape[1]:,} values",
+        "Ask for fewer, or pass fewer rows at a time.",
+    )

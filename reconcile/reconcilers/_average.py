@@ -4,38 +4,25 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from reconcile._frames import read_numbers
 from reconcile._validation import Batch, History
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._horizon_wise import TakesHorizon
-from reconcile.reconcilers._nesting import as_reconciler, first_hierarchy, fit_inner
+from reconcile.reconcilers._nesting import Composite, as_reconciler, fit_inner
 
 
-class Blend(Reconciler):
+class Blend(Composite):
     """A weighted mean of fitted reconcilers. Subclasses set `reconcilers_` and `weights_`."""
 
     reconcilers_: list[Reconciler]
     weights_: Array
 
-    @property
-    def _is_linear(self) -> bool:  # type: ignore[override]
-        return all(member._is_linear for member in self.reconcilers_)
-
-    @property
-    def _keeps_actuals(self) -> bool:  # type: ignore[override]
-        return all(member._keeps_actuals for member in self.reconcilers_)
-
-    def _is_bounded(self) -> bool:
-        return any(member._is_bounded() for member in self.reconcilers_)
-
-    def _final_limits(self) -> list[Any]:
-        return [limits for member in self.reconcilers_ for limits in member._final_limits()]
-
-    def _options(self) -> set[str]:
-        taken = [member._options() for member in self.reconcilers_]
-        return set.intersection(*taken) | (set.union(*taken) & {"horizon"})
+    def _fitted_members(self) -> list[Reconciler]:
+        return self.reconcilers_
 
     def _mean(self, of: Callable[[Reconciler], Array]) -> Array:
         """Add up differences from the first, so that values that all agree on stay exact."""
@@ -45,14 +32,14 @@ class Blend(Reconciler):
         start = of(first)
         return start + sum(weight * (of(member) - start) for weight, member in others)
 
-    def _reconcile(self, batch: Batch) -> Array:
-        return self._mean(lambda member: member._reconcile(batch))
+    def reconcile(self, batch: Batch) -> Array:
+        return self._mean(lambda member: member.run(batch))
 
-    def _on_residuals(self, batch: Batch) -> Array:
-        return self._mean(lambda member: member._on_residuals(batch))
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        return self._mean(lambda member: member.run_residuals(batch))
 
-    def _linear(self, columns: Array) -> Array:
-        return self._mean(lambda member: member._linear(columns))
+    def apply_map(self, columns: Array) -> Array:
+        return self._mean(lambda member: member.apply_map(columns))
 
 
 class AverageReconciler(TakesHorizon, Blend):
@@ -79,7 +66,7 @@ class AverageReconciler(TakesHorizon, Blend):
     array([10. ,  4.5,  5.5])
     """
 
-    def __init__(self, reconcilers: Sequence[Any], weights: Any = None) -> None:
+    def __init__(self, reconcilers: Sequence[Any], weights: ArrayLike | None = None) -> None:
         self.reconcilers = reconcilers
         self.weights = weights
 
@@ -89,7 +76,7 @@ class AverageReconciler(TakesHorizon, Blend):
         if deep and isinstance(self.reconcilers, list | tuple):
             for name, member in named(self.reconcilers).items():
                 params[name] = member
-                if hasattr(member, "get_params"):
+                if isinstance(member, BaseEstimator):
                     params |= {
                         f"{name}__{key}": value for key, value in member.get_params().items()
                     }
@@ -104,7 +91,7 @@ class AverageReconciler(TakesHorizon, Blend):
                 self.reconcilers = [(name, params.pop(name, old)) for name, old in members.items()]
         return super().set_params(**params)
 
-    def _members(self) -> list[Reconciler]:
+    def _given_members(self) -> list[Reconciler]:
         if not isinstance(self.reconcilers, list | tuple) or not self.reconcilers:
             raise ValueError("reconcilers must be a list with at least one reconciler.")
         members = named(self.reconcilers)
@@ -112,11 +99,8 @@ class AverageReconciler(TakesHorizon, Blend):
             raise ValueError("Two reconcilers have the same name. Rename one.")
         return [as_reconciler(member) for member in members.values()]
 
-    def _given_hierarchy(self) -> Any:
-        return first_hierarchy(self._members())
-
-    def _learn(self, history: History) -> None:
-        members = self._members()
+    def learn(self, history: History) -> None:
+        members = self._given_members()
         weights = read_numbers(
             [1] * len(members) if self.weights is None else self.weights, "weights"
         )

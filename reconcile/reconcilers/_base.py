@@ -1,30 +1,40 @@
 """The base class of the reconcilers."""
 
 from dataclasses import replace
-from typing import Any
+from typing import overload
 
 import numpy as np
-import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from reconcile._frames import is_dask
-from reconcile._messages import warn
+from reconcile._frames import is_dask, is_frame
+from reconcile._steps import Step
+from reconcile._typing import CovarianceLike, FrameT, OptionValue, TableLike
 from reconcile._validation import Batch, read_draws, require_hierarchy
-from reconcile.covariance import CovarianceEstimator, FixedCovariance
+from reconcile.covariance import fitted_matrix
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import StructuredMatrix
-from reconcile.linalg._arrays import Array, chunks, map_rows, require_memory, unit_columns
-from reconcile.linalg._projection import propagated_variance
+from reconcile.linalg import (
+    Array,
+    StructuredMatrix,
+    chunks,
+    has_gaps,
+    map_rows,
+    propagated_variance,
+    require_memory,
+    unit_columns,
+)
 from reconcile.metrics import skill_scorer
-from reconcile.reconcilers._lazy import lazily
-from reconcile.reconcilers._transformer import NodeTransformer
+from reconcile.reconcilers._gaps import around_gaps, bottom_up_solver
+from reconcile.reconcilers._limits import Limits
 
 
-class Reconciler(NodeTransformer):
+class Reconciler(Step):
     """Makes forecasts add up: `fit(residuals)`, then `transform(base)`.
 
     Tables have a column for each node and a row for each time step or cycle. Arrays are read by
     position, and pandas or polars frames by label. A NaN in the base forecasts is filled from
     the other nodes; if they do not determine it, it stays NaN, with a warning.
+
+    A subclass implements `reconcile`, and `learn` if it needs the past. Other hooks are optional.
 
     Attributes
     ----------
@@ -32,31 +42,34 @@ class Reconciler(NodeTransformer):
         The hierarchy that it was fitted for.
     """
 
-    # Whether `_linear` exists, and whether it leaves rows that add up alone.
-    _is_linear = True
-    _keeps_actuals = True
+    def __init__(self, hierarchy: Hierarchy | None = None) -> None:
+        self.hierarchy = hierarchy
 
     @property
     def hierarchy_(self) -> Hierarchy:
-        return self._fitted_columns().hierarchy
+        return self.columns_.hierarchy
 
-    def predict(self, X: Any, **options: Any) -> Any:
+    @overload
+    def predict(self, X: FrameT, **options: OptionValue) -> FrameT: ...
+    @overload
+    def predict(self, X: TableLike, **options: OptionValue) -> Array: ...
+    def predict(self, X: TableLike, **options: OptionValue) -> TableLike:
         """The same as `transform`, so that scikit-learn's scorers work."""
         return self.transform(X, **options)
 
-    def transform_samples(self, draws: Any, **options: Any) -> Array:
+    def transform_samples(self, draws: TableLike, **options: OptionValue) -> Array:
         """Reconcile each draw of an array of shape (draws, rows, nodes) or (draws, nodes)."""
         n_nodes = self.hierarchy_.n_nodes
         if is_dask(draws):
-            return lazily(self, draws, "draws", options)
-        if hasattr(draws, "columns"):
+            return self._lazily(draws, "draws", options)
+        if is_frame(draws):
             return self.transform(draws, **options)
         grid = read_draws(draws, n_nodes)
-        result = self._reconcile_draws(grid, self._batch(grid[0], options))
+        result = run_draws(self, grid, self.batch(grid[0], options))
         self._warn_of_gaps(result)
         return result.reshape(np.shape(draws))
 
-    def score(self, X: Any, y: Any = None, **options: Any) -> float:
+    def score(self, X: TableLike, y: TableLike | None = None, **options: OptionValue) -> float:
         """Return 1 − AvgRelMSE against the base forecasts: 0 is no gain, and higher is better.
 
         X holds base forecasts if there are actuals y, and residuals if there are not.
@@ -74,86 +87,76 @@ class Reconciler(NodeTransformer):
         """Return the dense G, of shape (bottom, nodes), for which reconciled bottom = G @ base."""
         return self._matrix(self.hierarchy_.bottom, "weight")
 
-    def error_variance(self, covariance: Any = None) -> Array:
+    def error_variance(self, covariance: CovarianceLike | None = None) -> Array:
         """Return each node's error variance after reconciling: the diagonal of M W M'.
 
         W is `covariance`, a fitted estimator or a matrix. By default it is the reconciler's own,
         if that has the units of the data.
         """
         self._require_linear("error variance")
-        errors = self._own_covariance() if covariance is None else self._read_covariance(covariance)
+        errors = (
+            self.own_covariance()
+            if covariance is None
+            else fitted_matrix(covariance, self.columns_)
+        )
         if errors is None:
             raise ValueError(
                 f"This {type(self).__name__} has no covariance in the units of the data. Pass a "
                 "fitted one: error_variance(ShrinkageCovariance().fit(residuals))."
             )
-        return self._variance(errors)
+        return self.variance_of(errors)
 
-    def _hierarchy_for(self, X: Any) -> Hierarchy:
-        return require_hierarchy(self._given_hierarchy(), type(self).__name__)
+    def apply_map(self, columns: Array) -> Array:
+        """Hook: return M @ columns, for a linear reconciler with limits or with a faster way."""
+        return self.reconcile(Batch.of(columns.T)).T
 
-    def _given_hierarchy(self) -> Any:
-        return getattr(self, "hierarchy", None)
-
-    def _linear(self, columns: Array) -> Array:
-        """Return M @ columns. Reconcilers may override it with something faster."""
-        return self._on_residuals(Batch.of(columns.T)).T
-
-    def _on_residuals(self, batch: Batch) -> Array:
-        if not self._keeps_actuals:
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        """Hook: return the residuals after this step. By default they follow from the others."""
+        can = self.capabilities()
+        if not can.keeps_coherent:
             raise ValueError(
-                f"{type(self).__name__} changes forecasts that already add up, so its residuals "
-                "do not follow from the base residuals. Use forecasts and actuals instead."
+                f"{type(self).__name__} changes forecasts that already add up, by its "
+                "capabilities(), so its residuals do not follow from the base residuals. Use "
+                "forecasts and actuals instead."
             )
-        return map_rows(self._linear, batch.values)
+        if can.linear:
+            return map_rows(self.apply_map, batch.values)
+        return -self.run(batch.holding(-batch.values))
 
-    def _is_bounded(self) -> bool:
-        """Tell whether `transform` does more than `_on_residuals` can show."""
-        return bool(getattr(self, "nonnegative", False))
+    def run(self, batch: Batch) -> Array:
+        """Internal. What a wrapper calls in place of `transform`."""
+        if has_gaps(batch.values) and not self.capabilities().fills_gaps:
+            return around_gaps(bottom_up_solver(self.hierarchy_.constraints), batch, self.run)
+        result = np.asarray(self.reconcile(batch), dtype=np.float64)
+        if result.shape != batch.values.shape:
+            raise ValueError(
+                f"{type(self).__name__}.reconcile returned shape {result.shape} for rows of shape "
+                f"{batch.values.shape}. Return every node: hierarchy_.aggregate sums the bottom up."
+            )
+        return result
 
-    def _final_limits(self) -> list[Any]:
-        """Return the `Limits` of each reconciler whose output is averaged into this one's."""
-        return [getattr(self, "_limits", None)]
+    def given_hierarchy(self) -> Hierarchy | None:
+        """Internal. Return the hierarchy among the parameters, however deep."""
+        return vars(self).get("hierarchy")
 
-    def _scored_residuals(self, residuals: Any, **options: Any) -> Any:
-        """Return the residuals to score without actuals, or None if there are none."""
-        name = type(self).__name__
-        if not self._keeps_actuals:
-            warn(f"{name} cannot be scored on residuals, so its score is NaN. Pass actuals as y.")
-            return None
-        if self._is_bounded():
-            warn(f"Without actuals, {name} is scored without its limits. Pass actuals as y.")
-        return self.transform_residuals(residuals, **options)
+    def final_limits(self) -> list[Limits | None]:
+        """Internal. Return the limits of each reconciler whose output is averaged into ours."""
+        return [vars(self).get("_limits")]
 
-    def _reconcile_draws(self, draws: Array, batch: Batch) -> Array:
-        """Reconcile (draws, rows, nodes), where `batch` describes the rows."""
-        flat, rows = draws.reshape(-1, draws.shape[2]), np.tile(batch.row, len(draws))
-        return self._reconcile(replace(batch, values=flat, row=rows)).reshape(draws.shape)
-
-    def _own_covariance(self) -> StructuredMatrix | None:
+    def own_covariance(self) -> StructuredMatrix | None:
+        """Internal. Return the covariance of the base errors, if it has one with units."""
         return None
 
-    def _variance(self, errors: StructuredMatrix) -> Array:
-        return propagated_variance(self._linear, errors)
+    def variance_of(self, errors: StructuredMatrix) -> Array:
+        """Internal. Return the diagonal of M W M' for W = `errors`."""
+        return propagated_variance(self.apply_map, errors)
 
-    def _read_covariance(self, covariance: Any) -> StructuredMatrix:
-        if isinstance(covariance, str) or hasattr(covariance, "fit"):
-            name = "operator_" if isinstance(covariance, CovarianceEstimator) else "covariance_"
-            if not hasattr(covariance, name):
-                raise ValueError(
-                    "covariance must be fitted, as in "
-                    "make_covariance('shr').fit(residuals, hierarchy=hierarchy)."
-                )
-            labels = list(getattr(covariance, "feature_names_in_", []))
-            if labels and self._columns.has_names and labels != list(self._columns.names):
-                covariance = pd.DataFrame(covariance.covariance_, index=labels, columns=labels)
-            else:
-                covariance = getattr(covariance, name)
-        return FixedCovariance(covariance)._estimate_for(None, self._columns)
+    def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
+        return require_hierarchy(self.given_hierarchy(), type(self).__name__)
 
     def _require_linear(self, what: str) -> None:
-        self._fitted_columns()
-        if not self._is_linear:
+        check_is_fitted(self)
+        if not self.capabilities().linear:
             raise ValueError(
                 f"This {type(self).__name__} is not one linear map, so it has no {what}."
             )
@@ -168,5 +171,11 @@ class Reconciler(NodeTransformer):
         )
         matrix = np.empty((len(nodes), n_nodes))
         for part in chunks(n_nodes, n_nodes):
-            matrix[:, part] = self._linear(unit_columns(n_nodes, np.arange(n_nodes)[part]))[nodes]
+            matrix[:, part] = self.apply_map(unit_columns(n_nodes, np.arange(n_nodes)[part]))[nodes]
         return matrix
+
+
+def run_draws(reconciler: Reconciler, draws: Array, batch: Batch) -> Array:
+    """Reconcile (draws, rows, nodes), where `batch` describes the rows."""
+    flat, rows = draws.reshape(-1, draws.shape[2]), np.tile(batch.row, len(draws))
+    return reconciler.run(replace(batch, values=flat, row=rows)).reshape(draws.shape)

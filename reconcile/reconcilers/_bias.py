@@ -1,18 +1,17 @@
 """Removing the mean error before reconciling."""
 
-from typing import Any
-
 import numpy as np
 
 from reconcile._frames import read_table
+from reconcile._steps import Capabilities, Step, projection
+from reconcile._typing import TableLike
 from reconcile._validation import Batch, History
-from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy
-from reconcile.linalg._arrays import Array
-from reconcile.metrics._breakdown import column_means
-from reconcile.reconcilers._transformer import NodeTransformer
+from reconcile.hierarchy import Hierarchy, unconstrained
+from reconcile.linalg import Array
+from reconcile.metrics import column_means
 
 
-class BiasCorrector(NodeTransformer):
+class BiasCorrector(Step):
     """A pipeline step that adds each node's mean residual to its forecasts.
 
     MinT assumes unbiased forecasts. Put this before it where they are not.
@@ -28,24 +27,23 @@ class BiasCorrector(NodeTransformer):
     array([12., 10.])
     """
 
-    _keeps_actuals = True
+    def capabilities(self) -> Capabilities:
+        return projection(linear=False, adds_up=False)
 
-    def _hierarchy_for(self, X: Any) -> Hierarchy:
-        History(X).required_residuals("BiasCorrector")
-        return CrossSectionalHierarchy._unconstrained(read_table(X, "residuals").values.shape[1])
+    def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
+        if X is None:
+            History().required_residuals("BiasCorrector")
+        return unconstrained(read_table(X, "residuals").values.shape[1])
 
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         residuals = history.required_residuals("BiasCorrector")
         self.bias_ = np.nan_to_num(column_means(residuals))
 
-    def _reconcile(self, batch: Batch) -> Array:
+    def reconcile(self, batch: Batch) -> Array:
         return batch.values + self.bias_
 
-    def _on_residuals(self, batch: Batch) -> Array:
+    def reconcile_residuals(self, batch: Batch) -> Array:
         return batch.values - self.bias_
 
     def _warn_of_gaps(self, values: Array) -> None:
         """A later step fills the gaps, or warns."""
-
-    def _scored_residuals(self, residuals: Any) -> Any:
-        return self.transform_residuals(residuals)

@@ -2,12 +2,23 @@
 
 import numpy as np
 
+from reconcile._steps import Capabilities, projection
 from reconcile._validation import Batch, History
-from reconcile.covariance._sides import side_constraints
+from reconcile.covariance import side_constraints
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import DiagonalMatrix, LowRankMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array, chunks, dense, map_rows, row_squares
-from reconcile.linalg._solver import Solver, has_gaps
+from reconcile.linalg import (
+    Array,
+    DiagonalMatrix,
+    DistributedMatrix,
+    LowRankMatrix,
+    Solver,
+    StructuredMatrix,
+    chunks,
+    dense,
+    has_gaps,
+    map_rows,
+    row_squares,
+)
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import bottom_up_solver
 from reconcile.reconcilers._limits import Limits
@@ -32,8 +43,6 @@ class BottomUpReconciler(Reconciler):
     array([9., 4., 5.])
     """
 
-    _takes_dask = True
-
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
@@ -45,37 +54,42 @@ class BottomUpReconciler(Reconciler):
         self.along = along
         self.nonnegative = nonnegative
 
-    def _learn(self, history: History) -> None:
-        self._limits = Limits(self._columns, self.nonnegative)
-        self._filler = bottom_up_solver(
-            self.hierarchy_, side_constraints(self.hierarchy_, self.along)
+    def capabilities(self) -> Capabilities:
+        return projection(
+            bounded=bool(self.nonnegative), adds_up=self.along is None, takes_dask=True
         )
 
-    def _reconcile(self, batch: Batch) -> Array:
+    def learn(self, history: History) -> None:
+        self._limits = Limits(self._columns, self.nonnegative)
+        self._filler = bottom_up_solver(
+            self.hierarchy_.constraints, side_constraints(self.hierarchy_, self.along)
+        )
+
+    def reconcile(self, batch: Batch) -> Array:
         constraints, rows = self._filler.constraints, batch.values
         if self._limits.nonnegative:
             rows = rows.copy()
             rows[:, constraints.bottom] = np.maximum(rows[:, constraints.bottom], 0.0)
-        result = map_rows(self._linear, rows)
+        result = map_rows(self.apply_map, rows)
         if has_gaps(result):
             at = np.isnan(result).any(axis=1)
             result[at] = self._filler.project(rows[at])
         if not self._limits.nonnegative:
             return result
-        nearest = Solver(constraints, DiagonalMatrix(self.hierarchy_._sizes()))
+        nearest = Solver(constraints, DiagonalMatrix(self.hierarchy_.constraints.sizes()))
         return self._limits.lift_negatives(nearest, batch.holding(result))
 
-    def _linear(self, columns: Array) -> Array:
+    def apply_map(self, columns: Array) -> Array:
         return self._filler.constraints.sum_up(columns)
 
-    def _variance(self, errors: StructuredMatrix) -> Array:
-        if not isinstance(errors, DiagonalMatrix | LowRankMatrix) or not getattr(
-            errors, "_is_local", True
+    def variance_of(self, errors: StructuredMatrix) -> Array:
+        if not isinstance(errors, DiagonalMatrix | LowRankMatrix) or isinstance(
+            errors, DistributedMatrix
         ):
-            return super()._variance(errors)
+            return super().variance_of(errors)
         constraints = self._filler.constraints
-        variance = constraints.summing.power(2) @ errors._variances[constraints.bottom]
+        variance = constraints.summing.power(2) @ errors.variances[constraints.bottom]
         if isinstance(errors, LowRankMatrix):
-            for part in chunks(errors._factor.shape[1], constraints.n_nodes):
-                variance += row_squares(self._linear(dense(errors._factor[:, part])))
+            for part in chunks(errors.factor.shape[1], constraints.n_nodes):
+                variance += row_squares(self.apply_map(dense(errors.factor[:, part])))
         return variance

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from reconcile._messages import require_choice, warn
+from reconcile._steps import Capabilities, projection
+from reconcile._typing import CovarianceLike
 from reconcile._validation import Batch, History
-from reconcile.covariance._names import CovarianceSlots
-from reconcile.covariance._sides import fit_side
+from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, Sparse, equal_rows, sparse_diagonal
-from reconcile.linalg._programmes import lifted_root
-from reconcile.linalg._solver import has_gaps
+from reconcile.linalg import Array, Sparse, equal_rows, has_gaps, lifted_root, sparse_diagonal
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._cvxpy import of_unit_size, solve_row
 
@@ -53,12 +52,10 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
     array([11. ,  5.5,  5.5])
     """
 
-    _is_linear = False
-
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
-        covariance: Any = "wlsv",
+        covariance: CovarianceLike = "wlsv",
         *,
         loss: str = "squared",
         constraints: Callable[[Any], Any] | None = None,
@@ -72,10 +69,10 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
         self.integer = integer
         self.huber_threshold = huber_threshold
 
-    def _is_bounded(self) -> bool:
-        return self.constraints is not None or bool(self.integer)
+    def capabilities(self) -> Capabilities:
+        return projection(linear=False, bounded=self.constraints is not None or bool(self.integer))
 
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         import cvxpy as cp
 
         require_choice("loss", self.loss, ("squared", "absolute", "huber"))
@@ -86,10 +83,10 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
         self._user_constraints(cp.Variable(self.hierarchy_.n_nodes))
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns)
         covariance = self.covariance_estimator_.operator_
-        if not covariance._is_definite():
+        if not covariance.is_definite():
             variances = covariance.diagonal()
             smallest = variances[variances > 0].min() if variances.any() else 1 / _RIDGE
-            covariance = covariance._plus_diagonal(_RIDGE * np.maximum(variances, smallest))
+            covariance = covariance.plus_diagonal(_RIDGE * np.maximum(variances, smallest))
         self._deviations: Array = np.sqrt(covariance.diagonal())
         self._root: Sparse = sparse_diagonal(1 / self._deviations) @ lifted_root(covariance)
 
@@ -130,23 +127,23 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
                 )
         return list(given)
 
-    def _reconcile(self, batch: Batch) -> Array:
+    def reconcile(self, batch: Batch) -> Array:
         result = self._solve(batch, limited=True)
         if has_gaps(batch.values):
             known = ~np.isnan(batch.values)
             for group in equal_rows(known):
-                determined = self.hierarchy_._constraints.restrict(known[group[0]]).determined
+                determined = self.hierarchy_.constraints.restrict(known[group[0]]).determined
                 result[np.ix_(group, ~determined)] = np.nan
         return result
 
-    def _on_residuals(self, batch: Batch) -> Array:
+    def reconcile_residuals(self, batch: Batch) -> Array:
         # The losses are symmetric and see only differences, so the actuals cancel.
         return self._solve(batch, limited=False)
 
     def _solve(self, batch: Batch, *, limited: bool) -> Array:
         """Moves are measured against a row's largest gap, which makes tolerances relative."""
         rows = np.nan_to_num(batch.values)
-        gaps = np.nan_to_num(batch.values - self.hierarchy_._constraints.sum_up(rows.T).T)
+        gaps = np.nan_to_num(batch.values - self.hierarchy_.constraints.sum_up(rows.T).T)
         magnitudes = np.abs(rows) / self._deviations
         sizes = np.maximum(
             np.abs(gaps / self._deviations).max(axis=1), 1e-3 * np.median(magnitudes, axis=1)
@@ -169,7 +166,7 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
     def _solve_alike(self, batch: Batch, size: float, limited: bool) -> Array:
         import cvxpy as cp
 
-        sums, integer = self.hierarchy_._constraints, limited and self.integer
+        sums, integer = self.hierarchy_.constraints, limited and self.integer
         rows, missing = np.nan_to_num(batch.values), np.isnan(batch.values)
         starts = np.round(rows[:, sums.bottom]) if integer else rows[:, sums.bottom]
         summed = sums.complete(starts.T).T

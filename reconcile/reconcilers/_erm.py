@@ -1,18 +1,16 @@
 """Weights learnt from past forecasts and actuals."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
+from reconcile._steps import Capabilities, projection
+from reconcile._typing import CovarianceLike
 from reconcile._validation import Batch, History
-from reconcile.covariance._names import CovarianceSlots
-from reconcile.covariance._sides import fit_side
+from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, reciprocal, row_squares
-from reconcile.linalg._solver import Solver
-from reconcile.metrics._breakdown import mean_of
-from reconcile.metrics._point import relative_logs
+from reconcile.linalg import Array, Solver, reciprocal, row_squares
+from reconcile.metrics import mean_of, relative_logs
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import reconcile_linearly
 from reconcile.reconcilers._limits import Limits
@@ -45,12 +43,10 @@ class ERMReconciler(CovarianceSlots, Reconciler):
     covariance_estimator_ : CovarianceEstimator
     """
 
-    _keeps_actuals = False
-
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
-        covariance: Any = "shr",
+        covariance: CovarianceLike = "shr",
         *,
         alpha: float | str = "auto",
         nonnegative: bool | str = False,
@@ -60,7 +56,10 @@ class ERMReconciler(CovarianceSlots, Reconciler):
         self.alpha = alpha
         self.nonnegative = nonnegative
 
-    def _learn(self, history: History) -> None:
+    def capabilities(self) -> Capabilities:
+        return projection(keeps_coherent=False, bounded=bool(self.nonnegative))
+
+    def learn(self, history: History) -> None:
         if history.X is None or history.y is None:
             raise ValueError(
                 "ERMReconciler cannot learn from residuals. Call fit(past_base, past_actuals)."
@@ -70,7 +69,7 @@ class ERMReconciler(CovarianceSlots, Reconciler):
         self._limits = Limits(self._columns, self.nonnegative)
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns)
         self._mint: Solver = checked_solver(
-            Solver(self.hierarchy_._constraints, self.covariance_estimator_.operator_)
+            Solver(self.hierarchy_.constraints, self.covariance_estimator_.operator_)
         )
 
         # A missing forecast counts as a perfect one, and a missing actual as no news.
@@ -97,12 +96,12 @@ class ERMReconciler(CovarianceSlots, Reconciler):
             _ALPHAS[np.argmin([mean_of(relative_logs(one, squares[0])) for one in squares])]
         )
 
-    def _linear(self, columns: Array) -> Array:
+    def apply_map(self, columns: Array) -> Array:
         bottom = self._mint.projection.apply(columns)[self._mint.constraints.bottom]
         return self._mint.constraints.complete(bottom + self._effects @ (self._features @ columns))
 
-    def _reconcile(self, batch: Batch) -> Array:
-        return reconcile_linearly(self._linear, self._mint, self._limits, batch)
+    def reconcile(self, batch: Batch) -> Array:
+        return reconcile_linearly(self.apply_map, self._mint, self._limits, batch)
 
 
 def _row_space(features: Array) -> tuple[Array, Array]:

@@ -5,17 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile._validation import Batch
-from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import DiagonalMatrix
-from reconcile.linalg._arrays import Array, map_rows
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._solver import Solver, has_gaps
+from reconcile.linalg import Array, Constraints, DiagonalMatrix, Solver, has_gaps, map_rows
 from reconcile.reconcilers._limits import Limits
 
 
-def bottom_up_solver(hierarchy: Hierarchy, constraints: Constraints) -> Solver:
+def bottom_up_solver(whole: Constraints, side: Constraints | None = None) -> Solver:
     """Return a solver that trusts the bottom forecasts, and uses others only in their gaps."""
-    variances = hierarchy._sizes()
+    constraints, variances = side or whole, whole.sizes()
     variances[constraints.bottom] = 0.0
     return Solver(constraints, DiagonalMatrix(variances))
 

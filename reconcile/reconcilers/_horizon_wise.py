@@ -1,22 +1,33 @@
 """A reconciler for each step ahead."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from reconcile._messages import listed, warn
-from reconcile._validation import Batch, Columns, History, read_history, read_horizon
-from reconcile.linalg._arrays import Array
+from reconcile._steps import Capabilities
+from reconcile._typing import TableLike
+from reconcile._validation import HORIZON, Batch, Columns, History, read_history, read_horizon
+from reconcile.linalg import Array
 from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._nesting import first_hierarchy, fit_inner
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._nesting import Composite, as_reconciler, fit_inner
 
 
 class TakesHorizon(Reconciler):
     """Lets `fit` take the step ahead of each row."""
 
-    def fit(self, X: Any = None, y: Any = None, *, horizon: Any = None) -> Self:
+    def fit(
+        self,
+        X: TableLike | None = None,
+        y: TableLike | None = None,
+        *,
+        horizon: ArrayLike | None = None,
+    ) -> Self:
         """Learn from residuals X, or from past base forecasts X and actuals y.
 
         `horizon` holds the step ahead at which each row was forecast.
@@ -25,10 +36,10 @@ class TakesHorizon(Reconciler):
         history = read_history(columns, X, y)
         if horizon is not None:
             history = History(history.X, history.y, read_horizon(horizon, len(history)))
-        return self._fit_checked(history, columns)
+        return self.fit_history(history, columns)
 
 
-class HorizonWiseReconciler(TakesHorizon):
+class HorizonWiseReconciler(TakesHorizon, Composite):
     """Gives each step ahead its own weights, learnt from the errors made at that step.
 
     `fit` takes `horizon=`, the step ahead of each row. `transform` takes it too, and otherwise
@@ -53,30 +64,29 @@ class HorizonWiseReconciler(TakesHorizon):
            [10. ,  4.5,  5.5]])
     """
 
-    _is_linear = False
     __metadata_request__fit = {"horizon": True}  # noqa: RUF012
     __metadata_request__score = {"horizon": True}  # noqa: RUF012
     __metadata_request__transform = {"horizon": True}  # noqa: RUF012
     __metadata_request__predict = {"horizon": True}  # noqa: RUF012
 
-    def __init__(self, reconciler: Any) -> None:
+    def __init__(self, reconciler: BaseEstimator) -> None:
         self.reconciler = reconciler
 
-    def _given_hierarchy(self) -> Any:
+    def capabilities(self) -> Capabilities:
+        inner = super().capabilities()
+        return replace(inner, linear=False, options={HORIZON, *inner.options})
+
+    def final_limits(self) -> list[Limits | None]:
+        return [None]
+
+    def _given_members(self) -> list[Reconciler]:
         is_list = isinstance(self.reconciler, list | tuple)
-        return first_hierarchy(self.reconciler if is_list else [self.reconciler])
+        return [as_reconciler(one) for one in (self.reconciler if is_list else [self.reconciler])]
 
-    @property
-    def _keeps_actuals(self) -> bool:  # type: ignore[override]
-        return all(member._keeps_actuals for member in self.reconcilers_.values())
+    def _fitted_members(self) -> list[Reconciler]:
+        return list(self.reconcilers_.values())
 
-    def _is_bounded(self) -> bool:
-        return any(member._is_bounded() for member in self.reconcilers_.values())
-
-    def _options(self) -> set[str]:
-        return {"horizon"} | set.intersection(*(m._options() for m in self.reconcilers_.values()))
-
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         steps = history.horizon
         if steps is None and len(history):
             raise ValueError(
@@ -95,28 +105,25 @@ class HorizonWiseReconciler(TakesHorizon):
             for step, member in members.items()
         }
 
-    def _by_step(self, batch: Batch) -> Iterator[tuple[int, Array, Batch]]:
-        """Yield each learnt step, which rows use it, and those rows."""
-        options = dict(batch.options)
-        wanted = read_horizon(options.pop("horizon", None), batch.n_rows)[batch.row]
+    def by_step(self, batch: Batch, method: Callable[[Any, Batch], Array], *stack: int) -> Array:
+        """Internal. Gather (*stack, rows, nodes) from `method`, run on each step's own rows."""
+        given = batch.get(HORIZON)
+        wanted = batch.row + 1 if given is None else np.broadcast_to(given, batch.row.shape)
         learnt = np.array(list(self.reconcilers_))
         nearest = learnt[np.abs(wanted[:, None] - learnt).argmin(axis=1)]
         if unseen := np.unique(wanted[nearest != wanted]).tolist():
             warn(f"fit saw no horizon {listed(unseen)}, so the nearest one that it saw is used.")
+        result = np.empty((*stack, *batch.values.shape))
         for step in np.unique(nearest).tolist():
-            yield step, nearest == step, replace(batch.take(nearest == step), options=options)
-
-    def _gather(self, batch: Batch, method: Callable[[Reconciler, Batch], Array]) -> Array:
-        result = np.empty(batch.values.shape)
-        for step, rows, part in self._by_step(batch):
-            result[rows] = method(self.reconcilers_[step], part)
+            rows = nearest == step
+            result[..., rows, :] = method(self.reconcilers_[step], batch.take(rows))
         return result
 
-    def _reconcile(self, batch: Batch) -> Array:
-        return self._gather(batch, lambda member, part: member._reconcile(part))
+    def reconcile(self, batch: Batch) -> Array:
+        return self.by_step(batch, lambda member, part: member.run(part))
 
-    def _on_residuals(self, batch: Batch) -> Array:
-        return self._gather(batch, lambda member, part: member._on_residuals(part))
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        return self.by_step(batch, lambda member, part: member.run_residuals(part))
 
 
 def at_step(history: History, step: int) -> History:

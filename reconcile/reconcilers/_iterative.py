@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from reconcile._messages import require_choice, require_count, warn
+from reconcile._typing import CovarianceLike, TableLike
 from reconcile._validation import History
 from reconcile.exceptions import ConvergenceError
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array
-from reconcile.linalg._constraints import along_time
+from reconcile.linalg import Array, along_time
 from reconcile.metrics import avg_rel_mse
 from reconcile.reconcilers._gaps import filled
 from reconcile.reconcilers._heuristics import SIDES, SideBySide
@@ -52,8 +51,8 @@ class IterativeReconciler(SideBySide):
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
-        temporal: Any = "wlsv",
-        cross_sectional: Any = "shr",
+        temporal: CovarianceLike = "wlsv",
+        cross_sectional: CovarianceLike = "shr",
         *,
         first: str = "temporal",
         tol: float = 1e-10,
@@ -68,12 +67,12 @@ class IterativeReconciler(SideBySide):
         self.max_iter = max_iter
         self.nonnegative = nonnegative
 
-    def incoherence_path(self, X: Any) -> pd.DataFrame:
+    def incoherence_path(self, X: TableLike) -> pd.DataFrame:
         """Return the largest `temporal` and `cross_sectional` gaps after each half of each round.
 
         The first row, with `iteration` 0, describes the base forecasts X.
         """
-        rows = filled(self._nearest, self._fitted_columns().read(X, "base").values)
+        rows = filled(self._nearest, self.columns_.read(X, "base").values)
         base = rows[~np.isnan(rows).any(axis=1)].T.copy()
         steps = [(0, "base", base), *self._steps(base, self.first_)]
         return pd.DataFrame(
@@ -82,12 +81,12 @@ class IterativeReconciler(SideBySide):
             for iteration, after, values in steps
         )
 
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         require_choice("first", self.first, (*SIDES, "auto"))
         require_count("max_iter", self.max_iter)
         if not (isinstance(self.tol, Real) and self.tol >= 0):
             raise ValueError(f"tol must be a non-negative number; got {self.tol!r}.")
-        super()._learn(history)
+        super().learn(history)
         self.first_: str = "temporal" if self.first == "auto" else self.first
         if self.first == "auto" and history.residuals is not None:
             latest = np.nan_to_num(history.residuals[-_ROWS_TO_CHOOSE:])
@@ -101,13 +100,13 @@ class IterativeReconciler(SideBySide):
             return np.inf
         return avg_rel_mse(np.zeros(left.shape), left, residuals)
 
-    def _linear(self, columns: Array) -> Array:
+    def apply_map(self, columns: Array) -> Array:
         return self._limit(columns, self.first_)
 
     def _limit(self, columns: Array, first: str) -> Array:
         for _, _, values in self._steps(columns, first):  # noqa: B007
             pass
-        return self._grid._constraints.sum_up(values)
+        return self._grid.constraints.sum_up(values)
 
     def _steps(self, columns: Array, first: str) -> Iterator[tuple[int, str, Array]]:
         size = np.abs(columns).max(axis=0, initial=0.0)
@@ -131,12 +130,12 @@ class IterativeReconciler(SideBySide):
 
     def _gaps(self, side: str, columns: Array) -> Array:
         """Return each column's largest violation on one side."""
-        count, shape = columns.shape[1], (self._grid._n_series, self._grid._width)
+        count, shape = columns.shape[1], (self._grid.grid.n_series, self._grid.grid.width)
         if not count:
             return np.zeros(0)
         if side == "temporal":
-            matrix = self._grid.temporal._constraints.dense_matrix
+            matrix = self._grid.temporal.constraints.dense_matrix
             gaps = along_time(matrix, columns.reshape(*shape, count))
         else:
-            gaps = self._grid.cross_sectional._constraints.matrix @ columns.reshape(shape[0], -1)
+            gaps = self._grid.cross_sectional.constraints.matrix @ columns.reshape(shape[0], -1)
         return np.abs(gaps).reshape(-1, count).max(axis=0, initial=0.0)

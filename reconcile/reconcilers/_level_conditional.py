@@ -1,22 +1,20 @@
 """Level-conditional reconciliation."""
 
-from typing import Any
-
 import numpy as np
 
 from reconcile._messages import require_choice
-from reconcile._validation import Batch, Columns, History
-from reconcile.covariance._names import CovarianceSlots
-from reconcile.covariance._sides import fit_side
-from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy
-from reconcile.linalg import StructuredMatrix
-from reconcile.linalg._arrays import Array
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._solver import Solver
+from reconcile._steps import Capabilities, projection
+from reconcile._typing import CovarianceLike
+from reconcile._validation import Batch, Columns, History, Option
+from reconcile.covariance import CovarianceSlots, fit_side
+from reconcile.hierarchy import Hierarchy, unconstrained
+from reconcile.linalg import Array, Constraints, Solver, StructuredMatrix
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import around_gaps, bottom_up_solver
 from reconcile.reconcilers._limits import Limits
 from reconcile.reconcilers._mint import checked_solver
+
+START = Option("start", lambda value, what, columns, _: columns.read_bottom(value, what))
 
 
 class LevelConditionalReconciler(CovarianceSlots, Reconciler):
@@ -43,6 +41,7 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
 
     Examples
     --------
+    >>> from reconcile import CrossSectionalHierarchy
     >>> total = CrossSectionalHierarchy([[1, 1]])
     >>> LevelConditionalReconciler(total, "ols", level=0).fit().transform([12, 4, 5])
     array([12. ,  5.5,  6.5])
@@ -51,7 +50,7 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
-        covariance: Any = "wls",
+        covariance: CovarianceLike = "wls",
         *,
         level: str | int | None = None,
         constraint: str = "exogenous",
@@ -65,32 +64,37 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
         self.include_bottom_up = include_bottom_up
         self.nonnegative = nonnegative
 
-    def _options(self) -> set[str]:
-        return {"start"}
+    def capabilities(self) -> Capabilities:
+        return projection(bounded=bool(self.nonnegative), options=[START])
 
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         require_choice("constraint", self.constraint, ("exogenous", "endogenous"))
         hierarchy = self.hierarchy_
         self._limits = Limits(self._columns, self.nonnegative)
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns)
-        self._whole = Solver(hierarchy._constraints, self.covariance_estimator_.operator_)
-        names = list(hierarchy._levels) if self.level is None else [hierarchy._level(self.level)]
-        levels = [np.setdiff1d(hierarchy._levels[name], hierarchy.bottom) for name in names]
+        self._whole = Solver(hierarchy.constraints, self.covariance_estimator_.operator_)
+        names = (
+            list(hierarchy.labels.levels)
+            if self.level is None
+            else [hierarchy.labels.level(self.level)]
+        )
+        levels = [np.setdiff1d(hierarchy.labels.levels[name], hierarchy.bottom) for name in names]
         self._levels = [self._level_solver(nodes) for nodes in levels if len(nodes)]
         self._with_bottom_up = not self._levels or (self.level is None and self.include_bottom_up)
+        self._filler = bottom_up_solver(hierarchy.constraints)
+        self._level_limits = level_limits(self._levels, self._limits)
 
     def _level_solver(self, level: Array) -> tuple[Array, Solver]:
         whole = self._whole.constraints
         used = np.isin(np.arange(whole.n_nodes), np.concatenate([level, whole.bottom]))
         constraints = Constraints(whole.summing[level], (np.cumsum(used) - 1)[whole.bottom])
-        covariance = self._whole.covariance._take(used)
+        covariance = self._whole.covariance.take(used)
         if self.constraint == "exogenous":
             covariance = _with_upper_certain(covariance, constraints)
         return np.flatnonzero(used), checked_solver(Solver(constraints, covariance))
 
-    def _reconcile(self, batch: Batch) -> Array:
-        filler = bottom_up_solver(self.hierarchy_, self._whole.constraints)
-        rows = around_gaps(filler, batch, self._combine)
+    def reconcile(self, batch: Batch) -> Array:
+        rows = around_gaps(self._filler, batch, self._combine)
         return self._limits.lift_negatives(self._whole, batch.holding(rows))
 
     def _combine(self, batch: Batch) -> Array:
@@ -98,30 +102,29 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
         per_level = self._limits.nonnegative not in (False, "clip")
         own = base[:, whole.bottom]
         results = [np.maximum(own, 0.0) if per_level else own] if self._with_bottom_up else []
-        if "start" in batch.options:
-            start = self.hierarchy_._read(batch.options["start"], "start", bottom_only=True).values
-            start, base = batch.per_row(start, "start"), base.copy()
+        if (start := batch.get(START)) is not None:
+            base = base.copy()
             base[:, whole.bottom] = np.where(np.isnan(start), own, start)
-        for nodes, solver in self._levels:
+        for (nodes, solver), limits in zip(self._levels, self._level_limits, strict=True):
             rows, upper = base[:, nodes], solver.constraints.upper
             if per_level and self.constraint == "exogenous":
                 rows[:, upper] = np.maximum(rows[:, upper], 0.0)
-            columns = Columns(CrossSectionalHierarchy._unconstrained(len(nodes)))
-            limits = Limits(columns, per_level and self._limits.nonnegative)
             results.append(
-                limits.reconcile(solver, batch.holding(rows))[:, solver.constraints.bottom]
+                limits.reconcile(solver, Batch(rows, batch.row, batch.n_rows))[
+                    :, solver.constraints.bottom
+                ]
             )
         return whole.complete(np.mean(results, axis=0).T).T.copy()
 
-    def _linear(self, columns: Array) -> Array:
+    def apply_map(self, columns: Array) -> Array:
         whole = self._whole.constraints
         total = columns[whole.bottom] * self._with_bottom_up
         for nodes, solver in self._levels:
             total += solver.projection.apply(columns[nodes])[solver.constraints.bottom]
         return whole.complete(total / (len(self._levels) + self._with_bottom_up))
 
-    def _own_covariance(self) -> StructuredMatrix | None:
-        return None if self.covariance_estimator_._is_unitless else self._whole.covariance
+    def own_covariance(self) -> StructuredMatrix | None:
+        return self._whole.covariance if self.covariance_estimator_.has_units else None
 
 
 def _with_upper_certain(covariance: StructuredMatrix, constraints: Constraints) -> StructuredMatrix:
@@ -131,4 +134,9 @@ def _with_upper_certain(covariance: StructuredMatrix, constraints: Constraints) 
     sums, variances = abs(constraints.aggregation), covariance.diagonal()
     rigid = np.zeros(constraints.n_nodes)
     rigid[constraints.bottom] = sums.T @ (sums @ variances[constraints.bottom] == 0) > 0
-    return covariance._scaled(is_bottom)._plus_diagonal(rigid * (variances.max() or 1.0))
+    return covariance.scaled(is_bottom).plus_diagonal(rigid * (variances.max() or 1.0))
+
+
+def level_limits(levels: list[tuple[Array, Solver]], limits: Limits) -> list[Limits]:
+    nonnegative = limits.nonnegative != "clip" and limits.nonnegative
+    return [Limits(Columns(unconstrained(len(nodes))), nonnegative) for nodes, _ in levels]

@@ -1,21 +1,15 @@
-"""Non-negativity, bounds and immutable nodes: reading them, and enforcing them."""
-
-from collections.abc import Iterable, Mapping
-from typing import Any
+"""Enforces non-negativity, bounds and immutable nodes."""
 
 import numpy as np
-import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from reconcile._frames import eager_frame, label_texts, match_labels, read_numbers
+from reconcile._frames import selected_keys
 from reconcile._messages import require_choice, warn
+from reconcile._typing import Bounds, NodeSelector
 from reconcile._validation import Batch, Columns
 from reconcile.exceptions import ConvergenceError, InfeasibleError
-from reconcile.linalg._active_set import Box
-from reconcile.linalg._arrays import Array, map_rows
-from reconcile.linalg._bounded import Unsolved, within_bounds
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._solver import Solver
+from reconcile.linalg import Array, Box, Constraints, Solver, Unsolved, map_rows, within_bounds
+from reconcile.reconcilers._bounds import BOUNDS, read_bounds
 
 _KANN_STEPS = 2000
 _ROUNDING = 1e-10
@@ -25,18 +19,22 @@ class Limits:
     """The limits given to a reconciler, in node order."""
 
     def __init__(
-        self, columns: Columns, nonnegative: Any, bounds: Any = None, immutable: Any = None
+        self,
+        columns: Columns,
+        nonnegative: bool | str,
+        bounds: Bounds | None = None,
+        immutable: NodeSelector | None = None,
     ) -> None:
         self.columns = columns
         self.nonnegative = read_nonnegative(nonnegative)
-        self.bounds = None if bounds is None else _read_bounds(bounds, columns)
+        self.bounds = None if bounds is None else read_bounds(bounds, columns)
         if self.bounds is not None and max(map(len, self.bounds)) > 1:
             raise ValueError("Bounds that differ by row go to transform(X, bounds=...).")
         self.immutable = _read_immutable(immutable, columns)
 
     def reconcile(self, solver: Solver, batch: Batch) -> Array:
         """Return the solver's projection of the batch, within these limits."""
-        is_bounded = self.bounds is not None or "bounds" in batch.options or len(self.immutable)
+        is_bounded = self.bounds is not None or BOUNDS.name in batch.options or len(self.immutable)
         if not self.nonnegative and not is_bounded:
             return solver.project(batch.values)
         if self.nonnegative in (False, True):
@@ -67,10 +65,8 @@ class Limits:
     def range(self, batch: Batch, nonnegative: bool = True) -> Box:
         """Return the bounds on each value, immutable nodes aside."""
         lower, upper = self.bounds or Box(np.array([[-np.inf]]), np.array([[np.inf]]))
-        if "bounds" in batch.options:
-            more = _read_bounds(batch.options["bounds"], self.columns)
-            lower = np.maximum(lower, batch.per_row(more.lower, "The lower bound"))
-            upper = np.minimum(upper, batch.per_row(more.upper, "The upper bound"))
+        if (more := batch.get(BOUNDS)) is not None:
+            lower, upper = np.maximum(lower, more[:, 0]), np.minimum(upper, more[:, 1])
         if nonnegative and self.nonnegative:
             lower = np.maximum(lower, 0.0)
         return Box(*(np.broadcast_to(side, batch.values.shape) for side in (lower, upper)))
@@ -104,7 +100,7 @@ def solve_within(solver: Solver, batch: Batch, box: Box, columns: Columns) -> Ar
         ) from None
 
 
-def read_nonnegative(nonnegative: Any) -> bool | str:
+def read_nonnegative(nonnegative: bool | str) -> bool | str:
     choice = nonnegative.lower() if isinstance(nonnegative, str) else nonnegative
     require_choice("nonnegative", choice, (False, True, "clip", "kann"))
     return choice if isinstance(choice, str) else bool(choice)
@@ -148,65 +144,11 @@ def _redistribute(solver: Solver, rows: Array) -> Array:
     return rows
 
 
-def _read_immutable(immutable: Any, columns: Columns) -> Array:
+def _read_immutable(immutable: NodeSelector | None, columns: Columns) -> Array:
     if immutable is None:
         return np.zeros(0, dtype=np.intp)
-    is_single = isinstance(immutable, str) or not isinstance(immutable, Iterable)
-    keys = [immutable] if is_single else list(immutable)
+    keys = selected_keys(immutable)
     if len(keys) == columns.hierarchy.n_nodes and all(isinstance(k, bool | np.bool) for k in keys):
         return np.flatnonzero(keys)
     found = [columns.locate(key, "immutable") for key in keys]
     return np.unique(np.concatenate([np.zeros(0, dtype=np.intp), *found]))
-
-
-def _read_bounds(bounds: Any, columns: Columns) -> Box:
-    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise ValueError(
-            "bounds must be a pair (lower, upper), such as (0, None) or (0, {'total': 100})."
-        )
-    box = Box(_read_side(bounds[0], columns, "lower"), _read_side(bounds[1], columns, "upper"))
-    if len(box.lower) == len(box.upper) == 1 and (box.lower > box.upper).any():
-        nodes = columns.listed(np.flatnonzero(box.lower > box.upper))
-        raise InfeasibleError(f"The lower bound is above the upper one for {nodes}. Swap them.")
-    return box
-
-
-def _read_side(side: Any, columns: Columns, which: str) -> Array:
-    """Return one row of bounds, or one for each row of forecasts."""
-    what, n_nodes = f"The {which} bound", columns.hierarchy.n_nodes
-    absent, tighter = (-np.inf, np.fmax) if which == "lower" else (np.inf, np.fmin)
-    if isinstance(side, pd.Series) and not isinstance(side.index, pd.RangeIndex):
-        side = dict(zip(label_texts(side.index), side, strict=True))
-    if isinstance(side, Mapping):
-        values = np.full((1, n_nodes), absent)
-        for key, value in side.items():
-            at = columns.locate(key, what)
-            given = read_numbers([value], what).reshape(-1, 1)
-            if len(values) == 1:
-                values = np.repeat(values, len(given), axis=0)
-            if len(given) not in (1, len(values)):
-                raise ValueError(f"{what} for {key!r} needs one value, or one for each row.")
-            values[:, at] = tighter(values[:, at], given)
-    else:
-        values = np.atleast_2d(
-            read_numbers(absent if side is None else _by_label(side, columns, what), what)
-        )
-        if values.ndim > 2 or values.shape[1] not in (1, n_nodes):
-            raise ValueError(
-                f"{what} has shape {np.shape(side)}. Pass a number, a value for each of the "
-                f"{n_nodes} nodes, a table of them, or a mapping by node or level name."
-            )
-        values = np.broadcast_to(tighter(values, absent), (len(values), n_nodes))
-    if (values == -absent).any():
-        raise ValueError(f"{what} is {-absent}, which nothing can meet. Use None for no bound.")
-    return values
-
-
-def _by_label(side: Any, columns: Columns, what: str) -> Any:
-    """Put a frame in node order. Unlike forecasts, it may hold infinities."""
-    frame = side if isinstance(side, pd.DataFrame) else eager_frame(side, what)
-    if frame is None:
-        return side
-    if not columns.has_names:
-        return frame.to_numpy()
-    return frame.to_numpy()[:, match_labels(label_texts(frame.columns), columns.names, what)]

@@ -1,19 +1,18 @@
 """Minimum-trace reconciliation."""
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 
 from reconcile._messages import warn
+from reconcile._steps import Capabilities, projection
+from reconcile._typing import Bounds, CovarianceLike, FrameT, NodeSelector, OptionValue, TableLike
 from reconcile._validation import Batch, History
-from reconcile.covariance._names import CovarianceSlots
-from reconcile.covariance._sides import fit_side, side_constraints
+from reconcile.covariance import CovarianceSlots, fit_side, side_constraints
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import StructuredMatrix
-from reconcile.linalg._active_set import Box
-from reconcile.linalg._arrays import Array
-from reconcile.linalg._solver import Solver
+from reconcile.linalg import Array, Box, Solver, StructuredMatrix
 from reconcile.reconcilers._base import Reconciler
+from reconcile.reconcilers._bounds import BOUNDS
 from reconcile.reconcilers._limits import Limits, solve_within
 
 
@@ -54,17 +53,15 @@ class MinTReconciler(CovarianceSlots, Reconciler):
     array([12. ,  5.5,  6.5])
     """
 
-    _takes_dask = True
-
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
-        covariance: Any = "shr",
+        covariance: CovarianceLike = "shr",
         *,
         along: str | None = None,
         nonnegative: bool | str = False,
-        bounds: Any = None,
-        immutable: Any = None,
+        bounds: Bounds | None = None,
+        immutable: NodeSelector | None = None,
     ) -> None:
         self.hierarchy = hierarchy
         self.covariance = covariance
@@ -73,17 +70,24 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         self.bounds = bounds
         self.immutable = immutable
 
-    def transform(self, X: Any, *, bounds: Any = None) -> Any:  # type: ignore[override]
+    @overload  # type: ignore[override]
+    def transform(self, X: FrameT, **options: OptionValue) -> FrameT: ...
+    @overload
+    def transform(self, X: TableLike, **options: OptionValue) -> Array: ...
+    def transform(self, X: TableLike, *, bounds: Bounds | None = None) -> TableLike:  # type: ignore[misc]
         """Return the reconciled forecasts, in the form of the base forecasts X.
 
         `bounds` may differ by row, and hold on top of those given to the constructor.
         """
         return super().transform(X, bounds=bounds)
 
-    def _options(self) -> set[str]:
-        return {"bounds"}
+    def capabilities(self) -> Capabilities:
+        bounded = bool(self.nonnegative) or self.bounds is not None
+        return projection(
+            bounded=bounded, adds_up=self.along is None, takes_dask=True, options=[BOUNDS]
+        )
 
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         constraints = side_constraints(self.hierarchy_, self.along)
         self._limits = Limits(self._columns, self.nonnegative, self.bounds, self.immutable)
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns, self.along)
@@ -94,10 +98,10 @@ class MinTReconciler(CovarianceSlots, Reconciler):
             is_pinned = np.isin(np.arange(constraints.n_nodes), self._pinned)
             self._pinned = self._pinned[constraints.restrict(is_pinned).constraints.bottom]
 
-    def _reconcile(self, batch: Batch) -> Array:
+    def reconcile(self, batch: Batch) -> Array:
         return self._limits.reconcile(self._solver, batch)
 
-    def _linear(self, columns: Array) -> Array:
+    def apply_map(self, columns: Array) -> Array:
         if not len(self._pinned):
             return self._solver.projection.apply(columns)
         rows = columns.T
@@ -105,17 +109,14 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         box.lower[:, self._pinned] = box.upper[:, self._pinned] = rows[:, self._pinned]
         return solve_within(self._solver, Batch.of(rows), box, self._columns).T
 
-    def _is_bounded(self) -> bool:
-        return bool(self.nonnegative) or self.bounds is not None
-
-    def _own_covariance(self) -> StructuredMatrix | None:
+    def own_covariance(self) -> StructuredMatrix | None:
         estimator = self.covariance_estimator_
-        return None if estimator._is_unitless else estimator.operator_
+        return estimator.operator_ if estimator.has_units else None
 
-    def _variance(self, errors: StructuredMatrix) -> Array:
+    def variance_of(self, errors: StructuredMatrix) -> Array:
         if errors is self._solver.covariance and not len(self._pinned):
             return self._solver.projection.variance()
-        return super()._variance(errors)
+        return super().variance_of(errors)
 
 
 def checked_solver(solver: Solver) -> Solver:

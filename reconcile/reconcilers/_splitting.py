@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, Sparse, reciprocal, row_squares
+from reconcile.linalg import Array, Sparse, reciprocal, row_squares
 
 _CANCELLED = 1e-12
 
@@ -37,8 +37,10 @@ class Split(NamedTuple):
 
 def top_first(hierarchy: Hierarchy) -> list[str]:
     """Order the levels by their largest node. Those of a matrix come in its order of rows."""
-    counts = np.diff(hierarchy._constraints.summing.indptr)
-    return sorted(hierarchy._levels, key=lambda name: -counts[hierarchy._levels[name]].max())
+    counts = np.diff(hierarchy.constraints.summing.indptr)
+    return sorted(
+        hierarchy.labels.levels, key=lambda name: -counts[hierarchy.labels.levels[name]].max()
+    )
 
 
 def splits(hierarchy: Hierarchy, level: str, chain: list[str] | None) -> list[Split]:
@@ -49,7 +51,7 @@ def splits(hierarchy: Hierarchy, level: str, chain: list[str] | None) -> list[Sp
     names = top_first(hierarchy)
     below = names[names.index(level) + 1 :]
     cuts = [_cut(hierarchy, name) for name in [level, *(below if chain is None else chain)]]
-    cuts.append(hierarchy._constraints.bottom)
+    cuts.append(hierarchy.constraints.bottom)
     if cuts[0] is None:
         raise ValueError(f"The nodes of level {level!r} overlap, so they cannot each be split.")
     steps = [_split(hierarchy, *pair) for pair in pairwise(cuts)]
@@ -66,10 +68,10 @@ def splits(hierarchy: Hierarchy, level: str, chain: list[str] | None) -> list[Sp
 
 def _cut(hierarchy: Hierarchy, level: str) -> Array | None:
     """Cover each bottom node once: with the level, and with finer nodes where it ends early."""
-    summing, names = hierarchy._constraints.summing, top_first(hierarchy)
+    summing, names = hierarchy.constraints.summing, top_first(hierarchy)
     covered, nodes = np.zeros(hierarchy.n_bottom), []
     for name in names[names.index(level) :]:
-        candidates = hierarchy._levels[name]
+        candidates = hierarchy.labels.levels[name]
         rows = summing[candidates]
         free = (abs(rows) @ covered == 0) & (np.diff(rows.indptr) > 0)
         counts = np.bincount(rows[free].indices, minlength=len(covered))
@@ -80,13 +82,13 @@ def _cut(hierarchy: Hierarchy, level: str) -> Array | None:
             return None
         if covered.all():
             break
-    return np.concatenate([*nodes, hierarchy._constraints.bottom[covered == 0]])
+    return np.concatenate([*nodes, hierarchy.constraints.bottom[covered == 0]])
 
 
 def _split(hierarchy: Hierarchy, parents: Array | None, children: Array | None) -> Split | None:
     if parents is None or children is None:
         return None
-    above, below = (hierarchy._constraints.summing[nodes].tocsc() for nodes in (parents, children))
+    above, below = (hierarchy.constraints.summing[nodes].tocsc() for nodes in (parents, children))
     parent, ratio = np.empty(len(children), dtype=np.intp), np.empty(len(children))
     parent[below.indices], ratio[below.indices] = above.indices, above.data / below.data
     same_ratio = np.allclose(ratio[below.indices] * below.data, above.data, rtol=1e-12, atol=0)

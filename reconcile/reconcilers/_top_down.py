@@ -8,62 +8,64 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import require_choice, warn
-from reconcile._validation import Batch, History
-from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, reciprocal
-from reconcile.linalg._solver import has_gaps
+from reconcile._steps import Capabilities, projection
+from reconcile._typing import TableLike
+from reconcile._validation import Batch, Columns, History, Option, require_rows
+from reconcile.hierarchy import Hierarchy, leaf_counts
+from reconcile.linalg import Array, has_gaps, reciprocal
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import bottom_up_solver, filled
 from reconcile.reconcilers._splitting import splits, top_first
 
 
+def _read_weights(weights: TableLike, what: str, columns: Columns, n_rows: int = 0) -> Array:
+    values = columns.read_bottom(
+        pd.Series(weights) if isinstance(weights, Mapping) else weights, what
+    )
+    if has_gaps(values):
+        raise ValueError("proportions has a NaN. Use 0 for a node that gets nothing.")
+    return values
+
+
+PROPORTIONS = Option("proportions", _read_weights)
+
+
 class _FromLevel(Reconciler):
     proportions: Any
     chain: Sequence[Any] | None
-
-    _keeps_actuals = False
+    _weights: Array | None = None
 
     @abstractmethod
     def _kept_level(self) -> Any: ...
 
-    @property
-    def _is_linear(self) -> bool:  # type: ignore[override]
-        return self._weights is not None and len(self._weights) == 1
+    def capabilities(self) -> Capabilities:
+        linear = self._weights is not None and len(self._weights) == 1
+        return projection(linear=linear, keeps_coherent=False, options=[PROPORTIONS])
 
-    def _options(self) -> set[str]:
-        return {"proportions"}
-
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         hierarchy, name = self.hierarchy_, type(self).__name__
-        hierarchy._leaf_counts(name)
+        leaf_counts(hierarchy, name)
         if history.X is not None and history.y is None:
             raise ValueError(
                 f"{name} cannot learn from residuals. Call fit(past_base, past_actuals), or fit() "
                 "for forecast proportions and given weights."
             )
-        level = hierarchy._level(self._kept_level())
+        level = hierarchy.labels.level(self._kept_level())
         chain = [self.chain] if isinstance(self.chain, str) else self.chain
         self._splits = splits(
-            hierarchy, level, None if chain is None else list(map(hierarchy._level, chain))
+            hierarchy, level, None if chain is None else list(map(hierarchy.labels.level, chain))
         )
         self._direct = splits(hierarchy, level, [])[0]
-        self._filler = bottom_up_solver(hierarchy, hierarchy._constraints)
-        self._weights: Array | None = None
+        self._filler = bottom_up_solver(hierarchy.constraints)
+        self._weights = None
         if not isinstance(self.proportions, str):
-            self._weights = self._read_weights(self.proportions).copy()
+            self._weights = _read_weights(self.proportions, "proportions", self._columns).copy()
         elif self.proportions != "forecast":
             require_choice("proportions", self.proportions, ("forecast", "average", "of_averages"))
             self._weights = self._historical(history.y)
         if self._weights is not None:
             shares = self._direct.apply(np.ones((len(self._direct.parents), 1)), self._weights.T).T
             self.proportions_ = shares[0] if len(shares) == 1 else shares
-
-    def _read_weights(self, weights: Any) -> Array:
-        weights = pd.Series(weights) if isinstance(weights, Mapping) else weights
-        values = self.hierarchy_._read(weights, "proportions", bottom_only=True).values
-        if has_gaps(values):
-            raise ValueError("proportions has a NaN. Use 0 for a node that gets nothing.")
-        return values
 
     def _historical(self, actuals: Array | None) -> Array:
         if actuals is None:
@@ -83,11 +85,10 @@ class _FromLevel(Reconciler):
             bottom, observed = bottom * reciprocal(totals), observed & (totals != 0)
         return (bottom.sum(axis=1) * reciprocal(observed.sum(axis=1)))[None, :]
 
-    def _reconcile(self, batch: Batch) -> Array:
-        weights, kept = self._weights, self._direct.parents
-        if "proportions" in batch.options:
-            weights = self._read_weights(batch.options["proportions"])
-        base = batch.values
+    def reconcile(self, batch: Batch) -> Array:
+        weights, kept, base = batch.get(PROPORTIONS), self._direct.parents, batch.values
+        if weights is None and (weights := self._weights) is not None and len(weights) > 1:
+            weights = require_rows(weights, batch.n_rows, "proportions")[batch.row]
         if weights is None or has_gaps(base[:, kept]):
             base = filled(self._filler, base)
         columns = np.full(base.T.shape, np.nan)
@@ -98,9 +99,7 @@ class _FromLevel(Reconciler):
                     columns[split.parents], base[:, split.children].T
                 )
         else:
-            shares = self._direct.apply(
-                np.ones((len(kept), 1)), batch.per_row(weights, "proportions").T
-            )
+            shares = self._direct.apply(np.ones((len(kept), 1)), weights.T)
             bottom = self._direct.children
             split_up = shares * columns[kept][self._direct.weights.tocsc().indices]
             columns[bottom] = np.where(np.isnan(split_up), base[:, bottom].T, split_up)
@@ -109,9 +108,6 @@ class _FromLevel(Reconciler):
             at = np.isnan(result).any(axis=1)
             result[at] = self._filler.project(np.where(np.isnan(result), columns.T, result)[at])
         return result
-
-    def _linear(self, columns: Array) -> Array:
-        return self._reconcile(Batch.of(columns.T)).T
 
 
 class TopDownReconciler(_FromLevel):
@@ -145,7 +141,7 @@ class TopDownReconciler(_FromLevel):
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
-        proportions: Any = "forecast",
+        proportions: str | TableLike = "forecast",
         *,
         chain: Sequence[Any] | None = None,
     ) -> None:
@@ -179,7 +175,7 @@ class MiddleOutReconciler(_FromLevel):
         self,
         hierarchy: Hierarchy | None = None,
         level: str | int = 1,
-        proportions: Any = "forecast",
+        proportions: str | TableLike = "forecast",
         *,
         chain: Sequence[Any] | None = None,
     ) -> None:

@@ -1,14 +1,12 @@
 """The two-step cross-temporal heuristic."""
 
-from typing import Any
-
 import numpy as np
 
 from reconcile._messages import require_choice
+from reconcile._typing import CovarianceLike
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg._arrays import Array, chunks
-from reconcile.linalg._constraints import along_time
+from reconcile.linalg import Array, along_time, chunks
 from reconcile.reconcilers._heuristics import SIDES, SideBySide
 
 
@@ -36,8 +34,8 @@ class TwoStepReconciler(SideBySide):
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
-        temporal: Any = "wlsv",
-        cross_sectional: Any = "shr",
+        temporal: CovarianceLike = "wlsv",
+        cross_sectional: CovarianceLike = "shr",
         *,
         first: str = "temporal",
         average: str = "plain",
@@ -50,25 +48,25 @@ class TwoStepReconciler(SideBySide):
         self.average = average
         self.nonnegative = nonnegative
 
-    def _learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:
         require_choice("first", self.first, SIDES)
         require_choice("average", self.average, ("plain", "weighted"))
-        super()._learn(history)
+        super().learn(history)
         weights = np.array(self._grid.orders, dtype=float) ** (self.average == "weighted")
         self._order_weights = weights / weights.sum()
         self._mean_in_time = None if self.first == "temporal" else self._mean_temporal_weights()
 
     def _mean_temporal_weights(self) -> Array:
         """Return the mean over series of the map from all slots to the finest ones."""
-        count, width = self._grid._n_series, self._grid._width
+        count, width = self._grid.grid.n_series, self._grid.grid.width
         mean = np.empty((width, width))
         for part in chunks(width, count * width):
             units = np.tile(np.eye(width)[:, part], (count, 1))
             mean[:, part] = self._along("temporal", units).reshape(count, width, -1).mean(axis=0)
         return mean[self._grid.temporal.bottom]
 
-    def _linear(self, columns: Array) -> Array:
-        shape = (self._grid._n_series, self._grid._width, columns.shape[1])
+    def apply_map(self, columns: Array) -> Array:
+        shape = (self._grid.grid.n_series, self._grid.grid.width, columns.shape[1])
         series = self._grid.cross_sectional.bottom
         if self._mean_in_time is None:
             finest = self._along("temporal", columns).reshape(shape)[:, self._grid.temporal.bottom]
@@ -78,4 +76,4 @@ class TwoStepReconciler(SideBySide):
         else:
             across = self._along("cross_sectional", columns).reshape(shape)
             bottom = along_time(self._mean_in_time, across[series])
-        return self._grid._constraints.complete(np.reshape(bottom, (-1, shape[2])))
+        return self._grid.constraints.complete(np.reshape(bottom, (-1, shape[2])))

@@ -8,17 +8,22 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, listed, warn
-from reconcile.hierarchy import CrossSectionalHierarchy, TemporalHierarchy
-from reconcile.hierarchy._key_codes import NULL
-from reconcile.hierarchy._keys import find_nodes
-from reconcile.linalg._arrays import Array
+from reconcile._typing import AnyFrame, Frame
+from reconcile.hierarchy import (
+    NULL,
+    CrossSectionalHierarchy,
+    TemporalHierarchy,
+    find_nodes,
+    upper_first,
+)
+from reconcile.linalg import Array
 from reconcile.tables._calendar import Calendar
 from reconcile.tables._layout import Layout
 from reconcile.tables._rows import Rows, as_frame, as_list, numbers
 
 
 def aggregate(
-    table: Any,
+    table: Frame,
     *,
     structure: str | CrossSectionalHierarchy | None,
     time: str = "ds",
@@ -92,10 +97,10 @@ def aggregate(
         """Return (series, nodes of all cycles), from a value for each of the table's rows."""
         wide = np.zeros(grid.shape)
         wide.flat[grid.cell] = values
-        nodes = series._constraints.complete(
+        nodes = series.constraints.complete(
             np.where(dates < 0, gap, wide[dates][:, series.bottom].T)
         )
-        return hierarchy._constraints.complete(nodes.reshape(-1, hierarchy.period).T).T.reshape(
+        return hierarchy.constraints.complete(nodes.reshape(-1, hierarchy.period).T).T.reshape(
             len(nodes), -1
         )
 
@@ -127,9 +132,8 @@ def _series(layout: Layout, rows: Rows, drop_duplicates: bool) -> CrossSectional
         return CrossSectionalHierarchy(np.zeros((0, 1)), names=["total"])
     series = layout.given
     if layout.levels is not None:
-        series = CrossSectionalHierarchy._from_nodes(
-            find_nodes(rows.keys, layout.levels, drop_duplicates)
-        )
+        sums, keys, levels = find_nodes(rows.keys, layout.levels, drop_duplicates)
+        series = CrossSectionalHierarchy.from_parts(upper_first(sums), None, levels, keys)
     assert isinstance(series, CrossSectionalHierarchy)
     if (is_upper := ~np.isin(layout.series_nodes(rows, series), series.bottom)).any():
         names = listed(rows.keys.take(is_upper).to_names())
@@ -156,9 +160,9 @@ def _whole_cycles(rows: Rows, period: int) -> Array:
     return dates[extra:]
 
 
-def _labels(frame: Any, series: CrossSectionalHierarchy, id: str | None) -> dict[str, Any]:
+def _labels(frame: AnyFrame, series: CrossSectionalHierarchy, id: str | None) -> dict[str, Any]:
     """Return the columns that describe each node, with keys of their own type."""
-    backend, keys = frame.implementation, series._keys
+    backend, keys = frame.implementation, series.labels.keys
     labels = {} if id is None else {id: nw.new_series(id, list(series.names), backend=backend)}
     if keys is None or not set(keys.columns) <= set(frame.columns):
         return labels

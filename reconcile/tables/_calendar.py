@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, warn
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 from reconcile.tables._rows import Rows
 
 _SHORTEST_MONTH = 26  # Days between the first, or the last, working days of two months.
@@ -101,7 +101,7 @@ def _unit(dates: pd.Index) -> str:
     )
     if gaps.min() >= _SHORTEST_MONTH and local.to_period("M").is_unique and not is_by_weeks:
         return "month"
-    weekdays = local.dayofweek
+    weekdays = local.day_of_week
     is_working = weekdays.max() < 5 and weekdays.nunique() == 5
     return "weekday" if is_working and gaps.max() > 1 else "day"
 

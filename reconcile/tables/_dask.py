@@ -6,6 +6,7 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 
 _PARTITION, _ROW, _INDEX = "__partition", "__row", "__index"
 
@@ -15,7 +16,7 @@ def empty_frame(table: Any, by: Any) -> Any:
         raise ValueError(
             "A Dask DataFrame needs by=, to split it into hierarchies. Or call .compute()."
         )
-    return nw.from_native(table._meta)
+    return nw.from_native(_meta(table))
 
 
 def fit_groups(table: Any, by: list[str], fit: Callable[[Any], dict[Any, Any]]) -> dict[Any, Any]:
@@ -31,14 +32,14 @@ def fit_groups(table: Any, by: list[str], fit: Callable[[Any], dict[Any, Any]]) 
 def transform_groups(table: Any, by: list[str], fitted: Any, outputs: list[str]) -> Any:
     """Return a lazy frame with the partitions, the row order and the index of `table`."""
     types = dict.fromkeys(outputs, 0.0)
-    tagged = table.map_partitions(_tagged, meta=_tagged(table._meta))
+    tagged = table.map_partitions(_tagged, meta=_tagged(_meta(table)))
     result = tagged.shuffle(on=by).map_partitions(
-        partial(_transformed, fitted=fitted, types=types), meta=tagged._meta.assign(**types)
+        partial(_transformed, fitted=fitted, types=types), meta=_meta(tagged).assign(**types)
     )
     divisions = [*range(table.npartitions), table.npartitions - 1]
     regrouped = result.set_index(_PARTITION, divisions=divisions).clear_divisions()
     return regrouped.map_partitions(
-        _untagged, table.index.name, meta=table._meta.assign(**types), clear_divisions=True
+        _untagged, table.index.name, meta=_meta(table).assign(**types), clear_divisions=True
     )
 
 
@@ -57,3 +58,7 @@ def _transformed(part: Any, fitted: Any, types: dict[str, float]) -> Any:
 
 def _untagged(part: Any, index_name: Any) -> Any:
     return part.sort_values(_ROW).drop(columns=_ROW).set_index(_INDEX).rename_axis(index_name)
+
+
+def _meta(table: Any) -> pd.DataFrame:
+    return table._meta  # noqa: SLF001  Dask documents this name.

@@ -1,19 +1,16 @@
 """One hierarchy of a long table: its history, and a fitted reconciler for each model."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from reconcile._messages import listed, warn
-from reconcile._validation import Batch, Columns, History
-from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy
-from reconcile.hierarchy._key_codes import KeyCodes
-from reconcile.linalg._arrays import Array, map_rows
-from reconcile.linalg._solver import has_gaps
-from reconcile.reconcilers import Reconciler
-from reconcile.reconcilers._nesting import fit_inner
+from reconcile._steps import is_search
+from reconcile._validation import Columns, History
+from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, KeyCodes
+from reconcile.linalg import Array, has_gaps, map_rows
+from reconcile.reconcilers import Reconciler, fit_inner
 from reconcile.tables._layout import Grid, Layout, series_of
 from reconcile.tables._rows import Rows
 from reconcile.tables._series import find, from_series, in_terms_of
@@ -48,7 +45,7 @@ class Group:
         }
         self.reconcilers: dict[str, Reconciler] = {}
 
-    def fit(self, reconciler: Any) -> "Group":
+    def fit(self, reconciler: BaseEstimator) -> "Group":
         self.reconcilers = {
             model: _fitted(reconciler, past, self.hierarchy)
             for model, past in self.histories.items()
@@ -60,7 +57,7 @@ class Group:
         """Place forecast rows, and return the reconcilers for their series."""
         rows, hierarchy, fitted = self.layout.cleaned(rows), self.hierarchy, self.reconcilers
         if self.layout.levels is not None:
-            known = series_of(hierarchy)._keys
+            known = series_of(hierarchy).labels.keys
             assert known is not None
             rows = rows._replace(keys=in_terms_of(rows.keys, known))
             if (changed := self._changed_series(rows.keys, known)) is not None:
@@ -74,12 +71,12 @@ class Group:
         return self.layout.grid(rows, hierarchy, self.calendar, is_history=False), fitted
 
     def _checked_actuals(self, actuals: Array) -> Array:
-        summed = map_rows(self.hierarchy._constraints.sum_up, actuals)
+        summed = map_rows(self.hierarchy.constraints.sum_up, actuals)
         gaps, sizes = (np.nansum(np.abs(part), axis=0) for part in (actuals - summed, actuals))
         if len(off := np.flatnonzero(gaps > _MISMATCH * sizes + 1e-9 * sizes.max())):
             warn(
-                f"The past actuals of {self.hierarchy._listed(off)} are not the sums of their "
-                "parts. Check the structure, the dates, and that no series is missing."
+                f"The past actuals of {self.hierarchy.labels.listed(off)} are not the sums of "
+                "their parts. Check the structure, the dates, and that no series is missing."
             )
         return np.where(np.isnan(actuals), summed, actuals) if has_gaps(actuals) else actuals
 
@@ -97,17 +94,17 @@ class Group:
             )
         if len(unknown := absent[~ended[absent]]):
             warn(
-                f"The table has no forecasts for {series._listed(unknown)}, so the sums that they "
-                "are part of leave room for them. Add rows of zeros if they have ended."
+                f"The table has no forecasts for {series.labels.listed(unknown)}, so the sums "
+                "that they are part of leave room for them. Add rows of zeros if they have ended."
             )
         if ended.any():
             warn(
-                f"{series._listed(np.flatnonzero(ended))} have neither forecasts nor a last "
+                f"{series.labels.listed(np.flatnonzero(ended))} have neither forecasts nor a last "
                 "actual, so they are taken to have ended."
             )
         if not is_new.any() and not ended.any():
             return None
-        has_parts = abs(series._constraints.summing) @ ~ended[series.bottom] > 0
+        has_parts = abs(series.constraints.summing) @ ~ended[series.bottom] > 0
         kept = has_parts | (find(known.codes, keys.codes) >= 0)
         return keys._replace(codes=np.hstack([known.codes[:, kept], keys.codes[:, is_new]]))
 
@@ -115,27 +112,24 @@ class Group:
         """Return the hierarchy of `keys`, and each node's column in the history, or −1."""
         assert self.layout.levels is not None
         series = from_series(keys, self.layout.levels)
-        assert series._keys is not None
-        source, width = find(series._keys.codes, known.codes), self.hierarchy._width
+        assert series.labels.keys is not None
+        source, width = find(series.labels.keys.codes, known.codes), self.hierarchy.grid.width
         if (source < 0).any() and not any(past.X is not None for past in self.histories.values()):
-            warn(f"There is no history for {listed(series._keys.take(source < 0).to_names())}.")
+            warn(
+                f"There is no history for {listed(series.labels.keys.take(source < 0).to_names())}."
+            )
         if not isinstance(self.hierarchy, CrossTemporalHierarchy):
             return series, source
         cells = np.where(source[:, None] < 0, -1, source[:, None] * width + np.arange(width))
         return CrossTemporalHierarchy(series, self.hierarchy.temporal), cells.ravel()
 
 
-def grid_batch(fitted: Reconciler, grid: Grid, base: Array) -> Batch:
-    options = {"horizon": grid.horizon} if "horizon" in fitted._options() else {}
-    return Batch.of(grid.wide(base), **options)
-
-
 def reconciled_columns(
-    model: str, fitted: Any, grid: Grid, base: Array, coverages: Array
+    model: str, fitted: Reconciler, grid: Grid, base: Array, coverages: Array
 ) -> Iterator[tuple[str, Array]]:
     """Yield the name and the values, for the grid's rows, of each output column of one model."""
-    batch = grid_batch(fitted, grid, base)
-    values = grid.long(fitted._reconcile(batch))
+    batch = grid.batch(base)
+    values = grid.long(fitted.run(batch))
     if has_gaps(values):
         first = grid.rows.described(int(np.isnan(values).argmax()))
         warn(
@@ -143,9 +137,9 @@ def reconciled_columns(
             f"as {first}."
         )
     yield model, values
-    if hasattr(fitted, "predict_quantiles"):
+    if fitted.capabilities().intervals:
         tails = np.column_stack([1 - coverages, 1 + coverages]).ravel() / 2
-        ends = fitted._batch_quantiles(batch, tails)
+        ends = fitted.quantiles(batch, tails)
         for name, end in zip(interval_names(model, coverages), ends, strict=True):
             yield name, grid.long(end)
 
@@ -162,8 +156,8 @@ def _rearranged(history: History, source: Array) -> History:
     return History(X, y, history.horizon)
 
 
-def _fitted(reconciler: Any, history: History, hierarchy: Hierarchy) -> Reconciler:
-    if not hasattr(reconciler, "refit"):
+def _fitted(reconciler: BaseEstimator, history: History, hierarchy: Hierarchy) -> Reconciler:
+    if not is_search(reconciler):
         return fit_inner(reconciler, history, Columns(hierarchy))
     search = clone(reconciler)
     unset = [

@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed, require_choice
+from reconcile._typing import AnyFrame
+from reconcile._validation import Batch
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,
+    CyclicHierarchy,
     Hierarchy,
+    Level,
     TemporalHierarchy,
+    parse_formula,
 )
-from reconcile.hierarchy._formula import Level, parse_formula
-from reconcile.linalg._arrays import Array, require_memory
+from reconcile.linalg import Array, require_memory
 from reconcile.tables._calendar import Calendar, cycles
 from reconcile.tables._rows import Rows, read_rows
 from reconcile.tables._series import by_name, find, from_series, without_markers
@@ -33,6 +37,9 @@ class Grid(NamedTuple):
         values = np.full(self.shape[0] * self.shape[1] + 1, np.nan)
         values[self.cell] = column[self.rows.position]
         return values[:-1].reshape(self.shape)
+
+    def batch(self, column: Array) -> Batch:
+        return Batch.of(self.wide(column), horizon=self.horizon)
 
     def long(self, values: Array) -> Array:
         return values.ravel()[self.cell]
@@ -60,7 +67,9 @@ class Layout:
     markers: Any = None
 
     @staticmethod
-    def of(structure: Any, columns: list[str], id: str, **settings: Any) -> "Layout":
+    def of(
+        structure: str | Hierarchy | None, columns: list[str], id: str, **settings: Any
+    ) -> "Layout":
         require_choice("dated_by", settings.get("dated_by", "auto"), ("auto", "start", "end"))
         if isinstance(structure, str):
             levels = parse_formula(structure, [name for name in columns if isinstance(name, str)])
@@ -77,7 +86,7 @@ class Layout:
         is_single = structure is None or isinstance(structure, TemporalHierarchy)
         return Layout([] if is_single else [id], given=structure, **settings)
 
-    def read(self, frame: Any) -> Rows:
+    def read(self, frame: AnyFrame) -> Rows:
         origin = self.origin if self.origin in frame.columns else None
         return read_rows(frame, self.keys, self.time, self.order, origin)
 
@@ -109,7 +118,10 @@ class Layout:
         self, rows: Rows, hierarchy: Hierarchy, calendar: Calendar | None, *, is_history: bool
     ) -> Grid:
         """Place rows whose keys are coded as the hierarchy's are."""
-        node, step = self.series_nodes(rows, hierarchy)[rows.series] * hierarchy._width, rows.time
+        node, step = (
+            self.series_nodes(rows, hierarchy)[rows.series] * hierarchy.grid.width,
+            rows.time,
+        )
         if calendar is not None:
             step, slot = self._in_cycles(rows, hierarchy, calendar, is_history)
             node += slot
@@ -138,13 +150,13 @@ class Layout:
         series = series_of(hierarchy)
         if self.levels is None:
             return by_name(rows.keys, series)
-        assert series._keys is not None
-        return find(rows.keys.codes, series._keys.codes)
+        assert series.labels.keys is not None
+        return find(rows.keys.codes, series.labels.keys.codes)
 
     def _in_cycles(
-        self, rows: Rows, hierarchy: Any, calendar: Calendar, is_history: bool
+        self, rows: Rows, hierarchy: Hierarchy, calendar: Calendar, is_history: bool
     ) -> tuple[Array, Array]:
-        assert rows.order is not None
+        assert rows.order is not None and isinstance(hierarchy, CyclicHierarchy)
         if unknown := set(np.unique(rows.order).tolist()) - set(hierarchy.orders):
             raise ValueError(
                 f"The table has order {listed(unknown)}, but the hierarchy's are "
@@ -158,12 +170,16 @@ class Layout:
                 calendar.periods(own), own, hierarchy.period, self.dated_by, is_history=is_past
             )
         starts = np.zeros(hierarchy.period + 1, dtype=np.int64)
-        starts[list(hierarchy.orders)] = [slots.start for slots in hierarchy._order_slots.values()]
+        starts[list(hierarchy.orders)] = [
+            slots.start for slots in hierarchy.grid.order_slots.values()
+        ]
         return cycle, starts[rows.order] + slot
 
 
 def series_of(hierarchy: Hierarchy) -> CrossSectionalHierarchy:
-    series = getattr(hierarchy, "cross_sectional", hierarchy)
+    series = (
+        hierarchy.cross_sectional if isinstance(hierarchy, CrossTemporalHierarchy) else hierarchy
+    )
     assert isinstance(series, CrossSectionalHierarchy)
     return series
 

@@ -1,7 +1,7 @@
 """Reconciling long tables."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -13,13 +13,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from reconcile._frames import is_dask
 from reconcile._messages import listed, warn, with_progress
+from reconcile._steps import capabilities_of, searched
+from reconcile._typing import AnyFrame, Frame, Names
 from reconcile._validation import read_probabilities
 from reconcile.exceptions import ConvergenceError
-from reconcile.linalg._arrays import Array
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import Array
 from reconcile.metrics import avg_rel_mse
 from reconcile.reconcilers import MinTReconciler
 from reconcile.tables import _dask
-from reconcile.tables._group import Group, grid_batch, interval_names, reconciled_columns
+from reconcile.tables._group import Group, interval_names, reconciled_columns
 from reconcile.tables._layout import Grid, Layout
 from reconcile.tables._rows import Rows, as_frame, as_list, numbers, split_groups, with_numbers
 
@@ -86,15 +89,15 @@ class TableReconciler(BaseEstimator):
 
     def __init__(
         self,
-        reconciler: Any = None,
+        reconciler: BaseEstimator | None = None,
         *,
-        structure: Any,
+        structure: str | Hierarchy | None,
         time: str = "ds",
         target: str | None = "y",
-        models: Any = None,
+        models: Names | None = None,
         id: str = "unique_id",
-        by: Any = None,
-        markers: Any = None,
+        by: Names | None = None,
+        markers: Names | None = None,
         order: str | None = None,
         period: int | None = None,
         aggregation: str = "sum",
@@ -119,7 +122,7 @@ class TableReconciler(BaseEstimator):
         self.coverage = coverage
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: None = None) -> Self:
+    def fit(self, X: Frame, y: None = None) -> Self:
         """Learn from the long table X of past actuals and forecasts."""
         if y is not None:
             raise ValueError(
@@ -128,7 +131,7 @@ class TableReconciler(BaseEstimator):
         self.__dict__.pop("reconcilers_", None)
         read_probabilities(self.coverage, "coverage")
         frame = _dask.empty_frame(X, self.by) if is_dask(X) else as_frame(X)
-        self._layout = self._make_layout(frame.columns)
+        self._layout = self.layout_for(frame.columns)
         self.models_ = as_list(self.models) or self._numeric_columns(frame)
         self._groups = (
             _dask.fit_groups(X, as_list(self.by), self._fit_groups)
@@ -141,7 +144,7 @@ class TableReconciler(BaseEstimator):
         self.reconcilers_: Any = fitted if as_list(self.by) else fitted[None]
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Frame) -> Any:
         """Return the long table X of base forecasts, with each model's column reconciled."""
         check_is_fitted(self, "reconcilers_")
         if is_dask(X):
@@ -159,13 +162,13 @@ class TableReconciler(BaseEstimator):
                 f"The intervals {listed(stale)} are left as they were: they belong to the base "
                 "forecasts. Drop them, or ask for reconciled ones with the same coverage."
             )
-        for key, model, fitted, grid in self._cases(frame, list(base)):
+        for key, model, fitted, grid in self.cases(frame, list(base)):
             with _naming(key):
                 for name, result in reconciled_columns(model, fitted, grid, base[model], coverages):
                     columns[name][grid.rows.position] = result
         return with_numbers(frame, columns)
 
-    def score(self, X: Any, y: None = None) -> float:
+    def score(self, X: Frame, y: None = None) -> float:
         """Return 1 − AvgRelMSE on a table of base forecasts with their actuals.
 
         With several models or groups, it is the mean of their scores.
@@ -173,24 +176,27 @@ class TableReconciler(BaseEstimator):
         check_is_fitted(self, "reconcilers_")
         frame, scores = as_frame(X), []
         actual = numbers(frame, self.target or "y", "the actuals")
-        for _, model, fitted, grid in self._cases(frame, self._models_in(frame)):
-            batch = grid_batch(fitted, grid, numbers(frame, model, "the forecasts"))
-            scores.append(
-                1 - avg_rel_mse(grid.wide(actual), fitted._reconcile(batch), batch.values)
-            )
+        for _, model, fitted, grid in self.cases(frame, self._models_in(frame)):
+            batch = grid.batch(numbers(frame, model, "the forecasts"))
+            scores.append(1 - avg_rel_mse(grid.wide(actual), fitted.run(batch), batch.values))
         return float(np.mean(scores))
 
-    def fit_transform(self, X: Any, y: None = None) -> Any:
+    def fit_transform(self, X: Frame, y: None = None) -> Any:
         """Learn from the table, and reconcile its own forecasts."""
         return self.fit(X, y).transform(X)
+
+    @property
+    def groups(self) -> dict[Hashable, Group]:
+        """Internal. The history and the fits of each group; without `by`, of the group None."""
+        return self._groups
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags = TransformerTags()
         return tags
 
-    def _cases(self, frame: Any, models: list[str]) -> Iterator[tuple[Any, str, Any, Grid]]:
-        """Yield each group's key and model, with its reconciler and where its rows belong."""
+    def cases(self, frame: AnyFrame, models: list[str]) -> Iterator[tuple[Any, str, Any, Grid]]:
+        """Internal. Yield each group's key and model, its reconciler, and where its rows go."""
         for key, rows in split_groups(frame, as_list(self.by), self._layout.read(frame)):
             with _naming(key):
                 grid, fitted = (self._groups.get(key) or self._new_group(key, rows)).prepare(
@@ -198,7 +204,8 @@ class TableReconciler(BaseEstimator):
                 )
             yield from ((key, model, fitted[model], grid) for model in models)
 
-    def _make_layout(self, columns: Any) -> Layout:
+    def layout_for(self, columns: list[str]) -> Layout:
+        """Internal. Return how a table with these columns maps to rows by nodes."""
         names = ("time", "order", "period", "aggregation", "dated_by", "origin", "markers")
         return Layout.of(
             self.structure, columns, self.id, **{name: getattr(self, name) for name in names}
@@ -207,7 +214,7 @@ class TableReconciler(BaseEstimator):
     def _template(self) -> Any:
         return MinTReconciler() if self.reconciler is None else self.reconciler
 
-    def _numeric_columns(self, frame: Any) -> list[str]:
+    def _numeric_columns(self, frame: AnyFrame) -> list[str]:
         taken = {
             *self._layout.keys,
             *as_list(self.by),
@@ -228,7 +235,7 @@ class TableReconciler(BaseEstimator):
             )
         return names
 
-    def _models_in(self, frame: Any) -> list[str]:
+    def _models_in(self, frame: AnyFrame) -> list[str]:
         present = [model for model in self.models_ if model in frame.columns]
         if self.models is not None or not present:
             return self.models_
@@ -240,14 +247,12 @@ class TableReconciler(BaseEstimator):
         return present
 
     def _outputs(self, models: list[str]) -> list[str]:
-        if not hasattr(
-            getattr(self._template(), "estimator", self._template()), "predict_quantiles"
-        ):
+        if not capabilities_of(searched(self._template())).intervals:
             return models
         coverages = read_probabilities(self.coverage, "coverage")
         return [name for model in models for name in (model, *interval_names(model, coverages))]
 
-    def _fit_groups(self, table: Any) -> dict[Any, Group]:
+    def _fit_groups(self, table: Frame) -> dict[Any, Group]:
         frame = as_frame(table)
         target = None if self.target is None else numbers(frame, self.target, "target=")
         past: dict[str, Array | None] = {
@@ -264,7 +269,7 @@ class TableReconciler(BaseEstimator):
         )
         return dict(zip(groups, with_progress(fitted, len(groups), "Fitting groups"), strict=True))
 
-    def _new_group(self, key: Any, rows: Rows) -> Group:
+    def _new_group(self, key: Hashable, rows: Rows) -> Group:
         warn(
             f"There is no history for the group {key!r}, so it is reconciled with 'struc', with "
             "no intervals."
@@ -280,7 +285,7 @@ class TableReconciler(BaseEstimator):
 
 
 @contextmanager
-def _naming(key: Any) -> Iterator[None]:
+def _naming(key: Hashable) -> Iterator[None]:
     """Say which group an error is in."""
     try:
         yield
@@ -290,6 +295,6 @@ def _naming(key: Any) -> Iterator[None]:
         raise
 
 
-def _fit_group(key: Any, group: Group, reconciler: Any) -> Group:
+def _fit_group(key: Hashable, group: Group, reconciler: BaseEstimator) -> Group:
     with _naming(key):
         return group.fit(reconciler)

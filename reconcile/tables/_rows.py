@@ -9,15 +9,9 @@ import pandas as pd
 
 from reconcile._frames import eager_frame, label_text, read_table
 from reconcile._messages import listed, suggestion
-from reconcile.hierarchy._key_codes import (
-    NULL,
-    KeyCodes,
-    encode,
-    encode_keys,
-    first_rows,
-    group_ids,
-)
-from reconcile.linalg._arrays import Array
+from reconcile._typing import AnyFrame, Frame
+from reconcile.hierarchy import NULL, KeyCodes, encode, encode_keys, first_rows, group_ids
+from reconcile.linalg import Array
 
 
 class Rows(NamedTuple):
@@ -52,7 +46,7 @@ class Rows(NamedTuple):
         return f"{name} at {date}" + ("" if self.order is None else f" (order {self.order[row]})")
 
 
-def as_frame(table: Any) -> Any:
+def as_frame(table: Frame) -> Any:
     frame = eager_frame(table, "The table")
     if frame is None:
         raise TypeError(f"The table must be a pandas or polars frame; got {type(table).__name__}.")
@@ -65,7 +59,7 @@ def as_list(names: Any) -> list[Any]:
     return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
-def column(frame: Any, name: str, role: str) -> Any:
+def column(frame: AnyFrame, name: str, role: str) -> Any:
     if name not in frame.columns:
         names = [str(one) for one in frame.columns]
         raise ValueError(
@@ -75,12 +69,12 @@ def column(frame: Any, name: str, role: str) -> Any:
     return frame.get_column(name)
 
 
-def numbers(frame: Any, name: str, role: str) -> Array:
+def numbers(frame: AnyFrame, name: str, role: str) -> Array:
     return read_table(column(frame, name, role).to_frame().to_native(), "The table").values[:, 0]
 
 
 def read_rows(
-    frame: Any, keys: Sequence[str], time: str, order: str | None, origin: str | None
+    frame: AnyFrame, keys: Sequence[str], time: str, order: str | None, origin: str | None
 ) -> Rows:
     codes = KeyCodes(["series"], [pd.array([""])], np.full((1, len(frame)), NULL, dtype=np.int32))
     if keys:
@@ -96,7 +90,7 @@ def read_rows(
     )
 
 
-def split_groups(frame: Any, by: Sequence[str], rows: Rows) -> Iterator[tuple[Any, Rows]]:
+def split_groups(frame: AnyFrame, by: Sequence[str], rows: Rows) -> Iterator[tuple[Any, Rows]]:
     """Yield each group's keys, as text, and its rows. Without `by` there is one group, None."""
     if not by:
         yield None, rows
@@ -109,7 +103,7 @@ def split_groups(frame: Any, by: Sequence[str], rows: Rows) -> Iterator[tuple[An
         yield key[0] if len(by) == 1 else key, rows.take(members)
 
 
-def with_numbers(frame: Any, columns: dict[str, Array]) -> Any:
+def with_numbers(frame: AnyFrame, columns: dict[str, Array]) -> Any:
     """Return a new native frame with these columns replaced, or added at the end."""
     if frame.implementation.is_pandas():
         return frame.to_native().assign(**columns)
@@ -120,7 +114,7 @@ def with_numbers(frame: Any, columns: dict[str, Array]) -> Any:
     return frame.with_columns(*(series.fill_nan(None) for series in new)).to_native()
 
 
-def _orders(frame: Any, name: str) -> Array:
+def _orders(frame: AnyFrame, name: str) -> Array:
     orders = numbers(frame, name, "order=")
     if not np.all(orders >= 1) or (orders % 1).any():
         raise ValueError(

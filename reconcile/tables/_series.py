@@ -1,24 +1,30 @@
 """Builds a cross-sectional hierarchy from the series in a table, and finds each one's node."""
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_texts
 from reconcile._messages import listed
-from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.hierarchy._formula import Level
-from reconcile.hierarchy._key_codes import NULL, KeyCodes, first_rows, group_ids
-from reconcile.hierarchy._keys import KeyedNodes, find_nodes
-from reconcile.linalg._arrays import Array
+from reconcile._typing import Names
+from reconcile.hierarchy import (
+    NULL,
+    CrossSectionalHierarchy,
+    KeyCodes,
+    Level,
+    find_nodes,
+    first_rows,
+    group_ids,
+    upper_first,
+)
+from reconcile.linalg import Array
 from reconcile.tables._rows import as_list
 
 _USUAL_MARKERS = {"all", "(all)", "total", "<aggregated>", "*", "null", "\\n"}
 
 
-def without_markers(keys: KeyCodes, markers: Any) -> KeyCodes:
+def without_markers(keys: KeyCodes, markers: Names) -> KeyCodes:
     """Turn blank keys and markers into nulls. The usual ones count only where nothing is blank."""
     texts = [
         np.array([text.strip() for text in label_texts(values)] + [""], dtype=object)
@@ -74,15 +80,15 @@ def from_series(keys: KeyCodes, levels: list[Level]) -> CrossSectionalHierarchy:
     kept[positions] = True
     renumbered = np.cumsum(kept) - 1
     groups = {name: renumbered[at[kept[at]]] for name, at in nodes.levels.items() if kept[at].any()}
-    return CrossSectionalHierarchy._from_nodes(
-        KeyedNodes(nodes.aggregation[kept[:n_upper]], nodes.keys.take(kept), groups)
+    return CrossSectionalHierarchy.from_parts(
+        upper_first(nodes.aggregation[kept[:n_upper]]), None, groups, nodes.keys.take(kept)
     )
 
 
 def by_name(keys: KeyCodes, hierarchy: CrossSectionalHierarchy) -> Array:
     """Return the node of each series, whose one key is a node name."""
     names = np.array([*label_texts(keys.values[0]), ""], dtype=object)[keys.codes[0]]
-    positions = hierarchy._name_index.get_indexer(names)
+    positions = hierarchy.labels.index.get_indexer(names)
     if (positions < 0).any():
         raise ValueError(
             f"Column {keys.columns[0]!r} has names that the hierarchy lacks: "

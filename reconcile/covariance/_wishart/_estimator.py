@@ -17,11 +17,14 @@ from reconcile.covariance._wishart._inference import is_nested, joint_gain, para
 from reconcile.covariance._wishart._layout import Layout, make_layout
 from reconcile.covariance._wishart._reduction import reduced
 from reconcile.covariance._wishart._series import SeriesFit, fit_orders
-from reconcile.hierarchy import Hierarchy
-from reconcile.hierarchy._cycles import order_of_slot
-from reconcile.linalg import BlockDiagonalMatrix, StructuredMatrix
-from reconcile.linalg._arrays import Array
-from reconcile.linalg._factors import SingularError, is_definite
+from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy
+from reconcile.linalg import (
+    Array,
+    BlockDiagonalMatrix,
+    SingularError,
+    StructuredMatrix,
+    is_definite,
+)
 
 
 class LikelihoodRatio(NamedTuple):
@@ -102,17 +105,21 @@ class WishartCovariance(CovarianceEstimator):
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         self._check(hierarchy)
-        centre, count, width = not self.assume_centered, hierarchy._n_series, hierarchy._width
+        centre, count, width = (
+            not self.assume_centered,
+            hierarchy.grid.n_series,
+            hierarchy.grid.width,
+        )
         errors, moments = node_errors(residuals, centre)
         self._hierarchy, self._n_rows = hierarchy, max(len(residuals) - centre, 1)
         variances = borrowed(moments.variances, hierarchy)
         blocks = shrunk_blocks(
             errors.reshape(count, width, -1), variances, np.zeros(count), self._n_rows
         )
-        order = np.array(list(hierarchy._order_slots))[order_of_slot(hierarchy)]
+        order = np.array(list(hierarchy.grid.order_slots))[hierarchy.grid.order_of_slot()]
         start = order * (np.arange(width) - np.searchsorted(-order, -order))
         # Workers get the settings alone, not the hierarchy or an earlier fit.
-        task = delayed(type(self)(**self.get_params())._fit_series)
+        task = delayed(type(self)(**self.get_params())._fit_series)  # noqa: SLF001
         run = Parallel(self.n_jobs if count > 1 else 1, return_as="generator")
         fits = run(task(block, order, start, self._n_rows) for block in blocks)
         self._fits: dict[int, SeriesFit] = {}
@@ -136,8 +143,9 @@ class WishartCovariance(CovarianceEstimator):
         """
         check_is_fitted(self, "operator_")
         grid = self._hierarchy
-        slots = getattr(grid, "temporal", grid).names
-        series = grid.cross_sectional.names if hasattr(grid, "cross_sectional") else None
+        slots, series = grid.names, None
+        if isinstance(grid, CrossTemporalHierarchy):
+            slots, series = grid.temporal.names, grid.cross_sectional.names
         records = [
             ({"series": series[index]} if series else {}) | record
             for index, fit in self._fits.items()
@@ -159,27 +167,29 @@ class WishartCovariance(CovarianceEstimator):
         """
         for model in (self, other):
             check_is_fitted(model, "operator_")
-        small, large = sorted((self, other), key=lambda model: model.n_parameters_)
-        pairs = list(zip(small._fits.values(), large._fits.values(), strict=False))
-        same = (small._n_rows, list(small._fits)) == (large._n_rows, list(large._fits))
+        df = other.n_parameters_ - self.n_parameters_
+        if df < 0:
+            return other.likelihood_ratio_test(self)
+        n_rows, fits = other._n_rows, other._fits  # noqa: SLF001  It is of this class too.
+        pairs = list(zip(self._fits.values(), fits.values(), strict=False))
+        same = (self._n_rows, list(self._fits)) == (n_rows, list(fits))
         if not same or not all(
             a.unit == b.unit and np.array_equal(a.moments, b.moments) for a, b in pairs
         ):
             raise ValueError(
                 "Both models must be fitted on the same residuals, with equal weights."
             )
-        df = large.n_parameters_ - small.n_parameters_
         if not df or not all(is_nested(*pair) for pair in pairs):
             raise ValueError("Neither model is a special case of the other. Compare aic_ instead.")
         gain = sum(a.loss() - joint_gain(a) - b.loss() + joint_gain(b) for a, b in pairs)
         statistic = max(2 * self._n_rows * gain, 0.0)
         return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
 
-    def _for_each_series(self) -> Self:
+    def for_each_series(self) -> Self:
         return self
 
     def _check(self, hierarchy: Hierarchy) -> None:
-        if len(hierarchy._order_slots) < 2:
+        if len(hierarchy.grid.order_slots) < 2:
             raise ValueError(
                 "'wishart' needs two or more temporal orders: pass a temporal or cross-temporal "
                 "hierarchy. Across series, use 'shr'."
@@ -205,12 +215,12 @@ class WishartCovariance(CovarianceEstimator):
         grid = self._hierarchy
         which = (
             f" of {grid.cross_sectional.names[series]!r}"
-            if hasattr(grid, "cross_sectional")
+            if isinstance(grid, CrossTemporalHierarchy)
             else ""
         )
         return ValueError(
             f"The likelihood{which} has no maximum, because some residuals are exact combinations "
-            f"of others, as with fewer cycles ({n_rows}) than nodes ({grid._width}). Set "
+            f"of others, as with fewer cycles ({n_rows}) than nodes ({grid.grid.width}). Set "
             "diagonal_weight above zero, or free fewer parameters."
         )
 

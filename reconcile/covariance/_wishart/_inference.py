@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from reconcile.covariance._wishart._layout import CROSS
 from reconcile.covariance._wishart._likelihood import Likelihood
 from reconcile.covariance._wishart._series import SeriesFit, to_innovations
-from reconcile.linalg._arrays import Array, Sparse, require_memory
+from reconcile.linalg import Array, Sparse, require_memory
 
 
 class Entries(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from reconcile.linalg._arrays import Array, Sparse
+from reconcile.linalg import Array, Sparse
 
 DIAGONAL, WITHIN, CROSS = range(3)
 

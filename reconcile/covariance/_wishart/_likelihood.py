@@ -4,8 +4,7 @@ import numpy as np
 
 from reconcile.covariance._wishart._layout import CROSS, Layout
 from reconcile.exceptions import ConvergenceError
-from reconcile.linalg._arrays import Array, require_memory
-from reconcile.linalg._factors import SingularError, inverse_cholesky, inverse_roots
+from reconcile.linalg import Array, SingularError, inverse_cholesky, inverse_roots, require_memory
 
 LARGEST_NEWTON = 1500  # Entries. Beyond this, many cheap alternations beat a few Hessians.
 _FIRST_ALTERNATIONS = 10

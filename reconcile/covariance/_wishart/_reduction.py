@@ -5,8 +5,7 @@ from scipy.special import chdtri
 
 from reconcile.covariance._wishart._layout import DIAGONAL, Layout
 from reconcile.covariance._wishart._likelihood import Likelihood
-from reconcile.linalg._arrays import Array
-from reconcile.linalg._factors import inverse_cholesky
+from reconcile.linalg import Array, inverse_cholesky
 
 # Sets the first parameter equal to the second, or to zero if that is −1.
 _Restriction = tuple[int, int]

@@ -7,7 +7,7 @@ import numpy as np
 
 from reconcile.covariance._wishart._layout import Layout
 from reconcile.covariance._wishart._likelihood import Likelihood
-from reconcile.linalg._arrays import Array
+from reconcile.linalg import Array
 
 
 class SeriesFit(NamedTuple):

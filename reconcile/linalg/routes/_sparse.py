@@ -3,11 +3,11 @@
 import numpy as np
 
 from reconcile.linalg._arrays import Array, Sparse, chunks, dense
-from reconcile.linalg._block_matrices import BlockDiagonalMatrix
-from reconcile.linalg._constraints import Constraints, compact
-from reconcile.linalg._elimination import Elimination
-from reconcile.linalg._matrices import DiagonalMatrix, SparseMatrix
-from reconcile.linalg._projection import RegularProjection
+from reconcile.linalg.factors._elimination import Elimination
+from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, as_sparse
+from reconcile.linalg.matrices._plain import DiagonalMatrix, SparseMatrix
+from reconcile.linalg.routes._projection import RegularProjection
+from reconcile.linalg.sums._constraints import Constraints, compact
 
 
 class SparseProjection(RegularProjection):
@@ -23,7 +23,7 @@ class SparseProjection(RegularProjection):
         self._normal = Elimination(constraints.matrix @ self._weighted())
 
     def _weighted(self) -> Sparse:
-        return compact(self._matrix._sparse() @ self.constraints.matrix.T.tocsr())
+        return compact(as_sparse(self._matrix) @ self.constraints.matrix.T.tocsr())
 
     def pull(self, columns: Array) -> Array:
         return self.constraints.spread(self._normal.solve(self.constraints.gaps(columns)))
@@ -31,9 +31,9 @@ class SparseProjection(RegularProjection):
     def apply(self, columns: Array) -> Array:
         sums = self.constraints
         if not isinstance(self.covariance, DiagonalMatrix):
-            return sums.sum_up(columns - self.covariance._times(self.pull(columns)))
+            return sums.sum_up(columns - self.covariance @ self.pull(columns))
         bottom = sums.sums.transposed_times(self._normal.solve(sums.gaps(columns)))
-        bottom *= self.covariance._variances[sums.at_bottom, None]
+        bottom *= self.covariance.variances[sums.at_bottom, None]
         bottom += columns[sums.at_bottom]
         return sums.complete(bottom)
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from reconcile.linalg._arrays import Array, chunks, reciprocal, row_squares
-from reconcile.linalg._factors import inverse_cholesky
-from reconcile.linalg._matrices import LowRankMatrix
-from reconcile.linalg._projection import Projection, RegularProjection, propagated_variance
+from reconcile.linalg.factors._dense import inverse_cholesky
+from reconcile.linalg.matrices._plain import LowRankMatrix
+from reconcile.linalg.routes._projection import Projection, RegularProjection, propagated_variance
 
 _ROUNDING = 1e-14  # Eigenvalues of the Gram matrix below this share of the largest are noise.
 _CHOLESKY_UP_TO = 1e7  # Beyond this trace, that noise would show beside the identity.
@@ -46,20 +46,20 @@ class LowRankProjection(Projection):
         self.singular = limit
         self._base = base
         self._factors = covariance
-        self._weights = FactorWeights(covariance._gram(base), prior=0.0 if limit else 1.0)
+        self._weights = FactorWeights(covariance.gram(base), prior=0.0 if limit else 1.0)
 
     def apply(self, columns: Array) -> Array:
-        weights = self._weights.solve(self._factors._gather(self._base.pull(columns)))
-        common = self._factors._spread(weights)
+        weights = self._weights.solve(self._factors.gather(self._base.pull(columns)))
+        common = self._factors.spread(weights)
         return self._base.apply(np.subtract(columns, common, out=common))
 
     def covariance_times(self, columns: Array) -> Array:
         if self.singular:
             return super().covariance_times(columns)
         # M W = M_D D + (M_D F) K (M_D F)', which reads the factor twice rather than four times.
-        diagonal = self._base.covariance._times(columns)
-        weights = self._weights.root.T @ self._factors._gather(columns - self._base.pull(diagonal))
-        diagonal += self._factors._spread(self._weights.root @ weights)
+        diagonal = self._base.covariance @ columns
+        weights = self._weights.root.T @ self._factors.gather(columns - self._base.pull(diagonal))
+        diagonal += self._factors.spread(self._weights.root @ weights)
         return self._base.apply(diagonal)
 
     def variance(self) -> Array:
@@ -68,5 +68,5 @@ class LowRankProjection(Projection):
         variance = self._base.variance()
         root = self._weights.root
         for part in chunks(root.shape[1], len(variance)):
-            variance += row_squares(self._base.apply(self._factors._spread(root[:, part])))
+            variance += row_squares(self._base.apply(self._factors.spread(root[:, part])))
         return variance

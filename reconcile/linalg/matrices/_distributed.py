@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from reconcile.linalg._arrays import Array, Sparse, chunks, require_memory
-from reconcile.linalg._matrices import LowRankMatrix, StructuredMatrix
+from reconcile.linalg.matrices._plain import LowRankMatrix, StructuredMatrix
 
 _FEWEST_AT_ONCE = 4
 
@@ -53,33 +53,31 @@ def by_chunk(
 class DistributedMatrix(LowRankMatrix):
     """diag(variances) + F F', where F has shape (nodes, rank) and is chunked by nodes."""
 
-    _is_local = False
-
     def __init__(self, variances: Array, factor: Any, total: Array) -> None:
         StructuredMatrix.__init__(self, len(variances))
-        self._variances, self._factor, self._total = variances, factor, total
+        self.variances, self.factor, self._total = variances, factor, total
 
-    def _spread(self, weights: Array) -> Array:
+    def spread(self, weights: Array) -> Array:
         product = np.empty((self.shape[0], weights.shape[1]))
-        for rows, values in by_chunk(self._factor, np.matmul, lambda _: weights):
+        for rows, values in by_chunk(self.factor, np.matmul, lambda _: weights):
             product[rows] = values
         return product
 
-    def _gather(self, columns: Array) -> Array:
-        parts = by_chunk(self._factor, _transposed_times, lambda rows: columns[rows])
+    def gather(self, columns: Array) -> Array:
+        parts = by_chunk(self.factor, _transposed_times, lambda rows: columns[rows])
         return np.asarray(sum(values for _, values in parts))
 
-    def _gram(self, base: Any) -> Array:
+    def gram(self, base: Any) -> Array:
         """Only C F comes to the client, and C lifts it back with zeros at the bottom nodes."""
         upper, matrix = base.constraints.upper, base.constraints.matrix.tocsc()
-        rank = self._factor.shape[1]
+        rank = self.factor.shape[1]
         require_memory(
             len(upper) * rank,
             f"The residuals' gaps at {len(upper):,} upper nodes",
             "Use fewer rows of residuals, or 'wlsv'.",
         )
         gaps, gram = np.zeros((len(upper), rank)), np.empty((rank, rank))
-        for _, (touched, values) in by_chunk(self._factor, _gaps, lambda rows: matrix[:, rows]):
+        for _, (touched, values) in by_chunk(self.factor, _gaps, lambda rows: matrix[:, rows]):
             gaps[touched] += values
         for part in chunks(rank, self.shape[0]):
             lifted = np.zeros((self.shape[0], part.stop - part.start))
@@ -90,18 +88,18 @@ class DistributedMatrix(LowRankMatrix):
     def _dense(self) -> Array:
         return self._times(np.eye(self.shape[0]))
 
-    def _take(self, mask: Array) -> StructuredMatrix:
-        return DistributedMatrix(self._variances[mask], self._factor[mask], self._total[mask])
+    def take(self, mask: Array) -> StructuredMatrix:
+        return DistributedMatrix(self.variances[mask], self.factor[mask], self._total[mask])
 
-    def _scaled(self, scale: Array) -> StructuredMatrix:
+    def scaled(self, scale: Array) -> StructuredMatrix:
         return DistributedMatrix(
-            self._variances * scale**2, self._factor * scale[:, None], self._total * scale**2
+            self.variances * scale**2, self.factor * scale[:, None], self._total * scale**2
         )
 
-    def _plus_diagonal(self, values: Array) -> StructuredMatrix:
-        return DistributedMatrix(self._variances + values, self._factor, self._total + values)
+    def plus_diagonal(self, values: Array) -> StructuredMatrix:
+        return DistributedMatrix(self.variances + values, self.factor, self._total + values)
 
-    def _roots(self) -> list[Array | Sparse]:
+    def roots(self) -> list[Array | Sparse]:
         raise ValueError(
             "This step needs all the residuals in one place, but they are a Dask array. Fit on "
             "residuals.compute(), or use 'wlsv'."

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile.linalg._arrays import Array
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._matrices import DiagonalMatrix, StructuredMatrix
-from reconcile.linalg._projection import Projection
+from reconcile.linalg.matrices._plain import DiagonalMatrix, StructuredMatrix
+from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.sums._constraints import Constraints
 
 
 class ZeroVarianceProjection(Projection):
@@ -34,7 +34,7 @@ class ZeroVarianceProjection(Projection):
         summed = np.abs(constraints.sum_up(variances[:, None]))[:, 0]
         filler = np.zeros(len(variances))
         filler[redundant] = typical + summed[redundant]
-        self._rest = project(constraints, covariance._plus_diagonal(filler))
+        self._rest = project(constraints, covariance.plus_diagonal(filler))
         self.singular = self._rest.singular
 
     def apply(self, columns: Array) -> Array:

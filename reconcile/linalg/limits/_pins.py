@@ -10,8 +10,8 @@ which to release. The caller's refinement removes the ridge's bias.
 import numpy as np
 
 from reconcile.linalg._arrays import Array, chunks, equal_rows, reciprocal, unit_columns
-from reconcile.linalg._conjugate_gradients import conjugate_gradients
-from reconcile.linalg._projection import Projection
+from reconcile.linalg.factors._conjugate_gradients import conjugate_gradients
+from reconcile.linalg.routes._projection import Projection
 
 LARGEST_DIRECT = 3000
 FEW_PINS = 100  # Computing their columns of R costs no more than one iterative solve.
@@ -25,7 +25,7 @@ class Pins:
 
     def __init__(self, projection: Projection) -> None:
         self.projection = projection
-        self.variances = projection.covariance.diagonal()
+        self.variances = projection.base_variances()
         self._nodes = np.zeros(0, dtype=np.intp)
         self._block = np.zeros((0, 0))
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from reconcile.linalg._arrays import Array, require_memory
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._factors import PivotedCholesky
-from reconcile.linalg._matrices import StructuredMatrix
-from reconcile.linalg._projection import Projection
+from reconcile.linalg.factors._dense import PivotedCholesky
+from reconcile.linalg.matrices._plain import StructuredMatrix
+from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.sums._constraints import Constraints
 
 _WORTH_CACHING = 100_000
 
@@ -24,7 +24,7 @@ class DenseProjection(Projection):
         )
         small = entries <= _WORTH_CACHING
         matrix = constraints.dense_matrix if small else constraints.matrix.toarray()
-        gain, self.singular = limit_gain(matrix, covariance._times(matrix.T), covariance.diagonal())
+        gain, self.singular = limit_gain(matrix, covariance @ matrix.T, covariance.diagonal())
         self._gain = gain[constraints.bottom]
 
     def apply(self, columns: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from reconcile.linalg._arrays import Array, Sparse, as_product, require_memory
-from reconcile.linalg._nested_sums import NestedSums
-from reconcile.linalg._row_reduction import row_dependencies
+from reconcile.linalg._arrays import Array, Sparse, as_product, require_memory, row_squares
+from reconcile.linalg.sums._nested import NestedSums
+from reconcile.linalg.sums._row_reduction import Dependencies, row_dependencies
 
 
 def compact(matrix: Sparse) -> Sparse:
@@ -37,16 +37,20 @@ class Restriction(NamedTuple):
     node that is `determined`.
     """
 
+    known: Array
     constraints: Constraints
     determined: Array
     extension: Sparse
 
 
 class Constraints:
-    """The nodes outside `bottom`, in order, equal `aggregation` times the nodes at `bottom`."""
+    """The nodes outside `bottom`, in order, equal `aggregation` times the nodes at `bottom`.
 
-    def __init__(self, aggregation: Sparse, bottom: Array) -> None:
-        self.aggregation = compact(aggregation)
+    `equations` are the user's own, if they came as U y = 0, which makes `bottom` arbitrary.
+    """
+
+    def __init__(self, aggregation: Sparse, bottom: Array, equations: Sparse = None) -> None:
+        self.aggregation, self.equations = compact(aggregation), equations
         self._place(sum(aggregation.shape), bottom)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -101,6 +105,20 @@ class Constraints:
         """The aggregation matrix, in the form that is quickest to multiply by."""
         return NestedSums(self.aggregation)
 
+    def leaf_counts(self) -> Array:
+        """Return the row sums of S²."""
+        counts = np.ones(self.n_nodes)
+        counts[self.upper] = row_squares(self.aggregation)
+        return counts
+
+    def sizes(self) -> Array:
+        """Return a positive measure of how much each node sums."""
+        return np.where((counts := self.leaf_counts()) > 0, counts, 1.0)
+
+    def violations(self, columns: Array) -> Array:
+        """Return by how much each column breaks each constraint, as the user wrote it."""
+        return (self.matrix if self.equations is None else self.equations) @ columns
+
     def gaps(self, columns: Array) -> Array:
         """Return C @ columns."""
         gaps = np.empty((len(self.upper), columns.shape[1]))
@@ -132,13 +150,8 @@ class Constraints:
     def restrict(self, known: Array) -> Restriction:
         """Find the constraints among the `known` nodes, and which other nodes they determine."""
         known_bottom = known[self.bottom]
-        on_unknown, on_known = self.summing[:, ~known_bottom], self.summing[:, known_bottom]
-        # Small aggregates first: the larger ones are then short sums of them.
-        candidates = self.upper[known[self.upper]][::-1]
-        sizes = np.diff(on_unknown.indptr)[candidates]
-        basis, determined, weights = row_dependencies(
-            on_unknown, candidates[np.argsort(sizes, kind="stable")]
-        )
+        on_known = self.summing[:, known_bottom]
+        basis, determined, weights = self._dependencies(known, self.bottom[:0])
         stand_ins = np.flatnonzero(basis)
         extension = sparse.hstack(
             [weights[:, stand_ins], on_known - weights @ on_known], format="csr"
@@ -148,14 +161,25 @@ class Constraints:
         bound[free] = False
         position_among_known = np.cumsum(known) - 1
         constraints = Constraints(extension[bound], position_among_known[free])
-        return Restriction(constraints, determined, extension)
+        return Restriction(known, constraints, determined, extension)
+
+    def completion(self, known: Array) -> Array:
+        """Mark the fewest bottom nodes which, beside the `known` ones, determine every node."""
+        return self._dependencies(known, self.bottom[~known[self.bottom]]).basis & ~known
+
+    def _dependencies(self, known: Array, last: Array) -> Dependencies:
+        on_unknown = self.summing[:, ~known[self.bottom]]
+        # Small aggregates first: the larger ones are then short sums of them.
+        candidates = self.upper[known[self.upper]][::-1]
+        order = np.argsort(np.diff(on_unknown.indptr)[candidates], kind="stable")
+        return row_dependencies(on_unknown, np.concatenate([candidates[order], last]))
 
 
 class KroneckerConstraints(Constraints):
     """Constraints across series and along time at once: S = kron(S_series, S_time)."""
 
     def __init__(self, series: Constraints, time: Constraints) -> None:
-        self.series, self.time = series, time
+        self.series, self.time, self.equations = series, time, series.equations
         bottom = series.bottom[:, None] * time.n_nodes + time.bottom
         self._place(series.n_nodes * time.n_nodes, bottom.ravel())
         self.time_summing = time.summing.toarray()
@@ -175,6 +199,15 @@ class KroneckerConstraints(Constraints):
     def is_nonnegative(self) -> bool:
         return self.series.is_nonnegative and self.time.is_nonnegative
 
+    def leaf_counts(self) -> Array:
+        return np.kron(self.series.leaf_counts(), self.time.leaf_counts())
+
+    def violations(self, columns: Array) -> Array:
+        grid = columns.reshape(self.series.n_nodes, self.time.n_nodes, -1)
+        across = self.series.violations(grid.reshape(len(grid), -1))
+        along = self.time.violations(grid.swapaxes(0, 1).reshape(self.time.n_nodes, -1))
+        return np.vstack([gaps.reshape(-1, columns.shape[1]) for gaps in (across, along)])
+
     def complete(self, bottom: Array) -> Array:
         count = bottom.shape[1]
         finest = self.series.complete(bottom.reshape(len(self.series.bottom), -1))
@@ -191,7 +224,7 @@ class KroneckerConstraints(Constraints):
         determined = np.outer(series.determined, time.determined)
         determined[np.diff(self.series.summing.indptr) == 0] = True
         constraints = KroneckerConstraints(series.constraints, time.constraints)
-        return Restriction(constraints, determined.ravel(), extension)
+        return Restriction(known, constraints, determined.ravel(), extension)
 
 
 def along_time(matrix: Array, grid: Array) -> Array:

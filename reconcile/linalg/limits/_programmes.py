@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from reconcile.linalg._active_set import Box
 from reconcile.linalg._arrays import Array, Sparse, reciprocal, require_memory, sparse_diagonal
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._matrices import StructuredMatrix
+from reconcile.linalg.limits._active_set import Box
+from reconcile.linalg.matrices._plain import StructuredMatrix
+from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.sums._constraints import Constraints
 
 _CONFLICT = 1e-10  # Relative to the largest bound.
 _TOLERANCE = 1e-9
@@ -45,7 +46,7 @@ def conflicting_nodes(constraints: Constraints, box: Box) -> Array:
 
 def lifted_root(covariance: StructuredMatrix) -> Sparse:
     """Return a sparse L with L L' = W. A low-rank W stays as large as its factor."""
-    roots = covariance._roots()
+    roots = covariance.roots()
     require_memory(
         12 * sum(root.size for root in roots),
         "The mathematical programme for this covariance",
@@ -55,7 +56,7 @@ def lifted_root(covariance: StructuredMatrix) -> Sparse:
 
 
 def quadratic_programme(
-    constraints: Constraints, covariance: StructuredMatrix, centre: Array, box: Box
+    projection: Projection, centre: Array, box: Box
 ) -> tuple[Array, Array] | None:
     """Return OSQP's forecasts and multipliers, or None if it does not report success.
 
@@ -64,14 +65,21 @@ def quadratic_programme(
     """
     import osqp
 
-    deviations = np.sqrt(covariance.diagonal())
+    deviations, known = np.sqrt(projection.base_variances()), projection.known
+    deviations[deviations == 0] = deviations.max()  # Nodes that sum nothing.
     forced = np.abs((np.clip(centre, *box) - centre) / deviations).max() or 1.0
     unit = forced * deviations
-    root = sparse_diagonal(1 / deviations) @ lifted_root(covariance)
-    sums = constraints.matrix @ sparse_diagonal(deviations)
+    root = sparse_diagonal(1 / deviations[known]) @ lifted_root(projection.covariance)
+    sums = projection.constraints.matrix @ sparse_diagonal(deviations)
     sums = sparse_diagonal(reciprocal(abs(sums).max(axis=1).toarray().ravel())) @ sums
-    (n_nodes, rank), identity = root.shape, sparse.eye_array(len(centre))
-    rows = sparse.block_array([[identity, None], [identity, -root], [sums, None]], format="csc")
+    n_nodes, rank, identity = (
+        len(centre),
+        root.shape[1],
+        sparse.eye_array(len(centre), format="csr"),
+    )
+    rows = sparse.block_array(
+        [[identity, None], [identity[known], -root], [sums, None]], format="csc"
+    )
     zeros = np.zeros(rows.shape[0] - n_nodes)
     lower, upper = (np.concatenate([(side - centre) / unit, zeros]) for side in box)
     loss = sparse_diagonal(np.repeat([0.0, 1.0], [n_nodes, rank]))

@@ -4,18 +4,19 @@ from functools import cached_property
 
 import numpy as np
 
-from reconcile.linalg._active_set import Box, active_set
-from reconcile.linalg._arrays import Array, chunks, equal_rows
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._pins import Pins
-from reconcile.linalg._programmes import conflicting_nodes, quadratic_programme
-from reconcile.linalg._projection import Projection
-from reconcile.linalg._routes import definite_projection, make_projection
+from reconcile.linalg._arrays import Array, chunks, equal_rows, sparse_diagonal
 from reconcile.linalg._solver import Solver
+from reconcile.linalg.limits._active_set import Box, active_set
+from reconcile.linalg.limits._pins import Pins
+from reconcile.linalg.limits._programmes import conflicting_nodes, quadratic_programme
+from reconcile.linalg.routes._choice import definite_projection, gap_projection
+from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.sums._constraints import Constraints
 
 _ACCEPTED = 1e-9
 _PROXIMAL_STEPS = 200
-_NOISE = 1e-6
+_LARGE = 100.0
+_SETTLED, _NOISE = 1e-13, 1e-7
 _STEPS_IF_SINGULAR = 15
 
 
@@ -40,7 +41,11 @@ def within_bounds(solver: Solver, rows: Array, box: Box) -> Array:
         mask, positions = known[group[0]], broken[group]
         if not mask.any():
             continue
-        mover = _Mover(solver.projection) if mask.all() else _GapMover(solver, mask)
+        mover = (
+            _Mover(solver.projection)
+            if mask.all()
+            else _gap_mover(solver, mask, box.at(positions).transposed())
+        )
         for part in chunks(len(positions), 4 * rows.shape[1]):
             at = positions[part]
             limits = box.at(at).transposed()
@@ -52,11 +57,12 @@ def within_bounds(solver: Solver, rows: Array, box: Box) -> Array:
 class _Mover:
     """Moves reconciled columns into their boxes."""
 
-    def __init__(self, projection: Projection) -> None:
+    def __init__(self, projection: Projection, ignored: Array | None = None) -> None:
+        self._ignored = np.zeros(0, dtype=np.intp) if ignored is None else np.flatnonzero(ignored)
         self._projection, self._constraints = projection, projection.constraints
         self._pins = Pins(projection)
         # A singular W may allow no move that reaches the box, which is not worth many steps.
-        self._steps = None if projection.covariance._is_definite() else _STEPS_IF_SINGULAR
+        self._steps = None if projection.covariance.is_definite() else _STEPS_IF_SINGULAR
 
     @cached_property
     def _definite(self) -> Projection:
@@ -64,6 +70,9 @@ class _Mover:
 
     def solve(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
         needed = _without_implied(self._constraints, box)
+        if len(self._ignored):
+            needed, centre = Box(needed.lower.copy(), needed.upper.copy()), np.nan_to_num(centre)
+            needed.lower[self._ignored], needed.upper[self._ignored] = -np.inf, np.inf
         values, _, settled = active_set(self._pins, centre, needed, steps=self._steps)
         left = np.flatnonzero(~settled)
         if len(left) and self._definite is not self._projection:
@@ -79,7 +88,7 @@ class _Mover:
     def _alone(self, centre: Array, box: Box, row: int) -> Array:
         if len(conflict := conflicting_nodes(self._constraints, box)):
             raise Unsolved(row, conflict)
-        solved = quadratic_programme(self._constraints, self._definite.covariance, centre, box)
+        solved = quadratic_programme(self._definite, centre, box)
         if solved is None:
             raise Unsolved(row, conflict)
         values, multipliers = solved
@@ -95,35 +104,50 @@ class _Mover:
         return summed
 
 
-class _GapMover(_Mover):
-    """The same where nodes have no forecast, by the proximal point method.
+def _gap_mover(solver: Solver, known: Array, box: Box) -> _Mover:
+    """Nodes that are not determined matter only if a known node or a bound ties them to others."""
+    sums = solver.constraints
+    left = sums.restrict(known)
+    lower, upper = _without_implied(sums, box)
+    ties = known | (np.isfinite(lower) | np.isfinite(upper)).any(axis=1)
+    ties[sums.bottom] = False
+    open_bottom = (~left.determined[sums.bottom]).astype(float)
+    if open_bottom.any() and (abs(sums.summing) @ open_bottom)[ties].any():
+        return _OpenMover(solver, known)
+    return _Mover(gap_projection(sums, solver.covariance, left), ~left.determined)
 
-    They get a large variance, and their last solution as a forecast, until it stops changing.
+
+class _OpenMover(_Mover):
+    """The same where the forecasts leave nodes open, by the proximal point method.
+
+    Just enough of those get a large variance, and their last solution as a forecast, until it stops
+    changing. They are in no constraint among the forecasts, so that variance costs no precision.
     """
 
     def __init__(self, solver: Solver, known: Array) -> None:
-        self._missing = ~known
-        covariance = solver.covariance._scaled(known.astype(float))
-        large = 10 * covariance.diagonal().sum() or 1.0
-        sizes = np.abs(solver.constraints.sum_up(np.ones((len(known), 1))))[:, 0]
-        covariance = covariance._plus_diagonal(large * np.maximum(sizes, 1.0) * self._missing)
-        super().__init__(make_projection(solver.constraints, covariance))
+        sums, self._chosen = solver.constraints, solver.constraints.completion(known)
+        left = sums.restrict(known | self._chosen)
+        covariance = solver.covariance.scaled(known.astype(float))
+        nodes, reach = np.flatnonzero(left.known)[left.constraints.bottom], left.extension.power(2)
+        # Large beside the variances of the nodes that each one moves.
+        nearby = sparse_diagonal(reach @ covariance.diagonal()[nodes]) @ (reach > 0)
+        large = np.zeros(len(known))
+        large[nodes] = _LARGE * nearby.max(axis=0).toarray().ravel()
+        large[large == 0] = covariance.diagonal().max() or 1.0
+        super().__init__(gap_projection(sums, covariance.plus_diagonal(large * self._chosen), left))
 
     def solve(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
-        base[self._missing] = np.nan_to_num(centre[self._missing])
-        previous, last_change = centre, np.inf
-        done = np.zeros(centre.shape[1], dtype=bool)
+        base[self._chosen] = np.clip(0.0, *box.at(self._chosen))
+        last_change, done = np.inf, np.zeros(centre.shape[1], dtype=bool)
         for _ in range(_PROXIMAL_STEPS):
             values = super().solve(base, self._projection.apply(base), box, rows)
-            change = np.abs(values - previous)[~np.isnan(centre[:, 0])].max(axis=0)
-            size = np.maximum(np.abs(values).max(axis=0), np.abs(base).max(axis=0))
-            if previous is not centre:
-                # The large variances leave a floor of rounding error, where changes stop shrinking.
-                done |= change <= size * np.where(change < last_change, 0.1 * _ACCEPTED, _NOISE)
-                last_change = change
+            change = np.abs(values - base)[self._chosen].max(axis=0)
+            size = np.maximum(np.abs(values).max(axis=0), np.nanmax(np.abs(base), axis=0))
+            # At the floor of rounding error, changes stop shrinking.
+            done |= change <= size * np.where(change < last_change, _SETTLED, _NOISE)
             if done.all():
                 return values
-            base[self._missing], previous = values[self._missing], values
+            base[self._chosen], last_change = values[self._chosen], change
         raise Unsolved(rows[np.argmax(change)], rows[:0])
 
 

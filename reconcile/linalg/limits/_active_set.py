@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile.linalg._arrays import Array
-from reconcile.linalg._pins import Pins
+from reconcile.linalg.limits._pins import Pins
 
 MAX_STEPS = 300
 _PATIENCE = 3

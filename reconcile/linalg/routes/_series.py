@@ -18,14 +18,14 @@ from reconcile.linalg._arrays import (
     require_memory,
     sparse_diagonal,
 )
-from reconcile.linalg._block_matrices import BlockDiagonalMatrix, block_diagonal
-from reconcile.linalg._conjugate_gradients import checked_solve
-from reconcile.linalg._constraints import Constraints, KroneckerConstraints, along_time
-from reconcile.linalg._dense_route import limit_gain
-from reconcile.linalg._elimination import Elimination, require_regular
-from reconcile.linalg._factors import SingularError, inverse_roots
-from reconcile.linalg._matrices import DiagonalMatrix
-from reconcile.linalg._projection import RegularProjection
+from reconcile.linalg.factors._conjugate_gradients import checked_solve
+from reconcile.linalg.factors._dense import SingularError, inverse_roots
+from reconcile.linalg.factors._elimination import Elimination, require_regular
+from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, block_diagonal
+from reconcile.linalg.matrices._plain import DiagonalMatrix
+from reconcile.linalg.routes._dense import limit_gain
+from reconcile.linalg.routes._projection import RegularProjection
+from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints, along_time
 
 LARGEST_DIRECT_SYSTEM = 10_000_000  # Entries of the block-sparse matrix, before any fill-in.
 
@@ -117,8 +117,8 @@ class SeriesProjection(RegularProjection):
 
 def _blocks(covariance: DiagonalMatrix | BlockDiagonalMatrix, width: int, part: slice) -> Array:
     if isinstance(covariance, BlockDiagonalMatrix):
-        return covariance._blocks[part]
-    return covariance._variances.reshape(-1, width)[part, :, None] * np.eye(width)
+        return covariance.blocks[part]
+    return covariance.variances.reshape(-1, width)[part, :, None] * np.eye(width)
 
 
 def _factorise_across(series: Constraints, blocks: Array) -> "Elimination | _IterativeAcross":

@@ -4,17 +4,24 @@ import numpy as np
 
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg._arrays import Array
-from reconcile.linalg._block_matrices import BlockDiagonalMatrix, SlotMatrix
-from reconcile.linalg._constraints import Constraints, KroneckerConstraints
-from reconcile.linalg._dense_route import DenseProjection
-from reconcile.linalg._factors import SINGULAR_BELOW, SingularError
-from reconcile.linalg._low_rank_route import LowRankProjection
-from reconcile.linalg._matrices import DiagonalMatrix, LowRankMatrix, SparseMatrix, StructuredMatrix
-from reconcile.linalg._projection import IdentityProjection, Projection, RegularProjection
-from reconcile.linalg._series_route import SeriesProjection
-from reconcile.linalg._slot_route import SlotProjection, SlotwiseProjection
-from reconcile.linalg._sparse_route import SparseProjection
-from reconcile.linalg._zero_variance import ZeroVarianceProjection
+from reconcile.linalg.factors._dense import SINGULAR_BELOW, SingularError
+from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, SlotMatrix
+from reconcile.linalg.matrices._distributed import DistributedMatrix
+from reconcile.linalg.matrices._plain import (
+    DiagonalMatrix,
+    LowRankMatrix,
+    SparseMatrix,
+    StructuredMatrix,
+)
+from reconcile.linalg.routes._dense import DenseProjection
+from reconcile.linalg.routes._gaps import GapProjection
+from reconcile.linalg.routes._low_rank import LowRankProjection
+from reconcile.linalg.routes._projection import IdentityProjection, Projection, RegularProjection
+from reconcile.linalg.routes._series import SeriesProjection
+from reconcile.linalg.routes._slot import SlotProjection, SlotwiseProjection
+from reconcile.linalg.routes._sparse import SparseProjection
+from reconcile.linalg.routes._zero_variance import ZeroVarianceProjection
+from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints, Restriction
 
 # Sizes count the entries of a dense C.
 SMALL_PROBLEM = 50_000
@@ -33,13 +40,24 @@ def make_projection(constraints: Constraints, covariance: StructuredMatrix) -> P
         return _singular(constraints, covariance)
 
 
+def gap_projection(
+    constraints: Constraints, covariance: StructuredMatrix, left: Restriction
+) -> GapProjection:
+    inner = make_projection(left.constraints, covariance.take(left.known))
+    return GapProjection(constraints, left, inner)
+
+
 def definite_projection(projection: Projection) -> Projection:
     """Return a projection whose W is definite and, to about eight digits, the same.
 
     Limits on forecasts can force a move in a direction that a singular W rules out.
     """
-    if projection.covariance._is_definite() and not projection.singular:
+    if projection.covariance.is_definite() and not projection.singular:
         return projection
+    if isinstance(projection, GapProjection):
+        return GapProjection(
+            projection.constraints, projection.left, definite_projection(projection.inner)
+        )
     return _with_ridge(projection.constraints, projection.covariance)
 
 
@@ -50,7 +68,7 @@ def _size(constraints: Constraints) -> int:
 def _is_gridded(constraints: Constraints, covariance: BlockDiagonalMatrix | SlotMatrix) -> bool:
     return (
         isinstance(constraints, KroneckerConstraints)
-        and constraints.time.n_nodes == covariance._width
+        and constraints.time.n_nodes == covariance.width
     )
 
 
@@ -66,18 +84,18 @@ def _handles_zero_variance(constraints: Constraints, covariance: StructuredMatri
 def _by_structure(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
     if not len(constraints.upper):
         return IdentityProjection(constraints, covariance)
-    if isinstance(covariance, LowRankMatrix) and not covariance._is_local:
+    if isinstance(covariance, DistributedMatrix):
         return _woodbury(constraints, covariance)
     if _size(constraints) <= SMALL_PROBLEM:
         return DenseProjection(constraints, covariance)
     if isinstance(covariance, SlotMatrix):
         if not _is_gridded(constraints, covariance):
-            return _by_structure(constraints, covariance._flattened())
+            return _by_structure(constraints, covariance.flattened())
         assert isinstance(constraints, KroneckerConstraints)
         if not len(constraints.time.upper):
             return SlotwiseProjection(constraints, covariance, make_projection)
         return SlotProjection(constraints, covariance)
-    if isinstance(covariance, LowRankMatrix) and covariance._factor.shape[1] < len(
+    if isinstance(covariance, LowRankMatrix) and covariance.factor.shape[1] < len(
         constraints.upper
     ):
         return _woodbury(constraints, covariance)
@@ -88,7 +106,7 @@ def _by_structure(constraints: Constraints, covariance: StructuredMatrix) -> Pro
 
 def _woodbury(constraints: Constraints, covariance: LowRankMatrix) -> Projection:
     return LowRankProjection(
-        _without_low_rank(constraints, DiagonalMatrix(covariance._variances)), covariance
+        _without_low_rank(constraints, DiagonalMatrix(covariance.variances)), covariance
     )
 
 
@@ -104,7 +122,7 @@ def _without_low_rank(
 
 
 def _singular(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
-    if isinstance(covariance, LowRankMatrix) and not covariance._variances.any():
+    if isinstance(covariance, LowRankMatrix) and not covariance.variances.any():
         base = _without_low_rank(constraints, DiagonalMatrix(np.ones(constraints.n_nodes)))
         return LowRankProjection(base, covariance, limit=True)
     if _size(constraints) <= LARGEST_EXACT_LIMIT:
@@ -119,7 +137,7 @@ def _with_ridge(constraints: Constraints, covariance: StructuredMatrix) -> Proje
     ridge = _first_ridge(covariance)
     for _ in range(8):
         try:
-            projection = _by_structure(constraints, covariance._plus_diagonal(ridge))
+            projection = _by_structure(constraints, covariance.plus_diagonal(ridge))
             if not projection.singular:
                 return projection
         except SingularError:
@@ -137,7 +155,7 @@ def _first_ridge(covariance: StructuredMatrix) -> Array:
     if certain.all():
         return np.ones(len(variances))
     smallest, largest = variances[~certain].min(), variances.max()
-    if certain.any() and covariance._plus_diagonal(smallest * certain)._is_definite():
+    if certain.any() and covariance.plus_diagonal(smallest * certain).is_definite():
         return 1e-8 * smallest * certain
     # Balances the bias in the smallest variances against the rounding error in the largest.
     ridge = 1e-8 * np.sqrt(smallest) * np.sqrt(largest)

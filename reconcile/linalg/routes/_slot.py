@@ -6,15 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from reconcile.exceptions import ConvergenceError
-from reconcile.linalg._arrays import Array, Sparse, chunks, dense, equal_rows, sparse_diagonal
-from reconcile.linalg._block_matrices import SlotMatrix
-from reconcile.linalg._conjugate_gradients import checked_solve
-from reconcile.linalg._constraints import Constraints, KroneckerConstraints, along_time
-from reconcile.linalg._factors import SingularError, inverse_cholesky, inverse_roots
-from reconcile.linalg._matrices import DiagonalMatrix, LowRankMatrix, StructuredMatrix
-from reconcile.linalg._projection import Projection
-from reconcile.linalg._series_route import solve_in_basis
-from reconcile.linalg._sparse_route import SparseProjection
+from reconcile.linalg._arrays import (
+    Array,
+    Sparse,
+    by_slots,
+    chunks,
+    dense,
+    equal_rows,
+    sparse_diagonal,
+)
+from reconcile.linalg.factors._conjugate_gradients import checked_solve
+from reconcile.linalg.factors._dense import SingularError, inverse_cholesky, inverse_roots
+from reconcile.linalg.matrices._blocks import SlotMatrix
+from reconcile.linalg.matrices._plain import DiagonalMatrix, LowRankMatrix, StructuredMatrix
+from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.routes._series import solve_in_basis
+from reconcile.linalg.routes._sparse import SparseProjection
+from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints, along_time
 
 LARGEST_DENSE_BOTTOM = 1000
 _ZERO_VARIANCE = 1e-4  # Stands in for zero, as a share of the smallest positive variance.
@@ -35,17 +43,12 @@ class SlotwiseProjection(Projection):
         super().__init__(constraints, covariance)
         self._shape = (constraints.series.n_nodes, constraints.time.n_nodes)
         self.parts = [
-            (slots, project(constraints.series, part)) for slots, part in covariance._groups()
+            (slots, project(constraints.series, part)) for slots, part in covariance.groups()
         ]
         self.singular = any(projection.singular for _, projection in self.parts)
 
     def apply(self, columns: Array) -> Array:
-        grid = columns.reshape(*self._shape, -1)
-        result = np.empty(grid.shape)
-        for slots, projection in self.parts:
-            projected = projection.apply(grid[:, slots].reshape(len(grid), -1))
-            result[:, slots] = projected.reshape(len(grid), len(slots), -1)
-        return result.reshape(columns.shape)
+        return by_slots(((at, part.apply) for at, part in self.parts), columns, self._shape[1])
 
     def variance(self) -> Array:
         variance = np.empty(self._shape)
@@ -70,7 +73,7 @@ class SlotProjection(Projection):
         floor = _ZERO_VARIANCE * variances[variances > 0].min()
         self._orders = [
             (slots, constraints.time_summing[slots], _Precision(self._series.summing, part, floor))
-            for slots, part in covariance._groups()
+            for slots, part in covariance.groups()
         ]
         grams = np.array([sums.T @ sums for _, sums, _ in self._orders])
         # Unequal weights keep the orders' eigenspaces apart.
@@ -135,15 +138,15 @@ class _Precision:
 
     def __init__(self, summing: Sparse, part: StructuredMatrix, floor: float) -> None:
         self._summing, self._summing_t = summing, summing.T.tocsr()
-        part = part._plus_diagonal(floor * (part.diagonal() == 0))
+        part = part.plus_diagonal(floor * (part.diagonal() == 0))
         if isinstance(part, DiagonalMatrix):
             part = LowRankMatrix(part.diagonal(), np.zeros((part.shape[0], 1)))
         if isinstance(part, LowRankMatrix):
-            if np.any(part._variances < _SMALLEST_DIAGONAL_SHARE * part.diagonal()):
+            if np.any(part.variances < _SMALLEST_DIAGONAL_SHARE * part.diagonal()):
                 raise SingularError
-            self.diagonal, self._sign = 1 / part._variances, -1.0
-            scaled = part._factor * self.diagonal[:, None]
-            core = inverse_cholesky(np.eye(scaled.shape[1]) + part._factor.T @ scaled)
+            self.diagonal, self._sign = 1 / part.variances, -1.0
+            scaled = part.factor * self.diagonal[:, None]
+            core = inverse_cholesky(np.eye(scaled.shape[1]) + part.factor.T @ scaled)
             self._factor = scaled @ core.T
         else:
             self.diagonal, self._sign = np.zeros(part.shape[0]), 1.0

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile.linalg._arrays import Array, chunks, dense, row_squares, unit_columns
-from reconcile.linalg._constraints import Constraints
-from reconcile.linalg._matrices import StructuredMatrix
+from reconcile.linalg.matrices._plain import StructuredMatrix
+from reconcile.linalg.sums._constraints import Constraints
 
 
 class Projection(ABC):
@@ -17,6 +17,7 @@ class Projection(ABC):
     """
 
     singular = False
+    known: Array | slice = slice(None)
 
     def __init__(self, constraints: Constraints, covariance: StructuredMatrix) -> None:
         self.constraints = constraints
@@ -26,9 +27,12 @@ class Projection(ABC):
     def apply(self, columns: Array) -> Array:
         """Return M @ columns, summed up from the bottom."""
 
+    def base_variances(self) -> Array:
+        return self.covariance.diagonal()
+
     def covariance_times(self, columns: Array) -> Array:
         """Multiply by the reconciled covariance M W M', which equals M W."""
-        return self.apply(self.covariance._times(columns))
+        return self.apply(self.covariance @ columns)
 
     def variance(self) -> Array:
         """Return the diagonal of M W M'. This general form costs a solve per bottom node."""
@@ -71,7 +75,7 @@ def propagated_variance(linear_map: Callable[[Array], Array], errors: Structured
     """Return the diagonal of M V M' for any linear map M, in bounded memory."""
     n_nodes = errors.shape[0]
     variance = np.zeros(n_nodes)
-    for root in errors._roots():
+    for root in errors.roots():
         columns = root if isinstance(root, np.ndarray) else root.tocsc()
         for part in chunks(root.shape[1], n_nodes):
             variance += row_squares(linear_map(dense(columns[:, part])))

@@ -14,9 +14,14 @@ from scipy import sparse
 
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg._arrays import Array, Sparse, chunks, dense, row_squares, sparse_diagonal
-from reconcile.linalg._block_matrices import block_diagonal
-from reconcile.linalg._conjugate_gradients import Operator, checked_solve
-from reconcile.linalg._factors import SINGULAR_BELOW, SingularError, inverse_cholesky, inverse_roots
+from reconcile.linalg.factors._conjugate_gradients import Operator, checked_solve
+from reconcile.linalg.factors._dense import (
+    SINGULAR_BELOW,
+    SingularError,
+    inverse_cholesky,
+    inverse_roots,
+)
+from reconcile.linalg.matrices._blocks import block_diagonal
 
 SMALL_CORE = 200  # Another round would cost more than it saves.
 LARGEST_DENSE_CORE = 4000

@@ -1,0 +1,12 @@
+"""What every pipeline step shares: its hooks, and what it says that it can do."""
+
+from reconcile._steps._capabilities import Capabilities, joined, projection
+from reconcile._steps._chains import (
+    capabilities_of,
+    is_search,
+    searched,
+    steps_of,
+    transformed,
+    with_options,
+)
+from reconcile._steps._step import Step

@@ -1,0 +1,1 @@
+"""The projection within bounds."""

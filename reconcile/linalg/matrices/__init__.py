@@ -1,0 +1,1 @@
+"""Covariance matrices that keep their structure."""

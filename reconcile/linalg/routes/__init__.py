@@ -1,0 +1,1 @@
+"""The MinT projection, once for each structure. `_choice` picks among them."""

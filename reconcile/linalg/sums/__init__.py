@@ -1,0 +1,1 @@
+"""The constraints: what must add up."""
