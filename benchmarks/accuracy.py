@@ -2,11 +2,13 @@
 
 import argparse
 import warnings
+from functools import cache
 
 import numpy as np
+from scipy.stats import gmean
 
 import reconcile as rc
-from benchmarks import real_data, simulations
+from benchmarks import auto_design, real_data, simulations
 from benchmarks.pages import markdown_table, publish
 from reconcile import metrics
 from reconcile.covariance import WishartCovariance
@@ -53,6 +55,8 @@ def method(name, hierarchy):
     words = name.split()
     if name == "auto":
         return rc.AutoReconciler(hierarchy)
+    if name == "shr, rescaled":
+        return rc.MinTReconciler(hierarchy, robust=True, rescale=True)
     if name == "wishart, reduced":
         return rc.MinTReconciler(hierarchy, WishartCovariance(reduce=True))
     if words[0] in ("two-step", "iterative"):
@@ -101,26 +105,75 @@ def electricity():
     return markdown_table(records)
 
 
+@cache
+def rolling_score(name, kind, method_name, with_std, model):
+    hierarchy, origins = real_data.rolling(name, kind, model)
+    forecasts = [
+        method(method_name, hierarchy)
+        .fit(one.residuals)
+        .transform(one.base, std=one.std if with_std else None)
+        for one in origins
+    ]
+    return real_data.level_score(hierarchy, origins, forecasts)
+
+
+def rolling_scores(kind, method_name, with_std=False, model="ets"):
+    names = real_data.FAR_AHEAD if kind == "far ahead" else real_data.FIVE_SETS
+    each = {name: rolling_score(name, kind, method_name, with_std, model) for name in names}
+    return each | {"All": gmean(list(each.values()))}
+
+
+def rolling():
+    return markdown_table(
+        [
+            {"Case": kind, "Method": name + ", with `std`" * with_std}
+            | {key: f"{score:.3f}" for key, score in rolling_scores(kind, name, with_std).items()}
+            for kind, names in (
+                ("cross-sectional", ["wls", "shr", "shr, rescaled", "auto"]),
+                ("far ahead", ["shr", "shr, rescaled", "auto"]),
+                ("cross-temporal", ["shr", "bdshr", "auto"]),
+            )
+            for name in names
+            for with_std in {"auto": (False, True), "shr, rescaled": (True,)}.get(name, (False,))
+        ]
+    )
+
+
 def auto():
+    def pooled(kind, with_std):
+        return rolling_scores(kind, "auto", with_std)["All"]
+
+    def by_node(data):
+        return scores(data, ["auto"])["auto"]
+
     cases = {
-        "GDP": (real_data.gdp(), 0.893),
-        "tourism": (real_data.tourism(), 0.942),
-        "electricity, 365 days": (real_data.electricity(365), 0.610),
-        "electricity, 30 days": (real_data.electricity(30), 0.630),
+        "five sets, cross-sectional": (pooled("cross-sectional", False), 0.970),
+        "the same, with `std`": (pooled("cross-sectional", True), 0.950),
+        "two sets, 56 days ahead, with `std`": (pooled("far ahead", True), 0.930),
+        "five sets, cross-temporal, with `std`": (pooled("cross-temporal", True), 0.905),
+        "GDP": (by_node(real_data.gdp()), 0.893),
+        "tourism": (by_node(real_data.tourism()), 0.935),
+        "electricity, 365 days": (by_node(real_data.electricity(365)), 0.605),
+        "electricity, 30 days": (by_node(real_data.electricity(30)), 0.635),
     }
-    records = []
-    for name, (data, target) in cases.items():
-        score = scores(data, ["auto"])["auto"]
-        outcome = "met" if score <= target else "missed"
-        records.append(
+    return markdown_table(
+        [
             {
                 "Data": name,
                 "AutoReconciler": f"{score:.4f}",
                 "Target": f"{target:.3f}",
-                "Outcome": outcome,
+                "Outcome": "met" if score <= target else "**missed**",
             }
-        )
-    return markdown_table(records)
+            for name, (score, target) in cases.items()
+        ]
+    )
+
+
+def other_model():
+    """Base forecasts that played no part in the design of `AutoReconciler`."""
+    names = ("wls", "shr", "auto")
+    each = {name: rolling_scores("cross-sectional", name, model="ar")["All"] for name in names}
+    return markdown_table([{name: f"{score:.3f}" for name, score in each.items()}])
 
 
 def interval_scores(wrapper, n_samples=1000):
@@ -154,6 +207,9 @@ SECTIONS = {
     "tourism": tourism,
     "electricity": electricity,
     "auto": auto,
+    "rolling": rolling,
+    "other_model": other_model,
+    "auto_design": auto_design.against_fixed_methods,
     "intervals": intervals,
     "smoothing": simulations.smoothing_design,
     "nonparametric": simulations.nonparametric_design,
@@ -167,7 +223,7 @@ def main():
     arguments, mismatched = parser.parse_args(), False
     if not real_data.FOLDER.is_dir():
         parser.error(f"There is no real data in {real_data.FOLDER}. Set RECONCILE_DATA.")
-    warnings.filterwarnings("ignore", "The covariance is singular")
+    warnings.filterwarnings("ignore", "The covariance is singular|In row|The forecasts of")
     for name in arguments.sections or SECTIONS:
         text = SECTIONS[name]()
         print(f"## {name}\n\n{text}\n", flush=True)

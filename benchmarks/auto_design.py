@@ -1,8 +1,4 @@
-"""How much it matters how hard AutoReconciler pulls its weights towards equal ones.
-
-`python -m benchmarks.auto_design` prints, for each strength, the log AvgRelMSE above that of the
-best strength on the same data set. No real data takes part.
-"""
+"""AutoReconciler against fixed methods, on simulated data: a section of the accuracy benchmark."""
 
 from itertools import product
 
@@ -11,10 +7,10 @@ import pandas as pd
 from scipy import signal
 
 import reconcile as rc
+from benchmarks.pages import markdown_table
 from reconcile.metrics import avg_rel_mse
-from reconcile.model_selection import _stacking
 
-STRENGTHS = (8, 4, 2, 1, 0.5, 0.25, 0.1, 0.02)
+FIXED = ("wlsv", "acov", "shr", "bdshr")
 N_TESTED = 60
 
 
@@ -80,28 +76,22 @@ def problem(hierarchy, n_rows, in_sample, rng):
     return (actual - base)[-N_TESTED - n_rows : -N_TESTED], base[-N_TESTED:], actual[-N_TESTED:]
 
 
-def main():
+def against_fixed_methods():
     rng, records = np.random.default_rng(0), []
-    for (name, hierarchy), n_rows, in_sample, _ in product(
-        hierarchies().items(), (10, 20, 40, 100), (True, False), range(4)
+    for hierarchy, n_rows, in_sample, _ in product(
+        hierarchies().values(), (10, 20, 40, 100), (True, False), range(4)
     ):
         residuals, base, actual = problem(hierarchy, n_rows, in_sample, rng)
-        logs = {}
-        for _stacking.PULL in STRENGTHS:
-            forecast = rc.AutoReconciler(hierarchy).fit(residuals).transform(base)
-            logs[_stacking.PULL] = np.log(avg_rel_mse(actual, forecast, base))
+        methods = {name: rc.MinTReconciler(hierarchy, name) for name in FIXED}
         records.append(
-            {"kind": name, "in_sample": in_sample}
-            | {k: v - min(logs.values()) for k, v in logs.items()}
+            {
+                "Hierarchy": type(hierarchy).__name__.removesuffix("Hierarchy"),
+                "Residuals": "in-sample" if in_sample else "forecast errors",
+            }
+            | {
+                name: np.log(avg_rel_mse(actual, method.fit(residuals).transform(base), base))
+                for name, method in (methods | {"auto": rc.AutoReconciler(hierarchy)}).items()
+            }
         )
-    table = pd.DataFrame(records).set_index(["kind", "in_sample"])
-    for summary in (
-        table.groupby("kind").mean(),
-        table.groupby("in_sample").mean(),
-        table.mean().to_frame("all").T,
-    ):
-        print(summary.round(4), end="\n\n")
-
-
-if __name__ == "__main__":
-    main()
+    means = np.exp(pd.DataFrame(records).groupby(["Hierarchy", "Residuals"]).mean())
+    return markdown_table(means.map("{:.3f}".format).reset_index().to_dict("records"))

@@ -8,10 +8,16 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.cases import against_peers, cluster, methods, sizes
+from benchmarks.cases import against_peers, cluster, methods, row_options, sizes
 from benchmarks.pages import markdown_table, publish
 
-SECTIONS = {"peers": against_peers, "sizes": sizes, "methods": methods, "cluster": cluster}
+SECTIONS = {
+    "peers": against_peers,
+    "sizes": sizes,
+    "row_options": row_options,
+    "methods": methods,
+    "cluster": cluster,
+}
 PACKAGES = ("numpy", "scipy", "scikit-learn", "pandas", "dask", "hierarchicalforecast", "forecopy")
 
 

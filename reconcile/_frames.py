@@ -1,6 +1,7 @@
 """Arrays and data frames as float64 values plus labels, and back."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,19 @@ class Table:
             return self
         positions = match_labels(self.labels, names, what, unit)
         return Table(self.values[:, positions], self.labels, self.source, self.is_flat, positions)
+
+    def row_at(self, row: Hashable) -> int:
+        """Return the position of a row that is given by position, or by a label of the index."""
+        count = len(self.values)
+        if isinstance(row, int | np.integer) and -count <= row < count:
+            return int(row) % count
+        if isinstance(self.source, pd.DataFrame) and not isinstance(row, int | np.integer):
+            with suppress(KeyError, TypeError):
+                if (found := np.arange(count)[self.source.index.get_loc(row)]).size == 1:
+                    return int(found.item())
+        raise ValueError(
+            f"row={row!r} is not one of the {counted(count, 'row')}, by position or label."
+        )
 
     def restore(self, values: NDArray[Any], kind: str = "default") -> Any:
         """Return `values` in the caller's column order and form, or as a frame of `kind`."""

@@ -39,6 +39,11 @@ def silenced() -> Iterator[None]:
         _is_silenced.reset(token)
 
 
+def is_silenced() -> bool:
+    """Tell whether a check that could only warn may be skipped."""
+    return _is_silenced.get()
+
+
 def with_progress(items: Iterable[Any], total: int, what: str) -> Iterable[Any]:
     """Show a progress bar in a terminal or notebook, once the work has taken a few seconds."""
     from tqdm import tqdm

@@ -33,6 +33,13 @@ _RENAMED = {
 
 # By class: the attributes that format 1 lacks, each as a function of those that it has.
 _ADDED: dict[str, dict[str, Callable[[dict[str, Any]], object]]] = {
+    "MinTReconciler": {
+        "robust": lambda old: False,
+        "rescale": lambda old: False,
+        "_guard": lambda old: None,
+    },
+    "WishartCovariance": {"_unshrunk": lambda old: None},
+    "AutoReconciler": {"_careful": lambda old: None},
     "LevelConditionalReconciler": {
         "_filler": lambda old: _module("reconcilers._gaps").bottom_up_solver(
             old["_whole"].constraints

@@ -2,13 +2,14 @@ import pytest
 
 from benchmarks import real_data
 from reconcile.linalg.factors import _elimination
-from reconcile.linalg.limits import _pins
+from reconcile.linalg.limits import _bounded, _pins
 from reconcile.linalg.routes import _choice, _series, _slot
 from reconcile.linalg.sums import _nested
 
 STRUCTURED = [
     (_nested, "SMALLEST_NESTED", 0),
     (_choice, "SMALL_PROBLEM", 0),
+    (_bounded, "SMALLEST_WORKING_SET", 0),
     (_elimination, "SMALL_CORE", 1),
 ]
 ROUTES = {

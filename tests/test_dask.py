@@ -58,6 +58,7 @@ def test_the_residuals_stay_on_the_cluster_even_for_a_lazy_transform():
     assert_close(lazy.compute(), np.tile(expected, (2, 1)))
 
 
+@pytest.mark.filterwarnings("ignore:In row")
 def test_transform_stays_lazy():
     fitted, caps = rc.MinTReconciler(DATA.hierarchy).fit(DATA.residuals), {"total": [1, 2, 3, 4]}
     failing = da.from_array(DATA.base, (1, 100)).map_blocks(

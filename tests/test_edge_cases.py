@@ -55,7 +55,8 @@ def test_residuals_that_sum_to_zero():
 
 
 def test_fewer_rows_than_nodes():
-    assert_close(mint("sam", [[2, 1, 0], [0, 1, 1]]), [10.8, 4.6, 6.2])
+    with pytest.warns(ReconcileWarning, match="3 nodes from 2 rows"):
+        assert_close(mint("sam", [[2, 1, 0], [0, 1, 1]]), [10.8, 4.6, 6.2])
 
 
 @pytest.mark.parametrize("name", NAMES)

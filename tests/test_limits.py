@@ -173,6 +173,7 @@ def test_nonnegative_at_a_size_that_needs_the_sparse_route(name):
     check_optimal(fitted, data.base, fitted.transform(data.base), 0.0)
 
 
+@pytest.mark.filterwarnings("ignore:In row")
 def test_variances_over_twelve_orders_of_magnitude_settle_without_osqp(monkeypatch):
     monkeypatch.setattr(_programmes, "_MAX_ITER", 1)
     data = make_m5(60, n_residuals=40, n_forecasts=2, intermittent=0.4)

@@ -78,10 +78,25 @@ def test_auto_is_near_the_best_of_its_candidates(kind, n_rows):
     hierarchy, errors, _ = random_problem(kind, 0, n_rows + 500)
     auto = rc.AutoReconciler(hierarchy).fit(errors[:n_rows])
     scores = [member.score(errors[n_rows:]) for member in auto.reconcilers_]
-    assert auto.score(errors[n_rows:]) >= (max(scores) - 0.02 if n_rows > 5 else np.mean(scores))
+    has_evidence = n_rows > 5 and "temporal" not in kind  # These errors look one step ahead.
+    assert auto.score(errors[n_rows:]) >= (
+        max(scores) - 0.02 if has_evidence else np.mean(scores) - 1e-9
+    )
     assert auto.cv_results_["weight"].sum() == pytest.approx(1)
     assert "\n" not in auto.summary()
     assert auto.cv_results_["candidate"][np.argmax(auto.cv_results_["weight"])] in auto.summary()
+
+
+def test_auto_leaves_its_start_on_real_evidence_alone():
+    hierarchy, rng = rc.TemporalHierarchy(4), np.random.default_rng(0)
+    shocks, noise = rng.normal(size=(300, 4)), 0.3 * rng.normal(size=(300, 7))
+    one_step = rc.AutoReconciler(hierarchy).fit(hierarchy.aggregate(shocks) + noise)
+    assert one_step.weights_.tolist() == pytest.approx([1 / 3] * 3)
+
+    errors = rng.normal(size=(300, 3)) * [10, 1, 1]
+    for rows, weight in ((errors, 0.0), (rng.normal(size=(12, 3)), 0.5)):
+        auto = rc.AutoReconciler(oracle.TOTAL, candidates=["ols", "wls"]).fit(rows)
+        assert auto.cv_results_["weight"][0] == pytest.approx(weight, abs=0.1)
 
 
 def test_auto_scores_are_those_of_held_out_rows():

@@ -57,6 +57,7 @@ def test_ranks_and_labels_that_look_like_formulas(ax):
 
 
 @pytest.mark.parametrize("fitted", [False, True])
+@pytest.mark.filterwarnings("ignore:The covariance is singular")
 def test_correlations_are_grouped_by_level(ax, fitted):
     hierarchy, errors, _ = random_problem("cross_temporal", 0)
     covariance = rc.covariance.SampleCovariance().fit(errors, hierarchy=hierarchy)

@@ -15,6 +15,7 @@ def check(data, expected):
 @pytest.mark.parametrize(
     "name", ["shr along the cross-section", "acov", "bdshr", "iterative acov + shr"]
 )
+@pytest.mark.filterwarnings("ignore:In row")  # A few origins do have a wild forecast.
 def test_gdp(name):
     check(real_data.gdp(), {name: accuracy.GDP[name][1]})
 

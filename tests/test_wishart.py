@@ -146,6 +146,7 @@ def test_the_ar2_example():
             assert np.all(full[1:] < apart[1:])
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood has no maximum")
 def test_series_are_fitted_apart_whatever_their_units():
     hierarchy = rc.CrossTemporalHierarchy(TOTAL, QUARTERS)
     errors = errors_for(hierarchy, 5) * np.repeat([1e8, 1e-6, 0], 7)

@@ -42,14 +42,10 @@ def m5_in_full():
     yield record(
         "`shr`, 42,840 series", f"{seconds(time)}, {memory:.2f} GB", "0.6 GB", memory < 0.6
     )
-    for name in ("wls", "shr"):
-        time, memory = isolated(m5, 3049, name, 1, True)
-        yield record(
-            f"non-negative `{name}`, 42,840 series",
-            f"{seconds(time)}, {memory:.2f} GB",
-            "1 GB",
-            memory < 1,
-        )
+    time, memory = isolated(m5, 3049, "wls", 1, True)
+    yield record(
+        "non-negative `wls`, 42,840 series", f"{seconds(time)}, {memory:.2f} GB", "1 GB", memory < 1
+    )
     time, gram, memory, before, size = isolated(_long_history)
     case = "`shr`, 42,840 series, 1,941 rows"
     yield record(

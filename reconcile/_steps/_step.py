@@ -16,9 +16,10 @@ from reconcile._frames import Table, is_dask
 from reconcile._messages import listed, require_choice, warn
 from reconcile._migration import Stored
 from reconcile._steps._capabilities import Capabilities
+from reconcile._steps._causes import Causes
 from reconcile._steps._lazy import lazily
 from reconcile._typing import FrameT, OptionValue, TableLike
-from reconcile._validation import Batch, Columns, History, read_history, require_rows
+from reconcile._validation import Batch, Columns, History, on_dates_of, read_history, require_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps
 
@@ -58,7 +59,9 @@ class Step(Stored, BaseEstimator, ABC):
         if is_dask(residuals):
             return self._lazily(residuals, "residuals", options)
         table = self.columns_.read(residuals, "residuals")
-        return self.restore(table, self.run_residuals(self.batch(table.values, options)))
+        return self.restore(
+            table, self.run_residuals(self.batch(table.values, options, table.source))
+        )
 
     def fit_transform(
         self, X: TableLike | None = None, y: TableLike | None = None, **options: OptionValue
@@ -129,7 +132,7 @@ class Step(Stored, BaseEstimator, ABC):
             self.feature_names_in_ = np.array(columns.fit_labels, dtype=object)
         return self
 
-    def batch(self, values: Array, options: Mapping[str, OptionValue]) -> Batch:
+    def batch(self, values: Array, options: Mapping[str, OptionValue], X: object = None) -> Batch:
         """Internal. Read a call's keyword arguments, once for every step inside this one."""
         given: dict[str, Any] = {
             name: value for name, value in options.items() if value is not None
@@ -138,7 +141,7 @@ class Step(Stored, BaseEstimator, ABC):
         if unknown := sorted(given.keys() - taken.keys()):
             raise TypeError(f"This {type(self).__name__} does not take {listed(unknown)}.")
         for name, value in given.items():
-            table = taken[name].read(value, name, self.columns_, len(values))
+            table = taken[name].read(on_dates_of(X, value, name), name, self.columns_, len(values))
             given[name] = require_rows(table, len(values), name)
         return Batch.of(values, **given)
 
@@ -154,6 +157,10 @@ class Step(Stored, BaseEstimator, ABC):
         result = self.reconcile_residuals(batch.holding(np.where(missing, 0.0, batch.values)))
         result[missing] = np.nan
         return result
+
+    @abstractmethod
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        """Internal. Account for `wanted @ result`, the result of the batch's one row."""
 
     def restore(self, table: Table, values: Array) -> Any:
         """Internal. Give a result the form of the caller's table, or the one asked for."""
@@ -177,7 +184,7 @@ class Step(Stored, BaseEstimator, ABC):
 
     def _transform(self, X: TableLike, options: Mapping[str, OptionValue]) -> TableLike:
         table = self.columns_.read(X, "base")
-        return self.restore(table, self._forecasts(self.batch(table.values, options)))
+        return self.restore(table, self._forecasts(self.batch(table.values, options, table.source)))
 
     def _forecasts(self, batch: Batch) -> Array:
         values = self.run(batch)

@@ -10,4 +10,5 @@ from reconcile._validation._arguments import (
 )
 from reconcile._validation._batch import Batch, Option, require_rows
 from reconcile._validation._columns import Columns, require_hierarchy
+from reconcile._validation._dates import dates_of, on_dates_of
 from reconcile._validation._history import History, read_history, require_same_rows

@@ -9,6 +9,7 @@ from reconcile._frames import is_dask
 from reconcile._typing import TableLike
 from reconcile._validation._arguments import read_dask
 from reconcile._validation._columns import Columns
+from reconcile._validation._dates import on_dates_of
 from reconcile.linalg import Array
 
 
@@ -78,7 +79,7 @@ def read_history(
     if y is None:
         return History(None if X is None else columns.learn(X, "residuals"))
     base = None if X is None else columns.learn(X, "past_base")
-    actuals = columns.learn(y, "past_actuals")
+    actuals = columns.learn(on_dates_of(X, y, "past_actuals"), "past_actuals")
     if base is not None:
         require_same_rows(base, actuals, X, y)
     return History(base, actuals)

@@ -8,7 +8,7 @@ from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._diagonal import DiagonalCovariance
 from reconcile.covariance._moments import borrowed, node_errors
-from reconcile.covariance._shrinkage import require_blocks, shrunk_blocks
+from reconcile.covariance._shrinkage import require_blocks, shrunk_blocks, warn_if_short
 from reconcile.hierarchy import Hierarchy, leaf_counts
 from reconcile.linalg import (
     Array,
@@ -35,6 +35,8 @@ class AutoCovariance(CovarianceEstimator):
         variances = borrowed(moments.variances, hierarchy)
         if hierarchy.grid.width == 1:
             return DiagonalMatrix(variances)
+        finest = hierarchy.grid.by_order(variances[None], 1).T
+        warn_if_short(finest, hierarchy.grid.period, len(residuals) - centre)
         stack = errors.reshape(hierarchy.grid.n_series, hierarchy.grid.width, -1)
         blocks = shrunk_blocks(stack, variances, np.zeros(len(stack)), len(residuals) - centre)
         order = hierarchy.grid.order_of_slot()
@@ -69,6 +71,10 @@ class MarkovCovariance(CovarianceEstimator):
     @property
     def has_units(self) -> bool:  # type: ignore[override]
         return self.variances != "struc"
+
+    @property
+    def pools_slots(self) -> bool:  # type: ignore[override]
+        return self.variances == "wlsv"
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         require_choice("variances", self.variances, ("wlsv", "wlsh", "struc"))

@@ -26,13 +26,15 @@ class CovarianceEstimator(BaseEstimator, ABC):
         Its dense form, built each time it is asked for.
     feature_names_in_ : array of str
         The labels of its rows, if `fit` was given a frame.
-    needs_residuals, has_units, takes_dask : bool
+    needs_residuals, has_units, takes_dask, pools_slots : bool
         What a subclass says of itself. A matrix without the data's units cannot size an interval.
+        One that gives a series one variance for all slots of an order is rescaled by one factor.
     """
 
     needs_residuals = True
     has_units = True
     takes_dask = False
+    pools_slots = False
 
     def fit(
         self,

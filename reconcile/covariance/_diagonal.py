@@ -64,6 +64,10 @@ class DiagonalCovariance(CovarianceEstimator):
         self.pooled = pooled
         self.assume_centered = assume_centered
 
+    @property
+    def pools_slots(self) -> bool:  # type: ignore[override]
+        return self.pooled
+
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         measure = distributed_moments if is_dask(residuals) else node_moments
         moments = measure(residuals, not self.assume_centered)

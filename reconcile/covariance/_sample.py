@@ -15,7 +15,7 @@ from reconcile.covariance._cross_validation import cross_validated_shrinkage
 from reconcile.covariance._diagonal import DiagonalCovariance
 from reconcile.covariance._distributed import distributed_shrinkage
 from reconcile.covariance._moments import borrowed, node_errors
-from reconcile.covariance._shrinkage import intensities, shrunk_blocks, shrunk_matrix
+from reconcile.covariance._shrinkage import intensities, shrunk_blocks, shrunk_matrix, warn_if_short
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     Array,
@@ -34,12 +34,26 @@ class _Blocked(CovarianceEstimator):
     def takes_dask(self) -> bool:  # type: ignore[override]
         return self.blocks is None and self.get_params().get("shrinkage") != "cv"
 
+    @property
+    def pools_slots(self) -> bool:  # type: ignore[override]
+        return self.blocks == "order"
+
     def _shrunk(
         self, residuals: Array, hierarchy: Hierarchy, shrinkage: float | str
     ) -> tuple[StructuredMatrix, Any]:
         require_choice("blocks", self.blocks, (None, "series", "order"))
         estimate = {None: _whole, "series": _by_series, "order": _by_order}[self.blocks]
-        return estimate(residuals, hierarchy, shrinkage, not self.assume_centered)
+        matrix, intensity = estimate(residuals, hierarchy, shrinkage, not self.assume_centered)
+        if shrinkage == 0 and hierarchy.n_bottom < hierarchy.n_nodes:
+            grid, variances, n_rows = hierarchy.grid, matrix.diagonal(), len(residuals)
+            size = {None: len(variances), "series": grid.width, "order": grid.n_series}[self.blocks]
+            if self.blocks == "order":  # The coarsest order has the fewest periods.
+                variances, n_rows = (
+                    variances[:: grid.width],
+                    n_rows * grid.period // max(grid.order_slots),
+                )
+            warn_if_short(variances, size, n_rows - (not self.assume_centered))
+        return matrix, intensity
 
     def for_each_series(self) -> CovarianceEstimator:
         if self.blocks == "order":

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from reconcile._messages import counted, warn
 from reconcile.covariance._moments import Moments
 from reconcile.linalg import (
     Array,
@@ -98,3 +99,13 @@ def shrunk_matrix(
 def diagonal_part(moments: Moments, variances: Array, intensity: float, divisor: int) -> Array:
     """Return what λ, and the rows that a node lacks, leave on the diagonal."""
     return variances * (intensity + (1 - intensity) * (1 - moments.freedom / divisor))
+
+
+def warn_if_short(variances: Array, size: int, n_rows: int) -> None:
+    """Warn if an unshrunk block of `size` nodes has fewer rows than nodes that vary."""
+    if (most := int(np.count_nonzero(variances.reshape(-1, size), axis=1).max())) > max(n_rows, 1):
+        warn(
+            f"The covariance is singular: it relates {most:,} nodes from {counted(n_rows, 'row')} "
+            "of residuals, and can do far worse than the base forecasts. Prefer shrinkage ('shr') "
+            "or a diagonal ('wlsv')."
+        )

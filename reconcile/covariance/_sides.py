@@ -41,6 +41,10 @@ class _Repeated(CovarianceEstimator):
     def has_units(self) -> bool:  # type: ignore[override]
         return self.estimator.has_units
 
+    @property
+    def pools_slots(self) -> bool:  # type: ignore[override]
+        return self.has_units and (isinstance(self, PerOrder) or self.estimator.pools_slots)
+
     def _fit_one(self, residuals: Array, hierarchy: Hierarchy) -> CovarianceEstimator:
         history = History(residuals if len(residuals) else None)
         return fit_covariance(clone(self.estimator), history, Columns(hierarchy))

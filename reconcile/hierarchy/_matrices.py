@@ -20,6 +20,9 @@ from reconcile._typing import Levels
 from reconcile.hierarchy._key_codes import key_columns
 from reconcile.linalg import Array, Constraints, Sparse, compact, row_dependencies
 
+_GROWTH = 1e4
+_EXCHANGES = 20
+
 
 def read_matrix(matrix: Any, what: str) -> tuple[Sparse, list[str] | None, list[str] | None]:
     """Return a private sparse copy of `matrix`, with its row and column labels if it has any."""
@@ -120,7 +123,7 @@ def from_equations(equations: Sparse) -> tuple[Constraints, Array]:
     side = 2 * entries.row + (entries.data > 0)
     is_total = np.zeros(n_nodes, dtype=bool)
     is_total[entries.col[np.bincount(side)[side] == 1]] = True
-    is_upper, _, weights = row_dependencies(scaled.T, np.argsort(~is_total, kind="stable"))
+    is_upper, weights = _pivoted(scaled, np.argsort(~is_total, kind="stable"))
     if is_upper.all():
         raise ValueError(
             "The constraints force every series to zero. U needs a row for each constraint and "
@@ -132,6 +135,22 @@ def from_equations(equations: Sparse) -> tuple[Constraints, Array]:
     if is_upper.sum() == equations.shape[0]:
         return constraints, np.ones(equations.shape[0], dtype=bool)
     return constraints, row_dependencies(scaled[:, is_upper], np.arange(len(largest))).basis
+
+
+def _pivoted(equations: Sparse, order: Array) -> tuple[Array, Sparse]:
+    """Solve for the first series in `order`, but not where that multiplies up the weights.
+
+    A chain of ratios does, until the bottom series is lost in the rounding of the upper ones.
+    """
+    sizes = np.abs(equations.data[equations.data != 0])
+    for _ in range(_EXCHANGES):
+        is_upper, _, weights = row_dependencies(equations.T, order)
+        too_large = abs(weights).max(axis=1).toarray().ravel() * sizes.min(initial=1.0) > _GROWTH
+        if not too_large.any():
+            break
+        is_late = np.isin(order, np.ravel(abs(weights[too_large]).argmax(axis=1)))
+        order = np.concatenate([order[~is_late], order[is_late]])
+    return is_upper, weights
 
 
 def from_parent_links(parents: Any) -> tuple[Sparse, list[str], dict[str, Array]]:

@@ -20,13 +20,17 @@ from reconcile.linalg._arrays import (
     sparse_diagonal,
     unit_columns,
 )
+from reconcile.linalg._missing import known_errors
 from reconcile.linalg._solver import Solver, has_gaps
+from reconcile.linalg.factors._conjugate_gradients import Operator
 from reconcile.linalg.factors._dense import (
     SingularError,
     inverse_cholesky,
     inverse_roots,
     is_definite,
 )
+from reconcile.linalg.guards._guard import Guard
+from reconcile.linalg.guards._wild import WILD
 from reconcile.linalg.limits._active_set import Box
 from reconcile.linalg.limits._bounded import Unsolved, within_bounds
 from reconcile.linalg.limits._programmes import lifted_root

@@ -12,6 +12,7 @@ from reconcile._messages import require_choice
 from reconcile._typing import LevelWeights, Names, NodeKey, TableLike
 from reconcile._validation import (
     Columns,
+    on_dates_of,
     read_draws,
     read_horizon,
     require_hierarchy,
@@ -60,6 +61,7 @@ class Breakdown:
 
     def table(self, data: TableLike, what: str) -> Array:
         """Read a table that pairs with the actuals, row by row."""
+        data = on_dates_of(self._source, data, what)
         values = self.columns.learn(data, what)
         require_same_rows(values, self.actual, data, self._source)
         return values

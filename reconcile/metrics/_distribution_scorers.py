@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from reconcile._messages import require_choice, require_count, silenced, warn
 from reconcile._steps import capabilities_of, searched
 from reconcile._typing import LevelWeights, OptionValue, TableLike
-from reconcile._validation import read_probabilities
+from reconcile._validation import on_dates_of, read_probabilities
 from reconcile.linalg import Array
 from reconcile.metrics._distributions import crps, energy_score, log_score, variogram_score
 from reconcile.metrics._intervals import interval_coverage, interval_score, pinball_loss
@@ -50,9 +50,15 @@ class _DistributionScorer:
             warn(f"This {type(model).__name__} needs actuals to be scored, so its score is NaN.")
             return np.nan
         actual, base = (
-            (np.zeros(base.shape), -base) if y is None else (columns.read(y, "y").values, base)
+            (np.zeros(base.shape), -base)
+            if y is None
+            else (columns.read(on_dates_of(X, y, "y"), "y").values, base)
         )
-        options = {one.name: options[one.name] for one in can.options if one.name in options}
+        options = {
+            one.name: on_dates_of(X, options[one.name], one.name)
+            for one in can.options
+            if one.name in options
+        }
         with silenced():
             return self._score(model, actual, base, options)
 

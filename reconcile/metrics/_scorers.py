@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from reconcile._frames import Table
 from reconcile._messages import require_choice, warn
 from reconcile._steps import Step, capabilities_of, searched, steps_of, transformed, with_options
 from reconcile._typing import LevelWeights, OptionValue, TableLike
-from reconcile._validation import HORIZON, Columns, require_same_rows
+from reconcile._validation import HORIZON, Columns, on_dates_of, require_same_rows
+from reconcile.linalg import Array, known_errors
 from reconcile.metrics._point import avg_rel_mae, avg_rel_mse, avg_rel_rmse
 
 _METRICS = {"mse": avg_rel_mse, "rmse": avg_rel_rmse, "mae": avg_rel_mae}
@@ -36,16 +39,18 @@ class _SkillScorer:
         y = columns.all_nodes(y) if is_regressor and y is not None else y
         if not any(HORIZON in capabilities_of(step).options for step in steps_of(estimator)):
             options.pop(HORIZON.name, None)  # A search passes it to every candidate.
-        base = columns.read(X, "residuals" if y is None else "base").values
+        table = columns.read(X, "residuals" if y is None else "base")
+        base = table.values
         if y is None:
-            actual, result = np.zeros(base.shape), _residuals_after(estimator, X, options)
-            if result is None:
+            if not _takes_residuals(estimator):
                 return np.nan
+            actual = np.zeros(base.shape)
+            forecast = known_errors(partial(_residuals_after, estimator, table, options), base)
         else:
+            y = on_dates_of(X, y, "y")
             actual = columns.read(y, "actuals").values
             require_same_rows(base, actual, X, y)
-            result = transformed(estimator, X, options)
-        forecast = columns.match(result, "The output").values
+            forecast = columns.match(transformed(estimator, X, options), "The output").values
         relative = _METRICS[self.metric]
         return 1 - relative(actual, forecast, base, hierarchy=columns.hierarchy, levels=self.levels)
 
@@ -90,20 +95,25 @@ def fitted_columns(estimator: BaseEstimator) -> Columns:
     return next((one for one in own if len(one.hierarchy.constraints.upper)), own[-1])
 
 
-def _residuals_after(
-    estimator: BaseEstimator, residuals: TableLike, options: Mapping[str, OptionValue]
-) -> Any:
-    """Pass residuals through the steps, or return None if one of them cannot take residuals."""
-    for step, its_options in with_options(estimator, options):
+def _takes_residuals(estimator: BaseEstimator) -> bool:
+    """Warn of what residuals cannot show, and tell whether they can show anything."""
+    for step in steps_of(estimator):
         name = type(step).__name__
         if not isinstance(step, Step):
             warn(f"Without actuals, {name} is applied to residuals. Pass y.")
-            residuals = step.transform(residuals)
-            continue
-        if not step.capabilities().keeps_coherent:
+        elif not step.capabilities().keeps_coherent:
             warn(f"{name} cannot be scored on residuals, so its score is NaN. Pass actuals as y.")
-            return None
-        if step.capabilities().bounded:
+            return False
+        elif step.capabilities().bounded:
             warn(f"Without actuals, {name} is scored without its limits. Pass actuals as y.")
-        residuals = step.transform_residuals(residuals, **its_options)
-    return residuals
+    return True
+
+
+def _residuals_after(
+    estimator: BaseEstimator, like: Table, options: Mapping[str, OptionValue], values: Array
+) -> Array:
+    residuals = like.restore(values)
+    for step, its_options in with_options(estimator, options):
+        method = step.transform_residuals if isinstance(step, Step) else step.transform
+        residuals = method(residuals, **its_options)
+    return fitted_columns(estimator).match(residuals, "The output").values

@@ -1,5 +1,6 @@
 """A reconciler that chooses its own method."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,30 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import counted, listed, silenced, warn
+from reconcile._steps import Capabilities, Causes
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
-from reconcile._validation import History
+from reconcile._validation import STD, Batch, History
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
-from reconcile.model_selection._candidates import default_candidates, named_candidates, with_limits
-from reconcile.model_selection._held_out import cross_validate
-from reconcile.model_selection._stacking import stacking_weights
-from reconcile.reconcilers import Blend, Limits, MinTReconciler, Reconciler, fit_inner
+from reconcile.model_selection._candidates import (
+    default_candidates,
+    made_careful,
+    named_candidates,
+    starting_point,
+    with_limits,
+)
+from reconcile.model_selection._held_out import Trials, cross_validate
+from reconcile.model_selection._stacking import level_loss, stacking_weights
+from reconcile.reconcilers import (
+    BOUNDS,
+    FIXED,
+    Blend,
+    CautiousMinT,
+    MinTReconciler,
+    Reconciler,
+    fit_inner,
+)
 
 _FOLDS = 5
 _FEWEST_ROWS = 3
@@ -24,8 +40,10 @@ _FEWEST_ROWS = 3
 class AutoReconciler(Blend):
     """Cross-validates several methods over whole rows, and takes a weighted mean of them.
 
-    The weights minimise the cross-validated AvgRelMSE, with a pull towards equal weights that
-    fades as rows are added.
+    It starts from the equal mean of methods that suit the hierarchy, or of your `candidates`, and
+    leaves that only as far as the held-out errors, pooled by level, give real evidence. It is
+    always robust. `transform` takes `bounds`, `fixed` and `std`, as `MinTReconciler` does, and
+    trusts `std` only for disagreements of a size that the history shows.
 
     Parameters
     ----------
@@ -117,38 +135,77 @@ class AutoReconciler(Blend):
     def given_hierarchy(self) -> Hierarchy | None:
         return self.hierarchy or super().given_hierarchy()
 
+    def capabilities(self) -> Capabilities:
+        can = super().capabilities()
+        if self.__sklearn_is_fitted__() and self._careful is None:
+            return can
+        return replace(can, options={*can.options, BOUNDS, FIXED, STD})
+
     def learn(self, history: History) -> None:
         residuals = history.required_residuals("AutoReconciler")
-        Limits(self._columns, self.nonnegative, self.bounds, self.immutable)  # Fails early.
-        # What is wrong with the data is said once, not by every candidate.
-        fit_inner(MinTReconciler(covariance="wlsv"), history, self._columns)
+        limits: dict[str, Any] = {"nonnegative": self.nonnegative, "bounds": self.bounds}
+        # It says what is wrong with the data once, and stands in for what a candidate cannot do.
+        careful = CautiousMinT(
+            self.hierarchy_, "wlsv", immutable=self.immutable, robust=True, **limits
+        )
+        self._careful: MinTReconciler | None = careful.fit_history(history, self._columns)
         self._n_rows, folds = len(residuals), self._folds(residuals)
         candidates = self._candidates(min((len(train) for train, _ in folds), default=1))
-        trials = [with_limits(one, immutable=self.immutable) for one in candidates.values()]
-        products, base, errors = cross_validate(trials, history, folds, self._columns, self.n_jobs)
+        tried = [
+            with_limits(made_careful(one), immutable=self.immutable) for one in candidates.values()
+        ]
+        trials = cross_validate(tried, history, folds, self._columns, self.n_jobs)
+        start, margin = list(candidates), 0.0
+        if self.candidates is None:
+            start, margin = starting_point(start, residuals, self.hierarchy_.grid)
 
         members: dict[int, Reconciler] = {}
         while True:
-            weights = self._weights(products, base, errors, list(candidates))
+            weights = self._weights(trials, list(candidates), start, margin)
             for index in set(np.flatnonzero(weights).tolist()) - members.keys():
-                limited = with_limits(
-                    trials[index], nonnegative=self.nonnegative, bounds=self.bounds
-                )
                 try:
                     with silenced():
-                        members[index] = fit_inner(limited, history, self._columns)
-                    if (
-                        members[index].capabilities().keeps_coherent
-                        and members[index].capabilities().linear
-                    ):
+                        members[index] = fit_inner(
+                            with_limits(tried[index], **limits), history, self._columns
+                        )
+                    can = members[index].capabilities()
+                    if can.keeps_coherent and can.linear:
                         members[index].apply_map(np.nan_to_num(residuals[-1:].T))  # It may diverge.
                 except Exception as error:
-                    errors[index] = str(error) or repr(error)
-            if not any(errors[index] for index in np.flatnonzero(weights)):
+                    trials.errors[index] = str(error) or repr(error)
+            if not any(trials.errors[index] for index in np.flatnonzero(weights)):
                 break
         self.reconcilers_ = [members[index] for index in np.flatnonzero(weights).tolist()]
         self.weights_ = weights[weights > 0]
-        self._record(list(candidates), products, base, errors, weights)
+        self._record(list(candidates), trials, weights)
+
+    def reconcile(self, batch: Batch) -> Array:
+        return self._mean(lambda member: self._result(member, batch))
+
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        return self._mean(lambda member: member.run_residuals(self._guarded(member, batch)))
+
+    def _guarded(self, member: Reconciler, batch: Batch) -> Batch:
+        if self._careful is None or isinstance(member, MinTReconciler):
+            return batch
+        return batch.holding(self._careful.guarded(batch.values))
+
+    def _result(self, member: Reconciler, batch: Batch) -> Array:
+        """A member that takes no limits by row has its result moved into them."""
+        result = member.run(self._guarded(member, batch))
+        lacked = {BOUNDS.name, FIXED.name} - {one.name for one in member.capabilities().options}
+        if self._careful is None or not lacked & batch.options.keys():
+            return result
+        return self._careful.run(batch.holding(result))
+
+    def _causes_of(self, member: Reconciler, batch: Batch, wanted: Array) -> Causes:
+        guarded = self._guarded(member, batch)
+        own = np.nan_to_num(member.run(guarded)[0])
+        pull, guard, limits = member.causes(guarded, wanted, own)
+        if guarded is not batch:
+            guard += pull @ np.nan_to_num(guarded.values - batch.values)[0]
+            limits += wanted @ (np.nan_to_num(self._result(member, batch)[0]) - own)
+        return Causes(pull, guard, limits)
 
     def _folds(self, residuals: Array) -> list[tuple[Array, Array]]:
         if self.cv is not None:
@@ -167,22 +224,28 @@ class AutoReconciler(Blend):
             with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
         return candidates
 
-    def _weights(self, products: Array, base: Array, errors: list[str], names: list[str]) -> Array:
-        usable = np.flatnonzero([not error for error in errors])
+    def _weights(self, trials: Trials, names: list[str], start: list[str], margin: float) -> Array:
+        usable = np.flatnonzero([not error for error in trials.errors])
         if not len(usable):
-            raise ValueError(f"Every candidate failed. The first, {names[0]}, with: {errors[0]}")
-        weights, own = np.zeros(len(errors)), products[base > 0][:, usable][:, :, usable]
-        if not len(own):
-            weights[usable if self.combine else usable[0]] = 1.0
-        elif self.combine:
-            weights[usable] = stacking_weights(own / base[base > 0, None, None], self._n_rows)
+            raise ValueError(
+                f"Every candidate failed. The first, {names[0]}, with: {trials.errors[0]}"
+            )
+        prior = np.isin(names, start)[usable]
+        prior = prior / prior.sum() if prior.any() else np.full(len(usable), 1 / len(usable))
+        blocks = trials.by_level[:, :, usable][..., usable]
+        blocks = blocks[:, blocks.sum(axis=0) @ prior @ prior > 0]
+        weights = np.zeros(len(names))
+        if self.combine:
+            weights[usable] = stacking_weights(blocks, prior, margin) if blocks.size else prior
+        elif blocks.size:
+            losses = [level_loss(blocks.sum(axis=0), one) for one in np.eye(len(usable))]
+            weights[usable[np.argmin(losses)]] = 1.0
         else:
-            weights[usable[np.argmax(_scores(products, base)[usable])]] = 1.0
-        return weights / weights.sum()
+            weights[usable[0]] = 1.0
+        return weights
 
-    def _record(
-        self, names: list[str], products: Array, base: Array, errors: list[str], weights: Array
-    ) -> None:
+    def _record(self, names: list[str], trials: Trials, weights: Array) -> None:
+        products, _, base, errors = trials
         scores = np.where([bool(error) for error in errors], np.nan, _scores(products, base))
         self.cv_results_: dict[str, Any] = {
             "candidate": names,

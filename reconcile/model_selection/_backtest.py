@@ -13,7 +13,7 @@ from reconcile._frames import is_frame
 from reconcile._messages import listed, require_count, warn, with_progress
 from reconcile._steps import searched
 from reconcile._typing import LevelWeights, Names, TableLike
-from reconcile._validation import Columns, read_probabilities, require_same_rows
+from reconcile._validation import Columns, on_dates_of, read_probabilities, require_same_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import Breakdown, avg_rel_mse
@@ -155,6 +155,7 @@ def backtest(
     if hierarchy is None:
         raise ValueError("The reconcilers need a hierarchy. Pass it to each as hierarchy=.")
     columns = Columns(hierarchy)
+    origins = [(*one[:-1], on_dates_of(one[-2], one[-1], "actual")) for one in origins]
     if is_frame(origins[0][0]):
         columns.learn(origins[0][0], "The first origin")
     base = [columns.learn(origin[-2], "base") for origin in origins]
@@ -197,6 +198,7 @@ def rolling_origins(
     The first origin learns from `initial` rows, and each is tested on the next `horizon` rows.
     With `window`, an origin learns from only so many of the latest rows.
     """
+    actual = on_dates_of(base, actual, "actual")
     require_same_rows(base, actual, base, actual)
     if require_count("initial", initial) >= len(base):
         raise ValueError(f"initial={initial} leaves none of the {len(base)} rows to test on.")

@@ -3,14 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from reconcile._messages import listed
 from reconcile._typing import Candidates
-from reconcile.hierarchy import Hierarchy
-from reconcile.reconcilers import IterativeReconciler, MinTReconciler, Reconciler, as_reconciler
+from reconcile.hierarchy import Hierarchy, NodeGrid
+from reconcile.linalg import Array, reciprocal, row_squares
+from reconcile.reconcilers import CautiousMinT, IterativeReconciler, Reconciler, as_reconciler
 
+_JUMP = 1.2  # Seasons alone can make the step across the end of a cycle a little larger.
+# Residuals only stand in for the errors ahead, so a smaller gain on them may not carry over.
+_MARGIN = 0.05
 _FEW_ROWS = 8  # Below this, variances are too noisy to beat a count of leaves for sure.
 _ROWS_PER_UNKNOWN = 2  # An unshrunk covariance doubles the error when rows fall to this multiple.
 _WIDEST_WISHART = 100
@@ -35,11 +40,48 @@ def default_candidates(
         "sam": n_rows >= max(_FEW_ROWS, 2 * _ROWS_PER_UNKNOWN * n_constraints),
     }
     candidates: dict[str, Reconciler] = {
-        name: MinTReconciler(covariance=name) for name, is_suited in suits.items() if is_suited
+        name: CautiousMinT(covariance=name) for name, is_suited in suits.items() if is_suited
     }
     if has_time and has_series and not only_mint and hierarchy.n_nodes <= _LARGEST_ITERATIVE:
         candidates[f"iterative {in_time}+shr"] = IterativeReconciler(temporal=in_time)
     return candidates
+
+
+def starting_point(names: list[str], residuals: Array, grid: NodeGrid) -> tuple[list[str], float]:
+    """Return the default candidates whose equal mean stands, and the gain it takes to leave it."""
+    is_one_step = grid.period > 1 and not _are_from_one_origin(residuals, grid)
+    margin = np.inf if is_one_step else _MARGIN
+    if "struc" in names:
+        return ["struc", "wlsv", "shr"], margin
+    if "bdshr" in names:
+        return ["shr", "bdshr", "iterative acov+shr"], margin
+    if grid.period == 1:
+        return ["shr"], margin  # It is itself a mean of the diagonal and the sample covariance.
+    if is_one_step:
+        return ["wlsv", "acov", "sar1", "shr"], margin
+    return ["wishart", "sam" if "sam" in names else "shr"], margin
+
+
+def _are_from_one_origin(residuals: Array, grid: NodeGrid) -> bool:
+    """Tell whether each cycle's finest errors look like forecasts made at its start.
+
+    Those are more alike within a cycle than across its end. In-sample residuals are each one step
+    ahead, so what they show of errors along time does not hold for forecasts.
+    """
+    filled = np.nan_to_num(residuals)
+    periods = grid.by_order(filled * reciprocal(np.sqrt(np.mean(filled**2, axis=0))), 1)
+    steps = np.append(row_squares(np.diff(periods, axis=0)), np.nan).reshape(-1, grid.period)[:-1]
+    jumps = steps[:, -1] - _JUMP * steps[:, :-1].mean(axis=1)
+    return len(jumps) > 2 and bool(jumps.mean() > 2 * jumps.std(ddof=1) / np.sqrt(len(jumps)))
+
+
+def made_careful(candidate: Reconciler) -> Reconciler:
+    """Switch on `robust` and `rescale`, in a candidate and in those inside it."""
+    candidate = clone(candidate)
+    names = [
+        name for name in candidate.get_params() if name.rpartition("__")[2] in ("robust", "rescale")
+    ]
+    return candidate.set_params(**dict.fromkeys(names, True))
 
 
 def named_candidates(candidates: Candidates) -> dict[str, Reconciler]:
@@ -51,7 +93,7 @@ def named_candidates(candidates: Candidates) -> dict[str, Reconciler]:
         name, candidate = item if isinstance(item, tuple) else (default, item)
         name = f"{name} {len(named) + 1}" if name in named else name
         named[name] = (
-            MinTReconciler(None, candidate)
+            CautiousMinT(None, candidate)
             if isinstance(candidate, str)
             else as_reconciler(candidate)
         )

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from reconcile._frames import eager_frame, is_frame, new_frame
 from reconcile._steps import capabilities_of
 from reconcile._typing import Splitter, TableLike
-from reconcile._validation import Columns, History, require_hierarchy
+from reconcile._validation import Columns, History, on_dates_of, require_hierarchy
 from reconcile.linalg import Array
 from reconcile.reconcilers import first_hierarchy, fit_inner
 
@@ -75,6 +75,7 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         columns = Columns(
             require_hierarchy(first_hierarchy([self.reconciler]), type(self.reconciler).__name__)
         )
+        y = on_dates_of(X, y, "y")
         targets = columns.learn(columns.all_nodes(y), "y")
         if np.shape(X)[0] != len(targets):
             raise ValueError(
@@ -127,7 +128,10 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def score(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean R² over all nodes."""
         forecast, columns = self.predict(X), self.reconciler_.columns_
-        tables = (columns.match(table, "y").values for table in (columns.all_nodes(y), forecast))
+        tables = (
+            columns.match(table, "y").values
+            for table in (columns.all_nodes(on_dates_of(X, y, "y")), forecast)
+        )
         return float(r2_score(*tables, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from reconcile._messages import require_count, with_progress
+from reconcile._messages import require_count, silenced, with_progress
 from reconcile._steps import Capabilities
 from reconcile._typing import OptionValue, Seed, TableLike
 from reconcile._validation import Batch, History
@@ -33,7 +33,7 @@ class SamplingWrapper(IntervalWrapper):
             self.columns_.read(base, "base"),
             require_count("n_samples", n_samples),
         )
-        batch, rng = self.batch(table.values, options), generator(random_state)
+        batch, rng = self.batch(table.values, options, table.source), generator(random_state)
         draws = self.draws(batch, count, rng)
         self._warn_of_gaps(draws[0])
         return in_callers_order(table, draws)
@@ -74,7 +74,8 @@ class SamplingWrapper(IntervalWrapper):
                 # An immutable node's draw is final, so it must itself be within the bounds.
                 kept = (..., limits.immutable)
                 base[kept] = np.clip(base[kept], *limits.range(batch).at(kept))
-            draws[part] = run_draws(self.reconciler_, base, batch)
+            with silenced():  # The point forecast has warned of all that is not chance.
+                draws[part] = run_draws(self.reconciler_, base, batch)
         return draws
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:

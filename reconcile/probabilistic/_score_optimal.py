@@ -176,6 +176,10 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
     def apply_map(self, columns: Array) -> Array:
         return self._mint.constraints.complete(self._weights @ columns + self.intercept_[:, None])
 
+    def apply_transposed(self, columns: Array) -> Array:
+        sums = self._mint.constraints
+        return self._weights.T @ sums.onto_bottom(columns)[sums.bottom]
+
     def reconcile(self, batch: Batch) -> Array:
         return reconcile_linearly(self.apply_map, self._mint, self._limits, batch)
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from reconcile._frames import Table
-from reconcile._steps import Capabilities
+from reconcile._steps import Capabilities, Causes
 from reconcile._typing import OptionValue, TableLike
 from reconcile._validation import Batch, History, read_probabilities
 from reconcile.linalg import Array, StructuredMatrix, require_memory
@@ -73,7 +73,7 @@ class IntervalWrapper(TakesHorizon, Composite):
         self, base: TableLike, probabilities: Array, options: dict[str, Any]
     ) -> tuple[Table, Array]:
         table = self.columns_.read(base, "base")
-        values = self.quantiles(self.batch(table.values, options), probabilities)
+        values = self.quantiles(self.batch(table.values, options, table.source), probabilities)
         self._warn_of_gaps(values[0])
         return table, values
 
@@ -103,6 +103,9 @@ class IntervalWrapper(TakesHorizon, Composite):
 
     def apply_map(self, columns: Array) -> Array:
         return self.reconciler_.apply_map(columns)
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        return self.reconciler_.causes(batch, wanted, result)
 
     def own_covariance(self) -> StructuredMatrix | None:
         return self.reconciler_.own_covariance()

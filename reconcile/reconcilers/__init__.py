@@ -6,6 +6,7 @@ from reconcile.reconcilers._average import AverageReconciler, Blend
 from reconcile.reconcilers._base import Reconciler, run_draws
 from reconcile.reconcilers._bias import BiasCorrector
 from reconcile.reconcilers._bottom_up import BottomUpReconciler
+from reconcile.reconcilers._bounds import BOUNDS, FIXED
 from reconcile.reconcilers._convex import ConvexReconciler
 from reconcile.reconcilers._erm import ERMReconciler
 from reconcile.reconcilers._gaps import reconcile_linearly
@@ -13,8 +14,14 @@ from reconcile.reconcilers._horizon_wise import HorizonWiseReconciler, TakesHori
 from reconcile.reconcilers._iterative import IterativeReconciler
 from reconcile.reconcilers._level_conditional import LevelConditionalReconciler
 from reconcile.reconcilers._limits import Limits
-from reconcile.reconcilers._mint import MinTReconciler
-from reconcile.reconcilers._nesting import Composite, as_reconciler, first_hierarchy, fit_inner
+from reconcile.reconcilers._mint import CautiousMinT, MinTReconciler
+from reconcile.reconcilers._nesting import (
+    Composite,
+    as_reconciler,
+    errors_left,
+    first_hierarchy,
+    fit_inner,
+)
 from reconcile.reconcilers._pipeline import ReconcilerPipeline
 from reconcile.reconcilers._top_down import MiddleOutReconciler, TopDownReconciler
 from reconcile.reconcilers._two_step import TwoStepReconciler

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from reconcile._frames import read_numbers
+from reconcile._steps import Causes
 from reconcile._validation import Batch, History
 from reconcile.linalg import Array
 from reconcile.reconcilers._base import Reconciler
@@ -40,6 +41,13 @@ class Blend(Composite):
 
     def apply_map(self, columns: Array) -> Array:
         return self._mean(lambda member: member.apply_map(columns))
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        parts = [self._causes_of(member, batch, wanted) for member in self.reconcilers_]
+        return Causes(*(self.weights_ @ np.array(values) for values in zip(*parts, strict=True)))
+
+    def _causes_of(self, member: Reconciler, batch: Batch, wanted: Array) -> Causes:
+        return member.causes(batch, wanted, np.nan_to_num(member.run(batch)[0]))
 
 
 class AverageReconciler(TakesHorizon, Blend):

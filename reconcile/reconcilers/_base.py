@@ -4,11 +4,13 @@ from dataclasses import replace
 from typing import overload
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._frames import is_dask, is_frame
-from reconcile._steps import Step
-from reconcile._typing import CovarianceLike, FrameT, OptionValue, TableLike
+from reconcile._messages import silenced
+from reconcile._steps import Causes, Step
+from reconcile._typing import CovarianceLike, FrameT, NodeKey, OptionValue, TableLike
 from reconcile._validation import Batch, read_draws, require_hierarchy
 from reconcile.covariance import fitted_matrix
 from reconcile.hierarchy import Hierarchy
@@ -23,6 +25,7 @@ from reconcile.linalg import (
     unit_columns,
 )
 from reconcile.metrics import skill_scorer
+from reconcile.reconcilers._explain import completed, explanation
 from reconcile.reconcilers._gaps import around_gaps, bottom_up_solver
 from reconcile.reconcilers._limits import Limits
 
@@ -106,9 +109,42 @@ class Reconciler(Step):
             )
         return self.variance_of(errors)
 
+    def explain(
+        self, X: TableLike, node: NodeKey, row: int = 0, **options: OptionValue
+    ) -> pd.DataFrame:
+        """Say why one forecast moved: a frame of `cause` and `change`, largest first.
+
+        The changes sum to reconciled minus base. A cause is an upper node whose forecast disagreed
+        with the sum of its bottom nodes; "limits", which includes `fixed`; "guard", for `robust`;
+        or "method", for what this reconciler changes even in a row that adds up. `node` is a name,
+        or a position in node order. `row` is a position, or a label of X's index. The options are
+        those of `transform`.
+        """
+        columns = self.columns_
+        table, nodes = columns.read(X, "base"), columns.locate(node, "node")
+        if len(nodes) != 1:
+            raise ValueError(
+                f"{node!r} stands for {len(nodes):,} nodes. Name one: {columns.listed(nodes)}."
+            )
+        batch = self.batch(table.values, options, table.source).take([table.row_at(row)])
+        if np.isnan(batch.values[0, nodes[0]]):
+            raise ValueError(f"{node!r} has no base forecast in that row, so nothing moved it.")
+        result, wanted = self.run(batch)[0], unit_columns(table.values.shape[1], nodes)[:, 0]
+        with silenced():
+            causes = self.causes(batch, wanted, np.nan_to_num(result))
+        return explanation(columns, batch.values[0], result, int(nodes[0]), causes)
+
     def apply_map(self, columns: Array) -> Array:
         """Hook: return M @ columns, for a linear reconciler with limits or with a faster way."""
         return self.reconcile(Batch.of(columns.T)).T
+
+    def apply_transposed(self, columns: Array) -> Array:
+        """Hook: return M' @ columns, for `explain`. By default this applies M to every node."""
+        n_nodes, nodes = len(columns), np.arange(len(columns))
+        parts = (
+            self.apply_map(unit_columns(n_nodes, nodes[at])) for at in chunks(n_nodes, n_nodes)
+        )
+        return np.vstack([part.T @ columns for part in parts])
 
     def reconcile_residuals(self, batch: Batch) -> Array:
         """Hook: return the residuals after this step. By default they follow from the others."""
@@ -134,6 +170,15 @@ class Reconciler(Step):
                 f"{batch.values.shape}. Return every node: hierarchy_.aggregate sums the bottom up."
             )
         return result
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        self._require_linear("explanation by cause")
+        pull, limits = self.apply_transposed(wanted[:, None])[:, 0], 0.0
+        if self.capabilities().bounded:
+            limits = wanted @ result - pull @ completed(
+                self.hierarchy_.constraints, batch.values[0], result
+            )
+        return Causes(pull, limits=limits)
 
     def given_hierarchy(self) -> Hierarchy | None:
         """Internal. Return the hierarchy among the parameters, however deep."""

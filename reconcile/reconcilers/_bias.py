@@ -3,7 +3,7 @@
 import numpy as np
 
 from reconcile._frames import read_table
-from reconcile._steps import Capabilities, Step, projection
+from reconcile._steps import Capabilities, Causes, Step, projection
 from reconcile._typing import TableLike
 from reconcile._validation import Batch, History
 from reconcile.hierarchy import Hierarchy, unconstrained
@@ -44,6 +44,9 @@ class BiasCorrector(Step):
 
     def reconcile_residuals(self, batch: Batch) -> Array:
         return batch.values - self.bias_
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        return Causes(wanted)
 
     def _warn_of_gaps(self, values: Array) -> None:
         """A later step fills the gaps, or warns."""

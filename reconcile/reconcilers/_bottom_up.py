@@ -82,6 +82,9 @@ class BottomUpReconciler(Reconciler):
     def apply_map(self, columns: Array) -> Array:
         return self._filler.constraints.sum_up(columns)
 
+    def apply_transposed(self, columns: Array) -> Array:
+        return self._filler.constraints.onto_bottom(columns)
+
     def variance_of(self, errors: StructuredMatrix) -> Array:
         if not isinstance(errors, DiagonalMatrix | LowRankMatrix) or isinstance(
             errors, DistributedMatrix

@@ -1,14 +1,14 @@
-"""Reads bounds, in any of their forms, into node order."""
+"""Reads bounds and fixed values, in any of their forms, into node order."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import eager_frame, label_texts, match_labels, read_numbers
+from reconcile._frames import eager_frame, label_texts, match_labels, read_numbers, read_table
 from reconcile._typing import Bound, Bounds
-from reconcile._validation import Columns, Option, require_rows
+from reconcile._validation import Columns, Option, dates_of, require_rows
 from reconcile.exceptions import InfeasibleError
 from reconcile.linalg import Array, Box
 
@@ -25,11 +25,11 @@ def read_bounds(bounds: Bounds, columns: Columns) -> Box:
     return box
 
 
-def _read_side(side: Bound, columns: Columns, which: str) -> Array:
+def _read_side(side: Bound, columns: Columns, which: str, what: str = "") -> Array:
     """Return one row of bounds, or one for each row of forecasts."""
-    what, n_nodes = f"The {which} bound", columns.hierarchy.n_nodes
+    what, n_nodes = what or f"The {which} bound", columns.hierarchy.n_nodes
     absent, tighter = (-np.inf, np.fmax) if which == "lower" else (np.inf, np.fmin)
-    if isinstance(side, pd.Series) and not isinstance(side.index, pd.RangeIndex):
+    if _is_by_node(side):
         side = dict(zip(label_texts(side.index), side, strict=True))
     if isinstance(side, Mapping):
         values = np.full((1, n_nodes), absent)
@@ -76,4 +76,28 @@ def _by_row(bounds: Bounds, what: str, columns: Columns, n_rows: int) -> Array:
     return np.stack(np.broadcast_arrays(*sides), axis=1)
 
 
+def _read_fixed(fixed: Bound, what: str, columns: Columns, n_rows: int) -> Array:
+    """Read a table like the forecasts, some of its columns, or a mapping by node or level."""
+    frame: Any = fixed if isinstance(fixed, pd.DataFrame) else eager_frame(fixed, what)
+    if frame is not None and columns.has_names and len(frame.columns) < columns.hierarchy.n_nodes:
+        table = read_table(frame, what)
+        fixed = dict(zip(table.labels or (), table.values.T, strict=True))
+    if not (isinstance(fixed, Mapping) or _is_by_node(fixed)):
+        return columns.read(fixed, what).values  # type: ignore[arg-type]
+    lower, upper = (_read_side(fixed, columns, which, what) for which in ("lower", "upper"))
+    if len(twice := np.flatnonzero((lower > upper).any(axis=0))):
+        raise InfeasibleError(f"{what} gives {columns.listed(twice)} two values. Keep one.")
+    return np.where(lower == upper, lower, np.nan)
+
+
+def _is_by_node(side: Bound) -> TypeGuard[pd.Series]:
+    return isinstance(side, pd.Series) and not isinstance(side.index, pd.RangeIndex)
+
+
+FIXED = Option("fixed", _read_fixed)
 BOUNDS = Option("bounds", _by_row)
+
+
+def is_dated(bounds: Bounds) -> bool:
+    parts = (side.values() if isinstance(side, Mapping) else [side] for side in bounds)
+    return any(dates_of(part) is not None for side in parts for part in side)

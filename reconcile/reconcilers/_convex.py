@@ -158,6 +158,8 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
                 f"Some gaps are so large beside {self._columns.listed(small)} that the solver may "
                 "get these wrong. Use a covariance on the scale of the data, such as 'wlsv'."
             )
+        if limited and self.integer:  # A step of 1 must stay visible to the solver.
+            sizes = np.minimum(sizes, _WIDEST / self._deviations.max())
         result = np.empty(rows.shape)
         for size in np.unique(sizes):
             result[sizes == size] = self._solve_alike(batch.take(sizes == size), size, limited)
@@ -183,7 +185,7 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
             misfit -= cp.multiply(1 - is_known, cp.Variable(sums.n_nodes))
         limits = self._user_constraints(start + change) if limited else []
         start.value = summed[0]
-        limits = [of_unit_size(limit, move) for limit in limits]
+        limits = [of_unit_size(limit, move, _WIDEST if integer else np.inf) for limit in limits]
         problem = cp.Problem(cp.Minimize(self._loss(errors, size)), [misfit == 0, *limits])
 
         bottom, solver = np.empty(starts.shape), self._solver_name(integer)

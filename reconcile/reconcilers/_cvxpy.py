@@ -7,7 +7,7 @@ import numpy as np
 from reconcile.exceptions import ConvergenceError, InfeasibleError
 
 
-def of_unit_size(constraint: Any, move: Any) -> Any:
+def of_unit_size(constraint: Any, move: Any, most: float) -> Any:
     """Divide a constraint by how much a unit move changes it, whatever units it is written in."""
     import cvxpy as cp
 
@@ -22,8 +22,8 @@ def of_unit_size(constraint: Any, move: Any) -> Any:
     size = np.nan if values[0] is None else np.abs(values[1] - values[0]).max()
     if not 0 < size < np.inf:
         return constraint
-    # A limit that is far from binding must not dwarf the others.
-    scaled = constraint.expr / (size if is_equality else np.maximum(size, -values[0]))
+    # A limit that is far from binding must not dwarf the others, nor lose sight of a unit move.
+    scaled = constraint.expr / (size if is_equality else np.clip(-values[0], size, most * size))
     return scaled == 0 if is_equality else scaled <= 0
 
 

@@ -100,6 +100,13 @@ class ERMReconciler(CovarianceSlots, Reconciler):
         bottom = self._mint.projection.apply(columns)[self._mint.constraints.bottom]
         return self._mint.constraints.complete(bottom + self._effects @ (self._features @ columns))
 
+    def apply_transposed(self, columns: Array) -> Array:
+        learnt = (
+            self._effects.T
+            @ self._mint.constraints.onto_bottom(columns)[self._mint.constraints.bottom]
+        )
+        return self._mint.projection.transposed(columns) + self._features.T @ learnt
+
     def reconcile(self, batch: Batch) -> Array:
         return reconcile_linearly(self.apply_map, self._mint, self._limits, batch)
 

@@ -11,7 +11,7 @@ from reconcile.hierarchy import (
     TemporalHierarchy,
     unconstrained,
 )
-from reconcile.linalg import Array, DiagonalMatrix, SlotMatrix, Solver, by_slots
+from reconcile.linalg import Array, DiagonalMatrix, Operator, SlotMatrix, Solver, by_slots
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import reconcile_linearly
 from reconcile.reconcilers._limits import Limits
@@ -68,9 +68,11 @@ class SideBySide(CovarianceSlots, Reconciler):
     def reconcile(self, batch: Batch) -> Array:
         return reconcile_linearly(self.apply_map, self._nearest, self._limits, batch)
 
-    def _along(self, side: str, columns: Array) -> Array:
+    def _along(self, side: str, columns: Array, *, transposed: bool = False) -> Array:
+        def product(solver: Solver) -> Operator:
+            return solver.projection.transposed if transposed else solver.projection.apply
+
         if side == "temporal":
-            return self._in_time.projection.apply(columns)
-        parts = zip(self._grid.grid.order_slots.values(), self._by_order, strict=True)
-        maps = ((slots, solver.projection.apply) for slots, solver in parts)
+            return product(self._in_time)(columns)
+        maps = zip(self._grid.grid.order_slots.values(), map(product, self._by_order), strict=True)
         return by_slots(maps, columns, self._grid.grid.width)

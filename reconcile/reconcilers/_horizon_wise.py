@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import listed, warn
-from reconcile._steps import Capabilities
+from reconcile._steps import Capabilities, Causes
 from reconcile._typing import TableLike
 from reconcile._validation import HORIZON, Batch, Columns, History, read_history, read_horizon
 from reconcile.linalg import Array
@@ -107,17 +107,24 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
 
     def by_step(self, batch: Batch, method: Callable[[Any, Batch], Array], *stack: int) -> Array:
         """Internal. Gather (*stack, rows, nodes) from `method`, run on each step's own rows."""
+        nearest, result = self._steps(batch), np.empty((*stack, *batch.values.shape))
+        for step in np.unique(nearest).tolist():
+            rows = nearest == step
+            result[..., rows, :] = method(self.reconcilers_[step], batch.take(rows))
+        return result
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        return self.reconcilers_[self._steps(batch).item()].causes(batch, wanted, result)
+
+    def _steps(self, batch: Batch) -> Array:
+        """Return the learnt step that each row uses."""
         given = batch.get(HORIZON)
         wanted = batch.row + 1 if given is None else np.broadcast_to(given, batch.row.shape)
         learnt = np.array(list(self.reconcilers_))
         nearest = learnt[np.abs(wanted[:, None] - learnt).argmin(axis=1)]
         if unseen := np.unique(wanted[nearest != wanted]).tolist():
             warn(f"fit saw no horizon {listed(unseen)}, so the nearest one that it saw is used.")
-        result = np.empty((*stack, *batch.values.shape))
-        for step in np.unique(nearest).tolist():
-            rows = nearest == step
-            result[..., rows, :] = method(self.reconcilers_[step], batch.take(rows))
-        return result
+        return nearest
 
     def reconcile(self, batch: Batch) -> Array:
         return self.by_step(batch, lambda member, part: member.run(part))

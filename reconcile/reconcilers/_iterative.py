@@ -103,6 +103,19 @@ class IterativeReconciler(SideBySide):
     def apply_map(self, columns: Array) -> Array:
         return self._limit(columns, self.first_)
 
+    def apply_transposed(self, columns: Array) -> Array:
+        columns = self._grid.constraints.onto_bottom(columns)
+        for _ in range(self.max_iter):
+            previous = columns
+            for side in SIDES[::-1] if self.first_ == SIDES[0] else SIDES:
+                columns = self._along(side, columns, transposed=True)
+            if (
+                np.abs(columns - previous).max()
+                <= max(1e-2 * self.tol, 1e-14) * np.abs(columns).max()
+            ):
+                break
+        return columns
+
     def _limit(self, columns: Array, first: str) -> Array:
         for _, _, values in self._steps(columns, first):  # noqa: B007
             pass

@@ -123,6 +123,15 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
             total += solver.projection.apply(columns[nodes])[solver.constraints.bottom]
         return whole.complete(total / (len(self._levels) + self._with_bottom_up))
 
+    def apply_transposed(self, columns: Array) -> Array:
+        pulled = self._whole.constraints.onto_bottom(columns) / (
+            len(self._levels) + self._with_bottom_up
+        )
+        total = pulled * self._with_bottom_up
+        for nodes, solver in self._levels:
+            total[nodes] += solver.projection.transposed(pulled[nodes])
+        return total
+
     def own_covariance(self) -> StructuredMatrix | None:
         return self._whole.covariance if self.covariance_estimator_.has_units else None
 

@@ -8,8 +8,17 @@ from reconcile._messages import require_choice, warn
 from reconcile._typing import Bounds, NodeSelector
 from reconcile._validation import Batch, Columns
 from reconcile.exceptions import ConvergenceError, InfeasibleError
-from reconcile.linalg import Array, Box, Constraints, Solver, Unsolved, map_rows, within_bounds
-from reconcile.reconcilers._bounds import BOUNDS, read_bounds
+from reconcile.linalg import (
+    Array,
+    Box,
+    Constraints,
+    Guard,
+    Solver,
+    Unsolved,
+    map_rows,
+    within_bounds,
+)
+from reconcile.reconcilers._bounds import BOUNDS, FIXED, is_dated, read_bounds
 
 _KANN_STEPS = 2000
 _ROUNDING = 1e-10
@@ -28,19 +37,24 @@ class Limits:
         self.columns = columns
         self.nonnegative = read_nonnegative(nonnegative)
         self.bounds = None if bounds is None else read_bounds(bounds, columns)
-        if self.bounds is not None and max(map(len, self.bounds)) > 1:
-            raise ValueError("Bounds that differ by row go to transform(X, bounds=...).")
+        if bounds is not None and (max(map(len, self.bounds or ())) > 1 or is_dated(bounds)):
+            raise ValueError(
+                "Bounds that differ by row, or have dates, go to transform(X, bounds=...)."
+            )
         self.immutable = _read_immutable(immutable, columns)
 
-    def reconcile(self, solver: Solver, batch: Batch) -> Array:
-        """Return the solver's projection of the batch, within these limits."""
-        is_bounded = self.bounds is not None or BOUNDS.name in batch.options or len(self.immutable)
+    def reconcile(self, solver: Solver, batch: Batch, guarded: Array | None = None) -> Array:
+        """Return the projection of the batch, or of `guarded` in its place, within these limits."""
+        solved, is_bounded = (
+            batch if guarded is None else batch.holding(guarded),
+            self.has_box(batch),
+        )
         if not self.nonnegative and not is_bounded:
-            return solver.project(batch.values)
+            return solver.project(solved.values)
         if self.nonnegative in (False, True):
-            return self._solve(solver, batch, self._box(batch, bool(self.nonnegative)))
+            return self._solve(solver, solved, self._box(batch, bool(self.nonnegative)))
         box = self._box(batch, False)
-        rows = self._solve(solver, batch, box) if is_bounded else solver.project(batch.values)
+        rows = self._solve(solver, solved, box) if is_bounded else solver.project(solved.values)
         if self.nonnegative == "kann":
             rows = _redistribute(solver, rows)
         rows = clip_bottom(solver.constraints, rows)
@@ -51,9 +65,18 @@ class Limits:
         broken = ((rows < box.lower - slack) | (rows > box.upper + slack)).any(axis=1)
         if broken.any():
             rows[broken] = self._solve(
-                solver, batch.take(broken), self._box(batch.take(broken), True)
+                solver, solved.take(broken), self._box(batch.take(broken), True)
             )
         return np.clip(rows, *box)
+
+    def approached(self, guard: Guard, batch: Batch, rows: Array) -> Array:
+        """Move guarded rows near to any limits that are far from them."""
+        if self.nonnegative in (False, "clip") and not self.has_box(batch):
+            return rows
+        box, moved = self._box(batch, self.nonnegative in (True, "kann")), batch.holding(rows)
+        return guard.towards(
+            rows, box, lambda at: self._solve(guard.diagonal, moved.take(at), box.at(at))
+        )
 
     def lift_negatives(self, solver: Solver, batch: Batch) -> Array:
         """Make rows that already add up non-negative, if that was asked for."""
@@ -67,9 +90,15 @@ class Limits:
         lower, upper = self.bounds or Box(np.array([[-np.inf]]), np.array([[np.inf]]))
         if (more := batch.get(BOUNDS)) is not None:
             lower, upper = np.maximum(lower, more[:, 0]), np.minimum(upper, more[:, 1])
+        if (fixed := batch.get(FIXED)) is not None:
+            lower, upper = np.fmax(lower, fixed), np.fmin(upper, fixed)
         if nonnegative and self.nonnegative:
             lower = np.maximum(lower, 0.0)
         return Box(*(np.broadcast_to(side, batch.values.shape) for side in (lower, upper)))
+
+    def has_box(self, batch: Batch) -> bool:
+        by_row = BOUNDS.name in batch.options or FIXED.name in batch.options
+        return self.bounds is not None or by_row or bool(len(self.immutable))
 
     def _box(self, batch: Batch, nonnegative: bool) -> Box:
         lower, upper = self.range(batch, nonnegative)
@@ -89,9 +118,10 @@ def solve_within(solver: Solver, batch: Batch, box: Box, columns: Columns) -> Ar
         return within_bounds(solver, batch.values, box)
     except Unsolved as failure:
         row = batch.row[failure.row]
+        kind = "fixed" if FIXED.name in batch.options else "immutable"
         if len(failure.nodes):
             raise InfeasibleError(
-                f"Row {row} cannot both add up and obey its limits: the bounds or immutable "
+                f"Row {row} cannot both add up and obey its limits: the bounds or {kind} "
                 f"values of {columns.listed(failure.nodes)} conflict. Relax or drop one of them."
             ) from None
         raise ConvergenceError(

@@ -1,19 +1,23 @@
 """Minimum-trace reconciliation."""
 
-from typing import overload
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar, overload
 
 import numpy as np
 
-from reconcile._messages import warn
-from reconcile._steps import Capabilities, projection
-from reconcile._typing import Bounds, CovarianceLike, FrameT, NodeSelector, OptionValue, TableLike
-from reconcile._validation import Batch, History
+from reconcile._messages import require_choice, warn
+from reconcile._steps import Capabilities, Causes, projection
+from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
+from reconcile._validation import STD, Batch, History
 from reconcile.covariance import CovarianceSlots, fit_side, side_constraints
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Box, Solver, StructuredMatrix
+from reconcile.linalg import Array, Box, Guard, Solver, StructuredMatrix, map_rows
 from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._bounds import BOUNDS
+from reconcile.reconcilers._bounds import BOUNDS, FIXED
 from reconcile.reconcilers._limits import Limits, solve_within
+from reconcile.reconcilers._robust import guard_for, warn_of_spread
+from reconcile.reconcilers._weights import Weights, by_std
 
 
 class MinTReconciler(CovarianceSlots, Reconciler):
@@ -38,6 +42,12 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         Each is None, a number, a value for each node, or a mapping by node or level name.
     immutable : names of nodes or levels, or positions, optional
         Nodes that keep their base forecast.
+    robust : bool
+        Keep a disagreement far beyond any in the history, as from a launch or one wild forecast,
+        from spreading to unrelated series. A row without one gets the textbook answer.
+    rescale : bool
+        Weight each row by the `std` given to `transform`: W keeps its correlations and takes those
+        deviations. Far ahead this can do harm, which `AutoReconciler` guards against.
 
     Attributes
     ----------
@@ -53,6 +63,8 @@ class MinTReconciler(CovarianceSlots, Reconciler):
     array([12. ,  5.5,  6.5])
     """
 
+    _rescaled_reach: ClassVar[float | None] = None
+
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
@@ -62,6 +74,8 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         nonnegative: bool | str = False,
         bounds: Bounds | None = None,
         immutable: NodeSelector | None = None,
+        robust: bool = False,
+        rescale: bool = False,
     ) -> None:
         self.hierarchy = hierarchy
         self.covariance = covariance
@@ -69,29 +83,62 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         self.nonnegative = nonnegative
         self.bounds = bounds
         self.immutable = immutable
+        self.robust = robust
+        self.rescale = rescale
 
     @overload  # type: ignore[override]
-    def transform(self, X: FrameT, **options: OptionValue) -> FrameT: ...
+    def transform(
+        self,
+        X: FrameT,
+        *,
+        bounds: Bounds | None = None,
+        fixed: Bound = None,
+        std: TableLike | None = None,
+    ) -> FrameT: ...
     @overload
-    def transform(self, X: TableLike, **options: OptionValue) -> Array: ...
-    def transform(self, X: TableLike, *, bounds: Bounds | None = None) -> TableLike:  # type: ignore[misc]
+    def transform(
+        self,
+        X: TableLike,
+        *,
+        bounds: Bounds | None = None,
+        fixed: Bound = None,
+        std: TableLike | None = None,
+    ) -> Array: ...
+    def transform(
+        self,
+        X: TableLike,
+        *,
+        bounds: Bounds | None = None,
+        fixed: Bound = None,
+        std: TableLike | None = None,
+    ) -> TableLike:
         """Return the reconciled forecasts, in the form of the base forecasts X.
 
-        `bounds` may differ by row, and hold on top of those given to the constructor.
+        `bounds` may differ by row, and hold on top of those given to the constructor. `fixed`
+        is like X, and NaN but for values that the result must take; a mapping by node works too.
+        `std` is like X too, and needs `rescale=True`. A NaN there keeps the size that was learnt.
         """
-        return super().transform(X, bounds=bounds)
+        if std is not None and not self.rescale:
+            raise TypeError("This MinTReconciler does not take 'std'. Set rescale=True to use it.")
+        return super().transform(X, bounds=bounds, fixed=fixed, std=std)
 
     def capabilities(self) -> Capabilities:
         bounded = bool(self.nonnegative) or self.bounds is not None
         return projection(
-            bounded=bounded, adds_up=self.along is None, takes_dask=True, options=[BOUNDS]
+            bounded=bounded,
+            adds_up=self.along is None,
+            takes_dask=True,
+            options=[BOUNDS, FIXED, *[STD] * bool(self.rescale)],
         )
 
     def learn(self, history: History) -> None:
+        require_choice("robust", self.robust, (False, True))
+        require_choice("rescale", self.rescale, (False, True))
         constraints = side_constraints(self.hierarchy_, self.along)
         self._limits = Limits(self._columns, self.nonnegative, self.bounds, self.immutable)
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns, self.along)
         self._solver = checked_solver(Solver(constraints, self.covariance_estimator_.operator_))
+        self._guard = self._learn_guard(history.residuals) if self.robust else None
         self._pinned = self._limits.immutable
         if len(self._pinned):
             # A linear map can keep only those that the others do not already determine.
@@ -99,15 +146,28 @@ class MinTReconciler(CovarianceSlots, Reconciler):
             self._pinned = self._pinned[constraints.restrict(is_pinned).constraints.bottom]
 
     def reconcile(self, batch: Batch) -> Array:
-        return self._limits.reconcile(self._solver, batch)
+        return self._by_weights(self._reconcile_with, batch)
+
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        return self._by_weights(self._residuals_with, batch)
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        weights = self.weights_for(batch.get(STD))
+        pull = weights.solver.projection_for(~np.isnan(batch.values[0])).transposed(
+            wanted[:, None]
+        )[:, 0]
+        base, guarded = np.nan_to_num([batch.values[0], self._guarded(weights, batch.values)[0]])
+        is_limited = self._limits.nonnegative or self._limits.has_box(batch)
+        return Causes(
+            pull, pull @ (guarded - base), bool(is_limited) * (wanted @ result - pull @ guarded)
+        )
+
+    def guarded(self, rows: Array) -> Array:
+        """Internal. Return the rows that another reconciler must start from to be as robust."""
+        return rows if self._guard is None else self._guard.guarded(rows).rows
 
     def apply_map(self, columns: Array) -> Array:
-        if not len(self._pinned):
-            return self._solver.projection.apply(columns)
-        rows = columns.T
-        box = Box(np.full(rows.shape, -np.inf), np.full(rows.shape, np.inf))
-        box.lower[:, self._pinned] = box.upper[:, self._pinned] = rows[:, self._pinned]
-        return solve_within(self._solver, Batch.of(rows), box, self._columns).T
+        return self._pinned_map(self._solver, columns)
 
     def own_covariance(self) -> StructuredMatrix | None:
         estimator = self.covariance_estimator_
@@ -117,6 +177,80 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         if errors is self._solver.covariance and not len(self._pinned):
             return self._solver.projection.variance()
         return super().variance_of(errors)
+
+    def _pinned_map(self, solver: Solver, columns: Array) -> Array:
+        if not len(self._pinned):
+            return solver.projection.apply(columns)
+        rows = columns.T
+        box = Box(np.full(rows.shape, -np.inf), np.full(rows.shape, np.inf))
+        box.lower[:, self._pinned] = box.upper[:, self._pinned] = rows[:, self._pinned]
+        return solve_within(solver, Batch.of(rows), box, self._columns).T
+
+    def _learn_guard(self, residuals: Array | None) -> Guard:
+        covariance = self._solver.covariance
+        if not self.covariance_estimator_.has_units:
+            if residuals is None:
+                raise ValueError(
+                    "robust=True compares each row with the history. Call fit(residuals), or use a "
+                    "covariance in the units of the data."
+                )
+            covariance = fit_side("wlsv", History(residuals), self._columns).operator_
+        return guard_for(self._solver, covariance, residuals)
+
+    def weights_for(self, std: Array | None) -> Weights:
+        """Internal. Return the weights of rows that share one row of `std`."""
+        learnt = Weights(self._solver, self._guard)
+        if std is None or not self.rescale:
+            return learnt
+        return learnt.rescaled(
+            std, self.covariance_estimator_, self.hierarchy_.grid, self._rescaled_reach
+        )
+
+    def _by_weights(self, method: Callable[[Weights, Batch], Array], batch: Batch) -> Array:
+        if not self.rescale or STD.name not in batch.options:
+            return method(self.weights_for(None), batch)
+        return by_std(lambda std, part: method(self.weights_for(std), part), batch)
+
+    def _guarded(self, weights: Weights, rows: Array) -> Array:
+        if weights.guard is None:
+            return rows
+        rows, undecided = weights.guard.guarded(rows, clips=weights.correlates)
+        if undecided.any():
+            warn(
+                f"The forecasts of {self._columns.listed(np.flatnonzero(undecided))} disagree far "
+                "more than ever before, and no other sum shows which of them is wrong, so they "
+                "share the gap. Check them, and set a wrong one to NaN."
+            )
+        return rows
+
+    def _residuals_with(self, weights: Weights, batch: Batch) -> Array:
+        return map_rows(
+            partial(self._pinned_map, weights.solver), self._guarded(weights, batch.values)
+        )
+
+    def _solve(self, weights: Weights, batch: Batch) -> tuple[Array, Array]:
+        """Return the result, and the rows that it is the bounded projection of."""
+        rows = self._guarded(weights, batch.values)
+        if weights.guard is not None and weights.correlates:
+            rows = self._limits.approached(weights.guard, batch, rows)
+        return self._limits.reconcile(weights.solver, batch, rows), rows
+
+    def _reconcile_with(self, weights: Weights, batch: Batch) -> Array:
+        result, estimator = self._solve(weights, batch)[0], self.covariance_estimator_
+        if weights.guard is None and estimator.needs_residuals and estimator.has_units:
+            warn_of_spread(self._solve, weights.solver, batch, result, self._columns)
+        return result
+
+
+class CautiousMinT(MinTReconciler):
+    """MinT as `AutoReconciler` uses it, with a tighter guard on rows that have a `std`.
+
+    Far ahead, the factors on W are large and unequal, and its correlations then read gaps that were
+    tiny in the residuals as news. So they act only on gaps of about the size that the history
+    shows.
+    """
+
+    _rescaled_reach = 2.5
 
 
 def checked_solver(solver: Solver) -> Solver:

@@ -7,8 +7,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from reconcile._steps import Capabilities, joined
-from reconcile._validation import Columns, History
+from reconcile._validation import Batch, Columns, History
 from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import Array, known_errors
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._limits import Limits
 from reconcile.reconcilers._pipeline import ReconcilerPipeline
@@ -62,3 +63,15 @@ def fit_inner(reconciler: BaseEstimator, history: History, columns: Columns) -> 
     if "hierarchy" in vars(inner):
         inner.hierarchy = columns.hierarchy
     return inner.fit_history(history, columns)
+
+
+def errors_left(fitted: Reconciler, rows: History, *, with_limits: bool = False) -> Array:
+    """Return a reconciler's errors on past rows, with NaN where they are not known."""
+    if (
+        rows.X is not None
+        and rows.y is not None
+        and (with_limits or not fitted.capabilities().keeps_coherent)
+    ):
+        return rows.y - fitted.run(Batch.of(rows.X, horizon=rows.horizon))
+    batch = Batch.of(rows.required_residuals(type(fitted).__name__), horizon=rows.horizon)
+    return known_errors(lambda values: fitted.run_residuals(batch.holding(values)), batch.values)

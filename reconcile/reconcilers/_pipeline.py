@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,15 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from reconcile._frames import Table, is_frame, match_labels, new_frame
-from reconcile._steps import Capabilities, Step, capabilities_of, joined, steps_of, transformed
+from reconcile._steps import (
+    Capabilities,
+    Causes,
+    Step,
+    capabilities_of,
+    joined,
+    steps_of,
+    transformed,
+)
 from reconcile._typing import OptionValue, TableLike
 from reconcile._validation import Batch, Columns, History, require_hierarchy
 from reconcile.linalg import Array
@@ -127,27 +136,46 @@ class ReconcilerPipeline(Pipeline, Reconciler):
             columns = step.apply_map(columns)
         return columns
 
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        steps, stages, guard, limits = steps_of(self), [batch], 0.0, 0.0
+        if not all(isinstance(step, Step) for step in steps):
+            return Reconciler.causes(self, batch, wanted, result)
+        for step in steps:
+            stages.append(batch.holding(_through(step, stages[-1], self.columns_, residuals=False)))
+        for step, (before, after) in reversed(list(zip(steps, pairwise(stages), strict=True))):
+            at, own = _in_order_of(step, before, self.columns_)
+            causes = step.causes(own, wanted[at], np.nan_to_num(after.values[0, at]))
+            wanted, guard, limits = (
+                np.empty(len(wanted)),
+                guard + causes.guard,
+                limits + causes.limits,
+            )
+            wanted[at] = causes.pull
+        return Causes(wanted, guard, limits)
+
 
 def _through(step: Any, batch: Batch, columns: Columns, *, residuals: bool) -> Array:
     """Pass rows in node order through one step, whatever order of columns it was fitted on."""
-    labels = getattr(step, "feature_names_in_", None)
     if isinstance(step, Step):
-        at = (
-            slice(None)
-            if labels is None
-            else pd.Index(columns.names).get_indexer(step.columns_.names)
-        )
-        n_nodes, given = columns.hierarchy.n_nodes, batch.options.items()
-        options = {
-            name: one[..., at] if one.shape[1:][-1:] == (n_nodes,) else one for name, one in given
-        }
-        own = replace(batch, values=batch.values[:, at], options=options)
+        at, own = _in_order_of(step, batch, columns)
         result = np.empty(batch.values.shape)
         result[:, at] = step.run_residuals(own) if residuals else step.run(own)
         return result
-    if labels is None:
+    if (labels := getattr(step, "feature_names_in_", None)) is None:
         return np.array(step.transform(batch.values), dtype=np.float64)
     frame = pd.DataFrame(batch.values, columns=list(columns.names))[list(labels)]
     return np.asarray(step.transform(frame), dtype=np.float64)[
         :, frame.columns.get_indexer(columns.names)
     ]
+
+
+def _in_order_of(step: Step, batch: Batch, columns: Columns) -> tuple[Array | slice, Batch]:
+    """Return where a step's nodes are among the pipeline's, and the batch in that order."""
+    if step.columns_ is columns or step.columns_.fit_labels is None:
+        return slice(None), batch
+    at = pd.Index(columns.names).get_indexer(step.columns_.names)
+    options = {
+        name: one[..., at] if one.shape[1:][-1:] == at.shape else one
+        for name, one in batch.options.items()
+    }
+    return at, replace(batch, values=batch.values[:, at], options=options)

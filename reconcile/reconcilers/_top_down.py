@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import require_choice, warn
-from reconcile._steps import Capabilities, projection
+from reconcile._steps import Capabilities, Causes, projection
 from reconcile._typing import TableLike
 from reconcile._validation import Batch, Columns, History, Option, require_rows
 from reconcile.hierarchy import Hierarchy, leaf_counts
 from reconcile.linalg import Array, has_gaps, reciprocal
+from reconcile.metrics import column_means
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import bottom_up_solver, filled
 from reconcile.reconcilers._splitting import splits, top_first
@@ -73,22 +74,26 @@ class _FromLevel(Reconciler):
                 f"proportions={self.proportions!r} learns from history. Call "
                 "fit(past_base, past_actuals), or fit(y=past_actuals)."
             )
-        split = self._direct
-        bottom = actuals[:, split.children].T
-        observed = ~np.isnan(bottom)
-        if not observed.any(axis=1).all():
-            nodes = self._columns.listed(split.children[~observed.any(axis=1)])
+        split, actuals = self._direct, filled(self._filler, actuals).T
+        bottom, parent = actuals[split.children], split.weights.tocsc().indices
+        if (unseen := np.isnan(bottom).all(axis=1)).any():
+            nodes = self._columns.listed(split.children[unseen])
             warn(f"There are no actuals for {nodes}, so each gets a share of zero.")
-        bottom = np.nan_to_num(bottom)
+        bottom[unseen] = 0.0
+        # A share needs its whole parent: the sum of the parts, or else the parent's own actual.
+        totals = split.weights @ bottom
+        totals = np.where(np.isnan(totals), actuals[split.parents], totals)[parent]
+        observed = ~np.isnan(bottom + totals)
+        own, totals = np.where(observed, bottom, 0.0), np.where(observed, totals, 0.0)
         if self.proportions == "average":
-            totals = (split.weights @ bottom)[split.weights.tocsc().indices]
-            bottom, observed = bottom * reciprocal(totals), observed & (totals != 0)
-        return (bottom.sum(axis=1) * reciprocal(observed.sum(axis=1)))[None, :]
+            own, totals = own * reciprocal(totals), totals != 0
+        shares = own.sum(axis=1) * reciprocal(totals.sum(axis=1))
+        # Parts that were never seen beside their whole have only their own means to go by.
+        is_apart = np.bincount(parent, ~observed.any(axis=1))[parent] > 0
+        return np.where(is_apart, column_means(bottom.T), shares)[None, :]
 
     def reconcile(self, batch: Batch) -> Array:
-        weights, kept, base = batch.get(PROPORTIONS), self._direct.parents, batch.values
-        if weights is None and (weights := self._weights) is not None and len(weights) > 1:
-            weights = require_rows(weights, batch.n_rows, "proportions")[batch.row]
+        weights, kept, base = self._weights_for(batch), self._direct.parents, batch.values
         if weights is None or has_gaps(base[:, kept]):
             base = filled(self._filler, base)
         columns = np.full(base.T.shape, np.nan)
@@ -108,6 +113,24 @@ class _FromLevel(Reconciler):
             at = np.isnan(result).any(axis=1)
             result[at] = self._filler.project(np.where(np.isnan(result), columns.T, result)[at])
         return result
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        if (weights := self._weights_for(batch)) is None:
+            return super().causes(batch, wanted, result)
+        split, pull = self._direct, np.zeros(len(wanted))
+        shares = split.apply(np.ones((len(split.parents), 1)), weights.T)[:, 0]
+        pulled = shares * self._filler.constraints.onto_bottom(wanted[:, None])[split.children, 0]
+        pull[split.parents] = np.bincount(split.weights.tocsc().indices, pulled, len(split.parents))
+        return Causes(pull)
+
+    def _weights_for(self, batch: Batch) -> Array | None:
+        if (
+            (weights := batch.get(PROPORTIONS)) is None
+            and (weights := self._weights) is not None
+            and len(weights) > 1
+        ):
+            return require_rows(weights, batch.n_rows, "proportions")[batch.row]
+        return weights
 
 
 class TopDownReconciler(_FromLevel):

@@ -77,3 +77,19 @@ class TwoStepReconciler(SideBySide):
             across = self._along("cross_sectional", columns).reshape(shape)
             bottom = along_time(self._mean_in_time, across[series])
         return self._grid.constraints.complete(np.reshape(bottom, (-1, shape[2])))
+
+    def apply_transposed(self, columns: Array) -> Array:
+        grid = self._grid.constraints.onto_bottom(columns).reshape(
+            self._grid.grid.n_series, -1, columns.shape[1]
+        )
+        finest = self._grid.temporal.bottom
+        if self._mean_in_time is not None:
+            spread = along_time(self._mean_in_time.T, grid[:, finest]).reshape(columns.shape)
+            return self._along("cross_sectional", spread, transposed=True)
+        own, terms = (
+            grid[:, finest].reshape(len(grid), -1),
+            zip(self._order_weights, self._by_order, strict=True),
+        )
+        mean = sum(weight * one.projection.transposed(own) for weight, one in terms)
+        grid[:, finest] = np.reshape(mean, (len(grid), len(finest), -1))
+        return self._along("temporal", grid.reshape(columns.shape), transposed=True)

@@ -9,7 +9,8 @@ from scipy.special import chdtrc, ndtr
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._messages import require_choice, require_count, with_progress
+from reconcile._messages import require_choice, require_count, warn, with_progress
+from reconcile._migration import Stored
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._moments import borrowed, node_errors
 from reconcile.covariance._shrinkage import shrunk_blocks
@@ -17,6 +18,7 @@ from reconcile.covariance._wishart._inference import is_nested, joint_gain, para
 from reconcile.covariance._wishart._layout import Layout, make_layout
 from reconcile.covariance._wishart._reduction import reduced
 from reconcile.covariance._wishart._series import SeriesFit, fit_orders
+from reconcile.exceptions import ConvergenceError
 from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy
 from reconcile.linalg import (
     Array,
@@ -35,7 +37,7 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
-class WishartCovariance(CovarianceEstimator):
+class WishartCovariance(Stored, CovarianceEstimator):
     """`wishart`: a parametric temporal covariance, by maximum likelihood. Series are independent.
 
     Each order's errors are B times the innovations of the finer orders, plus an innovation whose
@@ -123,11 +125,18 @@ class WishartCovariance(CovarianceEstimator):
         run = Parallel(self.n_jobs if count > 1 else 1, return_as="generator")
         fits = run(task(block, order, start, self._n_rows) for block in blocks)
         self._fits: dict[int, SeriesFit] = {}
+        self._unshrunk: dict[int, Array] | None = (
+            {} if self.block_weight or self.diagonal_weight else None
+        )
         for series, fit in enumerate(with_progress(fits, count, "Fitting series")):
             if isinstance(fit, SingularError):
                 raise self._singular(series, len(residuals))
             if fit is not None:
                 self._fits[series] = fit
+                if self._unshrunk is not None:
+                    self._unshrunk[series] = (
+                        blocks[series][np.ix_(fit.nodes, fit.nodes)] / fit.unit**2
+                    )
                 blocks[series][np.ix_(fit.nodes, fit.nodes)] = fit.covariance()
         self.log_likelihood_ = -self._n_rows * sum(fit.loss() for fit in self._fits.values())
         self.n_parameters_ = sum(len(part) for fit in self._fits.values() for part in fit.values)
@@ -138,8 +147,8 @@ class WishartCovariance(CovarianceEstimator):
     def summary(self) -> pd.DataFrame:
         """Return each parameter's `estimate`, `std_error`, `z` and `p_value` against zero.
 
-        The diagonal of U cannot be zero, so it has no test. Shrinkage and reduction make the
-        p-values approximate.
+        The diagonal of U cannot be zero, so it has no test. Shrinkage biases estimates, so these
+        are of the same model on the unshrunk moments. Reduction makes the p-values approximate.
         """
         check_is_fitted(self, "operator_")
         grid = self._hierarchy
@@ -148,7 +157,7 @@ class WishartCovariance(CovarianceEstimator):
             slots, series = grid.temporal.names, grid.cross_sectional.names
         records = [
             ({"series": series[index]} if series else {}) | record
-            for index, fit in self._fits.items()
+            for index, fit in self._tested_fits().items()
             for record in parameter_records(fit, slots, self._n_rows)
         ]
         own = ["parameter", "kind", "estimate", "std_error"]
@@ -163,22 +172,20 @@ class WishartCovariance(CovarianceEstimator):
     def likelihood_ratio_test(self, other: "WishartCovariance") -> LikelihoodRatio:
         """Test the smaller of two nested fits to the same residuals against the larger.
 
-        A small `p_value` rejects the smaller one. Shrinkage makes it approximate.
+        A small `p_value` rejects the smaller one. It uses the unshrunk moments.
         """
         for model in (self, other):
             check_is_fitted(model, "operator_")
         df = other.n_parameters_ - self.n_parameters_
         if df < 0:
             return other.likelihood_ratio_test(self)
-        n_rows, fits = other._n_rows, other._fits  # noqa: SLF001  It is of this class too.
-        pairs = list(zip(self._fits.values(), fits.values(), strict=False))
+        n_rows, fits = other._n_rows, other._tested_fits()  # noqa: SLF001  It is of this class too.
+        pairs = list(zip(self._tested_fits().values(), fits.values(), strict=False))
         same = (self._n_rows, list(self._fits)) == (n_rows, list(fits))
         if not same or not all(
             a.unit == b.unit and np.array_equal(a.moments, b.moments) for a, b in pairs
         ):
-            raise ValueError(
-                "Both models must be fitted on the same residuals, with equal weights."
-            )
+            raise ValueError("Both models must be fitted on the same residuals.")
         if not df or not all(is_nested(*pair) for pair in pairs):
             raise ValueError("Neither model is a special case of the other. Compare aic_ instead.")
         gain = sum(a.loss() - joint_gain(a) - b.loss() + joint_gain(b) for a, b in pairs)
@@ -187,6 +194,25 @@ class WishartCovariance(CovarianceEstimator):
 
     def for_each_series(self) -> Self:
         return self
+
+    def _tested_fits(self) -> dict[int, SeriesFit]:
+        """Return the fits that the likelihood's own standard errors and tests hold for."""
+        if self._unshrunk is None:
+            return self._fits
+        try:
+            refits = {
+                at: fit_orders(self._fits[at].layouts, own)[1] for at, own in self._unshrunk.items()
+            }
+        except (SingularError, ConvergenceError):
+            warn(
+                "The likelihood has no maximum without shrinkage, so these estimates are biased "
+                "and their tests are not calibrated. Pass more cycles, or free fewer parameters."
+            )
+            return self._fits
+        return {
+            at: fit._replace(moments=self._unshrunk[at], values=refits[at])
+            for at, fit in self._fits.items()
+        }
 
     def _check(self, hierarchy: Hierarchy) -> None:
         if len(hierarchy.grid.order_slots) < 2:

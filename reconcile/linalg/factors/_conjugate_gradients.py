@@ -46,15 +46,22 @@ def conjugate_gradients(
 
 
 def checked_solve(
-    times: Operator, precondition: Operator, rhs: Array, max_iter: int = 2000
+    times: Operator,
+    precondition: Operator,
+    rhs: Array,
+    max_iter: int = 2000,
+    accuracy: float = _TARGET,
 ) -> Array:
     """Solve, and verify the answer against the true residual."""
     initial = _dot(rhs, precondition(rhs))
     solution, residual = np.zeros(rhs.shape), rhs
     for _ in range(_RESTARTS):
-        solution += conjugate_gradients(times, precondition, residual, max_iter)[0]
+        solution += conjugate_gradients(times, precondition, residual, max_iter, accuracy)[0]
         residual = rhs - times(solution)
-        if np.all(np.abs(_dot(residual, precondition(residual))) <= _ACCEPTED**2 * initial):
+        if np.all(
+            np.abs(_dot(residual, precondition(residual)))
+            <= max(_ACCEPTED, 2 * accuracy) ** 2 * initial
+        ):
             return solution
     raise ConvergenceError(
         "The iterative solver did not converge, because the covariance is close to singular. "

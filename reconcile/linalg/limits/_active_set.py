@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array
-from reconcile.linalg.limits._pins import Pins
+from reconcile.linalg._arrays import Array, reciprocal
+from reconcile.linalg.limits._pins import Pins, Subset
+from reconcile.linalg.routes._projection import Projection
 
 MAX_STEPS = 300
+_WORKING_SETS = 6
+_NEAR = 0.25  # Standard deviations.
 _PATIENCE = 3
 _RELEASE_FIRST = 40
-_ROUNDING = 1e-13  # Shares of a column's largest value.
+_ROUNDING = 1e-13  # Shares of the size of a node's rounding errors; see `_sizes`.
 _EXACT = 1e-15
-_ACCEPTED = 1e-10
+_ACCEPTED, _ACCEPTED_ALONE = 1e-10, 1e-6
 _ROUGH, _FINE = 1e-3, 1e-7  # Early steps only have to find the set.
 
 
@@ -45,7 +48,7 @@ def active_set(
     """Move columns that add up into their box, optionally from a guess at the multipliers."""
     count = centre.shape[1]
     outcome = Outcome(centre.copy(), np.zeros(centre.shape), np.zeros(count, dtype=bool))
-    search = _Search(centre, box, start)
+    search = _Search(centre, box, start, pins.variances)
     if start is not None:
         search.values = centre + pins.projection.covariance_times(start)
     for _ in range(steps or MAX_STEPS):
@@ -61,17 +64,54 @@ def active_set(
     return outcome
 
 
+def by_working_set(projection: Projection, centre: Array, box: Box) -> Outcome | None:
+    """Search among the nodes that break a bound, and add any that then do. None if that fails."""
+    slack = _ROUNDING * _sizes(centre, box, projection.base_variances())
+    values, multipliers = centre, np.zeros(centre.shape)
+    is_working = np.zeros(len(centre), dtype=bool)
+    for _ in range(_WORKING_SETS):
+        is_broken = ((values < box.lower - slack) | (values > box.upper + slack)).any(axis=1)
+        if not (is_broken & ~is_working).any():
+            return Outcome(values, multipliers, np.ones(centre.shape[1], dtype=bool))
+        # Those that are near a bound would otherwise each cost one more round.
+        margin = _NEAR * np.sqrt(projection.base_variances())[:, None]
+        is_working |= ((values < box.lower + margin) | (values > box.upper - margin)).any(
+            axis=1
+        ) | is_broken
+        nodes = np.flatnonzero(is_working)
+        start = multipliers[nodes] if multipliers.any() else None
+        found = active_set(Pins(Subset(projection, nodes)), centre[nodes], box.at(nodes), start)
+        if not found.settled.all():
+            return None
+        multipliers[nodes] = found.multipliers
+        values = centre + projection.covariance_times(multipliers)
+        values[nodes] = found.values
+    return None
+
+
+def _sizes(centre: Array, box: Box, variances: Array) -> Array:
+    """Return what each value's rounding errors are a share of.
+
+    That is the column's largest value, unless a node is so much smaller than others, in both
+    value and deviation, that it takes no part of their errors.
+    """
+    values = np.maximum(np.abs(centre), np.abs(np.clip(centre, *box)))
+    deviations, largest = np.sqrt(variances)[:, None], values.max(axis=0)
+    own = deviations * (values * reciprocal(deviations)).max(axis=0)
+    return np.maximum(np.where(own > 0, np.minimum(own, largest), largest), np.finfo(float).tiny)
+
+
 class _Search:
     """The columns still being worked on. `side` is 1 at a lower bound, −1 at an upper one."""
 
-    def __init__(self, centre: Array, box: Box, start: Array | None) -> None:
+    def __init__(self, centre: Array, box: Box, start: Array | None, variances: Array) -> None:
         count = centre.shape[1]
         self.columns, self.centre, self.values = np.arange(count), centre, centre
         self.lower, self.upper = box
         self.multipliers = np.zeros(centre.shape) if start is None else start.copy()
         self.fixed = self.lower == self.upper
         self.side = np.where(self.fixed, 1, np.sign(self.multipliers)).astype(np.int8)
-        self.size = np.maximum(np.abs(centre), np.abs(np.clip(centre, *box))).max(axis=0)
+        self.size = _sizes(centre, box, variances)
         self.fewest, self.patience = np.full(count, len(centre) + 1), np.full(count, _PATIENCE)
         self.last_gap, self.changed = np.full(count, np.inf), np.ones(count, dtype=bool)
         self.failed, self.is_careful = np.zeros((2, count), dtype=bool)
@@ -82,7 +122,7 @@ class _Search:
 
     def snapped(self, columns: Array) -> Array:
         """Return some columns, with the values that are at a bound set exactly to it."""
-        values, slack = self.values[:, columns], _ROUNDING * self.size[columns]
+        values, slack = self.values[:, columns], _ROUNDING * self.size[:, columns]
         for sign, side in ((1, self.lower[:, columns]), (-1, self.upper[:, columns])):
             reached = (self.side[:, columns] == sign) | (np.abs(values - side) <= slack)
             np.copyto(values, side, where=reached)
@@ -101,10 +141,12 @@ class _Search:
         pulled = (self.side * self.multipliers * variances[:, None] < -slack) & ~self.fixed
         wrong = below | above | pulled
         counts = wrong.sum(axis=0)
-        gap = np.abs(self._gaps()).max(axis=0)
+        gaps = np.abs(self._gaps())
+        gap = (gaps / self.size).max(axis=0)
         # Refinement goes on for as long as it helps.
-        final = (counts == 0) & ((gap <= _EXACT * self.size) | ~(gap < 0.5 * self.last_gap))
-        settled = final & (gap <= _ACCEPTED * self.size)
+        final = (counts == 0) & ((gap <= _EXACT) | ~(gap < 0.5 * self.last_gap))
+        is_close = gaps.max(axis=0) <= _ACCEPTED * self.size.max(axis=0)
+        settled = final & is_close & (gap <= _ACCEPTED_ALONE)
         self.changed = counts > 0
         self.last_gap = np.where(self.changed, np.inf, gap)
 
@@ -125,7 +167,7 @@ class _Search:
         if released.any():
             # Conflicting pins leave huge multipliers, whose rounding errors must not carry over.
             shifts = np.abs(self.multipliers * pins.variances[:, None]).max(axis=0)
-            self.multipliers *= pinned & ~(released & (shifts > 1e4 * self.size))
+            self.multipliers *= pinned & ~(released & (shifts > 1e4 * self.size.max(axis=0)))
             self.values = self.centre + pins.projection.covariance_times(self.multipliers)
         is_early = (
             self.changed.any() and self.patience.min() == _PATIENCE and not self.is_careful.any()

@@ -5,14 +5,15 @@ from functools import cached_property
 import numpy as np
 
 from reconcile.linalg._arrays import Array, chunks, equal_rows, sparse_diagonal
-from reconcile.linalg._solver import Solver
-from reconcile.linalg.limits._active_set import Box, active_set
+from reconcile.linalg._solver import Solver, has_gaps
+from reconcile.linalg.limits._active_set import Box, active_set, by_working_set
 from reconcile.linalg.limits._pins import Pins
 from reconcile.linalg.limits._programmes import conflicting_nodes, quadratic_programme
 from reconcile.linalg.routes._choice import definite_projection, gap_projection
 from reconcile.linalg.routes._projection import Projection
 from reconcile.linalg.sums._constraints import Constraints
 
+SMALLEST_WORKING_SET = 300  # Nodes.
 _ACCEPTED = 1e-9
 _PROXIMAL_STEPS = 200
 _LARGE = 100.0
@@ -32,6 +33,10 @@ def within_bounds(solver: Solver, rows: Array, box: Box) -> Array:
     if (crossed := box.lower > box.upper).any():
         row = int(np.argmax(crossed.any(axis=1)))
         raise Unsolved(row, np.flatnonzero(crossed[row]))
+    if has_gaps(rows):  # With no forecast at all, the fixed values are all there is.
+        rows = np.where(
+            np.isnan(rows).all(axis=1, keepdims=True) & (box.lower == box.upper), box.lower, rows
+        )
     result = solver.project(rows)
     # A node left NaN may hide a broken bound, as when two quarters exceed their year.
     hidden = np.isnan(result) & (np.isfinite(box.lower) | np.isfinite(box.upper))
@@ -46,11 +51,14 @@ def within_bounds(solver: Solver, rows: Array, box: Box) -> Array:
             if mask.all()
             else _gap_mover(solver, mask, box.at(positions).transposed())
         )
-        for part in chunks(len(positions), 4 * rows.shape[1]):
+        for part in chunks(len(positions), 4 * rows.shape[1], least=32):
             at = positions[part]
             limits = box.at(at).transposed()
             moved = mover.solve(rows[at].T.copy(), result[at].T.copy(), limits, at)
-            result[at] = np.where(np.isnan(result[at]), np.nan, moved.T)
+            is_open, is_fixed = np.isnan(result[at]).T, limits.lower == limits.upper
+            if (is_open & is_fixed).any():
+                is_open = ~solver.constraints.determined(~is_open | is_fixed)
+            result[at] = np.where(is_open, np.nan, moved).T
     return result
 
 
@@ -73,7 +81,9 @@ class _Mover:
         if len(self._ignored):
             needed, centre = Box(needed.lower.copy(), needed.upper.copy()), np.nan_to_num(centre)
             needed.lower[self._ignored], needed.upper[self._ignored] = -np.inf, np.inf
-        values, _, settled = active_set(self._pins, centre, needed, steps=self._steps)
+        is_worth_it = len(centre) > SMALLEST_WORKING_SET and self._steps is None
+        found = by_working_set(self._projection, centre, needed) if is_worth_it else None
+        values, _, settled = found or active_set(self._pins, centre, needed, steps=self._steps)
         left = np.flatnonzero(~settled)
         if len(left) and self._definite is not self._projection:
             again = active_set(Pins(self._definite), centre[:, left], needed.at((..., left)))
@@ -83,7 +93,15 @@ class _Mover:
                 centre[:, column], needed.at((..., column)), rows[column]
             )
         # Rounding error goes into the sums, so that bounds and fixed nodes hold exactly.
-        return np.clip(self._constraints.sum_up(np.clip(values, *box)), *box)
+        summed = self._constraints.sum_up(np.clip(values, *box))
+        values = np.clip(summed, *box)
+        # Beside forecasts far larger than their bounds, a real conflict can pass for rounding.
+        for column in np.flatnonzero(
+            (np.abs(values - summed) > _ACCEPTED * np.abs(values)).any(axis=0)
+        ):
+            if len(conflict := conflicting_nodes(self._constraints, needed.at((..., column)))):
+                raise Unsolved(rows[column], conflict)
+        return values
 
     def _alone(self, centre: Array, box: Box, row: int) -> Array:
         if len(conflict := conflicting_nodes(self._constraints, box)):

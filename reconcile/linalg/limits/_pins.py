@@ -10,8 +10,8 @@ which to release. The caller's refinement removes the ridge's bias.
 import numpy as np
 
 from reconcile.linalg._arrays import Array, chunks, equal_rows, reciprocal, unit_columns
-from reconcile.linalg.factors._conjugate_gradients import conjugate_gradients
-from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.factors._conjugate_gradients import Operator, conjugate_gradients
+from reconcile.linalg.routes._projection import Projection, on_some
 
 LARGEST_DIRECT = 3000
 FEW_PINS = 100  # Computing their columns of R costs no more than one iterative solve.
@@ -23,7 +23,7 @@ _DIRECT_RIDGE, _ITERATIVE_RIDGE = 1e-12, 1e-10
 class Pins:
     """Solves for the multipliers μ. It caches part of R, so each call makes its own."""
 
-    def __init__(self, projection: Projection) -> None:
+    def __init__(self, projection: "Projection | Subset") -> None:
         self.projection = projection
         self.variances = projection.base_variances()
         self._nodes = np.zeros(0, dtype=np.intp)
@@ -36,7 +36,10 @@ class Pins:
         """
         new = np.setdiff1d(np.flatnonzero(pinned.any(axis=1)), self._nodes, assume_unique=True)
         count = len(new) + len(self._nodes)
-        affordable = len(new) <= FEW_PINS or count * len(pinned) <= _AFFORDABLE_ENTRIES
+        affordable = (
+            len(new) <= FEW_PINS
+            or count * self.projection.constraints.n_nodes <= _AFFORDABLE_ENTRIES
+        )
         if count > LARGEST_DIRECT or not affordable:
             return self._iterative(pinned, gaps, accuracy)
         self._extend(new)
@@ -73,12 +76,29 @@ class Pins:
         mask = pinned[nodes]
         weights = mask * reciprocal(self.variances[nodes])[:, None]
         full, ridge = np.zeros(gaps.shape), _ITERATIVE_RIDGE * self.variances[nodes, None]
+        covariance = self.projection.covariance_among(nodes)
 
         def times(values: Array) -> Array:
-            full[nodes] = values
-            return self.projection.covariance_times(full)[nodes] * mask + ridge * values
+            return covariance(values) * mask + ridge * values
 
         rhs = np.where(mask, gaps[nodes], 0.0)
         solution, converged = conjugate_gradients(times, weights.__mul__, rhs, _MAX_ITER, accuracy)
         full[nodes], full[:, ~converged] = solution, np.nan
         return full
+
+
+class Subset:
+    """What pins need of a projection, for some of its nodes alone."""
+
+    def __init__(self, projection: Projection, nodes: Array) -> None:
+        self.constraints, self._variances = (
+            projection.constraints,
+            projection.base_variances()[nodes],
+        )
+        self.covariance_times = projection.covariance_among(nodes)
+
+    def base_variances(self) -> Array:
+        return self._variances
+
+    def covariance_among(self, nodes: Array) -> Operator:
+        return on_some(self.covariance_times, len(self._variances), nodes)

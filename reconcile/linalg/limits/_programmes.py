@@ -10,6 +10,7 @@ from reconcile.linalg.routes._projection import Projection
 from reconcile.linalg.sums._constraints import Constraints
 
 _CONFLICT = 1e-10  # Relative to the largest bound.
+_MUCH_SMALLER = 1e-3
 _TOLERANCE = 1e-9
 _MAX_ITER = 50_000
 
@@ -17,8 +18,20 @@ _MAX_ITER = 50_000
 def conflicting_nodes(constraints: Constraints, box: Box) -> Array:
     """Return nodes whose bounds cannot all hold, or none if they can.
 
-    A linear programme stretches the upper nodes' bounds as little as possible; the bounds with a
-    price in its solution are the ones in conflict.
+    Large bounds hide a conflict among small ones, so those are tried again without them.
+    """
+    largest = max(np.abs(side[np.isfinite(side)]).max(initial=0.0) for side in box)
+    conflict = _conflict(constraints, box, largest or 1.0)
+    if len(conflict) or not largest:
+        return conflict
+    lower, upper = (np.abs(side) < _MUCH_SMALLER * largest for side in box)
+    smaller = Box(np.where(lower, box.lower, -np.inf), np.where(upper, box.upper, np.inf))
+    return conflicting_nodes(constraints, smaller)
+
+
+def _conflict(constraints: Constraints, box: Box, scale: float) -> Array:
+    """A linear programme stretches the upper nodes' bounds as little as possible; the bounds with
+    a price in its solution are the ones in conflict.
     """
     from scipy.optimize import linprog
 
@@ -27,7 +40,6 @@ def conflicting_nodes(constraints: Constraints, box: Box) -> Array:
     limits = np.concatenate([-box.lower[has_low], box.upper[has_high]])
     if not len(limits):
         return has_low
-    scale = max(np.abs(side[np.isfinite(side)]).max(initial=0.0) for side in box) or 1.0
     sums = sparse.vstack([-constraints.summing[has_low], constraints.summing[has_high]])
     ranges = np.column_stack([box.lower[bottom], box.upper[bottom]]) / scale
     result = linprog(
@@ -97,6 +109,8 @@ def quadratic_programme(
         verbose=False,
     )
     result = solver.solve(raise_error=False)
+    if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
+        raise KeyboardInterrupt  # OSQP catches the signal itself.
     if result.info.status_val != osqp.SolverStatus.OSQP_SOLVED:
         return None
     prices = result.y[:n_nodes] * (np.abs(result.y[:n_nodes]) > _TOLERANCE)

@@ -163,7 +163,11 @@ class SlotMatrix(StructuredMatrix):
         return SlotMatrix(parts, self.part_of_slot[slots])
 
     def scaled(self, scale: Array) -> StructuredMatrix:
-        return self.flattened().scaled(scale)
+        shared = self._by_part(scale)
+        if shared is None:
+            return self.flattened().scaled(scale)
+        parts = [part.scaled(own) for part, own in zip(self.parts, shared, strict=True)]
+        return SlotMatrix(parts, self.part_of_slot)
 
     def plus_diagonal(self, values: Array) -> StructuredMatrix:
         shared = self._by_part(values)

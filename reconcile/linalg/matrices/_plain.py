@@ -225,7 +225,9 @@ class LowRankMatrix(StructuredMatrix):
         return LowRankMatrix(self.variances[mask], self.factor[mask])
 
     def scaled(self, scale: Array) -> StructuredMatrix:
-        return LowRankMatrix(self.variances * scale**2, sparse_diagonal(scale) @ self.factor)
+        is_dense = isinstance(self.factor, np.ndarray)
+        factor = self.factor * scale[:, None] if is_dense else sparse_diagonal(scale) @ self.factor
+        return LowRankMatrix(self.variances * scale**2, factor)
 
     def plus_diagonal(self, values: Array) -> StructuredMatrix:
         return LowRankMatrix(self.variances + values, self.factor)

@@ -1,5 +1,7 @@
 """Picks the projection that suits the structure of the covariance and of the constraints."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from reconcile.exceptions import ConvergenceError
@@ -29,15 +31,25 @@ LARGEST_EXACT_LIMIT = 20_000_000
 
 
 def make_projection(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
-    """Return the MinT projection; for a singular C W C', its limit for W + εI."""
-    try:
-        if covariance.diagonal().all() or _handles_zero_variance(constraints, covariance):
+    """Return the MinT projection. For a singular C W C', nodes with no variance are held first, and
+    the others get the limit for W + εI.
+    """
+    is_factor_alone = isinstance(covariance, LowRankMatrix) and not covariance.variances.any()
+
+    def project(sums: Constraints, matrix: StructuredMatrix) -> Projection:
+        try:
+            return _by_structure(sums, matrix)
+        except SingularError:
+            return _singular(sums, matrix, is_factor_alone)
+
+    if covariance.diagonal().all():
+        return project(constraints, covariance)
+    if _handles_zero_variance(constraints, covariance):
+        with suppress(SingularError):
             return _by_structure(constraints, covariance)
-        projection = ZeroVarianceProjection(constraints, covariance, _by_structure)
-        # If more is singular, the zero-variance nodes are part of that one larger limit.
-        return _by_structure(constraints, covariance) if projection.singular else projection
-    except SingularError:
-        return _singular(constraints, covariance)
+        if _size(constraints) > LARGEST_EXACT_LIMIT:
+            return _singular(constraints, covariance, False)
+    return ZeroVarianceProjection(constraints, covariance, project)
 
 
 def gap_projection(
@@ -58,7 +70,8 @@ def definite_projection(projection: Projection) -> Projection:
         return GapProjection(
             projection.constraints, projection.left, definite_projection(projection.inner)
         )
-    return _with_ridge(projection.constraints, projection.covariance)
+    covariance = projection.covariance
+    return _with_ridge(projection.constraints, covariance, _first_ridge(covariance))
 
 
 def _size(constraints: Constraints) -> int:
@@ -121,20 +134,22 @@ def _without_low_rank(
     return SparseProjection(constraints, covariance)
 
 
-def _singular(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
-    if isinstance(covariance, LowRankMatrix) and not covariance.variances.any():
-        base = _without_low_rank(constraints, DiagonalMatrix(np.ones(constraints.n_nodes)))
+def _singular(
+    constraints: Constraints, covariance: StructuredMatrix, is_factor_alone: bool
+) -> Projection:
+    movable = (covariance.diagonal() > 0).astype(float)
+    if isinstance(covariance, LowRankMatrix) and is_factor_alone:
+        base = _without_low_rank(constraints, DiagonalMatrix(movable))
         return LowRankProjection(base, covariance, limit=True)
     if _size(constraints) <= LARGEST_EXACT_LIMIT:
         return DenseProjection(constraints, covariance)
-    projection = _with_ridge(constraints, covariance)
+    projection = _with_ridge(constraints, covariance, movable * _first_ridge(covariance))
     projection.singular = True
     return projection
 
 
-def _with_ridge(constraints: Constraints, covariance: StructuredMatrix) -> Projection:
-    """Project with W + εI, for about the smallest ε that the route can factorise."""
-    ridge = _first_ridge(covariance)
+def _with_ridge(constraints: Constraints, covariance: StructuredMatrix, ridge: Array) -> Projection:
+    """Project with about the smallest multiple of a ridge that the route can factorise."""
     for _ in range(8):
         try:
             projection = _by_structure(constraints, covariance.plus_diagonal(ridge))
@@ -159,4 +174,4 @@ def _first_ridge(covariance: StructuredMatrix) -> Array:
         return 1e-8 * smallest * certain
     # Balances the bias in the smallest variances against the rounding error in the largest.
     ridge = 1e-8 * np.sqrt(smallest) * np.sqrt(largest)
-    return np.maximum(ridge, 100 * SINGULAR_BELOW * variances)
+    return np.maximum(ridge, 100 * SINGULAR_BELOW * variances) * np.where(certain, 1e-3, 1.0)

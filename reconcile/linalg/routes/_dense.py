@@ -31,18 +31,22 @@ class DenseProjection(Projection):
         gaps = self.constraints.matrix @ columns
         return self.constraints.complete(columns[self.constraints.bottom] - self._gain @ gaps)
 
+    def transposed(self, columns: Array) -> Array:
+        pulled = self.constraints.onto_bottom(columns)
+        return pulled - self.constraints.matrix.T @ (self._gain.T @ pulled[self.constraints.bottom])
+
 
 def limit_gain(matrix: Array, weighted: Array, variances: Array) -> tuple[Array, bool]:
     """Return the limit of (W + εI) C' (C (W + εI) C')⁻¹, and whether C W C' is singular.
 
     `matrix` is C and `weighted` is W C'. Gaps that no error under W could cause are closed by
-    ordinary least squares; W closes what remains.
+    ordinary least squares on the nodes that have a variance; W closes what remains.
     """
     factor = PivotedCholesky(matrix @ weighted, matrix**2 @ variances)
     gain = factor.solve(weighted.T).T
     if factor.rank == len(matrix):
         return gain, False
     null_space = factor.null_space()
-    directions, triangle = np.linalg.qr(matrix.T @ null_space)
+    directions, triangle = np.linalg.qr((matrix * (variances > 0)).T @ null_space)
     least_squares = directions @ np.linalg.solve(triangle.T, null_space.T)
     return gain + least_squares - gain @ (matrix @ least_squares), True

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile.linalg._arrays import Array, chunks, dense, row_squares, unit_columns
+from reconcile.linalg.factors._conjugate_gradients import Operator
 from reconcile.linalg.matrices._plain import StructuredMatrix
 from reconcile.linalg.sums._constraints import Constraints
 
@@ -27,12 +28,24 @@ class Projection(ABC):
     def apply(self, columns: Array) -> Array:
         """Return M @ columns, summed up from the bottom."""
 
+    @abstractmethod
+    def transposed(self, columns: Array) -> Array:
+        """Return M' @ columns."""
+
     def base_variances(self) -> Array:
         return self.covariance.diagonal()
 
     def covariance_times(self, columns: Array) -> Array:
         """Multiply by the reconciled covariance M W M', which equals M W."""
         return self.apply(self.covariance @ columns)
+
+    def covariance_among(self, nodes: Array) -> Operator:
+        """Return what multiplies by the block of M W at some nodes, for repeated use."""
+        return on_some(self.covariance_times, self.constraints.n_nodes, nodes)
+
+    def precision_among(self, nodes: Array) -> Operator | None:
+        """The same for Q = C' (C W C')⁻¹ C, on the routes where that is quick."""
+        return None
 
     def variance(self) -> Array:
         """Return the diagonal of M W M'. This general form costs a solve per bottom node."""
@@ -52,6 +65,9 @@ class RegularProjection(Projection):
     def pull(self, columns: Array) -> Array:
         """Return Q @ columns, where Q = C' (C W C')⁻¹ C."""
 
+    def transposed(self, columns: Array) -> Array:
+        return columns - self.pull(self.covariance @ columns)
+
     def gram(self, factor: Array) -> Array:
         """Return factor' Q factor."""
         rank = factor.shape[1]
@@ -67,6 +83,8 @@ class IdentityProjection(Projection):
     def apply(self, columns: Array) -> Array:
         return columns.copy()
 
+    transposed = apply
+
     def variance(self) -> Array:
         return self.covariance.diagonal()
 
@@ -80,3 +98,14 @@ def propagated_variance(linear_map: Callable[[Array], Array], errors: Structured
         for part in chunks(root.shape[1], n_nodes):
             variance += row_squares(linear_map(dense(columns[:, part])))
     return variance
+
+
+def on_some(operator: Operator, size: int, nodes: Array) -> Operator:
+    """Return the block of an operator at some of its rows and columns."""
+
+    def times(columns: Array) -> Array:
+        full = np.zeros((size, columns.shape[1]))
+        full[nodes] = columns
+        return operator(full)[nodes]
+
+    return times

@@ -12,7 +12,9 @@ from scipy import sparse
 
 from reconcile.linalg._arrays import (
     Array,
+    Sparse,
     chunks,
+    dense,
     equal_rows,
     reciprocal,
     require_memory,
@@ -25,7 +27,7 @@ from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, block_diagona
 from reconcile.linalg.matrices._plain import DiagonalMatrix
 from reconcile.linalg.routes._dense import limit_gain
 from reconcile.linalg.routes._projection import RegularProjection
-from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints, along_time
+from reconcile.linalg.sums._constraints import KroneckerConstraints, along_time
 
 LARGEST_DIRECT_SYSTEM = 10_000_000  # Entries of the block-sparse matrix, before any fill-in.
 
@@ -52,7 +54,10 @@ class SeriesProjection(RegularProjection):
             self._fit_time(part, _blocks(covariance, coarse + fine, part))
         self._across: Elimination | _IterativeAcross | None = None
         if len(self._series.upper):
-            self._across = _factorise_across(self._series, self._fine_covariance)
+            sizes = np.trace(self._fine_covariance, axis1=1, axis2=2)
+            self._equations = self._series.sparsest_matrix(sizes)
+            is_regular = isinstance(covariance, DiagonalMatrix) and covariance.is_definite()
+            self._across = _factorise_across(self._equations, self._fine_covariance, is_regular)
 
     def _fit_time(self, part: slice, blocks: Array) -> None:
         matrix, bottom = self._time.dense_matrix, self._time.bottom
@@ -82,9 +87,11 @@ class SeriesProjection(RegularProjection):
     def _pull_across(self, fine: Array) -> Array:
         if self._across is None:
             return np.zeros(fine.shape)
-        gaps = self._series.gaps(fine.reshape(len(fine), -1))
-        solved = self._across.solve(gaps.reshape(-1, fine.shape[2]))
-        return self._series.spread(solved.reshape(gaps.shape)).reshape(fine.shape)
+        solved = self._across.solve(self._gaps_across(fine))
+        return (self._equations.T @ solved.reshape(len(self._series.upper), -1)).reshape(fine.shape)
+
+    def _gaps_across(self, fine: Array) -> Array:
+        return (self._equations @ fine.reshape(len(fine), -1)).reshape(-1, fine.shape[2])
 
     def apply(self, columns: Array) -> Array:
         _, fine = self._in_time(columns)
@@ -93,8 +100,6 @@ class SeriesProjection(RegularProjection):
         return self.constraints.complete(fine[self._series.bottom].reshape(-1, columns.shape[1]))
 
     def pull(self, columns: Array) -> Array:
-        if self.singular:
-            raise SingularError
         gaps, fine = self._in_time(columns)
         across = self._pull_across(fine)
         multipliers = self._inverse_normal @ gaps - self._gain.swapaxes(1, 2) @ across
@@ -102,13 +107,35 @@ class SeriesProjection(RegularProjection):
         pulled[:, self._time.bottom] += across
         return pulled.reshape(columns.shape)
 
+    def transposed(self, columns: Array) -> Array:
+        if not self.singular:
+            return super().transposed(columns)
+        grid = self.constraints.onto_bottom(columns).reshape(
+            len(self._gain), self._time.n_nodes, -1
+        )
+        multipliers = self._gain.swapaxes(1, 2) @ grid[:, self._time.bottom]
+        return (grid - along_time(self._time.dense_matrix.T, multipliers)).reshape(columns.shape)
+
+    def gram(self, factor: Array) -> Array:
+        if self.singular:
+            raise SingularError
+        if not isinstance(self._across, _IterativeAcross):
+            return super().gram(factor)
+        parts = []
+        for part in chunks(factor.shape[1], len(factor)):
+            gaps, fine = self._in_time(dense(factor[:, part]))
+            parts.append((gaps, self._gaps_across(fine)))
+        in_time, across = (np.concatenate(one, axis=-1) for one in zip(*parts, strict=True))
+        gram = np.tensordot(in_time, self._inverse_normal @ in_time, axes=([0, 1], [0, 1]))
+        return gram + self._across.gram(across)
+
     def variance(self) -> Array:
         summing = self._time_summing
         with_fine = summing @ self._fine_covariance
         variance = np.einsum("snf,nf->sn", with_fine, summing).ravel()
         if isinstance(self._across, Elimination) and self._across.is_direct:
             finest = sparse.eye_array(summing.shape[1])
-            across = sparse.kron(self._series.matrix.T, finest, format="csr")
+            across = sparse.kron(self._equations.T, finest, format="csr")
             variance -= self._across.quadratic_forms(block_diagonal(with_fine).tocsr() @ across)
         elif self._across is not None:
             return super().variance()
@@ -121,10 +148,12 @@ def _blocks(covariance: DiagonalMatrix | BlockDiagonalMatrix, width: int, part: 
     return covariance.variances.reshape(-1, width)[part, :, None] * np.eye(width)
 
 
-def _factorise_across(series: Constraints, blocks: Array) -> "Elimination | _IterativeAcross":
-    matrix, width = series.matrix, blocks.shape[1]
+def _factorise_across(
+    matrix: Sparse, blocks: Array, is_regular: bool
+) -> "Elimination | _IterativeAcross":
+    width = blocks.shape[1]
     if (abs(matrix) @ abs(matrix).T).nnz * width**2 > LARGEST_DIRECT_SYSTEM:
-        return _IterativeAcross(series, blocks)
+        return _IterativeAcross(matrix, blocks, is_regular)
     # Series s adds C[i, s] C[j, s] times its block at (i, j), for each pair of its constraints.
     by_series = matrix.tocsc()
     counts = np.diff(by_series.indptr)
@@ -160,8 +189,8 @@ class _IterativeAcross:
     orders that nest the basis is exact, and one step is enough.
     """
 
-    def __init__(self, series: Constraints, blocks: Array) -> None:
-        self._series, self._blocks, matrix = series, blocks, series.matrix
+    def __init__(self, matrix: Sparse, blocks: Array, is_regular: bool) -> None:
+        self._matrix, self._blocks = matrix, blocks
         traces = np.trace(blocks, axis1=1, axis2=2)
         self._basis = np.linalg.eigh(np.tensordot(reciprocal(traces), blocks, axes=1))[1]
         variances = np.einsum("sij,ij->js", blocks @ self._basis, self._basis)
@@ -170,19 +199,29 @@ class _IterativeAcross:
             (slots, Elimination(matrix @ sparse_diagonal(variances[slots[0]]) @ matrix.T.tocsr()))
             for slots in equal_rows(_rounded(variances))
         ]
-        sizes = matrix.power(2) @ np.diagonal(blocks, axis1=1, axis2=2)
-        require_regular(self.solve, sizes.ravel())
+        if not is_regular:
+            sizes = matrix.power(2) @ np.diagonal(blocks, axis1=1, axis2=2)
+            require_regular(self.solve, sizes.ravel())
 
     def _times(self, columns: Array) -> Array:
-        spread = self._series.spread(columns.reshape(len(self._series.upper), -1))
+        spread = self._matrix.T @ columns.reshape(self._matrix.shape[0], -1)
         weighted = self._blocks @ spread.reshape(len(spread), -1, columns.shape[1])
-        return self._series.gaps(weighted.reshape(spread.shape)).reshape(columns.shape)
+        return (self._matrix @ weighted.reshape(spread.shape)).reshape(columns.shape)
 
     def _precondition(self, columns: Array) -> Array:
         return solve_in_basis(self._basis, self._factors, columns)
 
     def solve(self, rhs: Array) -> Array:
         return checked_solve(self._times, self._precondition, rhs)
+
+    def gram(self, rhs: Array) -> Array:
+        """Return rhs' A⁻¹ rhs, in a form that squares the solves' error and so halves the work."""
+        solved, left = np.empty(rhs.shape), np.empty(rhs.shape)
+        for part in chunks(rhs.shape[1], len(rhs), least=10):
+            own = np.ascontiguousarray(rhs[:, part])
+            solved[:, part] = checked_solve(self._times, self._precondition, own, accuracy=3e-7)
+            left[:, part] = own - self._times(np.ascontiguousarray(solved[:, part]))
+        return rhs.T @ solved + solved.T @ left
 
 
 def _rounded(values: Array) -> Array:

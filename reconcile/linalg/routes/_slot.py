@@ -28,6 +28,7 @@ LARGEST_DENSE_BOTTOM = 1000
 _ZERO_VARIANCE = 1e-4  # Stands in for zero, as a share of the smallest positive variance.
 _MULTIPLIER_STEPS = 50
 _SETTLED = 1e-11
+_NOT_HELD = "The solver could not hold the nodes whose residuals are all zero. Use 'shr' or 'wlsv'."
 _SMALLEST_DIAGONAL_SHARE = 1e-6  # Below this, W⁻¹ loses too many digits.
 
 
@@ -49,6 +50,9 @@ class SlotwiseProjection(Projection):
 
     def apply(self, columns: Array) -> Array:
         return by_slots(((at, part.apply) for at, part in self.parts), columns, self._shape[1])
+
+    def transposed(self, columns: Array) -> Array:
+        return by_slots(((at, part.transposed) for at, part in self.parts), columns, self._shape[1])
 
     def variance(self) -> Array:
         variance = np.empty(self._shape)
@@ -128,9 +132,20 @@ class SlotProjection(Projection):
                 reached = nodes[self._certain]
                 nodes[self._certain] = np.where(np.abs(reached - wanted) <= slack, wanted, reached)
                 return self.constraints.sum_up(nodes)
-        raise ConvergenceError(
-            "The solver could not hold the nodes whose residuals are all zero. Use 'shr' or 'wlsv'."
-        )
+        raise ConvergenceError(_NOT_HELD)
+
+    def transposed(self, columns: Array) -> Array:
+        """The same iteration, transposed: each zero-variance node keeps what is pulled onto it."""
+        kept, slack = np.zeros(columns.shape), _SETTLED * np.abs(columns).max(axis=0)
+        weights = [(slots, precision.times) for slots, _, precision in self._orders]
+        for _ in range(_MULTIPLIER_STEPS):
+            gathered = self.constraints.onto_bottom(columns - kept)[self.constraints.bottom]
+            bottom = checked_solve(self._times, self._precondition, gathered)
+            pulled = by_slots(weights, self.constraints.complete(bottom), self._width)
+            if np.all(np.abs(pulled[self._certain]) <= 1e3 * slack):
+                return pulled + kept
+            kept[self._certain] += pulled[self._certain]
+        raise ConvergenceError(_NOT_HELD)
 
 
 class _Precision:
@@ -161,6 +176,11 @@ class _Precision:
         """S' W⁻¹ S, dense."""
         diagonal_part = dense(self._summing_t @ sparse_diagonal(self.diagonal) @ self._summing)
         return diagonal_part + self._sign * (self.bottom_factor @ self.bottom_factor.T)
+
+    def times(self, columns: Array) -> Array:
+        return self.diagonal[:, None] * columns + self._factor @ (
+            self._sign * (self._factor.T @ columns)
+        )
 
     def onto_bottom(self, columns: Array) -> Array:
         """Return S' W⁻¹ columns."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile.linalg._arrays import Array
+from reconcile.linalg.factors._conjugate_gradients import Operator
 from reconcile.linalg.matrices._plain import DiagonalMatrix, StructuredMatrix
 from reconcile.linalg.routes._projection import Projection
 from reconcile.linalg.sums._constraints import Constraints
@@ -41,6 +42,15 @@ class ZeroVarianceProjection(Projection):
         agreed = columns.copy()
         agreed[self._certain] = self._agree.apply(columns[self._certain])
         return self._rest.apply(agreed)
+
+    def transposed(self, columns: Array) -> Array:
+        pulled = self._rest.transposed(columns)
+        pulled[self._certain] = self._agree.transposed(pulled[self._certain])
+        return pulled
+
+    def covariance_among(self, nodes: Array) -> Operator:
+        times, varies = self._rest.covariance_among(nodes), ~np.isin(nodes, self._certain)[:, None]
+        return lambda columns: varies * times(varies * columns)
 
     def variance(self) -> Array:
         variance = self._rest.variance()

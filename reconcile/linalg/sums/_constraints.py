@@ -12,6 +12,8 @@ from reconcile.linalg._arrays import Array, Sparse, as_product, require_memory, 
 from reconcile.linalg.sums._nested import NestedSums
 from reconcile.linalg.sums._row_reduction import Dependencies, row_dependencies
 
+_WIDEST_NESTED = 1e5
+
 
 def compact(matrix: Sparse) -> Sparse:
     """Return a float CSR matrix, with 32-bit indices where they are enough."""
@@ -105,6 +107,23 @@ class Constraints:
         """The aggregation matrix, in the form that is quickest to multiply by."""
         return NestedSums(self.aggregation)
 
+    def sparsest_matrix(self, variances: Array) -> Sparse:
+        """Return a C that compares each upper node with a finer level, rather than with the leaves.
+
+        That makes C W C' several times sparser. It also puts an upper node in two rows, where a
+        variance that dwarfs those of its leaves would swamp them, so then this is `matrix`.
+        """
+        if self.sums.is_nested:
+            leaves = self.sum_up(variances[:, None])[:, 0]
+            if np.all(variances <= _WIDEST_NESTED * np.abs(leaves)):
+                return self._local_matrix
+        return self.matrix
+
+    @cached_property
+    def _local_matrix(self) -> Sparse:
+        children = self.sums.from_children(self.upper, self.bottom)
+        return compact(_placement(self.upper, self.n_nodes) - compact(children))
+
     def leaf_counts(self) -> Array:
         """Return the row sums of S²."""
         counts = np.ones(self.n_nodes)
@@ -119,21 +138,6 @@ class Constraints:
         """Return by how much each column breaks each constraint, as the user wrote it."""
         return (self.matrix if self.equations is None else self.equations) @ columns
 
-    def gaps(self, columns: Array) -> Array:
-        """Return C @ columns."""
-        gaps = np.empty((len(self.upper), columns.shape[1]))
-        self.sums.times(columns[self.at_bottom], gaps)
-        return np.subtract(columns[self.at_upper], gaps, out=gaps)
-
-    def spread(self, multipliers: Array) -> Array:
-        """Return C' @ multipliers."""
-        nodes = np.empty((self.n_nodes, multipliers.shape[1]))
-        nodes[self.at_upper], nodes[self.at_bottom] = (
-            multipliers,
-            self.sums.transposed_times(-multipliers),
-        )
-        return nodes
-
     def complete(self, bottom: Array) -> Array:
         """Sum columns of bottom values up to all nodes."""
         nodes = np.empty((self.n_nodes, bottom.shape[1]))
@@ -146,6 +150,15 @@ class Constraints:
     def sum_up(self, columns: Array) -> Array:
         """Replace the upper values by the sums of the bottom ones."""
         return self.complete(columns[self.at_bottom])
+
+    def onto_bottom(self, columns: Array) -> Array:
+        """The transpose of `sum_up`: each bottom node gathers the sums that it is in."""
+        gathered = np.zeros(columns.shape)
+        gathered[self.bottom] = self._gather(columns)
+        return gathered
+
+    def _gather(self, columns: Array) -> Array:
+        return columns[self.bottom] + self.aggregation.T @ columns[self.upper]
 
     def restrict(self, known: Array) -> Restriction:
         """Find the constraints among the `known` nodes, and which other nodes they determine."""
@@ -162,6 +175,18 @@ class Constraints:
         position_among_known = np.cumsum(known) - 1
         constraints = Constraints(extension[bound], position_among_known[free])
         return Restriction(known, constraints, determined, extension)
+
+    def determined(self, known: Array) -> Array:
+        """Mark, in each column, the nodes that the `known` ones determine."""
+        members = abs(self.matrix).sign()
+        unknown, settled = (~known).astype(float), np.ones(1)
+        while settled.any():  # An equation with one unknown node gives its value.
+            settled = unknown * (members.T @ (members @ unknown == 1).astype(float) > 0)
+            unknown -= settled
+        result = unknown == 0
+        for column in np.flatnonzero(unknown.any(axis=0)):
+            result[:, column] = self._dependencies(result[:, column], self.bottom[:0]).spanned
+        return result
 
     def completion(self, known: Array) -> Array:
         """Mark the fewest bottom nodes which, beside the `known` ones, determine every node."""
@@ -213,6 +238,12 @@ class KroneckerConstraints(Constraints):
         finest = self.series.complete(bottom.reshape(len(self.series.bottom), -1))
         finest = finest.reshape(self.series.n_nodes, len(self.time.bottom), count)
         return along_time(self.time_summing, finest).reshape(self.n_nodes, count)
+
+    def _gather(self, columns: Array) -> Array:
+        grid = along_time(
+            self.time_summing.T, columns.reshape(self.series.n_nodes, self.time.n_nodes, -1)
+        )
+        return (self.series.summing.T @ grid.reshape(len(grid), -1)).reshape(-1, columns.shape[1])
 
     def restrict(self, known: Array) -> Restriction:
         product = as_product(known, self.time.n_nodes)

@@ -42,6 +42,7 @@ class NestedSums:
             self._steps.append(_cheapest(rows, matrix, labels, finer))
             if labels is not None:
                 finer.insert(0, (rows, labels))
+        self.is_nested = any(step.source is not None for step in self._steps)
 
     def times(self, bottom: Array, out: Array) -> None:
         """Write A @ bottom into `out`."""
@@ -54,17 +55,14 @@ class NestedSums:
             for part in chunks(matrix.shape[0], out.shape[1]):
                 out[rows][part] = matrix[part] @ given
 
-    def transposed_times(self, upper: Array) -> Array:
-        """Return A' @ upper."""
-        upper, bottom = upper.copy(), None
-        for rows, matrix, source in reversed(self._steps):
-            passed = matrix.T @ upper[rows]
-            if source is not None:
-                upper[source] += passed
-            else:
-                bottom = passed if bottom is None else np.add(bottom, passed, out=bottom)
-        assert bottom is not None
-        return bottom
+    def from_children(self, upper: Array, bottom: Array) -> Sparse:
+        """Return the (upper, nodes) matrix that sums each row from its source."""
+        blocks = []
+        for _, matrix, source in sorted(self._steps, key=lambda step: step.rows.start):
+            columns = (bottom if source is None else upper[source])[matrix.indices]
+            shape = (matrix.shape[0], len(upper) + len(bottom))
+            blocks.append(sparse.csr_array((matrix.data, columns, matrix.indptr), shape=shape))
+        return sparse.vstack(blocks, format="csr")
 
 
 def _labels(matrix: Sparse) -> Array | None:

@@ -1,0 +1,1 @@
+"""What keeps a disagreement far beyond any in the history from spreading."""
