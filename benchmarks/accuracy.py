@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import reconcile as rc
-from benchmarks import auto_design, real_data, simulations
+from benchmarks import auto_design, intervals, real_data, simulations
 from benchmarks.pages import markdown_table, publish
 from reconcile import metrics
 from reconcile.covariance import WishartCovariance
@@ -192,7 +192,7 @@ def interval_scores(wrapper, n_samples=1000):
     return result
 
 
-def intervals():
+def electricity_intervals():
     return markdown_table(
         [
             {"Wrapper": wrapper.__name__}
@@ -210,7 +210,9 @@ SECTIONS = {
     "rolling": rolling,
     "other_model": other_model,
     "auto_design": auto_design.against_fixed_methods,
-    "intervals": intervals,
+    "intervals": electricity_intervals,
+    "simulated_intervals": intervals.simulated,
+    "real_intervals": intervals.five_sets,
     "smoothing": simulations.smoothing_design,
     "nonparametric": simulations.nonparametric_design,
 }

@@ -17,11 +17,15 @@ _LISTED = 6
 _PATIENT_SECONDS = 3
 _INTERNAL = ("reconcile.", "sklearn.", "joblib.")
 _is_silenced = ContextVar("is_silenced", default=False)
+_held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
 def warn(message: str, category: type[Warning] = ReconcileWarning) -> None:
     """Warn at the first caller outside this library, however deep the call is."""
     if _is_silenced.get():
+        return
+    if (held := _held.get()) is not None:
+        held.append((message, category))
         return
     frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INTERNAL):
@@ -42,6 +46,26 @@ def silenced() -> Iterator[None]:
 def is_silenced() -> bool:
     """Tell whether a check that could only warn may be skipped."""
     return _is_silenced.get()
+
+
+@contextmanager
+def held_back() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather our warnings in this thread, as arguments for `warn`, and do not show them."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+@contextmanager
+def once_each() -> Iterator[None]:
+    """Show each distinct warning of some repeated work once, at its end."""
+    with held_back() as held:
+        yield
+    for message, category in dict.fromkeys(held):
+        warn(message, category)
 
 
 def with_progress(items: Iterable[Any], total: int, what: str) -> Iterable[Any]:

@@ -39,6 +39,8 @@ _ADDED: dict[str, dict[str, Callable[[dict[str, Any]], object]]] = {
         "_guard": lambda old: None,
     },
     "WishartCovariance": {"_unshrunk": lambda old: None},
+    "GaussianReconciler": {"cv": lambda old: None},
+    "BootstrapReconciler": {"cv": lambda old: None},
     "AutoReconciler": {"_careful": lambda old: None},
     "LevelConditionalReconciler": {
         "_filler": lambda old: _module("reconcilers._gaps").bottom_up_solver(

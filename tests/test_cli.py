@@ -230,7 +230,8 @@ def test_the_demo_and_its_files(cli, tmp_path):
         data.residuals
     )
     assert_close(result["forecast"], auto.transform(data.base).to_numpy().ravel())
-    assert (result["forecast-lo-80"] < result["forecast-hi-80"]).all()
+    assert result["forecast-lo-80"].between(0, result["forecast-hi-80"]).all()
+    assert not (result["forecast-hi-80"] % 1).any()
     page = (tmp_path / "report.html").read_text()
     assert re.findall('src="(.{5})', page) == ["data:"] * 3
     assert cli("check", "out.csv", *RETAIL[:4])[0] == 0

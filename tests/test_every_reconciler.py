@@ -32,6 +32,7 @@ RECONCILERS = {
     "auto": lambda h: rc.AutoReconciler(h, cv=2, candidates=["wlsv", "shr"]),
     "gaussian": lambda h: rc.probabilistic.GaussianReconciler(rc.MinTReconciler(h)),
     "bootstrap": lambda h: rc.probabilistic.BootstrapReconciler(rc.MinTReconciler(h)),
+    "copula": lambda h: rc.probabilistic.CopulaReconciler(rc.MinTReconciler(h)),
     "conformal": lambda h: rc.probabilistic.ConformalReconciler(rc.MinTReconciler(h)),
     "score_optimal": lambda h: rc.probabilistic.ScoreOptimalReconciler(
         h, max_iter=2, random_state=0

@@ -65,7 +65,9 @@ def test_it_reconciles_tables_and_has_its_gaps_filled():
 
 def test_an_option_reaches_through_any_nesting():
     pipeline = rc.ReconcilerPipeline([("own", Debiased(TOTAL)), ("sum", Plain(TOTAL))])
-    nested = GaussianReconciler(rc.HorizonWiseReconciler(rc.AverageReconciler([pipeline] * 2)))
+    nested = GaussianReconciler(
+        rc.HorizonWiseReconciler(rc.AverageReconciler([pipeline] * 2)), cv=None
+    )
     errors = np.random.default_rng(0).normal(size=(20, 3))
     nested.fit(errors, horizon=np.arange(20) % 2 + 1)
     base, uplift = np.array([[12.0, 4, 5]] * 2), pd.DataFrame({"B": [1, 0], "A": [0, 2], "T": 0})

@@ -28,7 +28,7 @@ NOISE = np.random.default_rng(0).normal(size=(400, 3))
 @pytest.mark.parametrize(("inner", "outer"), [("shr", "shr"), ("ols", "bdshr"), ("wlsv", "acov")])
 def test_gaussian_matches_the_dense_formula(kind, inner, outer, pin_route):
     hierarchy, errors, base = random_problem(kind, 0, 14)
-    fitted = GaussianReconciler(rc.MinTReconciler(hierarchy, inner), outer).fit(errors)
+    fitted = GaussianReconciler(rc.MinTReconciler(hierarchy, inner), outer, cv=None).fit(errors)
     matrix, covariance = (
         oracle.mint_matrix(inner, errors, hierarchy),
         oracle.covariance(outer, errors, hierarchy),
@@ -109,9 +109,8 @@ def test_bootstrap_draws_blocks_of_whole_rows():
 
 def test_conformal_takes_the_corrected_rank_on_unseen_rows():
     fitted = ConformalReconciler(rc.MinTReconciler(TOTAL), calibration_size=19).fit(NOISE[:38])
-    errors = np.sort(
-        np.abs(NOISE[1:38:2] @ oracle.mint_matrix("shr", NOISE[:38:2], TOTAL).T), axis=0
-    )
+    kept, seen = np.split(NOISE[np.argsort(np.arange(38) * (5**0.5 - 1) / 2 % 1)], 2)
+    errors = np.sort(np.abs(kept @ oracle.mint_matrix("shr", seen, TOTAL).T), axis=0)
     assert_close(fitted.predict_interval([0, 0, 0], 0.9), [-errors[17], errors[17]])
     with pytest.raises(ValueError, match="needs 99 calibration rows, which takes 197 rows in fit"):
         ConformalReconciler(OLS).fit(NOISE[:196]).predict_interval([0, 0, 0], 0.99)

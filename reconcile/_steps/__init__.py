@@ -9,5 +9,6 @@ from reconcile._steps._chains import (
     steps_of,
     transformed,
     with_options,
+    with_settings,
 )
 from reconcile._steps._step import Step

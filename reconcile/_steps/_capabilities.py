@@ -24,6 +24,8 @@ class Capabilities:
         `reconcile` handles NaN. If not, gaps are filled from the other nodes before it is called.
     adds_up : bool
         Its results meet every constraint, as those of a step for one side do not.
+    learns : bool
+        Its results depend on the history, so its errors there are too small without a refit.
     takes_dask : bool
         `fit` takes Dask arrays. `transform` always does.
     intervals, draws : bool
@@ -41,6 +43,7 @@ class Capabilities:
     intervals: bool = False
     draws: bool = False
     options: Collection[Option] = ()
+    learns: bool = True
 
 
 def projection(**differences: Any) -> Capabilities:
@@ -56,6 +59,7 @@ def joined(parts: Sequence[Capabilities], *, in_turn: bool = False) -> Capabilit
         linear=all(part.linear for part in parts),
         keeps_coherent=all(part.keeps_coherent for part in parts),
         bounded=any(part.bounded for part in parts),
+        learns=any(part.learns for part in parts),
         adds_up=(any if in_turn else all)(part.adds_up for part in parts),
         options={
             option

@@ -1,9 +1,9 @@
 """Steps in pipelines and searches, among which may be those of other libraries."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
@@ -11,6 +11,8 @@ from reconcile._messages import listed
 from reconcile._steps._capabilities import Capabilities
 from reconcile._steps._step import Step
 from reconcile._typing import OptionValue, TableLike
+
+_Estimator = TypeVar("_Estimator", bound=BaseEstimator)
 
 
 def steps_of(estimator: BaseEstimator) -> list[Any]:
@@ -59,3 +61,12 @@ def transformed(pipeline: BaseEstimator, X: TableLike, options: Mapping[str, Opt
     for step, its_options in with_options(pipeline, options):
         X = step.transform(X, **its_options)
     return X
+
+
+def with_settings(estimator: _Estimator, **settings: object) -> _Estimator:
+    """Return a clone with some parameters set, in it and in all inside it that have them."""
+    copy = clone(estimator)
+    found = {name: name.rpartition("__")[2] for name in copy.get_params()}
+    return copy.set_params(
+        **{name: settings[own] for name, own in found.items() if own in settings}
+    )

@@ -39,9 +39,7 @@ class Step(Stored, BaseEstimator, ABC):
         take neither.
         """
         columns = Columns(self._hierarchy_for(X))
-        return self.fit_history(
-            read_history(columns, X, y, lazy=self.capabilities().takes_dask), columns
-        )
+        return self._fit(read_history(columns, X, y, lazy=self.capabilities().takes_dask), columns)
 
     @overload
     def transform(self, X: FrameT, **options: OptionValue) -> FrameT: ...
@@ -181,6 +179,10 @@ class Step(Stored, BaseEstimator, ABC):
 
     @abstractmethod
     def _hierarchy_for(self, X: TableLike | None) -> Hierarchy: ...
+
+    def _fit(self, history: History, columns: Columns) -> Self:
+        """Fit for a caller, rather than for a wrapper."""
+        return self.fit_history(history, columns)
 
     def _transform(self, X: TableLike, options: Mapping[str, OptionValue]) -> TableLike:
         table = self.columns_.read(X, "base")

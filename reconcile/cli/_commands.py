@@ -13,7 +13,7 @@ from reconcile.cli._report import report
 from reconcile.cli._trials import FEWEST_ROWS, heading, trial
 from reconcile.cli._writing import check_destinations, table_bytes, write_files
 from reconcile.linalg import map_rows
-from reconcile.probabilistic import GaussianReconciler
+from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 from reconcile.tables import TableReconciler, as_frame, split_groups
 
 _SHOWN = 10
@@ -49,7 +49,9 @@ def run(
         raise ValueError("--coverage must be a share such as 0.9, or a percentage such as 90.")
     tables, models = read_tables(reading, history, base)
     fitted = TableReconciler(
-        GaussianReconciler(reconciler) if shares else reconciler,
+        (CopulaReconciler if nonnegative else GaussianReconciler)(reconciler)
+        if shares
+        else reconciler,
         target=None if history is None else reading.target,
         models=models,
         coverage=shares or 0.9,

@@ -1,14 +1,14 @@
 """A reconciler that chooses its own method."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import counted, listed, silenced, warn
-from reconcile._steps import Capabilities, Causes
+from reconcile._steps import Capabilities, Causes, with_settings
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
 from reconcile._validation import STD, Batch, History
 from reconcile.hierarchy import Hierarchy
@@ -16,7 +16,6 @@ from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
 from reconcile.model_selection._candidates import (
     default_candidates,
-    made_careful,
     named_candidates,
     starting_point,
     with_limits,
@@ -152,7 +151,8 @@ class AutoReconciler(Blend):
         self._n_rows, folds = len(residuals), self._folds(residuals)
         candidates = self._candidates(min((len(train) for train, _ in folds), default=1))
         tried = [
-            with_limits(made_careful(one), immutable=self.immutable) for one in candidates.values()
+            with_limits(with_settings(one, robust=True, rescale=True), immutable=self.immutable)
+            for one in candidates.values()
         ]
         trials = cross_validate(tried, history, folds, self._columns, self.n_jobs)
         start, margin = list(candidates), 0.0
@@ -178,6 +178,17 @@ class AutoReconciler(Blend):
         self.reconcilers_ = [members[index] for index in np.flatnonzero(weights).tolist()]
         self.weights_ = weights[weights > 0]
         self._record(list(candidates), trials, weights)
+
+    def refitted(self, history: History, **settings: object) -> Self:
+        """Internal. Keep the choice of methods, which is too coarse to fit the rows' noise."""
+        other = with_settings(self, **settings)
+        other.__dict__ |= {
+            "_columns": self._columns,
+            "_careful": self._careful and self._careful.refitted(history, **settings),
+            "reconcilers_": [member.refitted(history, **settings) for member in self.reconcilers_],
+            "weights_": self.weights_,
+        }
+        return other
 
     def reconcile(self, batch: Batch) -> Array:
         return self._mean(lambda member: self._result(member, batch))

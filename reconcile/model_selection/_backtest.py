@@ -1,6 +1,7 @@
 """Comparing reconcilers over rolling origins."""
 
 from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._frames import is_frame
 from reconcile._messages import listed, require_count, warn, with_progress
-from reconcile._steps import searched
+from reconcile._steps import capabilities_of, searched
 from reconcile._typing import LevelWeights, Names, TableLike
 from reconcile._validation import Columns, on_dates_of, read_probabilities, require_same_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.metrics import Breakdown, avg_rel_mse
+from reconcile.metrics import Breakdown, avg_rel_mse, interval_coverage, pinball_loss
 from reconcile.model_selection._ranks import FriedmanTest, critical_distance, friedman
 from reconcile.reconcilers import first_hierarchy
+
+_QUANTILES = np.arange(0.05, 1, 0.1)
 
 
 class BacktestResult:
@@ -34,7 +37,11 @@ class BacktestResult:
         Each row's place in its origin, from 1.
     failures : frame
         The `method`, `origin` and `error` of each failure. Such a method gets no score or rank.
+    quantiles : dict of name to array of shape (10, rows, nodes)
+        For each probabilistic method, those at 0.05, 0.15, ..., 0.95.
     """
+
+    quantiles: Mapping[str, Array] = MappingProxyType({})
 
     def __init__(
         self,
@@ -60,10 +67,11 @@ class BacktestResult:
     ) -> pd.DataFrame:
         """Return a tidy frame of each `method`'s score, overall or by level, order and horizon.
 
-        `by` and `levels` are as in `avg_rel_mse`. `metric` is any with the same arguments.
+        `by` and `levels` are as in `avg_rel_mse`. `metric` is any with the same arguments. A
+        probabilistic method also gets the `coverage` of its 90% intervals, and its `pinball_loss`.
         """
         parts, name = [], metric.__name__
-        settings = {
+        settings: dict[str, Any] = {
             "hierarchy": self.hierarchy,
             "by": by,
             "levels": levels,
@@ -76,6 +84,14 @@ class BacktestResult:
                 score if isinstance(score, pd.DataFrame) else pd.DataFrame({name: [score]})
             )
             parts[-1].insert(0, "method", method)
+            if method in self.quantiles and method in self._complete():
+                ends = self.quantiles[method]
+                for column, scores in (
+                    ("coverage", interval_coverage(self.actual, ends[0], ends[-1], **settings)),
+                    ("pinball_loss", pinball_loss(self.actual, ends, _QUANTILES, **settings)),
+                ):
+                    is_split = isinstance(scores, pd.DataFrame)
+                    parts[-1][column] = scores.iloc[:, -1] if is_split else scores
         return pd.concat(parts, ignore_index=True)
 
     def friedman(self, *, levels: LevelWeights | None = None) -> FriedmanTest:
@@ -168,19 +184,20 @@ def backtest(
         delayed(_forecast)(reconcilers[name], origins[index][:-1], columns) for name, index in tasks
     )
     forecasts: dict[str, list[Array]] = {name: [] for name in reconcilers}
+    quantiles: dict[str, list[Array]] = {name: [] for name in reconcilers}
     failures = []
     for outcome, (name, index) in zip(
         with_progress(outcomes, len(tasks), "Backtest"), tasks, strict=True
     ):
         if isinstance(outcome, str):
             failures.append((name, index, outcome))
-        forecasts[name].append(
-            np.full(base[index].shape, np.nan) if isinstance(outcome, str) else outcome
-        )
+            outcome = np.full((1, *base[index].shape), np.nan)
+        forecasts[name].append(outcome[0])
+        quantiles[name].append(outcome[1:])
     if failures:
         names = listed(dict.fromkeys(name for name, _, _ in failures))
         warn(f"{names} failed at some origins; see .failures. The first: {failures[0][2]}")
-    return BacktestResult(
+    result = BacktestResult(
         hierarchy,
         np.vstack(actual),
         np.vstack(base),
@@ -188,6 +205,10 @@ def backtest(
         np.concatenate([np.arange(1, len(rows) + 1) for rows in base]),
         pd.DataFrame(failures, columns=["method", "origin", "error"]),
     )
+    result.quantiles = {
+        name: np.hstack(parts) for name, parts in quantiles.items() if all(map(len, parts))
+    }
+    return result
 
 
 def rolling_origins(
@@ -211,8 +232,24 @@ def rolling_origins(
 
 
 def _forecast(reconciler: BaseEstimator, origin: Any, columns: Columns) -> Array | str:
+    """Return the point forecasts and then any quantiles, or why there are none."""
     *past, base = origin
     try:
-        return columns.match(clone(reconciler).fit(*past).transform(base), "The output").values
+        fitted = clone(reconciler).fit(*past)
+        tables = [columns.match(fitted.transform(base), "The output").values]
     except Exception as error:
         return f"{type(error).__name__}: {error}"
+    if capabilities_of(model := searched(fitted)).intervals:
+        try:
+            order = columns.match(base, "base").positions
+            tables += list(
+                model.predict_quantiles(base, _QUANTILES)[
+                    ..., slice(None) if order is None else order
+                ]
+            )
+        except ValueError as error:
+            warn(
+                f"{type(model).__name__} has no intervals at one origin, and so no coverage. "
+                f"{error}"
+            )
+    return np.array(tables)

@@ -75,15 +75,6 @@ def _are_from_one_origin(residuals: Array, grid: NodeGrid) -> bool:
     return len(jumps) > 2 and bool(jumps.mean() > 2 * jumps.std(ddof=1) / np.sqrt(len(jumps)))
 
 
-def made_careful(candidate: Reconciler) -> Reconciler:
-    """Switch on `robust` and `rescale`, in a candidate and in those inside it."""
-    candidate = clone(candidate)
-    names = [
-        name for name in candidate.get_params() if name.rpartition("__")[2] in ("robust", "rescale")
-    ]
-    return candidate.set_params(**dict.fromkeys(names, True))
-
-
 def named_candidates(candidates: Candidates) -> dict[str, Reconciler]:
     if not isinstance(candidates, Mapping | list | tuple) or not candidates:
         raise ValueError("candidates must be a list or a dict of reconcilers or covariance names.")

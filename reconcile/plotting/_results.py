@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from reconcile._frames import selected_keys
-from reconcile._typing import NodeSelector, TableLike
-from reconcile._validation import Columns, require_hierarchy
+from reconcile._steps import capabilities_of, searched
+from reconcile._typing import NodeSelector, OptionValue, TableLike
+from reconcile._validation import Columns, on_dates_of, read_probabilities, require_hierarchy
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.metrics import avg_rel_mse
+from reconcile.metrics import avg_rel_mse, interval_coverage
 from reconcile.plotting._axes import GAIN, LOSS, MUTED, axes, height_for, label_rows, plain
+from reconcile.probabilistic import IntervalWrapper
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,6 +120,58 @@ def plot_gain(
     ax.margins(x=0.15)
     label_rows(ax, table[by])
     ax.set_xlabel("Reduction in mean squared error (%)")
+    return ax
+
+
+def plot_coverage(
+    reconciler: IntervalWrapper,
+    base: TableLike,
+    actual: TableLike,
+    *,
+    coverages: ArrayLike = (0.5, 0.7, 0.8, 0.9, 0.95),
+    ax: Axes | None = None,
+    **options: OptionValue,
+) -> Axes:
+    """Draw how often a fitted wrapper's intervals held the actuals, against what was asked.
+
+    Each level has a line, and one below the diagonal is too narrow. Use rows that `fit` did not
+    see. The options, such as `std`, go to `predict_interval`.
+    """
+    from matplotlib.ticker import PercentFormatter
+
+    if not capabilities_of(model := searched(reconciler)).intervals:
+        raise TypeError(
+            "plot_coverage needs a reconciler with intervals, such as GaussianReconciler."
+        )
+    asked, table = (
+        np.sort(read_probabilities(coverages, "coverages")),
+        model.columns_.read(base, "base"),
+    )
+    actuals = model.columns_.read(on_dates_of(base, actual, "actual"), "actual").values
+    batch = model.batch(table.values, options, table.source)
+    ends = model.quantiles(batch, np.append(1 - asked, 1 + asked) / 2)
+    covered = pd.concat(
+        [
+            interval_coverage(actuals, *pair, hierarchy=model.hierarchy_, by="level").set_index(
+                "level"
+            )
+            for pair in zip(*np.split(ends, 2), strict=True)
+        ],
+        axis=1,
+    )
+    ax = axes(ax, 4.5)
+    lines = [
+        ax.plot(asked, shares, marker="os^"[number // 10 % 3], markersize=4)[0]
+        for number, shares in enumerate(covered.to_numpy())
+    ]
+    lines += ax.plot(asked[[0, -1]], asked[[0, -1]], color=MUTED, linestyle="--")
+    labels = [*(plain(level, 30) for level in covered.index), "as asked"]
+    ax.legend(
+        lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+    )
+    ax.set(xlabel="Coverage asked for", ylabel="Actuals within the interval")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1.0, 0))
     return ax
 
 

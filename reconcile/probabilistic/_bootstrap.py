@@ -3,29 +3,34 @@
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from reconcile._messages import require_count
-from reconcile._typing import Seed
-from reconcile._validation import Batch, History
-from reconcile.covariance import borrowed, node_moments
-from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, has_gaps, map_rows
-from reconcile.probabilistic._sampling import SamplingWrapper
+from reconcile._messages import require_count, warn
+from reconcile._typing import Seed, Splitter
+from reconcile._validation import STD, Batch, History
+from reconcile.linalg import Array, has_gaps, map_rows, reciprocal
+from reconcile.probabilistic._added_errors import AddedErrors
+from reconcile.probabilistic._error_table import ErrorTable, root_mean_squares
+from reconcile.probabilistic._held_out import held_out
+from reconcile.probabilistic._pool import ResidualPool  # Format 1 stored it under this module.
 
 
-class BootstrapReconciler(SamplingWrapper):
-    """Adds whole rows of past residuals to the base forecasts, and reconciles each draw.
+class BootstrapReconciler(AddedErrors):
+    """Adds whole rows of the errors that the reconciler made on held-out rows.
 
     Whole rows keep the dependence across nodes, and blocks of consecutive rows that over time.
-    A missing residual is drawn from the same node's other rows.
+    A missing error is drawn from the same node's other rows. It takes `std=`, as
+    `GaussianReconciler` does.
 
     Parameters
     ----------
     reconciler : reconciler
+    cv : int, splitter or None
+        The blocks of rows to hold out in turn. None adds the residuals to the base forecasts and
+        reconciles each draw, which is far too narrow with more nodes than rows.
     block_length : int, optional
         How many consecutive rows are drawn together; by default as many as are forecast. Blocks
         wrap around the end of the history, so that every row is equally likely.
     n_samples : int
-        The number of draws, where quantiles need them: with limits, or missing values.
+        The number of draws, where quantiles need them, as with limits.
     random_state : int, Generator or None
         Seeds those draws.
 
@@ -38,11 +43,13 @@ class BootstrapReconciler(SamplingWrapper):
         self,
         reconciler: BaseEstimator,
         *,
+        cv: Splitter | None = 5,
         block_length: int | None = None,
         n_samples: int = 1000,
         random_state: Seed = 0,
     ) -> None:
         self.reconciler = reconciler
+        self.cv = cv
         self.block_length = block_length
         self.n_samples = n_samples
         self.random_state = random_state
@@ -51,36 +58,50 @@ class BootstrapReconciler(SamplingWrapper):
         if self.block_length is not None:
             require_count("block_length", self.block_length)
         self._pool = ResidualPool(self._fit_reconciler(history), self.hierarchy_)
+        self._held_out = held_out(self.reconciler_, history, self.cv)
 
-    def _errors(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
-        size, n_rows = len(self._pool.rows), len(batch.values)
+    def _picks(self, count: int, n_rows: int, rng: np.random.Generator) -> Array:
+        size = len(self._pool.rows)
         block, step = np.divmod(np.arange(n_rows), min(self.block_length or n_rows, size))
-        starts = rng.integers(size, size=(count, block[-1] + 1))
-        return self._pool.take((starts[:, block] + step) % size, rng)
+        return (rng.integers(size, size=(count, block[-1] + 1))[:, block] + step) % size
 
-    def _exact_offsets(self, batch: Batch, probabilities: Array) -> Array | None:
-        if has_gaps(self._pool.rows):
-            return None
+    def _errors(self, table: ErrorTable, picks: Array, rng: np.random.Generator) -> Array:
+        return table.whole[picks % len(table.whole)]
+
+    def _offsets(self, table: ErrorTable, probabilities: Array) -> Array:
         # Weibull's positions give a new error the chance that was asked for, even from few rows.
+        errors = (
+            table.known if table.counts.all() else np.where(table.counts, table.known, table.whole)
+        )
+        ordered = np.sort(errors, axis=0)  # NaN is last.
+        counts = np.where(table.counts > 0, table.counts, len(ordered))
+        below, share = np.divmod(np.clip(probabilities[:, None] * (counts + 1), 1, counts) - 1, 1)
+        low, high = (
+            np.take_along_axis(ordered, np.minimum(at, counts - 1).astype(np.intp), axis=0)
+            for at in (below, below + 1)
+        )
+        return low + share * (high - low)
+
+    def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        tail, size = np.minimum(probabilities, 1 - probabilities).min(), len(self._pool.rows)
+        if tail * (size + 1) < 1 - 1e-9:
+            warn(
+                f"A tail of {tail:.3g} takes {int(np.ceil(1 / tail - 1 - 1e-9)):,} rows of "
+                f"errors, and there are {size:,}, so the interval stops at the largest seen. Pass "
+                "more rows, or use GaussianReconciler."
+            )
+        return super()._quantiles(batch, probabilities)
+
+    def _base_errors(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
+        errors = self._pool.take(self._picks(count, len(batch.values), rng), rng)
+        if (std := batch.get(STD)) is None:
+            return errors
+        usual = root_mean_squares(self._pool.rows)
+        errors *= np.where(np.isnan(std) | (usual == 0), 1.0, std * reciprocal(usual))
+        return errors + np.nan_to_num(std) * (usual == 0) * rng.standard_normal(errors.shape)
+
+    def _base_offsets(self, batch: Batch, probabilities: Array) -> Array | None:
+        if has_gaps(self._pool.rows) or STD.name in batch.options:
+            return None
         errors = map_rows(self.apply_map, self._pool.rows)
         return np.quantile(errors, probabilities, axis=0, method="weibull")[:, None]
-
-
-class ResidualPool:
-    """Rows of residuals to draw from, with their gaps filled afresh each time."""
-
-    def __init__(self, residuals: Array, hierarchy: Hierarchy) -> None:
-        self._deviations = np.sqrt(borrowed(node_moments(residuals, False).variances, hierarchy))
-        self.rows = residuals[~np.isnan(residuals).all(axis=1)]
-        self._counts = (~np.isnan(self.rows)).sum(axis=0)
-        self._observed = np.sort(self.rows, axis=0) if has_gaps(self.rows) else None  # NaN is last.
-
-    def take(self, rows: Array, rng: np.random.Generator) -> Array:
-        errors = self.rows[rows]
-        if self._observed is not None:
-            missing = np.isnan(errors)
-            nodes = np.nonzero(missing)[-1]
-            own = self._observed[rng.integers(np.maximum(self._counts[nodes], 1)), nodes]
-            invented = self._deviations[nodes] * rng.standard_normal(len(nodes))
-            errors[missing] = np.where(self._counts[nodes] > 0, own, invented)
-        return errors

@@ -1,5 +1,6 @@
 """Split-conformal intervals."""
 
+from collections.abc import Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -7,19 +8,23 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import silenced, warn
-from reconcile._validation import Batch, History
+from reconcile._validation import STD, Batch, History
 from reconcile.linalg import Array
+from reconcile.probabilistic._held_out import HeldOut, observed, without_limits
 from reconcile.probabilistic._wrapper import IntervalWrapper
-from reconcile.reconcilers import fit_inner
+from reconcile.reconcilers import Reconciler, fit_inner
+
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class ConformalReconciler(IntervalWrapper):
     """Intervals that hold at each node, whatever the distribution, if errors are exchangeable.
 
-    Some n rows, spread evenly over the history so that every season is among them, are kept from
+    Some n rows, spread over the history so that every season is among them, are kept from
     the reconciler. Its absolute errors on them give each node a half-width: the
     ⌈(n + 1) coverage⌉-th smallest. Quantiles are the ends of these symmetric intervals, cut to the
-    reconciler's bounds.
+    reconciler's bounds. A row with missing forecasts gets the errors made without those, and `std=`
+    scales the errors.
 
     Parameters
     ----------
@@ -32,6 +37,9 @@ class ConformalReconciler(IntervalWrapper):
     reconciler_ : the reconciler, fitted on the other rows
     """
 
+    _unlimited: Reconciler | None = None
+    _sizes: Array  # Format 1 has these in place of `_held_out`.
+
     def __init__(self, reconciler: BaseEstimator, *, calibration_size: float = 0.5) -> None:
         self.reconciler = reconciler
         self.calibration_size = calibration_size
@@ -43,27 +51,33 @@ class ConformalReconciler(IntervalWrapper):
         return int(size if isinstance(size, Integral) else np.ceil(float(size) * n_rows - 1e-9))
 
     def _calibrate(self, history: History) -> None:
-        n_rows = len(history.required_residuals("ConformalReconciler"))
+        history = observed(history, "ConformalReconciler")
+        n_rows = len(history)
         count = self._n_calibration(n_rows)
         if count >= n_rows:
             raise ValueError(
                 f"Calibration takes {count} of the {n_rows} rows, which leaves none to fit "
                 "on. Pass more rows, or lower calibration_size."
             )
-        is_kept = np.diff(np.arange(n_rows + 1) * count // n_rows) > 0
-        self.reconciler_ = fit_inner(self.reconciler, history.rows(~is_kept), self._columns)
-        unseen = history.rows(is_kept)
-        if unseen.X is not None and unseen.y is not None:
-            with silenced():
-                errors = unseen.y - self.reconciler_.run(Batch.of(unseen.X))
-        else:
-            errors = self.reconciler_.run_residuals(Batch.of(unseen.required_residuals("")))
-        self._sizes = np.sort(np.abs(errors), axis=0)  # NaN is last.
-        self._counts = (~np.isnan(errors)).sum(axis=0)
+        # Every second row would miss half of the seasons. The golden ratio fits no period.
+        is_kept = np.argsort(np.argsort(np.arange(n_rows) * _GOLDEN % 1)) < count
+        seen, unseen = history.rows(~is_kept), history.rows(is_kept)
+        model = self.reconciler_ = fit_inner(self.reconciler, seen, self._columns)
+        self._unlimited = None
+        if (history.X is None or history.y is None) and model.capabilities().bounded:
+            # Residuals show nothing of what limits do, so the interval is that without them.
+            model = self._unlimited = without_limits(model, seen)
+            if model.capabilities().bounded:
+                warn(
+                    f"Residuals cannot show what the limits of {type(model).__name__} do, so the "
+                    "intervals may not cover. Call fit(past_base, past_actuals)."
+                )
+        self._held_out = HeldOut(model, unseen)
 
-    def _half_widths(self, coverage: float) -> Array:
-        ranks = np.ceil((self._counts + 1) * coverage - 1e-9).astype(int)
-        if (short := ranks > self._counts).any():
+    def _half_widths(self, sizes: Array, coverage: float) -> Array:
+        counts = (~np.isnan(sizes)).sum(axis=0)
+        ranks = np.ceil((counts + 1) * coverage - 1e-9).astype(int)
+        if (short := ranks > counts).any():
             needed = int(np.ceil(coverage / (1 - coverage) - 1e-9))
             need = f"A coverage of {coverage:.4g} needs {needed} calibration rows"
             if short.all():
@@ -74,22 +88,32 @@ class ConformalReconciler(IntervalWrapper):
                     else ""
                 )
                 raise ValueError(
-                    f"{need}{total}; there are {self._counts.max()}. Pass more rows, raise "
+                    f"{need}{total}; there are {counts.max()}. Pass more rows, raise "
                     "calibration_size or ask for less."
                 )
             nodes = self._columns.listed(np.flatnonzero(short))
             warn(f"{need}, so the intervals of {nodes} are infinite.")
-        widths = self._sizes[np.clip(ranks - 1, 0, len(self._sizes) - 1), np.arange(len(ranks))]
+        widths = sizes[np.clip(ranks - 1, 0, len(sizes) - 1), np.arange(len(ranks))]
         return np.where(short, np.inf, np.where(ranks > 0, widths, 0.0))
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        coverages = np.abs(2 * probabilities - 1).round(12)
-        widths = {coverage: self._half_widths(coverage) for coverage in set(coverages)}
-        offsets = np.sign(probabilities - 0.5)[:, None] * [
-            widths[coverage] for coverage in coverages
-        ]
-        values, limits = self.run(batch) + offsets[:, None], self.final_limits()
-        if None in limits:
-            return values
-        lower, upper = zip(*(one.range(batch) for one in limits if one), strict=True)
-        return np.clip(values, np.min(lower, axis=0), np.max(upper, axis=0))
+        point, coverages = self.run(batch), np.abs(2 * probabilities - 1).round(12)
+        with silenced():
+            centre = point if self._unlimited is None else self._unlimited.run(batch)
+        signs, values = np.sign(probabilities - 0.5), np.empty((len(coverages), *point.shape))
+        for rows, sizes in self._sorted_sizes(batch):
+            sizes[:, np.isnan(point[rows][0])] = 0.0
+            widths = {coverage: self._half_widths(sizes, coverage) for coverage in set(coverages)}
+            for index, (sign, coverage) in enumerate(zip(signs, coverages, strict=True)):
+                reach = np.maximum(sign * (centre[rows] - point[rows]) + widths[coverage], 0.0)
+                values[index, rows] = point[rows] + sign * reach
+        return values if (box := self._range(batch)) is None else np.clip(values, *box)
+
+    def _sorted_sizes(self, batch: Batch) -> Iterator[tuple[Array | slice, Array]]:
+        if self._held_out is None:
+            if STD.name in batch.options:
+                raise ValueError("This was fitted by version 1.0. Fit it again to use std.")
+            yield slice(None), self._sizes.copy()
+            return
+        for rows, table in self._held_out.tables(batch):
+            yield rows, np.sort(np.abs(table.known), axis=0)  # NaN is last.

@@ -7,8 +7,8 @@ import numpy as np
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, reciprocal
-from reconcile.probabilistic._bootstrap import ResidualPool
 from reconcile.probabilistic._parameterizations import Parameterization
+from reconcile.probabilistic._pool import ResidualPool
 
 
 class Examples:

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from reconcile._frames import Table
+from reconcile._messages import once_each
 from reconcile._steps import Capabilities, Causes
 from reconcile._typing import OptionValue, TableLike
-from reconcile._validation import Batch, History, read_probabilities
-from reconcile.linalg import Array, StructuredMatrix, require_memory
+from reconcile._validation import STD, Batch, History, read_probabilities
+from reconcile.linalg import Array, Box, StructuredMatrix, require_memory
+from reconcile.probabilistic._held_out import HeldOut
 from reconcile.reconcilers import (
     Composite,
     HorizonWiseReconciler,
@@ -30,6 +32,7 @@ class IntervalWrapper(TakesHorizon, Composite):
 
     reconciler: Any
     reconciler_: Reconciler
+    _held_out: HeldOut | None = None
 
     def predict_interval(
         self, base: TableLike, coverage: float = 0.9, **options: OptionValue
@@ -84,16 +87,26 @@ class IntervalWrapper(TakesHorizon, Composite):
             return self.reconciler_.by_step(
                 batch, lambda own, part: own.quantiles(part, probabilities), count
             )
-        return self._quantiles(batch, probabilities)
+        with once_each():
+            return self._quantiles(batch, probabilities)
 
     def _given_members(self) -> list[Reconciler]:
         return [as_reconciler(self.reconciler)]
+
+    def _range(self, batch: Batch) -> Box | None:
+        """Return the bounds that every member's result obeys, if it is known that they do."""
+        limits = self.final_limits()
+        if None in limits:
+            return None
+        lower, upper = zip(*(one.range(batch) for one in limits if one), strict=True)
+        return Box(np.min(lower, axis=0), np.max(upper, axis=0))
 
     def _fitted_members(self) -> list[Reconciler]:
         return [self.reconciler_]
 
     def capabilities(self) -> Capabilities:
-        return replace(super().capabilities(), intervals=True)
+        inner = super().capabilities()
+        return replace(inner, intervals=True, options={STD, *inner.options})
 
     def reconcile(self, batch: Batch) -> Array:
         return self.reconciler_.run(batch)

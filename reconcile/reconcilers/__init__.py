@@ -9,11 +9,11 @@ from reconcile.reconcilers._bottom_up import BottomUpReconciler
 from reconcile.reconcilers._bounds import BOUNDS, FIXED
 from reconcile.reconcilers._convex import ConvexReconciler
 from reconcile.reconcilers._erm import ERMReconciler
-from reconcile.reconcilers._gaps import reconcile_linearly
+from reconcile.reconcilers._gaps import bottom_up_solver, filled, reconcile_linearly
 from reconcile.reconcilers._horizon_wise import HorizonWiseReconciler, TakesHorizon
 from reconcile.reconcilers._iterative import IterativeReconciler
 from reconcile.reconcilers._level_conditional import LevelConditionalReconciler
-from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._limits import Limits, solve_within
 from reconcile.reconcilers._mint import CautiousMinT, MinTReconciler
 from reconcile.reconcilers._nesting import (
     Composite,

@@ -1,7 +1,7 @@
 """The base class of the reconcilers."""
 
 from dataclasses import replace
-from typing import overload
+from typing import Self, overload
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from reconcile._frames import is_dask, is_frame
 from reconcile._messages import silenced
-from reconcile._steps import Causes, Step
+from reconcile._steps import Causes, Step, with_settings
 from reconcile._typing import CovarianceLike, FrameT, NodeKey, OptionValue, TableLike
-from reconcile._validation import Batch, read_draws, require_hierarchy
+from reconcile._validation import Batch, Columns, History, read_draws, require_hierarchy
 from reconcile.covariance import fitted_matrix
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
@@ -26,6 +26,7 @@ from reconcile.linalg import (
 )
 from reconcile.metrics import skill_scorer
 from reconcile.reconcilers._explain import completed, explanation
+from reconcile.reconcilers._gap_sizes import gap_sizes, warn_of_independence
 from reconcile.reconcilers._gaps import around_gaps, bottom_up_solver
 from reconcile.reconcilers._limits import Limits
 
@@ -44,6 +45,8 @@ class Reconciler(Step):
     hierarchy_ : Hierarchy
         The hierarchy that it was fitted for.
     """
+
+    _past_gaps: Array | None = None
 
     def __init__(self, hierarchy: Hierarchy | None = None) -> None:
         self.hierarchy = hierarchy
@@ -68,6 +71,7 @@ class Reconciler(Step):
         if is_frame(draws):
             return self.transform(draws, **options)
         grid = read_draws(draws, n_nodes)
+        warn_of_independence(self._past_gaps, grid[:, 0], self.columns_)
         result = run_draws(self, grid, self.batch(grid[0], options))
         self._warn_of_gaps(result)
         return result.reshape(np.shape(draws))
@@ -184,6 +188,10 @@ class Reconciler(Step):
         """Internal. Return the hierarchy among the parameters, however deep."""
         return vars(self).get("hierarchy")
 
+    def refitted(self, history: History, **settings: object) -> Self:
+        """Internal. Fit a copy on other rows, with these settings wherever it has them."""
+        return with_settings(self, **settings).fit_history(history, self.columns_)
+
     def final_limits(self) -> list[Limits | None]:
         """Internal. Return the limits of each reconciler whose output is averaged into ours."""
         return [vars(self).get("_limits")]
@@ -198,6 +206,12 @@ class Reconciler(Step):
 
     def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
         return require_hierarchy(self.given_hierarchy(), type(self).__name__)
+
+    def _fit(self, history: History, columns: Columns) -> Self:
+        self.fit_history(history, columns)
+        past, sums = history.residuals, columns.hierarchy.constraints
+        self._past_gaps = None if past is None or is_dask(past) else gap_sizes(sums, past)
+        return self
 
     def _require_linear(self, what: str) -> None:
         check_is_fitted(self)

@@ -56,7 +56,10 @@ class BottomUpReconciler(Reconciler):
 
     def capabilities(self) -> Capabilities:
         return projection(
-            bounded=bool(self.nonnegative), adds_up=self.along is None, takes_dask=True
+            bounded=bool(self.nonnegative),
+            adds_up=self.along is None,
+            takes_dask=True,
+            learns=False,
         )
 
     def learn(self, history: History) -> None:

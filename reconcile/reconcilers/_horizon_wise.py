@@ -36,7 +36,7 @@ class TakesHorizon(Reconciler):
         history = read_history(columns, X, y)
         if horizon is not None:
             history = History(history.X, history.y, read_horizon(horizon, len(history)))
-        return self.fit_history(history, columns)
+        return self._fit(history, columns)
 
 
 class HorizonWiseReconciler(TakesHorizon, Composite):

@@ -12,7 +12,15 @@ from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelecto
 from reconcile._validation import STD, Batch, History
 from reconcile.covariance import CovarianceSlots, fit_side, side_constraints
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Box, Guard, Solver, StructuredMatrix, map_rows
+from reconcile.linalg import (
+    Array,
+    Box,
+    Guard,
+    Solver,
+    StructuredMatrix,
+    map_rows,
+    propagated_variance,
+)
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._bounds import BOUNDS, FIXED
 from reconcile.reconcilers._limits import Limits, solve_within
@@ -123,10 +131,12 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         return super().transform(X, bounds=bounds, fixed=fixed, std=std)
 
     def capabilities(self) -> Capabilities:
+        estimator = vars(self).get("covariance_estimator_")
         bounded = bool(self.nonnegative) or self.bounds is not None
         return projection(
             bounded=bounded,
             adds_up=self.along is None,
+            learns=self.robust or estimator is None or estimator.needs_residuals,
             takes_dask=True,
             options=[BOUNDS, FIXED, *[STD] * bool(self.rescale)],
         )
@@ -177,6 +187,10 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         if errors is self._solver.covariance and not len(self._pinned):
             return self._solver.projection.variance()
         return super().variance_of(errors)
+
+    def variance_with(self, std: Array, errors: StructuredMatrix) -> Array:
+        """Internal. Return the diagonal of M W M' for the M of one row of `std`."""
+        return propagated_variance(partial(self._pinned_map, self.weights_for(std).solver), errors)
 
     def _pinned_map(self, solver: Solver, columns: Array) -> Array:
         if not len(self._pinned):

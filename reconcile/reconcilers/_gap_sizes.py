@@ -1,0 +1,40 @@
+"""Notices draws that disagree far more than the errors that they stand for."""
+
+import numpy as np
+
+from reconcile._messages import warn
+from reconcile._validation import Columns
+from reconcile.linalg import Array, Constraints, has_gaps, reciprocal, row_squares
+
+_ROWS = 32
+_FEWEST = 12
+_WIDER = 2.0
+_SMALL = 0.05  # Gaps below this share of an error barely change an interval.
+
+
+def gap_sizes(constraints: Constraints, errors: Array) -> Array | None:
+    """Return the size of each upper node's gap beside that of its error, from a sample of rows."""
+    if len(errors) < _FEWEST or not len(constraints.upper):
+        return None
+    columns = np.ascontiguousarray(errors[:: -(-len(errors) // _ROWS)].T)
+    own = columns[constraints.at_upper]
+    gaps = own - constraints.sum_up(columns)[constraints.at_upper]
+    if has_gaps(gaps):
+        own, gaps = np.where(np.isnan(gaps), 0.0, own), np.nan_to_num(gaps)
+    sizes = row_squares(own)
+    return np.where(sizes > 0, np.sqrt(row_squares(gaps) * reciprocal(sizes)), np.nan)
+
+
+def warn_of_independence(past: Array | None, draws: Array, columns: Columns) -> None:
+    """Warn if one row's draws were made with no regard to each other."""
+    constraints = columns.hierarchy.constraints
+    if past is None or (drawn := gap_sizes(constraints, draws - draws.mean(axis=0))) is None:
+        return
+    is_wide = drawn > _WIDER * past + _SMALL
+    if 2 * is_wide.sum() > np.count_nonzero(~np.isnan(drawn + past)):
+        warn(
+            f"The draws of {columns.listed(constraints.upper[is_wide])} differ from the "
+            "sums of their parts far more than the residuals did, as if each series was drawn "
+            "alone. Reconciled intervals will then be too narrow. Give them the residuals' ranks "
+            "first, with probabilistic.reorder_draws(draws, residuals)."
+        )
