@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 # Test workers already use every core, so each gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
-ON_FRAMES := tests/test_tables.py tests/test_cli.py tests/test_bad_input.py tests/test_edge_cases.py reconcile docs README.md
+ON_FRAMES := tests/test_tables.py tests/test_table_work.py tests/test_calendars.py tests/test_cli.py tests/test_bad_input.py tests/test_edge_cases.py reconcile docs README.md
 
 .PHONY: demo test test-oldest lint docs package bench accuracy
 

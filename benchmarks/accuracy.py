@@ -5,10 +5,19 @@ import warnings
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from scipy.stats import gmean
 
 import reconcile as rc
-from benchmarks import auto_design, intervals, real_data, simulations
+from benchmarks import (
+    auto_design,
+    every_reconciler,
+    forecasting,
+    intervals,
+    mint_paper,
+    real_data,
+    simulations,
+)
 from benchmarks.pages import markdown_table, publish
 from reconcile import metrics
 from reconcile.covariance import WishartCovariance
@@ -176,6 +185,34 @@ def other_model():
     return markdown_table([{name: f"{score:.3f}" for name, score in each.items()}])
 
 
+def combined():
+    """The three base models of the five sets, through a long table."""
+    scores = {}
+    for name in real_data.FIVE_SETS:
+        each = {model: real_data.rolling(name, model=model) for model in ("ets", "ar", "season")}
+        hierarchy, origins = each["ets"]
+
+        def long(columns, names=hierarchy.names):
+            count = len(columns["ets"])
+            place = {"unique_id": np.tile(names, count), "ds": np.arange(count).repeat(len(names))}
+            return pd.DataFrame(place | {model: own.ravel() for model, own in columns.items()})
+
+        table = rc.TableReconciler(structure=hierarchy, combine="all")
+        forecasts = [
+            table.fit(
+                long({model: -own[at].residuals for model, (_, own) in each.items()}).assign(y=0.0)
+            )
+            .transform(long({model: own[at].base for model, (_, own) in each.items()}))["all"]
+            .to_numpy()
+            .reshape(origin.base.shape)
+            for at, origin in enumerate(origins)
+        ]
+        scores[name] = real_data.level_score(hierarchy, origins, forecasts)
+    scores["All"] = gmean(list(scores.values()))
+    verdict = {"Target": "0.925", "Outcome": intervals.outcome(scores["All"] <= 0.925)}
+    return markdown_table([{name: f"{score:.3f}" for name, score in scores.items()} | verdict])
+
+
 def interval_scores(wrapper, n_samples=1000):
     """Return the coverage of 90% intervals on the electricity data, and the skill of any draws."""
     hierarchy, [(residuals, base, actual)] = real_data.electricity()
@@ -206,14 +243,18 @@ SECTIONS = {
     "gdp": gdp,
     "tourism": tourism,
     "electricity": electricity,
+    "forecaster": forecasting.against_the_usual_recipe,
     "auto": auto,
     "rolling": rolling,
+    "every_reconciler": every_reconciler.five_sets,
+    "combined": combined,
     "other_model": other_model,
     "auto_design": auto_design.against_fixed_methods,
     "intervals": electricity_intervals,
     "simulated_intervals": intervals.simulated,
     "real_intervals": intervals.five_sets,
     "smoothing": simulations.smoothing_design,
+    "mint_tourism": mint_paper.tourism_study,
     "nonparametric": simulations.nonparametric_design,
 }
 

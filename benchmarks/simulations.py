@@ -4,12 +4,22 @@ import numpy as np
 from scipy import signal, stats
 
 import reconcile as rc
+from benchmarks import mint_paper
 from benchmarks.pages import markdown_table
 from reconcile.metrics import energy_score
 from reconcile.probabilistic import ScoreOptimalReconciler
 
 TREE = rc.CrossSectionalHierarchy([[1, 1, 1, 1], [1, 1, 0, 0], [0, 0, 1, 1]])
 BURN_IN = 100
+# Design 3, T = 180, steps 1 to 16: the total, the groups, the leaves, and all series.
+TABLE_4 = {
+    "bottom-up": (6.0, 1.3, 0.0, 1.6),
+    "ols": (-2.5, -3.4, -1.8, -2.4),
+    "wlsv": (-2.3, -3.6, -2.4, -2.7),
+    "struc": (-1.7, -3.1, -1.7, -2.1),
+    "sam": (-1.8, -3.1, -1.2, -1.9),
+    "shr": (-2.2, -3.8, -2.6, -2.9),
+}
 
 
 def _arima(ar, ma, shocks, rng):
@@ -28,15 +38,12 @@ def _coefficients(rng, reach):
     return [[], [last], [rng.uniform(-reach(last), reach(last)), last]][rng.integers(3)]
 
 
-def smoothing_design(n_runs=300, length=180, horizon=16):
-    """Design 3 of Wickramasuriya, Athanasopoulos and Hyndman: percent change in mean RMSE."""
+def smoothing_design(n_runs=1000, length=180, horizon=16):
+    """Design 3 of Wickramasuriya, Athanasopoulos and Hyndman, against their Table 4."""
     from statsforecast.models import AutoETS
 
     rng = np.random.default_rng(0)
-    methods = {
-        name: rc.MinTReconciler(TREE, name) for name in ("ols", "struc", "wlsv", "sam", "shr")
-    }
-    methods |= {"bottom-up": rc.BottomUpReconciler(TREE), "auto": rc.AutoReconciler(TREE)}
+    methods = {name: mint_paper.method(name, TREE) for name in [*TABLE_4, "auto"]}
     errors = {name: [] for name in ["base", *methods]}
     for _ in range(n_runs):
         leaves = [
@@ -51,38 +58,21 @@ def smoothing_design(n_runs=300, length=180, horizon=16):
         past, actual = np.split(
             _with_cancelling_noise(np.transpose(leaves), (10, 6), rng), [-horizon]
         )
-        fits = [AutoETS().forecast(series.copy(), horizon, fitted=True) for series in past.T]
-        base, fitted = (np.transpose([fit[key] for fit in fits]) for key in ("mean", "fitted"))
+        base, residuals = mint_paper.forecast_each(AutoETS(), past, horizon)
         errors["base"].append(actual - base)
         for name, method in methods.items():
-            errors[name].append(actual - method.fit(past - fitted).transform(base))
-    rmse = {
-        name: np.sqrt(np.mean(np.square(runs), axis=1)).mean(axis=0)
-        for name, runs in errors.items()
-    }
-    levels = dict(zip(("Total", "Groups", "Leaves"), TREE.levels.values(), strict=True)) | {
-        "All": ...
-    }
-    ranking = sorted(methods, key=lambda name: rmse[name].mean())
-    table = markdown_table(
-        [
-            {"Method": name}
-            | {
-                level: f"{rmse[name][at].mean() / rmse['base'][at].mean() - 1:+.1%}"
-                for level, at in levels.items()
-            }
-            for name in ranking
-        ]
+            errors[name].append(actual - method.fit(residuals).transform(base))
+    levels = dict(zip(("Total", "Groups", "Leaves"), TREE.levels.values(), strict=True))
+    changes = mint_paper.changes(errors, levels | {"All": ...})
+    ours, theirs = (
+        sorted(TABLE_4, key=lambda name: table[name][-1]) for table in (changes, TABLE_4)
     )
-    theirs = [name for name in ranking if name != "auto"]
-    claims = {
-        "bottom-up is the worst": theirs[-1] == "bottom-up",
-        "`shr` and `wlsv` are the best two": set(theirs[:2]) == {"shr", "wlsv"},
-    }
-    verdicts = "; ".join(
-        f"{claim}: {'agrees' if holds else 'disagrees'}" for claim, holds in claims.items()
+    gap = max(abs(changes[name][-1] - TABLE_4[name][-1]) for name in TABLE_4)
+    return (
+        f"{mint_paper.beside(changes, TABLE_4, [*levels, 'All'])}\n\nOver all series, the order "
+        f"{'is' if ours == theirs else '**is not**'} the paper's, and the largest difference is "
+        f"{gap:.1f} points."
     )
-    return f"{table}\n\nAgainst the paper's ranking: {verdicts}."
 
 
 def _gumbel_pair(theta, size, rng):

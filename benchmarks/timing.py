@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.cases import against_peers, cluster, methods, row_options, sizes
+from benchmarks.cases import against_peers, calendars, cluster, methods, row_options, sizes
 from benchmarks.pages import markdown_table, publish
 
 SECTIONS = {
@@ -16,6 +16,7 @@ SECTIONS = {
     "sizes": sizes,
     "row_options": row_options,
     "methods": methods,
+    "calendars": calendars,
     "cluster": cluster,
 }
 PACKAGES = ("numpy", "scipy", "scikit-learn", "pandas", "dask", "hierarchicalforecast", "forecopy")

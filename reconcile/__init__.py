@@ -4,6 +4,7 @@ from reconcile import (
     covariance,
     datasets,
     exceptions,
+    forecasting,
     metrics,
     model_selection,
     plotting,
@@ -12,6 +13,7 @@ from reconcile import (
 )
 from reconcile._checks import check_reconciler
 from reconcile._migration import restore_moved_modules as _restore_moved_modules
+from reconcile.forecasting import ReconciledForecaster
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,
@@ -56,6 +58,7 @@ __all__ = [
     "LevelConditionalReconciler",
     "MiddleOutReconciler",
     "MinTReconciler",
+    "ReconciledForecaster",
     "ReconciledRegressor",
     "Reconciler",
     "ReconcilerPipeline",
@@ -67,6 +70,7 @@ __all__ = [
     "covariance",
     "datasets",
     "exceptions",
+    "forecasting",
     "metrics",
     "model_selection",
     "plotting",

@@ -127,6 +127,8 @@ def is_frame(data: object) -> bool:
 
 def eager_frame(data: Any, what: str) -> Any:
     """Return `data` as a narwhals frame, or None if it is no frame."""
+    if type(data).__name__ == "TimeSeries":
+        raise TypeError(f"{what} is a darts TimeSeries. Pass it with .to_dataframe().")
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(f"{what} is a lazy frame. Call .collect() or .compute() on it first.")

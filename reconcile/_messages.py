@@ -4,14 +4,14 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from reconcile.exceptions import ReconcileWarning
+from reconcile.exceptions import ConvergenceError, ReconcileWarning
 
 _LISTED = 6
 _PATIENT_SECONDS = 3
@@ -59,13 +59,24 @@ def held_back() -> Iterator[list[tuple[str, type[Warning]]]]:
         _held.reset(token)
 
 
-@contextmanager
-def once_each() -> Iterator[None]:
+def once_each() -> AbstractContextManager[None]:
     """Show each distinct warning of some repeated work once, at its end."""
-    with held_back() as held:
-        yield
-    for message, category in dict.fromkeys(held):
-        warn(message, category)
+    return prefixed(None)
+
+
+@contextmanager
+def prefixed(place: str | None, *, warnings_too: bool = True) -> Iterator[None]:
+    """Say where our errors and warnings arose."""
+    held: list[tuple[str, type[Warning]]] = []
+    try:
+        with held_back() as held:
+            yield
+    except (ValueError, ConvergenceError) as error:
+        error.args = error.args if place is None else (f"{place}: {error}",)
+        raise
+    finally:
+        for message, category in dict.fromkeys(held):
+            warn(f"{place}: {message}" if place and warnings_too else message, category)
 
 
 def with_progress(items: Iterable[Any], total: int, what: str) -> Iterable[Any]:

@@ -41,6 +41,23 @@ _ADDED: dict[str, dict[str, Callable[[dict[str, Any]], object]]] = {
     "WishartCovariance": {"_unshrunk": lambda old: None},
     "GaussianReconciler": {"cv": lambda old: None},
     "BootstrapReconciler": {"cv": lambda old: None},
+    "TableReconciler": {
+        **dict.fromkeys(
+            ("grain", "end", "intervals", "fixed", "lower", "upper", "combine"), lambda old: None
+        ),
+        "searches_": lambda old: {key: {} for key in old["_groups"] if key is not None},
+        "absent": lambda old: "auto",
+        "roles_": lambda old: dict.fromkeys(old["models_"], "model"),
+    },
+    "Group": {
+        "errors": lambda old: {},
+        "searches": lambda old: {},
+        "clock": lambda old: _module("tables._clock").Clock(old["layout"], old["calendar"]),
+        "outputs": lambda old: {
+            model: _module("tables._group").Output(model, old["_template"])
+            for model in old["reconcilers"]
+        },
+    },
     "AutoReconciler": {"_careful": lambda old: None},
     "LevelConditionalReconciler": {
         "_filler": lambda old: _module("reconcilers._gaps").bottom_up_solver(

@@ -16,6 +16,7 @@ PACKAGES = [
     "covariance",
     "datasets",
     "exceptions",
+    "forecasting",
     "hierarchy",
     "linalg",
     "metrics",

@@ -120,6 +120,7 @@ def test_series_that_are_new_ended_or_unforecast():
     assert_close(shops().fit(past).transform(forecasts(T=12, A=4, B=None))["model"], [12, 4, 8])
 
 
+@pytest.mark.filterwarnings("ignore:The past errors are of one step")
 def test_intervals_searches_and_horizons():
     arrays = GaussianReconciler(rc.MinTReconciler(DATA.hierarchy)).fit(DATA.residuals)
     table = retail(GaussianReconciler(rc.MinTReconciler()), coverage=[0.8, 0.95]).fit(

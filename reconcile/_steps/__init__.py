@@ -4,6 +4,7 @@ from reconcile._steps._capabilities import Capabilities, joined, projection
 from reconcile._steps._causes import Causes
 from reconcile._steps._chains import (
     capabilities_of,
+    has_intervals,
     is_search,
     searched,
     steps_of,

@@ -38,6 +38,11 @@ def capabilities_of(estimator: BaseEstimator) -> Capabilities:
     return estimator.capabilities() if isinstance(estimator, Step) else Capabilities(adds_up=False)
 
 
+def has_intervals(estimator: BaseEstimator) -> bool:
+    """Tell whether a reconciler, or the last step of a pipeline or a search, gives intervals."""
+    return any(capabilities_of(step).intervals for step in steps_of(searched(estimator))[-1:])
+
+
 def with_options(
     pipeline: BaseEstimator, options: Mapping[str, OptionValue]
 ) -> list[tuple[Any, dict[str, OptionValue]]]:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import counted, warn
+from reconcile._messages import counted, silenced, warn
 from reconcile.cli._methods import WITHOUT_HISTORY, described, make_method
 from reconcile.cli._reading import Reading, read_tables
 from reconcile.cli._report import report
@@ -14,7 +14,7 @@ from reconcile.cli._trials import FEWEST_ROWS, heading, trial
 from reconcile.cli._writing import check_destinations, table_bytes, write_files
 from reconcile.linalg import map_rows
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
-from reconcile.tables import TableReconciler, as_frame, split_groups
+from reconcile.tables import Group, TableReconciler, as_frame, split_groups
 
 _SHOWN = 10
 _USUAL_METHODS = ["auto", "shr", "wlsv", "struc", "ols", "bottom-up", "top-down"]
@@ -54,9 +54,8 @@ def run(
         else reconciler,
         target=None if history is None else reading.target,
         models=models,
-        coverage=shares or 0.9,
         **reading.table_settings(),
-    )
+    ).set_params(**{"coverage": shares} if shares else {})
     result = fitted.fit(tables[0]).transform(tables[-1])
     if reading.order is not None:
         result[reading.order] = result[reading.order].astype(int)
@@ -88,12 +87,9 @@ def check(reading: Reading, path: Path, tolerance: float) -> bool:
     layout = TableReconciler(**reading.table_settings()).layout_for(table.columns)
     frame, gaps, n_checked = as_frame(table), [], 0
     for key, rows in split_groups(frame, reading.by, layout.read(frame)):
-        rows = layout.cleaned(rows)
-        hierarchy = layout.hierarchy(rows)
-        grid, sums = (
-            layout.grid(rows, hierarchy, layout.calendar(rows), is_history=False),
-            hierarchy.constraints,
-        )
+        with silenced():
+            [(grid, hierarchy)] = Group(layout, rows, None, {}).placed(rows)
+        rows, sums = grid.rows, hierarchy.constraints
         is_upper = np.isin(grid.cell % hierarchy.n_nodes, sums.upper)
         for name in names:
             wide = grid.wide(table[name].to_numpy())

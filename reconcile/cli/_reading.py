@@ -16,7 +16,7 @@ from reconcile.cli._numbers import NumberColumn, decimal_mark
 from reconcile.cli._sheets import Sheet, folded, open_sheet
 from reconcile.hierarchy import formula_keys
 from reconcile.linalg import Array
-from reconcile.tables import INTERVAL_COLUMN
+from reconcile.tables import NIXTLA_END
 
 _GRAND_TOTAL = re.compile("(grand)?totals?|sum")
 _ESCAPED_FORMULA = re.compile(r"^'(?=[=+@-])")
@@ -72,7 +72,7 @@ def read_tables(
         for name in sheets[-1].cells
         if name not in roles and all(name in one.cells for one in sheets)
     ]
-    shared = [name for name in shared if not INTERVAL_COLUMN.fullmatch(name)]
+    shared = [name for name in shared if not NIXTLA_END.fullmatch(name)]
     parsed = [
         {
             name: NumberColumn(sheet, name)

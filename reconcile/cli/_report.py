@@ -41,7 +41,8 @@ def report(
     with silenced():
         cases = list(islice(fitted.cases(as_frame(base), fitted.models_), _MOST_SECTIONS + 1))
     parts = [_tag("h1", "Forecast reconciliation"), *(_tag("p", f"Note: {note}") for note in notes)]
-    for key, model, reconciler, grid in cases[:_MOST_SECTIONS]:
+    for key, case in cases[:_MOST_SECTIONS]:
+        model, reconciler, grid = case.model, case.fitted, case.grid
         parts.append(_tag("h2", heading(key, model)))
         parts += _choice(
             reconciler,

@@ -15,6 +15,7 @@ from reconcile.hierarchy._key_codes import (
     group_ids,
 )
 from reconcile.hierarchy._keys import find_nodes
+from reconcile.hierarchy._spans import SpanHierarchy, tilings
 from reconcile.hierarchy._temporal import TemporalHierarchy
 
 __all__ = [

@@ -80,6 +80,7 @@ def encode(column: Any) -> tuple[Array, Any]:
         column = column.to_native()
     if isinstance(column, pd.Series):
         codes, distinct = pd.factorize(column)
+        distinct = distinct.tolist() if isinstance(column.dtype, pd.ArrowDtype) else distinct
     else:
         if column.dtype.is_float():
             column = column.zip_with(~column.is_nan().fill_null(False), column.shift(len(column)))

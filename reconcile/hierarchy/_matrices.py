@@ -159,7 +159,13 @@ def from_parent_links(parents: Any) -> tuple[Sparse, list[str], dict[str, Array]
         raise ValueError("parents must be a mapping {child: parent} with at least one entry.")
     number: dict[Any, int] = {}
     links: dict[int, int] = {}
-    for child, parent in parents.items():
+    # darts gives each child a list of parents.
+    pairs = (
+        (child, one)
+        for child, own in parents.items()
+        for one in (own or [None] if isinstance(own, list) else [own])
+    )
+    for child, parent in pairs:
         node = number.setdefault(child, len(number))
         if parent is None or pd.isna(parent) is True:
             continue

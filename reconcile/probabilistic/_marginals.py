@@ -29,12 +29,16 @@ class Scores:
         self.edges[[0, -1]] = 0.0, 1.0
         self.chances = np.diff(self.edges)
         self.middles = np.clip(self.edges[:-1] + self.chances / 2, 1e-9, 1 - 1e-9)
+        self._directions: dict[int, Array] = {}
         self._shapes: dict[tuple[int, int], Array] = {}
 
     def directions(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw z, of shape (size, count)."""
-        normal = rng.standard_normal((self.size, count), dtype=np.float32)
-        return normal / np.sqrt(np.mean(normal**2, axis=0))
+        """Draw z, of shape (size, count). Signs and a shuffle are cheaper than new normal draws."""
+        if count not in self._directions:
+            normal = rng.standard_normal((self.size, count), dtype=np.float32)
+            self._directions[count] = normal / np.sqrt(np.mean(normal**2, axis=0))
+        signs = rng.choice(np.array([-1, 1], dtype=np.float32), (self.size, 1))
+        return np.take(self._directions[count], rng.permutation(count), axis=1) * signs
 
     @staticmethod
     def cells(scores: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from reconcile._steps import Capabilities
 from reconcile._validation import Batch, History, Option
-from reconcile.reconcilers._average import AverageReconciler, Blend
+from reconcile.reconcilers._average import AverageReconciler, Blend, named
 from reconcile.reconcilers._base import Reconciler, run_draws
 from reconcile.reconcilers._bias import BiasCorrector
 from reconcile.reconcilers._bottom_up import BottomUpReconciler

@@ -133,10 +133,14 @@ class Reconciler(Step):
         batch = self.batch(table.values, options, table.source).take([table.row_at(row)])
         if np.isnan(batch.values[0, nodes[0]]):
             raise ValueError(f"{node!r} has no base forecast in that row, so nothing moved it.")
-        result, wanted = self.run(batch)[0], unit_columns(table.values.shape[1], nodes)[:, 0]
+        return self.explanation(batch, int(nodes[0]), self.run(batch)[0])
+
+    def explanation(self, batch: Batch, node: int, result: Array) -> pd.DataFrame:
+        """Internal. Explain one node's result in a batch of one row."""
+        wanted = unit_columns(len(result), np.array([node]))[:, 0]
         with silenced():
             causes = self.causes(batch, wanted, np.nan_to_num(result))
-        return explanation(columns, batch.values[0], result, int(nodes[0]), causes)
+        return explanation(self.columns_, batch.values[0], result, node, causes)
 
     def apply_map(self, columns: Array) -> Array:
         """Hook: return M @ columns, for a linear reconciler with limits or with a faster way."""

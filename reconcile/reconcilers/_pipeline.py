@@ -131,6 +131,13 @@ class ReconcilerPipeline(Pipeline, Reconciler):
     def reconcile_residuals(self, batch: Batch) -> Array:
         return self._run(batch, residuals=True)
 
+    def quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        """Internal. Return the quantiles of a last step that has them."""
+        *steps, last = steps_of(self)
+        for step in steps:
+            batch = batch.holding(_through(step, batch, self.columns_, residuals=False))
+        return last.quantiles(batch, probabilities)
+
     def apply_map(self, columns: Array) -> Array:
         for step in self._reconcilers():
             columns = step.apply_map(columns)

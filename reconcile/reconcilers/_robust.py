@@ -19,6 +19,7 @@ from reconcile.linalg import (
 from reconcile.reconcilers._weights import Weights
 
 _DRAWS = 64
+_LARGEST_CHECKED = 300_000  # Nodes. Beyond this, a guard costs far more than the result.
 _ROWS_TO_CHECK = 8  # Enough to warn; more would only lengthen the list of names.
 
 
@@ -49,6 +50,15 @@ def warn_of_spread(
     if not (far := np.flatnonzero(moves > WILD)).size:
         return
     far = far[np.argsort(-moves[far])[:_ROWS_TO_CHECK]]
+    if len(inverse) > _LARGEST_CHECKED:
+        sizes = np.nan_to_num(np.abs(result - batch.values)[far[0]] * inverse)
+        if len(nodes := np.flatnonzero(sizes > WILD**2)):
+            warn(
+                f"In row {batch.row[far[0]]}, {columns.listed(nodes[np.argsort(-sizes[nodes])])} "
+                f"move by over {WILD**2:g} times their past errors, as after a launch or with a "
+                "wild forecast. That may spread. Set robust=True, or check these forecasts."
+            )
+        return
     if isinstance(
         covariance, DistributedMatrix
     ):  # Its draws would need all residuals in one place.

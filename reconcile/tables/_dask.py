@@ -19,6 +19,11 @@ def empty_frame(table: Any, by: Any) -> Any:
     return nw.from_native(_meta(table))
 
 
+def first_group(table: Any, by: list[str]) -> pd.DataFrame:
+    """Return one whole group, from which to tell the columns' roles."""
+    return table.merge(table[by].head(1, npartitions=-1), on=by).compute()
+
+
 def fit_groups(table: Any, by: list[str], fit: Callable[[Any], dict[Any, Any]]) -> dict[Any, Any]:
     import dask
 

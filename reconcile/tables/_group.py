@@ -1,173 +1,302 @@
-"""One hierarchy of a long table: its history, and a fitted reconciler for each model."""
+"""One hierarchy of a long table: its history, and a fitted reconciler for each output column."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 
-from reconcile._messages import listed, warn
-from reconcile._steps import is_search
-from reconcile._validation import Columns, History
-from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, KeyCodes
-from reconcile.linalg import Array, has_gaps, map_rows
-from reconcile.reconcilers import Reconciler, fit_inner
-from reconcile.tables._layout import Grid, Layout, series_of
+from reconcile._messages import prefixed, silenced, warn
+from reconcile._migration import Stored
+from reconcile._steps import capabilities_of, has_intervals, searched
+from reconcile._validation import HORIZON, History
+from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy
+from reconcile.linalg import Array, require_memory
+from reconcile.reconcilers import Reconciler
+from reconcile.tables._absent import absent_zeros, closed_series
+from reconcile.tables._actuals import actuals_between, checked_actuals
+from reconcile.tables._by_grain import ByGrain
+from reconcile.tables._case import Case, Inputs
+from reconcile.tables._clock import Clock
+from reconcile.tables._forms import as_list
+from reconcile.tables._layout import Grid, Layout, require_unique, series_of
+from reconcile.tables._origins import steps_ahead
+from reconcile.tables._past_errors import PastErrors, combination
+from reconcile.tables._roles import is_alike_at_all_grains, looks_like_a_price
 from reconcile.tables._rows import Rows
-from reconcile.tables._series import find, from_series, in_terms_of
+from reconcile.tables._searching import fit_or_search
+from reconcile.tables._series import changed_series, in_terms_of
+from reconcile.tables._spans import Periods, spans_of
+from reconcile.tables._windows import by_origin, windows_of
 
-_MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by their rounding.
+
+class Output(NamedTuple):
+    """A column of the result: the model that it starts from, and its unfitted reconciler."""
+
+    model: str
+    reconciler: BaseEstimator
 
 
-class Group:
-    """Keeps the history, so that it can fit again when the series change at forecast time."""
+class Group(Stored):
+    """Keeps the history, so that it can fit again when the series change at forecast time.
+
+    On a calendar the history has a row for each of `periods`, of any grain. Its last is the latest.
+    """
+
+    periods: Periods | None = None
+    combined: str | None = None
 
     def __init__(
-        self, layout: Layout, rows: Rows, target: Array | None, past: dict[str, Array | None]
+        self, layout: Layout, rows: Rows, target: Array | None, past: Mapping[str, Array | None]
     ) -> None:
         rows = layout.cleaned(rows)
         self.layout, self.hierarchy = layout, layout.hierarchy(rows)
-        self.calendar = layout.calendar(rows)
-        grid = layout.grid(rows, self.hierarchy, self.calendar, is_history=target is not None)
-        if self.hierarchy.n_nodes == self.hierarchy.n_bottom:
+        self.clock = Clock.of(layout, rows, target)
+        grid = self._history_grid(rows, target)
+        if (
+            self.hierarchy.n_nodes == self.hierarchy.n_bottom
+            and len(rows.kinds().values) < 2
+            and layout.keys
+        ):
             warn(
                 "The table has no aggregate rows, so there is nothing to reconcile. They need a "
                 "null in the keys that they sum over, or a marker that you name."
             )
-        self.actuals = None if target is None else self._checked_actuals(grid.wide(target))
-        horizon = None if rows.origin is None else grid.horizon
-        self.histories = {
-            model: History(
-                None if values is None or target is None else grid.wide(values),
-                self.actuals,
-                horizon,
-            )
-            for model, values in past.items()
-        }
-        self.reconcilers: dict[str, Reconciler] = {}
+        self.actuals = (
+            None if target is None else checked_actuals(self.hierarchy, grid.wide(target))
+        )
+        self.histories: dict[str, History] = {}
+        self.reconcilers: dict[str, Any] = {}
+        self.outputs: dict[str, Output] = {}
+        self.errors: dict[str, PastErrors] = {}
+        self.searches: dict[str, Any] = {}
+        self._unsettled = grid, past
 
-    def fit(self, reconciler: BaseEstimator) -> "Group":
-        self.reconcilers = {
-            model: _fitted(reconciler, past, self.hierarchy)
-            for model, past in self.histories.items()
+    def is_price(self, name: str) -> bool:
+        """Tell, before `settle`, whether a column does not add up by its nature."""
+        grid, columns = self._unsettled
+        # Beside actuals that are all zero, forecasts are errors, which need not be near their sum.
+        if (values := columns[name]) is None or (
+            self.actuals is not None and not self.actuals.any()
+        ):
+            return False
+        table, series = grid.wide(values), series_of(self.hierarchy)
+        if len(series.constraints.upper):
+            return looks_like_a_price(
+                series.constraints,
+                table[:, self.hierarchy.grid.width - 1 :: self.hierarchy.grid.width],
+            )
+        if self.periods is None:
+            return looks_like_a_price(self.hierarchy.constraints, table)
+        return is_alike_at_all_grains(table, self.periods.grain)
+
+    def settle(self, models: list[str], combined: str | None) -> "Group":
+        """Keep the columns that are models, and measure their errors where that is needed."""
+        (grid, columns), self.combined = vars(self).pop("_unsettled"), combined
+        rows, known = grid.rows, [model for model in models if columns[model] is not None]
+        past = {} if self.actuals is None else {model: grid.wide(columns[model]) for model in known}
+        if past and (combined is not None or rows.origin is not None):
+            nodes = self._nodes(rows)
+            steps = None if rows.origin is None else steps_ahead(rows, self.clock.calendar)
+            for model in [*known, *as_list(combined)]:
+                if model == combined:
+                    inputs = {one: Inputs(columns[one]) for one in known}
+                    past[model] = grid.wide(combination(inputs, self.errors, rows, nodes).base)
+                errors = np.where(grid.cell < 0, np.nan, grid.long(self.actuals - past[model]))
+                self.errors[model] = PastErrors(
+                    errors, rows, nodes, self.hierarchy.grid.n_series, steps
+                )
+        horizon = None if rows.origin is None or self.periods is not None else grid.horizon
+        self.histories = {
+            model: History(past.get(model), self.actuals, horizon)
+            for model in [*models, *as_list(combined)]
         }
-        self._template = reconciler
         return self
 
-    def prepare(self, rows: Rows, models: list[str]) -> tuple[Grid, dict[str, Reconciler]]:
-        """Place forecast rows, and return the reconcilers for their series."""
-        rows, hierarchy, fitted = self.layout.cleaned(rows), self.hierarchy, self.reconcilers
-        if self.layout.levels is not None:
-            known = series_of(hierarchy).labels.keys
-            assert known is not None
-            rows = rows._replace(keys=in_terms_of(rows.keys, known))
-            if (changed := self._changed_series(rows.keys, known)) is not None:
-                hierarchy, source = self._rebuilt(changed, known)
-                fitted = {
-                    model: _fitted(
-                        self._template, _rearranged(self.histories[model], source), hierarchy
-                    )
-                    for model in models
-                }
-        return self.layout.grid(rows, hierarchy, self.calendar, is_history=False), fitted
+    def fit(self, outputs: dict[str, Output]) -> "Group":
+        self.outputs = outputs
+        pairs = {name: self._fitted(name, self.hierarchy, None) for name in outputs}
+        self.reconcilers = {name: fitted for name, (fitted, _) in pairs.items()}
+        self.searches = {name: search for name, (_, search) in pairs.items() if search is not None}
+        return self
 
-    def _checked_actuals(self, actuals: Array) -> Array:
-        summed = map_rows(self.hierarchy.constraints.sum_up, actuals)
-        gaps, sizes = (np.nansum(np.abs(part), axis=0) for part in (actuals - summed, actuals))
-        if len(off := np.flatnonzero(gaps > _MISMATCH * sizes + 1e-9 * sizes.max())):
-            warn(
-                f"The past actuals of {self.hierarchy.labels.listed(off)} are not the sums of "
-                "their parts. Check the structure, the dates, and that no series is missing."
-            )
-        return np.where(np.isnan(actuals), summed, actuals) if has_gaps(actuals) else actuals
-
-    def _changed_series(self, keys: KeyCodes, known: KeyCodes) -> KeyCodes | None:
-        """Return the series to reconcile, unless they are those of the history.
-
-        A bottom series with no forecast rows has ended if its last actual is missing or zero.
-        """
-        series, is_new = series_of(self.hierarchy), find(keys.codes, known.codes) < 0
-        absent = series.bottom[find(known.codes[:, series.bottom], keys.codes) < 0]
-        ended = np.zeros(series.n_nodes, dtype=bool)
-        if self.actuals is not None:
-            ended[absent] = (
-                np.nan_to_num(self.actuals[-1].reshape(series.n_nodes, -1)[absent, -1]) == 0
-            )
-        if len(unknown := absent[~ended[absent]]):
-            warn(
-                f"The table has no forecasts for {series.labels.listed(unknown)}, so the sums "
-                "that they are part of leave room for them. Add rows of zeros if they have ended."
-            )
-        if ended.any():
-            warn(
-                f"{series.labels.listed(np.flatnonzero(ended))} have neither forecasts nor a last "
-                "actual, so they are taken to have ended."
-            )
-        if not is_new.any() and not ended.any():
-            return None
-        has_parts = abs(series.constraints.summing) @ ~ended[series.bottom] > 0
-        kept = has_parts | (find(known.codes, keys.codes) >= 0)
-        return keys._replace(codes=np.hstack([known.codes[:, kept], keys.codes[:, is_new]]))
-
-    def _rebuilt(self, keys: KeyCodes, known: KeyCodes) -> tuple[Hierarchy, Array]:
-        """Return the hierarchy of `keys`, and each node's column in the history, or −1."""
-        assert self.layout.levels is not None
-        series = from_series(keys, self.layout.levels)
-        assert series.labels.keys is not None
-        source, width = find(series.labels.keys.codes, known.codes), self.hierarchy.grid.width
-        if (source < 0).any() and not any(past.X is not None for past in self.histories.values()):
-            warn(
-                f"There is no history for {listed(series.labels.keys.take(source < 0).to_names())}."
-            )
-        if not isinstance(self.hierarchy, CrossTemporalHierarchy):
-            return series, source
-        cells = np.where(source[:, None] < 0, -1, source[:, None] * width + np.arange(width))
-        return CrossTemporalHierarchy(series, self.hierarchy.temporal), cells.ravel()
-
-
-def reconciled_columns(
-    model: str, fitted: Reconciler, grid: Grid, base: Array, coverages: Array
-) -> Iterator[tuple[str, Array]]:
-    """Yield the name and the values, for the grid's rows, of each output column of one model."""
-    batch = grid.batch(base)
-    values = grid.long(fitted.run(batch))
-    if has_gaps(values):
-        first = grid.rows.described(int(np.isnan(values).argmax()))
-        warn(
-            f"The other forecasts do not determine {np.isnan(values).sum():,} of {model!r}, such "
-            f"as {first}."
+    def cases(self, rows: Rows, inputs: Mapping[str, Inputs], absent: str) -> list[Case]:
+        """Place forecast rows, and pair them with the reconcilers for their series."""
+        rows, hierarchy, source = self._in_our_terms(self.layout.cleaned(rows), absent)
+        inputs = self._completed(rows, inputs)
+        names = [name for name, output in self.outputs.items() if output.model in inputs]
+        fitted = self.reconcilers
+        if source is not None:
+            fitted = {name: self._fitted(name, hierarchy, source)[0] for name in names}
+        series, source = (
+            series_of(hierarchy),
+            np.arange(hierarchy.grid.n_series) if source is None else source,
         )
-    yield model, values
-    if fitted.capabilities().intervals:
-        tails = np.column_stack([1 - coverages, 1 + coverages]).ravel() / 2
-        ends = fitted.quantiles(batch, tails)
-        for name, end in zip(interval_names(model, coverages), ends, strict=True):
-            yield name, grid.long(end)
+        has_ended = np.append(self._has_ended(), self.actuals is not None)[source]
+        nodes = self.layout.series_nodes(rows, hierarchy)[rows.series]
+        closed = {
+            model: closed_series(
+                series, nodes, own.base[rows.position], partial(self._finest, model, source), absent
+            )
+            for model, own in inputs.items()
+        }
+        cases = []
+        for grid, own, reconcilers in self._grids(
+            rows, hierarchy, source, {name: fitted[name] for name in names}
+        ):
+            zero = absent_zeros(grid, own, series, absent, has_ended)
+            for name, reconciler in reconcilers.items():
+                model, held = self.outputs[name].model, zero
+                if closed[model].any():
+                    held = np.tile(np.repeat(closed[model], own.grid.width), (grid.shape[0], 1)) | (
+                        False if zero is None else zero
+                    )
+                cases.append(Case(name, model, reconciler, grid, inputs[model], held))
+        return cases
+
+    def placed(self, rows: Rows) -> list[tuple[Grid, Hierarchy]]:
+        """Return where the cleaned rows that it was made from go as forecasts."""
+        source = np.arange(self.hierarchy.grid.n_series)
+        return [
+            (grid, own)
+            for grid, own, _ in self._grids(self.layout.cleaned(rows), self.hierarchy, source, {})
+        ]
+
+    def _history_grid(self, rows: Rows, target: Array | None) -> Grid:
+        rows = self.clock.merged(rows)
+        if not self.layout.is_spanned:
+            return self.clock.grid(rows, self.hierarchy, is_history=target is not None)
+        of_row, _, self.periods = by_origin(rows, *spans_of(rows, self.layout.dated_by))
+        shape = (len(self.periods.start), self.hierarchy.n_nodes)
+        require_memory(
+            shape[0] * shape[1], "This table, with its gaps filled,", "Check the time column."
+        )
+        cell = of_row * shape[1] + self.layout.series_nodes(rows, self.hierarchy)[rows.series]
+        require_unique(rows, cell)
+        return Grid(rows, cell, shape, np.ones(shape[0], dtype=np.intp))
+
+    def _grids(
+        self, rows: Rows, hierarchy: Hierarchy, source: Array, fitted: dict[str, Any]
+    ) -> list[tuple[Grid, Hierarchy, dict[str, Reconciler]]]:
+        rows = self.clock.merged(rows)
+        if not self.layout.is_spanned:
+            return [(self.clock.grid(rows, hierarchy, is_history=False), hierarchy, fitted)]
+        of_row, periods = spans_of(rows, self.layout.dated_by)
+        nodes, lengths = self.layout.series_nodes(rows, hierarchy)[rows.series], periods.grains()
+        earlier = (
+            None
+            if self.actuals is None or self.periods is None
+            else partial(actuals_between, self.hierarchy, self.actuals, self.periods, source)
+        )
+        return [
+            (
+                one.grid,
+                one.hierarchy,
+                {name: own.reconciler_for(one, lengths) for name, own in fitted.items()},
+            )
+            for one in windows_of(rows, nodes, of_row, periods, series_of(hierarchy), earlier)
+        ]
+
+    def _fitted(self, name: str, hierarchy: Hierarchy, source: Array | None) -> tuple[Any, Any]:
+        model, given = self.outputs[name]
+        history = (
+            self.histories[model]
+            if source is None
+            else _rearranged(self.histories[model], source, hierarchy)
+        )
+        # A model that only serves a combination may lack whole levels.
+        is_part = self.combined not in (None, model)
+        place = (
+            f"For {name!r}"
+            if len(self.outputs) > 1 or (history.X is not None and np.isnan(history.X).all())
+            else None
+        )
+        with prefixed(place, warnings_too=False), silenced() if is_part else nullcontext():
+            try:
+                if self.layout.is_spanned:
+                    return ByGrain(given, history, self.periods, hierarchy), None
+                return fit_or_search(given, history, hierarchy)
+            except ValueError as error:
+                if history.X is None and "learns from past errors" in str(error):
+                    raise ValueError(
+                        f"{str(error).partition('. ')[0]}, and the table has no past actuals "
+                        f"beside forecasts of {model!r}. Pass those to fit, or use a method that "
+                        "needs none: MinTReconciler(covariance='struc')."
+                    ) from None
+                raise
+
+    def _nodes(self, rows: Rows) -> Array:
+        """Return each row's series in the history, or −1."""
+        return self.layout.series_nodes(rows, self.hierarchy)[rows.series]
+
+    def _completed(self, rows: Rows, inputs: Mapping[str, Inputs]) -> dict[str, Inputs]:
+        """Add the combination, and for intervals the deviations that a backtest shows."""
+        inputs = dict(inputs)
+        if self.combined is not None:
+            inputs[self.combined] = combination(inputs, self.errors, rows, self._nodes(rows))
+        for model, given in self.outputs.values():
+            is_by_step = (
+                HORIZON in capabilities_of(searched(given)).options
+                if has_intervals(given)
+                else True
+            )
+            if model not in inputs or inputs[model].std is not None or is_by_step:
+                continue
+            steps = steps_ahead(rows, self.clock.calendar)
+            if model in self.errors and self.errors[model].has_steps:
+                std = self.errors[model].deviations(rows, self._nodes(rows), steps)
+                inputs[model] = inputs[model]._replace(
+                    std=rows.column(std, len(inputs[model].base))
+                )
+            elif steps.max() > self.hierarchy.grid.period:
+                inputs[model] = inputs[model]._replace(lacks_later_errors=True)
+        return inputs
+
+    def _has_ended(self) -> Array:
+        """Mark the series whose last actual is missing or zero."""
+        n_series = self.hierarchy.grid.n_series
+        if self.actuals is None:
+            return np.zeros(n_series, dtype=bool)
+        return np.nan_to_num(self.actuals[-1].reshape(n_series, -1)[:, -1]) == 0
+
+    def _finest(self, model: str, source: Array, node: int) -> History:
+        """Return one series' past forecasts and actuals at the finest grain, in time order."""
+        past, grid, series = self.histories[model], self.hierarchy.grid, source[node]
+        if series < 0 or past.X is None or past.y is None:
+            return History()
+        rows = slice(None) if self.periods is None else self.periods.grain == self.periods.grain[-1]
+        cells = slice((series + 1) * grid.width - grid.period, (series + 1) * grid.width)
+        return History(past.X[rows, cells].ravel(), past.y[rows, cells].ravel())
+
+    def _in_our_terms(self, rows: Rows, absent: str) -> tuple[Rows, Hierarchy, Array | None]:
+        """Return recoded rows, their hierarchy, and if it is new each series' old place."""
+        series = series_of(self.hierarchy)
+        if self.layout.levels is None or series.labels.keys is None:
+            return rows, self.hierarchy, None
+        rows = rows._replace(keys=in_terms_of(rows.keys, series.labels.keys))
+        has_ended = (
+            self._has_ended() if absent == "auto" else np.full(series.n_nodes, absent == "zero")
+        )
+        changed = changed_series(
+            series, rows.keys, self.layout.levels, has_ended, says_so=absent == "auto"
+        )
+        if changed is None:
+            return rows, self.hierarchy, None
+        new, source = changed
+        if (source < 0).any() and not any(past.X is not None for past in self.histories.values()):
+            warn(f"There is no history for {new.labels.listed(np.flatnonzero(source < 0))}.")
+        if isinstance(self.hierarchy, CrossTemporalHierarchy):
+            return rows, CrossTemporalHierarchy(new, self.hierarchy.temporal), source
+        return rows, new, source
 
 
-def interval_names(model: str, coverages: Array) -> list[str]:
-    return [f"{model}-{end}-{100 * coverage:g}" for coverage in coverages for end in ("lo", "hi")]
-
-
-def _rearranged(history: History, source: Array) -> History:
+def _rearranged(history: History, source: Array, hierarchy: Hierarchy) -> History:
+    width = hierarchy.grid.width
+    cells = np.where(source[:, None] < 0, -1, source[:, None] * width + np.arange(width)).ravel()
     X, y = (
-        None if part is None else np.where(source < 0, np.nan, part[:, source])
+        None if part is None else np.where(cells < 0, np.nan, part[:, cells])
         for part in (history.X, history.y)
     )
     return History(X, y, history.horizon)
-
-
-def _fitted(reconciler: BaseEstimator, history: History, hierarchy: Hierarchy) -> Reconciler:
-    if not is_search(reconciler):
-        return fit_inner(reconciler, history, Columns(hierarchy))
-    search = clone(reconciler)
-    unset = [
-        name
-        for name, value in search.get_params().items()
-        if name.endswith("__hierarchy") and value is None
-    ]
-    best = (
-        search.set_params(**dict.fromkeys(unset, hierarchy))
-        .fit(history.X, history.y)
-        .best_estimator_
-    )
-    return best if isinstance(best, Reconciler) else fit_inner(best, history, Columns(hierarchy))

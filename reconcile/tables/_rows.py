@@ -3,91 +3,124 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import eager_frame, label_text, read_table
-from reconcile._messages import listed, suggestion
-from reconcile._typing import AnyFrame, Frame
+from reconcile._frames import label_text, label_texts
+from reconcile._typing import AnyFrame
 from reconcile.hierarchy import NULL, KeyCodes, encode, encode_keys, first_rows, group_ids
 from reconcile.linalg import Array
+from reconcile.tables._dates import shown, sorted_codes
+from reconcile.tables._forms import column, numbers
+from reconcile.tables._grains import grain_label
+
+
+class Coded(NamedTuple):
+    """For each row, a position in `values`, which are sorted."""
+
+    codes: Array
+    values: pd.Index
+
+    def take(self, rows: Array | slice) -> "Coded":
+        """Keep some rows, and only their values."""
+        codes = self.codes[rows]
+        is_used = np.bincount(codes, minlength=len(self.values)) > 0
+        return Coded((np.cumsum(is_used, dtype=np.int32) - 1)[codes], self.values[is_used])
+
+    def at(self, row: int) -> str:
+        return shown(self.values[self.codes[row]])
 
 
 class Rows(NamedTuple):
-    """For each row of a table: its series in `keys`, its date in the sorted `times`, and more."""
+    """For each row of a table: where it is, its series in `keys`, its date, and more.
+
+    `kind` is its kind of period: an order, or a grain.
+    """
 
     position: Array
     series: Array
     keys: KeyCodes
-    time: Array
-    times: pd.Index
-    order: Array | None
-    origin: Array | None
+    time: Coded
+    kind: Coded | None = None
+    end: Coded | None = None
+    origin: Coded | None = None
 
     def take(self, rows: Array) -> "Rows":
         """Keep some rows, and only their series and dates."""
         series, used = pd.factorize(self.series[rows])
-        dates, time = np.unique(self.time[rows], return_inverse=True)
-        order, origin = (None if part is None else part[rows] for part in (self.order, self.origin))
+        kind, end, origin = (
+            part and part.take(rows) for part in (self.kind, self.end, self.origin)
+        )
         return Rows(
             self.position[rows],
             series,
             self.keys.take(used),
-            time,
-            self.times[dates],
-            order,
+            self.time.take(rows),
+            kind,
+            end,
             origin,
         )
 
+    @property
+    def order(self) -> Array | None:
+        if self.kind is None or self.kind.values.dtype.kind != "i":
+            return None
+        return self.kind.values.to_numpy()[self.kind.codes]
+
+    def kinds(self) -> Coded:
+        return self.kind or Coded(np.zeros(len(self.series), dtype=np.int8), pd.Index([""]))
+
+    def origins(self) -> Coded:
+        return self.origin or Coded(np.zeros(len(self.series), dtype=np.int8), pd.Index([""]))
+
+    def column(self, values: Array, n_rows: int) -> Array:
+        """Put values for these rows in their places among all the rows of the table."""
+        whole = np.full(n_rows, np.nan)
+        whole[self.position] = values
+        return whole
+
+    def period(self, row: int) -> str:
+        if self.kind is None:
+            return self.time.at(row)
+        is_order = self.kind.values.dtype.kind == "i"
+        return f"{self.time.at(row)} ({'order ' * is_order}{self.kind.at(row)})"
+
     def described(self, row: int) -> str:
-        name = self.keys.take(self.series[row : row + 1]).to_names()[0]
-        date = str(self.times[self.time[row]]).removesuffix(" 00:00:00")
-        return f"{name} at {date}" + ("" if self.order is None else f" (order {self.order[row]})")
+        return f"{self.keys.take(self.series[row : row + 1]).to_names()[0]} at {self.period(row)}"
 
 
-def as_frame(table: Frame) -> Any:
-    frame = eager_frame(table, "The table")
-    if frame is None:
-        raise TypeError(f"The table must be a pandas or polars frame; got {type(table).__name__}.")
-    if not len(frame):
-        raise ValueError("The table has no rows. Pass at least one.")
-    return frame
-
-
-def as_list(names: Any) -> list[Any]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def column(frame: AnyFrame, name: str, role: str) -> Any:
-    if name not in frame.columns:
-        names = [str(one) for one in frame.columns]
-        raise ValueError(
-            f"The table has no column {name!r} for {role}.{suggestion(str(name), names)} "
-            f"Its columns are {listed(names, 20)}."
-        )
-    return frame.get_column(name)
-
-
-def numbers(frame: AnyFrame, name: str, role: str) -> Array:
-    return read_table(column(frame, name, role).to_frame().to_native(), "The table").values[:, 0]
-
-
-def read_rows(
-    frame: AnyFrame, keys: Sequence[str], time: str, order: str | None, origin: str | None
-) -> Rows:
+def read_series(frame: AnyFrame, keys: Sequence[str]) -> tuple[Array, KeyCodes]:
     codes = KeyCodes(["series"], [pd.array([""])], np.full((1, len(frame)), NULL, dtype=np.int32))
     if keys:
         codes = encode_keys({name: column(frame, name, "the keys") for name in keys}, keys)
     series = group_ids(codes.codes)
-    return Rows(
-        np.arange(len(frame)),
-        series,
-        codes.take(first_rows(series)),
-        *_sorted_codes(column(frame, time, "time=")),
-        None if order is None else _orders(frame, order),
-        None if origin is None else _sorted_codes(column(frame, origin, "origin="))[0],
+    return series, codes.take(first_rows(series))
+
+
+def read_dates(frame: AnyFrame, name: str, role: str) -> Coded:
+    return Coded(*sorted_codes(column(frame, name, role)))
+
+
+def read_orders(frame: AnyFrame, name: str) -> Coded:
+    codes, orders = pd.factorize(numbers(frame, name, "order="), sort=True, use_na_sentinel=False)
+    if not np.all(orders >= 1) or (orders % 1).any():
+        raise ValueError(
+            f"Column {name!r} must give each row's number of finest periods: 1 for a month, 3 for "
+            "a quarter, and so on."
+        )
+    return Coded(codes, pd.Index(orders.astype(np.int64)))
+
+
+def read_grains(frame: AnyFrame, name: str) -> Coded:
+    codes, values = encode(column(frame, name, "grain="))
+    if (codes == NULL).any():
+        raise ValueError(
+            f"Column {name!r} has no grain in row {np.argmax(codes == NULL)}. Fill it in."
+        )
+    rank, labels = pd.factorize(
+        pd.Index(map(grain_label, label_texts(values)), dtype=object), sort=True
     )
+    return Coded(rank.astype(np.int32)[codes], labels)
 
 
 def split_groups(frame: AnyFrame, by: Sequence[str], rows: Rows) -> Iterator[tuple[Any, Rows]]:
@@ -101,53 +134,3 @@ def split_groups(frame: AnyFrame, by: Sequence[str], rows: Rows) -> Iterator[tup
         pairs = zip(codes.values, codes.codes[:, members[0]], strict=True)
         key = tuple(None if code == NULL else label_text(values[code]) for values, code in pairs)
         yield key[0] if len(by) == 1 else key, rows.take(members)
-
-
-def with_numbers(frame: AnyFrame, columns: dict[str, Array]) -> Any:
-    """Return a new native frame with these columns replaced, or added at the end."""
-    if frame.implementation.is_pandas():
-        return frame.to_native().assign(**columns)
-    new = [
-        nw.new_series(name, values, backend=frame.implementation)
-        for name, values in columns.items()
-    ]
-    return frame.with_columns(*(series.fill_nan(None) for series in new)).to_native()
-
-
-def _orders(frame: AnyFrame, name: str) -> Array:
-    orders = numbers(frame, name, "order=")
-    if not np.all(orders >= 1) or (orders % 1).any():
-        raise ValueError(
-            f"Column {name!r} must give each row's number of finest periods: 1 for a month, 3 for "
-            "a quarter, and so on."
-        )
-    return orders.astype(np.int64)
-
-
-def _sorted_codes(dates: Any) -> tuple[Array, pd.Index]:
-    if not dates.implementation.is_pandas() and dates.dtype.is_temporal():
-        codes, distinct = pd.factorize(dates.to_numpy())
-        index = pd.Index(distinct)
-        if zone := getattr(dates.dtype, "time_zone", None):
-            index = index.tz_localize("UTC").tz_convert(zone)
-    else:
-        codes, distinct = encode(dates)
-        index = _as_dates(pd.Index(list(distinct)))
-    if (codes == NULL).any():
-        raise ValueError(
-            f"Column {dates.name!r} has no date in row {np.argmax(codes == NULL)}. Drop that row."
-        )
-    rank, ordered = pd.factorize(index, sort=True)
-    return rank[codes], ordered
-
-
-def _as_dates(values: pd.Index) -> pd.Index:
-    """Turn periods, date objects and ISO text into timestamps. Anything else sorts as it is."""
-    if isinstance(values, pd.PeriodIndex):
-        return values.to_timestamp()
-    if values.dtype.kind not in "OU":
-        return values
-    try:
-        return pd.to_datetime(values, format="ISO8601")
-    except (TypeError, ValueError):
-        return values.map(str)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_texts
-from reconcile._messages import listed
+from reconcile._messages import listed, warn
 from reconcile._typing import Names
 from reconcile.hierarchy import (
     NULL,
@@ -19,9 +19,9 @@ from reconcile.hierarchy import (
     upper_first,
 )
 from reconcile.linalg import Array
-from reconcile.tables._rows import as_list
+from reconcile.tables._forms import as_list
 
-_USUAL_MARKERS = {"all", "(all)", "total", "<aggregated>", "*", "null", "\\n"}
+_USUAL_MARKERS = {"all", "(all)", "total", "__total", "<aggregated>", "*", "null", "\\n"}
 
 
 def without_markers(keys: KeyCodes, markers: Names) -> KeyCodes:
@@ -83,6 +83,67 @@ def from_series(keys: KeyCodes, levels: list[Level]) -> CrossSectionalHierarchy:
     return CrossSectionalHierarchy.from_parts(
         upper_first(nodes.aggregation[kept[:n_upper]]), None, groups, nodes.keys.take(kept)
     )
+
+
+def changed_series(
+    old: CrossSectionalHierarchy,
+    keys: KeyCodes,
+    levels: list[Level],
+    has_ended: Array,
+    *,
+    says_so: bool,
+) -> tuple[CrossSectionalHierarchy, Array] | None:
+    """Return the hierarchy of the forecasts, and each series' place in the old one or −1.
+
+    Bottom series with no rows are dropped if they have ended, or moved to another parent. This
+    returns None if nothing has changed.
+    """
+    known = old.labels.keys
+    assert known is not None
+    is_new, is_present = find(keys.codes, known.codes) < 0, find(known.codes, keys.codes) >= 0
+    absent, ended = old.bottom[~is_present[old.bottom]], np.zeros(old.n_nodes, dtype=bool)
+    ended[absent] = has_ended[absent]
+    # A key that another nests in can change while the series stays the same.
+    is_inner = [
+        not all(name in level for level in levels if other in level)
+        for name in keys.columns
+        for other in keys.columns
+        if other != name
+    ]
+    inner = (
+        np.reshape(is_inner, (len(keys.columns), -1)).all(axis=1)
+        if is_inner
+        else np.ones(1, dtype=bool)
+    )
+    arrived = keys.codes[:, is_new & (keys.codes != NULL).all(axis=0)]
+    came_from = (
+        np.append(absent, -1)[find(arrived[inner], known.codes[inner][:, absent])]
+        if arrived.size
+        else absent[:0]
+    )
+    if says_so and (ended & ~np.isin(np.arange(old.n_nodes), came_from)).any():
+        warn(
+            f"{old.labels.listed(np.setdiff1d(np.flatnonzero(ended), came_from))} have neither "
+            "forecasts nor a last actual, so they are taken to have ended. Say what they are "
+            "with absent=."
+        )
+    if len(moved := came_from[came_from >= 0]):
+        ended[moved] = True
+        warn(
+            f"{old.labels.listed(moved)} are taken to have moved to "
+            f"{listed(keys._replace(codes=arrived[:, came_from >= 0]).to_names())}."
+        )
+    if not is_new.any() and not ended.any():
+        return None
+    kept = is_present | (abs(old.constraints.summing) @ ~ended[old.bottom] > 0)
+    new = from_series(
+        keys._replace(codes=np.hstack([known.codes[:, kept], keys.codes[:, is_new]])), levels
+    )
+    assert new.labels.keys is not None
+    source = find(new.labels.keys.codes, known.codes)
+    if len(moved):
+        source[find(arrived[:, came_from >= 0], new.labels.keys.codes)] = moved
+    return new, source
 
 
 def by_name(keys: KeyCodes, hierarchy: CrossSectionalHierarchy) -> Array:

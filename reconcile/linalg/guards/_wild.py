@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, Mask, reciprocal, row_squares, unit_columns
+from reconcile.linalg._arrays import Array, Mask, chunks, reciprocal, row_squares, unit_columns
 from reconcile.linalg.routes._projection import Projection
 
 WILD = 5.0  # Deviations.
@@ -34,9 +34,12 @@ class Suspects:
 
     def __init__(self, projection: Projection, variances: Array, known: Array) -> None:
         self._projection, self._variances, self._known = projection, variances, known
-        noise = np.random.default_rng(0).standard_normal((len(known), _PROBES))
-        probes = self._adjustments(np.sqrt(variances)[:, None] * noise)
-        self._spread = np.sqrt(row_squares(probes) / _PROBES)
+        rng, squares = np.random.default_rng(0), np.zeros(len(known))
+        for part in chunks(_PROBES, len(known) // 8, least=2):
+            noise = rng.standard_normal((len(known), max(part.stop - part.start, 2)))
+            probes = self._adjustments(np.sqrt(variances)[:, None] * noise)
+            squares += row_squares(probes[:, : part.stop - part.start])
+        self._spread = np.sqrt(squares / _PROBES)
         self._spread[self._spread < 1e-9 * np.sqrt(variances)] = 0.0  # In no constraint.
         # Nodes whose adjustments are always in proportion need one exact solve among them.
         prints = np.abs(probes[:, :2] * reciprocal(self._spread)[:, None]).round(6)
