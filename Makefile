@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 ON_FRAMES := tests/test_tables.py tests/test_table_work.py tests/test_calendars.py tests/test_cli.py tests/test_bad_input.py tests/test_edge_cases.py reconcile docs README.md
 
-.PHONY: demo test test-oldest lint docs package bench accuracy
+.PHONY: demo test test-long test-oldest lint docs package bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/reconcile demo
@@ -15,6 +15,10 @@ test: $(VENV)/.test $(VENV)/newest
 	$(MAKE) -j2 package lint docs
 	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast"
 	$(PYTEST)
+
+# The suite that every reconciler passes, on many more drawn hierarchies.
+test-long: $(VENV)/.test
+	RECONCILE_ROUNDS=20 $(PYTEST) tests/test_suite.py
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

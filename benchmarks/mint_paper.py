@@ -17,7 +17,7 @@ TABLE_5 = {
     "struc": (-1.9, 0.3, -0.8, -1.4, -0.6, -1.3, -1.2, -0.4),
     "shr": (-2.0, 0.2, -1.0, -1.9, -1.4, -2.0, -2.0, -1.8),
 }
-WINDOW, STEPS = 96, 12
+FIRST, LAST, STEPS = 96, 192, 12  # Months: the shortest history, and the end of the paper's data.
 STRIDE = 7  # Months between origins. It shares no factor with 12, so each month has one.
 
 
@@ -50,7 +50,7 @@ def beside(ours, paper, levels):
     return markdown_table(
         [
             {"Method": name} | {level: cell(name, at) for at, level in enumerate(levels)}
-            for name in sorted(ours, key=lambda name: np.mean(ours[name]))
+            for name in sorted(ours, key=lambda name: ours[name][-1])
         ]
     )
 
@@ -66,10 +66,8 @@ def tourism_study():
     )
     names = ["/".join(map("=".join, zip(keys, own, strict=True))) for own in wide.index]
     values = series.aggregate(pd.DataFrame(wide.to_numpy().T, columns=names)).to_numpy()
-    ends = range(WINDOW, len(values) - STEPS + 1, STRIDE)
-    fits = Parallel(-1)(
-        delayed(forecast_each)(AutoETS(12), values[end - WINDOW : end], STEPS) for end in ends
-    )
+    ends = range(FIRST, LAST - STEPS + 1, STRIDE)
+    fits = Parallel(-1)(delayed(forecast_each)(AutoETS(12), values[:end], STEPS) for end in ends)
     errors = {name: [] for name in ["base", *TABLE_5, "auto"]}
     for end, (base, residuals) in zip(ends, fits, strict=True):
         for name, own in errors.items():

@@ -1,4 +1,4 @@
-"""A user's reconciler works wherever ours do, and `check_reconciler` finds its faults."""
+"""A user's reconciler works wherever ours do."""
 
 import dask.array as da
 import numpy as np
@@ -26,7 +26,7 @@ class Debiased(rc.Reconciler):
         return Capabilities(keeps_coherent=True, options=[UPLIFT])
 
     def learn(self, history):
-        self.bias_ = self.share * history.residuals.mean(axis=0)
+        self.bias_ = self.share * np.nanmean(history.residuals, axis=0)
 
     def reconcile(self, batch):
         uplift = batch.get(UPLIFT)
@@ -97,56 +97,10 @@ def test_other_libraries_steps_get_the_callers_frame_and_their_own_arguments():
         }
 
 
-def faulty(fault, **can):
-    def reconcile(self, batch):
-        return fault(self, batch.values, Plain.reconcile(self, batch))
+def test_a_result_of_the_wrong_shape_is_refused():
+    class BottomOnly(Plain):
+        def reconcile(self, batch):
+            return batch.values[:, 1:]
 
-    members = {"reconcile": reconcile, "capabilities": lambda self: Capabilities(**can)}
-    return type("Faulty", (Plain,), members)
-
-
-class Writes(Plain):
-    def fit(self, X, y):
-        X *= 1.01
-        return super().fit(X, y)
-
-
-class ByPosition(Plain):
-    def transform(self, X):
-        result = super().transform(np.asarray(X))
-        return pd.DataFrame(result) if isinstance(X, pd.DataFrame) else result
-
-
-class Cubes(Plain):
-    def capabilities(self):
-        return Capabilities(**self.claims)
-
-    def reconcile(self, batch):
-        return super().reconcile(batch.holding(batch.values**3))
-
-
-class NotLinear(Cubes):
-    claims = {"linear": True}  # noqa: RUF012
-
-
-class MovesCoherent(Cubes):
-    claims = {"keeps_coherent": True}  # noqa: RUF012
-
-
-@pytest.mark.parametrize(
-    ("kind", "message"),
-    [
-        (faulty(lambda self, base, summed: base + 0), "must add up"),
-        (faulty(lambda self, base, summed: summed[:, 1:]), "Return every node"),
-        (Writes, "must not be changed"),
-        (faulty(lambda self, base, summed: summed - summed.mean(axis=0)), "the other rows"),
-        (faulty(lambda self, base, summed: summed, fills_gaps=True), "must be filled"),
-        (ByPosition, "by label"),
-        (faulty(lambda self, base, summed: summed), "pickled copy"),
-        (NotLinear, "say linear"),
-        (MovesCoherent, "say keeps_coherent"),
-    ],
-)
-def test_each_check_can_fail(kind, message):
-    with pytest.raises(AssertionError, match=message):
-        rc.check_reconciler(kind())
+    with pytest.raises(ValueError, match="Return every node"):
+        BottomOnly(TOTAL).fit().transform([12, 4, 5])

@@ -127,7 +127,7 @@ def test_gradients_match_finite_differences(form, rule):
     hierarchy, rng = rc.TemporalHierarchy(4), np.random.default_rng(0)
     errors = oracle.random_errors(hierarchy, 24, rng)
     covariance = oracle.covariance("shr", errors, hierarchy)
-    shape = _FORMS[form](hierarchy.constraints, covariance, *([errors] if form == "free" else []))
+    shape = _FORMS[form](hierarchy.constraints, covariance, *[(errors, errors)] * (form == "free"))
     assert_close(shape.weights(shape.start)[0], oracle.mint_matrix("shr", errors, hierarchy)[3:])
     objective, data = (
         Objective(shape, hierarchy, _RULES[rule]),

@@ -1,6 +1,6 @@
 """What every pipeline step shares: its hooks, and what it says that it can do."""
 
-from reconcile._steps._capabilities import Capabilities, joined, projection
+from reconcile._steps._capabilities import Capabilities, in_units, joined, projection
 from reconcile._steps._causes import Causes
 from reconcile._steps._chains import (
     capabilities_of,

@@ -1,7 +1,7 @@
 """The one place in which a reconciler says what it can do."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from reconcile._validation import Option
@@ -32,6 +32,8 @@ class Capabilities:
         It has `predict_interval` and `predict_quantiles`; it has `sample`.
     options : collection of Option
         The keyword arguments that `transform` takes.
+    exempt : mapping of str to str
+        The checks of `check_reconciler` that do not apply to it, each with the reason.
     """
 
     linear: bool = False
@@ -44,6 +46,7 @@ class Capabilities:
     draws: bool = False
     options: Collection[Option] = ()
     learns: bool = True
+    exempt: Mapping[str, str] = field(default_factory=dict, hash=False)
 
 
 def projection(**differences: Any) -> Capabilities:
@@ -61,9 +64,16 @@ def joined(parts: Sequence[Capabilities], *, in_turn: bool = False) -> Capabilit
         bounded=any(part.bounded for part in parts),
         learns=any(part.learns for part in parts),
         adds_up=(any if in_turn else all)(part.adds_up for part in parts),
+        exempt={name: why for part in parts for name, why in part.exempt.items()},
         options={
             option
             for option in options
             if in_turn or option.is_hint or all(option in part.options for part in parts)
         },
     )
+
+
+def in_units(what: str, is_given: bool) -> dict[str, str]:
+    """Return the exemptions of a reconciler with a parameter that has the units of the data."""
+    checks = ("ignores_units", "handles_unequal_sizes") if is_given else ()
+    return dict.fromkeys(checks, f"Its {what} do not scale with the data.")

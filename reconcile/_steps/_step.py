@@ -19,7 +19,15 @@ from reconcile._steps._capabilities import Capabilities
 from reconcile._steps._causes import Causes
 from reconcile._steps._lazy import lazily
 from reconcile._typing import FrameT, OptionValue, TableLike
-from reconcile._validation import Batch, Columns, History, on_dates_of, read_history, require_rows
+from reconcile._validation import (
+    HORIZON,
+    Batch,
+    Columns,
+    History,
+    on_dates_of,
+    read_history,
+    require_rows,
+)
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps
 
@@ -139,6 +147,12 @@ class Step(Stored, BaseEstimator, ABC):
         if unknown := sorted(given.keys() - taken.keys()):
             raise TypeError(f"This {type(self).__name__} does not take {listed(unknown)}.")
         for name, value in given.items():
+            if (
+                isinstance(value, np.ndarray)
+                and value.shape[-1:] == values.shape[-1:]
+                and name != HORIZON.name
+            ):
+                self.columns_.warn_of_position(name, beside=X)
             table = taken[name].read(on_dates_of(X, value, name), name, self.columns_, len(values))
             given[name] = require_rows(table, len(values), name)
         return Batch.of(values, **given)
@@ -146,6 +160,10 @@ class Step(Stored, BaseEstimator, ABC):
     def run(self, batch: Batch) -> Array:
         """Internal. What a wrapper calls in place of `transform`."""
         return self.reconcile(batch)
+
+    def checked(self, batch: Batch) -> Array:
+        """Internal. `run`, for a result that goes to the user."""
+        return self.run(batch)
 
     def run_residuals(self, batch: Batch) -> Array:
         """Internal. What a wrapper calls in place of `transform_residuals`."""
@@ -189,13 +207,14 @@ class Step(Stored, BaseEstimator, ABC):
         return self.restore(table, self._forecasts(self.batch(table.values, options, table.source)))
 
     def _forecasts(self, batch: Batch) -> Array:
-        values = self.run(batch)
+        values = self.checked(batch)
         self._warn_of_gaps(values)
         return values
 
     def _lazily(self, array: TableLike, what: str, options: Mapping[str, OptionValue]) -> Any:
         run = self.run_residuals if what == "residuals" else self._forecasts
         n_nodes = self.columns_.hierarchy.n_nodes
+        self.columns_.warn_of_position(what)
         return lazily(run, partial(self.batch, options=options), array, n_nodes, what)
 
     def _warn_of_gaps(self, values: Array) -> None:

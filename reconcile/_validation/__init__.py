@@ -11,4 +11,9 @@ from reconcile._validation._arguments import (
 from reconcile._validation._batch import Batch, Option, require_rows
 from reconcile._validation._columns import Columns, require_hierarchy
 from reconcile._validation._dates import dates_of, on_dates_of
-from reconcile._validation._history import History, read_history, require_same_rows
+from reconcile._validation._history import (
+    History,
+    read_history,
+    require_same_rows,
+    warn_unless_actuals_add_up,
+)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import Table, read_table, repeated
+from reconcile._frames import Table, is_frame, read_table, repeated
 from reconcile._messages import listed, warn
 from reconcile._typing import NodeKey, TableLike
 from reconcile.hierarchy import Hierarchy
@@ -27,6 +27,8 @@ def require_hierarchy(hierarchy: object, owner: str) -> Hierarchy:
 
 class Columns:
     """Reads tables into node order. Nodes without names take the labels of the frame at `fit`."""
+
+    _unlabelled: str | None = None  # What `learn` has read by position.
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = hierarchy
@@ -63,24 +65,42 @@ class Columns:
                 if twice := repeated(table.labels):
                     raise ValueError(f"{what} has repeated labels: {listed(twice)}. Rename them.")
                 self._learnt = table.labels
+        if table.labels is None:
+            self._unlabelled = what
+        if self._unlabelled is not None:
+            self.warn_of_position(self._unlabelled)
         return table.values
 
     def read(self, data: TableLike, what: str) -> Table:
         table = self.match(data, what)
-        if table.labels is None and self._was_reordered:
-            warn(
-                f"{what} has no labels, so it is read in the order of hierarchy.names, not in "
-                "the other order of the frame given to fit, which earlier steps of a plain "
-                "Pipeline would assume. Pass a frame to be sure."
-            )
+        if table.labels is None:
+            self.warn_of_position(what)
         return table
 
+    def warn_of_position(self, what: str, beside: Any = None) -> None:
+        """Warn of an array, if the first frame, or one `beside` it, was not in node order."""
+        if self._was_reordered or (
+            is_frame(beside) and self.match(beside, what).positions is not None
+        ):
+            warn(
+                f"{what} has no labels, so it is read in the order of hierarchy.names, not in the "
+                "other order of the frame given to fit or beside it. Pass frames throughout, or "
+                "put "
+                "that frame's columns in the order of hierarchy.names."
+            )
+
     def read_bottom(self, data: TableLike, what: str) -> Array:
+        if self._learnt is not None and (table := read_table(data, what)).labels is not None:
+            names = [self._learnt[node] for node in self.hierarchy.bottom]
+            if not set(names).isdisjoint(table.labels):
+                return table.matched(names, what, "bottom node").values
         return self.hierarchy.labels.read(data, what, bottom_only=True).values
 
     def all_nodes(self, data: TableLike) -> TableLike:
         """Sum a table up, if it holds only the bottom nodes."""
         is_bottom = read_table(data, "y").values.shape[1] == self.hierarchy.n_bottom
+        if is_bottom and self._learnt is not None:
+            return self.hierarchy.aggregate(self.read_bottom(data, "y"))
         return self.hierarchy.aggregate(data) if is_bottom else data
 
     def match(self, data: TableLike, what: str) -> Table:

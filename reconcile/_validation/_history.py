@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from reconcile._frames import is_dask
+from reconcile._messages import warn
 from reconcile._typing import TableLike
 from reconcile._validation._arguments import read_dask
 from reconcile._validation._columns import Columns
 from reconcile._validation._dates import on_dates_of
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask, has_gaps, map_rows
+
+_MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by their rounding.
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,13 @@ class History:
         )
         return History(X, y, horizon, None if self.draws is None else self.draws[:, rows])
 
+    def without_empty_rows(self) -> "History":
+        """Internal. Drop the rows with no error at all, unless that leaves none."""
+        if self.residuals is None or not has_gaps(self.residuals):
+            return self
+        is_kept: Mask = ~np.isnan(self.residuals).all(axis=1)
+        return self.rows(is_kept) if is_kept.any() and not is_kept.all() else self
+
 
 def read_history(
     columns: Columns, X: TableLike | None, y: TableLike | None, *, lazy: bool = False
@@ -66,12 +77,16 @@ def read_history(
             )
         import dask.array as da
 
+        names = ("residuals" if y is None else "past_base", "past_actuals")
         tables = [
-            read_dask(da.asarray(one), columns.hierarchy.n_nodes, "residuals")
-            for one in (X, y)
+            read_dask(one, columns.hierarchy.n_nodes, what)
+            if is_dask(one)
+            else da.asarray(columns.learn(one, what))
+            for one, what in zip((X, y), names, strict=True)
             if one is not None
         ]
         require_same_rows(tables[0], tables[-1])
+        columns.warn_of_position("The Dask array")
         residuals = tables[0] if y is None else tables[-1] - tables[0]
         return History(
             residuals if len(residuals.chunks[0]) == 1 else residuals.rechunk((-1, "auto"))
@@ -100,4 +115,16 @@ def require_same_rows(first: TableLike, second: TableLike, *sources: object) -> 
         raise ValueError(
             "The forecasts and the actuals have the same index in different orders, and rows "
             "are paired by position. Call .sort_index() on both."
+        )
+
+
+def warn_unless_actuals_add_up(columns: Columns, actuals: Array) -> None:
+    """Totals that are means, or values that are logs, would ruin even perfect forecasts."""
+    summed = map_rows(columns.hierarchy.constraints.sum_up, actuals)
+    gaps, sizes = (np.nansum(np.abs(part), axis=0) for part in (actuals - summed, actuals))
+    if len(off := np.flatnonzero(gaps > _MISMATCH * sizes + 1e-9 * sizes.max())):
+        warn(
+            f"The past actuals of {columns.listed(off)} are not the sums of their parts. Check "
+            "the structure, the dates, that no series is missing, and that they are no means or "
+            "logs."
         )

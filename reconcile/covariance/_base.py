@@ -126,7 +126,10 @@ class CovarianceEstimator(BaseEstimator, ABC):
 def _without_empty_rows(residuals: Array) -> Array:
     """A row that every node lacks, such as a model's first, would only dilute the correlations."""
     if is_dask(residuals):
-        return residuals
+        if not np.isnan(np.asarray(residuals[:, 0])).any():
+            return residuals
+        has_any = np.asarray((~np.isnan(residuals)).any(axis=1))
+        return residuals if has_any.all() or not has_any.any() else residuals[has_any]
     empty = [
         row for row in np.flatnonzero(np.isnan(residuals[:, 0])) if np.isnan(residuals[row]).all()
     ]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from reconcile._frames import require_no_infinity
 from reconcile.covariance._moments import Moments, borrowed, node_errors, node_moments
 from reconcile.covariance._shrinkage import diagonal_part, intensity_from_sums
 from reconcile.hierarchy import Hierarchy
@@ -57,6 +58,7 @@ def distributed_shrinkage(
 
 
 def _moments(block: Array, centre: bool) -> Moments:
+    require_no_infinity(block.T, "A chunk of the residuals")
     return node_moments(block.T, centre)
 
 
@@ -67,6 +69,7 @@ def _factor(block: Array, centre: bool, scale: float) -> Array:
 
 
 def _sums(block: Array, centre: bool) -> tuple[Any, ...]:
+    require_no_infinity(block.T, "A chunk of the residuals")
     scaled, moments = node_errors(block.T, centre)
     scaled *= np.sqrt(reciprocal(np.nan_to_num(moments.variances)))[:, None]
     gram = scaled.T @ scaled

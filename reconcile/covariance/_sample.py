@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from reconcile._frames import is_dask
+from reconcile._frames import is_dask, require_no_infinity
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._cross_validation import cross_validated_shrinkage
@@ -23,6 +23,7 @@ from reconcile.linalg import (
     DiagonalMatrix,
     SlotMatrix,
     StructuredMatrix,
+    require_memory,
 )
 
 
@@ -137,7 +138,12 @@ def _whole(
     residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
 ) -> tuple[StructuredMatrix, float]:
     if is_dask(residuals):
-        return distributed_shrinkage(residuals, hierarchy, shrinkage, centre)
+        if residuals.shape[1] > len(residuals):
+            return distributed_shrinkage(residuals, hierarchy, shrinkage, centre)
+        # With more rows than nodes, the rows' Gram matrix would be larger than the table itself.
+        require_memory(2 * residuals.size, "The residuals of a Dask array", "Use 'wlsv'.")
+        residuals = np.asarray(residuals)
+        require_no_infinity(residuals, "residuals")
     errors, moments = node_errors(residuals, centre)
     variances = borrowed(moments.variances, hierarchy)
     intensity = float(intensities(errors[None], moments, shrinkage)[0])

@@ -17,6 +17,7 @@ from reconcile.hierarchy._key_codes import (
 from reconcile.hierarchy._keys import find_nodes
 from reconcile.hierarchy._spans import SpanHierarchy, tilings
 from reconcile.hierarchy._temporal import TemporalHierarchy
+from reconcile.hierarchy._whole_level import whole_level
 
 __all__ = [
     "CrossSectionalHierarchy",

@@ -28,6 +28,7 @@ from reconcile.linalg.factors._dense import (
     inverse_cholesky,
     inverse_roots,
     is_definite,
+    symmetric_roots,
 )
 from reconcile.linalg.guards._guard import Guard
 from reconcile.linalg.guards._wild import WILD

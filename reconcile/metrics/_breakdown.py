@@ -26,6 +26,7 @@ GroupScore = Callable[[Any, Any], float]
 
 _GROUPINGS = ("level", "series_level", "order", "slot", "horizon", "node")
 _ALL = slice(None)
+ROUNDING = 1e-14  # Values that differ by less than this share of their size are the same.
 
 
 class Grouping(TypedDict, total=False):

@@ -9,7 +9,7 @@ from sklearn.metrics import pairwise_distances_chunked
 from reconcile._typing import TableLike
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, SingularError, chunks, inverse_roots, require_memory
-from reconcile.metrics._breakdown import Breakdown, Grouping, mean_of
+from reconcile.metrics._breakdown import ROUNDING, Breakdown, Grouping, mean_of
 
 _ADDS_UP = 1e-6  # Relative; allows for draws that were stored as float32.
 
@@ -88,7 +88,8 @@ def log_score(
 
     def score(observed: Array, own: Array) -> float:
         try:
-            if len(own) <= len(observed):
+            is_constant = np.ptp(own, axis=0) <= ROUNDING * np.abs(own[0])
+            if len(own) <= len(observed) or is_constant.any():
                 raise SingularError
             covariance = np.atleast_2d(np.cov(own.T))
             whiten = inverse_roots(covariance, covariance.diagonal())

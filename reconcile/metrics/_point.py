@@ -8,7 +8,7 @@ import pandas as pd
 from reconcile._messages import require_count
 from reconcile._typing import TableLike
 from reconcile.linalg import Array, has_gaps
-from reconcile.metrics._breakdown import Breakdown, Grouping, column_means, mean_of, ratio
+from reconcile.metrics._breakdown import ROUNDING, Breakdown, Grouping, column_means, mean_of, ratio
 
 _WIDEST_RATIO = 100.0  # Of errors; its square for squared errors.
 
@@ -176,7 +176,9 @@ def _scaled(
     past = groups.columns.learn(history, "history")
     if len(past) <= require_count("season", season):
         raise ValueError(f"history has {len(past)} rows, and needs more than season={season}.")
-    scale = column_means(np.abs(past[season:] - past[:-season]) ** power)
+    changes = np.abs(past[season:] - past[:-season])
+    changes[changes <= ROUNDING * np.abs(past[season:])] = 0.0
+    scale = column_means(changes**power)
 
     def score(rows: Array | slice, nodes: Array | slice) -> float:
         return mean_of(ratio(column_means(losses[:, nodes][rows]), scale[nodes]) ** (1 / power))

@@ -8,7 +8,7 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import counted, listed, silenced, warn
-from reconcile._steps import Capabilities, Causes, with_settings
+from reconcile._steps import Capabilities, Causes, in_units, with_settings
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
 from reconcile._validation import STD, Batch, History
 from reconcile.hierarchy import Hierarchy
@@ -135,12 +135,14 @@ class AutoReconciler(Blend):
         return self.hierarchy or super().given_hierarchy()
 
     def capabilities(self) -> Capabilities:
-        can = super().capabilities()
+        can = replace(super().capabilities(), exempt=in_units("bounds", self.bounds is not None))
         if self.__sklearn_is_fitted__() and self._careful is None:
             return can
         return replace(can, options={*can.options, BOUNDS, FIXED, STD})
 
     def learn(self, history: History) -> None:
+        if isinstance(self.cv, int | np.integer):  # A splitter may count on the rows as given.
+            history = history.without_empty_rows()
         residuals = history.required_residuals("AutoReconciler")
         limits: dict[str, Any] = {"nonnegative": self.nonnegative, "bounds": self.bounds}
         # It says what is wrong with the data once, and stands in for what a candidate cannot do.

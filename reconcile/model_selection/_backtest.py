@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -18,7 +17,7 @@ from reconcile._validation import Columns, on_dates_of, read_probabilities, requ
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import Breakdown, avg_rel_mse, interval_coverage, pinball_loss
-from reconcile.model_selection._ranks import FriedmanTest, critical_distance, friedman
+from reconcile.model_selection._ranks import FriedmanTest, critical_distance, friedman, tied_ranks
 from reconcile.reconcilers import first_hierarchy
 
 _QUANTILES = np.arange(0.05, 1, 0.1)
@@ -130,9 +129,8 @@ class BacktestResult:
             raise ValueError(
                 "There is nothing to rank: every method failed, or no actual is known."
             )
-        # Methods that differ by rounding error alone are tied.
-        relative = losses / np.maximum(losses.max(axis=1, keepdims=True), np.finfo(float).tiny)
-        return pd.DataFrame(rankdata(relative.round(12), axis=1), columns=list(tables))
+        sizes = np.sqrt(np.nansum(self.actual[:, nodes] ** 2, axis=0))[present.any(axis=0)]
+        return pd.DataFrame(tied_ranks(np.sqrt(losses), sizes), columns=list(tables))
 
 
 def backtest(

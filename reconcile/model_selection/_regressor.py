@@ -15,10 +15,16 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._frames import eager_frame, is_frame, new_frame
+from reconcile._frames import eager_frame, is_frame, new_frame, read_table
 from reconcile._steps import capabilities_of
 from reconcile._typing import Splitter, TableLike
-from reconcile._validation import Columns, History, on_dates_of, require_hierarchy
+from reconcile._validation import (
+    Columns,
+    History,
+    on_dates_of,
+    require_hierarchy,
+    warn_unless_actuals_add_up,
+)
 from reconcile.linalg import Array
 from reconcile.reconcilers import first_hierarchy, fit_inner
 
@@ -57,6 +63,8 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     (50, 3)
     """
 
+    _bottom_labels: list[str] | None = None
+
     def __init__(
         self,
         estimator: BaseEstimator,
@@ -90,9 +98,11 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         )
         rows = np.concatenate([test for _, test in folds])
         history = History(np.vstack(forecasts), targets[rows]).rows(np.argsort(rows, kind="stable"))
+        warn_unless_actuals_add_up(columns, targets)
         self.reconciler_ = fit_inner(self.reconciler, history, columns)
         self.estimator_ = model.fit(X, targets)
-        self._labels = columns.fit_labels
+        self._labels, given = columns.fit_labels, read_table(y, "y")
+        self._bottom_labels = given.labels if given.values.shape != targets.shape else None
         self._backend = eager_frame(y, "y").implementation.value if is_frame(y) else None
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(model, name):
@@ -128,10 +138,10 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def score(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean R² over all nodes."""
         forecast, columns = self.predict(X), self.reconciler_.columns_
-        tables = (
-            columns.match(table, "y").values
-            for table in (columns.all_nodes(on_dates_of(X, y, "y")), forecast)
-        )
+        y, seen = on_dates_of(X, y, "y"), self._bottom_labels
+        if seen and (given := read_table(y, "y")).labels and set(given.labels) == set(seen):
+            y = new_frame(given.matched(seen, "y").values, seen, "pandas")
+        tables = (columns.match(table, "y").values for table in (columns.all_nodes(y), forecast))
         return float(r2_score(*tables, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._messages import require_choice, require_count, warn, with_progress
-from reconcile._steps import Capabilities, Causes
+from reconcile._steps import Capabilities, Causes, in_units
 from reconcile._typing import Seed, Splitter
 from reconcile._validation import Batch, History
 from reconcile.linalg import (
@@ -85,7 +85,9 @@ class CopulaReconciler(DrawingWrapper):
         self.random_state = random_state
 
     def capabilities(self) -> Capabilities:
-        return replace(super().capabilities(), bounded=True)
+        inner = super().capabilities()
+        exempt = {**inner.exempt, **in_units("whole numbers", self.marginal == "count")}
+        return replace(inner, bounded=True, exempt=exempt)
 
     def _calibrate(self, history: History) -> None:
         require_choice("marginal", self.marginal, _MARGINALS)

@@ -19,7 +19,6 @@ from reconcile.exceptions import ConvergenceError
 from reconcile.linalg import (
     Array,
     Constraints,
-    Mask,
     equal_rows,
     has_gaps,
     known_errors,
@@ -169,8 +168,8 @@ def _errors_of(model: Reconciler, rows: History, gaps: Array, std: Array | None)
 
 def observed(history: History, owner: str) -> History:
     """Drop the rows that have no residual at all."""
-    is_empty: Mask = np.isnan(history.required_residuals(owner)).all(axis=1)
-    return history.rows(~is_empty) if 0 < is_empty.sum() < len(history) else history
+    history.required_residuals(owner)
+    return history.without_empty_rows()
 
 
 def held_out(fitted: Reconciler, history: History, cv: Splitter | None) -> HeldOut | None:

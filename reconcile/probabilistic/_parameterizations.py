@@ -92,23 +92,27 @@ class ByNormalizedCholesky(ByCholesky):
 class ByWeights(Parameterization):
     """MinT plus multiples of the gaps C base, which keeps G S = I.
 
-    With `past` forecasts, also multiples of the bottom forecasts and a constant: any affine map.
+    With `past` forecasts and actuals, also multiples of the bottom forecasts and a constant: any
+    affine map. The constant starts at their mean difference.
     """
 
     def __init__(
-        self, constraints: Constraints, covariance: Array, past: Array | None = None
+        self, constraints: Constraints, covariance: Array, past: tuple[Array, Array] | None = None
     ) -> None:
         super().__init__(constraints, covariance)
         self._mint_weights = self._mint(self._correlation)[0] * self._units
         whiten = np.linalg.inv(np.linalg.cholesky(self._sums @ self._correlation @ self._sums.T))
         self._features = np.pad(whiten @ constraints.dense_matrix, ((0, 0), (0, 1)))
         if past is not None:
-            bottom = past @ self._mint_weights.T
+            bottom = past[0] @ self._mint_weights.T
             centred = np.column_stack([self._mint_weights, -bottom.mean(axis=0)])
             scale = reciprocal(np.hypot(bottom.std(axis=0), self._deviations[self._bottom]))
             constant = np.eye(len(covariance) + 1)[-1]
             self._features = np.vstack([self._features, centred * scale[:, None], constant])
         self.start = np.zeros((len(self._bottom), len(self._features)))
+        if past is not None:
+            bias = (past[1][:, self._bottom] - bottom).mean(axis=0)
+            self.start[:, -1] = bias / self._deviations[self._bottom]
 
     def weights(self, parameters: Array) -> tuple[Array, Array]:
         change = self._deviations[self._bottom, None] * parameters @ self._features

@@ -13,12 +13,13 @@ from reconcile._typing import CovarianceLike, Seed, TableLike
 from reconcile._validation import Batch, Columns, History, read_draws, require_same_rows
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Solver, definite_projection, require_memory
+from reconcile.linalg import Array, Solver, definite_projection, reciprocal, require_memory
+from reconcile.metrics import column_means, mean_of
 from reconcile.probabilistic import _parameterizations as forms
 from reconcile.probabilistic._sampling import generator
 from reconcile.probabilistic._score_gradients import energy, variogram
 from reconcile.probabilistic._training import Adam, Examples, Objective
-from reconcile.reconcilers import Limits, Reconciler, reconcile_linearly
+from reconcile.reconcilers import Limits, Reconciler, checked_solver, reconcile_linearly
 
 _RULES = {"energy": energy, "variogram": variogram}
 _FORMS: dict[str, Callable[..., forms.Parameterization]] = {
@@ -31,6 +32,7 @@ _FORMS: dict[str, Callable[..., forms.Parameterization]] = {
 _ROWS_PER_STEP = 16
 _PATIENCE = 10
 _FEWEST_ROWS = 4
+_ROUNDING = 1e-9
 
 
 class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
@@ -112,7 +114,13 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
 
     def capabilities(self) -> Capabilities:
         projects = self.parameterization != "free"
-        return projection(linear=projects, keeps_coherent=projects, bounded=bool(self.nonnegative))
+        why = "Its score is that of the largest nodes, so rounding steers the small ones' weights."
+        return projection(
+            linear=projects,
+            keeps_coherent=projects,
+            bounded=bool(self.nonnegative),
+            exempt={"handles_unequal_sizes": why},
+        )
 
     def _check(self, history: History) -> None:
         require_choice("score_rule", self.score_rule, list(_RULES))
@@ -135,14 +143,18 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         )
 
     def learn(self, history: History) -> None:
+        history = history.without_empty_rows()
         self._check(history)
         self._limits, rng = Limits(self._columns, self.nonnegative), generator(self.random_state)
         rows = np.arange(len(history))
         cut = int(np.clip(len(rows) * (1 - self.validation_fraction), 2, len(rows) - 1))
-        self._mint: Solver = self._solver_for(history)
+        self._mint: Solver = checked_solver(self._solver_for(history))
         with silenced():
-            examples = Examples(history, cut, self.hierarchy_, self.n_samples)
-            form = self._form(self._solver_for(history.rows(slice(cut))), examples.base[:cut])
+            covariance = definite_projection(self._mint.projection).covariance
+            examples = Examples(history, cut, covariance, self.hierarchy_, self.n_samples, rng)
+            form = self._form(self._solver_for(history.rows(slice(cut))), examples, slice(cut))
+        if self.parameterization == "free":
+            examples.centre()  # The intercept is to take out the bias, from point forecasts too.
         objective = Objective(form, self.hierarchy_, _RULES[self.score_rule])
         held_out = [examples.draw(part, rng) for part in _in_steps(rows[cut:])]
 
@@ -152,25 +164,35 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
 
         optimiser, best, scores = Adam(self.learning_rate), form.start, [validate(form.start)]
         parameters = form.start
-        while len(scores) <= self.max_iter and len(scores) - np.argmin(scores) <= _PATIENCE:
+        # A singular W leaves gaps that never occurred, so any weight on them would score alike.
+        passes = 0 if self._mint.projection.singular else self.max_iter
+        while len(scores) <= passes and len(scores) - np.argmin(scores) <= _PATIENCE:
             for part in _in_steps(rng.permutation(cut)):
                 gradient = objective(parameters, *examples.draw(part, rng))[1]
                 parameters = form.repaired(parameters - optimiser.step(gradient))
             scores.append(validate(parameters))
-            best = parameters if scores[-1] < min(scores[:-1]) else best
+            best = parameters if scores[-1] < min(scores[:-1]) * (1 - _ROUNDING) else best
         if best is form.start:  # Nothing beat MinT, which may then as well use every row.
-            form = self._form(self._mint, examples.base)
+            form = self._form(self._mint, examples, slice(None))
             best = form.start
         self._weights, self.intercept_ = form.weights(best)
+        if self._mint.projection.singular:
+            exact = self._mint.projection.apply(np.eye(self.hierarchy_.n_nodes))
+            self._weights = exact[self.hierarchy_.bottom]
         self.validation_scores_, self.n_iter_ = np.array(scores), len(scores) - 1
 
     def _solver_for(self, history: History) -> Solver:
-        covariance = fit_side(self.covariance, history, self._columns).operator_
+        estimator = fit_side(self.covariance, history, self._columns)
+        covariance = estimator.operator_
+        if not estimator.has_units:  # Steps are taken in deviations, so those need the data's size.
+            squares = column_means(history.required_residuals("ScoreOptimalReconciler") ** 2)
+            size = mean_of(squares * reciprocal(covariance.diagonal())) or 1.0
+            covariance = covariance.scaled(np.full(len(squares), np.sqrt(size)))
         return Solver(self.hierarchy_.constraints, covariance)
 
-    def _form(self, mint: Solver, base: Array) -> forms.Parameterization:
+    def _form(self, mint: Solver, examples: Examples, rows: slice) -> forms.Parameterization:
         covariance = definite_projection(mint.projection).covariance.to_dense()
-        more = [base] if self.parameterization == "free" else []
+        more = [(examples.base[rows], examples.actual[rows])] * (self.parameterization == "free")
         return _FORMS[self.parameterization](mint.constraints, covariance, *more)
 
     def apply_map(self, columns: Array) -> Array:

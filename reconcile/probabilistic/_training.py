@@ -6,35 +6,68 @@ import numpy as np
 
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, reciprocal
+from reconcile.linalg import (
+    Array,
+    StructuredMatrix,
+    equal_rows,
+    has_gaps,
+    reciprocal,
+    symmetric_roots,
+)
 from reconcile.probabilistic._parameterizations import Parameterization
-from reconcile.probabilistic._pool import ResidualPool
 
 
 class Examples:
-    """Past rows, each with actuals and a source of base draws. A missing error counts as zero."""
+    """Past rows, each with actuals and a source of base draws.
+
+    A missing error is drawn given the row's others, under `covariance`. Gaps then hold no
+    evidence for other weights than MinT's.
+    """
 
     def __init__(
-        self, history: History, n_train: int, hierarchy: Hierarchy, n_samples: int
+        self,
+        history: History,
+        n_train: int,
+        covariance: StructuredMatrix,
+        hierarchy: Hierarchy,
+        n_samples: int,
+        rng: np.random.Generator,
     ) -> None:
-        residuals = history.required_residuals("ScoreOptimalReconciler")
-        self._draws, self._n_samples = history.draws, n_samples
-        self._pool = ResidualPool(residuals[:n_train], hierarchy)
-        self._actual = np.zeros(residuals.shape)
+        errors = _completed(history.required_residuals("ScoreOptimalReconciler"), covariance, rng)
+        self._draws, self._n_samples, self._pool = history.draws, n_samples, errors[:n_train]
+        self.actual = np.zeros(errors.shape)
         if history.X is not None and history.y is not None:
-            known = np.nan_to_num(np.where(np.isnan(history.y), history.X, history.y))
-            self._actual = np.where(
+            known = np.nan_to_num(np.where(np.isnan(history.y), history.X + errors, history.y))
+            self.actual = np.where(
                 np.isnan(history.y), hierarchy.constraints.sum_up(known.T).T, known
             )
-        self.base = self._actual - np.nan_to_num(residuals)
+        self.base = self.actual - errors
+
+    def centre(self) -> None:
+        """Leave the bias in the draws, where the resampled errors would take it out."""
+        self._pool = self._pool - self._pool.mean(axis=0)
 
     def draw(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return base draws and actuals for some rows."""
         if self._draws is None:
-            picks = rng.integers(len(self._pool.rows), size=(self._n_samples, len(rows)))
-            return self.base[rows] + self._pool.take(picks, rng), self._actual[rows]
+            picks = rng.integers(len(self._pool), size=(self._n_samples, len(rows)))
+            return self.base[rows] + self._pool[picks], self.actual[rows]
         draws = self._draws[np.ix_(rng.permutation(len(self._draws))[: self._n_samples], rows)]
-        return np.where(np.isnan(draws), self.base[rows], draws), self._actual[rows]
+        return np.where(np.isnan(draws), self.base[rows], draws), self.actual[rows]
+
+
+def _completed(errors: Array, covariance: StructuredMatrix, rng: np.random.Generator) -> Array:
+    if not has_gaps(errors):
+        return errors
+    deviations, missing = np.sqrt(covariance.diagonal()), np.isnan(errors)
+    precision = np.linalg.inv(covariance.to_dense() / np.outer(deviations, deviations))
+    scores = np.nan_to_num(errors / deviations)
+    for rows in equal_rows(missing):
+        if (gaps := missing[rows[0]]).any():
+            spread = np.linalg.inv(precision[np.ix_(gaps, gaps)])
+            noise = rng.standard_normal((len(rows), len(spread))) @ symmetric_roots(spread).T
+            scores[np.ix_(rows, gaps)] = noise - scores[rows] @ precision[:, gaps] @ spread
+    return np.where(missing, scores * deviations, errors)
 
 
 class Objective:

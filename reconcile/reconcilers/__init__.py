@@ -14,7 +14,7 @@ from reconcile.reconcilers._horizon_wise import HorizonWiseReconciler, TakesHori
 from reconcile.reconcilers._iterative import IterativeReconciler
 from reconcile.reconcilers._level_conditional import LevelConditionalReconciler
 from reconcile.reconcilers._limits import Limits, solve_within
-from reconcile.reconcilers._mint import CautiousMinT, MinTReconciler
+from reconcile.reconcilers._mint import CautiousMinT, MinTReconciler, checked_solver
 from reconcile.reconcilers._nesting import (
     Composite,
     as_reconciler,

@@ -8,10 +8,17 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._frames import is_dask, is_frame
-from reconcile._messages import silenced
+from reconcile._messages import held_back, is_silenced, silenced, warn
 from reconcile._steps import Causes, Step, with_settings
 from reconcile._typing import CovarianceLike, FrameT, NodeKey, OptionValue, TableLike
-from reconcile._validation import Batch, Columns, History, read_draws, require_hierarchy
+from reconcile._validation import (
+    Batch,
+    Columns,
+    History,
+    read_draws,
+    require_hierarchy,
+    warn_unless_actuals_add_up,
+)
 from reconcile.covariance import fitted_matrix
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
@@ -29,6 +36,7 @@ from reconcile.reconcilers._explain import completed, explanation
 from reconcile.reconcilers._gap_sizes import gap_sizes, warn_of_independence
 from reconcile.reconcilers._gaps import around_gaps, bottom_up_solver
 from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._moves import largest_error, sample_of, warn_of_wild_moves
 
 
 class Reconciler(Step):
@@ -47,6 +55,7 @@ class Reconciler(Step):
     """
 
     _past_gaps: Array | None = None
+    _past_error: float | None = None
 
     def __init__(self, hierarchy: Hierarchy | None = None) -> None:
         self.hierarchy = hierarchy
@@ -71,6 +80,7 @@ class Reconciler(Step):
         if is_frame(draws):
             return self.transform(draws, **options)
         grid = read_draws(draws, n_nodes)
+        self.columns_.warn_of_position("draws")
         warn_of_independence(self._past_gaps, grid[:, 0], self.columns_)
         result = run_draws(self, grid, self.batch(grid[0], options))
         self._warn_of_gaps(result)
@@ -179,6 +189,26 @@ class Reconciler(Step):
             )
         return result
 
+    def checked(self, batch: Batch) -> Array:
+        """Internal. `run`, with a warning where a forecast moved further than anything explains."""
+        can = self.capabilities()
+        if is_silenced() or (can.linear and can.keeps_coherent and not can.learns):
+            return self.run(batch)  # Such a map only shares out the gaps.
+        with held_back() as held:
+            result = self.run(batch)
+        for message, category in held:
+            warn(message, category)
+        if not any(message.startswith("In row") for message, _ in held):  # That says it better.
+            warn_of_wild_moves(
+                batch, result, self._past_error, can, self.final_limits(), self.columns_
+            )
+        return result
+
+    def fit_history(self, history: History, columns: Columns) -> Self:
+        past = history.residuals
+        self._past_error = None if past is None or is_dask(past) else largest_error(past)
+        return super().fit_history(history, columns)
+
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         self._require_linear("explanation by cause")
         pull, limits = self.apply_transposed(wanted[:, None])[:, 0], 0.0
@@ -212,6 +242,8 @@ class Reconciler(Step):
         return require_hierarchy(self.given_hierarchy(), type(self).__name__)
 
     def _fit(self, history: History, columns: Columns) -> Self:
+        if history.y is not None:
+            warn_unless_actuals_add_up(columns, sample_of(history.y))
         self.fit_history(history, columns)
         past, sums = history.residuals, columns.hierarchy.constraints
         self._past_gaps = None if past is None or is_dask(past) else gap_sizes(sums, past)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from reconcile._messages import require_choice, warn
-from reconcile._steps import Capabilities, projection
+from reconcile._steps import Capabilities, in_units, projection
 from reconcile._typing import CovarianceLike
 from reconcile._validation import Batch, History
 from reconcile.covariance import CovarianceSlots, fit_side
@@ -70,7 +70,9 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
         self.huber_threshold = huber_threshold
 
     def capabilities(self) -> Capabilities:
-        return projection(linear=False, bounded=self.constraints is not None or bool(self.integer))
+        bounded = self.constraints is not None or bool(self.integer)
+        exempt = in_units("constraints and whole numbers", bounded)
+        return projection(linear=False, bounded=bounded, exempt=exempt)
 
     def learn(self, history: History) -> None:
         import cvxpy as cp

@@ -10,7 +10,7 @@ from reconcile._validation import Batch, History
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Solver, reciprocal, row_squares
-from reconcile.metrics import mean_of, relative_logs
+from reconcile.metrics import column_means, mean_of, relative_logs
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import reconcile_linearly
 from reconcile.reconcilers._limits import Limits
@@ -24,7 +24,8 @@ class ERMReconciler(CovarianceSlots, Reconciler):
 
     Unlike MinT it does not assume unbiased forecasts, so it may also move ones that add up. The
     regression is solved among the rows, and no nodes-by-nodes matrix is built. It needs
-    `fit(past_base, past_actuals)`.
+    `fit(past_base, past_actuals)`. Unless `alpha` is 0, a node whose past forecasts were smaller
+    than the largest bottom node's errors is no regressor.
 
     Parameters
     ----------
@@ -72,10 +73,13 @@ class ERMReconciler(CovarianceSlots, Reconciler):
             Solver(self.hierarchy_.constraints, self.covariance_estimator_.operator_)
         )
 
-        # A missing forecast counts as a perfect one, and a missing actual as no news.
-        base = np.nan_to_num(np.where(np.isnan(history.X), history.y, history.X))
-        misfit = np.nan_to_num(history.y - self._mint.project(base))[:, self.hierarchy_.bottom]
-        scale = reciprocal(np.sqrt(row_squares(base.T) * base.shape[1] / len(base)))
+        base, misfit = self._examples(history.without_empty_rows())
+        sizes = np.sqrt(row_squares(base.T) / len(base))
+        if self.alpha != 0:
+            # Forecasts smaller than the errors can only fit noise, by weights that a launch blows
+            # up.
+            sizes[sizes < np.sqrt(row_squares(misfit.T).max() / len(base))] = 0.0
+        scale = reciprocal(sizes * np.sqrt(base.shape[1]))
         directions, strengths = _row_space(base * scale)
         self.alpha_ = (
             self._leave_one_out(directions, strengths, misfit)
@@ -84,6 +88,14 @@ class ERMReconciler(CovarianceSlots, Reconciler):
         )
         self._features: Array = directions.T @ base * scale**2
         self._effects: Array = (directions.T @ misfit / (strengths + self.alpha_)[:, None]).T
+
+    def _examples(self, history: History) -> tuple[Array, Array]:
+        """Fill gaps from the other forecasts, as `transform` does. A missing actual is no news."""
+        assert history.X is not None and history.y is not None
+        start = self._mint.project(history.X)
+        base = np.where(np.isnan(history.X), start, history.X)
+        base = np.where(np.isnan(base), np.nan_to_num(column_means(base)), base)
+        return base, np.nan_to_num(history.y - start)[:, self.hierarchy_.bottom]
 
     def _leave_one_out(self, directions: Array, strengths: Array, misfit: Array) -> float:
         sums, seen = self._mint.constraints, directions.T @ misfit
@@ -118,5 +130,5 @@ def _row_space(features: Array) -> tuple[Array, Array]:
         strengths = singular**2
     else:
         strengths, directions = np.linalg.eigh(features @ features.T)
-    kept = strengths > 1e-14 * strengths.max()
+    kept = strengths > 1e-14 * strengths.max(initial=0.0)
     return directions[:, kept], strengths[kept]

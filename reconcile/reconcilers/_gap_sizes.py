@@ -5,8 +5,8 @@ import numpy as np
 from reconcile._messages import warn
 from reconcile._validation import Columns
 from reconcile.linalg import Array, Constraints, has_gaps, reciprocal, row_squares
+from reconcile.reconcilers._moves import sample_of
 
-_ROWS = 32
 _FEWEST = 12
 _WIDER = 2.0
 _SMALL = 0.05  # Gaps below this share of an error barely change an interval.
@@ -16,7 +16,7 @@ def gap_sizes(constraints: Constraints, errors: Array) -> Array | None:
     """Return the size of each upper node's gap beside that of its error, from a sample of rows."""
     if len(errors) < _FEWEST or not len(constraints.upper):
         return None
-    columns = np.ascontiguousarray(errors[:: -(-len(errors) // _ROWS)].T)
+    columns = np.ascontiguousarray(sample_of(errors).T)
     own = columns[constraints.at_upper]
     gaps = own - constraints.sum_up(columns)[constraints.at_upper]
     if has_gaps(gaps):

@@ -7,10 +7,10 @@ from reconcile._steps import Capabilities, projection
 from reconcile._typing import CovarianceLike
 from reconcile._validation import Batch, Columns, History, Option
 from reconcile.covariance import CovarianceSlots, fit_side
-from reconcile.hierarchy import Hierarchy, unconstrained
+from reconcile.hierarchy import Hierarchy, unconstrained, whole_level
 from reconcile.linalg import Array, Constraints, Solver, StructuredMatrix
 from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._gaps import around_gaps, bottom_up_solver
+from reconcile.reconcilers._gaps import bottom_up_solver, filled
 from reconcile.reconcilers._limits import Limits
 from reconcile.reconcilers._mint import checked_solver
 
@@ -78,11 +78,13 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
             if self.level is None
             else [hierarchy.labels.level(self.level)]
         )
-        levels = [np.setdiff1d(hierarchy.labels.levels[name], hierarchy.bottom) for name in names]
+        levels = [np.setdiff1d(whole_level(hierarchy, name), hierarchy.bottom) for name in names]
         self._levels = [self._level_solver(nodes) for nodes in levels if len(nodes)]
         self._with_bottom_up = not self._levels or (self.level is None and self.include_bottom_up)
         self._filler = bottom_up_solver(hierarchy.constraints)
-        self._level_limits = level_limits(self._levels, self._limits)
+        self._level_limits = level_limits(
+            self._levels, self._limits, keeps_level=self.constraint == "exogenous"
+        )
 
     def _level_solver(self, level: Array) -> tuple[Array, Solver]:
         whole = self._whole.constraints
@@ -94,27 +96,31 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
         return np.flatnonzero(used), checked_solver(Solver(constraints, covariance))
 
     def reconcile(self, batch: Batch) -> Array:
-        rows = around_gaps(self._filler, batch, self._combine)
-        return self._limits.lift_negatives(self._whole, batch.holding(rows))
-
-    def _combine(self, batch: Batch) -> Array:
         whole, base = self._whole.constraints, batch.values
-        per_level = self._limits.nonnegative not in (False, "clip")
-        own = base[:, whole.bottom]
-        results = [np.maximum(own, 0.0) if per_level else own] if self._with_bottom_up else []
         if (start := batch.get(START)) is not None:
             base = base.copy()
-            base[:, whole.bottom] = np.where(np.isnan(start), own, start)
+            base[:, whole.bottom] = np.where(np.isnan(start), base[:, whole.bottom], start)
+        # All the other nodes fill only those gaps that a level's own nodes cannot.
+        rows = filled(self._filler, batch.values)
+        rows = filled(self._filler, np.where(np.isnan(rows), base, rows))
+        own, spare = rows[:, whole.bottom], np.where(np.isnan(base), rows, base)
+        per_level = self._limits.nonnegative not in (False, "clip")
+        results = [np.maximum(own, 0.0) if per_level else own] if self._with_bottom_up else []
         for (nodes, solver), limits in zip(self._levels, self._level_limits, strict=True):
-            rows, upper = base[:, nodes], solver.constraints.upper
-            if per_level and self.constraint == "exogenous":
-                rows[:, upper] = np.maximum(rows[:, upper], 0.0)
-            results.append(
-                limits.reconcile(solver, Batch(rows, batch.row, batch.n_rows))[
-                    :, solver.constraints.bottom
-                ]
-            )
-        return whole.complete(np.mean(results, axis=0).T).T.copy()
+            result = self._at_level(solver, limits, base[:, nodes])
+            if len(left := np.flatnonzero(np.isnan(result).any(axis=1))):
+                result[left] = self._at_level(solver, limits, spare[np.ix_(left, nodes)])
+            results.append(result)
+        rows = whole.complete(np.mean(results, axis=0).T).T.copy()
+        if len(left := np.flatnonzero(np.isnan(rows).any(axis=1))):
+            rows[left] = self._filler.project(batch.values[left])
+        return self._limits.lift_negatives(self._whole, batch.holding(rows))
+
+    def _at_level(self, solver: Solver, limits: Limits, rows: Array) -> Array:
+        if limits.nonnegative and self.constraint == "exogenous":
+            upper = solver.constraints.upper
+            rows[:, upper] = np.maximum(rows[:, upper], 0.0)
+        return limits.reconcile(solver, Batch.of(rows))[:, solver.constraints.bottom]
 
     def apply_map(self, columns: Array) -> Array:
         whole = self._whole.constraints
@@ -146,6 +152,14 @@ def _with_upper_certain(covariance: StructuredMatrix, constraints: Constraints) 
     return covariance.scaled(is_bottom).plus_diagonal(rigid * (variances.max() or 1.0))
 
 
-def level_limits(levels: list[tuple[Array, Solver]], limits: Limits) -> list[Limits]:
-    nonnegative = limits.nonnegative != "clip" and limits.nonnegative
-    return [Limits(Columns(unconstrained(len(nodes))), nonnegative) for nodes, _ in levels]
+def level_limits(
+    levels: list[tuple[Array, Solver]], limits: Limits, *, keeps_level: bool = False
+) -> list[Limits]:
+    """A variance of zero gives way to a limit as a child's does, so a kept level is pinned too."""
+    nonnegative, result = limits.nonnegative != "clip" and limits.nonnegative, []
+    for nodes, solver in levels:
+        sums = solver.constraints
+        can_keep = sums.is_nonnegative and np.bincount(sums.aggregation.indices).max(initial=0) <= 1
+        pinned = sums.upper.tolist() if keeps_level and nonnegative and can_keep else None
+        result.append(Limits(Columns(unconstrained(len(nodes))), nonnegative, immutable=pinned))
+    return result

@@ -61,6 +61,12 @@ class Limits:
         # The heuristics know nothing of the other limits, or of nodes left NaN.
         if solver.constraints.is_nonnegative or self.nonnegative == "kann":
             box = self._box(batch, True)
+        elif len(negative := np.flatnonzero((rows < 0).any(axis=0))):
+            warn(
+                f"{self.columns.listed(negative)} stay negative, since nonnegative='clip' lifts "
+                "only "
+                "bottom nodes, and some weights are negative. Use nonnegative=True."
+            )
         slack = _ROUNDING * np.fmax.reduce(np.abs(rows), axis=1, keepdims=True)
         broken = ((rows < box.lower - slack) | (rows > box.upper + slack)).any(axis=1)
         if broken.any():

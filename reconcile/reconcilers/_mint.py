@@ -7,7 +7,7 @@ from typing import ClassVar, overload
 import numpy as np
 
 from reconcile._messages import require_choice, warn
-from reconcile._steps import Capabilities, Causes, projection
+from reconcile._steps import Capabilities, Causes, in_units, projection
 from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
 from reconcile._validation import STD, Batch, History
 from reconcile.covariance import CovarianceSlots, fit_side, side_constraints
@@ -138,6 +138,7 @@ class MinTReconciler(CovarianceSlots, Reconciler):
             adds_up=self.along is None,
             learns=self.robust or estimator is None or estimator.needs_residuals,
             takes_dask=True,
+            exempt=in_units("bounds", self.bounds is not None),
             options=[BOUNDS, FIXED, *[STD] * bool(self.rescale)],
         )
 

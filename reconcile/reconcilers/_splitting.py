@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from reconcile.hierarchy import Hierarchy
+from reconcile.hierarchy import Hierarchy, whole_level
 from reconcile.linalg import Array, Sparse, reciprocal, row_squares
 
 _CANCELLED = 1e-12
+_SLIGHT = 0.01
+_MAGNIFIED = 2.0
 
 
 class Split(NamedTuple):
@@ -33,6 +35,13 @@ class Split(NamedTuple):
         )
         split = fractions * totals[parent]
         return np.where(np.isnan(split), shares, split)
+
+    def cancelling(self, totals: Array, shares: Array) -> Array:
+        """Mark where parts of both signs magnify a parent's gap, or have their signs flipped."""
+        sums, sizes = self.weights @ shares, abs(self.weights) @ np.abs(shares)
+        is_mixed = (sizes > (1 + _CANCELLED) * np.abs(sums)) & (np.abs(sums) > _CANCELLED * sizes)
+        moves = np.abs(totals - sums) > _SLIGHT * np.abs(sums)
+        return is_mixed & moves & ((sizes > _MAGNIFIED * np.abs(sums)) | (totals * sums < 0))
 
 
 def top_first(hierarchy: Hierarchy) -> list[str]:
@@ -71,7 +80,7 @@ def _cut(hierarchy: Hierarchy, level: str) -> Array | None:
     summing, names = hierarchy.constraints.summing, top_first(hierarchy)
     covered, nodes = np.zeros(hierarchy.n_bottom), []
     for name in names[names.index(level) :]:
-        candidates = hierarchy.labels.levels[name]
+        candidates = whole_level(hierarchy, name)
         rows = summing[candidates]
         free = (abs(rows) @ covered == 0) & (np.diff(rows.indptr) > 0)
         counts = np.bincount(rows[free].indices, minlength=len(covered))

@@ -16,7 +16,7 @@ from reconcile.linalg import Array, has_gaps, reciprocal
 from reconcile.metrics import column_means
 from reconcile.reconcilers._base import Reconciler
 from reconcile.reconcilers._gaps import bottom_up_solver, filled
-from reconcile.reconcilers._splitting import splits, top_first
+from reconcile.reconcilers._splitting import Split, splits, top_first
 
 
 def _read_weights(weights: TableLike, what: str, columns: Columns, n_rows: int = 0) -> Array:
@@ -100,11 +100,14 @@ class _FromLevel(Reconciler):
         columns[kept] = base[:, kept].T
         if weights is None:
             for split in self._splits:
+                self._warn_of_signs(split, columns[split.parents], base[:, split.children].T, batch)
                 columns[split.children] = split.apply(
                     columns[split.parents], base[:, split.children].T
                 )
         else:
             shares = self._direct.apply(np.ones((len(kept), 1)), weights.T)
+            if np.fmin.reduce(weights, axis=None) < 0:
+                self._warn_of_signs(self._direct, np.full((len(kept), 1), np.inf), shares, batch)
             bottom = self._direct.children
             split_up = shares * columns[kept][self._direct.weights.tocsc().indices]
             columns[bottom] = np.where(np.isnan(split_up), base[:, bottom].T, split_up)
@@ -113,6 +116,18 @@ class _FromLevel(Reconciler):
             at = np.isnan(result).any(axis=1)
             result[at] = self._filler.project(np.where(np.isnan(result), columns.T, result)[at])
         return result
+
+    def _warn_of_signs(self, split: Split, totals: Array, shares: Array, batch: Batch) -> None:
+        if split.weights.data.min(initial=0.0) >= 0 and not (shares < 0).any():
+            return
+        parents, rows = np.nonzero(split.cancelling(totals, shares))
+        if len(rows):
+            warn(
+                f"In row {batch.row[rows.min()]}, the parts of "
+                f"{self._columns.listed(split.parents[parents[rows == rows.min()]])} have mixed "
+                "signs "
+                "and nearly cancel, so their shares are extreme. Use MinT, or give proportions."
+            )
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         if (weights := self._weights_for(batch)) is None:

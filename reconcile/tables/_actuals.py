@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reconcile._messages import warn
+from reconcile._validation import Columns, warn_unless_actuals_add_up
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps, map_rows
 from reconcile.tables._spans import Periods
@@ -11,14 +11,10 @@ _MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by th
 
 
 def checked_actuals(hierarchy: Hierarchy, actuals: Array) -> Array:
-    summed = map_rows(hierarchy.constraints.sum_up, actuals)
-    gaps, sizes = (np.nansum(np.abs(part), axis=0) for part in (actuals - summed, actuals))
-    if len(off := np.flatnonzero(gaps > _MISMATCH * sizes + 1e-9 * sizes.max())):
-        warn(
-            f"The past actuals of {hierarchy.labels.listed(off)} are not the sums of "
-            "their parts. Check the structure, the dates, and that no series is missing."
-        )
-    return np.where(np.isnan(actuals), summed, actuals) if has_gaps(actuals) else actuals
+    warn_unless_actuals_add_up(Columns(hierarchy), actuals)
+    if not has_gaps(actuals):
+        return actuals
+    return np.where(np.isnan(actuals), map_rows(hierarchy.constraints.sum_up, actuals), actuals)
 
 
 def actuals_between(

@@ -68,7 +68,7 @@ class Case:
     @cached_property
     def _result(self) -> Array:
         try:
-            result = self.fitted.run(self.batch)
+            result = self.fitted.checked(self.batch)
             lacked = {FIXED.name, BOUNDS.name} - {
                 one.name for one in self.fitted.capabilities().options
             }

@@ -79,6 +79,7 @@ class PivotedCholesky:
         factor, order, rank, _ = lapack.dpstrf(scaled, tol=SINGULAR_BELOW, lower=True)
         # LAPACK applies the tolerance from the second pivot on.
         self.rank = int(rank) if scaled.diagonal().max() > SINGULAR_BELOW else 0
+        self.least_pivot = factor[-1, -1] ** 2 if self.rank == len(matrix) else 0.0
         self._independent, self._dependent = order[: self.rank] - 1, order[self.rank :] - 1
         self._head = np.asfortranarray(factor[: self.rank, : self.rank])
         self._tail = factor[self.rank :, : self.rank]

@@ -24,7 +24,7 @@ from reconcile.linalg.factors._conjugate_gradients import checked_solve
 from reconcile.linalg.factors._dense import SingularError, inverse_roots
 from reconcile.linalg.factors._elimination import Elimination, require_regular
 from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, block_diagonal
-from reconcile.linalg.matrices._plain import DiagonalMatrix
+from reconcile.linalg.matrices._plain import DenseMatrix, DiagonalMatrix
 from reconcile.linalg.routes._dense import limit_gain
 from reconcile.linalg.routes._projection import RegularProjection
 from reconcile.linalg.sums._constraints import KroneckerConstraints, along_time
@@ -69,8 +69,8 @@ class SeriesProjection(RegularProjection):
             if len(self._series.upper):
                 raise  # The limit does not split into a temporal and a cross-sectional step.
             self.singular = True
-            for index, (one, its) in enumerate(zip(weighted, variances, strict=True), part.start):
-                self._gain[index] = limit_gain(matrix, one, its)[0][bottom]
+            for index, block in enumerate(blocks, part.start):
+                self._gain[index] = limit_gain(matrix, DenseMatrix(block))[0][bottom]
         else:
             self._inverse_normal[part] = roots.swapaxes(1, 2) @ roots
             self._gain[part] = (weighted[:, bottom] @ roots.swapaxes(1, 2)) @ roots
