@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.cases import against_peers, calendars, cluster, methods, row_options, sizes
+from benchmarks.cases import against_peers, calendars, cluster, files, methods, row_options, sizes
 from benchmarks.pages import markdown_table, publish
 
 SECTIONS = {
@@ -17,6 +17,7 @@ SECTIONS = {
     "row_options": row_options,
     "methods": methods,
     "calendars": calendars,
+    "files": files,
     "cluster": cluster,
 }
 PACKAGES = ("numpy", "scipy", "scikit-learn", "pandas", "dask", "hierarchicalforecast", "forecopy")

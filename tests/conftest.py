@@ -1,6 +1,7 @@
 import pytest
 
 from benchmarks import real_data
+from reconcile.cli import main
 from reconcile.linalg.factors import _elimination
 from reconcile.linalg.limits import _bounded, _pins
 from reconcile.linalg.routes import _choice, _series, _slot
@@ -50,3 +51,15 @@ def data_folder():
         reason = f"The real data is not in {real_data.FOLDER}; set RECONCILE_DATA."
         (pytest.fail if real_data.IS_REQUIRED else pytest.skip)(reason)
     return real_data.FOLDER
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, file=None):
+        if file is not None:
+            (tmp_path / "in").write_bytes(file if isinstance(file, bytes) else file.encode())
+        return main(arguments), *capsys.readouterr()
+
+    return call

@@ -54,4 +54,38 @@ def calendars():
     )
 
 
-CASES = [calendars]
+def forecaster():
+    """All the time outside the base models' own calls counts as ours."""
+    from statsforecast.models import AutoETS
+
+    class Timed(AutoETS):
+        def fit(self, y, X=None):
+            return own(super().fit, y, X)
+
+        def predict(self, h, X=None, level=None):
+            return own(super().predict, h, X, level)
+
+        def predict_in_sample(self, level=None):
+            return own(super().predict_in_sample, level)
+
+    def own(method, *arguments):
+        time, result = timed(lambda: method(*arguments), 1)
+        theirs.append(time)
+        return result
+
+    theirs, rng, dates = [], np.random.default_rng(0), pd.date_range("2023-01-01", periods=730)
+    keys = pd.MultiIndex.from_product([range(13), range(38), dates], names=["store", "item", "ds"])
+    sales = keys.to_frame(index=False).assign(y=rng.poisson(rng.gamma(2, 3, 13 * 38).repeat(730)))
+    model = rc.ReconciledForecaster(Timed(7), structure="store * item", freq="D")
+    time, result = timed(lambda: model.fit(sales).predict(28), 1)
+    require(len(result) == 546 * 28 and len(theirs) >= 2 * 546, "a series was not forecast")
+    share = 1 - sum(theirs) / time
+    yield record(
+        "`ReconciledForecaster`, 546 series: two years of days, 28 ahead",
+        f"{share:.1%} of {seconds(time)} is ours",
+        "10%",
+        share < 0.1,
+    )
+
+
+CASES = [calendars, forecaster]

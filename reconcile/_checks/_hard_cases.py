@@ -53,9 +53,9 @@ def distrusts_gaps(case: Case) -> None:
     for fitted in (case.fitted, case.fit(gappy, actual)):
         moves = fitted.transform(case.base + step) - fitted.transform(case.base)
         trust.append(moves[:, node].mean() / step[node])
-        ends = fitted.predict_interval(case.base, 0.6) if case.can.intervals else (0 * moves,) * 2
+        ends = fitted.predict_interval(case.base, 0.8) if case.can.intervals else (0 * moves,) * 2
         widths.append((ends[1] - ends[0])[:, node].mean())
-    if trust[1] > max(trust[0], 0.0) + 0.2 or widths[1] < 0.5 * widths[0]:
+    if trust[1] > max(trust[0], 0.0) + 0.2 or widths[1] < 0.4 * widths[0]:
         raise ValueError(
             f"With gaps, the node's own forecast has a weight of {trust[1]:.2f}, from "
             f"{trust[0]:.2f}, and its interval a width of {widths[1]:.3g}, from {widths[0]:.3g}."

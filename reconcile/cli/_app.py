@@ -1,21 +1,36 @@
 """The commands' arguments, and how messages reach the user."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from reconcile._messages import require_choice
-from reconcile.cli import _commands
-from reconcile.cli._dates import ORDERS
+from reconcile.cli._check import check_file
+from reconcile.cli._compare import compare_methods
 from reconcile.cli._demo import show_demo, write_demo
-from reconcile.cli._methods import METHODS
-from reconcile.cli._reading import Reading
+from reconcile.cli._explain import explain_row
+from reconcile.cli._forecast import forecast_file
+from reconcile.cli._options import (
+    CALENDAR,
+    COLUMNS,
+    METHOD,
+    METHOD_HELP,
+    OUTPUT,
+    Grouped,
+    Reading,
+    Solving,
+    Writing,
+    option,
+    with_shared_options,
+)
+from reconcile.cli._run import run_file
 from reconcile.exceptions import ConvergenceError
 
 _ERROR_STATUS = 2
@@ -27,144 +42,126 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Structure = Annotated[
-    str, Option(help='The key columns: / nests and * crosses, as in "state/store * product".')
+_FLAGS = {"models": "model", "markers": "marker", "fixed": "override", "dated_by": "dated-by"} | {
+    name: name
+    for name in (
+        "time",
+        "target",
+        "by",
+        "order",
+        "grain",
+        "end",
+        "absent",
+        "intervals",
+        "combine",
+        "lower",
+        "upper",
+        "coverage",
+    )
+}
+_ARGUMENT = re.compile(rf"(?<![\w/'])({'|'.join(_FLAGS)})=(?=[\s.,;)]|$)")
+
+Base = Annotated[
+    Path,
+    Argument(help="The forecasts: a row for each series and date, or dates across the columns."),
 ]
-Time = Annotated[str, Option(help="The column of dates.")]
-Target = Annotated[str, Option(help="The history's column of actuals.")]
-Models = Annotated[
-    list[str] | None, Option(help="A column of forecasts; repeatable. Default: all other numbers.")
-]
-By = Annotated[
-    list[str] | None,
-    Option(help="A column that splits the table into separate hierarchies; repeatable."),
-]
-Order = Annotated[str | None, Option(help="The column with each row's number of finest periods.")]
-Markers = Annotated[
-    list[str] | None,
-    Option(help="A key that means 'all'; repeatable. Default: blank, else All or Total."),
-]
-Decimal = Annotated[
-    str | None, Option(help="The decimal mark, . or , where the file does not show it.")
-]
-DateOrder = Annotated[str | None, Option(help="dmy, mdy or ymd, where the dates do not show it.")]
-Encoding = Annotated[str | None, Option(help="The code page of text files, such as cp1250.")]
-_METHOD_HELP = f"{', '.join(METHODS)}, or a covariance for MinT such as shr, wlsv, struc or ols."
 
 
-def _reading(options: dict[str, Any]) -> Reading:
-    require_choice("--decimal", options["decimal"], (None, ".", ","))
-    require_choice("--date-order", options["date_order"], (None, *ORDERS))
-    plain = ("structure", "time", "order", "decimal", "date_order", "encoding")
-    lists = {"values": "model", "by": "by", "markers": "marker"}
-    settings: dict[str, Any] = {name: options[name] for name in plain} | {
-        name: list(options[flag] or ()) for name, flag in lists.items()
-    }
-    return Reading(target=options["target"], **settings)
-
-
-@app.command()
-def run(
+@app.command(cls=Grouped)
+@with_shared_options("model", "by", "grain", "end", "order", "dated_by", "history_sheet")
+def forecast(
     context: typer.Context,
-    base: Annotated[Path, Argument(help="The forecasts: a row for each series and date.")],
-    structure: Structure,
-    time: Time = "ds",
-    target: Target = "y",
-    history: Annotated[
-        Path | None, Option(help="Past actuals and forecasts, in the same form.")
+    sales: Annotated[Path, Argument(help="The history of the bottom series.")],
+    reading: Reading,
+    writing: Writing,
+    horizon: Annotated[int, option(METHOD, "How many periods to forecast.", value="N")],
+    target: Annotated[
+        str | None,
+        option(COLUMNS, "The sales. Default: y, or the one column of numbers.", value="COLUMN"),
     ] = None,
-    output: Annotated[
-        Path | None,
-        Option(
-            "--output", "-o", help="Its ending sets the format. Default: CSV to standard output."
-        ),
-    ] = None,
-    method: Annotated[str, Option(help=_METHOD_HELP)] = "auto",
-    nonnegative: Annotated[
-        bool, Option("--nonnegative", help="Allow no negative forecast.")
-    ] = False,
-    fix: Annotated[
+    grains: Annotated[
         list[str] | None,
-        Option(help="A series or level that keeps its forecasts, such as total; repeatable."),
+        option(CALENDAR, "Longer periods to forecast too, such as week,month.", value="NAMES"),
     ] = None,
-    coverage: Annotated[
-        list[float] | None, Option(help="Add intervals, such as 0.9; repeatable.")
+    freq: Annotated[
+        str | None,
+        option(CALENDAR, "The period, such as D or MS. Default: as the dates show.", value="ALIAS"),
     ] = None,
-    report: Annotated[Path | None, Option(help="Write an HTML report to this file.")] = None,
-    model: Models = None,
-    by: By = None,
-    order: Order = None,
-    marker: Markers = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    encoding: Encoding = None,
-    escape: Annotated[
-        bool, Option(help="In CSV, put an apostrophe before labels that look like formulas.")
-    ] = True,
+) -> None:
+    """Forecast every series from a history, so that all adds up."""
+    reading = replace(reading, target=None, model=[target] if target else None)
+    forecast_file(reading, writing, sales, horizon, grains or [], freq, context.obj)
+
+
+@app.command(cls=Grouped)
+@with_shared_options()
+def run(
+    context: typer.Context, base: Base, reading: Reading, solving: Solving, writing: Writing
 ) -> None:
     """Reconcile a file of forecasts."""
-    _commands.run(
-        _reading(context.params),
-        base,
-        history,
-        output,
-        report,
-        method=method,
-        nonnegative=nonnegative,
-        fixed=fix or [],
-        coverages=coverage or [],
-        escape=escape,
-        notes=context.obj,
-    )
+    run_file(reading, solving, writing, base, context.obj)
 
 
-@app.command()
+@app.command(cls=Grouped)
+@with_shared_options("history_sheet")
 def check(
-    context: typer.Context,
-    file: Annotated[Path, Argument(help="A row for each series and date.")],
-    structure: Structure,
-    time: Time = "ds",
-    target: Annotated[str | None, Option(help="A column to check; the same as --model.")] = None,
+    file: Base,
+    reading: Reading,
+    target: Annotated[str | None, option(COLUMNS, "The same as --model.", value="COLUMN")] = None,
     tolerance: Annotated[
-        float, Option(help="The gap allowed, as a share of the sum of the parts.")
+        float, option(METHOD, "The gap allowed, as a share of the sum of the parts.", value="SHARE")
     ] = 1e-6,
-    model: Models = None,
-    by: By = None,
-    order: Order = None,
-    marker: Markers = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    encoding: Encoding = None,
+    strict: Annotated[
+        bool, option(METHOD, "Fail too if anything could not be checked.", "--strict")
+    ] = False,
 ) -> None:
-    """Say what does not add up. The exit status is 0 if all does, 1 if not, and 2 on an error."""
-    columns = list(dict.fromkeys(filter(None, [target, *(model or [])])))
-    if not _commands.check(
-        _reading(context.params | {"target": None, "model": columns}), file, tolerance
-    ):
+    """Say what does not add up. The exit status is 1 if there is a gap, and 2 on an error."""
+    columns = list(dict.fromkeys(filter(None, [target, *reading.models])))
+    if not check_file(replace(reading, target=None, model=columns), file, tolerance, strict):
         raise typer.Exit(1)
 
 
-@app.command()
+@app.command(cls=Grouped)
+@with_shared_options()
+def explain(
+    base: Base,
+    reading: Reading,
+    solving: Solving,
+    series: Annotated[
+        str | None,
+        option(
+            OUTPUT,
+            "Its name, such as state=NSW, NSW or total. Default: the one that moved most.",
+            value="NAME",
+        ),
+    ] = None,
+    at: Annotated[
+        str | None, option(OUTPUT, "Its date. Default: where it moved most.", value="DATE")
+    ] = None,
+    at_grain: Annotated[
+        str | None, option(OUTPUT, "Its grain or order, where that date has several.", value="NAME")
+    ] = None,
+) -> None:
+    """Say why one forecast moved."""
+    explain_row(reading, solving, base, series, at, at_grain)
+
+
+@app.command(cls=Grouped)
+@with_shared_options("history_sheet")
 def compare(
-    context: typer.Context,
-    structure: Structure,
+    reading: Reading,
     file: Annotated[Path | None, Argument(help="Past actuals and forecasts.")] = None,
-    time: Time = "ds",
-    target: Target = "y",
-    history: Annotated[Path | None, Option(help="The same as FILE.")] = None,
-    method: Annotated[list[str] | None, Option(help=f"{_METHOD_HELP} Repeatable.")] = None,
-    model: Models = None,
-    by: By = None,
-    order: Order = None,
-    marker: Markers = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
-    encoding: Encoding = None,
+    history: Annotated[
+        Path | None, option(COLUMNS, "The same as the argument.", value="FILE")
+    ] = None,
+    method: Annotated[
+        list[str] | None, option(METHOD, f"{METHOD_HELP} Repeatable.", value="NAME")
+    ] = None,
 ) -> None:
     """Rank methods by a backtest on past forecasts."""
     if (past := history or file) is None:
         raise ValueError("compare needs a file of past actuals and forecasts.")
-    _commands.compare(_reading(context.params), past, method or [])
+    compare_methods(reading, past, method or [])
 
 
 @app.command()
@@ -215,10 +212,13 @@ def _explained(error: Exception) -> str:
         return f"{_one_line(error.format_message())} See --help."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
-    is_expected = isinstance(error, ValueError | MemoryError | OSError | ConvergenceError)
+    is_expected = isinstance(
+        error, ValueError | MemoryError | OSError | ImportError | ConvergenceError
+    )
     return _one_line(error if is_expected else f"Unexpected {type(error).__name__}: {error}")
 
 
 def _one_line(message: object) -> str:
-    """Drop the lines that only point at a place in a formula."""
-    return " ".join(str(message).split("\n    ")[0].split())
+    """Name flags in place of the library's arguments, and drop lines that point into a formula."""
+    text = " ".join(str(message).split("\n    ")[0].split())
+    return _ARGUMENT.sub(lambda match: f"--{_FLAGS[match[1]]}", text)

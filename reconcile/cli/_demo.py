@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from reconcile.cli._writing import table_bytes, write_files
+from reconcile.cli.files._writing import table_bytes, write_files
 from reconcile.datasets import make_retail
 from reconcile.metrics import avg_rel_mse
 from reconcile.reconcilers import MinTReconciler

@@ -16,6 +16,7 @@ from reconcile.reconcilers import (
     TopDownReconciler,
     TwoStepReconciler,
 )
+from reconcile.tables import ByGrain
 
 METHODS: dict[str, type[Reconciler]] = {
     "auto": AutoReconciler,
@@ -44,10 +45,11 @@ def make_method(name: str, **limits: Any) -> Reconciler:
     return method.set_params(**given)
 
 
-def described(name: str, fitted: Reconciler) -> str:
+def described(name: str, fitted: Any) -> str:
     """Say what a fitted method does, and why it was chosen."""
     fitted = unwrapped(fitted)
-    return fitted.summary() if isinstance(fitted, AutoReconciler) else f"The method is {name}."
+    has_chosen = isinstance(fitted, AutoReconciler | ByGrain) and name.lower() == "auto"
+    return fitted.summary() if has_chosen else f"The method is {name}."
 
 
 def unwrapped(fitted: Reconciler) -> Reconciler:

@@ -223,6 +223,7 @@ class ReconciledForecaster(BaseEstimator):
             table,
             past,
             base[is_live],
+            result[is_live],
         )
 
     def backtest(self, h: int, n_windows: int = 3, *, metrics: Names | None = None) -> pd.DataFrame:
@@ -341,6 +342,7 @@ class Plan(NamedTuple):
     reconciler: TableReconciler
     past: pd.DataFrame
     base: pd.DataFrame
+    reconciled: pd.DataFrame
 
 
 def _warn_of_failures(failures: dict[str, int], unfitted: list[str]) -> None:

@@ -166,7 +166,7 @@ class Sales:
     def _grid(self, first: Any, last: Any) -> pd.Index:
         length = self._step if self.grain is None else self.grain.length
         require_memory(
-            8 * (last - first) / length,
+            8 * ((last - first) / length),
             f"The dates from {first} to {last}",
             "Check them, and freq.",
         )

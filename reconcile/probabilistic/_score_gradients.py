@@ -9,6 +9,8 @@ def energy(draws: Array, actual: Array) -> tuple[float, Array]:
     """Estimate E|X − y| − E|X − X'| / 2 without bias, pairing each draw with the next."""
     misses, spreads = draws - actual, draws - np.roll(draws, 1, axis=0)
     miss, spread = np.sqrt(row_squares(misses)), np.sqrt(row_squares(spreads))
+    for lengths in (spread, miss):  # Equal rows differ by rounding, in no real direction.
+        lengths[lengths < 1e-9 * miss.max()] = 0.0
     apart = spreads * reciprocal(spread)[..., None]
     gradient = misses * reciprocal(miss)[..., None] - (apart - np.roll(apart, -1, axis=0)) / 2
     return float(miss.mean() - spread.mean() / 2), gradient / miss.size

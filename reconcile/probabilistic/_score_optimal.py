@@ -114,12 +114,10 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
 
     def capabilities(self) -> Capabilities:
         projects = self.parameterization != "free"
-        why = "Its score is that of the largest nodes, so rounding steers the small ones' weights."
         return projection(
             linear=projects,
             keeps_coherent=projects,
             bounded=bool(self.nonnegative),
-            exempt={"handles_unequal_sizes": why},
         )
 
     def _check(self, history: History) -> None:

@@ -72,6 +72,8 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
     def capabilities(self) -> Capabilities:
         bounded = self.constraints is not None or bool(self.integer)
         exempt = in_units("constraints and whole numbers", bounded)
+        if self.loss == "absolute":
+            exempt["handles_unequal_sizes"] = "Its optimum is often a whole face, not one point."
         return projection(linear=False, bounded=bounded, exempt=exempt)
 
     def learn(self, history: History) -> None:
@@ -89,8 +91,12 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
             variances = covariance.diagonal()
             smallest = variances[variances > 0].min() if variances.any() else 1 / _RIDGE
             covariance = covariance.plus_diagonal(_RIDGE * np.maximum(variances, smallest))
-        self._deviations: Array = np.sqrt(covariance.diagonal())
-        self._root: Sparse = sparse_diagonal(1 / self._deviations) @ lifted_root(covariance)
+        deviations = np.sqrt(covariance.diagonal())
+        self._root: Sparse = sparse_diagonal(1 / deviations) @ lifted_root(covariance)
+        # Where several answers are equally good, the last digits must not choose among them.
+        mantissas, exponents = np.frexp(deviations)
+        self._deviations: Array = np.ldexp(mantissas.round(11), exponents)
+        self._root.data = self._root.data.round(11)
 
     def _solver_name(self, integer: bool) -> str:
         import cvxpy as cp

@@ -24,7 +24,7 @@ def sorted_codes(dates: nw.Series[Any]) -> tuple[Array, pd.Index]:
             index = index.tz_localize("UTC").tz_convert(zone)
     else:
         codes, distinct = encode(dates)
-        index = _as_dates(pd.Index(list(distinct)))
+        index = as_dates(pd.Index(list(distinct)))
     if (codes == NULL).any():
         raise ValueError(
             f"Column {dates.name!r} has no date in row {np.argmax(codes == NULL)}. Drop that row."
@@ -36,7 +36,7 @@ def sorted_codes(dates: nw.Series[Any]) -> tuple[Array, pd.Index]:
     return rank.astype(np.int32)[codes], ordered
 
 
-def _as_dates(values: pd.Index) -> pd.Index:
+def as_dates(values: pd.Index) -> pd.Index:
     """Turn periods, date objects, ISO text and months by name into timestamps."""
     if isinstance(values, pd.PeriodIndex):
         return values.to_timestamp()
@@ -47,14 +47,17 @@ def _as_dates(values: pd.Index) -> pd.Index:
     for spelling in _MONTH_FORMATS:
         with suppress(TypeError, ValueError):
             months = pd.to_datetime(values, format=spelling)
-            # Jan-15, Jan-16, ... are days.
-            if (
-                "%y" not in spelling
-                or months.year.nunique() <= months.month.nunique()
-                or (months.month.nunique() == 12 and months.year.nunique() < 28)
-            ):
+            if "%y" not in spelling or _are_months(months, "-" in spelling):
                 return months
     return values.map(str)
+
+
+def _are_months(months: pd.DatetimeIndex, has_hyphen: bool) -> bool:
+    """Tell 'Jan 15' as a month from the same as a day, by whether the months follow each other."""
+    steps, numbers = np.diff(np.unique(12 * months.year + months.month)), months.year % 100
+    if not numbers.min() or numbers.max() > 31:
+        return True
+    return has_hyphen if not len(steps) else np.median(steps) <= 6 and numbers.nunique() < 28
 
 
 def _natural(label: str) -> list[tuple[int, str]]:

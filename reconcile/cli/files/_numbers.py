@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reconcile.cli._sheets import Sheet
+from reconcile._messages import listed
+from reconcile.cli.files._sheets import Sheet, Uncomputed
 
 _MISSING = {
     "",
@@ -24,7 +25,16 @@ _MISSING = {
     "—",
     ".",
 }
-_DECORATION = re.compile(r"^[$€£¥]\s*|\s*[$€£¥]$|(?<=^[-+(])[$€£¥]|(?<=\d)[\s'’](?=\d{3})")
+_CODES = (
+    "AED ARS AUD BDT BGN BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP HKD HUF IDR ILS INR ISK JPY "
+    "KES KRW MXN MYR NGN NOK NZD PEN PHP PKR PLN RMB RON RUB SAR SEK SGD THB TRY TWD UAH USD VND "
+    "ZAR kr Kr zł Kč Ft lei Lei лв руб грн Rs Rp RM Fr SFr TL 円 元 원"
+)
+_SIGN = rf"(?:[A-Z]{{0,3}}[$¢-¥֏؋৲৳૱௹฿៛₠-⃀﷼﹩＄￠￡￥￦]|(?:{_CODES.replace(' ', '|')})\.?|R(?=\s))"
+_CURRENCY = re.compile(rf"(?:^|(?<=^[-+(]))({_SIGN})\s*|\s*({_SIGN})(?=[-)]?$)")
+_SPACING = re.compile(r"(?<=\d)[\s'’](?=\d{3})|(?<=^[-+(])\s+|\s+(?=[-)]$)")
+_WITH_UNIT = re.compile(r"[-+(]?\d[\d.,\s]*\s?[^\d\s%]{1,6}|[^\d\s]{1,4}\s[-+]?\d[\d.,\s]*")
+_CODE = re.compile(r"\s*(0\d+|\+\d+|\d{16,})\s*")
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?"
 _NUMBER = re.compile(f"{_PLAIN}|{_GROUPED}", re.ASCII)
@@ -38,7 +48,8 @@ class NumberColumn:
     def __init__(self, sheet: Sheet, name: str) -> None:
         self._where, self._cells = f"{sheet.name}, column {name!r}", sheet.cells[name]
         self._codes, distinct = pd.factorize(self._cells, use_na_sentinel=False)
-        if self._cells.dtype.kind in "iuf":
+        self._texts = [cell for cell in distinct if isinstance(cell, str)]
+        if pd.api.types.infer_dtype(distinct) in ("floating", "integer", "mixed-integer-float"):
             plain = distinct.to_numpy(dtype=np.float64, na_value=np.nan)
             self._values = {".": plain, ",": plain}
         else:
@@ -52,7 +63,45 @@ class NumberColumn:
         """Whether most cells are numbers. The rest are then mistakes, not labels."""
         wrong = np.isinf(self._values["."]) & np.isinf(self._values[","])
         present = ~np.isnan(self._values["."])
-        return bool(2 * wrong[self._codes].sum() < present[self._codes].sum())
+        return bool(2 * wrong[self._codes].sum() < present[self._codes].sum()) or any(
+            isinstance(cell, Uncomputed) for cell in self._texts
+        )
+
+    @property
+    def has_amounts(self) -> bool:
+        """Whether most cells are numbers with a unit, which we cannot read."""
+        found = sum(bool(_WITH_UNIT.fullmatch(cell.strip())) for cell in self._texts[:100])
+        return 2 * found > len(self._texts[:100])
+
+    @property
+    def has_codes(self) -> bool:
+        """Whether reading numbers would lose something, as of 007."""
+        return self._cells.dtype.kind in "iu" or any(map(_CODE.fullmatch, self._texts))
+
+    def currency(self) -> str | None:
+        """Return the column's currency, or raise if it has several."""
+        found = (
+            _CURRENCY.search(cell.strip())
+            for cell in self._texts
+            if not cell[-1:].isdigit() or not cell[:1].isdigit()
+        )
+        signs = sorted({one[1] or one[2] for one in found if one})
+        if len(signs) > 1:
+            raise ValueError(
+                f"{self._where} has the currencies {listed(signs)}, which cannot be added. Convert "
+                "them to one."
+            )
+        return signs[0] if signs else None
+
+    def has_zero_dashes(self) -> bool:
+        return any(
+            _both_ways(cell) == (0, 0)
+            for cell in self._texts
+            if not cell[-1:].isdigit() and not any(map(str.isdigit, cell))
+        )
+
+    def has_commas(self) -> bool:
+        return any("," in cell for cell in self._texts)
 
     def failures(self, decimal: str) -> int:
         return int(np.isinf(self._values[decimal])[self._codes].sum())
@@ -67,10 +116,16 @@ class NumberColumn:
         values = self._values[decimal][self._codes]
         if np.isinf(values).any():
             row = int(np.isinf(values).argmax())
+            cell = self._cells.iloc[row]
+            cause = (
+                "is a formula that was never computed. Open the workbook in a spreadsheet program, "
+                "and save it."
+                if isinstance(cell, Uncomputed)
+                else f"is not a finite number with the decimal mark {decimal!r}. Correct it, or "
+                "leave it empty."
+            )
             raise ValueError(
-                f"{self._where}, line {self._cells.index[row]}: "
-                f"{str(self._cells.iloc[row])[:40]!r} is not a finite number with the decimal "
-                f"mark {decimal!r}. Correct it, or leave it empty."
+                f"{self._where}, line {self._cells.index[row]}: {str(cell)[:40]!r} {cause}"
             )
         return values
 
@@ -98,10 +153,13 @@ def _both_ways(cell: Any) -> tuple[float, float]:
         except (TypeError, ValueError):
             value = np.inf
         return value, value
-    text = cell.strip()
-    if text.lower() in _MISSING:
+    bare = cell.strip().translate(_AS_ASCII)
+    text = _SPACING.sub("", _CURRENCY.sub("", bare, count=1))
+    # Excel's accounting formats show zero as a dash, after the currency or before some spaces.
+    if text in ("-", "—") and (text != bare or cell.endswith("  ")):
+        return 0.0, 0.0
+    if bare.lower() in _MISSING:
         return np.nan, np.nan
-    text = _DECORATION.sub("", text.translate(_AS_ASCII))
     if text.endswith("-") or (text.startswith("(") and text.endswith(")")):
         text = "-" + text.removesuffix("-").strip("()")
     return _parsed(text), _parsed(text.translate(_SWAP))

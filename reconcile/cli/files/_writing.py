@@ -5,14 +5,13 @@ import io
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from reconcile._messages import warn
+from reconcile.cli.files._new_workbook import write_workbook
 
 _FORMULA = re.compile(r"\s*(=|[+@-](?![\d.,]*(e[-+]?\d+)?\s*$))", re.IGNORECASE)
-_EXCEL_ROWS = 1_048_575
 
 
 def check_destinations(outputs: list[Path | None], inputs: list[Path | None]) -> None:
@@ -30,20 +29,29 @@ def check_destinations(outputs: list[Path | None], inputs: list[Path | None]) ->
         taken.append(path.resolve())
 
 
-def table_bytes(table: pd.DataFrame, name: str, escape: bool = True) -> bytes:
-    """Return a table in the format that the file name asks for; by default CSV."""
+def format_of(name: str) -> str:
+    ending = Path(name.lower().removesuffix(".gz")).suffix
+    return {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx"}.get(ending, "text")
+
+
+def table_bytes(
+    table: pd.DataFrame, name: str, escape: bool = True, changes: pd.DataFrame | None = None
+) -> bytes:
+    """Return a table in the format that the name asks for. A workbook also lists the `changes`."""
     name, buffer = name.lower(), io.BytesIO()
     if name.endswith(".gz"):
-        return gzip.compress(table_bytes(table, name.removesuffix(".gz"), escape), mtime=0)
-    if name.endswith((".parquet", ".pq")):
+        return gzip.compress(table_bytes(table, name.removesuffix(".gz"), escape, changes), mtime=0)
+    if format_of(name) == "parquet":
         mixed = [
             column
             for column in table
             if pd.api.types.infer_dtype(table[column]).startswith("mixed")
+            and all(map(pd.api.types.is_scalar, table[column]))
         ]
         table.astype(dict.fromkeys(mixed, "string")).to_parquet(buffer, index=False)
-    elif name.endswith(".xlsx"):
-        _workbook(table).save(buffer)
+    elif format_of(name) == "xlsx":
+        more = {} if changes is None else {"largest changes": changes}
+        write_workbook(buffer, {"reconciled": table} | more)
     else:
         delimiter = "\t" if name.endswith((".tsv", ".tab")) else ","
         (_defused(table) if escape else table).to_csv(
@@ -74,7 +82,7 @@ def write_files(contents: dict[Path, bytes]) -> None:
 
 def _defused(table: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    columns = [table[name] for name in table if table[name].dtype.kind == "O"]
+    columns = [table[name].astype(object) for name in table if table[name].dtype.kind in "OU"]
     texts = {cell for cells in (table.columns, *columns) for cell in cells if isinstance(cell, str)}
     escaped = {text: f"'{text}" for text in texts if _FORMULA.match(text)}
     if not escaped:
@@ -90,24 +98,3 @@ def _defused(table: pd.DataFrame) -> pd.DataFrame:
         for cells in columns
     }
     return table.assign(**safe).rename(columns=escaped)
-
-
-def _workbook(table: pd.DataFrame) -> Any:
-    from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
-
-    if len(table) > _EXCEL_ROWS:
-        raise ValueError(f"{len(table):,} rows do not fit in a worksheet. Write .csv or .parquet.")
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("reconciled")
-
-    def cell(value: Any) -> Any:
-        if not isinstance(value, str):
-            return None if pd.isna(value) else value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
-        text.data_type = "s"  # openpyxl would take a leading = for a formula.
-        return text
-
-    for row in (table.columns, *table.itertuples(index=False)):
-        sheet.append([cell(value) for value in row])
-    return book

@@ -1,0 +1,1 @@
+"""From users' files to long tables, and back."""

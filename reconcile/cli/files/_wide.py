@@ -1,0 +1,109 @@
+"""Periods across the columns: made long, and written back in their own shape."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import counted, listed, warn
+from reconcile.cli.files._dates import period_kind
+from reconcile.cli.files._keys import is_total, key_texts
+from reconcile.cli.files._sheets import Sheet, folded
+from reconcile.linalg import Array
+
+
+class Wide(NamedTuple):
+    """`periods` are the headers. `total` is that of their sum, and `grains` each one's kind."""
+
+    periods: list[str]
+    total: str | None
+    grains: list[str] | None
+
+    @staticmethod
+    def of(sheet: Sheet, taken: list[str]) -> "Wide | None":
+        free = [name for name in sheet.cells if name not in taken]
+        kinds = {name: kind for name in free if (kind := period_kind(name))}
+        if not kinds and len(numbers := list(filter(str.isdecimal, free))) > 1:
+            kinds = dict.fromkeys(numbers, "label")
+        if not kinds:
+            return None
+        total = next(filter(is_total, free), None)
+        is_mixed = len(set(kinds.values())) > 1 and "label" not in kinds.values()
+        wide = Wide(list(kinds), total, list(kinds.values()) if is_mixed else None)
+        warn(
+            f"{sheet.name}: the columns {listed(kinds, 3)} are periods"
+            + (", and the finer ones add up to the coarser" if is_mixed else "")
+            + (f"; {total!r} is their sum." if total else ".")
+        )
+        return wide
+
+    @property
+    def has_open_sums(self) -> bool:
+        """Whether labels of several kinds, such as Jan and Q1, hide sums that we cannot place."""
+        shapes = {"".join(filter(str.isalpha, name)).casefold() for name in self.periods}
+        return self.grains is None and len({"" if len(one) > 2 else one for one in shapes}) > 1
+
+    @property
+    def finest(self) -> list[str]:
+        grains = self.grains or ["day"] * len(self.periods)
+        first = min(grains, key=["day", "week", "month", "quarter", "year"].index)
+        return [name for name, grain in zip(self.periods, grains, strict=True) if grain == first]
+
+    def data_rows(self, sheet: Sheet, keys: list[str]) -> Sheet:
+        """Drop blank rows, repeated headers, footnotes, and the headings of an outline."""
+        cells = sheet.cells
+        is_given = cells.map(lambda cell: not pd.isna(cell) and bool(str(cell).strip())).astype(
+            bool
+        )
+        is_blank, labels = ~is_given.any(axis=1), pd.Series(key_texts(cells[keys[0]]), cells.index)
+        is_alone = is_given.iloc[:, 0] & (is_given.sum(axis=1) == 1)
+        is_after = ~is_given[self.periods].any(axis=1)[::-1].cummax()[::-1]
+        is_footnote = (
+            is_after
+            & (is_blank & is_after | labels.str.contains(r":|\s.*\s.*\s", na=False)).cummax()
+        )
+        heads = is_given[keys[1:]].any(axis=1) & ~is_given[keys[0]]
+        is_note = is_alone & (is_footnote | heads.shift(-1, fill_value=False))
+        if is_note.any():
+            warn(
+                f"{sheet.name}: skipped {counted(is_note.sum(), 'line')} with no numbers, such as "
+                f"line {is_note.idxmax()}."
+            )
+        is_header = labels.map(folded).eq(folded(keys[0])) & cells[self.periods[0]].eq(
+            self.periods[0]
+        )
+        if (cells := cells[~(is_blank | is_note | is_header)]).empty:
+            raise ValueError(f"{sheet.name} has a header, but no rows under it.")
+        return sheet._replace(cells=cells)
+
+    def long(self, sheet: Sheet, time: str, value: str) -> Sheet:
+        """Return the times and the values, row by row. Line numbers repeat."""
+        cells, times = sheet.cells[self.periods], self.periods
+        if self.grains is not None:
+            times = [
+                f"{name}-01-01" if name.isdecimal() and len(name) == 4 else name for name in times
+            ]
+        columns = {
+            time: np.tile(np.array(times, dtype=object), len(cells)),
+            value: cells.to_numpy().ravel(),
+        }
+        return sheet._replace(cells=pd.DataFrame(columns, cells.index.repeat(len(times))))
+
+    def filled(self, shown: pd.DataFrame, columns: dict[str, Array], value: str) -> pd.DataFrame:
+        """Put `value` in the periods' places, and each other column after them, by period."""
+        parts: dict[str, Array] = {}
+        for name, values in columns.items():
+            suffix = (
+                ""
+                if name == value
+                else name.removeprefix(value)
+                if name.startswith(value)
+                else f" {name}"
+            )
+            table = values.reshape(len(shown), -1)
+            parts |= {period + suffix: table[:, at] for at, period in enumerate(self.periods)}
+        new = pd.DataFrame(parts, shown.index)
+        if self.total is not None:
+            new[self.total] = new[self.finest].sum(axis=1, skipna=False)
+        whole = pd.concat([shown.drop(columns=new.columns, errors="ignore"), new], axis=1)
+        return whole[list(dict.fromkeys([*shown.columns, *new.columns]))]
