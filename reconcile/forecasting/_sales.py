@@ -199,7 +199,9 @@ def _read_frequency(freq: str | int, dates: pd.Index) -> tuple[Grain | None, Any
     if grain.months and not grain.alias.is_on_offset(dates[0]):
         return grain, pd.offsets.MonthEnd(grain.months) if dates.is_month_end.all() else grain.step
     # "W" is any week, whichever day dates it.
-    return grain, to_offset(f"{grain.length.days}D") if grain.alias.name[0] == "W" else grain.alias
+    return grain, to_offset(f"{grain.length.days}D") if grain.alias.rule_code[
+        0
+    ] == "W" else grain.alias
 
 
 def season_of(grain: Grain) -> int:
@@ -208,4 +210,4 @@ def season_of(grain: Grain) -> int:
         return 12 // grain.months if 12 % grain.months == 0 else 1
     if grain.is_subdaily:
         return DAY // grain.length
-    return 5 if grain.alias.name == "B" else {1: 7, 7: 52}.get(grain.length.days, 1)
+    return 5 if grain.alias.rule_code == "B" else {1: 7, 7: 52}.get(grain.length.days, 1)

@@ -89,7 +89,7 @@ def timelines(sales: Sales, grains: list[str], steps: int) -> list[Timeline]:
 
 def _word_for(grain: Grain) -> str:
     words = map(Grain.of, ("hour", "day", "week", "month", "quarter", "year"))
-    is_plain = grain.alias.name != "B"
+    is_plain = grain.alias.rule_code != "B"
     return next(
         (word.label for word in words if word.length == grain.length and is_plain), grain.label
     )
@@ -100,7 +100,7 @@ def _alias(grain: Grain, dates: pd.Index) -> str:
     if (
         len(dates) > 2
         and (grain.months or grain.length.days == 7)
-        and (found := pd.infer_freq(dates))
+        and (found := pd.DatetimeIndex(dates, freq="infer").freqstr)
     ):
         return str(found)
     return str(grain.alias.freqstr)

@@ -24,6 +24,8 @@ class DateSplit(BaseCrossValidator):
 
     It is scikit-learn's `TimeSeriesSplit` over the distinct dates, in any order of rows.
 
+    Examples
+    --------
     >>> table = pd.DataFrame({"shop": list("AAABBB"), "ds": [1, 2, 3] * 2})
     >>> [(past.tolist(), test.tolist()) for past, test in DateSplit(2).split(table)]
     [([0, 3], [1, 4]), ([0, 1, 3, 4], [2, 5])]

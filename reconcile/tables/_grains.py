@@ -55,10 +55,10 @@ class Grain(NamedTuple):
         )
         with suppress(ValueError):
             alias = to_offset(spelt if _ALIAS.fullmatch(spelt) else "?")
-            if alias.n > 0 and (match := re.match("B?([MQY])[SE]", alias.name)):
+            if alias.n > 0 and (match := re.match("B?([MQY])[SE]", alias.rule_code)):
                 months = alias.n * _MONTHS[match[1]]
                 return Grain(label, alias, months, DAY * _DAYS_IN_MONTH * months)
-            if alias.n > 0 and (days := {"D": 1, "B": 1, "W": 7}.get(alias.name[0])):
+            if alias.n > 0 and (days := {"D": 1, "B": 1, "W": 7}.get(alias.rule_code[0])):
                 return Grain(label, alias, 0, DAY * days * alias.n)
             if alias.n > 0:
                 return Grain(label, alias, 0, pd.Timedelta(alias.nanos))
@@ -75,11 +75,11 @@ class Grain(NamedTuple):
     @property
     def is_anchored(self) -> bool:
         """Whether its alias, rather than its date, says where a period lies."""
-        return self.label not in _WORDS and (self.months > 0 or self.alias.name[0] == "W")
+        return self.label not in _WORDS and (self.months > 0 or self.alias.rule_code[0] == "W")
 
     @property
     def is_dated_by_end(self) -> bool:
-        return self.is_anchored and re.match("B?[MQY]S", self.alias.name) is None
+        return self.is_anchored and re.match("B?[MQY]S", self.alias.rule_code) is None
 
     @property
     def step(self) -> pd.DateOffset | pd.Timedelta:
@@ -91,7 +91,7 @@ class Grain(NamedTuple):
             return days - DAY * days.day_of_week
         if not self.months and not self.is_anchored:
             return days
-        alias = to_offset(self.alias.name.removeprefix("B"))
+        alias = to_offset(self.alias.rule_code.removeprefix("B"))
         if not self.is_dated_by_end:
             return pd.DatetimeIndex([alias.rollback(day) for day in days])
         return pd.DatetimeIndex([alias.rollforward(day) for day in days]) + DAY - self.step

@@ -96,7 +96,7 @@ def spans_of_dates(dates: pd.Index, labels: Array, dated_by: str) -> tuple[Array
         else:
             begins = own + DAY - grain.step if dated_by == "end" else own
         ends = begins + grain.step
-        if finest.alias.name == "B":  # Each working day runs up to the next.
+        if finest.alias.rule_code == "B":  # Each working day runs up to the next.
             begins, ends = (
                 pd.DatetimeIndex([finest.alias.rollforward(day) for day in one])
                 for one in (begins, ends)

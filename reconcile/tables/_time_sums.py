@@ -49,7 +49,7 @@ def every_date(dates: pd.Index, finest: Grain | None, *, is_needed: bool) -> tup
             raise
         return dates, np.arange(len(dates))
     # Sales on every third day are daily sales.
-    is_daily = finest is not None and finest.length == DAY and finest.alias.name != "B"
+    is_daily = finest is not None and finest.length == DAY and finest.alias.rule_code != "B"
     if (calendar.unit == "day" and calendar.step % 7) or (is_daily and calendar.unit == "weekday"):
         calendar = Calendar("day", 1)
     ticks = calendar.ticks(dates)
@@ -109,7 +109,7 @@ def in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
             begins, ends, stamps = start, stop, dates
         else:
             begins, ends, stamps = whole_periods(
-                grain, start[0], stop[-1], dates.tz, is_working=own.alias.name == "B"
+                grain, start[0], stop[-1], dates.tz, is_working=own.alias.rule_code == "B"
             )
         if not (np.isin(begins, start).all() and np.isin(ends, stop).all()):
             raise ValueError(

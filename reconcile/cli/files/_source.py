@@ -47,7 +47,7 @@ class Source(NamedTuple):
             return cells
         if self.sheet.delimiter is None:  # The cells have their types, but for empty ones.
             cells = cells.mask(cells.isin([""]), None)
-            return cells.convert_dtypes(convert_string=False)
+            return cells if pd.api.types.infer_dtype(cells) == "string" else cells.convert_dtypes()
         if kind == "text" and self.decimal == ".":
             return cells
         column = NumberColumn(Sheet("", self.shown), name)
