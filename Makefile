@@ -4,11 +4,12 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 # Test workers already use every core, so each gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
-ON_FRAMES := tests/test_tables.py tests/test_table_work.py tests/test_calendars.py tests/test_cli.py tests/test_bad_input.py tests/test_edge_cases.py reconcile docs README.md
+ON_FRAMES := tests/test_tables.py tests/test_table_work.py tests/test_calendars.py tests/test_cli.py tests/test_commands.py tests/test_files.py \
+	tests/test_forecaster.py tests/test_bad_input.py tests/test_edge_cases.py reconcile docs README.md
 
-.PHONY: demo test test-long test-oldest lint docs package bench accuracy
+.PHONY: demo test test-long test-oldest lint docs package release-check bench accuracy
 
-demo: $(VENV)/.base
+demo: $(VENV)/.forecast
 	$(BIN)/reconcile demo
 
 test: $(VENV)/.test $(VENV)/newest
@@ -41,6 +42,11 @@ package: $(VENV)/.test
 	$(BIN)/python -m build > /dev/null
 	PYTHON=$(PYTHON) tests/try_package.sh dist/*.whl
 
+# The other two ways to install. The git URL has what is committed.
+release-check: package
+	PYTHON=$(PYTHON) tests/try_package.sh dist/*.tar.gz
+	PYTHON=$(PYTHON) tests/try_package.sh git+file://$(CURDIR)
+
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.timing
 
@@ -51,6 +57,10 @@ $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --upgrade "pip>=25.1"
 	$(PIP) --editable .
+	touch $@
+
+$(VENV)/.forecast: $(VENV)/.base
+	$(PIP) --editable ".[forecast]"
 	touch $@
 
 $(VENV)/.test: $(VENV)/.base

@@ -22,17 +22,19 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - forecasting.md
+  - tables.md
+  - command-line.md
   - hierarchies.md
   - choosing.md
   - model-selection.md
   - limits.md
   - intervals.md
   - likelihood.md
-  - tables.md
-  - command-line.md
   - scale.md
   - performance.md
   - accuracy.md
+  - upgrading.md
   - foreco.md
   - hierarchicalforecast.md
   - extending.md

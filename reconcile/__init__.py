@@ -41,7 +41,7 @@ from reconcile.tables import TableReconciler
 
 _restore_moved_modules()
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "AutoReconciler",

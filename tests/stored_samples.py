@@ -17,6 +17,7 @@ from sklearn.covariance import OAS
 from sklearn.linear_model import LinearRegression
 from sklearn.preprocessing import FunctionTransformer
 from test_every_reconciler import RECONCILERS, Case
+from test_forecaster import GRAINS, forecaster, sales
 
 import reconcile as rc
 from reconcile import covariance, linalg, probabilistic
@@ -147,7 +148,54 @@ def others():
     yield fitted, "transform", future.replace({"shop": {"B": "C"}}).to_dict("list")
 
 
-SAMPLES = (reconcilers, options, covariances, hierarchies, others)
+def row_options():
+    for kind in ("tree", "temporal", "cross_temporal"):
+        hierarchy, errors, base = random_problem(kind, 2, 40)
+        actuals = hierarchy.aggregate(np.full((40, hierarchy.n_bottom), 10.0))
+        wild, fixed = base.copy(), np.full(base.shape, np.nan)
+        wild[0, -1], fixed[1, 0] = 1e4, 3.0
+        given = {"std": 1 + np.abs(base), "fixed": fixed}
+        careful = rc.MinTReconciler(hierarchy, robust=True, rescale=True, nonnegative=True)
+        for reconciler in (careful, rc.AutoReconciler(hierarchy)):
+            yield reconciler.fit(errors), "transform", wild, given
+            yield reconciler, "explain", (wild, 0)
+        for wrapper in (
+            probabilistic.GaussianReconciler(rc.MinTReconciler(hierarchy), cv=None),
+            probabilistic.GaussianReconciler(rc.AutoReconciler(hierarchy)),
+            probabilistic.CopulaReconciler(careful, marginal="count", n_samples=50),
+        ):
+            wrapper.fit(actuals - errors, actuals)
+            yield wrapper, "predict_interval", np.abs(base), {"std": given["std"]}
+
+
+def calendars():
+    rng = np.random.default_rng(0)
+    table = rc.tables.aggregate(sales(), structure="region/shop", grains=GRAINS)
+    table = table.assign(**{name: table["y"] * rng.uniform(0.8, 1.2, len(table)) for name in "fg"})
+    past, future = table[table["ds"] < "2024-03-01"], table[table["ds"] >= "2024-03-01"]
+    future = future.drop(columns=["y", "unique_id"]).assign(cap=400.0).astype(object)
+    future = future.where(future.notna(), None).to_dict("list")
+    for reconciler, settings in (
+        (rc.AutoReconciler(), {"combine": "both", "upper": "cap"}),
+        ({"shr": rc.MinTReconciler(), "up": rc.BottomUpReconciler()}, {"models": "f"}),
+        (probabilistic.GaussianReconciler(rc.MinTReconciler()), {"models": "f"}),
+    ):
+        fitted = rc.TableReconciler(reconciler, structure="region/shop", grain="grain", **settings)
+        yield fitted.fit(past.drop(columns="unique_id")), "transform", future
+    yield rc.tables.DateSplit(3), "get_n_splits"
+
+
+def forecasters():
+    from statsforecast.models import Naive
+
+    yield forecaster(grains=GRAINS, coverage=0.9).fit(sales()), "predict", 21
+    yield forecaster(Naive()).fit(sales(40)), "predict", 3
+
+
+SAMPLES = (
+    *(reconcilers, options, covariances, hierarchies, others),
+    *(row_options, calendars, forecasters),
+)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rc.exceptions.ReconcileWarning)

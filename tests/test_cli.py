@@ -245,10 +245,10 @@ def test_damaged_files_give_a_result_or_a_clear_error(cli):
         )
 
 
-def test_the_examples_in_the_docs(tmp_path):
+def test_the_examples_in_the_docs_with_statsforecast(tmp_path):
     page = (Path(__file__).parents[1] / "docs" / "command-line.md").read_text()
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    script = re.search("```sh\n(.*?)```", page, re.DOTALL)[1]
+    script = "".join(re.findall("```sh\n(.*?)```", page, re.DOTALL))
     out = subprocess.check_output(
         ["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, text=True
     )

@@ -1,13 +1,21 @@
 #!/bin/sh
-# Installs a wheel, an sdist or a git URL into a clean environment outside the checkout, and runs
-# the demo and the README's example there.
+# Installs a wheel, an sdist or a git URL into a clean environment outside the checkout. Runs the
+# demo there, and then, with the extra, the README's examples.
 set -eu
 readme="$(cd "$(dirname "$0")/.." && pwd)/README.md"
+case "$1" in
+    git+*) source="$1" ;;
+    *) source="file://$(cd "$(dirname "$1")" && pwd)/$(basename "$1")" ;;
+esac
 scratch="$(mktemp -d)"
 trap 'rm -rf "$scratch"' EXIT
-"${PYTHON:-python3}" -m venv "$scratch/env"
-"$scratch/env/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check "$1"
 cd "$scratch"
 cp "$readme" .
-env/bin/reconcile demo
-env/bin/python -m doctest README.md
+"${PYTHON:-python3}" -m venv env
+. env/bin/activate
+install() { python -m pip install --quiet --no-compile --disable-pip-version-check "$1 @ $source"; }
+install reconcile-forecasts
+reconcile demo
+install "reconcile-forecasts[forecast]"
+python -m doctest -o ELLIPSIS -o NORMALIZE_WHITESPACE README.md
+sed -n '/^reconcile /,/^```/p' README.md | sed '/^```/d' | sh -e

@@ -38,15 +38,21 @@ def show_demo() -> None:
 
 def write_demo(folder: Path) -> None:
     data = make_retail()
-    tables = {folder / "history.csv": data.past_table, folder / "forecasts.csv": data.base_table}
+    tables = {
+        folder / "sales.csv": data.sales,
+        folder / "history.csv": data.past_table,
+        folder / "forecasts.csv": data.base_table,
+    }
     contents = {path: table_bytes(table, path.name) for path, table in tables.items()}
     for path, content in contents.items():
         if path.exists() and path.read_bytes() != content:
             raise ValueError(f"{path} exists already. Choose another folder.")
     folder.mkdir(parents=True, exist_ok=True)
     write_files(contents)
-    history, base = (shlex.quote(str(path)) for path in tables)
+    sales, history, base = (shlex.quote(str(path)) for path in tables)
     print(
-        f"\nTry:\n  reconcile run {base} --history {history} --structure '{data.structure}' "
+        f"\nTry:\n  reconcile forecast {sales} --structure '{data.structure}' --horizon 14 "
+        "-o ahead.csv\n"
+        f"  reconcile run {base} --history {history} --structure '{data.structure}' "
         "--time date --target sales -o reconciled.csv --report report.html"
     )

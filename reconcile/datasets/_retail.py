@@ -29,7 +29,8 @@ def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Se
         `hierarchy`, with its `bottom_keys` and `structure`. Frames with a row for each day and a
         column for each series: `history`, the forecasts `past_base` made for it, and their
         `residuals`; `base` and `actual` for the days after. The same as long tables, with the
-        keys, `date`, `sales` and `forecast`: `past_table` and `base_table`.
+        keys, `date`, `sales` and `forecast`: `past_table` and `base_table`. `sales` is the history
+        of the bottom series alone, without forecasts.
 
     Examples
     --------
@@ -58,6 +59,7 @@ def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Se
         forecast=forecast.to_numpy().ravel(),
     )
     split = n_history * len(series)
+    past_table = table[:split].reset_index(drop=True)
     return Bunch(
         hierarchy=hierarchy,
         bottom_keys=keys,
@@ -67,7 +69,8 @@ def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Se
         residuals=(actual - forecast)[:n_history],
         base=forecast[n_history:],
         actual=actual[n_history:],
-        past_table=table[:split].reset_index(drop=True),
+        sales=past_table.dropna(subset=list(keys)).drop(columns="forecast").reset_index(drop=True),
+        past_table=past_table,
         base_table=table[split:].drop(columns="sales").reset_index(drop=True),
     )
 
