@@ -121,6 +121,15 @@ def test_a_wide_file_with_a_quarter_and_a_total(cli):
     assert 6 < result.loc["A", "Total"] < 9
 
 
+def test_a_word_under_a_wide_table_is_a_note_or_is_named(cli):
+    file = "k,2024-01,2024-02\nTotal,12,12\nA,4,4\nB,5,5\nUnaudited\n"
+    assert "If line 5 is a note" in cli("run", "in", *K, file=file)[2]
+    file = "k,2024-01,2024-02\nA,4,4\nB,5,5\nTotal,12,12\nUnaudited\n"
+    _, out, err = cli("run", "in", *K, "--method", "ols", file=file)
+    assert_close(numbers(out, "2024-01"), [5, 6, 11])
+    assert "skipped 1 line" in err
+
+
 def test_sheets(on):
     _, out, err = on("run", "hidden_sheet.xlsx", *K)
     assert_close(numbers(out, "f"), [47.5, 57.5, 105])

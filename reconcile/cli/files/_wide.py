@@ -58,10 +58,9 @@ class Wide(NamedTuple):
         is_blank, labels = ~is_given.any(axis=1), pd.Series(key_texts(cells[keys[0]]), cells.index)
         is_alone = is_given.iloc[:, 0] & (is_given.sum(axis=1) == 1)
         is_after = ~is_given[self.periods].any(axis=1)[::-1].cummax()[::-1]
-        is_footnote = (
-            is_after
-            & (is_blank & is_after | labels.str.contains(r":|\s.*\s.*\s", na=False)).cummax()
-        )
+        follows_total = labels.fillna("").map(is_total).shift(fill_value=False)
+        is_prose = labels.str.contains(r":|\s.*\s.*\s|^\W+$", na=False)
+        is_footnote = (is_after & (is_blank | follows_total | is_prose)).cummax()
         heads = is_given[keys[1:]].any(axis=1) & ~is_given[keys[0]]
         is_note = is_alone & (is_footnote | heads.shift(-1, fill_value=False))
         if is_note.any():
@@ -74,6 +73,11 @@ class Wide(NamedTuple):
         )
         if (cells := cells[~(is_blank | is_note | is_header)]).empty:
             raise ValueError(f"{sheet.name} has a header, but no rows under it.")
+        if len(doubtful := labels[is_alone & is_after & ~is_note]):
+            warn(
+                f"{sheet.name}: {listed(doubtful, 3)} has no numbers, and counts as a series with "
+                f"missing values. If line {doubtful.index[0]} is a note, delete it."
+            )
         return sheet._replace(cells=cells)
 
     def long(self, sheet: Sheet, time: str, value: str) -> Sheet:
