@@ -91,7 +91,7 @@ def test_statsforecast_by_default_on_a_real_history(kind):
     with pytest.warns(ReconcileWarning) as caught:
         fitted = forecaster(None, grains=GRAINS, coverage=0.9).fit(kind(table))
         result = pickle.loads(pickle.dumps(fitted)).predict(51)
-    assert sum("A model failed" in str(one.message) for one in caught) == 1
+    assert sum("A model failed on" in str(one.message) for one in caught) == 1
     assert type(result) is type(kind(table))
     result = result if kind is pd.DataFrame else result.to_pandas()
     require_sums(result)
@@ -206,3 +206,73 @@ def test_backtest_scores_forecasts_that_saw_no_later_sales():
     )
     with_grains = forecaster(grains="week", coverage=0.9).fit(table).backtest(14, 2)
     assert with_grains.query("metric == 'coverage' and grain == 'day'")["forecast"].min() > 0.7
+
+
+def in_may(result, shop):
+    own = result[(result["shop"] == shop) if shop else result["region"].isna()]
+    return own.query("grain == 'day' and ds >= '2024-05-01'")["forecast"].mean()
+
+
+@pytest.mark.filterwarnings("ignore:.*no residuals for .*shop=new")
+@pytest.mark.parametrize("n_days", [7, 20, 50])
+def test_statsforecast_does_not_hold_a_new_store_to_its_first_months(n_days):
+    table = sales(400)
+    new = table[table["shop"] == "A"][-n_days:].assign(shop="new", y=lambda t: t["y"] + 80)
+    with pytest.warns(ReconcileWarning, match="too few whole periods of .*shop=new"):
+        result = forecaster(None, grains=GRAINS).fit(pd.concat([table, new])).predict(51)
+    require_sums(result)
+    assert in_may(result, "new") == pytest.approx(100, rel=0.1)
+    assert in_may(result, "A") == pytest.approx(20, rel=0.15)
+
+
+def test_statsforecast_does_not_make_up_for_a_weak_start_of_the_month():
+    table = sales(400).query("ds <= '2024-03-28'")
+    table = table.assign(y=np.where(table["ds"].between("2024-03-04", "2024-03-12"), 0, table["y"]))
+    result = forecaster(None, grains="month").fit(table).predict(3).query("shop == 'A'")
+    days, month = (result.query(f"grain == '{grain}'") for grain in ("day", "month"))
+    so_far = table.query("shop == 'A' and ds >= '2024-03-01'")["y"].sum()
+    assert month["base"].item() - so_far == pytest.approx(60, rel=0.25)
+    assert days["forecast"].mean() == pytest.approx(days["base"].mean(), rel=0.15)
+
+
+def test_a_null_in_the_month_that_has_begun():
+    table = sales().astype({"y": float}).set_index(["shop", "ds"])
+    table.loc[("A", "2024-04-05"), "y"] = np.nan
+    with pytest.warns(ReconcileWarning, match="shop=A' have null actuals"):
+        result = forecaster(grains="month").fit(table.reset_index()).predict(20)
+    require_sums(result)
+    so_far = table.loc["A", "y"].interpolate()["2024-04-01":].sum()
+    own = result.query("shop == 'A'").groupby("grain")["forecast"].sum()
+    assert own["month"] == pytest.approx(so_far + own["day"])
+
+
+@pytest.mark.filterwarnings("ignore:.*(have stopped selling|are rough)")
+def test_an_override_opens_a_closed_store():
+    table = sales().query("region == 'N' or ds < '2024-01-01'")
+    fitted = forecaster(grains=GRAINS, coverage=0.9).fit(table)
+    future = pd.DataFrame({"region": ["S"], "shop": "D", "ds": "2024-04-16", "pin": 30})
+    result = fitted.predict(20, future, fixed="pin")
+    require_sums(result)
+    south = result.query("region == 'S' and forecast != 0")
+    assert south["grain"].tolist() == GRAINS * 2
+    assert_close(south["forecast"], [30] * 6)
+    with pytest.raises(ValueError, match="'region=S' have closed"):
+        fitted.predict(20, future.assign(shop=None), fixed="pin")
+
+
+def test_what_cannot_be_forecast_says_why():
+    table = sales(12)
+    with pytest.raises(ValueError, match="start again each year"):
+        forecaster(freq=1).fit(table.assign(ds=np.tile(202401 + np.arange(12), 4)))
+    with pytest.raises(ValueError, match="tz_convert"):
+        forecaster().fit(
+            table.assign(ds=table["ds"].dt.tz_localize("Europe/Berlin").dt.tz_convert("UTC"))
+        )
+    with pytest.raises(TypeError, match="not a dict"):
+        forecaster(reconciler={"one": rc.MinTReconciler()}).fit(table)
+    with pytest.raises(ValueError, match="column 'upper' for itself"):
+        forecaster(structure="upper/shop").fit(table.rename(columns={"region": "upper"}))
+
+
+def test_the_default_reconciler_has_parameters():
+    assert forecaster().set_params(reconciler__nonnegative=True).reconciler.nonnegative

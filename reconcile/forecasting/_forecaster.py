@@ -21,12 +21,14 @@ from reconcile._steps import capabilities_of, has_intervals, searched, with_sett
 from reconcile._typing import AnyFrame, Frame, Names
 from reconcile._validation import read_probabilities
 from reconcile.forecasting._base_forecasts import FEWEST_PERIODS, BaseForecasts
+from reconcile.forecasting._coarse import with_begun_period, with_finer_sums
+from reconcile.forecasting._overrides import ROLES, limit_column, reopened_rows, with_closed_sums
 from reconcile.forecasting._panel import Forecast, Panel
 from reconcile.forecasting._sales import Sales
-from reconcile.forecasting._tables import limit_column, long_tables, result_table, with_actuals
+from reconcile.forecasting._tables import long_tables, result_table, with_actuals
 from reconcile.forecasting._timeline import Timeline, timelines
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg import require_memory
+from reconcile.linalg import Array, require_memory
 from reconcile.model_selection import AutoReconciler
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 from reconcile.tables import (
@@ -40,6 +42,8 @@ from reconcile.tables import (
 )
 
 _BASE_COVERAGE = 0.8
+_RESULT_COLUMNS = {"base", "forecast", "grain"}
+_WORKING_COLUMNS = {"ds", "y", "low", "high", *ROLES}
 
 
 class ReconciledForecaster(BaseEstimator):
@@ -113,20 +117,29 @@ class ReconciledForecaster(BaseEstimator):
         self.coverage = coverage
         self.n_jobs = n_jobs
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Those of the default reconciler can be set too."""
+        if self.reconciler is None and any(name.startswith("reconciler__") for name in params):
+            params = {"reconciler": AutoReconciler()} | params
+        return super().set_params(**params)
+
     def fit(self, X: Frame, y: None = None) -> Self:
         """Fit the base models to every sum of the long table X, which holds bottom series."""
         self.__dict__.pop("hierarchy_", None)
         if self.coverage is not None:
             read_probabilities(self.coverage, "coverage")
+        if isinstance(self.reconciler, Mapping):
+            raise TypeError(
+                "reconciler must be one reconciler, not a dict. To compare several, call backtest "
+                "on a forecaster with each."
+            )
         frame = as_frame(X)
-        self._table, self._is_lazy = (
-            frame.clone().to_native(),
-            is_lazy(X),
-        )
+        self._table, self._is_lazy = frame.clone().to_native(), is_lazy(X)
         self._sales = sales = Sales(X, self.structure, self.freq, self.time, self.target)
-        if clash := {"base", "forecast", "grain"} & {*sales.layout.keys, self.time}:
+        keys = set(sales.layout.keys)
+        if clash := (_RESULT_COLUMNS & {*keys, self.time}) | (_WORKING_COLUMNS & keys):
             raise ValueError(
-                f"The result needs the column {listed(clash)} for itself. Rename yours."
+                f"The forecaster needs the column {listed(sorted(clash))} for itself. Rename yours."
             )
         if len(sales.dates) < FEWEST_PERIODS:
             raise ValueError(
@@ -188,25 +201,16 @@ class ReconciledForecaster(BaseEstimator):
             "Lower h.",
         )
         lines, is_open = timelines(sales, as_list(self.grains), h), np.flatnonzero(~self._is_closed)
-        has_grains, parts, failures = len(lines) > 1, [], {}
-        for line in lines:
-            panel = self._panel(line, lines[0].dates, frame, h)
-            forecast = Forecast.empty(panel, line.steps)
-            if line.label in self._models and line.steps:
-                forecast, failed = self._models[line.label].forecast(panel, line.steps)
-                failures[line.label] = int(failed.sum())
-            parts.append((line, forecast))
+        sales, has_grains = sales.bridged(min(line.first_open for line in lines)), len(lines) > 1
+        parts = self._base_forecasts(sales, lines, frame, is_open)
         unfitted = [line.label for line in lines if line.label not in self._models]
-        _warn_of_failures(failures, unfitted)
         past, base, nodes = long_tables(sales, parts, is_open, _BASE_COVERAGE)
         given = {role: name for role, name in limits.items() if name is not None}
         for role, name in given.items():
             base[role] = limit_column(sales, frame, name, role, base, nodes, lines[0].label)
+        is_reopened = reopened_rows(sales, base, nodes, self._is_closed, lines[0].label)
+        is_live = ~self._is_closed[nodes] | is_reopened
         table = self._table_reconciler(has_grains, list(given), base)
-        is_live = (
-            ~self._is_closed[nodes]
-            | base[[role for role in given if role != "upper"]].notna().any(axis=1).to_numpy()
-        )
         with held_back() as held:
             result = table.fit(past).transform(base[is_live]).reindex(base.index)
         # A grain with no forecasts needs no errors, and has had its own warning.
@@ -218,6 +222,8 @@ class ReconciledForecaster(BaseEstimator):
         columns["base"] = base["forecast"].to_numpy()
         for name in result.columns[result.columns.str.startswith("forecast")]:
             columns[name] = np.where(is_live, result[name], base["forecast"])
+            if is_reopened.any():
+                columns[name] = with_closed_sums(sales, lines, columns[name], self._is_closed)
         return Plan(
             result_table(sales, nodes, pd.Index(base["ds"]), columns, is_lazy=self._is_lazy),
             table,
@@ -271,6 +277,32 @@ class ReconciledForecaster(BaseEstimator):
             target=self.target,
             markers=[],
         )
+
+    def _base_forecasts(
+        self, sales: Sales, lines: list[Timeline], future: AnyFrame | None, is_open: Array
+    ) -> list[tuple[Timeline, Forecast]]:
+        parts: list[tuple[Timeline, Forecast]] = []
+        failed, young = {}, {}
+        for line in lines:
+            panel = self._panel(line, lines[0].dates, future, lines[0].steps)
+            forecast = Forecast.empty(panel, line.steps)
+            if line.label in self._models and line.steps:
+                forecast, has_failed = self._models[line.label].forecast(panel, line.steps)
+                if parts:
+                    # A model that the user chose keeps its own number in `base`.
+                    if self._forecaster_for(line.label, lines) is None:
+                        forecast = with_begun_period(
+                            line, forecast, lines[0].season, sales, is_open
+                        )
+                    forecast, is_young = with_finer_sums(
+                        line, forecast, parts[0][1], sales, is_open
+                    )
+                    young[line.label], has_failed = is_open[is_young], has_failed & ~is_young
+                failed[line.label] = is_open[has_failed]
+            parts.append((line, forecast))
+        unfitted = [line.label for line in lines if line.label not in self._models]
+        _warn_of_fallbacks(sales.series, failed, young, unfitted)
+        return parts
 
     def _forecaster_for(self, label: str, lines: list[Timeline]) -> object:
         if not isinstance(self.forecaster, Mapping):
@@ -345,18 +377,32 @@ class Plan(NamedTuple):
     reconciled: pd.DataFrame
 
 
-def _warn_of_failures(failures: dict[str, int], unfitted: list[str]) -> None:
-    parts = [
-        f"{counted(count, 'series')}" + f" by {label}" * bool(label)
-        for label, count in failures.items()
-        if count
-    ]
-    messages = [
-        f"A model failed on {' and '.join(parts)}, where the mean of recent periods stands in."
-    ] * bool(parts)
-    messages += [
-        f"The history has too few periods of {listed(unfitted)} to forecast, so those are sums of "
-        "the finer forecasts."
-    ] * bool(unfitted)
+def _warn_of_fallbacks(
+    series: CrossSectionalHierarchy,
+    failed: dict[str, Array],
+    young: dict[str, Array],
+    unfitted: list[str],
+) -> None:
+    def named(by_grain: dict[str, Array]) -> str:
+        return " and ".join(
+            counted(len(nodes), "series")
+            + f" by {label}" * bool(label)
+            + f" ({series.labels.listed(nodes)})"
+            for label, nodes in by_grain.items()
+            if len(nodes)
+        )
+
+    messages = []
+    if text := named(failed):
+        messages.append(f"A model failed on {text}, where the mean of recent periods stands in.")
+    if text := named(young):
+        messages.append(
+            f"There are too few whole periods of {text}, so finer forecasts are summed."
+        )
+    if unfitted:
+        messages.append(
+            f"The history has too few periods of {listed(unfitted)} to forecast, so those are sums "
+            "of the finer forecasts."
+        )
     if messages:
         warn(" ".join(messages))

@@ -1,6 +1,7 @@
 """A table of bottom series, as arrays of all series on an even grid of dates."""
 
 import re
+from copy import copy
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from reconcile._messages import require_count
+from reconcile._messages import require_count, warn
 from reconcile._typing import AnyFrame, Frame
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, map_rows, reciprocal, require_memory
@@ -62,6 +63,8 @@ class Sales:
             raise ValueError(
                 f"{shown(off[0])} is not a whole number of freq={freq!r} after the first date. "
                 "Check freq."
+                + " If these are local days, convert the dates to their own zone, with tz_convert."
+                * (isinstance(given, pd.DatetimeIndex) and given.hour.nunique() == 2)
             )
         if (
             self.grain is not None
@@ -131,6 +134,24 @@ class Sales:
             )
         return abs(sums.summing) @ ~is_closed == 0
 
+    def bridged(self, first: int) -> "Sales":
+        """Return a copy with no null actual from the period `first` on."""
+        bottom, sums = self.values[:, self.series.bottom], self.series.constraints
+        lacks = (np.isnan(bottom) & np.logical_or.accumulate(~np.isnan(bottom)))[first:].any(axis=0)
+        if not lacks.any():
+            return self
+        warn(
+            f"{self.series.labels.listed(self.series.bottom[lacks])} have null actuals in a period "
+            "that has begun. Its total takes those from the dates around them."
+        )
+        filled = pd.DataFrame(self.values).interpolate(limit_direction="forward").to_numpy()[first:]
+        other = copy(self)
+        other.values = self.values.copy()
+        other.values[first:] = np.where(
+            np.isnan(filled), np.nan, map_rows(sums.sum_up, np.nan_to_num(filled))
+        )
+        return other
+
     def place(self, frame: AnyFrame, dates: pd.Index) -> tuple[Array | None, Array]:
         """Return each row's series, or None without keys, and its place among `dates`."""
         has_keys = any(name in frame.columns for name in self.layout.keys)
@@ -192,6 +213,12 @@ def _read_frequency(freq: str | int, dates: pd.Index) -> tuple[Grain | None, Any
             "such as 'D' or 'MS', or period numbers with freq=1."
         )
     if not isinstance(freq, str):
+        years, periods = np.divmod(np.asarray(dates), 100)
+        if ((years >= 1900) & (years <= 2200) & (periods >= 1) & (periods <= 53)).all():
+            raise ValueError(
+                f"Periods such as {dates[0]} start again each year, so freq={freq} does not lead "
+                "from one to the next. For months pass freq='MS'; give weeks as dates."
+            )
         return None, require_count("freq", freq)
     if (match := re.fullmatch(r"(\d+)(mo|[mdwqy])", freq)) and match[2] != "w":
         freq = match[1] + _POLARS_UNITS[match[2]]

@@ -12,7 +12,7 @@ from reconcile.forecasting._panel import Forecast
 from reconcile.forecasting._sales import Sales
 from reconcile.forecasting._timeline import Timeline
 from reconcile.linalg import Array
-from reconcile.tables import dates_like, grain_label, numbers
+from reconcile.tables import dates_like
 
 
 def long_tables(
@@ -52,45 +52,6 @@ def long_tables(
         whole.reset_index(drop=True),
         np.sort(nodes),
     )
-
-
-def limit_column(
-    sales: Sales,
-    frame: AnyFrame | None,
-    name: str,
-    role: str,
-    base: pd.DataFrame,
-    nodes: Array,
-    finest: str,
-) -> Array:
-    """Return a column of the caller's `future` for the rows of `base`."""
-    if frame is None:
-        raise ValueError(
-            f"{role}= names a column of a long table. Pass that, as in predict(h, future, "
-            f"{role}=...)."
-        )
-    values, dates = numbers(frame, name, f"{role}=", is_limit=True), pd.Index(base["ds"].unique())
-    given, period = sales.place(frame, dates)
-    grains = [finest] * len(frame)
-    if "grain" in frame.columns:
-        grains = [
-            finest if pd.isna(one) else grain_label(str(one)) for one in frame["grain"].to_list()
-        ]
-    ours = pd.MultiIndex.from_arrays([nodes, dates.get_indexer(base["ds"]), base["grain"]])
-    total = np.full(len(frame), sales.series.constraints.sizes().argmax())
-    is_set, column = ~np.isnan(values), np.full(len(base), np.nan)
-    at = ours.get_indexer(
-        pd.MultiIndex.from_arrays([total if given is None else given, period, grains])
-    )
-    if (
-        lost := is_set & ((at < 0) | pd.Series(np.where(is_set, at, -1)).duplicated().to_numpy())
-    ).any():
-        raise ValueError(
-            f"Row {lost.argmax()} of future has a {name!r}, but repeats another, or is none of the "
-            "forecasts. Check its keys, date and grain."
-        )
-    column[at[is_set]] = values[is_set]
-    return column
 
 
 def result_table(

@@ -29,16 +29,18 @@ class Timeline(NamedTuple):
 
     def panel(self, sales: Sales, regressors: dict[str, Array]) -> Panel:
         past, lengths = self.sums[: self.n_past, : len(sales.dates)], np.diff(self.sums.indptr)
-        has_begun = np.logical_or.accumulate(~np.isnan(sales.values))
-        values = np.where(
-            past @ has_begun.astype(float) > 0,
-            past @ np.where(has_begun, sales.values, 0.0),
-            np.nan,
-        )
+        values = past @ sales.values  # The period in which a series starts is not whole: NaN.
         means = {name: self.sums @ table / lengths[:, None] for name, table in regressors.items()}
         return Panel(
             values, list(sales.series.names), self.dates, lengths, self.freq, self.season, means
         )
+
+    @property
+    def first_open(self) -> int:
+        """The first of the finest periods that lies in a future one of these."""
+        if not self.steps:
+            return int(self.sums.shape[1])
+        return int(self.sums.indices[self.sums.indptr[self.n_past]])
 
     def so_far(self, sales: Sales) -> Array:
         """Return what has happened already in each future period."""
