@@ -15,7 +15,7 @@ from reconcile.exceptions import ConvergenceError, ReconcileWarning
 
 _LISTED = 6
 _PATIENT_SECONDS = 3
-_INTERNAL = ("reconcile.", "sklearn.", "joblib.")
+_INTERNAL = ("reconcile.", "sklearn.", "joblib.", "contextlib")
 _is_silenced = ContextVar("is_silenced", default=False)
 _held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 

@@ -50,6 +50,7 @@ _ADDED: dict[str, dict[str, Callable[[dict[str, Any]], object]]] = {
         "roles_": lambda old: dict.fromkeys(old["models_"], "model"),
     },
     "Group": {
+        "_is_format_1": lambda old: True,
         "errors": lambda old: {},
         "searches": lambda old: {},
         "clock": lambda old: _module("tables._clock").Clock(old["layout"], old["calendar"]),

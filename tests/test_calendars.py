@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from oracle import assert_close
 from scipy.linalg import null_space
+from sklearn.model_selection import GridSearchCV
 
 import reconcile as rc
 from reconcile.exceptions import ReconcileWarning
@@ -16,7 +17,7 @@ from reconcile.probabilistic import (
     CopulaReconciler,
     GaussianReconciler,
 )
-from reconcile.tables import aggregate
+from reconcile.tables import DateSplit, aggregate, evaluate
 
 OLS = rc.MinTReconciler(covariance="ols")
 KINDS = [pd.DataFrame, pl.from_pandas]
@@ -354,3 +355,77 @@ def test_aggregate_writes_whole_periods(kind):
             structure=None,
             grains="month",
         )
+
+
+def noisy_days_and_months(last="2024-04-28"):
+    dates, rng = pd.date_range("2022-01-01", last), np.random.default_rng(0)
+    table = aggregate(
+        pd.DataFrame({"ds": dates, "y": rng.normal(100, 5, len(dates))}),
+        structure=None,
+        grains=["day", "month"],
+    )[["ds", "grain", "y"]]
+    return table.assign(f=table["y"] + rng.normal(0, np.sqrt(table["y"] / 4)))
+
+
+@pytest.mark.filterwarnings("ignore:The past errors are of one step")
+def test_the_interval_of_a_month_that_is_nearly_over():
+    table = rc.TableReconciler(
+        GaussianReconciler(OLS), structure=None, grain="grain", coverage=0.9, upper="cap"
+    ).fit(past := noisy_days_and_months())
+    so_far = past.query("grain == 'day' and ds >= '2024-04-01'")["y"].sum()
+    base = rows(("month", ["2024-04-01"], so_far + 200), ("day", days("2024-04-29", 2), 100))
+    result = table.transform(base.assign(cap=np.nan))
+    widths = result["f-hi-90"] - result["f-lo-90"]
+    assert widths[0] == pytest.approx(np.sqrt(2) * widths[1], rel=0.3)
+    assert table.transform(base.assign(cap=so_far + 201))["f-hi-90"][0] <= so_far + 201 + 1e-6
+
+
+@pytest.mark.parametrize("nulls", [["A"], ["A", "B"]])
+def test_null_actuals_in_a_month_that_has_begun(nulls):
+    def of_shops(table):
+        own = [table.assign(shop=shop) for shop in "AB"]
+        return pd.concat([table.assign(f=2 * table["f"]), *own], ignore_index=True)
+
+    past = of_shops(rows(("day", days("2024-03-20", 22), 1))).assign(y=lambda t: t["f"])
+    past.loc[past["shop"].isin(nulls) & (past["ds"] == "2024-04-05"), "y"] = np.nan
+    base = of_shops(rows(("month", ["2024-04-01"], 30), ("day", days("2024-04-11", 20), 1)))
+    table = rc.TableReconciler(OLS, structure="shop", grain="grain").fit(past)
+    if len(nulls) == 1:  # The total shows it.
+        assert_close(table.transform(base)["f"], base["f"])
+    else:
+        with pytest.warns(ReconcileWarning) as caught:
+            assert_close(table.transform(base)["f"], base["f"])
+        assert any("shop=B' have null actuals" in str(one.message) for one in caught)
+
+
+def test_local_days_stored_in_utc_sum_to_local_months():
+    dates = days("2024-01-01", 121, tz="Europe/Berlin")
+    table = pd.DataFrame({"ds": dates.tz_convert("UTC"), "y": dates.month})
+    summed = aggregate(table, structure=None, grains=["day", "month"])
+    assert summed.query("grain == 'month'")["y"].tolist() == [31, 58, 93, 120]
+    assert_close(alone(summed[["ds", "grain"]].assign(f=summed["y"])), summed["y"])
+
+
+def test_the_step_of_each_grain_counts_from_the_cutoff():
+    table = rows(("month", days("2024-02-01", 2, "MS"), 30), ("day", days("2024-02-01", 60), 1))
+    table = table.assign(y=table["f"] + 1, cutoff=pd.Timestamp("2023-12-31"))
+    scores = evaluate(table, structure=None, by=["grain", "horizon"], metrics="rmse")
+    assert scores.groupby("grain", observed=True)["horizon"].min().to_dict() == {
+        "day": 32,
+        "month": 2,
+    }
+
+
+def test_a_split_does_not_learn_from_a_month_that_runs_into_its_test():
+    table = noisy_days_and_months()
+    for train, test in DateSplit(4).split(table):
+        months = table.iloc[train].query("grain == 'month'")["ds"]
+        cut = table["ds"].iloc[test].min()
+        assert months.max() == cut.replace(day=1) - pd.offsets.MonthBegin()
+
+
+def test_a_search_inside_a_table_with_grains():
+    search = GridSearchCV(rc.MinTReconciler(), {"covariance": ["ols", "wlsv"]}, cv=2)
+    past = history(np.random.default_rng(0), "2023-01-02", 200)
+    table = rc.TableReconciler(search, structure="a * b", grain="grain").fit(past)
+    assert np.isfinite(table.searches_["f"].cv_results_["mean_test_score"]).all()

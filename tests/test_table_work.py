@@ -351,3 +351,36 @@ def test_messages_name_the_model_and_the_way_out():
         shops().fit(history(T=[1], A=[1], B=[1]).assign(empty=np.nan))
     with pytest.raises(ValueError, match="struc"):
         plain(ONE_DAY, None)
+
+
+@pytest.mark.filterwarnings("ignore:The past errors are of one step")
+@pytest.mark.parametrize("wrapper", [GaussianReconciler, CopulaReconciler])
+@pytest.mark.parametrize("inner", [WLS, rc.BottomUpReconciler()])
+def test_intervals_keep_to_overrides_and_limits(wrapper, inner):
+    wide = walks(60)
+    past = long(wide, model=wide.to_numpy() + np.random.default_rng(2).normal(size=wide.shape))
+    base = forecasts(T=2000, A=1000, B=1000).assign(pin=[None, 900, None], cap=[None, None, 990])
+    table = shops(wrapper(inner), fixed="pin", upper="cap", coverage=0.9).fit(past)
+    result = table.transform(base.astype({"pin": float, "cap": float}))
+    assert_close(result["model"], [1890, 900, 990], 1e-3)
+    assert_close(result.loc[1, ["model-lo-90", "model-hi-90"]].astype(float), [900, 900], 1e-6)
+    assert result["model-hi-90"][2] <= 990 + 1e-6
+    assert result["model"].between(result["model-lo-90"] - 1e-6, result["model-hi-90"] + 1e-6).all()
+
+
+def test_a_date_with_a_total_and_no_parts():
+    table = TWO_DAYS[:4]
+    assert_close(plain(table, absent="zero")["model"], [11, 5, 6, 0])
+    with pytest.warns(ReconcileWarning, match="no forecasts for .*shop=A"):
+        assert_close(plain(table, absent="unknown")["model"], [11, 5, 6, 12])
+
+
+def test_a_search_that_splits_the_sums_apart_says_so():
+    table = cutoffs(walks(21), 2)
+    with pytest.warns(ReconcileWarning, match="DateSplit"):
+        assert shops().fit(table).score(table.assign(model=table["y"] * 2)) == pytest.approx(0)
+
+
+def test_the_default_reconciler_has_parameters():
+    table = shops(None, target=None).set_params(reconciler__covariance="ols")
+    assert_close(table.fit_transform(ONE_DAY)["model"], [11, 5, 6])

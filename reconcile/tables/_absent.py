@@ -31,10 +31,9 @@ def absent_zeros(
     # rows.
     lacks = np.broadcast_to(~bottom.any(axis=2, keepdims=True), bottom.shape).copy()
     lacks[..., finest] |= ~bottom[..., finest] & bottom[..., finest].any(axis=(0, 2))[:, None]
-    is_live = bottom.any(axis=1, keepdims=True) | (
-        present.any(axis=1, keepdims=True) & bottom.any(axis=(0, 1))
-    )
-    lacks &= is_live
+    is_usual = bottom.any(axis=(0, 1))
+    is_usual[finest] = is_usual[finest].any()
+    lacks &= bottom.any(axis=1, keepdims=True) | (present.any(axis=1, keepdims=True) & is_usual)
     zero = np.zeros(present.shape, dtype=bool)
     zero[:, series.bottom] = lacks & {"zero": True, "unknown": False}.get(
         absent, has_ended[series.bottom, None]

@@ -16,13 +16,18 @@ from reconcile._typing import Frame
 from reconcile.linalg import Array
 from reconcile.tables._clock import Clock
 from reconcile.tables._forms import as_frame, in_form_of, numbers, rows_of
+from reconcile.tables._layout import Layout
+from reconcile.tables._origins import is_finest
 from reconcile.tables._rows import Rows, read_dates
+from reconcile.tables._spans import spans_of
 
 
 class DateSplit(BaseCrossValidator):
     """Splits a long table by its dates, so that each fold is tested after all that it learns from.
 
-    It is scikit-learn's `TimeSeriesSplit` over the distinct dates, in any order of rows.
+    It is scikit-learn's `TimeSeriesSplit` over the distinct dates, in any order of rows. If the
+    table has the column `grain`, or `end` names one, a period that runs on into the test is not
+    learnt from.
 
     Examples
     --------
@@ -31,20 +36,36 @@ class DateSplit(BaseCrossValidator):
     [([0, 3], [1, 4]), ([0, 1, 3, 4], [2, 5])]
     """
 
-    def __init__(self, n_splits: int = 5, *, time: str = "ds") -> None:
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        time: str = "ds",
+        grain: str | None = "grain",
+        end: str | None = None,
+    ) -> None:
         self.n_splits = n_splits
         self.time = time
+        self.grain = grain
+        self.end = end
 
     def split(self, X: Frame, y: None = None, groups: None = None) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of the rows to learn from, and of those to test on."""
-        codes, dates = read_dates(as_frame(X), self.time, "time=")
+        codes, dates = read_dates(frame := as_frame(X), self.time, "time=")
         if len(dates) <= require_count("n_splits", self.n_splits, 2):
             raise ValueError(
                 f"{self.n_splits} splits need more than the table's {counted(len(dates), 'date')}."
             )
+        start, stop, finest = codes, codes + 1, np.ones(len(codes), dtype=bool)
+        if (grain := self.grain if self.grain in frame.columns else None) or self.end:
+            rows = Layout([], self.time, grain=grain, end=self.end).read(frame)
+            of_row, periods = spans_of(rows, "auto")
+            start, stop = periods.start[of_row], periods.stop[of_row]
+            finest = is_finest(rows, start, stop)
         for _, test in TimeSeriesSplit(self.n_splits).split(dates):
+            is_over = stop <= start[finest & (codes >= test[0])].min(initial=stop.max())
             yield (
-                np.flatnonzero(codes < test[0]),
+                np.flatnonzero((codes < test[0]) & is_over),
                 np.flatnonzero((codes >= test[0]) & (codes <= test[-1])),
             )
 
@@ -95,14 +116,17 @@ def backtested(template: BaseEstimator, table: Frame, n_windows: int) -> Any:
 
 def _by_cutoff(rows: Rows, start: Array, stop: Array) -> Iterator[tuple[Array, Array]]:
     assert rows.origin is not None
+    finest = is_finest(rows, start, stop)
     for origin, cutoff in enumerate(rows.origin.values):
         test = np.flatnonzero(rows.origin.codes == origin)
         lengths = (stop - start)[test]
         is_known = stop <= start[test][lengths < 1.5 * lengths.min()].min()
         with suppress(TypeError):  # The cutoffs are labels, not dates.
             is_by_then = np.asarray(rows.time.values <= cutoff)
-            if is_by_then.any() and rows.kind is None:
-                is_known &= is_by_then[rows.time.codes]
+            if is_by_then.any() or isinstance(cutoff, pd.Timestamp):  # Or else it numbers a run.
+                is_known &= stop <= stop[finest & is_by_then[rows.time.codes]].max(
+                    initial=start.min()
+                )
         yield np.flatnonzero(is_known), test
 
 

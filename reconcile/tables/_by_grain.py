@@ -59,6 +59,8 @@ class ByGrain:
     weights_ : array
     wrappers_ : dict by grain
         The interval wrappers, each fitted across series.
+    search_ : search or None
+        The search that chose the reconciler, at the finest grain.
     """
 
     def __init__(
@@ -78,8 +80,10 @@ class ByGrain:
             if not np.isnan(past.required_residuals("")).all()
         }
         finest = next(iter(self._past.values()), History())
+        self.search_ = None
         if is_search(given):
-            given = clone(fit_or_search(given, finest, series)[0])
+            best, self.search_ = fit_or_search(given, finest, series)
+            given = clone(best)
         wrapper = given if isinstance(given, IntervalWrapper) else None
         inner = as_reconciler(given if wrapper is None else wrapper.reconciler)
         if isinstance(wrapper, CopulaReconciler):
@@ -179,6 +183,7 @@ class ByGrain:
             dict(zip(grains, wrappers, strict=False)),
             bounds,
             windows.grid.known,
+            windows.remaining,
         )
         return window.fit_history(History(), columns)
 

@@ -1,7 +1,7 @@
 """One output column on one grid: solved, checked, and given back row by row."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from reconcile._messages import warn
 from reconcile._validation import Batch
 from reconcile.exceptions import InfeasibleError
 from reconcile.linalg import Array, DiagonalMatrix, Solver, has_gaps, map_rows
+from reconcile.probabilistic import CopulaReconciler
 from reconcile.reconcilers import BOUNDS, FIXED, Limits, Reconciler
 from reconcile.tables._layout import Grid
 from reconcile.tables._window import Window
@@ -60,19 +61,24 @@ class Case:
         if fixed is not None and np.isnan(fixed).all():
             fixed = None
         if self.zero is not None:
-            is_held = self.zero if fixed is None else self.zero & np.isnan(fixed)
+            is_held = self.zero if fixed is None else self.zero & ~self._overridden(fixed)
             base[is_held] = np.nan if FIXED in self.fitted.capabilities().options else 0.0
             fixed = np.where(is_held, 0.0, np.nan if fixed is None else fixed)
         return Batch.of(base, horizon=self.grid.horizon, std=std, fixed=fixed, bounds=bounds)
+
+    def _overridden(self, fixed: Array) -> Array:
+        """Mark the overrides, and their series' coarse periods, which must be free to follow."""
+        grid = self.fitted.hierarchy_.grid
+        is_set = ~np.isnan(fixed).reshape(len(fixed), grid.n_series, grid.width)
+        is_coarse = np.arange(grid.width) < grid.order_slots[1].start
+        is_set |= is_set[..., ~is_coarse].any(axis=2, keepdims=True) & is_coarse
+        return is_set.reshape(fixed.shape)
 
     @cached_property
     def _result(self) -> Array:
         try:
             result = self.fitted.checked(self.batch)
-            lacked = {FIXED.name, BOUNDS.name} - {
-                one.name for one in self.fitted.capabilities().options
-            }
-            return self._within_limits(result) if lacked & self.batch.options.keys() else result
+            return self._within_limits(result) if self._lacked_limits else result
         except InfeasibleError as error:
             if row := re.match(r"Row (\d+)", str(error)):
                 first = np.argmax(self.grid.cell // self.grid.shape[1] == int(row[1]))
@@ -80,7 +86,22 @@ class Case:
                     "The forecasts at "
                     f"{self.grid.rows.period(int(first))}{str(error)[row.end() :]}",
                 )
+            if self.zero is not None:
+                error.args = (f"{error} Series that are absent or closed are held at zero.",)
             raise
+
+    @property
+    def _lacked_limits(self) -> set[str]:
+        """The limits that were given, and that the reconciler does not take."""
+        taken = {one.name for one in self.fitted.capabilities().options}
+        return ({FIXED.name, BOUNDS.name} - taken) & self.batch.options.keys()
+
+    @property
+    def _limits(self) -> Limits:
+        is_nonnegative = isinstance(self.fitted, CopulaReconciler) or all(
+            one and one.nonnegative for one in self.fitted.final_limits()
+        )
+        return Limits(self.fitted.columns_, is_nonnegative)
 
     def forecasts(self) -> Array:
         """Return the result for each of the grid's rows, after one last check."""
@@ -108,19 +129,16 @@ class Case:
     def quantiles(self, probabilities: Array) -> list[Array]:
         fitted: Any = self.fitted
         if isinstance(fitted, Window):
-            return [
-                self._long(end)
-                for end in fitted.quantiles_around(self._result, self.batch, probabilities)
-            ]
-        batch = self.batch
-        if (
-            FIXED not in fitted.capabilities().options
-            and {FIXED.name, BOUNDS.name} & batch.options.keys()
-        ):
-            box = Limits(fitted.columns_, False).range(batch)
-            ends = fitted.quantiles(batch, probabilities) + (self._result - fitted.run(batch))
-            return [self._long(end) for end in np.clip(ends, *box)]
-        return [self._long(end) for end in fitted.quantiles(batch, probabilities)]
+            ends = fitted.quantiles_around(self._result, self.batch, probabilities)
+        elif lacked := self._lacked_limits:
+            # The limits moved the point forecast afterwards, so its interval moves with it.
+            kept = {name: own for name, own in self.batch.options.items() if name not in lacked}
+            free = replace(self.batch, options=kept)
+            ends = fitted.quantiles(free, probabilities) + (self._result - fitted.run(free))
+            ends = np.clip(ends, *self._limits.range(self.batch))
+        else:
+            ends = fitted.quantiles(self.batch, probabilities)
+        return [self._long(end) for end in ends]
 
     def squared_errors(self, actual: Array) -> pd.DataFrame:
         """Sum those of the result and of the base, by series and by slot or grain."""
@@ -158,10 +176,8 @@ class Case:
 
     def _within_limits(self, result: Array) -> Array:
         """For a reconciler that takes no limits, move its bottom values as little as they need."""
-        sums, final = self.fitted.hierarchy_.constraints, self.fitted.final_limits()
-        limits = Limits(self.fitted.columns_, all(one and one.nonnegative for one in final))
-        rows = result.copy()
+        sums, rows = self.fitted.hierarchy_.constraints, result.copy()
         rows[np.ix_(~np.isnan(result).any(axis=1), sums.upper)] = np.nan
-        return limits.reconcile(
+        return self._limits.reconcile(
             Solver(sums, DiagonalMatrix(sums.sizes())), self.batch.holding(rows)
         )

@@ -9,7 +9,7 @@ from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.tables._calendar import Calendar, Dating, dating_of
 from reconcile.tables._layout import Grid, Layout
-from reconcile.tables._origins import merged_origins
+from reconcile.tables._origins import merged_origins, steps_ahead, steps_by_kind
 from reconcile.tables._rows import Rows
 from reconcile.tables._spans import spans_of
 
@@ -52,6 +52,13 @@ class Clock:
             start = self.calendar.periods(rows) - (order - 1) * (self._dated_by(rows) == "end")
             stop = start + order
         return rows._replace(origin=merged_origins(rows, start, stop)), start, stop
+
+    def steps(self, rows: Rows) -> Array:
+        """Return how many periods of its own kind each row is ahead."""
+        if rows.origin is not None and rows.kind is not None:
+            with suppress(ValueError):  # Without a calendar, only the order of the dates is known.
+                return steps_by_kind(*self.spans(rows))
+        return steps_ahead(rows, self.calendar)
 
     def _dated_by(self, rows: Rows) -> str:
         if self.layout.order is None or self.layout.dated_by != "auto":

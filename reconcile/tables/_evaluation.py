@@ -1,5 +1,6 @@
 """Scores of a long table's forecasts, by level."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -160,7 +161,9 @@ def _grouping(
             series.labels.level_of_node[nodes], list(series.labels.levels)
         )
     if name == "horizon":
-        return steps_ahead(rows, None if rows.kind else Clock.of(layout, rows, None).calendar)
+        with suppress(ValueError):  # Orders may have no calendar.
+            return Clock.of(layout, rows, None).steps(rows)
+        return steps_ahead(rows, None)
     kinds = rows.kinds()
     finest_first = kinds.values[np.argsort(-np.bincount(kinds.codes), kind="stable")]
     return pd.Categorical.from_codes(kinds.codes, kinds.values).reorder_categories(finest_first)

@@ -30,6 +30,7 @@ _OLD_ALIASES = {
 }
 _ALIAS = re.compile(r"\d*(h|min|s|ms|[A-Z]+(-[A-Z]{3})?)")
 _DAYS_IN_MONTH = 30.44
+EARLIEST_EVENING = 10  # No zone is more than 14 hours ahead of UTC.
 
 
 def grain_label(text: str) -> str:
@@ -107,6 +108,14 @@ def local_days(dates: pd.DatetimeIndex, *, are_early: bool = False) -> pd.Dateti
     if not clock.max():
         return wall
     return (wall - clock[0]).round("D") + DAY * int(are_early)
+
+
+def look_early(dates: pd.DatetimeIndex) -> bool:
+    """Guess `are_early` from a clock that jumps with the seasons, or is late in UTC's day."""
+    first = dates[0]
+    if first.hour < EARLIEST_EVENING or first.minute == 59:
+        return False
+    return dates.hour.nunique() > 1 or (first.hour > 12 and str(dates.tz) == "UTC")
 
 
 def instants(wall: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> Array:

@@ -22,7 +22,6 @@ from reconcile.tables._case import Case, Inputs
 from reconcile.tables._clock import Clock
 from reconcile.tables._forms import as_list
 from reconcile.tables._layout import Grid, Layout, require_unique, series_of
-from reconcile.tables._origins import steps_ahead
 from reconcile.tables._past_errors import PastErrors, combination
 from reconcile.tables._roles import is_alike_at_all_grains, looks_like_a_price
 from reconcile.tables._rows import Rows
@@ -72,7 +71,7 @@ class Group(Stored):
         self.outputs: dict[str, Output] = {}
         self.errors: dict[str, PastErrors] = {}
         self.searches: dict[str, Any] = {}
-        self._unsettled = grid, past
+        self._unsettled, self._is_format_1 = (grid, past), False
 
     def is_price(self, name: str) -> bool:
         """Tell, before `settle`, whether a column does not add up by its nature."""
@@ -99,7 +98,7 @@ class Group(Stored):
         past = {} if self.actuals is None else {model: grid.wide(columns[model]) for model in known}
         if past and (combined is not None or rows.origin is not None):
             nodes = self._nodes(rows)
-            steps = None if rows.origin is None else steps_ahead(rows, self.clock.calendar)
+            steps = None if rows.origin is None else self.clock.steps(rows)
             for model in [*known, *as_list(combined)]:
                 if model == combined:
                     inputs = {one: Inputs(columns[one]) for one in known}
@@ -126,6 +125,8 @@ class Group(Stored):
         """Place forecast rows, and pair them with the reconcilers for their series."""
         rows, hierarchy, source = self._in_our_terms(self.layout.cleaned(rows), absent)
         inputs = self._completed(rows, inputs)
+        if self._is_format_1:  # A fit keeps its answers, and those knew no std or closed series.
+            inputs = {model: own._replace(std=None) for model, own in inputs.items()}
         names = [name for name, output in self.outputs.items() if output.model in inputs]
         fitted = self.reconcilers
         if source is not None:
@@ -138,7 +139,11 @@ class Group(Stored):
         nodes = self.layout.series_nodes(rows, hierarchy)[rows.series]
         closed = {
             model: closed_series(
-                series, nodes, own.base[rows.position], partial(self._finest, model, source), absent
+                series,
+                nodes,
+                own.base[rows.position],
+                partial(self._finest, model, source),
+                "unknown" if self._is_format_1 else absent,
             )
             for model, own in inputs.items()
         }
@@ -216,7 +221,8 @@ class Group(Stored):
         with prefixed(place, warnings_too=False), silenced() if is_part else nullcontext():
             try:
                 if self.layout.is_spanned:
-                    return ByGrain(given, history, self.periods, hierarchy), None
+                    learnt = ByGrain(given, history, self.periods, hierarchy)
+                    return learnt, learnt.search_
                 return fit_or_search(given, history, hierarchy)
             except ValueError as error:
                 if history.X is None and "learns from past errors" in str(error):
@@ -244,7 +250,7 @@ class Group(Stored):
             )
             if model not in inputs or inputs[model].std is not None or is_by_step:
                 continue
-            steps = steps_ahead(rows, self.clock.calendar)
+            steps = self.clock.steps(rows)
             if model in self.errors and self.errors[model].has_steps:
                 std = self.errors[model].deviations(rows, self._nodes(rows), steps)
                 inputs[model] = inputs[model]._replace(

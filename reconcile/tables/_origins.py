@@ -10,6 +10,7 @@ from reconcile.tables._calendar import Calendar
 from reconcile.tables._rows import Coded, Rows
 
 _FURTHEST_START = 1000  # Beyond this, a cutoff is a run's number rather than a period's.
+_UNEVEN = 0.1  # Months differ from their mean length by less than this share.
 
 
 def merged_origins(rows: Rows, start: Array, stop: Array) -> Coded | None:
@@ -53,3 +54,28 @@ def steps_ahead(rows: Rows, calendar: Calendar | None) -> Array:
     of_row, distinct = pd.factorize(run * len(rows.time.values) + rows.time.codes, sort=True)
     runs = distinct // len(rows.time.values)
     return (np.arange(len(runs)) - np.searchsorted(runs, runs) + 1)[of_row]
+
+
+def is_finest(rows: Rows, start: Array, stop: Array) -> Array:
+    lengths = stop - start
+    if rows.kind is None:
+        return lengths < 1.5 * lengths.min()
+    return rows.kind.codes == rows.kind.codes[lengths.argmin()]
+
+
+def steps_by_kind(rows: Rows, start: Array, stop: Array) -> Array:
+    """Count periods of each row's own kind since the cutoff, which is that of the finest rows."""
+    origins, kinds = rows.origins().codes, rows.kinds().codes
+    steps, finest = steps_ahead(rows, None), np.flatnonzero(is_finest(rows, start, stop))
+    own = rows.take(finest)._replace(kind=None)
+    if len(own.time.values) < 2:
+        return steps
+    exact = steps_ahead(own, Calendar.of_dates(own.time.values))
+    spans = pd.DataFrame({"start": start, "length": stop - start}, dtype=float)
+    first = spans["start"].groupby([origins, kinds]).transform("min").to_numpy()
+    length = spans["length"].groupby(kinds).transform("mean").to_numpy()
+    cutoffs = pd.Series(first[finest] - (exact - steps[finest]) * length[finest])
+    cutoff = cutoffs.groupby(origins[finest]).max().reindex(origins).to_numpy()
+    steps += np.fmax(np.ceil((first - cutoff) / length - _UNEVEN), 0).astype(steps.dtype)
+    steps[finest] = exact
+    return steps

@@ -188,6 +188,12 @@ class TableReconciler(Stored, BaseEstimator):
         self.upper = upper
         self.combine = combine
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Those of the default reconciler can be set too."""
+        if self.reconciler is None and any(name.startswith("reconciler__") for name in params):
+            params = {"reconciler": MinTReconciler()} | params
+        return super().set_params(**params)
+
     def fit(self, X: Frame, y: None = None) -> Self:
         """Learn from the long table X of past actuals and forecasts."""
         if y is not None:
@@ -242,7 +248,8 @@ class TableReconciler(Stored, BaseEstimator):
         """Return the table's own forecasts, each reconciled from earlier actuals only.
 
         Copies of this are fitted at each cutoff, or without those at `n_windows` dates. Rows with
-        nothing before them to learn from are left out. Pass the result to `evaluate`.
+        nothing before them to learn from are left out, and so are weeks that cross one of those
+        dates. Pass the result to `evaluate`.
         """
         return backtested(self, table, require_count("n_windows", n_windows))
 
@@ -286,7 +293,12 @@ class TableReconciler(Stored, BaseEstimator):
         actual = numbers(frame, self.target or "y", "the actuals")
         for key, case in self.cases(frame, self._models_in(X, frame)):
             parts[key, case.output].append(case.squared_errors(actual))
-        sums = (pd.concat(own).groupby(level=[0, 1]).sum().to_numpy() for own in parts.values())
+        sums = [pd.concat(own).groupby(level=[0, 1]).sum().to_numpy() for own in parts.values()]
+        if all(np.allclose(one[:, 0], one[:, 1], atol=0) for one in sums):
+            warn(
+                "Reconciling changes nothing in this table, so it scores 0. In a search, split "
+                "the table by date, with cv=reconcile.tables.DateSplit()."
+            )
         return float(np.mean([1 - np.exp(mean_of(relative_logs(*one.T))) for one in sums]))
 
     @property

@@ -9,7 +9,7 @@ from reconcile.hierarchy import first_rows, group_ids
 from reconcile.linalg import Array, Mask
 from reconcile.tables._calendar import Calendar
 from reconcile.tables._dates import as_timestamps
-from reconcile.tables._grains import DAY, Grain, instants, local_days
+from reconcile.tables._grains import DAY, EARLIEST_EVENING, Grain, instants, local_days, look_early
 from reconcile.tables._rows import Rows
 
 _CLOCK_CHANGE = 2 * 3600 * 10**9
@@ -68,16 +68,9 @@ def spans_of_dates(dates: pd.Index, labels: Array, dated_by: str) -> tuple[Array
     finest = min(grains, key=lambda grain: (grain.length, grain.label))
     start, stop = np.empty((2, len(dates)), dtype=np.int64)
     is_long = ~np.isin(labels, [grain.label for grain in grains if grain.is_subdaily])
-    monthly = dates[np.isin(labels, [grain.label for grain in grains if grain.months])].tz_localize(
-        None
-    )
-    are_early = bool(
-        len(monthly)
-        and dated_by != "end"
-        and (monthly.is_month_end & (monthly.hour >= 10) & (monthly.minute < 59)).all()
-    )
     days = pd.Series(dates.tz_localize(None))
     if is_long.any():
+        are_early = _are_early(dates[is_long], labels[is_long], grains, dated_by)
         days[is_long] = local_days(dates[is_long], are_early=are_early)
     is_by_months = finest.months and days[labels == finest.label].dt.is_month_start.all()
     for grain in grains:
@@ -108,6 +101,20 @@ def spans_of_dates(dates: pd.Index, labels: Array, dated_by: str) -> tuple[Array
     if finest.is_subdaily and is_long.any():
         stop[is_long] = _snapped(stop[is_long], np.unique(start[is_long]))
     return start, stop
+
+
+def _are_early(dates: pd.DatetimeIndex, labels: Array, grains: list[Grain], dated_by: str) -> bool:
+    """Tell whether these are local midnights, stored as the evening before."""
+    if dates[0].hour < EARLIEST_EVENING or dates[0].minute == 59:
+        return False
+    days = local_days(dates)
+    monthly = days[np.isin(labels, [grain.label for grain in grains if grain.months])]
+    if len(monthly):
+        return bool(dated_by != "end" and monthly.is_month_end.all())
+    for grain in grains:
+        if grain.is_anchored and (labels == grain.label).any():
+            return not grain.alias.is_on_offset(days[labels == grain.label][0])
+    return look_early(dates)
 
 
 def _snapped(stops: Array, starts: Array) -> Array:

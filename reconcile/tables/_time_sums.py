@@ -12,8 +12,8 @@ from reconcile._messages import counted, warn
 from reconcile.hierarchy import TemporalHierarchy
 from reconcile.linalg import Array, Sparse
 from reconcile.tables._calendar import Calendar
-from reconcile.tables._dates import as_timestamps
-from reconcile.tables._grains import DAY, Grain, instants
+from reconcile.tables._dates import as_timestamps, shown
+from reconcile.tables._grains import DAY, Grain, instants, local_days, look_early
 from reconcile.tables._spans import spans_of_dates
 
 _MOST_SKIPPED = 20  # Dates that are sparser than this on their own grid are irregular.
@@ -102,6 +102,8 @@ def in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
             {one.label: one for one in map(Grain.of, labels)}.values(), key=lambda one: -one.length
         ),
     )
+    if not own.is_subdaily and (dates != dates.normalize()).any():
+        return _in_local_days(dates, labels)
     start, stop = spans_of_dates(dates, np.full(len(dates), own.label, dtype=object), "auto")
     matrices, firsts, kinds = [], [], []
     for grain in grains:
@@ -115,6 +117,8 @@ def in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
             raise ValueError(
                 f"The table's periods ({own.label}) do not fit whole into the grain "
                 f"{grain.label!r}. Aggregate from finer rows, or drop that grain."
+                + " Date each month by its first or last day."
+                * bool(own.months)
             )
         if not len(begins):
             warn(f"The table covers no whole {grain.label!r}, so it has no rows of that grain.")
@@ -130,6 +134,19 @@ def in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
         kinds += [grain.label] * len(begins)
     matrix = sparse.vstack(matrices, format="csr")
     return TimeSums(matrix, matrix, firsts[0].append(firsts[1:]), np.array(kinds, dtype=object))
+
+
+def _in_local_days(dates: pd.DatetimeIndex, labels: list[str]) -> TimeSums:
+    """Sum days that have a time of day, and stamp the periods as the table does."""
+    days = local_days(dates, are_early=look_early(dates))
+    if look_early(dates) and dates.hour.nunique() == 1:
+        warn(
+            f"{dates[0]} is taken for the midnight that begins {shown(days[0])}, east of "
+            "Greenwich. To settle it, convert the dates to their own zone."
+        )
+    sums = in_grains(days, labels)
+    at = np.minimum(days.searchsorted(sums.dates), len(days) - 1)
+    return sums._replace(dates=dates[at] + (sums.dates - days[at]))
 
 
 def grain_of(dates: pd.DatetimeIndex) -> Grain:

@@ -17,6 +17,7 @@ class Window(Blend):
     """The mean of fitted `members`, with intervals from a wrapper for each grain.
 
     It sees each period less its `known` part, so the `limits` given to a constructor are moved too.
+    `remaining` is the share of each window's periods that is still to come.
     """
 
     def __init__(
@@ -26,9 +27,11 @@ class Window(Blend):
         wrappers: dict[str, Any],
         limits: Limits | None,
         known: Array | None,
+        remaining: Array,
     ) -> None:
         self.reconcilers_, self.weights_ = members, weights
         self._wrappers, self._limits, self._known = wrappers, limits, known
+        self._remaining = remaining
 
     def capabilities(self) -> Capabilities:
         can = super().capabilities()
@@ -46,7 +49,7 @@ class Window(Blend):
         One-step residuals cannot show how the errors of a month's days go together. To take them
         for independent would make the month's interval far too narrow.
         """
-        grid, options = self.hierarchy_.grid, self._limited(batch).options
+        grid, batch = self.hierarchy_.grid, self._limited(batch)
         ends = np.full((len(probabilities), len(point), grid.n_series, grid.width), np.nan)
         for (grain, wrapper), slots in zip(
             self._wrappers.items(), grid.order_slots.values(), strict=True
@@ -57,7 +60,7 @@ class Window(Blend):
             taken = {one.name for one in wrapper.capabilities().options} - {HORIZON.name}
             own = {
                 name: _by_period(table, grid, slots)
-                for name, table in options.items()
+                for name, table in batch.options.items()
                 if name in taken
             }
             try:
@@ -73,7 +76,11 @@ class Window(Blend):
             ends[..., slots] = values.reshape(len(values), len(point), -1, grid.n_series).swapaxes(
                 2, 3
             )
-        return ends.reshape(len(ends), len(point), -1)
+        if (self._remaining < 1).any():  # The errors were learnt on whole periods.
+            centre = point.reshape(ends.shape[1:])
+            ends += (ends - centre) * (np.sqrt(self._remaining)[:, None] - 1)
+        box = Limits(self.columns_, False).range(batch)
+        return np.clip(ends.reshape(len(ends), len(point), -1), *box)
 
     def _given_members(self) -> list[Reconciler]:
         return self.reconcilers_

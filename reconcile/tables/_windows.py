@@ -23,13 +23,15 @@ from reconcile.tables._spans import Periods
 class Windows(NamedTuple):
     """`grid` has a row for each window, and `hierarchy` is what adds up within one.
 
-    `sizes` is each slot's length, in periods of the finest grain.
+    `sizes` is each slot's length, in periods of the finest grain. `remaining` is the share of each
+    window's slots that is still to come.
     """
 
     grid: Grid
     hierarchy: SpanHierarchy
     grains: Array
     sizes: Array
+    remaining: Array
 
 
 Earlier = Callable[[int, int], Array | None]
@@ -93,6 +95,7 @@ def windows_of(
                 hierarchy,
                 periods.grain[slots],
                 np.where(is_tiled, sizes[slots].round(), sizes[slots]),
+                ((periods.stop - start) / (periods.stop - periods.start))[table],
             )
         )
     _report_open(
