@@ -192,7 +192,7 @@ def test_check(cli):
         0,
         "Everything adds up: 1 sum checked.\n",
     )
-    assert cli("check", "in", *SHOPS, file=CLEAN.replace("\n,", "\nSum,"))[0] == 2
+    assert cli("check", "in", *SHOPS, file=CLEAN.replace("\n,", "\nChain,"))[0] == 2
 
 
 def test_the_demo_and_its_files(cli, tmp_path):

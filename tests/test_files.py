@@ -380,3 +380,69 @@ def test_a_far_cell_with_only_a_style_is_no_obstacle(cli):
         cli("run", "in", *K, file=workbook([["k", "ds", "f"], ["A", 1, 4], [None, 1, 4]], style))[0]
         == 0
     )
+
+
+COMPACT = "Row Labels,2025-01\nNSW,100\nSydney,60\nOrange,40\nVIC,90\nGeelong,90\nGrand Total,200\n"
+
+
+def test_subtotals_that_nothing_marks(cli):
+    status, _, err = cli("run", "in", "--structure", "Row Labels", file=COMPACT)
+    assert status == 2
+    assert "Tabular Form" in err
+    status, _, err = cli("run", "in", *K, file=COMPACT.replace("Row Labels", "k"))
+    assert "1.9 times their total" in err
+    one_level = "Row Labels,2025-01\nA,4\nB,5\nGrand Total,9\n"
+    assert cli("check", "in", "--structure", "Row Labels", file=one_level)[0] == 0
+
+
+def test_a_subtotal_called_sum(cli):
+    text = "state,city,2025-01\nN,a,1\nN,b,2\nN Sum,,3\nS,Dim Sum,4\nS Sum,,4\nSum,,7\n"
+    assert "3 sums" in cli("check", "in", "--structure", "state/city", file=text)[1]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "k,Nov 2024,Dec 2024,2024 Total,Jan 2025,2025 Total,Grand Total",
+        "Sales,2024,,2024 Total,2025,2025 Total,Grand Total\nk,Nov,Dec,,Jan,,",
+        "k,2024,,,2025,,Grand Total\n,Nov,Dec,Total,Jan,Total,",
+    ],
+)
+@pytest.mark.parametrize("as_workbook", [False, True])
+def test_years_above_months_and_their_subtotals(cli, header, as_workbook):
+    text = f"{header}\nA,4,8,12,1,1,13\nB,5,10,15,2,2,17\nTotal,13,22,35,3,3,38\n"
+    if as_workbook:
+        book = openpyxl.Workbook()
+        for line in text.splitlines():
+            book.active.append([int(one) if one.isdecimal() else one for one in line.split(",")])
+        book.save(content := io.BytesIO())
+    status, out, _ = cli("run", "in", *K, file=content.getvalue() if as_workbook else text)
+    assert status == 0
+    assert list(read(out))[:4] == ["k", "Nov 2024", "Dec 2024", "2024 Total"]
+    assert_close(read(out).iloc[0, 1:].astype(float), [5, 9, 14, 1, 1, 15])
+
+
+def test_columns_that_are_left_unchecked_or_left_out(cli):
+    text = "k,Jan 2025,Feb 2025,Qtr1 Total,\nA,4,8,20,x\nB,5,10,30,\nTotal,9,18,50,\n"
+    _, out, err = cli("check", "in", *K, file=text)
+    assert "Not checked: the column 'Qtr1 Total'" in out
+    assert "column 5 has no header" in err
+
+
+def test_the_header_is_guessed_below_a_title(cli):
+    text = "Plan,,\nshop,ds,f\nA,1,2\n"
+    assert "seems to be 'shop', 'ds', 'f'" in cli("run", "in", *K, file=text)[2]
+
+
+@pytest.mark.parametrize(
+    "past", ["k,2024-12\nA,3\nB,4\nTotal,7\n", "k,ds,y\nA,2024-12,3\nB,2024-12,4\n,2024-12,7\n"]
+)
+def test_a_history_of_actuals_alone(cli, tmp_path, past):
+    (tmp_path / "past").write_text(past)
+    run = ["run", "in", *K, "--history", "past", "--report", "page.html"]
+    status, out, err = cli(*run, file="k,2025-01\nA,4\nB,5\nTotal,13\n")
+    assert status == 0
+    assert "Without past forecasts" in err
+    assert_close(numbers(out, "2025-01"), [5, 6, 11])
+    assert "Pass past forecasts" in cli(*run, "--method", "shr")[2]
+    assert "no column 'f'" in cli("compare", "past", *K, "--model", "f")[2]

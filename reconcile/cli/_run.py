@@ -30,7 +30,8 @@ def run_file(
     kind = format_of(writing.output.name if writing.output else "")
     table = source.with_results(columns, reading.keys, kind)
     labels = [name for name in (*reading.keys, reading.time, reading.grain, reading.order) if name]
-    deliver(outcome, table, (before if source.wide else table)[labels], writing, notes)
+    named = before[labels].rename(columns={"ds": "period"}) if source.wide else table[labels]
+    deliver(outcome, table, named, writing, notes)
     for model in outcome.models:
         moved = np.fmax.reduce(np.abs(after[model] - before[model]).to_numpy(), initial=0.0)
         n_filled = int((before[model].isna() & after[model].notna()).sum())
@@ -48,18 +49,11 @@ def reconciled(
     reading: Reading, solving: Solving, base: Path, shares: list[float]
 ) -> tuple[Files, Outcome]:
     method, history = solving.method, solving.history
-    if history is None and method.lower() == "auto":
-        warn("Without --history, series are weighted by how many they sum (--method struc).")
-        method = "struc"
-    reconciler = make_method(method, nonnegative=solving.nonnegative, immutable=solving.fix)
-    if history is None and (shares or method.lower().replace("_", "-") not in WITHOUT_HISTORY):
-        raise ValueError(
-            f"{'--coverage' if shares else f'--method {method}'} learns from past errors. Pass "
-            "--history."
-        )
+    if history is None:
+        method = _without_errors(method, shares, "--history")
+    settings = {"nonnegative": solving.nonnegative, "immutable": solving.fix}
+    reconciler = make_method(method, **settings)
     intervals = dict(map(_interval, solving.intervals or ()))
-    if isinstance(reconciler, MinTReconciler) and intervals:
-        reconciler.set_params(rescale=True)
     limits: dict[str, Any] = {
         "fixed": solving.override,
         "lower": solving.lower,
@@ -74,6 +68,13 @@ def reconciled(
         raise ValueError(
             f"--intervals names {listed(unknown)}, but the models are {listed(files.values)}."
         )
+    past, table = files.sources[0].table, files.sources[-1].table
+    if not any(model in past for model in files.values):
+        method = _without_errors(method, shares, "past forecasts beside the history's actuals")
+        reconciler = make_method(method, **settings)
+        past = past.assign(**dict.fromkeys(files.values, np.nan))
+    if isinstance(reconciler, MinTReconciler) and intervals:
+        reconciler.set_params(rescale=True)
     if shares:
         reconciler = (CopulaReconciler if solving.nonnegative else GaussianReconciler)(reconciler)
     fitted = TableReconciler(
@@ -86,11 +87,24 @@ def reconciled(
         **files.reading.table_settings(),
         **limits,
     ).set_params(**{"coverage": shares} if shares else {})
-    past, table = files.sources[0].table, files.sources[-1].table
     if solving.combine in files.sources[-1].shown:
         raise ValueError(f"The file has a column {solving.combine!r} already. Change --combine.")
     result = fitted.fit(past).transform(table)
     return files, Outcome(fitted, None if history is None else past, table, result, method)
+
+
+def _without_errors(method: str, shares: list[float], lacking: str) -> str:
+    """Return the method to use when there are no past errors, or say that it needs them."""
+    name = method.lower().replace("_", "-")
+    if shares or name not in ("auto", *WITHOUT_HISTORY):
+        make_method(method)  # A misspelt name is the likelier cause.
+        raise ValueError(
+            f"{'--coverage' if shares else f'--method {method}'} learns from past errors. Pass "
+            f"{lacking}."
+        )
+    if name == "auto":
+        warn(f"Without {lacking}, series are weighted by how many they sum (--method struc).")
+    return "struc" if name == "auto" else method
 
 
 def _interval(text: str) -> tuple[str, tuple[str, str, float]]:

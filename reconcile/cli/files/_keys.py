@@ -16,7 +16,7 @@ from reconcile.hierarchy import formula_keys, parse_formula
 from reconcile.linalg import Array
 
 _WORDS = (
-    "(?:sub[- ]?)?tota(?:ls?|al|le)|sum(?:me|a|ma)|(?:gesamt|teil)?ergebnis|gesamt|insgesamt"
+    "(?:sub[- ]?)?tota(?:ls?|al|le)|sum(?:me|a|ma)?|(?:gesamt|teil)?ergebnis|gesamt|insgesamt"
     "|result|razem|celkem|итого?|всего|[合総小集]計|[合总小]计|汇总|합계|총합계|요약"
 )
 _GRAND = "grand|general|général|geral|generale|complessivo|overall|общий"

@@ -13,6 +13,7 @@ from reconcile._frames import repeated
 from reconcile._messages import counted, listed, silenced, warn
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files._dates import period_kind, read_dates
+from reconcile.cli.files._hidden_subtotals import look_for_hidden_subtotals
 from reconcile.cli.files._keys import Keys, key_texts, read_keys, warn_of_near_twins
 from reconcile.cli.files._numbers import NumberColumn
 from reconcile.cli.files._opening import open_sheet
@@ -70,20 +71,23 @@ def read_files(
         if ORIGIN in long.cells and ORIGIN not in [*table.columns, *reading.models]:
             table[ORIGIN] = _origins(long, reading.date_order)
         numbers, decimal = columns.read(at, table)
+        if own is shaped[-1]:
+            look_for_hidden_subtotals(long.name, table, numbers[columns.values[0]], reading)
         shown = own.sheet.cells.assign(**own.keys.shown).reset_index(drop=True)
         if own.wide is None:
             shown = shown.assign(**{name: dates[at].shown for name, dates in times.items()})
         unchecked = [f"{counted(own.n_undated, 'total')} with no date"] * bool(own.n_undated)
         unchecked += [f"the column {name!r}, which has units" for name in columns.unread(at)]
-        if own.wide is not None and own.wide.has_open_sums:
+        wide = own.wide and own.wide.with_subtotals_placed(own.sheet, decimal)
+        if wide is not None:
+            unchecked += [f"the column {name!r}" for name, own in wide.subtotals.items() if not own]
+        if wide is not None and wide.has_open_sums:
             unchecked.append("sums along time, among periods that are only labels")
             warn(
                 f"{long.name}: its periods are labels of several kinds, so sums along time stay "
                 "open."
             )
-        sources.append(
-            Source(own.sheet, table.assign(**numbers), shown, own.wide, decimal, unchecked)
-        )
+        sources.append(Source(own.sheet, table.assign(**numbers), shown, wide, decimal, unchecked))
     for name in reading.keys:
         warn_of_near_twins(
             name, pd.concat([one.keys.values[name] for one in shaped]).dropna().unique()
@@ -177,7 +181,8 @@ def _long(
             if reading.grain is not None:
                 kinds = own.wide.grains or [str(period_kind(name)) for name in own.wide.periods]
                 sheet.cells[reading.grain] = np.tile(kinds, len(own.sheet.cells))
-        needed = [reading.order, reading.grain, reading.end, *reading.models]
+        needed = [reading.order, reading.grain, reading.end]
+        needed += [] if own.wide and own is not shaped[-1] else reading.models
         needed += [reading.target] * is_past + [*extras] * (own is shaped[-1])
         _require(sheet, list(filter(None, needed)))
         longs.append(sheet)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from reconcile._frames import label_text
-from reconcile._messages import listed, suggestion
+from reconcile._messages import listed, suggestion, warn
 from reconcile.tables import shown
 
 HEADER_WITHIN = 200  # Lines.
@@ -57,7 +57,7 @@ def find_header(rows: list[list[Any]], needed: list[str], hoped: str) -> int:
     if whole:  # A title may repeat a name, but has far fewer cells.
         most = max(len(names[at]) for at in whole)
         return next(at for at in whole if 3 * len(names[at]) > 2 * most)
-    best = min(range(len(rows)), key=lambda at: (len(missing[at]), -len(rows[at])))
+    best = min(range(len(rows)), key=lambda at: (len(missing[at]), -len(names[at]), -len(rows[at])))
     raise no_column(missing[best], rows[best])
 
 
@@ -69,15 +69,24 @@ def no_column(missing: list[str], header: list[Any]) -> ValueError:
     )
 
 
-def under_header(cells: pd.DataFrame, header: list[Any]) -> pd.DataFrame:
+def under_header(file: str, cells: pd.DataFrame, header: list[Any]) -> pd.DataFrame:
     names = list(map(header_text, header))
     for position in cells.columns[len(names) :]:
-        if (filled := cells[position] != "").any() and (
-            cells[position][filled].astype(str).str.strip() != ""
-        ).any():
+        if len(lines := _filled_lines(cells[position])):
             raise ValueError(
-                f"Line {filled.idxmax()} has more fields than the header. Put quotes around values "
+                f"Line {lines[0]} has more fields than the header. Put quotes around values "
                 "that hold the delimiter."
+            )
+    for position, name in enumerate(names):
+        if not name and len(lines := _filled_lines(cells[position])):
+            warn(
+                f"{file}: column {position + 1} has no header, so it is left out, though line "
+                f"{lines[0]} has a value there."
             )
     named = [position for position, name in enumerate(names) if name]
     return cells[named].set_axis([names[position] for position in named], axis=1)
+
+
+def _filled_lines(column: pd.Series) -> pd.Index:
+    given = column[column != ""].dropna()
+    return given.index[given.astype(str).str.strip() != ""]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from reconcile._messages import counted, warn
 from reconcile.cli.files._sheets import HEADER_WITHIN, Sheet, find_header, under_header
+from reconcile.cli.files._two_headers import whole_header
 
 _DELIMITERS = ",;\t|"
 _MARKS = {
@@ -30,7 +31,10 @@ def read_text(
         for at, one in readings
     ]
     found = find_header(rows, needed, hoped)
-    (start, delimiter), header = readings[found], rows[found]
+    first, delimiter = readings[found]
+    header, start = whole_header(
+        name, rows[_DELIMITERS.index(delimiter) :: len(_DELIMITERS)], first
+    )
     body = "".join(text.split("\n", start + 1)[start + 1 :])
     # Spare columns take trailing delimiters, and show rows that have too many fields.
     width = len(header) + 8
@@ -50,9 +54,12 @@ def read_text(
         raise ValueError(
             f"{where} has too many fields, or a quote that is never closed."
         ) from error
-    if titles := sum(bool(line.strip(f" {delimiter}")) for line in lines[:start]):
+    above = lines[: start - (header is not rows[found])]
+    if titles := sum(bool(line.strip(f" {delimiter}")) for line in above):
         warn(f"{name}: skipped {counted(titles, 'line')} above the header.")
-    return Sheet(name, under_header(cells.set_axis(cells.index + start + 1), header), delimiter)
+    return Sheet(
+        name, under_header(name, cells.set_axis(cells.index + start + 1), header), delimiter
+    )
 
 
 def _decoded(content: bytes, encoding: str | None, name: str) -> str:

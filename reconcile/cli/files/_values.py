@@ -45,6 +45,8 @@ class Numbers:
         self.values = reading.models or [
             name for name in numeric if all(name in own for own in self._parsed)
         ]
+        if not self.values and is_history == [True, False] and reading.target in self._parsed[0]:
+            self.values = numeric  # The history holds only actuals.
         if not self.values:
             raise ValueError(
                 f"{' and '.join(one.name for one in sheets)}: no column of numbers to work on"

@@ -7,17 +7,24 @@ import pandas as pd
 
 from reconcile._messages import counted, listed, warn
 from reconcile.cli.files._dates import period_kind
-from reconcile.cli.files._keys import is_total, key_texts
+from reconcile.cli.files._keys import is_total, key_texts, subtotal_of
+from reconcile.cli.files._numbers import NumberColumn
 from reconcile.cli.files._sheets import Sheet, folded
 from reconcile.linalg import Array
 
+_ROUNDING = 0.005  # Of a subtotal column.
+
 
 class Wide(NamedTuple):
-    """`periods` are the headers. `total` is that of their sum, and `grains` each one's kind."""
+    """`periods` are the headers. `total` is that of their sum, and `grains` each one's kind.
+
+    `subtotals` has the periods that a column such as "Q1 Total" sums: none, if that is unknown.
+    """
 
     periods: list[str]
     total: str | None
     grains: list[str] | None
+    subtotals: dict[str, list[str]]
 
     @staticmethod
     def of(sheet: Sheet, taken: list[str]) -> "Wide | None":
@@ -29,7 +36,12 @@ class Wide(NamedTuple):
             return None
         total = next(filter(is_total, free), None)
         is_mixed = len(set(kinds.values())) > 1 and "label" not in kinds.values()
-        wide = Wide(list(kinds), total, list(kinds.values()) if is_mixed else None)
+        subtotals = {
+            name: list[str]()
+            for name in free
+            if name != total and (is_total(name) or period_kind(subtotal_of(name) or ""))
+        }
+        wide = Wide(list(kinds), total, list(kinds.values()) if is_mixed else None, subtotals)
         warn(
             f"{sheet.name}: the columns {listed(kinds, 3)} are periods"
             + (", and the finer ones add up to the coarser" if is_mixed else "")
@@ -48,6 +60,30 @@ class Wide(NamedTuple):
         grains = self.grains or ["day"] * len(self.periods)
         first = min(grains, key=["day", "week", "month", "quarter", "year"].index)
         return [name for name, grain in zip(self.periods, grains, strict=True) if grain == first]
+
+    def with_subtotals_placed(self, sheet: Sheet, decimal: str) -> "Wide":
+        """Find the run of periods next to each subtotal that adds up to it."""
+        headers, placed = list(sheet.cells.columns), dict(self.subtotals)
+        values = {
+            name: np.nan_to_num(column.read(decimal))
+            for name in (*self.finest, *placed)
+            if placed and not (column := NumberColumn(sheet, name)).failures(decimal)
+        }
+        for name in placed:
+            at, least = headers.index(name), _ROUNDING * np.abs(values.get(name, 0)).sum()
+            for side in (headers[at + 1 :], headers[:at][::-1]) if name in values else ():
+                run, gap = [one for one in side if one in self.finest], values[name]
+                for count, period in enumerate(run, 1):
+                    if (size := np.abs(gap := gap - values[period]).sum()) <= least:
+                        placed[name], least = run[:count], size
+            warn(
+                f"{sheet.name}: {name!r} is the sum of "
+                f"{listed(sorted(placed[name], key=headers.index), 3)}."
+                if placed[name]
+                else f"{sheet.name}: {name!r} is not the sum of the periods next to it, so it is "
+                "left as it is, and may not add up."
+            )
+        return self._replace(subtotals=placed)
 
     def data_rows(self, sheet: Sheet, keys: list[str]) -> Sheet:
         """Drop blank rows, repeated headers, footnotes, and the headings of an outline."""
@@ -107,7 +143,9 @@ class Wide(NamedTuple):
             table = values.reshape(len(shown), -1)
             parts |= {period + suffix: table[:, at] for at, period in enumerate(self.periods)}
         new = pd.DataFrame(parts, shown.index)
-        if self.total is not None:
-            new[self.total] = new[self.finest].sum(axis=1, skipna=False)
+        whole_row = {} if self.total is None else {self.total: self.finest}
+        for name, periods in (self.subtotals | whole_row).items():
+            if periods:
+                new[name] = new[periods].sum(axis=1, skipna=False)
         whole = pd.concat([shown.drop(columns=new.columns, errors="ignore"), new], axis=1)
         return whole[list(dict.fromkeys([*shown.columns, *new.columns]))]

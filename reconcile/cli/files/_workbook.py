@@ -12,6 +12,7 @@ import pandas as pd
 
 from reconcile._messages import listed, suggestion, warn
 from reconcile.cli.files._sheets import HEADER_WITHIN, Sheet, Uncomputed, find_header, under_header
+from reconcile.cli.files._two_headers import whole_header
 from reconcile.linalg import require_memory
 
 _PER_BYTE = 0.5  # Floats' worth of memory for each byte of XML.
@@ -61,8 +62,9 @@ def read_workbook(
     for (top_row, column), (last_row, _) in sheet.merged_cell_ranges or ():
         if start < top_row < last_row and _unmerge(rows[top_row : last_row + 1], column):
             warn(f"{name}: a merged cell is filled down to each of its rows.")
+    header, start = whole_header(name, rows, start)
     cells = pd.DataFrame(rows[start:], range(start + 1, len(rows) + 1), dtype=object)
-    return Sheet(name, under_header(cells[1:], rows[start]))
+    return Sheet(name, under_header(name, cells[1:], header))
 
 
 def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, str, bool]]:

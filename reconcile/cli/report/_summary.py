@@ -64,9 +64,9 @@ def _past(view: View) -> dict[str, Any]:
     if (group := outcome.fitted.groups.get(view.key)) is None:
         return {"verdict": "Unknown: this group has no history.", "method": "The method is struc."}
     texts = {"method": described(outcome.method, group.reconcilers[view.output])}
-    if outcome.history is None:
+    if outcome.history is None or outcome.history[outcome.models].isna().all(axis=None):
         return texts | {
-            "verdict": "Unknown: no past forecasts were given. Pass --history to test it."
+            "verdict": "Unknown: no past forecasts were given. Pass them in --history to test it."
         }
     template: Any = group.outputs[view.output].reconciler
     method = template.reconciler if has_intervals(template) else template

@@ -139,13 +139,14 @@ function show(id) {
   }
   const above = own.parents.length ? own.parents.map((one) => link(entry(one)))
     : roots.length > 1 ? [link({ id: "top", label: "the top series" })] : [];
+  const { grains } = sections[section], over = `Over all periods${grains.length > 1 ? ` (${grains[0].name})` : ""}`;
   panel.replaceChildren(
     make("h3", { tabindex: -1 }, make("bdi", {}, own.label)),
     make("p", { class: "lead" }, make("bdi", {}, own.level), above.flatMap((one, at) => [at ? " and of " : " · part of ", one])),
-    make("p", {}, `Over all periods: ${number(own.base)} before, and ${number(own.result)} after reconciling.`),
+    make("p", {}, `${over}: ${number(own.base)} before, and ${number(own.result)} after reconciling.`),
     details ? periods(details) : make("p", { class: "aside" }, "Its periods were left out, to keep this file small."),
     ...[...parts].flatMap(([level, members]) =>
-      [make("h4", {}, "Its parts, by ", make("bdi", {}, level)), listing("Over all periods", members.sort(byChange))]));
+      [make("h4", {}, "Its parts, by ", make("bdi", {}, level)), listing(over, members.sort(byChange))]));
 }
 
 function route(isMove) {
