@@ -276,3 +276,9 @@ def test_what_cannot_be_forecast_says_why():
 
 def test_the_default_reconciler_has_parameters():
     assert forecaster().set_params(reconciler__nonnegative=True).reconciler.nonnegative
+
+
+def test_a_grain_that_ends_after_the_horizon_is_no_cause_for_warnings():
+    result = forecaster(grains=GRAINS, coverage=0.9).fit(sales()).predict(2)
+    require_sums(result)
+    assert set(result["grain"]) == {"day"}

@@ -283,10 +283,10 @@ class ReconciledForecaster(BaseEstimator):
     ) -> list[tuple[Timeline, Forecast]]:
         parts: list[tuple[Timeline, Forecast]] = []
         failed, young = {}, {}
-        for line in lines:
+        for line in (line for line in lines if line.steps):
             panel = self._panel(line, lines[0].dates, future, lines[0].steps)
             forecast = Forecast.empty(panel, line.steps)
-            if line.label in self._models and line.steps:
+            if line.label in self._models:
                 forecast, has_failed = self._models[line.label].forecast(panel, line.steps)
                 if parts:
                     # A model that the user chose keeps its own number in `base`.
@@ -300,7 +300,7 @@ class ReconciledForecaster(BaseEstimator):
                     young[line.label], has_failed = is_open[is_young], has_failed & ~is_young
                 failed[line.label] = is_open[has_failed]
             parts.append((line, forecast))
-        unfitted = [line.label for line in lines if line.label not in self._models]
+        unfitted = [line.label for line, _ in parts if line.label not in self._models]
         _warn_of_fallbacks(sales.series, failed, young, unfitted)
         return parts
 
@@ -402,7 +402,7 @@ def _warn_of_fallbacks(
     if unfitted:
         messages.append(
             f"The history has too few periods of {listed(unfitted)} to forecast, so those are sums "
-            "of the finer forecasts."
+            "of the finer forecasts, and have no intervals."
         )
     if messages:
         warn(" ".join(messages))
