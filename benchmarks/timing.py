@@ -1,4 +1,7 @@
-"""Speed and memory: `python -m benchmarks.timing [case ...]`. A full run rewrites its docs page."""
+"""Speed and memory: `python -m benchmarks.timing [section or case ...]`.
+
+Each section that runs whole rewrites its table in docs/performance.md.
+"""
 
 import argparse
 import os
@@ -36,23 +39,22 @@ def machine():
 
 
 def main():
-    names = [case.__name__ for module in SECTIONS.values() for case in module.CASES]
+    cases = [case.__name__ for module in SECTIONS.values() for case in module.CASES]
+    names = list(dict.fromkeys([*SECTIONS, *cases]))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(names)}; all by default")
-    chosen = parser.parse_args().cases
+    chosen = parser.parse_args().cases or list(SECTIONS)
     if unknown := set(chosen) - set(names):
         parser.error(f"There is no case {', '.join(unknown)}.")
-    texts = {"machine": machine()}
     for section, module in SECTIONS.items():
         records = []
         for case in module.CASES:
-            for record in case() if not chosen or case.__name__ in chosen else ():
+            for record in case() if section in chosen or case.__name__ in chosen else ():
                 print(" | ".join(record.values()), flush=True)
                 records.append(record)
-        texts[section] = markdown_table(records)
-    if not chosen:
-        for section, text in texts.items():
-            publish("performance.md", section, text)
+        if section in chosen:
+            publish("performance.md", section, markdown_table(records))
+            publish("performance.md", "machine", machine())
 
 
 if __name__ == "__main__":
