@@ -49,6 +49,17 @@ def test_any_reconciler_warns_of_a_wild_move():
         fitted.transform(table[:3].assign(ds=60, f=[53, 45, 8]))
 
 
+def test_the_guard_builds_no_cross_temporal_summing_matrix(monkeypatch):
+    series = rc.CrossSectionalHierarchy([[3, -0.5]])
+    hierarchy = rc.CrossTemporalHierarchy(series, rc.TemporalHierarchy(4, aggregation="mean"))
+    errors = np.random.default_rng(0).normal(size=(30, hierarchy.n_nodes))
+    fitted, sums = rc.MinTReconciler(hierarchy, "wls").fit(errors), hierarchy.constraints
+    weights = np.abs(hierarchy.summing_matrix.data)
+    monkeypatch.setattr(type(sums), "summing", property(lambda _: pytest.fail("It was built.")))
+    assert hierarchy.incoherence(fitted.transform(1e4 * errors[0])) < 1e-6
+    assert sums.weight_ratio == pytest.approx(weights.max() / weights.min())
+
+
 def test_a_move_that_gaps_or_limits_explain_is_no_alarm():
     fitted = rc.MinTReconciler(TOTAL, "wls", robust=True).fit(*history(60))
     assert fitted.transform([100, 50, 50], fixed={"T": 1e6})[0] == pytest.approx(1e6)

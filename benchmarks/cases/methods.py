@@ -166,7 +166,7 @@ def guard():
     for one in (rc.MinTReconciler(), rc.MinTReconciler(covariance="wls"), rc.TopDownReconciler()):
         one.set_params(hierarchy=data.hierarchy).fit(actual - data.residuals, actual)
         batch, guarded, plain = one.batch(data.base, {}), [], []
-        for _ in range(20):
+        for _ in range(100):
             guarded.append(timed(lambda one=one, batch=batch: one.checked(batch), 1)[0])
             plain.append(timed(lambda one=one, batch=batch: one.run(batch), 1)[0])
         share = max(min(guarded) / min(plain) - 1, 0.0)

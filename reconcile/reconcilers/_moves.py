@@ -77,9 +77,7 @@ def _largest_moves(base: Array, result: Array) -> Array:
 
 def _disagreement(sums: Constraints, base: Array) -> Array:
     """Return the sum of each row's gaps, in the units of the node that they could move most."""
-    weights = np.abs(sums.summing.data)
-    leverage = weights.max(initial=1.0) / weights[weights > 0].min(initial=1.0)
-    return leverage * np.nansum(np.abs(base - map_rows(sums.sum_up, base)), axis=1)
+    return sums.weight_ratio * np.nansum(np.abs(base - map_rows(sums.sum_up, base)), axis=1)
 
 
 def _demands(

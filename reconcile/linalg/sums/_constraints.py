@@ -102,6 +102,12 @@ class Constraints:
         """Whether non-negative bottom values make every node non-negative."""
         return bool(np.all(self.aggregation.data >= 0))
 
+    @property
+    def weight_ratio(self) -> float:
+        """The largest weight in S over the smallest, in size."""
+        weights = np.abs(self.aggregation.data)
+        return float(weights.max(initial=1.0) / weights[weights > 0].min(initial=1.0))
+
     @cached_property
     def sums(self) -> NestedSums:
         """The aggregation matrix, in the form that is quickest to multiply by."""
@@ -223,6 +229,10 @@ class KroneckerConstraints(Constraints):
     @property
     def is_nonnegative(self) -> bool:
         return self.series.is_nonnegative and self.time.is_nonnegative
+
+    @property
+    def weight_ratio(self) -> float:
+        return self.series.weight_ratio * self.time.weight_ratio
 
     def leaf_counts(self) -> Array:
         return np.kron(self.series.leaf_counts(), self.time.leaf_counts())
