@@ -3,7 +3,7 @@
 import io
 import math
 import unicodedata
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -17,6 +17,7 @@ _MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_575, 16_384, 32_767
 _SAMPLE = 2000
 _WIDTHS = (9, 60)  # Characters.
 _FIRST_DAY = datetime(1900, 3, 1)  # Before it, spreadsheets count days wrongly.
+_DAY_ZERO = datetime(1899, 12, 30)
 
 
 def write_workbook(buffer: io.BytesIO, tables: dict[str, pd.DataFrame]) -> None:
@@ -56,13 +57,19 @@ def _write_column(book: Any, sheet: Any, at: int, cells: pd.Series) -> None:
     has_times = any(
         isinstance(one, datetime) and one.time() != datetime.min.time() for one in values
     )
+    # A date is a styled count of days. XlsxWriter would work that out again for each cell.
+    days = {
+        code: (value - _DAY_ZERO) / timedelta(days=1)
+        for code, value in enumerate(values)
+        if isinstance(value, datetime)
+    }
     for row, code in enumerate(codes.tolist(), 1):
         if code < 0:
             continue
         if isinstance(value := values[code], float):
             sheet.write_number(row, at, value, style)
         elif isinstance(value, datetime):
-            sheet.write_datetime(row, at, value, moment if has_times else day)
+            sheet.write_number(row, at, days[code], moment if has_times else day)
         elif isinstance(value, bool):
             sheet.write_boolean(row, at, value)
         elif value:
