@@ -153,6 +153,8 @@ def _both_ways(cell: Any) -> tuple[float, float]:
         except (TypeError, ValueError):
             value = np.inf
         return value, value
+    if _NUMBER.fullmatch(cell):  # Most cells are bare, and the search for signs is slow.
+        return _parsed(cell), _parsed(cell.translate(_SWAP))
     bare = cell.strip().translate(_AS_ASCII)
     text = _SPACING.sub("", _CURRENCY.sub("", bare, count=1))
     # Excel's accounting formats show zero as a dash, after the currency or before some spaces.
