@@ -3,6 +3,7 @@
 import contextlib
 import io
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,11 +41,13 @@ def workbooks():
     table["f"] = np.random.default_rng(0).uniform(1, 9, len(table)) * ([999, *[1] * 999] * 100)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         table.to_csv("in.csv", index=False)
-        theirs = timed(write, 2)[0], timed(read_twice, 2)[0]
-        plain, writing, reading = (
-            timed(lambda pair=pair: _command("run", pair[0], "--structure", "k", "-o", pair[1]))[0]
-            for pair in (("in.csv", "a.csv"), ("in.csv", "b.xlsx"), ("in.xlsx", "c.csv"))
-        )
+        runs = [
+            partial(_command, "run", source, "--structure", "k", "-o", output)
+            for source, output in (("in.csv", "a.csv"), ("in.csv", "b.xlsx"), ("in.xlsx", "c.csv"))
+        ]
+        # In turns, so that a slow spell of the machine falls on both sides.
+        rounds = [[timed(call, 1)[0] for call in (write, read_twice, *runs)] for _ in range(5)]
+        *theirs, plain, writing, reading = np.min(rounds, axis=0)
         require_close(pd.read_csv("c.csv")["f"], pd.read_excel("b.xlsx", engine="calamine")["f"])
     for verb, ours, peer, target in (
         ("reading", reading, theirs[1], 5),
