@@ -4,7 +4,7 @@ import numpy as np
 
 from reconcile._messages import warn
 from reconcile._validation import Columns
-from reconcile.linalg import Array, Constraints, has_gaps, reciprocal, row_squares
+from reconcile.linalg import Array, Constraints, chunks, has_gaps, reciprocal, row_squares
 from reconcile.reconcilers._moves import sample_of
 
 _FEWEST = 12
@@ -16,13 +16,16 @@ def gap_sizes(constraints: Constraints, errors: Array) -> Array | None:
     """Return the size of each upper node's gap beside that of its error, from a sample of rows."""
     if len(errors) < _FEWEST or not len(constraints.upper):
         return None
-    columns = np.ascontiguousarray(sample_of(errors).T)
-    own = columns[constraints.at_upper]
-    gaps = own - constraints.sum_up(columns)[constraints.at_upper]
-    if has_gaps(gaps):
-        own, gaps = np.where(np.isnan(gaps), 0.0, own), np.nan_to_num(gaps)
-    sizes = row_squares(own)
-    return np.where(sizes > 0, np.sqrt(row_squares(gaps) * reciprocal(sizes)), np.nan)
+    sample, (sizes, gap_squares) = sample_of(errors), np.zeros((2, len(constraints.upper)))
+    for part in chunks(*sample.shape, least=2):
+        columns = np.ascontiguousarray(sample[part].T)
+        own = columns[constraints.at_upper]
+        gaps = own - constraints.sum_up(columns)[constraints.at_upper]
+        if has_gaps(gaps):
+            own, gaps = np.where(np.isnan(gaps), 0.0, own), np.nan_to_num(gaps)
+        sizes += row_squares(own)
+        gap_squares += row_squares(gaps)
+    return np.where(sizes > 0, np.sqrt(gap_squares * reciprocal(sizes)), np.nan)
 
 
 def warn_of_independence(past: Array | None, draws: Array, columns: Columns) -> None:
