@@ -10,6 +10,7 @@ import reconcile as rc
 from benchmarks.intervals import coverage_by_level
 from reconcile.datasets import make_m5
 from reconcile.exceptions import ReconcileWarning
+from reconcile.linalg import _arrays
 from reconcile.model_selection import backtest
 from reconcile.probabilistic import (
     BootstrapReconciler,
@@ -18,6 +19,7 @@ from reconcile.probabilistic import (
     GaussianReconciler,
     reorder_draws,
 )
+from reconcile.reconcilers._gap_sizes import gap_sizes
 
 WRAPPERS = [GaussianReconciler, BootstrapReconciler, ConformalReconciler]
 OLS = rc.MinTReconciler(TOTAL, "ols")
@@ -196,6 +198,15 @@ def test_draws_made_series_by_series(covariance):
     assert np.array_equal(np.sort(together, axis=0), np.sort(alone, axis=0))
     spread = fitted.transform_samples(together)[:, 0].std(axis=0)
     np.testing.assert_allclose(spread, fitted.transform_residuals(errors).std(axis=0), rtol=0.1)
+
+
+def test_gap_sizes_add_up_over_chunks_of_rows(monkeypatch):
+    monkeypatch.setattr(_arrays, "_CHUNK_ENTRIES", 1)
+    errors = np.random.default_rng(0).normal(size=(15, 3))
+    errors[4, 1] = np.nan
+    whole = np.delete(errors, 4, axis=0)
+    expected = np.linalg.norm(whole @ [1, -1, -1]) / np.linalg.norm(whole[:, 0])
+    np.testing.assert_allclose(gap_sizes(TOTAL.constraints, errors), [expected])
 
 
 def test_backtest_and_plot_show_coverage():

@@ -17,7 +17,7 @@ def gap_sizes(constraints: Constraints, errors: Array) -> Array | None:
     if len(errors) < _FEWEST or not len(constraints.upper):
         return None
     sample, (sizes, gap_squares) = sample_of(errors), np.zeros((2, len(constraints.upper)))
-    for part in chunks(*sample.shape, least=2):
+    for part in chunks(len(sample), constraints.n_nodes, least=2):
         columns = np.ascontiguousarray(sample[part].T)
         own = columns[constraints.at_upper]
         gaps = own - constraints.sum_up(columns)[constraints.at_upper]
