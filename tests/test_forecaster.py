@@ -282,3 +282,56 @@ def test_a_grain_that_ends_after_the_horizon_is_no_cause_for_warnings():
     result = forecaster(grains=GRAINS, coverage=0.9).fit(sales()).predict(2)
     require_sums(result)
     assert set(result["grain"]) == {"day"}
+
+
+@pytest.mark.parametrize("library", ["function", "mlforecast"])
+@pytest.mark.parametrize("dated", ["period", "first", "fifteenth"])
+def test_months_that_the_alias_does_not_date(library, dated):
+    from mlforecast import MLForecast
+
+    months = pd.period_range("2020-01", periods=38, freq="M")
+    dates = {
+        "period": months,
+        "first": months.to_timestamp(),
+        "fifteenth": months.to_timestamp() + pd.Timedelta(days=14),
+    }[dated]
+    model = median if library == "function" else MLForecast([LinearRegression()], "MS", [1])
+
+    def forecast(dates, freq):
+        table = pd.DataFrame({"shop": ["A", "B"] * 36, "ds": dates[:36].repeat(2)})
+        table["y"] = np.random.default_rng(0).poisson(20, 72)
+        return forecaster(model, structure="shop", freq=freq).fit(table).predict(2)
+
+    result = forecast(dates, "M")
+    assert result["ds"].tolist() == dates[36:].tolist() * 3
+    assert_close(result["forecast"], forecast(months.to_timestamp(), "MS")["forecast"])
+
+
+@pytest.mark.parametrize(
+    ("slip", "between"),
+    [("1970-01-01", "1970-01-01 and 2023-08-05"), ("2042-04-10", "2024-04-10 and 2042-04-10")],
+)
+def test_a_mistyped_date_is_named(slip, between):
+    table = sales().query("shop == 'A'").copy()
+    table.loc[5, "ds"] = pd.Timestamp(slip)
+    with pytest.warns(ReconcileWarning, match=f"No series has a row between {between}"):
+        forecaster().fit(table)
+
+
+def test_lost_weeks_are_named_but_not_sundays_or_rare_sales():
+    table = sales()
+    table = table[table["ds"].dt.day_of_week < 6]
+    forecaster().fit(table)
+    for seed in range(20):
+        days = np.flatnonzero(np.random.default_rng(seed).random(700) < 0.05)
+        dates = pd.Timestamp("2022-01-01") + pd.to_timedelta(days, "D")
+        forecaster(structure=None).fit(pd.DataFrame({"ds": dates, "y": 1.0}))
+    with pytest.warns(ReconcileWarning, match="2024-01-31 and 2024-03-01, so those 29 periods"):
+        forecaster().fit(table[table["ds"].dt.month != 2])
+
+
+def test_single_sales_are_to_be_summed_first():
+    table = sales()
+    table["ds"] += pd.to_timedelta(table.index % 11, "h")
+    with pytest.raises(ValueError, match="first sum them by series and period"):
+        forecaster().fit(table)

@@ -1,11 +1,13 @@
 """The histories that base models are given, and what they give back."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from reconcile.linalg import Array
+
+Frequency: TypeAlias = str | int | pd.DateOffset
 
 
 class Panel(NamedTuple):
@@ -19,7 +21,7 @@ class Panel(NamedTuple):
     names: list[str]
     dates: pd.Index
     lengths: Array
-    freq: str | int
+    freq: Frequency
     season: int
     regressors: dict[str, Array]
 

@@ -62,9 +62,7 @@ class Sales:
         if len(off := given[self.dates.get_indexer(given) < 0]):
             raise ValueError(
                 f"{shown(off[0])} is not a whole number of freq={freq!r} after the first date. "
-                "Check freq."
-                + " If these are local days, convert the dates to their own zone, with tz_convert."
-                * (isinstance(given, pd.DatetimeIndex) and given.hour.nunique() == 2)
+                f"Check freq. {_remedy_for_stray(given)}"
             )
         if (
             self.grain is not None
@@ -74,6 +72,7 @@ class Sales:
             raise ValueError(
                 f"The table has a date for each {own.label}, but freq={freq!r}. Check freq."
             )
+        self._warn_of_void(given)
         settings: dict[str, Any] = {
             "structure": structure,
             "time": time,
@@ -120,18 +119,11 @@ class Sales:
         sums, sold = self.series.constraints, np.nan_to_num(self.values[:, self.series.bottom]) != 0
         is_known = ~np.isnan(self.values[:, sums.bottom])
         is_closed = ~sold.any(axis=0)
-        shortest = (
-            _SHORTEST_SILENCE
-            if self.grain is None
-            else max(7 * DAY // self.grain.length, _SHORTEST_SILENCE)
-        )
-        for node in np.flatnonzero(~is_closed & ~sold[-shortest:].any(axis=0)).tolist():
+        is_silent = ~sold[-self._shortest_silence :].any(axis=0)
+        for node in np.flatnonzero(~is_closed & is_silent).tolist():
             at = np.flatnonzero(sold[is_known[:, node], node])
-            silence, earlier = is_known[:, node].sum() - 1 - at[-1], np.diff(at) - 1
-            share = (earlier.sum() + 1) / (at[-1] - at[0] + 2)
-            is_closed[node] = (
-                silence >= max(shortest, 2 * earlier.max(initial=0)) and share**silence < _CHANCE
-            )
+            silence = is_known[:, node].sum() - 1 - at[-1]
+            is_closed[node] = self._is_unusual(silence, np.diff(at) - 1, _CHANCE)
         return abs(sums.summing) @ ~is_closed == 0
 
     def bridged(self, first: int) -> "Sales":
@@ -184,6 +176,30 @@ class Sales:
         )
         return np.where(count != 0, total * reciprocal(count), np.nan)
 
+    @property
+    def _shortest_silence(self) -> int:
+        week = 0 if self.grain is None else 7 * DAY // self.grain.length
+        return max(week, _SHORTEST_SILENCE)
+
+    def _is_unusual(self, silence: int, others: Array, chance: float) -> bool:
+        """Whether a run of empty periods is too long, beside the runs between the other ones."""
+        share = (others.sum() + 1) / (others.sum() + len(others) + 2)
+        shortest = max(self._shortest_silence, 2 * others.max(initial=0))
+        return bool(silence >= shortest and share**silence < chance)
+
+    def _warn_of_void(self, given: pd.Index) -> None:
+        """A stretch with no row at all is more often lost data, or a mistyped date, than zeros."""
+        runs = np.diff(self.dates.get_indexer(given)) - 1
+        if not len(runs):
+            return
+        at = int(runs.argmax())
+        if self._is_unusual(runs[at], np.delete(runs, at), _CHANCE / len(runs)):
+            warn(
+                f"No series has a row between {shown(given[at])} and {shown(given[at + 1])}, so "
+                f"those {runs[at]:,} periods count as zeros. Check both dates. If data is missing "
+                "there, add rows with a null value; if nothing was sold, rows with a zero."
+            )
+
     def _grid(self, first: Any, last: Any) -> pd.Index:
         length = self._step if self.grain is None else self.grain.length
         require_memory(
@@ -203,6 +219,12 @@ class Sales:
                 f"The table has no rows for {lacked}. Add them, or drop them from the hierarchy."
             )
         return whole[first].select(self.layout.keys or ["unique_id"]).to_native()
+
+
+def _remedy_for_stray(dates: pd.Index) -> str:
+    if isinstance(dates, pd.DatetimeIndex) and dates.hour.nunique() == 2:
+        return "If these are local days, convert the dates to their own zone, with tz_convert."
+    return "If the rows are single sales, first sum them by series and period."
 
 
 def _read_frequency(freq: str | int, dates: pd.Index) -> tuple[Grain | None, Any]:

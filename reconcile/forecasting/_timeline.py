@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from reconcile._messages import silenced
-from reconcile.forecasting._panel import Panel
+from reconcile.forecasting._panel import Frequency, Panel
 from reconcile.forecasting._sales import Sales, season_of
 from reconcile.linalg import Array, Sparse
 from reconcile.tables import Grain, in_grains
@@ -20,7 +20,7 @@ class Timeline(NamedTuple):
     dates: pd.Index
     sums: Sparse
     n_past: int
-    freq: str | int
+    freq: Frequency
     season: int
 
     @property
@@ -70,7 +70,9 @@ def timelines(sales: Sales, grains: list[str], steps: int) -> list[Timeline]:
     if given and given[0].length < own.length:
         raise ValueError(f"The grain {given[0].label!r} is finer than freq. Drop it.")
     label = next((one.label for one in given if one.length == own.length), _word_for(own))
-    result = [Timeline(label, dates, same, len(sales.dates), _alias(own, dates), season_of(own))]
+    result = [
+        Timeline(label, dates, same, len(sales.dates), _frequency(own, dates), season_of(own))
+    ]
     for grain in given:
         if grain.length > own.length:
             with silenced():
@@ -82,7 +84,7 @@ def timelines(sales: Sales, grains: list[str], steps: int) -> list[Timeline]:
                     sums.dates,
                     sums.matrix,
                     n_past,
-                    _alias(grain, sums.dates),
+                    _frequency(grain, sums.dates),
                     season_of(grain),
                 )
             )
@@ -97,12 +99,8 @@ def _word_for(grain: Grain) -> str:
     )
 
 
-def _alias(grain: Grain, dates: pd.Index) -> str:
-    """Return a pandas alias that leads from each of these dates to the next."""
-    if (
-        len(dates) > 2
-        and (grain.months or grain.length.days == 7)
-        and (found := pd.DatetimeIndex(dates, freq="infer").freqstr)
-    ):
-        return str(found)
+def _frequency(grain: Grain, dates: pd.Index) -> Frequency:
+    """Return what leads from each date to the next: an alias, or an offset where none does."""
+    if len(dates) > 2 and (grain.months or grain.length.days == 7):
+        return pd.infer_freq(dates) or grain.step
     return str(grain.alias.freqstr)
