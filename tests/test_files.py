@@ -422,6 +422,25 @@ def test_years_above_months_and_their_subtotals(cli, header, as_workbook):
     assert_close(read(out).iloc[0, 1:].astype(float), [5, 9, 14, 1, 1, 15])
 
 
+@pytest.mark.parametrize(
+    ("years", "shown"),
+    [("2024,,,2025", "FY2024"), ("FY24,,,FY25", "FY24"), ("2023-24,,,2024-25", "FY2023-24")],
+)
+def test_fiscal_years_above_months_are_not_taken_for_calendar_years(cli, years, shown):
+    text = f",{years}\nk,Dec,Jan,Total,Dec\nA,4,8,12,1\nB,5,10,15,2\nTotal,13,22,35,3\n"
+    status, out, err = cli("run", "in", *K, file=text)
+    assert status == 0
+    assert "kept as labels" in err
+    assert list(read(out))[1:4] == [f"Dec {shown}", f"Jan {shown}", f"{shown} Total"]
+    assert_close(read(out).iloc[0, 1:].astype(float), [5, 9, 14, 1])
+
+
+@pytest.mark.parametrize("header", ["Jan FY24,Feb FY24,Q3 FY24", "Week 1,Week 2,Quarter 1"])
+def test_labels_of_several_kinds_are_unchecked(cli, header):
+    _, out, _ = cli("check", "in", *K, file=f"k,{header}\nA,4,8,20\nB,5,10,30\nTotal,9,18,50\n")
+    assert "Not checked" in out
+
+
 def test_columns_that_are_left_unchecked_or_left_out(cli):
     text = "k,Jan 2025,Feb 2025,Qtr1 Total,\nA,4,8,20,x\nB,5,10,30,\nTotal,9,18,50,\n"
     _, out, err = cli("check", "in", *K, file=text)

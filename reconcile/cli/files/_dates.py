@@ -36,6 +36,7 @@ _NUMBER = r"(?:\d{1,4}(?!\d)[-/.' _]*)"
 _LABEL = re.compile(
     rf"(?=.*\d|...){_NUMBER}?(?:{_WORD}[-/.' _]*{_NUMBER}{{0,2}}){{1,3}}", re.IGNORECASE
 )
+_NAMES = parser.parserinfo()
 _FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 ORDERS = tuple(_FIRST)
 
@@ -91,6 +92,11 @@ def period_kind(text: str) -> str | None:
     if not (_parsed(cell, "dmy") or _parsed(cell, "mdy")):
         return None
     return "month" if len(re.findall(r"\d+", cell)) == 1 else "day"
+
+
+def month_number(text: str) -> int | None:
+    """Return 1 to 12 for the name of a month, in full or short."""
+    return _NAMES.month(text)
 
 
 def _is_label(text: str) -> bool:

@@ -1,12 +1,13 @@
 """Periods across the columns: made long, and written back in their own shape."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, listed, warn
-from reconcile.cli.files._dates import period_kind
+from reconcile.cli.files._dates import month_number, period_kind
 from reconcile.cli.files._keys import is_total, key_texts, subtotal_of
 from reconcile.cli.files._numbers import NumberColumn
 from reconcile.cli.files._sheets import Sheet, folded
@@ -52,8 +53,9 @@ class Wide(NamedTuple):
     @property
     def has_open_sums(self) -> bool:
         """Whether labels of several kinds, such as Jan and Q1, hide sums that we cannot place."""
-        shapes = {"".join(filter(str.isalpha, name)).casefold() for name in self.periods}
-        return self.grains is None and len({"" if len(one) > 2 else one for one in shapes}) > 1
+        words = (re.findall("[a-z]+", name.casefold()) for name in self.periods)
+        shapes = {"" if any(map(month_number, own)) else "".join(own) for own in words}
+        return self.grains is None and len(shapes) > 1
 
     @property
     def finest(self) -> list[str]:
