@@ -144,6 +144,21 @@ def test_days_in_other_spellings_sum_to_weeks(dates):
 
 
 @pytest.mark.filterwarnings("ignore:Some sums along time")
+@pytest.mark.parametrize(
+    ("zone", "monday"), [("America/Santiago", "2024-08-26"), ("America/Havana", "2024-10-21")]
+)
+def test_days_whose_midnight_the_clock_skips_or_repeats(zone, monday):
+    midnights = days(monday, 28).tz_localize(
+        zone, ambiguous=np.ones(28, dtype=bool), nonexistent="shift_forward"
+    )
+    table = pd.DataFrame({"ds": midnights, "y": np.arange(28.0)})
+    for dropped in (13, 5):  # The day of the change, and another.
+        result = aggregate(table.drop(dropped), structure=None, grains=["day", "week"], fill=True)
+        filled = table["y"].mask(table.index == dropped, 0.0)
+        assert result["ds"].tolist() == [*midnights[::7], *midnights]
+        assert_close(result["y"], [*filled.groupby(table.index // 7).sum(), *filled])
+
+
 def test_which_end_dates_a_week():
     base = pd.DataFrame(
         {"ds": [*days("2024-01-08", 4, "7D"), *days("2024-01-03", 28)], "k": [7] * 4 + [1] * 28}

@@ -335,3 +335,16 @@ def test_single_sales_are_to_be_summed_first():
     table["ds"] += pd.to_timedelta(table.index % 11, "h")
     with pytest.raises(ValueError, match="first sum them by series and period"):
         forecaster().fit(table)
+
+
+@pytest.mark.parametrize("first", ["2024-06-01", "2024-07-20", "2024-09-08"])
+def test_a_midnight_that_the_clock_skips(first):
+    def last(table, h, freq):
+        return table.groupby("unique_id").tail(1).loc[lambda own: own.index.repeat(h)]
+
+    midnights = pd.date_range(first, periods=110).tz_localize(
+        "America/Santiago", nonexistent="shift_forward"
+    )
+    table = pd.DataFrame({"ds": midnights[:90], "y": np.random.default_rng(0).poisson(9, 90)})
+    result = forecaster(last, structure="shop").fit(table.assign(shop="A")).predict(20)
+    assert result["ds"].tolist() == midnights[90:].tolist() * 2

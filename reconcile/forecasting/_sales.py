@@ -23,6 +23,7 @@ from reconcile.tables import (
     grain_of,
     in_terms_of,
     is_numeric,
+    local_range,
     numbers,
     own_columns,
     read_dates,
@@ -112,7 +113,7 @@ class Sales:
         """Return the dates, and so many more."""
         if self.grain is None:
             return pd.Index(self.dates[0] + self._step * np.arange(len(self.dates) + steps))
-        return pd.date_range(self.dates[0], periods=len(self.dates) + steps, freq=self._step)
+        return local_range(self.dates[0], self._step, len(self.dates) + steps)
 
     def closed(self) -> Array:
         """Mark the series that never sold, or whose silence at the end is too long for chance."""
@@ -209,7 +210,8 @@ class Sales:
         )
         if self.grain is None:
             return pd.Index(np.arange(first, last + 1, self._step))
-        return pd.date_range(first, last, freq=self._step)
+        dates = local_range(first, self._step, (last - first) // length + 2)
+        return dates[dates <= last]
 
     def _labels(self, whole: AnyFrame, nodes: Array) -> Any:
         known, first = np.unique(nodes, return_index=True)

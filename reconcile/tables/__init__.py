@@ -16,7 +16,7 @@ from reconcile.tables._forms import (
     numbers,
     own_columns,
 )
-from reconcile.tables._grains import DAY, Grain, grain_label
+from reconcile.tables._grains import DAY, Grain, grain_label, local_range
 from reconcile.tables._group import Group
 from reconcile.tables._layout import Grid, Layout, series_of, single_series
 from reconcile.tables._past_errors import inverse_error_weights, weighted_mean

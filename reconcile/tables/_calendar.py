@@ -10,7 +10,7 @@ import pandas as pd
 from reconcile._messages import counted, warn
 from reconcile.linalg import Array, require_memory
 from reconcile.tables._dates import as_timestamps
-from reconcile.tables._grains import local_days
+from reconcile.tables._grains import local_days, local_range
 from reconcile.tables._rows import Rows
 
 _SHORTEST_MONTH = 26  # Days between the first, or the last, working days of two months.
@@ -70,7 +70,7 @@ class Calendar(NamedTuple):
             if start.is_month_end
             else pd.DateOffset(months=self.step)
         )
-        return pd.date_range(start, periods=count, freq=step)
+        return local_range(start, step, count)
 
     def require_steady_clock(self, dates: pd.Index, period: int, advice: str) -> None:
         """Refuse to count whole days in hours, where a day has 23 or 25."""

@@ -119,9 +119,26 @@ def look_early(dates: pd.DatetimeIndex) -> bool:
 
 
 def instants(wall: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> Array:
-    """Return nanoseconds since 1970. A time that the clock repeats is its first occurrence."""
-    if zone is not None:
-        wall = wall.tz_localize(
-            zone, ambiguous=np.ones(len(wall), dtype=bool), nonexistent="shift_forward"
-        )
-    return np.array(wall.as_unit("ns").asi8)
+    """Return nanoseconds since 1970."""
+    return np.array(_in_zone(wall, zone).as_unit("ns").asi8)
+
+
+def local_range(
+    first: pd.Timestamp, step: offsets.BaseOffset | pd.Timedelta, count: int
+) -> pd.DatetimeIndex:
+    """Like `pd.date_range`, which fails in zones where the clock changes at midnight."""
+    is_elapsed = isinstance(step, pd.Timedelta | offsets.Tick) and not isinstance(step, offsets.Day)
+    if is_elapsed or first.tz is None:
+        return pd.date_range(first, periods=count, freq=step)
+    wall = first.tz_localize(None)
+    if _in_zone(pd.DatetimeIndex([wall.normalize()]), first.tz)[0] == first:
+        wall = wall.normalize()
+    return _in_zone(pd.date_range(wall, periods=count, freq=step), first.tz)
+
+
+def _in_zone(wall: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
+    """A time that the clock repeats is its first occurrence, and one that it skips the next."""
+    if zone is None:
+        return wall
+    is_first = np.ones(len(wall), dtype=bool)
+    return wall.tz_localize(zone, ambiguous=is_first, nonexistent="shift_forward")

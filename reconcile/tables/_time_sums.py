@@ -102,7 +102,8 @@ def in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
             {one.label: one for one in map(Grain.of, labels)}.values(), key=lambda one: -one.length
         ),
     )
-    if not own.is_subdaily and (dates != dates.normalize()).any():
+    wall = dates.tz_localize(None)
+    if not own.is_subdaily and (wall != wall.normalize()).any():
         return _in_local_days(dates, labels)
     start, stop = spans_of_dates(dates, np.full(len(dates), own.label, dtype=object), "auto")
     matrices, firsts, kinds = [], [], []
