@@ -133,6 +133,29 @@ def test_arguments_with_dates_are_matched_by_them(index):
         ols(bounds=(None, {"T": one}))
 
 
+@pytest.mark.parametrize(
+    ("index", "text"),
+    [
+        (DAYS, "2024-01-02"),
+        (DAYS.astype(str), "2024-01-02"),
+        (DAYS.tz_localize("Europe/Paris"), "2024-01-02 00:00:00+01:00"),
+        (pd.date_range("2024-01-01", periods=3, freq="ME"), "2024-02"),
+    ],
+)
+def test_dates_as_text_are_matched_too(index, text):
+    base, expected = dated([[12, 4, 5]] * 3, index), [[11, 5, 6], [9, 4, 5], [11, 5, 6]]
+    one = pd.Series([9.0], [text])
+    assert_close(ols().transform(base, bounds=(None, {"T": one})), expected)
+    assert_close(ols().transform(base, fixed=one.to_frame("T")), expected)
+
+
+def test_text_that_cannot_be_matched_pairs_by_position():
+    base = dated([[12, 4, 5]] * 2, DAYS[:2].astype(str))
+    upper = dated([[9, 9, 9], [99, 99, 99]], DAYS[1:3].astype(str))
+    with pytest.warns(ReconcileWarning, match="pair by position"):
+        assert_close(ols().transform(base, bounds=(None, upper)), [[9, 4, 5], [11, 5, 6]])
+
+
 def test_actuals_with_dates_are_matched_by_them():
     _, errors, _ = random_problem("tree", 0, 3)
     base, actuals = dated(errors[:, :3]), dated(TOTAL.aggregate(errors[:, 3:5]))
