@@ -102,5 +102,6 @@ def _word_for(grain: Grain) -> str:
 def _frequency(grain: Grain, dates: pd.Index) -> Frequency:
     """Return what leads from each date to the next: an alias, or an offset where none does."""
     if len(dates) > 2 and (grain.months or grain.length.days == 7):
-        return pd.infer_freq(dates) or grain.step
+        wall = dates.tz_localize(None).to_numpy()  # Without the offset that made them.
+        return pd.DatetimeIndex(wall, freq="infer").freqstr or grain.step
     return str(grain.alias.freqstr)
