@@ -1,19 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet
+# Most installed modules are never imported. The rest are compiled on first use, and must stay so:
+# otherwise each test worker and each command spends seconds on it again.
+PIP := $(BIN)/python -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 # Test workers already use every core, so each gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 ON_FRAMES := tests/test_tables.py tests/test_table_work.py tests/test_calendars.py tests/test_cli.py tests/test_commands.py tests/test_files.py \
 	tests/test_forecaster.py tests/test_bad_input.py tests/test_edge_cases.py reconcile docs README.md
 
-.PHONY: demo test test-long test-oldest lint docs package release-check bench accuracy
+.PHONY: demo test pytest test-long test-oldest lint docs package release-check bench accuracy
 
 demo: $(VENV)/.forecast
 	$(BIN)/reconcile demo
 
 test: $(VENV)/.test $(VENV)/newest
-	$(MAKE) -j2 package lint docs
+	$(MAKE) -j2 package lint docs pytest
+
+pytest: $(VENV)/.test $(VENV)/newest
 	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast"
 	$(PYTEST)
 
@@ -64,13 +69,13 @@ $(VENV)/.forecast: $(VENV)/.base
 	touch $@
 
 $(VENV)/.test: $(VENV)/.base
-	$(PIP) --no-compile --editable ".[dask]" --group test
+	$(PIP) --editable ".[dask]" --group test
 	touch $@
 
 # statsforecast holds pandas back, while a plain install gives users the newest.
 $(VENV)/newest: $(VENV)/.base
 	rm -rf $@
-	$(PIP) --no-compile --no-deps --target $@ pandas
+	$(PIP) --no-deps --target $@ pandas
 
 $(VENV)/.peers: $(VENV)/.base
 	$(PIP) --editable ".[dask]" --group peers
