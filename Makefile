@@ -8,7 +8,11 @@ unexport PYTHONDONTWRITEBYTECODE
 # Test workers already use every core, so each gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 ON_FRAMES := tests/test_tables.py tests/test_table_work.py tests/test_calendars.py tests/test_cli.py tests/test_commands.py tests/test_files.py \
-	tests/test_forecaster.py tests/test_bad_input.py tests/test_edge_cases.py reconcile docs README.md
+	tests/test_forecaster.py tests/test_bad_input.py tests/test_edge_cases.py reconcile \
+	docs/tables.md docs/limits.md docs/intervals.md docs/hierarchies.md docs/model-selection.md
+# These take minutes on the iterative route. `make test` has other cases of each on that route.
+SLOW := iterative and (leave_nodes_open and cross_temporal and not cross_temporal-3 \
+	or singular_covariance and cross_temporal-acov or stored_results and not format_1.pickle)
 
 .PHONY: demo test pytest test-long test-oldest lint docs package release-check bench accuracy
 
@@ -20,11 +24,12 @@ test: $(VENV)/.test $(VENV)/newest
 
 pytest: $(VENV)/.test $(VENV)/newest
 	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast"
-	$(PYTEST)
+	$(PYTEST) -k "not ($(SLOW))"
 
-# The suite that every reconciler passes, on many more drawn hierarchies.
+# The suite that every reconciler passes, on many more drawn hierarchies; and the slow cases.
 test-long: $(VENV)/.test
 	RECONCILE_ROUNDS=20 $(PYTEST) tests/test_suite.py
+	$(PYTEST) -k "$(SLOW)"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
