@@ -55,7 +55,7 @@ package: $(VENV)/.test
 # The other two ways to install. The git URL has what is committed.
 release-check: package
 	PYTHON=$(PYTHON) tests/try_package.sh dist/*.tar.gz
-	PYTHON=$(PYTHON) tests/try_package.sh git+file://$(CURDIR)
+	PYTHON=$(PYTHON) tests/try_package.sh git+file://localhost$(CURDIR)
 
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.timing
