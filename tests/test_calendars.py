@@ -143,7 +143,6 @@ def test_days_in_other_spellings_sum_to_weeks(dates):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Some sums along time")
 @pytest.mark.parametrize(
     ("zone", "monday"), [("America/Santiago", "2024-08-26"), ("America/Havana", "2024-10-21")]
 )

@@ -25,10 +25,14 @@ def on_dates_of(X: object, value: Any, what: str) -> Any:
     """Give `value`, and any tables inside it, the rows of X. Dates that it lacks become NaN."""
     if not isinstance(X, pd.DataFrame) or (dates := _dates_or_text(X)) is None:
         return value
+    return _on_dates(X, dates, value, what)
+
+
+def _on_dates(X: pd.DataFrame, dates: pd.Index, value: Any, what: str) -> Any:
     if isinstance(value, Mapping):
-        return {key: on_dates_of(X, one, what) for key, one in value.items()}
+        return {key: _on_dates(X, dates, one, what) for key, one in value.items()}
     if isinstance(value, tuple | list) and len(value) == 2:  # Such as a pair of bounds.
-        return [on_dates_of(X, one, what) for one in value]
+        return [_on_dates(X, dates, one, what) for one in value]
     if (own := _dates_or_text(value)) is None or own.equals(dates):
         return value
     is_text = dates_of(value) is None or dates_of(X) is None

@@ -120,7 +120,7 @@ def look_early(dates: pd.DatetimeIndex) -> bool:
 
 def instants(wall: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> Array:
     """Return nanoseconds since 1970."""
-    return np.array(_in_zone(wall, zone).as_unit("ns").asi8)
+    return np.array(localized(wall, zone).as_unit("ns").asi8)
 
 
 def local_range(
@@ -131,12 +131,12 @@ def local_range(
     if is_elapsed or first.tz is None:
         return pd.date_range(first, periods=count, freq=step)
     wall = first.tz_localize(None)
-    if _in_zone(pd.DatetimeIndex([wall.normalize()]), first.tz)[0] == first:
+    if localized(pd.DatetimeIndex([wall.normalize()]), first.tz)[0] == first:
         wall = wall.normalize()
-    return _in_zone(pd.date_range(wall, periods=count, freq=step), first.tz)
+    return localized(pd.date_range(wall, periods=count, freq=step), first.tz)
 
 
-def _in_zone(wall: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
+def localized(wall: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
     """A time that the clock repeats is its first occurrence, and one that it skips the next."""
     if zone is None:
         return wall

@@ -13,7 +13,7 @@ from reconcile.hierarchy import TemporalHierarchy
 from reconcile.linalg import Array, Sparse
 from reconcile.tables._calendar import Calendar
 from reconcile.tables._dates import as_timestamps, shown
-from reconcile.tables._grains import DAY, Grain, instants, local_days, look_early
+from reconcile.tables._grains import DAY, Grain, instants, local_days, localized, look_early
 from reconcile.tables._spans import spans_of_dates
 
 _MOST_SKIPPED = 20  # Dates that are sparser than this on their own grid are irregular.
@@ -179,7 +179,6 @@ def whole_periods(
         wall = pd.date_range(grain.around(days[:1])[0], days[1], freq=grain.step)
         stamps = wall[1:] - DAY if grain.is_dated_by_end else wall[:-1]
         edges = instants(wall - DAY + pd.offsets.BDay() if is_working else wall, zone)
-        stamps = pd.DatetimeIndex(instants(stamps, zone).astype("datetime64[ns]"))
-        stamps = stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
+        stamps = localized(stamps, zone).as_unit("ns")
     is_whole = (edges[:-1] >= first) & (edges[1:] <= last)
     return edges[:-1][is_whole], edges[1:][is_whole], stamps[is_whole]
