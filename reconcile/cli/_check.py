@@ -30,7 +30,7 @@ def check_file(reading: Reading, path: Path, tolerance: float, is_strict: bool) 
         names = [name for name in names if name not in bounds] or names
     with held_back() as held:
         grids = list(placed(source.table, reading))
-    unchecked = [*source.unchecked, *(text for text, _ in held if "left open" in text)]
+    unchecked = [*source.unchecked, *(text for text in map(str, held) if "left open" in text)]
     gaps, n_off, n_checked, n_open = [], 0, 0, Counter[str]()
     for key, grid, hierarchy in grids:
         for name in names:

@@ -215,9 +215,9 @@ class ReconciledForecaster(BaseEstimator):
             result = table.fit(past).transform(base[is_live]).reindex(base.index)
         # A grain with no forecasts needs no errors, and has had its own warning.
         told = [f"past errors at the grain {label!r}" for label in unfitted]
-        for message, category in dict.fromkeys(held):
-            if not any(text in message for text in told):
-                warn(message, category)
+        for warning in {str(warning): warning for warning in held}.values():
+            if not any(text in str(warning) for text in told):
+                warn(warning)
         columns = {"grain": base["grain"].to_numpy()} if has_grains else {}
         columns["base"] = base["forecast"].to_numpy()
         for name in result.columns[result.columns.str.startswith("forecast")]:

@@ -196,9 +196,9 @@ class Reconciler(Step):
             return self.run(batch)  # Such a map only shares out the gaps.
         with held_back() as held:
             result = self.run(batch)
-        for message, category in held:
-            warn(message, category)
-        if not any(message.startswith("In row") for message, _ in held):  # That says it better.
+        for warning in held:
+            warn(warning)
+        if not any(str(warning).startswith("In row") for warning in held):  # That says it better.
             warn_of_wild_moves(
                 batch, result, self._past_error, can, self.final_limits(), self.columns_
             )

@@ -5,7 +5,6 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 
 from reconcile._messages import require_choice, require_count, warn
 from reconcile._typing import CovarianceLike, TableLike
@@ -16,6 +15,7 @@ from reconcile.linalg import Array, along_time
 from reconcile.metrics import avg_rel_mse
 from reconcile.reconcilers._gaps import filled
 from reconcile.reconcilers._heuristics import SIDES, SideBySide
+from reconcile.reconcilers._stopped_early import StoppedEarlyWarning
 
 _DIVERGED = 1e4  # Times the largest base forecast.
 _ROWS_TO_CHOOSE = 50
@@ -136,9 +136,11 @@ class IterativeReconciler(SideBySide):
                     "TwoStepReconciler or MinTReconciler, or diagonal covariances."
                 )
         warn(
-            f"The two sides still disagreed by {gaps.max():.3g} after max_iter={self.max_iter} "
-            "rounds, so the result is summed up from the bottom. Raise max_iter or tol.",
-            ConvergenceWarning,
+            StoppedEarlyWarning(
+                f"The two sides still disagreed by {gaps.max():.3g} after max_iter={self.max_iter} "
+                "rounds, so the result is summed up from the bottom. Raise max_iter or tol.",
+                kind="stopped_early",
+            )
         )
 
     def _gaps(self, side: str, columns: Array) -> Array:

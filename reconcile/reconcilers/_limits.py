@@ -1,7 +1,6 @@
 """Enforces non-negativity, bounds and immutable nodes."""
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from reconcile._frames import selected_keys
 from reconcile._messages import require_choice, warn
@@ -19,6 +18,7 @@ from reconcile.linalg import (
     within_bounds,
 )
 from reconcile.reconcilers._bounds import BOUNDS, FIXED, is_dated, read_bounds
+from reconcile.reconcilers._stopped_early import StoppedEarlyWarning
 
 _KANN_STEPS = 2000
 _ROUNDING = 1e-10
@@ -173,9 +173,11 @@ def _redistribute(solver: Solver, rows: Array) -> Array:
         running = running[short]
         rows[running] += solver.project(shortfall[short])
     warn(
-        f"nonnegative='kann' had not settled after {_KANN_STEPS} steps, so what was left is "
-        "clipped. Use nonnegative=True.",
-        ConvergenceWarning,
+        StoppedEarlyWarning(
+            f"nonnegative='kann' had not settled after {_KANN_STEPS} steps, so what was left is "
+            "clipped. Use nonnegative=True.",
+            kind="stopped_early",
+        )
     )
     return rows
 

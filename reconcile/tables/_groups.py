@@ -56,8 +56,8 @@ def fit_groups(
         with_progress(outcomes, len(groups), "Fitting groups"), groups, strict=True
     ):
         fitted[key] = group
-        for message, category in held:
-            warn(message, category)
+        for warning in held:
+            warn(warning)
     return fitted
 
 

@@ -1,0 +1,15 @@
+"""How the library speaks to its user: warnings, assumptions, progress, and shared wording."""
+
+from reconcile._messages._arguments import require_choice, require_count
+from reconcile._messages._progress import with_progress
+from reconcile._messages._warnings import (
+    RecordedAssumption,
+    held_back,
+    is_silenced,
+    once_each,
+    prefixed,
+    recording,
+    silenced,
+    warn,
+)
+from reconcile._messages._wording import counted, listed, suggestion

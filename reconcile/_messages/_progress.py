@@ -1,0 +1,18 @@
+"""Progress bars, for work that keeps someone waiting."""
+
+import sys
+from collections.abc import Iterable
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_PATIENT_SECONDS = 3
+
+
+def with_progress(items: Iterable[_Item], total: int, what: str) -> Iterable[_Item]:
+    """Show a progress bar in a terminal or notebook, once the work has taken a few seconds."""
+    from tqdm import tqdm
+
+    is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    if total < 2 or not is_watched:
+        return items
+    return tqdm(items, what, total, leave=False, delay=_PATIENT_SECONDS)

@@ -1,0 +1,39 @@
+"""The phrases that errors and warnings share."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+_MOST_LISTED = 6
+_MOST_COMPARED = 2000  # Comparing a word with each of a million names would take minutes.
+
+
+def listed(items: Iterable[Any], limit: int = _MOST_LISTED) -> str:
+    """Quote the first few items, and count the rest: "'A', 'B' and 3 more"."""
+    items = list(items)
+    quoted = ", ".join(_quoted(item) for item in items[:limit])
+    if len(items) <= limit:
+        return quoted
+    return f"{quoted} and {len(items) - limit:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a number with its noun: "1 row", "2 rows", "2 series"."""
+    if count == 1 or noun == "series":
+        return f"{count:,} {noun}"
+    return f"{count:,} {noun}s"
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return " Did you mean ...?" if one of `choices` is close to `word`, and else ""."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), list(by_lower_case)[:_MOST_COMPARED], n=1)
+    if not close:
+        return ""
+    return f" Did you mean {by_lower_case[close[0]]!r}?"
+
+
+def _quoted(item: object) -> str:
+    if isinstance(item, str):
+        return repr(str(item))  # NumPy's strings would show their type.
+    return repr(item)

@@ -1,0 +1,12 @@
+"""What has changed in the stored objects of `covariance`, `metrics` and `datasets`."""
+
+from reconcile._migration._common import Moved, State, Upgrades, add
+
+MOVED: Moved = {}
+
+
+def _upgrade_wishart(state: State) -> None:
+    add(state, _unshrunk=None)
+
+
+UPGRADES: Upgrades = {"WishartCovariance": _upgrade_wishart}

@@ -1,0 +1,20 @@
+"""What has changed in the stored objects of `linalg` and `hierarchy`."""
+
+from reconcile._migration._common import Moved, State, Upgrades, rename
+
+MOVED: Moved = {
+    "linalg._active_set": "linalg.limits._active_set",
+    "linalg._block_matrices": "linalg.matrices._blocks",
+    "linalg._constraints": "linalg.sums._constraints",
+    "linalg._distributed": "linalg.matrices._distributed",
+    "linalg._matrices": "linalg.matrices._plain",
+}
+
+
+def _upgrade_matrix(state: State) -> None:
+    """In format 1, a matrix's attributes were private."""
+    names = ("variances", "values", "factor", "blocks", "width", "parts", "part_of_slot")
+    rename(state, **{f"_{name}": name for name in names})
+
+
+UPGRADES: Upgrades = {"StructuredMatrix": _upgrade_matrix}
