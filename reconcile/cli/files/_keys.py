@@ -10,22 +10,12 @@ import pandas as pd
 
 from reconcile._frames import label_text
 from reconcile._messages import listed, warn
+from reconcile._schema import is_grand_total, is_total, subtotal_of
 from reconcile.cli._options import Reading
 from reconcile.cli.files._sheets import Sheet
 from reconcile.hierarchy import formula_keys, parse_formula
 from reconcile.linalg import Array
 
-_WORDS = (
-    "(?:sub[- ]?)?tota(?:ls?|al|le)|sum(?:me|a|ma)?|(?:gesamt|teil)?ergebnis|gesamt|insgesamt"
-    "|result|razem|celkem|итого?|всего|[合総小集]計|[合总小]计|汇总|합계|총합계|요약"
-)
-_GRAND = "grand|general|général|geral|generale|complessivo|overall|общий"
-_TOTAL = re.compile(
-    rf"(?:(?:{_GRAND})\W*)?(?:{_WORDS})(?:\W*(?:{_GRAND}))?:?|eindtotaal|\(?all\)?", re.IGNORECASE
-)
-_SUBTOTAL = re.compile(
-    rf"(.+?)[-–:,\s]+\(?(?:{_WORDS})\)?:?|(?:{_WORDS})(?: of| for)?[-–:\s]+(.+)", re.IGNORECASE
-)
 _ESCAPED_FORMULA = re.compile(r"^'(?=[=+@-])")
 
 
@@ -34,16 +24,6 @@ class Keys(NamedTuple):
 
     values: pd.DataFrame
     shown: pd.DataFrame
-
-
-def is_total(text: str) -> bool:
-    return bool(_TOTAL.fullmatch(text.strip()))
-
-
-def subtotal_of(text: str) -> str | None:
-    """Return "NSW" for "NSW Total"."""
-    match = len(text) < 500 and not is_total(text) and _SUBTOTAL.fullmatch(text.strip())
-    return match[1] or match[2] if match else None
 
 
 def read_keys(sheet: Sheet, lines: pd.Index, reading: Reading, times: list[str]) -> Keys:
@@ -97,7 +77,7 @@ class _Totals:
             orphans = keys[inner][keys[outer].isna() & keys[inner].notna()]
             words = [label for label in orphans.unique() if is_total(label)]
             if not orphans.isin(words).all():  # A bare "Total" then ends the block above it.
-                at = orphans.index[~orphans.isin(list(filter(_is_grand, words)))]
+                at = orphans.index[~orphans.isin(list(filter(is_grand_total, words)))]
                 keys.loc[at, outer] = keys[outer].dropna().reindex(at, method="ffill")
         return keys.where(keys.notna(), None)
 
@@ -113,7 +93,7 @@ class _Totals:
                 is_wrong |= new[outer].isna() & new[inner].notna()
             for name in self._names:
                 labels = own[name][is_changed[name]]
-                real = [one for one in labels[is_wrong].unique() if not _is_grand(one)]
+                real = [one for one in labels[is_wrong].unique() if not is_grand_total(one)]
                 new[name] = new[name].mask(own[name].isin(real), own[name])
                 if len(taken := labels[~labels.isin(real)].unique()):
                     notes.append(f"in {name!r}, the rows {listed(taken, 3)} are totals.")
@@ -139,10 +119,6 @@ class _Totals:
         is_own = stems.isin(labels) & others.isna().any(axis=1)
         is_own &= ~column.isin(column[~is_own])
         return column.mask(is_own, stems).mask(is_beside)
-
-
-def _is_grand(word: str) -> bool:
-    return is_total(word) and bool(re.search(_GRAND, word, re.IGNORECASE))
 
 
 def key_texts(cells: pd.Series) -> Any:

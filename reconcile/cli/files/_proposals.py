@@ -6,8 +6,9 @@ import shlex
 import pandas as pd
 
 from reconcile._messages import listed, silenced, warn
+from reconcile._schema import is_total, subtotal_of
 from reconcile.cli.files._dates import read_dates
-from reconcile.cli.files._keys import is_total, key_texts, subtotal_of
+from reconcile.cli.files._keys import key_texts
 from reconcile.cli.files._numbers import NumberColumn
 from reconcile.cli.files._sheets import Sheet, folded
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, warn
-from reconcile.cli.files._keys import is_total, subtotal_of
+from reconcile._schema import is_total, subtotal_of
 from reconcile.cli.files._sheets import Sheet, folded
 
 

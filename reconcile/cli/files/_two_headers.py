@@ -5,8 +5,8 @@ from itertools import pairwise, zip_longest
 from typing import Any
 
 from reconcile._messages import warn
+from reconcile._schema import is_total, subtotal_of
 from reconcile.cli.files._dates import month_number, period_kind
-from reconcile.cli.files._keys import is_total, subtotal_of
 from reconcile.cli.files._sheets import header_text
 
 _QUARTER = re.compile(r"(?:Q|Qtr|Quarter) ?([1-4])", re.IGNORECASE)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, listed, warn
+from reconcile._schema import is_total, subtotal_of
 from reconcile.cli.files._dates import month_number, period_kind
-from reconcile.cli.files._keys import is_total, key_texts, subtotal_of
+from reconcile.cli.files._keys import key_texts
 from reconcile.cli.files._numbers import NumberColumn
 from reconcile.cli.files._sheets import Sheet, folded
 from reconcile.linalg import Array
