@@ -12,10 +12,10 @@ from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.covariance._names import make_covariance
 from reconcile.covariance._shrinkage import require_blocks
 from reconcile.hierarchy import (
-    CrossSectionalHierarchy,
     CrossTemporalHierarchy,
     Hierarchy,
     TemporalHierarchy,
+    hierarchy_from_parts,
 )
 from reconcile.linalg import (
     Array,
@@ -130,7 +130,7 @@ def fit_side(
         return fit_covariance(PerOrder(estimator), history, columns)
     labels, none = hierarchy.cross_sectional.labels, Constraints.none(hierarchy.grid.n_series)
     names = list(labels.names) if labels.is_named and labels.keys is None else None
-    free = CrossSectionalHierarchy.from_parts(none, names, labels.levels, labels.keys)
+    free = hierarchy_from_parts(none, names, labels.levels, labels.keys)
     apart = CrossTemporalHierarchy(free, hierarchy.temporal)
     return fit_covariance(
         estimator.for_each_series() or PerSeries(estimator), history, Columns(apart)

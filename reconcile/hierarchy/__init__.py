@@ -1,7 +1,12 @@
 """What must add up, and what each node is called."""
 
 from reconcile.hierarchy._base import Hierarchy, leaf_counts
-from reconcile.hierarchy._cross_sectional import CrossSectionalHierarchy, unconstrained, upper_first
+from reconcile.hierarchy._cross_sectional import (
+    CrossSectionalHierarchy,
+    hierarchy_from_parts,
+    unconstrained,
+    upper_first,
+)
 from reconcile.hierarchy._cross_temporal import CrossTemporalHierarchy
 from reconcile.hierarchy._cycles import CyclicHierarchy
 from reconcile.hierarchy._formula import Level, formula_keys, parse_formula

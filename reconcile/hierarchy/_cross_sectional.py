@@ -80,8 +80,8 @@ class CrossSectionalHierarchy(Hierarchy):
         )
 
     @classmethod
-    def from_parts(cls, constraints: Constraints, *parts: Any, **named: Any) -> Self:
-        """Internal. Build from parts that are checked already."""
+    def _from_parts(cls, constraints: Constraints, *parts: Any, **named: Any) -> Self:
+        """Build from parts that are checked already."""
         hierarchy = cls.__new__(cls)
         hierarchy._build(constraints, *parts, **named)  # noqa: SLF001  It is our own.
         return hierarchy
@@ -102,7 +102,7 @@ class CrossSectionalHierarchy(Hierarchy):
         ('total', 'state=NY', 'state=TX', 'state=NY/store=1')
         """
         nodes = find_nodes(*read_keys(keys, formula), drop_duplicates)
-        return cls.from_parts(upper_first(nodes.aggregation), None, nodes.levels, nodes.keys)
+        return cls._from_parts(upper_first(nodes.aggregation), None, nodes.levels, nodes.keys)
 
     @classmethod
     def from_parents(cls, parents: Mapping[Any, Any]) -> Self:
@@ -124,7 +124,7 @@ class CrossSectionalHierarchy(Hierarchy):
         """
         matrix, rows, _ = _matrices.read_matrix(S, "S")
         constraints = _matrices.from_summing(matrix)
-        return cls.from_parts(*_checked(constraints, rows if names is None else names, levels))
+        return cls._from_parts(*_checked(constraints, rows if names is None else names, levels))
 
     @classmethod
     def from_nixtla(
@@ -135,7 +135,7 @@ class CrossSectionalHierarchy(Hierarchy):
         The series' names are in the column `id`, or else in the index.
         """
         constraints, names = _matrices.from_named_summing(S_df, id)
-        return cls.from_parts(*_checked(constraints, names, tags))
+        return cls._from_parts(*_checked(constraints, names, tags))
 
     @classmethod
     def from_constraints(cls, U: MatrixLike, *, names: Iterable[Hashable] | None = None) -> Self:
@@ -147,7 +147,7 @@ class CrossSectionalHierarchy(Hierarchy):
         matrix, _, columns = _matrices.read_matrix(U, "U")
         constraints, independent = _matrices.from_equations(matrix)
         names = _matrices.read_names(columns if names is None else names, constraints.n_nodes)
-        return cls.from_parts(constraints, names, independent=independent)
+        return cls._from_parts(constraints, names, independent=independent)
 
     @property
     def constraint_matrix(self) -> Sparse:
@@ -199,9 +199,19 @@ def upper_first(aggregation: Sparse) -> Constraints:
     return Constraints(aggregation, np.arange(aggregation.shape[0], sum(aggregation.shape)))
 
 
+def hierarchy_from_parts(
+    constraints: Constraints,
+    names: list[str] | None = None,
+    levels: dict[str, Array] | None = None,
+    keys: KeyCodes | None = None,
+) -> CrossSectionalHierarchy:
+    """Build a hierarchy from parts that are checked already."""
+    return CrossSectionalHierarchy._from_parts(constraints, names, levels, keys)  # noqa: SLF001
+
+
 def unconstrained(n_series: int) -> CrossSectionalHierarchy:
     """Return series that have nothing to add up."""
-    return CrossSectionalHierarchy.from_parts(Constraints.none(n_series))
+    return hierarchy_from_parts(Constraints.none(n_series))
 
 
 def _checked(

@@ -14,6 +14,7 @@ from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     TemporalHierarchy,
     find_nodes,
+    hierarchy_from_parts,
     upper_first,
 )
 from reconcile.linalg import Array, Mask, Sparse, require_memory
@@ -227,7 +228,7 @@ def _series(layout: Layout, rows: Rows, drop_duplicates: bool) -> CrossSectional
     series = layout.given
     if layout.levels is not None:
         sums, keys, levels = find_nodes(rows.keys, layout.levels, drop_duplicates)
-        series = CrossSectionalHierarchy.from_parts(upper_first(sums), None, levels, keys)
+        series = hierarchy_from_parts(upper_first(sums), None, levels, keys)
     assert isinstance(series, CrossSectionalHierarchy)
     if (is_upper := ~np.isin(layout.series_nodes(rows, series), series.bottom)).any():
         names = listed(rows.keys.take(is_upper).to_names())

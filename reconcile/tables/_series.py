@@ -16,6 +16,7 @@ from reconcile.hierarchy import (
     find_nodes,
     first_rows,
     group_ids,
+    hierarchy_from_parts,
     upper_first,
 )
 from reconcile.linalg import Array
@@ -80,7 +81,7 @@ def from_series(keys: KeyCodes, levels: list[Level]) -> CrossSectionalHierarchy:
     kept[positions] = True
     renumbered = np.cumsum(kept) - 1
     groups = {name: renumbered[at[kept[at]]] for name, at in nodes.levels.items() if kept[at].any()}
-    return CrossSectionalHierarchy.from_parts(
+    return hierarchy_from_parts(
         upper_first(nodes.aggregation[kept[:n_upper]]), None, groups, nodes.keys.take(kept)
     )
 
