@@ -8,6 +8,7 @@ from reconcile.covariance._diagonal import (
     StructuralCovariance,
 )
 from reconcile.covariance._fixed import FixedCovariance, fitted_matrix
+from reconcile.covariance._learnt import LearntCovariance
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.covariance._names import SHORT_NAMES, CovarianceSlots, make_covariance
 from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance

@@ -1,7 +1,5 @@
 """Covariances with correlation only among the slots of one series at one temporal order."""
 
-from typing import Self
-
 import numpy as np
 
 from reconcile._messages import require_choice
@@ -26,6 +24,8 @@ class AutoCovariance(CovarianceEstimator):
     `assume_centered=False`, each column's mean is subtracted first.
     """
 
+    needs_cycles = True
+
     def __init__(self, *, assume_centered: bool = True) -> None:
         self.assume_centered = assume_centered
 
@@ -42,9 +42,6 @@ class AutoCovariance(CovarianceEstimator):
         order = hierarchy.grid.order_of_slot()
         blocks *= order[:, None] == order
         return BlockDiagonalMatrix(blocks)
-
-    def for_each_series(self) -> Self:
-        return self
 
 
 class MarkovCovariance(CovarianceEstimator):
@@ -63,6 +60,8 @@ class MarkovCovariance(CovarianceEstimator):
     ----------
     autocorrelation_ : array of shape (series, orders)
     """
+
+    needs_cycles = True
 
     def __init__(self, variances: str = "wlsv", *, assume_centered: bool = True) -> None:
         self.variances = variances
@@ -102,9 +101,6 @@ class MarkovCovariance(CovarianceEstimator):
             correlation = (rho[:, None] ** steps)[:, np.abs(steps[:, None] - steps)]
             blocks[:, slots, slots] = correlation * scale[:, slots, None] * scale[:, None, slots]
         return BlockDiagonalMatrix(blocks)
-
-    def for_each_series(self) -> Self:
-        return self
 
 
 def _lag_one(periods: Array) -> Array:

@@ -1,8 +1,8 @@
-"""The base class of the covariance estimators."""
-
-from __future__ import annotations
+"""The base class of the covariance estimators, and the steps that every fit takes."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
+from functools import singledispatch
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,6 +18,8 @@ from reconcile.linalg import Array, StructuredMatrix
 class CovarianceEstimator(BaseEstimator, ABC):
     """Learns the covariance of base forecast errors. Subclasses implement `estimate`.
 
+    A subclass describes itself by the six flags below, as class attributes or as properties.
+
     Attributes
     ----------
     operator_ : StructuredMatrix
@@ -26,15 +28,33 @@ class CovarianceEstimator(BaseEstimator, ABC):
         Its dense form, built each time it is asked for.
     feature_names_in_ : array of str
         The labels of its rows, if `fit` was given a frame.
-    needs_residuals, has_units, takes_dask, pools_slots : bool
-        What a subclass says of itself. A matrix without the data's units cannot size an interval.
-        One that gives a series one variance for all slots of an order is rescaled by one factor.
+    needs_residuals : bool, default True
+        Whether it learns from past errors.
+    has_units : bool, default True
+        Whether the matrix is in the units of the data. If not, it cannot size an interval.
+    takes_dask : bool, default False
+        Whether `estimate` accepts residuals that are a Dask array.
+    pools_slots : bool, default False
+        Whether all slots of a series at one temporal order get the same variance. They are then
+        rescaled by one factor.
+    needs_cycles : bool, default False
+        Whether it refers to the slots of a cycle that repeats, such as the quarters of a year.
+        It is then refused on a calendar, where no cycle repeats.
+    grows_with_period : bool, default False
+        For one that needs no residuals: whether, on a calendar, a period's variance is in
+        proportion to its length. If not, all periods of a series get the same variance.
     """
 
     needs_residuals = True
     has_units = True
     takes_dask = False
     pools_slots = False
+    needs_cycles = False
+    grows_with_period = False
+
+    operator_: StructuredMatrix
+    n_features_in_: int
+    feature_names_in_: Array
 
     def fit(
         self,
@@ -45,15 +65,18 @@ class CovarianceEstimator(BaseEstimator, ABC):
     ) -> Self:
         """Learn from residuals X, or from past base forecasts X and actuals y.
 
-        Without a hierarchy, each column is a series of its own.
+        Both have shape (rows, nodes). Without a hierarchy, each column is a series of its own.
         """
         if hierarchy is None:
             hierarchy = unconstrained(self._size_without_hierarchy(X))
         columns = Columns(require_hierarchy(hierarchy, type(self).__name__))
-        self.fit_history(read_history(columns, X, y, lazy=True), columns)
-        self.__dict__.pop("feature_names_in_", None)
+        history = read_history(columns, X, y, lazy=True)
+        _estimate_and_store(self, history, columns)
         if columns.fit_labels is not None:
             self.feature_names_in_ = np.array(columns.names, dtype=object)
+        else:
+            with suppress(AttributeError):
+                del self.feature_names_in_  # Left by an earlier fit to a frame.
         return self
 
     @abstractmethod
@@ -64,57 +87,23 @@ class CovarianceEstimator(BaseEstimator, ABC):
         """
 
     def _size_without_hierarchy(self, X: TableLike | None) -> int:
+        """Return the number of nodes, where only the data can tell it."""
         if X is None:
             raise ValueError(f"{type(self).__name__}.fit needs residuals or hierarchy=.")
-        size = np.shape(X)[-1] if is_dask(X) else read_table(X, "residuals").values.shape[1]
-        if not size:
+        if not is_dask(X):
+            X = read_table(X, "residuals").values
+        n_nodes = np.shape(X)[-1]
+        if not n_nodes:
             raise ValueError("residuals has no columns. Pass one for each node.")
-        return size
-
-    def fit_history(self, history: History, columns: Columns) -> Self:
-        """Internal. Fit on data that is checked already."""
-        n_nodes, name = columns.hierarchy.n_nodes, type(self).__name__
-        residuals = history.required_residuals(name) if self.needs_residuals else None
-        if is_dask(residuals) and not self.takes_dask:
-            raise TypeError(
-                f"{self!r} cannot learn from a Dask array. Use 'wlsv', 'wls', or 'shr' without "
-                "along=; or call .compute() first."
-            )
-        with np.errstate(over="ignore"):
-            operator = self._estimate_for(residuals, columns)
-        if not isinstance(operator, StructuredMatrix) or operator.shape[0] != n_nodes:
-            raise TypeError(
-                f"{name}.estimate must return a matrix from reconcile.linalg with {n_nodes} rows, "
-                "such as DenseMatrix(array)."
-            )
-        variances = operator.diagonal()
-        if not (variances.min() >= 0 and variances.max() < np.inf):
-            wrong = np.flatnonzero(~((variances >= 0) & (variances < np.inf)))
-            raise ValueError(
-                f"{name} gave a negative, infinite or NaN variance for {columns.listed(wrong)}. "
-                "Check these residuals; rescale them if they are beyond 1e150."
-            )
-        self.operator_, self.n_features_in_ = operator, n_nodes
-        return self
-
-    def _estimate_for(self, residuals: Array | None, columns: Columns) -> StructuredMatrix:
-        hierarchy = columns.hierarchy
-        rows = (
-            np.empty((0, hierarchy.n_nodes))
-            if residuals is None
-            else _without_empty_rows(residuals)
-        )
-        return self.estimate(rows, hierarchy)
-
-    def for_each_series(self) -> CovarianceEstimator | None:
-        """Internal. Return an estimator that fits this one to all series in a batch, if any."""
-        return None
+        return n_nodes
 
     if not TYPE_CHECKING:
-        # Not a property: scikit-learn evaluates those just to display an estimator.
-        def __getattr__(self, name: str) -> Any:
-            if name == "covariance_" and "operator_" in vars(self):
-                return self.operator_.to_dense()
+        # `covariance_` is not a property: scikit-learn evaluates those just to display an
+        # estimator, and the dense matrix may not fit in memory.
+        def __getattr__(self, name: str) -> Array:
+            if name == "covariance_":
+                with suppress(AttributeError):  # There is no `operator_` before `fit`.
+                    return self.operator_.to_dense()
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __sklearn_tags__(self) -> Any:
@@ -123,24 +112,87 @@ class CovarianceEstimator(BaseEstimator, ABC):
         return tags
 
 
-def _without_empty_rows(residuals: Array) -> Array:
-    """A row that every node lacks, such as a model's first, would only dilute the correlations."""
-    if is_dask(residuals):
-        if not np.isnan(np.asarray(residuals[:, 0])).any():
-            return residuals
-        has_any = np.asarray((~np.isnan(residuals)).any(axis=1))
-        return residuals if has_any.all() or not has_any.any() else residuals[has_any]
-    empty = [
-        row for row in np.flatnonzero(np.isnan(residuals[:, 0])) if np.isnan(residuals[row]).all()
-    ]
-    return np.delete(residuals, empty, axis=0) if 0 < len(empty) < len(residuals) else residuals
-
-
 def fit_covariance(
     estimator: CovarianceEstimator, history: History, columns: Columns
 ) -> CovarianceEstimator:
-    """Fit on data that is checked already, unless a subclass has its own `fit`."""
+    """Fit `estimator` in place on data that is read and checked already, and return it.
+
+    This saves `fit` from reading the data again. A subclass with its own `fit` has that called.
+    """
     if type(estimator).fit is CovarianceEstimator.fit:
-        return estimator.fit_history(history, columns)
-    estimator.fit(history.residuals, hierarchy=columns.hierarchy)
+        _estimate_and_store(estimator, history, columns)
+    else:
+        estimator.fit(history.residuals, hierarchy=columns.hierarchy)
     return estimator
+
+
+@singledispatch
+def estimate_for_columns(
+    estimator: CovarianceEstimator, residuals: Array | None, columns: Columns
+) -> StructuredMatrix:
+    """Call `estimate` on (rows, nodes) residuals, or on no rows if there are none.
+
+    An estimator that needs the labels of the columns, which `estimate` is not given, registers its
+    own version of this function.
+    """
+    hierarchy = columns.hierarchy
+    if residuals is None:
+        return estimator.estimate(np.empty((0, hierarchy.n_nodes)), hierarchy)
+    return estimator.estimate(_without_empty_rows(residuals), hierarchy)
+
+
+def _estimate_and_store(estimator: CovarianceEstimator, history: History, columns: Columns) -> None:
+    """Estimate the matrix, check it, and set the estimator's fitted attributes."""
+    name = type(estimator).__name__
+    residuals = None
+    if estimator.needs_residuals:
+        residuals = history.required_residuals(name)
+    if is_dask(residuals) and not estimator.takes_dask:
+        raise TypeError(
+            f"{estimator!r} cannot learn from a Dask array. Use 'wlsv', 'wls', or 'shr' without "
+            "along=; or call .compute() first."
+        )
+    with np.errstate(over="ignore"):  # The check below reports an overflow, and names the nodes.
+        matrix = estimate_for_columns(estimator, residuals, columns)
+    _require_valid_estimate(matrix, name, columns)
+    estimator.operator_ = matrix
+    estimator.n_features_in_ = columns.hierarchy.n_nodes
+
+
+def _require_valid_estimate(matrix: object, estimator_name: str, columns: Columns) -> None:
+    """Raise unless `matrix` is a structured matrix with a usable variance for each node."""
+    n_nodes = columns.hierarchy.n_nodes
+    if not isinstance(matrix, StructuredMatrix) or matrix.shape[0] != n_nodes:
+        raise TypeError(
+            f"{estimator_name}.estimate must return a matrix from reconcile.linalg with "
+            f"{n_nodes} rows, such as DenseMatrix(array)."
+        )
+    variances = matrix.diagonal()
+    if variances.min() >= 0 and variances.max() < np.inf:
+        return
+    is_usable = (variances >= 0) & (variances < np.inf)
+    nodes = columns.listed(np.flatnonzero(~is_usable))
+    raise ValueError(
+        f"{estimator_name} gave a negative, infinite or NaN variance for {nodes}. "
+        "Check these residuals; rescale them if they are beyond 1e150."
+    )
+
+
+def _without_empty_rows(residuals: Array) -> Array:
+    """Drop the rows of (rows, nodes) residuals that are all NaN, unless that leaves none.
+
+    Such a row, as a model's first often is, would only dilute the correlations.
+    """
+    # Only a row that lacks the first node can be empty, so most tables are not read in full.
+    candidates = np.flatnonzero(np.isnan(np.asarray(residuals[:, 0])))
+    if not len(candidates):
+        return residuals
+    if is_dask(residuals):
+        has_values = np.asarray((~np.isnan(residuals)).any(axis=1))
+        if has_values.all() or not has_values.any():
+            return residuals
+        return residuals[has_values]
+    empty_rows = [row for row in candidates if np.isnan(residuals[row]).all()]
+    if len(empty_rows) in (0, len(residuals)):
+        return residuals
+    return np.delete(residuals, empty_rows, axis=0)

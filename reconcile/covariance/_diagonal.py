@@ -1,7 +1,5 @@
 """Covariances that treat the errors of all nodes as independent."""
 
-from typing import Self
-
 import numpy as np
 
 from reconcile._frames import is_dask
@@ -21,9 +19,6 @@ class IdentityCovariance(CovarianceEstimator):
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         return DiagonalMatrix(np.ones(hierarchy.n_nodes))
 
-    def for_each_series(self) -> Self:
-        return self
-
 
 class StructuralCovariance(CovarianceEstimator):
     """`struc`: a node's variance is the number of bottom nodes it sums. Needs no residuals.
@@ -33,12 +28,10 @@ class StructuralCovariance(CovarianceEstimator):
 
     needs_residuals = False
     has_units = False
+    grows_with_period = True
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         return DiagonalMatrix(leaf_counts(hierarchy, "'struc'"))
-
-    def for_each_series(self) -> Self:
-        return self
 
 
 class DiagonalCovariance(CovarianceEstimator):
@@ -74,6 +67,3 @@ class DiagonalCovariance(CovarianceEstimator):
         if self.pooled:
             moments = moments.pooled(hierarchy)
         return DiagonalMatrix(borrowed(moments.variances, hierarchy))
-
-    def for_each_series(self) -> Self:
-        return self

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from reconcile._frames import label_texts, match_labels, read_numbers, read_table
 from reconcile._typing import CovarianceLike, TableLike
 from reconcile._validation import Columns
-from reconcile.covariance._base import CovarianceEstimator
+from reconcile.covariance._base import CovarianceEstimator, estimate_for_columns
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
@@ -46,18 +46,24 @@ class FixedCovariance(CovarianceEstimator):
     """
 
     needs_residuals = False
+    needs_cycles = True
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        return self._estimate_for(None, Columns(hierarchy))
+        return _given(self.matrix, Columns(hierarchy))
 
     def _size_without_hierarchy(self, X: TableLike | None) -> int:
         return size_of(self.matrix) if X is None else super()._size_without_hierarchy(X)
 
-    def _estimate_for(self, residuals: Array | None, columns: Columns) -> StructuredMatrix:
-        return _given(self.matrix, columns)
+
+@estimate_for_columns.register
+def _match_by_label(
+    estimator: FixedCovariance, residuals: Array | None, columns: Columns
+) -> StructuredMatrix:
+    """Nodes without names take the labels of the frame given to `fit`, which `columns` holds."""
+    return _given(estimator.matrix, columns)
 
 
 class OutsideCovariance(CovarianceEstimator):

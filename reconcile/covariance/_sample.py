@@ -6,13 +6,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from reconcile._frames import is_dask, require_no_infinity
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._cross_validation import cross_validated_shrinkage
-from reconcile.covariance._diagonal import DiagonalCovariance
 from reconcile.covariance._distributed import distributed_shrinkage
 from reconcile.covariance._moments import borrowed, node_errors
 from reconcile.covariance._shrinkage import intensities, shrunk_blocks, shrunk_matrix, warn_if_short
@@ -39,6 +37,10 @@ class _Blocked(CovarianceEstimator):
     def pools_slots(self) -> bool:  # type: ignore[override]
         return self.blocks == "order"
 
+    @property
+    def needs_cycles(self) -> bool:  # type: ignore[override]
+        return self.blocks == "series"
+
     def _shrunk(
         self, residuals: Array, hierarchy: Hierarchy, shrinkage: float | str
     ) -> tuple[StructuredMatrix, Any]:
@@ -55,11 +57,6 @@ class _Blocked(CovarianceEstimator):
                 )
             warn_if_short(variances, size, n_rows - (not self.assume_centered))
         return matrix, intensity
-
-    def for_each_series(self) -> CovarianceEstimator:
-        if self.blocks == "order":
-            return DiagonalCovariance(assume_centered=self.assume_centered)
-        return clone(self).set_params(blocks="series") if self.blocks is None else self
 
 
 class SampleCovariance(_Blocked):

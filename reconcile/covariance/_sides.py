@@ -6,11 +6,19 @@ from sklearn.base import clone
 from reconcile._messages import require_choice
 from reconcile._typing import CovarianceLike
 from reconcile._validation import Columns, History
+from reconcile.covariance._autocorrelated import AutoCovariance, MarkovCovariance
 from reconcile.covariance._base import CovarianceEstimator, fit_covariance
+from reconcile.covariance._diagonal import (
+    DiagonalCovariance,
+    IdentityCovariance,
+    StructuralCovariance,
+)
 from reconcile.covariance._fixed import FixedCovariance, size_of
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.covariance._names import make_covariance
+from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance
 from reconcile.covariance._shrinkage import require_blocks
+from reconcile.covariance._wishart._estimator import WishartCovariance
 from reconcile.hierarchy import (
     CrossTemporalHierarchy,
     Hierarchy,
@@ -26,6 +34,16 @@ from reconcile.linalg import (
     Mask,
     SlotMatrix,
     StructuredMatrix,
+)
+
+# These never relate one series to another, so one fit to all series is a fit to each.
+_KEEP_SERIES_APART = (
+    AutoCovariance,
+    DiagonalCovariance,
+    IdentityCovariance,
+    MarkovCovariance,
+    StructuralCovariance,
+    WishartCovariance,
 )
 
 
@@ -132,6 +150,21 @@ def fit_side(
     names = list(labels.names) if labels.is_named and labels.keys is None else None
     free = hierarchy_from_parts(none, names, labels.levels, labels.keys)
     apart = CrossTemporalHierarchy(free, hierarchy.temporal)
-    return fit_covariance(
-        estimator.for_each_series() or PerSeries(estimator), history, Columns(apart)
-    )
+    return fit_covariance(_for_each_series(estimator), history, Columns(apart))
+
+
+def _for_each_series(estimator: CovarianceEstimator) -> CovarianceEstimator:
+    """Return an estimator that gives each series the covariance that `estimator` would.
+
+    `PerSeries` does that for any estimator, one series at a time. Most of ours can do all series
+    in one batch, which is much faster.
+    """
+    if isinstance(estimator, _KEEP_SERIES_APART):
+        return estimator
+    if not isinstance(estimator, SampleCovariance | ShrinkageCovariance):
+        return PerSeries(estimator)
+    if estimator.blocks is None:
+        return clone(estimator).set_params(blocks="series")
+    if estimator.blocks == "order":  # A block across one series is just its pooled variance.
+        return DiagonalCovariance(assume_centered=estimator.assume_centered)
+    return estimator

@@ -1,7 +1,7 @@
 """Learns by series and grain, and builds from that a reconciler for any window of a calendar."""
 
 from collections.abc import Collection
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -11,12 +11,8 @@ from reconcile._steps import Causes, is_search, with_settings
 from reconcile._typing import CovarianceLike
 from reconcile._validation import Batch, Columns, History
 from reconcile.covariance import (
-    AutoCovariance,
     CovarianceEstimator,
-    FixedCovariance,
-    MarkovCovariance,
-    StructuralCovariance,
-    WishartCovariance,
+    LearntCovariance,
     fit_side,
     make_covariance,
 )
@@ -26,7 +22,6 @@ from reconcile.linalg import (
     DiagonalMatrix,
     KroneckerConstraints,
     SlotMatrix,
-    StructuredMatrix,
 )
 from reconcile.model_selection import AutoReconciler
 from reconcile.probabilistic import CopulaReconciler, IntervalWrapper
@@ -143,9 +138,7 @@ class ByGrain:
 
     def _learn(self, covariance: CovarianceLike) -> dict[str, CovarianceEstimator]:
         estimator = make_covariance(covariance)
-        if isinstance(
-            estimator, AutoCovariance | MarkovCovariance | WishartCovariance | FixedCovariance
-        ) or (estimator.get_params().get("blocks") == "series"):
+        if estimator.needs_cycles:
             raise ValueError(
                 f"covariance={covariance!r} has no meaning on a calendar, where no cycle repeats. "
                 "Use 'ols', 'struc', 'wlsv' or 'bdshr'; or order= for fixed cycles."
@@ -205,13 +198,11 @@ class ByGrain:
     ) -> CovarianceEstimator:
         grid, grains = windows.hierarchy.grid, list(dict.fromkeys(windows.grains))
         if (fixed := learnt.get("")) is not None:
-            sizes = (
-                windows.sizes if isinstance(fixed, StructuralCovariance) else np.ones(grid.width)
-            )
+            sizes = windows.sizes if fixed.grows_with_period else np.ones(grid.width)
             variances = np.outer(fixed.operator_.diagonal(), sizes)
             if isinstance(member, _FinestUp):
                 variances[self._series.bottom, grid.order_slots[1]] = 0.0
-            return _Learnt(DiagonalMatrix(variances.ravel()), has_units=False)
+            return LearntCovariance(DiagonalMatrix(variances.ravel()), has_units=False)
         parts = []
         for grain in grains:
             other, growth = self._nearest(grain, learnt, lengths)
@@ -224,7 +215,9 @@ class ByGrain:
             parts.append(matrix if growth == 1 else matrix.scaled(np.full(grid.n_series, growth)))
         whole = SlotMatrix(parts, grid.order_of_slot())
         is_diagonal = grid.n_series == 1 or all(isinstance(part, DiagonalMatrix) for part in parts)
-        return _Learnt(DiagonalMatrix(whole.diagonal()) if is_diagonal else whole, has_units=True)
+        return LearntCovariance(
+            DiagonalMatrix(whole.diagonal()) if is_diagonal else whole, has_units=True
+        )
 
     def _stand_ins(self, windows: Windows, lengths: dict[str, float]) -> Array:
         """Return rows for the guard to learn from: each slot takes a past period of its grain."""
@@ -236,24 +229,6 @@ class ByGrain:
             past = self._past[other].required_residuals("")
             rows[:, :, slot] = growth * past[np.resize(rng.permutation(len(past)), count)]
         return rows.reshape(count, -1)
-
-
-class _Learnt(CovarianceEstimator):
-    """A matrix that was learnt already, and is shared rather than copied."""
-
-    def __init__(self, matrix: StructuredMatrix, has_units: bool) -> None:
-        self.matrix, self.has_units = matrix, has_units
-        self.needs_residuals = self.pools_slots = has_units
-
-    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        return self.matrix
-
-    def fit_history(self, history: History, columns: Columns) -> Self:
-        self.operator_ = self.matrix
-        return self
-
-    def __sklearn_clone__(self) -> Self:
-        return self
 
 
 class _FinestUp(MinTReconciler):

@@ -1,7 +1,7 @@
 """The estimator."""
 
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -79,6 +79,8 @@ class WishartCovariance(Stored, CovarianceEstimator):
     >>> WishartCovariance().fit(residuals, hierarchy=TemporalHierarchy(4)).n_parameters_
     26
     """
+
+    needs_cycles = True
 
     def __init__(
         self,
@@ -191,9 +193,6 @@ class WishartCovariance(Stored, CovarianceEstimator):
         gain = sum(a.loss() - joint_gain(a) - b.loss() + joint_gain(b) for a, b in pairs)
         statistic = max(2 * self._n_rows * gain, 0.0)
         return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
-
-    def for_each_series(self) -> Self:
-        return self
 
     def _tested_fits(self) -> dict[int, SeriesFit]:
         """Return the fits that the likelihood's own standard errors and tests hold for."""
