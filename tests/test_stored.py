@@ -12,8 +12,11 @@ from stored_samples import FOLDER, result
 from reconcile import ReconciledForecaster
 from reconcile.probabilistic import CopulaReconciler
 
+# The other files of the folder are read by test_stored_tables.py.
+PATHS = [FOLDER / f"{name}.pickle.gz" for name in ("format_1", "format_1_wide", "format_2")]
+
 pytestmark = [
-    pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle.gz")), ids=lambda path: path.name),
+    pytest.mark.parametrize("path", PATHS, ids=lambda path: path.name),
     pytest.mark.filterwarnings("ignore::reconcile.exceptions.ReconcileWarning"),
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
 ]

@@ -1,0 +1,98 @@
+"""Table reconcilers and forecasters that a release pickled give the tables that they gave."""
+
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+from oracle import assert_close
+from sklearn.base import clone
+from stored_table_samples import FOLDER, Sample, answers_of
+
+from reconcile import ReconciledForecaster
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::reconcile.exceptions.ReconcileWarning"),
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+]
+
+
+def read_entries(file_name, prefix=""):
+    entries = pickle.loads(gzip.decompress((FOLDER / file_name).read_bytes()))
+    return {prefix + name: entry for name, entry in entries.items()}
+
+
+ENTRIES = {
+    **read_entries("format_2_wide.pickle.gz"),
+    **read_entries("format_2_wide_statsforecast.pickle.gz", prefix="statsforecast_"),
+}
+# These choose a method or a model for the user, so a new fit is free to choose better.
+CHOOSE_FOR_THE_USER = {
+    "calendar_auto",
+    "reconciler_auto",
+    "forecaster_auto",
+    "forecaster_weeks_auto_coverage",
+    "statsforecast_default",
+    "statsforecast_default_closed",
+    "statsforecast_default_quarters",
+    "statsforecast_default_unfitted",
+}
+# For these the release learnt something wrong, which a new fit corrects.
+CORRECTED = {
+    "forecaster_closed",  # The models of its sums still saw the closed series.
+    "forecaster_one_return",  # One negative value let every series go negative.
+}
+
+
+def load(name):
+    if name.startswith("statsforecast"):
+        pytest.importorskip("statsforecast")
+        pytest.importorskip("mlforecast")
+    estimator, sample = ENTRIES[name]
+    return pickle.loads(estimator), Sample(*pickle.loads(sample))
+
+
+def assert_same_draws(got, expected):
+    """The copula looks its draws up in a table, so rounding can move a few by one step."""
+    is_moved = np.abs(got - expected) > 1e-6 * np.nanmax(np.abs(expected))
+    assert is_moved.sum() <= np.ceil(0.01 * len(expected))
+    np.testing.assert_allclose(got[is_moved], expected[is_moved], rtol=0.05, atol=1)
+    assert_close(np.where(is_moved, expected, got), expected, 1e-6)
+
+
+def assert_same_answers(name, estimator, sample):
+    is_fitted_anew = not sample.is_fitted
+    may_differ = is_fitted_anew and name in CHOOSE_FOR_THE_USER | CORRECTED
+    may_use_copula = "copula" in name or isinstance(estimator, ReconciledForecaster)
+    pairs = zip(answers_of(estimator, sample), sample.answers, strict=True)
+    for (kind, columns), (expected_kind, expected_columns) in pairs:
+        assert kind == expected_kind
+        assert list(columns) == list(expected_columns)
+        for column, expected in expected_columns.items():
+            got = columns[column]
+            if isinstance(expected, list):
+                assert got == expected, column
+            elif may_differ:
+                assert np.array_equal(np.isfinite(got), np.isfinite(expected)), column
+            elif may_use_copula and ("-lo-" in column or "-hi-" in column):
+                assert_same_draws(got, expected)
+            else:
+                assert_close(got, expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_a_stored_estimator_gives_its_stored_tables(name):
+    assert_same_answers(name, *load(name))
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_a_stored_estimator_can_be_stored_again(name):
+    estimator, sample = load(name)
+    assert_same_answers(name, pickle.loads(pickle.dumps(estimator)), sample)
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_a_stored_estimator_can_be_shown_cloned_and_fitted_again(name):
+    estimator, sample = load(name)
+    assert repr(clone(estimator)) == repr(estimator)
+    assert_same_answers(name, estimator, sample._replace(is_fitted=False))
