@@ -7,8 +7,8 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 # Test workers already use every core, so each gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
-ON_FRAMES := tests/test_tables.py tests/test_table_work.py tests/test_calendars.py tests/test_cli.py tests/test_commands.py tests/test_files.py \
-	tests/test_forecaster.py tests/test_bad_input.py tests/test_edge_cases.py reconcile \
+ON_FRAMES := tests/tables tests/forecasting tests/cli --ignore tests/cli/test_report.py tests/hierarchy \
+	tests/reconcilers/test_input.py tests/reconcilers/test_mint.py tests/test_stored_tables.py reconcile \
 	docs/tables.md docs/limits.md docs/intervals.md docs/hierarchies.md docs/model-selection.md
 # These take minutes on the iterative route. `make test` has other cases of each on that route.
 SLOW := iterative and (leave_nodes_open and cross_temporal and not cross_temporal-3 \
@@ -28,7 +28,7 @@ pytest: $(VENV)/.test $(VENV)/newest
 
 # The suite that every reconciler passes, on many more drawn hierarchies; and the slow cases.
 test-long: $(VENV)/.test
-	RECONCILE_ROUNDS=20 $(PYTEST) tests/test_suite.py
+	RECONCILE_ROUNDS=20 $(PYTEST) tests/reconcilers/test_check_reconciler.py
 	$(PYTEST) -k "$(SLOW)"
 
 lint: $(VENV)/.test

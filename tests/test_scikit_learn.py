@@ -1,3 +1,5 @@
+"""The estimators work with scikit-learn's checks, searches and pipelines."""
+
 import numpy as np
 import oracle
 import pandas as pd

@@ -2,7 +2,9 @@
 
 import gzip
 import pickle
+import sys
 
+import base_models
 import numpy as np
 import pytest
 from oracle import assert_close
@@ -20,6 +22,12 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::reconcile.exceptions.ReconcileWarning"),
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _serve_the_stored_model(monkeypatch):
+    """A forecaster of format 2 names its model as `test_forecaster.median`."""
+    monkeypatch.setitem(sys.modules, "test_forecaster", base_models)
 
 
 def load(path):

@@ -1,0 +1,42 @@
+"""`reconcile forecast` goes from a file of sales to forecasts."""
+
+import re
+
+import pandas as pd
+import pytest
+from command_line import K, read, sales
+from oracle import assert_close
+
+import reconcile as rc
+
+
+def test_forecast_with_statsforecast(cli, tmp_path):
+    more = ["--horizon", "14", "--grains", "week", "--coverage", "90", "--report", "report.html"]
+    status, out, err = cli("forecast", "in", *K, *more, file=sales().to_csv(index=False, sep=";"))
+    assert status == 0
+    assert "frequency 'D'" in err
+    settings = {"structure": "k", "freq": "D", "time": "day", "target": "units", "coverage": 0.9}
+    expected = rc.ReconciledForecaster(grains=["week"], **settings).fit(sales()).predict(14)
+    assert_close(read(out).iloc[:, -4:], expected.iloc[:, -4:].astype(float))
+    assert "What moved most" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("freq", ["MS", "ME", "QS-FEB", "W-SUN", "YE"])
+def test_forecast_a_pivot_table_with_statsforecast(cli, freq):
+    dates = pd.date_range("2001-01-01", periods=22, freq=freq)
+    wide = pd.DataFrame(
+        sales(20)["units"].to_numpy().reshape(2, 20), ["A", "B"], dates[:20].strftime("%Y-%m-%d")
+    )
+    wide.loc["Grand Total"] = wide.sum()
+    _, out, err = cli("forecast", "in", *K, "--horizon", "2", file=wide.to_csv(index_label="k"))
+    result = read(out).fillna({"k": "all"}).pivot(index="ds", columns="k", values="forecast")
+    assert pd.to_datetime(result.index).tolist() == dates[20:].tolist(), err
+    assert_close(result["all"], result["A"] + result["B"])
+    assert result["all"].between(30, 50).all()
+
+
+def test_a_range_of_dates_that_would_not_fit_is_refused(cli):
+    file = "k,ds,y\nA,2000-01-01 00:00:01,1\nA,2000-01-01 00:00:02,1\nA,2200-01-01 00:00:00,1"
+    status, _, err = cli("forecast", "in", *K, "--horizon", "1", file=file)
+    assert status == 2
+    assert re.search(r"would need [\d,.]+ GB", err)

@@ -1,0 +1,62 @@
+"""The forecaster's overrides, backtest and parameters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import assert_close
+from shop_sales import GRAINS, forecaster, require_sums, sales
+from sklearn.base import clone
+
+import reconcile as rc
+
+
+def test_overrides_and_limits():
+    fitted = forecaster(grains=GRAINS).fit(sales())
+    future = pd.DataFrame(
+        {
+            "region": [None, "N"],
+            "shop": [None, "A"],
+            "grain": ["month", "day"],
+            "ds": ["2024-04-01", "2024-04-11"],
+            "pin": [1200, None],
+            "cap": [None, 3],
+        }
+    )
+    result = fitted.predict(20, future, fixed="pin", upper="cap")
+    require_sums(result)
+    assert result.query("grain == 'month'")["forecast"].iloc[0] == pytest.approx(1200)
+    assert result.query("shop == 'A'")["forecast"].iloc[0] == pytest.approx(3)
+    with pytest.raises(ValueError, match="Row 0 of future"):
+        fitted.predict(5, future, fixed="pin")
+
+
+def test_backtest_scores_forecasts_that_saw_no_later_sales():
+    table, model = sales(), forecaster(reconciler=rc.MinTReconciler(covariance="ols"))
+    model = clone(model).set_params(reconciler__covariance="wlsv")
+    scores = model.fit(table).backtest(7, 1)
+    result = model.fit(table[table["ds"] <= "2024-04-03"]).predict(7).merge(table)
+    errors = (result[["base", "forecast"]].sub(result["y"], axis=0) ** 2).sum()
+    assert scores["level"].tolist() == ["total", "region", "region/shop"]
+    assert scores["forecast"].iloc[-1] == pytest.approx(
+        np.sqrt(errors["forecast"] / errors["base"])
+    )
+    with_grains = forecaster(grains="week", coverage=0.9).fit(table).backtest(14, 2)
+    assert with_grains.query("metric == 'coverage' and grain == 'day'")["forecast"].min() > 0.7
+
+
+@pytest.mark.filterwarnings("ignore:.*(have stopped selling|are rough)")
+def test_an_override_opens_a_closed_store():
+    table = sales().query("region == 'N' or ds < '2024-01-01'")
+    fitted = forecaster(grains=GRAINS, coverage=0.9).fit(table)
+    future = pd.DataFrame({"region": ["S"], "shop": "D", "ds": "2024-04-16", "pin": 30})
+    result = fitted.predict(20, future, fixed="pin")
+    require_sums(result)
+    south = result.query("region == 'S' and forecast != 0")
+    assert south["grain"].tolist() == GRAINS * 2
+    assert_close(south["forecast"], [30] * 6)
+    with pytest.raises(ValueError, match="'region=S' have closed"):
+        fitted.predict(20, future.assign(shop=None), fixed="pin")
+
+
+def test_the_default_reconciler_has_parameters():
+    assert forecaster().set_params(reconciler__nonnegative=True).reconciler.nonnegative

@@ -1,0 +1,70 @@
+"""How `AutoReconciler` chooses."""
+
+import numpy as np
+import oracle
+import pytest
+from oracle import KINDS, assert_close, random_problem
+from sklearn.model_selection import KFold, cross_val_predict
+from small_problems import random_history
+
+import reconcile as rc
+from reconcile.exceptions import ReconcileWarning
+from reconcile.metrics import avg_rel_mse
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("n_rows", [1, 5, 200])
+def test_auto_is_near_the_best_of_its_candidates(kind, n_rows):
+    hierarchy, errors, _ = random_problem(kind, 0, n_rows + 500)
+    auto = rc.AutoReconciler(hierarchy).fit(errors[:n_rows])
+    scores = [member.score(errors[n_rows:]) for member in auto.reconcilers_]
+    has_evidence = n_rows > 5 and "temporal" not in kind  # These errors look one step ahead.
+    assert auto.score(errors[n_rows:]) >= (
+        max(scores) - 0.02 if has_evidence else np.mean(scores) - 1e-9
+    )
+    assert auto.cv_results_["weight"].sum() == pytest.approx(1)
+    assert "\n" not in auto.summary()
+    assert auto.cv_results_["candidate"][np.argmax(auto.cv_results_["weight"])] in auto.summary()
+
+
+def test_auto_leaves_its_start_on_real_evidence_alone():
+    hierarchy, rng = rc.TemporalHierarchy(4), np.random.default_rng(0)
+    shocks, noise = rng.normal(size=(300, 4)), 0.3 * rng.normal(size=(300, 7))
+    one_step = rc.AutoReconciler(hierarchy).fit(hierarchy.aggregate(shocks) + noise)
+    assert one_step.weights_.tolist() == pytest.approx([1 / 3] * 3)
+
+    errors = rng.normal(size=(300, 3)) * [10, 1, 1]
+    for rows, weight in ((errors, 0.0), (rng.normal(size=(12, 3)), 0.5)):
+        auto = rc.AutoReconciler(oracle.TOTAL, candidates=["ols", "wls"]).fit(rows)
+        assert auto.cv_results_["weight"][0] == pytest.approx(weight, abs=0.1)
+
+
+def test_auto_scores_are_those_of_held_out_rows():
+    hierarchy, base, actual = random_history()
+    candidates = ["ols", "shr", rc.TopDownReconciler()]
+    auto = rc.AutoReconciler(hierarchy, candidates=candidates, combine=False, n_jobs=2).fit(
+        base, actual
+    )
+    methods = [
+        rc.MinTReconciler(hierarchy, "ols"),
+        rc.MinTReconciler(hierarchy),
+        rc.TopDownReconciler(hierarchy),
+    ]
+    scores = [
+        1 - avg_rel_mse(actual, cross_val_predict(m, base, actual, cv=KFold(5)), base)
+        for m in methods
+    ]
+    assert_close(auto.cv_results_["mean_test_score"], scores)
+    assert_close(auto.transform(base), methods[np.argmax(scores)].fit(base, actual).transform(base))
+    with pytest.warns(ReconcileWarning, match="Left out 'TopDownReconciler'"):
+        assert "cannot learn from residuals" in auto.fit(actual - base).summary()
+
+
+def test_auto_passes_on_its_limits():
+    hierarchy, errors, base = random_problem("cross_temporal", 0, 20, 0.5)
+    limits = {"nonnegative": True, "bounds": (None, {"a/b@k1": 1.5}), "immutable": [0]}
+    result = rc.AutoReconciler(hierarchy, **limits).fit(errors).transform(base := np.abs(base))
+    assert result.min() == 0
+    assert result[:, hierarchy.bottom].max() <= 1.5
+    assert np.array_equal(result[:, 0], base[:, 0])
+    assert hierarchy.incoherence(result) < 1e-10
