@@ -1,5 +1,6 @@
 """Released names and signatures must keep working. Run this file to record new ones."""
 
+import dataclasses
 import importlib
 import inspect
 import subprocess
@@ -60,6 +61,14 @@ def members(name, kind, recorded):
                 yield from arguments(f"{name}.{member}", value)
 
 
+def fields(name, kind):
+    """A line for each field of a record. `dir` misses a dataclass's fields that have no default."""
+    names = getattr(kind, "_fields", ())
+    if dataclasses.is_dataclass(kind):
+        names = [field.name for field in dataclasses.fields(kind)]
+    return [f"{name}.{field}" for field in names if not field.startswith("_")]
+
+
 def public_api():
     lines = [f"reconcile.{name}" for name in importlib.import_module("reconcile").__all__]
     recorded = {}
@@ -68,7 +77,9 @@ def public_api():
         for name in module.__all__:
             value, name = getattr(module, name), f"{package}.{name}"
             lines += [name] if package == "exceptions" else arguments(name, value)
-            lines += members(name, value, recorded) if inspect.isclass(value) else []
+            if inspect.isclass(value):
+                lines += members(name, value, recorded)
+                lines += fields(name, value)
     for name, command in typer.main.get_command(app).commands.items():
         lines += [
             f"$ {name} {flag}"

@@ -7,12 +7,12 @@ import sys
 import base_models
 import numpy as np
 import pytest
-from oracle import assert_close
+from oracle import assert_close, assert_same_draws
 from sklearn.base import BaseEstimator, clone
 from stored_samples import FOLDER, result
 
-from reconcile import ReconciledForecaster
-from reconcile.probabilistic import CopulaReconciler
+from reconcile import AutoReconciler, ReconciledForecaster
+from reconcile.probabilistic import ConformalReconciler, CopulaReconciler
 
 # The other files of the folder are read by test_stored_tables.py.
 PATHS = [FOLDER / f"{name}.pickle.gz" for name in ("format_1", "format_1_wide", "format_2")]
@@ -35,23 +35,42 @@ def load(path):
 
 
 def assert_same_result(stored, call, expected):
-    got, expected = result(stored, *call).ravel(), np.ravel(expected)
-    if isinstance(stored, CopulaReconciler | ReconciledForecaster):
-        # The copula looks its draws up in a table, so rounding can move a few by one step.
-        is_moved = np.abs(got - expected) > 1e-6 * np.nanmax(np.abs(expected))
-        assert is_moved.sum() <= np.ceil(0.01 * len(expected))
-        np.testing.assert_allclose(got[is_moved], expected[is_moved], rtol=0.05, atol=1)
-        got = np.where(is_moved, expected, got)
-    assert_close(got, expected, 1e-6)
+    got = result(stored, *call).ravel()
+    expected = np.ravel(expected)
+    is_copula = isinstance(stored, CopulaReconciler) and call[0] in ("predict_interval", "sample")
+    has_copula = isinstance(stored, ReconciledForecaster) and stored.coverage is not None
+    if is_copula or has_copula:
+        assert_same_draws(got, expected)
+    else:
+        assert_close(got, expected, 1e-6)
+
+
+def assert_same_refit(path, stored, call, expected):
+    if isinstance(stored, AutoReconciler):
+        # It chooses for the user, so a new fit is free to choose better.
+        got = result(stored, *call)
+        assert got.shape == expected.shape
+        assert stored.hierarchy_.incoherence(got) < 1e-9
+    elif isinstance(stored, ConformalReconciler) and path.name.startswith("format_1"):
+        # Format 1 learnt from every second row, and so calibrated on half of the seasons. That is
+        # corrected (see docs/upgrading.md), so the results differ by the rows that they rest on.
+        past, actuals = call[1]
+        rows = np.arange(len(past))
+        by_golden_ratio = np.argsort(rows * (5**0.5 - 1) / 2 % 1)
+        learnt_from = np.sort(by_golden_ratio[len(rows) // 2 :])
+        for chosen, answer in ((rows[::2], expected), (learnt_from, result(stored, *call))):
+            inner = clone(stored.reconciler).fit(past[chosen], actuals[chosen])
+            assert_close(answer, inner.transform(past[:2]), 1e-6)
+    else:
+        assert_same_result(stored, call, expected)
 
 
 def test_stored_objects_give_their_stored_results(path, route):
-    for call, expected in load(path):
-        # A refit may improve on what a release learnt, so only its shape is kept.
-        if call[1] == "fit":
-            assert result(*call).shape == expected.shape
+    for (stored, *call), expected in load(path):
+        if call[0] == "fit":
+            assert_same_refit(path, stored, call, expected)
         else:
-            assert_same_result(call[0], call[1:], expected)
+            assert_same_result(stored, call, expected)
 
 
 def test_stored_objects_can_be_shown_cloned_and_stored_again(path):

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from oracle import assert_close
+from oracle import assert_close, assert_same_draws
 from sklearn.base import clone
 from stored_table_samples import FOLDER, Sample, answers_of
 
@@ -50,14 +50,6 @@ def load(name):
         pytest.importorskip("mlforecast")
     estimator, sample = ENTRIES[name]
     return pickle.loads(estimator), Sample(*pickle.loads(sample))
-
-
-def assert_same_draws(got, expected):
-    """The copula looks its draws up in a table, so rounding can move a few by one step."""
-    is_moved = np.abs(got - expected) > 1e-6 * np.nanmax(np.abs(expected))
-    assert is_moved.sum() <= np.ceil(0.01 * len(expected))
-    np.testing.assert_allclose(got[is_moved], expected[is_moved], rtol=0.05, atol=1)
-    assert_close(np.where(is_moved, expected, got), expected, 1e-6)
 
 
 def assert_same_answers(name, estimator, sample):

@@ -38,6 +38,8 @@ def test_the_demo_and_its_files(cli, tmp_path):
     )
     assert_close(result["forecast"], auto.transform(data.base).to_numpy().ravel())
     assert result["forecast-lo-80"].between(0, result["forecast-hi-80"]).all()
+    selling = result[result["forecast"] >= 1]  # Below that, most draws of a count may be zero.
+    assert (selling["forecast-lo-80"] < selling["forecast-hi-80"]).all()
     assert not (result["forecast-hi-80"] % 1).any()
     page = (tmp_path / "report.html").read_text()
     assert re.findall('src="(.{5})', page) == ["data:"]

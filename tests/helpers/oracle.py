@@ -21,6 +21,14 @@ def assert_close(got, expected, tolerance=1e-9):
     np.testing.assert_allclose(np.asarray(got), expected, rtol=0, atol=tolerance * scale)
 
 
+def assert_same_draws(got, expected):
+    """The copula looks its draws up in a table, so rounding can move a few by one step."""
+    is_moved = np.abs(got - expected) > 1e-6 * np.nanmax(np.abs(expected))
+    assert is_moved.sum() <= np.ceil(0.01 * len(expected))
+    np.testing.assert_allclose(got[is_moved], expected[is_moved], rtol=0.05, atol=1)
+    assert_close(np.where(is_moved, expected, got), expected, 1e-6)
+
+
 def random_hierarchy(kind, rng):
     if kind == "temporal":
         aggregation = str(rng.choice(["sum", "sum", "mean", "last"]))

@@ -12,19 +12,71 @@ from reconcile.exceptions import ReconcileWarning
 from reconcile.metrics import avg_rel_mse
 
 
+def assert_near_the_best(auto, errors):
+    best = max(member.score(errors) for member in auto.reconcilers_)
+    assert auto.score(errors) >= best - 0.02
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n_rows", [1, 5, 200])
-def test_auto_is_near_the_best_of_its_candidates(kind, n_rows):
+def test_auto_beats_the_mean_of_its_candidates_and_says_what_it_chose(kind, n_rows):
     hierarchy, errors, _ = random_problem(kind, 0, n_rows + 500)
     auto = rc.AutoReconciler(hierarchy).fit(errors[:n_rows])
     scores = [member.score(errors[n_rows:]) for member in auto.reconcilers_]
-    has_evidence = n_rows > 5 and "temporal" not in kind  # These errors look one step ahead.
-    assert auto.score(errors[n_rows:]) >= (
-        max(scores) - 0.02 if has_evidence else np.mean(scores) - 1e-9
-    )
+    assert auto.score(errors[n_rows:]) >= np.mean(scores) - 1e-9
     assert auto.cv_results_["weight"].sum() == pytest.approx(1)
     assert "\n" not in auto.summary()
     assert auto.cv_results_["candidate"][np.argmax(auto.cv_results_["weight"])] in auto.summary()
+
+
+KEEPS_ITS_START = pytest.mark.xfail(
+    reason="Errors that are independent along time look one step ahead, and on those the default "
+    "candidates keep their equal weights, whatever the evidence.",
+    raises=AssertionError,
+    strict=True,
+)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "tree",
+        "crossed",
+        "weighted",
+        pytest.param("temporal", marks=KEEPS_ITS_START),
+        pytest.param("cross_temporal", marks=KEEPS_ITS_START),
+    ],
+)
+def test_auto_is_near_the_best_of_its_candidates(kind):
+    hierarchy, errors, _ = random_problem(kind, 0, 700)
+    assert_near_the_best(rc.AutoReconciler(hierarchy).fit(errors[:200]), errors[200:])
+
+
+@pytest.mark.parametrize("kind", ["temporal", "cross_temporal"])
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_is_near_the_best_along_time_on_errors_from_one_origin(kind, seed):
+    hierarchy, errors, _ = random_problem(kind, seed, 700)
+    shape = (700, hierarchy.n_bottom // hierarchy.period, hierarchy.period)
+    walks = np.random.default_rng(seed).normal(size=shape).cumsum(axis=2)
+    errors = errors + hierarchy.aggregate(walks.reshape(700, -1))
+    auto = rc.AutoReconciler(hierarchy).fit(errors[:200])
+    assert_near_the_best(auto, errors[200:])
+    for name in ("wlsv", "acov", "shr"):
+        alone = rc.MinTReconciler(hierarchy, name).fit(errors[:200])
+        assert auto.score(errors[200:]) >= alone.score(errors[200:]) - 0.02
+
+
+@pytest.mark.parametrize(
+    ("kind", "candidates"),
+    [
+        ("temporal", ["wlsv", "acov", "shr", "wishart", "sam"]),
+        ("cross_temporal", ["wlsv", "acov", "shr", "bdshr"]),
+    ],
+)
+def test_auto_is_near_the_best_along_time_of_candidates_that_are_given(kind, candidates):
+    hierarchy, errors, _ = random_problem(kind, 0, 700)
+    auto = rc.AutoReconciler(hierarchy, candidates=candidates).fit(errors[:200])
+    assert_near_the_best(auto, errors[200:])
 
 
 def test_auto_leaves_its_start_on_real_evidence_alone():

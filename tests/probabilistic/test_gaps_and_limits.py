@@ -66,3 +66,21 @@ def test_gap_sizes_add_up_over_chunks_of_rows(monkeypatch):
     whole = np.delete(errors, 4, axis=0)
     expected = np.linalg.norm(whole @ [1, -1, -1]) / np.linalg.norm(whole[:, 0])
     np.testing.assert_allclose(gap_sizes(TOTAL.constraints, errors), [expected])
+
+
+@pytest.mark.filterwarnings("ignore:.*are rough")
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_gaps_in_a_history_do_not_narrow_its_intervals(wrapper):
+    """Few errors are left, so one width is noisy. The median of many shows any bias."""
+    ratios = []
+    for seed in range(25):
+        errors = errors_of(TOTAL, 72, seed)
+        gappy = errors.copy()
+        gappy[np.arange(72) % 4 > 0, 0] = np.nan
+        widths = []
+        for residuals in (errors, gappy):
+            fitted = wrapper(rc.MinTReconciler(TOTAL)).fit(residuals)
+            lower, upper = fitted.predict_interval([12, 4, 5], 0.6)
+            widths.append(upper[0] - lower[0])
+        ratios.append(widths[1] / widths[0])
+    assert 0.9 < np.median(ratios) < 1.25

@@ -94,6 +94,7 @@ def test_output_reads_back_and_labels_stay_text(cli, tmp_path, name):
     }
     page = (tmp_path / "report.html").read_text()
     assert "<script>$x" not in page
+    assert page.count("<script") == 2  # The page's own data and code.
     assert "shop=&lt;script&gt;" in page
     if name == "out.xlsx":
         cell = openpyxl.load_workbook(tmp_path / name).active["A5"]
