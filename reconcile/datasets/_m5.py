@@ -7,18 +7,32 @@ from sklearn.utils import Bunch
 from reconcile._messages import require_count
 from reconcile._typing import Seed
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg import Array, chunks, require_memory
+from reconcile.linalg import Array, Constraints, chunks, require_memory
 
-FORMULA = "state/store * category/department/item"
+_FORMULA = "state/store * category/department/item"
+# As in M5: ten stores in three states, and seven departments in three categories.
 _STATE_OF_STORE = np.repeat([1, 2, 3], [4, 3, 3])
 _CATEGORY_OF_DEPARTMENT = np.repeat([1, 2, 3], [3, 2, 2])
 
+_FLOATS_PER_ITEM = 500  # An allowance of memory for building the hierarchy of an item's 14 series.
 
-def m5_keys(n_items: int) -> pd.DataFrame:
-    n_items, n_stores = require_count("n_items", n_items), len(_STATE_OF_STORE)
-    require_memory(500 * n_items, f"A hierarchy of {n_items:,} items", "Ask for fewer.")
+# The generated data. A bottom series' "scale" is the deviation of its own shocks.
+_SPREAD_OF_LOG_SCALES = 0.5
+_LARGEST_LOADING = 0.6  # On the shock that all series share, in units of the scale.
+_MEAN_OVER_SCALE = 10  # Far enough from zero that only intermittent series turn negative.
+_NOISE_OVER_SURPRISE = 0.5  # The ratio of their deviations, at every node.
+
+
+def _m5_keys(n_items: int) -> pd.DataFrame:
+    """Return a row for each bottom series: every item in every store, numbered from 1."""
+    n_items = require_count("n_items", n_items)
+    require_memory(
+        _FLOATS_PER_ITEM * n_items, f"A hierarchy of {n_items:,} items", "Ask for fewer."
+    )
+    n_stores = len(_STATE_OF_STORE)
+    n_departments = len(_CATEGORY_OF_DEPARTMENT)
     store, item = np.divmod(np.arange(n_stores * n_items), n_items)
-    department = item * len(_CATEGORY_OF_DEPARTMENT) // n_items
+    department = item * n_departments // n_items
     return pd.DataFrame(
         {
             "state": _STATE_OF_STORE[store],
@@ -38,7 +52,7 @@ def make_m5_hierarchy(n_items: int = 3049) -> CrossSectionalHierarchy:
     >>> make_m5_hierarchy(700).n_nodes
     9954
     """
-    return CrossSectionalHierarchy.from_keys(m5_keys(n_items), FORMULA)
+    return CrossSectionalHierarchy.from_keys(_m5_keys(n_items), _FORMULA)
 
 
 def make_m5(
@@ -54,30 +68,69 @@ def make_m5(
     Errors are drawn, not made by a model: each node has its share of the bottom series' errors,
     which have a factor in common, and noise of its own. `intermittent` is the share of bottom
     series whose mean is zero, so that about half of their reconciled forecasts are negative.
+
+    Returns
+    -------
+    Bunch
+        `residuals` has shape (n_residuals, nodes). `base` and `actual` have shape
+        (n_forecasts, nodes).
     """
-    hierarchy, rng = make_m5_hierarchy(n_items), np.random.default_rng(random_state)
-    n_rows = require_count("n_residuals", n_residuals) + 2 * require_count(
-        "n_forecasts", n_forecasts
-    )
+    hierarchy = make_m5_hierarchy(n_items)
+    rng = np.random.default_rng(random_state)
+    n_residuals = require_count("n_residuals", n_residuals)
+    n_forecasts = require_count("n_forecasts", n_forecasts)
+    n_rows = n_residuals + 2 * n_forecasts
     require_memory(n_rows * hierarchy.n_nodes, "This data set", "Ask for fewer items or rows.")
-    sums = hierarchy.constraints
-    scale = rng.lognormal(0.0, 0.5, (hierarchy.n_bottom, 1))
-    loading = rng.uniform(0.0, 0.6, scale.shape)
-    mean = 10 * scale * (rng.random(scale.shape) >= intermittent)
-    noise = 0.5 * np.sqrt(sums.complete(scale**2) + sums.complete(scale * loading) ** 2)
 
-    def draw(count: int, surprises: Array | None = None) -> Array:
-        errors = np.empty((count, hierarchy.n_nodes))
-        for part in chunks(count, hierarchy.n_nodes):
-            size = part.stop - part.start
-            shocks = rng.standard_normal((len(scale), size)) + loading * rng.standard_normal(size)
-            shared = sums.complete(scale * shocks)
-            errors[part] = (shared + noise * rng.standard_normal(shared.shape)).T
-            if surprises is not None:
-                surprises[part] = shared.T
-        return errors
+    scales = rng.lognormal(0.0, _SPREAD_OF_LOG_SCALES, (hierarchy.n_bottom, 1))
+    loadings = rng.uniform(0.0, _LARGEST_LOADING, scales.shape)
+    sells_steadily = rng.random(scales.shape) >= intermittent
+    means = np.where(sells_steadily, _MEAN_OVER_SCALE * scales, 0.0)
+    model = _ErrorModel(hierarchy.constraints, scales, loadings)
 
-    residuals, actual = draw(n_residuals), np.empty((n_forecasts, hierarchy.n_nodes))
-    errors = draw(n_forecasts, actual)
-    actual += sums.complete(mean).T
+    residuals = model.draw(n_residuals, rng)
+    # An actual is its mean plus the surprise, so the base forecast is the mean less the noise.
+    actual = np.empty((n_forecasts, hierarchy.n_nodes))
+    errors = model.draw(n_forecasts, rng, surprises_out=actual)
+    actual += hierarchy.constraints.complete(means).T
     return Bunch(hierarchy=hierarchy, residuals=residuals, base=actual - errors, actual=actual)
+
+
+class _ErrorModel:
+    """Draws forecast errors. Each is a surprise in the actuals, plus noise in the forecast.
+
+    Surprises add up. That of a bottom series is scale × (its own shock + loading × a shock that all
+    share). The noise is independent at every node, which is why base forecasts do not add up.
+
+    Parameters
+    ----------
+    constraints : Constraints
+    scales, loadings : arrays of shape (bottom nodes, 1)
+    """
+
+    def __init__(self, constraints: Constraints, scales: Array, loadings: Array) -> None:
+        self._constraints = constraints
+        self._scales = scales
+        self._loadings = loadings
+        separate_variances = constraints.complete(scales**2)
+        shared_variances = constraints.complete(scales * loadings) ** 2
+        surprise_deviations = np.sqrt(separate_variances + shared_variances)
+        self._noise_deviations = _NOISE_OVER_SURPRISE * surprise_deviations
+
+    def draw(
+        self, n_rows: int, rng: np.random.Generator, surprises_out: Array | None = None
+    ) -> Array:
+        """Return errors of shape (rows, nodes), and write their surprises to `surprises_out`."""
+        n_nodes = self._constraints.n_nodes
+        errors = np.empty((n_rows, n_nodes))
+        for rows in chunks(n_rows, n_nodes):
+            n_drawn = rows.stop - rows.start
+            shocks = rng.standard_normal((len(self._scales), n_drawn))
+            shocks += self._loadings * rng.standard_normal(n_drawn)
+            surprises = self._constraints.complete(self._scales * shocks)
+            noise = rng.standard_normal(surprises.shape)
+            noise *= self._noise_deviations
+            np.add(surprises.T, noise.T, out=errors[rows])
+            if surprises_out is not None:
+                surprises_out[rows] = surprises.T
+        return errors

@@ -1,7 +1,5 @@
 """A small retail example, with forecasts made separately for every series."""
 
-from itertools import product
-
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
@@ -15,7 +13,17 @@ _FORMULA = "region/store * product"
 _STORES = {"North": ["N1", "N2", "N3"], "South": ["S1", "S2"], "West": ["W1", "W2", "W3"]}
 _PRODUCTS = ["Bread", "Coffee", "Fruit", "Milk"]
 _WEEK = 7
-_WARM_UP = 7 * _WEEK
+
+# A forecast is a regression on the week before it, fitted on the six weeks before it. The first of
+# those needs a week of its own, so seven weeks of sales are generated before the history begins.
+_FITTED_DAYS = 6 * _WEEK
+_WARM_UP = _FITTED_DAYS + _WEEK
+
+# The logarithm of demand is a level, plus a weekly pattern, plus two random walks.
+_MEAN_LEVEL = 2.5  # About 12 sales a day.
+_LEVEL_DEVIATION = 0.5
+_WEEKDAY_DEVIATION = 0.2
+_DAILY_DRIFT_DEVIATION = 0.03
 
 
 def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Seed = 0) -> Bunch:
@@ -38,28 +46,27 @@ def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Se
     >>> data.residuals.shape, data.base.shape
     ((140, 60), (28, 60))
     """
-    n_days = require_count("n_history", n_history) + require_count("n_forecasts", n_forecasts)
-    keys = pd.DataFrame(
-        [(region, *pair) for region in _STORES for pair in product(_STORES[region], _PRODUCTS)],
-        columns=["region", "store", "product"],
-    )
+    n_history = require_count("n_history", n_history)
+    n_forecasts = require_count("n_forecasts", n_forecasts)
+    n_days = n_history + n_forecasts
+    keys = _bottom_keys()
     hierarchy = CrossSectionalHierarchy.from_keys(keys, _FORMULA)
-    sales = hierarchy.aggregate(
-        _sales(keys, _WARM_UP + n_days, np.random.default_rng(random_state))
-    )
+    rng = np.random.default_rng(random_state)
+    sales = hierarchy.aggregate(_draw_sales(keys, _WARM_UP + n_days, rng))
+    forecasts = _one_day_ahead(sales)
+
     dates = pd.date_range("2024-01-01", periods=n_days, name="date")
-    actual, forecast = (
-        pd.DataFrame(values[_WARM_UP:], index=dates, columns=list(hierarchy.names))
-        for values in (sales, _forecasts(sales))
-    )
-    series = hierarchy.node_table()[list(keys)]
-    table = series.iloc[np.tile(np.arange(len(series)), n_days)].assign(
-        date=dates.repeat(len(series)),
-        sales=actual.to_numpy().ravel(),
-        forecast=forecast.to_numpy().ravel(),
-    )
-    split = n_history * len(series)
-    past_table = table[:split].reset_index(drop=True)
+    names = list(hierarchy.names)
+    actual = pd.DataFrame(sales[_WARM_UP:], index=dates, columns=names)
+    forecast = pd.DataFrame(forecasts[_WARM_UP:], index=dates, columns=names)
+
+    key_names = list(keys)
+    table = _long_table(hierarchy.node_table()[key_names], actual, forecast)
+    n_past_rows = n_history * hierarchy.n_nodes
+    past_table = table[:n_past_rows].reset_index(drop=True)
+    base_table = table[n_past_rows:].drop(columns="sales").reset_index(drop=True)
+    bottom_rows = past_table.dropna(subset=key_names)  # A sum has a null key.
+    bottom_sales = bottom_rows.drop(columns="forecast").reset_index(drop=True)
     return Bunch(
         hierarchy=hierarchy,
         bottom_keys=keys,
@@ -69,32 +76,69 @@ def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Se
         residuals=(actual - forecast)[:n_history],
         base=forecast[n_history:],
         actual=actual[n_history:],
-        sales=past_table.dropna(subset=list(keys)).drop(columns="forecast").reset_index(drop=True),
+        sales=bottom_sales,
         past_table=past_table,
-        base_table=table[split:].drop(columns="sales").reset_index(drop=True),
+        base_table=base_table,
     )
 
 
-def _sales(keys: pd.DataFrame, n_days: int, rng: np.random.Generator) -> Array:
-    """Poisson counts around a weekly pattern, with drifting demand for each store and product."""
-    store, item = pd.factorize(keys["store"])[0], pd.factorize(keys["product"])[0]
-    weekly = rng.normal(0.0, 0.2, (_WEEK, item.max() + 1))[np.arange(n_days) % _WEEK]
-    drift = [
-        np.cumsum(rng.normal(0.0, 0.03, (n_days, at.max() + 1)), axis=0) for at in (store, item)
-    ]
-    level = rng.normal(2.5, 0.5, len(keys))
-    return rng.poisson(np.exp(level + drift[0][:, store] + (drift[1] + weekly)[:, item])).astype(
-        float
+def _bottom_keys() -> pd.DataFrame:
+    """Return a row for every product in every store."""
+    rows: list[tuple[str, str, str]] = []
+    for region, stores in _STORES.items():
+        for store in stores:
+            rows.extend((region, store, product) for product in _PRODUCTS)
+    return pd.DataFrame(rows, columns=["region", "store", "product"])
+
+
+def _long_table(
+    node_keys: pd.DataFrame, actual: pd.DataFrame, forecast: pd.DataFrame
+) -> pd.DataFrame:
+    """Stack two (days, nodes) frames into a table with a row for each day and node, by day."""
+    n_days, n_nodes = actual.shape
+    node_of_row = np.tile(np.arange(n_nodes), n_days)
+    return node_keys.iloc[node_of_row].assign(
+        date=actual.index.repeat(n_nodes),
+        sales=actual.to_numpy().ravel(),
+        forecast=forecast.to_numpy().ravel(),
     )
 
 
-def _forecasts(sales: Array) -> Array:
-    """Forecast each day by a regression on the week before it, fitted on the latest weeks."""
-    lagged = np.lib.stride_tricks.sliding_window_view(sales[:-1], _WEEK, axis=0)
-    features = np.concatenate([np.ones((*lagged.shape[:2], 1)), lagged], axis=2).swapaxes(0, 1)
-    targets, forecasts = sales[_WEEK:].T[:, :, None], np.full(sales.shape, np.nan)
-    for day in range(_WARM_UP - _WEEK, len(sales) - _WEEK):
-        window = slice(day + _WEEK - _WARM_UP, day)
-        weights = np.linalg.pinv(features[:, window]) @ targets[:, window]
-        forecasts[day + _WEEK] = (features[:, day, None] @ weights).ravel()
+def _draw_sales(keys: pd.DataFrame, n_days: int, rng: np.random.Generator) -> Array:
+    """Return Poisson counts of shape (days, bottom series).
+
+    Each product has a weekly pattern, and demand drifts for each store and for each product.
+    """
+    store_of_series, stores = pd.factorize(keys["store"])
+    product_of_series, products = pd.factorize(keys["product"])
+    weekday_effects = rng.normal(0.0, _WEEKDAY_DEVIATION, (_WEEK, len(products)))
+    store_drift = _random_walks(n_days, len(stores), rng)
+    product_drift = _random_walks(n_days, len(products), rng)
+    levels = rng.normal(_MEAN_LEVEL, _LEVEL_DEVIATION, len(keys))
+
+    weekday = np.arange(n_days) % _WEEK
+    product_effects = product_drift + weekday_effects[weekday]
+    log_demand = levels + store_drift[:, store_of_series] + product_effects[:, product_of_series]
+    return rng.poisson(np.exp(log_demand)).astype(float)
+
+
+def _random_walks(n_days: int, n_walks: int, rng: np.random.Generator) -> Array:
+    steps = rng.normal(0.0, _DAILY_DRIFT_DEVIATION, (n_days, n_walks))
+    return np.cumsum(steps, axis=0)
+
+
+def _one_day_ahead(sales: Array) -> Array:
+    """Forecast each day of (days, series) sales from the days before it. The warm-up gets NaN."""
+    # Sample t has the week from day t as its features, and the day after that week as its target.
+    weeks = np.lib.stride_tricks.sliding_window_view(sales[:-1], _WEEK, axis=0)
+    n_samples, n_series, _ = weeks.shape
+    intercept = np.ones((n_samples, n_series, 1))
+    features = np.concatenate([intercept, weeks], axis=2).swapaxes(0, 1)  # (series, samples, 8)
+    targets = sales[_WEEK:].T[:, :, None]  # (series, samples, 1)
+
+    forecasts = np.full(sales.shape, np.nan)
+    for sample in range(_FITTED_DAYS, n_samples):
+        latest = slice(sample - _FITTED_DAYS, sample)
+        coefficients = np.linalg.pinv(features[:, latest]) @ targets[:, latest]
+        forecasts[sample + _WEEK] = (features[:, sample, None] @ coefficients).ravel()
     return forecasts.round(2)
