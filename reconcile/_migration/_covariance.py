@@ -6,6 +6,7 @@ MOVED: Moved = {}
 
 
 def _upgrade_wishart(state: State) -> None:
+    """Format 1 kept no unshrunk moments, so its tests go on using the shrunk ones."""
     add(state, _unshrunk=None)
 
 

@@ -5,9 +5,13 @@ import numpy as np
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._diagonal import DiagonalCovariance
-from reconcile.covariance._moments import borrowed, node_errors
-from reconcile.covariance._shrinkage import require_blocks, shrunk_blocks, warn_if_short
-from reconcile.hierarchy import Hierarchy, leaf_counts
+from reconcile.covariance._moments import borrowed, degrees_of_freedom, node_errors
+from reconcile.covariance._shrinkage import (
+    require_memory_for_blocks,
+    sample_blocks,
+    warn_if_singular,
+)
+from reconcile.hierarchy import Hierarchy, NodeGrid, leaf_counts
 from reconcile.linalg import (
     Array,
     BlockDiagonalMatrix,
@@ -20,8 +24,12 @@ from reconcile.linalg import (
 class AutoCovariance(CovarianceEstimator):
     """`acov`: the sample covariance among the slots of each series at each order.
 
-    Source: Nystrup and others, as described by Di Fonzo and Girolimetto. With
-    `assume_centered=False`, each column's mean is subtracted first.
+    Source: Nystrup and others, as described by Di Fonzo and Girolimetto.
+
+    Parameters
+    ----------
+    assume_centered : bool
+        If False, subtract each column's mean and divide by one row fewer.
     """
 
     needs_cycles = True
@@ -30,17 +38,21 @@ class AutoCovariance(CovarianceEstimator):
         self.assume_centered = assume_centered
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        grid = hierarchy.grid
         centre = not self.assume_centered
         errors, moments = node_errors(residuals, centre)
         variances = borrowed(moments.variances, hierarchy)
-        if hierarchy.grid.width == 1:
+        if grid.width == 1:
             return DiagonalMatrix(variances)
-        finest = hierarchy.grid.by_order(variances[None], 1).T
-        warn_if_short(finest, hierarchy.grid.period, len(residuals) - centre)
-        stack = errors.reshape(hierarchy.grid.n_series, hierarchy.grid.width, -1)
-        blocks = shrunk_blocks(stack, variances, np.zeros(len(stack)), len(residuals) - centre)
-        order = hierarchy.grid.order_of_slot()
-        blocks *= order[:, None] == order
+
+        divisor = degrees_of_freedom(len(residuals), centre)
+        # The finest order has the most slots, so its blocks are the first to run short of rows.
+        finest_variances = variances.reshape(grid.n_series, grid.width)[:, grid.order_slots[1]]
+        warn_if_singular(finest_variances, divisor)
+        blocks = sample_blocks(errors, variances, grid.n_series, divisor)
+        order_of_slot = grid.order_of_slot()
+        is_same_order = order_of_slot[:, None] == order_of_slot
+        blocks *= is_same_order
         return BlockDiagonalMatrix(blocks)
 
 
@@ -59,6 +71,7 @@ class MarkovCovariance(CovarianceEstimator):
     Attributes
     ----------
     autocorrelation_ : array of shape (series, orders)
+        ρ, with the coarsest order first.
     """
 
     needs_cycles = True
@@ -77,32 +90,44 @@ class MarkovCovariance(CovarianceEstimator):
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         require_choice("variances", self.variances, ("wlsv", "wlsh", "struc"))
-        if self.variances == "struc":
-            variances = leaf_counts(hierarchy, "'strar1'")
-        else:
-            pooled = self.variances == "wlsv"
-            diagonal = DiagonalCovariance(pooled=pooled, assume_centered=self.assume_centered)
-            variances = diagonal.estimate(residuals, hierarchy).diagonal()
-        self.autocorrelation_ = np.column_stack(
-            [
-                _lag_one(hierarchy.grid.by_order(residuals, order))
-                for order in hierarchy.grid.order_slots
-            ]
-        )
-        if hierarchy.grid.width == 1:
+        grid = hierarchy.grid
+        variances = self._diagonal(residuals, hierarchy)
+        by_order = [_autocorrelation(grid.by_order(residuals, order)) for order in grid.order_slots]
+        self.autocorrelation_ = np.column_stack(by_order)
+        if grid.width == 1:
             return DiagonalMatrix(variances)
-        require_blocks(hierarchy.grid.n_series, hierarchy.grid.width)
-        scale = np.sqrt(variances).reshape(hierarchy.grid.n_series, -1)
-        blocks = np.zeros((*scale.shape, hierarchy.grid.width))
-        for rho, slots in zip(
-            self.autocorrelation_.T, hierarchy.grid.order_slots.values(), strict=True
-        ):
-            steps = np.arange(slots.stop - slots.start)
-            correlation = (rho[:, None] ** steps)[:, np.abs(steps[:, None] - steps)]
-            blocks[:, slots, slots] = correlation * scale[:, slots, None] * scale[:, None, slots]
-        return BlockDiagonalMatrix(blocks)
+        return BlockDiagonalMatrix(_markov_blocks(variances, self.autocorrelation_, grid))
+
+    def _diagonal(self, residuals: Array, hierarchy: Hierarchy) -> Array:
+        """Return the variances, of shape (nodes,)."""
+        if self.variances == "struc":
+            return leaf_counts(hierarchy, "'strar1'")
+        pooled = self.variances == "wlsv"
+        estimator = DiagonalCovariance(pooled=pooled, assume_centered=self.assume_centered)
+        return estimator.estimate(residuals, hierarchy).diagonal()
 
 
-def _lag_one(periods: Array) -> Array:
+def _autocorrelation(periods: Array) -> Array:
+    """Return Σ e_t e_{t−1} / Σ e_t² for each centred column of (periods, series) residuals."""
     errors, moments = node_errors(periods, centre=True)
-    return np.einsum("ij,ij->i", errors[:, 1:], errors[:, :-1]) * reciprocal(moments.squares)
+    lagged_products = np.einsum("ij,ij->i", errors[:, 1:], errors[:, :-1])
+    return lagged_products * reciprocal(moments.squares)
+
+
+def _markov_blocks(variances: Array, autocorrelation: Array, grid: NodeGrid) -> Array:
+    """Return (series, slots, slots) blocks that hold σ_i σ_j ρ^|i−j| within each order.
+
+    `variances` has shape (nodes,), and `autocorrelation` has shape (series, orders).
+    """
+    require_memory_for_blocks(grid.n_series, grid.width)
+    deviations = np.sqrt(variances).reshape(grid.n_series, grid.width)
+    blocks = np.zeros((grid.n_series, grid.width, grid.width))
+    for rho, slots in zip(autocorrelation.T, grid.order_slots.values(), strict=True):
+        steps = np.arange(slots.stop - slots.start)
+        lags = np.abs(steps[:, None] - steps)
+        powers = rho[:, None] ** steps
+        correlation = powers[:, lags]
+        blocks[:, slots, slots] = (
+            correlation * deviations[:, slots, None] * deviations[:, None, slots]
+        )
+    return blocks

@@ -62,8 +62,11 @@ class DiagonalCovariance(CovarianceEstimator):
         return self.pooled
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        measure = distributed_moments if is_dask(residuals) else node_moments
-        moments = measure(residuals, not self.assume_centered)
+        centre = not self.assume_centered
+        if is_dask(residuals):
+            moments = distributed_moments(residuals, centre)
+        else:
+            moments = node_moments(residuals, centre)
         if self.pooled:
             moments = moments.pooled(hierarchy)
         return DiagonalMatrix(borrowed(moments.variances, hierarchy))

@@ -1,8 +1,8 @@
-"""The table of short names."""
+"""The short names, and how any form of `covariance=` becomes an estimator."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -47,12 +47,7 @@ def make_covariance(covariance: CovarianceLike) -> CovarianceEstimator:
     ShrinkageCovariance(blocks='order')
     """
     if isinstance(covariance, str):
-        if covariance.lower() not in SHORT_NAMES:
-            raise ValueError(
-                f"There is no covariance {covariance!r}.{suggestion(covariance, SHORT_NAMES)} "
-                f"The short names are {listed(SHORT_NAMES, 30)}."
-            )
-        return SHORT_NAMES[covariance.lower()]()
+        return _from_short_name(covariance)
     if isinstance(covariance, type):
         raise TypeError(f"Pass an estimator, not a class: {covariance.__name__}().")
     if isinstance(covariance, CovarianceEstimator):
@@ -67,15 +62,32 @@ def make_covariance(covariance: CovarianceLike) -> CovarianceEstimator:
     )
 
 
+def _from_short_name(name: str) -> CovarianceEstimator:
+    if name.lower() not in SHORT_NAMES:
+        raise ValueError(
+            f"There is no covariance {name!r}.{suggestion(name, SHORT_NAMES)} "
+            f"The short names are {listed(SHORT_NAMES, len(SHORT_NAMES))}."
+        )
+    return SHORT_NAMES[name.lower()]()
+
+
 class CovarianceSlots(BaseEstimator):
-    """Lets `set_params(covariance__shrinkage=0.3)` work when the slot holds a short name."""
+    """A base for estimators that take a covariance as a parameter.
+
+    It lets `set_params(covariance__shrinkage=0.3)` work while that parameter holds a short name,
+    by putting the estimator in place of the name. A subclass whose parameters have other names
+    lists them in `_covariance_slots`.
+    """
 
     _covariance_slots: tuple[str, ...] = ("covariance",)
 
-    def set_params(self, **params: Any) -> Any:
+    def set_params(self, **params: Any) -> Self:
         """Set parameters, as in scikit-learn. A short name takes its estimator's parameters."""
         for slot in self._covariance_slots:
-            value = params.get(slot, vars(self).get(slot))
-            if isinstance(value, str) and any(key.startswith(f"{slot}__") for key in params):
-                params[slot] = make_covariance(value)
+            if not any(key.startswith(f"{slot}__") for key in params):
+                continue
+            current = self.get_params(deep=False).get(slot)
+            covariance = params.get(slot, current)
+            if isinstance(covariance, str):
+                params[slot] = make_covariance(covariance)
         return super().set_params(**params)

@@ -1,9 +1,6 @@
 """The sample covariance and its shrunk form: whole, by series or by temporal order."""
 
-from __future__ import annotations
-
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +9,10 @@ from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._cross_validation import cross_validated_shrinkage
 from reconcile.covariance._distributed import distributed_shrinkage
-from reconcile.covariance._moments import borrowed, node_errors
-from reconcile.covariance._shrinkage import intensities, shrunk_blocks, shrunk_matrix, warn_if_short
-from reconcile.hierarchy import Hierarchy
+from reconcile.covariance._intensity import intensities
+from reconcile.covariance._moments import Moments, borrowed, degrees_of_freedom, node_errors
+from reconcile.covariance._shrinkage import shrunk_blocks, shrunk_matrix, warn_if_singular
+from reconcile.hierarchy import Hierarchy, NodeGrid
 from reconcile.linalg import (
     Array,
     BlockDiagonalMatrix,
@@ -25,13 +23,15 @@ from reconcile.linalg import (
 )
 
 
-class _Blocked(CovarianceEstimator):
+class _SampleBased(CovarianceEstimator):
+    """What `SampleCovariance` and `ShrinkageCovariance` share. The first is the second at λ = 0."""
+
     blocks: str | None
     assume_centered: bool
 
     @property
     def takes_dask(self) -> bool:  # type: ignore[override]
-        return self.blocks is None and self.get_params().get("shrinkage") != "cv"
+        return self.blocks is None
 
     @property
     def pools_slots(self) -> bool:  # type: ignore[override]
@@ -43,23 +43,37 @@ class _Blocked(CovarianceEstimator):
 
     def _shrunk(
         self, residuals: Array, hierarchy: Hierarchy, shrinkage: float | str
-    ) -> tuple[StructuredMatrix, Any]:
+    ) -> tuple[StructuredMatrix, float | Array]:
+        """Return the matrix, and λ for each of its blocks. `shrinkage` is λ, or "auto"."""
         require_choice("blocks", self.blocks, (None, "series", "order"))
-        estimate = {None: _whole, "series": _by_series, "order": _by_order}[self.blocks]
-        matrix, intensity = estimate(residuals, hierarchy, shrinkage, not self.assume_centered)
-        if shrinkage == 0 and hierarchy.n_bottom < hierarchy.n_nodes:
-            grid, variances, n_rows = hierarchy.grid, matrix.diagonal(), len(residuals)
-            size = {None: len(variances), "series": grid.width, "order": grid.n_series}[self.blocks]
-            if self.blocks == "order":  # The coarsest order has the fewest periods.
-                variances, n_rows = (
-                    variances[:: grid.width],
-                    n_rows * grid.period // max(grid.order_slots),
-                )
-            warn_if_short(variances, size, n_rows - (not self.assume_centered))
+        centre = not self.assume_centered
+        intensity: float | Array
+        if self.blocks == "series":
+            matrix, intensity = _by_series(residuals, hierarchy, shrinkage, centre)
+        elif self.blocks == "order":
+            matrix, intensity = _by_order(residuals, hierarchy, shrinkage, centre)
+        else:
+            matrix, intensity = _whole(residuals, hierarchy, shrinkage, centre)
+        has_constraints = hierarchy.n_bottom < hierarchy.n_nodes
+        if shrinkage == 0 and has_constraints:
+            self._warn_if_singular(matrix.diagonal(), hierarchy.grid, len(residuals))
         return matrix, intensity
 
+    def _warn_if_singular(self, variances: Array, grid: NodeGrid, n_rows: int) -> None:
+        """Warn if a block was learnt from too few rows. `variances` has shape (nodes,)."""
+        by_series = variances.reshape(grid.n_series, grid.width)
+        if self.blocks == "series":
+            by_block = by_series
+        elif self.blocks == "order":
+            # The coarsest order, which slot 0 belongs to, has the fewest periods to learn from.
+            by_block = by_series[None, :, 0]
+            n_rows = n_rows * grid.period // max(grid.order_slots)
+        else:
+            by_block = variances[None]
+        warn_if_singular(by_block, degrees_of_freedom(n_rows, not self.assume_centered))
 
-class SampleCovariance(_Blocked):
+
+class SampleCovariance(_SampleBased):
     """`sam`, `ssam`, `bdsam`: the second moments E'E / N of the residuals E.
 
     It is singular with fewer rows than nodes; prefer `ShrinkageCovariance` then.
@@ -78,10 +92,11 @@ class SampleCovariance(_Blocked):
         self.assume_centered = assume_centered
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        return self._shrunk(residuals, hierarchy, 0.0)[0]
+        matrix, _ = self._shrunk(residuals, hierarchy, shrinkage=0.0)
+        return matrix
 
 
-class ShrinkageCovariance(_Blocked):
+class ShrinkageCovariance(_SampleBased):
     """`shr`, `sshr`, `bdshr`: λ diag(V) + (1 − λ) V, for the sample covariance V.
 
     With more nodes than rows it is held as a diagonal plus the residuals, never densely.
@@ -100,6 +115,7 @@ class ShrinkageCovariance(_Blocked):
     Attributes
     ----------
     shrinkage_ : float, or array with a value for each series or order
+        The λ that was used.
 
     Examples
     --------
@@ -119,23 +135,35 @@ class ShrinkageCovariance(_Blocked):
         self.blocks = blocks
         self.assume_centered = assume_centered
 
+    @property
+    def takes_dask(self) -> bool:  # type: ignore[override]
+        return self.blocks is None and self.shrinkage != "cv"
+
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        shrinkage: Any = self.shrinkage
-        if not isinstance(shrinkage, Real) or not 0 <= float(shrinkage) <= 1:
+        shrinkage = self.shrinkage
+        is_share = isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1
+        if not is_share:
             require_choice("A shrinkage that is not in [0, 1]", shrinkage, ("auto", "cv"))
         if shrinkage == "cv":
-            shrinkage = cross_validated_shrinkage(
-                lambda rows, value: self._shrunk(rows, hierarchy, value)[0], residuals, hierarchy
-            )
-        operator, self.shrinkage_ = self._shrunk(residuals, hierarchy, shrinkage)
-        return operator
+            shrinkage = self._cross_validated(residuals, hierarchy)
+        matrix, self.shrinkage_ = self._shrunk(residuals, hierarchy, shrinkage)
+        return matrix
+
+    def _cross_validated(self, residuals: Array, hierarchy: Hierarchy) -> float | str:
+        def estimate(rows: Array, shrinkage: float) -> StructuredMatrix:
+            matrix, _ = self._shrunk(rows, hierarchy, shrinkage)
+            return matrix
+
+        return cross_validated_shrinkage(estimate, residuals, hierarchy)
 
 
 def _whole(
     residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
 ) -> tuple[StructuredMatrix, float]:
+    """Relate every pair of nodes. Return the matrix and λ."""
+    n_rows, n_nodes = residuals.shape
     if is_dask(residuals):
-        if residuals.shape[1] > len(residuals):
+        if n_nodes > n_rows:
             return distributed_shrinkage(residuals, hierarchy, shrinkage, centre)
         # With more rows than nodes, the rows' Gram matrix would be larger than the table itself.
         require_memory(2 * residuals.size, "The residuals of a Dask array", "Use 'wlsv'.")
@@ -143,40 +171,61 @@ def _whole(
         require_no_infinity(residuals, "residuals")
     errors, moments = node_errors(residuals, centre)
     variances = borrowed(moments.variances, hierarchy)
-    intensity = float(intensities(errors[None], moments, shrinkage)[0])
-    return shrunk_matrix(errors, moments, variances, intensity, len(residuals) - centre), intensity
+    return _one_block(errors, moments, variances, shrinkage, centre)
 
 
 def _by_series(
     residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
 ) -> tuple[StructuredMatrix, Array]:
+    """Relate the slots within each series. Return the matrix, and λ of shape (series,)."""
+    grid = hierarchy.grid
     errors, moments = node_errors(residuals, centre)
     variances = borrowed(moments.variances, hierarchy)
-    stack = errors.reshape(hierarchy.grid.n_series, hierarchy.grid.width, -1)
-    intensity = intensities(stack, moments, shrinkage)
-    if hierarchy.grid.width == 1:
+    errors_by_series = errors.reshape(grid.n_series, grid.width, -1)
+    intensity = intensities(errors_by_series, moments, shrinkage)
+    if grid.width == 1:
         return DiagonalMatrix(variances), intensity
-    blocks = shrunk_blocks(stack, variances, intensity, len(residuals) - centre)
+    divisor = degrees_of_freedom(len(residuals), centre)
+    blocks = shrunk_blocks(errors_by_series, variances, intensity, divisor)
     return BlockDiagonalMatrix(blocks), intensity
 
 
 def _by_order(
     residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
 ) -> tuple[StructuredMatrix, Array]:
-    orders = [
-        node_errors(hierarchy.grid.by_order(residuals, k), centre)
-        for k in hierarchy.grid.order_slots
-    ]
-    part_of_slot = hierarchy.grid.order_of_slot()
-    known = np.column_stack([moments.variances for _, moments in orders])[:, part_of_slot]
-    variances = borrowed(known.ravel(), hierarchy).reshape(known.shape)
-    parts, chosen = [], []
-    for (errors, moments), slots in zip(orders, hierarchy.grid.order_slots.values(), strict=True):
-        chosen.append(float(intensities(errors[None], moments, shrinkage)[0]))
-        own, divisor = variances[:, slots.start].copy(), errors.shape[1] - centre
-        parts.append(shrunk_matrix(errors, moments, own, chosen[-1], divisor))
-    if hierarchy.grid.n_series == 1:
-        return DiagonalMatrix(variances.ravel()), np.array(chosen)
-    return parts[0] if hierarchy.grid.width == 1 else SlotMatrix(parts, part_of_slot), np.array(
-        chosen
-    )
+    """Relate the series within each slot. Return the matrix, and λ of shape (orders,).
+
+    The slots of a temporal order share one block, which is learnt from all periods of that order.
+    """
+    grid = hierarchy.grid
+    errors = {}
+    moments = {}
+    variances = np.empty((grid.n_series, grid.width))
+    for order, slots in grid.order_slots.items():
+        errors[order], moments[order] = node_errors(grid.by_order(residuals, order), centre)
+        variances[:, slots] = moments[order].variances[:, None]
+    variances = borrowed(variances.ravel(), hierarchy).reshape(variances.shape)
+
+    blocks = []
+    intensity = np.empty(len(grid.order_slots))
+    for position, (order, slots) in enumerate(grid.order_slots.items()):
+        order_variances = variances[:, slots.start].copy()
+        block, intensity[position] = _one_block(
+            errors[order], moments[order], order_variances, shrinkage, centre
+        )
+        blocks.append(block)
+
+    if grid.n_series == 1:
+        return DiagonalMatrix(variances.ravel()), intensity
+    if grid.width == 1:
+        return blocks[0], intensity
+    return SlotMatrix(blocks, grid.order_of_slot()), intensity
+
+
+def _one_block(
+    errors: Array, moments: Moments, variances: Array, shrinkage: float | str, centre: bool
+) -> tuple[StructuredMatrix, float]:
+    """Return the shrunk covariance of (nodes, rows) errors, which it takes over, and its λ."""
+    intensity = intensities(errors[None], moments, shrinkage).item()
+    divisor = degrees_of_freedom(errors.shape[1], centre)
+    return shrunk_matrix(errors, moments, variances, intensity, divisor), intensity

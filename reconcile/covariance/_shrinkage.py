@@ -1,111 +1,106 @@
-"""Sample covariances, shrunk towards their diagonal, in the cheapest form that holds them."""
+"""Sample covariances, shrunk towards their diagonal, in the cheapest form that holds them.
+
+The result is λ diag(V) + (1 − λ) V, where λ is the `intensity`. Off its diagonal, V is E'E /
+`divisor`, with zeros in the gaps of the errors E. On it, V has the given `variances`, each of which
+comes from the rows that its node has.
+"""
 
 import numpy as np
 
 from reconcile._messages import counted, warn
 from reconcile.covariance._moments import Moments
+from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import (
     Array,
     DenseMatrix,
     DiagonalMatrix,
     LowRankMatrix,
     StructuredMatrix,
-    chunks,
-    reciprocal,
     require_memory,
-    row_squares,
 )
-
-_ROUNDING = 1e-13
-
-
-def shrinkage_intensity(errors: Array, squares: Array) -> Array:
-    """Return Schäfer and Strimmer's λ for each (nodes, rows) block of a stack.
-
-    The sums over pairs of nodes come from the smaller of the two Gram matrices.
-    """
-    count, n_nodes, n_rows = errors.shape
-    weights = reciprocal(squares)
-    gram = np.zeros((count, *[min(n_nodes, n_rows)] * 2))
-    by_row, fourth, diagonal = np.zeros((count, n_rows)), np.zeros(count), np.zeros(count)
-    wide = n_nodes > n_rows
-    # Each pass adds a whole Gram matrix, so passes must be long beside its size.
-    for part in chunks(max(n_nodes, n_rows), count * min(n_nodes, n_rows, 512)):
-        nodes, rows = (part, slice(None)) if wide else (slice(None), part)
-        scaled = errors[:, nodes, rows] * np.sqrt(weights[:, nodes, None])
-        gram += scaled.swapaxes(1, 2) @ scaled if wide else scaled @ scaled.swapaxes(1, 2)
-        scaled *= scaled
-        by_row[:, rows] += scaled.sum(axis=1)
-        fourth += row_squares(scaled.reshape(count, -1))
-        if wide:
-            diagonal += row_squares(scaled.sum(axis=2))
-    if not wide:
-        diagonal = row_squares(np.diagonal(gram, axis1=1, axis2=2))
-    correlations = row_squares(gram.reshape(count, -1)) - diagonal
-    return intensity_from_sums(row_squares(by_row), fourth, correlations, diagonal, n_rows)
-
-
-def intensity_from_sums(
-    all_pairs: Array, fourth: Array, correlations: Array, diagonal: Array, n_rows: int
-) -> Array:
-    """Return λ from Σ_t (Σ_i z²)², Σ z⁴, and the squares of Z'Z off and on its diagonal."""
-    noise = n_rows * (all_pairs - fourth) - correlations
-    noise = np.where(noise > _ROUNDING * n_rows * all_pairs, noise, 0.0)
-    defined = (correlations > _ROUNDING * diagonal) & (n_rows > 1)
-    return np.where(defined, np.minimum(noise * reciprocal((n_rows - 1) * correlations), 1.0), 1.0)
-
-
-def intensities(errors: Array, moments: Moments, shrinkage: float | str) -> Array:
-    """Return λ for each block of a (blocks, nodes, rows) stack."""
-    if not isinstance(shrinkage, str):
-        return np.full(len(errors), float(shrinkage))
-    mean_squares = np.nan_to_num(moments.variances).reshape(errors.shape[:2])
-    parts = chunks(len(errors), errors[0].size)
-    return np.concatenate([shrinkage_intensity(errors[at], mean_squares[at]) for at in parts])
-
-
-def shrunk_blocks(errors: Array, variances: Array, intensity: Array, divisor: int) -> Array:
-    """Return a dense covariance for each block of a (blocks, nodes, rows) stack."""
-    count, n_nodes, _ = errors.shape
-    require_blocks(count, n_nodes)
-    blocks = errors @ errors.swapaxes(1, 2)
-    blocks *= ((1 - intensity) / max(divisor, 1))[:, None, None]
-    blocks[:, np.arange(n_nodes), np.arange(n_nodes)] = variances.reshape(count, n_nodes)
-    return blocks
-
-
-def require_blocks(count: int, size: int) -> None:
-    require_memory(
-        count * size**2,
-        f"A covariance with {count:,} dense blocks of {size:,} x {size:,}",
-        "Use 'wlsv' or 'shr', or fewer temporal orders.",
-    )
 
 
 def shrunk_matrix(
     errors: Array, moments: Moments, variances: Array, intensity: float, divisor: int
 ) -> StructuredMatrix:
-    """Return λ diag(V) + (1 − λ) V for (nodes, rows) errors, which it takes over."""
+    """Return the shrunk covariance of (nodes, rows) errors, which it may overwrite and keep.
+
+    With more nodes than rows, it is held as a diagonal plus the scaled errors, never densely.
+    """
     if intensity == 1 or divisor < 1:
         return DiagonalMatrix(variances)
-    if errors.shape[0] <= errors.shape[1]:
-        return DenseMatrix(
-            shrunk_blocks(errors[None], variances, np.array([intensity]), divisor)[0]
-        )
+    n_nodes, n_rows = errors.shape
+    if n_nodes <= n_rows:
+        blocks = shrunk_blocks(errors[None], variances, np.array([intensity]), divisor)
+        return DenseMatrix(blocks[0])
     errors *= np.sqrt((1 - intensity) / divisor)
     return LowRankMatrix(diagonal_part(moments, variances, intensity, divisor), errors)
 
 
 def diagonal_part(moments: Moments, variances: Array, intensity: float, divisor: int) -> Array:
-    """Return what λ, and the rows that a node lacks, leave on the diagonal."""
-    return variances * (intensity + (1 - intensity) * (1 - moments.freedom / divisor))
+    """Return what (1 − λ) E'E / divisor lacks of the `variances`, of shape (nodes,).
+
+    That is the share λ of each variance, plus what the zeros in a node's gaps take from the rest.
+    """
+    share_missing = 1 - moments.freedom / divisor
+    return variances * (intensity + (1 - intensity) * share_missing)
 
 
-def warn_if_short(variances: Array, size: int, n_rows: int) -> None:
-    """Warn if an unshrunk block of `size` nodes has fewer rows than nodes that vary."""
-    if (most := int(np.count_nonzero(variances.reshape(-1, size), axis=1).max())) > max(n_rows, 1):
-        warn(
-            f"The covariance is singular: it relates {most:,} nodes from {counted(n_rows, 'row')} "
-            "of residuals, and can do far worse than the base forecasts. Prefer shrinkage ('shr') "
-            "or a diagonal ('wlsv')."
+def shrunk_blocks(errors: Array, variances: Array, intensity: Array, divisor: int) -> Array:
+    """Return a dense, shrunk covariance for each block of nodes.
+
+    Parameters
+    ----------
+    errors : array of shape (blocks, nodes, rows)
+    variances : array of shape (blocks × nodes,)
+    intensity : array of shape (blocks,)
+    divisor : int
+
+    Returns
+    -------
+    array of shape (blocks, nodes, nodes)
+    """
+    n_blocks, n_nodes, _ = errors.shape
+    require_memory_for_blocks(n_blocks, n_nodes)
+    blocks = errors @ errors.swapaxes(1, 2)
+    factors = (1 - intensity) / max(divisor, 1)
+    blocks *= factors[:, None, None]
+    nodes = np.arange(n_nodes)
+    blocks[:, nodes, nodes] = variances.reshape(n_blocks, n_nodes)
+    return blocks
+
+
+def sample_blocks(errors: Array, variances: Array, n_series: int, divisor: int) -> Array:
+    """Return the unshrunk (series, slots, slots) covariances of (nodes, rows) errors."""
+    errors_by_series = errors.reshape(n_series, -1, errors.shape[1])
+    return shrunk_blocks(errors_by_series, variances, np.zeros(n_series), divisor)
+
+
+def require_memory_for_blocks(n_blocks: int, block_size: int) -> None:
+    """Raise a MemoryError if so many dense square blocks would not fit."""
+    require_memory(
+        n_blocks * block_size**2,
+        f"A covariance with {n_blocks:,} dense blocks of {block_size:,} x {block_size:,}",
+        "Use 'wlsv' or 'shr', or fewer temporal orders.",
+    )
+
+
+def warn_if_singular(variances: Array, n_rows: int) -> None:
+    """Warn if an unshrunk block has more nodes that vary than rows to learn from.
+
+    `variances` has shape (blocks, nodes in a block).
+    """
+    n_varying = int(np.count_nonzero(variances, axis=1).max())
+    if n_varying <= max(n_rows, 1):
+        return
+    warn(
+        UnreliableWarning(
+            f"The covariance is singular: it relates {n_varying:,} nodes from "
+            f"{counted(n_rows, 'row')} of residuals, and can do far worse than the base forecasts. "
+            "Prefer shrinkage ('shr') or a diagonal ('wlsv').",
+            kind="singular_covariance",
+            override="covariance",
+            n_nodes=n_varying,
+            n_rows=n_rows,
         )
+    )

@@ -17,7 +17,7 @@ from reconcile.covariance._fixed import FixedCovariance, size_of
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.covariance._names import make_covariance
 from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance
-from reconcile.covariance._shrinkage import require_blocks
+from reconcile.covariance._shrinkage import require_memory_for_blocks
 from reconcile.covariance._wishart._estimator import WishartCovariance
 from reconcile.hierarchy import (
     CrossTemporalHierarchy,
@@ -31,7 +31,6 @@ from reconcile.linalg import (
     Constraints,
     DiagonalMatrix,
     KroneckerConstraints,
-    Mask,
     SlotMatrix,
     StructuredMatrix,
 )
@@ -48,6 +47,8 @@ _KEEP_SERIES_APART = (
 
 
 class _Repeated(CovarianceEstimator):
+    """Fits a copy of `estimator` to each series or order. `fit_side` makes it."""
+
     def __init__(self, estimator: CovarianceEstimator) -> None:
         self.estimator = estimator
 
@@ -59,72 +60,95 @@ class _Repeated(CovarianceEstimator):
     def has_units(self) -> bool:  # type: ignore[override]
         return self.estimator.has_units
 
-    @property
-    def pools_slots(self) -> bool:  # type: ignore[override]
-        return self.has_units and (isinstance(self, PerOrder) or self.estimator.pools_slots)
-
-    def _fit_one(self, residuals: Array, hierarchy: Hierarchy) -> CovarianceEstimator:
-        history = History(residuals if len(residuals) else None)
+    def _fit_part(self, residuals: Array, hierarchy: Hierarchy) -> CovarianceEstimator:
+        """Fit a copy of the estimator to the (rows, nodes) residuals of one series or order."""
+        history = History()
+        if len(residuals):
+            history = History(residuals)
         return fit_covariance(clone(self.estimator), history, Columns(hierarchy))
-
-    def _fallback(self, residuals: Array, hierarchy: Hierarchy, empty: Array) -> Array:
-        """Return borrowed variances, if any series or order has no residuals at all."""
-        if not empty.any():
-            return np.empty(0)
-        variances = node_moments(residuals, centre=False).pooled(hierarchy).variances
-        return borrowed(variances, hierarchy).reshape(hierarchy.grid.n_series, -1)
 
 
 class PerSeries(_Repeated):
-    """Fits a temporal covariance to each series by itself."""
+    """Fits a temporal covariance to each series by itself. The result has a block per series."""
+
+    @property
+    def pools_slots(self) -> bool:  # type: ignore[override]
+        return self.has_units and self.estimator.pools_slots
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         assert isinstance(hierarchy, CrossTemporalHierarchy)
-        count, width = hierarchy.grid.n_series, hierarchy.grid.width
-        require_blocks(count, width)
+        grid = hierarchy.grid
+        require_memory_for_blocks(grid.n_series, grid.width)
         if not self.needs_residuals:
-            block = self._fit_one(residuals, hierarchy.temporal).operator_.to_dense()
-            return BlockDiagonalMatrix(np.tile(block, (count, 1, 1)))
-        grid = residuals.reshape(-1, count, width)
-        empty: Mask = np.isnan(grid).all(axis=(0, 2))
-        fallback = self._fallback(residuals, hierarchy, empty)
-        blocks = [
-            np.diag(fallback[series])
-            if empty[series]
-            else self._fit_one(grid[:, series], hierarchy.temporal).operator_.to_dense()
-            for series in range(count)
-        ]
-        return BlockDiagonalMatrix(np.array(blocks))
+            block = self._fit_part(residuals, hierarchy.temporal).operator_.to_dense()
+            return BlockDiagonalMatrix(np.tile(block, (grid.n_series, 1, 1)))
+
+        by_series = residuals.reshape(-1, grid.n_series, grid.width)
+        is_empty = np.isnan(by_series).all(axis=(0, 2))
+        blocks = np.empty((grid.n_series, grid.width, grid.width))
+        if is_empty.any():
+            variances = _pooled_variances(residuals, hierarchy)
+            for series in np.flatnonzero(is_empty):
+                blocks[series] = np.diag(variances[series])
+        for series in np.flatnonzero(~is_empty):
+            fitted = self._fit_part(by_series[:, series], hierarchy.temporal)
+            blocks[series] = fitted.operator_.to_dense()
+        return BlockDiagonalMatrix(blocks)
 
 
 class PerOrder(_Repeated):
-    """Fits a cross-sectional covariance to each order, and keeps them in `estimators_`."""
+    """Fits a cross-sectional covariance to each temporal order, which all its slots then share.
+
+    Attributes
+    ----------
+    estimators_ : dict of CovarianceEstimator, by order
+        An order whose residuals are all missing has none. It gets a diagonal of borrowed variances.
+    """
+
+    @property
+    def pools_slots(self) -> bool:  # type: ignore[override]
+        return self.has_units
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         assert isinstance(hierarchy, CrossTemporalHierarchy)
-        periods = {k: hierarchy.grid.by_order(residuals, k) for k in hierarchy.orders}
-        empty = np.array([len(rows) and np.isnan(rows).all() for rows in periods.values()], bool)
-        fallback = self._fallback(residuals, hierarchy, empty)
+        grid = hierarchy.grid
         self.estimators_ = {}
-        parts: list[StructuredMatrix] = []
-        for is_empty, (order, slots) in zip(empty, hierarchy.grid.order_slots.items(), strict=True):
-            if is_empty:
-                parts.append(DiagonalMatrix(fallback[:, slots.start]))
-                continue
-            self.estimators_[order] = self._fit_one(periods[order], hierarchy.cross_sectional)
-            parts.append(self.estimators_[order].operator_)
-        return SlotMatrix(parts, hierarchy.grid.order_of_slot())
+        borrowed_variances = None
+        blocks: list[StructuredMatrix] = []
+        for order, slots in grid.order_slots.items():
+            periods = grid.by_order(residuals, order)
+            if len(periods) and np.isnan(periods).all():
+                if borrowed_variances is None:
+                    borrowed_variances = _pooled_variances(residuals, hierarchy)
+                blocks.append(DiagonalMatrix(borrowed_variances[:, slots.start]))
+            else:
+                self.estimators_[order] = self._fit_part(periods, hierarchy.cross_sectional)
+                blocks.append(self.estimators_[order].operator_)
+        return SlotMatrix(blocks, grid.order_of_slot())
+
+
+def _pooled_variances(residuals: Array, hierarchy: Hierarchy) -> Array:
+    """Return variances of shape (series, slots), borrowed for those that have no residuals."""
+    moments = node_moments(residuals, centre=False).pooled(hierarchy)
+    variances = borrowed(moments.variances, hierarchy)
+    return variances.reshape(hierarchy.grid.n_series, -1)
 
 
 def side_constraints(hierarchy: Hierarchy, along: str | None) -> Constraints:
-    """Return the constraints of one side, or all of them."""
+    """Return the constraints of the side that `along` names, or all of them if it is None."""
     require_choice("along", along, (None, "temporal", "cross_sectional"))
-    if along is not None and isinstance(hierarchy, CrossTemporalHierarchy):
-        series, time = hierarchy.cross_sectional.constraints, hierarchy.temporal.constraints
+    if along is None:
+        return hierarchy.constraints
+
+    if isinstance(hierarchy, CrossTemporalHierarchy):
+        across_series = hierarchy.cross_sectional.constraints
+        across_time = hierarchy.temporal.constraints
         if along == "temporal":
-            return KroneckerConstraints(Constraints.none(series.n_nodes), time)
-        return KroneckerConstraints(series, Constraints.none(time.n_nodes))
-    if along is not None and (along == "temporal") != isinstance(hierarchy, TemporalHierarchy):
+            return KroneckerConstraints(Constraints.none(across_series.n_nodes), across_time)
+        return KroneckerConstraints(across_series, Constraints.none(across_time.n_nodes))
+
+    wants_temporal = along == "temporal"
+    if wants_temporal != isinstance(hierarchy, TemporalHierarchy):
         raise ValueError(
             f"along={along!r} has nothing to enforce in a {type(hierarchy).__name__}. "
             "Leave it out, or use a CrossTemporalHierarchy."
@@ -135,22 +159,37 @@ def side_constraints(hierarchy: Hierarchy, along: str | None) -> Constraints:
 def fit_side(
     covariance: CovarianceLike, history: History, columns: Columns, along: str | None = None
 ) -> CovarianceEstimator:
-    """Fit any form of covariance, for one side of the hierarchy or for all of it."""
-    estimator, hierarchy = make_covariance(covariance), columns.hierarchy
-    is_whole = (
-        isinstance(estimator, FixedCovariance) and size_of(estimator.matrix) == hierarchy.n_nodes
-    )
-    if along is None or is_whole or not isinstance(hierarchy, CrossTemporalHierarchy):
+    """Return a new estimator for any form of `covariance`, fitted on data that is read already.
+
+    In a cross-temporal hierarchy, along="temporal" gives each series a covariance of its own, and
+    along="cross_sectional" gives each temporal order one. The fitted matrix always has shape
+    (nodes, nodes), and a given matrix of that shape is used as it is.
+    """
+    estimator = make_covariance(covariance)
+    hierarchy = columns.hierarchy
+    if along is None or not isinstance(hierarchy, CrossTemporalHierarchy):
         return fit_covariance(estimator, history, columns)
+    if isinstance(estimator, FixedCovariance) and size_of(estimator.matrix) == hierarchy.n_nodes:
+        return fit_covariance(estimator, history, columns)
+
     if estimator.needs_residuals:
+        # Raise here, so that the error names the user's estimator and not our wrapper.
         history.required_residuals(type(estimator).__name__)
     if along == "cross_sectional":
         return fit_covariance(PerOrder(estimator), history, columns)
-    labels, none = hierarchy.cross_sectional.labels, Constraints.none(hierarchy.grid.n_series)
-    names = list(labels.names) if labels.is_named and labels.keys is None else None
-    free = hierarchy_from_parts(none, names, labels.levels, labels.keys)
-    apart = CrossTemporalHierarchy(free, hierarchy.temporal)
-    return fit_covariance(_for_each_series(estimator), history, Columns(apart))
+    unrelated_series = Columns(_without_sums_across_series(hierarchy))
+    return fit_covariance(_for_each_series(estimator), history, unrelated_series)
+
+
+def _without_sums_across_series(hierarchy: CrossTemporalHierarchy) -> CrossTemporalHierarchy:
+    """Return a hierarchy of the same nodes, names and levels, with only the sums in time."""
+    labels = hierarchy.cross_sectional.labels
+    names = None
+    if labels.is_named and labels.keys is None:  # Names from keys are built only when needed.
+        names = list(labels.names)
+    no_constraints = Constraints.none(hierarchy.grid.n_series)
+    series = hierarchy_from_parts(no_constraints, names, labels.levels, labels.keys)
+    return CrossTemporalHierarchy(series, hierarchy.temporal)
 
 
 def _for_each_series(estimator: CovarianceEstimator) -> CovarianceEstimator:

@@ -64,7 +64,7 @@ def test_derivatives_match_finite_differences(reach):
     order, start = np.repeat([3, 2, 1], [2, 3, 6]), np.r_[0, 3, 0, 2, 4, 0:6]
     layout, rng = make_layout(order, start, 1, reach, True), np.random.default_rng(0)
     likelihood = _likelihood.Likelihood(layout, np.cov(rng.normal(size=(11, 30))))
-    values = rng.uniform(0.5, 1.5, layout.count)
+    values = rng.uniform(0.5, 1.5, layout.n_parameters)
     assert_close(likelihood.gradient(values), approx_fprime(values, likelihood.loss, 1e-7), 1e-5)
     assert_close(likelihood.hessian(values), approx_fprime(values, likelihood.gradient, 1e-7), 1e-5)
     assert np.abs(likelihood.gradient(likelihood.maximum())).max() < 1e-10

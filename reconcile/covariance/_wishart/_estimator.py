@@ -1,36 +1,44 @@
-"""The estimator."""
+"""`WishartCovariance`, which fits the likelihood model to every series and reports on it."""
 
+from collections.abc import Iterable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import require_choice, require_count, warn, with_progress
 from reconcile._migration import Stored
 from reconcile.covariance._base import CovarianceEstimator
-from reconcile.covariance._moments import borrowed, node_errors
-from reconcile.covariance._shrinkage import shrunk_blocks
-from reconcile.covariance._wishart._inference import is_nested, joint_gain, parameter_records
-from reconcile.covariance._wishart._layout import Layout, make_layout
-from reconcile.covariance._wishart._reduction import reduced
-from reconcile.covariance._wishart._series import SeriesFit, fit_orders
-from reconcile.exceptions import ConvergenceError
-from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy
-from reconcile.linalg import (
-    Array,
-    BlockDiagonalMatrix,
-    SingularError,
-    StructuredMatrix,
-    is_definite,
+from reconcile.covariance._moments import borrowed, degrees_of_freedom, node_errors
+from reconcile.covariance._shrinkage import sample_blocks
+from reconcile.covariance._wishart._inference import (
+    are_nested,
+    have_same_moments,
+    likelihood_ratio,
 )
+from reconcile.covariance._wishart._series import SeriesFit, Settings, fit_orders, fit_series
+from reconcile.covariance._wishart._summary import summary_table
+from reconcile.exceptions import ConvergenceError, UnreliableWarning
+from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, NodeGrid
+from reconcile.linalg import Array, BlockDiagonalMatrix, SingularError, StructuredMatrix
 
 
 class LikelihoodRatio(NamedTuple):
-    """The outcome of a likelihood-ratio test."""
+    """The outcome of `WishartCovariance.likelihood_ratio_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the difference in log-likelihood.
+    df : int
+        The difference in the number of parameters.
+    p_value : float
+        The chance of a statistic this large, if the smaller model is true.
+    """
 
     statistic: float
     df: int
@@ -108,40 +116,34 @@ class WishartCovariance(Stored, CovarianceEstimator):
         self.n_jobs = n_jobs
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        self._check(hierarchy)
-        centre, count, width = (
-            not self.assume_centered,
-            hierarchy.grid.n_series,
-            hierarchy.grid.width,
-        )
+        _require_temporal_orders(hierarchy)
+        settings = self._checked_settings()
+        grid = hierarchy.grid
+        centre = not self.assume_centered
+        self._hierarchy = hierarchy
+        self._n_rows = max(degrees_of_freedom(len(residuals), centre), 1)
         errors, moments = node_errors(residuals, centre)
-        self._hierarchy, self._n_rows = hierarchy, max(len(residuals) - centre, 1)
         variances = borrowed(moments.variances, hierarchy)
-        blocks = shrunk_blocks(
-            errors.reshape(count, width, -1), variances, np.zeros(count), self._n_rows
-        )
-        order = np.array(list(hierarchy.grid.order_slots))[hierarchy.grid.order_of_slot()]
-        start = order * (np.arange(width) - np.searchsorted(-order, -order))
-        # Workers get the settings alone, not the hierarchy or an earlier fit.
-        task = delayed(type(self)(**self.get_params())._fit_series)  # noqa: SLF001
-        run = Parallel(self.n_jobs if count > 1 else 1, return_as="generator")
-        fits = run(task(block, order, start, self._n_rows) for block in blocks)
+        blocks = sample_blocks(errors, variances, grid.n_series, self._n_rows)
+
+        # Both are by series, and leave out those that never vary. Tests need the unshrunk moments.
         self._fits: dict[int, SeriesFit] = {}
-        self._unshrunk: dict[int, Array] | None = (
-            {} if self.block_weight or self.diagonal_weight else None
-        )
-        for series, fit in enumerate(with_progress(fits, count, "Fitting series")):
+        self._unshrunk: dict[int, Array] | None = None
+        if self.block_weight or self.diagonal_weight:
+            self._unshrunk = {}
+        for series, fit in enumerate(self._fit_each_series(blocks, grid, settings)):
             if isinstance(fit, SingularError):
-                raise self._singular(series, len(residuals))
-            if fit is not None:
-                self._fits[series] = fit
-                if self._unshrunk is not None:
-                    self._unshrunk[series] = (
-                        blocks[series][np.ix_(fit.nodes, fit.nodes)] / fit.unit**2
-                    )
-                blocks[series][np.ix_(fit.nodes, fit.nodes)] = fit.covariance()
+                raise _no_maximum(hierarchy, series, len(residuals))
+            if fit is None:
+                continue
+            self._fits[series] = fit
+            varying = np.ix_(fit.slots, fit.slots)
+            if self._unshrunk is not None:
+                self._unshrunk[series] = blocks[series][varying] / fit.unit**2
+            blocks[series][varying] = fit.covariance()
+
         self.log_likelihood_ = -self._n_rows * sum(fit.loss() for fit in self._fits.values())
-        self.n_parameters_ = sum(len(part) for fit in self._fits.values() for part in fit.values)
+        self.n_parameters_ = sum(fit.n_parameters for fit in self._fits.values())
         self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
         self.bic_ = np.log(self._n_rows) * self.n_parameters_ - 2 * self.log_likelihood_
         return BlockDiagonalMatrix(blocks)
@@ -153,128 +155,126 @@ class WishartCovariance(Stored, CovarianceEstimator):
         are of the same model on the unshrunk moments. Reduction makes the p-values approximate.
         """
         check_is_fitted(self, "operator_")
-        grid = self._hierarchy
-        slots, series = grid.names, None
-        if isinstance(grid, CrossTemporalHierarchy):
-            slots, series = grid.temporal.names, grid.cross_sectional.names
-        records = [
-            ({"series": series[index]} if series else {}) | record
-            for index, fit in self._tested_fits().items()
-            for record in parameter_records(fit, slots, self._n_rows)
-        ]
-        own = ["parameter", "kind", "estimate", "std_error"]
-        table = pd.DataFrame(records, columns=["series", *own] if series else own)
-        z = (
-            (table["estimate"] / table["std_error"])
-            .where(table["kind"] != "diagonal")
-            .astype(float)
-        )
-        return table.assign(z=z, p_value=2 * ndtr(-z.abs()))
+        return summary_table(self._tested_fits(), self._hierarchy, self._n_rows)
 
     def likelihood_ratio_test(self, other: "WishartCovariance") -> LikelihoodRatio:
         """Test the smaller of two nested fits to the same residuals against the larger.
 
         A small `p_value` rejects the smaller one. It uses the unshrunk moments.
         """
-        for model in (self, other):
-            check_is_fitted(model, "operator_")
+        check_is_fitted(self, "operator_")
+        check_is_fitted(other, "operator_")
         df = other.n_parameters_ - self.n_parameters_
         if df < 0:
             return other.likelihood_ratio_test(self)
-        n_rows, fits = other._n_rows, other._tested_fits()  # noqa: SLF001  It is of this class too.
-        pairs = list(zip(self._tested_fits().values(), fits.values(), strict=False))
-        same = (self._n_rows, list(self._fits)) == (n_rows, list(fits))
-        if not same or not all(
-            a.unit == b.unit and np.array_equal(a.moments, b.moments) for a, b in pairs
-        ):
+
+        large_fits = other._tested_fits()  # noqa: SLF001  It is of this class too.
+        small_fits = self._tested_fits()
+        has_same_rows = self._n_rows == other._n_rows  # noqa: SLF001
+        if not (has_same_rows and have_same_moments(small_fits, large_fits)):
             raise ValueError("Both models must be fitted on the same residuals.")
-        if not df or not all(is_nested(*pair) for pair in pairs):
+        if df == 0 or not are_nested(small_fits, large_fits):
             raise ValueError("Neither model is a special case of the other. Compare aic_ instead.")
-        gain = sum(a.loss() - joint_gain(a) - b.loss() + joint_gain(b) for a, b in pairs)
-        statistic = max(2 * self._n_rows * gain, 0.0)
-        return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
+        statistic = likelihood_ratio(small_fits, large_fits, self._n_rows)
+        return LikelihoodRatio(statistic, df, p_value=float(chdtrc(df, statistic)))
 
-    def _tested_fits(self) -> dict[int, SeriesFit]:
-        """Return the fits that the likelihood's own standard errors and tests hold for."""
-        if self._unshrunk is None:
-            return self._fits
-        try:
-            refits = {
-                at: fit_orders(self._fits[at].layouts, own)[1] for at, own in self._unshrunk.items()
-            }
-        except (SingularError, ConvergenceError):
-            warn(
-                "The likelihood has no maximum without shrinkage, so these estimates are biased "
-                "and their tests are not calibrated. Pass more cycles, or free fewer parameters."
-            )
-            return self._fits
-        return {
-            at: fit._replace(moments=self._unshrunk[at], values=refits[at])
-            for at, fit in self._fits.items()
-        }
-
-    def _check(self, hierarchy: Hierarchy) -> None:
-        if len(hierarchy.grid.order_slots) < 2:
-            raise ValueError(
-                "'wishart' needs two or more temporal orders: pass a temporal or cross-temporal "
-                "hierarchy. Across series, use 'shr'."
-            )
+    def _checked_settings(self) -> Settings:
+        """Check the parameters, and return those that the fit of a series needs."""
         if self.within_band is not None:
             require_count("within_band", self.within_band, 0)
         if isinstance(self.cross_reach, str):
             require_choice("A cross_reach that is not a number", self.cross_reach, ("tied",))
         elif self.cross_reach is not None:
             require_count("cross_reach", self.cross_reach, 0)
-        weights: Any = (self.block_weight, self.diagonal_weight)
-        if not (
-            all(isinstance(w, Real) for w in weights) and min(weights) >= 0 and sum(weights) <= 1
-        ):
+        weights = (self.block_weight, self.diagonal_weight)
+        are_numbers = all(isinstance(weight, Real) for weight in weights)
+        if not (are_numbers and min(weights) >= 0 and sum(weights) <= 1):
             raise ValueError(
                 "block_weight and diagonal_weight must be non-negative, with a sum of at most 1; "
                 f"got {weights}."
             )
         if not (isinstance(self.significance, Real) and 0 < float(self.significance) < 1):
             raise ValueError(f"significance must be between 0 and 1; got {self.significance!r}.")
-
-    def _singular(self, series: int, n_rows: int) -> ValueError:
-        grid = self._hierarchy
-        which = (
-            f" of {grid.cross_sectional.names[series]!r}"
-            if isinstance(grid, CrossTemporalHierarchy)
-            else ""
-        )
-        return ValueError(
-            f"The likelihood{which} has no maximum, because some residuals are exact combinations "
-            f"of others, as with fewer cycles ({n_rows}) than nodes ({grid.grid.width}). Set "
-            "diagonal_weight above zero, or free fewer parameters."
+        return Settings(
+            within_band=self.within_band,
+            cross_reach=self.cross_reach,
+            cross_order=self.cross_order,
+            block_weight=self.block_weight,
+            diagonal_weight=self.diagonal_weight,
+            reduce=self.reduce,
+            significance=self.significance,
+            bonferroni=self.bonferroni,
         )
 
-    def _fit_series(
-        self, moments: Array, order: Array, start: Array, n_rows: int
-    ) -> SeriesFit | SingularError | None:
-        """Return None for a series with no variance. An error is returned, to be raised by name."""
-        nodes = np.flatnonzero(moments.diagonal() > 0)
-        if not len(nodes):
-            return None
-        variance = moments.diagonal()[nodes].mean()
-        moments, order, start = moments[np.ix_(nodes, nodes)] / variance, order[nodes], start[nodes]
-        layouts = [
-            make_layout(
-                order[at:], start[at:], self.within_band, self.cross_reach, self.cross_order
-            )
-            for at in np.flatnonzero(np.diff(order, prepend=0))
-        ]
-        kept = 1 - self.diagonal_weight - self.block_weight * (order[:, None] != order)
-        shrunk = moments * np.where(np.eye(len(nodes), dtype=bool), 1.0, kept)
-        level = self.significance / (sum(one.count for one in layouts) if self.bonferroni else 1)
+    def _fit_each_series(
+        self, blocks: Array, grid: NodeGrid, settings: Settings
+    ) -> Iterable[SeriesFit | SingularError | None]:
+        """Yield the outcome for each series in turn, from (series, slots, slots) moments."""
+        orders, starts = _slot_spans(grid)
+        n_jobs = self.n_jobs if grid.n_series > 1 else 1
+        task = delayed(_fit_or_error)
+        tasks = (task(block, orders, starts, self._n_rows, settings) for block in blocks)
+        outcomes = Parallel(n_jobs, return_as="generator")(tasks)
+        return with_progress(outcomes, grid.n_series, "Fitting series")
 
-        def select(layout: Layout, own: Array) -> Layout:
-            return reduced(layout, own, n_rows, level)
-
+    def _tested_fits(self) -> dict[int, SeriesFit]:
+        """Return each series' model refitted without shrinkage, as errors and tests assume."""
+        if self._unshrunk is None:
+            return self._fits
+        refits = {}
         try:
-            if self.reduce:
-                is_enough = n_rows > len(nodes) and is_definite(moments)
-                layouts = fit_orders(layouts, moments if is_enough else shrunk, select)[0]
-            return SeriesFit(nodes, shrunk, float(np.sqrt(variance)), *fit_orders(layouts, shrunk))
-        except SingularError as error:
-            return error
+            for series, fit in self._fits.items():
+                moments = self._unshrunk[series]
+                _, values = fit_orders(fit.layouts, moments)
+                refits[series] = fit._replace(moments=moments, values=values)
+        except (SingularError, ConvergenceError):
+            warn(
+                UnreliableWarning(
+                    "The likelihood has no maximum without shrinkage, so these estimates are "
+                    "biased and their tests are not calibrated. Pass more cycles, or free fewer "
+                    "parameters.",
+                    kind="uncalibrated_tests",
+                )
+            )
+            return self._fits
+        return refits
+
+
+def _require_temporal_orders(hierarchy: Hierarchy) -> None:
+    if len(hierarchy.grid.order_slots) < 2:
+        raise ValueError(
+            "'wishart' needs two or more temporal orders: pass a temporal or cross-temporal "
+            "hierarchy. Across series, use 'shr'."
+        )
+
+
+def _slot_spans(grid: NodeGrid) -> tuple[Array, Array]:
+    """Return how many of the finest periods each slot covers, and the first of them."""
+    orders = np.empty(grid.width, dtype=int)
+    starts = np.empty(grid.width, dtype=int)
+    for order, slots in grid.order_slots.items():
+        orders[slots] = order
+        starts[slots] = order * np.arange(slots.stop - slots.start)
+    return orders, starts
+
+
+def _fit_or_error(
+    moments: Array, orders: Array, starts: Array, n_rows: int, settings: Settings
+) -> SeriesFit | SingularError | None:
+    """Run `fit_series` in a worker. An error is returned, so the caller can name its series."""
+    try:
+        return fit_series(moments, orders, starts, n_rows, settings)
+    except SingularError as error:
+        return error
+
+
+def _no_maximum(hierarchy: Hierarchy, series: int, n_rows: int) -> ValueError:
+    """Return the error for a series whose likelihood grows without bound."""
+    likelihood = "The likelihood"
+    if isinstance(hierarchy, CrossTemporalHierarchy):
+        likelihood += f" of {hierarchy.cross_sectional.names[series]!r}"
+    return ValueError(
+        f"{likelihood} has no maximum, because some residuals are exact combinations of others, "
+        f"as with fewer cycles ({n_rows}) than nodes ({hierarchy.grid.width}). Set "
+        "diagonal_weight above zero, or free fewer parameters."
+    )

@@ -4,102 +4,155 @@ An order's parameters are estimated from the finer orders' estimated innovations
 treats those as known, and so understates the uncertainty.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from reconcile.covariance._wishart._layout import CROSS
+from reconcile.covariance._wishart._layout import Layout
 from reconcile.covariance._wishart._likelihood import Likelihood
 from reconcile.covariance._wishart._series import SeriesFit, to_innovations
-from reconcile.linalg import Array, Sparse, require_memory
+from reconcile.linalg import Array, Mask, Sparse, require_memory
+
+Fits: TypeAlias = dict[int, SeriesFit]  # By the position of the series.
 
 
 class Entries(NamedTuple):
-    """Every non-zero entry of a series' U and B, with parameters numbered through all orders."""
+    """The free entries of U and B, for all orders of a series. Each field has shape (entries,).
+
+    Attributes
+    ----------
+    rows, columns : the place of each entry in `SeriesFit.matrices()`
+    parameter : the number of its parameter, counted through all orders
+    is_cross : whether it is in B
+    """
 
     rows: Array
     columns: Array
     parameter: Array
-    is_cross: Array
+    is_cross: Mask
 
-    @staticmethod
-    def of(fit: SeriesFit) -> "Entries":
-        parts, offset = [], 0
-        for start, layout, _ in fit.orders():
-            own = (start + layout.rows, start + layout.columns, offset + layout.parameter)
-            parts.append((*own, layout.is_cross))
-            offset += layout.count
-        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def cross(self) -> tuple[Array, Array, Sparse]:
-        """Return the rows and columns of B, and the matrix that sums them by parameter."""
-        at, count = self.is_cross, self.parameter.max() + 1
-        require_memory(5 * len(at) ** 2, f"Inference on {count:,} parameters", "Free fewer.")
-        places = (self.parameter[at], np.arange(at.sum()))
-        incidence = sparse.csr_array((np.ones(at.sum()), places), shape=(count, at.sum()))
-        return self.rows[at], self.columns[at], incidence
+def free_entries(fit: SeriesFit) -> Entries:
+    """Join the layouts of all orders."""
+    rows = []
+    columns = []
+    parameter = []
+    is_cross = []
+    n_earlier_parameters = 0
+    for start, layout, _ in fit.orders():
+        rows.append(start + layout.rows)
+        columns.append(start + layout.columns)
+        parameter.append(n_earlier_parameters + layout.parameter)
+        is_cross.append(layout.is_cross)
+        n_earlier_parameters += layout.n_parameters
+    return Entries(
+        np.concatenate(rows),
+        np.concatenate(columns),
+        np.concatenate(parameter),
+        np.concatenate(is_cross),
+    )
+
+
+def _cross_entries(fit: SeriesFit) -> tuple[Array, Array, Sparse]:
+    """Return the rows and columns of B's free entries, and the matrix that sums them by parameter.
+
+    That matrix has shape (parameters, entries of B). Its rows for the parameters of U are empty.
+    """
+    entries = free_entries(fit)
+    is_cross = entries.is_cross
+    require_memory(
+        5 * len(is_cross) ** 2, f"Inference on {fit.n_parameters:,} parameters", "Free fewer."
+    )
+    n_cross = is_cross.sum()
+    places = (entries.parameter[is_cross], np.arange(n_cross))
+    incidence = sparse.csr_array((np.ones(n_cross), places), shape=(fit.n_parameters, n_cross))
+    return entries.rows[is_cross], entries.columns[is_cross], incidence
 
 
 def parameter_variances(fit: SeriesFit, n_rows: int) -> Array:
     """Return the diagonal of J⁻¹ H J⁻ᵀ / N, the covariance of estimates made in stages.
 
-    H holds each order's Hessian. J adds how its score moves with the finer orders' B.
+    H is block diagonal, with each order's Hessian. J adds to it how each order's gradient moves
+    with the finer orders' B. The result has shape (parameters,).
     """
-    rows, columns, incidence = Entries.of(fit).cross()
-    moments, hessians = fit.moments.copy(), []
+    rows, columns, incidence = _cross_entries(fit)
+    moments = fit.moments.copy()
+    hessians: list[Array] = []
     for start, layout, values in reversed(list(fit.orders())):
-        hessians.append(Likelihood(layout, moments[start:, start:]).hessian(values))
+        hessians.insert(0, Likelihood(layout, moments[start:, start:]).hessian(values))
         to_innovations(moments, layout, values)
-    own = block_diag(*hessians[::-1])
+    hessian = block_diag(*hessians)
+
+    # A change in a finer order's B changes its innovations, and through them all coarser ones.
     root, mixing = fit.matrices()
     passed_on = root @ root.T @ (np.linalg.inv(mixing) - np.eye(len(root)))
     through_finer = passed_on[rows][:, rows] * moments[columns][:, columns]
-    inverse = np.linalg.inv(own + (incidence @ (incidence @ through_finer).T).T)
-    return np.einsum("ij,ij->i", inverse @ own, inverse) / n_rows
+    inverse = np.linalg.inv(hessian + (incidence @ (incidence @ through_finer).T).T)
+    return np.einsum("ij,ij->i", inverse @ hessian, inverse) / n_rows
 
 
-def joint_gain(fit: SeriesFit) -> float:
-    """Return about how much lower the loss would be if all orders were fitted at once."""
-    rows, columns, incidence = Entries.of(fit).cross()
-    incidence = incidence[np.diff(incidence.indptr) > 0]
+def _joint_gain(fit: SeriesFit) -> float:
+    """Return about how much lower the loss would be if all orders were fitted at once.
+
+    That is g' F⁻¹ g / 2, the gain of one scoring step, where g is the gradient of the whole loss
+    in the parameters of B, and F is their information matrix.
+    """
+    rows, columns, incidence = _cross_entries(fit)
     if not len(rows):
         return 0.0
+    is_in_loadings = np.diff(incidence.indptr) > 0
+    incidence = incidence[is_in_loadings]
+
     root, mixing = fit.matrices()
-    unmix = np.linalg.inv(mixing)
-    pulled, moments = unmix.T @ root @ root.T, unmix @ fit.moments @ unmix.T
-    gradient = incidence @ (pulled @ moments)[rows, columns]
-    information = (pulled @ unmix)[rows][:, rows] * moments[columns][:, columns]
-    return float(gradient @ np.linalg.solve(incidence @ (incidence @ information).T, gradient) / 2)
+    unmixing = np.linalg.inv(mixing)  # Takes errors to innovations.
+    weights = unmixing.T @ root @ root.T
+    innovation_moments = unmixing @ fit.moments @ unmixing.T
+    gradient = incidence @ (weights @ innovation_moments)[rows, columns]
+    precision = weights @ unmixing
+    by_entry = precision[rows][:, rows] * innovation_moments[columns][:, columns]
+    information = incidence @ (incidence @ by_entry).T
+    return float(gradient @ np.linalg.solve(information, gradient) / 2)
 
 
-def is_nested(small: SeriesFit, large: SeriesFit) -> bool:
-    """Tell whether every covariance that `small` allows is also allowed by `large`."""
-    for inner, outer in zip(small.layouts, large.layouts, strict=True):
-        generic = inner.matrices(np.sqrt(np.arange(2, inner.count + 2)))
-        if not np.allclose(np.hstack(outer.matrices(outer.values(*generic))), np.hstack(generic)):
+def likelihood_ratio(small_fits: Fits, large_fits: Fits, n_rows: int) -> float:
+    """Return twice the gain in log-likelihood of the larger model, over all series.
+
+    The χ² law holds at the joint maximum over all orders, so both losses are corrected to that.
+    """
+    gains = []
+    for series, small in small_fits.items():
+        large = large_fits[series]
+        gains.append(small.loss() - _joint_gain(small) - large.loss() + _joint_gain(large))
+    return max(2 * n_rows * sum(gains), 0.0)
+
+
+def have_same_moments(first_fits: Fits, second_fits: Fits) -> bool:
+    """Tell whether two models were fitted to the same data."""
+    if list(first_fits) != list(second_fits):
+        return False
+    for series, first in first_fits.items():
+        second = second_fits[series]
+        if first.unit != second.unit or not np.array_equal(first.moments, second.moments):
             return False
     return True
 
 
-def parameter_records(fit: SeriesFit, names: Sequence[str], n_rows: int) -> list[dict[str, Any]]:
-    """Describe each parameter, in the units of the data."""
-    entries, kinds = Entries.of(fit), np.concatenate([layout.kinds for layout in fit.layouts])
-    labels: list[list[str]] = [[] for _ in kinds]
-    for row, column, parameter, is_cross in zip(*entries, strict=True):
-        pair = f"{names[fit.nodes[row]]}, {names[fit.nodes[column]]}"
-        labels[parameter].append(f"{'B' if is_cross else 'U'}[{pair}]")
-    units = np.where(kinds == CROSS, 1.0, 1 / fit.unit)
-    estimates = units * np.concatenate(fit.values)
-    errors = units * np.sqrt(parameter_variances(fit, n_rows))
-    return [
-        {
-            "parameter": " = ".join(label),
-            "kind": ("diagonal", "within", "cross")[kind],
-            "estimate": estimate,
-            "std_error": error,
-        }
-        for label, kind, estimate, error in zip(labels, kinds, estimates, errors, strict=True)
-    ]
+def are_nested(small_fits: Fits, large_fits: Fits) -> bool:
+    """Tell whether every covariance that the small model allows is allowed by the large one."""
+    for series, small in small_fits.items():
+        for inner, outer in zip(small.layouts, large_fits[series].layouts, strict=True):
+            if not _is_special_case(inner, outer):
+                return False
+    return True
+
+
+def _is_special_case(inner: Layout, outer: Layout) -> bool:
+    """Tell whether `outer` forces no zero or tie that `inner` does not."""
+    # With distinct, non-zero values, U and B have no zeros or ties but those of `inner`. Any
+    # further one in `outer` changes them on their way through it.
+    distinct_values = np.sqrt(np.arange(2, inner.n_parameters + 2))
+    matrices = inner.matrices(distinct_values)
+    passed_through = outer.matrices(outer.values(*matrices))
+    return np.allclose(np.hstack(passed_through), np.hstack(matrices))

@@ -1,0 +1,112 @@
+"""Schäfer and Strimmer's estimate of the shrinkage intensity λ.
+
+Let Z hold N rows of errors, with each node divided by its deviation, and let r = Z'Z / N. Then
+
+    λ = Σ_{i≠j} v_ij / Σ_{i≠j} r_ij²,   v_ij = (Σ_t z_ti² z_tj² − N r_ij²) / (N (N − 1)),
+
+clipped to [0, 1]. v_ij is the variance of r_ij, so λ is the share of the correlations that is
+noise. The sums over pairs follow from four totals, none of which needs a (nodes, nodes) matrix.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reconcile.covariance._moments import Moments
+from reconcile.linalg import Array, chunks, reciprocal, row_squares
+
+# Both sides of the fraction are differences of large sums. A difference below this share of its
+# sum is taken for zero: it is within a few hundred rounding errors of that.
+_ROUNDING = 1e-13
+
+# Each pass over the errors adds a whole Gram matrix, so passes must not shorten as that grows.
+# Their length is chosen as if its side were at most this.
+_LARGEST_SIDE_COUNTED = 512
+
+
+class PairSums(NamedTuple):
+    """The four totals of standardised errors z that λ follows from, each of shape (blocks,).
+
+    Attributes
+    ----------
+    all_pairs : Σ_t (Σ_i z_ti²)², which is z_ti² z_tj² summed over all rows and pairs of nodes
+    same_node : Σ_t Σ_i z_ti⁴, the part of that with i = j
+    off_diagonal : the sum of squares of Z'Z off its diagonal
+    on_diagonal : the sum of squares of Z'Z on its diagonal
+    """
+
+    all_pairs: Array
+    same_node: Array
+    off_diagonal: Array
+    on_diagonal: Array
+
+    def intensity(self, n_rows: int) -> Array:
+        """Return λ for each block. It is 1 where it is undefined: one row, or no correlation."""
+        noise = n_rows * (self.all_pairs - self.same_node) - self.off_diagonal
+        noise = np.where(noise > _ROUNDING * n_rows * self.all_pairs, noise, 0.0)
+        ratio = noise * reciprocal((n_rows - 1) * self.off_diagonal)
+        is_correlated = self.off_diagonal > _ROUNDING * self.on_diagonal
+        is_defined = is_correlated & (n_rows > 1)
+        return np.where(is_defined, np.minimum(ratio, 1.0), 1.0)
+
+
+def intensities(errors: Array, moments: Moments, shrinkage: float | str) -> Array:
+    """Return λ, of shape (blocks,), for errors of shape (blocks, nodes, rows).
+
+    It is `shrinkage` itself if that is a number, and is estimated for each block if it is "auto".
+    """
+    n_blocks, n_nodes, n_rows = errors.shape
+    if not isinstance(shrinkage, str):
+        return np.full(n_blocks, float(shrinkage))
+    variances = np.nan_to_num(moments.variances).reshape(n_blocks, n_nodes)
+    estimates = np.empty(n_blocks)
+    for blocks in chunks(n_blocks, n_nodes * n_rows):
+        estimates[blocks] = _pair_sums(errors[blocks], variances[blocks]).intensity(n_rows)
+    return estimates
+
+
+def _pair_sums(errors: Array, variances: Array) -> PairSums:
+    """Total (blocks, nodes, rows) errors, whose variances have shape (blocks, nodes).
+
+    Z'Z and Z Z' have the same sum of squares, so only the smaller of the two is built.
+    """
+    _, n_nodes, n_rows = errors.shape
+    scales = np.sqrt(reciprocal(variances))[:, :, None]
+    if n_nodes > n_rows:
+        return _sums_by_nodes(errors, scales)
+    return _sums_by_rows(errors, scales)
+
+
+def _sums_by_nodes(errors: Array, scales: Array) -> PairSums:
+    """Pass over a few nodes at a time, and build Z Z', of shape (rows, rows), for each block."""
+    n_blocks, n_nodes, n_rows = errors.shape
+    gram = np.zeros((n_blocks, n_rows, n_rows))
+    squares_by_row = np.zeros((n_blocks, n_rows))
+    same_node = np.zeros(n_blocks)
+    on_diagonal = np.zeros(n_blocks)
+    for nodes in chunks(n_nodes, n_blocks * min(n_rows, _LARGEST_SIDE_COUNTED)):
+        z = errors[:, nodes] * scales[:, nodes]
+        gram += z.swapaxes(1, 2) @ z
+        z *= z
+        squares_by_row += z.sum(axis=1)
+        same_node += row_squares(z.reshape(n_blocks, -1))
+        on_diagonal += row_squares(z.sum(axis=2))
+    off_diagonal = row_squares(gram.reshape(n_blocks, -1)) - on_diagonal
+    return PairSums(row_squares(squares_by_row), same_node, off_diagonal, on_diagonal)
+
+
+def _sums_by_rows(errors: Array, scales: Array) -> PairSums:
+    """Pass over a few rows at a time, and build Z'Z, of shape (nodes, nodes), for each block."""
+    n_blocks, n_nodes, n_rows = errors.shape
+    gram = np.zeros((n_blocks, n_nodes, n_nodes))
+    squares_by_row = np.zeros((n_blocks, n_rows))
+    same_node = np.zeros(n_blocks)
+    for rows in chunks(n_rows, n_blocks * min(n_nodes, _LARGEST_SIDE_COUNTED)):
+        z = errors[:, :, rows] * scales
+        gram += z @ z.swapaxes(1, 2)
+        z *= z
+        squares_by_row[:, rows] = z.sum(axis=1)
+        same_node += row_squares(z.reshape(n_blocks, -1))
+    on_diagonal = row_squares(np.diagonal(gram, axis1=1, axis2=2))
+    off_diagonal = row_squares(gram.reshape(n_blocks, -1)) - on_diagonal
+    return PairSums(row_squares(squares_by_row), same_node, off_diagonal, on_diagonal)
