@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from oracle import assert_close, assert_same_draws
 from sklearn.base import BaseEstimator, clone
-from stored_samples import FOLDER, result
+from stored_samples import FOLDER, result, skip_unless_loadable
 
 from reconcile import AutoReconciler, ReconciledForecaster
 from reconcile.probabilistic import ConformalReconciler, CopulaReconciler
@@ -31,7 +31,9 @@ def _serve_the_stored_model(monkeypatch):
 
 
 def load(path):
-    return pickle.loads(gzip.decompress(path.read_bytes()))
+    pickled = gzip.decompress(path.read_bytes())
+    skip_unless_loadable(pickled)
+    return pickle.loads(pickled)
 
 
 def assert_same_result(stored, call, expected):

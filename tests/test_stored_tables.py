@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from oracle import assert_close, assert_same_draws
 from sklearn.base import clone
+from stored_samples import skip_unless_loadable
 from stored_table_samples import FOLDER, Sample, answers_of
 
 from reconcile import ReconciledForecaster
@@ -46,9 +47,9 @@ CORRECTED = {
 
 def load(name):
     if name.startswith("statsforecast"):
-        pytest.importorskip("statsforecast")
-        pytest.importorskip("mlforecast")
+        pytest.importorskip("statsforecast")  # The default model is not in an unfitted pickle.
     estimator, sample = ENTRIES[name]
+    skip_unless_loadable(estimator + sample)
     return pickle.loads(estimator), Sample(*pickle.loads(sample))
 
 

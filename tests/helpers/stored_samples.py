@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from oracle import NAMES, TOTAL, random_problem
 from reconciler_cases import RECONCILERS, Case
 from scipy import sparse
@@ -25,6 +26,15 @@ from reconcile import covariance, linalg, probabilistic
 
 FOLDER = Path(__file__).parents[1] / "stored"
 KINDS = ("weighted", "temporal", "cross_temporal")
+
+
+def skip_unless_loadable(pickled):
+    """Skip a pickle that holds objects of other libraries which this environment cannot load."""
+    for library in ("statsforecast", "mlforecast"):
+        if f"{library}.".encode() in pickled:
+            pytest.importorskip(library)
+    if b"StringDtype" in pickled:
+        pytest.importorskip("pandas", minversion="2.3")
 
 
 def result(stored, method, argument=None, options=None):
