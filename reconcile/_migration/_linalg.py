@@ -2,8 +2,9 @@
 
 from reconcile._migration._common import Moved, State, Upgrades, rename
 
+# Format 2 looks for `Box` in `linalg.limits._active_set`, which must therefore keep importing it.
 MOVED: Moved = {
-    "linalg._active_set": "linalg.limits._active_set",
+    "linalg._active_set": {"Box": "linalg.Box"},
     "linalg._block_matrices": "linalg.matrices._blocks",
     "linalg._constraints": "linalg.sums._constraints",
     "linalg._distributed": "linalg.matrices._distributed",
@@ -12,7 +13,7 @@ MOVED: Moved = {
 
 
 def _upgrade_matrix(state: State) -> None:
-    """In format 1, a matrix's attributes were private."""
+    """Rename the attributes of a matrix, which in format 1 began with an underscore."""
     names = ("variances", "values", "factor", "blocks", "width", "parts", "part_of_slot")
     rename(state, **{f"_{name}": name for name in names})
 

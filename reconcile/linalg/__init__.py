@@ -1,18 +1,27 @@
 """Structured matrices, projections and solvers.
 
-Nothing here knows about labels or scikit-learn. Vectors are columns: an array of shape
-(nodes, k) holds k of them. The matrices are public, for writing covariance estimators; the
-rest is internal.
+Nothing here knows about labels or scikit-learn. Vectors are columns: an array of shape (nodes, k)
+holds k of them. The matrices are public, for writing covariance estimators. The other names serve
+our own packages.
+
+The whole package uses one notation:
+
+- y holds a value for every node, and b the values of the bottom nodes.
+- S is the summing matrix, so that y = S b.
+- C has a row for each upper node, so that y adds up if C y = 0. The values C y are the *gaps*.
+- W is the covariance of the base forecasts' errors.
+- Q = C' (C W C')⁻¹ C, and M = I − W Q is the MinT projection.
 """
 
 from reconcile.linalg._arrays import (
     Array,
     Mask,
     Sparse,
-    by_slots,
     chunks,
+    compact,
     dense,
     equal_rows,
+    has_gaps,
     map_rows,
     reciprocal,
     require_memory,
@@ -21,7 +30,8 @@ from reconcile.linalg._arrays import (
     unit_columns,
 )
 from reconcile.linalg._missing import known_errors
-from reconcile.linalg._solver import Solver, has_gaps
+from reconcile.linalg._slots import along_time, by_slots
+from reconcile.linalg._solver import Solver
 from reconcile.linalg.factors._conjugate_gradients import Operator
 from reconcile.linalg.factors._dense import (
     SingularError,
@@ -32,8 +42,8 @@ from reconcile.linalg.factors._dense import (
 )
 from reconcile.linalg.guards._guard import Guard
 from reconcile.linalg.guards._wild import WILD
-from reconcile.linalg.limits._active_set import Box
 from reconcile.linalg.limits._bounded import Unsolved, within_bounds
+from reconcile.linalg.limits._box import Box
 from reconcile.linalg.limits._programmes import lifted_root
 from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, SlotMatrix
 from reconcile.linalg.matrices._distributed import DistributedMatrix, by_chunk
@@ -47,12 +57,7 @@ from reconcile.linalg.matrices._plain import (
 )
 from reconcile.linalg.routes._choice import definite_projection
 from reconcile.linalg.routes._projection import propagated_variance
-from reconcile.linalg.sums._constraints import (
-    Constraints,
-    KroneckerConstraints,
-    along_time,
-    compact,
-)
+from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints
 from reconcile.linalg.sums._row_reduction import row_dependencies
 
 __all__ = [

@@ -1,6 +1,6 @@
-"""Array types, and the helpers that keep work within memory."""
+"""Array types, small array operations, and the helpers that keep work within memory."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,37 +12,34 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no type information.
 Mask: TypeAlias = Any  # NumPy types a reduction of booleans as a scalar or an array.
 
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**21  # 16 MB of floats, which keeps the temporaries of a chunk small.
 _MIN_CHUNK_ITEMS = 16  # Sparse products with fewer columns waste their passes over the indices.
-_ALWAYS_FITS = 2**27
+_BYTES_PER_FLOAT = 8.0
+_ALWAYS_FITS = 2**27  # Bytes. Up to this, we do not spend time on asking the system.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def chunks(count: int, entries_each: int, least: int = _MIN_CHUNK_ITEMS) -> Iterator[slice]:
-    """Split `count` items into slices that are cheap to hold."""
+    """Split `count` items, of `entries_each` numbers each, into slices that are cheap to hold.
+
+    Every slice but the last has at least `least` items, however large they are.
+    """
     step = max(least, _CHUNK_ENTRIES // max(entries_each, 1))
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))
 
 
 def map_rows(on_columns: Callable[[Array], Array], rows: Array) -> Array:
-    """Apply a function of column vectors to every row of a table, a chunk at a time."""
+    """Apply a function of (nodes, k) arrays to a (rows, nodes) table, a chunk at a time."""
     result = np.empty(rows.shape)
-    for part in chunks(*rows.shape):
-        result[part] = on_columns(np.ascontiguousarray(rows[part].T)).T
+    for chunk in chunks(*rows.shape):
+        result[chunk] = on_columns(np.ascontiguousarray(rows[chunk].T)).T
     return result
 
 
-def by_slots(
-    maps: Iterable[tuple[Array | slice, Callable[[Array], Array]]], columns: Array, width: int
-) -> Array:
-    """Apply a function of (series, columns) arrays to each group of slots of every series."""
-    grid = columns.reshape(len(columns) // width, width, columns.shape[1])
-    result = np.empty(grid.shape)
-    for slots, across in maps:
-        own = grid[:, slots]
-        result[:, slots] = across(own.reshape(len(grid), -1)).reshape(own.shape)
-    return result.reshape(columns.shape)
+def has_gaps(values: Array) -> bool:
+    """Tell whether any value is NaN, without a mask of the table's size."""
+    return bool(values.size and np.isnan(values.min()))
 
 
 def dense(matrix: Sparse) -> Array:
@@ -52,18 +49,13 @@ def dense(matrix: Sparse) -> Array:
     return np.ascontiguousarray(matrix)
 
 
-def row_squares(matrix: Sparse) -> Array:
-    """Return each row's sum of squares."""
-    if sparse.issparse(matrix):
-        return np.asarray(matrix.power(2).sum(axis=1)).ravel()
-    return np.einsum("...j,...j->...", matrix, matrix)
-
-
-def unit_columns(size: int, positions: Array) -> Array:
-    """Return the columns of the identity matrix at `positions`."""
-    columns = np.zeros((size, len(positions)))
-    columns[positions, np.arange(len(positions))] = 1.0
-    return columns
+def compact(matrix: Sparse) -> Sparse:
+    """Return a float CSR matrix, with 32-bit indices where they are enough."""
+    matrix = sparse.csr_array(matrix, dtype=np.float64)
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
 
 
 def sparse_diagonal(values: Array) -> Sparse:
@@ -71,29 +63,56 @@ def sparse_diagonal(values: Array) -> Sparse:
     return sparse.diags_array(values, format="csr")
 
 
+def block_diagonal(blocks: Array) -> Sparse:
+    """Return the BSR matrix that has `blocks`, of shape (count, rows, columns), on its diagonal."""
+    count, n_rows, n_columns = blocks.shape
+    positions = np.arange(count + 1, dtype=np.int32)
+    return sparse.bsr_array(
+        (np.ascontiguousarray(blocks), positions[:-1], positions),
+        shape=(count * n_rows, count * n_columns),
+    )
+
+
+def row_squares(matrix: Sparse) -> Array:
+    """Return each row's sum of squares, for a sparse matrix, an array or a stack of arrays."""
+    if sparse.issparse(matrix):
+        return np.asarray(matrix.power(2).sum(axis=1)).ravel()
+    return np.einsum("...j,...j->...", matrix, matrix)
+
+
+def unit_columns(size: int, positions: Array) -> Array:
+    """Return the columns of the identity matrix at `positions`, as (size, len(positions))."""
+    columns = np.zeros((size, len(positions)))
+    columns[positions, np.arange(len(positions))] = 1.0
+    return columns
+
+
 def reciprocal(values: Array) -> Array:
     """Return 1 / values, and 0 where a value is 0."""
     return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
 
 
-def as_product(mask: Array, width: int) -> tuple[Mask, Mask] | None:
-    """Split a mask over (series, slot) pairs into a mask for each, if it is their product."""
-    grid = mask.reshape(-1, width)
-    series, slots = grid.any(axis=1), grid.any(axis=0)
-    return (series, slots) if grid.sum() == series.sum() * slots.sum() else None
-
-
 def equal_rows(table: Array) -> list[Array]:
-    """Group the positions of the rows of `table` that are equal."""
+    """Group the rows of `table` that are equal, byte for byte. Return each group's positions."""
     groups: dict[bytes, list[int]] = {}
     for position, row in enumerate(table):
         groups.setdefault(row.tobytes(), []).append(position)
     return [np.array(group) for group in groups.values()]
 
 
+def nearly_equal_rows(table: Array, decimals: int) -> list[Array]:
+    """Group the rows of `table` that are equal once rounded. Return each group's positions."""
+    # Adding zero turns −0.0 into 0.0, whose bytes differ.
+    return equal_rows(np.round(table, decimals) + 0.0)
+
+
 def require_memory(entries: float, what: str, advice: str) -> None:
-    """Refuse to allocate `entries` floats when they would crowd out the work done with them."""
-    needed = 8.0 * entries
+    """Raise `MemoryError` if `entries` floats would take over half of the available memory.
+
+    The other half is left for the work that is done with them. The message begins with `what`
+    and ends with `advice`.
+    """
+    needed = _BYTES_PER_FLOAT * entries
     if needed <= _ALWAYS_FITS:
         return
     available = _available_bytes()
@@ -105,6 +124,7 @@ def require_memory(entries: float, what: str, advice: str) -> None:
 
 
 def _available_bytes() -> int:
+    """Return the machine's available memory, or the container's limit if that is lower."""
     import psutil
 
     available = int(psutil.virtual_memory().available)

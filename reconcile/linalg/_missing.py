@@ -5,31 +5,49 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile._messages import silenced
-from reconcile.linalg._arrays import Array, reciprocal, row_squares
-from reconcile.linalg._solver import has_gaps
+from reconcile.linalg._arrays import Array, has_gaps, reciprocal, row_squares
 
+# Each probe reconciles the whole table again, and only the rough size of its effect is needed.
 _PROBES = 3
-_NEGLIGIBLE = 0.02  # Of a node's mean squared error.
+# A reconciled error counts as known if the missing residuals would change it by less than this
+# share of its node's mean square. With correlations, nearly every error rests a little on each.
+_NEGLIGIBLE_SHARE = 0.02
 
 
 def known_errors(through: Callable[[Array], Array], residuals: Array) -> Array:
     """Return `through(residuals)`, with NaN where that rests on a missing residual.
 
-    To count those as zero would flatter a reconciler. Probes of each node's usual size show which
-    results they would move by enough to matter.
+    `through` reconciles a table of shape (rows, nodes), which is the shape of the result too.
+    To count missing residuals as zero would flatter a reconciler. So we also fill them with random
+    values of each node's usual size, and see which results that moves by enough to matter.
     """
     if not has_gaps(residuals):
         return through(residuals)
-    missing, filled = np.isnan(residuals), np.nan_to_num(residuals)
-    counts = (~missing).sum(axis=0)
-    sizes = np.sqrt(row_squares(filled.T) * reciprocal(counts))
-    sizes[counts == 0] = np.median(sizes[counts > 0]) if counts.any() else 1.0
-    result, rng = np.array(through(filled)), np.random.default_rng(0)
-    doubt = np.zeros(result.shape)
+    is_missing = np.isnan(residuals)
+    filled = np.nan_to_num(residuals)
+    sizes = _usual_sizes(filled, is_missing)
+    errors = np.array(through(filled))
+
+    rng = np.random.default_rng(0)
+    mean_squared_change = np.zeros(errors.shape)
     for _ in range(_PROBES):
-        # Not ±1, where two gaps of one size could cancel.
-        signs = rng.choice([-1.0, 1.0], result.shape) * rng.uniform(0.5, 1.5, result.shape)
+        probe = rng.choice([-1.0, 1.0], errors.shape)
+        probe *= rng.uniform(0.5, 1.5, errors.shape)  # With ±1, two of one size could cancel.
+        probe *= sizes
+        np.copyto(probe, filled, where=~is_missing)
         with silenced():
-            doubt += (through(np.where(missing, sizes * signs, filled)) - result) ** 2 / _PROBES
-    result[missing | (doubt > _NEGLIGIBLE * np.mean(result**2, axis=0))] = np.nan
-    return result
+            mean_squared_change += (through(probe) - errors) ** 2 / _PROBES
+
+    is_doubtful = mean_squared_change > _NEGLIGIBLE_SHARE * np.mean(errors**2, axis=0)
+    errors[is_missing | is_doubtful] = np.nan
+    return errors
+
+
+def _usual_sizes(filled: Array, is_missing: Array) -> Array:
+    """Return each node's root mean square. A node with no residuals gets the others' median."""
+    counts = (~is_missing).sum(axis=0)
+    if not counts.any():
+        return np.ones(len(counts))
+    sizes = np.sqrt(row_squares(filled.T) * reciprocal(counts))
+    sizes[counts == 0] = np.median(sizes[counts > 0])
+    return sizes

@@ -3,14 +3,16 @@
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from reconcile.linalg._arrays import Array, reciprocal, row_squares
+from reconcile.linalg._arrays import Array, reciprocal, row_squares, unit_columns
 
-# An eigenvalue this far below the natural size of its entries is rounding error.
+# An eigenvalue this far below the natural size of its entries is taken for rounding error. Floats
+# hold 16 digits, and the long sums that form a matrix lose some of them.
 SINGULAR_BELOW = 1e-12
+_SMALLEST_HALF = 32  # Smaller triangles are not worth splitting.
 
 
 class SingularError(ArithmeticError):
-    """A route met a singular matrix; the caller picks another route."""
+    """A route met a singular matrix. The caller catches this, and picks another route."""
 
 
 def inverse_cholesky(matrix: Array) -> Array:
@@ -28,8 +30,9 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 def _invert_lower(root: Array) -> None:
+    """Invert a lower triangle in place: [[A, 0], [B, D]]⁻¹ = [[A⁻¹, 0], [−D⁻¹ B A⁻¹, D⁻¹]]."""
     half = len(root) // 2
-    if half < 32:
+    if half < _SMALLEST_HALF:
         root[:] = np.linalg.inv(root.T).T  # An upper triangle needs no pivoting.
         return
     _invert_lower(root[:half, :half])
@@ -38,13 +41,18 @@ def _invert_lower(root: Array) -> None:
 
 
 def inverse_roots(blocks: Array, sizes: Array) -> Array:
-    """Return L⁻¹ for each block = L L'. `sizes` is what its diagonal is measured against."""
+    """Return L⁻¹ for each block = L L', or raise `SingularError` if one is close to singular.
+
+    `blocks` has shape (..., n, n). `sizes`, of shape (..., n), is what each diagonal would be had
+    nothing cancelled in forming it. Rounding errors are a share of that.
+    """
     try:
         inverses = np.linalg.inv(np.linalg.cholesky(blocks))
     except np.linalg.LinAlgError as error:
         raise SingularError from error
-    # Unpivoted pivots can hide a null vector, but the diagonal of the inverse cannot.
-    if not np.all(row_squares(inverses.swapaxes(-1, -2)) * sizes < 1 / SINGULAR_BELOW):
+    # Without pivoting, the pivots can hide a null vector. The diagonal of the inverse cannot.
+    inverse_diagonal = row_squares(inverses.swapaxes(-1, -2))
+    if not np.all(inverse_diagonal * sizes < 1 / SINGULAR_BELOW):
         raise SingularError
     return inverses
 
@@ -59,46 +67,68 @@ def is_definite(blocks: Array) -> bool:
 
 
 def symmetric_roots(blocks: Array) -> Array:
-    """Return R with R R' = block, for positive semi-definite blocks, in any column order."""
-    scale = np.sqrt(np.diagonal(blocks, axis1=-2, axis2=-1))
-    inverse = reciprocal(scale)
-    values, vectors = np.linalg.eigh(blocks * inverse[..., :, None] * inverse[..., None, :])
-    weighted = vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
-    return scale[..., :, None] * (weighted @ vectors.swapaxes(-1, -2))
+    """Return R with R R' = block, for positive semi-definite blocks of shape (..., n, n).
+
+    R is the deviations times the symmetric root of the correlations. Unlike a Cholesky factor, it
+    exists for a singular block, and does not depend on the order of the nodes.
+    """
+    deviations = np.sqrt(np.diagonal(blocks, axis1=-2, axis2=-1))
+    inverse = reciprocal(deviations)
+    eigenvalues, vectors = np.linalg.eigh(blocks * inverse[..., :, None] * inverse[..., None, :])
+    scaled_vectors = vectors * np.sqrt(np.maximum(eigenvalues, 0.0))[..., None, :]
+    return deviations[..., :, None] * (scaled_vectors @ vectors.swapaxes(-1, -2))
 
 
 class PivotedCholesky:
-    """Rank-revealing factorisation of a positive semi-definite matrix.
+    """A factorisation of a positive semi-definite matrix that reveals its rank.
 
-    `sizes` is what the diagonal would be had nothing cancelled in forming it.
+    Parameters
+    ----------
+    matrix : array of shape (n, n)
+    sizes : array of shape (n,)
+        What the diagonal would be had nothing cancelled in forming it.
+
+    Attributes
+    ----------
+    rank : int
+        The number of independent equations.
+    least_pivot : float
+        The smallest pivot as a share of its size, or 0 if the matrix is singular.
     """
 
     def __init__(self, matrix: Array, sizes: Array) -> None:
         self._scale = reciprocal(np.sqrt(sizes))
         scaled = matrix * self._scale[:, None] * self._scale
         factor, order, rank, _ = lapack.dpstrf(scaled, tol=SINGULAR_BELOW, lower=True)
-        # LAPACK applies the tolerance from the second pivot on.
-        self.rank = int(rank) if scaled.diagonal().max() > SINGULAR_BELOW else 0
-        self.least_pivot = factor[-1, -1] ** 2 if self.rank == len(matrix) else 0.0
-        self._independent, self._dependent = order[: self.rank] - 1, order[self.rank :] - 1
-        self._head = np.asfortranarray(factor[: self.rank, : self.rank])
-        self._tail = factor[self.rank :, : self.rank]
+        order = order - 1  # LAPACK counts from 1.
+        if not scaled.diagonal().max() > SINGULAR_BELOW:
+            rank = 0  # LAPACK applies the tolerance only from the second pivot on.
+
+        self.rank = int(rank)
+        self.least_pivot = 0.0
+        if rank == len(matrix):
+            self.least_pivot = factor[-1, -1] ** 2
+        self._independent = order[:rank]
+        self._dependent = order[rank:]
+        self._independent_rows = np.asfortranarray(factor[:rank, :rank])
+        self._dependent_rows = factor[rank:, :rank]
 
     def solve(self, rhs: Array) -> Array:
-        """Solve the independent equations for the columns of `rhs`; other unknowns are zero."""
+        """Solve the independent equations for an (n, k) `rhs`. The other unknowns are zero."""
         solution = np.zeros(rhs.shape)
         if self.rank:
             scale = self._scale[self._independent, None]
-            scaled, _ = lapack.dpotrs(self._head, rhs[self._independent] * scale, lower=True)
+            scaled, _ = lapack.dpotrs(
+                self._independent_rows, rhs[self._independent] * scale, lower=True
+            )
             solution[self._independent] = scaled * scale
         return solution
 
     def null_space(self) -> Array:
-        """Return a basis of the null space, as columns."""
-        basis = np.zeros((len(self._scale), len(self._dependent)))
-        basis[self._dependent, np.arange(len(self._dependent))] = 1.0
+        """Return a basis of the null space, of shape (n, n − rank)."""
+        basis = unit_columns(len(self._scale), self._dependent)
         if self.rank:
             basis[self._independent] = -solve_triangular(
-                self._head, self._tail.T, lower=True, trans="T"
+                self._independent_rows, self._dependent_rows.T, lower=True, trans="T"
             )
         return basis * np.where(self._scale > 0, self._scale, 1.0)[:, None]

@@ -13,7 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from reconcile.exceptions import ConvergenceError
-from reconcile.linalg._arrays import Array, Sparse, chunks, dense, row_squares, sparse_diagonal
+from reconcile.linalg._arrays import (
+    Array,
+    Sparse,
+    block_diagonal,
+    chunks,
+    dense,
+    row_squares,
+    sparse_diagonal,
+)
 from reconcile.linalg.factors._conjugate_gradients import Operator, checked_solve
 from reconcile.linalg.factors._dense import (
     SINGULAR_BELOW,
@@ -21,91 +29,114 @@ from reconcile.linalg.factors._dense import (
     inverse_cholesky,
     inverse_roots,
 )
-from reconcile.linalg.matrices._blocks import block_diagonal
 
-SMALL_CORE = 200  # Another round would cost more than it saves.
-LARGEST_DENSE_CORE = 4000
-_DENSE_ENOUGH = 0.3
-_FEWEST_PIVOTS = 0.05
-_FILL_GROWTH = 3.0
+# Another round would cost more than it saves once any of these holds.
+SMALL_CORE = 200  # This few unknowns remain.
+_DENSE_ENOUGH = 0.3  # This share of the remaining entries is filled.
+_FEWEST_PIVOTS = 0.05  # The round would eliminate less than this share of the unknowns.
+_FILL_GROWTH = 3.0  # There are this many times the entries that we began with.
+
+LARGEST_DENSE_CORE = 4000  # Unknowns, whose factor takes 128 MB. Larger cores are iterated on.
+_INVERSE_ITERATIONS = 2  # An eigenvalue at rounding level stands out after very few.
 
 
 class _Round(NamedTuple):
+    """One block column of the Cholesky factor L, for unknowns that are eliminated together.
+
+    Where the matrix is [[P, B], [B', R]] and P = K K', `inverse_root` is K⁻¹ and `coupling` is
+    (K⁻¹ B)'. The next round works on R − coupling @ coupling'.
+    """
+
     inverse_root: Sparse
     coupling: Sparse
 
 
 class Elimination:
-    """Factorisation of a sparse positive definite matrix, CSR or BSR with square blocks."""
+    """A factorisation L L' of a sparse positive definite matrix. Routes make one for C W C'.
+
+    It raises `SingularError` for a matrix that is close to singular.
+
+    Parameters
+    ----------
+    matrix : sparse matrix of shape (n, n)
+        CSR, or BSR with square blocks. A block's unknowns are eliminated together.
+
+    Attributes
+    ----------
+    is_direct : bool
+        Whether the core is factorised too. Otherwise each solve runs conjugate gradients on it.
+    """
 
     def __init__(self, matrix: Sparse) -> None:
-        self._width = matrix.blocksize[0] if matrix.format == "bsr" else 1
-        sizes = matrix.diagonal()
-        remaining = np.arange(len(sizes) // self._width)
-        eliminated, self._rounds = [], []
-        largest_fill = _FILL_GROWTH * len(matrix.indices)
-        while len(matrix.indices) <= largest_fill and (pivots := _pivots(matrix)) is not None:
-            inverse_root = self._pivot_inverse(_take(matrix, pivots, pivots))
-            coupling = inverse_root @ _take(matrix, pivots, ~pivots)
-            matrix = _take(matrix, ~pivots, ~pivots) - _transposed(coupling) @ coupling
-            eliminated.append(remaining[pivots])
-            remaining = remaining[~pivots]
-            self._rounds.append(_Round(inverse_root, coupling))
-        self._renumber(np.concatenate([*eliminated, remaining]), eliminated)
+        self._block_size = 1
+        if matrix.format == "bsr":
+            self._block_size = matrix.blocksize[0]
+        diagonal = matrix.diagonal()
 
+        remaining = np.arange(len(diagonal) // self._block_size)
+        eliminated = []
+        inverse_pivots = []
+        couplings = []
+        most_entries = _FILL_GROWTH * len(matrix.indices)
+        while len(matrix.indices) <= most_entries:
+            is_pivot = _choose_pivots(matrix)
+            if is_pivot is None:
+                break
+            inverse_root = self._inverse_root(_take(matrix, is_pivot, is_pivot))
+            coupling = inverse_root @ _take(matrix, is_pivot, ~is_pivot)
+            matrix = _take(matrix, ~is_pivot, ~is_pivot) - _transposed(coupling) @ coupling
+            inverse_pivots.append(inverse_root)
+            couplings.append(coupling)
+            eliminated.append(remaining[is_pivot])
+            remaining = remaining[~is_pivot]
+
+        self._store_rounds(np.concatenate([*eliminated, remaining]), inverse_pivots, couplings)
         self.is_direct = matrix.shape[0] <= LARGEST_DENSE_CORE
+        # The inverse of the core's Cholesky factor, or else the sparse core itself.
         if self.is_direct:
             self._core = inverse_cholesky(matrix.toarray())
         elif np.all(matrix.diagonal() > 0):
             self._core = matrix.tocsr()
         else:
             raise SingularError
-        require_regular(self.solve, sizes)
+        require_regular(self.solve, diagonal)
 
-    def _pivot_inverse(self, pivots: Sparse) -> Sparse:
-        if self._width > 1:
+    def _inverse_root(self, pivots: Sparse) -> Sparse:
+        """Return K⁻¹ for pivots = K K', which is diagonal or block diagonal."""
+        if self._block_size > 1:
             sizes = np.diagonal(pivots.data, axis1=1, axis2=2)
             return block_diagonal(inverse_roots(pivots.data, sizes))
         if not np.all(pivots.diagonal() > 0):
             raise SingularError
         return sparse_diagonal(pivots.diagonal() ** -0.5)
 
-    def _renumber(self, order: Array, eliminated: list[Array]) -> None:
-        """Put the unknowns in elimination order, so that each round works on a slice."""
-        self._order = (order[:, None] * self._width + np.arange(self._width)).ravel()
-        done = 0
-        for (_, coupling), nodes in zip(self._rounds, eliminated, strict=True):
-            done += len(nodes)
-            new_position = np.argsort(order[done:]).astype(coupling.indices.dtype)
+    def _store_rounds(
+        self, block_order: Array, inverse_pivots: list[Sparse], couplings: list[Sparse]
+    ) -> None:
+        """Number the unknowns in the order of elimination, so that each round works on a slice.
+
+        `couplings` holds each round's K⁻¹ B, whose columns are in their original order. It is
+        emptied, so that each of them is freed once its transpose is stored.
+        """
+        within_block = np.arange(self._block_size)
+        self._order = (block_order[:, None] * self._block_size + within_block).ravel()
+        self._rounds = []
+        n_eliminated = 0
+        for inverse_root in inverse_pivots:
+            coupling = couplings.pop(0)
+            n_eliminated += inverse_root.shape[0] // self._block_size
+            new_position = np.argsort(block_order[n_eliminated:]).astype(coupling.indices.dtype)
             coupling.indices = new_position[coupling.indices]
             coupling.has_sorted_indices = False
-        self._rounds = [_Round(root, _transposed(coupling)) for root, coupling in self._rounds]
-        self._backward = [_Round(root.T, coupling.T) for root, coupling in self._rounds]
-
-    def _forward(self, rhs: Array) -> tuple[Array, int]:
-        values, start = rhs[self._order], 0
-        for inverse_root, coupling in self._rounds:
-            stop = start + inverse_root.shape[0]
-            values[start:stop] = inverse_root @ values[start:stop]
-            values[stop:] -= coupling @ values[start:stop]
-            start = stop
-        return values, start
-
-    def whiten(self, rhs: Array) -> Array:
-        """Return L⁻¹ rhs, where L L' is the matrix. Needs `is_direct`."""
-        values, core = self._forward(rhs)
-        values[core:] = self._core @ values[core:]
-        return values
+            self._rounds.append(_Round(inverse_root, _transposed(coupling)))
+        self._transposed_rounds = [_Round(root.T, coupling.T) for root, coupling in self._rounds]
 
     def solve(self, rhs: Array) -> Array:
-        """Solve for the columns of `rhs`."""
-        values, stop = self._forward(rhs)
-        if self.is_direct:
-            values[stop:] = self._core.T @ (self._core @ values[stop:])
-        else:
-            diagonal = self._core.diagonal()[:, None]
-            values[stop:] = checked_solve(self._core.dot, lambda r: r / diagonal, values[stop:])
-        for inverse_root, coupling in reversed(self._backward):
+        """Return matrix⁻¹ rhs, for `rhs` of shape (n, k)."""
+        values, core_start = self._forward(rhs)
+        values[core_start:] = self._solve_core(values[core_start:])
+        stop = core_start
+        for inverse_root, coupling in reversed(self._transposed_rounds):
             start = stop - inverse_root.shape[0]
             values[start:stop] = inverse_root @ (values[start:stop] - coupling @ values[stop:])
             stop = start
@@ -113,63 +144,101 @@ class Elimination:
         solution[self._order] = values
         return solution
 
+    def whiten(self, rhs: Array) -> Array:
+        """Return L⁻¹ rhs, for `rhs` of shape (n, k). Needs `is_direct`."""
+        values, core_start = self._forward(rhs)
+        values[core_start:] = self._core @ values[core_start:]
+        return values
+
     def quadratic_forms(self, vectors: Sparse) -> Array:
-        """Return v' matrix⁻¹ v for each row v of a sparse matrix. Needs `is_direct`."""
+        """Return v' matrix⁻¹ v for each row v of a sparse (any, n) matrix. Needs `is_direct`."""
         vectors = sparse.csr_array(vectors)[:, self._order]
-        backward = [(root.tocsr(), coupling.tocsr()) for root, coupling in self._backward]
+        rounds = [(root.tocsr(), coupling.tocsr()) for root, coupling in self._transposed_rounds]
         forms = np.zeros(vectors.shape[0])
-        for part in chunks(vectors.shape[0], len(self._core)):
-            rest = vectors[part]
-            for inverse_root, coupling in backward:
-                size = inverse_root.shape[0]
-                head = rest[:, :size] @ inverse_root
-                forms[part] += row_squares(head)
-                rest = rest[:, size:] - head @ coupling
-            forms[part] += row_squares(dense(rest) @ self._core.T)
+        for chunk in chunks(vectors.shape[0], len(self._core)):
+            # This is |L⁻¹ v|², by a forward substitution that keeps the rows sparse.
+            rest = vectors[chunk]
+            for inverse_root, coupling in rounds:
+                n_pivots = inverse_root.shape[0]
+                whitened = rest[:, :n_pivots] @ inverse_root
+                forms[chunk] += row_squares(whitened)
+                rest = rest[:, n_pivots:] - whitened @ coupling
+            forms[chunk] += row_squares(dense(rest) @ self._core.T)
         return forms
+
+    def _forward(self, rhs: Array) -> tuple[Array, int]:
+        """Substitute forwards through the rounds. Also return the row at which the core starts."""
+        values = rhs[self._order]
+        start = 0
+        for inverse_root, coupling in self._rounds:
+            stop = start + inverse_root.shape[0]
+            values[start:stop] = inverse_root @ values[start:stop]
+            values[stop:] -= coupling @ values[start:stop]
+            start = stop
+        return values, start
+
+    def _solve_core(self, rhs: Array) -> Array:
+        if self.is_direct:
+            return self._core.T @ (self._core @ rhs)
+        diagonal = self._core.diagonal()[:, None]
+        return checked_solve(self._core.dot, lambda residual: residual / diagonal, rhs)
 
 
 def require_regular(solve: Operator, sizes: Array) -> None:
-    """Raise `SingularError` if inverse iteration finds an eigenvalue at rounding level."""
+    """Raise `SingularError` if inverse iteration finds an eigenvalue at rounding level.
+
+    `solve` multiplies by a matrix's inverse, and `sizes` is the natural size of its diagonal.
+    """
     scale = np.sqrt(sizes)[:, None]
     probe = np.random.default_rng(0).standard_normal((len(sizes), 1))
     try:
-        for _ in range(2):
+        for _ in range(_INVERSE_ITERATIONS):
             probe = scale * solve(scale * probe / np.linalg.norm(probe))
     except ConvergenceError as error:
         raise SingularError from error
-    if not np.linalg.norm(probe) < 1 / SINGULAR_BELOW:
+    if not np.linalg.norm(probe) < 1 / SINGULAR_BELOW:  # Written so that NaN fails too.
         raise SingularError
 
 
-def _pivots(matrix: Sparse) -> Array | None:
-    """Choose unknowns with fewer neighbours than all their neighbours; none of them touch."""
-    count, degrees = len(matrix.indptr) - 1, np.diff(matrix.indptr).astype(np.int64)
-    if matrix.shape[0] <= SMALL_CORE or len(matrix.indices) > _DENSE_ENOUGH * count**2:
+def _choose_pivots(matrix: Sparse) -> Array | None:
+    """Mark the blocks to eliminate next, or return None if another round is not worth it.
+
+    A pivot has fewer neighbours than any of its neighbours, so no two pivots touch.
+    """
+    n_blocks = len(matrix.indptr) - 1
+    if matrix.shape[0] <= SMALL_CORE or len(matrix.indices) > _DENSE_ENOUGH * n_blocks**2:
         return None
+    degrees = np.diff(matrix.indptr).astype(np.int64)
     if not degrees.all():
         raise SingularError
-    # Ties broken by position would allow one pivot per round along a chain.
-    priority = degrees * count + np.random.default_rng(0).permutation(count)
-    pivots = np.minimum.reduceat(priority[matrix.indices], matrix.indptr[:-1]) == priority
-    if pivots.all():
-        pivots[0] = False  # Keep a core, which spares every later step a special case.
-    return pivots if pivots.sum() >= _FEWEST_PIVOTS * count else None
+    # Ties are broken at random. By position, a chain would allow only one pivot in a round.
+    priority = degrees * n_blocks + np.random.default_rng(0).permutation(n_blocks)
+    lowest_nearby = np.minimum.reduceat(priority[matrix.indices], matrix.indptr[:-1])
+    is_pivot = lowest_nearby == priority
+    if is_pivot.all():
+        is_pivot[0] = False  # Keep a core, which spares every later step a special case.
+    if is_pivot.sum() < _FEWEST_PIVOTS * n_blocks:
+        return None
+    return is_pivot
 
 
 def _take(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
     """Select block rows and block columns by mask."""
     if matrix.format == "csr":
         return matrix[rows][:, columns]
-    numbers = np.arange(len(matrix.indices))
-    pattern = sparse.csr_array((numbers, matrix.indices, matrix.indptr), shape=(len(rows),) * 2)
+    # SciPy cannot index BSR. So we index a CSR matrix that holds the number of each block.
+    block_numbers = np.arange(len(matrix.indices))
+    pattern = sparse.csr_array(
+        (block_numbers, matrix.indices, matrix.indptr), shape=(len(rows), len(rows))
+    )
     kept = pattern[rows][:, columns]
-    width = matrix.blocksize[0]
+    block_size = matrix.blocksize[0]
     return sparse.bsr_array(
         (matrix.data[kept.data], kept.indices, kept.indptr),
-        shape=(kept.shape[0] * width, kept.shape[1] * width),
+        shape=(kept.shape[0] * block_size, kept.shape[1] * block_size),
     )
 
 
 def _transposed(matrix: Sparse) -> Sparse:
+    """Transpose a matrix, and keep its format."""
     return matrix.T.asformat(matrix.format)

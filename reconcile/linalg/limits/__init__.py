@@ -1,1 +1,1 @@
-"""The projection within bounds."""
+"""The projection within bounds. `_bounded` is the way in, and tries the other modules in turn."""

@@ -1,7 +1,10 @@
 """The nearest forecasts within bounds, by block principal pivoting.
 
-Each step pins the nodes that break a bound and releases those whose multiplier has the wrong
-sign, for all rows at once. A column is settled when it meets the optimality conditions.
+Each step pins the nodes that break a bound, and releases those whose multiplier has the wrong
+sign, for all columns at once. A column is settled when it meets the optimality conditions.
+
+`centre` is the reconciled forecasts without bounds. It, the box and the multipliers all have shape
+(nodes, k).
 """
 
 from typing import NamedTuple
@@ -9,34 +12,37 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile.linalg._arrays import Array, reciprocal
-from reconcile.linalg.limits._pins import Pins, Subset
-from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.limits._box import Box
+from reconcile.linalg.limits._pins import Pins
 
-MAX_STEPS = 300
-_WORKING_SETS = 6
-_NEAR = 0.25  # Standard deviations.
-_PATIENCE = 3
-_RELEASE_FIRST = 40
-_ROUNDING = 1e-13  # Shares of the size of a node's rounding errors; see `_sizes`.
-_EXACT = 1e-15
-_ACCEPTED, _ACCEPTED_ALONE = 1e-10, 1e-6
-_ROUGH, _FINE = 1e-3, 1e-7  # Early steps only have to find the set.
+MAX_STEPS = 300  # A column that needs more goes to OSQP.
+_PATIENCE = 3  # Steps without fewer wrong nodes, after which we release before we pin more.
+_STEPS_BEFORE_MURTY = 40  # Further such steps, after which we exchange one node at a time.
 
+# These are shares of `rounding_sizes`.
+ROUNDING = 1e-13  # A bound that is broken by less than this holds.
+_EXACT = 1e-15  # Pins this close to their bounds are at the precision of floats.
+_ACCEPTED_IN_COLUMN = 1e-10  # The most by which a pin may miss, of the column's largest size,
+_ACCEPTED_IN_NODE = 1e-6  # and of its own.
 
-class Box(NamedTuple):
-    """Bounds of the same shape as the values. Equal bounds fix a node."""
+_LEAST_IMPROVEMENT = 0.5  # Refinement goes on for as long as it halves the miss.
+_HUGE_SHIFT = 1e4  # A multiplier that would shift its node by this many sizes shows a conflict.
+# Accuracies of iterative solves. The early steps only have to find which nodes to pin.
+_ROUGH_ACCURACY = 1e-3
+_FINE_ACCURACY = 1e-7
 
-    lower: Array
-    upper: Array
-
-    def at(self, index: object) -> "Box":
-        return Box(self.lower[index], self.upper[index])  # type: ignore[call-overload]
-
-    def transposed(self) -> "Box":
-        return Box(np.ascontiguousarray(self.lower.T), np.ascontiguousarray(self.upper.T))
+_AT_LOWER = 1
+_AT_UPPER = -1
+_FREE = 0
 
 
 class Outcome(NamedTuple):
+    """The result of a search. Only the columns in the mask `settled` can be used.
+
+    `values` is centre + R @ multipliers, where R is the reconciled covariance. A multiplier is
+    positive at a lower bound, negative at an upper one, and otherwise zero.
+    """
+
     values: Array
     multipliers: Array
     settled: Array
@@ -46,134 +52,196 @@ def active_set(
     pins: Pins, centre: Array, box: Box, start: Array | None = None, *, steps: int | None = None
 ) -> Outcome:
     """Move columns that add up into their box, optionally from a guess at the multipliers."""
-    count = centre.shape[1]
-    outcome = Outcome(centre.copy(), np.zeros(centre.shape), np.zeros(count, dtype=bool))
-    search = _Search(centre, box, start, pins.variances)
-    if start is not None:
-        search.values = centre + pins.projection.covariance_times(start)
+    outcome = Outcome(centre.copy(), np.zeros(centre.shape), np.zeros(centre.shape[1], dtype=bool))
+    search = _Search(pins, centre, box, start)
     for _ in range(steps or MAX_STEPS):
-        settled, stuck = search.pivot(pins.variances)
-        done = search.columns[settled]
-        outcome.values[:, done] = search.snapped(settled)
-        outcome.multipliers[:, done] = search.multipliers[:, settled]
-        outcome.settled[done] = True
-        if (settled | stuck).all():
+        is_settled, is_stuck = search.exchange()
+        settled = search.columns[is_settled]
+        outcome.values[:, settled] = search.snapped_values(is_settled)
+        outcome.multipliers[:, settled] = search.multipliers[:, is_settled]
+        outcome.settled[settled] = True
+
+        is_running = ~(is_settled | is_stuck)
+        if not is_running.any():
             break
-        search.keep(~(settled | stuck))
-        search.solve(pins)
+        search.keep(is_running)
+        search.move_to_pins()
     return outcome
 
 
-def by_working_set(projection: Projection, centre: Array, box: Box) -> Outcome | None:
-    """Search among the nodes that break a bound, and add any that then do. None if that fails."""
-    slack = _ROUNDING * _sizes(centre, box, projection.base_variances())
-    values, multipliers = centre, np.zeros(centre.shape)
-    is_working = np.zeros(len(centre), dtype=bool)
-    for _ in range(_WORKING_SETS):
-        is_broken = ((values < box.lower - slack) | (values > box.upper + slack)).any(axis=1)
-        if not (is_broken & ~is_working).any():
-            return Outcome(values, multipliers, np.ones(centre.shape[1], dtype=bool))
-        # Those that are near a bound would otherwise each cost one more round.
-        margin = _NEAR * np.sqrt(projection.base_variances())[:, None]
-        is_working |= ((values < box.lower + margin) | (values > box.upper - margin)).any(
-            axis=1
-        ) | is_broken
-        nodes = np.flatnonzero(is_working)
-        start = multipliers[nodes] if multipliers.any() else None
-        found = active_set(Pins(Subset(projection, nodes)), centre[nodes], box.at(nodes), start)
-        if not found.settled.all():
-            return None
-        multipliers[nodes] = found.multipliers
-        values = centre + projection.covariance_times(multipliers)
-        values[nodes] = found.values
-    return None
-
-
-def _sizes(centre: Array, box: Box, variances: Array) -> Array:
-    """Return what each value's rounding errors are a share of.
+def rounding_sizes(centre: Array, box: Box, variances: Array) -> Array:
+    """Return the size that each value's rounding error is a share of, with shape (nodes, k).
 
     That is the column's largest value, unless a node is so much smaller than others, in both
     value and deviation, that it takes no part of their errors.
     """
-    values = np.maximum(np.abs(centre), np.abs(np.clip(centre, *box)))
-    deviations, largest = np.sqrt(variances)[:, None], values.max(axis=0)
-    own = deviations * (values * reciprocal(deviations)).max(axis=0)
-    return np.maximum(np.where(own > 0, np.minimum(own, largest), largest), np.finfo(float).tiny)
+    magnitudes = np.maximum(np.abs(centre), np.abs(np.clip(centre, *box)))
+    largest = magnitudes.max(axis=0)
+    deviations = np.sqrt(variances)[:, None]
+    by_deviation = deviations * (magnitudes * reciprocal(deviations)).max(axis=0)
+    sizes = np.where(by_deviation > 0, np.minimum(by_deviation, largest), largest)
+    return np.maximum(sizes, np.finfo(float).tiny, out=sizes)
+
+
+class _Progress:
+    """How each column's search is going. Every attribute has shape (k,).
+
+    Attributes
+    ----------
+    has_changed : whether the last step found nodes to pin or release.
+    fewest_wrong : the smallest number of such nodes in any step that found some.
+    patience : counts down in each step that does not lower `fewest_wrong`, and is reset otherwise.
+    is_careful : whether patience has ever run out.
+    last_miss : how far the pins were from their bounds in the last step, if they did not change.
+    """
+
+    def __init__(self, n_nodes: int, n_columns: int) -> None:
+        self.has_changed = np.ones(n_columns, dtype=bool)
+        self.fewest_wrong = np.full(n_columns, n_nodes + 1)
+        self.patience = np.full(n_columns, _PATIENCE)
+        self.is_careful = np.zeros(n_columns, dtype=bool)
+        self.last_miss = np.full(n_columns, np.inf)
+
+    def record(self, n_wrong: Array, miss: Array) -> None:
+        """Take note of a step."""
+        self.has_changed = n_wrong > 0
+        self.last_miss = np.where(self.has_changed, np.inf, miss)
+        is_better = n_wrong < self.fewest_wrong
+        self.patience = np.where(is_better, _PATIENCE, self.patience - self.has_changed)
+        self.fewest_wrong = np.where(is_better & self.has_changed, n_wrong, self.fewest_wrong)
+        self.is_careful |= self.patience < 0
+
+    def is_early(self) -> bool:
+        """Tell whether pins still change, and every column has been making progress."""
+        is_smooth = self.patience.min() == _PATIENCE and not self.is_careful.any()
+        return bool(self.has_changed.any() and is_smooth)
+
+    def keep(self, mask: Array) -> None:
+        self.has_changed = self.has_changed[mask]
+        self.fewest_wrong = self.fewest_wrong[mask]
+        self.patience = self.patience[mask]
+        self.is_careful = self.is_careful[mask]
+        self.last_miss = self.last_miss[mask]
 
 
 class _Search:
-    """The columns still being worked on. `side` is 1 at a lower bound, −1 at an upper one."""
+    """The columns that are still being worked on.
 
-    def __init__(self, centre: Array, box: Box, start: Array | None, variances: Array) -> None:
-        count = centre.shape[1]
-        self.columns, self.centre, self.values = np.arange(count), centre, centre
-        self.lower, self.upper = box
-        self.multipliers = np.zeros(centre.shape) if start is None else start.copy()
-        self.fixed = self.lower == self.upper
-        self.side = np.where(self.fixed, 1, np.sign(self.multipliers)).astype(np.int8)
-        self.size = _sizes(centre, box, variances)
-        self.fewest, self.patience = np.full(count, len(centre) + 1), np.full(count, _PATIENCE)
-        self.last_gap, self.changed = np.full(count, np.inf), np.ones(count, dtype=bool)
-        self.failed, self.is_careful = np.zeros((2, count), dtype=bool)
+    `columns` has their positions among the caller's, and `multipliers` their current multipliers.
+    `_side` says where each node is pinned, with the sign that its multiplier should have.
+    """
 
-    def keep(self, columns: Array) -> None:
-        if not columns.all():
-            vars(self).update({name: value[..., columns] for name, value in vars(self).items()})
+    def __init__(self, pins: Pins, centre: Array, box: Box, start: Array | None) -> None:
+        n_nodes, n_columns = centre.shape
+        self._pins = pins
+        self._centre = centre
+        self._box = box
+        self._sizes = rounding_sizes(centre, box, pins.variances)
+        self._is_fixed = box.lower == box.upper
+        self._progress = _Progress(n_nodes, n_columns)
+        self._has_failed = np.zeros(n_columns, dtype=bool)
+        self.columns = np.arange(n_columns)
+        if start is None:
+            self.multipliers = np.zeros(centre.shape)
+            self._values = centre
+        else:
+            self.multipliers = start.copy()
+            self._values = centre + pins.projection.covariance_times(start)
+        self._side = np.where(self._is_fixed, _AT_LOWER, np.sign(self.multipliers)).astype(np.int8)
 
-    def snapped(self, columns: Array) -> Array:
-        """Return some columns, with the values that are at a bound set exactly to it."""
-        values, slack = self.values[:, columns], _ROUNDING * self.size[:, columns]
-        for sign, side in ((1, self.lower[:, columns]), (-1, self.upper[:, columns])):
-            reached = (self.side[:, columns] == sign) | (np.abs(values - side) <= slack)
-            np.copyto(values, side, where=reached)
+    def keep(self, mask: Array) -> None:
+        """Drop the columns outside `mask`."""
+        if mask.all():
+            return
+        self.columns = self.columns[mask]
+        self.multipliers = self.multipliers[:, mask]
+        self._centre = self._centre[:, mask]
+        self._values = self._values[:, mask]
+        self._box = self._box.at((..., mask))
+        self._sizes = self._sizes[:, mask]
+        self._is_fixed = self._is_fixed[:, mask]
+        self._side = self._side[:, mask]
+        self._has_failed = self._has_failed[mask]
+        self._progress.keep(mask)
+
+    def snapped_values(self, mask: Array) -> Array:
+        """Return the columns in `mask`, with the values that are at a bound set exactly to it."""
+        values = self._values[:, mask]
+        slack = ROUNDING * self._sizes[:, mask]
+        for side, bounds in ((_AT_LOWER, self._box.lower), (_AT_UPPER, self._box.upper)):
+            bounds = bounds[:, mask]
+            is_reached = (self._side[:, mask] == side) | (np.abs(values - bounds) <= slack)
+            np.copyto(values, bounds, where=is_reached)
         return values
 
-    def _gaps(self) -> Array:
-        gaps = np.where(self.side > 0, self.lower, self.upper) - self.values
-        gaps[self.side == 0] = 0.0
-        return gaps
+    def exchange(self) -> tuple[Array, Array]:
+        """Pin the nodes that break a bound, and release the pins that pull the wrong way.
 
-    def pivot(self, variances: Array) -> tuple[Array, Array]:
-        """Exchange the nodes that are wrong. Return which columns are settled, and which stuck."""
-        slack, free = _ROUNDING * self.size, self.side == 0
-        below = free & (self.values < self.lower - slack)
-        above = free & (self.values > self.upper + slack)
-        pulled = (self.side * self.multipliers * variances[:, None] < -slack) & ~self.fixed
-        wrong = below | above | pulled
-        counts = wrong.sum(axis=0)
-        gaps = np.abs(self._gaps())
-        gap = (gaps / self.size).max(axis=0)
-        # Refinement goes on for as long as it helps.
-        final = (counts == 0) & ((gap <= _EXACT) | ~(gap < 0.5 * self.last_gap))
-        is_close = gaps.max(axis=0) <= _ACCEPTED * self.size.max(axis=0)
-        settled = final & is_close & (gap <= _ACCEPTED_ALONE)
-        self.changed = counts > 0
-        self.last_gap = np.where(self.changed, np.inf, gap)
+        Return a mask of the columns that are settled, and one of those that are stuck.
+        """
+        slack = ROUNDING * self._sizes
+        is_free = self._side == _FREE
+        is_below = is_free & (self._values < self._box.lower - slack)
+        is_above = is_free & (self._values > self._box.upper + slack)
+        pulls_wrongly = self._side * self.multipliers * self._pins.variances[:, None] < -slack
+        pulls_wrongly &= ~self._is_fixed
+        is_wrong = is_below | is_above | pulls_wrongly
 
-        # Without progress, release before pinning more. If that cycles too, Murty's rule
-        # exchanges one node at a time, which cannot.
-        self.patience = np.where(counts < self.fewest, _PATIENCE, self.patience - self.changed)
-        self.fewest = np.where(self.changed, np.minimum(counts, self.fewest), self.fewest)
-        self.is_careful |= self.patience < 0
-        wrong &= pulled | ~(self.is_careful & pulled.any(axis=0))
-        for column in np.flatnonzero((self.patience < -_RELEASE_FIRST) & self.changed):
-            wrong[: np.flatnonzero(wrong[:, column])[-1], column] = False
-        self.side[wrong & below], self.side[wrong & above], self.side[wrong & pulled] = 1, -1, 0
-        return settled, (final | self.failed) & ~settled
+        is_settled, is_stuck = self._judge(is_wrong.sum(axis=0))
+        self._avoid_cycles(is_wrong, pulls_wrongly)
+        self._side[is_wrong & is_below] = _AT_LOWER
+        self._side[is_wrong & is_above] = _AT_UPPER
+        self._side[is_wrong & pulls_wrongly] = _FREE
+        return is_settled, is_stuck
 
-    def solve(self, pins: Pins) -> None:
-        pinned = self.side != 0
-        released = (~pinned & (self.multipliers != 0)).any(axis=0)
-        if released.any():
-            # Conflicting pins leave huge multipliers, whose rounding errors must not carry over.
-            shifts = np.abs(self.multipliers * pins.variances[:, None]).max(axis=0)
-            self.multipliers *= pinned & ~(released & (shifts > 1e4 * self.size.max(axis=0)))
-            self.values = self.centre + pins.projection.covariance_times(self.multipliers)
-        is_early = (
-            self.changed.any() and self.patience.min() == _PATIENCE and not self.is_careful.any()
-        )
-        step = pins.multipliers(pinned, self._gaps(), _ROUGH if is_early else _FINE)
-        self.failed = np.isnan(step[0])
-        step[:, self.failed] = 0.0
+    def _judge(self, n_wrong: Array) -> tuple[Array, Array]:
+        """Record a step. Return masks of the columns that are settled, and that are stuck."""
+        misses = np.abs(self._moves_to_pins())
+        relative_miss = (misses / self._sizes).max(axis=0)
+        is_improving = relative_miss < _LEAST_IMPROVEMENT * self._progress.last_miss
+        is_final = (n_wrong == 0) & ((relative_miss <= _EXACT) | ~is_improving)
+        is_close = misses.max(axis=0) <= _ACCEPTED_IN_COLUMN * self._sizes.max(axis=0)
+        is_settled = is_final & is_close & (relative_miss <= _ACCEPTED_IN_NODE)
+        self._progress.record(n_wrong, relative_miss)
+        return is_settled, (is_final | self._has_failed) & ~is_settled
+
+    def _avoid_cycles(self, is_wrong: Array, pulls_wrongly: Array) -> None:
+        """Unmark some of the wrong nodes, in columns that make no progress.
+
+        Such a column first releases pins before it adds more. If that cycles too, it follows
+        Murty's rule, which exchanges only the last wrong node, and cannot cycle.
+        """
+        progress = self._progress
+        only_releases = progress.is_careful & pulls_wrongly.any(axis=0)
+        is_wrong &= pulls_wrongly | ~only_releases
+        follows_murty = (progress.patience < -_STEPS_BEFORE_MURTY) & progress.has_changed
+        for column in np.flatnonzero(follows_murty):
+            last_wrong = np.flatnonzero(is_wrong[:, column])[-1]
+            is_wrong[:last_wrong, column] = False
+
+    def move_to_pins(self) -> None:
+        """Change the multipliers, so that each pinned node lands on its bound."""
+        is_pinned = self._side != _FREE
+        self._drop_released_multipliers(is_pinned)
+        accuracy = _ROUGH_ACCURACY if self._progress.is_early() else _FINE_ACCURACY
+        step = self._pins.multipliers(is_pinned, self._moves_to_pins(), accuracy)
+        self._has_failed = np.isnan(step[0])
+        step[:, self._has_failed] = 0.0
         self.multipliers += step
-        self.values = self.values + pins.projection.covariance_times(step)
+        self._values = self._values + self._pins.projection.covariance_times(step)
+
+    def _drop_released_multipliers(self, is_pinned: Array) -> None:
+        has_released = (~is_pinned & (self.multipliers != 0)).any(axis=0)
+        if not has_released.any():
+            return
+        # Conflicting pins leave huge multipliers, whose rounding errors must not carry over.
+        largest_shift = np.abs(self.multipliers * self._pins.variances[:, None]).max(axis=0)
+        starts_afresh = has_released & (largest_shift > _HUGE_SHIFT * self._sizes.max(axis=0))
+        self.multipliers *= is_pinned & ~starts_afresh
+        self._values = self._centre + self._pins.projection.covariance_times(self.multipliers)
+
+    def _moves_to_pins(self) -> Array:
+        """Return each pinned node's bound minus its value, and 0 at the free nodes."""
+        moves = np.where(self._side == _AT_LOWER, self._box.lower, self._box.upper) - self._values
+        moves[self._side == _FREE] = 0.0
+        return moves

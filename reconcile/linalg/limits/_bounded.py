@@ -4,182 +4,264 @@ from functools import cached_property
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, chunks, equal_rows, sparse_diagonal
-from reconcile.linalg._solver import Solver, has_gaps
-from reconcile.linalg.limits._active_set import Box, active_set, by_working_set
+from reconcile.linalg._arrays import Array, chunks, equal_rows, has_gaps, sparse_diagonal
+from reconcile.linalg._solver import Solver
+from reconcile.linalg.limits._active_set import Outcome, active_set
+from reconcile.linalg.limits._box import Box
 from reconcile.linalg.limits._pins import Pins
 from reconcile.linalg.limits._programmes import conflicting_nodes, quadratic_programme
+from reconcile.linalg.limits._working_set import by_working_set
 from reconcile.linalg.routes._choice import definite_projection, gap_projection
 from reconcile.linalg.routes._projection import Projection
-from reconcile.linalg.sums._constraints import Constraints
+from reconcile.linalg.sums._constraints import Constraints, Restriction
 
-SMALLEST_WORKING_SET = 300  # Nodes.
-_ACCEPTED = 1e-9
-_PROXIMAL_STEPS = 200
-_LARGE = 100.0
-_SETTLED, _NOISE = 1e-13, 1e-7
+SMALLEST_WORKING_SET = 300  # Nodes. With fewer, a search among all of them is as quick.
+_FEWEST_ROWS_AT_ONCE = 32  # Rows that are solved together share the work on their pins.
+# A singular W may allow no move that reaches the box, which is not worth many steps.
 _STEPS_IF_SINGULAR = 15
+# A sum that breaks its bound by less than this share of its value holds it, but for rounding.
+_ACCEPTED = 1e-9
+
+# The proximal point method. A larger variance needs fewer steps, but makes each of them harder.
+_OPEN_VARIANCE_FACTOR = 100.0
+_PROXIMAL_STEPS = 200
+# It ends at a change below this share of a row's largest value,
+_SETTLED = 1e-13
+_NOISE = 1e-7  # or below this share once changes stop shrinking, since they are then rounding.
 
 
 class Unsolved(Exception):
-    """A row has no answer. `nodes` are in conflict; without any, the solvers gave up."""
+    """A row has no answer. The caller turns this into an error that names the series.
+
+    `row` is its position, and `nodes` has the positions of the bounds in conflict. If that is
+    empty, the solvers gave up.
+    """
 
     def __init__(self, row: int, nodes: Array) -> None:
-        self.row, self.nodes = row, nodes
+        self.row = row
+        self.nodes = nodes
 
 
 def within_bounds(solver: Solver, rows: Array, box: Box) -> Array:
-    """Reconcile rows within their bounds. Only rows that break one cost more than a projection."""
-    if (crossed := box.lower > box.upper).any():
-        row = int(np.argmax(crossed.any(axis=1)))
-        raise Unsolved(row, np.flatnonzero(crossed[row]))
-    if has_gaps(rows):  # With no forecast at all, the fixed values are all there is.
-        rows = np.where(
-            np.isnan(rows).all(axis=1, keepdims=True) & (box.lower == box.upper), box.lower, rows
-        )
+    """Reconcile (rows, nodes) forecasts within bounds of the same shape, or raise `Unsolved`.
+
+    Only the rows that break a bound cost more than a projection.
+    """
+    _require_ordered(box)
+    if has_gaps(rows):  # In a row with no forecast at all, the fixed values are all there is.
+        is_empty = np.isnan(rows).all(axis=1, keepdims=True)
+        rows = np.where(is_empty & (box.lower == box.upper), box.lower, rows)
     result = solver.project(rows)
-    # A node left NaN may hide a broken bound, as when two quarters exceed their year.
-    hidden = np.isnan(result) & (np.isfinite(box.lower) | np.isfinite(box.upper))
-    broken = np.flatnonzero(((result < box.lower) | (result > box.upper) | hidden).any(axis=1))
-    known = ~np.isnan(rows[broken])
-    for group in equal_rows(known):
-        mask, positions = known[group[0]], broken[group]
-        if not mask.any():
+
+    broken = _rows_out_of_bounds(result, box)
+    known_in_broken = ~np.isnan(rows[broken])
+    for group in equal_rows(known_in_broken):
+        known = known_in_broken[group[0]]
+        if not known.any():
             continue
-        mover = (
-            _Mover(solver.projection)
-            if mask.all()
-            else _gap_mover(solver, mask, box.at(positions).transposed())
-        )
-        for part in chunks(len(positions), 4 * rows.shape[1], least=32):
-            at = positions[part]
-            limits = box.at(at).transposed()
-            moved = mover.solve(rows[at].T.copy(), result[at].T.copy(), limits, at)
-            is_open, is_fixed = np.isnan(result[at]).T, limits.lower == limits.upper
-            if (is_open & is_fixed).any():
-                is_open = ~solver.constraints.determined(~is_open | is_fixed)
-            result[at] = np.where(is_open, np.nan, moved).T
+        positions = broken[group]
+        mover = _mover_for(solver, known, box, positions)
+        # The search holds several arrays of a chunk's size.
+        for chunk in chunks(len(positions), 4 * rows.shape[1], least=_FEWEST_ROWS_AT_ONCE):
+            chosen = positions[chunk]
+            bounds = box.at(chosen).transposed()
+            moved = mover.move(rows[chosen].T.copy(), result[chosen].T.copy(), bounds, chosen)
+            moved[_still_open(solver.constraints, np.isnan(result[chosen]).T, bounds)] = np.nan
+            result[chosen] = moved.T
     return result
 
 
-class _Mover:
-    """Moves reconciled columns into their boxes."""
+def _require_ordered(box: Box) -> None:
+    """Raise for the first row in which a lower bound is above its upper bound."""
+    is_crossed = box.lower > box.upper
+    if is_crossed.any():
+        row = int(np.argmax(is_crossed.any(axis=1)))
+        raise Unsolved(row, np.flatnonzero(is_crossed[row]))
 
-    def __init__(self, projection: Projection, ignored: Array | None = None) -> None:
-        self._ignored = np.zeros(0, dtype=np.intp) if ignored is None else np.flatnonzero(ignored)
-        self._projection, self._constraints = projection, projection.constraints
+
+def _rows_out_of_bounds(rows: Array, box: Box) -> Array:
+    """Return the positions of the reconciled rows that break a bound, or that might."""
+    # A node left NaN may hide a broken bound, as when two quarters exceed their year.
+    is_suspect = np.isnan(rows) & (np.isfinite(box.lower) | np.isfinite(box.upper))
+    return np.flatnonzero(((rows < box.lower) | (rows > box.upper) | is_suspect).any(axis=1))
+
+
+def _still_open(constraints: Constraints, is_open: Array, box: Box) -> Array:
+    """Unmark, in a (nodes, k) mask of undetermined nodes, those that fixed values determine."""
+    is_fixed = box.lower == box.upper
+    if not (is_open & is_fixed).any():
+        return is_open
+    return ~constraints.determined(~is_open | is_fixed)
+
+
+def _mover_for(solver: Solver, known: Array, box: Box, positions: Array) -> "_Mover":
+    """Return the mover for the rows at `positions`, which have forecasts of the `known` nodes.
+
+    Nodes that are not determined matter only if they are in a sum that is known or has a bound.
+    """
+    if known.all():
+        return _Mover(solver.projection)
+    constraints = solver.constraints
+    restriction = constraints.restrict(known)
+    lower, upper = _without_implied(constraints, box.at(positions).transposed())
+    is_binding_sum = known | (np.isfinite(lower) | np.isfinite(upper)).any(axis=1)
+    is_binding_sum[constraints.bottom] = False
+    is_open_leaf = ~restriction.determined[constraints.bottom]
+    if is_open_leaf.any():
+        has_open_leaf = abs(constraints.summing) @ is_open_leaf.astype(float) > 0
+        if (has_open_leaf & is_binding_sum).any():
+            return _OpenMover(solver, known)
+    projection = gap_projection(constraints, solver.covariance, restriction)
+    return _Mover(projection, is_ignored=~restriction.determined)
+
+
+class _Mover:
+    """Moves reconciled columns into their boxes. Nodes in the mask `is_ignored` take no part."""
+
+    def __init__(self, projection: Projection, is_ignored: Array | None = None) -> None:
+        self._projection = projection
+        self._constraints = projection.constraints
         self._pins = Pins(projection)
-        # A singular W may allow no move that reaches the box, which is not worth many steps.
-        self._steps = None if projection.covariance.is_definite() else _STEPS_IF_SINGULAR
+        self._is_definite = projection.covariance.is_definite()
+        self._ignored = np.zeros(0, dtype=np.intp)
+        if is_ignored is not None:
+            self._ignored = np.flatnonzero(is_ignored)
 
     @cached_property
-    def _definite(self) -> Projection:
+    def _definite_projection(self) -> Projection:
         return definite_projection(self._projection)
 
-    def solve(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
+    def move(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
+        """Return the nearest columns that add up and lie in the box, as a new array.
+
+        `base` holds the forecasts, and `centre` their projection without bounds. They and the box
+        have shape (nodes, k). `rows` has each column's row in the caller's table, for errors.
+        """
         needed = _without_implied(self._constraints, box)
         if len(self._ignored):
-            needed, centre = Box(needed.lower.copy(), needed.upper.copy()), np.nan_to_num(centre)
-            needed.lower[self._ignored], needed.upper[self._ignored] = -np.inf, np.inf
-        is_worth_it = len(centre) > SMALLEST_WORKING_SET and self._steps is None
-        found = by_working_set(self._projection, centre, needed) if is_worth_it else None
-        values, _, settled = found or active_set(self._pins, centre, needed, steps=self._steps)
-        left = np.flatnonzero(~settled)
-        if len(left) and self._definite is not self._projection:
-            again = active_set(Pins(self._definite), centre[:, left], needed.at((..., left)))
-            values[:, left], left = again.values, left[~again.settled]
-        for column in left:
-            values[:, column] = self._alone(
-                centre[:, column], needed.at((..., column)), rows[column]
-            )
+            centre = np.nan_to_num(centre)
+            needed = Box(needed.lower.copy(), needed.upper.copy())
+            needed.lower[self._ignored] = -np.inf
+            needed.upper[self._ignored] = np.inf
+
+        values, _, is_settled = self._by_pivoting(centre, needed)
+        unsettled = np.flatnonzero(~is_settled)
+        if len(unsettled) and self._definite_projection is not self._projection:
+            pins = Pins(self._definite_projection)
+            retried = active_set(pins, centre[:, unsettled], needed.at((..., unsettled)))
+            values[:, unsettled] = retried.values
+            unsettled = unsettled[~retried.settled]
+        for column in unsettled:
+            bounds = needed.at((..., column))
+            values[:, column] = self._by_programme(centre[:, column], bounds, rows[column])
+
         # Rounding error goes into the sums, so that bounds and fixed nodes hold exactly.
         summed = self._constraints.sum_up(np.clip(values, *box))
         values = np.clip(summed, *box)
         # Beside forecasts far larger than their bounds, a real conflict can pass for rounding.
-        for column in np.flatnonzero(
-            (np.abs(values - summed) > _ACCEPTED * np.abs(values)).any(axis=0)
-        ):
-            if len(conflict := conflicting_nodes(self._constraints, needed.at((..., column)))):
-                raise Unsolved(rows[column], conflict)
+        is_doubtful = (np.abs(values - summed) > _ACCEPTED * np.abs(values)).any(axis=0)
+        for column in np.flatnonzero(is_doubtful):
+            self._require_feasible(needed.at((..., column)), rows[column])
         return values
 
-    def _alone(self, centre: Array, box: Box, row: int) -> Array:
-        if len(conflict := conflicting_nodes(self._constraints, box)):
-            raise Unsolved(row, conflict)
-        solved = quadratic_programme(self._definite, centre, box)
+    def _by_pivoting(self, centre: Array, box: Box) -> Outcome:
+        if not self._is_definite:
+            return active_set(self._pins, centre, box, steps=_STEPS_IF_SINGULAR)
+        if len(centre) > SMALLEST_WORKING_SET:
+            outcome = by_working_set(self._projection, centre, box)
+            if outcome is not None:
+                return outcome
+        return active_set(self._pins, centre, box)
+
+    def _by_programme(self, centre: Array, box: Box, row: int) -> Array:
+        """Solve one column, of shape (nodes,), by OSQP. Pivoting then polishes it, if it can."""
+        self._require_feasible(box, row)
+        solved = quadratic_programme(self._definite_projection, centre, box)
         if solved is None:
-            raise Unsolved(row, conflict)
+            raise _given_up(row)
         values, multipliers = solved
-        as_column = box.at((..., None))
-        polished = active_set(
-            Pins(self._definite), centre[:, None], as_column, multipliers[:, None]
-        )
+
+        pins = Pins(self._definite_projection)
+        polished = active_set(pins, centre[:, None], box.at((..., None)), multipliers[:, None])
         if polished.settled[0]:
             return polished.values[:, 0]
         summed = self._constraints.sum_up(np.clip(values, *box)[:, None])[:, 0]
         if np.abs(np.clip(summed, *box) - summed).max() > _ACCEPTED * np.abs(summed).max():
-            raise Unsolved(row, conflict)
+            raise _given_up(row)
         return summed
 
-
-def _gap_mover(solver: Solver, known: Array, box: Box) -> _Mover:
-    """Nodes that are not determined matter only if a known node or a bound ties them to others."""
-    sums = solver.constraints
-    left = sums.restrict(known)
-    lower, upper = _without_implied(sums, box)
-    ties = known | (np.isfinite(lower) | np.isfinite(upper)).any(axis=1)
-    ties[sums.bottom] = False
-    open_bottom = (~left.determined[sums.bottom]).astype(float)
-    if open_bottom.any() and (abs(sums.summing) @ open_bottom)[ties].any():
-        return _OpenMover(solver, known)
-    return _Mover(gap_projection(sums, solver.covariance, left), ~left.determined)
+    def _require_feasible(self, box: Box, row: int) -> None:
+        conflict = conflicting_nodes(self._constraints, box)
+        if len(conflict):
+            raise Unsolved(row, conflict)
 
 
 class _OpenMover(_Mover):
-    """The same where the forecasts leave nodes open, by the proximal point method.
+    """A mover for forecasts that leave some nodes open, by the proximal point method.
 
-    Just enough of those get a large variance, and their last solution as a forecast, until it stops
-    changing. They are in no constraint among the forecasts, so that variance costs no precision.
+    Just enough of those nodes get a large variance, and their last solution as a forecast, until
+    that stops changing. They are in no constraint among the forecasts, so their variance costs no
+    precision.
     """
 
     def __init__(self, solver: Solver, known: Array) -> None:
-        sums, self._chosen = solver.constraints, solver.constraints.completion(known)
-        left = sums.restrict(known | self._chosen)
+        constraints = solver.constraints
+        self._is_guessed = constraints.completion(known)
+        restriction = constraints.restrict(known | self._is_guessed)
         covariance = solver.covariance.scaled(known.astype(float))
-        nodes, reach = np.flatnonzero(left.known)[left.constraints.bottom], left.extension.power(2)
-        # Large beside the variances of the nodes that each one moves.
-        nearby = sparse_diagonal(reach @ covariance.diagonal()[nodes]) @ (reach > 0)
-        large = np.zeros(len(known))
-        large[nodes] = _LARGE * nearby.max(axis=0).toarray().ravel()
-        large[large == 0] = covariance.diagonal().max() or 1.0
-        super().__init__(gap_projection(sums, covariance.plus_diagonal(large * self._chosen), left))
+        large = _large_variances(restriction, covariance.diagonal())
+        covariance = covariance.plus_diagonal(large * self._is_guessed)
+        super().__init__(gap_projection(constraints, covariance, restriction))
 
-    def solve(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
-        base[self._chosen] = np.clip(0.0, *box.at(self._chosen))
-        last_change, done = np.inf, np.zeros(centre.shape[1], dtype=bool)
+    def move(self, base: Array, centre: Array, box: Box, rows: Array) -> Array:
+        is_guessed = self._is_guessed
+        base[is_guessed] = np.clip(0.0, *box.at(is_guessed))
+        last_change = np.inf
+        is_done = np.zeros(centre.shape[1], dtype=bool)
         for _ in range(_PROXIMAL_STEPS):
-            values = super().solve(base, self._projection.apply(base), box, rows)
-            change = np.abs(values - base)[self._chosen].max(axis=0)
+            values = super().move(base, self._projection.apply(base), box, rows)
+            change = np.abs(values - base)[is_guessed].max(axis=0)
             size = np.maximum(np.abs(values).max(axis=0), np.nanmax(np.abs(base), axis=0))
-            # At the floor of rounding error, changes stop shrinking.
-            done |= change <= size * np.where(change < last_change, _SETTLED, _NOISE)
-            if done.all():
+            is_done |= change <= size * np.where(change < last_change, _SETTLED, _NOISE)
+            if is_done.all():
                 return values
-            base[self._chosen], last_change = values[self._chosen], change
-        raise Unsolved(rows[np.argmax(change)], rows[:0])
+            base[is_guessed] = values[is_guessed]
+            last_change = change
+        raise _given_up(rows[np.argmax(change)])
+
+
+def _given_up(row: int) -> Unsolved:
+    return Unsolved(row, np.zeros(0, dtype=np.intp))
+
+
+def _large_variances(restriction: Restriction, variances: Array) -> Array:
+    """Return for each node a variance that is large beside those of the nodes that it moves."""
+    bottom = np.flatnonzero(restriction.known)[restriction.constraints.bottom]
+    squared_weights = restriction.extension.power(2)
+    implied_variances = squared_weights @ variances[bottom]
+    of_moved_nodes = sparse_diagonal(implied_variances) @ (squared_weights > 0)
+    large = np.zeros(len(variances))
+    large[bottom] = _OPEN_VARIANCE_FACTOR * of_moved_nodes.max(axis=0).toarray().ravel()
+    large[large == 0] = variances.max() or 1.0
+    return large
 
 
 def _without_implied(constraints: Constraints, box: Box) -> Box:
-    """Drop the bounds on upper nodes that those on the bottom ones already ensure."""
+    """Drop the (nodes, k) bounds on upper nodes that those on the bottom nodes already ensure."""
     if not constraints.is_nonnegative:
         return box
-    sides = []
-    for sign, side in ((1.0, box.lower), (-1.0, box.upper)):
-        finite = np.isfinite(side)
-        if finite[constraints.upper].any():
-            implied = sign * constraints.sum_up(np.where(finite, side, 0.0)) >= sign * side
-            implied &= constraints.sum_up(1.0 - finite) == 0
-            implied[constraints.bottom] = False
-            side = np.where(implied, -sign * np.inf, side)
-        sides.append(side)
-    return Box(*sides)
+    return Box(
+        _side_without_implied(constraints, box.lower, sign=1.0),
+        _side_without_implied(constraints, box.upper, sign=-1.0),
+    )
+
+
+def _side_without_implied(constraints: Constraints, bounds: Array, sign: float) -> Array:
+    """Do that for one side. `sign` is 1 for lower bounds, and −1 for upper ones."""
+    is_finite = np.isfinite(bounds)
+    if not is_finite[constraints.upper].any():
+        return bounds
+    is_implied = sign * constraints.sum_up(np.where(is_finite, bounds, 0.0)) >= sign * bounds
+    is_implied &= constraints.sum_up(1.0 - is_finite) == 0  # Every leaf must have a bound.
+    is_implied[constraints.bottom] = False
+    return np.where(is_implied, -sign * np.inf, bounds)

@@ -1,66 +1,87 @@
-"""One bounded row as a sparse mathematical programme, for the cases that pivoting leaves."""
+"""One bounded row as a sparse mathematical programme, for the cases that pivoting leaves.
+
+A linear programme tells whether the bounds can hold, and a quadratic one finds the forecasts.
+Here `centre` and both sides of a box have shape (nodes,).
+"""
 
 import numpy as np
 from scipy import sparse
 
 from reconcile.linalg._arrays import Array, Sparse, reciprocal, require_memory, sparse_diagonal
-from reconcile.linalg.limits._active_set import Box
+from reconcile.linalg.limits._box import Box
 from reconcile.linalg.matrices._plain import StructuredMatrix
 from reconcile.linalg.routes._projection import Projection
 from reconcile.linalg.sums._constraints import Constraints
 
-_CONFLICT = 1e-10  # Relative to the largest bound.
-_MUCH_SMALLER = 1e-3
-_TOLERANCE = 1e-9
-_MAX_ITER = 50_000
+# Bounds conflict if they must stretch by more than this share of the largest. It is the smallest
+# tolerance that HiGHS accepts.
+_CONFLICT = 1e-10
+_MUCH_SMALLER = 1e-3  # Bounds below this share of the largest are checked again by themselves.
+_ZERO_PRICE = 1e-9  # Real prices are of the size of the weights in the sums.
+
+_TOLERANCE = 1e-9  # OSQP's, in scaled units. It matches what `_bounded` accepts of an answer.
+_INFEASIBILITY_TOLERANCE = 1e-14  # Turns off OSQP's test, since feasibility is known already.
+_MAX_ITER = 50_000  # Only bounds the time before we give up.
 
 
 def conflicting_nodes(constraints: Constraints, box: Box) -> Array:
-    """Return nodes whose bounds cannot all hold, or none if they can.
+    """Return the positions of nodes whose bounds cannot all hold. It is empty if they can.
 
     Large bounds hide a conflict among small ones, so those are tried again without them.
     """
-    largest = max(np.abs(side[np.isfinite(side)]).max(initial=0.0) for side in box)
-    conflict = _conflict(constraints, box, largest or 1.0)
+    largest = max(np.abs(bounds[np.isfinite(bounds)]).max(initial=0.0) for bounds in box)
+    conflict = _conflict_at_scale(constraints, box, largest or 1.0)
     if len(conflict) or not largest:
         return conflict
-    lower, upper = (np.abs(side) < _MUCH_SMALLER * largest for side in box)
-    smaller = Box(np.where(lower, box.lower, -np.inf), np.where(upper, box.upper, np.inf))
-    return conflicting_nodes(constraints, smaller)
+    limit = _MUCH_SMALLER * largest
+    small_lower = np.where(np.abs(box.lower) < limit, box.lower, -np.inf)
+    small_upper = np.where(np.abs(box.upper) < limit, box.upper, np.inf)
+    return conflicting_nodes(constraints, Box(small_lower, small_upper))
 
 
-def _conflict(constraints: Constraints, box: Box, scale: float) -> Array:
-    """A linear programme stretches the upper nodes' bounds as little as possible; the bounds with
-    a price in its solution are the ones in conflict.
+def _conflict_at_scale(constraints: Constraints, box: Box, scale: float) -> Array:
+    """Find a conflict that is large enough to show beside `scale`.
+
+    A linear programme keeps the bottom nodes within their bounds, and stretches the upper nodes'
+    bounds as little as possible. The bounds that have a price in its solution are in conflict.
     """
     from scipy.optimize import linprog
 
-    upper, bottom = constraints.upper, constraints.bottom
-    has_low, has_high = upper[np.isfinite(box.lower[upper])], upper[np.isfinite(box.upper[upper])]
-    limits = np.concatenate([-box.lower[has_low], box.upper[has_high]])
-    if not len(limits):
-        return has_low
-    sums = sparse.vstack([-constraints.summing[has_low], constraints.summing[has_high]])
-    ranges = np.column_stack([box.lower[bottom], box.upper[bottom]]) / scale
+    upper = constraints.upper
+    bottom = constraints.bottom
+    with_floor = upper[np.isfinite(box.lower[upper])]
+    with_ceiling = upper[np.isfinite(box.upper[upper])]
+    bounded = np.concatenate([with_floor, with_ceiling])
+    if not len(bounded):
+        return bounded
+
+    # The unknowns are the bottom values, and then the stretch of each bound on an upper node.
+    sums = sparse.vstack([-constraints.summing[with_floor], constraints.summing[with_ceiling]])
+    limits = np.concatenate([-box.lower[with_floor], box.upper[with_ceiling]])
+    bottom_ranges = np.column_stack([box.lower[bottom], box.upper[bottom]]) / scale
+    stretch_ranges = np.tile([0.0, np.inf], (len(bounded), 1))
     result = linprog(
-        np.concatenate([np.zeros(len(bottom)), np.ones(len(limits))]),
-        A_ub=sparse.hstack([sums, -sparse.eye_array(len(limits))]),
+        np.concatenate([np.zeros(len(bottom)), np.ones(len(bounded))]),
+        A_ub=sparse.hstack([sums, -sparse.eye_array(len(bounded))]),
         b_ub=limits / scale,
-        bounds=np.vstack([ranges, np.tile([0.0, np.inf], (len(limits), 1))]),
+        bounds=np.vstack([bottom_ranges, stretch_ranges]),
         options={"primal_feasibility_tolerance": _CONFLICT},
     )
     if not result.success or result.fun <= _CONFLICT:
-        return upper[:0]
-    on_bottom = np.abs(result.lower.marginals + result.upper.marginals)[: len(bottom)] > 1e-9
-    on_upper = np.abs(result.ineqlin.marginals) > 1e-9
-    return np.union1d(np.concatenate([has_low, has_high])[on_upper], bottom[on_bottom])
+        return bounded[:0]
+    bottom_prices = np.abs(result.lower.marginals + result.upper.marginals)[: len(bottom)]
+    upper_prices = np.abs(result.ineqlin.marginals)
+    return np.union1d(bounded[upper_prices > _ZERO_PRICE], bottom[bottom_prices > _ZERO_PRICE])
 
 
 def lifted_root(covariance: StructuredMatrix) -> Sparse:
-    """Return a sparse L with L L' = W. A low-rank W stays as large as its factor."""
+    """Return a sparse L, of shape (nodes, any), with L L' = W.
+
+    For a low-rank W, it has no more entries than the diagonal and the factor together.
+    """
     roots = covariance.roots()
     require_memory(
-        12 * sum(root.size for root in roots),
+        12 * sum(root.size for root in roots),  # The solver makes several indexed copies.
         "The mathematical programme for this covariance",
         "Use a diagonal one, such as 'wlsv'.",
     )
@@ -72,39 +93,56 @@ def quadratic_programme(
 ) -> tuple[Array, Array] | None:
     """Return OSQP's forecasts and multipliers, or None if it does not report success.
 
-    It minimises |z|² over moves d = L z that add up and land in the box. Moves are measured in
-    standard deviations, and then in the largest one that the box forces, so units play no part.
+    It minimises |z|² over moves d = L z that add up and land in the box, where L L' = W. Moves are
+    measured in standard deviations, and then in the largest one that the box forces, so units play
+    no part.
     """
+    n_nodes = len(centre)
+    deviations = np.sqrt(projection.base_variances())
+    deviations[deviations == 0] = deviations.max()  # Nodes that sum nothing.
+    largest_forced = np.abs((np.clip(centre, *box) - centre) / deviations).max() or 1.0
+    unit = largest_forced * deviations
+
+    # The unknowns are d, and then z. Only the first `n_nodes` rows are inequalities.
+    rows = _programme_rows(projection, deviations)
+    zeros = np.zeros(rows.shape[0] - n_nodes)
+    lower = np.concatenate([(box.lower - centre) / unit, zeros])
+    upper = np.concatenate([(box.upper - centre) / unit, zeros])
+    loss_weights = np.repeat([0.0, 1.0], [n_nodes, rows.shape[1] - n_nodes])
+    solved = _run_osqp(loss_weights, rows, Box(lower, upper))
+    if solved is None:
+        return None
+    unknowns, prices = solved
+    prices = prices[:n_nodes] * (np.abs(prices[:n_nodes]) > _TOLERANCE)
+    return centre + unit * unknowns[:n_nodes], -prices * largest_forced / deviations
+
+
+def _programme_rows(projection: Projection, deviations: Array) -> Sparse:
+    """Return the matrix that takes (d, z) to d, d − L z and C d, with d in deviations."""
+    known = projection.known
+    root = sparse_diagonal(1 / deviations[known]) @ lifted_root(projection.covariance)
+    equations = projection.constraints.matrix @ sparse_diagonal(deviations)
+    largest_entries = abs(equations).max(axis=1).toarray().ravel()
+    equations = sparse_diagonal(reciprocal(largest_entries)) @ equations
+    identity = sparse.eye_array(len(deviations), format="csr")
+    blocks = [[identity, None], [identity[known], -root], [equations, None]]
+    return sparse.block_array(blocks, format="csc")
+
+
+def _run_osqp(loss_weights: Array, rows: Sparse, limits: Box) -> tuple[Array, Array] | None:
+    """Minimise Σ loss_weights x² / 2 with `rows @ x` within `limits`. Return x and the prices."""
     import osqp
 
-    deviations, known = np.sqrt(projection.base_variances()), projection.known
-    deviations[deviations == 0] = deviations.max()  # Nodes that sum nothing.
-    forced = np.abs((np.clip(centre, *box) - centre) / deviations).max() or 1.0
-    unit = forced * deviations
-    root = sparse_diagonal(1 / deviations[known]) @ lifted_root(projection.covariance)
-    sums = projection.constraints.matrix @ sparse_diagonal(deviations)
-    sums = sparse_diagonal(reciprocal(abs(sums).max(axis=1).toarray().ravel())) @ sums
-    n_nodes, rank, identity = (
-        len(centre),
-        root.shape[1],
-        sparse.eye_array(len(centre), format="csr"),
-    )
-    rows = sparse.block_array(
-        [[identity, None], [identity[known], -root], [sums, None]], format="csc"
-    )
-    zeros = np.zeros(rows.shape[0] - n_nodes)
-    lower, upper = (np.concatenate([(side - centre) / unit, zeros]) for side in box)
-    loss = sparse_diagonal(np.repeat([0.0, 1.0], [n_nodes, rank]))
     solver = osqp.OSQP()
     solver.setup(
-        sparse.csc_matrix(loss),
-        np.zeros(n_nodes + rank),
+        sparse.csc_matrix(sparse_diagonal(loss_weights)),
+        np.zeros(len(loss_weights)),
         sparse.csc_matrix(rows),
-        lower,
-        upper,
+        limits.lower,
+        limits.upper,
         eps_abs=_TOLERANCE,
         eps_rel=_TOLERANCE,
-        eps_prim_inf=1e-14,  # Feasibility is known already.
+        eps_prim_inf=_INFEASIBILITY_TOLERANCE,
         max_iter=_MAX_ITER,
         verbose=False,
     )
@@ -113,5 +151,4 @@ def quadratic_programme(
         raise KeyboardInterrupt  # OSQP catches the signal itself.
     if result.info.status_val != osqp.SolverStatus.OSQP_SOLVED:
         return None
-    prices = result.y[:n_nodes] * (np.abs(result.y[:n_nodes]) > _TOLERANCE)
-    return centre + unit * result.x[:n_nodes], -prices * forced / deviations
+    return result.x, result.y

@@ -1,4 +1,7 @@
-"""Cross-temporal covariances: a block for each series, or a block for each time slot."""
+"""Cross-temporal covariances: a block for each series, or a block for each time slot.
+
+Nodes run series by series, and each series has `width` slots.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from reconcile.linalg._arrays import (
-    Array,
-    Sparse,
-    as_product,
-    by_slots,
-    require_memory,
-    sparse_diagonal,
-)
+from reconcile.linalg._arrays import Array, Sparse, block_diagonal, require_memory, sparse_diagonal
+from reconcile.linalg._slots import as_product, by_slots
 from reconcile.linalg.factors._dense import is_definite, symmetric_roots
 from reconcile.linalg.matrices._plain import (
     DiagonalMatrix,
@@ -25,24 +22,13 @@ from reconcile.linalg.matrices._plain import (
 )
 
 
-def block_diagonal(blocks: Array) -> Sparse:
-    """Return the BSR matrix with a stack of blocks on its diagonal."""
-    count, rows, columns = blocks.shape
-    positions = np.arange(count + 1, dtype=np.int32)
-    return sparse.bsr_array(
-        (np.ascontiguousarray(blocks), positions[:-1], positions),
-        shape=(count * rows, count * columns),
-    )
-
-
-def _without_zeros(blocks: Array) -> Sparse:
-    matrix = block_diagonal(blocks).tocsr(copy=True)
-    matrix.eliminate_zeros()
-    return matrix
-
-
 class BlockDiagonalMatrix(StructuredMatrix):
-    """Independent series, from `blocks` of shape (series, nodes per series, nodes per series)."""
+    """Independent series, each with a covariance among its temporal nodes.
+
+    Parameters
+    ----------
+    blocks : array of shape (series, nodes per series, nodes per series)
+    """
 
     def __init__(self, blocks: Array) -> None:
         self.blocks = np.asarray(blocks, dtype=np.float64)
@@ -53,13 +39,14 @@ class BlockDiagonalMatrix(StructuredMatrix):
         return np.diagonal(self.blocks, axis1=1, axis2=2).flatten()
 
     def _times(self, columns: Array) -> Array:
-        stacked = columns.reshape(len(self.blocks), self.width, columns.shape[1])
-        return (self.blocks @ stacked).reshape(columns.shape)
+        grid = columns.reshape(len(self.blocks), self.width, columns.shape[1])
+        return (self.blocks @ grid).reshape(columns.shape)
 
     def _dense(self) -> Array:
-        count = len(self.blocks)
-        values = np.zeros((count, self.width, count, self.width))
-        values[np.arange(count), :, np.arange(count), :] = self.blocks
+        n_series = len(self.blocks)
+        series = np.arange(n_series)
+        values = np.zeros((n_series, self.width, n_series, self.width))
+        values[series, :, series, :] = self.blocks
         return values.reshape(self.shape)
 
     def take(self, mask: Array) -> StructuredMatrix:
@@ -81,7 +68,7 @@ class BlockDiagonalMatrix(StructuredMatrix):
 
     @cached_property
     def _root(self) -> Sparse:
-        return _without_zeros(symmetric_roots(self.blocks))
+        return _blocks_as_csr(symmetric_roots(self.blocks))
 
     def roots(self) -> list[Array | Sparse]:
         return [self._root]
@@ -93,8 +80,14 @@ class BlockDiagonalMatrix(StructuredMatrix):
 class SlotMatrix(StructuredMatrix):
     """Independent time slots, each with a covariance across series.
 
-    Slot j of every series takes `parts[part_of_slot[j]]`, so that the slots of one temporal
-    order can share a matrix. Nodes run series by series.
+    Nodes run series by series.
+
+    Parameters
+    ----------
+    parts : sequence of StructuredMatrix, each of shape (series, series)
+    part_of_slot : integer array of shape (nodes per series,)
+        Slot j has the covariance `parts[part_of_slot[j]]`, so that the slots of one temporal order
+        can share a matrix.
     """
 
     def __init__(self, parts: Sequence[StructuredMatrix], part_of_slot: Array) -> None:
@@ -104,104 +97,138 @@ class SlotMatrix(StructuredMatrix):
         self.width = len(part_of_slot)
         super().__init__(self._n_series * self.width)
 
-    def groups(self) -> Iterator[tuple[Array, StructuredMatrix]]:
-        """Internal. Yield each part with the slots that use it."""
-        for index, part in enumerate(self.parts):
-            yield np.flatnonzero(self.part_of_slot == index), part
-
     def diagonal(self) -> Array:
         by_part = np.column_stack([part.diagonal() for part in self.parts])
         return by_part[:, self.part_of_slot].ravel()
 
     def _times(self, columns: Array) -> Array:
-        return by_slots(((at, part.__matmul__) for at, part in self.groups()), columns, self.width)
+        products = [(slots, part.__matmul__) for slots, part in slot_groups(self)]
+        return by_slots(products, columns, self.width)
 
     def _dense(self) -> Array:
-        values = np.zeros((self._n_series, self.width) * 2)
-        for slots, part in self.groups():
+        values = np.zeros((self._n_series, self.width, self._n_series, self.width))
+        for slots, part in slot_groups(self):
             values[:, slots, :, slots] = part.to_dense()
         return values.reshape(self.shape)
-
-    def _spread(self, factor: Array | Sparse, slots: Array) -> Sparse:
-        """Repeat a factor of one part for each of its slots."""
-        require_memory(
-            3 * factor.size * len(slots),
-            "Treating the slots of this per-order covariance one by one",
-            "Use 'shr' or 'wlsv', whose structure survives this operation.",
-        )
-        selection = sparse.eye_array(self.width, format="csc")[:, slots]
-        return sparse.kron(sparse.csr_array(factor), selection, format="csr")
-
-    def flattened(self) -> StructuredMatrix:
-        """Internal. Return the same matrix in a form that does not need the slots to be alike."""
-        variances = np.zeros((self._n_series, self.width))
-        factors = []
-        for slots, part in self.groups():
-            if isinstance(part, LowRankMatrix):
-                variances[:, slots] = part.variances[:, None]
-                factors.append(self._spread(part.factor, slots))
-            else:
-                # Half of the smallest eigenvalue stays on the diagonal, for the solver to rest on.
-                values = part.to_dense()
-                variances[:, slots] = (share := _diagonal_share(values))[:, None]
-                factors.append(self._spread(symmetric_roots(values - np.diag(share)), slots))
-        return LowRankMatrix(variances.ravel(), sparse.hstack(factors, format="csr"))
-
-    def _by_part(self, values: Array) -> list[Array] | None:
-        """Split per-node values by part, if the slots of each part agree on them."""
-        grid = values.reshape(self._n_series, self.width)
-        shared = [grid[:, slots[0]] for slots, _ in self.groups()]
-        agree = np.array_equal(np.column_stack(shared)[:, self.part_of_slot], grid)
-        return shared if agree else None
 
     def take(self, mask: Array) -> StructuredMatrix:
         product = as_product(mask, self.width)
         if product is None:
-            return self.flattened().take(mask)
+            return as_low_rank(self).take(mask)
         series, slots = product
-        parts = self.parts if series.all() else [part.take(series) for part in self.parts]
+        parts = self.parts
+        if not series.all():
+            parts = [part.take(series) for part in parts]
         return SlotMatrix(parts, self.part_of_slot[slots])
 
     def scaled(self, scale: Array) -> StructuredMatrix:
-        shared = self._by_part(scale)
-        if shared is None:
-            return self.flattened().scaled(scale)
-        parts = [part.scaled(own) for part, own in zip(self.parts, shared, strict=True)]
+        by_part = self._split_by_part(scale)
+        if by_part is None:
+            return as_low_rank(self).scaled(scale)
+        parts = [part.scaled(by_part[index]) for index, part in enumerate(self.parts)]
         return SlotMatrix(parts, self.part_of_slot)
 
     def plus_diagonal(self, values: Array) -> StructuredMatrix:
-        shared = self._by_part(values)
-        if shared is None:
-            return self.flattened().plus_diagonal(values)
-        parts = [part.plus_diagonal(more) for part, more in zip(self.parts, shared, strict=True)]
+        by_part = self._split_by_part(values)
+        if by_part is None:
+            return as_low_rank(self).plus_diagonal(values)
+        parts = [part.plus_diagonal(by_part[index]) for index, part in enumerate(self.parts)]
         return SlotMatrix(parts, self.part_of_slot)
 
+    def _split_by_part(self, values: Array) -> list[Array] | None:
+        """Turn a value for each node into an array of shape (series,) for each part.
+
+        Return None if two slots that share a part have different values.
+        """
+        grid = values.reshape(self._n_series, self.width)
+        by_part = [grid[:, slots[0]] for slots, _ in slot_groups(self)]
+        if np.array_equal(np.column_stack(by_part)[:, self.part_of_slot], grid):
+            return by_part
+        return None
+
     def roots(self) -> list[Array | Sparse]:
-        return [self._spread(root, slots) for slots, part in self.groups() for root in part.roots()]
+        roots = []
+        for slots, part in slot_groups(self):
+            roots += [_repeated_for_slots(root, slots, self.width) for root in part.roots()]
+        return roots
 
     def is_definite(self) -> bool:
         return all(part.is_definite() for part in self.parts)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         draws = np.empty((self._n_series, self.width, count))
-        for slots, part in self.groups():
+        for slots, part in slot_groups(self):
             draws[:, slots] = part.sample(rng, len(slots) * count).reshape(-1, len(slots), count)
         return draws.reshape(-1, count)
 
 
-def _diagonal_share(values: Array) -> Array:
-    variances = values.diagonal()
-    varying = variances > 0
-    if not varying.any():
-        return np.zeros(len(values))
-    scale = np.sqrt(variances[varying])
-    correlation = values[np.ix_(varying, varying)] / np.outer(scale, scale)
-    if not is_definite(correlation):
-        return np.zeros(len(values))
-    return 0.5 * np.linalg.eigvalsh(correlation)[0] * variances
+def slot_groups(matrix: SlotMatrix) -> Iterator[tuple[Array, StructuredMatrix]]:
+    """Yield `(slots, part)` for each part, with the positions of the slots that use it."""
+    for index, part in enumerate(matrix.parts):
+        yield np.flatnonzero(matrix.part_of_slot == index), part
+
+
+def as_low_rank(matrix: SlotMatrix) -> LowRankMatrix:
+    """Return the same matrix as a diagonal plus a sparse factor, whose slots need not be alike."""
+    n_series = matrix.shape[0] // matrix.width
+    variances = np.zeros((n_series, matrix.width))
+    factors = []
+    for slots, part in slot_groups(matrix):
+        low_rank = _part_as_low_rank(part)
+        variances[:, slots] = low_rank.variances[:, None]
+        factors.append(_repeated_for_slots(low_rank.factor, slots, matrix.width))
+    return LowRankMatrix(variances.ravel(), sparse.hstack(factors, format="csr"))
 
 
 def as_sparse(matrix: DiagonalMatrix | SparseMatrix | BlockDiagonalMatrix) -> Sparse:
+    """Return a matrix in SciPy's CSR form."""
     if isinstance(matrix, BlockDiagonalMatrix):
-        return _without_zeros(matrix.blocks)
-    return matrix.values if isinstance(matrix, SparseMatrix) else sparse_diagonal(matrix.variances)
+        return _blocks_as_csr(matrix.blocks)
+    if isinstance(matrix, SparseMatrix):
+        return matrix.values
+    return sparse_diagonal(matrix.variances)
+
+
+def _blocks_as_csr(blocks: Array) -> Sparse:
+    """Return the block-diagonal matrix of a stack of blocks, without their zero entries."""
+    matrix = block_diagonal(blocks).tocsr(copy=True)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _repeated_for_slots(factor: Array | Sparse, slots: Array, width: int) -> Sparse:
+    """Give each of `slots` a copy of a (series, rank) factor: (nodes, rank * len(slots))."""
+    require_memory(
+        3 * factor.size * len(slots),  # An entry takes a value and two indices to build.
+        "Treating the slots of this per-order covariance one by one",
+        "Use 'shr' or 'wlsv', whose structure survives this operation.",
+    )
+    selection = sparse.eye_array(width, format="csc")[:, slots]
+    return sparse.kron(sparse.csr_array(factor), selection, format="csr")
+
+
+def _part_as_low_rank(part: StructuredMatrix) -> LowRankMatrix:
+    """Write any matrix as a diagonal plus a factor."""
+    if isinstance(part, LowRankMatrix):
+        return part
+    values = part.to_dense()
+    variances = _independent_variances(values)
+    return LowRankMatrix(variances, symmetric_roots(values - np.diag(variances)))
+
+
+def _independent_variances(values: Array) -> Array:
+    """Return a diagonal that can be taken off a dense covariance, and leave it semi-definite.
+
+    The low-rank route needs a positive diagonal to rest on. Each variance gives the same share:
+    half of the smallest eigenvalue of the correlations, or nothing if they are singular.
+    """
+    variances = values.diagonal()
+    varies = variances > 0
+    if not varies.any():
+        return np.zeros(len(values))
+    deviations = np.sqrt(variances[varies])
+    correlation = values[np.ix_(varies, varies)] / np.outer(deviations, deviations)
+    if not is_definite(correlation):
+        return np.zeros(len(values))
+    smallest_eigenvalue = np.linalg.eigvalsh(correlation)[0]
+    return 0.5 * smallest_eigenvalue * variances

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +26,11 @@ class StructuredMatrix(Stored, ABC):
 
     `matrix @ columns` multiplies. With the methods below, that is all that the solvers need of any
     matrix. The faster routes also read a subclass's arguments, which it keeps under their names.
+
+    Parameters
+    ----------
+    size : int
+        The number of nodes. `shape` is (size, size).
     """
 
     def __init__(self, size: int) -> None:
@@ -34,7 +38,7 @@ class StructuredMatrix(Stored, ABC):
 
     @abstractmethod
     def diagonal(self) -> Array:
-        """Return the variances."""
+        """Return the variances, of shape (nodes,)."""
 
     def to_dense(self) -> Array:
         """Return the matrix as a new array, or raise `MemoryError` if it would not fit."""
@@ -50,39 +54,43 @@ class StructuredMatrix(Stored, ABC):
         other = np.asarray(other, dtype=np.float64)
         if other.ndim not in (1, 2) or len(other) != self.shape[0]:
             raise ValueError(f"Cannot multiply shape {self.shape} by shape {other.shape}.")
-        return self._times(other[:, None])[:, 0] if other.ndim == 1 else self._times(other)
+        if other.ndim == 1:
+            return self._times(other[:, None])[:, 0]
+        return self._times(other)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.shape[0]} x {self.shape[1]})"
 
     @abstractmethod
-    def _times(self, columns: Array) -> Array: ...
+    def _times(self, columns: Array) -> Array:
+        """Multiply by an array of shape (nodes, k)."""
 
     @abstractmethod
-    def _dense(self) -> Array: ...
+    def _dense(self) -> Array:
+        """Return the matrix as a new array, with no check of memory."""
 
     @abstractmethod
     def take(self, mask: Array) -> StructuredMatrix:
-        """Keep the rows and columns in `mask`."""
+        """Return the rows and columns in a boolean `mask` of shape (nodes,)."""
 
     @abstractmethod
     def scaled(self, scale: Array) -> StructuredMatrix:
-        """Multiply the rows and the columns by `scale`."""
+        """Return diag(scale) @ matrix @ diag(scale), for `scale` of shape (nodes,)."""
 
     @abstractmethod
     def plus_diagonal(self, values: Array) -> StructuredMatrix:
-        """Add `values` to the variances."""
+        """Return matrix + diag(values), for `values` of shape (nodes,)."""
 
     @abstractmethod
     def roots(self) -> list[Array | Sparse]:
-        """Return factors L, dense or sparse, whose L L' sum to the matrix."""
+        """Return dense or sparse factors L, each of shape (nodes, any), whose L L' sum to it."""
 
     @abstractmethod
     def is_definite(self) -> bool:
         """Tell whether the matrix is sure to have an inverse."""
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        """Draw `count` Gaussian columns with this covariance."""
+        """Draw Gaussian errors with this covariance, as an array of shape (nodes, count)."""
         draws = np.zeros((self.shape[0], count))
         for root in self.roots():
             draws += root @ rng.standard_normal((root.shape[1], count))
@@ -90,7 +98,12 @@ class StructuredMatrix(Stored, ABC):
 
 
 class DiagonalMatrix(StructuredMatrix):
-    """Independent errors, from a vector of variances."""
+    """The covariance of independent errors.
+
+    Parameters
+    ----------
+    variances : array of shape (nodes,)
+    """
 
     def __init__(self, variances: Array) -> None:
         super().__init__(len(variances))
@@ -122,7 +135,12 @@ class DiagonalMatrix(StructuredMatrix):
 
 
 class DenseMatrix(StructuredMatrix):
-    """A covariance with no structure, from a square array."""
+    """A covariance with no structure.
+
+    Parameters
+    ----------
+    values : array of shape (nodes, nodes)
+    """
 
     def __init__(self, values: Array) -> None:
         super().__init__(len(values))
@@ -154,7 +172,12 @@ class DenseMatrix(StructuredMatrix):
 
 
 class SparseMatrix(StructuredMatrix):
-    """A covariance that is mostly zeros, from a SciPy sparse matrix."""
+    """A covariance that is mostly zeros.
+
+    Parameters
+    ----------
+    values : SciPy sparse matrix of shape (nodes, nodes)
+    """
 
     def __init__(self, values: Sparse) -> None:
         super().__init__(values.shape[0])
@@ -179,40 +202,37 @@ class SparseMatrix(StructuredMatrix):
         return SparseMatrix(self.values + sparse_diagonal(values))
 
     def roots(self) -> list[Array | Sparse]:
+        # The shift lets a singular matrix be factorised too.
         lower, pivots = correlation_ldl(self.values, SINGULAR_BELOW)
-        scale = sparse_diagonal(np.sqrt(self.diagonal()))
-        return [scale @ lower @ sparse_diagonal(np.sqrt(np.maximum(pivots, 0.0)))]
+        deviations = sparse_diagonal(np.sqrt(self.diagonal()))
+        return [deviations @ lower @ sparse_diagonal(np.sqrt(np.maximum(pivots, 0.0)))]
 
     def is_definite(self) -> bool:
-        return bool(np.all(correlation_ldl(self.values, -SINGULAR_BELOW)[1] > 0))
+        _, pivots = correlation_ldl(self.values, -SINGULAR_BELOW)
+        return bool(np.all(pivots > 0))
 
 
 class LowRankMatrix(StructuredMatrix):
-    """diag(variances) + factor @ factor.T, where `factor` has shape (nodes, rank)."""
+    """Independent errors plus a few common factors: diag(variances) + factor @ factor.T.
+
+    Parameters
+    ----------
+    variances : array of shape (nodes,)
+        The variances of the independent part alone.
+    factor : dense or sparse matrix of shape (nodes, rank)
+    """
 
     def __init__(self, variances: Array, factor: Array | Sparse) -> None:
         super().__init__(len(variances))
         self.variances = np.asarray(variances, dtype=np.float64)
         self.factor = factor
-        self._total = self.variances + row_squares(factor)
+        self._total = self.variances + row_squares(factor)  # The whole diagonal.
 
     def diagonal(self) -> Array:
         return self._total.copy()
 
-    def spread(self, weights: Array) -> Array:
-        """Internal. Return F @ weights."""
-        return self.factor @ weights
-
-    def gather(self, columns: Array) -> Array:
-        """Internal. Return F' @ columns."""
-        return self.factor.T @ columns
-
-    def gram(self, base: Any) -> Array:
-        """Internal. Return F' Q F, for the Q of a projection."""
-        return base.gram(self.factor)
-
     def _times(self, columns: Array) -> Array:
-        product = self.spread(self.gather(columns))
+        product = self.factor @ (self.factor.T @ columns)
         product += self.variances[:, None] * columns
         return product
 
@@ -225,8 +245,10 @@ class LowRankMatrix(StructuredMatrix):
         return LowRankMatrix(self.variances[mask], self.factor[mask])
 
     def scaled(self, scale: Array) -> StructuredMatrix:
-        is_dense = isinstance(self.factor, np.ndarray)
-        factor = self.factor * scale[:, None] if is_dense else sparse_diagonal(scale) @ self.factor
+        if isinstance(self.factor, np.ndarray):
+            factor = self.factor * scale[:, None]
+        else:
+            factor = sparse_diagonal(scale) @ self.factor
         return LowRankMatrix(self.variances * scale**2, factor)
 
     def plus_diagonal(self, values: Array) -> StructuredMatrix:
@@ -240,13 +262,19 @@ class LowRankMatrix(StructuredMatrix):
 
 
 def correlation_ldl(values: Sparse, shift: float) -> tuple[Sparse, Array]:
-    """Factorise correlation + shift I as L diag(pivots) L'. Pivots give the inertia."""
-    inverse = sparse_diagonal(reciprocal(np.sqrt(values.diagonal())))
-    shifted = inverse @ values @ inverse + shift * sparse.eye_array(values.shape[0])
-    factor = splu(
+    """Factorise R + shift I as L diag(pivots) L', where R is the correlation matrix of `values`.
+
+    Return the sparse L and the pivots. As many pivots are negative as eigenvalues are, so their
+    signs tell whether the shifted matrix is definite.
+    """
+    inverse_deviations = sparse_diagonal(reciprocal(np.sqrt(values.diagonal())))
+    identity = sparse.eye_array(values.shape[0])
+    shifted = inverse_deviations @ values @ inverse_deviations + shift * identity
+    # These options make SuperLU pivot on the diagonal, so that U is diag(pivots) L'.
+    factors = splu(
         sparse.csc_matrix(shifted),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0.0,
         options={"SymmetricMode": True},
     )
-    return sparse.csr_array(factor.L)[factor.perm_r], factor.U.diagonal()
+    return sparse.csr_array(factors.L)[factors.perm_r], factors.U.diagonal()

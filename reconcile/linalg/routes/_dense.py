@@ -8,76 +8,99 @@ from reconcile.linalg.matrices._plain import StructuredMatrix
 from reconcile.linalg.routes._projection import Projection
 from reconcile.linalg.sums._constraints import Constraints
 
-_WORTH_CACHING = 100_000
-_FEW_DIGITS = 1e-6
-_UNEQUAL = 1e4
-_CANCELLED = 1e-12
+_LARGEST_CACHED = 100_000  # Entries. A larger dense C is not worth the memory to keep.
+# If a pivot has lost six digits while the variances are this unequal, the likely cause is a large
+# variance that drowns the others. Other constraints with the same meaning then keep those digits.
+_SMALL_PIVOT = 1e-6
+_UNEQUAL_VARIANCES = 1e4
+_CANCELLED = 1e-12  # What remains of an entry below this share of it is rounding error.
 
 
 class DenseProjection(Projection):
-    """Holds the gain that turns the gaps C y into corrections of the bottom nodes."""
+    """Holds the gain W C' (C W C')⁻¹, whose bottom rows turn the gaps C y into corrections."""
 
     def __init__(self, constraints: Constraints, covariance: StructuredMatrix) -> None:
         super().__init__(constraints, covariance)
         entries = constraints.n_nodes * len(constraints.upper)
         require_memory(
-            4 * entries,
+            4 * entries,  # C, W C', the gain and a temporary.
             f"Solving for {constraints.n_nodes:,} nodes with this covariance",
             "Use a structured one, such as 'shr' or 'wlsv'.",
         )
-        small = entries <= _WORTH_CACHING
-        matrix = constraints.dense_matrix if small else constraints.matrix.toarray()
-        gain, self.singular = limit_gain(matrix, covariance)
-        self._gain = gain[constraints.bottom]
+        if entries <= _LARGEST_CACHED:
+            equations = constraints.dense_matrix
+        else:
+            equations = constraints.matrix.toarray()
+        gain, self.singular = limit_gain(equations, covariance)
+        self._bottom_gain = gain[constraints.bottom]
 
     def apply(self, columns: Array) -> Array:
         gaps = self.constraints.matrix @ columns
-        return self.constraints.complete(columns[self.constraints.bottom] - self._gain @ gaps)
+        bottom = columns[self.constraints.bottom] - self._bottom_gain @ gaps
+        return self.constraints.complete(bottom)
 
     def transposed(self, columns: Array) -> Array:
-        pulled = self.constraints.onto_bottom(columns)
-        return pulled - self.constraints.matrix.T @ (self._gain.T @ pulled[self.constraints.bottom])
+        gathered = self.constraints.onto_bottom(columns)
+        multipliers = self._bottom_gain.T @ gathered[self.constraints.bottom]
+        return gathered - self.constraints.matrix.T @ multipliers
 
 
-def limit_gain(matrix: Array, covariance: StructuredMatrix) -> tuple[Array, bool]:
+def limit_gain(equations: Array, covariance: StructuredMatrix) -> tuple[Array, bool]:
     """Return the limit of (W + εI) C' (C (W + εI) C')⁻¹, and whether C W C' is singular.
 
-    `matrix` is C. Gaps that no error under W could cause are closed by ordinary least squares on
-    the nodes that have a variance; W closes what remains.
+    `equations` is C, of shape (upper, nodes), and the gain has shape (nodes, upper). Gaps that no
+    error under W could cause are closed by ordinary least squares on the nodes that have a
+    variance. W closes what remains.
     """
-    variances, mixing = covariance.diagonal(), None
-    weighted = covariance @ matrix.T
-    factor = PivotedCholesky(matrix @ weighted, matrix**2 @ variances)
-    varying = variances[variances > 0]
-    if (
-        factor.least_pivot < _FEW_DIGITS
-        and varying.size
-        and varying.max() > _UNEQUAL * varying.min()
-    ):
-        matrix, mixing = _largest_first(matrix, variances)
-        weighted = covariance @ matrix.T
-        factor = PivotedCholesky(matrix @ weighted, matrix**2 @ variances)
-    gain, is_singular = factor.solve(weighted.T).T, factor.rank < len(matrix)
+    variances = covariance.diagonal()
+    weighted, factor = _factorise(equations, covariance, variances)
+    recombination = None
+    if factor.least_pivot < _SMALL_PIVOT and _are_unequal(variances):
+        equations, recombination = _largest_variances_first(equations, variances)
+        weighted, factor = _factorise(equations, covariance, variances)
+
+    gain = factor.solve(weighted.T).T
+    is_singular = factor.rank < len(equations)
     if is_singular:
         null_space = factor.null_space()
-        directions, triangle = np.linalg.qr((matrix * (variances > 0)).T @ null_space)
+        directions, triangle = np.linalg.qr((equations * (variances > 0)).T @ null_space)
         least_squares = directions @ np.linalg.solve(triangle.T, null_space.T)
-        gain = gain + least_squares - gain @ (matrix @ least_squares)
-    return gain if mixing is None else gain @ mixing, is_singular
+        gain = gain + least_squares - gain @ (equations @ least_squares)
+    if recombination is not None:
+        gain = gain @ recombination
+    return gain, is_singular
 
 
-def _largest_first(matrix: Array, variances: Array) -> tuple[Array, Array]:
-    """Return T C and T, for constraints in which each leads with a node that no later one has.
+def _factorise(
+    equations: Array, covariance: StructuredMatrix, variances: Array
+) -> tuple[Array, PivotedCholesky]:
+    """Return W C', and the factorisation of C W C'."""
+    weighted = covariance @ equations.T
+    return weighted, PivotedCholesky(equations @ weighted, equations**2 @ variances)
+
+
+def _are_unequal(variances: Array) -> bool:
+    positive = variances[variances > 0]
+    return bool(positive.size and positive.max() > _UNEQUAL_VARIANCES * positive.min())
+
+
+def _largest_variances_first(equations: Array, variances: Array) -> tuple[Array, Array]:
+    """Recombine the constraints, so that the nodes with the largest variances are in the fewest.
 
     A large variance that stands in several constraints would drown all that tells them apart.
+    This is Gaussian elimination on C, by falling variance. Return T C and T.
     """
-    rows, n_nodes = np.hstack([matrix, np.eye(len(matrix))]), matrix.shape[1]
-    is_free = np.ones(len(rows), dtype=bool)
+    n_upper, n_nodes = equations.shape
+    rows = np.hstack([equations, np.eye(n_upper)])
+    is_unused = np.ones(n_upper, dtype=bool)
     for node in np.argsort(-variances, kind="stable"):
-        if not len(at := np.flatnonzero(is_free & (rows[:, node] != 0))):
+        candidates = np.flatnonzero(is_unused & (rows[:, node] != 0))
+        if not len(candidates):
             continue
-        pivot = at[np.abs(rows[at, node]).argmax()]
-        at, is_free[pivot] = at[at != pivot], False
-        left = rows[at] - np.outer(rows[at, node] / rows[pivot, node], rows[pivot])
-        rows[at] = np.where(np.abs(left) > _CANCELLED * np.abs(rows[at]), left, 0.0)
+        pivot = candidates[np.abs(rows[candidates, node]).argmax()]
+        is_unused[pivot] = False
+        others = candidates[candidates != pivot]
+        multiples = rows[others, node] / rows[pivot, node]
+        reduced = rows[others] - np.outer(multiples, rows[pivot])
+        rows[others] = np.where(np.abs(reduced) > _CANCELLED * np.abs(rows[others]), reduced, 0.0)
     return rows[:, :n_nodes], rows[:, n_nodes:]

@@ -1,4 +1,6 @@
-"""The projection where some nodes have no forecast."""
+"""Two ways to project where some nodes have no forecast: a new factorisation, or imputing."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,70 +10,105 @@ from reconcile.linalg.routes._low_rank import LowRankProjection
 from reconcile.linalg.routes._projection import Projection, RegularProjection
 from reconcile.linalg.sums._constraints import Constraints, Restriction
 
-_MOST_STEPS = 200
-_PROBES = 32
-_ACCEPTED = 1e-11
+# These decide only the speed, since a row that imputing does not solve gets a factorisation.
+_MAX_ITER = 200
+_PROBES = 32  # Draws for the preconditioner, which needs no more than the rough size of Q.
+_ACCEPTED_ACCURACY = 1e-11
 
 
 class GapProjection(Projection):
-    """Projects the `known` nodes by themselves, and extends the result to those they determine.
+    """Projects the known nodes by themselves, and extends the result to those they determine.
 
-    `covariance` covers the known nodes alone. Values at nodes that are not determined mean nothing.
+    Values at nodes that are not determined mean nothing.
+
+    Attributes
+    ----------
+    restriction : Restriction
+        The known nodes, and what is left of the constraints among them.
+    inner : Projection
+        The projection among the known nodes.
     """
 
-    def __init__(self, constraints: Constraints, left: Restriction, inner: Projection) -> None:
+    def __init__(
+        self, constraints: Constraints, restriction: Restriction, inner: Projection
+    ) -> None:
         super().__init__(constraints, inner.covariance)
-        self.left, self.inner, self.known, self.singular = left, inner, left.known, inner.singular
+        self.restriction = restriction
+        self.inner = inner
+        self.known = restriction.known
+        self.singular = inner.singular
 
     def apply(self, columns: Array) -> Array:
-        return self._extended(self.inner.apply(columns[self.known]))
+        return self._extend(self.inner.apply(columns[self.known]))
 
     def transposed(self, columns: Array) -> Array:
         result = np.zeros(columns.shape)
-        result[self.known] = self.inner.transposed(self._gathered(columns))
+        result[self.known] = self.inner.transposed(self._extend_transposed(columns))
         return result
 
     def covariance_times(self, columns: Array) -> Array:
-        return self._extended(self.inner.covariance_times(self._gathered(columns)))
+        return self._extend(self.inner.covariance_times(self._extend_transposed(columns)))
 
     def base_variances(self) -> Array:
-        """A node with no forecast gets about the variance of the value that the others give it."""
-        own = self.covariance.diagonal()
-        variances = self.left.extension.power(2) @ own[self.left.constraints.bottom]
-        variances[self.known] = own
+        """Give a node with no forecast about the variance of the value that the others imply."""
+        known_variances = self.covariance.diagonal()
+        bottom = self.restriction.constraints.bottom
+        variances = self.restriction.extension.power(2) @ known_variances[bottom]
+        variances[self.known] = known_variances
         return variances
 
-    def _extended(self, among: Array) -> Array:
-        return self.left.extension @ among[self.left.constraints.bottom]
+    def _extend(self, among_known: Array) -> Array:
+        """Turn columns of shape (known nodes, k) that add up into columns of shape (nodes, k)."""
+        return self.restriction.extension @ among_known[self.restriction.constraints.bottom]
 
-    def _gathered(self, columns: Array) -> Array:
-        among = np.zeros((self.covariance.shape[0], columns.shape[1]))
-        among[self.left.constraints.bottom] = self.left.extension.T @ columns
-        return among
+    def _extend_transposed(self, columns: Array) -> Array:
+        among_known = np.zeros((self.covariance.shape[0], columns.shape[1]))
+        among_known[self.restriction.constraints.bottom] = self.restriction.extension.T @ columns
+        return among_known
 
 
-def by_imputing(projection: Projection, columns: Array) -> tuple[Array, Array] | None:
-    """Project columns with gaps, with no new factorisation. Also return which ones converged.
+class Imputed(NamedTuple):
+    """What `by_imputing` returns: the (nodes, k) results, and a mask of those that can be used."""
 
-    To leave a forecast out is to give it the value that minimises x' Q x, and conjugate gradients
-    find those values for all columns at once. This returns None on routes that have no quick Q.
+    columns: Array
+    converged: Array
+
+
+def by_imputing(projection: Projection, columns: Array) -> Imputed | None:
+    """Project (nodes, k) columns that hold NaN, with no new factorisation.
+
+    To leave a forecast out is to give it the value that minimises y' Q y, and conjugate gradients
+    find those values for all columns at once. Return None on routes that have no quick Q.
     """
-    missing = np.isnan(columns)
-    nodes = np.flatnonzero(missing.any(axis=1))
-    precision = projection.precision_among(nodes) if len(nodes) else None
-    if precision is None or not isinstance(projection, RegularProjection | LowRankProjection):
+    is_missing = np.isnan(columns)
+    nodes = np.flatnonzero(is_missing.any(axis=1))
+    if not len(nodes) or not isinstance(projection, RegularProjection | LowRankProjection):
         return None
-    mask, sums = missing[nodes], projection.constraints
-    # Q has the covariance of Q e, so a few drawn errors show the size of its diagonal.
-    probes = projection.pull(projection.covariance.sample(np.random.default_rng(0), _PROBES))
-    weights = mask * reciprocal(row_squares(probes[nodes]))[:, None]
-    filled = np.where(missing, sums.sum_up(np.where(missing, 0.0, columns)), columns)
-    slope = mask * projection.pull(filled)[nodes]
-    filled[nodes] -= conjugate_gradients(
-        lambda x: mask * precision(x), lambda r: weights * r, slope, _MOST_STEPS
-    )[0]
-    before, after = (
-        (weights * one**2).sum(axis=0) for one in (slope, projection.pull(filled)[nodes])
+    precision = projection.precision_among(nodes)
+    if precision is None:
+        return None
+    constraints = projection.constraints
+    is_free = is_missing[nodes]
+    preconditioner = is_free * reciprocal(_rough_precisions(projection, nodes))[:, None]
+
+    filled = np.where(is_missing, constraints.sum_up(np.where(is_missing, 0.0, columns)), columns)
+    first_gradient = is_free * projection.precision_times(filled)[nodes]
+    step, _ = conjugate_gradients(
+        lambda values: is_free * precision(values),
+        lambda residual: preconditioner * residual,
+        first_gradient,
+        _MAX_ITER,
     )
-    converged = after <= _ACCEPTED**2 * before
-    return np.where(sums.determined(~missing), projection.apply(filled), np.nan), converged
+    filled[nodes] -= step
+
+    first_energy = (preconditioner * first_gradient**2).sum(axis=0)
+    last_energy = (preconditioner * projection.precision_times(filled)[nodes] ** 2).sum(axis=0)
+    converged = last_energy <= _ACCEPTED_ACCURACY**2 * first_energy
+    is_determined = constraints.determined(~is_missing)
+    return Imputed(np.where(is_determined, projection.apply(filled), np.nan), converged)
+
+
+def _rough_precisions(projection: RegularProjection | LowRankProjection, nodes: Array) -> Array:
+    """Estimate a multiple of the diagonal of Q at `nodes`. For errors e, Q e has covariance Q."""
+    errors = projection.covariance.sample(np.random.default_rng(0), _PROBES)
+    return row_squares(projection.precision_times(errors)[nodes])

@@ -1,4 +1,7 @@
-"""The MinT projection M = I − W C' (C W C')⁻¹ C, as an operator. Routes subclass this."""
+"""The MinT projection M = I − W Q, where Q = C' (C W C')⁻¹ C, as an operator.
+
+Each route subclasses `Projection`. Every `columns` here, in and out, has shape (nodes, k).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +17,18 @@ from reconcile.linalg.sums._constraints import Constraints
 class Projection(ABC):
     """Moves columns to the nearest ones that add up, in the metric of W⁻¹.
 
-    `singular` says that C W C' had no inverse, so that this is the limit for W + εI.
+    `make_projection` makes one. A route factorises in its constructor, and must implement `apply`
+    and `transposed`. It may override the other methods, where its structure makes them quicker.
+
+    Attributes
+    ----------
+    constraints : Constraints
+    covariance : StructuredMatrix
+        W, among the `known` nodes.
+    known : slice, or boolean array of shape (nodes,)
+        The nodes that have a forecast.
+    singular : bool
+        Whether C W C' had no inverse, so that this is the limit for W + εI.
     """
 
     singular = False
@@ -33,6 +47,7 @@ class Projection(ABC):
         """Return M' @ columns."""
 
     def base_variances(self) -> Array:
+        """Return the variance of each node before reconciliation."""
         return self.covariance.diagonal()
 
     def covariance_times(self, columns: Array) -> Array:
@@ -40,40 +55,42 @@ class Projection(ABC):
         return self.apply(self.covariance @ columns)
 
     def covariance_among(self, nodes: Array) -> Operator:
-        """Return what multiplies by the block of M W at some nodes, for repeated use."""
-        return on_some(self.covariance_times, self.constraints.n_nodes, nodes)
+        """Return a function that multiplies by the block of M W at some positions."""
+        return block_of(self.covariance_times, self.constraints.n_nodes, nodes)
 
     def precision_among(self, nodes: Array) -> Operator | None:
-        """The same for Q = C' (C W C')⁻¹ C, on the routes where that is quick."""
+        """Return a function that multiplies by a block of Q, or None if that is not quick."""
         return None
 
     def variance(self) -> Array:
         """Return the diagonal of M W M'. This general form costs a solve per bottom node."""
-        n_nodes, bottom = self.constraints.n_nodes, self.constraints.bottom
+        n_nodes = self.constraints.n_nodes
+        bottom = self.constraints.bottom
         summing = self.constraints.summing.tocsc()
         variance = np.zeros(n_nodes)
-        for part in chunks(len(bottom), n_nodes):
-            with_bottom = self.covariance_times(unit_columns(n_nodes, bottom[part]))
-            variance += summing[:, part].multiply(with_bottom).sum(axis=1)
+        # A node's variance is the weighted sum of its covariances with its leaves.
+        for chunk in chunks(len(bottom), n_nodes):
+            with_leaves = self.covariance_times(unit_columns(n_nodes, bottom[chunk]))
+            variance += summing[:, chunk].multiply(with_leaves).sum(axis=1)
         return np.maximum(variance, 0.0)
 
 
 class RegularProjection(Projection):
-    """A projection that exposes its multipliers, so that a low-rank term can be added on top."""
+    """A projection that can multiply by Q, so that a low-rank term can be added on top of it."""
 
     @abstractmethod
-    def pull(self, columns: Array) -> Array:
-        """Return Q @ columns, where Q = C' (C W C')⁻¹ C."""
+    def precision_times(self, columns: Array) -> Array:
+        """Return Q @ columns."""
 
     def transposed(self, columns: Array) -> Array:
-        return columns - self.pull(self.covariance @ columns)
+        return columns - self.precision_times(self.covariance @ columns)
 
     def gram(self, factor: Array) -> Array:
-        """Return factor' Q factor."""
-        rank = factor.shape[1]
+        """Return F' Q F, of shape (rank, rank), for a factor F of shape (nodes, rank)."""
+        n_nodes, rank = factor.shape
         gram = np.empty((rank, rank))
-        for part in chunks(rank, factor.shape[0]):
-            gram[:, part] = factor.T @ self.pull(dense(factor[:, part]))
+        for chunk in chunks(rank, n_nodes):
+            gram[:, chunk] = factor.T @ self.precision_times(dense(factor[:, chunk]))
         return gram
 
 
@@ -83,29 +100,34 @@ class IdentityProjection(Projection):
     def apply(self, columns: Array) -> Array:
         return columns.copy()
 
-    transposed = apply
+    def transposed(self, columns: Array) -> Array:
+        return columns.copy()
 
     def variance(self) -> Array:
         return self.covariance.diagonal()
 
 
 def propagated_variance(linear_map: Callable[[Array], Array], errors: StructuredMatrix) -> Array:
-    """Return the diagonal of M V M' for any linear map M, in bounded memory."""
+    """Return the diagonal of M V M', in bounded memory.
+
+    `linear_map` multiplies (nodes, k) columns by any square M, and `errors` is V.
+    """
     n_nodes = errors.shape[0]
     variance = np.zeros(n_nodes)
     for root in errors.roots():
-        columns = root if isinstance(root, np.ndarray) else root.tocsc()
-        for part in chunks(root.shape[1], n_nodes):
-            variance += row_squares(linear_map(dense(columns[:, part])))
+        if not isinstance(root, np.ndarray):
+            root = root.tocsc()
+        for chunk in chunks(root.shape[1], n_nodes):
+            variance += row_squares(linear_map(dense(root[:, chunk])))
     return variance
 
 
-def on_some(operator: Operator, size: int, nodes: Array) -> Operator:
-    """Return the block of an operator at some of its rows and columns."""
+def block_of(operator: Operator, size: int, nodes: Array) -> Operator:
+    """Return the block of a (size, size) operator whose rows and columns are at `nodes`."""
 
     def times(columns: Array) -> Array:
-        full = np.zeros((size, columns.shape[1]))
-        full[nodes] = columns
-        return operator(full)[nodes]
+        padded = np.zeros((size, columns.shape[1]))
+        padded[nodes] = columns
+        return operator(padded)[nodes]
 
     return times

@@ -3,40 +3,35 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from reconcile.linalg._arrays import Array, Sparse, as_product, require_memory, row_squares
+from reconcile.linalg._arrays import Array, Sparse, compact, require_memory, row_squares
+from reconcile.linalg._slots import along_time, as_product
 from reconcile.linalg.sums._nested import NestedSums
 from reconcile.linalg.sums._row_reduction import Dependencies, row_dependencies
 
-_WIDEST_NESTED = 1e5
-
-
-def compact(matrix: Sparse) -> Sparse:
-    """Return a float CSR matrix, with 32-bit indices where they are enough."""
-    matrix = sparse.csr_array(matrix, dtype=np.float64)
-    if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices = matrix.indices.astype(np.int32, copy=False)
-        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
-
-
-def _placement(positions: Array, size: int) -> Sparse:
-    """Return the matrix that picks `positions` out of `size` values."""
-    count = len(positions)
-    return compact(
-        sparse.csr_array((np.ones(count), positions, np.arange(count + 1)), shape=(count, size))
-    )
+# A node's variance over the sum of its leaves' variances. The sparser form of C loses about as
+# many digits as this ratio has, so beyond it we use the plain form.
+_LARGEST_NESTED_VARIANCE = 1e5
 
 
 class Restriction(NamedTuple):
     """What is left of some constraints when only part of the nodes is known.
 
-    `constraints` binds the known nodes. `extension` maps its bottom nodes to every original
-    node that is `determined`.
+    `Constraints.restrict` makes it.
+
+    Attributes
+    ----------
+    known : boolean array of shape (nodes,)
+    constraints : Constraints
+        What must add up among the known nodes, which are numbered from 0.
+    determined : boolean array of shape (nodes,)
+        The nodes whose values follow from the known ones, which includes those.
+    extension : sparse matrix of shape (nodes, bottom nodes of `constraints`)
+        Gives the value of every determined node. Its other rows mean nothing.
     """
 
     known: Array
@@ -46,28 +41,47 @@ class Restriction(NamedTuple):
 
 
 class Constraints:
-    """The nodes outside `bottom`, in order, equal `aggregation` times the nodes at `bottom`.
+    """Upper nodes that are weighted sums of bottom nodes. Each hierarchy has one.
 
-    `equations` are the user's own, if they came as U y = 0, which makes `bottom` arbitrary.
+    Parameters
+    ----------
+    aggregation : sparse matrix of shape (upper, bottom)
+        The nodes outside `bottom`, in order, equal this times the nodes at `bottom`.
+    bottom : integer array of shape (bottom,)
+        The position of each bottom node among all nodes.
+    equations : sparse matrix of shape (any, nodes), optional
+        The user's U, if the constraints came as U y = 0. The choice of `bottom` is then arbitrary.
+
+    Attributes
+    ----------
+    n_nodes : int
+    upper : integer array of shape (upper,)
+        The positions of the other nodes.
+    at_upper, at_bottom : slice or integer array
+        Index the same nodes as `upper` and `bottom`, without a copy where that is possible.
     """
 
     def __init__(self, aggregation: Sparse, bottom: Array, equations: Sparse = None) -> None:
-        self.aggregation, self.equations = compact(aggregation), equations
-        self._place(sum(aggregation.shape), bottom)
+        self.aggregation = compact(aggregation)
+        self.equations = equations
+        self._place_nodes(sum(aggregation.shape), bottom)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Constraints, (self.aggregation, self.bottom)
 
-    def _place(self, n_nodes: int, bottom: Array) -> None:
+    def _place_nodes(self, n_nodes: int, bottom: Array) -> None:
         self.n_nodes = n_nodes
         self.bottom = np.asarray(bottom, dtype=np.intp)
         is_upper = np.ones(n_nodes, dtype=bool)
         is_upper[self.bottom] = False
         self.upper = np.flatnonzero(is_upper)
-        # Slices give views, where positions would copy.
-        is_upper_first = np.array_equal(self.bottom, np.arange(len(self.upper), n_nodes))
-        self.at_upper: Any = slice(len(self.upper)) if is_upper_first else self.upper
-        self.at_bottom: Any = slice(len(self.upper), None) if is_upper_first else self.bottom
+
+        self.at_upper: Array | slice = self.upper
+        self.at_bottom: Array | slice = self.bottom
+        n_upper = len(self.upper)
+        if np.array_equal(self.bottom, np.arange(n_upper, n_nodes)):
+            self.at_upper = slice(n_upper)
+            self.at_bottom = slice(n_upper, None)
 
     @staticmethod
     def none(n_nodes: int) -> Constraints:
@@ -80,22 +94,52 @@ class Constraints:
         stacked = sparse.vstack(
             [self.aggregation, sparse.eye_array(len(self.bottom), format="csr")], format="csr"
         )
-        return compact(stacked[np.argsort(np.concatenate([self.upper, self.bottom]))])
+        node_order = np.argsort(np.concatenate([self.upper, self.bottom]))
+        return compact(stacked[node_order])
 
     @cached_property
     def matrix(self) -> Sparse:
-        """C, of shape (upper, nodes): each upper node minus its sum."""
-        sums = self.aggregation
-        placed = sparse.csr_array(
-            (sums.data, self.bottom[sums.indices], sums.indptr),
+        """C, of shape (upper, nodes): each upper node minus the sum of its leaves."""
+        aggregation = self.aggregation
+        leaves = sparse.csr_array(
+            (aggregation.data, self.bottom[aggregation.indices], aggregation.indptr),
             shape=(len(self.upper), self.n_nodes),
         )
-        return compact(_placement(self.upper, self.n_nodes) - compact(placed))
+        return self._upper_minus(leaves)
 
     @cached_property
     def dense_matrix(self) -> Array:
         """C as an array, for small problems."""
         return self.matrix.toarray()
+
+    @cached_property
+    def _nested_sums(self) -> NestedSums:
+        """The aggregation matrix, in the form that is quickest to multiply by."""
+        return NestedSums(self.aggregation)
+
+    @cached_property
+    def _nested_matrix(self) -> Sparse:
+        """Another C: each upper node minus the sum of its children."""
+        return self._upper_minus(self._nested_sums.from_children(self.upper, self.bottom))
+
+    def _upper_minus(self, sums: Sparse) -> Sparse:
+        """Return the (upper, nodes) matrix that takes each row of `sums` from its upper node."""
+        n_upper = len(self.upper)
+        entries = (np.ones(n_upper), self.upper, np.arange(n_upper + 1))
+        upper_nodes = compact(sparse.csr_array(entries, shape=sums.shape))
+        return compact(upper_nodes - compact(sums))
+
+    def sparsest_matrix(self, variances: Array) -> Sparse:
+        """Return a C that compares each upper node with its children, rather than with its leaves.
+
+        That makes C W C' several times sparser. It also puts an upper node in two rows, where a
+        variance that dwarfs those of its leaves would swamp them. In that case, return `matrix`.
+        """
+        if self._nested_sums.is_nested:
+            of_leaves = self.sum_up(variances[:, None])[:, 0]
+            if np.all(variances <= _LARGEST_NESTED_VARIANCE * np.abs(of_leaves)):
+                return self._nested_matrix
+        return self.matrix
 
     @property
     def is_nonnegative(self) -> bool:
@@ -108,112 +152,123 @@ class Constraints:
         weights = np.abs(self.aggregation.data)
         return float(weights.max(initial=1.0) / weights[weights > 0].min(initial=1.0))
 
-    @cached_property
-    def sums(self) -> NestedSums:
-        """The aggregation matrix, in the form that is quickest to multiply by."""
-        return NestedSums(self.aggregation)
-
-    def sparsest_matrix(self, variances: Array) -> Sparse:
-        """Return a C that compares each upper node with a finer level, rather than with the leaves.
-
-        That makes C W C' several times sparser. It also puts an upper node in two rows, where a
-        variance that dwarfs those of its leaves would swamp them, so then this is `matrix`.
-        """
-        if self.sums.is_nested:
-            leaves = self.sum_up(variances[:, None])[:, 0]
-            if np.all(variances <= _WIDEST_NESTED * np.abs(leaves)):
-                return self._local_matrix
-        return self.matrix
-
-    @cached_property
-    def _local_matrix(self) -> Sparse:
-        children = self.sums.from_children(self.upper, self.bottom)
-        return compact(_placement(self.upper, self.n_nodes) - compact(children))
-
     def leaf_counts(self) -> Array:
-        """Return the row sums of S²."""
+        """Return the row sums of S². For plain sums, that is each node's number of leaves."""
         counts = np.ones(self.n_nodes)
         counts[self.upper] = row_squares(self.aggregation)
         return counts
 
     def sizes(self) -> Array:
-        """Return a positive measure of how much each node sums."""
-        return np.where((counts := self.leaf_counts()) > 0, counts, 1.0)
+        """Return `leaf_counts`, with 1 for a node that sums nothing, so that all are positive."""
+        counts = self.leaf_counts()
+        return np.where(counts > 0, counts, 1.0)
 
     def violations(self, columns: Array) -> Array:
-        """Return by how much each column breaks each constraint, as the user wrote it."""
-        return (self.matrix if self.equations is None else self.equations) @ columns
+        """Return by how much (nodes, k) columns break each constraint, as the user wrote it."""
+        if self.equations is None:
+            return self.matrix @ columns
+        return self.equations @ columns
 
     def complete(self, bottom: Array) -> Array:
-        """Sum columns of bottom values up to all nodes."""
+        """Return S @ bottom: sum an array of shape (bottom, k) up to (nodes, k)."""
         nodes = np.empty((self.n_nodes, bottom.shape[1]))
         nodes[self.at_bottom] = bottom
         upper = nodes[self.at_upper]
-        self.sums.times(nodes[self.at_bottom], upper)
-        nodes[self.at_upper] = upper
+        self._nested_sums.times(nodes[self.at_bottom], out=upper)
+        nodes[self.at_upper] = upper  # It was a copy, unless `at_upper` is a slice.
         return nodes
 
     def sum_up(self, columns: Array) -> Array:
-        """Replace the upper values by the sums of the bottom ones."""
+        """Return (nodes, k) columns with their upper values replaced by sums of the bottom ones."""
         return self.complete(columns[self.at_bottom])
 
     def onto_bottom(self, columns: Array) -> Array:
-        """The transpose of `sum_up`: each bottom node gathers the sums that it is in."""
+        """Apply the transpose of `sum_up`: S' @ columns at the bottom nodes, and 0 at the upper."""
         gathered = np.zeros(columns.shape)
-        gathered[self.bottom] = self._gather(columns)
+        gathered[self.bottom] = self._summing_transposed_times(columns)
         return gathered
 
-    def _gather(self, columns: Array) -> Array:
+    def _summing_transposed_times(self, columns: Array) -> Array:
         return columns[self.bottom] + self.aggregation.T @ columns[self.upper]
 
     def restrict(self, known: Array) -> Restriction:
-        """Find the constraints among the `known` nodes, and which other nodes they determine."""
-        known_bottom = known[self.bottom]
-        on_known = self.summing[:, known_bottom]
-        basis, determined, weights = self._dependencies(known, self.bottom[:0])
+        """Find the constraints among the nodes in a mask, and which other nodes they determine."""
+        is_known_bottom = known[self.bottom]
+        on_known = self.summing[:, is_known_bottom]
+        basis, determined, weights = self._dependencies(known)
+        # The known upper nodes of the basis stand in for the bottom nodes that are not known.
         stand_ins = np.flatnonzero(basis)
         extension = sparse.hstack(
             [weights[:, stand_ins], on_known - weights @ on_known], format="csr"
         )
-        free = np.concatenate([stand_ins, self.bottom[known_bottom]])
-        bound = known.copy()
-        bound[free] = False
+        new_bottom = np.concatenate([stand_ins, self.bottom[is_known_bottom]])
+        is_new_upper = known.copy()
+        is_new_upper[new_bottom] = False
         position_among_known = np.cumsum(known) - 1
-        constraints = Constraints(extension[bound], position_among_known[free])
+        constraints = Constraints(extension[is_new_upper], position_among_known[new_bottom])
         return Restriction(known, constraints, determined, extension)
 
     def determined(self, known: Array) -> Array:
-        """Mark, in each column, the nodes that the `known` ones determine."""
+        """Mark the nodes that follow from the known ones, in each column of a (nodes, k) mask."""
         members = abs(self.matrix).sign()
-        unknown, settled = (~known).astype(float), np.ones(1)
-        while settled.any():  # An equation with one unknown node gives its value.
-            settled = unknown * (members.T @ (members @ unknown == 1).astype(float) > 0)
-            unknown -= settled
-        result = unknown == 0
+        unknown = (~known).astype(float)
+        # An equation with one unknown node gives its value. That settles most columns at once.
+        while True:
+            has_single_unknown = members @ unknown == 1
+            solved = unknown * (members.T @ has_single_unknown.astype(float) > 0)
+            if not solved.any():
+                break
+            unknown -= solved
+        determined = unknown == 0
         for column in np.flatnonzero(unknown.any(axis=0)):
-            result[:, column] = self._dependencies(result[:, column], self.bottom[:0]).spanned
-        return result
+            determined[:, column] = self._dependencies(determined[:, column]).spanned
+        return determined
 
     def completion(self, known: Array) -> Array:
         """Mark the fewest bottom nodes which, beside the `known` ones, determine every node."""
-        return self._dependencies(known, self.bottom[~known[self.bottom]]).basis & ~known
+        return self._dependencies(known, with_unknown_bottom=True).basis & ~known
 
-    def _dependencies(self, known: Array, last: Array) -> Dependencies:
-        on_unknown = self.summing[:, ~known[self.bottom]]
+    def _dependencies(self, known: Array, *, with_unknown_bottom: bool = False) -> Dependencies:
+        """Express each node's sum of unknown leaves by those of the known upper nodes.
+
+        `with_unknown_bottom` lets the unknown leaves themselves fill up the basis.
+        """
+        is_unknown_bottom = ~known[self.bottom]
+        on_unknown = self.summing[:, is_unknown_bottom]
         # Small aggregates first: the larger ones are then short sums of them.
         candidates = self.upper[known[self.upper]][::-1]
-        order = np.argsort(np.diff(on_unknown.indptr)[candidates], kind="stable")
-        return row_dependencies(on_unknown, np.concatenate([candidates[order], last]))
+        n_unknown_leaves = np.diff(on_unknown.indptr)[candidates]
+        candidates = candidates[np.argsort(n_unknown_leaves, kind="stable")]
+        if with_unknown_bottom:
+            candidates = np.concatenate([candidates, self.bottom[is_unknown_bottom]])
+        return row_dependencies(on_unknown, candidates)
 
 
 class KroneckerConstraints(Constraints):
-    """Constraints across series and along time at once: S = kron(S_series, S_time)."""
+    """Constraints across series and along time at once: S = kron(S_series, S_time).
+
+    Nodes run series by series. Most methods work on one side at a time, and never build S.
+
+    Parameters
+    ----------
+    series : Constraints
+        What adds up across series, in every slot.
+    time : Constraints
+        What adds up among the slots of every series.
+
+    Attributes
+    ----------
+    time_summing : array of shape (slots, finest slots)
+        S_time, dense.
+    """
 
     def __init__(self, series: Constraints, time: Constraints) -> None:
-        self.series, self.time, self.equations = series, time, series.equations
-        bottom = series.bottom[:, None] * time.n_nodes + time.bottom
-        self._place(series.n_nodes * time.n_nodes, bottom.ravel())
+        self.series = series
+        self.time = time
+        self.equations = series.equations
         self.time_summing = time.summing.toarray()
+        bottom = series.bottom[:, None] * time.n_nodes + time.bottom
+        self._place_nodes(series.n_nodes * time.n_nodes, bottom.ravel())
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return KroneckerConstraints, (self.series, self.time)
@@ -238,10 +293,11 @@ class KroneckerConstraints(Constraints):
         return np.kron(self.series.leaf_counts(), self.time.leaf_counts())
 
     def violations(self, columns: Array) -> Array:
-        grid = columns.reshape(self.series.n_nodes, self.time.n_nodes, -1)
+        count = columns.shape[1]
+        grid = self._as_grid(columns)
         across = self.series.violations(grid.reshape(len(grid), -1))
         along = self.time.violations(grid.swapaxes(0, 1).reshape(self.time.n_nodes, -1))
-        return np.vstack([gaps.reshape(-1, columns.shape[1]) for gaps in (across, along)])
+        return np.vstack([across.reshape(-1, count), along.reshape(-1, count)])
 
     def complete(self, bottom: Array) -> Array:
         count = bottom.shape[1]
@@ -249,35 +305,32 @@ class KroneckerConstraints(Constraints):
         finest = finest.reshape(self.series.n_nodes, len(self.time.bottom), count)
         return along_time(self.time_summing, finest).reshape(self.n_nodes, count)
 
-    def _gather(self, columns: Array) -> Array:
-        grid = along_time(
-            self.time_summing.T, columns.reshape(self.series.n_nodes, self.time.n_nodes, -1)
-        )
-        return (self.series.summing.T @ grid.reshape(len(grid), -1)).reshape(-1, columns.shape[1])
+    def _summing_transposed_times(self, columns: Array) -> Array:
+        finest = along_time(self.time_summing.T, self._as_grid(columns))
+        bottom = self.series.summing.T @ finest.reshape(len(finest), -1)
+        return bottom.reshape(-1, columns.shape[1])
+
+    def _as_grid(self, columns: Array) -> Array:
+        return columns.reshape(self.series.n_nodes, self.time.n_nodes, -1)
 
     def restrict(self, known: Array) -> Restriction:
         product = as_product(known, self.time.n_nodes)
         if product is None:
             return super().restrict(known)
-        series, time = self.series.restrict(product[0]), self.time.restrict(product[1])
+        known_series, known_slots = product
+        series = self.series.restrict(known_series)
+        time = self.time.restrict(known_slots)
         extension = _kron(series.extension, time.extension)
-        # A node that sums nothing is zero whatever the other side knows.
         determined = np.outer(series.determined, time.determined)
+        # A series that sums nothing is zero, whatever is known along time.
         determined[np.diff(self.series.summing.indptr) == 0] = True
         constraints = KroneckerConstraints(series.constraints, time.constraints)
         return Restriction(known, constraints, determined.ravel(), extension)
 
 
-def along_time(matrix: Array, grid: Array) -> Array:
-    """Multiply the slot axis of a (series, slots, columns) array by one matrix."""
-    if grid.shape[2] == 1:  # One large product beats many matrix-vector ones.
-        return (grid[:, :, 0] @ matrix.T)[:, :, None]
-    return matrix @ grid
-
-
 def _kron(left: Sparse, right: Sparse) -> Sparse:
     require_memory(
-        4 * left.nnz * right.nnz,
+        4 * left.nnz * right.nnz,  # SciPy builds it as coordinates, and then converts them.
         "The explicit cross-temporal summing matrix",
         "Use fewer temporal orders, or reconcile one side at a time with along=.",
     )
