@@ -10,9 +10,7 @@ from reconcile._messages import counted, held_back, listed, warn
 from reconcile.cli._options import Reading
 from reconcile.cli._sums import Sums, placed
 from reconcile.cli._trials import heading
-from reconcile.cli.files._numbers import NumberColumn
-from reconcile.cli.files._reading import read_files
-from reconcile.cli.files._source import Source
+from reconcile.cli.files import InputFile, NumberColumn, read_files
 from reconcile.tables import is_interval
 
 _SHOWN = 10
@@ -64,7 +62,7 @@ def check_file(reading: Reading, path: Path, tolerance: float, is_strict: bool) 
     return not gaps and not (is_strict and unchecked)
 
 
-def _row_totals(source: Source) -> Iterator[tuple[str, float, float]]:
+def _row_totals(source: InputFile) -> Iterator[tuple[str, float, float]]:
     """Yield the total of each line of a wide file, beside the sum of its periods."""
     if (wide := source.wide) is not None and wide.total is not None:
         own, *parts = (

@@ -8,7 +8,7 @@ from reconcile._messages import counted, warn
 from reconcile.cli._methods import make_method
 from reconcile.cli._options import Reading
 from reconcile.cli._trials import FEWEST_ROWS, heading, trial
-from reconcile.cli.files._reading import read_files
+from reconcile.cli.files import read_files
 from reconcile.tables import TableReconciler
 
 _USUAL_METHODS = ["auto", "shr", "wlsv", "struc", "ols", "bottom-up", "top-down"]

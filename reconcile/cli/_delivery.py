@@ -6,12 +6,17 @@ import pandas as pd
 
 from reconcile.cli._options import Writing
 from reconcile.cli._outcome import Outcome
-from reconcile.cli.files._writing import format_of, table_bytes, write_files
+from reconcile.cli.files import format_of, table_bytes, write_files
 from reconcile.cli.report._page import report_page
+from reconcile.exceptions import ReconcileWarning
 
 
 def deliver(
-    outcome: Outcome, table: pd.DataFrame, labels: pd.DataFrame, writing: Writing, notes: list[str]
+    outcome: Outcome,
+    table: pd.DataFrame,
+    labels: pd.DataFrame,
+    writing: Writing,
+    notes: list[ReconcileWarning],
 ) -> None:
     """Write the table and the report, both or neither. `labels` names the outcome's rows."""
     name = writing.output.name if writing.output else ""

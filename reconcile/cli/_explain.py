@@ -10,8 +10,8 @@ from reconcile._messages import silenced, warn
 from reconcile.cli._options import Reading, Solving
 from reconcile.cli._outcome import base_of, plain_causes
 from reconcile.cli._run import reconciled
+from reconcile.cli.files import Sheet
 from reconcile.cli.files._dates import read_dates
-from reconcile.cli.files._sheets import Sheet
 from reconcile.linalg import Array
 from reconcile.tables import as_frame, series_named
 

@@ -11,8 +11,8 @@ from reconcile._messages import counted, listed, require_count, warn
 from reconcile.cli._delivery import deliver
 from reconcile.cli._options import Reading, Writing
 from reconcile.cli._outcome import Outcome
-from reconcile.cli.files._reading import read_files
-from reconcile.cli.files._writing import check_destinations
+from reconcile.cli.files import check_destinations, read_files
+from reconcile.exceptions import ReconcileWarning
 from reconcile.forecasting import ReconciledForecaster
 from reconcile.hierarchy import NULL
 from reconcile.tables import TableReconciler, as_frame, as_timestamps, grain_of
@@ -27,11 +27,11 @@ def forecast_file(
     horizon: int,
     grains: list[str],
     freq: str | None,
-    notes: list[str],
+    notes: list[ReconcileWarning],
 ) -> None:
     check_destinations([writing.output, writing.report], [sales])
     require_count("--horizon", horizon)
-    reading, (source,), values = read_files(reading, None, sales)
+    reading, (source,), values = read_files(reading, None, sales, find_grain=False)
     assert reading.time is not None
     if "y" not in values and len(values) > 1:
         raise ValueError(f"The sales may be in {listed(values)}. Name the column with --target.")

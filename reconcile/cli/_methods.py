@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from reconcile._messages import listed, suggestion
-from reconcile.covariance import SHORT_NAMES
+from reconcile.cli._flags import flag_of
+from reconcile.cli._method_names import require_method
 from reconcile.model_selection import AutoReconciler
 from reconcile.probabilistic import IntervalWrapper
 from reconcile.reconcilers import (
@@ -28,20 +28,14 @@ METHODS: dict[str, type[Reconciler]] = {
     "erm": ERMReconciler,
 }
 WITHOUT_HISTORY = ("struc", "ols", "bottom-up", "top-down")
-_FLAGS = {"nonnegative": "--nonnegative", "immutable": "--fix"}
 
 
 def make_method(name: str, **limits: Any) -> Reconciler:
-    name, known = name.lower().replace("_", "-"), [*METHODS, *SHORT_NAMES]
-    if name not in known:
-        raise ValueError(
-            f"There is no method {name!r}.{suggestion(name, known)} Choose among "
-            f"{listed(known, 30)}."
-        )
+    name = require_method(name)
     method = METHODS[name]() if name in METHODS else MinTReconciler(covariance=name)
     given = {key: value for key, value in limits.items() if value}
     for key in given.keys() - method.get_params().keys():
-        raise ValueError(f"--method {name} does not take {_FLAGS[key]}. Use auto or shr.")
+        raise ValueError(f"--method {name} does not take {flag_of(key)}. Use auto or shr.")
     return method.set_params(**given)
 
 

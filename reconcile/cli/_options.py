@@ -1,43 +1,27 @@
-"""The options that several commands share, and how `--help` groups them."""
+"""The options that several commands share. Each field of these dataclasses is a flag."""
 
-import inspect
-from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
-from functools import wraps
-from itertools import groupby
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-from typer.core import TyperCommand
-
 from reconcile._messages import require_choice
-from reconcile.cli._methods import METHODS
-from reconcile.hierarchy import formula_keys
+from reconcile.cli._method_names import METHOD_HELP, require_method
+from reconcile.cli._typer_tools import CALENDAR, COLUMNS, LIMITS, METHOD, OUTPUT, SPELLING, option
 
-ORIGIN = "cutoff"
-METHOD_HELP = f"{', '.join(METHODS)}, or a covariance for MinT such as shr, wlsv, struc or ols."
-COLUMNS, CALENDAR, METHOD, LIMITS, OUTPUT, READING = _GROUPS = (
-    "What the file holds",
-    "Sums along time",
-    "Method",
-    "Overrides and limits",
-    "Output",
-    "How the file is spelt",
-)
+# Columns that are known by these names, with no flag.
+DEFAULT_TIME = "ds"
+GRAIN = "grain"
+ORIGIN = "cutoff"  # When a past forecast was made.
 
 
-def option(group: str, help: str, *flags: str, value: str | None = None) -> Any:
-    return Option(*flags, help=help, rich_help_panel=group, metavar=value)
-
-
-def _column(group: str, help: str) -> Any:
-    return option(group, help, value="COLUMN")
+def _column(heading: str, help: str) -> object:
+    """Declare an option whose value is the name of a column."""
+    return option(heading, help, value="COLUMN")
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What the files hold."""
+    """What the files hold. `read_files` returns a copy, with the columns that it found."""
 
     structure: Annotated[
         str | None,
@@ -80,45 +64,63 @@ class Reading:
     ] = "auto"
     sheet: Annotated[
         str | None,
-        option(READING, "A workbook's sheet. Default: the first visible one.", value="NAME"),
+        option(SPELLING, "A workbook's sheet. Default: the first visible one.", value="NAME"),
     ] = None
     history_sheet: Annotated[
-        str | None, option(READING, "The same, for the history.", value="NAME")
+        str | None, option(SPELLING, "The same, for the history.", value="NAME")
     ] = None
     decimal: Annotated[
         str | None,
-        option(READING, "The decimal mark, where the file does not show it.", value=".|,"),
+        option(SPELLING, "The decimal mark, where the file does not show it.", value=".|,"),
     ] = None
     date_order: Annotated[
-        str | None, option(READING, "Where the dates do not show it.", value="dmy|mdy|ymd")
+        str | None, option(SPELLING, "Where the dates do not show it.", value="dmy|mdy|ymd")
     ] = None
     encoding: Annotated[
-        str | None, option(READING, "The code page of text files, such as cp1250.", value="NAME")
+        str | None, option(SPELLING, "The code page of text files, such as cp1250.", value="NAME")
     ] = None
 
     def __post_init__(self) -> None:
         require_choice("--decimal", self.decimal, (None, ".", ","))
         require_choice("--date-order", self.date_order, (None, "dmy", "mdy", "ymd"))
+        require_choice("--dated-by", self.dated_by, ("auto", "start", "end"))
 
     @property
     def keys(self) -> list[str]:
-        return [*(self.by or ()), *(() if self.structure is None else formula_keys(self.structure))]
+        """The columns that tell series apart: those of `--by`, and then of `--structure`."""
+        from reconcile.hierarchy import formula_keys  # It imports pandas, which help does without.
+
+        keys = list(self.by or ())
+        if self.structure is not None:
+            keys += formula_keys(self.structure)
+        return keys
 
     @property
     def models(self) -> list[str]:
+        """The columns that `--model` names, if any."""
         return list(self.model or ())
 
     @property
     def named(self) -> list[str]:
         """Every column that these options name."""
-        single = (self.time, self.order, self.grain, self.end, self.target)
-        return [*self.keys, *filter(None, single), *self.models]
+        single_columns = (self.time, self.order, self.grain, self.end, self.target)
+        return [*self.keys, *filter(None, single_columns), *self.models]
 
     def table_settings(self) -> dict[str, Any]:
-        """Words for totals are blank by now, but for those of `marker`."""
-        names = ("structure", "time", "order", "grain", "end", "dated_by")
-        plain = {name: vars(self)[name] for name in names}
-        return plain | {"by": self.by or None, "markers": self.marker or None}
+        """Return the arguments of a `TableReconciler` for the tables that `read_files` makes.
+
+        Their words for totals are blank already, but for those of `--marker`.
+        """
+        return {
+            "structure": self.structure,
+            "time": self.time,
+            "order": self.order,
+            "grain": self.grain,
+            "end": self.end,
+            "dated_by": self.dated_by,
+            "by": self.by or None,
+            "markers": self.marker or None,
+        }
 
 
 @dataclass(frozen=True)
@@ -167,6 +169,10 @@ class Solving:
     lower: Annotated[str | None, _column(LIMITS, "Lower limits; blank where there is none.")] = None
     upper: Annotated[str | None, _column(LIMITS, "Upper limits; blank where there is none.")] = None
 
+    def __post_init__(self) -> None:
+        require_method(self.method)
+        require_choice("--absent", self.absent, ("auto", "zero", "unknown"))
+
 
 @dataclass(frozen=True)
 class Writing:
@@ -193,59 +199,13 @@ class Writing:
 
     @property
     def shares(self) -> list[float]:
+        """The coverages of the intervals, each between 0 and 1."""
         return [as_share(value, "--coverage") for value in self.coverage or ()]
 
 
 def as_share(value: float, what: str) -> float:
-    if not 0 < (share := value / 100 if value > 1 else value) < 1:
+    """Return 0.9 for either 0.9 or 90. `what` names the value in the error."""
+    share = value / 100 if value > 1 else value
+    if not 0 < share < 1:
         raise ValueError(f"{what} must be a share such as 0.9, or a percentage such as 90.")
     return share
-
-
-def with_shared_options(*left_out: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Show typer a command's dataclass arguments as their fields, unless it has its own."""
-
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        given = inspect.signature(command).parameters
-        kinds: dict[str, Any] = {
-            name: one.annotation for name, one in given.items() if is_dataclass(one.annotation)
-        }
-        fields = {
-            name: [
-                field
-                for field in inspect.signature(kind).parameters.values()
-                if field.name not in (*left_out, *given)
-            ]
-            for name, kind in kinds.items()
-        }
-
-        @wraps(command)
-        def gathered(**values: Any) -> None:
-            shared = {
-                name: kinds[name](**{field.name: values.pop(field.name) for field in own})
-                for name, own in fields.items()
-            }
-            command(**values, **shared)
-
-        flat = [own for name, one in given.items() for own in fields.get(name, [one])]
-        signature = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])
-        vars(gathered)["__signature__"] = signature
-        gathered.__annotations__ = {one.name: one.annotation for one in flat}
-        return gathered
-
-    return decorate
-
-
-class Grouped(TyperCommand):
-    """Lists the options under their groups' headings, in plain text."""
-
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        def group(parameter: Any) -> str:
-            is_argument = parameter.param_type_name == "argument"
-            return "Arguments" if is_argument else vars(parameter).get("rich_help_panel") or "Other"
-
-        order = ["Arguments", *_GROUPS, "Other"]
-        parameters = sorted(self.get_params(ctx), key=lambda one: order.index(group(one)))
-        for heading, own in groupby(parameters, group):
-            with formatter.section(heading):
-                formatter.write_dl(list(filter(None, (one.get_help_record(ctx) for one in own))))

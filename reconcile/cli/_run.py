@@ -12,15 +12,15 @@ from reconcile.cli._delivery import deliver
 from reconcile.cli._methods import WITHOUT_HISTORY, make_method
 from reconcile.cli._options import Reading, Solving, Writing, as_share
 from reconcile.cli._outcome import Outcome
-from reconcile.cli.files._reading import Files, read_files
-from reconcile.cli.files._writing import check_destinations, format_of
+from reconcile.cli.files import Files, check_destinations, format_of, read_files
+from reconcile.exceptions import ReconcileWarning
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 from reconcile.reconcilers import MinTReconciler
 from reconcile.tables import TableReconciler
 
 
 def run_file(
-    reading: Reading, solving: Solving, writing: Writing, base: Path, notes: list[str]
+    reading: Reading, solving: Solving, writing: Writing, base: Path, notes: list[ReconcileWarning]
 ) -> None:
     check_destinations([writing.output, writing.report], [base, solving.history])
     (reading, sources, _), outcome = reconciled(reading, solving, base, writing.shares)

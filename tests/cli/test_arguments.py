@@ -1,9 +1,15 @@
 """The command's help, and what it proposes where an argument is missing."""
 
 import re
+import subprocess
+import sys
 
+import pytest
 from command_line import K
 
+from reconcile.cli._method_names import COVARIANCE_NAMES, RECONCILER_NAMES
+from reconcile.cli._methods import METHODS
+from reconcile.covariance import SHORT_NAMES
 from reconcile.datasets import make_retail
 
 
@@ -28,3 +34,62 @@ def test_help_is_grouped(cli):
     assert re.search(
         r"Overrides and limits:\n +--nonnegative.*--override.*\nOutput:", out, re.DOTALL
     )
+
+
+CROSSED = {
+    "blank repeats": "{region},Online\n,Store\n{region} Total,",
+    "totals beside the region": "{region},Online\n{region},Store\n{region},Total",
+    "a bare subtotal": "{region},Online\n,Store\n,Subtotal",
+}
+
+
+@pytest.mark.parametrize("form", CROSSED)
+@pytest.mark.parametrize("regions", [("North", "South"), ("North", "South", "West")])
+@pytest.mark.parametrize(("header", "date"), [("Jan 2025", ""), ("ds,f", "2025-01-01,")])
+def test_keys_that_cross_are_proposed_as_crossed(cli, form, regions, header, date):
+    lines = [f"Region,Channel,{header}"]
+    for region in regions:
+        labels = CROSSED[form].format(region=region).splitlines()
+        lines += [f"{label},{date}{value}" for label, value in zip(labels, (1, 2, 3), strict=True)]
+    lines.append(f"Grand Total,,{date}{3 * len(regions)}")
+    assert "--structure 'Region * Channel'" in cli("check", "in", file="\n".join(lines))[2]
+    out = cli("check", "in", "--structure", "Region * Channel")[1]
+    assert out == f"Everything adds up: {len(regions) + 1} sums checked.\n"
+
+
+def test_a_town_in_two_states_still_nests(cli):
+    towns = "N,a\nN,b\nN,Richmond\nN,Total\nV,c\nV,Richmond\nV,Total".splitlines()
+    file = "state,town,Jan 2025\n" + "".join(f"{keys},1\n" for keys in towns)
+    assert "--structure state/town" in cli("check", "in", file=file)[2]
+
+
+def test_help_and_usage_errors_import_neither_pandas_nor_scikit_learn():
+    commands = ["forecast", "run", "check", "explain", "compare", "demo"]
+    helps = ["", "--help", *(f"{command} --help" for command in commands)]
+    mistakes = [
+        "nonsense",
+        "run",
+        "compare",
+        "forecast in",
+        "forecast in --horizon soon",
+        "run in --nonsense",
+        "compare in --method x",
+        *(
+            f"run in --{flag} x"
+            for flag in ("decimal", "date-order", "dated-by", "absent", "method")
+        ),
+    ]
+    script = (
+        "import sys\n"
+        "from reconcile.cli import main\n"
+        f"assert all(main(line.split()) == 0 for line in {helps})\n"
+        f"assert all(main(line.split()) == 2 for line in {mistakes})\n"
+        "assert not {'pandas', 'sklearn', 'scipy'} & set(sys.modules)"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_the_names_that_method_takes_are_the_librarys():
+    assert set(RECONCILER_NAMES) == set(METHODS)
+    assert set(COVARIANCE_NAMES) == set(SHORT_NAMES)

@@ -40,3 +40,12 @@ def test_a_range_of_dates_that_would_not_fit_is_refused(cli):
     status, _, err = cli("forecast", "in", *K, "--horizon", "1", file=file)
     assert status == 2
     assert re.search(r"would need [\d,.]+ GB", err)
+
+
+def test_run_and_check_read_the_grains_that_forecast_writes_with_statsforecast(cli):
+    more = ["--horizon", "14", "--grains", "week", "-o", "ahead.csv"]
+    assert cli("forecast", "in", *K, *more, file=sales().to_csv(index=False))[0] == 0
+    assert cli("check", "ahead.csv", *K, "--model", "forecast", "--strict")[0] == 0
+    status, out, _ = cli("run", "ahead.csv", *K)
+    assert status == 0
+    assert_close(read(out)["forecast"], pd.read_csv("ahead.csv")["forecast"])

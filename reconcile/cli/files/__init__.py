@@ -1,1 +1,19 @@
-"""From users' files to long tables, and back."""
+"""From users' files to clean long tables, and back.
+
+`read_files` takes each file through these packages, in this order:
+
+- `formats` turns bytes into a `Sheet`: the cells under the header, as they stand in the file.
+- `shape` finds where the times are, which lines are data, and makes a wide sheet long.
+- `cells` reads what the cells mean: keys, totals and numbers.
+
+The result is an `InputFile`, which can also put new values into the file's own shape. `writing`
+turns such a table into bytes, and puts them on disk.
+
+Each choice that a reader makes is reported as an `AssumptionWarning`.
+"""
+
+from reconcile.cli.files._input_file import InputFile
+from reconcile.cli.files._read_files import Files, read_files
+from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files.cells import NumberColumn
+from reconcile.cli.files.writing import check_destinations, format_of, table_bytes, write_files

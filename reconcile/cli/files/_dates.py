@@ -11,7 +11,7 @@ import pandas as pd
 from dateutil import parser
 
 from reconcile._messages import warn
-from reconcile.cli.files._sheets import Sheet
+from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files._zones import in_zone, zone_of
 from reconcile.tables import as_dates
 

@@ -8,10 +8,12 @@ from importlib.resources import files
 import numpy as np
 
 from reconcile._messages import counted, silenced
+from reconcile.cli._notes import note_texts
 from reconcile.cli._outcome import Outcome
 from reconcile.cli.report._explorer import as_json, explorer_of
 from reconcile.cli.report._summary import summary_of
 from reconcile.cli.report._view import View
+from reconcile.exceptions import ReconcileWarning
 from reconcile.tables import Case
 
 _MOST_SECTIONS = 12
@@ -19,7 +21,7 @@ _MOST_NOTES = 100
 _DATA_BYTES = 7_500_000
 
 
-def report_page(outcome: Outcome, notes: list[str]) -> bytes:
+def report_page(outcome: Outcome, notes: list[ReconcileWarning]) -> bytes:
     from jinja2 import Environment
 
     cases: dict[tuple[Hashable, str], list[Case]] = {}
@@ -57,7 +59,7 @@ def report_page(outcome: Outcome, notes: list[str]) -> bytes:
         .render(
             sections=sections,
             n_left_out=len(cases) - len(order),
-            notes=notes[:_MOST_NOTES],
+            notes=note_texts(notes)[:_MOST_NOTES],
             data=as_json(data),
             style=style,
             script=script,

@@ -76,3 +76,37 @@ def test_a_history_of_actuals_alone(cli, tmp_path, past):
     assert_close(numbers(out, "2025-01"), [5, 6, 11])
     assert "Pass past forecasts" in cli(*run, "--method", "shr")[2]
     assert "no column 'f'" in cli("compare", "past", *K, "--model", "f")[2]
+
+
+GRAINS = """k,date,Grain,f
+A,2024-01-01,month,1
+A,2024-02-01,month,2
+A,2024-03-01,month,3
+A,2024-01-01,quarter,12
+"""
+
+
+@pytest.mark.parametrize("command", ["run", "check", "explain"])
+def test_a_column_of_grains_is_found(cli, command):
+    status, out, err = cli(command, "in", *K, file=GRAINS)
+    assert status != 2
+    assert (status, out) == cli(command, "in", *K, "--grain", "Grain")[:2]
+    assert "The column 'Grain' gives each row's kind of period" in err
+
+
+def test_a_column_of_grains_is_no_key(cli):
+    assert cli("run", "in", file=GRAINS)[2].endswith("--structure k\n")
+
+
+@pytest.mark.parametrize("cells", [("wheat", "rye"), ("month", "month")])
+def test_another_column_called_grain_passes_through(cli, cells):
+    file = "k,ds,grain,f\nA,1,{},4.0\n,1,{},4.0\n".format(*cells)
+    _, out, err = cli("run", "in", *K, file=file)
+    assert out == file
+    assert "grain" not in err
+
+
+def test_a_history_that_lacks_the_column_of_grains_is_named(cli, tmp_path):
+    (tmp_path / "past").write_text("k,date,y\nA,2023-12-01,1\n")
+    err = cli("run", "in", *K, "--history", "past", file=GRAINS)[2]
+    assert "in the column 'Grain', but past has no such column" in err

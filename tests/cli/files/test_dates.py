@@ -59,3 +59,10 @@ def test_other_labels(cli, labels):
 
 def test_a_fiscal_quarter_begins_in_its_own_month(on):
     assert set(read(on("run", "fiscal_period.parquet", *K)[1])["ds"]) == {"2023-07-01"}
+
+
+def test_a_total_in_the_last_line_keeps_its_period_though_that_has_no_digit(cli):
+    file = "k,ds,f\nA,Jan,4\nTotal,Jan,4\nA,Feb,5\nTotal,Feb,9\n"
+    status, out, _ = cli("check", "in", *K, file=file)
+    assert status == 1
+    assert "total at Feb is 9" in out

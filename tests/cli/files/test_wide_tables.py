@@ -80,3 +80,19 @@ def test_fiscal_years_above_months_are_not_taken_for_calendar_years(cli, years, 
 def test_labels_of_several_kinds_are_unchecked(cli, header):
     _, out, _ = cli("check", "in", *K, file=f"k,{header}\nA,4,8,20\nB,5,10,30\nTotal,9,18,50\n")
     assert "Not checked" in out
+
+
+@pytest.mark.parametrize("flag", ["--override", "--lower", "--upper", "--order", "--end"])
+def test_a_column_beside_several_periods_is_refused_for_what_it_is(cli, flag):
+    file = "k,Jan 2025,Feb 2025,plan\nA,4,4,\nB,5,5,\nTotal,9,9,12\n"
+    status, _, err = cli("run", "in", *K, flag, "plan", file=file)
+    assert status == 2
+    assert "'plan' has one cell for each line, but a line has 2 periods" in err
+
+
+def test_an_override_beside_one_period_works(cli):
+    file = "k,Jan 2025,override\nA,4,\nB,5,\nTotal,9,12\n"
+    out = cli("run", "in", *K, "--override", "override", file=file)[1]
+    assert_close(numbers(out, "Jan 2025"), [5.5, 6.5, 12])
+    err = cli("run", "in", *K, "--override", "overide")[2]
+    assert "Did you mean 'override'? The header seems to be 'k', 'Jan 2025', 'override'" in err

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 from datetime import datetime
 
@@ -125,3 +126,85 @@ def test_a_far_cell_with_only_a_style_is_no_obstacle(cli):
 def test_the_header_is_guessed_below_a_title(cli):
     text = "Plan,,\nshop,ds,f\nA,1,2\n"
     assert "seems to be 'shop', 'ds', 'f'" in cli("run", "in", *K, file=text)[2]
+
+
+def with_edited_xml(content, pattern, replacement):
+    """Return the workbook with a substitution made in its worksheet's XML."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as given, zipfile.ZipFile(buffer, "w") as edited:
+        for name in given.namelist():
+            part = given.read(name)
+            if name.endswith("sheet1.xml"):
+                part, n_edits = re.subn(pattern, replacement, part)
+                assert n_edits
+            edited.writestr(name, part)
+    return buffer.getvalue()
+
+
+def with_total(cell, style=None):
+    return workbook([["k", "ds", "f"], ["A", 1, 4], ["B", 1, 5], ["Total", 1, cell]], style)
+
+
+@pytest.mark.parametrize(
+    "places",
+    [rb' r="\w+"', rb' r="[A-Z]\d"', rb' r="\d"', rb' r="C4"'],
+    ids=["all", "of cells", "of rows", "of one cell"],
+)
+@pytest.mark.parametrize("cell", ["#DIV/0!", "=C2+C3"])
+def test_a_cell_with_no_value_is_found_where_places_are_left_out(cli, places, cell):
+    file = with_edited_xml(with_total(cell), places, b"")
+    assert f"column 'f', line 4: {cell!r} is" in cli("run", "in", *K, file=file)[2]
+
+
+def test_cells_with_no_place_count_on_from_empty_rows_and_cells(cli):
+    file = with_edited_xml(with_total("#DIV/0!"), rb' r="\w+"', b"")
+    file = with_edited_xml(file, rb"<row>", b"<row/><row><c/>")
+    assert "column 'f', line 8: '#DIV/0!' is" in cli("run", "in", *K, file=file)[2]
+
+
+def test_a_key_with_no_place_keeps_its_zeros(cli):
+    def style(sheet):
+        sheet["A2"] = 7
+        sheet["A2"].number_format = "000"
+
+    file = with_edited_xml(with_total(9, style), rb' r="\w+"', b"")
+    assert "\n007,1,4.0\n" in cli("run", "in", *K, file=file)[1]
+
+
+@pytest.mark.parametrize("error", ["#SPILL!", "#CALC!", "#GETTING_DATA"])
+def test_the_errors_of_newer_excels_are_named_like_the_others(cli, error):
+    file = with_edited_xml(with_total("#DIV/0!"), b"#DIV/0!", error.encode())
+    assert f"line 4: {error!r} is not" in cli("run", "in", *K, file=file)[2]
+
+
+@pytest.mark.parametrize(("cell", "width"), [("CV1048576", 100), ("Z1048576", 26)])
+def test_a_stray_value_far_away_is_refused_however_much_memory_there_is(
+    cli, monkeypatch, cell, width
+):
+    def stray(sheet):
+        sheet[cell] = 1
+
+    monkeypatch.setattr(_arrays, "_available_bytes", lambda: 10**12)
+    status, _, err = cli("run", "in", *K, file=with_total(9, stray))
+    assert status == 2
+    assert f"1,048,576 rows and {width} columns, but only 13 of" in err
+
+
+def test_a_far_row_is_measured_though_its_cells_have_no_place(cli):
+    far_row = b'<row r="1048576">' + b"<c/>" * 99 + b"<c><v>1</v></c></row></sheetData>"
+    file = with_edited_xml(with_total(9), b"</sheetData>", far_row)
+    assert "1,048,576 rows and 100 columns" in cli("run", "in", *K, file=file)[2]
+
+
+def test_an_empty_sheet_does_not_hide_what_another_lacks(cli):
+    def second_sheet(sheet):
+        sheet.parent.create_sheet().append(["empty shelves", "ds", "f"])
+
+    assert "no column 'k'" in cli("run", "in", *K, file=workbook([], second_sheet))[2]
+
+
+def test_the_note_on_a_historys_sheet_names_its_own_flag(cli, tmp_path):
+    rows = [["k", "ds", "y"], ["A", 0, 4], ["B", 0, 5], ["Total", 0, 9]]
+    (tmp_path / "past").write_bytes(workbook(rows, lambda sheet: sheet.parent.create_sheet()))
+    err = cli("run", "in", *K, "--history", "past", file=with_total(9))[2]
+    assert "--history-sheet picks another" in err

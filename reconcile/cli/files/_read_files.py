@@ -1,0 +1,176 @@
+"""The steps from users' files to clean long tables.
+
+A history and its forecasts are read together, because one may settle what the other leaves open:
+the spelling of a column, the order of day and month, or which columns are models.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._frames import repeated
+from reconcile._messages import counted, listed, silenced, warn
+from reconcile.cli._options import DEFAULT_TIME, ORIGIN, Reading
+from reconcile.cli.files._dates import Dates, read_dates
+from reconcile.cli.files._input_file import InputFile
+from reconcile.cli.files._sheet import Sheet, folded
+from reconcile.cli.files.cells import (
+    choose_value_columns,
+    key_texts,
+    look_for_hidden_subtotals,
+    warn_of_near_twins,
+)
+from reconcile.cli.files.formats import Request, open_sheet
+from reconcile.cli.files.shape import ShapedSheet, Wide, shape_sheets, to_long, with_shared_spelling
+from reconcile.exceptions import AssumptionWarning
+from reconcile.linalg import Array
+
+
+class Files(NamedTuple):
+    """What `read_files` found.
+
+    Attributes
+    ----------
+    reading : Reading
+        The options, with what the files settled: the columns of times and of grains.
+    sources : list of InputFile
+        The history, if one was given, and then the other file.
+    values : list of str
+        The columns of numbers to work on: the models, or in a file of sales the candidates for it.
+    """
+
+    reading: Reading
+    sources: list[InputFile]
+    values: list[str]
+
+
+def read_files(
+    reading: Reading,
+    history: Path | None,
+    other: Path | None,
+    extras: Sequence[str] = (),
+    *,
+    find_grain: bool = True,
+) -> Files:
+    """Read a history with actuals, another file, or both.
+
+    `extras` name further columns of numbers in the last file, such as overrides. With `find_grain`,
+    a column "grain" that holds several grains acts as `--grain`.
+    """
+    has_history = history is not None
+    named = [*reading.named, *extras]
+    _require_one_role_each(named)
+    sheets = with_shared_spelling(_open_sheets(reading, history, other), named)
+    reading, shaped = shape_sheets(sheets, reading, extras, find_grain=find_grain)
+    longs = to_long(shaped, reading, extras, has_history=has_history)
+    models, value_columns = choose_value_columns(longs, reading, extras, has_history=has_history)
+    all_times = _read_times(longs, reading)
+
+    sources = []
+    for part, long, columns, times in zip(shaped, longs, value_columns, all_times, strict=True):
+        labels = _row_labels(part, long, times, reading)
+        numbers, decimal = columns.read(labels, reading)
+        if part is shaped[-1]:
+            look_for_hidden_subtotals(long.name, labels, numbers[models[0]], reading)
+        table = labels.assign(**numbers)
+        sources.append(_input_file(part, table, times, decimal, columns.with_units))
+
+    for key in reading.keys:
+        key_values = pd.concat([part.keys.values[key] for part in shaped])
+        warn_of_near_twins(key, key_values.dropna().unique())
+    return Files(reading, sources, models)
+
+
+def _require_one_role_each(named: list[str]) -> None:
+    twice = repeated([folded(name) for name in named])
+    if twice:
+        raise ValueError(f"The column {listed(twice)} is given two roles. Check the options.")
+
+
+def _open_sheets(reading: Reading, history: Path | None, other: Path | None) -> list[Sheet]:
+    time = reading.time or DEFAULT_TIME
+    request = Request(reading.keys, time, reading.encoding, reading.sheet, "--sheet")
+    history_request = request  # A history that is the only file takes --sheet.
+    if other is not None or reading.history_sheet:
+        history_request = request._replace(
+            sheet=reading.history_sheet, sheet_flag="--history-sheet"
+        )
+    sheets = []
+    if history is not None:
+        sheets.append(open_sheet(history, history_request))
+    if other is not None:
+        sheets.append(open_sheet(other, request))
+    return sheets
+
+
+def _read_times(longs: list[Sheet], reading: Reading) -> list[dict[str, Dates]]:
+    """Return, for each long sheet, its times and its periods' last days, by column name."""
+    all_times: list[dict[str, Dates]] = [{} for _ in longs]
+    for name in filter(None, (reading.time, reading.end)):
+        all_dates = read_dates(longs, name, reading.date_order)
+        for times, dates in zip(all_times, all_dates, strict=True):
+            times[name] = dates
+    return all_times
+
+
+def _row_labels(
+    part: ShapedSheet, long: Sheet, times: dict[str, Dates], reading: Reading
+) -> pd.DataFrame:
+    """Return the columns that say what each long row is: its keys, times, grain and origin."""
+    rows_per_line = 1 if part.wide is None else len(part.wide.periods)
+    line_of_row = np.arange(len(part.sheet.cells)).repeat(rows_per_line)
+    labels = part.keys.values.iloc[line_of_row].reset_index(drop=True)
+    labels = labels.assign(**{name: dates.values for name, dates in times.items()})
+    if reading.grain is not None:
+        labels[reading.grain] = key_texts(long.cells[reading.grain])
+    if ORIGIN in long.cells and ORIGIN not in [*labels.columns, *reading.models]:
+        labels[ORIGIN] = _read_origins(long, reading.date_order)
+    return labels
+
+
+def _read_origins(sheet: Sheet, date_order: str | None) -> Array:
+    """Return when each forecast was made: as dates if they are such, and else as labels."""
+    with suppress(ValueError), silenced():
+        return read_dates([sheet], ORIGIN, date_order)[0].values
+    return key_texts(sheet.cells[ORIGIN])
+
+
+def _input_file(
+    part: ShapedSheet,
+    table: pd.DataFrame,
+    times: dict[str, Dates],
+    decimal: str,
+    with_units: list[str],
+) -> InputFile:
+    """Put beside the clean `table` what is needed to check the file, and to write it back."""
+    shown = part.sheet.cells.assign(**part.keys.shown).reset_index(drop=True)
+    unchecked = []
+    if part.n_undated_totals:
+        unchecked.append(f"{counted(part.n_undated_totals, 'total')} with no date")
+    unchecked += [f"the column {name!r}, which has units" for name in with_units]
+    if part.wide is None:
+        shown = shown.assign(**{name: dates.shown for name, dates in times.items()})
+        return InputFile(part.sheet, table, shown, None, decimal, unchecked)
+    wide = part.wide.with_subtotals_placed(part.sheet, decimal)
+    unchecked += _unplaced_sums(wide, part.sheet.name)
+    return InputFile(part.sheet, table, shown, wide, decimal, unchecked)
+
+
+def _unplaced_sums(wide: Wide, file: str) -> list[str]:
+    """Describe the sums along time whose parts a wide file does not show."""
+    unplaced = [f"the column {name!r}" for name, periods in wide.subtotals.items() if not periods]
+    if wide.has_open_sums:
+        unplaced.append("sums along time, among periods that are only labels")
+        warn(
+            AssumptionWarning(
+                f"{file}: its periods are labels of several kinds, so sums along time stay open.",
+                kind="mixed_period_labels",
+                subject=wide.periods,
+                file=file,
+            )
+        )
+    return unplaced

@@ -1,0 +1,86 @@
+"""A table as it stands in a file, and the names of its columns."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from datetime import date
+from types import MappingProxyType
+from typing import NamedTuple
+
+import pandas as pd
+
+from reconcile._frames import label_text
+from reconcile._messages import listed, suggestion
+from reconcile.exceptions import InputError
+from reconcile.tables import shown
+
+_LONGEST_QUOTED_NAME = 40
+
+
+class Sheet(NamedTuple):
+    """The cells under a file's header, before any is interpreted. `open_sheet` makes it.
+
+    Attributes
+    ----------
+    name : str
+        The file's name, for messages.
+    cells : DataFrame of shape (n_lines, n_columns)
+        Indexed by line number in the file. A text file's cells are all strings; those of Parquet
+        and xlsx keep their numbers and dates. An empty cell is "", or in Parquet a null.
+    delimiter : str or None
+        That of a text file.
+    nested : mapping of str to Series
+        Parquet's columns of lists and structs, which `cells` holds as JSON text.
+    """
+
+    name: str
+    cells: pd.DataFrame
+    delimiter: str | None = None
+    nested: Mapping[str, pd.Series] = MappingProxyType({})
+
+
+class Uncomputed(str):
+    """The text of a formula for which the workbook holds no value."""
+
+
+def is_empty(cells: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+    """Mark the cells that hold "". Unlike `==`, this gives plain booleans for every dtype."""
+    return cells.isin([""])
+
+
+def is_filled(cells: pd.DataFrame) -> pd.DataFrame:
+    """Mark the cells that hold more than spaces. This is slow: it looks at each in Python."""
+    return cells.map(lambda cell: not pd.isna(cell) and bool(str(cell).strip())).astype(bool)
+
+
+def folded(name: object) -> str:
+    """Return what is left of a column's name once case, spacing and punctuation are ignored."""
+    lower_case = unicodedata.normalize("NFKC", str(name)).casefold()
+    letters_and_digits = re.sub(r"[\W_]+", "", lower_case)
+    return letters_and_digits or str(name).strip()
+
+
+def header_text(cell: object) -> str:
+    """Return the name that a cell gives its column. In a workbook it may be a date or a number."""
+    text = shown(cell) if isinstance(cell, date) else label_text(cell)
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def describe_missing(missing: list[str], header: Iterable[object]) -> str:
+    """Say which columns a header lacks, and which it has."""
+    names = [header_text(cell)[:_LONGEST_QUOTED_NAME] for cell in header]
+    return (
+        f"There is no column {listed(missing)}.{suggestion(missing[0], names)} "
+        f"The header seems to be {listed(names, 20)}."
+    )
+
+
+def require_columns(sheet: Sheet, names: Iterable[str | None]) -> None:
+    """Raise unless the sheet has these columns. None stands for an option that was not given."""
+    missing = [name for name in names if name and name not in sheet.cells]
+    if missing:
+        raise InputError(
+            f"{sheet.name}: {describe_missing(missing, sheet.cells.columns)}",
+            kind="missing_column",
+            subject=missing,
+        )

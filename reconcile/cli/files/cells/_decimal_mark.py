@@ -1,0 +1,96 @@
+"""Decides whether a file's numbers have a decimal point or a decimal comma."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import silenced, warn
+from reconcile.cli._options import Reading
+from reconcile.cli._sums import Sums, placed
+from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files.cells._numbers import NumberColumn
+from reconcile.exceptions import AssumptionWarning
+from reconcile.linalg import Array
+
+# Forecasts need not add up, but are seldom a fifth off. The wrong mark puts some numbers off by a
+# factor of 1,000. So a point is in doubt if a comma leaves small gaps, and far smaller ones.
+_SMALL_MISFIT = 0.2
+_CLEARLY_WORSE = 3
+_ROUNDING = 1e-9  # Keeps two misfits of nearly zero from being compared.
+
+
+def find_decimal_mark(sheet: Sheet, columns: dict[str, NumberColumn]) -> str:
+    """Return the mark that leaves fewer cells unreadable, or raise if either is plausible."""
+    n_against_point = sum(column.count_unreadable(".") for column in columns.values())
+    n_against_comma = sum(column.count_unreadable(",") for column in columns.values())
+    if n_against_comma < n_against_point:
+        return ","
+    if n_against_comma > 0:
+        return "."
+    for column in columns.values():
+        cell = column.ambiguous_cell()
+        # 1.234 usually has a decimal point, but semicolons come from places where it has none.
+        if cell and ("," in cell or sheet.delimiter == ";"):
+            raise ValueError(
+                f"{sheet.name}: {cell!r} may hold a decimal mark or a thousands separator, and no "
+                "other number settles it. Pass --decimal . or --decimal ,"
+            )
+    return "."
+
+
+def confirm_decimal_mark(
+    file: str, decimal: str, columns: dict[str, NumberColumn], table: pd.DataFrame, reading: Reading
+) -> None:
+    """Say which mark was found, or refuse a point where only a comma comes near to adding up.
+
+    `table` has the keys and times of the columns' rows.
+    """
+    if decimal == ",":
+        with_commas = [name for name, column in columns.items() if column.has_commas]
+        if with_commas:
+            _note(f"{file}: numbers have a decimal comma.", file, with_commas[0], decimal)
+        return
+    if any(column.count_unreadable(",") for column in columns.values()):
+        return  # A comma is ruled out.
+    for name, column in columns.items():
+        cell = column.ambiguous_cell()
+        if cell is None:
+            continue
+        with_point = _misfit(table, column.read("."), reading)
+        with_comma = _misfit(table, column.read(","), reading)
+        if with_comma < _SMALL_MISFIT and _CLEARLY_WORSE * with_comma < with_point - _ROUNDING:
+            raise ValueError(
+                f"{file}: {cell!r} in {name!r} seems to have a thousands separator, as only then "
+                "do the numbers come near to adding up. Pass --decimal , if so, or else --decimal ."
+            )
+        text = f"{file}: the point in {cell!r} is decimal. If not, pass --decimal ,"
+        _note(text, file, name, decimal)
+        return
+
+
+def _note(text: str, file: str, column: str, decimal: str) -> None:
+    warn(
+        AssumptionWarning(
+            text,
+            kind="decimal_mark",
+            subject=column,
+            override="--decimal",
+            file=file,
+            decimal=decimal,
+        )
+    )
+
+
+def _misfit(table: pd.DataFrame, values: Array, reading: Reading) -> float:
+    """Return Σ |total − its parts| / Σ size of the totals, or NaN if there is no sum to check."""
+    total_gap = 0.0
+    total_size = 0.0
+    with suppress(ValueError), silenced():  # The command itself reports what is wrong with a table.
+        for _, grid, hierarchy in placed(table, reading):
+            sums = Sums.of(grid, hierarchy, values)
+            total_gap += np.nansum(np.abs(sums.gap))
+            total_size += np.nansum(np.fmax(sums.size, np.abs(sums.value))[sums.is_checked])
+    if not total_size:
+        return np.nan
+    return total_gap / total_size

@@ -1,0 +1,79 @@
+"""Finds the header among a file's first lines, and names the columns by it."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from reconcile._messages import warn
+from reconcile.cli.files._sheet import describe_missing, folded, header_text
+from reconcile.cli.files.formats._request import Request
+from reconcile.exceptions import AssumptionWarning, InputError
+
+# Room for any title or preamble, while the search stays quick.
+LINES_SEARCHED = 200
+
+
+def find_header(rows: Sequence[Sequence[object]], request: Request) -> int:
+    """Return the position of the first row that names all keys. One with the time too comes first.
+
+    Raises an InputError of the kind "empty" or "missing_column" if there is none.
+    """
+    names = [{folded(header_text(cell)) for cell in row} - {""} for row in rows]
+    if not any(names):
+        raise InputError("The file is empty.", kind="empty")
+    missing = [[key for key in request.keys if folded(key) not in found] for found in names]
+    candidates = [row for row in range(len(rows)) if names[row] and not missing[row]]
+    if not candidates:
+        closest = min(
+            range(len(rows)), key=lambda row: (len(missing[row]), -len(names[row]), -len(rows[row]))
+        )
+        raise InputError(
+            describe_missing(missing[closest], rows[closest]),
+            kind="missing_column",
+            subject=missing[closest],
+        )
+    for row in candidates:
+        if folded(request.time) in names[row]:
+            return row
+    # A title may repeat a key's name, but has far fewer cells: two thirds at most.
+    most_names = max(len(names[row]) for row in candidates)
+    return next(row for row in candidates if 3 * len(names[row]) > 2 * most_names)
+
+
+def name_columns(file: str, cells: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
+    """Name the columns of `cells`, which are numbered from 0, and drop those with no name."""
+    names = [header_text(cell) for cell in header]
+    for position in cells.columns[len(names) :]:
+        line = _first_filled_line(cells[position])
+        if line is not None:
+            raise ValueError(
+                f"Line {line} has more fields than the header. Put quotes around values "
+                "that hold the delimiter."
+            )
+    for position, name in enumerate(names):
+        if not name:
+            _warn_if_filled(file, cells[position], position + 1)
+    named = [position for position, name in enumerate(names) if name]
+    return cells[named].set_axis([names[position] for position in named], axis=1)
+
+
+def _warn_if_filled(file: str, column: pd.Series, column_number: int) -> None:
+    line = _first_filled_line(column)
+    if line is not None:
+        warn(
+            AssumptionWarning(
+                f"{file}: column {column_number} has no header, so it is left out, though line "
+                f"{line} has a value there.",
+                kind="unnamed_column",
+                subject=f"column {column_number}",
+                file=file,
+            )
+        )
+
+
+def _first_filled_line(column: pd.Series) -> int | None:
+    given = column[column != ""].dropna()
+    lines = given.index[given.astype(str).str.strip() != ""]
+    if lines.empty:
+        return None
+    return int(lines[0])

@@ -1,0 +1,181 @@
+"""Reads one sheet of an xlsx workbook.
+
+python-calamine gives the values. `_lost_cells` takes what it passes over from the XML.
+"""
+
+import io
+import zipfile
+from typing import TYPE_CHECKING, NamedTuple
+from xml.etree import ElementTree
+
+import pandas as pd
+
+from reconcile._messages import listed, suggestion, warn
+from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files.formats._header import LINES_SEARCHED, find_header, name_columns
+from reconcile.cli.files.formats._lost_cells import Rows, restore_lost_cells
+from reconcile.cli.files.formats._memory import require_room_for_xml
+from reconcile.cli.files.formats._request import Request
+from reconcile.cli.files.formats._two_row_header import whole_header
+from reconcile.cli.files.formats._worksheet_xml import require_room_for_worksheet
+from reconcile.exceptions import AssumptionWarning, InputError
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet, CalamineWorkbook
+
+
+class _Tab(NamedTuple):
+    """A worksheet as the workbook lists it. `path` leads to its XML in the archive."""
+
+    title: str
+    path: str
+    is_visible: bool
+
+
+class _Table(NamedTuple):
+    """A worksheet that has the wanted header, with the keys' names in the row `key_row`."""
+
+    title: str
+    worksheet: "CalamineSheet"
+    xml: bytes
+    key_row: int
+
+
+def read_workbook(content: bytes, name: str, request: Request) -> Sheet:
+    """Read the sheet that the user named, or else the first visible one that has the header."""
+    from python_calamine import CalamineWorkbook
+
+    archive = _open_archive(content, name)
+    tabs = _list_tabs(archive)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    table = _find_table(book, archive, _candidates(tabs, request), name, request)
+    if request.sheet is None and len(tabs) > 1:
+        _note_choice(name, table.title, tabs, request.sheet_flag)
+
+    rows: Rows = table.worksheet.to_python(skip_empty_area=False)
+    restore_lost_cells(rows, table.xml, archive)
+    _fill_merged_cells(name, rows, table)
+    header = whole_header(name, rows, table.key_row)
+    line_numbers = range(header.last_row + 1, len(rows) + 1)
+    # The header's own row gives the frame its width, even if no row follows.
+    cells = pd.DataFrame(rows[header.last_row :], line_numbers, dtype=object)[1:]
+    return Sheet(name, name_columns(name, cells, header.names))
+
+
+def _open_archive(content: bytes, name: str) -> zipfile.ZipFile:
+    """Return the workbook's zip archive, if it is whole and will fit in memory."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if "xl/workbook.xml" not in archive.namelist():
+        raise ValueError("This archive is no xlsx workbook. Unpack it, or save it as xlsx or CSV.")
+    require_room_for_xml(sum(part.file_size for part in archive.infolist()), name)
+    broken_part = archive.testzip()  # It also finds a part that is larger than it says.
+    if broken_part:
+        raise zipfile.BadZipFile(f"{broken_part} does not unpack")
+    return archive
+
+
+def _list_tabs(archive: zipfile.ZipFile) -> list[_Tab]:
+    """Return the worksheets in their order, without the tabs that hold only a chart."""
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target_of = {
+        link.get("Id"): link.get("Target", "")
+        for link in links
+        if link.get("Type", "").endswith("/worksheet")
+    }
+    tabs = []
+    for entry in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
+        link_id = next(value for key, value in entry.items() if key.endswith("}id"))
+        target = target_of.get(link_id)
+        if not target:
+            continue
+        path = target[1:] if target.startswith("/") else f"xl/{target}"
+        tabs.append(_Tab(entry.get("name", ""), path, entry.get("state", "visible") == "visible"))
+    return tabs
+
+
+def _candidates(tabs: list[_Tab], request: Request) -> list[_Tab]:
+    """Return the tab that the user named, or else the visible ones."""
+    if request.sheet is None:
+        candidates = [tab for tab in tabs if tab.is_visible]
+        sought = "visible sheet"
+    else:
+        wanted = request.sheet.casefold().strip()
+        candidates = [tab for tab in tabs if tab.title.casefold().strip() == wanted]
+        sought = f"sheet {request.sheet!r}"
+    if not candidates:
+        titles = [tab.title for tab in tabs]
+        raise ValueError(
+            f"There is no {sought}.{suggestion(request.sheet or '', titles)} "
+            f"Pass {request.sheet_flag} with one of {listed(titles, 20)}."
+        )
+    return candidates
+
+
+def _find_table(
+    book: "CalamineWorkbook",
+    archive: zipfile.ZipFile,
+    candidates: list[_Tab],
+    name: str,
+    request: Request,
+) -> _Table:
+    """Return the first candidate with rows under the header, or else the last with a header."""
+    table = None
+    failures = []
+    for tab in candidates:
+        xml = archive.read(tab.path)
+        require_room_for_worksheet(xml, f"The sheet {tab.title!r} of {name}")
+        worksheet = book.get_sheet_by_name(tab.title)
+        top_rows = worksheet.to_python(skip_empty_area=False, nrows=LINES_SEARCHED)
+        try:
+            key_row = find_header(top_rows, request)
+        except InputError as error:
+            failures.append(error)
+            continue
+        table = _Table(tab.title, worksheet, xml, key_row)
+        if len(top_rows) > key_row + 1:
+            break
+    if table is None:
+        # What a sheet with content lacks says more than that another is empty.
+        telling = [error for error in failures if error.kind != "empty"]
+        raise (telling or failures)[0]
+    return table
+
+
+def _note_choice(name: str, title: str, tabs: list[_Tab], flag: str) -> None:
+    others = []
+    for tab in tabs:
+        if tab.title != title:
+            others.append(tab.title if tab.is_visible else f"{tab.title} (hidden)")
+    warn(
+        AssumptionWarning(
+            f"{name}: read the sheet {title!r}, not {listed(others, 20)}. {flag} picks another.",
+            kind="sheet",
+            subject=title,
+            override=flag,
+            file=name,
+        )
+    )
+
+
+def _fill_merged_cells(name: str, rows: Rows, table: _Table) -> None:
+    """Copy each label that is merged over several rows into all of them, in place."""
+    has_filled = False
+    for (top, column), (bottom, _) in table.worksheet.merged_cell_ranges or ():
+        is_tall_and_in_body = table.key_row < top < bottom
+        if not is_tall_and_in_body or top >= len(rows) or column >= len(rows[top]):
+            continue
+        label = rows[top][column]
+        if isinstance(label, int | float):  # A merged number is one amount, not one for each row.
+            continue
+        for row in rows[top : bottom + 1]:
+            row[column] = label
+        has_filled |= bool(label)
+    if has_filled:
+        warn(
+            AssumptionWarning(
+                f"{name}: a merged cell is filled down to each of its rows.",
+                kind="merged_cells",
+                subject=table.title,
+                file=name,
+            )
+        )

@@ -1,0 +1,9 @@
+"""The shape of a sheet: where its times are, and which of its lines are data.
+
+A long sheet has a column of times. A wide one has its periods across the columns.
+"""
+
+from reconcile.cli.files.shape._column_names import with_shared_spelling
+from reconcile.cli.files.shape._shaped_sheet import ShapedSheet, shape_sheets
+from reconcile.cli.files.shape._to_long import to_long
+from reconcile.cli.files.shape._wide import Wide

@@ -1,0 +1,88 @@
+"""Settles where the times are, and finds each sheet's data rows and their keys."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from reconcile.cli._options import GRAIN, ORIGIN, Reading
+from reconcile.cli.files._sheet import Sheet, require_columns
+from reconcile.cli.files.cells import Keys, read_keys
+from reconcile.cli.files.shape._grain_column import find_grain_column
+from reconcile.cli.files.shape._long_rows import fill_dates_down, long_data_rows
+from reconcile.cli.files.shape._structure import missing_structure_error
+from reconcile.cli.files.shape._time_column import find_time_column
+from reconcile.cli.files.shape._wide import Wide, find_wide
+from reconcile.cli.files.shape._wide_rows import wide_data_rows
+
+
+class ShapedSheet(NamedTuple):
+    """A sheet whose shape is known. `shape_sheets` makes it.
+
+    Attributes
+    ----------
+    sheet : Sheet
+        In the file's own shape, but with only the data rows.
+    keys : Keys
+        Those of the same rows.
+    wide : Wide or None
+        The periods across the columns, or None if the sheet is long.
+    n_undated_totals : int
+        How many lines of totals over all dates were skipped.
+    """
+
+    sheet: Sheet
+    keys: Keys
+    wide: Wide | None
+    n_undated_totals: int
+
+
+def shape_sheets(
+    sheets: list[Sheet], reading: Reading, extras: Sequence[str], *, find_grain: bool
+) -> tuple[Reading, list[ShapedSheet]]:
+    """Return `reading` with its columns of times and grains filled in, and the shaped sheets."""
+    taken = [*reading.named, *extras, ORIGIN]
+    if reading.structure is None:
+        raise missing_structure_error(sheets[-1], taken)
+    has_kinds_of_period = reading.grain or reading.order or reading.end
+    if find_grain and not has_kinds_of_period:
+        reading = replace(reading, grain=find_grain_column(sheets, taken))
+        taken = [*reading.named, *extras, ORIGIN]
+    if not reading.time:
+        reading = replace(reading, time=find_time_column(sheets, taken, reading.keys))
+
+    shaped = [_shape(sheet, reading, taken) for sheet in sheets]
+    has_mixed_periods = any(part.wide and part.wide.grains for part in shaped)
+    if has_mixed_periods and reading.grain is None:
+        reading = replace(reading, grain=GRAIN)
+    return reading, shaped
+
+
+def _shape(sheet: Sheet, reading: Reading, taken: list[str]) -> ShapedSheet:
+    if reading.time not in sheet.cells:
+        wide = find_wide(sheet, taken)
+        if wide is not None:
+            return _shape_wide(sheet, wide, reading)
+    return _shape_long(sheet, reading)
+
+
+def _shape_wide(sheet: Sheet, wide: Wide, reading: Reading) -> ShapedSheet:
+    wide.note_periods(sheet.name)
+    key_columns = [name for name in sheet.cells if name in reading.keys]
+    rows = wide_data_rows(sheet, key_columns, wide.periods)
+    keys = read_keys(sheet, rows.cells.index, reading, time_columns=[])
+    return ShapedSheet(rows, keys, wide, n_undated_totals=0)
+
+
+def _shape_long(sheet: Sheet, reading: Reading) -> ShapedSheet:
+    assert reading.time is not None
+    period_columns = [reading.time, reading.order, reading.grain, reading.end]
+    require_columns(sheet, period_columns)
+    sheet = fill_dates_down(sheet, reading.time, reading.keys)
+    rows, n_undated_totals = long_data_rows(sheet, reading.time)
+    time_columns = [
+        name
+        for name in sheet.cells
+        if name in (*period_columns, ORIGIN) and name not in reading.keys
+    ]
+    keys = read_keys(sheet, rows.cells.index, reading, time_columns)
+    return ShapedSheet(rows, keys, None, n_undated_totals)

@@ -1,0 +1,186 @@
+"""The columns of a wide sheet: which are periods, and which are sums of those."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import listed, warn
+from reconcile._schema import is_total, subtotal_of
+from reconcile.cli.files._dates import month_number, period_kind
+from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files.cells import NumberColumn
+from reconcile.exceptions import AssumptionWarning
+from reconcile.linalg import Array
+
+_FINEST_FIRST = ("day", "week", "month", "quarter", "year")
+# The share of a subtotal column by which its periods may miss it, since a sheet shows them rounded.
+_ROUNDING = 0.005
+
+
+class Wide(NamedTuple):
+    """The columns of a sheet with periods across the top. `find_wide` makes it.
+
+    Attributes
+    ----------
+    periods : list of str
+        The headers that name periods.
+    total : str or None
+        The header of the sum of all periods.
+    grains : list of str or None
+        Each period's kind, such as "month", if they are dates of several kinds.
+    subtotals : dict of str to list of str
+        For each column such as "Q1 Total", the periods that it sums: none, if that is unknown.
+    """
+
+    periods: list[str]
+    total: str | None
+    grains: list[str] | None
+    subtotals: dict[str, list[str]]
+
+    @property
+    def finest(self) -> list[str]:
+        """The periods of the finest kind."""
+        if self.grains is None:
+            return self.periods
+        finest_grain = min(self.grains, key=_FINEST_FIRST.index)
+        pairs = zip(self.periods, self.grains, strict=True)
+        return [period for period, grain in pairs if grain == finest_grain]
+
+    @property
+    def has_open_sums(self) -> bool:
+        """Whether labels of several kinds, such as Jan and Q1, hide sums that we cannot place."""
+        return self.grains is None and len({_label_kind(name) for name in self.periods}) > 1
+
+    def note_periods(self, file: str) -> None:
+        """Say which columns were taken for periods."""
+        text = f"{file}: the columns {listed(self.periods, 3)} are periods"
+        if self.grains is not None:
+            text += ", and the finer ones add up to the coarser"
+        if self.total is not None:
+            text += f"; {self.total!r} is their sum"
+        warn(AssumptionWarning(f"{text}.", kind="wide", subject=self.periods, file=file))
+
+    def with_subtotals_placed(self, sheet: Sheet, decimal: str) -> "Wide":
+        """Find the run of periods next to each subtotal that adds up to it, and say so."""
+        if not self.subtotals:
+            return self
+        finest = self.finest
+        values = {}
+        for name in (*finest, *self.subtotals):
+            column = NumberColumn(sheet, name)
+            if not column.count_unreadable(decimal):
+                values[name] = np.nan_to_num(column.read(decimal))
+        headers = list(sheet.cells.columns)
+        placed = {}
+        for name in self.subtotals:
+            placed[name] = _periods_summed_by(name, headers, finest, values)
+            _note_subtotal(sheet.name, name, sorted(placed[name], key=headers.index))
+        return self._replace(subtotals=placed)
+
+    def with_results(self, shown: pd.DataFrame, columns: dict[str, Array]) -> pd.DataFrame:
+        """Put long results back into the sheet `shown`, and sum its totals afresh.
+
+        Each of `columns` has shape (n_lines * n_periods,). The first replaces the periods' values.
+        Each other gets new columns at the end, such as "Jan 2025-lo-80".
+        """
+        first = next(iter(columns))
+        by_header = {}
+        for name, values in columns.items():
+            suffix = name.removeprefix(first) if name.startswith(first) else f" {name}"
+            by_period = values.reshape(len(shown), -1).T
+            for period, period_values in zip(self.periods, by_period, strict=True):
+                by_header[period + suffix] = period_values
+        results = pd.DataFrame(by_header, shown.index)
+
+        sums = dict(self.subtotals)
+        if self.total is not None:
+            sums[self.total] = self.finest
+        for name, periods in sums.items():
+            if periods:
+                results[name] = results[periods].sum(axis=1, skipna=False)
+
+        unchanged = shown.drop(columns=results.columns, errors="ignore")
+        order = list(dict.fromkeys([*shown.columns, *results.columns]))
+        return pd.concat([unchanged, results], axis=1)[order]
+
+
+def find_wide(sheet: Sheet, taken: list[str]) -> Wide | None:
+    """Return the periods among the headers that are not `taken`, or None if there are none."""
+    free = [name for name in sheet.cells if name not in taken]
+    kind_of = _period_kinds(free)
+    if not kind_of:
+        return None
+    total = next(filter(is_total, free), None)
+    subtotals: dict[str, list[str]] = {
+        name: [] for name in free if name != total and _names_a_subtotal(name)
+    }
+    kinds = list(kind_of.values())
+    grains = None
+    if len(set(kinds)) > 1 and "label" not in kinds:
+        grains = kinds
+    return Wide(list(kind_of), total, grains, subtotals)
+
+
+def _period_kinds(headers: list[str]) -> dict[str, str]:
+    """Return the kind of each header that is a period. Failing those, 1, 2, 3 are labels."""
+    kind_of = {}
+    for name in headers:
+        kind = period_kind(name)
+        if kind:
+            kind_of[name] = kind
+    numbers = [name for name in headers if name.isdecimal()]
+    if not kind_of and len(numbers) > 1:
+        return dict.fromkeys(numbers, "label")
+    return kind_of
+
+
+def _names_a_subtotal(header: str) -> bool:
+    return is_total(header) or bool(period_kind(subtotal_of(header) or ""))
+
+
+def _label_kind(label: str) -> str:
+    """Return what labels of one kind share: their letters, such as "week"; or "" for months."""
+    words = re.findall("[a-z]+", label.casefold())
+    if any(map(month_number, words)):
+        return ""
+    return "".join(words)
+
+
+def _periods_summed_by(
+    subtotal: str, headers: list[str], periods: list[str], values: dict[str, Array]
+) -> list[str]:
+    """Return the run of `periods`, on either side of a subtotal, whose sum comes closest to it.
+
+    The run is empty if none is within rounding. Of equally close ones, a run on the left wins, and
+    then a longer one. `values` has the readable columns, each of shape (n_lines,).
+    """
+    if subtotal not in values:
+        return []
+    position = headers.index(subtotal)
+    rightwards = headers[position + 1 :]
+    leftwards = headers[:position][::-1]
+    best_run = []
+    best_gap = _ROUNDING * np.abs(values[subtotal]).sum()
+    for side in (rightwards, leftwards):
+        neighbours = [name for name in side if name in periods]
+        remainder = values[subtotal]
+        for count, period in enumerate(neighbours, start=1):
+            remainder = remainder - values[period]
+            gap = np.abs(remainder).sum()
+            if gap <= best_gap:
+                best_run = neighbours[:count]
+                best_gap = gap
+    return best_run
+
+
+def _note_subtotal(file: str, name: str, periods: list[str]) -> None:
+    if periods:
+        text = f"{file}: {name!r} is the sum of {listed(periods, 3)}."
+    else:
+        text = (
+            f"{file}: {name!r} is not the sum of the periods next to it, so it is left as it is, "
+            "and may not add up."
+        )
+    warn(AssumptionWarning(text, kind="subtotal_column", subject=name, file=file, periods=periods))

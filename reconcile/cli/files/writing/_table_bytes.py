@@ -1,0 +1,91 @@
+"""Turns a table into the content of a file, in the format that the file's name asks for."""
+
+import gzip
+import io
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from reconcile._messages import warn
+from reconcile.cli.files.writing._workbook import workbook_bytes
+from reconcile.exceptions import AssumptionWarning
+
+_FORMAT_OF_ENDING = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx"}
+# A spreadsheet runs text that begins with =, +, @ or -, unless it is a plain number.
+_FORMULA = re.compile(r"\s*(=|[+@-](?![\d.,]*(e[-+]?\d+)?\s*$))", re.IGNORECASE)
+
+
+def format_of(name: str) -> str:
+    """Return "parquet", "xlsx" or "text" for a file's name, which may end in .gz."""
+    ending = Path(name.lower().removesuffix(".gz")).suffix
+    return _FORMAT_OF_ENDING.get(ending, "text")
+
+
+def table_bytes(
+    table: pd.DataFrame, name: str, escape: bool = True, changes: pd.DataFrame | None = None
+) -> bytes:
+    """Return the content of a file called `name` that holds the table.
+
+    With `escape`, labels in text that look like formulas get an apostrophe. A workbook lists the
+    `changes` on a second sheet.
+    """
+    name = name.lower()
+    if name.endswith(".gz"):
+        content = table_bytes(table, name.removesuffix(".gz"), escape, changes)
+        return gzip.compress(content, mtime=0)
+    if format_of(name) == "parquet":
+        return _parquet_bytes(table)
+    if format_of(name) == "xlsx":
+        sheets = {"reconciled": table}
+        if changes is not None:
+            sheets["largest changes"] = changes
+        return workbook_bytes(sheets)
+    if escape:
+        table = _escape_formulas(table)
+    delimiter = "\t" if name.endswith((".tsv", ".tab")) else ","
+    buffer = io.BytesIO()
+    table.to_csv(buffer, sep=delimiter, index=False, lineterminator="\n")
+    return buffer.getvalue()
+
+
+def _parquet_bytes(table: pd.DataFrame) -> bytes:
+    """A Parquet column has one type, so one that mixes numbers and text is written as text."""
+    mixed = [name for name in table if _mixes_types(table[name])]
+    buffer = io.BytesIO()
+    table.astype(dict.fromkeys(mixed, "string")).to_parquet(buffer, index=False)
+    return buffer.getvalue()
+
+
+def _mixes_types(column: pd.Series) -> bool:
+    is_mixed = pd.api.types.infer_dtype(column).startswith("mixed")
+    # pandas calls a column of lists mixed too, but Parquet can hold that.
+    return is_mixed and all(map(pd.api.types.is_scalar, column))
+
+
+def _escape_formulas(table: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe before cells and headers that a spreadsheet would run as formulas."""
+    text_columns = [table[name].astype(object) for name in table if table[name].dtype.kind in "OU"]
+    texts: set[str] = set()
+    for cells in (table.columns, *text_columns):
+        texts.update(cell for cell in cells if isinstance(cell, str))
+    escaped = {text: f"'{text}" for text in texts if _FORMULA.match(text)}
+    if not escaped:
+        return table
+    warn(
+        AssumptionWarning(
+            f"Labels such as {min(escaped)!r} get an apostrophe, so that spreadsheets do not run "
+            "them. --no-escape leaves it out.",
+            kind="escaped_formulas",
+            subject=sorted(escaped),
+            override="--no-escape",
+        )
+    )
+
+    def escape(cell: object) -> object:
+        if isinstance(cell, str):
+            return escaped.get(cell, cell)
+        return cell
+
+    safe_columns = {cells.name: cells.map(escape) for cells in text_columns}
+    return table.assign(**safe_columns).rename(columns=escaped)
