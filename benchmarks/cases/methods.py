@@ -165,10 +165,10 @@ def guard():
     actual = np.tile(data.actual.mean(axis=0), (len(data.residuals), 1))
     for one in (rc.MinTReconciler(), rc.MinTReconciler(covariance="wls"), rc.TopDownReconciler()):
         one.set_params(hierarchy=data.hierarchy).fit(actual - data.residuals, actual)
-        batch, guarded, plain = one.batch(data.base, {}), [], []
+        batch, guarded, plain = one.driver.read_batch(data.base, {}), [], []
         for _ in range(100):
-            guarded.append(timed(lambda one=one, batch=batch: one.checked(batch), 1)[0])
-            plain.append(timed(lambda one=one, batch=batch: one.run(batch), 1)[0])
+            guarded.append(timed(lambda one=one, batch=batch: one.driver.run_and_warn(batch), 1)[0])
+            plain.append(timed(lambda one=one, batch=batch: one.driver.run(batch), 1)[0])
         share = max(min(guarded) / min(plain) - 1, 0.0)
         name = one.get_params().get("covariance", "top-down")
         yield record(f"the guard on `{name}`, 42,840 series", f"{share:.1%}", "10%", share < 0.1)

@@ -47,7 +47,7 @@ class Case:
         self.hierarchy, self.rng = hierarchy, np.random.default_rng(seed)
         self.unfitted, names = clone(reconciler), reconciler.get_params()
         settings = {"random_state": seed} | (
-            {} if reconciler.given_hierarchy() else {"hierarchy": hierarchy}
+            {} if reconciler.driver.given_hierarchy() else {"hierarchy": hierarchy}
         )
         self.unfitted.set_params(
             **{name: settings[end] for name in names if (end := name.split("__")[-1]) in settings}

@@ -35,9 +35,7 @@ def obeys_limits(case: Case) -> None:
         result = case.fitted.transform(case.base, bounds=(None, np.fmin(limit, np.inf)))
         case.require_coherent(result)
         case.require_close(result, np.fmin(result, limit))
-    if case.unfitted.get_params().get("nonnegative") or all(
-        own and own.nonnegative for own in case.fitted.final_limits()
-    ):
+    if case.unfitted.get_params().get("nonnegative") or case.fitted.driver.is_nonnegative():
         shift = np.outer(case.base[:, node] + 3, sums.summing[:, [0]].toarray())
         case.require_coherent(result := case.fitted.transform(case.base - shift))
         np.testing.assert_array_less(-1e-6, result[:, sums.bottom])

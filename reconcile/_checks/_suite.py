@@ -44,7 +44,7 @@ def check_reconciler(
     >>> check_reconciler(MinTReconciler(covariance="wlsv"))
     """
     reconciler, names = as_reconciler(reconciler), list(CHECKS if checks is None else checks)
-    given, exempt = reconciler.given_hierarchy(), reconciler.capabilities().exempt
+    given, exempt = reconciler.driver.given_hierarchy(), reconciler.capabilities().exempt
     for name in (*names, *exempt):
         require_choice("A check's name", name, list(CHECKS))
     if unexplained := [name for name, reason in exempt.items() if not reason]:

@@ -1,8 +1,27 @@
 """What has changed in the stored objects of `reconcilers`, and of the packages under it."""
 
-from reconcile._migration._common import Moved, State, Upgrades, add, current
+from reconcile._migration._common import Moved, State, Upgrades, add, current, rename
 
-MOVED: Moved = {}
+MOVED: Moved = {
+    "reconcilers._base": "reconcilers.base._reconciler",
+    "reconcilers._bounds": "reconcilers.limits._bounds",
+    "reconcilers._cvxpy": "reconcilers.solving._cvxpy",
+    "reconcilers._explain": "reconcilers.base._explain",
+    "reconcilers._gap_sizes": "reconcilers.guards._gap_sizes",
+    "reconcilers._gaps": "reconcilers.solving._gaps",
+    "reconcilers._heuristics": "reconcilers.base._side_by_side",
+    "reconcilers._limits": "reconcilers.limits._limits",
+    "reconcilers._moves": "reconcilers.guards._moves",
+    "reconcilers._nesting": "reconcilers.base._nesting",
+    "reconcilers._robust": "reconcilers.guards._robust",
+    "reconcilers._splitting": "reconcilers.solving._splitting",
+    "reconcilers._stopped_early": "reconcilers.guards._stopped_early",
+    "reconcilers._weights": "reconcilers.solving._weights",
+}
+
+
+def _upgrade_step(state: State) -> None:
+    rename(state, _columns="_fitted_columns")
 
 
 def _upgrade_mint(state: State) -> None:
@@ -13,13 +32,14 @@ def _upgrade_level_conditional(state: State) -> None:
     """Format 1 built the gap filler and each level's limits in every transform."""
     if "_whole" not in state or "_filler" in state:
         return
-    bottom_up_solver = current("reconcilers._gaps.bottom_up_solver")
+    bottom_up_solver = current("reconcilers.solving._gaps.bottom_up_solver")
     level_limits = current("reconcilers._level_conditional.level_limits")
     state["_filler"] = bottom_up_solver(state["_whole"].constraints)
     state["_level_limits"] = level_limits(state["_levels"], state["_limits"])
 
 
 UPGRADES: Upgrades = {
+    "Step": _upgrade_step,
     "MinTReconciler": _upgrade_mint,
     "LevelConditionalReconciler": _upgrade_level_conditional,
 }

@@ -6,10 +6,11 @@ from reconcile._steps._chains import (
     capabilities_of,
     has_intervals,
     is_search,
-    searched,
     steps_of,
     transformed,
+    unwrap_search,
     with_options,
     with_settings,
 )
+from reconcile._steps._driver import StepDriver, StepParts
 from reconcile._steps._step import Step

@@ -26,7 +26,7 @@ def is_search(estimator: BaseEstimator) -> bool:
     return hasattr(estimator, "refit")
 
 
-def searched(estimator: BaseEstimator) -> Any:
+def unwrap_search(estimator: BaseEstimator) -> Any:
     """Return the best estimator of a fitted search, the given one of another, or else this."""
     if not is_search(estimator):
         return estimator
@@ -40,7 +40,7 @@ def capabilities_of(estimator: BaseEstimator) -> Capabilities:
 
 def has_intervals(estimator: BaseEstimator) -> bool:
     """Tell whether a reconciler, or the last step of a pipeline or a search, gives intervals."""
-    return any(capabilities_of(step).intervals for step in steps_of(searched(estimator))[-1:])
+    return any(capabilities_of(step).intervals for step in steps_of(unwrap_search(estimator))[-1:])
 
 
 def with_options(

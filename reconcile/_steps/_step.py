@@ -2,31 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self, overload
 
 import numpy as np
-from sklearn import get_config
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 from sklearn.utils import TransformerTags
 
-from reconcile._frames import Table, is_dask
+from reconcile._frames import is_dask
 from reconcile._messages import listed, require_choice, warn
 from reconcile._migration import Stored
 from reconcile._steps._capabilities import Capabilities
-from reconcile._steps._causes import Causes
+from reconcile._steps._driver import StepDriver, StepParts, require_fitted
 from reconcile._steps._lazy import lazily
 from reconcile._typing import FrameT, OptionValue, TableLike
 from reconcile._validation import (
-    HORIZON,
     Batch,
     Columns,
     History,
-    on_dates_of,
     read_history,
-    require_rows,
 )
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps
@@ -38,7 +33,7 @@ class Step(Stored, BaseEstimator, ABC):
     This is no `TransformerMixin`, whose `set_output` would rename columns by position.
     """
 
-    _columns: Columns
+    _fitted_columns: Columns | None = None
 
     def fit(self, X: TableLike | None = None, y: TableLike | None = None) -> Self:
         """Learn from residuals X, or from past base forecasts X and actuals y.
@@ -47,7 +42,8 @@ class Step(Stored, BaseEstimator, ABC):
         take neither.
         """
         columns = Columns(self._hierarchy_for(X))
-        return self._fit(read_history(columns, X, y, lazy=self.capabilities().takes_dask), columns)
+        history = read_history(columns, X, y, lazy=self.capabilities().takes_dask)
+        return self._fit(history, columns)
 
     @overload
     def transform(self, X: FrameT, **options: OptionValue) -> FrameT: ...
@@ -64,10 +60,10 @@ class Step(Stored, BaseEstimator, ABC):
         """
         if is_dask(residuals):
             return self._lazily(residuals, "residuals", options)
-        table = self.columns_.read(residuals, "residuals")
-        return self.restore(
-            table, self.run_residuals(self.batch(table.values, options, table.source))
-        )
+        driver = self.driver
+        table = driver.columns.read(residuals, "residuals")
+        batch = driver.read_batch(table.values, options, table.source)
+        return driver.restore(table, driver.run_residuals(batch))
 
     def fit_transform(
         self, X: TableLike | None = None, y: TableLike | None = None, **options: OptionValue
@@ -90,7 +86,7 @@ class Step(Stored, BaseEstimator, ABC):
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the output columns, which are those of the input."""
-        columns = self.columns_
+        columns = self._columns
         names = list(columns.fit_labels or columns.names)
         if input_features is not None:
             given = [str(name) for name in input_features]
@@ -118,76 +114,12 @@ class Step(Stored, BaseEstimator, ABC):
         """Hook: return the residuals after this step, for residuals without NaN."""
 
     @property
-    def columns_(self) -> Columns:
-        """Internal. What reads tables into node order."""
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self._columns
-
-    def fit_history(self, history: History, columns: Columns) -> Self:
-        """Internal. What a wrapper calls in place of `fit`."""
-        self._columns = columns
-        try:
-            self.learn(history)
-        except BaseException:
-            del self._columns  # Half of a new fit beside half of an old one must not be usable.
-            raise
-        self.n_features_in_ = columns.hierarchy.n_nodes
-        self.__dict__.pop("feature_names_in_", None)
-        if columns.fit_labels is not None:
-            self.feature_names_in_ = np.array(columns.fit_labels, dtype=object)
-        return self
-
-    def batch(self, values: Array, options: Mapping[str, OptionValue], X: object = None) -> Batch:
-        """Internal. Read a call's keyword arguments, once for every step inside this one."""
-        given: dict[str, Any] = {
-            name: value for name, value in options.items() if value is not None
-        }
-        taken = {one.name: one for one in self.capabilities().options} if given else {}
-        if unknown := sorted(given.keys() - taken.keys()):
-            raise TypeError(f"This {type(self).__name__} does not take {listed(unknown)}.")
-        for name, value in given.items():
-            if (
-                isinstance(value, np.ndarray)
-                and value.shape[-1:] == values.shape[-1:]
-                and name != HORIZON.name
-            ):
-                self.columns_.warn_of_position(name, beside=X)
-            table = taken[name].read(on_dates_of(X, value, name), name, self.columns_, len(values))
-            given[name] = require_rows(table, len(values), name)
-        return Batch.of(values, **given)
-
-    def run(self, batch: Batch) -> Array:
-        """Internal. What a wrapper calls in place of `transform`."""
-        return self.reconcile(batch)
-
-    def checked(self, batch: Batch) -> Array:
-        """Internal. `run`, for a result that goes to the user."""
-        return self.run(batch)
-
-    def run_residuals(self, batch: Batch) -> Array:
-        """Internal. What a wrapper calls in place of `transform_residuals`."""
-        if not has_gaps(batch.values):
-            return self.reconcile_residuals(batch)
-        missing = np.isnan(batch.values)
-        result = self.reconcile_residuals(batch.holding(np.where(missing, 0.0, batch.values)))
-        result[missing] = np.nan
-        return result
-
     @abstractmethod
-    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        """Internal. Account for `wanted @ result`, the result of the batch's one row."""
-
-    def restore(self, table: Table, values: Array) -> Any:
-        """Internal. Give a result the form of the caller's table, or the one asked for."""
-        config = vars(self).get("_sklearn_output_config")
-        kind = config["transform"] if config else get_config()["transform_output"]
-        if kind != "default" and table.labels is None:
-            table = replace(table, labels=list(self._columns.names))
-        return table.restore(values, kind)
+    def driver(self) -> StepDriver:
+        """Internal. The object through which wrappers and tables drive this step, on arrays."""
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_columns" in vars(self)
+        return self._fitted_columns is not None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -198,29 +130,65 @@ class Step(Stored, BaseEstimator, ABC):
     @abstractmethod
     def _hierarchy_for(self, X: TableLike | None) -> Hierarchy: ...
 
+    @property
+    def _columns(self) -> Columns:
+        """What reads tables into node order. It is there from the start of `learn`."""
+        return require_fitted(self, self._fitted_columns)
+
+    def _driver_parts(self) -> StepParts:
+        """Return what a driver needs of this step's private state."""
+        return StepParts(self._fitted_columns, self._output_kind(), self._fit_history)
+
+    def _output_kind(self) -> str | None:
+        """Return what `set_output` asked for, or None."""
+        try:
+            return self._sklearn_output_config.get("transform")
+        except AttributeError:  # It has no default, since scikit-learn tests for its presence.
+            return None
+
     def _fit(self, history: History, columns: Columns) -> Self:
         """Fit for a caller, rather than for a wrapper."""
-        return self.fit_history(history, columns)
+        self._fit_history(history, columns)
+        return self
+
+    def _fit_history(self, history: History, columns: Columns) -> None:
+        """Call `learn`, and set the attributes that every fitted step has."""
+        self._fitted_columns = columns
+        try:
+            self.learn(history)
+        except BaseException:
+            # Half of a new fit beside half of an old one must not be usable.
+            self._fitted_columns = None
+            raise
+        self.n_features_in_ = columns.hierarchy.n_nodes
+        if columns.fit_labels is not None:
+            self.feature_names_in_ = np.array(columns.fit_labels, dtype=object)
+        else:
+            with suppress(AttributeError):
+                del self.feature_names_in_  # An earlier fit may have had labels.
 
     def _transform(self, X: TableLike, options: Mapping[str, OptionValue]) -> TableLike:
-        table = self.columns_.read(X, "base")
-        return self.restore(table, self._forecasts(self.batch(table.values, options, table.source)))
+        driver = self.driver
+        table = driver.columns.read(X, "base")
+        batch = driver.read_batch(table.values, options, table.source)
+        return driver.restore(table, self._forecasts(driver, batch))
 
-    def _forecasts(self, batch: Batch) -> Array:
-        values = self.checked(batch)
+    def _forecasts(self, driver: StepDriver, batch: Batch) -> Array:
+        values = driver.run_and_warn(batch)
         self._warn_of_gaps(values)
         return values
 
     def _lazily(self, array: TableLike, what: str, options: Mapping[str, OptionValue]) -> Any:
-        run = self.run_residuals if what == "residuals" else self._forecasts
-        n_nodes = self.columns_.hierarchy.n_nodes
-        self.columns_.warn_of_position(what)
-        return lazily(run, partial(self.batch, options=options), array, n_nodes, what)
+        driver = self.driver
+        run = driver.run_residuals if what == "residuals" else partial(self._forecasts, driver)
+        n_nodes = self._columns.hierarchy.n_nodes
+        self._columns.warn_of_position(what)
+        return lazily(run, partial(driver.read_batch, options=options), array, n_nodes, what)
 
     def _warn_of_gaps(self, values: Array) -> None:
         if has_gaps(values):
             nodes = np.flatnonzero(np.isnan(values).reshape(-1, values.shape[-1]).any(axis=0))
             warn(
-                f"The other forecasts do not determine {self.columns_.listed(nodes)}, which stay "
+                f"The other forecasts do not determine {self._columns.listed(nodes)}, which stay "
                 "NaN in some rows."
             )

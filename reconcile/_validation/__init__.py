@@ -16,4 +16,5 @@ from reconcile._validation._history import (
     read_history,
     require_same_rows,
     warn_unless_actuals_add_up,
+    without_empty_rows,
 )

@@ -13,6 +13,8 @@ from reconcile._typing import NodeKey, TableLike
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 
+_MOST_IN_SUBJECT = 1000  # A list of a million names would cost more than the solve.
+
 
 def require_hierarchy(hierarchy: object, owner: str) -> Hierarchy:
     if isinstance(hierarchy, Hierarchy):
@@ -47,6 +49,11 @@ class Columns:
     def listed(self, positions: Iterable[int]) -> str:
         names = self.names
         return listed(names[node] for node in positions)
+
+    def subject(self, positions: Array) -> list[str]:
+        """Return the names of the first of these nodes, as the `subject` of a warning."""
+        names = self.names
+        return [names[node] for node in positions[:_MOST_IN_SUBJECT]]
 
     def locate(self, key: NodeKey, what: str) -> Array:
         """Return the positions meant by a node name, a level name or a position."""

@@ -12,7 +12,8 @@ from reconcile._typing import TableLike
 from reconcile._validation._arguments import read_dask
 from reconcile._validation._columns import Columns
 from reconcile._validation._dates import on_dates_of
-from reconcile.linalg import Array, Mask, has_gaps, map_rows
+from reconcile.exceptions import InputError
+from reconcile.linalg import Array, has_gaps, map_rows
 
 _MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by their rounding.
 
@@ -42,9 +43,11 @@ class History:
     def required_residuals(self, owner: str) -> Array:
         """Return the residuals, or raise an error that says that `owner` needs them."""
         if self.residuals is None:
-            raise ValueError(
+            raise InputError(
                 f"{owner} learns from past errors. Call fit(residuals), or "
-                "fit(past_base, past_actuals)."
+                "fit(past_base, past_actuals).",
+                kind="needs_residuals",
+                owner=owner,
             )
         return self.residuals
 
@@ -58,12 +61,16 @@ class History:
         )
         return History(X, y, horizon, None if self.draws is None else self.draws[:, rows])
 
-    def without_empty_rows(self) -> "History":
-        """Internal. Drop the rows with no error at all, unless that leaves none."""
-        if self.residuals is None or not has_gaps(self.residuals):
-            return self
-        is_kept: Mask = ~np.isnan(self.residuals).all(axis=1)
-        return self.rows(is_kept) if is_kept.any() and not is_kept.all() else self
+
+def without_empty_rows(history: History) -> History:
+    """Drop the rows with no residual at all, unless that leaves none."""
+    residuals = history.residuals
+    if residuals is None or not has_gaps(residuals):
+        return history
+    is_empty = np.isnan(residuals).all(axis=1)
+    if is_empty.all() or not is_empty.any():
+        return history
+    return history.rows(np.flatnonzero(~is_empty))
 
 
 def read_history(

@@ -5,7 +5,6 @@ from typing import Any
 from reconcile.cli._flags import flag_of
 from reconcile.cli._method_names import require_method
 from reconcile.model_selection import AutoReconciler
-from reconcile.probabilistic import IntervalWrapper
 from reconcile.reconcilers import (
     BottomUpReconciler,
     ERMReconciler,
@@ -16,7 +15,6 @@ from reconcile.reconcilers import (
     TopDownReconciler,
     TwoStepReconciler,
 )
-from reconcile.tables import ByGrain
 
 METHODS: dict[str, type[Reconciler]] = {
     "auto": AutoReconciler,
@@ -39,12 +37,8 @@ def make_method(name: str, **limits: Any) -> Reconciler:
     return method.set_params(**given)
 
 
-def described(name: str, fitted: Any) -> str:
-    """Say what a fitted method does, and why it was chosen."""
-    fitted = unwrapped(fitted)
-    has_chosen = isinstance(fitted, AutoReconciler | ByGrain) and name.lower() == "auto"
-    return fitted.summary() if has_chosen else f"The method is {name}."
-
-
-def unwrapped(fitted: Reconciler) -> Reconciler:
-    return fitted.reconciler_ if isinstance(fitted, IntervalWrapper) else fitted
+def described(name: str, summary: str | None) -> str:
+    """Say what the method `name` did. `summary` is what it says of its choice, if it made one."""
+    if summary is not None and name.lower() == "auto":
+        return summary
+    return f"The method is {name}."

@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
         """Say which method made a column."""
         if self.fitted.by:
             return f"Each of {len(self.fitted.groups)} groups has its own fit."
-        return described(self.method, self.fitted.reconcilers_[output])
+        return described(self.method, self.fitted.groups[None].summary(output))
 
     def largest_changes(self, labels: pd.DataFrame) -> pd.DataFrame:
         """List the rows that moved most, each after its `labels`."""

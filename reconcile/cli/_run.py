@@ -15,7 +15,6 @@ from reconcile.cli._outcome import Outcome
 from reconcile.cli.files import Files, check_destinations, format_of, read_files
 from reconcile.exceptions import ReconcileWarning
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
-from reconcile.reconcilers import MinTReconciler
 from reconcile.tables import TableReconciler
 
 
@@ -73,8 +72,8 @@ def reconciled(
         method = _without_errors(method, shares, "past forecasts beside the history's actuals")
         reconciler = make_method(method, **settings)
         past = past.assign(**dict.fromkeys(files.values, np.nan))
-    if isinstance(reconciler, MinTReconciler) and intervals:
-        reconciler.set_params(rescale=True)
+    if intervals:
+        reconciler.driver.weight_by_std()
     if shares:
         reconciler = (CopulaReconciler if solving.nonnegative else GaussianReconciler)(reconciler)
     fitted = TableReconciler(

@@ -17,7 +17,7 @@ from reconcile._messages import (
     warn,
     with_progress,
 )
-from reconcile._steps import capabilities_of, has_intervals, searched, with_settings
+from reconcile._steps import capabilities_of, has_intervals, unwrap_search, with_settings
 from reconcile._typing import AnyFrame, Frame, Names
 from reconcile._validation import read_probabilities
 from reconcile.forecasting._base_forecasts import FEWEST_PERIODS, BaseForecasts
@@ -349,7 +349,7 @@ class ReconciledForecaster(BaseEstimator):
         )
         if is_nonnegative:
             given = with_settings(given, nonnegative=True)
-            if not capabilities_of(searched(given)).bounded:
+            if not capabilities_of(unwrap_search(given)).bounded:
                 base["lower"], limits = np.fmax(base.get("lower", 0.0), 0.0), [*limits, "lower"]
         if self.coverage is not None and not has_intervals(given):
             given = (CopulaReconciler if is_nonnegative else GaussianReconciler)(given)

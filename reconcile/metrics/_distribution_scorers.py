@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import require_choice, require_count, silenced, warn
-from reconcile._steps import capabilities_of, searched
+from reconcile._steps import capabilities_of, unwrap_search
 from reconcile._typing import LevelWeights, OptionValue, TableLike
 from reconcile._validation import on_dates_of, read_probabilities
 from reconcile.linalg import Array
@@ -39,7 +39,7 @@ class _DistributionScorer:
         y: TableLike | None = None,
         **options: OptionValue,
     ) -> float:
-        model = searched(estimator)
+        model = unwrap_search(estimator)
         can, needs_draws = capabilities_of(model), self.metric in _ON_DRAWS
         if not (can.draws if needs_draws else can.intervals):
             method = "sample" if needs_draws else "predict_interval"

@@ -11,7 +11,14 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from reconcile._frames import Table
 from reconcile._messages import require_choice, warn
-from reconcile._steps import Step, capabilities_of, searched, steps_of, transformed, with_options
+from reconcile._steps import (
+    Step,
+    capabilities_of,
+    steps_of,
+    transformed,
+    unwrap_search,
+    with_options,
+)
 from reconcile._typing import LevelWeights, OptionValue, TableLike
 from reconcile._validation import HORIZON, Columns, on_dates_of, require_same_rows
 from reconcile.linalg import Array, known_errors
@@ -32,7 +39,7 @@ class _SkillScorer:
         y: TableLike | None = None,
         **options: OptionValue,
     ) -> float:
-        estimator = searched(estimator)
+        estimator = unwrap_search(estimator)
         if is_regressor := hasattr(estimator, "predict_base"):
             X, estimator = estimator.predict_base(X), estimator.reconciler_
         columns = fitted_columns(estimator)
@@ -86,7 +93,7 @@ skill_scorer = make_skill_scorer()
 
 def fitted_columns(estimator: BaseEstimator) -> Columns:
     """Return those of the first step that has something to add up."""
-    own = [step.columns_ for step in steps_of(estimator) if isinstance(step, Step)]
+    own = [step.driver.columns for step in steps_of(estimator) if isinstance(step, Step)]
     if not own:
         raise TypeError(
             "This scorer needs a reconciler, or a pipeline with one; got a "

@@ -1,7 +1,9 @@
 """A reconciler that chooses its own method."""
 
+from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
@@ -10,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from reconcile._messages import counted, listed, silenced, warn
 from reconcile._steps import Capabilities, Causes, in_units, with_settings
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
-from reconcile._validation import STD, Batch, History
+from reconcile._validation import STD, Batch, Columns, History, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
@@ -25,11 +27,18 @@ from reconcile.model_selection._stacking import level_loss, stacking_weights
 from reconcile.reconcilers import (
     BOUNDS,
     FIXED,
+    NO_NODE_LIMITS,
     Blend,
+    BlendDriver,
     CautiousMinT,
     MinTReconciler,
     Reconciler,
+    ReconcilerParts,
+    WindowPlan,
     fit_inner,
+    forecasting_methods,
+    mean_of_plans,
+    refuse_overrides,
 )
 
 _FOLDS = 5
@@ -79,6 +88,8 @@ class AutoReconciler(Blend):
     True
     """
 
+    _careful: MinTReconciler | None = None
+
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
@@ -127,13 +138,6 @@ class AutoReconciler(Blend):
             f"(below 1 is a gain). Alone, they scored: {', '.join(tried)}.{''.join(failed)}"
         )
 
-    def _given_members(self) -> list[Reconciler]:
-        given = ["shr"] if self.candidates is None else self.candidates
-        return list(named_candidates(given).values())
-
-    def given_hierarchy(self) -> Hierarchy | None:
-        return self.hierarchy or super().given_hierarchy()
-
     def capabilities(self) -> Capabilities:
         can = replace(super().capabilities(), exempt=in_units("bounds", self.bounds is not None))
         if self.__sklearn_is_fitted__() and self._careful is None:
@@ -142,14 +146,15 @@ class AutoReconciler(Blend):
 
     def learn(self, history: History) -> None:
         if isinstance(self.cv, int | np.integer):  # A splitter may count on the rows as given.
-            history = history.without_empty_rows()
+            history = without_empty_rows(history)
         residuals = history.required_residuals("AutoReconciler")
         limits: dict[str, Any] = {"nonnegative": self.nonnegative, "bounds": self.bounds}
         # It says what is wrong with the data once, and stands in for what a candidate cannot do.
         careful = CautiousMinT(
             self.hierarchy_, "wlsv", immutable=self.immutable, robust=True, **limits
         )
-        self._careful: MinTReconciler | None = careful.fit_history(history, self._columns)
+        careful.driver.fit(history, self._columns)
+        self._careful = careful
         self._n_rows, folds = len(residuals), self._folds(residuals)
         candidates = self._candidates(min((len(train) for train, _ in folds), default=1))
         tried = [
@@ -181,44 +186,27 @@ class AutoReconciler(Blend):
         self.weights_ = weights[weights > 0]
         self._record(list(candidates), trials, weights)
 
-    def refitted(self, history: History, **settings: object) -> Self:
-        """Internal. Keep the choice of methods, which is too coarse to fit the rows' noise."""
-        other = with_settings(self, **settings)
-        other.__dict__ |= {
-            "_columns": self._columns,
-            "_careful": self._careful and self._careful.refitted(history, **settings),
-            "reconcilers_": [member.refitted(history, **settings) for member in self.reconcilers_],
-            "weights_": self.weights_,
-        }
-        return other
-
     def reconcile(self, batch: Batch) -> Array:
-        return self._mean(lambda member: self._result(member, batch))
+        driver = self.driver
+        return self._mean(lambda member: driver.run_member(member, batch))
 
     def reconcile_residuals(self, batch: Batch) -> Array:
-        return self._mean(lambda member: member.run_residuals(self._guarded(member, batch)))
+        driver = self.driver
+        return self._mean(lambda member: driver.run_member_residuals(member, batch))
 
-    def _guarded(self, member: Reconciler, batch: Batch) -> Batch:
-        if self._careful is None or isinstance(member, MinTReconciler):
-            return batch
-        return batch.holding(self._careful.guarded(batch.values))
+    @property
+    def driver(self) -> "AutoDriver":
+        return AutoDriver(self, self._driver_parts(), self._careful, self._refit_members)
 
-    def _result(self, member: Reconciler, batch: Batch) -> Array:
-        """A member that takes no limits by row has its result moved into them."""
-        result = member.run(self._guarded(member, batch))
-        lacked = {BOUNDS.name, FIXED.name} - {one.name for one in member.capabilities().options}
-        if self._careful is None or not lacked & batch.options.keys():
-            return result
-        return self._careful.run(batch.holding(result))
-
-    def _causes_of(self, member: Reconciler, batch: Batch, wanted: Array) -> Causes:
-        guarded = self._guarded(member, batch)
-        own = np.nan_to_num(member.run(guarded)[0])
-        pull, guard, limits = member.causes(guarded, wanted, own)
-        if guarded is not batch:
-            guard += pull @ np.nan_to_num(guarded.values - batch.values)[0]
-            limits += wanted @ (np.nan_to_num(self._result(member, batch)[0]) - own)
-        return Causes(pull, guard, limits)
+    def _refit_members(self, history: History, settings: Mapping[str, object]) -> None:
+        """Put copies that are fitted on other rows in the place of the chosen methods."""
+        if self._careful is not None:
+            careful = with_settings(self._careful, **settings)
+            careful.driver.fit(history, self._columns)
+            self._careful = careful
+        self.reconcilers_ = [
+            member.driver.refitted(history, **settings) for member in self.reconcilers_
+        ]
 
     def _folds(self, residuals: Array) -> list[tuple[Array, Array]]:
         if self.cv is not None:
@@ -274,6 +262,97 @@ class AutoReconciler(Blend):
             warn(
                 f"Left out {listed(failed)}, which failed. The first: {next(filter(None, errors))}"
             )
+
+
+class AutoDriver(BlendDriver):
+    """Runs the chosen methods so that all are robust and obey limits, even those that cannot.
+
+    `careful` is a robust MinT with a diagonal covariance, which does that for them. It is None
+    before a fit, and in pickles of format 1. `refit_members` is the reconciler's way to refit its
+    chosen methods in place.
+    """
+
+    step: AutoReconciler
+
+    def __init__(
+        self,
+        step: AutoReconciler,
+        parts: ReconcilerParts,
+        careful: MinTReconciler | None,
+        refit_members: Callable[[History, Mapping[str, object]], None],
+    ) -> None:
+        super().__init__(step, parts)
+        self._careful = careful
+        self.refit_members = refit_members
+
+    def given_members(self) -> list[Reconciler]:
+        candidates = self.step.candidates
+        if candidates is None:
+            candidates = ["shr"]  # It stands for the defaults, which depend on the history.
+        return list(named_candidates(candidates).values())
+
+    def given_hierarchy(self) -> Hierarchy | None:
+        return self.step.hierarchy or super().given_hierarchy()
+
+    def set_hierarchy(self, hierarchy: Hierarchy) -> None:
+        self.step.hierarchy = hierarchy
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        """Choose across series at the finest grain, and use that choice at every grain."""
+        auto = self.step
+        refuse_overrides(auto, forecasting_methods(type(auto)), forecasting_methods(AutoReconciler))
+        fitted = fit_inner(with_settings(auto, **NO_NODE_LIMITS), finest, Columns(series))
+        assert isinstance(fitted, AutoReconciler)
+        plans = []
+        for chosen in fitted.reconcilers_:
+            member = with_settings(chosen, bounds=auto.bounds, immutable=auto.immutable)
+            plans.append(member.driver.window_plan(finest, series))
+        plan = mean_of_plans(plans, fitted.weights_)
+        if auto.candidates is None:
+            for mint in plan.members:
+                if mint.covariance == "sam":
+                    # Coarse grains have too few rows to go without shrinkage.
+                    mint.covariance = "shr"
+        return plan._replace(bounds=auto.bounds, summary=fitted.summary())
+
+    def refitted(self, history: History, **settings: object) -> Reconciler:
+        """Refit the chosen methods, but keep the choice: one among so few cannot overfit."""
+        parameters = with_settings(self.step, **settings).get_params(deep=False)
+        other = copy(self.step).set_params(**parameters)
+        other.driver.refit_members(history, settings)
+        return other
+
+    def summary(self) -> str:
+        return self.step.summary()
+
+    def run_member(self, member: Reconciler, batch: Batch) -> Array:
+        """Return a member's result, moved into any limits by row that the member does not take."""
+        result = member.driver.run(self._guarded(member, batch))
+        taken = {option.name for option in member.capabilities().options}
+        lacked = {BOUNDS.name, FIXED.name} - taken
+        if self._careful is None or lacked.isdisjoint(batch.options):
+            return result
+        return self._careful.driver.run(batch.holding(result))
+
+    def run_member_residuals(self, member: Reconciler, batch: Batch) -> Array:
+        """Return what a member leaves of a batch of residuals."""
+        return member.driver.run_residuals(self._guarded(member, batch))
+
+    def _guarded(self, member: Reconciler, batch: Batch) -> Batch:
+        """Tame the wild forecasts in a batch, for a member that does not do that itself."""
+        if self._careful is None or member.driver.has_guard:
+            return batch
+        return batch.holding(self._careful.driver.guarded(batch.values))
+
+    def _member_causes(self, member: Reconciler, batch: Batch, wanted: Array) -> Causes:
+        guarded = self._guarded(member, batch)
+        result = np.nan_to_num(member.driver.run(guarded)[0])
+        pull, by_guard, by_limits = member.driver.causes(guarded, wanted, result)
+        if guarded is not batch:
+            limited = np.nan_to_num(self.run_member(member, batch)[0])
+            by_guard += pull @ np.nan_to_num(guarded.values - batch.values)[0]
+            by_limits += wanted @ (limited - result)
+        return Causes(pull, by_guard, by_limits)
 
 
 def _scores(products: Array, base: Array) -> Array:

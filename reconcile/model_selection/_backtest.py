@@ -11,7 +11,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._frames import is_frame
 from reconcile._messages import listed, require_count, warn, with_progress
-from reconcile._steps import capabilities_of, searched
+from reconcile._steps import capabilities_of, unwrap_search
 from reconcile._typing import LevelWeights, Names, TableLike
 from reconcile._validation import Columns, on_dates_of, read_probabilities, require_same_rows
 from reconcile.hierarchy import Hierarchy
@@ -165,7 +165,7 @@ def backtest(
             "origins must be a list of (residuals, base, actual), or of "
             "(past_base, past_actuals, base, actual)."
         )
-    hierarchy = first_hierarchy(map(searched, reconcilers.values()))
+    hierarchy = first_hierarchy(map(unwrap_search, reconcilers.values()))
     if hierarchy is None:
         raise ValueError("The reconcilers need a hierarchy. Pass it to each as hierarchy=.")
     columns = Columns(hierarchy)
@@ -237,7 +237,7 @@ def _forecast(reconciler: BaseEstimator, origin: Any, columns: Columns) -> Array
         tables = [columns.match(fitted.transform(base), "The output").values]
     except Exception as error:
         return f"{type(error).__name__}: {error}"
-    if capabilities_of(model := searched(fitted)).intervals:
+    if capabilities_of(model := unwrap_search(fitted)).intervals:
         try:
             order = columns.match(base, "base").positions
             tables += list(

@@ -112,7 +112,7 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def predict_base(self, X: TableLike) -> Any:
         """Return the regressor's own forecasts of all nodes, which need not add up."""
         check_is_fitted(self)
-        names = list(self.reconciler_.columns_.names)
+        names = list(self.reconciler_.driver.columns.names)
         values = np.asarray(self.estimator_.predict(X), dtype=np.float64).reshape(-1, len(names))
         if self._labels is None:
             return values
@@ -137,7 +137,7 @@ class ReconciledRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def score(self, X: TableLike, y: TableLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean R² over all nodes."""
-        forecast, columns = self.predict(X), self.reconciler_.columns_
+        forecast, columns = self.predict(X), self.reconciler_.driver.columns
         y, seen = on_dates_of(X, y, "y"), self._bottom_labels
         if seen and (given := read_table(y, "y")).labels and set(given.labels) == set(seen):
             y = new_frame(given.matched(seen, "y").values, seen, "pandas")

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from reconcile._frames import selected_keys
-from reconcile._steps import capabilities_of, searched
+from reconcile._steps import capabilities_of, unwrap_search
 from reconcile._typing import NodeSelector, OptionValue, TableLike
 from reconcile._validation import Columns, on_dates_of, read_probabilities, require_hierarchy
 from reconcile.hierarchy import Hierarchy
@@ -139,17 +139,17 @@ def plot_coverage(
     """
     from matplotlib.ticker import PercentFormatter
 
-    if not capabilities_of(model := searched(reconciler)).intervals:
+    if not capabilities_of(model := unwrap_search(reconciler)).intervals:
         raise TypeError(
             "plot_coverage needs a reconciler with intervals, such as GaussianReconciler."
         )
     asked, table = (
         np.sort(read_probabilities(coverages, "coverages")),
-        model.columns_.read(base, "base"),
+        model.driver.columns.read(base, "base"),
     )
-    actuals = model.columns_.read(on_dates_of(base, actual, "actual"), "actual").values
-    batch = model.batch(table.values, options, table.source)
-    ends = model.quantiles(batch, np.append(1 - asked, 1 + asked) / 2)
+    actuals = model.driver.columns.read(on_dates_of(base, actual, "actual"), "actual").values
+    batch = model.driver.read_batch(table.values, options, table.source)
+    ends = model.driver.quantiles(batch, np.append(1 - asked, 1 + asked) / 2)
     covered = pd.concat(
         [
             interval_coverage(actuals, *pair, hierarchy=model.hierarchy_, by="level").set_index(

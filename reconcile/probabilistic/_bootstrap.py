@@ -6,11 +6,17 @@ from sklearn.base import BaseEstimator
 from reconcile._messages import require_count, warn
 from reconcile._typing import Seed, Splitter
 from reconcile._validation import STD, Batch, History
+from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, has_gaps, map_rows, reciprocal
-from reconcile.probabilistic._added_errors import AddedErrors
-from reconcile.probabilistic._error_table import ErrorTable, root_mean_squares
-from reconcile.probabilistic._held_out import held_out
-from reconcile.probabilistic._pool import ResidualPool  # Format 1 stored it under this module.
+from reconcile.probabilistic.base._added_errors import AddedErrors, AddedErrorsDriver
+from reconcile.probabilistic.errors._error_table import ErrorTable, root_mean_squares
+from reconcile.probabilistic.errors._held_out import HeldOut, held_out
+from reconcile.probabilistic.errors._pool import (
+    ResidualPool,  # Format 1 stored it under this module.
+)
+from reconcile.reconcilers import ReconcilerParts
+
+_ROUNDING = 1e-9  # So that a tail of exactly 1 / (rows + 1) counts as seen.
 
 
 class BootstrapReconciler(AddedErrors):
@@ -39,6 +45,8 @@ class BootstrapReconciler(AddedErrors):
     reconciler_ : the fitted reconciler
     """
 
+    _pool: ResidualPool | None = None
+
     def __init__(
         self,
         reconciler: BaseEstimator,
@@ -60,48 +68,82 @@ class BootstrapReconciler(AddedErrors):
         self._pool = ResidualPool(self._fit_reconciler(history), self.hierarchy_)
         self._held_out = held_out(self.reconciler_, history, self.cv)
 
+    @property
+    def driver(self) -> "BootstrapDriver":
+        return BootstrapDriver(self, self._driver_parts(), self._held_out, self._pool)
+
+
+class BootstrapDriver(AddedErrorsDriver):
+    """Resamples rows: of the held-out errors, or without those of the `pool` of base residuals."""
+
+    step: BootstrapReconciler
+    _our_class = BootstrapReconciler
+
+    def __init__(
+        self,
+        step: BootstrapReconciler,
+        parts: ReconcilerParts,
+        held_out: HeldOut | None,
+        pool: ResidualPool | None,
+    ) -> None:
+        super().__init__(step, parts, held_out)
+        self._fitted_pool = pool
+
+    @property
+    def _pool(self) -> ResidualPool:
+        assert self._fitted_pool is not None
+        return self._fitted_pool
+
     def _picks(self, count: int, n_rows: int, rng: np.random.Generator) -> Array:
-        size = len(self._pool.rows)
-        block, step = np.divmod(np.arange(n_rows), min(self.block_length or n_rows, size))
-        return (rng.integers(size, size=(count, block[-1] + 1))[:, block] + step) % size
+        """Return the past row for each draw and row, in blocks that start at random."""
+        n_past = len(self._pool.rows)
+        block_length = min(self.step.block_length or n_rows, n_past)
+        block, place_in_block = np.divmod(np.arange(n_rows), block_length)
+        starts = rng.integers(n_past, size=(count, block[-1] + 1))
+        return (starts[:, block] + place_in_block) % n_past
 
     def _errors(self, table: ErrorTable, picks: Array, rng: np.random.Generator) -> Array:
         return table.whole[picks % len(table.whole)]
 
     def _offsets(self, table: ErrorTable, probabilities: Array) -> Array:
-        # Weibull's positions give a new error the chance that was asked for, even from few rows.
-        errors = (
-            table.known if table.counts.all() else np.where(table.counts, table.known, table.whole)
-        )
+        errors = table.known
+        if not table.counts.all():
+            errors = np.where(table.counts, table.known, table.whole)
         ordered = np.sort(errors, axis=0)  # NaN is last.
         counts = np.where(table.counts > 0, table.counts, len(ordered))
-        below, share = np.divmod(np.clip(probabilities[:, None] * (counts + 1), 1, counts) - 1, 1)
-        low, high = (
-            np.take_along_axis(ordered, np.minimum(at, counts - 1).astype(np.intp), axis=0)
-            for at in (below, below + 1)
-        )
-        return low + share * (high - low)
+        # Weibull's positions give a new error the chance that was asked for, even from few rows.
+        positions = np.clip(probabilities[:, None] * (counts + 1), 1, counts) - 1
+        below = positions.astype(np.intp)
+        above = np.minimum(below + 1, counts - 1)
+        low = np.take_along_axis(ordered, below, axis=0)
+        high = np.take_along_axis(ordered, above, axis=0)
+        return low + (positions - below) * (high - low)
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        tail, size = np.minimum(probabilities, 1 - probabilities).min(), len(self._pool.rows)
-        if tail * (size + 1) < 1 - 1e-9:
-            warn(
-                f"A tail of {tail:.3g} takes {int(np.ceil(1 / tail - 1 - 1e-9)):,} rows of "
-                f"errors, and there are {size:,}, so the interval stops at the largest seen. Pass "
-                "more rows, or use GaussianReconciler."
+        tail = np.minimum(probabilities, 1 - probabilities).min()
+        n_past = len(self._pool.rows)
+        if tail * (n_past + 1) < 1 - _ROUNDING:
+            n_needed = int(np.ceil(1 / tail - 1 - _ROUNDING))
+            message = (
+                f"A tail of {tail:.3g} takes {n_needed:,} rows of errors, and there are "
+                f"{n_past:,}, so the interval stops at the largest seen. Pass more rows, or use "
+                "GaussianReconciler."
             )
+            warn(UnreliableWarning(message, kind="unseen_tail", n_rows=n_past, n_needed=n_needed))
         return super()._quantiles(batch, probabilities)
 
     def _base_errors(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         errors = self._pool.take(self._picks(count, len(batch.values), rng), rng)
-        if (std := batch.get(STD)) is None:
+        std = batch.get(STD)
+        if std is None:
             return errors
         usual = root_mean_squares(self._pool.rows)
         errors *= np.where(np.isnan(std) | (usual == 0), 1.0, std * reciprocal(usual))
+        # A node that never erred has nothing to scale, so it gets Gaussian errors.
         return errors + np.nan_to_num(std) * (usual == 0) * rng.standard_normal(errors.shape)
 
     def _base_offsets(self, batch: Batch, probabilities: Array) -> Array | None:
         if has_gaps(self._pool.rows) or STD.name in batch.options:
             return None
-        errors = map_rows(self.apply_map, self._pool.rows)
+        errors = map_rows(self.step.apply_map, self._pool.rows)
         return np.quantile(errors, probabilities, axis=0, method="weibull")[:, None]

@@ -9,12 +9,14 @@ from sklearn.base import BaseEstimator
 
 from reconcile._messages import silenced, warn
 from reconcile._validation import STD, Batch, History
+from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
-from reconcile.probabilistic._held_out import HeldOut, observed, without_limits
-from reconcile.probabilistic._wrapper import IntervalWrapper
-from reconcile.reconcilers import Reconciler, fit_inner
+from reconcile.probabilistic.base._wrapper import IntervalDriver, IntervalWrapper
+from reconcile.probabilistic.errors._held_out import HeldOut, observed, without_limits
+from reconcile.reconcilers import Reconciler, ReconcilerParts, fit_inner
 
 _GOLDEN = (5**0.5 - 1) / 2
+_ROUNDING = 1e-9  # So that a count which is whole but for rounding is not rounded up.
 
 
 class ConformalReconciler(IntervalWrapper):
@@ -38,7 +40,7 @@ class ConformalReconciler(IntervalWrapper):
     """
 
     _unlimited: Reconciler | None = None
-    _sizes: Array  # Format 1 has these in place of `_held_out`.
+    _sizes: Array | None = None  # Format 1 has these in place of `_held_out`.
 
     def __init__(self, reconciler: BaseEstimator, *, calibration_size: float = 0.5) -> None:
         self.reconciler = reconciler
@@ -48,7 +50,9 @@ class ConformalReconciler(IntervalWrapper):
         size: Any = self.calibration_size
         if not (isinstance(size, Integral) or (isinstance(size, Real) and size < 1)) or size <= 0:
             raise ValueError(f"calibration_size must be a share below 1, or a count; got {size!r}.")
-        return int(size if isinstance(size, Integral) else np.ceil(float(size) * n_rows - 1e-9))
+        return int(
+            size if isinstance(size, Integral) else np.ceil(float(size) * n_rows - _ROUNDING)
+        )
 
     def _calibrate(self, history: History) -> None:
         history = observed(history, "ConformalReconciler")
@@ -74,46 +78,94 @@ class ConformalReconciler(IntervalWrapper):
                 )
         self._held_out = HeldOut(model, unseen)
 
-    def _half_widths(self, sizes: Array, coverage: float) -> Array:
-        counts = (~np.isnan(sizes)).sum(axis=0)
-        ranks = np.ceil((counts + 1) * coverage - 1e-9).astype(int)
-        if (short := ranks > counts).any():
-            needed = int(np.ceil(coverage / (1 - coverage) - 1e-9))
-            need = f"A coverage of {coverage:.4g} needs {needed} calibration rows"
-            if short.all():
-                size = self.calibration_size
-                total = (
-                    f", which takes {int((needed - 1) / size + 1e-9) + 1} rows in fit"
-                    if size < 1
-                    else ""
-                )
-                raise ValueError(
-                    f"{need}{total}; there are {counts.max()}. Pass more rows, raise "
-                    "calibration_size or ask for less."
-                )
-            nodes = self._columns.listed(np.flatnonzero(short))
-            warn(f"{need}, so the intervals of {nodes} are infinite.")
-        widths = sizes[np.clip(ranks - 1, 0, len(sizes) - 1), np.arange(len(ranks))]
-        return np.where(short, np.inf, np.where(ranks > 0, widths, 0.0))
+    @property
+    def driver(self) -> "ConformalDriver":
+        return ConformalDriver(
+            self, self._driver_parts(), self._held_out, self._unlimited, self._sizes
+        )
+
+
+class ConformalDriver(IntervalDriver):
+    """Puts ranked absolute errors on both sides of the forecasts.
+
+    `unlimited` is the reconciler without its limits, if the errors are that one's. `sizes` has the
+    sorted absolute errors, of shape (rows, nodes), that format 1 kept in place of `held_out`.
+    """
+
+    step: ConformalReconciler
+    _our_class = ConformalReconciler
+
+    def __init__(
+        self,
+        step: ConformalReconciler,
+        parts: ReconcilerParts,
+        held_out: HeldOut | None,
+        unlimited: Reconciler | None,
+        sizes: Array | None,
+    ) -> None:
+        super().__init__(step, parts, held_out)
+        self._unlimited = unlimited
+        self._sizes = sizes
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        point, coverages = self.run(batch), np.abs(2 * probabilities - 1).round(12)
-        with silenced():
-            centre = point if self._unlimited is None else self._unlimited.run(batch)
-        signs, values = np.sign(probabilities - 0.5), np.empty((len(coverages), *point.shape))
+        point = self.run(batch)
+        centre = point
+        if self._unlimited is not None:
+            with silenced():
+                centre = self._unlimited.driver.run(batch)
+        # Rounded, so that the two ends of an interval share their half-widths.
+        coverages = np.abs(2 * probabilities - 1).round(12)
+        signs = np.sign(probabilities - 0.5)
+
+        values = np.empty((len(probabilities), *point.shape))
         for rows, sizes in self._sorted_sizes(batch):
             sizes[:, np.isnan(point[rows][0])] = 0.0
             widths = {coverage: self._half_widths(sizes, coverage) for coverage in set(coverages)}
             for index, (sign, coverage) in enumerate(zip(signs, coverages, strict=True)):
                 reach = np.maximum(sign * (centre[rows] - point[rows]) + widths[coverage], 0.0)
                 values[index, rows] = point[rows] + sign * reach
-        return values if (box := self._range(batch)) is None else np.clip(values, *box)
+        box = self._range(batch)
+        if box is None:
+            return values
+        return np.clip(values, *box)
 
     def _sorted_sizes(self, batch: Batch) -> Iterator[tuple[Array | slice, Array]]:
+        """Yield rows that share their errors, and those errors' sizes, sorted within each node."""
         if self._held_out is None:
             if STD.name in batch.options:
                 raise ValueError("This was fitted by version 1.0. Fit it again to use std.")
+            assert self._sizes is not None
             yield slice(None), self._sizes.copy()
             return
         for rows, table in self._held_out.tables(batch):
             yield rows, np.sort(np.abs(table.known), axis=0)  # NaN is last.
+
+    def _half_widths(self, sizes: Array, coverage: float) -> Array:
+        """Return each node's ⌈(n + 1) coverage⌉-th smallest of its n `sizes`, or infinity."""
+        counts = (~np.isnan(sizes)).sum(axis=0)
+        ranks = np.ceil((counts + 1) * coverage - _ROUNDING).astype(int)
+        is_short = ranks > counts
+        if is_short.any():
+            self._report_too_few_rows(is_short, counts.max(), coverage)
+        widths = sizes[np.clip(ranks - 1, 0, len(sizes) - 1), np.arange(len(ranks))]
+        widths[ranks <= 0] = 0.0
+        widths[is_short] = np.inf
+        return widths
+
+    def _report_too_few_rows(self, is_short: Array, most_rows: int, coverage: float) -> None:
+        """Warn of the nodes that have too few errors for a coverage, or raise if all have."""
+        n_needed = int(np.ceil(coverage / (1 - coverage) - _ROUNDING))
+        need = f"A coverage of {coverage:.4g} needs {n_needed} calibration rows"
+        if not is_short.all():
+            nodes = np.flatnonzero(is_short)
+            message = f"{need}, so the intervals of {self.columns.listed(nodes)} are infinite."
+            subject = self.columns.subject(nodes)
+            warn(UnreliableWarning(message, kind="infinite_intervals", subject=subject))
+            return
+        share = self.step.calibration_size
+        if share < 1:
+            need += f", which takes {int((n_needed - 1) / share + _ROUNDING) + 1} rows in fit"
+        raise ValueError(
+            f"{need}; there are {most_rows}. Pass more rows, raise calibration_size or ask for "
+            "less."
+        )

@@ -11,6 +11,7 @@ from reconcile._messages import require_choice, require_count, warn, with_progre
 from reconcile._steps import Capabilities, Causes, in_units
 from reconcile._typing import Seed, Splitter
 from reconcile._validation import Batch, History
+from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     Array,
     Box,
@@ -22,13 +23,20 @@ from reconcile.linalg import (
     require_memory,
 )
 from reconcile.metrics import column_means
-from reconcile.probabilistic._dependence import Copula
-from reconcile.probabilistic._held_out import HeldOut, held_out, observed, without_limits
-from reconcile.probabilistic._marginals import Scores
-from reconcile.probabilistic._sampling import DrawingWrapper, generator
-from reconcile.reconcilers import Limits, as_reconciler, fit_inner
+from reconcile.probabilistic.base._sampling import DrawingDriver, DrawingWrapper, generator
+from reconcile.probabilistic.errors._held_out import HeldOut, held_out, observed, without_limits
+from reconcile.probabilistic.laws._dependence import Copula
+from reconcile.probabilistic.laws._marginals import Scores
+from reconcile.reconcilers import (
+    Limits,
+    ReconcilerParts,
+    WindowPlan,
+    as_reconciler,
+    fit_inner,
+)
 
 _MARGINALS = ("auto", "count", "continuous")
+_ROUNDING = 1e-9  # So that a rank which is whole but for rounding is not rounded up.
 
 
 class CopulaReconciler(DrawingWrapper):
@@ -68,6 +76,8 @@ class CopulaReconciler(DrawingWrapper):
     >>> copula.fit(np.tile([1, 0.5, 0.5], (200, 1)), sales).predict_interval([1, 0.5, 0.5])
     (array([0., 0., 0.]), array([3., 2., 2.]))
     """
+
+    _zero_shares: Array | None = None
 
     def __init__(
         self,
@@ -119,32 +129,69 @@ class CopulaReconciler(DrawingWrapper):
         self.marginal_ = self.marginal if self.marginal != "auto" else _MARGINALS[2 - is_whole]
 
     def reconcile(self, batch: Batch) -> Array:
-        rows, sums = self.reconciler_.run(batch), self.hierarchy_.constraints
+        rows, sums = self.reconciler_.driver.run(batch), self.hierarchy_.constraints
         if not (rows < 0).any():
             return rows
         nearest = Solver(sums, DiagonalMatrix(sums.sizes()))
         return Limits(self._columns, True).lift_negatives(nearest, batch.holding(rows.copy()))
 
+    @property
+    def driver(self) -> "CopulaDriver":
+        return CopulaDriver(self, self._driver_parts(), self._held_out, self._zero_shares)
+
+
+class CopulaDriver(DrawingDriver):
+    """Draws one row at a time, so that quantiles never hold the draws of all rows.
+
+    `zero_shares` has the share of each bottom node's past actuals that were zero, or NaN.
+    """
+
+    step: CopulaReconciler
+    _our_class = CopulaReconciler
+
+    def __init__(
+        self,
+        step: CopulaReconciler,
+        parts: ReconcilerParts,
+        held_out: HeldOut | None,
+        zero_shares: Array | None,
+    ) -> None:
+        super().__init__(step, parts, held_out)
+        self._zero_shares = zero_shares
+
+    def is_nonnegative(self) -> bool:
+        return True
+
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        own = np.nan_to_num(self.reconciler_.run(batch)[0])
-        causes = self.reconciler_.causes(batch, wanted, own)
-        return causes._replace(limits=causes.limits + wanted @ (result - own))
+        """Lifting the negative results of the reconciler inside counts as a limit."""
+        inner = self.step.reconciler_.driver
+        unlifted = np.nan_to_num(inner.run(batch)[0])
+        causes = inner.causes(batch, wanted, unlifted)
+        return causes._replace(limits=causes.limits + wanted @ (result - unlifted))
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        plan = super().window_plan(finest, series)
+        for member in plan.members:
+            member.nonnegative = True
+        return plan
 
     def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         draws = np.empty((count, *batch.values.shape))
-        for row, nodes in self._by_row(batch, count, rng):
-            draws[:, row] = nodes.T
+        for row, row_draws in self._by_row(batch, count, rng):
+            draws[:, row] = row_draws.T
         return draws
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        values, count = np.empty((len(probabilities), *batch.values.shape)), self.n_samples
-        require_memory(3 * count * values.shape[2], "The draws for one row", "Lower n_samples.")
-        ranks = np.clip(np.ceil(probabilities * count - 1e-9).astype(int) - 1, 0, count - 1)
-        rows = self._by_row(batch, count, generator(self.random_state))
-        for row, nodes in with_progress(rows, len(batch.values), "Drawing"):
-            nodes.sort(axis=1)
-            values[:, row] = nodes[:, ranks].T
-            del nodes  # Or two rows of draws would be in memory at once.
+        n_rows, n_nodes = batch.values.shape
+        count = self.step.n_samples
+        require_memory(3 * count * n_nodes, "The draws for one row", "Lower n_samples.")
+        ranks = np.clip(np.ceil(probabilities * count - _ROUNDING).astype(int) - 1, 0, count - 1)
+        values = np.empty((len(probabilities), n_rows, n_nodes))
+        rows = self._by_row(batch, count, generator(self.step.random_state))
+        for row, row_draws in with_progress(rows, n_rows, "Drawing"):
+            row_draws.sort(axis=1)
+            values[:, row] = row_draws[:, ranks].T
+            del row_draws  # Or two rows of draws would be in memory at once.
         return values
 
     def _by_row(
@@ -152,12 +199,14 @@ class CopulaReconciler(DrawingWrapper):
     ) -> Iterator[tuple[int, Array]]:
         """Yield each row's position, and its draws as (nodes, draws)."""
         assert self._held_out is not None
-        points, box, scores = self.run(batch), self._range(batch), cache(Scores)
+        points = self.run(batch)
+        box = self._range(batch)
+        scores_for = cache(Scores)
         for rows, table in self._held_out.tables(batch):
-            copula = Copula(table, self.hierarchy_, scores(len(table.known)))
+            copula = Copula(table, self.columns.hierarchy, scores_for(len(table.known)))
             for row in rows.tolist():
-                limits = None if box is None else box.at(row)
-                yield row, self._row(copula, batch.take([row]), points[row], limits, count, rng)
+                row_box = None if box is None else box.at(row)
+                yield row, self._row(copula, batch.take([row]), points[row], row_box, count, rng)
 
     def _row(
         self,
@@ -168,20 +217,26 @@ class CopulaReconciler(DrawingWrapper):
         count: int,
         rng: np.random.Generator,
     ) -> Array:
-        sums, table = self.hierarchy_.constraints, copula.table
-        means = _completed(sums, point)[sums.bottom]
-        is_free = np.ones(len(point), dtype=bool) if box is None else box.lower < box.upper
-        deviations = (table.deviations * is_free)[sums.bottom]
+        """Return the (nodes, count) draws of a batch of one row, whose forecasts are `point`."""
+        constraints = self.columns.hierarchy.constraints
+        bottom = constraints.bottom
+        means = _completed(constraints, point)[bottom]
+        is_free = np.ones(len(bottom), dtype=bool)
+        if box is not None:
+            is_free = (box.lower < box.upper)[bottom]
+        deviations = copula.table.deviations[bottom] * is_free
+
         is_rounded: Mask = False
-        if self.marginal_ == "count":
+        if self.step.marginal_ == "count":
             values, is_rounded = copula.scores.counts(means, deviations, rng)
         else:
+            assert self._zero_shares is not None
             values = copula.scores.continuous(means, deviations, self._zero_shares)
-        nodes = copula.draw(values, is_rounded & is_free[sums.bottom], deviations, count, rng)
-        nodes[np.isnan(point)] = np.nan
+        draws = copula.draw(values, is_rounded & is_free, deviations, count, rng)
+        draws[np.isnan(point)] = np.nan
         if box is not None and (box.lower.max() > 0 or box.upper.min() < np.inf):
-            self._within_limits(nodes.T[:, None], batch, table)
-        return nodes
+            self._within_limits(draws.T[:, None], batch, copula.table)
+        return draws
 
 
 def _completed(sums: Constraints, point: Array) -> Array:

@@ -6,7 +6,7 @@ from reconcile._frames import read_table
 from reconcile._typing import Seed, TableLike
 from reconcile._validation import read_draws
 from reconcile.linalg import Array
-from reconcile.probabilistic._sampling import generator
+from reconcile.probabilistic.base._sampling import generator
 
 
 def reorder_draws(draws: TableLike, residuals: TableLike, random_state: Seed = 0) -> Array:

@@ -10,15 +10,22 @@ from reconcile._frames import is_frame
 from reconcile._messages import require_choice, require_count, silenced
 from reconcile._steps import Capabilities, projection
 from reconcile._typing import CovarianceLike, Seed, TableLike
-from reconcile._validation import Batch, Columns, History, read_draws, require_same_rows
+from reconcile._validation import (
+    Batch,
+    Columns,
+    History,
+    read_draws,
+    require_same_rows,
+    without_empty_rows,
+)
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Solver, definite_projection, reciprocal, require_memory
 from reconcile.metrics import column_means, mean_of
-from reconcile.probabilistic import _parameterizations as forms
-from reconcile.probabilistic._sampling import generator
-from reconcile.probabilistic._score_gradients import energy, variogram
-from reconcile.probabilistic._training import Adam, Examples, Objective
+from reconcile.probabilistic.base._sampling import generator
+from reconcile.probabilistic.training import _parameterizations as forms
+from reconcile.probabilistic.training._descent import Adam, Examples, Objective
+from reconcile.probabilistic.training._score_gradients import energy, variogram
 from reconcile.reconcilers import Limits, Reconciler, checked_solver, reconcile_linearly
 
 _RULES = {"energy": energy, "variogram": variogram}
@@ -72,6 +79,8 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
     n_iter_ : int
     """
 
+    _limits: Limits
+
     def __init__(
         self,
         hierarchy: Hierarchy | None = None,
@@ -110,7 +119,8 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         columns = Columns(self._hierarchy_for(X))
         draws, actuals = read_draws(X, columns.hierarchy.n_nodes), columns.learn(y, "past_actuals")
         require_same_rows(draws[0], actuals)
-        return self.fit_history(History(draws.mean(axis=0), actuals, draws=draws), columns)
+        self._fit_history(History(draws.mean(axis=0), actuals, draws=draws), columns)
+        return self
 
     def capabilities(self) -> Capabilities:
         projects = self.parameterization != "free"
@@ -141,7 +151,7 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         )
 
     def learn(self, history: History) -> None:
-        history = history.without_empty_rows()
+        history = without_empty_rows(history)
         self._check(history)
         self._limits, rng = Limits(self._columns, self.nonnegative), generator(self.random_state)
         rows = np.arange(len(history))

@@ -1,6 +1,6 @@
 """The mean of several reconcilers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,46 +8,19 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from reconcile._frames import read_numbers
-from reconcile._steps import Causes
-from reconcile._validation import Batch, History
+from reconcile._validation import History
+from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._horizon_wise import TakesHorizon
-from reconcile.reconcilers._nesting import Composite, as_reconciler, fit_inner
-
-
-class Blend(Composite):
-    """A weighted mean of fitted reconcilers. Subclasses set `reconcilers_` and `weights_`."""
-
-    reconcilers_: list[Reconciler]
-    weights_: Array
-
-    def _fitted_members(self) -> list[Reconciler]:
-        return self.reconcilers_
-
-    def _mean(self, of: Callable[[Reconciler], Array]) -> Array:
-        """Add up differences from the first, so that values that all agree on stay exact."""
-        (_, first), *others = (
-            pair for pair in zip(self.weights_, self.reconcilers_, strict=True) if pair[0]
-        )
-        start = of(first)
-        return start + sum(weight * (of(member) - start) for weight, member in others)
-
-    def reconcile(self, batch: Batch) -> Array:
-        return self._mean(lambda member: member.run(batch))
-
-    def reconcile_residuals(self, batch: Batch) -> Array:
-        return self._mean(lambda member: member.run_residuals(batch))
-
-    def apply_map(self, columns: Array) -> Array:
-        return self._mean(lambda member: member.apply_map(columns))
-
-    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        parts = [self._causes_of(member, batch, wanted) for member in self.reconcilers_]
-        return Causes(*(self.weights_ @ np.array(values) for values in zip(*parts, strict=True)))
-
-    def _causes_of(self, member: Reconciler, batch: Batch, wanted: Array) -> Causes:
-        return member.causes(batch, wanted, np.nan_to_num(member.run(batch)[0]))
+from reconcile.reconcilers.base._blend import Blend, BlendDriver
+from reconcile.reconcilers.base._nesting import as_reconciler, fit_inner
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._takes_horizon import TakesHorizon
+from reconcile.reconcilers.base._window_plan import (
+    WindowPlan,
+    forecasting_methods,
+    mean_of_plans,
+    refuse_overrides,
+)
 
 
 class AverageReconciler(TakesHorizon, Blend):
@@ -99,26 +72,49 @@ class AverageReconciler(TakesHorizon, Blend):
                 self.reconcilers = [(name, params.pop(name, old)) for name, old in members.items()]
         return super().set_params(**params)
 
-    def _given_members(self) -> list[Reconciler]:
-        if not isinstance(self.reconcilers, list | tuple) or not self.reconcilers:
+    def learn(self, history: History) -> None:
+        members = self.driver.given_members()
+        self.weights_ = _read_weights(self.weights, len(members))
+        self.reconcilers_ = [fit_inner(member, history, self._columns) for member in members]
+
+    @property
+    def driver(self) -> "AverageDriver":
+        return AverageDriver(self, self._driver_parts())
+
+
+class AverageDriver(BlendDriver):
+    """Finds the members of an `AverageReconciler` in its list."""
+
+    step: AverageReconciler
+
+    def given_members(self) -> list[Reconciler]:
+        given = self.step.reconcilers
+        if not isinstance(given, list | tuple) or not given:
             raise ValueError("reconcilers must be a list with at least one reconciler.")
-        members = named(self.reconcilers)
-        if len(members) < len(self.reconcilers):
+        members = named(given)
+        if len(members) < len(given):
             raise ValueError("Two reconcilers have the same name. Rename one.")
         return [as_reconciler(member) for member in members.values()]
 
-    def learn(self, history: History) -> None:
-        members = self._given_members()
-        weights = read_numbers(
-            [1] * len(members) if self.weights is None else self.weights, "weights"
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        average = self.step
+        theirs = forecasting_methods(type(average))
+        refuse_overrides(average, theirs, forecasting_methods(AverageReconciler))
+        plans = [member.driver.window_plan(finest, series) for member in self.given_members()]
+        return mean_of_plans(plans, _read_weights(average.weights, len(plans)))
+
+
+def _read_weights(given: ArrayLike | None, n_members: int) -> Array:
+    """Return a weight for each member, scaled so that they sum to 1."""
+    if given is None:
+        return np.ones(n_members) / n_members
+    weights = read_numbers(given, "weights")
+    is_valid = weights.shape == (n_members,) and weights.min() >= 0 and 0 < weights.sum() < np.inf
+    if not is_valid:
+        raise ValueError(
+            f"weights must be {n_members} non-negative numbers, not all zero; got {given!r}."
         )
-        if weights.shape != (len(members),) or not (weights.min() >= 0 < weights.sum() < np.inf):
-            raise ValueError(
-                f"weights must be {len(members)} non-negative numbers, not all zero; "
-                f"got {self.weights!r}."
-            )
-        self.weights_ = weights / weights.sum()
-        self.reconcilers_ = [fit_inner(member, history, self._columns) for member in members]
+    return weights / weights.sum()
 
 
 def named(reconcilers: Sequence[Any]) -> dict[str, Any]:

@@ -19,9 +19,16 @@ from reconcile.linalg import (
     map_rows,
     row_squares,
 )
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._gaps import bottom_up_solver
-from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._finest_up import FinestUpReconciler
+from reconcile.reconcilers.base._driver import ReconcilerDriver
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._window_plan import (
+    WindowPlan,
+    forecasting_methods,
+    refuse_overrides,
+)
+from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers.solving._gaps import bottom_up_solver
 
 
 class BottomUpReconciler(Reconciler):
@@ -42,6 +49,8 @@ class BottomUpReconciler(Reconciler):
     >>> BottomUpReconciler(CrossSectionalHierarchy([[1, 1]])).fit().transform([12, 4, 5])
     array([9., 4., 5.])
     """
+
+    _limits: Limits
 
     def __init__(
         self,
@@ -88,14 +97,33 @@ class BottomUpReconciler(Reconciler):
     def apply_transposed(self, columns: Array) -> Array:
         return self._filler.constraints.onto_bottom(columns)
 
+    @property
+    def driver(self) -> "BottomUpDriver":
+        return BottomUpDriver(self, self._driver_parts())
+
+
+class BottomUpDriver(ReconcilerDriver):
+    """Knows that the map of bottom-up only sums."""
+
+    step: BottomUpReconciler
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        bottom_up = self.step
+        if bottom_up.along is not None:
+            return super().window_plan(finest, series)
+        theirs = forecasting_methods(type(bottom_up))
+        refuse_overrides(bottom_up, theirs, forecasting_methods(BottomUpReconciler))
+        member = FinestUpReconciler(covariance="struc", nonnegative=bool(bottom_up.nonnegative))
+        return WindowPlan([member], [1.0])
+
     def variance_of(self, errors: StructuredMatrix) -> Array:
-        if not isinstance(errors, DiagonalMatrix | LowRankMatrix) or isinstance(
-            errors, DistributedMatrix
-        ):
+        """For W = D + F F', sum up D and the rows of F, which needs no solve for each node."""
+        is_distributed = isinstance(errors, DistributedMatrix)
+        if is_distributed or not isinstance(errors, DiagonalMatrix | LowRankMatrix):
             return super().variance_of(errors)
-        constraints = self._filler.constraints
+        constraints = side_constraints(self.columns.hierarchy, self.step.along)
         variance = constraints.summing.power(2) @ errors.variances[constraints.bottom]
         if isinstance(errors, LowRankMatrix):
             for part in chunks(errors.factor.shape[1], constraints.n_nodes):
-                variance += row_squares(self.apply_map(dense(errors.factor[:, part])))
+                variance += row_squares(self.step.apply_map(dense(errors.factor[:, part])))
         return variance

@@ -13,8 +13,8 @@ from reconcile._validation import Batch, History
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Sparse, equal_rows, has_gaps, lifted_root, sparse_diagonal
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._cvxpy import of_unit_size, solve_row
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.solving._cvxpy import of_unit_size, solve_row
 
 _INTEGER_QUADRATIC = ("GUROBI", "CPLEX", "MOSEK", "XPRESS", "COPT", "SCIP")
 _RIDGE = 1e-8

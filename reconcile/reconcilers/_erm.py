@@ -6,15 +6,15 @@ import numpy as np
 
 from reconcile._steps import Capabilities, projection
 from reconcile._typing import CovarianceLike
-from reconcile._validation import Batch, History
+from reconcile._validation import Batch, History, without_empty_rows
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Solver, reciprocal, row_squares
 from reconcile.metrics import column_means, mean_of, relative_logs
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._gaps import reconcile_linearly
-from reconcile.reconcilers._limits import Limits
-from reconcile.reconcilers._mint import checked_solver
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.guards._singular import checked_solver
+from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers.solving._gaps import reconcile_linearly
 
 _ALPHAS = (np.inf, *np.logspace(3, -6, 19))
 
@@ -43,6 +43,8 @@ class ERMReconciler(CovarianceSlots, Reconciler):
     alpha_ : float
     covariance_estimator_ : CovarianceEstimator
     """
+
+    _limits: Limits
 
     def __init__(
         self,
@@ -73,7 +75,7 @@ class ERMReconciler(CovarianceSlots, Reconciler):
             Solver(self.hierarchy_.constraints, self.covariance_estimator_.operator_)
         )
 
-        base, misfit = self._examples(history.without_empty_rows())
+        base, misfit = self._examples(without_empty_rows(history))
         sizes = np.sqrt(row_squares(base.T) / len(base))
         if self.alpha != 0:
             # Forecasts smaller than the errors can only fit noise, by weights that a launch blows

@@ -2,41 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import listed, warn
 from reconcile._steps import Capabilities, Causes
-from reconcile._typing import TableLike
-from reconcile._validation import HORIZON, Batch, Columns, History, read_history, read_horizon
+from reconcile._validation import HORIZON, Batch, History
+from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._limits import Limits
-from reconcile.reconcilers._nesting import Composite, as_reconciler, fit_inner
-
-
-class TakesHorizon(Reconciler):
-    """Lets `fit` take the step ahead of each row."""
-
-    def fit(
-        self,
-        X: TableLike | None = None,
-        y: TableLike | None = None,
-        *,
-        horizon: ArrayLike | None = None,
-    ) -> Self:
-        """Learn from residuals X, or from past base forecasts X and actuals y.
-
-        `horizon` holds the step ahead at which each row was forecast.
-        """
-        columns = Columns(self._hierarchy_for(X))
-        history = read_history(columns, X, y)
-        if horizon is not None:
-            history = History(history.X, history.y, read_horizon(horizon, len(history)))
-        return self._fit(history, columns)
+from reconcile.reconcilers.base._composite import Composite, CompositeDriver
+from reconcile.reconcilers.base._nesting import as_reconciler, fit_inner
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._takes_horizon import TakesHorizon
+from reconcile.reconcilers.limits._limits import Limits
 
 
 class HorizonWiseReconciler(TakesHorizon, Composite):
@@ -76,16 +56,6 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
         inner = super().capabilities()
         return replace(inner, linear=False, options={HORIZON, *inner.options})
 
-    def final_limits(self) -> list[Limits | None]:
-        return [None]
-
-    def _given_members(self) -> list[Reconciler]:
-        is_list = isinstance(self.reconciler, list | tuple)
-        return [as_reconciler(one) for one in (self.reconciler if is_list else [self.reconciler])]
-
-    def _fitted_members(self) -> list[Reconciler]:
-        return list(self.reconcilers_.values())
-
     def learn(self, history: History) -> None:
         steps = history.horizon
         if steps is None and len(history):
@@ -105,32 +75,63 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
             for step, member in members.items()
         }
 
+    def reconcile(self, batch: Batch) -> Array:
+        return self.driver.by_step(batch, lambda member, rows: member.driver.run(rows))
+
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        return self.driver.by_step(batch, lambda member, rows: member.driver.run_residuals(rows))
+
+    @property
+    def driver(self) -> "HorizonWiseDriver":
+        return HorizonWiseDriver(self, self._driver_parts())
+
+
+class HorizonWiseDriver(CompositeDriver):
+    """Sends each row to the member for its step ahead."""
+
+    step: HorizonWiseReconciler
+
+    def given_members(self) -> list[Reconciler]:
+        given = self.step.reconciler
+        if isinstance(given, list | tuple):
+            return [as_reconciler(member) for member in given]
+        return [as_reconciler(given)]
+
+    def fitted_members(self) -> list[Reconciler]:
+        return list(self.step.reconcilers_.values())
+
+    def final_limits(self) -> list[Limits | None]:
+        """The members are not averaged, and their limits may differ, so none are known."""
+        return [None]
+
     def by_step(self, batch: Batch, method: Callable[[Any, Batch], Array], *stack: int) -> Array:
-        """Internal. Gather (*stack, rows, nodes) from `method`, run on each step's own rows."""
-        nearest, result = self._steps(batch), np.empty((*stack, *batch.values.shape))
-        for step in np.unique(nearest).tolist():
-            rows = nearest == step
-            result[..., rows, :] = method(self.reconcilers_[step], batch.take(rows))
+        """Call `method(member, rows)` for each step ahead, and gather (*stack, rows, nodes)."""
+        horizons = self._learnt_horizons(batch)
+        result = np.empty((*stack, *batch.values.shape))
+        for horizon in np.unique(horizons).tolist():
+            rows = horizons == horizon
+            result[..., rows, :] = method(self.step.reconcilers_[horizon], batch.take(rows))
         return result
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        return self.reconcilers_[self._steps(batch).item()].causes(batch, wanted, result)
+        member = self.step.reconcilers_[self._learnt_horizons(batch).item()]
+        return member.driver.causes(batch, wanted, result)
 
-    def _steps(self, batch: Batch) -> Array:
-        """Return the learnt step that each row uses."""
+    def _learnt_horizons(self, batch: Batch) -> Array:
+        """Return for each row the nearest step ahead that has a member."""
         given = batch.get(HORIZON)
-        wanted = batch.row + 1 if given is None else np.broadcast_to(given, batch.row.shape)
-        learnt = np.array(list(self.reconcilers_))
+        if given is None:
+            given = batch.row + 1
+        wanted = np.broadcast_to(given, batch.row.shape)
+        learnt = np.array(list(self.step.reconcilers_))
         nearest = learnt[np.abs(wanted[:, None] - learnt).argmin(axis=1)]
-        if unseen := np.unique(wanted[nearest != wanted]).tolist():
-            warn(f"fit saw no horizon {listed(unseen)}, so the nearest one that it saw is used.")
+        unseen = np.unique(wanted[nearest != wanted]).tolist()
+        if unseen:
+            message = (
+                f"fit saw no horizon {listed(unseen)}, so the nearest one that it saw is used."
+            )
+            warn(FallbackWarning(message, kind="unseen_horizon", horizons=unseen))
         return nearest
-
-    def reconcile(self, batch: Batch) -> Array:
-        return self.by_step(batch, lambda member, part: member.run(part))
-
-    def reconcile_residuals(self, batch: Batch) -> Array:
-        return self.by_step(batch, lambda member, part: member.run_residuals(part))
 
 
 def at_step(history: History, step: int) -> History:

@@ -13,9 +13,9 @@ from reconcile.exceptions import ConvergenceError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, along_time
 from reconcile.metrics import avg_rel_mse
-from reconcile.reconcilers._gaps import filled
-from reconcile.reconcilers._heuristics import SIDES, SideBySide
-from reconcile.reconcilers._stopped_early import StoppedEarlyWarning
+from reconcile.reconcilers.base._side_by_side import SIDES, SideBySide
+from reconcile.reconcilers.guards._stopped_early import StoppedEarlyWarning
+from reconcile.reconcilers.solving._gaps import filled
 
 _DIVERGED = 1e4  # Times the largest base forecast.
 _ROWS_TO_CHOOSE = 50
@@ -72,7 +72,7 @@ class IterativeReconciler(SideBySide):
 
         The first row, with `iteration` 0, describes the base forecasts X.
         """
-        rows = filled(self._nearest, self.columns_.read(X, "base").values)
+        rows = filled(self._nearest, self._columns.read(X, "base").values)
         base = rows[~np.isnan(rows).any(axis=1)].T.copy()
         steps = [(0, "base", base), *self._steps(base, self.first_)]
         return pd.DataFrame(

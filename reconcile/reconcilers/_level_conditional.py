@@ -9,10 +9,11 @@ from reconcile._validation import Batch, Columns, History, Option
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy, unconstrained, whole_level
 from reconcile.linalg import Array, Constraints, Solver, StructuredMatrix
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._gaps import bottom_up_solver, filled
-from reconcile.reconcilers._limits import Limits
-from reconcile.reconcilers._mint import checked_solver
+from reconcile.reconcilers.base._driver import ReconcilerDriver
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.guards._singular import checked_solver
+from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers.solving._gaps import bottom_up_solver, filled
 
 START = Option("start", lambda value, what, columns, _: columns.read_bottom(value, what))
 
@@ -46,6 +47,8 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
     >>> LevelConditionalReconciler(total, "ols", level=0).fit().transform([12, 4, 5])
     array([12. ,  5.5,  6.5])
     """
+
+    _limits: Limits
 
     def __init__(
         self,
@@ -138,8 +141,21 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
             total[nodes] += solver.projection.transposed(pulled[nodes])
         return total
 
-    def own_covariance(self) -> StructuredMatrix | None:
-        return self._whole.covariance if self.covariance_estimator_.has_units else None
+    @property
+    def driver(self) -> "LevelConditionalDriver":
+        return LevelConditionalDriver(self, self._driver_parts())
+
+
+class LevelConditionalDriver(ReconcilerDriver):
+    """Offers the covariance of all nodes, from which each level took its part."""
+
+    step: LevelConditionalReconciler
+
+    def base_covariance(self) -> StructuredMatrix | None:
+        estimator = self.step.covariance_estimator_
+        if not estimator.has_units:
+            return None
+        return estimator.operator_
 
 
 def _with_upper_certain(covariance: StructuredMatrix, constraints: Constraints) -> StructuredMatrix:

@@ -1,31 +1,32 @@
 """Minimum-trace reconciliation."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import ClassVar, overload
 
 import numpy as np
+from sklearn.base import clone
 
-from reconcile._messages import require_choice, warn
+from reconcile._messages import require_choice
 from reconcile._steps import Capabilities, Causes, in_units, projection
 from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
 from reconcile._validation import STD, Batch, History
-from reconcile.covariance import CovarianceSlots, fit_side, side_constraints
+from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, side_constraints
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     Array,
-    Box,
     Guard,
     Solver,
     StructuredMatrix,
-    map_rows,
-    propagated_variance,
 )
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._bounds import BOUNDS, FIXED
-from reconcile.reconcilers._limits import Limits, solve_within
-from reconcile.reconcilers._robust import guard_for, warn_of_spread
-from reconcile.reconcilers._weights import Weights, by_std
+from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
+from reconcile.reconcilers.guards._robust import guard_for
+from reconcile.reconcilers.guards._singular import checked_solver
+from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
+from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers.solving._projector import Projector
+from reconcile.reconcilers.solving._weights import Weights
 
 
 class MinTReconciler(CovarianceSlots, Reconciler):
@@ -72,6 +73,8 @@ class MinTReconciler(CovarianceSlots, Reconciler):
     """
 
     _rescaled_reach: ClassVar[float | None] = None
+    _limits: Limits
+    _solver: Solver | None = None
 
     def __init__(
         self,
@@ -131,12 +134,12 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         return super().transform(X, bounds=bounds, fixed=fixed, std=std)
 
     def capabilities(self) -> Capabilities:
-        estimator = vars(self).get("covariance_estimator_")
+        may_need_residuals = self._solver is None or self.covariance_estimator_.needs_residuals
         bounded = bool(self.nonnegative) or self.bounds is not None
         return projection(
             bounded=bounded,
             adds_up=self.along is None,
-            learns=self.robust or estimator is None or estimator.needs_residuals,
+            learns=self.robust or may_need_residuals,
             takes_dask=True,
             exempt=in_units("bounds", self.bounds is not None),
             options=[BOUNDS, FIXED, *[STD] * bool(self.rescale)],
@@ -149,7 +152,7 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         self._limits = Limits(self._columns, self.nonnegative, self.bounds, self.immutable)
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns, self.along)
         self._solver = checked_solver(Solver(constraints, self.covariance_estimator_.operator_))
-        self._guard = self._learn_guard(history.residuals) if self.robust else None
+        self._guard = self._learn_guard(self._solver, history.residuals) if self.robust else None
         self._pinned = self._limits.immutable
         if len(self._pinned):
             # A linear map can keep only those that the others do not already determine.
@@ -157,52 +160,34 @@ class MinTReconciler(CovarianceSlots, Reconciler):
             self._pinned = self._pinned[constraints.restrict(is_pinned).constraints.bottom]
 
     def reconcile(self, batch: Batch) -> Array:
-        return self._by_weights(self._reconcile_with, batch)
+        return self._projector().reconcile(batch)
 
     def reconcile_residuals(self, batch: Batch) -> Array:
-        return self._by_weights(self._residuals_with, batch)
-
-    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        weights = self.weights_for(batch.get(STD))
-        pull = weights.solver.projection_for(~np.isnan(batch.values[0])).transposed(
-            wanted[:, None]
-        )[:, 0]
-        base, guarded = np.nan_to_num([batch.values[0], self._guarded(weights, batch.values)[0]])
-        is_limited = self._limits.nonnegative or self._limits.has_box(batch)
-        return Causes(
-            pull, pull @ (guarded - base), bool(is_limited) * (wanted @ result - pull @ guarded)
-        )
-
-    def guarded(self, rows: Array) -> Array:
-        """Internal. Return the rows that another reconciler must start from to be as robust."""
-        return rows if self._guard is None else self._guard.guarded(rows).rows
+        return self._projector().reconcile_residuals(batch)
 
     def apply_map(self, columns: Array) -> Array:
-        return self._pinned_map(self._solver, columns)
+        return self._projector().apply_map(columns)
 
-    def own_covariance(self) -> StructuredMatrix | None:
-        estimator = self.covariance_estimator_
-        return estimator.operator_ if estimator.has_units else None
+    @property
+    def driver(self) -> "MinTDriver":
+        return MinTDriver(self, self._driver_parts(), self._projector)
 
-    def variance_of(self, errors: StructuredMatrix) -> Array:
-        if errors is self._solver.covariance and not len(self._pinned):
-            return self._solver.projection.variance()
-        return super().variance_of(errors)
+    def _projector(self) -> Projector:
+        """Gather what was learnt into the object that does the arithmetic."""
+        columns = self._columns
+        assert self._solver is not None
+        return Projector(
+            columns=columns,
+            estimator=self.covariance_estimator_,
+            learnt=Weights(self._solver, self._guard),
+            limits=self._limits,
+            pinned=self._pinned,
+            rescale=self.rescale,
+            rescaled_reach=self._rescaled_reach,
+        )
 
-    def variance_with(self, std: Array, errors: StructuredMatrix) -> Array:
-        """Internal. Return the diagonal of M W M' for the M of one row of `std`."""
-        return propagated_variance(partial(self._pinned_map, self.weights_for(std).solver), errors)
-
-    def _pinned_map(self, solver: Solver, columns: Array) -> Array:
-        if not len(self._pinned):
-            return solver.projection.apply(columns)
-        rows = columns.T
-        box = Box(np.full(rows.shape, -np.inf), np.full(rows.shape, np.inf))
-        box.lower[:, self._pinned] = box.upper[:, self._pinned] = rows[:, self._pinned]
-        return solve_within(solver, Batch.of(rows), box, self._columns).T
-
-    def _learn_guard(self, residuals: Array | None) -> Guard:
-        covariance = self._solver.covariance
+    def _learn_guard(self, solver: Solver, residuals: Array | None) -> Guard:
+        covariance = solver.covariance
         if not self.covariance_estimator_.has_units:
             if residuals is None:
                 raise ValueError(
@@ -210,51 +195,7 @@ class MinTReconciler(CovarianceSlots, Reconciler):
                     "covariance in the units of the data."
                 )
             covariance = fit_side("wlsv", History(residuals), self._columns).operator_
-        return guard_for(self._solver, covariance, residuals)
-
-    def weights_for(self, std: Array | None) -> Weights:
-        """Internal. Return the weights of rows that share one row of `std`."""
-        learnt = Weights(self._solver, self._guard)
-        if std is None or not self.rescale:
-            return learnt
-        return learnt.rescaled(
-            std, self.covariance_estimator_, self.hierarchy_.grid, self._rescaled_reach
-        )
-
-    def _by_weights(self, method: Callable[[Weights, Batch], Array], batch: Batch) -> Array:
-        if not self.rescale or STD.name not in batch.options:
-            return method(self.weights_for(None), batch)
-        return by_std(lambda std, part: method(self.weights_for(std), part), batch)
-
-    def _guarded(self, weights: Weights, rows: Array) -> Array:
-        if weights.guard is None:
-            return rows
-        rows, undecided = weights.guard.guarded(rows, clips=weights.correlates)
-        if undecided.any():
-            warn(
-                f"The forecasts of {self._columns.listed(np.flatnonzero(undecided))} disagree far "
-                "more than ever before, and no other sum shows which of them is wrong, so they "
-                "share the gap. Check them, and set a wrong one to NaN."
-            )
-        return rows
-
-    def _residuals_with(self, weights: Weights, batch: Batch) -> Array:
-        return map_rows(
-            partial(self._pinned_map, weights.solver), self._guarded(weights, batch.values)
-        )
-
-    def _solve(self, weights: Weights, batch: Batch) -> tuple[Array, Array]:
-        """Return the result, and the rows that it is the bounded projection of."""
-        rows = self._guarded(weights, batch.values)
-        if weights.guard is not None and weights.correlates:
-            rows = self._limits.approached(weights.guard, batch, rows)
-        return self._limits.reconcile(weights.solver, batch, rows), rows
-
-    def _reconcile_with(self, weights: Weights, batch: Batch) -> Array:
-        result, estimator = self._solve(weights, batch)[0], self.covariance_estimator_
-        if weights.guard is None and estimator.needs_residuals and estimator.has_units:
-            warn_of_spread(self._solve, weights.solver, batch, result, self._columns)
-        return result
+        return guard_for(solver, covariance, residuals)
 
 
 class CautiousMinT(MinTReconciler):
@@ -268,13 +209,66 @@ class CautiousMinT(MinTReconciler):
     _rescaled_reach = 2.5
 
 
-def checked_solver(solver: Solver) -> Solver:
-    """Factorise now, and warn if the covariance cannot decide the answer by itself."""
-    if not solver.covariance.diagonal().any():
-        warn("Every residual is zero, so all nodes count alike, as with 'ols'.")
-    elif solver.projection.singular:
-        warn(
-            "The covariance is singular, as with too few rows of residuals, so the result is its "
-            "limit with a vanishing ridge. Prefer shrinkage ('shr') or a diagonal ('wlsv')."
-        )
-    return solver
+class MinTDriver(ReconcilerDriver):
+    """Answers for MinT. `projector` makes its `Projector` on demand, since that needs a fit."""
+
+    step: MinTReconciler
+    has_guard = True
+
+    # Whether a window must give the bottom series' finest periods a variance of zero.
+    trusts_finest_bottom = False
+
+    def __init__(
+        self, step: MinTReconciler, parts: ReconcilerParts, projector: Callable[[], Projector]
+    ) -> None:
+        super().__init__(step, parts)
+        self._projector = projector
+
+    def weight_by_std(self) -> None:
+        self.step.rescale = True
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        """It is its own only member, so a subclass's `reconcile` is used.
+
+        A subclass's `learn` would see no history, since the covariance is learnt by grain.
+        """
+        mint = self.step
+        if mint.along is not None:
+            return super().window_plan(finest, series)
+        refuse_overrides(mint, fitting_methods(type(mint)), fitting_methods(MinTReconciler))
+        member = clone(mint)
+        member.hierarchy = None
+        return WindowPlan([member], [1.0], bounds=mint.bounds)
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        return self._projector().causes(batch, wanted, result)
+
+    def guarded(self, rows: Array) -> Array:
+        """Return the (rows, nodes) that another reconciler must start from to be as robust."""
+        guard = self._projector().learnt.guard
+        if guard is None:
+            return rows
+        return guard.guarded(rows).rows
+
+    def base_covariance(self) -> StructuredMatrix | None:
+        estimator = self.step.covariance_estimator_
+        if not estimator.has_units:
+            return None
+        return estimator.operator_
+
+    def fitted_estimator(self, short_name: str) -> CovarianceEstimator | None:
+        mint = self.step
+        is_same = isinstance(mint.covariance, str) and mint.covariance.lower() == short_name.lower()
+        if is_same and mint.along is None:
+            return mint.covariance_estimator_
+        return None
+
+    def variance_of(self, errors: StructuredMatrix) -> Array:
+        projector = self._projector()
+        solver = projector.learnt.solver
+        if errors is solver.covariance and not len(projector.pinned):
+            return solver.projection.variance()
+        return super().variance_of(errors)
+
+    def variance_with_std(self, std: Array, errors: StructuredMatrix) -> Array:
+        return self._projector().variance_with_std(std, errors)

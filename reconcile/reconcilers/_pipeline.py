@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -23,8 +22,11 @@ from reconcile._steps import (
 )
 from reconcile._typing import OptionValue, TableLike
 from reconcile._validation import Batch, Columns, History, require_hierarchy
+from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.reconcilers._base import Reconciler
+from reconcile.reconcilers.base._driver import ReconcilerDriver
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.limits._limits import Limits
 
 
 class ReconcilerPipeline(Pipeline, Reconciler):
@@ -60,7 +62,7 @@ class ReconcilerPipeline(Pipeline, Reconciler):
         return Reconciler.transform(self, X, **params)
 
     def _transform(self, X: TableLike, options: Mapping[str, OptionValue]) -> TableLike:
-        columns = self.columns_
+        columns = self._columns
         if is_frame(X) or columns.fit_labels is None:
             return transformed(self, X, options)
         # An array is in node order, so it needs the labels that the steps were fitted on.
@@ -71,10 +73,9 @@ class ReconcilerPipeline(Pipeline, Reconciler):
         result = transformed(
             self, new_frame(table.values[:, order], columns.fit_labels, "pandas"), options
         )
-        return self.restore(table, np.asarray(result, dtype=np.float64)[:, np.argsort(order)])
-
-    def restore(self, table: Table, values: Array) -> Any:
-        return self._reconcilers()[-1].restore(table, values)
+        return self.driver.restore(
+            table, np.asarray(result, dtype=np.float64)[:, np.argsort(order)]
+        )
 
     def predict(self, X: TableLike, **params: Any) -> Any:
         """The same as `transform`."""
@@ -84,45 +85,33 @@ class ReconcilerPipeline(Pipeline, Reconciler):
         """Return 1 − AvgRelMSE of the last step's output against the base forecasts."""
         return Reconciler.score(self, X, y, **options)
 
-    def _reconcilers(self) -> list[Reconciler]:
-        return [step for step in steps_of(self) if isinstance(step, Reconciler)]
-
-    def final_limits(self) -> list[Any]:
-        last = steps_of(self)[-1]
-        return last.final_limits() if isinstance(last, Reconciler) else [None]
-
     def capabilities(self) -> Capabilities:
         return joined([capabilities_of(step) for step in steps_of(self)], in_turn=True)
 
     @property
-    def columns_(self) -> Columns:
-        return self._reconcilers()[-1].columns_
-
-    def given_hierarchy(self) -> Any:
-        given = (step.given_hierarchy() for step in self._reconcilers())
-        return next((hierarchy for hierarchy in given if hierarchy is not None), None)
+    def _columns(self) -> Columns:
+        return self.driver.columns
 
     def _hierarchy_for(self, X: TableLike | None) -> Any:
-        if not self._reconcilers():
+        if not _reconcilers_in(self):
             raise ValueError("A ReconcilerPipeline needs at least one reconciler among its steps.")
-        return require_hierarchy(self.given_hierarchy(), "Each reconciler in the pipeline")
+        return require_hierarchy(self.driver.given_hierarchy(), "Each reconciler in the pipeline")
 
-    def fit_history(self, history: History, columns: Columns) -> Self:
+    def _fit_history(self, history: History, columns: Columns) -> None:
         steps = steps_of(self)
         for step in steps:
             if isinstance(step, Step):
-                step.fit_history(history, columns)
+                step.driver.fit(history, columns)
             else:
                 step.fit(history.X, history.y)
             if history.X is not None and step is not steps[-1]:
                 batch = Batch.of(history.X, horizon=history.horizon)
                 rows = _through(step, batch, columns, residuals=history.y is None)
                 history = History(rows, history.y, history.horizon)
-        return self
 
     def _run(self, batch: Batch, *, residuals: bool) -> Array:
         for step in steps_of(self):
-            batch = batch.holding(_through(step, batch, self.columns_, residuals=residuals))
+            batch = batch.holding(_through(step, batch, self._columns, residuals=residuals))
         return batch.values
 
     def reconcile(self, batch: Batch) -> Array:
@@ -131,34 +120,76 @@ class ReconcilerPipeline(Pipeline, Reconciler):
     def reconcile_residuals(self, batch: Batch) -> Array:
         return self._run(batch, residuals=True)
 
-    def quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        """Internal. Return the quantiles of a last step that has them."""
-        *steps, last = steps_of(self)
-        for step in steps:
-            batch = batch.holding(_through(step, batch, self.columns_, residuals=False))
-        return last.quantiles(batch, probabilities)
-
     def apply_map(self, columns: Array) -> Array:
-        for step in self._reconcilers():
+        for step in _reconcilers_in(self):
             columns = step.apply_map(columns)
         return columns
 
+    @property
+    def driver(self) -> "PipelineDriver":
+        return PipelineDriver(self, self._driver_parts())
+
+
+class PipelineDriver(ReconcilerDriver):
+    """Answers for a pipeline by asking its steps. The pipeline itself keeps nothing of a fit."""
+
+    step: ReconcilerPipeline
+
+    @property
+    def columns(self) -> Columns:
+        return _reconcilers_in(self.step)[-1].driver.columns
+
+    def restore(self, table: Table, values: Array) -> Any:
+        return _reconcilers_in(self.step)[-1].driver.restore(table, values)
+
+    def given_hierarchy(self) -> Hierarchy | None:
+        for reconciler in _reconcilers_in(self.step):
+            hierarchy = reconciler.driver.given_hierarchy()
+            if hierarchy is not None:
+                return hierarchy
+        return None
+
+    def set_hierarchy(self, hierarchy: Hierarchy) -> None:
+        """It has no such parameter. The steps take the hierarchy from the columns of the fit."""
+
+    def final_limits(self) -> list[Limits | None]:
+        last = steps_of(self.step)[-1]
+        if isinstance(last, Reconciler):
+            return last.driver.final_limits()
+        return [None]
+
+    def quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        """Return those of the last step, for what the steps before it leave."""
+        *earlier, last = steps_of(self.step)
+        for step in earlier:
+            batch = batch.holding(_through(step, batch, self.columns, residuals=False))
+        return last.driver.quantiles(batch, probabilities)
+
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        steps, stages, guard, limits = steps_of(self), [batch], 0.0, 0.0
+        """Run the row forwards through the steps, and then carry `wanted` back through them."""
+        steps = steps_of(self.step)
         if not all(isinstance(step, Step) for step in steps):
-            return Reconciler.causes(self, batch, wanted, result)
+            return super().causes(batch, wanted, result)
+        stages = [batch]
         for step in steps:
-            stages.append(batch.holding(_through(step, stages[-1], self.columns_, residuals=False)))
-        for step, (before, after) in reversed(list(zip(steps, pairwise(stages), strict=True))):
-            at, own = _in_order_of(step, before, self.columns_)
-            causes = step.causes(own, wanted[at], np.nan_to_num(after.values[0, at]))
-            wanted, guard, limits = (
-                np.empty(len(wanted)),
-                guard + causes.guard,
-                limits + causes.limits,
-            )
-            wanted[at] = causes.pull
-        return Causes(wanted, guard, limits)
+            stages.append(batch.holding(_through(step, stages[-1], self.columns, residuals=False)))
+
+        pull = wanted
+        by_guard = 0.0
+        by_limits = 0.0
+        for index in reversed(range(len(steps))):
+            order, step_input = _in_order_of(steps[index], stages[index], self.columns)
+            step_result = np.nan_to_num(stages[index + 1].values[0, order])
+            causes = steps[index].driver.causes(step_input, pull[order], step_result)
+            pull = np.empty(len(wanted))
+            pull[order] = causes.pull
+            by_guard += causes.guard
+            by_limits += causes.limits
+        return Causes(pull, by_guard, by_limits)
+
+
+def _reconcilers_in(pipeline: Pipeline) -> list[Reconciler]:
+    return [step for step in steps_of(pipeline) if isinstance(step, Reconciler)]
 
 
 def _through(step: Any, batch: Batch, columns: Columns, *, residuals: bool) -> Array:
@@ -166,7 +197,7 @@ def _through(step: Any, batch: Batch, columns: Columns, *, residuals: bool) -> A
     if isinstance(step, Step):
         at, own = _in_order_of(step, batch, columns)
         result = np.empty(batch.values.shape)
-        result[:, at] = step.run_residuals(own) if residuals else step.run(own)
+        result[:, at] = step.driver.run_residuals(own) if residuals else step.driver.run(own)
         return result
     if (labels := getattr(step, "feature_names_in_", None)) is None:
         return np.array(step.transform(batch.values), dtype=np.float64)
@@ -178,9 +209,10 @@ def _through(step: Any, batch: Batch, columns: Columns, *, residuals: bool) -> A
 
 def _in_order_of(step: Step, batch: Batch, columns: Columns) -> tuple[Array | slice, Batch]:
     """Return where a step's nodes are among the pipeline's, and the batch in that order."""
-    if step.columns_ is columns or step.columns_.fit_labels is None:
+    step_columns = step.driver.columns
+    if step_columns is columns or step_columns.fit_labels is None:
         return slice(None), batch
-    at = pd.Index(columns.names).get_indexer(step.columns_.names)
+    at = pd.Index(columns.names).get_indexer(step_columns.names)
     options = {
         name: one[..., at] if one.shape[1:][-1:] == at.shape else one
         for name, one in batch.options.items()

@@ -14,9 +14,11 @@ from reconcile._validation import Batch, Columns, History, Option, require_rows
 from reconcile.hierarchy import Hierarchy, leaf_counts
 from reconcile.linalg import Array, has_gaps, reciprocal
 from reconcile.metrics import column_means
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._gaps import bottom_up_solver, filled
-from reconcile.reconcilers._splitting import Split, splits, top_first
+from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.guards._moves import wild_row_warning
+from reconcile.reconcilers.solving._gaps import bottom_up_solver, filled
+from reconcile.reconcilers.solving._splitting import Split, splits, top_first
 
 
 def _read_weights(weights: TableLike, what: str, columns: Columns, n_rows: int = 0) -> Array:
@@ -35,6 +37,7 @@ class _FromLevel(Reconciler):
     proportions: Any
     chain: Sequence[Any] | None
     _weights: Array | None = None
+    _direct: Split | None = None
 
     @abstractmethod
     def _kept_level(self) -> Any: ...
@@ -63,18 +66,18 @@ class _FromLevel(Reconciler):
             self._weights = _read_weights(self.proportions, "proportions", self._columns).copy()
         elif self.proportions != "forecast":
             require_choice("proportions", self.proportions, ("forecast", "average", "of_averages"))
-            self._weights = self._historical(history.y)
+            self._weights = self._historical(self._direct, history.y)
         if self._weights is not None:
             shares = self._direct.apply(np.ones((len(self._direct.parents), 1)), self._weights.T).T
             self.proportions_ = shares[0] if len(shares) == 1 else shares
 
-    def _historical(self, actuals: Array | None) -> Array:
+    def _historical(self, split: Split, actuals: Array | None) -> Array:
         if actuals is None:
             raise ValueError(
                 f"proportions={self.proportions!r} learns from history. Call "
                 "fit(past_base, past_actuals), or fit(y=past_actuals)."
             )
-        split, actuals = self._direct, filled(self._filler, actuals).T
+        actuals = filled(self._filler, actuals).T
         bottom, parent = actuals[split.children], split.weights.tocsc().indices
         if (unseen := np.isnan(bottom).all(axis=1)).any():
             nodes = self._columns.listed(split.children[unseen])
@@ -93,7 +96,10 @@ class _FromLevel(Reconciler):
         return np.where(is_apart, column_means(bottom.T), shares)[None, :]
 
     def reconcile(self, batch: Batch) -> Array:
-        weights, kept, base = self._weights_for(batch), self._direct.parents, batch.values
+        assert self._direct is not None
+        weights = _weights_for(batch, self._weights)
+        kept = self._direct.parents
+        base = batch.values
         if weights is None or has_gaps(base[:, kept]):
             base = filled(self._filler, base)
         columns = np.full(base.T.shape, np.nan)
@@ -122,30 +128,60 @@ class _FromLevel(Reconciler):
             return
         parents, rows = np.nonzero(split.cancelling(totals, shares))
         if len(rows):
+            row = batch.row[rows.min()]
+            nodes = split.parents[parents[rows == rows.min()]]
+            message = (
+                f"In row {row}, the parts of {self._columns.listed(nodes)} have mixed signs and "
+                "nearly cancel, so their shares are extreme. Use MinT, or give proportions."
+            )
             warn(
-                f"In row {batch.row[rows.min()]}, the parts of "
-                f"{self._columns.listed(split.parents[parents[rows == rows.min()]])} have mixed "
-                "signs "
-                "and nearly cancel, so their shares are extreme. Use MinT, or give proportions."
+                wild_row_warning(
+                    message, "cancelling_shares", row, nodes, self._columns, "proportions"
+                )
             )
 
+    @property
+    def driver(self) -> "FromLevelDriver":
+        return FromLevelDriver(self, self._driver_parts(), self._direct, self._weights)
+
+
+class FromLevelDriver(ReconcilerDriver):
+    """Explains a split by fixed shares, which may differ by row.
+
+    `split` leads from the kept level straight to the bottom. `weights` are those of the fit, of
+    shape (1 or rows, bottom), or None for forecast proportions. Before a fit, both are None.
+    """
+
+    def __init__(
+        self, step: Reconciler, parts: ReconcilerParts, split: Split | None, weights: Array | None
+    ) -> None:
+        super().__init__(step, parts)
+        self._split = split
+        self._weights = weights
+
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        if (weights := self._weights_for(batch)) is None:
+        split = self._split
+        weights = _weights_for(batch, self._weights)
+        if split is None or weights is None:
             return super().causes(batch, wanted, result)
-        split, pull = self._direct, np.zeros(len(wanted))
-        shares = split.apply(np.ones((len(split.parents), 1)), weights.T)[:, 0]
-        pulled = shares * self._filler.constraints.onto_bottom(wanted[:, None])[split.children, 0]
-        pull[split.parents] = np.bincount(split.weights.tocsc().indices, pulled, len(split.parents))
+        n_parents = len(split.parents)
+        shares = split.apply(np.ones((n_parents, 1)), weights.T)[:, 0]
+        on_bottom = self.columns.hierarchy.constraints.onto_bottom(wanted[:, None])
+        pull_by_child = shares * on_bottom[split.children, 0]
+        parent_of_child = split.weights.tocsc().indices
+        pull = np.zeros(len(wanted))
+        pull[split.parents] = np.bincount(parent_of_child, pull_by_child, n_parents)
         return Causes(pull)
 
-    def _weights_for(self, batch: Batch) -> Array | None:
-        if (
-            (weights := batch.get(PROPORTIONS)) is None
-            and (weights := self._weights) is not None
-            and len(weights) > 1
-        ):
-            return require_rows(weights, batch.n_rows, "proportions")[batch.row]
-        return weights
+
+def _weights_for(batch: Batch, learnt: Array | None) -> Array | None:
+    """Return the (1 or rows, bottom) weights given to `transform`, or else the `learnt` ones."""
+    given = batch.get(PROPORTIONS)
+    if given is not None:
+        return given
+    if learnt is None or len(learnt) == 1:
+        return learnt
+    return require_rows(learnt, batch.n_rows, "proportions")[batch.row]
 
 
 class TopDownReconciler(_FromLevel):

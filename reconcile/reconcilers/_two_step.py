@@ -7,7 +7,7 @@ from reconcile._typing import CovarianceLike
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, along_time, chunks
-from reconcile.reconcilers._heuristics import SIDES, SideBySide
+from reconcile.reconcilers.base._side_by_side import SIDES, SideBySide
 
 
 class TwoStepReconciler(SideBySide):

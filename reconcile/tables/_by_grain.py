@@ -1,15 +1,14 @@
 """Learns by series and grain, and builds from that a reconciler for any window of a calendar."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._messages import prefixed, warn
-from reconcile._steps import Causes, is_search, with_settings
+from reconcile._steps import is_search, with_settings
 from reconcile._typing import CovarianceLike
-from reconcile._validation import Batch, Columns, History
+from reconcile._validation import Columns, History
 from reconcile.covariance import (
     CovarianceEstimator,
     LearntCovariance,
@@ -20,20 +19,16 @@ from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     Array,
     DiagonalMatrix,
-    KroneckerConstraints,
     SlotMatrix,
 )
-from reconcile.model_selection import AutoReconciler
-from reconcile.probabilistic import CopulaReconciler, IntervalWrapper
 from reconcile.reconcilers import (
-    AverageReconciler,
-    BottomUpReconciler,
+    NO_NODE_LIMITS,
+    FinestUpReconciler,
     Limits,
     MinTReconciler,
     Reconciler,
     as_reconciler,
     fit_inner,
-    named,
 )
 from reconcile.tables._searching import fit_or_search
 from reconcile.tables._spans import Periods
@@ -41,7 +36,7 @@ from reconcile.tables._window import Window
 from reconcile.tables._windows import Windows
 
 _STAND_IN_VALUES = 2e7
-_NO_OWN_LIMITS = {"bounds": None, "immutable": None}
+_FinestUp = FinestUpReconciler  # Pickles of format 2 name it here.
 
 
 class ByGrain:
@@ -62,7 +57,6 @@ class ByGrain:
         self, given: BaseEstimator, history: History, periods: Periods | None, series: Hierarchy
     ) -> None:
         self._series, self._lengths = series, {} if periods is None else periods.grains()
-        self._summary = "The errors are weighted by series and grain."
         self._past = {
             grain: history.rows(slice(at[0], at[-1] + 1))
             for grain in self._lengths
@@ -79,62 +73,25 @@ class ByGrain:
         if is_search(given):
             best, self.search_ = fit_or_search(given, finest, series)
             given = clone(best)
-        wrapper = given if isinstance(given, IntervalWrapper) else None
-        inner = as_reconciler(given if wrapper is None else wrapper.reconciler)
-        if isinstance(wrapper, CopulaReconciler):
-            inner = with_settings(inner, nonnegative=True)
-        self._bounds = inner.get_params(deep=False).get("bounds")
-        weights, self._members = zip(*self._methods(inner, finest), strict=True)
-        self.weights_ = np.array(weights)
+        plan = as_reconciler(given).driver.window_plan(finest, series)
+        self._members = plan.members
+        self._bounds = plan.bounds
+        self.weights_ = np.array(plan.weights)
+        self._summary = "The errors are weighted by series and grain."
+        if plan.summary is not None:
+            self._summary = f"At the finest grain: {plan.summary}"
         self.covariances_ = [self._learn(member.covariance) for member in self._members]
-        self._has_intervals, self.wrappers_ = wrapper is not None, {}
-        for grain, past in (self._past or {"": History()}).items() if wrapper else ():
-            with prefixed(f"At the grain {grain!r}"):
-                self.wrappers_[grain] = fit_inner(
-                    with_settings(given, **_NO_OWN_LIMITS), past, Columns(series)
-                )
+        self._has_intervals = plan.interval_wrapper is not None
+        self.wrappers_ = {}
+        if plan.interval_wrapper is not None:
+            wrapper = with_settings(plan.interval_wrapper, **NO_NODE_LIMITS)
+            for grain, past in (self._past or {"": History()}).items():
+                with prefixed(f"At the grain {grain!r}"):
+                    self.wrappers_[grain] = fit_inner(wrapper, past, Columns(series))
 
     def summary(self) -> str:
         """Say what was chosen."""
         return self._summary
-
-    def _methods(self, given: Reconciler, finest: History) -> list[tuple[float, MinTReconciler]]:
-        if isinstance(given, AutoReconciler):
-            auto: Any = fit_inner(
-                with_settings(given, **_NO_OWN_LIMITS), finest, Columns(self._series)
-            )
-            self._summary = f"At the finest grain: {auto.summary()}"
-            pairs = zip(auto.weights_, auto.reconcilers_, strict=True)
-            members = [
-                (weight, with_settings(one, hierarchy=None, immutable=given.immutable))
-                for weight, one in pairs
-            ]
-            for _, one in members:  # Coarse grains have too few rows to go without shrinkage.
-                if given.candidates is None and one.covariance == "sam":
-                    one.covariance = "shr"
-        elif isinstance(given, AverageReconciler):
-            own = list(named(given.reconcilers).values())
-            shares = (
-                np.ones(len(own))
-                if given.weights is None
-                else np.asarray(given.weights, dtype=float)
-            )
-            members = list(zip(shares / shares.sum(), own, strict=True))
-        elif isinstance(given, BottomUpReconciler) and given.along is None:
-            return [(1.0, _FinestUp(covariance="struc", nonnegative=bool(given.nonnegative)))]
-        elif isinstance(given, MinTReconciler) and given.along is None:
-            return [(1.0, clone(given).set_params(hierarchy=None))]
-        else:
-            raise ValueError(
-                f"{given!r} has no meaning on a calendar, where no cycle repeats. Use MinT, "
-                "bottom-up, AutoReconciler or a mean of them, with any interval wrapper; or "
-                "order= for fixed cycles."
-            )
-        return [
-            (weight * share, one)
-            for weight, member in members
-            for share, one in self._methods(member, finest)
-        ]
 
     def _learn(self, covariance: CovarianceLike) -> dict[str, CovarianceEstimator]:
         estimator = make_covariance(covariance)
@@ -157,13 +114,14 @@ class ByGrain:
         columns, members = Columns(windows.hierarchy), []
         grains = list(dict.fromkeys(windows.grains))
         for member, learnt in zip(self._members, self.covariances_, strict=True):
-            own = clone(member).set_params(
-                covariance=self._covariance(member, learnt, windows, lengths)
-            )
+            # Not `set_params`, since the constructor of a user's subclass may lack these two.
+            mint = clone(member)
+            mint.covariance = self._covariance(member, learnt, windows, lengths)
             if self._bounds is not None:
-                own.set_params(bounds=None)
+                mint.bounds = None
             past = self._stand_ins(windows, lengths) if member.robust and self._past else None
-            members.append(own.fit_history(History(past), columns))
+            mint.driver.fit(History(past), columns)
+            members.append(mint)
         wrappers = (
             [self.wrappers_.get(grain, self.wrappers_.get("")) for grain in grains]
             if self._has_intervals
@@ -178,7 +136,8 @@ class ByGrain:
             windows.grid.known,
             windows.remaining,
         )
-        return window.fit_history(History(), columns)
+        window.driver.fit(History(), columns)
+        return window
 
     def _nearest(
         self, grain: str, among: Collection[str], lengths: dict[str, float]
@@ -200,7 +159,7 @@ class ByGrain:
         if (fixed := learnt.get("")) is not None:
             sizes = windows.sizes if fixed.grows_with_period else np.ones(grid.width)
             variances = np.outer(fixed.operator_.diagonal(), sizes)
-            if isinstance(member, _FinestUp):
+            if member.driver.trusts_finest_bottom:
                 variances[self._series.bottom, grid.order_slots[1]] = 0.0
             return LearntCovariance(DiagonalMatrix(variances.ravel()), has_units=False)
         parts = []
@@ -229,21 +188,3 @@ class ByGrain:
             past = self._past[other].required_residuals("")
             rows[:, :, slot] = growth * past[np.resize(rng.permutation(len(past)), count)]
         return rows.reshape(count, -1)
-
-
-class _FinestUp(MinTReconciler):
-    """Bottom-up: finest bottom forecasts have no variance, and upper ones count only in gaps."""
-
-    def reconcile(self, batch: Batch) -> Array:
-        return super().reconcile(self._bottom_alone(batch))
-
-    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        return super().causes(self._bottom_alone(batch), wanted, result)
-
-    def _bottom_alone(self, batch: Batch) -> Batch:
-        sums = self.hierarchy_.constraints
-        assert isinstance(sums, KroneckerConstraints)
-        grid = batch.values.reshape(len(batch.values), sums.series.n_nodes, -1).copy()
-        is_whole = ~np.isnan(grid[:, sums.series.bottom]).any(axis=1, keepdims=True)
-        grid[:, sums.series.upper] = np.where(is_whole, np.nan, grid[:, sums.series.upper])
-        return batch.holding(grid.reshape(batch.values.shape))

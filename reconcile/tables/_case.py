@@ -1,9 +1,8 @@
 """One output column on one grid: solved, checked, and given back row by row."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from reconcile._messages import warn
 from reconcile._validation import Batch
 from reconcile.exceptions import InfeasibleError
 from reconcile.linalg import Array, DiagonalMatrix, Solver, has_gaps, map_rows
-from reconcile.probabilistic import CopulaReconciler
 from reconcile.reconcilers import BOUNDS, FIXED, Limits, Reconciler
 from reconcile.tables._layout import Grid
 from reconcile.tables._window import Window
@@ -77,15 +75,13 @@ class Case:
     @cached_property
     def _result(self) -> Array:
         try:
-            result = self.fitted.checked(self.batch)
+            result = self.fitted.driver.run_and_warn(self.batch)
             return self._within_limits(result) if self._lacked_limits else result
         except InfeasibleError as error:
-            if row := re.match(r"Row (\d+)", str(error)):
-                first = np.argmax(self.grid.cell // self.grid.shape[1] == int(row[1]))
-                error.args = (
-                    "The forecasts at "
-                    f"{self.grid.rows.period(int(first))}{str(error)[row.end() :]}",
-                )
+            if error.kind == "infeasible_row":
+                first = np.argmax(self.grid.cell // self.grid.shape[1] == error.row)
+                period = self.grid.rows.period(int(first))
+                error.args = (f"The forecasts at {period} {error.problem}",)
             if self.zero is not None:
                 error.args = (f"{error} Series that are absent or closed are held at zero.",)
             raise
@@ -98,10 +94,8 @@ class Case:
 
     @property
     def _limits(self) -> Limits:
-        is_nonnegative = isinstance(self.fitted, CopulaReconciler) or all(
-            one and one.nonnegative for one in self.fitted.final_limits()
-        )
-        return Limits(self.fitted.columns_, is_nonnegative)
+        driver = self.fitted.driver
+        return Limits(driver.columns, driver.is_nonnegative())
 
     def forecasts(self) -> Array:
         """Return the result for each of the grid's rows, after one last check."""
@@ -127,17 +121,19 @@ class Case:
         return values
 
     def quantiles(self, probabilities: Array) -> list[Array]:
-        fitted: Any = self.fitted
+        fitted = self.fitted
         if isinstance(fitted, Window):
             ends = fitted.quantiles_around(self._result, self.batch, probabilities)
         elif lacked := self._lacked_limits:
             # The limits moved the point forecast afterwards, so its interval moves with it.
             kept = {name: own for name, own in self.batch.options.items() if name not in lacked}
             free = replace(self.batch, options=kept)
-            ends = fitted.quantiles(free, probabilities) + (self._result - fitted.run(free))
+            ends = fitted.driver.quantiles(free, probabilities) + (
+                self._result - fitted.driver.run(free)
+            )
             ends = np.clip(ends, *self._limits.range(self.batch))
         else:
-            ends = fitted.quantiles(self.batch, probabilities)
+            ends = fitted.driver.quantiles(self.batch, probabilities)
         return [self._long(end) for end in ends]
 
     def squared_errors(self, actual: Array) -> pd.DataFrame:
@@ -159,7 +155,7 @@ class Case:
             raise ValueError(
                 f"{self.grid.rows.described(row)} has no base forecast, so nothing moved it."
             )
-        table = self.fitted.explanation(self.batch.take([at]), node, self._result[at])
+        table = self.fitted.driver.explanation(self.batch.take([at]), node, self._result[at])
         if self.grid.rows.kind is not None:
             cells = self.fitted.hierarchy_.labels.index.get_indexer(table["cause"])
             rows = pd.Index(self.grid.cell).get_indexer(

@@ -10,8 +10,9 @@ from sklearn.base import BaseEstimator
 
 from reconcile._messages import prefixed, silenced, warn
 from reconcile._migration import Stored
-from reconcile._steps import capabilities_of, has_intervals, searched
+from reconcile._steps import capabilities_of, has_intervals, unwrap_search
 from reconcile._validation import HORIZON, History
+from reconcile.exceptions import InputError
 from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy
 from reconcile.linalg import Array, require_memory
 from reconcile.reconcilers import Reconciler
@@ -121,6 +122,13 @@ class Group(Stored):
         self.searches = {name: search for name, (_, search) in pairs.items() if search is not None}
         return self
 
+    def summary(self, output: str) -> str | None:
+        """Say what was chosen for an output column, or None if there was nothing to choose."""
+        fitted = self.reconcilers[output]
+        if self.layout.is_spanned:
+            return fitted.summary()
+        return fitted.driver.summary()
+
     def cases(self, rows: Rows, inputs: Mapping[str, Inputs], absent: str) -> list[Case]:
         """Place forecast rows, and pair them with the reconcilers for their series."""
         rows, hierarchy, source = self._in_our_terms(self.layout.cleaned(rows), absent)
@@ -224,12 +232,12 @@ class Group(Stored):
                     learnt = ByGrain(given, history, self.periods, hierarchy)
                     return learnt, learnt.search_
                 return fit_or_search(given, history, hierarchy)
-            except ValueError as error:
-                if history.X is None and "learns from past errors" in str(error):
+            except InputError as error:
+                if history.X is None and error.kind == "needs_residuals":
                     raise ValueError(
-                        f"{str(error).partition('. ')[0]}, and the table has no past actuals "
-                        f"beside forecasts of {model!r}. Pass those to fit, or use a method that "
-                        "needs none: MinTReconciler(covariance='struc')."
+                        f"{error.owner} learns from past errors, and the table has no past "
+                        f"actuals beside forecasts of {model!r}. Pass those to fit, or use a "
+                        "method that needs none: MinTReconciler(covariance='struc')."
                     ) from None
                 raise
 
@@ -244,7 +252,7 @@ class Group(Stored):
             inputs[self.combined] = combination(inputs, self.errors, rows, self._nodes(rows))
         for model, given in self.outputs.values():
             is_by_step = (
-                HORIZON in capabilities_of(searched(given)).options
+                HORIZON in capabilities_of(unwrap_search(given)).options
                 if has_intervals(given)
                 else True
             )

@@ -10,7 +10,7 @@ from reconcile._steps import Capabilities, Causes
 from reconcile._validation import HORIZON, STD, Batch
 from reconcile.hierarchy import NodeGrid
 from reconcile.linalg import Array
-from reconcile.reconcilers import BOUNDS, Blend, Limits, Reconciler
+from reconcile.reconcilers import BOUNDS, Blend, BlendDriver, Limits, Reconciler
 
 
 class Window(Blend):
@@ -38,10 +38,7 @@ class Window(Blend):
         return replace(can, intervals=True, options={STD, *can.options}) if self._wrappers else can
 
     def reconcile(self, batch: Batch) -> Array:
-        return super().reconcile(self._limited(batch))
-
-    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        return super().causes(self._limited(batch), wanted, result)
+        return super().reconcile(self.limited(batch))
 
     def quantiles_around(self, point: Array, batch: Batch, probabilities: Array) -> Array:
         """Put each grain's own errors around forecasts that add up already.
@@ -49,7 +46,7 @@ class Window(Blend):
         One-step residuals cannot show how the errors of a month's days go together. To take them
         for independent would make the month's interval far too narrow.
         """
-        grid, batch = self.hierarchy_.grid, self._limited(batch)
+        grid, batch = self.hierarchy_.grid, self.limited(batch)
         ends = np.full((len(probabilities), len(point), grid.n_series, grid.width), np.nan)
         for (grain, wrapper), slots in zip(
             self._wrappers.items(), grid.order_slots.values(), strict=True
@@ -65,7 +62,7 @@ class Window(Blend):
             }
             try:
                 with prefixed(f"At the grain {grain!r}"):
-                    values = wrapper.quantiles(
+                    values = wrapper.driver.quantiles(
                         Batch.of(_by_period(point, grid, slots), **own), probabilities
                     )
             except ValueError as error:
@@ -79,13 +76,15 @@ class Window(Blend):
         if (self._remaining < 1).any():  # The errors were learnt on whole periods.
             centre = point.reshape(ends.shape[1:])
             ends += (ends - centre) * (np.sqrt(self._remaining)[:, None] - 1)
-        box = Limits(self.columns_, False).range(batch)
+        box = Limits(self._columns, False).range(batch)
         return np.clip(ends.reshape(len(ends), len(point), -1), *box)
 
-    def _given_members(self) -> list[Reconciler]:
-        return self.reconcilers_
+    @property
+    def driver(self) -> "WindowDriver":
+        return WindowDriver(self, self._driver_parts())
 
-    def _limited(self, batch: Batch) -> Batch:
+    def limited(self, batch: Batch) -> Batch:
+        """Return the batch with the constructor's bounds, less the known part, among its own."""
         if self._limits is None:
             return batch
         whole = Batch.of(np.empty((batch.n_rows, batch.values.shape[1])))
@@ -96,6 +95,18 @@ class Window(Blend):
                 [np.maximum(bounds, more)[:, 0], np.minimum(bounds, more)[:, 1]], axis=1
             )
         return replace(batch, options=batch.options | {BOUNDS.name: bounds})
+
+
+class WindowDriver(BlendDriver):
+    """A `Window` is given its members fitted, and explains them within its own bounds."""
+
+    step: Window
+
+    def given_members(self) -> list[Reconciler]:
+        return self.fitted_members()
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        return super().causes(self.step.limited(batch), wanted, result)
 
 
 def _by_period(table: Array, grid: NodeGrid, slots: slice) -> Array:

@@ -10,7 +10,7 @@ import reconcile as rc
 from reconcile.datasets import make_m5_hierarchy
 from reconcile.exceptions import ReconcileWarning
 from reconcile.probabilistic import CopulaReconciler
-from reconcile.probabilistic._marginals import Scores
+from reconcile.probabilistic.laws._marginals import Scores
 
 SHOPS = make_m5_hierarchy(14)
 

@@ -9,7 +9,7 @@ import reconcile as rc
 from reconcile.exceptions import ReconcileWarning
 from reconcile.linalg import _arrays
 from reconcile.probabilistic import BootstrapReconciler, ConformalReconciler, GaussianReconciler
-from reconcile.reconcilers._gap_sizes import gap_sizes
+from reconcile.reconcilers.guards._gap_sizes import gap_sizes
 
 WRAPPERS = [GaussianReconciler, BootstrapReconciler, ConformalReconciler]
 FLAT = rc.CrossSectionalHierarchy(np.ones((1, 30)))

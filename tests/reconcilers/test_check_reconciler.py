@@ -12,7 +12,7 @@ import reconcile as rc
 from reconcile import probabilistic as pr
 from reconcile._checks import CHECKS
 from reconcile.covariance import SHORT_NAMES
-from reconcile.reconcilers import BOUNDS, Capabilities
+from reconcile.reconcilers import BOUNDS, Capabilities, ReconcilerDriver
 
 ROUNDS = int(os.environ.get("RECONCILE_ROUNDS", 1))
 MINT = rc.MinTReconciler
@@ -155,7 +155,13 @@ class Unguarded(Sums):
         gap = np.abs(base - summed).mean(axis=1, keepdims=True)
         return self.summed(base + base / self.sizes_ + gap / self.gap_)
 
-    def checked(self, batch):
+    @property
+    def driver(self):
+        return UnguardedDriver(self, self._driver_parts())
+
+
+class UnguardedDriver(ReconcilerDriver):
+    def run_and_warn(self, batch):
         return self.run(batch)
 
 

@@ -63,7 +63,7 @@ def _past(view: View) -> dict[str, Any]:
     outcome, model = view.outcome, view.cases[0].model
     if (group := outcome.fitted.groups.get(view.key)) is None:
         return {"verdict": "Unknown: this group has no history.", "method": "The method is struc."}
-    texts = {"method": described(outcome.method, group.reconcilers[view.output])}
+    texts = {"method": described(outcome.method, group.summary(view.output))}
     if outcome.history is None or outcome.history[outcome.models].isna().all(axis=None):
         return texts | {
             "verdict": "Unknown: no past forecasts were given. Pass them in --history to test it."

@@ -13,7 +13,7 @@ from sklearn.model_selection import check_cv
 
 from reconcile._messages import counted, require_count, silenced, warn, with_progress
 from reconcile._typing import Splitter
-from reconcile._validation import STD, Batch, History
+from reconcile._validation import STD, Batch, History, without_empty_rows
 from reconcile.covariance import borrowed, node_moments
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg import (
@@ -24,8 +24,8 @@ from reconcile.linalg import (
     known_errors,
     reciprocal,
 )
-from reconcile.probabilistic._error_table import ErrorTable, root_mean_squares
-from reconcile.probabilistic._pool import ResidualPool
+from reconcile.probabilistic.errors._error_table import ErrorTable, root_mean_squares
+from reconcile.probabilistic.errors._pool import ResidualPool
 from reconcile.reconcilers import Reconciler, bottom_up_solver, filled
 
 NO_LIMITS = {"nonnegative": False, "bounds": None}
@@ -130,7 +130,8 @@ class HeldOut:
             yield self._model, slice(None)
             return
         for train, test in with_progress(self._folds, len(self._folds), "Holding rows out"):
-            yield self._model.refitted(self._history.rows(train), robust=True, **NO_LIMITS), test
+            seen = self._history.rows(train)
+            yield self._model.driver.refitted(seen, robust=True, **NO_LIMITS), test
 
     def _without_spill(self, errors: Array, gaps: Array) -> Array:
         """One spike spills onto quiet nodes, and must not size their intervals.
@@ -152,16 +153,16 @@ def _errors_of(model: Reconciler, rows: History, gaps: Array, std: Array | None)
     can = model.capabilities()
     batch = Batch.of(rows.required_residuals(""), horizon=rows.horizon, std=std)
     if rows.X is not None and rows.y is not None and (can.bounded or not can.keeps_coherent):
-        return rows.y - model.run(batch.holding(np.where(gaps, np.nan, rows.X)))
+        return rows.y - model.driver.run(batch.holding(np.where(gaps, np.nan, rows.X)))
 
     def through(residuals: Array) -> Array:
         if not gaps.any():
-            return model.run_residuals(batch.holding(residuals))
+            return model.driver.run_residuals(batch.holding(residuals))
         residuals = np.where(gaps, np.nan, residuals)
         if can.bounded or not can.keeps_coherent:
             residuals = filled(bottom_up_solver(model.hierarchy_.constraints), residuals)
-            return model.run_residuals(batch.holding(residuals))
-        return -model.run(batch.holding(-residuals))
+            return model.driver.run_residuals(batch.holding(residuals))
+        return -model.driver.run(batch.holding(-residuals))
 
     return known_errors(through, np.where(gaps, 0.0, batch.values) if gaps.any() else batch.values)
 
@@ -169,7 +170,7 @@ def _errors_of(model: Reconciler, rows: History, gaps: Array, std: Array | None)
 def observed(history: History, owner: str) -> History:
     """Drop the rows that have no residual at all."""
     history.required_residuals(owner)
-    return history.without_empty_rows()
+    return without_empty_rows(history)
 
 
 def held_out(fitted: Reconciler, history: History, cv: Splitter | None) -> HeldOut | None:
@@ -196,5 +197,8 @@ def held_out(fitted: Reconciler, history: History, cv: Splitter | None) -> HeldO
 
 
 def without_limits(fitted: Reconciler, history: History) -> Reconciler:
+    """Return a copy that is fitted with no limits, or the reconciler itself if it has none."""
+    if not fitted.capabilities().bounded:
+        return fitted
     with silenced():
-        return fitted.refitted(history, **NO_LIMITS) if fitted.capabilities().bounded else fitted
+        return fitted.driver.refitted(history, **NO_LIMITS)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from reconcile.exceptions import ConvergenceError, InfeasibleError
+from reconcile.exceptions import ConvergenceError
+from reconcile.reconcilers.limits._limits import infeasible_row
 
 
 def of_unit_size(constraint: Any, move: Any, most: float) -> Any:
@@ -40,8 +41,8 @@ def solve_row(problem: Any, solver: str, row: int) -> None:
     except cp.SolverError as error:
         raise ConvergenceError(f"{solver} failed on row {row}. Check the constraints.") from error
     if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-        raise InfeasibleError(
-            f"Row {row} cannot both add up and obey the constraints. Relax or drop one of them."
+        raise infeasible_row(
+            row, "cannot both add up and obey the constraints. Relax or drop one of them."
         )
     # For Clarabel, inaccurate means within the reduced tolerances; cvxpy warns of it.
     is_close = solver == "CLARABEL" and problem.status == cp.OPTIMAL_INACCURATE

@@ -12,10 +12,10 @@ from reconcile.hierarchy import (
     unconstrained,
 )
 from reconcile.linalg import Array, DiagonalMatrix, Operator, SlotMatrix, Solver, by_slots
-from reconcile.reconcilers._base import Reconciler
-from reconcile.reconcilers._gaps import reconcile_linearly
-from reconcile.reconcilers._limits import Limits
-from reconcile.reconcilers._mint import checked_solver
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.guards._singular import checked_solver
+from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers.solving._gaps import reconcile_linearly
 
 SIDES = ("temporal", "cross_sectional")
 
@@ -27,6 +27,7 @@ class SideBySide(CovarianceSlots, Reconciler):
     temporal: Any
     cross_sectional: Any
     nonnegative: bool | str
+    _limits: Limits
 
     def capabilities(self) -> Capabilities:
         return projection(bounded=bool(self.nonnegative))

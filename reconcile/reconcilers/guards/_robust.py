@@ -16,7 +16,8 @@ from reconcile.linalg import (
     StructuredMatrix,
     reciprocal,
 )
-from reconcile.reconcilers._weights import Weights
+from reconcile.reconcilers.guards._moves import wild_row_warning
+from reconcile.reconcilers.solving._weights import Weights
 
 _DRAWS = 64
 _LARGEST_CHECKED = 300_000  # Nodes. Beyond this, a guard costs far more than the result.
@@ -53,11 +54,14 @@ def warn_of_spread(
     if len(inverse) > _LARGEST_CHECKED:
         sizes = np.nan_to_num(np.abs(result - batch.values)[far[0]] * inverse)
         if len(nodes := np.flatnonzero(sizes > WILD**2)):
-            warn(
-                f"In row {batch.row[far[0]]}, {columns.listed(nodes[np.argsort(-sizes[nodes])])} "
+            nodes = nodes[np.argsort(-sizes[nodes])]
+            row = batch.row[far[0]]
+            message = (
+                f"In row {row}, {columns.listed(nodes)} "
                 f"move by over {WILD**2:g} times their past errors, as after a launch or with a "
                 "wild forecast. That may spread. Set robust=True, or check these forecasts."
             )
+            warn(wild_row_warning(message, "wild_move", row, nodes, columns, "robust"))
         return
     if isinstance(
         covariance, DistributedMatrix
@@ -72,10 +76,11 @@ def warn_of_spread(
     blame = np.nan_to_num(np.abs(guarded - batch.values[far])[row])
     blame *= np.where(inverse > 0, inverse, inverse.max())
     culprits = np.argsort(-blame)[: np.count_nonzero(blame >= 0.2 * blame.max())]
-    warn(
+    message = (
         f"In row {batch.row[far[row]]}, {columns.listed(culprits)} disagree with the other "
         "forecasts or with their limits far more than in the history, as after a launch or with a "
         f"wild forecast. That spreads: {columns.listed([int(node)])} is "
         f"{result[far[row], node]:.6g}, and would be {safe[row, node]:.6g} with robust=True. Set "
         "that, or check these forecasts."
     )
+    warn(wild_row_warning(message, "wild_spread", batch.row[far[row]], culprits, columns, "robust"))

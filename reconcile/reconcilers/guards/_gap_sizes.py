@@ -5,7 +5,7 @@ import numpy as np
 from reconcile._messages import warn
 from reconcile._validation import Columns
 from reconcile.linalg import Array, Constraints, chunks, has_gaps, reciprocal, row_squares
-from reconcile.reconcilers._moves import sample_of
+from reconcile.reconcilers.guards._moves import sample_of
 
 _FEWEST = 12
 _WIDER = 2.0

@@ -17,8 +17,8 @@ from reconcile.linalg import (
     map_rows,
     within_bounds,
 )
-from reconcile.reconcilers._bounds import BOUNDS, FIXED, is_dated, read_bounds
-from reconcile.reconcilers._stopped_early import StoppedEarlyWarning
+from reconcile.reconcilers.guards._stopped_early import StoppedEarlyWarning
+from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED, is_dated, read_bounds
 
 _KANN_STEPS = 2000
 _ROUNDING = 1e-10
@@ -126,14 +126,22 @@ def solve_within(solver: Solver, batch: Batch, box: Box, columns: Columns) -> Ar
         row = batch.row[failure.row]
         kind = "fixed" if FIXED.name in batch.options else "immutable"
         if len(failure.nodes):
-            raise InfeasibleError(
-                f"Row {row} cannot both add up and obey its limits: the bounds or {kind} "
-                f"values of {columns.listed(failure.nodes)} conflict. Relax or drop one of them."
-            ) from None
+            problem = (
+                f"cannot both add up and obey its limits: the bounds or {kind} values of "
+                f"{columns.listed(failure.nodes)} conflict. Relax or drop one of them."
+            )
+            raise infeasible_row(row, problem) from None
         raise ConvergenceError(
             f"The solvers did not reach the bounded optimum of row {row}. Use a shrunk or "
             "diagonal covariance, such as 'shr' or 'wlsv', or widen the bounds."
         ) from None
+
+
+def infeasible_row(row: int, problem: str) -> InfeasibleError:
+    """Return the error "Row {row} {problem}". It carries both, so a table can name the date."""
+    return InfeasibleError(
+        f"Row {row} {problem}", kind="infeasible_row", row=int(row), problem=problem
+    )
 
 
 def read_nonnegative(nonnegative: bool | str) -> bool | str:

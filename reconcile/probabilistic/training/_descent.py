@@ -14,7 +14,7 @@ from reconcile.linalg import (
     reciprocal,
     symmetric_roots,
 )
-from reconcile.probabilistic._parameterizations import Parameterization
+from reconcile.probabilistic.training._parameterizations import Parameterization
 
 
 class Examples:

@@ -6,7 +6,7 @@ import numpy as np
 
 from reconcile._validation import Batch
 from reconcile.linalg import Array, Constraints, DiagonalMatrix, Solver, has_gaps, map_rows
-from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers.limits._limits import Limits
 
 
 def bottom_up_solver(whole: Constraints, side: Constraints | None = None) -> Solver:

@@ -13,14 +13,20 @@ from reconcile._messages import once_each
 from reconcile._steps import Capabilities, Causes
 from reconcile._typing import OptionValue, TableLike
 from reconcile._validation import STD, Batch, History, read_probabilities
+from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Box, StructuredMatrix, require_memory
-from reconcile.probabilistic._held_out import HeldOut
+from reconcile.probabilistic.errors._held_out import HeldOut
 from reconcile.reconcilers import (
     Composite,
+    CompositeDriver,
     HorizonWiseReconciler,
     Reconciler,
+    ReconcilerParts,
     TakesHorizon,
+    WindowPlan,
     as_reconciler,
+    forecasting_methods,
+    refuse_overrides,
 )
 
 
@@ -40,7 +46,8 @@ class IntervalWrapper(TakesHorizon, Composite):
         """Return `(lower, upper)`, each in the form of `base`. These ends do not add up."""
         (share,) = read_probabilities(coverage, "coverage")
         table, ends = self._predict(base, np.array([1 - share, 1 + share]) / 2, options)
-        return self.restore(table, ends[0]), self.restore(table, ends[1])
+        driver = self.driver
+        return driver.restore(table, ends[0]), driver.restore(table, ends[1])
 
     def predict_quantiles(
         self, base: TableLike, quantiles: ArrayLike, **options: OptionValue
@@ -52,9 +59,6 @@ class IntervalWrapper(TakesHorizon, Composite):
     @abstractmethod
     def _calibrate(self, history: History) -> None:
         """Fit `reconciler_`, and learn about its errors."""
-
-    @abstractmethod
-    def _quantiles(self, batch: Batch, probabilities: Array) -> Array: ...
 
     def learn(self, history: History) -> None:
         if not isinstance(self.reconciler, HorizonWiseReconciler):
@@ -70,61 +74,112 @@ class IntervalWrapper(TakesHorizon, Composite):
         members = inner if isinstance(inner, list | tuple) else [inner]
         wrapped = [clone(self).set_params(reconciler=member) for member in members]
         by_step = HorizonWiseReconciler(wrapped if members is inner else wrapped[0])
-        self.reconciler_ = by_step.fit_history(history, self._columns)
+        by_step.driver.fit(history, self._columns)
+        self.reconciler_ = by_step
 
     def _predict(
         self, base: TableLike, probabilities: Array, options: dict[str, Any]
     ) -> tuple[Table, Array]:
-        table = self.columns_.read(base, "base")
-        values = self.quantiles(self.batch(table.values, options, table.source), probabilities)
+        driver = self.driver
+        table = driver.columns.read(base, "base")
+        batch = driver.read_batch(table.values, options, table.source)
+        values = driver.quantiles(batch, probabilities)
         self._warn_of_gaps(values[0])
         return table, values
-
-    def quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        """Internal. What a table or a wrapper calls in place of `predict_quantiles`."""
-        require_stack(batch, count := len(probabilities))
-        if isinstance(self.reconciler_, HorizonWiseReconciler):
-            return self.reconciler_.by_step(
-                batch, lambda own, part: own.quantiles(part, probabilities), count
-            )
-        with once_each():
-            return self._quantiles(batch, probabilities)
-
-    def _given_members(self) -> list[Reconciler]:
-        return [as_reconciler(self.reconciler)]
-
-    def _range(self, batch: Batch) -> Box | None:
-        """Return the bounds that every member's result obeys, if it is known that they do."""
-        limits = self.final_limits()
-        if None in limits:
-            return None
-        lower, upper = zip(*(one.range(batch) for one in limits if one), strict=True)
-        return Box(np.min(lower, axis=0), np.max(upper, axis=0))
-
-    def _fitted_members(self) -> list[Reconciler]:
-        return [self.reconciler_]
 
     def capabilities(self) -> Capabilities:
         inner = super().capabilities()
         return replace(inner, intervals=True, options={STD, *inner.options})
 
     def reconcile(self, batch: Batch) -> Array:
-        return self.reconciler_.run(batch)
+        return self.reconciler_.driver.run(batch)
 
     def reconcile_residuals(self, batch: Batch) -> Array:
-        return self.reconciler_.run_residuals(batch)
+        return self.reconciler_.driver.run_residuals(batch)
 
     def apply_map(self, columns: Array) -> Array:
         return self.reconciler_.apply_map(columns)
 
-    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        return self.reconciler_.causes(batch, wanted, result)
+    @property
+    @abstractmethod
+    def driver(self) -> "IntervalDriver": ...
 
-    def own_covariance(self) -> StructuredMatrix | None:
-        return self.reconciler_.own_covariance()
+
+class IntervalDriver(CompositeDriver):
+    """Gives a wrapper's quantiles, and leaves all else to the reconciler inside.
+
+    `held_out` has that reconciler's errors on rows that it never saw, if the fit measured them.
+    Subclasses implement `_quantiles`.
+    """
+
+    step: IntervalWrapper
+    # The wrapper that the driver was written for, from which a user's class may derive.
+    _our_class: type[IntervalWrapper]
+
+    def __init__(
+        self, step: IntervalWrapper, parts: ReconcilerParts, held_out: HeldOut | None
+    ) -> None:
+        super().__init__(step, parts)
+        self._held_out = held_out
+
+    def given_members(self) -> list[Reconciler]:
+        return [as_reconciler(self.step.reconciler)]
+
+    def fitted_members(self) -> list[Reconciler]:
+        return [self.step.reconciler_]
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        """The reconciler inside gives the forecasts, and the wrapper each grain's intervals."""
+        theirs = _interval_methods(type(self.step))
+        refuse_overrides(self.step, theirs, _interval_methods(self._our_class))
+        plan = as_reconciler(self.step.reconciler).driver.window_plan(finest, series)
+        return plan._replace(interval_wrapper=self.step)
+
+    def quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        count = len(probabilities)
+        require_stack(batch, count)
+        inner = self.step.reconciler_
+        if isinstance(inner, HorizonWiseReconciler):
+            return inner.driver.by_step(
+                batch, lambda wrapper, rows: wrapper.driver.quantiles(rows, probabilities), count
+            )
+        with once_each():
+            return self._quantiles(batch, probabilities)
+
+    def summary(self) -> str | None:
+        return self.step.reconciler_.driver.summary()
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        return self.step.reconciler_.driver.causes(batch, wanted, result)
+
+    def base_covariance(self) -> StructuredMatrix | None:
+        return self.step.reconciler_.driver.base_covariance()
 
     def variance_of(self, errors: StructuredMatrix) -> Array:
-        return self.reconciler_.variance_of(errors)
+        return self.step.reconciler_.driver.variance_of(errors)
+
+    @abstractmethod
+    def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        """Return (probabilities, rows, nodes), for a reconciler that serves every step ahead."""
+
+    def _range(self, batch: Batch) -> Box | None:
+        """Return the bounds that every member's result obeys, if it is known that they do."""
+        boxes = []
+        for limits in self.final_limits():
+            if limits is None:
+                return None
+            boxes.append(limits.range(batch))
+        lower = np.min([box.lower for box in boxes], axis=0)
+        upper = np.max([box.upper for box in boxes], axis=0)
+        return Box(lower, upper)
+
+
+def _interval_methods(kind: type[IntervalWrapper]) -> dict[str, object]:
+    """Return by name the methods of a wrapper that decide its forecasts and intervals."""
+    methods = forecasting_methods(kind)
+    methods["predict_interval"] = kind.predict_interval
+    methods["predict_quantiles"] = kind.predict_quantiles
+    return methods
 
 
 def in_callers_order(table: Table, values: Array) -> Array:

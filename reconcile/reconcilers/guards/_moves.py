@@ -7,8 +7,9 @@ import numpy as np
 from reconcile._messages import warn
 from reconcile._steps import Capabilities
 from reconcile._validation import Batch, Columns
+from reconcile.exceptions import ReconcileWarning, UnreliableWarning
 from reconcile.linalg import Array, Constraints, map_rows
-from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers.limits._limits import Limits
 
 _ROWS = 32
 _CACHED = 2**15  # Entries that stay in the processor's cache.
@@ -55,12 +56,26 @@ def warn_of_wild_moves(
     row = int(excess.argmax())
     own = np.nan_to_num(np.abs(result[row] - base[row]))
     nodes = np.argsort(-own)[: np.count_nonzero(own > allowed[row])]
-    warn(
+    message = (
         f"In row {batch.row[row]}, {columns.listed(nodes)} moved far further than the forecasts' "
         f"disagreement and the past errors explain: from {base[row, nodes[0]]:.6g} to "
         f"{result[row, nodes[0]]:.6g}. Look for a launch or a wild forecast, and use "
         "AutoReconciler, or MinT with robust=True."
     )
+    warn(wild_row_warning(message, "wild_move", batch.row[row], nodes, columns, "robust"))
+
+
+def wild_row_warning(
+    message: str, kind: str, row: int, nodes: Array, columns: Columns, override: str
+) -> UnreliableWarning:
+    """Return the warning that `nodes`, by position, have wild results in the caller's `row`."""
+    subject = columns.subject(nodes)
+    return UnreliableWarning(message, kind=kind, subject=subject, override=override, row=int(row))
+
+
+def names_a_wild_row(warning: ReconcileWarning) -> bool:
+    """Tell whether a warning points to a wild row, so that `warn_of_wild_moves` adds nothing."""
+    return warning.kind in ("wild_move", "wild_spread", "cancelling_shares")
 
 
 def _largest_moves(base: Array, result: Array) -> Array:

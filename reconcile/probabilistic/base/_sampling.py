@@ -11,13 +11,18 @@ from reconcile._steps import Capabilities
 from reconcile._typing import OptionValue, Seed, Splitter, TableLike
 from reconcile._validation import Batch
 from reconcile.linalg import Array
-from reconcile.probabilistic._error_table import ErrorTable
-from reconcile.probabilistic._wrapper import IntervalWrapper, in_callers_order, require_stack
+from reconcile.probabilistic.base._wrapper import (
+    IntervalDriver,
+    IntervalWrapper,
+    in_callers_order,
+    require_stack,
+)
+from reconcile.probabilistic.errors._error_table import ErrorTable
 from reconcile.reconcilers import HorizonWiseReconciler, solve_within
 
 
 class DrawingWrapper(IntervalWrapper):
-    """A wrapper with `sample`. Subclasses implement `_draws`."""
+    """A wrapper with `sample`."""
 
     n_samples: int
     random_state: Any
@@ -30,38 +35,51 @@ class DrawingWrapper(IntervalWrapper):
 
         Every draw adds up, and obeys the reconciler's limits.
         """
-        table, count = (
-            self.columns_.read(base, "base"),
-            require_count("n_samples", n_samples),
-        )
-        batch, rng = self.batch(table.values, options, table.source), generator(random_state)
-        draws = self.draws(batch, count, rng)
+        driver = self.driver
+        table = driver.columns.read(base, "base")
+        count = require_count("n_samples", n_samples)
+        batch = driver.read_batch(table.values, options, table.source)
+        draws = driver.draws(batch, count, generator(random_state))
         self._warn_of_gaps(draws[0])
         return in_callers_order(table, draws)
 
     def capabilities(self) -> Capabilities:
         return replace(super().capabilities(), draws=True)
 
+    @property
+    @abstractmethod
+    def driver(self) -> "DrawingDriver": ...
+
+
+class DrawingDriver(IntervalDriver):
+    """Gives a wrapper's draws. Subclasses implement `_draws`."""
+
+    step: DrawingWrapper
+
     def draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
-        """Internal. What a wrapper calls in place of `sample`."""
+        """Return an array of shape (count, rows, nodes)."""
         require_stack(batch, count)
-        if isinstance(self.reconciler_, HorizonWiseReconciler):
-            return self.reconciler_.by_step(
-                batch, lambda own, part: own.draws(part, count, rng), count
+        inner = self.step.reconciler_
+        if isinstance(inner, HorizonWiseReconciler):
+            return inner.driver.by_step(
+                batch, lambda wrapper, rows: wrapper.driver.draws(rows, count, rng), count
             )
         return self._draws(batch, count, rng)
 
     @abstractmethod
-    def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array: ...
+    def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
+        """Like `draws`, for a reconciler that serves every step ahead."""
 
     def _within_limits(self, draws: Array, batch: Batch, table: ErrorTable) -> Array:
-        """Move each draw that breaks a limit to the nearest that does not."""
-        if (box := self._range(batch)) is None:
+        """Move each draw that breaks a limit to the nearest that does not, in place."""
+        box = self._range(batch)
+        if box is None:
             return draws
-        count, row = np.nonzero(((draws < box.lower) | (draws > box.upper)).any(axis=2))
+        is_broken = ((draws < box.lower) | (draws > box.upper)).any(axis=2)
+        draw, row = np.nonzero(is_broken)
         if len(row):
-            broken = batch.take(row).holding(draws[count, row])
-            draws[count, row] = solve_within(table.nearest, broken, box.at(row), self._columns)
+            broken = batch.take(row).holding(draws[draw, row])
+            draws[draw, row] = solve_within(table.nearest, broken, box.at(row), self.columns)
         return draws
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Mask, reciprocal, row_squares
-from reconcile.probabilistic._error_table import ErrorTable
-from reconcile.probabilistic._marginals import CELLS, Scores
+from reconcile.probabilistic.errors._error_table import ErrorTable
+from reconcile.probabilistic.laws._marginals import CELLS, Scores
 
 _SHARED = (0.1, 0.25, 0.6, 1.5)  # Weights to try on what a node has in common with its sums.
 _CLOSE = 0.04  # In the log of a variance.

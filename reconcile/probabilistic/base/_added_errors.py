@@ -1,0 +1,177 @@
+"""Distributions that are the forecasts plus drawn errors."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from reconcile._messages import require_count, silenced, warn, with_progress
+from reconcile._validation import Batch, History
+from reconcile.exceptions import UnreliableWarning
+from reconcile.linalg import Array, Mask, chunks, require_memory
+from reconcile.metrics import column_means
+from reconcile.probabilistic.base._sampling import DrawingDriver, DrawingWrapper, generator
+from reconcile.probabilistic.errors._error_table import ErrorTable
+from reconcile.probabilistic.errors._held_out import HeldOut
+from reconcile.reconcilers import fit_inner
+
+# The mean of the draws may sit this many deviations above the point forecast without a warning.
+_SHIFT = 0.25
+# It may be this many standard errors further off by chance.
+_STANDARD_ERRORS = 4
+
+
+class AddedErrors(DrawingWrapper):
+    """Adds held-out errors to the results, or with `cv=None` base errors to the base forecasts."""
+
+    def _fit_reconciler(self, history: History) -> Array:
+        """Fit, and return the residuals without any bias that the reconciler itself adds back."""
+        require_count("n_samples", self.n_samples)
+        self.reconciler_ = fit_inner(self.reconciler, history, self._columns)
+        residuals = history.required_residuals(type(self).__name__)
+        abilities = self.reconciler_.capabilities()
+        if not abilities.keeps_coherent:
+            return residuals - column_means(residuals)
+        if abilities.linear:
+            return residuals
+        no_errors = Batch.of(np.zeros((1, residuals.shape[1])))
+        return residuals + self.reconciler_.driver.run_residuals(no_errors)
+
+
+class AddedErrorsDriver(DrawingDriver):
+    """Makes the draws and quantiles of an `AddedErrors` wrapper.
+
+    Subclasses draw each kind of error, and give its quantiles where those need no draws.
+    """
+
+    @abstractmethod
+    def _base_errors(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
+        """Draw base errors of shape (count, rows, nodes)."""
+
+    @abstractmethod
+    def _base_offsets(self, batch: Batch, probabilities: Array) -> Array | None:
+        """Return quantiles minus point forecasts for a linear reconciler, if they need no draws."""
+
+    @abstractmethod
+    def _errors(self, table: ErrorTable, picks: Array, rng: np.random.Generator) -> Array:
+        """Draw held-out errors of shape (draws, rows, nodes), for some of those of `_picks`."""
+
+    @abstractmethod
+    def _offsets(self, table: ErrorTable, probabilities: Array) -> Array:
+        """Return the quantiles of those errors, of shape (probabilities, nodes)."""
+
+    def _picks(self, count: int, n_rows: int, rng: np.random.Generator) -> Array:
+        """Return (count, n_rows) numbers that tie each draw's rows together. By default none do."""
+        return np.zeros((count, n_rows), dtype=np.intp)
+
+    def _is_limited(self, batch: Batch) -> bool:
+        """Tell whether the reconciler has limits, or the batch an option that acts as one."""
+        abilities = self.step.reconciler_.capabilities()
+        if abilities.bounded:
+            return True
+        return any(
+            option.name in batch.options for option in abilities.options if not option.is_hint
+        )
+
+    def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
+        point = self.run(batch)
+        if self._held_out is None:
+            draws = self._draws_around_base(batch, count, rng)
+        else:
+            draws = self._draws_around_point(self._held_out, batch, point, count, rng)
+        self._warn_of_lift(draws, point)
+        return draws
+
+    def _draws_around_base(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
+        """Add base errors to the base forecasts, and reconcile each draw."""
+        draws = np.empty((count, *batch.values.shape))
+        for part in chunks(count, batch.values.size):
+            draws[part] = self._reconciled(batch, self._base_errors(batch, len(draws[part]), rng))
+        return draws
+
+    def _draws_around_point(
+        self, held_out: HeldOut, batch: Batch, point: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Add held-out errors, which add up already, to the reconciled forecasts `point`."""
+        draws = np.empty((count, *batch.values.shape))
+        picks = self._picks(count, len(point), rng)
+        is_limited = self._is_limited(batch)
+        keeps_coherent = self.step.reconciler_.capabilities().keeps_coherent
+        for rows, table in held_out.tables(batch):
+            alike = batch.take(rows)
+            for part in chunks(count, alike.values.size):
+                errors = self._errors(table, picks[part, rows], rng)
+                if not is_limited:
+                    draws[part, rows] = point[rows] + errors
+                elif keeps_coherent:
+                    draws[part, rows] = self._reconciled(alike, errors)
+                else:
+                    draws[part, rows] = self._within_limits(point[rows] + errors, alike, table)
+        return draws
+
+    def _reconciled(self, batch: Batch, errors: Array) -> Array:
+        """Reconcile the base forecasts plus errors of shape (draws, rows, nodes)."""
+        base = batch.values + errors
+        for limits in filter(None, self.final_limits()):
+            # An immutable node's draw is final, so it must itself be within the bounds.
+            kept = (..., limits.immutable)
+            base[kept] = np.clip(base[kept], *limits.range(batch).at(kept))
+        with silenced():  # The point forecast has warned of all that is not chance.
+            return self.step.reconciler_.driver.run_draws(base, batch)
+
+    def _warn_of_lift(self, draws: Array, point: Array) -> None:
+        """Warn if keeping the draws non-negative has pushed their sums above `point`."""
+        if not any(limits and limits.nonnegative for limits in self.final_limits()):
+            return
+        upper = self.columns.hierarchy.constraints.upper
+        sums = draws[..., upper]
+        allowed = _SHIFT + _STANDARD_ERRORS / np.sqrt(len(draws))
+        is_lifted = sums.mean(axis=0) - point[:, upper] > allowed * sums.std(axis=0)
+        is_lifted &= np.ptp(sums, axis=0) > 0
+        if is_lifted.any():
+            message = (
+                "Lifting negative draws has raised their sums, so those intervals sit above the "
+                "point forecasts, and may exclude them. Use CopulaReconciler, which has neither "
+                "that bias nor a solve for each draw."
+            )
+            subject = self.columns.subject(upper[is_lifted.any(axis=0)])
+            warn(UnreliableWarning(message, kind="lifted_draws", subject=subject))
+
+    def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        values = np.empty((len(probabilities), *batch.values.shape))
+        is_exact = self._fill_exact_quantiles(values, batch, probabilities)
+        if not is_exact.all():
+            self._fill_drawn_quantiles(values, batch, np.flatnonzero(~is_exact), probabilities)
+        return values
+
+    def _fill_exact_quantiles(self, values: Array, batch: Batch, probabilities: Array) -> Mask:
+        """Write into `values` the quantiles of the rows that need no draws, and mark those rows."""
+        no_rows = np.zeros(len(batch.values), dtype=bool)
+        if self._is_limited(batch):
+            return no_rows
+        if self._held_out is not None:
+            point = self.run(batch)
+            for rows, table in self._held_out.tables(batch):
+                values[:, rows] = point[rows] + self._offsets(table, probabilities)[:, None]
+            return ~no_rows
+
+        is_complete = ~np.isnan(batch.values).any(axis=1)
+        if not self.step.reconciler_.capabilities().linear or not is_complete.any():
+            return no_rows
+        offsets = self._base_offsets(batch.take(is_complete), probabilities)
+        if offsets is None:
+            return no_rows
+        values[:, is_complete] = self.run(batch.take(is_complete)) + offsets
+        return is_complete
+
+    def _fill_drawn_quantiles(
+        self, values: Array, batch: Batch, rows: Array, probabilities: Array
+    ) -> None:
+        """Write into `values` the quantiles of draws, for the `rows` at these positions."""
+        n_samples = self.step.n_samples
+        rng = generator(self.step.random_state)
+        entries_per_row = n_samples * batch.values.shape[1]
+        require_memory(entries_per_row, "The draws for one row", "Lower n_samples.")
+        parts = list(chunks(len(rows), entries_per_row, least=1))
+        for part in with_progress(parts, len(parts), "Reconciling draws"):
+            draws = self._draws(batch.take(rows[part]), n_samples, rng)
+            values[:, rows[part]] = np.quantile(draws, probabilities, axis=0, overwrite_input=True)

@@ -1,0 +1,1 @@
+"""The past errors from which intervals and draws are made."""

@@ -1,0 +1,1 @@
+"""How `ScoreOptimalReconciler` learns its weights."""

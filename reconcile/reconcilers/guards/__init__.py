@@ -1,0 +1,1 @@
+"""The guard of `robust=True`, and the checks that warn of a result that may be poor."""

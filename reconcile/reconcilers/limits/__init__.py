@@ -1,0 +1,1 @@
+"""Non-negativity, bounds, and fixed or immutable values: how they are read and enforced."""

@@ -1,0 +1,1 @@
+"""The arithmetic behind the estimators: projections, filled gaps, splits and cvxpy."""

@@ -1,0 +1,132 @@
+"""The arithmetic of a fitted `MinTReconciler`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from reconcile._messages import warn
+from reconcile._steps import Causes
+from reconcile._validation import STD, Batch, Columns
+from reconcile.covariance import CovarianceEstimator
+from reconcile.exceptions import UnreliableWarning
+from reconcile.linalg import Array, Box, Solver, StructuredMatrix, map_rows, propagated_variance
+from reconcile.reconcilers.guards._robust import warn_of_spread
+from reconcile.reconcilers.limits._limits import Limits, solve_within
+from reconcile.reconcilers.solving._weights import Weights, by_std
+
+
+@dataclass
+class Projector:
+    """Guards rows, and projects them within limits. `MinTReconciler` makes one for each call.
+
+    Attributes
+    ----------
+    columns : Columns
+    estimator : CovarianceEstimator
+        The fitted estimator of W.
+    learnt : Weights
+        The solver for W, and the guard if there is one.
+    limits : Limits
+    pinned : array of node positions
+        The immutable nodes that the linear map M keeps.
+    rescale : bool
+        Whether W takes the deviations in each row's `std`.
+    rescaled_reach : float or None
+        A tighter reach for the guard of such rows.
+    """
+
+    columns: Columns
+    estimator: CovarianceEstimator
+    learnt: Weights
+    limits: Limits
+    pinned: Array
+    rescale: bool
+    rescaled_reach: float | None
+
+    def reconcile(self, batch: Batch) -> Array:
+        """Return the reconciled forecasts, of shape (rows, nodes)."""
+        return self._by_weights(self._reconcile_with, batch)
+
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        """Return M times the guarded residuals, of shape (rows, nodes)."""
+        return self._by_weights(self._residuals_with, batch)
+
+    def apply_map(self, columns: Array) -> Array:
+        """Return M @ columns, for columns of shape (nodes, any)."""
+        return self._pinned_map(self.learnt.solver, columns)
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        """Split `wanted @ result`, for a batch of one row, among projection, guard and limits."""
+        weights = self._weights_for(batch.get(STD))
+        projection = weights.solver.projection_for(~np.isnan(batch.values[0]))
+        pull = projection.transposed(wanted[:, None])[:, 0]
+        base = np.nan_to_num(batch.values[0])
+        guarded = np.nan_to_num(self._guarded(weights, batch.values)[0])
+        by_limits = 0.0
+        if self.limits.nonnegative or self.limits.has_box(batch):
+            by_limits = wanted @ result - pull @ guarded
+        return Causes(pull, guard=pull @ (guarded - base), limits=by_limits)
+
+    def variance_with_std(self, std: Array, errors: StructuredMatrix) -> Array:
+        """Return the diagonal of M W M' for W = `errors`, and the M of one row of `std`."""
+        solver = self._weights_for(std).solver
+        return propagated_variance(partial(self._pinned_map, solver), errors)
+
+    def _weights_for(self, std: Array | None) -> Weights:
+        """Return the weights of the rows that share one row of `std`, of shape (1, nodes)."""
+        if std is None or not self.rescale:
+            return self.learnt
+        grid = self.columns.hierarchy.grid
+        return self.learnt.rescaled(std, self.estimator, grid, self.rescaled_reach)
+
+    def _by_weights(self, method: Callable[[Weights, Batch], Array], batch: Batch) -> Array:
+        """Call `method` on each set of rows that share their weights, and gather the results."""
+        if not self.rescale or STD.name not in batch.options:
+            return method(self.learnt, batch)
+        return by_std(lambda std, rows: method(self._weights_for(std), rows), batch)
+
+    def _reconcile_with(self, weights: Weights, batch: Batch) -> Array:
+        result = self._solve(weights, batch)[0]
+        knows_past_errors = self.estimator.needs_residuals and self.estimator.has_units
+        if weights.guard is None and knows_past_errors:
+            warn_of_spread(self._solve, weights.solver, batch, result, self.columns)
+        return result
+
+    def _residuals_with(self, weights: Weights, batch: Batch) -> Array:
+        residuals = self._guarded(weights, batch.values)
+        return map_rows(partial(self._pinned_map, weights.solver), residuals)
+
+    def _solve(self, weights: Weights, batch: Batch) -> tuple[Array, Array]:
+        """Return the result, and the rows that it is the bounded projection of."""
+        rows = self._guarded(weights, batch.values)
+        if weights.guard is not None and weights.correlates:
+            rows = self.limits.approached(weights.guard, batch, rows)
+        return self.limits.reconcile(weights.solver, batch, rows), rows
+
+    def _guarded(self, weights: Weights, rows: Array) -> Array:
+        """Return the rows with their wild forecasts tamed, if there is a guard."""
+        if weights.guard is None:
+            return rows
+        rows, is_undecided = weights.guard.guarded(rows, clips=weights.correlates)
+        if is_undecided.any():
+            nodes = np.flatnonzero(is_undecided)
+            message = (
+                f"The forecasts of {self.columns.listed(nodes)} disagree far more than ever "
+                "before, and no other sum shows which of them is wrong, so they share the gap. "
+                "Check them, and set a wrong one to NaN."
+            )
+            subject = self.columns.subject(nodes)
+            warn(UnreliableWarning(message, kind="undecided_gap", subject=subject))
+        return rows
+
+    def _pinned_map(self, solver: Solver, columns: Array) -> Array:
+        """Project columns of shape (nodes, any), while the pinned nodes keep their values."""
+        if not len(self.pinned):
+            return solver.projection.apply(columns)
+        rows = columns.T
+        box = Box(np.full(rows.shape, -np.inf), np.full(rows.shape, np.inf))
+        box.lower[:, self.pinned] = rows[:, self.pinned]
+        box.upper[:, self.pinned] = rows[:, self.pinned]
+        return solve_within(solver, Batch.of(rows), box, self.columns).T
