@@ -1,6 +1,7 @@
 """Scores for forecasts, as plain functions, and scorers for `scoring=`."""
 
-from reconcile.metrics._breakdown import Breakdown, column_means, mean_of, ratio
+from reconcile.metrics._arithmetic import column_means, mean_of, ratio
+from reconcile.metrics._breakdown import Breakdown
 from reconcile.metrics._distribution_scorers import make_distribution_scorer
 from reconcile.metrics._distributions import crps, energy_score, log_score, variogram_score
 from reconcile.metrics._intervals import interval_coverage, interval_score, pinball_loss

@@ -1,7 +1,7 @@
 """Lines tables up, and splits a score by level, order, horizon or node."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypedDict
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -18,19 +18,21 @@ from reconcile._validation import (
     require_hierarchy,
     require_same_rows,
 )
-from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, unconstrained
+from reconcile.hierarchy import Hierarchy, unconstrained
 from reconcile.linalg import Array
+from reconcile.metrics._arithmetic import mean_of
+from reconcile.metrics._node_groups import node_groups
 
-# Scores some rows and nodes.
-GroupScore = Callable[[Any, Any], float]
+Selection: TypeAlias = Array | slice  # An index into the rows, or into the nodes.
+GroupScore: TypeAlias = Callable[[Selection, Selection], float]  # Scores some rows and nodes.
 
 _GROUPINGS = ("level", "series_level", "order", "slot", "horizon", "node")
-_ALL = slice(None)
-ROUNDING = 1e-14  # Values that differ by less than this share of their size are the same.
+_GROUPINGS_WITHOUT_HIERARCHY = {"horizon", "node"}
+_ALL = slice(None)  # Unlike an array of all positions, it selects without a copy.
 
 
 class Grouping(TypedDict, total=False):
-    """The keyword arguments that every metric shares."""
+    """The keyword arguments that every metric shares. `avg_rel_mse` describes them."""
 
     hierarchy: Hierarchy | None
     by: Names | None
@@ -39,7 +41,18 @@ class Grouping(TypedDict, total=False):
 
 
 class Breakdown:
-    """The actuals, and the groups to score them in."""
+    """The actuals, and the groups to score them in.
+
+    Every metric makes one from its arguments, which `avg_rel_mse` describes. It reads its other
+    tables with `table` or `stack`, and returns what `mean` or `result` gives.
+
+    Attributes
+    ----------
+    actual : array of shape (rows, nodes)
+        In node order. It must not be written to.
+    columns : Columns
+        Reads further tables into the same order.
+    """
 
     def __init__(
         self,
@@ -49,134 +62,125 @@ class Breakdown:
         levels: LevelWeights | None = None,
         horizon: ArrayLike | None = None,
     ) -> None:
-        self._by = [] if by is None else [by] if isinstance(by, str) else list(by)
-        for grouping in self._by:
-            require_choice("by", grouping, _GROUPINGS)
-        if hierarchy is None and levels is None and set(self._by) <= {"horizon", "node"}:
-            width = read_table(actual, "actual").values.shape[1]
-            hierarchy = unconstrained(width)
+        self._by = _read_groupings(by)
+        needs_hierarchy = levels is not None or not set(self._by) <= _GROUPINGS_WITHOUT_HIERARCHY
+        if hierarchy is None and not needs_hierarchy:
+            n_nodes = read_table(actual, "actual").values.shape[1]
+            hierarchy = unconstrained(n_nodes)
         self.columns = Columns(require_hierarchy(hierarchy, "A score by level or order"))
-        self._source, self.actual = actual, self.columns.learn(actual, "actual")
+        self.actual = self.columns.learn(actual, "actual")
+        self._actual_as_given = actual  # With its labels and dates.
         self._horizon = read_horizon(horizon, len(self.actual))
-        self._levels = [levels] if isinstance(levels, str) else levels
+        if isinstance(levels, str):
+            levels = [levels]
+        self._levels = levels
 
     def table(self, data: TableLike, what: str) -> Array:
-        """Read a table that pairs with the actuals, row by row."""
-        data = on_dates_of(self._source, data, what)
+        """Read a (rows, nodes) table that pairs with the actuals. Errors call it `what`."""
+        data = on_dates_of(self._actual_as_given, data, what)
         values = self.columns.learn(data, what)
-        require_same_rows(values, self.actual, data, self._source)
+        require_same_rows(values, self.actual, data, self._actual_as_given)
         return values
 
     def stack(self, data: TableLike, what: str) -> Array:
         """Read (draws, rows, nodes), whose last axis is in the order of the actuals' columns."""
         values = read_draws(data, self.actual.shape[1], what)
         require_same_rows(values[0], self.actual)
-        positions = self.columns.match(self._source, "actual").positions
-        return values if positions is None else values[..., positions]
-
-    def mean(self, name: str, cells: Array) -> Any:
-        """Return the mean of a score for each cell."""
-        return self.result(name, lambda rows, nodes: mean_of(cells[:, nodes][rows]))
-
-    def result(self, name: str, score: GroupScore, *, geometric: bool = False) -> Any:
-        """Return one number, or a frame with a row for each group."""
-        if not self._by:
-            return self._weighted(score, _ALL, _ALL, geometric)
-        records = [
-            {**by_node, **by_row, name: self._weighted(score, rows, nodes, geometric)}
-            for by_node, nodes in self._node_groups()
-            for by_row, rows in self._row_groups()
-        ]
-        return pd.DataFrame(records, columns=[*self._by, name])
-
-    def _level_nodes(self, level: NodeKey) -> Array:
-        hierarchy = self.columns.hierarchy
-        if isinstance(level, str) and level not in hierarchy.labels.levels:
-            return self.columns.locate(level, "levels")
-        return hierarchy.labels.levels[hierarchy.labels.level(level)]
+        positions = self.columns.match(self._actual_as_given, "actual").positions
+        if positions is None:
+            return values
+        return values[..., positions]
 
     def selected(self) -> Array:
+        """Return the sorted positions of the nodes that `levels` selects; by default all."""
         if self._levels is None:
             return np.arange(self.columns.hierarchy.n_nodes)
         if not len(self._levels):
             raise ValueError("levels is empty. Name at least one, or leave it out.")
-        return np.unique(np.concatenate([self._level_nodes(level) for level in self._levels]))
+        by_level = [self._level_nodes(level) for level in self._levels]
+        return np.unique(np.concatenate(by_level))
 
-    def _weighted(
-        self, score: GroupScore, rows: Array | slice, nodes: Array | slice, geometric: bool
-    ) -> float:
-        if self._levels is None:
-            return score(rows, nodes)
-        nodes = self.selected() if nodes is _ALL else nodes
-        if not isinstance(self._levels, Mapping):
-            return score(rows, nodes)
-        weights = np.array(list(self._levels.values()), dtype=float)
-        if not weights.min() >= 0 < weights.sum() < np.inf:
-            raise ValueError("The weights in levels must be non-negative, and not all zero.")
-        parts = [
-            np.intersect1d(np.asarray(nodes), self._level_nodes(level)) for level in self._levels
-        ]
-        values = np.array([score(rows, part) if len(part) else np.nan for part in parts])
-        weights[np.isnan(values)] = 0.0
-        if not weights.any():
-            return np.nan
-        mean = np.nansum(weights * (np.log(values) if geometric else values)) / weights.sum()
-        return float(np.exp(mean) if geometric else mean)
+    def mean(self, name: str, cell_scores: Array) -> Any:
+        """Return the `result` for a metric that is the mean of (rows, nodes) scores."""
 
-    def _row_groups(self) -> list[tuple[dict[str, Any], Any]]:
+        def score(rows: Selection, nodes: Selection) -> float:
+            return mean_of(cell_scores[:, nodes][rows])
+
+        return self.result(name, score)
+
+    def result(self, name: str, score: GroupScore, *, geometric: bool = False) -> Any:
+        """Return one number, or with `by` a frame that has a row for each group.
+
+        Parameters
+        ----------
+        name : str
+            The name of the frame's column of scores.
+        score : function of (rows, nodes)
+            Returns the metric on that part of the tables.
+        geometric : bool
+            Whether weighted levels are combined by a geometric mean, or by an arithmetic one.
+        """
+        if not self._by and self._levels is None:
+            return score(_ALL, _ALL)
+        if not self._by:
+            return self._group_score(score, _ALL, self.selected(), geometric)
+
+        node_groupings = [grouping for grouping in self._by if grouping != "horizon"]
+        records = []
+        for node_labels, nodes in node_groups(self.columns, node_groupings, self.selected()):
+            for row_labels, rows in self._row_groups():
+                value = self._group_score(score, rows, nodes, geometric)
+                records.append({**node_labels, **row_labels, name: value})
+        return pd.DataFrame(records, columns=[*self._by, name])
+
+    def _row_groups(self) -> list[tuple[dict[str, object], Selection]]:
+        """Return the labels and rows of each group: one for each step ahead, or one in all."""
         if "horizon" not in self._by:
             return [({}, _ALL)]
         return [({"horizon": step}, self._horizon == step) for step in np.unique(self._horizon)]
 
-    def _node_groups(self) -> Iterator[tuple[dict[str, Any], Array]]:
-        selected, groupings = self.selected(), [name for name in self._by if name != "horizon"]
-        if not groupings:
-            yield {}, selected
-            return
-        labels, codes = zip(*map(self._labels, groupings), strict=True)
-        keys, group = np.unique(np.array(codes)[:, selected], axis=1, return_inverse=True)
-        order = np.argsort(group.ravel(), kind="stable")
-        members = np.split(selected[order], np.cumsum(np.bincount(group.ravel()))[:-1])
-        for key, nodes in zip(keys.T, members, strict=True):
-            yield (
-                {name: its[at] for name, its, at in zip(groupings, labels, key, strict=True)},
-                nodes,
-            )
+    def _group_score(
+        self, score: GroupScore, rows: Selection, nodes: Array, geometric: bool
+    ) -> float:
+        """Score one group: at once, or level by level if the levels have weights."""
+        if not isinstance(self._levels, Mapping):
+            return score(rows, nodes)
+        weights = np.array(list(self._levels.values()), dtype=float)
+        if not (weights.min() >= 0 and 0 < weights.sum() < np.inf):
+            raise ValueError("The weights in levels must be non-negative, and not all zero.")
+        level_scores = np.full(len(weights), np.nan)
+        for position, level in enumerate(self._levels):
+            members = np.intersect1d(nodes, self._level_nodes(level))
+            if len(members):
+                level_scores[position] = score(rows, members)
+        return _weighted_mean(level_scores, weights, geometric)
 
-    def _labels(self, grouping: str) -> tuple[Any, Array]:
-        """Return the groups' labels, and each node's group."""
-        hierarchy = self.columns.hierarchy
-        if grouping == "node":
-            return self.columns.names, np.arange(hierarchy.n_nodes)
-        if grouping == "slot":
-            orders = hierarchy.grid.order_of_slot()
-            slots = np.arange(len(orders)) - np.searchsorted(orders, orders)
-            return range(1, len(orders) + 1), np.tile(slots, hierarchy.grid.n_series)
-        if grouping == "order":
-            return list(hierarchy.grid.order_slots), np.tile(
-                hierarchy.grid.order_of_slot(), hierarchy.grid.n_series
-            )
-        if grouping == "series_level" and isinstance(hierarchy, CrossTemporalHierarchy):
-            series = hierarchy.cross_sectional
-            return list(series.labels.levels), np.repeat(
-                series.labels.level_of_node, hierarchy.grid.width
-            )
-        if grouping == "series_level" and hierarchy.grid.n_series == 1:
-            return ["total"], np.zeros(hierarchy.n_nodes, dtype=np.intp)
-        return list(hierarchy.labels.levels), hierarchy.labels.level_of_node
+    def _level_nodes(self, level: NodeKey) -> Array:
+        """Return the nodes of a level, given by name or number. A node's name works too."""
+        labels = self.columns.hierarchy.labels
+        if isinstance(level, str) and level not in labels.levels:
+            return self.columns.locate(level, "levels")
+        return labels.levels[labels.level(level)]
 
 
-def mean_of(values: Array) -> float:
-    """Return the mean of the values that are not NaN, or NaN."""
-    present = values[~np.isnan(values)]
-    return float(present.mean()) if present.size else np.nan
+def _read_groupings(by: Names | None) -> list[str]:
+    """Return `by` as a checked list."""
+    if by is None:
+        return []
+    if isinstance(by, str):
+        by = [by]
+    groupings = list(by)
+    for grouping in groupings:
+        require_choice("by", grouping, _GROUPINGS)
+    return groupings
 
 
-def column_means(values: Array) -> Array:
-    """Return each column's mean over the values that are not NaN, or NaN."""
-    return ratio(np.nansum(values, axis=0), (~np.isnan(values)).sum(axis=0))
-
-
-def ratio(numerator: Any, denominator: Any) -> Array:
-    """Divide, and give NaN where the denominator is zero."""
-    return np.divide(numerator, np.where(np.not_equal(denominator, 0), denominator, np.nan))
+def _weighted_mean(scores: Array, weights: Array, geometric: bool) -> float:
+    """Return the weighted mean of the scores that are not NaN, or NaN if those have no weight."""
+    weights = np.where(np.isnan(scores), 0.0, weights)
+    if not weights.any():
+        return np.nan
+    if geometric:
+        mean_log = np.nansum(weights * np.log(scores)) / weights.sum()
+        return float(np.exp(mean_log))
+    return float(np.nansum(weights * scores) / weights.sum())

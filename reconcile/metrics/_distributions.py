@@ -1,6 +1,7 @@
 """Proper scores for draws of shape (draws, rows, nodes). Lower is better."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,9 +10,14 @@ from sklearn.metrics import pairwise_distances_chunked
 from reconcile._typing import TableLike
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, SingularError, chunks, inverse_roots, require_memory
-from reconcile.metrics._breakdown import ROUNDING, Breakdown, Grouping, mean_of
+from reconcile.metrics._arithmetic import ROUNDING, mean_of
+from reconcile.metrics._breakdown import Breakdown, Grouping, Selection
 
-_ADDS_UP = 1e-6  # Relative; allows for draws that were stored as float32.
+# Draws count as adding up if no gap is above this share of the largest of them. That allows for
+# draws that were stored as float32, which keeps about seven digits.
+_LARGEST_GAP = 1e-6
+
+_DISTANCES_MIB = 64  # The distances between draws are made in blocks of this size, to save memory.
 
 
 def crps(actual: TableLike, draws: TableLike, **breakdown: Unpack[Grouping]) -> Any:
@@ -25,23 +31,22 @@ def crps(actual: TableLike, draws: TableLike, **breakdown: Unpack[Grouping]) -> 
     """
     groups = Breakdown(actual, **breakdown)
     values = groups.stack(draws, "draws")
-    cells, count = np.empty(groups.actual.shape), len(values)
-    spread = (2 * np.arange(count) + 1 - count) / count**2
-    for part in chunks(values.shape[2], count * len(cells)):
-        misses = np.sort(values[..., part] - groups.actual[:, part], axis=0)
-        cells[:, part] = np.abs(misses).mean(axis=0) - np.tensordot(spread, misses, axes=1)
-    return groups.mean("crps", cells)
+    n_draws, n_rows, n_nodes = values.shape
+    # For sorted draws, E|X − X'| / 2 is a weighted sum, so no pairs need to be formed.
+    rank_weights = (2 * np.arange(n_draws) + 1 - n_draws) / n_draws**2
+    scores = np.empty((n_rows, n_nodes))
+    for nodes in chunks(n_nodes, n_draws * n_rows):
+        misses = np.sort(values[..., nodes] - groups.actual[:, nodes], axis=0)
+        half_spread = np.tensordot(rank_weights, misses, axes=1)
+        scores[:, nodes] = np.abs(misses).mean(axis=0) - half_spread
+    return groups.mean("crps", scores)
 
 
 def energy_score(actual: TableLike, draws: TableLike, **breakdown: Unpack[Grouping]) -> Any:
     """Return the mean over rows of E‖X − y‖ − E‖X − X'‖ / 2. Arguments are as in `crps`."""
-
-    def score(observed: Array, own: Array) -> float:
-        blocks = pairwise_distances_chunked(own - own.mean(axis=0), working_memory=64)
-        spread = sum(block.sum() for block in blocks) / len(own) ** 2
-        return float(np.linalg.norm(own - observed, axis=1).mean() - spread / 2)
-
-    return _jointly("energy_score", score, Breakdown(actual, **breakdown), draws)
+    groups = Breakdown(actual, **breakdown)
+    values = groups.stack(draws, "draws")
+    return _mean_over_rows("energy_score", _energy_of_row, groups, groups.actual, values)
 
 
 def variogram_score(
@@ -54,16 +59,10 @@ def variogram_score(
     """
     if not power > 0:
         raise ValueError(f"power must be positive; got {power!r}.")
-
-    def score(observed: Array, own: Array) -> float:
-        size = len(observed)
-        require_memory(4 * size**2, f"The variogram of {size:,} nodes", "Select some with levels=.")
-        gaps = -(np.abs(observed[:, None] - observed) ** power)
-        for part in chunks(len(own), size**2, least=1):
-            gaps += np.sum(np.abs(own[part, :, None] - own[part, None]) ** power, axis=0) / len(own)
-        return float(np.sum(gaps**2))
-
-    return _jointly("variogram_score", score, Breakdown(actual, **breakdown), draws)
+    groups = Breakdown(actual, **breakdown)
+    values = groups.stack(draws, "draws")
+    score_row = partial(_variogram_of_row, power=power)
+    return _mean_over_rows("variogram_score", score_row, groups, groups.actual, values)
 
 
 def log_score(
@@ -76,48 +75,95 @@ def log_score(
     (Gamakumara). Other arguments are as in `crps`; levels without a bottom node score NaN.
     """
     groups = Breakdown(actual, hierarchy, **breakdown)
-    flat = groups.stack(draws, "draws").reshape(-1, hierarchy.n_nodes)
-    if hierarchy.incoherence(flat) > _ADDS_UP * np.fmax.reduce(np.abs(flat), axis=None):
+    values = groups.stack(draws, "draws")
+    _require_coherent(values, hierarchy)
+    bottom_actual = np.full(groups.actual.shape, np.nan)
+    bottom_actual[:, hierarchy.bottom] = groups.actual[:, hierarchy.bottom]
+    return _mean_over_rows("log_score", _log_score_of_row, groups, bottom_actual, values)
+
+
+def _require_coherent(draws: Array, hierarchy: Hierarchy) -> None:
+    """Raise unless all (draws, rows, nodes) add up."""
+    rows = draws.reshape(-1, hierarchy.n_nodes)
+    largest = np.fmax.reduce(np.abs(rows), axis=None)  # Unlike max, fmax passes over NaN.
+    if hierarchy.incoherence(rows) > _LARGEST_GAP * largest:
         raise ValueError(
             "These draws do not add up, and the log score cannot compare incoherent forecasts "
             "with coherent ones. Use energy_score, variogram_score or crps."
         )
-    groups.actual = np.where(
-        np.isin(np.arange(hierarchy.n_nodes), hierarchy.bottom), groups.actual, np.nan
-    )
-
-    def score(observed: Array, own: Array) -> float:
-        try:
-            is_constant = np.ptp(own, axis=0) <= ROUNDING * np.abs(own[0])
-            if len(own) <= len(observed) or is_constant.any():
-                raise SingularError
-            covariance = np.atleast_2d(np.cov(own.T))
-            whiten = inverse_roots(covariance, covariance.diagonal())
-        except SingularError:
-            raise ValueError(
-                f"{len(own)} draws give no density on {len(observed)} bottom nodes: they are too "
-                "few, or do not vary in every direction. Use energy_score."
-            ) from None
-        distance = np.sum((whiten @ (observed - own.mean(axis=0))) ** 2)
-        return float(
-            (distance + len(observed) * np.log(2 * np.pi)) / 2 - np.log(whiten.diagonal()).sum()
-        )
-
-    return _jointly("log_score", score, groups, draws)
 
 
-def _jointly(
-    name: str, score: Callable[[Array, Array], float], groups: Breakdown, draws: TableLike
+def _mean_over_rows(
+    name: str,
+    score_row: Callable[[Array, Array], float],
+    groups: Breakdown,
+    actual: Array,
+    draws: Array,
 ) -> Any:
-    """Score each row on the nodes that it has, and take the mean."""
-    values = groups.stack(draws, "draws")
-    present = ~(np.isnan(groups.actual) | np.isnan(values.min(axis=0)))
+    """Score the nodes of each row jointly, and return the mean over rows for each group.
 
-    def of_group(rows: Array | slice, nodes: Array | slice) -> float:
-        nodes, scores = np.arange(values.shape[2])[nodes], []
-        for row in np.arange(len(present))[rows]:
-            if len(at := nodes[present[row, nodes]]):
-                scores.append(score(groups.actual[row, at], values[:, row, at]))
+    `actual` has shape (rows, nodes), and `draws` has shape (draws, rows, nodes). `score_row` gets
+    one row of each, with only the group's nodes that have no NaN in that row.
+    """
+    n_rows, n_nodes = actual.shape
+    is_present = ~(np.isnan(actual) | np.isnan(draws.min(axis=0)))
+
+    def score(rows: Selection, nodes: Selection) -> float:
+        positions = np.arange(n_nodes)[nodes]
+        scores = []
+        for row in np.arange(n_rows)[rows]:
+            present = positions[is_present[row, positions]]
+            if len(present):
+                scores.append(score_row(actual[row, present], draws[:, row, present]))
         return mean_of(np.array(scores))
 
-    return groups.result(name, of_group)
+    return groups.result(name, score)
+
+
+def _energy_of_row(actual: Array, draws: Array) -> float:
+    """Return the energy score of (draws, nodes) for an actual of shape (nodes,)."""
+    # Distances are computed from inner products, which lose digits far from the origin.
+    blocks = pairwise_distances_chunked(draws - draws.mean(axis=0), working_memory=_DISTANCES_MIB)
+    between_draws = sum(block.sum() for block in blocks) / len(draws) ** 2
+    to_actual = np.linalg.norm(draws - actual, axis=1).mean()
+    return float(to_actual - between_draws / 2)
+
+
+def _variogram_of_row(actual: Array, draws: Array, power: float) -> float:
+    """Return the variogram score of (draws, nodes) for an actual of shape (nodes,)."""
+    n_draws, n_nodes = draws.shape
+    require_memory(
+        4 * n_nodes**2, f"The variogram of {n_nodes:,} nodes", "Select some with levels=."
+    )
+
+    def variogram(rows: Array) -> Array:
+        """Return Σ |x_i − x_j|^power over some rows, of shape (nodes, nodes)."""
+        return np.sum(np.abs(rows[:, :, None] - rows[:, None]) ** power, axis=0)
+
+    gaps = -variogram(actual[None])
+    for some_draws in chunks(n_draws, n_nodes**2, least=1):
+        gaps += variogram(draws[some_draws]) / n_draws
+    return float(np.sum(gaps**2))
+
+
+def _log_score_of_row(actual: Array, draws: Array) -> float:
+    """Return −log density of a (nodes,) actual, under a Gaussian fitted to (draws, nodes)."""
+    n_draws, n_nodes = draws.shape
+    is_constant = np.ptp(draws, axis=0) <= ROUNDING * np.abs(draws[0])
+    if n_draws <= n_nodes or is_constant.any():
+        raise _no_density(n_draws, n_nodes)
+    covariance = np.atleast_2d(np.cov(draws.T))
+    try:
+        whitening = inverse_roots(covariance, covariance.diagonal())
+    except SingularError:
+        raise _no_density(n_draws, n_nodes) from None
+    squared_distance = np.sum((whitening @ (actual - draws.mean(axis=0))) ** 2)
+    half_log_determinant = -np.log(whitening.diagonal()).sum()
+    return float((squared_distance + n_nodes * np.log(2 * np.pi)) / 2 + half_log_determinant)
+
+
+def _no_density(n_draws: int, n_nodes: int) -> ValueError:
+    return ValueError(
+        f"{n_draws} draws give no density on {n_nodes} bottom nodes: they are too few, or do not "
+        "vary in every direction. Use energy_score."
+    )

@@ -21,21 +21,22 @@ def pinball_loss(
     >>> pinball_loss([[10]], [[[8]]], quantiles=[0.9])
     1.8
     """
-    groups, shares = Breakdown(actual, **breakdown), read_probabilities(quantiles, "quantiles")
-    is_table = np.ndim(quantiles) == 0 and np.ndim(forecasts) < 3
-    values = (
-        groups.table(forecasts, "forecasts")[None]
-        if is_table
-        else groups.stack(forecasts, "forecasts")
-    )
-    if len(values) != len(shares):
+    groups = Breakdown(actual, **breakdown)
+    probabilities = read_probabilities(quantiles, "quantiles")
+    is_one_table = np.ndim(quantiles) == 0 and np.ndim(forecasts) < 3
+    if is_one_table:
+        values = groups.table(forecasts, "forecasts")[None]
+    else:
+        values = groups.stack(forecasts, "forecasts")
+    if len(values) != len(probabilities):
         raise ValueError(
-            f"forecasts holds {len(values)} quantiles, but quantiles has {len(shares)}."
+            f"forecasts holds {len(values)} quantiles, but quantiles has {len(probabilities)}."
         )
+    # At quantile q, each unit that the forecast is too low costs q, and each too high 1 − q.
     errors = groups.actual - values
-    return groups.mean(
-        "pinball_loss", np.mean(errors * (shares[:, None, None] - (errors < 0)), axis=0)
-    )
+    losses = probabilities[:, None, None] - (errors < 0)
+    losses *= errors
+    return groups.mean("pinball_loss", losses.mean(axis=0))
 
 
 def interval_coverage(
@@ -46,7 +47,9 @@ def interval_coverage(
     Missing cells are left out. Other arguments are as in `avg_rel_mse`.
     """
     groups = Breakdown(actual, **breakdown)
-    return groups.mean("interval_coverage", 1 - np.sign(_misses(groups, lower, upper)[1]))
+    _, misses = _widths_and_misses(groups, lower, upper)
+    is_covered = 1 - np.sign(misses)  # Unlike a comparison, this keeps NaN.
+    return groups.mean("interval_coverage", is_covered)
 
 
 def interval_score(
@@ -63,13 +66,19 @@ def interval_score(
     >>> interval_score([[5]], lower=[[1]], upper=[[4]], coverage=0.5)
     7.0
     """
-    groups, (share,) = Breakdown(actual, **breakdown), read_probabilities(coverage, "coverage")
-    width, miss = _misses(groups, lower, upper)
-    return groups.mean("interval_score", width + 2 * miss / (1 - share))
+    groups = Breakdown(actual, **breakdown)
+    (probability,) = read_probabilities(coverage, "coverage")
+    widths, misses = _widths_and_misses(groups, lower, upper)
+    return groups.mean("interval_score", widths + 2 * misses / (1 - probability))
 
 
-def _misses(groups: Breakdown, lower: TableLike, upper: TableLike) -> tuple[Array, Array]:
-    low, high = groups.table(lower, "lower"), groups.table(upper, "upper")
-    if (low > high).any():
+def _widths_and_misses(
+    groups: Breakdown, lower: TableLike, upper: TableLike
+) -> tuple[Array, Array]:
+    """Return each interval's width, and how far the actual is outside it, as (rows, nodes)."""
+    lower_ends = groups.table(lower, "lower")
+    upper_ends = groups.table(upper, "upper")
+    if (lower_ends > upper_ends).any():
         raise ValueError("lower is above upper in some cells. Pass them in that order.")
-    return high - low, np.abs(groups.actual - np.clip(groups.actual, low, high))
+    misses = np.abs(groups.actual - np.clip(groups.actual, lower_ends, upper_ends))
+    return upper_ends - lower_ends, misses

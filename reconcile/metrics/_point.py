@@ -8,9 +8,12 @@ import pandas as pd
 from reconcile._messages import require_count
 from reconcile._typing import TableLike
 from reconcile.linalg import Array, has_gaps
-from reconcile.metrics._breakdown import ROUNDING, Breakdown, Grouping, column_means, mean_of, ratio
+from reconcile.metrics._arithmetic import ROUNDING, column_means, mean_of, ratio
+from reconcile.metrics._breakdown import Breakdown, Grouping, Selection
 
-_WIDEST_RATIO = 100.0  # Of errors; its square for squared errors.
+# A node's ratio of errors is clipped to this and its inverse, or to their squares for squared
+# errors. Otherwise one perfectly forecast node would make a geometric mean zero.
+_WIDEST_RATIO = 100.0
 
 
 def avg_rel_mse(
@@ -39,21 +42,24 @@ def avg_rel_mse(
     >>> avg_rel_mse([[0, 0]], forecast=[[1, 2]], base=[[2, 2]])
     0.5
     """
-    return _relative("avg_rel_mse", 2, 1.0, Breakdown(actual, **breakdown), forecast, base)
+    groups = Breakdown(actual, **breakdown)
+    return _average_relative("avg_rel_mse", groups, forecast, base, power=2)
 
 
 def avg_rel_rmse(
     actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
     """Return the square root of `avg_rel_mse`, which describes the arguments."""
-    return _relative("avg_rel_rmse", 2, 0.5, Breakdown(actual, **breakdown), forecast, base)
+    groups = Breakdown(actual, **breakdown)
+    return _average_relative("avg_rel_rmse", groups, forecast, base, power=2, exponent=0.5)
 
 
 def avg_rel_mae(
     actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
     """As `avg_rel_mse`, for mean absolute errors. Ratios are clipped to [0.01, 100]."""
-    return _relative("avg_rel_mae", 1, 1.0, Breakdown(actual, **breakdown), forecast, base)
+    groups = Breakdown(actual, **breakdown)
+    return _average_relative("avg_rel_mae", groups, forecast, base, power=1)
 
 
 def rrmse(
@@ -64,14 +70,16 @@ def rrmse(
     Errors are pooled over the nodes scored, so large nodes weigh most: use `by="level"`. It is
     NaN where the base error is zero. Arguments are as in `avg_rel_mse`.
     """
-    return _percent_change("rrmse", False, Breakdown(actual, **breakdown), forecast, base)
+    groups = Breakdown(actual, **breakdown)
+    return _percent_change("rrmse", groups, forecast, base, centre=False)
 
 
 def rsd(
     actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
     """As `rrmse`, for the standard deviation of each node's errors about their own mean."""
-    return _percent_change("rsd", True, Breakdown(actual, **breakdown), forecast, base)
+    groups = Breakdown(actual, **breakdown)
+    return _percent_change("rsd", groups, forecast, base, centre=True)
 
 
 def mase(
@@ -90,7 +98,8 @@ def mase(
     >>> mase([[10]], forecast=[[7]], history=[[1], [3], [5]])
     1.5
     """
-    return _scaled("mase", 1, Breakdown(actual, **breakdown), forecast, history, season)
+    groups = Breakdown(actual, **breakdown)
+    return _scaled_error("mase", groups, forecast, history, season=season, power=1)
 
 
 def rmsse(
@@ -102,7 +111,8 @@ def rmsse(
     **breakdown: Unpack[Grouping],
 ) -> Any:
     """As `mase`, for root mean squared errors."""
-    return _scaled("rmsse", 2, Breakdown(actual, **breakdown), forecast, history, season)
+    groups = Breakdown(actual, **breakdown)
+    return _scaled_error("rmsse", groups, forecast, history, season=season, power=2)
 
 
 def skill_score(score: Any, reference: Any) -> Any:
@@ -116,71 +126,121 @@ def skill_score(score: Any, reference: Any) -> Any:
     """
     if not isinstance(score, pd.DataFrame) and not isinstance(reference, pd.DataFrame):
         return (1 - ratio(score, reference)).tolist()
-    frames = isinstance(score, pd.DataFrame) and isinstance(reference, pd.DataFrame)
-    if not (
-        frames
-        and score.columns.equals(reference.columns)
-        and score.iloc[:, :-1].equals(reference.iloc[:, :-1])
-    ):
+    if not _have_same_groups(score, reference):
         raise ValueError("score and reference must come from one metric, with the same by=.")
-    skill = 1 - ratio(score.iloc[:, -1].to_numpy(), reference.iloc[:, -1].to_numpy())
-    return score.iloc[:, :-1].assign(skill=skill)
+    # A metric's frame has the scores in its last column, after the labels of the groups.
+    scores = score.iloc[:, -1].to_numpy()
+    reference_scores = reference.iloc[:, -1].to_numpy()
+    return score.iloc[:, :-1].assign(skill=1 - ratio(scores, reference_scores))
+
+
+def _have_same_groups(score: object, reference: object) -> bool:
+    """Tell whether both are frames, which differ in nothing but the values of their last column."""
+    if not (isinstance(score, pd.DataFrame) and isinstance(reference, pd.DataFrame)):
+        return False
+    if not score.columns.equals(reference.columns):
+        return False
+    return score.iloc[:, :-1].equals(reference.iloc[:, :-1])
 
 
 def relative_logs(losses: Array, base_losses: Array, power: int = 2) -> Array:
-    """Return each node's clipped log ratio, or NaN where it is left out."""
+    """Return log(losses / base_losses) with the ratio clipped, and NaN where the base's is zero.
+
+    Both hold each node's sum of |error|^power, with the nodes on the last axis.
+    """
     limit = _WIDEST_RATIO**power
-    return np.log(np.clip(ratio(losses, base_losses), 1 / limit, limit))
+    ratios = np.clip(ratio(losses, base_losses), 1 / limit, limit)
+    return np.log(ratios)
 
 
 def _paired_errors(groups: Breakdown, forecast: TableLike, base: TableLike) -> tuple[Array, Array]:
-    ours = groups.actual - groups.table(forecast, "forecast")
-    theirs = groups.actual - groups.table(base, "base")
-    if has_gaps(ours) or has_gaps(theirs):
-        missing = np.isnan(ours) | np.isnan(theirs)
-        ours[missing] = theirs[missing] = np.nan
-    return ours, theirs
+    """Return new (rows, nodes) arrays of both errors, each with NaN wherever either is missing."""
+    errors = groups.actual - groups.table(forecast, "forecast")
+    base_errors = groups.actual - groups.table(base, "base")
+    if has_gaps(errors) or has_gaps(base_errors):
+        is_missing = np.isnan(errors) | np.isnan(base_errors)
+        errors[is_missing] = np.nan
+        base_errors[is_missing] = np.nan
+    return errors, base_errors
 
 
-def _relative(
-    name: str, power: int, root: float, groups: Breakdown, forecast: TableLike, base: TableLike
+def _to_losses(errors: Array, power: int) -> Array:
+    """Return |errors|^power, computed in place."""
+    np.abs(errors, out=errors)
+    errors **= power
+    return errors
+
+
+def _average_relative(
+    name: str,
+    groups: Breakdown,
+    forecast: TableLike,
+    base: TableLike,
+    *,
+    power: int,
+    exponent: float = 1.0,
 ) -> Any:
-    losses = [np.abs(errors) ** power for errors in _paired_errors(groups, forecast, base)]
+    """Score by the geometric mean over nodes of (Σ |error|^power / Σ |base's|^power)^exponent."""
+    errors, base_errors = _paired_errors(groups, forecast, base)
+    losses = _to_losses(errors, power)
+    base_losses = _to_losses(base_errors, power)
 
-    def score(rows: Array | slice, nodes: Array | slice) -> float:
-        ours, theirs = (np.nansum(loss[:, nodes][rows], axis=0) for loss in losses)
-        return float(np.exp(root * mean_of(relative_logs(ours, theirs, power))))
+    def score(rows: Selection, nodes: Selection) -> float:
+        totals = np.nansum(losses[:, nodes][rows], axis=0)
+        base_totals = np.nansum(base_losses[:, nodes][rows], axis=0)
+        mean_log = mean_of(relative_logs(totals, base_totals, power))
+        return float(np.exp(exponent * mean_log))
 
     return groups.result(name, score, geometric=True)
 
 
 def _percent_change(
-    name: str, centre: bool, groups: Breakdown, forecast: TableLike, base: TableLike
+    name: str, groups: Breakdown, forecast: TableLike, base: TableLike, *, centre: bool
 ) -> Any:
-    tables = _paired_errors(groups, forecast, base)
+    """Score by 100 (√(Σ error² / Σ base error²) − 1). `centre` removes each node's mean."""
+    errors, base_errors = _paired_errors(groups, forecast, base)
 
-    def squares(errors: Array) -> float:
-        return float(np.nansum((errors - column_means(errors) if centre else errors) ** 2))
+    def sum_of_squares(table: Array) -> float:
+        if centre:
+            return float(np.nansum((table - column_means(table)) ** 2))
+        return float(np.nansum(table**2))
 
-    def score(rows: Array | slice, nodes: Array | slice) -> float:
-        ours, theirs = (squares(errors[:, nodes][rows]) for errors in tables)
-        return float(100 * (np.sqrt(ratio(ours, theirs)) - 1))
+    def score(rows: Selection, nodes: Selection) -> float:
+        squares = sum_of_squares(errors[:, nodes][rows])
+        base_squares = sum_of_squares(base_errors[:, nodes][rows])
+        return float(100 * (np.sqrt(ratio(squares, base_squares)) - 1))
 
     return groups.result(name, score)
 
 
-def _scaled(
-    name: str, power: int, groups: Breakdown, forecast: TableLike, history: TableLike, season: int
+def _scaled_error(
+    name: str,
+    groups: Breakdown,
+    forecast: TableLike,
+    history: TableLike,
+    *,
+    season: int,
+    power: int,
 ) -> Any:
-    losses = np.abs(groups.actual - groups.table(forecast, "forecast")) ** power
-    past = groups.columns.learn(history, "history")
-    if len(past) <= require_count("season", season):
-        raise ValueError(f"history has {len(past)} rows, and needs more than season={season}.")
-    changes = np.abs(past[season:] - past[:-season])
-    changes[changes <= ROUNDING * np.abs(past[season:])] = 0.0
-    scale = column_means(changes**power)
+    """Score by the mean over nodes of (mean |error|^power / the naive forecast's)^(1/power)."""
+    errors = groups.actual - groups.table(forecast, "forecast")
+    losses = _to_losses(errors, power)
+    naive_losses = _naive_losses(groups.columns.learn(history, "history"), season, power)
 
-    def score(rows: Array | slice, nodes: Array | slice) -> float:
-        return mean_of(ratio(column_means(losses[:, nodes][rows]), scale[nodes]) ** (1 / power))
+    def score(rows: Selection, nodes: Selection) -> float:
+        mean_losses = column_means(losses[:, nodes][rows])
+        return mean_of(ratio(mean_losses, naive_losses[nodes]) ** (1 / power))
 
     return groups.result(name, score)
+
+
+def _naive_losses(history: Array, season: int, power: int) -> Array:
+    """Return the mean |y_t − y_{t−season}|^power of each column of a (rows, nodes) history."""
+    if len(history) <= require_count("season", season):
+        raise ValueError(f"history has {len(history)} rows, and needs more than season={season}.")
+    changes = np.abs(history[season:] - history[:-season])
+    # A constant series that was summed up may vary by rounding, which would give a huge score.
+    is_rounding = changes <= ROUNDING * np.abs(history[season:])
+    changes[is_rounding] = 0.0
+    changes **= power
+    return column_means(changes)

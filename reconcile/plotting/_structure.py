@@ -2,59 +2,88 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from reconcile._typing import TableLike
 from reconcile._validation import Columns, require_hierarchy
 from reconcile.covariance import CovarianceEstimator, SampleCovariance
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, reciprocal
-from reconcile.plotting._axes import GAIN, MUTED, axes, height_for, label_rows, plain
+from reconcile.linalg import Array, Mask, reciprocal
+from reconcile.plotting._axes import GAIN, MUTED, axes, display_text, height_for, label_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PIXELS = 800
-_MOST_BOXES = 12
-_LABEL_SPACING = 0.03  # As a share of the axis.
+_MOST_PIXELS = 800  # Nodes along a side of the image. The figure could not show more.
+_LABEL_SPACING = 0.03  # The least distance between two labels, as a share of the axis.
+_MOST_BOXES = 12  # In a row. More would leave no room for their names.
+_CHARACTERS_IN_ROW = 110  # What fits across the figure. The boxes of a row share them.
 
 
-def plot_correlation(errors: Any, *, hierarchy: Hierarchy, ax: Axes | None = None) -> Axes:
+def plot_correlation(
+    errors: TableLike | CovarianceEstimator, *, hierarchy: Hierarchy, ax: Axes | None = None
+) -> Axes:
     """Draw the correlations of residuals, or of a fitted covariance estimator, level by level.
 
     Above 800 nodes, an evenly spaced sample of each level is shown.
     """
     columns = Columns(require_hierarchy(hierarchy, "plot_correlation"))
-    levels, share = hierarchy.labels.levels, min(1.0, _MOST_PIXELS / hierarchy.n_nodes)
-    picks = [_spread(at, int(np.ceil(share * len(at)))) for at in levels.values()]
-    nodes = np.concatenate(picks)
-    if isinstance(errors, CovarianceEstimator):
-        rank = np.argsort(np.argsort(nodes))
-        covariance = errors.operator_.take(np.isin(np.arange(hierarchy.n_nodes), nodes)).to_dense()[
-            rank
-        ][:, rank]
-    else:
-        covariance = (
-            SampleCovariance().fit(columns.learn(errors, "residuals")[:, nodes]).covariance_
-        )
-    scale, ax = reciprocal(np.sqrt(covariance.diagonal())), axes(ax, 6.0)
-    image = ax.imshow(covariance * np.outer(scale, scale), cmap="RdBu_r", vmin=-1, vmax=1)
+    shown_by_level = _sample_of_each_level(hierarchy)
+    nodes = np.concatenate(list(shown_by_level.values()))
+    covariance = _covariance_among(nodes, errors, columns)
+    scale = reciprocal(np.sqrt(covariance.diagonal()))
+    correlation = covariance * np.outer(scale, scale)
+
+    ax = axes(ax, height=6.0)
+    image = ax.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.7)
-    stops = np.cumsum([len(at) for at in picks]) - 0.5
-    for line in (ax.axhline, ax.axvline):
-        for stop in stops[:-1]:
-            line(stop, color="black", linewidth=0.4)
-    ticks: dict[float, str] = {}
-    for name, stop, at in sorted(
-        zip(levels, stops, picks, strict=True), key=lambda one: -len(one[2])
-    ):
-        middle = stop - len(at) / 2
-        if all(abs(middle - other) >= _LABEL_SPACING * len(nodes) for other in ticks):
-            ticks[middle] = plain(name)
-    ax.set_yticks(list(ticks), list(ticks.values()), fontsize="small")
-    ax.set_xticks([])
+    sizes = np.array([len(shown) for shown in shown_by_level.values()])
+    _mark_levels(ax, list(shown_by_level), sizes)
     return ax
+
+
+def _sample_of_each_level(hierarchy: Hierarchy) -> dict[str, Array]:
+    """Return evenly spaced nodes of each level: the same share of each, and at least one."""
+    share = min(1.0, _MOST_PIXELS / hierarchy.n_nodes)
+    samples = {}
+    for level, nodes in hierarchy.labels.levels.items():
+        n_shown = int(np.ceil(share * len(nodes)))
+        samples[level] = nodes[np.linspace(0, len(nodes) - 1, n_shown).astype(int)]
+    return samples
+
+
+def _covariance_among(
+    nodes: Array, errors: TableLike | CovarianceEstimator, columns: Columns
+) -> Array:
+    """Return the dense covariance of these nodes, in their order."""
+    if not isinstance(errors, CovarianceEstimator):
+        residuals = columns.learn(errors, "residuals")
+        return SampleCovariance().fit(residuals[:, nodes]).covariance_
+    is_shown = np.isin(np.arange(columns.hierarchy.n_nodes), nodes)
+    in_node_order = errors.operator_.take(is_shown).to_dense()
+    ranks = np.argsort(np.argsort(nodes))
+    return in_node_order[np.ix_(ranks, ranks)]
+
+
+def _mark_levels(ax: Axes, names: list[str], sizes: Array) -> None:
+    """Draw lines between the levels of the image, and name those that there is room for."""
+    ends = np.cumsum(sizes) - 0.5  # A pixel reaches half a unit beyond its position.
+    for end in ends[:-1]:
+        ax.axhline(end, color="black", linewidth=0.4)
+        ax.axvline(end, color="black", linewidth=0.4)
+
+    middles = ends - sizes / 2
+    least_distance = _LABEL_SPACING * sizes.sum()
+    ticks: list[float] = []
+    labels = []
+    for level in np.argsort(-sizes, kind="stable"):  # The largest levels choose first.
+        if all(abs(middles[level] - tick) >= least_distance for tick in ticks):
+            ticks.append(middles[level])
+            labels.append(display_text(names[level]))
+    ax.set_yticks(ticks, labels, fontsize="small")
+    ax.set_xticks([])
 
 
 def plot_hierarchy(hierarchy: Hierarchy, *, ax: Axes | None = None) -> Axes:
@@ -63,27 +92,25 @@ def plot_hierarchy(hierarchy: Hierarchy, *, ax: Axes | None = None) -> Axes:
     A level shows its first 12 nodes, and counts the rest.
     """
     levels = require_hierarchy(hierarchy, "plot_hierarchy").labels.levels
-    ax = axes(ax, height_for(3 * len(levels)), 10.0)
-    shown = [at[:_MOST_BOXES] for at in levels.values()]
-    nodes = np.concatenate(shown)
-    depth = np.repeat(np.arange(len(shown)), [len(at) for at in shown])
-    across = np.concatenate([(np.arange(len(at)) + 0.5) / len(at) for at in shown])
-    members = (hierarchy.constraints.summing[nodes] != 0).astype(float)
-    shared = (members @ members.T).toarray()
-    holds = (shared == shared.diagonal()) & (depth[:, None] < depth)
-    for parent, child in np.argwhere(holds & ~(holds @ holds)):
-        ax.plot(
-            across[[parent, child]], depth[[parent, child]], color=MUTED, linewidth=0.6, zorder=1
-        )
-    box = {"boxstyle": "round", "facecolor": "white", "edgecolor": GAIN}
-    for name, x, y in zip(_short_names(hierarchy, nodes), across, depth.tolist(), strict=True):
-        lines = [plain(line, 110 // len(shown[y])) for line in name]
-        ax.text(x, y, "\n".join(lines), ha="center", va="center", fontsize=7, bbox=box)
-    for row, at in enumerate(levels.values()):
-        if len(at) > _MOST_BOXES:
-            ax.text(
-                1.0, row, f" +{len(at) - _MOST_BOXES:,} more", va="center", fontsize=8, color=MUTED
-            )
+    ax = axes(ax, height=height_for(3 * len(levels)), width=10.0)
+    rows = [level_nodes[:_MOST_BOXES] for level_nodes in levels.values()]
+    row_sizes = [len(row) for row in rows]
+    nodes = np.concatenate(rows)
+    x = np.concatenate([(np.arange(size) + 0.5) / size for size in row_sizes])
+    y = np.repeat(np.arange(len(rows)), row_sizes)
+
+    for link in np.argwhere(_is_parent(hierarchy, nodes, depths=y)):
+        ax.plot(x[link], y[link], color=MUTED, linewidth=0.6, zorder=1)
+    frame = {"boxstyle": "round", "facecolor": "white", "edgecolor": GAIN}
+    for box, node in enumerate(nodes):
+        longest = _CHARACTERS_IN_ROW // row_sizes[y[box]]
+        text = "\n".join(display_text(line, longest) for line in _box_lines(hierarchy, node))
+        ax.text(x[box], y[box], text, ha="center", va="center", fontsize=7, bbox=frame)
+    for row, level_nodes in enumerate(levels.values()):
+        n_hidden = len(level_nodes) - _MOST_BOXES
+        if n_hidden > 0:
+            ax.text(1.0, row, f" +{n_hidden:,} more", va="center", fontsize=8, color=MUTED)
+
     label_rows(ax, levels)
     ax.set(xlim=(0, 1), xticks=[])
     ax.tick_params(left=False)
@@ -91,19 +118,28 @@ def plot_hierarchy(hierarchy: Hierarchy, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _spread(nodes: Array, count: int) -> Array:
-    return nodes[np.linspace(0, len(nodes) - 1, count).astype(int)]
+def _is_parent(hierarchy: Hierarchy, nodes: Array, depths: Array) -> Mask:
+    """Tell, for each pair (i, j) of `nodes`, whether i holds j with none of the others between.
+
+    A node holds another if it is on a higher row, and sums all of the other's bottom nodes.
+    """
+    leaves = (hierarchy.constraints.summing[nodes] != 0).astype(float)
+    n_shared_leaves = (leaves @ leaves.T).toarray()
+    has_all_leaves = n_shared_leaves == n_shared_leaves.diagonal()
+    holds = has_all_leaves & (depths[:, None] < depths)
+    holds_through_another = holds @ holds
+    return holds & ~holds_through_another
 
 
-def _short_names(hierarchy: Hierarchy, nodes: Array) -> list[list[str]]:
-    """Return the lines of each box: a keyed node's last two keys, or else its name."""
+def _box_lines(hierarchy: Hierarchy, node: int) -> list[str]:
+    """Return the lines of a node's box: its last two keys if it has keys, or else its name."""
     keys = hierarchy.labels.keys
     if keys is None:
-        return [[hierarchy.names[node]] for node in nodes]
-    return [
-        [str(values[code]) for values, code in zip(keys.values, codes, strict=True) if code >= 0][
-            -2:
-        ]
-        or ["total"]
-        for codes in keys.codes[:, nodes].T
-    ]
+        return [hierarchy.names[node]]
+    lines = []
+    for values, code in zip(keys.values, keys.codes[:, node], strict=True):
+        if code >= 0:  # A negative code means that the node sums over this key.
+            lines.append(str(values[code]))
+    if not lines:
+        return ["total"]
+    return lines[-2:]
