@@ -93,9 +93,13 @@ def _times(base: TableLike, grid: NodeGrid, n_points: int, n_slots: int) -> Arra
 
     The line has `n_slots` points in each cycle.
     """
-    index = base.index if isinstance(base, pd.DataFrame) else None
-    if isinstance(index, pd.DatetimeIndex) and grid.width == 1:
-        return index
+    is_temporal = grid.width > 1  # A row is then a whole cycle, so its date fits no one point.
+    if (
+        not is_temporal
+        and isinstance(base, pd.DataFrame)
+        and isinstance(base.index, pd.DatetimeIndex)
+    ):
+        return base.index
     return np.arange(1, n_points + 1) * grid.period / n_slots
 
 
