@@ -1,7 +1,7 @@
 """Names for the kinds of argument that many functions take."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -12,7 +12,10 @@ from sklearn.base import BaseEstimator
 from sklearn.model_selection import BaseCrossValidator
 
 
+@runtime_checkable
 class Shaped(Protocol):
+    """Anything with a shape, such as an array or a structured matrix."""
+
     @property
     def shape(self) -> Any: ...
 
@@ -32,20 +35,29 @@ class Frame(Tabular, Protocol):
     def columns(self) -> Any: ...
 
 
-FrameT = TypeVar("FrameT", bound=Frame)
+# Tables.
+FrameT = TypeVar("FrameT", bound=Frame)  # For a result of the same library as the argument.
+AnyFrame: TypeAlias = nw.DataFrame[Any]  # A frame of any library, once narwhals has wrapped it.
 TableLike: TypeAlias = Tabular | Sequence[Any]
 MatrixLike: TypeAlias = TableLike | sparray
-Names: TypeAlias = str | Sequence[str]
+Keys: TypeAlias = Frame | Mapping[str, ArrayLike] | pd.MultiIndex  # Key columns.
+Names: TypeAlias = str | Sequence[str]  # One column or several.
+
+# Nodes and levels.
 NodeKey: TypeAlias = str | int  # The name of a node or of a level, or a position.
 NodeSelector: TypeAlias = NodeKey | Iterable[NodeKey]
+# The nodes of each level, or else the level of each node.
 Levels: TypeAlias = Mapping[str, NodeSelector] | Iterable[str]
 LevelWeights: TypeAlias = str | Sequence[NodeKey] | Mapping[str, float]
+
+# The options of `transform`. A bound is one number, a table, or values for the nodes that it names.
 Bound: TypeAlias = float | TableLike | Mapping[Any, ArrayLike] | None
-Bounds: TypeAlias = tuple[Bound, Bound]
+Bounds: TypeAlias = tuple[Bound, Bound]  # Lower, and upper.
 OptionValue: TypeAlias = Bound | Bounds
+
+# The parameters of estimators.
 CovarianceLike: TypeAlias = str | BaseEstimator | MatrixLike | Shaped
-Splitter: TypeAlias = int | BaseCrossValidator | Iterable[tuple[ArrayLike, ArrayLike]]
-Keys: TypeAlias = Frame | Mapping[str, ArrayLike] | pd.MultiIndex
-AnyFrame: TypeAlias = nw.DataFrame[Any]
 Candidates: TypeAlias = Sequence[str | BaseEstimator] | Mapping[str, str | BaseEstimator]
+# A number of folds, a splitter, or the (train, test) rows of each fold.
+Splitter: TypeAlias = int | BaseCrossValidator | Iterable[tuple[ArrayLike, ArrayLike]]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None

@@ -9,7 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._frames import new_frame
+from reconcile._frames import Table, new_frame
 from reconcile._typing import TableLike
 from reconcile.hierarchy._grid import NodeGrid
 from reconcile.hierarchy._labels import Labels
@@ -22,6 +22,7 @@ class Hierarchy(ABC):
     Hierarchies are immutable, so copies and clones share one object.
     """
 
+    # Each subclass sets these three in its constructor.
     _constraints: Constraints
     _grid: NodeGrid
     _labels: Labels
@@ -77,65 +78,87 @@ class Hierarchy(ABC):
         return self._constraints.matrix.copy()
 
     def aggregate(self, bottom_rows: TableLike) -> Any:
-        """Sum rows of bottom values up to all nodes. A frame comes back as a frame."""
+        """Sum rows of bottom values up to all nodes. A frame comes back as a frame.
+
+        `bottom_rows` has shape (rows, bottom), or is one row. A frame's columns are the names of
+        the bottom nodes. For a hierarchy built from keys they may also be key values, as in a
+        pivot, provided that those tell the bottom series apart.
+        """
         table = self.labels.read(bottom_rows, "bottom_rows", bottom_only=True)
         nodes = np.empty((len(table.values), self.n_nodes))
-        for part in chunks(*nodes.shape):
-            nodes[part] = self._constraints.complete(table.values[part].T.copy()).T
-        if isinstance(table.source, pd.DataFrame):
-            return pd.DataFrame(nodes, index=table.source.index, columns=list(self.names))
-        if isinstance(table.source, pd.Series):
-            return pd.Series(nodes[0], index=list(self.names), name=table.source.name)
-        if table.source is not None:
-            return new_frame(nodes, self.names, nw.get_native_namespace(table.source))
-        return nodes[0] if table.is_flat else nodes
+        for chunk in chunks(*nodes.shape):
+            nodes[chunk] = self._constraints.complete(table.values[chunk].T.copy()).T
+        return self._in_form_of(table, nodes)
+
+    def _in_form_of(self, table: Table, nodes: Array) -> Any:
+        """Return (rows, nodes) values as the kind of object that `table` was read from."""
+        source = table.source
+        if isinstance(source, pd.DataFrame):
+            return pd.DataFrame(nodes, index=source.index, columns=list(self.names))
+        if isinstance(source, pd.Series):
+            return pd.Series(nodes[0], index=list(self.names), name=source.name)
+        if source is not None:
+            return new_frame(nodes, self.names, nw.get_native_namespace(source))
+        if table.is_flat:
+            return nodes[0]
+        return nodes
 
     def incoherence(self, X: TableLike) -> float:
         """Return the largest absolute violation of a constraint. Sums with a NaN are skipped."""
         rows = self.labels.read(X, "X").values
-        gaps = (
-            np.abs(self._constraints.violations(rows[part].T.copy()))
-            for part in chunks(*rows.shape)
-        )
-        return max(float(np.fmax.reduce(gap, axis=None, initial=0.0)) for gap in gaps)
+        largest = 0.0
+        for chunk in chunks(*rows.shape):
+            gaps = np.abs(self._constraints.violations(rows[chunk].T.copy()))
+            largest = float(np.fmax.reduce(gaps, axis=None, initial=largest))
+        return largest
 
     def node_table(self) -> pd.DataFrame:
         """Return a row for each node: its `name`, `level`, `is_bottom`, and any keys and slots."""
         is_bottom = np.zeros(self.n_nodes, dtype=bool)
         is_bottom[self._constraints.bottom] = True
-        level = np.array(list(self.labels.levels), dtype=object)[self.labels.level_of_node]
-        own = {"name": list(self.names), "level": level, "is_bottom": is_bottom}
-        return pd.DataFrame(beside(own, self._details()))
+        level_names = np.array(list(self.labels.levels), dtype=object)
+        columns = {
+            "name": list(self.names),
+            "level": level_names[self.labels.level_of_node],
+            "is_bottom": is_bottom,
+        }
+        return pd.DataFrame(join_columns(columns, self._details()))
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (type(other) is type(self) and self._equals(other))
+        if self is other:
+            return True
+        return type(other) is type(self) and self._equals(other)
 
     def __hash__(self) -> int:
         return hash((type(self).__name__, self.n_nodes, self.n_bottom))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
             raise AttributeError(f"A hierarchy is immutable: build a new one to change {name!r}.")
         super().__setattr__(name, value)
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
     def __sklearn_clone__(self) -> Self:
         return self
 
     @abstractmethod
-    def _equals(self, other: Any) -> bool: ...
+    def _equals(self, other: Self) -> bool:
+        """Compare with another hierarchy of the same class."""
 
     @abstractmethod
     def _details(self) -> dict[str, Any]:
         """Return the columns of the node table that are particular to this kind."""
 
 
-def beside(own: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
-    """Join two sets of columns. Users' keys keep their names, so ours give way with a '_'."""
+def join_columns(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
+    """Join two sets of columns. Where names clash, `theirs` keeps its name, and ours gets a "_".
+
+    That way, users' keys keep their names.
+    """
     columns = {}
-    for name, values in own.items():
+    for name, values in ours.items():
         while name in theirs:
             name += "_"
         columns[name] = values
@@ -143,7 +166,10 @@ def beside(own: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
 
 
 def leaf_counts(hierarchy: Hierarchy, method: str) -> Array:
-    """Return the row sums of S², or say that `method` has no meaning here."""
+    """Return each node's number of leaves, or raise if `method` has no meaning without a tree.
+
+    With weights, the count is the row sum of S².
+    """
     if hierarchy.constraints.equations is not None:
         raise ValueError(
             f"{method} needs a tree or a count of leaves, and a hierarchy built from "

@@ -3,19 +3,65 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from reconcile._messages import counted
-from reconcile._typing import Keys, Levels, MatrixLike, TableLike
-from reconcile.hierarchy import _matrices
+from reconcile._typing import Frame, Keys, Levels, MatrixLike
 from reconcile.hierarchy._base import Hierarchy
+from reconcile.hierarchy._equations import from_equations
 from reconcile.hierarchy._grid import NodeGrid
 from reconcile.hierarchy._key_codes import KeyCodes
 from reconcile.hierarchy._keys import find_nodes, read_keys
 from reconcile.hierarchy._labels import Labels, made_unique
+from reconcile.hierarchy._levels import infer_levels, read_levels
+from reconcile.hierarchy._matrices import (
+    NixtlaMatrix,
+    from_named_summing,
+    from_summing,
+    read_matrix,
+    read_names,
+)
+from reconcile.hierarchy._parents import from_parent_links
 from reconcile.linalg import Array, Constraints, Sparse
+
+_Kind = TypeVar("_Kind", bound="CrossSectionalHierarchy")
+
+# A repr shows all of this many levels, and of more only the first few.
+_MOST_LEVELS_SHOWN = 5
+_FIRST_LEVELS_SHOWN = 3
+
+
+class _Parts(NamedTuple):
+    """All that defines a cross-sectional hierarchy, checked already. Each constructor makes it.
+
+    Attributes
+    ----------
+    constraints : Constraints
+    names : list of str, optional
+        The user's names for the nodes.
+    levels : dict, optional
+        The positions of each level. Without them, they are inferred.
+    keys : KeyCodes, optional
+        The keys of every node, which then give the names.
+    independent : boolean array of shape (equations,), optional
+        The independent rows of the user's equations.
+    """
+
+    constraints: Constraints
+    names: list[str] | None = None
+    levels: dict[str, Array] | None = None
+    keys: KeyCodes | None = None
+    independent: Array | None = None
+
+    def make_names(self) -> Iterable[str]:
+        if self.keys is not None:
+            return made_unique(self.keys.to_names())
+        return self.names or (f"x{node}" for node in range(self.constraints.n_nodes))
+
+    def make_levels(self) -> dict[str, Array]:
+        return self.levels or infer_levels(self.constraints)
 
 
 class CrossSectionalHierarchy(Hierarchy):
@@ -49,42 +95,22 @@ class CrossSectionalHierarchy(Hierarchy):
         names: Iterable[Hashable] | None = None,
         levels: Levels | None = None,
     ) -> None:
-        matrix, rows, columns = _matrices.read_matrix(aggregation, "aggregation")
-        if names is None and rows and columns:
-            names = rows + columns
-        self._build(*_checked(upper_first(matrix), names, levels))
+        matrix, upper_names, bottom_names = read_matrix(aggregation, "aggregation")
+        if names is None and upper_names and bottom_names:
+            names = upper_names + bottom_names
+        self._set_parts(_read_parts(upper_first(matrix), names, levels))
 
-    def _build(
-        self,
-        constraints: Constraints,
-        names: list[str] | None = None,
-        levels: dict[str, Array] | None = None,
-        keys: KeyCodes | None = None,
-        independent: Array | None = None,
-    ) -> None:
-        """Take parts that are checked already. `independent` marks rows of the equations."""
-
-        def make_names() -> Iterable[str]:
-            if keys is not None:
-                return made_unique(keys.to_names())
-            return names or (f"x{node}" for node in range(constraints.n_nodes))
-
-        self._constraints, self._grid = constraints, NodeGrid(constraints.n_nodes, {1: slice(0, 1)})
-        self._given_names, self._given_levels, self._independent = names, levels, independent
+    def _set_parts(self, parts: _Parts) -> None:
+        self._parts = parts
+        self._constraints = parts.constraints
+        self._grid = NodeGrid(parts.constraints.n_nodes, {1: slice(0, 1)})
         self._labels = Labels(
-            constraints,
-            make_names,
-            lambda: levels or _matrices.infer_levels(constraints),
-            is_named=names is not None or keys is not None,
-            keys=keys,
+            parts.constraints,
+            parts.make_names,
+            parts.make_levels,
+            is_named=parts.names is not None or parts.keys is not None,
+            keys=parts.keys,
         )
-
-    @classmethod
-    def _from_parts(cls, constraints: Constraints, *parts: Any, **named: Any) -> Self:
-        """Build from parts that are checked already."""
-        hierarchy = cls.__new__(cls)
-        hierarchy._build(constraints, *parts, **named)  # noqa: SLF001  It is our own.
-        return hierarchy
 
     @classmethod
     def from_keys(
@@ -101,8 +127,10 @@ class CrossSectionalHierarchy(Hierarchy):
         >>> CrossSectionalHierarchy.from_keys(keys, "state/store").names[:4]
         ('total', 'state=NY', 'state=TX', 'state=NY/store=1')
         """
-        nodes = find_nodes(*read_keys(keys, formula), drop_duplicates)
-        return cls._from_parts(upper_first(nodes.aggregation), None, nodes.levels, nodes.keys)
+        codes, levels = read_keys(keys, formula)
+        nodes = find_nodes(codes, levels, drop_duplicates)
+        constraints = upper_first(nodes.aggregation)
+        return _assemble(cls, _Parts(constraints, levels=nodes.levels, keys=nodes.keys))
 
     @classmethod
     def from_parents(cls, parents: Mapping[Any, Any]) -> Self:
@@ -111,7 +139,7 @@ class CrossSectionalHierarchy(Hierarchy):
         >>> CrossSectionalHierarchy.from_parents({"A": "T", "B": "T", "A1": "A", "A2": "A"}).names
         ('T', 'A', 'B', 'A1', 'A2')
         """
-        aggregation, names, levels = _matrices.from_parent_links(parents)
+        aggregation, names, levels = from_parent_links(parents)
         return cls(aggregation, names=names, levels=levels)
 
     @classmethod
@@ -122,20 +150,25 @@ class CrossSectionalHierarchy(Hierarchy):
 
         The bottom rows may be anywhere. Of equal rows with a single 1, the last is the bottom one.
         """
-        matrix, rows, _ = _matrices.read_matrix(S, "S")
-        constraints = _matrices.from_summing(matrix)
-        return cls._from_parts(*_checked(constraints, rows if names is None else names, levels))
+        matrix, row_labels, _ = read_matrix(S, "S")
+        if names is None:
+            names = row_labels
+        return _assemble(cls, _read_parts(from_summing(matrix), names, levels))
 
     @classmethod
     def from_nixtla(
-        cls, S_df: TableLike, tags: Mapping[str, Any] | None = None, *, id: str = "unique_id"
+        cls,
+        S_df: Frame | NixtlaMatrix,
+        tags: Mapping[str, Any] | None = None,
+        *,
+        id: str = "unique_id",
     ) -> Self:
         """Build from the `S_df` and `tags` of hierarchicalforecast, keeping their names and order.
 
         The series' names are in the column `id`, or else in the index.
         """
-        constraints, names = _matrices.from_named_summing(S_df, id)
-        return cls._from_parts(*_checked(constraints, names, tags))
+        constraints, names = from_named_summing(S_df, id)
+        return _assemble(cls, _read_parts(constraints, names, tags))
 
     @classmethod
     def from_constraints(cls, U: MatrixLike, *, names: Iterable[Hashable] | None = None) -> Self:
@@ -144,59 +177,74 @@ class CrossSectionalHierarchy(Hierarchy):
         Redundant rows are fine. Elimination picks the bottom series, so methods that need a
         tree or a count of leaves (`struc`, top-down) do not apply.
         """
-        matrix, _, columns = _matrices.read_matrix(U, "U")
-        constraints, independent = _matrices.from_equations(matrix)
-        names = _matrices.read_names(columns if names is None else names, constraints.n_nodes)
-        return cls._from_parts(constraints, names, independent=independent)
+        matrix, _, column_labels = read_matrix(U, "U")
+        if names is None:
+            names = column_labels
+        constraints, independent = from_equations(matrix)
+        parts = _read_parts(constraints, names, levels=None)
+        return _assemble(cls, parts._replace(independent=independent))
 
     @property
     def constraint_matrix(self) -> Sparse:
         """A sparse C of full row rank, for which C y = 0."""
-        if self._independent is None:
+        if self._parts.independent is None:
             return super().constraint_matrix
-        return self._constraints.equations[self._independent]
+        return self._constraints.equations[self._parts.independent]
 
     def __repr__(self) -> str:
         sizes = [f"{name}: {len(nodes):,}" for name, nodes in self.labels.levels.items()]
-        shown = sizes if len(sizes) <= 5 else [*sizes[:3], f"... {len(sizes) - 3} more levels"]
+        if len(sizes) > _MOST_LEVELS_SHOWN:
+            n_hidden = len(sizes) - _FIRST_LEVELS_SHOWN
+            sizes = [*sizes[:_FIRST_LEVELS_SHOWN], f"... {n_hidden} more levels"]
         return (
             f"CrossSectionalHierarchy({counted(self.n_nodes, 'node')}, {self.n_bottom:,} bottom; "
-            f"{', '.join(shown)})"
+            f"{', '.join(sizes)})"
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        equations = self._constraints.equations
+        equations = None
+        if self._constraints.equations is not None:
+            equations = (self._constraints.equations, self._parts.independent)
         return {
             "aggregation": self._constraints.aggregation,
             "bottom": self._constraints.bottom,
-            "names": self._given_names,
-            "levels": self._given_levels,
-            "keys": self.labels.keys,
-            "equations": None if equations is None else (equations, self._independent),
+            "names": self._parts.names,
+            "levels": self._parts.levels,
+            "keys": self._parts.keys,
+            "equations": equations,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         equations, independent = state["equations"] or (None, None)
         constraints = Constraints(state["aggregation"], state["bottom"], equations)
-        self._build(constraints, state["names"], state["levels"], state["keys"], independent)
+        parts = _Parts(constraints, state["names"], state["levels"], state["keys"], independent)
+        self._set_parts(parts)
 
     def _details(self) -> dict[str, Any]:
-        return {} if self.labels.keys is None else self.labels.keys.to_columns()
+        if self.labels.keys is None:
+            return {}
+        return self.labels.keys.to_columns()
 
-    def _equals(self, other: Any) -> bool:
-        return (
-            np.array_equal(self._constraints.bottom, other.constraints.bottom)
-            and self.n_nodes == other.n_nodes
-            and not (self._constraints.aggregation != other.constraints.aggregation).nnz
+    def _equals(self, other: Self) -> bool:
+        has_same_sums = (
+            self.n_nodes == other.n_nodes
+            and np.array_equal(self.constraints.bottom, other.constraints.bottom)
+            and not (self.constraints.aggregation != other.constraints.aggregation).nnz
             and (self.constraints.equations is None) == (other.constraints.equations is None)
-            and (self.labels.is_named, self.names) == (other.labels.is_named, other.names)
+        )
+        return (
+            has_same_sums
+            and self.labels.is_named == other.labels.is_named
+            and self.names == other.names
             and list(self.labels.levels) == list(other.labels.levels)
             and np.array_equal(self.labels.level_of_node, other.labels.level_of_node)
         )
 
 
 def upper_first(aggregation: Sparse) -> Constraints:
-    return Constraints(aggregation, np.arange(aggregation.shape[0], sum(aggregation.shape)))
+    """Return the constraints of an (upper, bottom) matrix, with the upper nodes placed first."""
+    n_upper, n_bottom = aggregation.shape
+    return Constraints(aggregation, np.arange(n_upper, n_upper + n_bottom))
 
 
 def hierarchy_from_parts(
@@ -205,8 +253,8 @@ def hierarchy_from_parts(
     levels: dict[str, Array] | None = None,
     keys: KeyCodes | None = None,
 ) -> CrossSectionalHierarchy:
-    """Build a hierarchy from parts that are checked already."""
-    return CrossSectionalHierarchy._from_parts(constraints, names, levels, keys)  # noqa: SLF001
+    """Build a hierarchy from parts that are checked already. `keys` has those of every node."""
+    return _assemble(CrossSectionalHierarchy, _Parts(constraints, names, levels, keys))
 
 
 def unconstrained(n_series: int) -> CrossSectionalHierarchy:
@@ -214,12 +262,20 @@ def unconstrained(n_series: int) -> CrossSectionalHierarchy:
     return hierarchy_from_parts(Constraints.none(n_series))
 
 
-def _checked(
+def _assemble(kind: type[_Kind], parts: _Parts) -> _Kind:
+    """Make a hierarchy without its public constructor, which would copy and check the matrix."""
+    hierarchy = kind.__new__(kind)
+    hierarchy._set_parts(parts)  # noqa: SLF001  This is a constructor of that class.
+    return hierarchy
+
+
+def _read_parts(
     constraints: Constraints, names: Iterable[Hashable] | None, levels: Levels | None
-) -> tuple[Constraints, list[str] | None, dict[str, Array] | None]:
-    texts = _matrices.read_names(names, constraints.n_nodes)
-    return (
-        constraints,
-        texts,
-        None if levels is None else _matrices.read_levels(levels, constraints, texts),
-    )
+) -> _Parts:
+    """Check the user's names and levels against the constraints."""
+    texts = None
+    if names is not None:
+        texts = read_names(names, constraints.n_nodes)
+    if levels is None:
+        return _Parts(constraints, texts)
+    return _Parts(constraints, texts, read_levels(levels, constraints, texts))

@@ -1,11 +1,11 @@
 """Series that add up both across each other and along time."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from reconcile._typing import TableLike
-from reconcile.hierarchy._base import beside
+from reconcile.hierarchy._base import join_columns
 from reconcile.hierarchy._cross_sectional import CrossSectionalHierarchy
 from reconcile.hierarchy._cycles import CyclicHierarchy
 from reconcile.hierarchy._grid import NodeGrid
@@ -18,6 +18,13 @@ class CrossTemporalHierarchy(CyclicHierarchy):
     """Every series of a cross-sectional hierarchy, at every order of a temporal one.
 
     Columns run series by series, each in its temporal order. Rows of data are cycles.
+
+    Parameters
+    ----------
+    cross_sectional : CrossSectionalHierarchy
+        The series, and how they add up.
+    temporal : TemporalHierarchy
+        The slots of each series, and how they add up.
 
     Examples
     --------
@@ -40,7 +47,8 @@ class CrossTemporalHierarchy(CyclicHierarchy):
                 "CrossTemporalHierarchy takes a CrossSectionalHierarchy, then a TemporalHierarchy; "
                 f"got {type(cross_sectional).__name__} and {type(temporal).__name__}."
             )
-        self._series, self._time = cross_sectional, temporal
+        self._series = cross_sectional
+        self._time = temporal
         self._grid = NodeGrid(cross_sectional.n_nodes, temporal.grid.order_slots)
         self._constraints = KroneckerConstraints(cross_sectional.constraints, temporal.constraints)
         self._labels = CrossedLabels(self._constraints, cross_sectional.labels, temporal.labels)
@@ -68,17 +76,21 @@ class CrossTemporalHierarchy(CyclicHierarchy):
         CrossTemporalHierarchy.__init__(self, **state)
 
     def _details(self) -> dict[str, Any]:
-        series, keys = (
-            np.repeat(np.arange(self.grid.n_series), self.grid.width),
-            self._series.labels.keys,
-        )
-        slots = self._time.node_table()[["order", "slot"]]
-        own = {"series": np.array(self._series.names, dtype=object)[series]}
-        own |= {name: np.tile(at, self.grid.n_series) for name, at in slots.items()}
-        return beside(own, {} if keys is None else keys.take(series).to_columns())
+        n_series = self.grid.n_series
+        series_of_node = np.repeat(np.arange(n_series), self.grid.width)
+        slots = self._time.node_table()
+        columns = {
+            "series": np.array(self._series.names, dtype=object)[series_of_node],
+            "order": np.tile(slots["order"], n_series),
+            "slot": np.tile(slots["slot"], n_series),
+        }
+        keys = self._series.labels.keys
+        if keys is None:
+            return columns
+        return join_columns(columns, keys.take(series_of_node).to_columns())
 
-    def _equals(self, other: Any) -> bool:
-        return bool(self._time == other.temporal and self._series == other.cross_sectional)
+    def _equals(self, other: Self) -> bool:
+        return self._time == other.temporal and self._series == other.cross_sectional
 
     def _read_series(self, data: TableLike, what: str) -> Array:
         if self.grid.n_series == 1:

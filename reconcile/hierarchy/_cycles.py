@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from math import ceil, floor
 from typing import Any
 
 import numpy as np
@@ -36,62 +37,79 @@ class CyclicHierarchy(Hierarchy):
         require_choice("align", align, (None, "start", "end"))
         if not isinstance(series, Mapping) or not series:
             raise ValueError("stack needs a mapping {order: values}, such as {1: monthly_values}.")
-        if unknown := [order for order in series if order not in self.grid.order_slots]:
+        unknown = [order for order in series if order not in self.grid.order_slots]
+        if unknown:
             raise ValueError(f"There is no order {listed(unknown)}; the orders are {self.orders}.")
-        values = {k: self._read_series(data, f"order {k}") for k, data in series.items()}
-        count = self._count_cycles({k: len(data) for k, data in values.items()}, align)
-        grid = np.full((count, self.grid.n_series, self.grid.width), np.nan)
-        for order, data in values.items():
-            slots = self.period // order
-            periods = np.full((count * slots, self.grid.n_series), np.nan)
-            if align == "end":
-                data = data[len(data) % slots :]
-                periods[len(periods) - len(data) :] = data
-            else:
-                periods[: len(data)] = data
-            grid[:, :, self.grid.order_slots[order]] = periods.reshape(count, slots, -1).swapaxes(
-                1, 2
-            )
-        return grid.reshape(count, -1)
+
+        by_order = {}
+        for order, data in series.items():
+            by_order[order] = self._read_series(data, f"order {order}")
+        lengths = {order: len(values) for order, values in by_order.items()}
+        n_cycles = self._count_cycles(lengths, align)
+
+        grid = np.full((n_cycles, self.grid.n_series, self.grid.width), np.nan)
+        for order, values in by_order.items():
+            cycles = _as_cycles(values, n_cycles, self.period // order, align)
+            grid[:, :, self.grid.order_slots[order]] = cycles.swapaxes(1, 2)
+        return grid.reshape(n_cycles, -1)
 
     def unstack(self, X: TableLike) -> dict[int, Array]:
         """Turn rows of cycles back into `{order: values}`; the inverse of `stack`."""
         rows = self.labels.read(X, "X").values
         return {
-            k: self._shape_series(self.grid.by_order(rows, k).copy()) for k in self.grid.order_slots
+            order: self._shape_series(self.grid.by_order(rows, order).copy())
+            for order in self.orders
         }
 
-    def aggregate_series(self, values: Any, *, align: str | None = "end") -> dict[int, Array]:
+    def aggregate_series(self, values: TableLike, *, align: str | None = "end") -> dict[int, Array]:
         """Turn a history at the finest order into `{order: values}`, ready to forecast.
 
         `align` is as in `stack`: by default a leading part-cycle is dropped.
         """
-        rows, sums = self.stack({1: values}, align=align), self._constraints
-        in_time = sums.time if isinstance(sums, KroneckerConstraints) else sums
-        return self.unstack(
-            in_time.sum_up(rows.reshape(-1, self.grid.width).T).T.reshape(rows.shape)
-        )
+        rows = self.stack({1: values}, align=align)
+        in_time = self._constraints
+        if isinstance(in_time, KroneckerConstraints):
+            in_time = in_time.time
+        slots_by_series = rows.reshape(-1, self.grid.width).T
+        return self.unstack(in_time.sum_up(slots_by_series).T.reshape(rows.shape))
 
     def _count_cycles(self, lengths: dict[int, int], align: str | None) -> int:
+        """Return the number of rows that hold series with these numbers of periods, by order."""
         cycles = {order: length * order / self.period for order, length in lengths.items()}
-        if align is None and (len(set(cycles.values())) > 1 or max(cycles.values()) % 1):
-            found = ", ".join(
-                f"order {order} has {counted(lengths[order], 'period')} ({count:.4g} cycles)"
-                for order, count in cycles.items()
-            )
-            raise ValueError(
-                f"The series are not one whole number of cycles: {found}. Pass align='end' for "
-                "history, to drop a leading part-cycle, or align='start' for forecasts, to fill "
-                "a trailing one with NaN."
-            )
         longest = max(cycles.values())
-        if align == "end" and longest < 1:
-            raise ValueError(f"The series are shorter than one cycle of {self.period} periods.")
-        return int(longest if align == "end" else np.ceil(longest))
+        if align == "start":
+            return ceil(longest)
+        if align == "end":
+            if longest < 1:
+                raise ValueError(f"The series are shorter than one cycle of {self.period} periods.")
+            return floor(longest)
+        if min(cycles.values()) == longest and longest % 1 == 0:
+            return int(longest)
+        found = ", ".join(
+            f"order {order} has {counted(lengths[order], 'period')} ({count:.4g} cycles)"
+            for order, count in cycles.items()
+        )
+        raise ValueError(
+            f"The series are not one whole number of cycles: {found}. Pass align='end' for "
+            "history, to drop a leading part-cycle, or align='start' for forecasts, to fill "
+            "a trailing one with NaN."
+        )
 
     @abstractmethod
     def _read_series(self, data: TableLike, what: str) -> Array:
-        """Read one order's values, of shape (periods, series)."""
+        """Read one order's values, as an array of shape (periods, series)."""
 
     def _shape_series(self, values: Array) -> Array:
+        """Give one order's (periods, series) values the shape in which users get them."""
         return values
+
+
+def _as_cycles(values: Array, n_cycles: int, n_slots: int, align: str | None) -> Array:
+    """Turn (periods, series) values into (cycles, slots, series), cut or padded as in `stack`."""
+    periods = np.full((n_cycles * n_slots, values.shape[1]), np.nan)
+    if align == "end":
+        whole_cycles = values[len(values) % n_slots :]
+        periods[len(periods) - len(whole_cycles) :] = whole_cycles
+    else:
+        periods[: len(values)] = values
+    return periods.reshape(n_cycles, n_slots, -1)

@@ -8,7 +8,17 @@ from reconcile.linalg import Array
 
 
 class NodeGrid(NamedTuple):
-    """Node `series * width + slot`. `order_slots` has the slots of each order, coarsest first."""
+    """How a hierarchy's nodes are laid out: node `series * width + slot` is a slot of a series.
+
+    Each hierarchy has one, as its `grid`. A cross-sectional hierarchy has one slot, and a temporal
+    hierarchy has one series.
+
+    Attributes
+    ----------
+    n_series : int
+    order_slots : dict
+        The slice of slots of each temporal order, coarsest first.
+    """
 
     n_series: int
     order_slots: dict[int, slice]
@@ -29,6 +39,6 @@ class NodeGrid(NamedTuple):
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def by_order(self, rows: Array, order: int) -> Array:
-        """Return one order of a table as (periods, series), in time order."""
+        """Return one order of a (cycles, nodes) table as (periods, series), in time order."""
         grid = rows.reshape(len(rows), self.n_series, self.width)
         return grid[:, :, self.order_slots[order]].swapaxes(1, 2).reshape(-1, self.n_series)

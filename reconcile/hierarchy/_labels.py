@@ -1,6 +1,7 @@
 """What the nodes and the levels are called, and which of them a user means."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import product
 from numbers import Integral
@@ -9,16 +10,29 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import Table, label_text, read_table, require_width
-from reconcile._messages import listed, suggestion
+from reconcile._messages import counted, listed, suggestion
 from reconcile._typing import NodeKey, TableLike
+from reconcile.exceptions import InputError
 from reconcile.hierarchy._key_codes import KeyCodes
+from reconcile.hierarchy._pivots import columns_by_keys, columns_by_names
 from reconcile.linalg import Array, Constraints
+
+_MOST_LEVELS_LISTED = 20
 
 
 class Labels:
-    """Names and levels are made on first use: a million names cost more than a solve.
+    """The names of a hierarchy's nodes and levels. Each hierarchy makes one.
 
-    `is_named` says whether the names are the user's, and `keys` what they were made from.
+    Parameters
+    ----------
+    constraints : Constraints
+    names, levels : callable
+        Return the nodes' names, and `{level: positions}`. They are called on first use, since a
+        million names cost more than a solve.
+    is_named : bool
+        Whether the names mean something to the user. If not, frames are read by position.
+    keys : KeyCodes, optional
+        The keys of every node, if the names were made from keys.
     """
 
     def __init__(
@@ -30,63 +44,122 @@ class Labels:
         is_named: bool = True,
         keys: KeyCodes | None = None,
     ) -> None:
-        self._n_nodes, self._bottom = constraints.n_nodes, constraints.bottom
-        self._make_names, self._make_levels = names, levels
-        self.is_named, self.keys = is_named, keys
+        self._n_nodes = constraints.n_nodes
+        self._bottom = constraints.bottom
+        self._make_names = names
+        self._make_levels = levels
+        self.is_named = is_named
+        self.keys = keys
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """A unique name for each node."""
         return tuple(self._make_names())
 
     @cached_property
     def index(self) -> pd.Index:
+        """The names, in a form that is quick to search."""
         return pd.Index(self.names, dtype=object)
 
     @cached_property
     def levels(self) -> dict[str, Array]:
+        """The positions of each level's nodes, top first."""
         return self._make_levels()
 
     @cached_property
     def level_of_node(self) -> Array:
-        level = np.zeros(self._n_nodes, dtype=np.intp)
-        for index, positions in enumerate(self.levels.values()):
-            level[positions] = index
-        return level
+        """The number of each node's level, counted from the top."""
+        level_of_node = np.zeros(self._n_nodes, dtype=np.intp)
+        for number, positions in enumerate(self.levels.values()):
+            level_of_node[positions] = number
+        return level_of_node
 
     def listed(self, positions: Iterable[int]) -> str:
+        """Quote the names of the first few of some nodes, for a message."""
         return listed(self.names[node] for node in positions)
 
     def read(self, data: TableLike, what: str, *, bottom_only: bool = False) -> Table:
-        """Read a table in node order: by label if frame and nodes have them, else by position."""
+        """Read a table in node order: by label if frame and nodes have them, else by position.
+
+        With `bottom_only`, it has a column for each bottom node, and may be a pivot by the keys.
+        `what` names the argument in errors.
+        """
         table = read_table(data, what)
-        unit = "bottom node" if bottom_only else "node"
+        if bottom_only:
+            return self._in_bottom_order(table, what)
+        return self._in_node_order(table, what)
+
+    def _in_node_order(self, table: Table, what: str) -> Table:
+        if table.labels is None or not self._is_read_by_label(table.labels, self.names):
+            require_width(table, self._n_nodes, what)
+            return table
+        try:
+            return table.matched(self.names, what)
+        except InputError as error:
+            if error.kind != "no_label_matches" or not self._is_bottom_pivot(table):
+                raise
+        raise InputError(
+            f"{what} is a pivot of the bottom series alone, but needs all "
+            f"{counted(self._n_nodes, 'series')}, named as in hierarchy.names. To sum a history up "
+            "to those, pass it to the cross-sectional hierarchy's aggregate().",
+            kind="bottom_pivot",
+        )
+
+    def _in_bottom_order(self, table: Table, what: str) -> Table:
         if table.labels is not None:
-            names = [self.names[node] for node in self._bottom] if bottom_only else self.names
-            if self.is_named or set(table.labels) == set(names):
-                return table.matched(names, what, unit)
-        require_width(table, len(self._bottom) if bottom_only else self._n_nodes, what, unit)
+            names = [self.names[node] for node in self._bottom]
+            if self._is_read_by_label(table.labels, names):
+                return self._by_name_or_as_pivot(table, names, what)
+        require_width(table, len(self._bottom), what, "bottom node")
         return table
 
+    def _is_read_by_label(self, labels: list[str], names: Sequence[str]) -> bool:
+        return self.is_named or set(labels) == set(names)
+
+    def _by_name_or_as_pivot(self, table: Table, bottom_names: list[str], what: str) -> Table:
+        try:
+            return table.matched(bottom_names, what, "bottom node")
+        except InputError as error:
+            if error.kind != "no_label_matches":
+                raise
+            unmatched = error
+        if self.keys is None:
+            positions = columns_by_names(table, bottom_names)
+        else:
+            positions = columns_by_keys(table, self.keys.take(self._bottom), what)
+        if positions is None:
+            raise unmatched
+        return table.reordered(positions)
+
+    def _is_bottom_pivot(self, table: Table) -> bool:
+        if self.keys is not None:
+            with suppress(InputError):
+                return columns_by_keys(table, self.keys.take(self._bottom), "") is not None
+        return False
+
     def level(self, level: NodeKey) -> str:
-        """Return the name of a level given by name, or by number from the top."""
+        """Return the name of a level that is given by name, or by number from the top."""
         names = list(self.levels)
         if isinstance(level, str) and level in names:
             return level
-        is_number = isinstance(level, Integral) and not isinstance(level, bool)
-        if is_number and -len(names) <= int(level) < len(names):
+        if _is_position(level) and -len(names) <= int(level) < len(names):
             return names[int(level)]
         raise ValueError(
             f"The hierarchy has no level {level!r}.{suggestion(str(level), names)} "
-            f"Its levels are {listed(names, 20)}."
+            f"Its levels are {listed(names, _MOST_LEVELS_LISTED)}."
         )
 
     def locate(self, key: NodeKey, what: str, names: pd.Index | None = None) -> Array:
-        """Return the positions meant by a node name, a level name or a position."""
-        names = self.index if names is None else names
-        if isinstance(key, Integral) and not isinstance(key, bool):
+        """Return the positions that are meant by a node's name, a level's name or a position.
+
+        `names` are other names for the nodes, such as a frame's columns. They are tried first.
+        """
+        if _is_position(key):
             if not -self._n_nodes <= int(key) < self._n_nodes:
                 raise ValueError(f"{what} has position {key}, but there are {self._n_nodes} nodes.")
             return np.array([int(key) % self._n_nodes])
+        if names is None:
+            names = self.index
         text = label_text(key)
         for index in (names, self.index):
             if text in index:
@@ -96,51 +169,72 @@ class Labels:
         raise ValueError(
             f"{what} names {key!r}, which is neither a node nor a level."
             f"{suggestion(text, [*self.levels, *names])} "
-            f"The levels are {listed(self.levels, 20)}."
+            f"The levels are {listed(self.levels, _MOST_LEVELS_LISTED)}."
         )
 
 
 class CrossedLabels(Labels):
-    """`series@slot`. A series, or a level of either side, stands for all of its nodes."""
+    """The labels of series crossed with slots. A node is `series@slot`, and a level likewise."""
 
     def __init__(self, constraints: Constraints, series: Labels, time: Labels) -> None:
-        def names() -> Iterable[str]:
-            return (f"{one}@{slot}" for one in series.names for slot in time.names)
-
-        def levels() -> dict[str, Array]:
-            names = made_unique([f"{one}@{k}" for one in series.levels for k in time.levels])
-            pairs = product(series.levels.values(), time.levels.values())
-            return {name: _cells(*pair, time) for name, pair in zip(names, pairs, strict=True)}
-
-        super().__init__(constraints, names, levels, is_named=series.is_named)
-        self._series, self._time = series, time
+        super().__init__(
+            constraints,
+            lambda: _crossed_names(series.names, time.names),
+            lambda: _crossed_levels(series, time),
+            is_named=series.is_named,
+        )
+        self._series = series
+        self._time = time
 
     def locate(self, key: NodeKey, what: str, names: pd.Index | None = None) -> Array:
-        series, time = self._series, self._time
+        """Also take a series, or a level of either side, for all of its nodes."""
+        series = self._series
+        time = self._time
+        width = len(time.names)
         if isinstance(key, str) and key in time.levels:
-            return _cells(np.arange(len(series.level_of_node)), time.levels[key], time)
+            return _crossed_positions(np.arange(self._n_nodes // width), time.levels[key], width)
         if isinstance(key, str) and (key in series.levels or key in series.index):
-            return _cells(series.locate(key, what), np.arange(len(time.names)), time)
+            return _crossed_positions(series.locate(key, what), np.arange(width), width)
         return super().locate(key, what, names)
 
 
-def _cells(series: Array, slots: Array, time: Labels) -> Array:
-    return (series[:, None] * len(time.names) + slots).ravel()
+def _is_position(key: object) -> bool:
+    return isinstance(key, Integral) and not isinstance(key, bool)
+
+
+def _crossed_names(series_names: Iterable[str], time_names: Iterable[str]) -> Iterable[str]:
+    return (f"{series}@{time}" for series, time in product(series_names, time_names))
+
+
+def _crossed_levels(series: Labels, time: Labels) -> dict[str, Array]:
+    names = made_unique(list(_crossed_names(series.levels, time.levels)))
+    pairs = product(series.levels.values(), time.levels.values())
+    levels = {}
+    for name, (members, slots) in zip(names, pairs, strict=True):
+        levels[name] = _crossed_positions(members, slots, len(time.names))
+    return levels
+
+
+def _crossed_positions(series: Array, slots: Array, width: int) -> Array:
+    """Return the nodes of some slots of some series, where each series has `width` slots."""
+    return (series[:, None] * width + slots).ravel()
 
 
 def made_unique(names: list[str]) -> list[str]:
-    """Give a suffix to any name that repeats an earlier one."""
+    """Give a suffix to any name that repeats an earlier one: "A", "A#2", "A#3"."""
     taken = set(names)
     if len(taken) == len(names):
         return names
-    copies: dict[str, int] = {}
+    last_suffix: dict[str, int] = {}
     unique = []
     for name in names:
         candidate = name
-        while name in copies and candidate in taken:
-            copies[name] += 1
-            candidate = f"{name}#{copies[name]}"
-        copies.setdefault(name, 1)
-        taken.add(candidate)
+        if name in last_suffix:
+            while candidate in taken:
+                last_suffix[name] += 1
+                candidate = f"{name}#{last_suffix[name]}"
+            taken.add(candidate)
+        else:
+            last_suffix[name] = 1
         unique.append(candidate)
     return unique

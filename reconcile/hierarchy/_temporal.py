@@ -1,8 +1,8 @@
 """One series whose finer periods add up to its coarser ones."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from math import isqrt
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,8 @@ from reconcile.hierarchy._cycles import CyclicHierarchy
 from reconcile.hierarchy._grid import NodeGrid
 from reconcile.hierarchy._labels import Labels
 from reconcile.linalg import Array, Constraints, Sparse, require_memory
+
+_MOST_DIVISORS_LISTED = 30
 
 
 class TemporalHierarchy(CyclicHierarchy):
@@ -44,21 +46,17 @@ class TemporalHierarchy(CyclicHierarchy):
         require_choice("aggregation", aggregation, ("sum", "mean", "first", "last"))
         period = require_count("period", period)
         self._aggregation = aggregation
+        # The summing matrix has at least one entry for each period, and is built in several copies.
         require_memory(8 * period, f"A cycle of {period:,} periods", "Use a shorter period.")
-        chosen = _read_orders(period, orders)
-        stops = np.cumsum([period // order for order in chosen]).tolist()
-        slots = {
-            order: slice(stop - period // order, stop)
-            for order, stop in zip(chosen, stops, strict=True)
-        }
-        self._grid = NodeGrid(1, slots)
-        summing = sparse.vstack([self._weights(order) for order in chosen], format="csr")
-        n_upper = stops[-1] - period
-        self._constraints = Constraints(summing[:n_upper], np.arange(n_upper, stops[-1]))
+        order_slots = _order_slots(period, _read_orders(period, orders))
+        self._grid = NodeGrid(1, order_slots)
+
+        summing = sparse.vstack([self._summing(order) for order in order_slots], format="csr")
+        finest = order_slots[1]
+        bottom = np.arange(finest.start, finest.stop)
+        self._constraints = Constraints(summing[: finest.start], bottom)
         self._labels = Labels(
-            self._constraints,
-            lambda: (f"k{k}_{slot + 1}" for k in chosen for slot in range(period // k)),
-            lambda: {f"k{k}": np.arange(at.start, at.stop) for k, at in slots.items()},
+            self._constraints, lambda: _slot_names(order_slots), lambda: _levels(order_slots)
         )
 
     @property
@@ -67,8 +65,10 @@ class TemporalHierarchy(CyclicHierarchy):
         return self._aggregation
 
     def __repr__(self) -> str:
-        kind = "" if self._aggregation == "sum" else f", aggregation={self._aggregation!r}"
-        return f"TemporalHierarchy(period={self.period}, orders={self.orders}{kind})"
+        arguments = f"period={self.period}, orders={self.orders}"
+        if self._aggregation != "sum":
+            arguments += f", aggregation={self._aggregation!r}"
+        return f"TemporalHierarchy({arguments})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {"period": self.period, "orders": self.orders, "aggregation": self._aggregation}
@@ -76,12 +76,19 @@ class TemporalHierarchy(CyclicHierarchy):
     def __setstate__(self, state: dict[str, Any]) -> None:
         TemporalHierarchy.__init__(self, **state)
 
-    def _weights(self, order: int) -> Sparse:
-        weights = np.full(order, 1 / order if self._aggregation == "mean" else 1.0)
-        if self._aggregation in ("first", "last"):
-            weights[:] = np.arange(order) == (0 if self._aggregation == "first" else order - 1)
-        slots = sparse.eye_array(self.period // order)
-        return sparse.kron(slots, sparse.csr_array(weights[None, :]), format="csr")
+    def _summing(self, order: int) -> Sparse:
+        """Return the rows of S for one order, of shape (its slots, period)."""
+        weights = np.zeros((1, order))
+        if self._aggregation == "sum":
+            weights[:] = 1.0
+        elif self._aggregation == "mean":
+            weights[:] = 1 / order
+        elif self._aggregation == "first":
+            weights[0, 0] = 1.0
+        else:
+            weights[0, -1] = 1.0
+        each_slot = sparse.eye_array(self.period // order)
+        return sparse.kron(each_slot, sparse.csr_array(weights), format="csr")
 
     def _details(self) -> dict[str, Any]:
         slots = [np.arange(1, self.period // order + 1) for order in self.orders]
@@ -90,8 +97,8 @@ class TemporalHierarchy(CyclicHierarchy):
             "slot": np.concatenate(slots),
         }
 
-    def _equals(self, other: Any) -> bool:
-        return bool(self.__getstate__() == other.__getstate__())
+    def _equals(self, other: Self) -> bool:
+        return self.__getstate__() == other.__getstate__()
 
     def _read_series(self, data: TableLike, what: str) -> Array:
         return read_one_series(data, what)
@@ -101,6 +108,7 @@ class TemporalHierarchy(CyclicHierarchy):
 
 
 def read_one_series(data: TableLike, what: str) -> Array:
+    """Read the values of a single series, as an array of shape (periods, 1)."""
     table = read_table(data, what)
     if not table.is_flat and table.values.shape[1] != 1:
         raise ValueError(
@@ -113,16 +121,40 @@ def read_one_series(data: TableLike, what: str) -> Array:
 
 
 def _read_orders(period: int, orders: Iterable[int] | None) -> list[int]:
-    small = [order for order in range(1, isqrt(period) + 1) if period % order == 0]
-    divisors = sorted({*small, *(period // order for order in small)}, reverse=True)
+    """Return the orders, coarsest first. By default they are all divisors of the period."""
+    small_divisors = [order for order in range(1, isqrt(period) + 1) if period % order == 0]
+    large_divisors = [period // order for order in small_divisors]
+    divisors = sorted(set(small_divisors + large_divisors), reverse=True)
     if orders is None:
         return divisors
     if not isinstance(orders, Iterable):
         raise TypeError(f"orders must be a sequence, such as ({period}, 1); got {orders!r}.")
-    chosen = {1, *(require_count("Each order", order) for order in orders)}
-    if wrong := sorted(chosen.difference(divisors)):
+    chosen = {require_count("Each order", order) for order in orders} | {1}
+    wrong = sorted(chosen.difference(divisors))
+    if wrong:
         raise ValueError(
             f"Order {listed(wrong)} does not divide the period {period}. "
-            f"Choose among {listed(divisors, 30)}."
+            f"Choose among {listed(divisors, _MOST_DIVISORS_LISTED)}."
         )
     return sorted(chosen, reverse=True)
+
+
+def _order_slots(period: int, orders: list[int]) -> dict[int, slice]:
+    """Lay out the slots of the orders, one order after another."""
+    order_slots = {}
+    start = 0
+    for order in orders:
+        stop = start + period // order
+        order_slots[order] = slice(start, stop)
+        start = stop
+    return order_slots
+
+
+def _slot_names(order_slots: dict[int, slice]) -> Iterator[str]:
+    for order, slots in order_slots.items():
+        for number in range(1, slots.stop - slots.start + 1):
+            yield f"k{order}_{number}"
+
+
+def _levels(order_slots: dict[int, slice]) -> dict[str, Array]:
+    return {f"k{order}": np.arange(slots.start, slots.stop) for order, slots in order_slots.items()}

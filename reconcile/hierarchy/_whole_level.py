@@ -1,4 +1,4 @@
-"""A level's nodes, with those that `drop_duplicates` left to a finer level."""
+"""A level's nodes, together with those that `drop_duplicates` left to a finer level."""
 
 import numpy as np
 
@@ -9,23 +9,33 @@ from reconcile.linalg import Array
 
 
 def whole_level(hierarchy: Hierarchy, level: str) -> Array:
-    """Return the level, and the only child of each of its nodes that was dropped for it."""
-    nodes, width = hierarchy.labels.levels[level], hierarchy.grid.width
+    """Return the positions of a level's nodes, and of a stand-in for each that was dropped.
+
+    A state with one store is dropped as a duplicate of that store, which then stands in for it.
+    """
+    nodes = hierarchy.labels.levels[level]
     if not isinstance(hierarchy, CrossTemporalHierarchy):
         return _with_stand_ins(hierarchy, nodes)
+    width = hierarchy.grid.width
     series = _with_stand_ins(hierarchy.cross_sectional, np.unique(nodes // width))
-    return (series[:, None] * width + np.unique(nodes % width)).ravel()
+    slots = np.unique(nodes % width)
+    return (series[:, None] * width + slots).ravel()
 
 
 def _with_stand_ins(hierarchy: Hierarchy, nodes: Array) -> Array:
-    keys, counts = hierarchy.labels.keys, np.diff(hierarchy.constraints.summing.indptr)
-    if keys is None or counts[nodes].sum() >= hierarchy.n_bottom:
+    """Add the stand-ins to the nodes of a cross-sectional level."""
+    keys = hierarchy.labels.keys
+    n_leaves_of_node = np.diff(hierarchy.constraints.summing.indptr)
+    if keys is None or n_leaves_of_node[nodes].sum() >= hierarchy.n_bottom:
         return nodes
-    codes = keys.codes[(keys.codes[:, nodes] != NULL).any(axis=1)]
+    # Group all nodes by the level's keys. A stand-in covers a group that the level lacks.
+    is_level_key = (keys.codes[:, nodes] != NULL).any(axis=1)
+    codes = keys.codes[is_level_key]
     group = group_ids(codes)
-    sizes = np.bincount(group[hierarchy.bottom], minlength=group.max() + 1)
-    is_whole = (
-        (codes != NULL).all(axis=0) & (counts == sizes[group]) & ~np.isin(group, group[nodes])
-    )
-    found = np.flatnonzero(is_whole)
-    return np.union1d(nodes, found[np.unique(group[found], return_index=True)[1]])
+    n_leaves_of_group = np.bincount(group[hierarchy.bottom], minlength=group.max() + 1)
+    has_level_keys = (codes != NULL).all(axis=0)
+    covers_group = n_leaves_of_node == n_leaves_of_group[group]
+    is_in_missing_group = ~np.isin(group, group[nodes])
+    candidates = np.flatnonzero(has_level_keys & covers_group & is_in_missing_group)
+    _, first_of_group = np.unique(group[candidates], return_index=True)
+    return np.union1d(nodes, candidates[first_of_group])
