@@ -186,7 +186,8 @@ class Group(Stored):
         require_memory(
             shape[0] * shape[1], "This table, with its gaps filled,", "Check the time column."
         )
-        cell = of_row * shape[1] + self.layout.series_nodes(rows, self.hierarchy)[rows.series]
+        cell = of_row.astype(np.int64) * shape[1]
+        cell += self.layout.series_nodes(rows, self.hierarchy)[rows.series]
         require_unique(rows, cell)
         return Grid(rows, cell, shape, np.ones(shape[0], dtype=np.intp))
 
