@@ -1,7 +1,7 @@
 """The one place in which a reconciler says what it can do."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from reconcile._validation import Option
@@ -10,6 +10,8 @@ from reconcile._validation import Option
 @dataclass(frozen=True)
 class Capabilities:
     """What wrappers, `AutoReconciler`, scorers and tables may assume. The defaults assume least.
+
+    A reconciler returns one from its `capabilities()`.
 
     Attributes
     ----------
@@ -50,30 +52,54 @@ class Capabilities:
 
 
 def projection(**differences: Any) -> Capabilities:
-    """Return the capabilities that most of our reconcilers start from."""
-    usual: dict[str, Any] = {"linear": True, "keeps_coherent": True, "fills_gaps": True}
-    return Capabilities(**usual | differences)
+    """Return the capabilities of a linear projection that fills gaps, but for `differences`.
+
+    Most of our reconcilers start from these.
+    """
+    usual = Capabilities(linear=True, keeps_coherent=True, fills_gaps=True)
+    return replace(usual, **differences)
 
 
 def joined(parts: Sequence[Capabilities], *, in_turn: bool = False) -> Capabilities:
-    """Return those of steps that run in turn, or else of members that each give a result."""
-    options = {option for part in parts for option in part.options}
+    """Return the capabilities of a reconciler that is made of several parts.
+
+    With `in_turn` they are the steps of a pipeline, so one step is enough to make the result add
+    up, or to take an option. Otherwise each is a member with a result of its own, so all must.
+    """
+    exempt: dict[str, str] = {}
+    options: set[Option] = set()
+    for part in parts:
+        exempt.update(part.exempt)
+        options.update(part.options)
+
+    if in_turn:
+        adds_up = any(part.adds_up for part in parts)
+    else:
+        adds_up = all(part.adds_up for part in parts)
+        options = {option for option in options if _suits_all(option, parts)}
+
     return projection(
         linear=all(part.linear for part in parts),
         keeps_coherent=all(part.keeps_coherent for part in parts),
         bounded=any(part.bounded for part in parts),
         learns=any(part.learns for part in parts),
-        adds_up=(any if in_turn else all)(part.adds_up for part in parts),
-        exempt={name: why for part in parts for name, why in part.exempt.items()},
-        options={
-            option
-            for option in options
-            if in_turn or option.is_hint or all(option in part.options for part in parts)
-        },
+        adds_up=adds_up,
+        exempt=exempt,
+        options=options,
     )
 
 
+def _suits_all(option: Option, members: Sequence[Capabilities]) -> bool:
+    """Tell whether each member either takes an option, or may ignore it."""
+    return option.is_hint or all(option in member.options for member in members)
+
+
 def in_units(what: str, is_given: bool) -> dict[str, str]:
-    """Return the exemptions of a reconciler with a parameter that has the units of the data."""
-    checks = ("ignores_units", "handles_unequal_sizes") if is_given else ()
-    return dict.fromkeys(checks, f"Its {what} do not scale with the data.")
+    """Return `Capabilities.exempt` for a reconciler with a parameter in the units of the data.
+
+    `what` names the parameter, in the plural. Unless it `is_given`, every check applies.
+    """
+    if not is_given:
+        return {}
+    reason = f"Its {what} do not scale with the data."
+    return {"ignores_units": reason, "handles_unequal_sizes": reason}

@@ -1,4 +1,4 @@
-"""What a step says of how it moved one weighted sum of a row's results."""
+"""A step's account of one result, from which `explain` is made."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,19 @@ from reconcile.linalg import Array
 
 
 class Causes(NamedTuple):
-    """The sum is `pull` times the step's input, plus `guard`, `limits` and whatever it adds."""
+    """How a step arrived at one weighted sum of a row's results. A driver's `causes` makes it.
+
+    That sum is pull @ input + guard + limits, plus anything that the step adds to every row.
+
+    Attributes
+    ----------
+    pull : array of shape (nodes,)
+        How far the sum moves for a unit change in each node of the step's input.
+    guard : float
+        How far the guard of `robust=True` moved it.
+    limits : float
+        How far non-negativity, bounds and fixed values moved it.
+    """
 
     pull: Array
     guard: float = 0.0

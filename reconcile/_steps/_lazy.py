@@ -17,27 +17,57 @@ _Run = Callable[[Batch], Array]
 def lazily(
     run: _Run, batch_of: Callable[[Array], Batch], array: TableLike, n_nodes: int, what: str
 ) -> Any:
-    """Handle "base", "residuals" or "draws", all as an array of (draws, rows, nodes)."""
+    """Return a Dask array of the same shape, which calls `run` on each block when it is computed.
+
+    Parameters
+    ----------
+    run : function of a Batch
+        Returns its result, of shape (rows, nodes).
+    batch_of : function of an array
+        Reads the call's options for that array's rows.
+    array : Dask array
+        Of shape (nodes,) or (rows, nodes); for draws, (draws, nodes) or (draws, rows, nodes).
+    n_nodes : int
+    what : {"base", "residuals", "draws"}
+    """
     import dask
 
-    given = read_dask(array, n_nodes, what, (2, 3) if what == "draws" else (1, 2))
-    grid = (
-        given[:, None] if what == "draws" and given.ndim == 2 else given[(None,) * (3 - given.ndim)]
-    )
-    batch = batch_of(np.empty((grid.shape[1], 0)))
+    if what == "draws":
+        given = read_dask(array, n_nodes, what, ndims=(2, 3))
+    else:
+        given = read_dask(array, n_nodes, what, ndims=(1, 2))
+
+    # Every shape is handled as (draws, rows, nodes).
+    add_axes: tuple[slice | None, ...]
+    drop_axes: tuple[slice | int, ...]
+    if what == "draws" and given.ndim == 2:
+        add_axes = (slice(None), None)
+        drop_axes = (slice(None), 0)
+    else:
+        add_axes = (None,) * (3 - given.ndim)
+        drop_axes = (0,) * (3 - given.ndim)
+    draws = given[add_axes]
+    if len(draws.chunks[2]) > 1:
+        draws = draws.rechunk(("auto", "auto", -1))  # Each block needs all the nodes.
+
+    # This batch holds only the options. Each block puts in its own values.
+    batch = batch_of(np.empty((draws.shape[1], 0)))
     shared = dask.delayed((run, batch), traverse=False)  # One copy for all blocks.
-    result = grid.rechunk(("auto" if len(grid.chunks[2]) > 1 else None,) * 2 + (-1,)).map_blocks(
-        _on_block, shared, what, dtype=np.float64, meta=np.empty((0, 0, 0))
-    )
-    return result[:, 0] if what == "draws" and given.ndim == 2 else result[(0,) * (3 - given.ndim)]
+    result = draws.map_blocks(_run_block, shared, what, dtype=np.float64, meta=np.empty((0, 0, 0)))
+    return result[drop_axes]
 
 
-def _on_block(block: Array, shared: tuple[_Run, Batch], what: str, block_info: Any = None) -> Array:
+def _run_block(
+    block: Array, shared: tuple[_Run, Batch], what: str, block_info: dict[int, Any] | None = None
+) -> Array:
+    """Reconcile one (draws, rows, nodes) block. Dask says in `block_info` where it lies."""
     if not block.size:
         return block
+    assert block_info is not None
     require_no_infinity(block, what)
     run, batch = shared
-    rows = np.tile(np.arange(*block_info[0]["array-location"][1]), len(block))
-    return run(replace(batch, values=block.reshape(-1, block.shape[2]), row=rows)).reshape(
-        block.shape
-    )
+    n_draws, _, n_nodes = block.shape
+    first_row, end_row = block_info[0]["array-location"][1]
+    row = np.tile(np.arange(first_row, end_row), n_draws)
+    result = run(replace(batch, values=block.reshape(-1, n_nodes), row=row))
+    return result.reshape(block.shape)

@@ -1,14 +1,14 @@
 """What every pipeline step shares: reading tables, and giving results the caller's form."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, Self, overload
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils import TransformerTags
+from sklearn.utils import Tags, TransformerTags
 
 from reconcile._frames import is_dask
 from reconcile._messages import listed, require_choice, warn
@@ -17,12 +17,8 @@ from reconcile._steps._capabilities import Capabilities
 from reconcile._steps._driver import StepDriver, StepParts, require_fitted
 from reconcile._steps._lazy import lazily
 from reconcile._typing import FrameT, OptionValue, TableLike
-from reconcile._validation import (
-    Batch,
-    Columns,
-    History,
-    read_history,
-)
+from reconcile._validation import Batch, Columns, History, read_history
+from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps
 
@@ -31,6 +27,13 @@ class Step(Stored, BaseEstimator, ABC):
     """Reads tables, and hands them to the hooks of a subclass as float arrays in node order.
 
     This is no `TransformerMixin`, whose `set_output` would rename columns by position.
+
+    Attributes
+    ----------
+    n_features_in_ : int
+        The number of nodes.
+    feature_names_in_ : array of shape (nodes,)
+        The labels of the frame given to `fit`, if it was given one.
     """
 
     _fitted_columns: Columns | None = None
@@ -38,8 +41,8 @@ class Step(Stored, BaseEstimator, ABC):
     def fit(self, X: TableLike | None = None, y: TableLike | None = None) -> Self:
         """Learn from residuals X, or from past base forecasts X and actuals y.
 
-        Residuals are actual minus forecast; rows are oldest first. Methods that need no data
-        take neither.
+        Both have shape (rows, nodes), with the oldest row first. Residuals are actual minus
+        forecast. Methods that need no data take neither.
         """
         columns = Columns(self._hierarchy_for(X))
         history = read_history(columns, X, y, lazy=self.capabilities().takes_dask)
@@ -50,13 +53,18 @@ class Step(Stored, BaseEstimator, ABC):
     @overload
     def transform(self, X: TableLike, **options: OptionValue) -> Array: ...
     def transform(self, X: TableLike, **options: OptionValue) -> TableLike:
-        """Return the adjusted forecasts, in the form of the base forecasts X. 1-D is one row."""
-        return self._lazily(X, "base", options) if is_dask(X) else self._transform(X, options)
+        """Return the adjusted forecasts, in the form of the base forecasts X.
+
+        X has shape (rows, nodes), or (nodes,) for one row.
+        """
+        if is_dask(X):
+            return self._lazily(X, "base", options)
+        return self._transform(X, options)
 
     def transform_residuals(self, residuals: TableLike, **options: OptionValue) -> Any:
         """Return the residuals that the adjusted forecasts would have. Bounds play no part.
 
-        A missing residual counts as zero, and stays missing.
+        The shape is (rows, nodes). A missing residual counts as zero, and stays missing.
         """
         if is_dask(residuals):
             return self._lazily(residuals, "residuals", options)
@@ -75,7 +83,9 @@ class Step(Stored, BaseEstimator, ABC):
         self.fit(X, y, **options)
         if X is None:
             return None
-        return self.transform_residuals(X, **options) if y is None else self.transform(X, **options)
+        if y is None:
+            return self.transform_residuals(X, **options)
+        return self.transform(X, **options)
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Make `transform` return "pandas" or "polars" frames, or follow its input ("default")."""
@@ -84,19 +94,20 @@ class Step(Stored, BaseEstimator, ABC):
             self._sklearn_output_config = {"transform": transform}  # The name that `clone` copies.
         return self
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    def get_feature_names_out(self, input_features: Iterable[object] | None = None) -> Array:
         """Return the names of the output columns, which are those of the input."""
         columns = self._columns
         names = list(columns.fit_labels or columns.names)
-        if input_features is not None:
-            given = [str(name) for name in input_features]
-            if len(given) != len(names) or (columns.fit_labels and given != names):
-                raise ValueError(
-                    "input_features should have length equal to the number of nodes, and match "
-                    f"any labels seen in fit: {listed(names)}."
-                )
-            names = given
-        return np.array(names, dtype=object)
+        if input_features is None:
+            return np.array(names, dtype=object)
+        given = [str(name) for name in input_features]
+        contradicts_fit = columns.fit_labels is not None and given != names
+        if len(given) != len(names) or contradicts_fit:
+            raise ValueError(
+                "input_features should have length equal to the number of nodes, and match "
+                f"any labels seen in fit: {listed(names)}."
+            )
+        return np.array(given, dtype=object)
 
     def capabilities(self) -> Capabilities:
         """Hook: say what this can do. It may depend on the parameters, and on the fit."""
@@ -107,7 +118,7 @@ class Step(Stored, BaseEstimator, ABC):
 
     @abstractmethod
     def reconcile(self, batch: Batch) -> Array:
-        """Hook: return new rows for `batch.values`."""
+        """Hook: return new rows for `batch.values`, of the same shape (rows, nodes)."""
 
     @abstractmethod
     def reconcile_residuals(self, batch: Batch) -> Array:
@@ -121,14 +132,15 @@ class Step(Stored, BaseEstimator, ABC):
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted_columns is not None
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.transformer_tags = TransformerTags()
         return tags
 
     @abstractmethod
-    def _hierarchy_for(self, X: TableLike | None) -> Hierarchy: ...
+    def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
+        """Return the hierarchy to fit for, given the first argument of `fit`."""
 
     @property
     def _columns(self) -> Columns:
@@ -168,27 +180,39 @@ class Step(Stored, BaseEstimator, ABC):
                 del self.feature_names_in_  # An earlier fit may have had labels.
 
     def _transform(self, X: TableLike, options: Mapping[str, OptionValue]) -> TableLike:
+        """Do `transform`, for a table in memory."""
         driver = self.driver
         table = driver.columns.read(X, "base")
         batch = driver.read_batch(table.values, options, table.source)
         return driver.restore(table, self._forecasts(driver, batch))
 
     def _forecasts(self, driver: StepDriver, batch: Batch) -> Array:
+        """Return the (rows, nodes) results of a batch, with every warning that the user is due."""
         values = driver.run_and_warn(batch)
         self._warn_of_gaps(values)
         return values
 
     def _lazily(self, array: TableLike, what: str, options: Mapping[str, OptionValue]) -> Any:
+        """Return the lazy result for a Dask array. `what` is "base", "residuals" or "draws"."""
         driver = self.driver
-        run = driver.run_residuals if what == "residuals" else partial(self._forecasts, driver)
+        run: Callable[[Batch], Array]
+        if what == "residuals":
+            run = driver.run_residuals
+        else:
+            run = partial(self._forecasts, driver)
         n_nodes = self._columns.hierarchy.n_nodes
         self._columns.warn_of_position(what)
         return lazily(run, partial(driver.read_batch, options=options), array, n_nodes, what)
 
     def _warn_of_gaps(self, values: Array) -> None:
-        if has_gaps(values):
-            nodes = np.flatnonzero(np.isnan(values).reshape(-1, values.shape[-1]).any(axis=0))
-            warn(
-                f"The other forecasts do not determine {self._columns.listed(nodes)}, which stay "
-                "NaN in some rows."
-            )
+        """Warn of the nodes that are NaN anywhere in results of shape (..., nodes)."""
+        if not has_gaps(values):
+            return
+        is_missing = np.isnan(values).reshape(-1, values.shape[-1])
+        nodes = np.flatnonzero(is_missing.any(axis=0))
+        columns = self._columns
+        message = (
+            f"The other forecasts do not determine {columns.listed(nodes)}, which stay NaN in "
+            "some rows."
+        )
+        warn(UnreliableWarning(message, kind="undetermined", subject=columns.subject(nodes)))

@@ -1,4 +1,7 @@
-"""Readers for arguments other than plain tables."""
+"""Readers for arguments other than plain tables.
+
+Throughout, `what` is the name of the user's argument, with which an error begins.
+"""
 
 from typing import Any
 
@@ -14,16 +17,16 @@ from reconcile.linalg import Array
 
 
 def read_horizon(horizon: ArrayLike | None, n_rows: int) -> Array:
-    """Read the step ahead of each row; by default 1, 2, ..."""
+    """Return each row's step ahead, as integers of shape (rows,).
+
+    One number serves all rows. By default they count 1, 2, ...
+    """
     if horizon is None:
         return np.arange(1, n_rows + 1)
     steps = read_numbers(horizon, "horizon")
-    steps = np.full(n_rows, steps) if steps.ndim == 0 else steps
-    if (
-        steps.shape != (n_rows,)
-        or not np.all(np.isfinite(steps) & (steps >= 1))
-        or (steps % 1).any()
-    ):
+    if steps.ndim == 0:
+        steps = np.full(n_rows, steps)
+    if steps.shape != (n_rows,) or not _are_whole_and_positive(steps):
         raise ValueError(
             f"horizon must hold a whole number from 1 up for each of the {n_rows:,} rows; "
             f"got shape {steps.shape}, starting {steps.ravel()[:3].tolist()}."
@@ -31,8 +34,14 @@ def read_horizon(horizon: ArrayLike | None, n_rows: int) -> Array:
     return steps.astype(np.intp)
 
 
-def read_probabilities(values: Any, what: str) -> Array:
-    """Read one or more numbers strictly between 0 and 1."""
+def _are_whole_and_positive(values: Array) -> bool:
+    if not np.isfinite(values).all():
+        return False
+    return bool(np.all((values >= 1) & (values % 1 == 0)))
+
+
+def read_probabilities(values: object, what: str) -> Array:
+    """Return one or more numbers strictly between 0 and 1, as a 1-D array."""
     given = np.atleast_1d(read_numbers(values, what))
     if given.ndim != 1 or not given.size or not np.all((given > 0) & (given < 1)):
         raise ValueError(f"{what} must be between 0 and 1, such as 0.9; got {values!r}.")
@@ -40,7 +49,7 @@ def read_probabilities(values: Any, what: str) -> Array:
 
 
 def read_draws(draws: TableLike, n_nodes: int, what: str = "draws") -> Array:
-    """Read an array of shape (draws, rows, nodes). One of shape (draws, nodes) is a single row."""
+    """Return an array of shape (draws, rows, nodes). One of (draws, nodes) is a single row."""
     values = read_numbers(draws, what)
     if values.ndim not in (2, 3) or values.shape[-1] != n_nodes or not values.size:
         raise ValueError(
@@ -52,7 +61,10 @@ def read_draws(draws: TableLike, n_nodes: int, what: str = "draws") -> Array:
 
 
 def read_dask(array: Any, n_nodes: int, what: str, ndims: tuple[int, ...] = (2,)) -> Any:
-    """Check a Dask array without computing it."""
+    """Check a Dask array without computing it, and return it as floats.
+
+    Its number of axes must be among `ndims`, and the last axis must be the nodes.
+    """
     if is_frame(array) or np.isnan(array.shape).any():
         raise TypeError(
             f"{what} must be a Dask array of known shape. Use .to_dask_array(lengths=True)."
@@ -67,12 +79,17 @@ def read_dask(array: Any, n_nodes: int, what: str, ndims: tuple[int, ...] = (2,)
     return array.astype(np.float64)
 
 
-def _read_std(value: TableLike, what: str, columns: Columns, n_rows: int) -> Array:
-    given = columns.read(value, what).values
-    if (given < 0).any():
+def _read_std_option(std: TableLike, what: str, columns: Columns, n_rows: int) -> Array:
+    """Return the forecasts' standard deviations, of shape (1 or rows, nodes)."""
+    deviations = columns.read(std, what).values
+    if (deviations < 0).any():
         raise ValueError("std has a negative value. Pass standard deviations.")
-    return given
+    return deviations
 
 
-STD = Option("std", _read_std, is_hint=True)
-HORIZON = Option("horizon", lambda steps, _, __, n_rows: read_horizon(steps, n_rows), is_hint=True)
+def _read_horizon_option(horizon: ArrayLike, what: str, columns: Columns, n_rows: int) -> Array:
+    return read_horizon(horizon, n_rows)
+
+
+STD = Option("std", _read_std_option, is_hint=True)
+HORIZON = Option("horizon", _read_horizon_option, is_hint=True)

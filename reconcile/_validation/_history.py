@@ -12,33 +12,44 @@ from reconcile._typing import TableLike
 from reconcile._validation._arguments import read_dask
 from reconcile._validation._columns import Columns
 from reconcile._validation._dates import on_dates_of
-from reconcile.exceptions import InputError
+from reconcile.exceptions import InputError, UnreliableWarning
 from reconcile.linalg import Array, has_gaps, map_rows
 
-_MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by their rounding.
+# Actuals may miss the sum of their parts by this share of their size, since published totals are
+# often off by their rounding.
+_MISMATCH = 0.01
+# A node that is near zero may also be off by rounding error, as a share of the largest node.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class History:
     """The past, in node order: nothing, residuals alone, or base forecasts with actuals.
 
+    `fit` hands one to `learn`.
+
     Attributes
     ----------
     X, y : arrays of shape (rows, nodes), or None
-        What `fit` was given. They may hold NaN, and must not be written to.
+        What `fit` was given: X holds base forecasts if there are actuals y, and residuals if there
+        are not. They may hold NaN, and must not be written to.
     horizon : array of shape (rows,), or None
         The step ahead of each row.
+    draws : array of shape (draws, rows, nodes), or None
+        Draws of the past base forecasts, whose mean is X.
     """
 
     X: Array | None = None
     y: Array | None = None
     horizon: Array | None = None
-    draws: Array | None = None  # Of shape (draws, rows, nodes), whose mean is X.
+    draws: Array | None = None
 
     @cached_property
     def residuals(self) -> Array | None:
         """Actuals minus forecasts, in whichever way they were given."""
-        return self.X if self.y is None or self.X is None else self.y - self.X
+        if self.X is None or self.y is None:
+            return self.X
+        return self.y - self.X
 
     def required_residuals(self, owner: str) -> Array:
         """Return the residuals, or raise an error that says that `owner` needs them."""
@@ -52,14 +63,29 @@ class History:
         return self.residuals
 
     def __len__(self) -> int:
-        return next((len(part) for part in (self.X, self.y) if part is not None), 0)
+        if self.X is not None:
+            return len(self.X)
+        if self.y is not None:
+            return len(self.y)
+        return 0
 
     def rows(self, rows: Array | slice) -> "History":
-        """Return some of the rows."""
-        X, y, horizon = (
-            None if part is None else part[rows] for part in (self.X, self.y, self.horizon)
+        """Return some of the rows, by mask, position or slice."""
+        draws = None
+        if self.draws is not None:
+            draws = self.draws[:, rows]
+        return History(
+            X=_rows_of(self.X, rows),
+            y=_rows_of(self.y, rows),
+            horizon=_rows_of(self.horizon, rows),
+            draws=draws,
         )
-        return History(X, y, horizon, None if self.draws is None else self.draws[:, rows])
+
+
+def _rows_of(table: Array | None, rows: Array | slice) -> Array | None:
+    if table is None:
+        return None
+    return table[rows]
 
 
 def without_empty_rows(history: History) -> History:
@@ -76,49 +102,63 @@ def without_empty_rows(history: History) -> History:
 def read_history(
     columns: Columns, X: TableLike | None, y: TableLike | None, *, lazy: bool = False
 ) -> History:
-    """Read what `fit` was given. With `lazy`, Dask arrays become residuals, chunked by columns."""
+    """Read what `fit` was given. `lazy` says whether the estimator takes Dask arrays."""
     if is_dask(X) or is_dask(y):
         if not lazy:
             raise TypeError(
                 "Only MinT and bottom-up learn from Dask arrays. Call .compute() first."
             )
-        import dask.array as da
-
-        names = ("residuals" if y is None else "past_base", "past_actuals")
-        tables = [
-            read_dask(one, columns.hierarchy.n_nodes, what)
-            if is_dask(one)
-            else da.asarray(columns.learn(one, what))
-            for one, what in zip((X, y), names, strict=True)
-            if one is not None
-        ]
-        require_same_rows(tables[0], tables[-1])
-        columns.warn_of_position("The Dask array")
-        residuals = tables[0] if y is None else tables[-1] - tables[0]
-        return History(
-            residuals if len(residuals.chunks[0]) == 1 else residuals.rechunk((-1, "auto"))
-        )
+        return _read_lazy_history(columns, X, y)
     if y is None:
-        return History(None if X is None else columns.learn(X, "residuals"))
-    base = None if X is None else columns.learn(X, "past_base")
+        if X is None:
+            return History()
+        return History(columns.learn(X, "residuals"))
+    if X is None:
+        return History(y=columns.learn(y, "past_actuals"))
+    base = columns.learn(X, "past_base")
     actuals = columns.learn(on_dates_of(X, y, "past_actuals"), "past_actuals")
-    if base is not None:
-        require_same_rows(base, actuals, X, y)
+    require_same_rows(base, actuals, X, y)
     return History(base, actuals)
 
 
+def _read_lazy_history(columns: Columns, X: TableLike | None, y: TableLike | None) -> History:
+    """Return a history of residuals alone, as a Dask array whose every block has all the rows."""
+    import dask.array as da
+
+    arguments = {"past_base": X, "past_actuals": y}
+    if y is None:
+        arguments = {"residuals": X}
+    tables = []
+    for what, table in arguments.items():
+        if is_dask(table):
+            tables.append(read_dask(table, columns.hierarchy.n_nodes, what))
+        elif table is not None:
+            tables.append(da.asarray(columns.learn(table, what)))
+    require_same_rows(tables[0], tables[-1])
+    columns.warn_of_position("The Dask array")
+
+    residuals = tables[0]
+    if y is not None:
+        residuals = tables[-1] - tables[0]
+    if len(residuals.chunks[0]) > 1:
+        residuals = residuals.rechunk((-1, "auto"))
+    return History(residuals)
+
+
 def require_same_rows(first: TableLike, second: TableLike, *sources: object) -> None:
+    """Raise unless the rows of forecasts and of actuals can be paired by position.
+
+    `sources` are the two tables as the user gave them, which may have an index.
+    """
     if len(first) != len(second):
         raise ValueError(
             f"The forecasts have {len(first):,} rows but the actuals have {len(second):,}. "
             "Pass one row of each for every time step or cycle."
         )
     indexes = [source.index for source in sources if isinstance(source, pd.DataFrame)]
-    if (
-        len(indexes) == 2
-        and not indexes[0].equals(indexes[1])
-        and set(indexes[0]) == set(indexes[1])
-    ):
+    if len(indexes) != 2 or indexes[0].equals(indexes[1]):
+        return
+    if set(indexes[0]) == set(indexes[1]):
         raise ValueError(
             "The forecasts and the actuals have the same index in different orders, and rows "
             "are paired by position. Call .sort_index() on both."
@@ -126,12 +166,18 @@ def require_same_rows(first: TableLike, second: TableLike, *sources: object) -> 
 
 
 def warn_unless_actuals_add_up(columns: Columns, actuals: Array) -> None:
-    """Totals that are means, or values that are logs, would ruin even perfect forecasts."""
+    """Warn of the nodes whose (rows, nodes) actuals are not the sums of their parts.
+
+    Totals that are means, or values that are logs, would ruin even perfect forecasts.
+    """
     summed = map_rows(columns.hierarchy.constraints.sum_up, actuals)
-    gaps, sizes = (np.nansum(np.abs(part), axis=0) for part in (actuals - summed, actuals))
-    if len(off := np.flatnonzero(gaps > _MISMATCH * sizes + 1e-9 * sizes.max())):
-        warn(
-            f"The past actuals of {columns.listed(off)} are not the sums of their parts. Check "
-            "the structure, the dates, that no series is missing, and that they are no means or "
-            "logs."
-        )
+    gaps = np.nansum(np.abs(actuals - summed), axis=0)
+    sizes = np.nansum(np.abs(actuals), axis=0)
+    nodes = np.flatnonzero(gaps > _MISMATCH * sizes + _ROUNDING * sizes.max())
+    if not len(nodes):
+        return
+    message = (
+        f"The past actuals of {columns.listed(nodes)} are not the sums of their parts. Check the "
+        "structure, the dates, that no series is missing, and that they are no means or logs."
+    )
+    warn(UnreliableWarning(message, kind="incoherent_actuals", subject=columns.subject(nodes)))
