@@ -1,4 +1,8 @@
-"""What has changed in the stored objects of `reconcilers`, and of the packages under it."""
+"""What has changed in the stored objects of `reconcilers`, and of the packages under it.
+
+`MiddleOutReconciler` was stored under `reconcilers._top_down`. That module remains, so it has no
+entry here, and imports the class itself.
+"""
 
 from reconcile._migration._common import Moved, State, Upgrades, add, current, rename
 
@@ -21,10 +25,12 @@ MOVED: Moved = {
 
 
 def _upgrade_step(state: State) -> None:
+    """The name `_columns` belongs to a property, which raises before a fit."""
     rename(state, _columns="_fitted_columns")
 
 
 def _upgrade_mint(state: State) -> None:
+    """Format 1 had no guard, and took no `std`."""
     add(state, robust=False, rescale=False, _guard=None)
 
 

@@ -14,9 +14,10 @@ from reconcile.reconcilers._finest_up import FinestUpReconciler
 from reconcile.reconcilers._horizon_wise import HorizonWiseReconciler
 from reconcile.reconcilers._iterative import IterativeReconciler
 from reconcile.reconcilers._level_conditional import LevelConditionalReconciler
+from reconcile.reconcilers._middle_out import MiddleOutReconciler
 from reconcile.reconcilers._mint import CautiousMinT, MinTReconciler
 from reconcile.reconcilers._pipeline import ReconcilerPipeline
-from reconcile.reconcilers._top_down import MiddleOutReconciler, TopDownReconciler
+from reconcile.reconcilers._top_down import TopDownReconciler
 from reconcile.reconcilers._two_step import TwoStepReconciler
 from reconcile.reconcilers.base._blend import Blend, BlendDriver
 from reconcile.reconcilers.base._composite import Composite, CompositeDriver

@@ -26,17 +26,24 @@ from reconcile.reconcilers.base._window_plan import (
 class AverageReconciler(TakesHorizon, Blend):
     """The weighted mean of several reconcilers' forecasts, which adds up as theirs do.
 
+    reconciled = Σ weight × the member's result. Each member is fitted on the same history.
+    Residuals and forecasts have shape (rows, nodes), and one row of forecasts may be (nodes,).
+
     Parameters
     ----------
     reconcilers : list of reconcilers, or of (name, reconciler) pairs
-        Their parameters are reached as `name__parameter`, or by position: `0__covariance`.
-    weights : sequence, optional
+        Their parameters are reached as `name__parameter`, or by position: `0__covariance`. At
+        least one needs a hierarchy, which those without one share.
+    weights : sequence of shape (reconcilers,), optional
         Non-negative, and scaled to sum to 1. Equal by default.
 
     Attributes
     ----------
-    reconcilers_ : list of fitted reconcilers
-    weights_ : array
+    hierarchy_ : Hierarchy
+    reconcilers_ : list of reconcilers
+        The fitted copies.
+    weights_ : array of shape (reconcilers,)
+        The weights, scaled to sum to 1.
 
     Examples
     --------
@@ -54,22 +61,25 @@ class AverageReconciler(TakesHorizon, Blend):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters, with those of each member if `deep`."""
         params = super().get_params(deep=False)
-        if deep and isinstance(self.reconcilers, list | tuple):
-            for name, member in named(self.reconcilers).items():
-                params[name] = member
-                if isinstance(member, BaseEstimator):
-                    params |= {
-                        f"{name}__{key}": value for key, value in member.get_params().items()
-                    }
+        if not deep or not isinstance(self.reconcilers, list | tuple):
+            return params
+        for name, member in _by_name(self.reconcilers).items():
+            params[name] = member
+            if isinstance(member, BaseEstimator):
+                for key, value in member.get_params().items():
+                    params[f"{name}__{key}"] = value
         return params
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, or replace a member by its name."""
         self.reconcilers = params.pop("reconcilers", self.reconcilers)
         if isinstance(self.reconcilers, list | tuple):
-            members = named(self.reconcilers)
-            if members.keys() & params.keys():
-                self.reconcilers = [(name, params.pop(name, old)) for name, old in members.items()]
+            members = _by_name(self.reconcilers)
+            replaced = members.keys() & params.keys()
+            for name in replaced:
+                members[name] = params.pop(name)
+            if replaced:
+                self.reconcilers = list(members.items())
         return super().set_params(**params)
 
     def learn(self, history: History) -> None:
@@ -91,7 +101,7 @@ class AverageDriver(BlendDriver):
         given = self.step.reconcilers
         if not isinstance(given, list | tuple) or not given:
             raise ValueError("reconcilers must be a list with at least one reconciler.")
-        members = named(given)
+        members = _by_name(given)
         if len(members) < len(given):
             raise ValueError("Two reconcilers have the same name. Rename one.")
         return [as_reconciler(member) for member in members.values()]
@@ -117,9 +127,12 @@ def _read_weights(given: ArrayLike | None, n_members: int) -> Array:
     return weights / weights.sum()
 
 
-def named(reconcilers: Sequence[Any]) -> dict[str, Any]:
+def _by_name(reconcilers: Sequence[Any]) -> dict[str, Any]:
     """Return members by their given name, or else by position."""
-    return dict(
-        member if isinstance(member, tuple) else (str(position), member)
-        for position, member in enumerate(reconcilers)
-    )
+    members = {}
+    for position, member in enumerate(reconcilers):
+        name = str(position)
+        if isinstance(member, tuple):
+            name, member = member
+        members[name] = member
+    return members

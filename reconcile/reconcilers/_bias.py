@@ -14,7 +14,9 @@ from reconcile.metrics import column_means
 class BiasCorrector(Step):
     """A pipeline step that adds each node's mean residual to its forecasts.
 
-    MinT assumes unbiased forecasts. Put this before it where they are not.
+    corrected = base + the mean of (actual − forecast). MinT assumes unbiased forecasts, so put this
+    before it where they are not. It has no parameters, and needs no hierarchy. Residuals and
+    forecasts have shape (rows, nodes), and one row of forecasts may be (nodes,).
 
     Attributes
     ----------
@@ -32,8 +34,9 @@ class BiasCorrector(Step):
 
     def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
         if X is None:
-            History().required_residuals("BiasCorrector")
-        return unconstrained(read_table(X, "residuals").values.shape[1])
+            History().required_residuals("BiasCorrector")  # It raises the usual error.
+        n_nodes = read_table(X, "residuals").values.shape[1]
+        return unconstrained(n_nodes)
 
     def learn(self, history: History) -> None:
         residuals = history.required_residuals("BiasCorrector")

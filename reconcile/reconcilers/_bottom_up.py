@@ -34,14 +34,21 @@ from reconcile.reconcilers.solving._gaps import bottom_up_solver
 class BottomUpReconciler(Reconciler):
     """Keeps the bottom forecasts, and sums them up. Needs no residuals.
 
+    reconciled = S b, for the bottom forecasts b and the summing matrix S. The other forecasts only
+    serve to fill gaps in b. Forecasts have shape (rows, nodes), or (nodes,) for one row.
+
     Parameters
     ----------
     hierarchy : Hierarchy
-    along : {None, "temporal", "cross_sectional"}
+    along : {None, "temporal", "cross_sectional"}, default None
         Sum up only one side of a cross-temporal hierarchy.
-    nonnegative : {False, True, "clip"}
+    nonnegative : {False, True, "clip"}, default False
         Zero the negative bottom forecasts first. With negative weights in the hierarchy, True
         also keeps the upper nodes non-negative.
+
+    Attributes
+    ----------
+    hierarchy_ : Hierarchy
 
     Examples
     --------
@@ -73,21 +80,22 @@ class BottomUpReconciler(Reconciler):
 
     def learn(self, history: History) -> None:
         self._limits = Limits(self._columns, self.nonnegative)
-        self._filler = bottom_up_solver(
-            self.hierarchy_.constraints, side_constraints(self.hierarchy_, self.along)
-        )
+        side = side_constraints(self.hierarchy_, self.along)
+        self._filler = bottom_up_solver(self.hierarchy_.constraints, side)
 
     def reconcile(self, batch: Batch) -> Array:
-        constraints, rows = self._filler.constraints, batch.values
+        constraints = self._filler.constraints
+        rows = batch.values
         if self._limits.nonnegative:
             rows = rows.copy()
             rows[:, constraints.bottom] = np.maximum(rows[:, constraints.bottom], 0.0)
         result = map_rows(self.apply_map, rows)
         if has_gaps(result):
-            at = np.isnan(result).any(axis=1)
-            result[at] = self._filler.project(rows[at])
+            has_gap = np.isnan(result).any(axis=1)
+            result[has_gap] = self._filler.project(rows[has_gap])
         if not self._limits.nonnegative:
             return result
+        # A negative weight, or a filled gap, can still leave a node below zero.
         nearest = Solver(constraints, DiagonalMatrix(self.hierarchy_.constraints.sizes()))
         return self._limits.lift_negatives(nearest, batch.holding(result))
 

@@ -16,35 +16,64 @@ from reconcile.reconcilers.guards._singular import checked_solver
 from reconcile.reconcilers.limits._limits import Limits
 from reconcile.reconcilers.solving._gaps import reconcile_linearly
 
+# The penalties that "auto" tries: MinT itself, and then two for each power of ten, down to nearly
+# plain least squares. The first is the reference for the others, and wins a tie.
 _ALPHAS = (np.inf, *np.logspace(3, -6, 19))
+_ROUNDING = 1e-14  # An eigenvalue below this share of the largest is rounding error.
 
 
 class ERMReconciler(CovarianceSlots, Reconciler):
     """Empirical risk minimisation: regresses past actuals on past forecasts, shrunk towards MinT.
 
-    Unlike MinT it does not assume unbiased forecasts, so it may also move ones that add up. The
-    regression is solved among the rows, and no nodes-by-nodes matrix is built. It needs
-    `fit(past_base, past_actuals)`. Unless `alpha` is 0, a node whose past forecasts were smaller
-    than the largest bottom node's errors is no regressor.
+    Unlike MinT it does not assume unbiased forecasts, so it may also move ones that add up. It
+    needs `fit(past_base, past_actuals)`, both of shape (rows, nodes). Forecasts have that shape
+    too, or (nodes,) for one row.
+
+    reconciled = MinT(base) + S B' z, where S is the summing matrix. z holds the base forecasts,
+    each divided by its past root mean square and by √nodes. B minimises ‖E − Z B‖² + alpha ‖B‖²,
+    for the past rows Z of z, and the errors E that MinT left at the bottom nodes.
+
+    The regression is solved among the rows, and no nodes-by-nodes matrix is built. Unless `alpha`
+    is 0, a node whose past forecasts were smaller than the largest bottom node's errors is no
+    regressor.
 
     Parameters
     ----------
     hierarchy : Hierarchy
-    covariance : str, estimator or matrix
+    covariance : str, estimator or matrix, default "shr"
         That of the MinT weights that it shrinks towards.
-    alpha : "auto" or float
+    alpha : "auto" or float, default "auto"
         The ridge penalty, counted in rows: 0 is plain least squares, and infinity is MinT.
         "auto" takes the best leave-one-out AvgRelMSE.
-    nonnegative : {False, True, "clip", "kann"}
+    nonnegative : {False, True, "clip", "kann"}, default False
         True moves the result to the nearest non-negative one.
 
     Attributes
     ----------
+    hierarchy_ : Hierarchy
     alpha_ : float
+        The penalty that was used.
     covariance_estimator_ : CovarianceEstimator
+        The fitted covariance of the MinT weights.
+
+    Examples
+    --------
+    The past forecasts were all half of the actuals, and least squares learns to double them.
+
+    >>> from reconcile import CrossSectionalHierarchy
+    >>> total = CrossSectionalHierarchy([[1, 1]])
+    >>> past_base = np.array([[3, 1, 2], [5, 4, 1], [6, 3, 3]])
+    >>> erm = ERMReconciler(total, "ols", alpha=0).fit(past_base, 2 * past_base)
+    >>> erm.transform([9, 4, 5]).round(6)
+    array([18.,  8., 10.])
     """
 
     _limits: Limits
+    _mint: Solver
+    # The correction to the bottom nodes is `_effects @ _features @ base`. They have the shapes
+    # (bottom nodes, rank) and (rank, nodes), and the rank is at most the number of past rows.
+    _effects: Array
+    _features: Array
 
     def __init__(
         self,
@@ -67,70 +96,89 @@ class ERMReconciler(CovarianceSlots, Reconciler):
             raise ValueError(
                 "ERMReconciler cannot learn from residuals. Call fit(past_base, past_actuals)."
             )
-        if not (self.alpha == "auto" or (isinstance(self.alpha, Real) and float(self.alpha) >= 0)):
+        is_penalty = isinstance(self.alpha, Real) and float(self.alpha) >= 0
+        if not is_penalty and self.alpha != "auto":
             raise ValueError(f"alpha must be 'auto' or a non-negative number; got {self.alpha!r}.")
         self._limits = Limits(self._columns, self.nonnegative)
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns)
-        self._mint: Solver = checked_solver(
-            Solver(self.hierarchy_.constraints, self.covariance_estimator_.operator_)
-        )
+        covariance = self.covariance_estimator_.operator_
+        self._mint = checked_solver(Solver(self.hierarchy_.constraints, covariance))
 
-        base, misfit = self._examples(without_empty_rows(history))
-        sizes = np.sqrt(row_squares(base.T) / len(base))
-        if self.alpha != 0:
-            # Forecasts smaller than the errors can only fit noise, by weights that a launch blows
-            # up.
-            sizes[sizes < np.sqrt(row_squares(misfit.T).max() / len(base))] = 0.0
-        scale = reciprocal(sizes * np.sqrt(base.shape[1]))
-        directions, strengths = _row_space(base * scale)
-        self.alpha_ = (
-            self._leave_one_out(directions, strengths, misfit)
-            if self.alpha == "auto"
-            else float(self.alpha)
-        )
-        self._features: Array = directions.T @ base * scale**2
-        self._effects: Array = (directions.T @ misfit / (strengths + self.alpha_)[:, None]).T
-
-    def _examples(self, history: History) -> tuple[Array, Array]:
-        """Fill gaps from the other forecasts, as `transform` does. A missing actual is no news."""
-        assert history.X is not None and history.y is not None
-        start = self._mint.project(history.X)
-        base = np.where(np.isnan(history.X), start, history.X)
-        base = np.where(np.isnan(base), np.nan_to_num(column_means(base)), base)
-        return base, np.nan_to_num(history.y - start)[:, self.hierarchy_.bottom]
-
-    def _leave_one_out(self, directions: Array, strengths: Array, misfit: Array) -> float:
-        sums, seen = self._mint.constraints, directions.T @ misfit
-        squares = []
-        for alpha in _ALPHAS:
-            fitted = directions * (strengths / (strengths + alpha))
-            left_out = (misfit - fitted @ seen) / (1 - np.sum(fitted * directions, axis=1))[:, None]
-            squares.append(row_squares(sums.complete(left_out.T)))
-        return float(
-            _ALPHAS[np.argmin([mean_of(relative_logs(one, squares[0])) for one in squares])]
-        )
-
-    def apply_map(self, columns: Array) -> Array:
-        bottom = self._mint.projection.apply(columns)[self._mint.constraints.bottom]
-        return self._mint.constraints.complete(bottom + self._effects @ (self._features @ columns))
-
-    def apply_transposed(self, columns: Array) -> Array:
-        learnt = (
-            self._effects.T
-            @ self._mint.constraints.onto_bottom(columns)[self._mint.constraints.bottom]
-        )
-        return self._mint.projection.transposed(columns) + self._features.T @ learnt
+        base, errors = self._regression_data(without_empty_rows(history))
+        scale = self._regressor_scales(base, errors)
+        eigenvectors, eigenvalues = _row_space(base * scale)
+        if self.alpha == "auto":
+            self.alpha_ = self._best_alpha(eigenvectors, eigenvalues, errors)
+        else:
+            self.alpha_ = float(self.alpha)
+        # With Z Z' = U Λ U', the ridge solution is B = Z' U (Λ + alpha)⁻¹ U' E.
+        self._features = eigenvectors.T @ base * scale**2
+        self._effects = (eigenvectors.T @ errors / (eigenvalues + self.alpha_)[:, None]).T
 
     def reconcile(self, batch: Batch) -> Array:
         return reconcile_linearly(self.apply_map, self._mint, self._limits, batch)
 
+    def apply_map(self, columns: Array) -> Array:
+        constraints = self._mint.constraints
+        bottom = self._mint.projection.apply(columns)[constraints.bottom]
+        return constraints.complete(bottom + self._effects @ (self._features @ columns))
 
-def _row_space(features: Array) -> tuple[Array, Array]:
-    """Return the eigenvectors and eigenvalues of features @ features.T, above rounding error."""
-    if len(features) > features.shape[1]:
-        directions, singular, _ = np.linalg.svd(features, full_matrices=False)
-        strengths = singular**2
+    def apply_transposed(self, columns: Array) -> Array:
+        constraints = self._mint.constraints
+        on_features = self._effects.T @ constraints.onto_bottom(columns)[constraints.bottom]
+        return self._mint.projection.transposed(columns) + self._features.T @ on_features
+
+    def _regression_data(self, history: History) -> tuple[Array, Array]:
+        """Return the past forecasts, (rows, nodes), and MinT's errors, (rows, bottom nodes).
+
+        A missing forecast is filled from the others, as in `transform`, or else by its node's mean.
+        A missing actual counts as no error.
+        """
+        assert history.X is not None and history.y is not None
+        by_mint = self._mint.project(history.X)
+        base = np.where(np.isnan(history.X), by_mint, history.X)
+        base = np.where(np.isnan(base), np.nan_to_num(column_means(base)), base)
+        errors = np.nan_to_num(history.y - by_mint)[:, self.hierarchy_.bottom]
+        return base, errors
+
+    def _regressor_scales(self, base: Array, errors: Array) -> Array:
+        """Return each node's factor from forecast to regressor, or 0 if it is to be none."""
+        n_rows, n_nodes = base.shape
+        sizes = np.sqrt(row_squares(base.T) / n_rows)
+        if self.alpha != 0:
+            # Forecasts smaller than the errors can only fit noise, and a launch would blow up the
+            # large weights that they get.
+            largest_error = np.sqrt(row_squares(errors.T).max() / n_rows)
+            sizes[sizes < largest_error] = 0.0
+        return reciprocal(sizes * np.sqrt(n_nodes))
+
+    def _best_alpha(self, eigenvectors: Array, eigenvalues: Array, errors: Array) -> float:
+        """Return the penalty whose leave-one-out errors have the best AvgRelMSE over all nodes.
+
+        A ridge needs no refit for those: each is the fitted row's error over 1 − its leverage.
+        """
+        coordinates = eigenvectors.T @ errors
+        squares_by_alpha = []
+        for alpha in _ALPHAS:
+            shrunk = eigenvectors * (eigenvalues / (eigenvalues + alpha))
+            leverages = np.sum(shrunk * eigenvectors, axis=1)
+            left_out = (errors - shrunk @ coordinates) / (1 - leverages)[:, None]
+            squares_by_alpha.append(row_squares(self._mint.constraints.complete(left_out.T)))
+        mint_squares = squares_by_alpha[0]
+        losses = [mean_of(relative_logs(squares, mint_squares)) for squares in squares_by_alpha]
+        return float(_ALPHAS[np.argmin(losses)])
+
+
+def _row_space(regressors: Array) -> tuple[Array, Array]:
+    """Return the (rows, rank) eigenvectors and the eigenvalues of regressors @ regressors.T.
+
+    Those that are only rounding error are left out.
+    """
+    n_rows, n_nodes = regressors.shape
+    if n_rows > n_nodes:
+        eigenvectors, singular_values, _ = np.linalg.svd(regressors, full_matrices=False)
+        eigenvalues = singular_values**2
     else:
-        strengths, directions = np.linalg.eigh(features @ features.T)
-    kept = strengths > 1e-14 * strengths.max(initial=0.0)
-    return directions[:, kept], strengths[kept]
+        eigenvalues, eigenvectors = np.linalg.eigh(regressors @ regressors.T)
+    is_kept = eigenvalues > _ROUNDING * eigenvalues.max(initial=0.0)
+    return eigenvectors[:, is_kept], eigenvalues[is_kept]

@@ -24,15 +24,19 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
 
     `fit` takes `horizon=`, the step ahead of each row. `transform` takes it too, and otherwise
     counts its rows 1, 2, ... A step that `fit` did not see uses the nearest one, with a warning.
+    Residuals and forecasts have shape (rows, nodes), and `horizon` has shape (rows,).
 
     Parameters
     ----------
     reconciler : reconciler, or a list with one for each of the steps 1, 2, ...
-        A list gives each step its own settings, such as a `FixedCovariance`.
+        A copy is fitted on each step's rows. A list gives each step its own settings, such as a
+        `FixedCovariance`.
 
     Attributes
     ----------
-    reconcilers_ : dict of step to fitted reconciler
+    hierarchy_ : Hierarchy
+    reconcilers_ : dict of int to reconciler
+        The fitted copy for each step ahead.
 
     Examples
     --------
@@ -44,6 +48,7 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
            [10. ,  4.5,  5.5]])
     """
 
+    # With scikit-learn's metadata routing, these methods get `horizon` without being told to.
     __metadata_request__fit = {"horizon": True}  # noqa: RUF012
     __metadata_request__score = {"horizon": True}  # noqa: RUF012
     __metadata_request__transform = {"horizon": True}  # noqa: RUF012
@@ -57,23 +62,27 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
         return replace(inner, linear=False, options={HORIZON, *inner.options})
 
     def learn(self, history: History) -> None:
-        steps = history.horizon
-        if steps is None and len(history):
+        if history.horizon is None and len(history):
             raise ValueError(
                 "HorizonWiseReconciler needs each row's step ahead: fit(residuals, horizon=...)."
             )
-        seen = [1] if steps is None else np.unique(steps).tolist()
-        members = dict.fromkeys(seen, self.reconciler)
-        if isinstance(self.reconciler, list | tuple):
-            members = dict(enumerate(self.reconciler, 1))
-            if seen[-1] > len(members):
-                raise ValueError(
-                    f"horizon reaches {seen[-1]}, but there are {len(members)} reconcilers."
-                )
         self.reconcilers_ = {
-            step: fit_inner(member, at_step(history, step), self._columns)
-            for step, member in members.items()
+            horizon: fit_inner(member, _rows_at(history, horizon), self._columns)
+            for horizon, member in self._members_by_horizon(history.horizon).items()
         }
+
+    def _members_by_horizon(self, horizons: Array | None) -> dict[int, BaseEstimator]:
+        """Return the unfitted reconciler of each step ahead, given that of each past row."""
+        seen = [1]
+        if horizons is not None:
+            seen = np.unique(horizons).tolist()
+        if not isinstance(self.reconciler, list | tuple):
+            return dict.fromkeys(seen, self.reconciler)
+        if seen[-1] > len(self.reconciler):
+            raise ValueError(
+                f"horizon reaches {seen[-1]}, but there are {len(self.reconciler)} reconcilers."
+            )
+        return dict(enumerate(self.reconciler, start=1))
 
     def reconcile(self, batch: Batch) -> Array:
         return self.driver.by_step(batch, lambda member, rows: member.driver.run(rows))
@@ -134,9 +143,9 @@ class HorizonWiseDriver(CompositeDriver):
         return nearest
 
 
-def at_step(history: History, step: int) -> History:
-    """Return the rows that were forecast `step` ahead."""
-    if history.horizon is None or step not in history.horizon:
+def _rows_at(history: History, horizon: int) -> History:
+    """Return the rows that were forecast `horizon` steps ahead."""
+    if history.horizon is None or horizon not in history.horizon:
         return History()
-    rows = history.rows(history.horizon == step)
+    rows = history.rows(history.horizon == horizon)
     return History(rows.X, rows.y)

@@ -4,7 +4,7 @@ import numpy as np
 
 from reconcile._messages import require_choice
 from reconcile._steps import Capabilities, projection
-from reconcile._typing import CovarianceLike
+from reconcile._typing import CovarianceLike, TableLike
 from reconcile._validation import Batch, Columns, History, Option
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy, unconstrained, whole_level
@@ -15,30 +15,48 @@ from reconcile.reconcilers.guards._singular import checked_solver
 from reconcile.reconcilers.limits._limits import Limits
 from reconcile.reconcilers.solving._gaps import bottom_up_solver, filled
 
-START = Option("start", lambda value, what, columns, _: columns.read_bottom(value, what))
+
+def _read_start(start: TableLike, what: str, columns: Columns, n_rows: int) -> Array:
+    """Return the forecasts for the levels to adjust, of shape (1 or rows, bottom nodes)."""
+    return columns.read_bottom(start, what)
+
+
+START = Option("start", _read_start)
 
 
 class LevelConditionalReconciler(CovarianceSlots, Reconciler):
     """Reconciles the bottom nodes with one upper level, or with each in turn and averages.
 
-    Source: Hollyman and others, as extended by Di Fonzo and Girolimetto.
+    For a level with forecasts a, and A its rows of the summing matrix, the bottom forecasts b
+    become b + W_b A' (A W_b A')⁻¹ (a − A b), where W_b is the bottom nodes' covariance. That is
+    "exogenous". "endogenous" is MinT on the level and the bottom together. Residuals and forecasts
+    have shape (rows, nodes), and one row of forecasts may be (nodes,).
+
     `transform(X, start=...)` takes other bottom forecasts, such as seasonal means, for the levels
-    to adjust; the bottom-up term still uses those in X.
+    to adjust. They have shape (rows, bottom nodes). The bottom-up term still uses those in X.
+
+    Source: Hollyman and others, as extended by Di Fonzo and Girolimetto in FoReco's `lccrec`.
 
     Parameters
     ----------
     hierarchy : Hierarchy
-    covariance : str, estimator or matrix
+    covariance : str, estimator or matrix, default "wls"
         As in `MinTReconciler`. Each level uses its own part of it and the bottom nodes'.
     level : str or int, optional
         One upper level, by name or counted from 0 at the top. By default, the mean over all.
-    constraint : {"exogenous", "endogenous"}
+    constraint : {"exogenous", "endogenous"}, default "exogenous"
         Whether the level keeps its base forecasts, or moves too.
-    include_bottom_up : bool
+    include_bottom_up : bool, default True
         Whether bottom-up is one of the results in that mean.
-    nonnegative : {False, True, "clip", "kann"}
+    nonnegative : {False, True, "clip", "kann"}, default False
         True and "kann" apply to each level's result, and "clip" to their mean. A negative
         forecast of an exogenous level becomes zero.
+
+    Attributes
+    ----------
+    hierarchy_ : Hierarchy
+    covariance_estimator_ : CovarianceEstimator
+        The fitted covariance of all nodes.
 
     Examples
     --------
@@ -49,6 +67,12 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
     """
 
     _limits: Limits
+    _whole: Solver  # MinT on all nodes. It lifts a mean that is still negative.
+    _filler: Solver  # Fills missing forecasts.
+    # For each upper level: its nodes and the bottom ones, in node order, and a solver on those.
+    _levels: list[tuple[Array, Solver]]
+    _level_limits: list[Limits]
+    _with_bottom_up: bool
 
     def __init__(
         self,
@@ -76,50 +100,80 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
         self._limits = Limits(self._columns, self.nonnegative)
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns)
         self._whole = Solver(hierarchy.constraints, self.covariance_estimator_.operator_)
-        names = (
-            list(hierarchy.labels.levels)
-            if self.level is None
-            else [hierarchy.labels.level(self.level)]
-        )
-        levels = [np.setdiff1d(whole_level(hierarchy, name), hierarchy.bottom) for name in names]
-        self._levels = [self._level_solver(nodes) for nodes in levels if len(nodes)]
+        self._levels = [self._level_solver(nodes) for nodes in self._upper_levels()]
         self._with_bottom_up = not self._levels or (self.level is None and self.include_bottom_up)
         self._filler = bottom_up_solver(hierarchy.constraints)
         self._level_limits = level_limits(
             self._levels, self._limits, keeps_level=self.constraint == "exogenous"
         )
 
+    def _upper_levels(self) -> list[Array]:
+        """Return the upper nodes of each level in use. A level that has none is left out."""
+        hierarchy = self.hierarchy_
+        names = list(hierarchy.labels.levels)
+        if self.level is not None:
+            names = [hierarchy.labels.level(self.level)]
+        levels = [np.setdiff1d(whole_level(hierarchy, name), hierarchy.bottom) for name in names]
+        return [nodes for nodes in levels if len(nodes)]
+
     def _level_solver(self, level: Array) -> tuple[Array, Solver]:
+        """Return the positions of a level's nodes and the bottom ones, and a solver on those."""
         whole = self._whole.constraints
-        used = np.isin(np.arange(whole.n_nodes), np.concatenate([level, whole.bottom]))
-        constraints = Constraints(whole.summing[level], (np.cumsum(used) - 1)[whole.bottom])
-        covariance = self._whole.covariance.take(used)
+        is_used = np.zeros(whole.n_nodes, dtype=bool)
+        is_used[level] = True
+        is_used[whole.bottom] = True
+        position_among_used = np.cumsum(is_used) - 1
+        constraints = Constraints(whole.summing[level], position_among_used[whole.bottom])
+        covariance = self._whole.covariance.take(is_used)
         if self.constraint == "exogenous":
             covariance = _with_upper_certain(covariance, constraints)
-        return np.flatnonzero(used), checked_solver(Solver(constraints, covariance))
+        return np.flatnonzero(is_used), checked_solver(Solver(constraints, covariance))
 
     def reconcile(self, batch: Batch) -> Array:
-        whole, base = self._whole.constraints, batch.values
-        if (start := batch.get(START)) is not None:
-            base = base.copy()
-            base[:, whole.bottom] = np.where(np.isnan(start), base[:, whole.bottom], start)
-        # All the other nodes fill only those gaps that a level's own nodes cannot.
-        rows = filled(self._filler, batch.values)
-        rows = filled(self._filler, np.where(np.isnan(rows), base, rows))
-        own, spare = rows[:, whole.bottom], np.where(np.isnan(base), rows, base)
-        per_level = self._limits.nonnegative not in (False, "clip")
-        results = [np.maximum(own, 0.0) if per_level else own] if self._with_bottom_up else []
-        for (nodes, solver), limits in zip(self._levels, self._level_limits, strict=True):
-            result = self._at_level(solver, limits, base[:, nodes])
-            if len(left := np.flatnonzero(np.isnan(result).any(axis=1))):
-                result[left] = self._at_level(solver, limits, spare[np.ix_(left, nodes)])
-            results.append(result)
-        rows = whole.complete(np.mean(results, axis=0).T).T.copy()
-        if len(left := np.flatnonzero(np.isnan(rows).any(axis=1))):
-            rows[left] = self._filler.project(batch.values[left])
+        mean_bottom = np.mean(self._bottom_results(batch), axis=0)
+        rows = self._whole.constraints.complete(mean_bottom.T).T.copy()
+        has_gap = np.isnan(rows).any(axis=1)
+        if has_gap.any():
+            rows[has_gap] = self._filler.project(batch.values[has_gap])
         return self._limits.lift_negatives(self._whole, batch.holding(rows))
 
-    def _at_level(self, solver: Solver, limits: Limits, rows: Array) -> Array:
+    def _bottom_results(self, batch: Batch) -> list[Array]:
+        """Return the (rows, bottom nodes) of each term of the mean."""
+        base = self._with_start(batch)
+        # Gaps are filled from the other forecasts in X, and failing that from `start`.
+        complete = filled(self._filler, batch.values)
+        complete = filled(self._filler, np.where(np.isnan(complete), base, complete))
+
+        results = []
+        if self._with_bottom_up:
+            bottom = complete[:, self._whole.constraints.bottom]
+            if self._limits.nonnegative in (True, "kann"):
+                bottom = np.maximum(bottom, 0.0)
+            results.append(bottom)
+
+        filled_base = np.where(np.isnan(base), complete, base)
+        for (nodes, solver), limits in zip(self._levels, self._level_limits, strict=True):
+            bottom = self._reconcile_level(solver, limits, base[:, nodes])
+            # All the other nodes fill only those gaps that a level's own nodes cannot.
+            has_gap = np.isnan(bottom).any(axis=1)
+            if has_gap.any():
+                rows = filled_base[np.ix_(has_gap, nodes)]
+                bottom[has_gap] = self._reconcile_level(solver, limits, rows)
+            results.append(bottom)
+        return results
+
+    def _with_start(self, batch: Batch) -> Array:
+        """Return the base forecasts, with any values of `start` in place of the bottom ones."""
+        start = batch.get(START)
+        if start is None:
+            return batch.values
+        bottom = self._whole.constraints.bottom
+        base = batch.values.copy()
+        base[:, bottom] = np.where(np.isnan(start), base[:, bottom], start)
+        return base
+
+    def _reconcile_level(self, solver: Solver, limits: Limits, rows: Array) -> Array:
+        """Return the (rows, bottom nodes) for one level. It may overwrite the rows of its nodes."""
         if limits.nonnegative and self.constraint == "exogenous":
             upper = solver.constraints.upper
             rows[:, upper] = np.maximum(rows[:, upper], 0.0)
@@ -127,19 +181,25 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
 
     def apply_map(self, columns: Array) -> Array:
         whole = self._whole.constraints
-        total = columns[whole.bottom] * self._with_bottom_up
+        total = np.zeros((len(whole.bottom), columns.shape[1]))
+        if self._with_bottom_up:
+            total += columns[whole.bottom]
         for nodes, solver in self._levels:
             total += solver.projection.apply(columns[nodes])[solver.constraints.bottom]
-        return whole.complete(total / (len(self._levels) + self._with_bottom_up))
+        return whole.complete(total / self._n_terms())
 
     def apply_transposed(self, columns: Array) -> Array:
-        pulled = self._whole.constraints.onto_bottom(columns) / (
-            len(self._levels) + self._with_bottom_up
-        )
-        total = pulled * self._with_bottom_up
+        on_bottom = self._whole.constraints.onto_bottom(columns) / self._n_terms()
+        total = np.zeros(on_bottom.shape)
+        if self._with_bottom_up:
+            total += on_bottom
         for nodes, solver in self._levels:
-            total[nodes] += solver.projection.transposed(pulled[nodes])
+            total[nodes] += solver.projection.transposed(on_bottom[nodes])
         return total
+
+    def _n_terms(self) -> int:
+        """Return the number of results in the mean."""
+        return len(self._levels) + int(self._with_bottom_up)
 
     @property
     def driver(self) -> "LevelConditionalDriver":
@@ -159,23 +219,45 @@ class LevelConditionalDriver(ReconcilerDriver):
 
 
 def _with_upper_certain(covariance: StructuredMatrix, constraints: Constraints) -> StructuredMatrix:
-    """Zero the level's variances. Children that all have none must still give way, equally."""
-    is_bottom = np.zeros(constraints.n_nodes)
-    is_bottom[constraints.bottom] = 1.0
-    sums, variances = abs(constraints.aggregation), covariance.diagonal()
-    rigid = np.zeros(constraints.n_nodes)
-    rigid[constraints.bottom] = sums.T @ (sums @ variances[constraints.bottom] == 0) > 0
-    return covariance.scaled(is_bottom).plus_diagonal(rigid * (variances.max() or 1.0))
+    """Zero the variances of the upper nodes, so that they keep their forecasts.
+
+    If none of a node's children has a variance either, they must still give way. So they all get
+    the same one.
+    """
+    variances = covariance.diagonal()
+    membership = abs(constraints.aggregation)
+    is_rigid_parent = membership @ variances[constraints.bottom] == 0
+    is_rigid_child = membership.T @ is_rigid_parent > 0
+    extra_variances = np.zeros(constraints.n_nodes)
+    extra_variances[constraints.bottom[is_rigid_child]] = variances.max() or 1.0
+
+    factors = np.zeros(constraints.n_nodes)
+    factors[constraints.bottom] = 1.0
+    return covariance.scaled(factors).plus_diagonal(extra_variances)
 
 
 def level_limits(
     levels: list[tuple[Array, Solver]], limits: Limits, *, keeps_level: bool = False
 ) -> list[Limits]:
-    """A variance of zero gives way to a limit as a child's does, so a kept level is pinned too."""
-    nonnegative, result = limits.nonnegative != "clip" and limits.nonnegative, []
+    """Return the limits for each level's solver, given those of the whole reconciler.
+
+    A variance of zero gives way to a limit as a child's does. So with `keeps_level`, the level's
+    nodes are also made immutable, where that cannot conflict with non-negativity.
+    """
+    nonnegative = limits.nonnegative
+    if nonnegative == "clip":  # That applies only to the mean.
+        nonnegative = False
+    by_level = []
     for nodes, solver in levels:
-        sums = solver.constraints
-        can_keep = sums.is_nonnegative and np.bincount(sums.aggregation.indices).max(initial=0) <= 1
-        pinned = sums.upper.tolist() if keeps_level and nonnegative and can_keep else None
-        result.append(Limits(Columns(unconstrained(len(nodes))), nonnegative, immutable=pinned))
-    return result
+        immutable = None
+        if keeps_level and nonnegative and _are_separate_sums(solver.constraints):
+            immutable = solver.constraints.upper.tolist()
+        columns = Columns(unconstrained(len(nodes)))
+        by_level.append(Limits(columns, nonnegative, immutable=immutable))
+    return by_level
+
+
+def _are_separate_sums(constraints: Constraints) -> bool:
+    """Tell whether no weight is negative, and no bottom node is in two sums."""
+    n_parents = np.bincount(constraints.aggregation.indices)
+    return bool(constraints.is_nonnegative and n_parents.max(initial=0) <= 1)

@@ -12,12 +12,7 @@ from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelecto
 from reconcile._validation import STD, Batch, History
 from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, side_constraints
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import (
-    Array,
-    Guard,
-    Solver,
-    StructuredMatrix,
-)
+from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
 from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
 from reconcile.reconcilers.base._reconciler import Reconciler
 from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
@@ -32,35 +27,41 @@ from reconcile.reconcilers.solving._weights import Weights
 class MinTReconciler(CovarianceSlots, Reconciler):
     """The forecasts that add up and are nearest to the base ones, given their error covariance W.
 
-    reconciled = base − W C' (C W C')⁻¹ C base, for the constraints C y = 0. Source:
-    Wickramasuriya, Athanasopoulos and Hyndman; across series and time, Di Fonzo and Girolimetto.
+    reconciled = base − W C' (C W C')⁻¹ C base, for the constraints C y = 0. Residuals and
+    forecasts have shape (rows, nodes), and one row of forecasts may be (nodes,).
+
+    Source: Wickramasuriya, Athanasopoulos and Hyndman, *Optimal forecast reconciliation for
+    hierarchical and grouped time series through trace minimization*. Across series and time:
+    Di Fonzo and Girolimetto, *Cross-temporal forecast reconciliation*.
 
     Parameters
     ----------
     hierarchy : Hierarchy
-    covariance : str, estimator or matrix
+    covariance : str, estimator or matrix, default "shr"
         A short name such as "ols", "wlsv" or "shr"; an estimator from `reconcile.covariance`;
-        or any estimator with `fit` and `covariance_`.
-    along : {None, "temporal", "cross_sectional"}
+        any estimator with `fit` and `covariance_`; or a matrix of shape (nodes, nodes).
+    along : {None, "temporal", "cross_sectional"}, default None
         Enforce only one side of a cross-temporal hierarchy, with a covariance for each series
         or for each order.
-    nonnegative : {False, True, "clip", "kann"}
+    nonnegative : {False, True, "clip", "kann"}, default False
         True is the exact optimum with no negative node. "clip" zeroes negative bottom values
         and sums up again. "kann" repeats adding the projected shortfall.
     bounds : (lower, upper), optional
         Each is None, a number, a value for each node, or a mapping by node or level name.
     immutable : names of nodes or levels, or positions, optional
         Nodes that keep their base forecast.
-    robust : bool
+    robust : bool, default False
         Keep a disagreement far beyond any in the history, as from a launch or one wild forecast,
         from spreading to unrelated series. A row without one gets the textbook answer.
-    rescale : bool
+    rescale : bool, default False
         Weight each row by the `std` given to `transform`: W keeps its correlations and takes those
         deviations. Far ahead this can do harm, which `AutoReconciler` guards against.
 
     Attributes
     ----------
+    hierarchy_ : Hierarchy
     covariance_estimator_ : CovarianceEstimator
+        The fitted estimator of W.
 
     Examples
     --------
@@ -72,6 +73,7 @@ class MinTReconciler(CovarianceSlots, Reconciler):
     array([12. ,  5.5,  6.5])
     """
 
+    # If set, rows with a `std` have their adjustments clipped at this multiple of the usual size.
     _rescaled_reach: ClassVar[float | None] = None
     _limits: Limits
     _solver: Solver | None = None
@@ -136,13 +138,16 @@ class MinTReconciler(CovarianceSlots, Reconciler):
     def capabilities(self) -> Capabilities:
         may_need_residuals = self._solver is None or self.covariance_estimator_.needs_residuals
         bounded = bool(self.nonnegative) or self.bounds is not None
+        options = [BOUNDS, FIXED]
+        if self.rescale:
+            options.append(STD)
         return projection(
             bounded=bounded,
             adds_up=self.along is None,
             learns=self.robust or may_need_residuals,
             takes_dask=True,
             exempt=in_units("bounds", self.bounds is not None),
-            options=[BOUNDS, FIXED, *[STD] * bool(self.rescale)],
+            options=options,
         )
 
     def learn(self, history: History) -> None:
@@ -152,12 +157,10 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         self._limits = Limits(self._columns, self.nonnegative, self.bounds, self.immutable)
         self.covariance_estimator_ = fit_side(self.covariance, history, self._columns, self.along)
         self._solver = checked_solver(Solver(constraints, self.covariance_estimator_.operator_))
-        self._guard = self._learn_guard(self._solver, history.residuals) if self.robust else None
-        self._pinned = self._limits.immutable
-        if len(self._pinned):
-            # A linear map can keep only those that the others do not already determine.
-            is_pinned = np.isin(np.arange(constraints.n_nodes), self._pinned)
-            self._pinned = self._pinned[constraints.restrict(is_pinned).constraints.bottom]
+        self._guard = None
+        if self.robust:
+            self._guard = self._learn_guard(self._solver, history.residuals)
+        self._pinned = _independent_among(self._limits.immutable, constraints)
 
     def reconcile(self, batch: Batch) -> Array:
         return self._projector().reconcile(batch)
@@ -187,6 +190,7 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         )
 
     def _learn_guard(self, solver: Solver, residuals: Array | None) -> Guard:
+        """The guard needs variances in the units of the data. If W has none, it learns its own."""
         covariance = solver.covariance
         if not self.covariance_estimator_.has_units:
             if residuals is None:
@@ -198,6 +202,14 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         return guard_for(solver, covariance, residuals)
 
 
+def _independent_among(nodes: Array, constraints: Constraints) -> Array:
+    """Drop the nodes that the others determine, since a linear map cannot keep those as well."""
+    if not len(nodes):
+        return nodes
+    is_among = np.isin(np.arange(constraints.n_nodes), nodes)
+    return nodes[constraints.restrict(is_among).constraints.bottom]
+
+
 class CautiousMinT(MinTReconciler):
     """MinT as `AutoReconciler` uses it, with a tighter guard on rows that have a `std`.
 
@@ -206,7 +218,7 @@ class CautiousMinT(MinTReconciler):
     shows.
     """
 
-    _rescaled_reach = 2.5
+    _rescaled_reach = 2.5  # Half of the plain guard's reach, and not widened for the row.
 
 
 class MinTDriver(ReconcilerDriver):

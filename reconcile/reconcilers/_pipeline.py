@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn import get_config
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -33,10 +34,29 @@ class ReconcilerPipeline(Pipeline, Reconciler):
     """A scikit-learn `Pipeline` that is scored against the base forecasts, end to end.
 
     Each step learns from what the steps before it leave. It can stand wherever a reconciler can.
+    Residuals and forecasts have shape (rows, nodes), and one row of forecasts may be (nodes,).
+
+    Parameters
+    ----------
+    steps : list of (name, step) pairs
+        At least one is a reconciler. The others may be a `BiasCorrector`, or any transformer that
+        keeps the columns. They are fitted in place.
+    transform_input, memory, verbose
+        As in scikit-learn's `Pipeline`.
+
+    Attributes
+    ----------
+    hierarchy_ : Hierarchy
+        That of the last reconciler.
+    named_steps : mapping
+        The steps, by name.
 
     Examples
     --------
-    >>> from reconcile import *
+    Reconcile each series along time, and then sum up across series.
+
+    >>> from reconcile import BottomUpReconciler, MinTReconciler
+    >>> from reconcile import CrossSectionalHierarchy, CrossTemporalHierarchy, TemporalHierarchy
     >>> both = CrossTemporalHierarchy(CrossSectionalHierarchy([[1, 1]]), TemporalHierarchy(2))
     >>> pipeline = ReconcilerPipeline([
     ...     ("time", MinTReconciler(both, "ols", along="temporal")),
@@ -48,13 +68,13 @@ class ReconcilerPipeline(Pipeline, Reconciler):
 
     def fit(self, X: TableLike | None = None, y: TableLike | None = None, **params: Any) -> Self:
         """Fit the steps in turn, on residuals X or on past base forecasts X and actuals y."""
-        self._hierarchy_for(X)
+        self._hierarchy_for(X)  # It raises if there is none.
         if "horizon" in params and not get_config()["enable_metadata_routing"]:
+            # Without routing, scikit-learn wants each argument addressed to a step.
             horizon = params.pop("horizon")
-            takers = (
-                name for name, step in self.steps if step and has_fit_parameter(step, "horizon")
-            )
-            params |= {f"{name}__horizon": horizon for name in takers}
+            for name, step in self.steps:
+                if step and has_fit_parameter(step, "horizon"):
+                    params[f"{name}__horizon"] = horizon
         return super().fit(X, y, **params)
 
     def transform(self, X: TableLike, **params: OptionValue) -> Any:
@@ -66,16 +86,11 @@ class ReconcilerPipeline(Pipeline, Reconciler):
         if is_frame(X) or columns.fit_labels is None:
             return transformed(self, X, options)
         # An array is in node order, so it needs the labels that the steps were fitted on.
-        table, order = (
-            columns.read(X, "base"),
-            match_labels(columns.names, columns.fit_labels, "base"),
-        )
-        result = transformed(
-            self, new_frame(table.values[:, order], columns.fit_labels, "pandas"), options
-        )
-        return self.driver.restore(
-            table, np.asarray(result, dtype=np.float64)[:, np.argsort(order)]
-        )
+        table = columns.read(X, "base")
+        fit_order = match_labels(columns.names, columns.fit_labels, "base")
+        frame = new_frame(table.values[:, fit_order], columns.fit_labels, "pandas")
+        result = np.asarray(transformed(self, frame, options), dtype=np.float64)
+        return self.driver.restore(table, result[:, np.argsort(fit_order)])
 
     def predict(self, X: TableLike, **params: Any) -> Any:
         """The same as `transform`."""
@@ -92,12 +107,13 @@ class ReconcilerPipeline(Pipeline, Reconciler):
     def _columns(self) -> Columns:
         return self.driver.columns
 
-    def _hierarchy_for(self, X: TableLike | None) -> Any:
+    def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
         if not _reconcilers_in(self):
             raise ValueError("A ReconcilerPipeline needs at least one reconciler among its steps.")
         return require_hierarchy(self.driver.given_hierarchy(), "Each reconciler in the pipeline")
 
     def _fit_history(self, history: History, columns: Columns) -> None:
+        """Fit the steps in turn, inside a wrapper. A user's `fit` goes through scikit-learn's."""
         steps = steps_of(self)
         for step in steps:
             if isinstance(step, Step):
@@ -110,6 +126,7 @@ class ReconcilerPipeline(Pipeline, Reconciler):
                 history = History(rows, history.y, history.horizon)
 
     def _run(self, batch: Batch, *, residuals: bool) -> Array:
+        """Pass forecasts, or else residuals, through all the steps."""
         for step in steps_of(self):
             batch = batch.holding(_through(step, batch, self._columns, residuals=residuals))
         return batch.values
@@ -192,29 +209,41 @@ def _reconcilers_in(pipeline: Pipeline) -> list[Reconciler]:
     return [step for step in steps_of(pipeline) if isinstance(step, Reconciler)]
 
 
-def _through(step: Any, batch: Batch, columns: Columns, *, residuals: bool) -> Array:
-    """Pass rows in node order through one step, whatever order of columns it was fitted on."""
-    if isinstance(step, Step):
-        at, own = _in_order_of(step, batch, columns)
-        result = np.empty(batch.values.shape)
-        result[:, at] = step.driver.run_residuals(own) if residuals else step.driver.run(own)
-        return result
-    if (labels := getattr(step, "feature_names_in_", None)) is None:
-        return np.array(step.transform(batch.values), dtype=np.float64)
-    frame = pd.DataFrame(batch.values, columns=list(columns.names))[list(labels)]
-    return np.asarray(step.transform(frame), dtype=np.float64)[
-        :, frame.columns.get_indexer(columns.names)
-    ]
+def _through(step: BaseEstimator, batch: Batch, columns: Columns, *, residuals: bool) -> Array:
+    """Pass (rows, nodes) in node order through one step, whatever order it was fitted on."""
+    if not isinstance(step, Step):
+        return _through_other_library(step, batch.values, columns)
+    order, step_input = _in_order_of(step, batch, columns)
+    result = np.empty(batch.values.shape)
+    if residuals:
+        result[:, order] = step.driver.run_residuals(step_input)
+    else:
+        result[:, order] = step.driver.run(step_input)
+    return result
+
+
+def _through_other_library(step: BaseEstimator, rows: Array, columns: Columns) -> Array:
+    """Call another library's `transform`, with a frame if that is what it was fitted on."""
+    labels = getattr(step, "feature_names_in_", None)
+    if labels is None:
+        return np.array(step.transform(rows), dtype=np.float64)
+    frame = pd.DataFrame(rows, columns=list(columns.names))[list(labels)]
+    result = np.asarray(step.transform(frame), dtype=np.float64)
+    return result[:, frame.columns.get_indexer(columns.names)]
 
 
 def _in_order_of(step: Step, batch: Batch, columns: Columns) -> tuple[Array | slice, Batch]:
-    """Return where a step's nodes are among the pipeline's, and the batch in that order."""
+    """Return where a step's nodes are among the pipeline's, and the batch in that order.
+
+    A step with no hierarchy, such as `BiasCorrector`, has the order of the frame given to `fit`.
+    """
     step_columns = step.driver.columns
     if step_columns is columns or step_columns.fit_labels is None:
         return slice(None), batch
-    at = pd.Index(columns.names).get_indexer(step_columns.names)
-    options = {
-        name: one[..., at] if one.shape[1:][-1:] == at.shape else one
-        for name, one in batch.options.items()
-    }
-    return at, replace(batch, values=batch.values[:, at], options=options)
+    order = pd.Index(columns.names).get_indexer(step_columns.names)
+    options = dict(batch.options)
+    for name, table in batch.options.items():
+        is_by_node = table.ndim > 1 and table.shape[-1] == len(order)
+        if is_by_node:
+            options[name] = table[..., order]
+    return order, replace(batch, values=batch.values[:, order], options=options)

@@ -13,7 +13,14 @@ from reconcile.reconcilers.base._reconciler import Reconciler
 
 
 class Blend(Composite):
-    """A weighted mean of fitted reconcilers. Subclasses set `reconcilers_` and `weights_`."""
+    """A weighted mean of fitted reconcilers. A subclass sets the attributes.
+
+    Attributes
+    ----------
+    reconcilers_ : list of fitted reconcilers
+    weights_ : array of shape (reconcilers,)
+        They sum to 1. A member with a weight of zero does not count in the result.
+    """
 
     reconcilers_: list[Reconciler]
     weights_: Array

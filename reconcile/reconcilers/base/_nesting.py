@@ -1,4 +1,4 @@
-"""Reconcilers inside reconcilers."""
+"""How a reconciler that holds others accepts them, fits them and measures their errors."""
 
 from collections.abc import Iterable
 
@@ -47,14 +47,15 @@ def fit_inner(reconciler: BaseEstimator, history: History, columns: Columns) -> 
 
 
 def errors_left(fitted: Reconciler, rows: History, *, with_limits: bool = False) -> Array:
-    """Return a reconciler's errors on past rows, with NaN where they are not known."""
-    if (
-        rows.X is not None
-        and rows.y is not None
-        and (with_limits or not fitted.capabilities().keeps_coherent)
-    ):
-        return rows.y - fitted.driver.run(Batch.of(rows.X, horizon=rows.horizon))
-    batch = Batch.of(rows.required_residuals(type(fitted).__name__), horizon=rows.horizon)
-    return known_errors(
-        lambda values: fitted.driver.run_residuals(batch.holding(values)), batch.values
-    )
+    """Return a reconciler's (rows, nodes) errors on past rows, with NaN where they are not known.
+
+    They follow from the residuals alone where that is possible, and limits then play no part.
+    `with_limits` makes them count, if there are forecasts and actuals.
+    """
+    driver = fitted.driver
+    needs_forecasts = with_limits or not fitted.capabilities().keeps_coherent
+    if needs_forecasts and rows.X is not None and rows.y is not None:
+        return rows.y - driver.run(Batch.of(rows.X, horizon=rows.horizon))
+    residuals = rows.required_residuals(type(fitted).__name__)
+    batch = Batch.of(residuals, horizon=rows.horizon)
+    return known_errors(lambda values: driver.run_residuals(batch.holding(values)), residuals)

@@ -18,13 +18,7 @@ from reconcile._validation import (
 )
 from reconcile.covariance import fitted_matrix
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import (
-    Array,
-    chunks,
-    map_rows,
-    require_memory,
-    unit_columns,
-)
+from reconcile.linalg import Array, chunks, map_rows, require_memory, unit_columns
 from reconcile.metrics import skill_scorer
 from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
 from reconcile.reconcilers.guards._gap_sizes import gap_sizes, warn_of_independence
@@ -41,21 +35,41 @@ class Reconciler(Step):
 
     A subclass implements `reconcile`, and `learn` if it needs the past. Other hooks are optional.
 
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+        What must add up. It may be left out inside a wrapper or a table, which supplies its own.
+
     Attributes
     ----------
     hierarchy_ : Hierarchy
         The hierarchy that it was fitted for.
+    n_features_in_ : int
+        The number of nodes.
+    feature_names_in_ : array of shape (nodes,)
+        The labels of the frame given to `fit`, if it was given one.
+
+    Examples
+    --------
+    >>> from reconcile import CrossSectionalHierarchy
+    >>> class SumUp(Reconciler):
+    ...     def reconcile(self, batch):
+    ...         return self.hierarchy_.aggregate(batch.values[:, self.hierarchy_.bottom])
+    >>> SumUp(CrossSectionalHierarchy([[1, 1]])).fit().transform([12, 4, 5])
+    array([9., 4., 5.])
     """
 
+    # The `gap_sizes` and the `largest_error` of the history, which later warnings compare with.
     _past_gaps: Array | None = None
     _past_error: float | None = None
-    _limits: Limits | None = None
+    _limits: Limits | None = None  # Set by the subclasses that take any.
 
     def __init__(self, hierarchy: Hierarchy | None = None) -> None:
         self.hierarchy = hierarchy
 
     @property
     def hierarchy_(self) -> Hierarchy:
+        """The hierarchy that it was fitted for."""
         return self._columns.hierarchy
 
     @overload
@@ -73,11 +87,12 @@ class Reconciler(Step):
             return self._lazily(draws, "draws", options)
         if is_frame(draws):
             return self.transform(draws, **options)
-        grid = read_draws(draws, n_nodes)
+        values = read_draws(draws, n_nodes)
         self._columns.warn_of_position("draws")
-        warn_of_independence(self._past_gaps, grid[:, 0], self._columns)
+        warn_of_independence(self._past_gaps, values[:, 0], self._columns)
         driver = self.driver
-        result = driver.run_draws(grid, driver.read_batch(grid[0], options))
+        batch = driver.read_batch(values[0], options)
+        result = driver.run_draws(values, batch)
         self._warn_of_gaps(result)
         return result.reshape(np.shape(draws))
 
@@ -130,40 +145,52 @@ class Reconciler(Step):
         those of `transform`.
         """
         columns = self._columns
-        table, nodes = columns.read(X, "base"), columns.locate(node, "node")
+        table = columns.read(X, "base")
+        nodes = columns.locate(node, "node")
         if len(nodes) != 1:
             raise ValueError(
                 f"{node!r} stands for {len(nodes):,} nodes. Name one: {columns.listed(nodes)}."
             )
         driver = self.driver
-        batch = driver.read_batch(table.values, options, table.source).take([table.row_at(row)])
-        if np.isnan(batch.values[0, nodes[0]]):
+        all_rows = driver.read_batch(table.values, options, table.source)
+        batch = all_rows.take([table.row_at(row)])
+        position = int(nodes[0])
+        if np.isnan(batch.values[0, position]):
             raise ValueError(f"{node!r} has no base forecast in that row, so nothing moved it.")
-        return driver.explanation(batch, int(nodes[0]), driver.run(batch)[0])
+        result = driver.run(batch)[0]
+        return driver.explanation(batch, position, result)
 
     def apply_map(self, columns: Array) -> Array:
-        """Hook: return M @ columns, for a linear reconciler with limits or with a faster way."""
+        """Hook: return M @ columns, for a linear reconciler with limits or with a faster way.
+
+        M is the map without any limits. `columns` and the result have shape (nodes, any).
+        """
         return self.reconcile(Batch.of(columns.T)).T
 
     def apply_transposed(self, columns: Array) -> Array:
-        """Hook: return M' @ columns, for `explain`. By default this applies M to every node."""
-        n_nodes, nodes = len(columns), np.arange(len(columns))
-        parts = (
-            self.apply_map(unit_columns(n_nodes, nodes[at])) for at in chunks(n_nodes, n_nodes)
-        )
-        return np.vstack([part.T @ columns for part in parts])
+        """Hook: return M' @ columns, for `explain`. By default this applies M to every node.
+
+        `columns` and the result have shape (nodes, any).
+        """
+        n_nodes = len(columns)
+        parts = [
+            self._map_columns(n_nodes, chunk).T @ columns for chunk in chunks(n_nodes, n_nodes)
+        ]
+        return np.vstack(parts)
 
     def reconcile_residuals(self, batch: Batch) -> Array:
         """Hook: return the residuals after this step. By default they follow from the others."""
-        can = self.capabilities()
-        if not can.keeps_coherent:
+        capabilities = self.capabilities()
+        if not capabilities.keeps_coherent:
             raise ValueError(
                 f"{type(self).__name__} changes forecasts that already add up, by its "
                 "capabilities(), so its residuals do not follow from the base residuals. Use "
                 "forecasts and actuals instead."
             )
-        if can.linear:
+        if capabilities.linear:
             return map_rows(self.apply_map, batch.values)
+        # Actuals add up, so they pass through, and can be taken as zero. The forecasts are then
+        # minus the residuals.
         return -self.driver.run(batch.holding(-batch.values))
 
     @property
@@ -193,11 +220,14 @@ class Reconciler(Step):
         if history.y is not None:
             warn_unless_actuals_add_up(columns, sample_of(history.y))
         self._fit_history(history, columns)
-        past, sums = history.residuals, columns.hierarchy.constraints
-        self._past_gaps = None if past is None or is_dask(past) else gap_sizes(sums, past)
+        residuals = history.residuals
+        self._past_gaps = None
+        if residuals is not None and not is_dask(residuals):
+            self._past_gaps = gap_sizes(columns.hierarchy.constraints, residuals)
         return self
 
     def _matrix(self, nodes: Array, kind: str) -> Array:
+        """Return the rows of M for some nodes. `kind` names the matrix in an error."""
         self.driver.require_linear(f"{kind} matrix")
         n_nodes = self.hierarchy_.n_nodes
         require_memory(
@@ -206,6 +236,10 @@ class Reconciler(Step):
             "Use transform, which needs no matrix.",
         )
         matrix = np.empty((len(nodes), n_nodes))
-        for part in chunks(n_nodes, n_nodes):
-            matrix[:, part] = self.apply_map(unit_columns(n_nodes, np.arange(n_nodes)[part]))[nodes]
+        for chunk in chunks(n_nodes, n_nodes):
+            matrix[:, chunk] = self._map_columns(n_nodes, chunk)[nodes]
         return matrix
+
+    def _map_columns(self, n_nodes: int, chunk: slice) -> Array:
+        """Return M[:, chunk]."""
+        return self.apply_map(unit_columns(n_nodes, np.arange(chunk.start, chunk.stop)))

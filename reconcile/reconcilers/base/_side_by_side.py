@@ -1,10 +1,9 @@
-"""What the two cross-temporal heuristics share: a projection for each side."""
-
-from typing import Any
+"""The base class of the two cross-temporal heuristics, which have a projection for each side."""
 
 from reconcile._steps import Capabilities, projection
+from reconcile._typing import CovarianceLike
 from reconcile._validation import Batch, Columns, History
-from reconcile.covariance import CovarianceSlots, fit_side, side_constraints
+from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, side_constraints
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,
@@ -21,59 +20,93 @@ SIDES = ("temporal", "cross_sectional")
 
 
 class SideBySide(CovarianceSlots, Reconciler):
-    """Learns T_i for each series and M_k for each order. Subclasses combine them in `apply_map`."""
+    """Learns a projection for each side. Subclasses combine them in `apply_map`.
+
+    T_i is the MinT projection of series i along time, from its own residuals. M_k is the one across
+    series at the temporal order k, from that order's residuals.
+
+    Attributes
+    ----------
+    temporal_estimator_, cross_sectional_estimator_ : CovarianceEstimator
+        The covariances behind the T_i and the M_k.
+    """
 
     _covariance_slots = SIDES
-    temporal: Any
-    cross_sectional: Any
+    temporal: CovarianceLike
+    cross_sectional: CovarianceLike
     nonnegative: bool | str
+
     _limits: Limits
+    _grid: CrossTemporalHierarchy  # The hierarchy, with both sides even if it was given with one.
+    _in_time: Solver  # Applies all the T_i.
+    _by_order: list[Solver]  # Each M_k, coarsest order first.
+    _nearest: Solver  # For all the constraints. It fills gaps, and lifts negative results.
 
     def capabilities(self) -> Capabilities:
         return projection(bounded=bool(self.nonnegative))
 
     def learn(self, history: History) -> None:
         self._limits = Limits(self._columns, self.nonnegative)
-        columns = self._grid_columns()
-        grid = columns.hierarchy
-        assert isinstance(grid, CrossTemporalHierarchy)
-        self._grid = grid
-        has_time, has_series = grid.grid.width > 1, grid.grid.n_series > 1
-        in_time = fit_side(self.temporal if has_time else "ols", history, columns, "temporal")
-        across = fit_side(
-            self.cross_sectional if has_series else "ols", history, columns, "cross_sectional"
-        )
+        columns = self._cross_temporal_columns()
+        hierarchy = columns.hierarchy
+        assert isinstance(hierarchy, CrossTemporalHierarchy)
+        self._grid = hierarchy
+
+        in_time = self._fit_side("temporal", history, columns)
+        across = self._fit_side("cross_sectional", history, columns)
         if not isinstance(across.operator_, SlotMatrix):
             raise ValueError(
-                f"A fixed cross_sectional covariance must cover the {grid.grid.n_series} series, "
-                "not every node."
+                f"A fixed cross_sectional covariance must cover the {hierarchy.grid.n_series} "
+                "series, not every node."
             )
-        self.temporal_estimator_, self.cross_sectional_estimator_ = in_time, across
-        self._in_time = checked_solver(
-            Solver(side_constraints(grid, "temporal"), in_time.operator_)
-        )
-        series = grid.cross_sectional.constraints
-        self._by_order = [checked_solver(Solver(series, part)) for part in across.operator_.parts]
-        variances = (in_time if has_time else across).operator_.diagonal()
-        self._nearest = Solver(self.hierarchy_.constraints, DiagonalMatrix(variances))
+        self.temporal_estimator_ = in_time
+        self.cross_sectional_estimator_ = across
 
-    def _grid_columns(self) -> Columns:
-        """A hierarchy of one side is cross-temporal with nothing on the other."""
-        one = self.hierarchy_
-        if isinstance(one, CrossSectionalHierarchy):
-            return Columns(CrossTemporalHierarchy(one, TemporalHierarchy(1)))
-        if isinstance(one, TemporalHierarchy):
-            return Columns(CrossTemporalHierarchy(unconstrained(1), one))
-        return self._columns
+        time_sums = side_constraints(hierarchy, "temporal")
+        self._in_time = checked_solver(Solver(time_sums, in_time.operator_))
+        series_sums = hierarchy.cross_sectional.constraints
+        self._by_order = [
+            checked_solver(Solver(series_sums, covariance)) for covariance in across.operator_.parts
+        ]
+        if hierarchy.grid.width > 1:
+            variances = in_time.operator_.diagonal()
+        else:
+            variances = across.operator_.diagonal()
+        self._nearest = Solver(self.hierarchy_.constraints, DiagonalMatrix(variances))
 
     def reconcile(self, batch: Batch) -> Array:
         return reconcile_linearly(self.apply_map, self._nearest, self._limits, batch)
 
+    def _cross_temporal_columns(self) -> Columns:
+        """Treat a hierarchy of one side as a cross-temporal one, with no sums on the other."""
+        hierarchy = self.hierarchy_
+        if isinstance(hierarchy, CrossSectionalHierarchy):
+            return Columns(CrossTemporalHierarchy(hierarchy, TemporalHierarchy(1)))
+        if isinstance(hierarchy, TemporalHierarchy):
+            return Columns(CrossTemporalHierarchy(unconstrained(1), hierarchy))
+        return self._columns
+
+    def _fit_side(self, side: str, history: History, columns: Columns) -> CovarianceEstimator:
+        """Fit one side's covariance. With one slot or one series, there is nothing to learn."""
+        grid = columns.hierarchy.grid
+        covariance: CovarianceLike = "ols"
+        if side == "temporal" and grid.width > 1:
+            covariance = self.temporal
+        elif side == "cross_sectional" and grid.n_series > 1:
+            covariance = self.cross_sectional
+        return fit_side(covariance, history, columns, side)
+
     def _along(self, side: str, columns: Array, *, transposed: bool = False) -> Array:
-        def product(solver: Solver) -> Operator:
-            return solver.projection.transposed if transposed else solver.projection.apply
+        """Apply all the T_i, or all the M_k, or their transposes, to (nodes, any) columns."""
+
+        def projection_of(solver: Solver) -> Operator:
+            if transposed:
+                return solver.projection.transposed
+            return solver.projection.apply
 
         if side == "temporal":
-            return product(self._in_time)(columns)
-        maps = zip(self._grid.grid.order_slots.values(), map(product, self._by_order), strict=True)
-        return by_slots(maps, columns, self._grid.grid.width)
+            return projection_of(self._in_time)(columns)
+        grid = self._grid.grid
+        projections = [projection_of(solver) for solver in self._by_order]
+        maps = zip(grid.order_slots.values(), projections, strict=True)
+        return by_slots(maps, columns, grid.width)

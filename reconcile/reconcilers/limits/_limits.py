@@ -1,31 +1,37 @@
-"""Enforces non-negativity, bounds and immutable nodes."""
+"""Enforces non-negativity, bounds, and fixed or immutable values."""
 
 import numpy as np
 
 from reconcile._frames import selected_keys
-from reconcile._messages import require_choice, warn
+from reconcile._messages import warn
 from reconcile._typing import Bounds, NodeSelector
 from reconcile._validation import Batch, Columns
-from reconcile.exceptions import ConvergenceError, InfeasibleError
-from reconcile.linalg import (
-    Array,
-    Box,
-    Constraints,
-    Guard,
-    Solver,
-    Unsolved,
-    map_rows,
-    within_bounds,
-)
-from reconcile.reconcilers.guards._stopped_early import StoppedEarlyWarning
+from reconcile.exceptions import ConvergenceError, InfeasibleError, UnreliableWarning
+from reconcile.linalg import Array, Box, Guard, Solver, Unsolved, within_bounds
 from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED, is_dated, read_bounds
-
-_KANN_STEPS = 2000
-_ROUNDING = 1e-10
+from reconcile.reconcilers.limits._nonnegative import (
+    ROUNDING,
+    clip_bottom,
+    read_nonnegative,
+    redistribute_shortfall,
+)
 
 
 class Limits:
-    """The limits given to a reconciler, in node order."""
+    """The limits given to a reconciler's constructor, in node order. Its `learn` makes this.
+
+    The methods add the `bounds` and `fixed` values of each batch. All their rows, and both sides of
+    their boxes, have shape (rows, nodes).
+
+    Attributes
+    ----------
+    columns : Columns
+    nonnegative : {False, True, "clip", "kann"}
+    bounds : Box or None
+        Each side has shape (1, nodes).
+    immutable : array of node positions
+        The nodes that keep their base forecasts.
+    """
 
     def __init__(
         self,
@@ -36,86 +42,136 @@ class Limits:
     ) -> None:
         self.columns = columns
         self.nonnegative = read_nonnegative(nonnegative)
-        self.bounds = None if bounds is None else read_bounds(bounds, columns)
-        if bounds is not None and (max(map(len, self.bounds or ())) > 1 or is_dated(bounds)):
-            raise ValueError(
-                "Bounds that differ by row, or have dates, go to transform(X, bounds=...)."
-            )
+        self.bounds = _read_constant_bounds(bounds, columns)
         self.immutable = _read_immutable(immutable, columns)
 
     def reconcile(self, solver: Solver, batch: Batch, guarded: Array | None = None) -> Array:
-        """Return the projection of the batch, or of `guarded` in its place, within these limits."""
-        solved, is_bounded = (
-            batch if guarded is None else batch.holding(guarded),
-            self.has_box(batch),
-        )
-        if not self.nonnegative and not is_bounded:
-            return solver.project(solved.values)
-        if self.nonnegative in (False, True):
-            return self._solve(solver, solved, self._box(batch, bool(self.nonnegative)))
-        box = self._box(batch, False)
-        rows = self._solve(solver, solved, box) if is_bounded else solver.project(solved.values)
-        if self.nonnegative == "kann":
-            rows = _redistribute(solver, rows)
-        rows = clip_bottom(solver.constraints, rows)
-        # The heuristics know nothing of the other limits, or of nodes left NaN.
-        if solver.constraints.is_nonnegative or self.nonnegative == "kann":
-            box = self._box(batch, True)
-        elif len(negative := np.flatnonzero((rows < 0).any(axis=0))):
-            warn(
-                f"{self.columns.listed(negative)} stay negative, since nonnegative='clip' lifts "
-                "only "
-                "bottom nodes, and some weights are negative. Use nonnegative=True."
-            )
-        slack = _ROUNDING * np.fmax.reduce(np.abs(rows), axis=1, keepdims=True)
-        broken = ((rows < box.lower - slack) | (rows > box.upper + slack)).any(axis=1)
-        if broken.any():
-            rows[broken] = self._solve(
-                solver, solved.take(broken), self._box(batch.take(broken), True)
-            )
-        return np.clip(rows, *box)
+        """Return the projection of the batch within these limits.
+
+        If `guarded` rows are given they are projected in its place, but immutable nodes still keep
+        the batch's values.
+        """
+        start = batch
+        if guarded is not None:
+            start = batch.holding(guarded)
+        if self.nonnegative in ("clip", "kann"):
+            return self._reconcile_by_heuristic(solver, batch, start)
+        if not self.nonnegative and not self.has_box(batch):
+            return solver.project(start.values)
+        return self._solve(solver, start, self._box(batch, nonnegative=True))
 
     def approached(self, guard: Guard, batch: Batch, rows: Array) -> Array:
-        """Move guarded rows near to any limits that are far from them."""
-        if self.nonnegative in (False, "clip") and not self.has_box(batch):
+        """Move the batch's guarded `rows` near to any limits that are far from them.
+
+        A limit is news about an error, which correlations would spread to unrelated series.
+        """
+        # "clip" lifts values after the projection, so nothing spreads from it.
+        projects_to_zero = self.nonnegative in (True, "kann")
+        if not projects_to_zero and not self.has_box(batch):
             return rows
-        box, moved = self._box(batch, self.nonnegative in (True, "kann")), batch.holding(rows)
-        return guard.towards(
-            rows, box, lambda at: self._solve(guard.diagonal, moved.take(at), box.at(at))
-        )
+        box = self._box(batch, nonnegative=projects_to_zero)
+        guarded = batch.holding(rows)
+
+        def solve_by_variances(positions: Array) -> Array:
+            return self._solve(guard.diagonal, guarded.take(positions), box.at(positions))
+
+        return guard.towards(rows, box, solve_by_variances)
 
     def lift_negatives(self, solver: Solver, batch: Batch) -> Array:
-        """Make rows that already add up non-negative, if that was asked for."""
+        """Make rows that add up already non-negative, if that was asked for.
+
+        The batch's values are changed in place, so they must be the caller's own.
+        """
         rows = batch.values
-        if self.nonnegative and (negative := (rows < 0).any(axis=1)).any():
-            rows[negative] = self.reconcile(solver, batch.take(negative))
+        if not self.nonnegative:
+            return rows
+        has_negative = (rows < 0).any(axis=1)
+        if has_negative.any():
+            rows[has_negative] = self.reconcile(solver, batch.take(has_negative))
         return rows
 
     def range(self, batch: Batch, nonnegative: bool = True) -> Box:
-        """Return the bounds on each value, immutable nodes aside."""
-        lower, upper = self.bounds or Box(np.array([[-np.inf]]), np.array([[np.inf]]))
-        if (more := batch.get(BOUNDS)) is not None:
-            lower, upper = np.maximum(lower, more[:, 0]), np.minimum(upper, more[:, 1])
-        if (fixed := batch.get(FIXED)) is not None:
-            lower, upper = np.fmax(lower, fixed), np.fmin(upper, fixed)
+        """Return read-only bounds on each value of the batch, immutable nodes aside.
+
+        With `nonnegative=False`, they leave out any non-negativity too.
+        """
+        lower = np.array([[-np.inf]])
+        upper = np.array([[np.inf]])
+        if self.bounds is not None:
+            lower, upper = self.bounds
+        row_bounds = batch.get(BOUNDS)
+        if row_bounds is not None:
+            lower = np.maximum(lower, row_bounds[:, 0])
+            upper = np.minimum(upper, row_bounds[:, 1])
+        fixed = batch.get(FIXED)
+        if fixed is not None:
+            lower = np.fmax(lower, fixed)
+            upper = np.fmin(upper, fixed)
         if nonnegative and self.nonnegative:
             lower = np.maximum(lower, 0.0)
-        return Box(*(np.broadcast_to(side, batch.values.shape) for side in (lower, upper)))
+        shape = batch.values.shape
+        return Box(np.broadcast_to(lower, shape), np.broadcast_to(upper, shape))
 
     def has_box(self, batch: Batch) -> bool:
-        by_row = BOUNDS.name in batch.options or FIXED.name in batch.options
-        return self.bounds is not None or by_row or bool(len(self.immutable))
+        """Tell whether the batch has any limit other than non-negativity."""
+        has_row_limits = BOUNDS.name in batch.options or FIXED.name in batch.options
+        return has_row_limits or self.bounds is not None or len(self.immutable) > 0
 
-    def _box(self, batch: Batch, nonnegative: bool) -> Box:
-        lower, upper = self.range(batch, nonnegative)
-        if len(self.immutable):
-            lower, upper, kept = lower.copy(), upper.copy(), batch.values[:, self.immutable]
-            lower[:, self.immutable] = np.fmax(lower[:, self.immutable], kept)
-            upper[:, self.immutable] = np.fmin(upper[:, self.immutable], kept)
+    def _box(self, batch: Batch, *, nonnegative: bool) -> Box:
+        """Like `range`, with each immutable node held at its base forecast if it has one."""
+        box = self.range(batch, nonnegative)
+        if not len(self.immutable):
+            return box
+        lower = box.lower.copy()
+        upper = box.upper.copy()
+        kept = batch.values[:, self.immutable]
+        lower[:, self.immutable] = np.fmax(lower[:, self.immutable], kept)
+        upper[:, self.immutable] = np.fmin(upper[:, self.immutable], kept)
         return Box(lower, upper)
 
     def _solve(self, solver: Solver, batch: Batch, box: Box) -> Array:
         return solve_within(solver, batch, box, self.columns)
+
+    def _reconcile_by_heuristic(self, solver: Solver, batch: Batch, start: Batch) -> Array:
+        """Project `start` within the batch's other limits, and then apply "clip" or "kann"."""
+        box = self._box(batch, nonnegative=False)
+        if self.has_box(batch):
+            rows = self._solve(solver, start, box)
+        else:
+            rows = solver.project(start.values)
+        if self.nonnegative == "kann":
+            rows = redistribute_shortfall(solver, rows)
+        rows = clip_bottom(solver.constraints, rows)
+
+        if solver.constraints.is_nonnegative or self.nonnegative == "kann":
+            box = self._box(batch, nonnegative=True)
+        else:
+            self._warn_of_negatives(rows)
+
+        # The heuristics know nothing of the other limits, or of nodes left NaN. A row in which
+        # they break a limit gets the exact optimum instead.
+        slack = ROUNDING * np.fmax.reduce(np.abs(rows), axis=1, keepdims=True)
+        is_broken = ((rows < box.lower - slack) | (rows > box.upper + slack)).any(axis=1)
+        if is_broken.any():
+            exact_box = self._box(batch.take(is_broken), nonnegative=True)
+            rows[is_broken] = self._solve(solver, start.take(is_broken), exact_box)
+        return np.clip(rows, box.lower, box.upper)
+
+    def _warn_of_negatives(self, rows: Array) -> None:
+        """Warn of the differences that "clip" has left below zero."""
+        nodes = np.flatnonzero((rows < 0).any(axis=0))
+        if not len(nodes):
+            return
+        message = (
+            f"{self.columns.listed(nodes)} stay negative, since nonnegative='clip' lifts only "
+            "bottom nodes, and some weights are negative. Use nonnegative=True."
+        )
+        subject = self.columns.subject(nodes)
+        warn(
+            UnreliableWarning(
+                message, kind="still_negative", subject=subject, override="nonnegative"
+            )
+        )
 
 
 def solve_within(solver: Solver, batch: Batch, box: Box, columns: Columns) -> Array:
@@ -124,17 +180,17 @@ def solve_within(solver: Solver, batch: Batch, box: Box, columns: Columns) -> Ar
         return within_bounds(solver, batch.values, box)
     except Unsolved as failure:
         row = batch.row[failure.row]
-        kind = "fixed" if FIXED.name in batch.options else "immutable"
-        if len(failure.nodes):
-            problem = (
-                f"cannot both add up and obey its limits: the bounds or {kind} values of "
-                f"{columns.listed(failure.nodes)} conflict. Relax or drop one of them."
-            )
-            raise infeasible_row(row, problem) from None
-        raise ConvergenceError(
-            f"The solvers did not reach the bounded optimum of row {row}. Use a shrunk or "
-            "diagonal covariance, such as 'shr' or 'wlsv', or widen the bounds."
-        ) from None
+        if not len(failure.nodes):
+            raise ConvergenceError(
+                f"The solvers did not reach the bounded optimum of row {row}. Use a shrunk or "
+                "diagonal covariance, such as 'shr' or 'wlsv', or widen the bounds."
+            ) from None
+        held = "fixed" if FIXED.name in batch.options else "immutable"
+        problem = (
+            f"cannot both add up and obey its limits: the bounds or {held} values of "
+            f"{columns.listed(failure.nodes)} conflict. Relax or drop one of them."
+        )
+        raise infeasible_row(row, problem) from None
 
 
 def infeasible_row(row: int, problem: str) -> InfeasibleError:
@@ -144,57 +200,26 @@ def infeasible_row(row: int, problem: str) -> InfeasibleError:
     )
 
 
-def read_nonnegative(nonnegative: bool | str) -> bool | str:
-    choice = nonnegative.lower() if isinstance(nonnegative, str) else nonnegative
-    require_choice("nonnegative", choice, (False, True, "clip", "kann"))
-    return choice if isinstance(choice, str) else bool(choice)
-
-
-def clip_bottom(constraints: Constraints, rows: Array) -> Array:
-    """Zero the negative bottom values of rows that add up, and sum up again."""
-
-    def clip(columns: Array) -> Array:
-        bottom = columns[constraints.bottom]
-        summed = constraints.complete(np.maximum(bottom, 0.0))
-        if not np.isnan(bottom).any():
-            return summed
-        lifted = columns + constraints.complete(np.fmax(-bottom, 0.0))
-        return np.where(np.isnan(summed), lifted, summed)
-
-    return map_rows(clip, rows)
-
-
-def _redistribute(solver: Solver, rows: Array) -> Array:
-    """Add the projection of the shortfall below zero, until there is none."""
-    size = np.fmax.reduce(np.abs(rows), axis=1)
-    running = np.arange(len(rows))
-    for _ in range(_KANN_STEPS):
-        shortfall = np.fmax(-rows[running], 0.0)
-        largest = shortfall.max(axis=1)
-        if np.any(diverged := largest > 1e3 * size[running]):
-            raise ConvergenceError(
-                f"nonnegative='kann' diverges in row {running[diverged][0]}. Use nonnegative=True."
-            )
-        short = largest > _ROUNDING * size[running]
-        if not short.any():
-            return rows
-        running = running[short]
-        rows[running] += solver.project(shortfall[short])
-    warn(
-        StoppedEarlyWarning(
-            f"nonnegative='kann' had not settled after {_KANN_STEPS} steps, so what was left is "
-            "clipped. Use nonnegative=True.",
-            kind="stopped_early",
+def _read_constant_bounds(bounds: Bounds | None, columns: Columns) -> Box | None:
+    """Read the bounds of a constructor, which must be the same for every row."""
+    if bounds is None:
+        return None
+    box = read_bounds(bounds, columns)
+    if len(box.lower) > 1 or len(box.upper) > 1 or is_dated(bounds):
+        raise ValueError(
+            "Bounds that differ by row, or have dates, go to transform(X, bounds=...)."
         )
-    )
-    return rows
+    return box
 
 
 def _read_immutable(immutable: NodeSelector | None, columns: Columns) -> Array:
+    """Return the sorted positions of nodes that are given by name, level, position or mask."""
+    no_nodes = np.zeros(0, dtype=np.intp)
     if immutable is None:
-        return np.zeros(0, dtype=np.intp)
+        return no_nodes
     keys = selected_keys(immutable)
-    if len(keys) == columns.hierarchy.n_nodes and all(isinstance(k, bool | np.bool) for k in keys):
+    has_only_flags = all(isinstance(key, bool | np.bool) for key in keys)
+    if has_only_flags and len(keys) == columns.hierarchy.n_nodes:
         return np.flatnonzero(keys)
-    found = [columns.locate(key, "immutable") for key in keys]
-    return np.unique(np.concatenate([np.zeros(0, dtype=np.intp), *found]))
+    positions = [columns.locate(key, "immutable") for key in keys]
+    return np.unique(np.concatenate([no_nodes, *positions]))

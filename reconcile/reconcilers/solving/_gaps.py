@@ -1,4 +1,7 @@
-"""Missing base forecasts, for the methods that have no covariance to fill them with."""
+"""Fills missing base forecasts, for the methods that have no covariance to fill them with.
+
+Rows that go in and out have shape (rows, nodes).
+"""
 
 from collections.abc import Callable
 
@@ -10,8 +13,12 @@ from reconcile.reconcilers.limits._limits import Limits
 
 
 def bottom_up_solver(whole: Constraints, side: Constraints | None = None) -> Solver:
-    """Return a solver that trusts the bottom forecasts, and uses others only in their gaps."""
-    constraints, variances = side or whole, whole.sizes()
+    """Return a solver that trusts the bottom forecasts, and uses others only in their gaps.
+
+    It enforces the hierarchy's `whole` constraints, or only those of one `side` of it.
+    """
+    constraints = side or whole
+    variances = whole.sizes()
     variances[constraints.bottom] = 0.0
     return Solver(constraints, DiagonalMatrix(variances))
 
@@ -20,9 +27,11 @@ def filled(solver: Solver, rows: Array) -> Array:
     """Replace each NaN by the solver's value for it, and leave the rest alone."""
     if not has_gaps(rows):
         return rows
-    missing = np.isnan(rows)
-    at, result = missing.any(axis=1), rows.copy()
-    result[at] = np.where(missing[at], solver.project(rows[at]), rows[at])
+    is_missing = np.isnan(rows)
+    has_gap = is_missing.any(axis=1)
+    result = rows.copy()
+    projected = solver.project(rows[has_gap])
+    result[has_gap] = np.where(is_missing[has_gap], projected, rows[has_gap])
     return result
 
 
@@ -31,15 +40,19 @@ def around_gaps(solver: Solver, batch: Batch, reconcile: Callable[[Batch], Array
     if not has_gaps(batch.values):
         return reconcile(batch)
     result = solver.project(batch.values)
-    if (whole := ~np.isnan(result).any(axis=1)).any():
-        complete = batch.holding(np.where(np.isnan(batch.values), result, batch.values))
-        result[whole] = reconcile(complete.take(whole))
+    is_fillable = ~np.isnan(result).any(axis=1)
+    if is_fillable.any():
+        values = np.where(np.isnan(batch.values), result, batch.values)
+        result[is_fillable] = reconcile(batch.holding(values).take(is_fillable))
     return result
 
 
 def reconcile_linearly(
     linear: Callable[[Array], Array], solver: Solver, limits: Limits, batch: Batch
 ) -> Array:
-    """Apply a map of columns. The solver fills any gaps before it, and lifts negatives after."""
-    rows = around_gaps(solver, batch, lambda part: map_rows(linear, part.values))
+    """Reconcile by a `linear` map of (nodes, any) columns.
+
+    The solver fills any gaps before it, and lifts negative results after it if `limits` say so.
+    """
+    rows = around_gaps(solver, batch, lambda complete: map_rows(linear, complete.values))
     return limits.lift_negatives(solver, batch.holding(rows))

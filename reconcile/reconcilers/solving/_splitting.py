@@ -1,4 +1,8 @@
-"""Which node splits into which, on the way from a level down to the bottom."""
+"""Which node splits into which, on the way from a level down to the bottom.
+
+A *cut* is a set of nodes that covers each bottom node exactly once, as a level of a balanced tree
+does. A `Split` leads from one cut to a finer one.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,99 +13,155 @@ from scipy import sparse
 from reconcile.hierarchy import Hierarchy, whole_level
 from reconcile.linalg import Array, Sparse, reciprocal, row_squares
 
-_CANCELLED = 1e-12
-_SLIGHT = 0.01
+_ROUNDING = 1e-12  # Sums, or ratios of weights, that differ by less than this share are equal.
+_SLIGHT_GAP = 0.01  # A parent within this share of its parts' sum rescales them by no more.
+# Parts whose sizes add up to k times their sum move by k times the gap in all. Up to this k, a few
+# small negative parts do no harm.
 _MAGNIFIED = 2.0
 
 
 class Split(NamedTuple):
-    """`parents` equal `weights` times `children`, and each child has one parent."""
+    """One step down, in which each child has one parent. `splits` makes them.
+
+    Attributes
+    ----------
+    parents, children : arrays of node positions
+    weights : sparse array of shape (parents, children)
+        In a row that adds up, the parents' values are `weights` times the children's.
+    """
 
     parents: Array
     children: Array
     weights: Sparse
 
+    def parent_of_child(self) -> Array:
+        """Return each child's parent, as a position in `parents`."""
+        return self.weights.tocsc().indices
+
     def apply(self, totals: Array, shares: Array) -> Array:
-        """Scale columns of the children's `shares` to their parents' `totals`.
+        """Scale the children's `shares`, (children, k), to the parents' `totals`, (parents, k).
 
         Shares that sum to zero split equally. Where anything is missing, they stay as they are.
         """
-        sums, by_child = self.weights @ shares, self.weights.tocsc()
-        cancelled = np.abs(sums) <= _CANCELLED * (abs(self.weights) @ np.abs(shares))
+        by_child = self.weights.tocsc()
         parent = by_child.indices
-        equal = (by_child.data * reciprocal(row_squares(self.weights))[parent])[:, None]
-        fractions = np.where(
-            cancelled[parent], equal, shares / np.where(cancelled, 1.0, sums)[parent]
-        )
-        split = fractions * totals[parent]
-        return np.where(np.isnan(split), shares, split)
+        sums = self.weights @ shares
+        sums_to_zero = np.abs(sums) <= _ROUNDING * (abs(self.weights) @ np.abs(shares))
+        # The smallest children that give a parent of 1. With weights of 1, each is 1 / their count.
+        equal_fractions = by_child.data * reciprocal(row_squares(self.weights))[parent]
+        sums[sums_to_zero] = 1.0
+        fractions = np.where(sums_to_zero[parent], equal_fractions[:, None], shares / sums[parent])
+        children = fractions * totals[parent]
+        return np.where(np.isnan(children), shares, children)
+
+    def fractions(self, weights: Array) -> Array:
+        """Turn (k, children) weights of any size into (children, k) fractions of each parent."""
+        return self.apply(np.ones((len(self.parents), 1)), weights.T)
 
     def cancelling(self, totals: Array, shares: Array) -> Array:
-        """Mark where parts of both signs magnify a parent's gap, or have their signs flipped."""
-        sums, sizes = self.weights @ shares, abs(self.weights) @ np.abs(shares)
-        is_mixed = (sizes > (1 + _CANCELLED) * np.abs(sums)) & (np.abs(sums) > _CANCELLED * sizes)
-        moves = np.abs(totals - sums) > _SLIGHT * np.abs(sums)
-        return is_mixed & moves & ((sizes > _MAGNIFIED * np.abs(sums)) | (totals * sums < 0))
+        """Mark where parts of both signs magnify a parent's gap, or have their signs flipped.
+
+        The arguments are those of `apply`, and the mask has shape (parents, k).
+        """
+        sums = self.weights @ shares
+        net = np.abs(sums)
+        gross = abs(self.weights) @ np.abs(shares)
+        has_mixed_signs = gross > (1 + _ROUNDING) * net
+        is_scaled = net > _ROUNDING * gross  # Otherwise the split is an equal one.
+        has_gap = np.abs(totals - sums) > _SLIGHT_GAP * net
+        is_magnified = gross > _MAGNIFIED * net
+        is_flipped = totals * sums < 0
+        return has_mixed_signs & is_scaled & has_gap & (is_magnified | is_flipped)
 
 
 def top_first(hierarchy: Hierarchy) -> list[str]:
-    """Order the levels by their largest node. Those of a matrix come in its order of rows."""
-    counts = np.diff(hierarchy.constraints.summing.indptr)
-    return sorted(
-        hierarchy.labels.levels, key=lambda name: -counts[hierarchy.labels.levels[name]].max()
-    )
+    """Return the names of the levels, by how many bottom nodes their largest node sums.
+
+    The hierarchy's own order would not do: one made from a matrix has the order of its rows.
+    """
+    levels = hierarchy.labels.levels
+    n_leaves = np.diff(hierarchy.constraints.summing.indptr)
+    return sorted(levels, key=lambda name: -n_leaves[levels[name]].max())
 
 
 def splits(hierarchy: Hierarchy, level: str, chain: list[str] | None) -> list[Split]:
     """Return the steps from `level` to the bottom.
 
-    They follow `chain`; by default every level below, if those all nest, and otherwise none.
+    They go through the levels in `chain`. By default that is every level below, if those all nest,
+    and otherwise none.
     """
-    names = top_first(hierarchy)
-    below = names[names.index(level) + 1 :]
-    cuts = [_cut(hierarchy, name) for name in [level, *(below if chain is None else chain)]]
-    cuts.append(hierarchy.constraints.bottom)
+    through = chain
+    if through is None:
+        names = top_first(hierarchy)
+        through = names[names.index(level) + 1 :]
+    path = [level, *through]
+    cuts = [_cut(hierarchy, name) for name in path]
     if cuts[0] is None:
         raise ValueError(f"The nodes of level {level!r} overlap, so they cannot each be split.")
-    steps = [_split(hierarchy, *pair) for pair in pairwise(cuts)]
-    if all(step is not None for step in steps):
-        return [step for step in steps if step is not None]
-    if chain is None:
-        return splits(hierarchy, level, [])
-    broken = steps.index(None)
-    raise ValueError(
-        f"Level {chain[broken]!r} does not nest in {[level, *chain][broken]!r}. "
-        "chain must list levels that each subdivide the one before."
-    )
+    cuts.append(hierarchy.constraints.bottom)
+
+    steps = []
+    for depth, (parents, children) in enumerate(pairwise(cuts)):
+        step = _split(hierarchy, parents, children)
+        if step is not None:
+            steps.append(step)
+        elif chain is None:
+            return splits(hierarchy, level, [])
+        else:
+            raise ValueError(
+                f"Level {chain[depth]!r} does not nest in {path[depth]!r}. "
+                "chain must list levels that each subdivide the one before."
+            )
+    return steps
 
 
 def _cut(hierarchy: Hierarchy, level: str) -> Array | None:
-    """Cover each bottom node once: with the level, and with finer nodes where it ends early."""
-    summing, names = hierarchy.constraints.summing, top_first(hierarchy)
-    covered, nodes = np.zeros(hierarchy.n_bottom), []
+    """Return the level's nodes, with finer ones for the bottom nodes that it does not cover.
+
+    Return None if the level's own nodes overlap.
+    """
+    constraints = hierarchy.constraints
+    names = top_first(hierarchy)
+    covered = np.zeros(hierarchy.n_bottom)
+    nodes = []
     for name in names[names.index(level) :]:
         candidates = whole_level(hierarchy, name)
-        rows = summing[candidates]
-        free = (abs(rows) @ covered == 0) & (np.diff(rows.indptr) > 0)
-        counts = np.bincount(rows[free].indices, minlength=len(covered))
-        if counts.max() <= 1:
-            covered += counts
-            nodes.append(candidates[free])
+        leaves = constraints.summing[candidates]
+        has_leaves = np.diff(leaves.indptr) > 0
+        is_new = has_leaves & (abs(leaves) @ covered == 0)
+        times_covered = np.bincount(leaves[is_new].indices, minlength=len(covered))
+        if times_covered.max() <= 1:
+            covered += times_covered
+            nodes.append(candidates[is_new])
         elif name == level:
             return None
         if covered.all():
             break
-    return np.concatenate([*nodes, hierarchy.constraints.bottom[covered == 0]])
+    nodes.append(constraints.bottom[covered == 0])
+    return np.concatenate(nodes)
 
 
 def _split(hierarchy: Hierarchy, parents: Array | None, children: Array | None) -> Split | None:
+    """Return the step between two cuts, or None if one is missing or they do not nest."""
     if parents is None or children is None:
         return None
-    above, below = (hierarchy.constraints.summing[nodes].tocsc() for nodes in (parents, children))
-    parent, ratio = np.empty(len(children), dtype=np.intp), np.empty(len(children))
-    parent[below.indices], ratio[below.indices] = above.indices, above.data / below.data
-    same_ratio = np.allclose(ratio[below.indices] * below.data, above.data, rtol=1e-12, atol=0)
-    if not (np.array_equal(parent[below.indices], above.indices) and same_ratio):
+    # In a cut, each bottom node's column has one entry: the node that covers it, and its weight.
+    above = hierarchy.constraints.summing[parents].tocsc()
+    below = hierarchy.constraints.summing[children].tocsc()
+    parent_of_leaf = above.indices
+    child_of_leaf = below.indices
+
+    # Let any one leaf of each child say what its parent and weight are. The others must agree.
+    parent_of_child = np.empty(len(children), dtype=np.intp)
+    parent_of_child[child_of_leaf] = parent_of_leaf
+    weight_of_child = np.empty(len(children))
+    weight_of_child[child_of_leaf] = above.data / below.data
+    if not np.array_equal(parent_of_child[child_of_leaf], parent_of_leaf):
         return None
-    entries = (ratio, (parent, np.arange(len(children))))
-    return Split(parents, children, sparse.csr_array(entries, shape=(len(parents), len(children))))
+    implied_weights = weight_of_child[child_of_leaf] * below.data
+    if not np.allclose(implied_weights, above.data, rtol=_ROUNDING, atol=0):
+        return None
+
+    positions = (parent_of_child, np.arange(len(children)))
+    weights = sparse.csr_array((weight_of_child, positions), shape=(len(parents), len(children)))
+    return Split(parents, children, weights)

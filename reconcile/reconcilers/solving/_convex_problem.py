@@ -1,0 +1,215 @@
+"""The arithmetic of a fitted `ConvexReconciler`.
+
+With y the result and L L' = W, it minimises loss(e) subject to y − base = L e, to y = S b, and to
+the user's constraints on y. So e holds the standardised adjustments. The solvers' tolerances are
+partly absolute, so moves are counted in units that suit each row: the node's deviation, times the
+row's *scale*.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from reconcile._messages import warn
+from reconcile._validation import Batch, Columns
+from reconcile.exceptions import UnreliableWarning
+from reconcile.linalg import Array, Sparse, sparse_diagonal
+from reconcile.reconcilers.solving._cvxpy import choose_solver, of_unit_size, solve_row
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+# The largest ratio between a row's scale and a move that must still be right. The solver resolves
+# moves down to about 1e-5 of the largest.
+_WIDEST = 1e3
+# A row that nearly adds up may still have to move to meet a constraint. So its scale is at least
+# this share of its median forecast.
+_LEAST_SCALE = 1e-3
+
+
+class _Compiled(NamedTuple):
+    """A cvxpy problem, with the parameters to set for each row and the variable to read after.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+    start : parameter of shape (nodes,)
+        The row summed up from its bottom forecasts.
+    gap : parameter of shape (nodes,)
+        The base forecasts less `start`, in the row's units.
+    is_known : parameter of shape (nodes,), or None if no forecast is missing
+        1 for a node with a forecast, and else 0.
+    move : variable of shape (bottom nodes,)
+        How many steps each bottom node is from `start`.
+    step : array of shape (bottom nodes,)
+        The size of those steps, in the units of the data.
+    """
+
+    problem: "cp.Problem"
+    start: "cp.Parameter"
+    gap: "cp.Parameter"
+    is_known: "cp.Parameter | None"
+    move: Any
+    step: Array
+
+
+@dataclass
+class ConvexProblem:
+    """Solves rows with cvxpy. `ConvexReconciler` makes one for each call.
+
+    Attributes
+    ----------
+    columns : Columns
+    deviations : array of shape (nodes,)
+        The square roots of the diagonal of W.
+    root : sparse array of shape (nodes, any)
+        L, with each row divided by its deviation.
+    loss, huber_threshold, constraints, integer
+        As in `ConvexReconciler`.
+    """
+
+    columns: Columns
+    deviations: Array
+    root: Sparse
+    loss: str
+    huber_threshold: float
+    constraints: Callable[[Any], Any] | None = None
+    integer: bool = False
+
+    def solve(self, batch: Batch) -> Array:
+        """Return the (rows, nodes) optimum. Nodes that nothing determines get arbitrary values."""
+        scales = self._scales(batch.values)
+        result = np.empty(batch.values.shape)
+        for scale in np.unique(scales):
+            has_scale = scales == scale
+            result[has_scale] = self._solve_at_scale(batch.take(has_scale), scale)
+        return result
+
+    def _scales(self, base: Array) -> Array:
+        """Return each row's largest gap in deviations, rounded down to a power of ten."""
+        rows = np.nan_to_num(base)
+        summed = self.columns.hierarchy.constraints.sum_up(rows.T).T
+        largest_gaps = np.abs(np.nan_to_num(base - summed) / self.deviations).max(axis=1)
+        magnitudes = np.abs(rows) / self.deviations
+        scales = np.maximum(largest_gaps, _LEAST_SCALE * np.median(magnitudes, axis=1))
+        scales[scales == 0] = 1.0
+        scales = 10 ** np.floor(np.log10(scales))
+        self._warn_of_small_nodes(scales, magnitudes)
+        if self.integer:  # A step of 1 must stay visible to the solver.
+            scales = np.minimum(scales, _WIDEST / self.deviations.max())
+        return scales
+
+    def _warn_of_small_nodes(self, scales: Array, magnitudes: Array) -> None:
+        """Warn of nodes whose forecast and deviation are both tiny beside a row's scale."""
+        is_dwarfed = scales[:, None] > _WIDEST * np.maximum(magnitudes, 1.0)
+        nodes = np.flatnonzero(is_dwarfed.any(axis=0))
+        if not len(nodes):
+            return
+        message = (
+            f"Some gaps are so large beside {self.columns.listed(nodes)} that the solver may "
+            "get these wrong. Use a covariance on the scale of the data, such as 'wlsv'."
+        )
+        subject = self.columns.subject(nodes)
+        warn(
+            UnreliableWarning(message, kind="poorly_scaled", subject=subject, override="covariance")
+        )
+
+    def _solve_at_scale(self, batch: Batch, scale: float) -> Array:
+        """Compile the problem once, and solve it for each of some rows that have the same scale."""
+        sums = self.columns.hierarchy.constraints
+        rows = np.nan_to_num(batch.values)
+        is_missing = np.isnan(batch.values)
+        start_bottom = rows[:, sums.bottom]
+        if self.integer:
+            start_bottom = np.round(start_bottom)
+        starts = sums.complete(start_bottom.T).T
+        units = scale * self.deviations
+
+        compiled = self._compile(scale, starts[0], has_missing=bool(is_missing.any()))
+        solver = choose_solver(self.loss, self.integer)
+        bottom = np.empty(start_bottom.shape)
+        for index, row in enumerate(batch.row):
+            compiled.start.value = starts[index]
+            compiled.gap.value = (rows[index] - starts[index]) / units
+            if compiled.is_known is not None:
+                compiled.is_known.value = 1.0 - is_missing[index]
+            solve_row(compiled.problem, solver, row)
+            n_steps = compiled.move.value
+            if self.integer:
+                n_steps = np.round(n_steps)
+            bottom[index] = start_bottom[index] + compiled.step * n_steps
+        return sums.complete(bottom.T).T.copy()
+
+    def _compile(self, scale: float, typical_start: Array, *, has_missing: bool) -> _Compiled:
+        """Build the problem. The user's constraints are scaled as they are at `typical_start`."""
+        import cvxpy as cp
+
+        sums = self.columns.hierarchy.constraints
+        units = scale * self.deviations
+        if self.integer:
+            step = np.ones(len(sums.bottom))
+            most_slack = _WIDEST
+        else:
+            step = units[sums.bottom]
+            most_slack = np.inf
+
+        move = cp.Variable(len(step), integer=self.integer)
+        errors = cp.Variable(self.root.shape[1])
+        start = cp.Parameter(sums.n_nodes)
+        gap = cp.Parameter(sums.n_nodes)
+        change = (sums.summing @ sparse_diagonal(step)) @ move
+        misfit = cp.multiply(1 / units, change) - gap - self.root @ errors
+        is_known = None
+        if has_missing:
+            # A free variable takes up the misfit of each node that has no forecast.
+            is_known = cp.Parameter(sums.n_nodes)
+            misfit -= cp.multiply(1 - is_known, cp.Variable(sums.n_nodes))
+
+        limits = read_constraints(self.constraints, start + change)
+        start.value = typical_start
+        limits = [of_unit_size(limit, move, most_slack) for limit in limits]
+        problem = cp.Problem(cp.Minimize(self._loss_of(errors, scale)), [misfit == 0, *limits])
+        return _Compiled(problem, start, gap, is_known, move, step)
+
+    def _loss_of(self, errors: "cp.Variable", scale: float) -> "cp.Expression":
+        """Return the loss of standardised adjustments that are counted in units of `scale`."""
+        import cvxpy as cp
+
+        if self.loss == "squared":
+            return cp.sum_squares(errors)
+        if self.loss == "absolute":
+            return cp.norm1(errors)
+        threshold: Any = self.huber_threshold / scale
+        # Beyond the threshold the slope is twice the threshold, so a small one would flatten it.
+        return cp.sum(cp.huber(errors, threshold)) / min(threshold, 1.0)
+
+
+def read_constraints(
+    constraints: Callable[[Any], Any] | None, nodes: "cp.Expression"
+) -> list["cp.Constraint"]:
+    """Call the user's function on a cvxpy vector of all nodes, and check what it returns."""
+    import cvxpy as cp
+
+    if constraints is None:
+        return []
+    given = None
+    if callable(constraints):
+        given = constraints(nodes)
+    if isinstance(given, cp.Constraint):
+        given = [given]
+    if not isinstance(given, list | tuple) or not all(
+        isinstance(constraint, cp.Constraint) for constraint in given
+    ):
+        raise TypeError(
+            "constraints must be a function that returns a list of cvxpy constraints, such "
+            "as lambda y: [y[0] <= 100]."
+        )
+    for position, constraint in enumerate(given):
+        if not constraint.is_dcp():
+            raise ValueError(
+                f"Constraint {position} is not convex by cvxpy's rules. Write a share as "
+                "y[1] <= 0.3 * y[0], not as a ratio."
+            )
+    return list(given)
