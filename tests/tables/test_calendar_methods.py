@@ -76,6 +76,56 @@ def test_intervals_on_a_calendar(split, wrapper):
     assert result["f"].between(result["f-lo-90"], result["f-hi-90"]).all()
 
 
+def january(month, day):
+    return rows(("month", ["2024-01-01"], month), ("day", days("2024-01-01", 31), day))
+
+
+def january_of(each_day):
+    """Return the forecasts of a January that adds up, in the order of `january`."""
+    return [31 * each_day] + [each_day] * 31
+
+
+@pytest.mark.parametrize(
+    "wrapper", [GaussianReconciler, BootstrapReconciler, ConformalReconciler, CopulaReconciler]
+)
+def test_an_interval_wrapper_inside_a_mean_gives_only_its_forecasts(wrapper):
+    mean = rc.AverageReconciler([wrapper(OLS), rc.BottomUpReconciler()], weights=[3, 1])
+    base = january(month=95, day=1)
+    table = rc.TableReconciler(mean, structure=None, grain="grain", target=None)
+    result = table.fit_transform(base)
+    # OLS shares the gap of 64 among the month and its 31 days, so a day is 3. Bottom-up keeps 1.
+    assert_close(result["f"], january_of(0.75 * 3 + 0.25 * 1))
+    assert list(result.columns) == list(base.columns)
+
+
+@pytest.mark.parametrize(
+    ("weights", "each_day"), [(None, 2.0), ([1, 3], 1.5), ([10, 30], 1.5), ([2, 0], 3.0)]
+)
+def test_the_weights_of_a_mean_are_scaled_to_sum_to_one(weights, each_day):
+    mean = rc.AverageReconciler([OLS, rc.BottomUpReconciler()], weights)
+    assert_close(alone(january(month=95, day=1), mean), january_of(each_day))
+
+
+@pytest.mark.parametrize(
+    "weights", [[1], [1, 1, 1], [[1, 1]], [2, -1], [0, 0], [1, np.nan], [1, np.inf]]
+)
+def test_bad_weights_of_a_mean_are_refused(weights):
+    mean = rc.AverageReconciler([OLS, rc.BottomUpReconciler()], weights)
+    with pytest.raises(ValueError, match="weights must be 2 non-negative numbers, not all zero"):
+        alone(january(month=95, day=1), mean)
+
+
+@pytest.mark.parametrize("candidates", [None, ["ols", "wlsv"]])
+def test_an_auto_reconciler_inside_a_mean_keeps_its_bounds(candidates):
+    auto = rc.AutoReconciler(candidates=candidates, bounds=(None, {"month": 31 * 98}))
+    mean = rc.AverageReconciler([auto, rc.BottomUpReconciler()], weights=[3, 1])
+    table = rc.TableReconciler(mean, structure=None, grain="grain")
+    table.fit(noisy_days_and_months(last="2023-12-31"))
+    result = table.transform(january(month=31 * 100, day=100))
+    # Whatever it chose treats all days alike, so the cap makes each 98. Bottom-up has no cap.
+    assert_close(result["f"], january_of(0.75 * 98 + 0.25 * 100))
+
+
 def test_what_has_no_meaning_says_so(split):
     for reconciler in (
         rc.MinTReconciler(covariance="acov"),
