@@ -6,24 +6,29 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._messages import counted, listed, silenced, warn
+from reconcile._messages import silenced
 from reconcile._steps import Capabilities, Causes, in_units, with_settings
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
 from reconcile._validation import STD, Batch, Columns, History, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.metrics import mean_of, relative_logs
-from reconcile.model_selection._candidates import (
+from reconcile.model_selection.choosing._candidates import (
     default_candidates,
     named_candidates,
-    starting_point,
     with_limits,
 )
-from reconcile.model_selection._held_out import Trials, cross_validate
-from reconcile.model_selection._stacking import level_loss, stacking_weights
+from reconcile.model_selection.choosing._results import results_table, summary_of, warn_of_failures
+from reconcile.model_selection.choosing._stacking import choose_weights
+from reconcile.model_selection.choosing._start import Start, default_start
+from reconcile.model_selection.choosing._trials import (
+    Folds,
+    Trials,
+    cross_validate,
+    failure_text,
+    make_folds,
+)
 from reconcile.reconcilers import (
     BOUNDS,
     FIXED,
@@ -41,21 +46,28 @@ from reconcile.reconcilers import (
     refuse_overrides,
 )
 
-_FOLDS = 5
-_FEWEST_ROWS = 3
-
 
 class AutoReconciler(Blend):
     """Cross-validates several methods over whole rows, and takes a weighted mean of them.
 
-    It starts from the equal mean of methods that suit the hierarchy, or of your `candidates`, and
-    leaves that only as far as the held-out errors, pooled by level, give real evidence. It is
-    always robust. `transform` takes `bounds`, `fixed` and `std`, as `MinTReconciler` does, and
-    trusts `std` only for disagreements of a size that the history shows.
+    It starts from the equal mean of methods that suit the hierarchy, or of your `candidates`. It
+    then finds the weights with the least held-out loss: the mean over levels of the log of their
+    squared errors. If those gain g, and c is what chance and a margin could give, it moves
+    1 − (c / g)² of the way to them, and not at all where g is below c.
+
+    The default candidates' starting mean, and their margin of about 5%, were tuned on this
+    project's real data sets. Along time, they keep that mean whatever the test shows, unless the
+    errors look like those of whole cycles forecast from one origin. Your own candidates have no
+    margin, and no such rule.
+
+    Residuals and base forecasts have shape (rows, nodes). It is always robust. `transform` takes
+    `bounds`, `fixed` and `std`, as `MinTReconciler` does, and trusts `std` only for disagreements
+    of a size that the history shows.
 
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up.
     candidates : list or dict of reconcilers or covariance names, optional
         By default, a list that suits the hierarchy's kind and size and the number of rows.
     cv : int or splitter, optional
@@ -65,15 +77,18 @@ class AutoReconciler(Blend):
     combine : bool
         If False, keep only the best candidate.
     nonnegative, bounds, immutable
-        Passed on to the candidates. Cross-validation leaves out the first two.
+        As in `MinTReconciler`, and passed on to the candidates. Cross-validation leaves out the
+        first two.
 
     Attributes
     ----------
     cv_results_ : dict of columns
         For each `candidate`: its `mean_test_score` (1 − AvgRelMSE over all held-out rows),
         `rank_test_score`, `weight`, and any `error` that ruled it out.
-    weights_ : array
-        The weights of `reconcilers_`, the fitted candidates that are in the mean.
+    reconcilers_ : list of reconcilers
+        The candidates that are in the mean, fitted on all rows.
+    weights_ : array of shape (len(reconcilers_),)
+        Their weights.
     cv_score_ : float
         The held-out score of that mean. The weights were chosen on it, so it is a little rosy.
 
@@ -114,77 +129,106 @@ class AutoReconciler(Blend):
     def summary(self) -> str:
         """Say in one paragraph what was chosen, and why."""
         check_is_fitted(self)
-        results = self.cv_results_
-        names, weights, scores = (
-            results[key] for key in ("candidate", "weight", "mean_test_score")
-        )
-        shares = [f"{names[at]} ({weights[at]:.0%})" for at in np.argsort(-weights) if weights[at]]
-        text = f"The forecasts are the weighted mean of {', '.join(shares)}."
-        if len(shares) == 1:
-            text = f"The forecasts are those of {names[np.argmax(weights)]}."
-        if np.isnan(self.cv_score_):
-            return f"{text} With {counted(self._n_rows, 'row')} of errors, there is no test."
-        tried = [
-            f"{names[at]} {1 - scores[at]:.3f}" for at in np.argsort(-scores) if scores[at] < np.inf
-        ]
-        failed = [
-            f" {name} failed: {error}"
-            for name, error in zip(names, results["error"], strict=True)
-            if error
-        ]
-        return (
-            f"{text} On {counted(self._n_rows, 'row')} of past errors, held out in blocks, the "
-            f"mean squared error relative to the base forecasts was {1 - self.cv_score_:.3f} "
-            f"(below 1 is a gain). Alone, they scored: {', '.join(tried)}.{''.join(failed)}"
-        )
+        return summary_of(self.cv_results_, self.cv_score_, self._n_rows)
 
     def capabilities(self) -> Capabilities:
-        can = replace(super().capabilities(), exempt=in_units("bounds", self.bounds is not None))
+        exempt = in_units("bounds", self.bounds is not None)
+        abilities = replace(super().capabilities(), exempt=exempt)
         if self.__sklearn_is_fitted__() and self._careful is None:
-            return can
-        return replace(can, options={*can.options, BOUNDS, FIXED, STD})
+            return abilities  # Format 1 has nothing to apply the options that its members lack.
+        return replace(abilities, options={*abilities.options, BOUNDS, FIXED, STD})
 
     def learn(self, history: History) -> None:
         if isinstance(self.cv, int | np.integer):  # A splitter may count on the rows as given.
             history = without_empty_rows(history)
         residuals = history.required_residuals("AutoReconciler")
-        limits: dict[str, Any] = {"nonnegative": self.nonnegative, "bounds": self.bounds}
-        # It says what is wrong with the data once, and stands in for what a candidate cannot do.
+        self._n_rows = len(residuals)
+        self._careful = self._fit_careful(history)
+
+        folds = make_folds(self.cv, residuals)
+        candidates = self._candidates(folds)
+        names = list(candidates)
+        trials = cross_validate(
+            list(candidates.values()), history, folds, self._columns, self.n_jobs
+        )
+        if self.candidates is None:
+            start = default_start(names, residuals, self.hierarchy_.grid)
+        else:
+            start = Start(names, margin=0.0)
+        weights, self.reconcilers_ = self._choose_and_fit(candidates, trials, start, history)
+
+        self.weights_ = weights[weights > 0]
+        self.cv_results_: dict[str, Any] = results_table(names, trials, weights)
+        self.cv_score_: float = trials.score_of_mean(weights)
+        if self.candidates is not None:
+            warn_of_failures(names, trials.failures)
+
+    def _fit_careful(self, history: History) -> MinTReconciler:
+        """Fit the robust MinT that stands in for what a candidate cannot do.
+
+        The candidates are silenced, so this also says once what is wrong with the data.
+        """
         careful = CautiousMinT(
-            self.hierarchy_, "wlsv", immutable=self.immutable, robust=True, **limits
+            self.hierarchy_,
+            "wlsv",
+            nonnegative=self.nonnegative,
+            bounds=self.bounds,
+            immutable=self.immutable,
+            robust=True,
         )
         careful.driver.fit(history, self._columns)
-        self._careful = careful
-        self._n_rows, folds = len(residuals), self._folds(residuals)
-        candidates = self._candidates(min((len(train) for train, _ in folds), default=1))
-        tried = [
-            with_limits(with_settings(one, robust=True, rescale=True), immutable=self.immutable)
-            for one in candidates.values()
-        ]
-        trials = cross_validate(tried, history, folds, self._columns, self.n_jobs)
-        start, margin = list(candidates), 0.0
-        if self.candidates is None:
-            start, margin = starting_point(start, residuals, self.hierarchy_.grid)
+        return careful
 
-        members: dict[int, Reconciler] = {}
+    def _candidates(self, folds: Folds) -> dict[str, Reconciler]:
+        """Return the candidates by name, as they are tried: robust, and with no bounds yet."""
+        if self.candidates is None:
+            n_training_rows = min((len(train) for train, _ in folds), default=1)
+            only_mint = self.bounds is not None or self.immutable is not None
+            given = default_candidates(self.hierarchy_, n_training_rows, only_mint=only_mint)
+        else:
+            given = named_candidates(self.candidates)
+            for candidate in given.values():  # Raise now if one does not take the limits.
+                with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
+
+        candidates = {}
+        for name, candidate in given.items():
+            robust = with_settings(candidate, robust=True, rescale=True)
+            candidates[name] = with_limits(robust, immutable=self.immutable)
+        return candidates
+
+    def _choose_and_fit(
+        self, candidates: dict[str, Reconciler], trials: Trials, start: Start, history: History
+    ) -> tuple[Array, list[Reconciler]]:
+        """Return each candidate's weight, and those that have any, fitted on all rows.
+
+        One that fails only now is noted in `trials`, and the weights are chosen again.
+        """
+        names = list(candidates)
+        fitted: dict[int, Reconciler] = {}
         while True:
-            weights = self._weights(trials, list(candidates), start, margin)
-            for index in set(np.flatnonzero(weights).tolist()) - members.keys():
+            weights = choose_weights(trials, names, start, combine=self.combine)
+            chosen = np.flatnonzero(weights).tolist()
+            for index in chosen:
+                if index in fitted:
+                    continue
                 try:
-                    with silenced():
-                        members[index] = fit_inner(
-                            with_limits(tried[index], **limits), history, self._columns
-                        )
-                    can = members[index].capabilities()
-                    if can.keeps_coherent and can.linear:
-                        members[index].apply_map(np.nan_to_num(residuals[-1:].T))  # It may diverge.
+                    fitted[index] = self._fit_member(candidates[names[index]], history)
                 except Exception as error:
-                    trials.errors[index] = str(error) or repr(error)
-            if not any(trials.errors[index] for index in np.flatnonzero(weights)):
-                break
-        self.reconcilers_ = [members[index] for index in np.flatnonzero(weights).tolist()]
-        self.weights_ = weights[weights > 0]
-        self._record(list(candidates), trials, weights)
+                    trials.failures[index] = failure_text(error)
+            if all(index in fitted for index in chosen):
+                return weights, [fitted[index] for index in chosen]
+
+    def _fit_member(self, candidate: Reconciler, history: History) -> Reconciler:
+        """Fit a candidate with its limits, and raise if it cannot be used."""
+        with silenced():
+            limited = with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
+            member = fit_inner(limited, history, self._columns)
+        abilities = member.capabilities()
+        if abilities.keeps_coherent and abilities.linear:
+            # An iteration that diverges does so only when it is used, so use it on one row.
+            last_row = history.required_residuals("AutoReconciler")[-1:]
+            member.apply_map(np.nan_to_num(last_row.T))
+        return member
 
     def reconcile(self, batch: Batch) -> Array:
         driver = self.driver
@@ -207,61 +251,6 @@ class AutoReconciler(Blend):
         self.reconcilers_ = [
             member.driver.refitted(history, **settings) for member in self.reconcilers_
         ]
-
-    def _folds(self, residuals: Array) -> list[tuple[Array, Array]]:
-        if self.cv is not None:
-            return list(check_cv(self.cv).split(residuals))
-        rows = np.flatnonzero(~np.isnan(residuals).all(axis=1))
-        if len(rows) < _FEWEST_ROWS:
-            return []
-        return [(rows[a], rows[b]) for a, b in KFold(min(_FOLDS, len(rows))).split(rows)]
-
-    def _candidates(self, n_rows: int) -> dict[str, Reconciler]:
-        if self.candidates is None:
-            only_mint = self.bounds is not None or self.immutable is not None
-            return default_candidates(self.hierarchy_, n_rows, only_mint=only_mint)
-        candidates = named_candidates(self.candidates)
-        for candidate in candidates.values():
-            with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
-        return candidates
-
-    def _weights(self, trials: Trials, names: list[str], start: list[str], margin: float) -> Array:
-        usable = np.flatnonzero([not error for error in trials.errors])
-        if not len(usable):
-            raise ValueError(
-                f"Every candidate failed. The first, {names[0]}, with: {trials.errors[0]}"
-            )
-        prior = np.isin(names, start)[usable]
-        prior = prior / prior.sum() if prior.any() else np.full(len(usable), 1 / len(usable))
-        blocks = trials.by_level[:, :, usable][..., usable]
-        blocks = blocks[:, blocks.sum(axis=0) @ prior @ prior > 0]
-        weights = np.zeros(len(names))
-        if self.combine:
-            weights[usable] = stacking_weights(blocks, prior, margin) if blocks.size else prior
-        elif blocks.size:
-            losses = [level_loss(blocks.sum(axis=0), one) for one in np.eye(len(usable))]
-            weights[usable[np.argmin(losses)]] = 1.0
-        else:
-            weights[usable[0]] = 1.0
-        return weights
-
-    def _record(self, names: list[str], trials: Trials, weights: Array) -> None:
-        products, _, base, errors = trials
-        scores = np.where([bool(error) for error in errors], np.nan, _scores(products, base))
-        self.cv_results_: dict[str, Any] = {
-            "candidate": names,
-            "mean_test_score": scores,
-            "rank_test_score": np.argsort(np.argsort(-scores, kind="stable")) + 1,
-            "weight": weights,
-            "error": errors,
-        }
-        logs = relative_logs(np.maximum(products @ weights @ weights, 0.0), base)
-        self.cv_score_: float = 1 - float(np.exp(mean_of(logs)))
-        if self.candidates is not None and any(errors):
-            failed = [name for name, error in zip(names, errors, strict=True) if error]
-            warn(
-                f"Left out {listed(failed)}, which failed. The first: {next(filter(None, errors))}"
-            )
 
 
 class AutoDriver(BlendDriver):
@@ -353,8 +342,3 @@ class AutoDriver(BlendDriver):
             by_guard += pull @ np.nan_to_num(guarded.values - batch.values)[0]
             by_limits += wanted @ (limited - result)
         return Causes(pull, by_guard, by_limits)
-
-
-def _scores(products: Array, base: Array) -> Array:
-    squares = np.diagonal(products, axis1=1, axis2=2).T
-    return 1 - np.exp([mean_of(relative_logs(one, base)) for one in squares])

@@ -1,8 +1,7 @@
 """Comparing reconcilers over rolling origins."""
 
-from collections.abc import Callable, Iterable, Mapping
-from types import MappingProxyType
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,138 +11,59 @@ from sklearn.utils.parallel import Parallel, delayed
 from reconcile._frames import is_frame
 from reconcile._messages import listed, require_count, warn, with_progress
 from reconcile._steps import capabilities_of, unwrap_search
-from reconcile._typing import LevelWeights, Names, TableLike
-from reconcile._validation import Columns, on_dates_of, read_probabilities, require_same_rows
-from reconcile.hierarchy import Hierarchy
+from reconcile._typing import TableLike
+from reconcile._validation import Columns, on_dates_of, require_same_rows
+from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array
-from reconcile.metrics import Breakdown, avg_rel_mse, interval_coverage, pinball_loss
-from reconcile.model_selection._ranks import FriedmanTest, critical_distance, friedman, tied_ranks
+from reconcile.model_selection._backtest_result import (
+    PROBABILITIES,
+    BacktestResult,  # Pickles of the releases look for it here.
+)
 from reconcile.reconcilers import first_hierarchy
 
-_QUANTILES = np.arange(0.05, 1, 0.1)
+
+class _Origin(NamedTuple):
+    """One origin's tables, as the user gave them. `past` has the arguments of `fit`."""
+
+    past: list[TableLike]
+    base: TableLike
+    actual: TableLike
 
 
-class BacktestResult:
-    """What `backtest` returns. Tables stack the origins' rows, in node order.
+class _Outcome(NamedTuple):
+    """What one method gave at one origin, in node order.
 
-    Attributes
-    ----------
-    hierarchy : Hierarchy
-    actual, base : arrays of shape (rows, nodes)
-    forecasts : dict of name to array of shape (rows, nodes)
-        NaN at the origins where a method failed.
-    horizon : array of shape (rows,)
-        Each row's place in its origin, from 1.
-    failures : frame
-        The `method`, `origin` and `error` of each failure. Such a method gets no score or rank.
-    quantiles : dict of name to array of shape (10, rows, nodes)
-        For each probabilistic method, those at 0.05, 0.15, ..., 0.95.
+    `forecasts` has shape (rows, nodes), and any `quantiles` have shape (10, rows, nodes). If the
+    method failed, it has neither, and `failure` says why.
     """
 
-    quantiles: Mapping[str, Array] = MappingProxyType({})
-
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        actual: Array,
-        base: Array,
-        forecasts: dict[str, Array],
-        horizon: Array,
-        failures: pd.DataFrame,
-    ) -> None:
-        self.hierarchy, self.actual, self.base = hierarchy, actual, base
-        self.forecasts, self.horizon, self.failures = forecasts, horizon, failures
-
-    def __repr__(self) -> str:
-        return self.table().to_string(index=False)
-
-    def table(
-        self,
-        by: Names | None = None,
-        *,
-        metric: Callable[..., Any] = avg_rel_mse,
-        levels: LevelWeights | None = None,
-    ) -> pd.DataFrame:
-        """Return a tidy frame of each `method`'s score, overall or by level, order and horizon.
-
-        `by` and `levels` are as in `avg_rel_mse`. `metric` is any with the same arguments. A
-        probabilistic method also gets the `coverage` of its 90% intervals, and its `pinball_loss`.
-        """
-        parts, name = [], metric.__name__
-        settings: dict[str, Any] = {
-            "hierarchy": self.hierarchy,
-            "by": by,
-            "levels": levels,
-            "horizon": self.horizon,
-        }
-        for method, forecast in self.forecasts.items():
-            complete = forecast if method in self._complete() else np.full(forecast.shape, np.nan)
-            score = metric(self.actual, complete, self.base, **settings)
-            parts.append(
-                score if isinstance(score, pd.DataFrame) else pd.DataFrame({name: [score]})
-            )
-            parts[-1].insert(0, "method", method)
-            if method in self.quantiles and method in self._complete():
-                ends = self.quantiles[method]
-                for column, scores in (
-                    ("coverage", interval_coverage(self.actual, ends[0], ends[-1], **settings)),
-                    ("pinball_loss", pinball_loss(self.actual, ends, _QUANTILES, **settings)),
-                ):
-                    is_split = isinstance(scores, pd.DataFrame)
-                    parts[-1][column] = scores.iloc[:, -1] if is_split else scores
-        return pd.concat(parts, ignore_index=True)
-
-    def friedman(self, *, levels: LevelWeights | None = None) -> FriedmanTest:
-        """Test whether the methods and the base forecasts differ in their rank by MSE at each node.
-
-        The test takes nodes for independent, which they are not, so it overstates the evidence.
-        """
-        return friedman(self._ranks(levels).to_numpy())
-
-    def nemenyi(
-        self, significance: float = 0.05, *, levels: LevelWeights | None = None
-    ) -> pd.DataFrame:
-        """Return each `method`'s `mean_rank` over nodes, best first, between `lower` and `upper`.
-
-        Methods whose intervals do not overlap differ; `worse_than_best` marks those that do not
-        overlap the first. The caveat of `friedman` holds here too.
-        """
-        ranks, level = self._ranks(levels), read_probabilities(significance, "significance")[0]
-        half = critical_distance(len(ranks), ranks.shape[1], level) / 2
-        mean = ranks.mean().sort_values(kind="stable")
-        columns = {"mean_rank": mean, "lower": mean - half, "upper": mean + half}
-        table = pd.DataFrame(columns | {"worse_than_best": mean - half > mean.min() + half})
-        return table.rename_axis("method").reset_index()
-
-    def _complete(self) -> dict[str, Array]:
-        failed = set(self.failures["method"])
-        return {name: values for name, values in self.forecasts.items() if name not in failed}
-
-    def _ranks(self, levels: LevelWeights | None) -> pd.DataFrame:
-        tables = {"base": self.base} | self._complete()
-        nodes = Breakdown(self.actual, self.hierarchy, levels=levels).selected()
-        squares = np.array([(table - self.actual)[:, nodes] ** 2 for table in tables.values()])
-        present = ~np.isnan(squares).any(axis=0)
-        losses = np.where(present, squares, 0.0).sum(axis=1).T[present.any(axis=0)]
-        if len(tables) < 2 or not len(losses):
-            raise ValueError(
-                "There is nothing to rank: every method failed, or no actual is known."
-            )
-        sizes = np.sqrt(np.nansum(self.actual[:, nodes] ** 2, axis=0))[present.any(axis=0)]
-        return pd.DataFrame(tied_ranks(np.sqrt(losses), sizes), columns=list(tables))
+    forecasts: Array | None = None
+    quantiles: Array | None = None
+    failure: str | None = None
 
 
 def backtest(
-    reconcilers: Mapping[str, Any], origins: Iterable[Any], *, n_jobs: int | None = None
+    reconcilers: Mapping[str, BaseEstimator],
+    origins: Iterable[Sequence[TableLike]],
+    *,
+    n_jobs: int | None = None,
 ) -> BacktestResult:
     """Fit a fresh copy of each reconciler at each origin, on that origin's own past alone.
 
     Parameters
     ----------
     reconcilers : dict of name to reconciler, pipeline or search
+        They need a hierarchy. The name "base" is kept for the base forecasts.
     origins : iterable of tuples
-        Each is `(residuals, base, actual)` or `(past_base, past_actuals, base, actual)`.
+        Each is `(residuals, base, actual)` or `(past_base, past_actuals, base, actual)`. All are
+        tables of shape (rows, nodes). `rolling_origins` makes them.
     n_jobs : int, optional
+        How many fits to run at once.
+
+    Returns
+    -------
+    BacktestResult
+        A method that raises an error is listed in its `failures`, with a warning.
 
     Examples
     --------
@@ -155,57 +75,26 @@ def backtest(
     >>> backtest(methods, origins).nemenyi()["method"][0]
     'shr'
     """
-    origins = list(origins)
     if not isinstance(reconcilers, Mapping) or not reconcilers or "base" in reconcilers:
         raise ValueError("reconcilers must be a dict {name: reconciler}, with none named 'base'.")
-    if not origins or not all(
-        isinstance(one, tuple | list) and len(one) in (3, 4) for one in origins
-    ):
-        raise ValueError(
-            "origins must be a list of (residuals, base, actual), or of "
-            "(past_base, past_actuals, base, actual)."
-        )
+    checked_origins = _checked_origins(list(origins))
     hierarchy = first_hierarchy(map(unwrap_search, reconcilers.values()))
     if hierarchy is None:
         raise ValueError("The reconcilers need a hierarchy. Pass it to each as hierarchy=.")
     columns = Columns(hierarchy)
-    origins = [(*one[:-1], on_dates_of(one[-2], one[-1], "actual")) for one in origins]
-    if is_frame(origins[0][0]):
-        columns.learn(origins[0][0], "The first origin")
-    base = [columns.learn(origin[-2], "base") for origin in origins]
-    actual = [columns.learn(origin[-1], "actual") for origin in origins]
-    for origin, *pair in zip(origins, base, actual, strict=True):
-        require_same_rows(*pair, *origin[-2:])
+    bases, actuals = _read_tests(checked_origins, columns)
 
-    tasks = [(name, index) for name in reconcilers for index in range(len(origins))]
-    outcomes = Parallel(n_jobs, return_as="generator")(
-        delayed(_forecast)(reconcilers[name], origins[index][:-1], columns) for name, index in tasks
-    )
-    forecasts: dict[str, list[Array]] = {name: [] for name in reconcilers}
-    quantiles: dict[str, list[Array]] = {name: [] for name in reconcilers}
-    failures = []
-    for outcome, (name, index) in zip(
-        with_progress(outcomes, len(tasks), "Backtest"), tasks, strict=True
-    ):
-        if isinstance(outcome, str):
-            failures.append((name, index, outcome))
-            outcome = np.full((1, *base[index].shape), np.nan)
-        forecasts[name].append(outcome[0])
-        quantiles[name].append(outcome[1:])
-    if failures:
-        names = listed(dict.fromkeys(name for name, _, _ in failures))
-        warn(f"{names} failed at some origins; see .failures. The first: {failures[0][2]}")
+    outcomes = _run_all(reconcilers, checked_origins, columns, n_jobs)
     result = BacktestResult(
         hierarchy,
-        np.vstack(actual),
-        np.vstack(base),
-        {name: np.vstack(parts) for name, parts in forecasts.items()},
-        np.concatenate([np.arange(1, len(rows) + 1) for rows in base]),
-        pd.DataFrame(failures, columns=["method", "origin", "error"]),
+        actual=np.vstack(actuals),
+        base=np.vstack(bases),
+        forecasts={name: _stacked_forecasts(outcomes[name], bases) for name in outcomes},
+        horizon=np.concatenate([np.arange(1, len(base) + 1) for base in bases]),
+        failures=_failures(outcomes),
     )
-    result.quantiles = {
-        name: np.hstack(parts) for name, parts in quantiles.items() if all(map(len, parts))
-    }
+    result.quantiles = _stacked_quantiles(outcomes)
+    _warn_of_failures(result.failures)
     return result
 
 
@@ -214,40 +103,154 @@ def rolling_origins(
 ) -> list[tuple[Any, Any, Any, Any]]:
     """Cut past forecasts and actuals into origins for `backtest`.
 
-    The first origin learns from `initial` rows, and each is tested on the next `horizon` rows.
-    With `window`, an origin learns from only so many of the latest rows.
+    Parameters
+    ----------
+    base, actual : tables of shape (rows, nodes)
+        Past base forecasts and what happened, in time order.
+    initial : int
+        How many rows come before the first origin.
+    horizon : int
+        How many rows each origin is tested on. The next origin comes after those.
+    window : int, optional
+        An origin learns from only so many of the latest rows. By default, from all before it.
+
+    Returns
+    -------
+    list of `(past_base, past_actuals, base, actual)`
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> base = actual = np.ones((7, 3))
+    >>> for past_base, _, next_base, _ in rolling_origins(base, actual, initial=4, horizon=2):
+    ...     print(len(past_base), len(next_base))
+    4 2
+    6 1
     """
     actual = on_dates_of(base, actual, "actual")
     require_same_rows(base, actual, base, actual)
-    if require_count("initial", initial) >= len(base):
-        raise ValueError(f"initial={initial} leaves none of the {len(base)} rows to test on.")
-    length = len(base) if window is None else require_count("window", window)
-    return [
-        (base[past], actual[past], base[cut : cut + horizon], actual[cut : cut + horizon])
-        for cut in range(initial, len(base), require_count("horizon", horizon))
-        for past in [slice(max(cut - length, 0), cut)]
-    ]
+    n_rows = len(base)
+    if require_count("initial", initial) >= n_rows:
+        raise ValueError(f"initial={initial} leaves none of the {n_rows} rows to test on.")
+    most_past_rows = n_rows
+    if window is not None:
+        most_past_rows = require_count("window", window)
+    require_count("horizon", horizon)
+
+    origins = []
+    for start in range(initial, n_rows, horizon):
+        past = slice(max(start - most_past_rows, 0), start)
+        future = slice(start, start + horizon)
+        origins.append((base[past], actual[past], base[future], actual[future]))
+    return origins
 
 
-def _forecast(reconciler: BaseEstimator, origin: Any, columns: Columns) -> Array | str:
-    """Return the point forecasts and then any quantiles, or why there are none."""
-    *past, base = origin
+def _checked_origins(origins: list[Sequence[TableLike]]) -> list[_Origin]:
+    """Take the user's tuples apart, and line each one's actuals up with its dates."""
+    are_valid = [isinstance(origin, tuple | list) and len(origin) in (3, 4) for origin in origins]
+    if not origins or not all(are_valid):
+        raise ValueError(
+            "origins must be a list of (residuals, base, actual), or of "
+            "(past_base, past_actuals, base, actual)."
+        )
+    checked = []
+    for *past, base, actual in origins:
+        checked.append(_Origin(past, base, on_dates_of(base, actual, "actual")))
+    return checked
+
+
+def _read_tests(origins: list[_Origin], columns: Columns) -> tuple[list[Array], list[Array]]:
+    """Return each origin's base forecasts, and each one's actuals, in node order."""
+    first_table = origins[0].past[0]
+    if is_frame(first_table):  # As in `fit`, the first frame's labels may name the nodes.
+        columns.learn(first_table, "The first origin")
+    bases = [columns.learn(origin.base, "base") for origin in origins]
+    actuals = [columns.learn(origin.actual, "actual") for origin in origins]
+    for origin, base, actual in zip(origins, bases, actuals, strict=True):
+        require_same_rows(base, actual, origin.base, origin.actual)
+    return bases, actuals
+
+
+def _run_all(
+    reconcilers: Mapping[str, BaseEstimator],
+    origins: list[_Origin],
+    columns: Columns,
+    n_jobs: int | None,
+) -> dict[str, list[_Outcome]]:
+    """Return for each method its outcome at each origin."""
+    tasks = [(name, origin) for name in reconcilers for origin in origins]
+    finished = Parallel(n_jobs, return_as="generator")(
+        delayed(_run)(reconcilers[name], origin.past, origin.base, columns)
+        for name, origin in tasks
+    )
+    finished = with_progress(finished, len(tasks), "Backtest")
+    outcomes: dict[str, list[_Outcome]] = {name: [] for name in reconcilers}
+    for outcome, (name, _) in zip(finished, tasks, strict=True):
+        outcomes[name].append(outcome)
+    return outcomes
+
+
+def _run(
+    reconciler: BaseEstimator, past: list[TableLike], base: TableLike, columns: Columns
+) -> _Outcome:
+    """Fit a copy of the reconciler on the past, and reconcile `base`."""
     try:
         fitted = clone(reconciler).fit(*past)
-        tables = [columns.match(fitted.transform(base), "The output").values]
+        forecasts = columns.match(fitted.transform(base), "The output").values
     except Exception as error:
-        return f"{type(error).__name__}: {error}"
-    if capabilities_of(model := unwrap_search(fitted)).intervals:
-        try:
-            order = columns.match(base, "base").positions
-            tables += list(
-                model.predict_quantiles(base, _QUANTILES)[
-                    ..., slice(None) if order is None else order
-                ]
-            )
-        except ValueError as error:
-            warn(
-                f"{type(model).__name__} has no intervals at one origin, and so no coverage. "
-                f"{error}"
-            )
-    return np.array(tables)
+        return _Outcome(failure=f"{type(error).__name__}: {error}")
+    model = unwrap_search(fitted)
+    if not capabilities_of(model).intervals:
+        return _Outcome(forecasts)
+
+    try:
+        positions = columns.match(base, "base").positions
+        quantiles = model.predict_quantiles(base, PROBABILITIES)
+    except ValueError as error:
+        name = type(model).__name__
+        message = f"{name} has no intervals at one origin, and so no coverage. {error}"
+        warn(FallbackWarning(message, kind="no_backtest_intervals"))
+        return _Outcome(forecasts)
+    if positions is not None:
+        quantiles = quantiles[..., positions]
+    return _Outcome(forecasts, quantiles)
+
+
+def _stacked_forecasts(outcomes: list[_Outcome], bases: list[Array]) -> Array:
+    """Return one method's (rows, nodes) forecasts at all origins, with NaN where it failed."""
+    parts = []
+    for outcome, base in zip(outcomes, bases, strict=True):
+        if outcome.forecasts is None:
+            parts.append(np.full(base.shape, np.nan))
+        else:
+            parts.append(outcome.forecasts)
+    return np.vstack(parts)
+
+
+def _stacked_quantiles(outcomes: dict[str, list[_Outcome]]) -> dict[str, Array]:
+    """Return the (10, rows, nodes) quantiles of the methods that gave them at every origin."""
+    stacked = {}
+    for name, by_origin in outcomes.items():
+        parts = [outcome.quantiles for outcome in by_origin if outcome.quantiles is not None]
+        if len(parts) == len(by_origin):
+            stacked[name] = np.concatenate(parts, axis=1)
+    return stacked
+
+
+def _failures(outcomes: dict[str, list[_Outcome]]) -> pd.DataFrame:
+    """Return the `method`, `origin` and `error` of each failure."""
+    rows = []
+    for name, by_origin in outcomes.items():
+        for origin, outcome in enumerate(by_origin):
+            if outcome.failure is not None:
+                rows.append((name, origin, outcome.failure))
+    return pd.DataFrame(rows, columns=["method", "origin", "error"])
+
+
+def _warn_of_failures(failures: pd.DataFrame) -> None:
+    if failures.empty:
+        return
+    methods = failures["method"].unique().tolist()
+    first_error = failures["error"].iloc[0]
+    message = f"{listed(methods)} failed at some origins; see .failures. The first: {first_error}"
+    warn(FallbackWarning(message, kind="failed_methods", methods=methods))

@@ -1,0 +1,159 @@
+"""The forecasts of a backtest, and the ways to compare them."""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from reconcile._typing import LevelWeights, Names
+from reconcile._validation import read_probabilities
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import Array
+from reconcile.metrics import Breakdown, avg_rel_mse, interval_coverage, pinball_loss
+from reconcile.model_selection._ranks import FriedmanTest, critical_distance, friedman, tied_ranks
+
+# The middles of ten equal parts of the distribution. The outer two make a 90% interval.
+PROBABILITIES = np.arange(0.05, 1, 0.1)
+
+_Score: TypeAlias = float | pd.DataFrame
+
+
+class BacktestResult:
+    """What `backtest` returns. Tables stack the origins' rows, in node order.
+
+    Attributes
+    ----------
+    hierarchy : Hierarchy
+        That of the reconcilers.
+    actual, base : arrays of shape (rows, nodes)
+        What happened, and the forecasts before they were reconciled.
+    forecasts : dict of name to array of shape (rows, nodes)
+        NaN at the origins where a method failed.
+    horizon : array of shape (rows,)
+        Each row's place in its origin, from 1.
+    failures : frame
+        The `method`, `origin` and `error` of each failure. Such a method gets no score or rank.
+    quantiles : dict of name to array of shape (10, rows, nodes)
+        For each probabilistic method, those at 0.05, 0.15, ..., 0.95.
+
+    References
+    ----------
+    The rank tests follow Di Fonzo and Girolimetto, Cross-temporal forecast reconciliation: optimal
+    combination method and heuristic alternatives.
+    """
+
+    quantiles: Mapping[str, Array] = MappingProxyType({})
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        actual: Array,
+        base: Array,
+        forecasts: dict[str, Array],
+        horizon: Array,
+        failures: pd.DataFrame,
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.actual = actual
+        self.base = base
+        self.forecasts = forecasts
+        self.horizon = horizon
+        self.failures = failures
+
+    def __repr__(self) -> str:
+        return self.table().to_string(index=False)
+
+    def table(
+        self,
+        by: Names | None = None,
+        *,
+        metric: Callable[..., _Score] = avg_rel_mse,
+        levels: LevelWeights | None = None,
+    ) -> pd.DataFrame:
+        """Return a tidy frame of each `method`'s score, overall or by level, order and horizon.
+
+        `by` and `levels` are as in `avg_rel_mse`. `metric` is any with the same arguments. A
+        probabilistic method also gets the `coverage` of its 90% intervals, and its `pinball_loss`.
+        """
+
+        def scores_of(function: Callable[..., _Score], *tables: Array) -> pd.DataFrame:
+            """Return a frame whose last column has a metric's scores."""
+            scores = function(
+                self.actual,
+                *tables,
+                hierarchy=self.hierarchy,
+                by=by,
+                levels=levels,
+                horizon=self.horizon,
+            )
+            if isinstance(scores, pd.DataFrame):
+                return scores
+            return pd.DataFrame({function.__name__: [scores]})
+
+        complete = self._complete_forecasts()
+        parts = []
+        for method, forecast in self.forecasts.items():
+            if method not in complete:
+                forecast = np.full(forecast.shape, np.nan)
+            part = scores_of(metric, forecast, self.base)
+            part.insert(0, "method", method)
+            if method in complete and method in self.quantiles:
+                quantiles = self.quantiles[method]
+                coverage = scores_of(interval_coverage, quantiles[0], quantiles[-1])
+                loss = scores_of(pinball_loss, quantiles, PROBABILITIES)
+                part["coverage"] = coverage.iloc[:, -1]
+                part["pinball_loss"] = loss.iloc[:, -1]
+            parts.append(part)
+        return pd.concat(parts, ignore_index=True)
+
+    def friedman(self, *, levels: LevelWeights | None = None) -> FriedmanTest:
+        """Test whether the methods and the base forecasts differ in their rank by MSE at each node.
+
+        The test takes nodes for independent, which they are not, so it overstates the evidence.
+        """
+        return friedman(self._ranks(levels).to_numpy())
+
+    def nemenyi(
+        self, significance: float = 0.05, *, levels: LevelWeights | None = None
+    ) -> pd.DataFrame:
+        """Return each `method`'s `mean_rank` over nodes, best first, between `lower` and `upper`.
+
+        Methods whose intervals do not overlap differ; `worse_than_best` marks those that do not
+        overlap the first. The caveat of `friedman` holds here too.
+        """
+        ranks = self._ranks(levels)
+        significance = read_probabilities(significance, "significance")[0]
+        n_nodes, n_methods = ranks.shape
+        half_width = critical_distance(n_nodes, n_methods, significance) / 2
+        mean_ranks = ranks.mean().sort_values(kind="stable")
+        table = mean_ranks.to_frame("mean_rank")
+        table["lower"] = mean_ranks - half_width
+        table["upper"] = mean_ranks + half_width
+        table["worse_than_best"] = table["lower"] > table["upper"].min()
+        return table.rename_axis("method").reset_index()
+
+    def _complete_forecasts(self) -> dict[str, Array]:
+        """Return the forecasts of the methods that failed at no origin."""
+        failed = set(self.failures["method"])
+        return {name: values for name, values in self.forecasts.items() if name not in failed}
+
+    def _ranks(self, levels: LevelWeights | None) -> pd.DataFrame:
+        """Return the ranks by squared error, with a row for each node and a column for each method.
+
+        Only the cells that are known for every method count, and a node with none is left out.
+        """
+        forecasts = {"base": self.base} | self._complete_forecasts()
+        nodes = Breakdown(self.actual, self.hierarchy, levels=levels).selected()
+        squares = np.array([(table - self.actual)[:, nodes] ** 2 for table in forecasts.values()])
+        is_known = ~np.isnan(squares).any(axis=0)
+        is_ranked = is_known.any(axis=0)
+        if len(forecasts) < 2 or not is_ranked.any():
+            raise ValueError(
+                "There is nothing to rank: every method failed, or no actual is known."
+            )
+        squared_errors = np.where(is_known, squares, 0.0).sum(axis=1).T[is_ranked]
+        squared_actuals = np.nansum(self.actual[:, nodes] ** 2, axis=0)[is_ranked]
+        ranks = tied_ranks(np.sqrt(squared_errors), np.sqrt(squared_actuals))
+        return pd.DataFrame(ranks, columns=list(forecasts))

@@ -1,0 +1,159 @@
+"""The errors that candidates make on held-out rows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils.parallel import Parallel, delayed
+
+from reconcile._messages import silenced, with_progress
+from reconcile._typing import Splitter
+from reconcile._validation import Columns, History
+from reconcile.linalg import Array, chunks
+from reconcile.metrics import mean_of, relative_logs
+from reconcile.reconcilers import Reconciler, errors_left, fit_inner
+
+_FOLDS = 5  # scikit-learn's default.
+_FEWEST_ROWS = 3  # With one row held out, two are left to learn from.
+# The held-out rows are cut into about so many blocks. Each is one observation for the test of
+# whether other weights do better, and five folds alone would be few.
+_BLOCKS = 10
+
+Folds = list[tuple[Array, Array]]
+
+
+class Trials(NamedTuple):
+    """Sums of products of the candidates' held-out errors. `cross_validate` makes it.
+
+    They cover the cells that are known for every candidate. With a matrix P of such sums, the mean
+    of the candidates with the weights w has the squared error w' P w.
+
+    Attributes
+    ----------
+    by_node : array of shape (nodes, candidates, candidates)
+        At [node, a, b], the sum over rows of candidate a's errors times b's.
+    by_level : array of shape (blocks, levels, candidates, candidates)
+        The same, pooled over each level's nodes, for each block of consecutive rows.
+    base_squares : array of shape (nodes,)
+        The sums of the squared base errors.
+    failures : list of str
+        For each candidate, the error that ruled it out, or "".
+    """
+
+    by_node: Array
+    by_level: Array
+    base_squares: Array
+    failures: list[str]
+
+    def scores(self) -> Array:
+        """Return each candidate's 1 − AvgRelMSE, or NaN if it failed."""
+        scores = np.full(len(self.failures), np.nan)
+        for index, failure in enumerate(self.failures):
+            if not failure:
+                scores[index] = self._score(self.by_node[:, index, index])
+        return scores
+
+    def score_of_mean(self, weights: Array) -> float:
+        """Return the 1 − AvgRelMSE of a weighted mean of the candidates."""
+        return self._score(np.maximum(self.by_node @ weights @ weights, 0.0))
+
+    def _score(self, squares: Array) -> float:
+        return 1 - float(np.exp(mean_of(relative_logs(squares, self.base_squares))))
+
+
+def make_folds(cv: Splitter | None, residuals: Array) -> Folds:
+    """Return the (train, test) positions of each fold. By default, too few rows give none."""
+    if cv is not None:
+        return list(check_cv(cv).split(residuals))
+    rows = np.flatnonzero(~np.isnan(residuals).all(axis=1))
+    if len(rows) < _FEWEST_ROWS:
+        return []
+    splitter = KFold(min(_FOLDS, len(rows)))
+    return [(rows[train], rows[test]) for train, test in splitter.split(rows)]
+
+
+def cross_validate(
+    candidates: list[Reconciler],
+    history: History,
+    folds: Folds,
+    columns: Columns,
+    n_jobs: int | None,
+) -> Trials:
+    """Try each candidate on each fold. One that fails is not tried on the later folds."""
+    levels = columns.hierarchy.labels.levels.values()
+    n_candidates = len(candidates)
+    failures = [""] * n_candidates
+    # The base errors come last, as if they were one more candidate's.
+    by_node = np.zeros((columns.hierarchy.n_nodes, n_candidates + 1, n_candidates + 1))
+    by_level = []
+    with Parallel(n_jobs) as parallel:
+        for train, test in with_progress(folds, len(folds), "Cross-validating"):
+            past = history.rows(train)
+            future = history.rows(test)
+            tables = _errors_on_fold(candidates, failures, past, future, columns, parallel)
+            n_blocks = min(math.ceil(_BLOCKS / len(folds)), len(test))
+            for block in np.array_split(np.arange(len(test)), n_blocks):
+                products = _products(tables, block)
+                by_node += products
+                by_level.append([products[nodes, :-1, :-1].sum(axis=0) for nodes in levels])
+    return Trials(
+        by_node=by_node[:, :-1, :-1],
+        by_level=np.reshape(by_level, (-1, len(levels), n_candidates, n_candidates)),
+        base_squares=by_node[:, -1, -1],
+        failures=failures,
+    )
+
+
+def _errors_on_fold(
+    candidates: list[Reconciler],
+    failures: list[str],
+    past: History,
+    future: History,
+    columns: Columns,
+    parallel: Parallel,
+) -> list[Array]:
+    """Return each candidate's (rows, nodes) errors on `future`, and then the base errors.
+
+    A candidate that fails is noted in `failures`, and the base errors take its place.
+    """
+    running = [index for index, failure in enumerate(failures) if not failure]
+    outcomes = parallel(
+        delayed(_trial)(candidates[index], past, future, columns) for index in running
+    )
+    tables = [future.required_residuals("AutoReconciler")] * (len(candidates) + 1)
+    for index, outcome in zip(running, outcomes, strict=True):
+        if isinstance(outcome, str):
+            failures[index] = outcome
+        else:
+            tables[index] = outcome
+    return tables
+
+
+def _trial(candidate: Reconciler, past: History, future: History, columns: Columns) -> Array | str:
+    """Return the errors left on the held-out rows, or why there are none."""
+    try:
+        with silenced():
+            return errors_left(fit_inner(candidate, past, columns), future)
+    except Exception as error:
+        return failure_text(error)
+
+
+def failure_text(error: Exception) -> str:
+    """Describe an error. The text is never empty, since that would mean no failure."""
+    return str(error) or repr(error)
+
+
+def _products(tables: list[Array], rows: Array) -> Array:
+    """Sum the products of each pair of tables over some rows, as (nodes, tables, tables).
+
+    A cell that is NaN in any table is left out of all.
+    """
+    n_nodes = tables[0].shape[1]
+    products = np.empty((n_nodes, len(tables), len(tables)))
+    for nodes in chunks(n_nodes, len(tables) * len(rows)):
+        stack = np.array([table[rows, nodes] for table in tables]).transpose(2, 0, 1)
+        is_unknown = np.isnan(stack).any(axis=1, keepdims=True)
+        stack = np.where(is_unknown, 0.0, stack)
+        products[nodes] = stack @ stack.swapaxes(1, 2)
+    return products
