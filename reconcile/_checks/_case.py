@@ -1,104 +1,139 @@
-"""The hierarchies and the data that the checks run on."""
+"""The data that a check runs on, and the comparisons that the checks share."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
+from reconcile._steps import Capabilities
 from reconcile._typing import TableLike
 from reconcile._validation import HORIZON, STD
-from reconcile.hierarchy import (
-    CrossSectionalHierarchy,
-    CrossTemporalHierarchy,
-    Hierarchy,
-    TemporalHierarchy,
-)
+from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.reconcilers import Reconciler
 
-PAST_ROWS = 72
-_AHEAD = 3
-_TOLERANCE = 1e-6  # Of each node's own size.
-
-
-def drawn_hierarchies(rng: np.random.Generator) -> Iterator[Hierarchy]:
-    """Yield a crossed one, a ragged one, a temporal one and a cross-temporal one."""
-    # The last branch is an only child.
-    leaves = [(a, b) for a, count in enumerate([*rng.integers(2, 4, 2), 1]) for b in range(count)]
-    crossed = [(*leaf, c) for leaf in leaves for c in range(2) if c == 0 or rng.random() < 0.7]
-    ragged = [(a, b, c) for a, b in leaves for c in ([None] if b == 1 else range(1 + (a != 1)))]
-
-    def from_keys(rows: list[Any], formula: str) -> CrossSectionalHierarchy:
-        keys = dict(zip("abc", map(list, zip(*rows, strict=True)), strict=False))
-        return CrossSectionalHierarchy.from_keys(keys, formula, drop_duplicates=rng.random() < 0.5)
-
-    yield from_keys(crossed, "a/b * c")
-    yield from_keys(ragged, "a/b/c")
-    yield TemporalHierarchy(int(rng.choice([4, 6, 12])))
-    yield CrossTemporalHierarchy(from_keys(leaves[-3:], "a/b"), TemporalHierarchy(2))
+PAST_ROWS = 72  # More than any drawn hierarchy has nodes, so that no covariance is singular.
+_ROWS_AHEAD = 3
+_TOLERANCE = 1e-6  # Of each node's own size. It leaves room for iterative solvers.
+_COVERAGE = 0.6  # So low that the few rows of a single step ahead can show it.
+# A base forecast misses the true mean by this many of the actuals' deviations. Each node misses on
+# its own, so the forecasts do not add up.
+_BASE_NOISE = 0.7
 
 
 class Case:
-    """Generated data, and a copy of the reconciler that is fitted on it."""
+    """Generated data, and a copy of the reconciler that is fitted on it.
+
+    `check_reconciler` makes a new one for each check. So a check may change the data, as long as
+    it does so before it uses `fitted` or `result`.
+
+    Attributes
+    ----------
+    hierarchy : Hierarchy
+        That of the data.
+    rng : Generator
+        For whatever else a check draws.
+    unfitted : Reconciler
+        A copy of the reconciler, with the hierarchy and the seed.
+    past_base, past_actuals : arrays of shape (72, nodes)
+        The history.
+    base, actual, std : arrays of shape (3, nodes)
+        The rows ahead, and values for the option `std`.
+    deviations : array of shape (nodes,)
+        Those of the actuals.
+    """
 
     def __init__(self, reconciler: Reconciler, hierarchy: Hierarchy, seed: int) -> None:
-        self.hierarchy, self.rng = hierarchy, np.random.default_rng(seed)
-        self.unfitted, names = clone(reconciler), reconciler.get_params()
-        settings = {"random_state": seed} | (
-            {} if reconciler.driver.given_hierarchy() else {"hierarchy": hierarchy}
-        )
-        self.unfitted.set_params(
-            **{name: settings[end] for name in names if (end := name.split("__")[-1]) in settings}
-        )
+        self.hierarchy = hierarchy
+        self.rng = np.random.default_rng(seed)
+        self.unfitted = _prepared(reconciler, hierarchy, seed)
         self.draw(np.ones(hierarchy.n_bottom))
 
     def draw(self, sizes: Array) -> None:
-        """Make the data afresh, with these factors on the bottom nodes."""
-        sums, count = self.hierarchy.constraints, PAST_ROWS + _AHEAD
-        level = self.rng.uniform(20, 40, len(sizes)) * sizes
-        self.deviations = np.sqrt(sums.summing.power(2) @ sizes**2)
-        actual = self.hierarchy.aggregate(level + self.rng.normal(size=(count, len(sizes))) * sizes)
+        """Make new data. Bottom nodes get `sizes` as deviations, and means in proportion."""
+        n_rows = _ROWS_AHEAD + PAST_ROWS
+        means = self.rng.uniform(20, 40, len(sizes)) * sizes
+        bottom = means + self.rng.normal(size=(n_rows, len(sizes))) * sizes
+        actual = self.hierarchy.aggregate(bottom)
+        self.deviations = np.sqrt(self.hierarchy.constraints.summing.power(2) @ sizes**2)
         noise = self.rng.normal(size=actual.shape) * self.deviations
-        base = self.hierarchy.aggregate(level) + 0.7 * noise
-        self.past = (base[_AHEAD:], actual[_AHEAD:])
-        self.base, self.actual = base[:_AHEAD], actual[:_AHEAD]
+        base = self.hierarchy.aggregate(means) + _BASE_NOISE * noise
+
+        self.base = base[:_ROWS_AHEAD]
+        self.actual = actual[:_ROWS_AHEAD]
+        self.past_base = base[_ROWS_AHEAD:]
+        self.past_actuals = actual[_ROWS_AHEAD:]
         self.std = self.deviations * self.rng.uniform(1, 1.5, self.base.shape)
 
     @cached_property
     def fitted(self) -> Any:
-        return self.fit(*self.past)
+        """The reconciler, fitted on the history. Its capabilities say which methods it has."""
+        return self.fit(self.past_base, self.past_actuals)
 
     @cached_property
     def result(self) -> Array:
+        """The reconciled `base`."""
         return self.fitted.transform(self.base)
 
     @property
-    def can(self) -> Any:
+    def abilities(self) -> Capabilities:
+        """The capabilities of `fitted`."""
         return self.fitted.capabilities()
 
-    def fit(self, *past: Any) -> Any:
+    def fit(self, past_base: TableLike, past_actuals: TableLike) -> Any:
+        """Return a new copy of the reconciler, fitted on another history."""
         copy = clone(self.unfitted)
-        # The last row is of the first step, whatever is put before the others.
-        steps = np.arange(len(past[0]))[::-1] % _AHEAD + 1
-        return copy.fit(
-            *past, **{"horizon": steps} if HORIZON in copy.capabilities().options else {}
-        )
+        options = {}
+        if HORIZON in copy.capabilities().options:
+            # Count from the last row, so that rows put in front leave the others' steps alone.
+            options["horizon"] = np.arange(len(past_base))[::-1] % _ROWS_AHEAD + 1
+        return copy.fit(past_base, past_actuals, **options)
 
-    def answers(self, fitted: Any, base: Array, scale: float = 1.0) -> Array:
-        """Stack the results without `std` and with it, and the ends of any intervals."""
-        can, answers = fitted.capabilities(), []
-        for options in [{}, *[{"std": self.std * scale}] * (STD in can.options)]:
+    def answers(self, past_base: Array, past_actuals: Array, scale: float = 1.0) -> Array:
+        """Fit on a history, and return all that comes of `base`, as (answers, rows, nodes).
+
+        Those are the results and the ends of any intervals, without `std` and with it. The
+        reconciler gets all data times `scale`, and its answers are scaled back.
+        """
+        fitted = self.fit(past_base * scale, past_actuals * scale)
+        abilities = fitted.capabilities()
+        base = self.base * scale
+        option_sets: list[dict[str, Array]] = [{}]
+        if STD in abilities.options:
+            option_sets.append({"std": self.std * scale})
+        answers = []
+        for options in option_sets:
             answers.append(fitted.transform(base, **options))
-            answers += fitted.predict_interval(base, 0.6, **options) if can.intervals else []
-        return np.array(answers)
+            if abilities.intervals:
+                answers.extend(fitted.predict_interval(base, _COVERAGE, **options))
+        return np.array(answers) / scale
 
     def require_close(self, got: TableLike, expected: Array, tolerance: float = _TOLERANCE) -> None:
-        size = np.fmax.reduce(np.abs([*self.base, *expected.reshape(-1, expected.shape[-1])]))
-        size[size == 0] = size.max()
-        np.testing.assert_allclose(np.asarray(got) / size, expected / size, 0, tolerance, False)
+        """Raise unless two arrays of shape (..., nodes) agree, to a share of each node's size."""
+        rows = np.vstack([self.base, expected.reshape(-1, expected.shape[-1])])
+        sizes = np.fmax.reduce(np.abs(rows))
+        sizes[sizes == 0] = sizes.max()
+        np.testing.assert_allclose(
+            np.asarray(got) / sizes, expected / sizes, rtol=0, atol=tolerance, equal_nan=False
+        )
 
     def require_coherent(self, rows: Array) -> None:
-        summed = self.hierarchy.aggregate(rows[:, self.hierarchy.bottom])
-        self.require_close(rows, np.nan_to_num(summed if self.can.adds_up else rows))
+        """Raise unless (rows, nodes) have no gaps, and add up if the reconciler claims that."""
+        expected = rows
+        if self.abilities.adds_up:
+            expected = self.hierarchy.aggregate(rows[:, self.hierarchy.bottom])
+        self.require_close(rows, np.nan_to_num(expected))
+
+
+def _prepared(reconciler: Reconciler, hierarchy: Hierarchy, seed: int) -> Reconciler:
+    """Return a copy with the seed, and if it has none the hierarchy, in all its parts."""
+    settings: dict[str, object] = {"random_state": seed}
+    if reconciler.driver.given_hierarchy() is None:
+        settings["hierarchy"] = hierarchy
+    parameters = {}
+    for path in reconciler.get_params():
+        name = path.split("__")[-1]
+        if name in settings:
+            parameters[path] = settings[name]
+    return clone(reconciler).set_params(**parameters)

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from reconcile._checks import _hard_cases, _interface
-from reconcile._checks._case import Case, drawn_hierarchies
+from reconcile._checks._case import Case
+from reconcile._checks._hierarchies import drawn_hierarchies
 from reconcile._messages import require_choice, require_count
+from reconcile.hierarchy import Hierarchy
 from reconcile.reconcilers import Reconciler, as_reconciler
 
 CHECKS: dict[str, Callable[[Case], None]] = {
@@ -31,6 +33,7 @@ def check_reconciler(
     Parameters
     ----------
     reconciler : reconciler
+        It is left as it is.
     random_state : int
         The seed of the first round.
     n_rounds : int
@@ -43,21 +46,46 @@ def check_reconciler(
     >>> from reconcile import MinTReconciler
     >>> check_reconciler(MinTReconciler(covariance="wlsv"))
     """
-    reconciler, names = as_reconciler(reconciler), list(CHECKS if checks is None else checks)
-    given, exempt = reconciler.driver.given_hierarchy(), reconciler.capabilities().exempt
+    reconciler = as_reconciler(reconciler)
+    names = _names_to_run(reconciler, checks)
+    n_rounds = require_count("n_rounds", n_rounds)
+    for seed in range(random_state, random_state + n_rounds):
+        for hierarchy in _hierarchies_for(reconciler, seed):
+            for name in names:
+                _run_check(name, reconciler, hierarchy, seed)
+
+
+def _names_to_run(reconciler: Reconciler, checks: Iterable[str] | None) -> list[str]:
+    """Return the checks that were asked for, less those from which the reconciler is exempt."""
+    if checks is None:
+        checks = CHECKS
+    names = list(checks)
+    exempt = reconciler.capabilities().exempt
     for name in (*names, *exempt):
         require_choice("A check's name", name, list(CHECKS))
-    if unexplained := [name for name, reason in exempt.items() if not reason]:
-        raise ValueError(f"Give the reason for being exempt from {unexplained[0]!r}.")
-    for seed in range(random_state, random_state + require_count("n_rounds", n_rounds)):
-        for hierarchy in [given] if given else drawn_hierarchies(np.random.default_rng(seed)):
-            for name in (name for name in names if name not in exempt):
-                try:
-                    with warnings.catch_warnings(action="ignore"):
-                        CHECKS[name](Case(reconciler, hierarchy, seed))
-                except Exception as error:
-                    raise AssertionError(
-                        f"{type(reconciler).__name__} fails {name!r} on {hierarchy!r}, with "
-                        f"random_state={seed}. {CHECKS[name].__doc__}\n"
-                        f"{type(error).__name__}: {error}"
-                    ) from error
+    for name, reason in exempt.items():
+        if not reason:
+            raise ValueError(f"Give the reason for being exempt from {name!r}.")
+    return [name for name in names if name not in exempt]
+
+
+def _hierarchies_for(reconciler: Reconciler, seed: int) -> Iterable[Hierarchy]:
+    """Return the reconciler's own hierarchy, or else drawn ones of each kind."""
+    given = reconciler.driver.given_hierarchy()
+    if given is not None:
+        return [given]
+    return drawn_hierarchies(np.random.default_rng(seed))
+
+
+def _run_check(name: str, reconciler: Reconciler, hierarchy: Hierarchy, seed: int) -> None:
+    """Run one check. Any error in it becomes an `AssertionError` that says how to repeat it."""
+    check = CHECKS[name]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            check(Case(reconciler, hierarchy, seed))
+    except Exception as error:
+        raise AssertionError(
+            f"{type(reconciler).__name__} fails {name!r} on {hierarchy!r}, with "
+            f"random_state={seed}. {check.__doc__}\n"
+            f"{type(error).__name__}: {error}"
+        ) from error

@@ -12,6 +12,7 @@ import reconcile as rc
 from reconcile import probabilistic as pr
 from reconcile._checks import CHECKS
 from reconcile.covariance import SHORT_NAMES
+from reconcile.exceptions import UnreliableWarning
 from reconcile.reconcilers import BOUNDS, Capabilities, ReconcilerDriver
 
 ROUNDS = int(os.environ.get("RECONCILE_ROUNDS", 1))
@@ -198,6 +199,35 @@ def test_each_check_can_fail(name):
     rc.check_reconciler(Sums(), checks=[name])
     with pytest.raises(AssertionError, match=f"fails '{name}'"):
         rc.check_reconciler(FAULTS[name](), checks=[name])
+
+
+@pytest.mark.parametrize(("subject", "passes"), [("total", True), (["total"], True), (None, False)])
+def test_a_warning_names_a_series_by_its_subject_and_not_its_text(subject, passes):
+    class Warns(Unguarded):
+        def spoiled(self, summed, base):
+            warnings.warn(UnreliableWarning("'total' is singular.", subject=subject), stacklevel=1)
+            return 10 * summed
+
+    reconciler = Warns(rc.CrossSectionalHierarchy.from_keys({"shop": ["A", "B"]}, "shop"))
+    rc.check_reconciler(reconciler, checks=["handles_unequal_sizes"])
+    if passes:
+        rc.check_reconciler(reconciler, checks=["survives_a_launch"])
+    else:
+        with pytest.raises(AssertionError, match="has a series as its subject"):
+            rc.check_reconciler(reconciler, checks=["survives_a_launch"])
+
+
+def test_an_interval_that_gaps_narrow_by_over_half_fails():
+    class Narrows(pr.GaussianReconciler):
+        def learn(self, history):
+            super().learn(history)
+            self.width_ = 0.45 if np.isnan(history.residuals).any() else 1.0
+
+        def predict_interval(self, base, coverage):
+            return base, base + self.width_
+
+    with pytest.raises(AssertionError, match=r"a width of 0\.45, from 1"):
+        rc.check_reconciler(Narrows(MINT()), checks=["distrusts_gaps"])
 
 
 def test_an_exemption_needs_a_known_check_and_a_reason():
