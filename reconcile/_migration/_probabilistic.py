@@ -18,11 +18,12 @@ MOVED: Moved = {
 
 
 def _upgrade_wrapper(state: State) -> None:
-    """Format 1 held no rows out."""
+    """Format 1 held no rows out, which is what `cv=None` means."""
     add(state, cv=None)
 
 
 def _upgrade_gaussian(state: State) -> None:
+    """Releases kept the reconciled variances in an attribute of the wrapper itself."""
     _upgrade_wrapper(state)
     if "_known_variance" in state:
         cache = current("probabilistic._gaussian.VarianceCache")

@@ -51,14 +51,18 @@ class History:
             return self.X
         return self.y - self.X
 
-    def required_residuals(self, owner: str) -> Array:
-        """Return the residuals, or raise an error that says that `owner` needs them."""
+    def required_residuals(self, owner: str, *, is_for_intervals: bool = False) -> Array:
+        """Return the residuals, or raise an error that says that `owner` needs them.
+
+        `is_for_intervals` marks an error that no other method of reconciling would avoid.
+        """
         if self.residuals is None:
             raise InputError(
                 f"{owner} learns from past errors. Call fit(residuals), or "
                 "fit(past_base, past_actuals).",
                 kind="needs_residuals",
                 owner=owner,
+                is_for_intervals=is_for_intervals,
             )
         return self.residuals
 

@@ -11,9 +11,7 @@ from reconcile.linalg import Array, has_gaps, map_rows, reciprocal
 from reconcile.probabilistic.base._added_errors import AddedErrors, AddedErrorsDriver
 from reconcile.probabilistic.errors._error_table import ErrorTable, root_mean_squares
 from reconcile.probabilistic.errors._held_out import HeldOut, held_out
-from reconcile.probabilistic.errors._pool import (
-    ResidualPool,  # Format 1 stored it under this module.
-)
+from reconcile.probabilistic.errors._pool import ResidualPool  # Format 1 looks for it here.
 from reconcile.reconcilers import ReconcilerParts
 
 _ROUNDING = 1e-9  # So that a tail of exactly 1 / (rows + 1) counts as seen.
@@ -22,16 +20,21 @@ _ROUNDING = 1e-9  # So that a tail of exactly 1 / (rows + 1) counts as seen.
 class BootstrapReconciler(AddedErrors):
     """Adds whole rows of the errors that the reconciler made on held-out rows.
 
-    Whole rows keep the dependence across nodes, and blocks of consecutive rows that over time.
-    A missing error is drawn from the same node's other rows. It takes `std=`, as
+    A draw is the reconciled forecast plus one past row of errors. Whole rows keep the dependence
+    across nodes, and blocks of consecutive rows that over time. A missing error is drawn from the
+    same node's other rows. Without limits, quantiles need no draws: of a node's n sorted errors,
+    the quantile at p is the one at the position p (n + 1).
+
+    Base forecasts have shape (rows, nodes), and draws (draws, rows, nodes). It takes `std=`, as
     `GaussianReconciler` does.
 
     Parameters
     ----------
     reconciler : reconciler
+        It gives the point forecasts.
     cv : int, splitter or None
         The blocks of rows to hold out in turn. None adds the residuals to the base forecasts and
-        reconciles each draw, which is far too narrow with more nodes than rows.
+        reconciles each draw, as in the source. That is far too narrow with more nodes than rows.
     block_length : int, optional
         How many consecutive rows are drawn together; by default as many as are forecast. Blocks
         wrap around the end of the history, so that every row is equally likely.
@@ -42,7 +45,24 @@ class BootstrapReconciler(AddedErrors):
 
     Attributes
     ----------
-    reconciler_ : the fitted reconciler
+    reconciler_ : reconciler
+        A copy of `reconciler`, fitted on all rows.
+
+    References
+    ----------
+    Gamakumara (2019), Probabilistic forecasts for hierarchical time series.
+
+    Examples
+    --------
+    >>> from reconcile import MinTReconciler
+    >>> from reconcile.datasets import make_retail
+    >>> data = make_retail()
+    >>> bootstrap = BootstrapReconciler(MinTReconciler(data.hierarchy)).fit(data.residuals)
+    >>> draws = bootstrap.sample(data.base, 100, random_state=0)
+    >>> draws.shape
+    (100, 28, 60)
+    >>> data.hierarchy.incoherence(draws[0]) < 1e-9
+    True
     """
 
     _pool: ResidualPool | None = None
@@ -65,7 +85,8 @@ class BootstrapReconciler(AddedErrors):
     def _calibrate(self, history: History) -> None:
         if self.block_length is not None:
             require_count("block_length", self.block_length)
-        self._pool = ResidualPool(self._fit_reconciler(history), self.hierarchy_)
+        residuals = self._fit_reconciler(history)
+        self._pool = ResidualPool(residuals, self.hierarchy_)
         self._held_out = held_out(self.reconciler_, history, self.cv)
 
     @property
@@ -138,9 +159,10 @@ class BootstrapDriver(AddedErrorsDriver):
         if std is None:
             return errors
         usual = root_mean_squares(self._pool.rows)
-        errors *= np.where(np.isnan(std) | (usual == 0), 1.0, std * reciprocal(usual))
+        never_erred = usual == 0
+        errors *= np.where(np.isnan(std) | never_erred, 1.0, std * reciprocal(usual))
         # A node that never erred has nothing to scale, so it gets Gaussian errors.
-        return errors + np.nan_to_num(std) * (usual == 0) * rng.standard_normal(errors.shape)
+        return errors + np.nan_to_num(std) * never_erred * rng.standard_normal(errors.shape)
 
     def _base_offsets(self, batch: Batch, probabilities: Array) -> Array | None:
         if has_gaps(self._pool.rows) or STD.name in batch.options:

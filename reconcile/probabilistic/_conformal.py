@@ -2,41 +2,55 @@
 
 from collections.abc import Iterator
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import silenced, warn
-from reconcile._validation import STD, Batch, History
+from reconcile._validation import STD, Batch, History, without_empty_rows
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 from reconcile.probabilistic.base._wrapper import IntervalDriver, IntervalWrapper
-from reconcile.probabilistic.errors._held_out import HeldOut, observed, without_limits
+from reconcile.probabilistic.errors._held_out import HeldOut, without_limits
 from reconcile.reconcilers import Reconciler, ReconcilerParts, fit_inner
 
 _GOLDEN = (5**0.5 - 1) / 2
 _ROUNDING = 1e-9  # So that a count which is whole but for rounding is not rounded up.
+_DIGITS = 12  # Coverages that agree to so many digits differ only by rounding.
 
 
 class ConformalReconciler(IntervalWrapper):
     """Intervals that hold at each node, whatever the distribution, if errors are exchangeable.
 
-    Some n rows, spread over the history so that every season is among them, are kept from
-    the reconciler. Its absolute errors on them give each node a half-width: the
-    ⌈(n + 1) coverage⌉-th smallest. Quantiles are the ends of these symmetric intervals, cut to the
-    reconciler's bounds. A row with missing forecasts gets the errors made without those, and `std=`
-    scales the errors.
+    This is split conformal prediction. Some n rows, spread over the history so that every season
+    is among them, are kept from the reconciler. Its absolute errors on them give each node a
+    half-width: the ⌈(n + 1) coverage⌉-th smallest. Quantiles are the ends of these symmetric
+    intervals, cut to the reconciler's bounds.
+
+    Base forecasts have shape (rows, nodes), as has each end of their intervals. A row with missing
+    forecasts gets the errors made without those, and `std=` scales the errors. There are no draws.
 
     Parameters
     ----------
     reconciler : reconciler
+        It gives the point forecasts.
     calibration_size : float or int
-        The share, or the number, of the rows that are kept for calibration.
+        The share, or the number, of the rows that are kept for calibration. A coverage of c needs
+        c / (1 − c) of them.
 
     Attributes
     ----------
-    reconciler_ : the reconciler, fitted on the other rows
+    reconciler_ : reconciler
+        A copy of `reconciler`, fitted on the other rows.
+
+    Examples
+    --------
+    >>> from reconcile import BottomUpReconciler, CrossSectionalHierarchy
+    >>> total = CrossSectionalHierarchy([[1, 1]])
+    >>> residuals = [[3, 1, 2], [-3, -1, -2]] * 10
+    >>> conformal = ConformalReconciler(BottomUpReconciler(total)).fit(residuals)
+    >>> conformal.predict_interval([31, 10, 20], coverage=0.9)
+    (array([27.,  9., 18.]), array([33., 11., 22.]))
     """
 
     _unlimited: Reconciler | None = None
@@ -46,37 +60,27 @@ class ConformalReconciler(IntervalWrapper):
         self.reconciler = reconciler
         self.calibration_size = calibration_size
 
-    def _n_calibration(self, n_rows: int) -> int:
-        size: Any = self.calibration_size
-        if not (isinstance(size, Integral) or (isinstance(size, Real) and size < 1)) or size <= 0:
-            raise ValueError(f"calibration_size must be a share below 1, or a count; got {size!r}.")
-        return int(
-            size if isinstance(size, Integral) else np.ceil(float(size) * n_rows - _ROUNDING)
-        )
-
     def _calibrate(self, history: History) -> None:
-        history = observed(history, "ConformalReconciler")
-        n_rows = len(history)
-        count = self._n_calibration(n_rows)
-        if count >= n_rows:
-            raise ValueError(
-                f"Calibration takes {count} of the {n_rows} rows, which leaves none to fit "
-                "on. Pass more rows, or lower calibration_size."
-            )
-        # Every second row would miss half of the seasons. The golden ratio fits no period.
-        is_kept = np.argsort(np.argsort(np.arange(n_rows) * _GOLDEN % 1)) < count
-        seen, unseen = history.rows(~is_kept), history.rows(is_kept)
-        model = self.reconciler_ = fit_inner(self.reconciler, seen, self._columns)
+        self._required_residuals(history)
+        history = without_empty_rows(history)
+        is_kept = _calibration_rows(len(history), self.calibration_size)
+        seen = history.rows(~is_kept)
+        self.reconciler_ = fit_inner(self.reconciler, seen, self._columns)
+
+        measured = self.reconciler_
         self._unlimited = None
-        if (history.X is None or history.y is None) and model.capabilities().bounded:
+        has_only_residuals = history.X is None or history.y is None
+        if has_only_residuals and measured.capabilities().bounded:
             # Residuals show nothing of what limits do, so the interval is that without them.
-            model = self._unlimited = without_limits(model, seen)
-            if model.capabilities().bounded:
-                warn(
-                    f"Residuals cannot show what the limits of {type(model).__name__} do, so the "
-                    "intervals may not cover. Call fit(past_base, past_actuals)."
+            measured = without_limits(measured, seen)
+            self._unlimited = measured
+            if measured.capabilities().bounded:
+                message = (
+                    f"Residuals cannot show what the limits of {type(measured).__name__} do, so "
+                    "the intervals may not cover. Call fit(past_base, past_actuals)."
                 )
-        self._held_out = HeldOut(model, unseen)
+                warn(UnreliableWarning(message, kind="intervals_ignore_limits"))
+        self._held_out = HeldOut(measured, history.rows(is_kept))
 
     @property
     def driver(self) -> "ConformalDriver":
@@ -114,20 +118,21 @@ class ConformalDriver(IntervalDriver):
             with silenced():
                 centre = self._unlimited.driver.run(batch)
         # Rounded, so that the two ends of an interval share their half-widths.
-        coverages = np.abs(2 * probabilities - 1).round(12)
+        coverages = np.abs(2 * probabilities - 1).round(_DIGITS)
         signs = np.sign(probabilities - 0.5)
 
         values = np.empty((len(probabilities), *point.shape))
         for rows, sizes in self._sorted_sizes(batch):
-            sizes[:, np.isnan(point[rows][0])] = 0.0
+            sizes[:, np.isnan(point[rows][0])] = 0.0  # With no forecast, no errors are lacking.
             widths = {coverage: self._half_widths(sizes, coverage) for coverage in set(coverages)}
             for index, (sign, coverage) in enumerate(zip(signs, coverages, strict=True)):
+                # An end lies around the centre, but never on the wrong side of the forecast.
                 reach = np.maximum(sign * (centre[rows] - point[rows]) + widths[coverage], 0.0)
                 values[index, rows] = point[rows] + sign * reach
         box = self._range(batch)
         if box is None:
             return values
-        return np.clip(values, *box)
+        return np.clip(values, box.lower, box.upper, out=values)
 
     def _sorted_sizes(self, batch: Batch) -> Iterator[tuple[Array | slice, Array]]:
         """Yield rows that share their errors, and those errors' sizes, sorted within each node."""
@@ -169,3 +174,27 @@ class ConformalDriver(IntervalDriver):
             f"{need}; there are {most_rows}. Pass more rows, raise calibration_size or ask for "
             "less."
         )
+
+
+def _calibration_rows(n_rows: int, calibration_size: float) -> Mask:
+    """Mark the rows that are kept from the reconciler."""
+    count = _calibration_count(n_rows, calibration_size)
+    if count >= n_rows:
+        raise ValueError(
+            f"Calibration takes {count} of the {n_rows} rows, which leaves none to fit "
+            "on. Pass more rows, or lower calibration_size."
+        )
+    # Every second row would miss half of the seasons. The golden ratio fits no period.
+    order = np.argsort(np.arange(n_rows) * _GOLDEN % 1)
+    is_kept = np.zeros(n_rows, dtype=bool)
+    is_kept[order[:count]] = True
+    return is_kept
+
+
+def _calibration_count(n_rows: int, size: object) -> int:
+    """Return the number of rows that a `calibration_size` stands for."""
+    if isinstance(size, Integral) and int(size) > 0:
+        return int(size)
+    if isinstance(size, Real) and 0 < float(size) < 1:
+        return int(np.ceil(float(size) * n_rows - _ROUNDING))
+    raise ValueError(f"calibration_size must be a share below 1, or a count; got {size!r}.")

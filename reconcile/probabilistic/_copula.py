@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -10,25 +9,25 @@ from sklearn.base import BaseEstimator, clone
 from reconcile._messages import require_choice, require_count, warn, with_progress
 from reconcile._steps import Capabilities, Causes, in_units
 from reconcile._typing import Seed, Splitter
-from reconcile._validation import Batch, History
+from reconcile._validation import Batch, History, without_empty_rows
+from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import (
-    Array,
-    Box,
-    Constraints,
-    DiagonalMatrix,
-    Mask,
-    Solver,
-    has_gaps,
-    require_memory,
-)
+from reconcile.linalg import Array, Box, Constraints, DiagonalMatrix, Solver, has_gaps
 from reconcile.metrics import column_means
-from reconcile.probabilistic.base._sampling import DrawingDriver, DrawingWrapper, generator
-from reconcile.probabilistic.errors._held_out import HeldOut, held_out, observed, without_limits
-from reconcile.probabilistic.laws._dependence import Copula
-from reconcile.probabilistic.laws._marginals import Scores
+from reconcile.probabilistic.base._sampling import (
+    COPIES_FOR_LIMITS,
+    DrawingDriver,
+    DrawingWrapper,
+    chunk_size,
+    generator,
+)
+from reconcile.probabilistic.errors._held_out import HeldOut, held_out, without_limits
+from reconcile.probabilistic.laws._dependence import Copula, memory_for_row
+from reconcile.probabilistic.laws._marginals import LawTables
+from reconcile.probabilistic.laws._sphere import Sphere
 from reconcile.reconcilers import (
     Limits,
+    Reconciler,
     ReconcilerParts,
     WindowPlan,
     as_reconciler,
@@ -37,21 +36,26 @@ from reconcile.reconcilers import (
 
 _MARGINALS = ("auto", "count", "continuous")
 _ROUNDING = 1e-9  # So that a rank which is whole but for rounding is not rounded up.
+_FEWEST_DIMENSIONS = 2  # A sphere in one dimension has only two points.
 
 
 class CopulaReconciler(DrawingWrapper):
     """Draws each bottom node from a non-negative law, and sums the draws up.
 
-    Each law has the point forecast as its mean, and the variance of the held-out errors. The draws
-    go together as those errors do, or more so, until the sums vary as much as their
-    own errors. Rows are drawn independently. It takes `std=`, as `GaussianReconciler` does.
+    A draw of bottom node i is F_i⁻¹(U_i). The law F_i has the point forecast as its mean, and the
+    variance of the node's held-out errors. The uniform U_i go together as those errors do, or more
+    so, until the sums vary as much as their own errors. Rows are drawn independently.
 
     The point forecasts are those of `reconciler`, kept non-negative. A draw that breaks any other
     limit is moved to the nearest that does not, which takes a solve, and need not be whole.
 
+    Base forecasts have shape (rows, nodes), and draws (draws, rows, nodes). It takes `std=`, as
+    `GaussianReconciler` does.
+
     Parameters
     ----------
     reconciler : reconciler
+        It must make the whole hierarchy add up, and that must have no negative weights.
     marginal : {"auto", "count", "continuous"}
         "count" is negative binomial. "continuous" is a gamma law with a mass at zero, as large as
         in the node's past actuals. "auto" takes counts if `fit` got actuals, and they are whole.
@@ -64,11 +68,14 @@ class CopulaReconciler(DrawingWrapper):
 
     Attributes
     ----------
-    reconciler_ : the fitted reconciler
-    marginal_ : str
+    reconciler_ : reconciler
+        A copy of `reconciler`, fitted on all rows, with `nonnegative` on if it has that.
+    marginal_ : {"count", "continuous"}
+        The kind of law in use.
 
     Examples
     --------
+    >>> import numpy as np
     >>> from reconcile import CrossSectionalHierarchy, MinTReconciler
     >>> total = CrossSectionalHierarchy([[1, 1]])
     >>> sales = total.aggregate(np.random.default_rng(0).poisson(0.5, (200, 2)))
@@ -102,38 +109,68 @@ class CopulaReconciler(DrawingWrapper):
     def _calibrate(self, history: History) -> None:
         require_choice("marginal", self.marginal, _MARGINALS)
         require_count("n_samples", self.n_samples)
-        sums, given = self.hierarchy_.constraints, clone(as_reconciler(self.reconciler))
-        if not sums.is_nonnegative or not given.capabilities().adds_up:
+        reconciler = self._nonnegative_reconciler()
+        self._required_residuals(history)
+        self.reconciler_ = fit_inner(reconciler, history, self._columns)
+
+        history = without_empty_rows(history)
+        errors = held_out(self.reconciler_, history, self.cv)
+        if errors is None:
+            errors = HeldOut(without_limits(self.reconciler_, history), history)
+        self._held_out = errors
+        self._learn_laws(history.y)
+
+    def _nonnegative_reconciler(self) -> Reconciler:
+        """Return an unfitted copy of `reconciler`, with `nonnegative` on if it has that."""
+        reconciler = clone(as_reconciler(self.reconciler))
+        if not self.hierarchy_.constraints.is_nonnegative or not reconciler.capabilities().adds_up:
             raise ValueError(
                 "CopulaReconciler sums non-negative draws, so it needs a hierarchy with no "
                 "negative weights, and a reconciler that makes all of it add up. Use "
                 "GaussianReconciler."
             )
-        if given.get_params(deep=False).get("nonnegative") is False:
-            given.set_params(nonnegative=True)
-        self.reconciler_ = inner = fit_inner(given, history, self._columns)
-        history = observed(history, "CopulaReconciler")
-        self._held_out = held_out(inner, history, self.cv) or HeldOut(
-            without_limits(inner, history), history
-        )
-        self._zero_shares, is_whole = np.full(len(sums.bottom), np.nan), False
-        if history.y is not None:
-            actuals = history.y[:, sums.bottom]
+        if reconciler.get_params(deep=False).get("nonnegative") is False:
+            reconciler.set_params(nonnegative=True)
+        return reconciler
+
+    def _learn_laws(self, actuals: Array | None) -> None:
+        """Learn the kind of law and the masses at zero, from any (rows, nodes) past actuals."""
+        bottom = self.hierarchy_.constraints.bottom
+        self._zero_shares = np.full(len(bottom), np.nan)
+        are_counts = False
+        if actuals is not None:
+            actuals = actuals[:, bottom]
             self._zero_shares = column_means(np.where(np.isnan(actuals), np.nan, actuals == 0))
-            is_whole = not np.nan_to_num(actuals % 1).any()
-            if len(negative := sums.bottom[(actuals < 0).any(axis=0)]):
-                warn(
-                    f"The past actuals of {self._columns.listed(negative)} are negative at times, "
-                    "which no draw will be. GaussianReconciler allows that."
-                )
-        self.marginal_ = self.marginal if self.marginal != "auto" else _MARGINALS[2 - is_whole]
+            are_counts = not np.nan_to_num(actuals % 1).any()
+            self._warn_of_negatives(bottom[(actuals < 0).any(axis=0)])
+
+        if self.marginal != "auto":
+            self.marginal_ = self.marginal
+        elif are_counts:
+            self.marginal_ = "count"
+        else:
+            self.marginal_ = "continuous"
+
+    def _warn_of_negatives(self, nodes: Array) -> None:
+        """Warn that these nodes, if there are any, have had negative actuals."""
+        if not len(nodes):
+            return
+        message = (
+            f"The past actuals of {self._columns.listed(nodes)} are negative at times, "
+            "which no draw will be. GaussianReconciler allows that."
+        )
+        subject = self._columns.subject(nodes)
+        warn(UnreliableWarning(message, kind="negative_actuals", subject=subject))
 
     def reconcile(self, batch: Batch) -> Array:
-        rows, sums = self.reconciler_.driver.run(batch), self.hierarchy_.constraints
+        rows = self.reconciler_.driver.run(batch)
         if not (rows < 0).any():
             return rows
-        nearest = Solver(sums, DiagonalMatrix(sums.sizes()))
-        return Limits(self._columns, True).lift_negatives(nearest, batch.holding(rows.copy()))
+        # The reconciler has no `nonnegative` of its own, so lift its results as 'struc' would.
+        constraints = self.hierarchy_.constraints
+        nearest = Solver(constraints, DiagonalMatrix(constraints.sizes()))
+        limits = Limits(self._columns, nonnegative=True)
+        return limits.lift_negatives(nearest, batch.holding(rows.copy()))
 
     @property
     def driver(self) -> "CopulaDriver":
@@ -179,12 +216,22 @@ class CopulaDriver(DrawingDriver):
         draws = np.empty((count, *batch.values.shape))
         for row, row_draws in self._by_row(batch, count, rng):
             draws[:, row] = row_draws.T
+            del row_draws  # Or two rows of draws would be in memory at once.
         return draws
+
+    def _memory_for_work(self, batch: Batch, count: int) -> int:
+        hierarchy = self.columns.hierarchy
+        entries = memory_for_row(hierarchy, self._n_dimensions(), count)
+        if _has_further_limits(self._range(batch)):
+            entries += COPIES_FOR_LIMITS * chunk_size(count, hierarchy.n_nodes)
+        return entries
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
         n_rows, n_nodes = batch.values.shape
         count = self.step.n_samples
-        require_memory(3 * count * n_nodes, "The draws for one row", "Lower n_samples.")
+        for_result = len(probabilities) * n_rows * n_nodes
+        self._require_memory_for_quantiles(for_result + self._memory_for_work(batch, count))
+        # Each quantile is one of the draws, so those of counts are whole.
         ranks = np.clip(np.ceil(probabilities * count - _ROUNDING).astype(int) - 1, 0, count - 1)
         values = np.empty((len(probabilities), n_rows, n_nodes))
         rows = self._by_row(batch, count, generator(self.step.random_state))
@@ -194,6 +241,11 @@ class CopulaDriver(DrawingDriver):
             del row_draws  # Or two rows of draws would be in memory at once.
         return values
 
+    def _n_dimensions(self) -> int:
+        """Return the size of the sphere, which has a dimension for each row of errors."""
+        assert self._held_out is not None
+        return max(self._held_out.n_rows, _FEWEST_DIMENSIONS)
+
     def _by_row(
         self, batch: Batch, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[int, Array]]:
@@ -201,23 +253,28 @@ class CopulaDriver(DrawingDriver):
         assert self._held_out is not None
         points = self.run(batch)
         box = self._range(batch)
-        scores_for = cache(Scores)
+        sphere = Sphere(self._n_dimensions())
+        law_tables = LawTables(sphere.size)
         for rows, table in self._held_out.tables(batch):
-            copula = Copula(table, self.columns.hierarchy, scores_for(len(table.known)))
+            copula = Copula(table, self.columns.hierarchy, sphere)
             for row in rows.tolist():
                 row_box = None if box is None else box.at(row)
-                yield row, self._row(copula, batch.take([row]), points[row], row_box, count, rng)
+                draws = self._draw_row(copula, law_tables, points[row], row_box, count, rng)
+                if _has_further_limits(row_box):
+                    self._move_within_limits(draws.T[:, None], batch.take([row]), table)
+                yield row, draws
+                del draws  # Before the next row's are made.
 
-    def _row(
+    def _draw_row(
         self,
         copula: Copula,
-        batch: Batch,
+        law_tables: LawTables,
         point: Array,
         box: Box | None,
         count: int,
         rng: np.random.Generator,
     ) -> Array:
-        """Return the (nodes, count) draws of a batch of one row, whose forecasts are `point`."""
+        """Return (nodes, count) draws around the forecasts `point`. Fixed bottom nodes stay put."""
         constraints = self.columns.hierarchy.constraints
         bottom = constraints.bottom
         means = _completed(constraints, point)[bottom]
@@ -226,22 +283,27 @@ class CopulaDriver(DrawingDriver):
             is_free = (box.lower < box.upper)[bottom]
         deviations = copula.table.deviations[bottom] * is_free
 
-        is_rounded: Mask = False
         if self.step.marginal_ == "count":
-            values, is_rounded = copula.scores.counts(means, deviations, rng)
+            laws, needs_rounding = law_tables.counts(means, deviations, rng)
         else:
             assert self._zero_shares is not None
-            values = copula.scores.continuous(means, deviations, self._zero_shares)
-        draws = copula.draw(values, is_rounded & is_free, deviations, count, rng)
+            laws = law_tables.continuous(means, deviations, self._zero_shares)
+            needs_rounding = np.zeros(len(bottom), dtype=bool)
+        draws = copula.draw(laws, needs_rounding & is_free, deviations, count, rng)
         draws[np.isnan(point)] = np.nan
-        if box is not None and (box.lower.max() > 0 or box.upper.min() < np.inf):
-            self._within_limits(draws.T[:, None], batch, copula.table)
         return draws
 
 
-def _completed(sums: Constraints, point: Array) -> Array:
-    """Share out among the nodes that the forecasts do not determine what their sums leave."""
+def _has_further_limits(box: Box | None) -> bool:
+    """Tell whether bounds ask for more than that values are not negative."""
+    return box is not None and bool(box.lower.max() > 0 or box.upper.min() < np.inf)
+
+
+def _completed(constraints: Constraints, point: Array) -> Array:
+    """Fill the gaps of one row of forecasts, by sharing out what the known sums leave."""
     if not has_gaps(point):
         return point
-    solver = Solver(sums, DiagonalMatrix(np.isnan(point).astype(float)))
-    return np.maximum(solver.project(np.nan_to_num(point)[None])[0], 0.0)
+    # Only the nodes in the gaps have a variance, so only they move.
+    solver = Solver(constraints, DiagonalMatrix(np.isnan(point).astype(float)))
+    completed = solver.project(np.nan_to_num(point)[None])[0]
+    return np.maximum(completed, 0.0)

@@ -4,27 +4,40 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 
 from reconcile._typing import CovarianceLike, Seed, Splitter
 from reconcile._validation import STD, Batch, History
-from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side
+from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, make_covariance
+from reconcile.exceptions import InputError
 from reconcile.linalg import Array, StructuredMatrix, equal_rows, reciprocal
 from reconcile.probabilistic.base._added_errors import AddedErrors, AddedErrorsDriver
+from reconcile.probabilistic.base._sampling import random_mixtures
 from reconcile.probabilistic.errors._error_table import ErrorTable
 from reconcile.probabilistic.errors._held_out import HeldOut, held_out
 from reconcile.reconcilers import ReconcilerParts, fit_inner
 
-_UNSEEN = 0.05  # The share of the variance for directions that fewer rows than nodes cannot show.
-_EXACT_SOLVES = 100_000  # An exact variance takes about one solve for each node.
+# Mixtures of fewer rows than bottom nodes lie in a subspace. Independent errors get this share of
+# the variance: enough for the draws to vary in every direction, and little enough that they keep
+# the rows' correlations.
+_UNSEEN = 0.05
+# An exact variance takes about one solve for each node. Where it would take more solves than this,
+# quantiles come from draws.
+_EXACT_SOLVES = 100_000
 _DIGITS = 12  # Factors that agree to so many digits differ only by rounding.
 
 
 class GaussianReconciler(CovarianceSlots, AddedErrors):
     """Takes the reconciled errors for Gaussian, with the sizes that they have on held-out rows.
 
-    Sizes are estimates, so quantiles are Student's, for the number of rows. `predict_interval`,
+    A node's quantile at p is its reconciled forecast plus s t(p). Here s is the root mean square
+    of its n held-out errors. That is an estimate, so t is Student's quantile, with n degrees of
+    freedom. Draws have the dependence of those errors.
+
+    With `cv=None` it gives the textbook distribution of the source, N(M base, M W M'). M is the
+    reconciler's `projection_matrix()`, and W the covariance of the base errors.
+
+    Base forecasts have shape (rows, nodes), and draws (draws, rows, nodes). `predict_interval`,
     `predict_quantiles` and `sample` take `std=`, the base forecasts' own standard deviations by row
     and node, so that intervals can widen with the horizon. A NaN keeps that of the residuals.
 
@@ -34,11 +47,12 @@ class GaussianReconciler(CovarianceSlots, AddedErrors):
     Parameters
     ----------
     reconciler : reconciler
+        It gives the point forecasts.
     covariance : str, estimator or matrix
-        The W of `cv=None`, in the units of the data. One that is given as numbers means `cv=None`.
+        The W of `cv=None`, in the units of the data. One that is given as numbers means `cv=None`,
+        and needs no residuals.
     cv : int, splitter or None
-        The blocks of rows to hold out in turn. None is the textbook N(M base, M W M'), which is far
-        too narrow with more nodes than rows.
+        The blocks of rows to hold out in turn. None is far too narrow with more nodes than rows.
     n_samples : int
         The number of draws, where quantiles need them.
     random_state : int, Generator or None
@@ -46,8 +60,14 @@ class GaussianReconciler(CovarianceSlots, AddedErrors):
 
     Attributes
     ----------
-    reconciler_ : the fitted reconciler
+    reconciler_ : reconciler
+        A copy of `reconciler`, fitted on all rows.
     covariance_estimator_ : CovarianceEstimator
+        The fitted W, of shape (nodes, nodes).
+
+    References
+    ----------
+    Gamakumara (2019), Probabilistic forecasts for hierarchical time series.
 
     Examples
     --------
@@ -76,26 +96,46 @@ class GaussianReconciler(CovarianceSlots, AddedErrors):
         self.random_state = random_state
 
     def _calibrate(self, history: History) -> None:
-        centred = history
         if history.residuals is None:
+            self._require_given_covariance(history)
             self.reconciler_ = fit_inner(self.reconciler, history, self._columns)
+            estimator = self._fit_covariance(history)
         else:
-            centred = History(self._fit_reconciler(history))
-        # Sharing MinT's estimate saves a fit, and lets its solver give the variances.
-        estimator = None
-        if isinstance(self.covariance, str):
-            estimator = self.reconciler_.driver.fitted_estimator(self.covariance)
-        if estimator is None:
-            estimator = fit_side(self.covariance, centred, self._columns)
+            residuals = self._fit_reconciler(history)
+            estimator = self._fit_covariance(History(residuals))
         self.covariance_estimator_: CovarianceEstimator = estimator
         if not estimator.has_units:
             raise ValueError(
                 f"covariance={self.covariance!r} has no units, so it cannot size an interval. "
-                "Use 'shr' or 'wlsv' here; the wrapped reconciler may keep its own."
+                "Use 'shr' or 'wlsv' here and fit on past errors, or give the base errors' "
+                "variances as numbers. The wrapped reconciler may keep its own covariance."
             )
         self._variance_cache = VarianceCache()
-        cv = self.cv if estimator.needs_residuals else None
-        self._held_out = held_out(self.reconciler_, history, cv)
+        self._held_out = None
+        if estimator.needs_residuals:
+            self._held_out = held_out(self.reconciler_, history, self.cv)
+
+    def _require_given_covariance(self, history: History) -> None:
+        """Raise if `covariance` is to be learnt, for a history that has no residuals."""
+        if not make_covariance(self.covariance).needs_residuals:
+            return
+        try:
+            self._required_residuals(history)
+        except InputError as error:
+            error.args = (
+                f"{error} Around a reconciler that needs none, you may instead pass the base "
+                "errors' variances as covariance=.",
+            )
+            raise
+
+    def _fit_covariance(self, history: History) -> CovarianceEstimator:
+        """Return the fitted estimator of W."""
+        if isinstance(self.covariance, str):
+            # Sharing MinT's estimate saves a fit, and lets its solver give the variances.
+            shared = self.reconciler_.driver.fitted_estimator(self.covariance)
+            if shared is not None:
+                return shared
+        return fit_side(self.covariance, history, self._columns)
 
     @property
     def driver(self) -> "GaussianDriver":
@@ -131,10 +171,12 @@ class GaussianDriver(AddedErrorsDriver):
     def _errors(self, table: ErrorTable, picks: Array, rng: np.random.Generator) -> Array:
         """Random mixes of the past rows have their covariance, and add up as they do."""
         rows = table.whole
-        errors = rng.standard_normal((picks.size, len(rows))) @ rows / np.sqrt(len(rows))
+        errors = random_mixtures(rows, picks.size, rng)
+        errors /= np.sqrt(len(rows))
         if len(rows) < len(table.constraints.bottom):
             unseen = table.nearest.project(table.deviations * rng.standard_normal(errors.shape))
             errors = np.sqrt(1 - _UNSEEN) * errors + np.sqrt(_UNSEEN) * unseen
+        # One factor for all nodes turns Gaussian errors into Student's, and keeps their sums.
         freedom = max(np.median(table.counts), 1)
         errors *= np.sqrt(freedom / rng.chisquare(freedom, (picks.size, 1)))
         return errors.reshape(*picks.shape, -1)
@@ -142,7 +184,8 @@ class GaussianDriver(AddedErrorsDriver):
     def _offsets(self, table: ErrorTable, probabilities: Array) -> Array:
         counts, count_of_node = np.unique(table.counts, return_inverse=True)
         freedom = np.where(counts > 0, counts, len(table.known))
-        return special.stdtrit(freedom, probabilities[:, None])[:, count_of_node] * table.deviations
+        quantiles = special.stdtrit(freedom, probabilities[:, None])
+        return quantiles[:, count_of_node] * table.deviations
 
     def _scales(self, batch: Batch) -> tuple[Array, Array]:
         """Return each row's factors on W's deviations, and the variances where W has none.
@@ -175,7 +218,7 @@ class GaussianDriver(AddedErrorsDriver):
             deviations = self._deviations_by_shape(factors, extra)
         if deviations is None:
             return None
-        return ndtri(probabilities)[:, None, None] * deviations
+        return special.ndtri(probabilities)[:, None, None] * deviations
 
     def _deviations_by_row(self, std: Array, factors: Array, extra: Array) -> Array | None:
         """Return the reconciled deviations where each row of `std` has a map M of its own.

@@ -24,7 +24,8 @@ from reconcile.linalg import Array, Solver, definite_projection, reciprocal, req
 from reconcile.metrics import column_means, mean_of
 from reconcile.probabilistic.base._sampling import generator
 from reconcile.probabilistic.training import _parameterizations as forms
-from reconcile.probabilistic.training._descent import Adam, Examples, Objective
+from reconcile.probabilistic.training._descent import ROWS_PER_STEP, Objective, descend
+from reconcile.probabilistic.training._examples import Examples
 from reconcile.probabilistic.training._score_gradients import energy, variogram
 from reconcile.reconcilers import Limits, Reconciler, checked_solver, reconcile_linearly
 
@@ -36,24 +37,35 @@ _FORMS: dict[str, Callable[..., forms.Parameterization]] = {
     "projection": forms.ByWeights,
     "free": forms.ByWeights,
 }
-_ROWS_PER_STEP = 16
-_PATIENCE = 10
-_FEWEST_ROWS = 4
-_ROUNDING = 1e-9
+_FEWEST_ROWS = 4  # The default share then holds out one whole row.
+_FEWEST_TRAINING_ROWS = 2  # Draws that are resampled from one row would all be equal.
+
+# The peaks of memory, in copies. tests/probabilistic/test_memory.py checks them.
+_COPIES_OF_WEIGHTS = 18
+_COPIES_OF_STEP_DRAWS = 10
+_COPIES_OF_PAIRS = 5
 
 
 class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
     """Learns the linear weights that minimise the energy or the variogram score of the draws.
 
+    A base draw x is reconciled to X = S (G x + d), where S is the summing matrix. G and d minimise
+    the mean score over past rows with the actuals y:
+
+        energy:     E‖X − y‖ − E‖X − X'‖ / 2
+        variogram:  Σ_ij (√|y_i − y_j| − E √|X_i − X_j|)²
+
     It starts from MinT, takes Adam steps along analytic gradients, and keeps the weights that
-    score best on the latest rows, which it holds out. Its weights are dense, so it suits up to a
-    few thousand nodes. Use `transform_samples` on your own draws, or wrap it in
-    `BootstrapReconciler`. Source: Gamakumara.
+    score best on the latest rows, which it holds out. G is dense, of shape (bottom, nodes), so it
+    suits up to a few thousand nodes. Use `transform_samples` on your own draws, of shape
+    (draws, rows, nodes), or wrap it in `BootstrapReconciler`.
 
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up.
     score_rule : {"energy", "variogram"}
+        The score to minimise.
     parameterization : {"projection", "covariance", "cholesky", "normalized_cholesky", "free"}
         What is learnt: weights that leave coherent forecasts alone; MinT's W; its Cholesky
         factor; that factor with one variance fixed; or any linear map with an intercept, which
@@ -63,20 +75,41 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
     n_samples : int
         Draws for each row in each step.
     learning_rate : float
+        The size of Adam's steps, between 0 and 1. It has no units.
     max_iter : int
-        The most passes over the rows.
+        The most passes over the rows. It stops after 10 that bring no better held-out score.
     validation_fraction : float
         The share of rows held out.
     nonnegative : {False, True, "clip", "kann"}
         True moves each result to the nearest non-negative one.
     random_state : int, Generator or None
+        Seeds the draws, and the order of the rows.
 
     Attributes
     ----------
     intercept_ : array of shape (bottom,)
-    validation_scores_ : array
+        The d above. It is zero unless `parameterization` is "free".
+    validation_scores_ : array of shape (n_iter_ + 1,)
         The held-out score of MinT, and then after each pass.
     n_iter_ : int
+        The number of passes.
+
+    References
+    ----------
+    Gamakumara (2019), Probabilistic forecasts for hierarchical time series.
+
+    Examples
+    --------
+    The total's base forecasts are poor here, so it learns to trust them less than its start does:
+    "ols" would give 34, 12 and 22.
+
+    >>> import numpy as np
+    >>> from reconcile import CrossSectionalHierarchy
+    >>> total = CrossSectionalHierarchy([[1, 1]])
+    >>> residuals = np.random.default_rng(0).normal(size=(200, 3)) * [10, 1, 1]
+    >>> optimal = ScoreOptimalReconciler(total, covariance="ols", random_state=0).fit(residuals)
+    >>> optimal.transform([36, 10, 20]).round()
+    array([31., 10., 20.])
     """
 
     _limits: Limits
@@ -117,7 +150,8 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         if y is None:
             raise ValueError("Past draws need actuals: call fit(draws, actuals).")
         columns = Columns(self._hierarchy_for(X))
-        draws, actuals = read_draws(X, columns.hierarchy.n_nodes), columns.learn(y, "past_actuals")
+        draws = read_draws(X, columns.hierarchy.n_nodes)
+        actuals = columns.learn(y, "past_actuals")
         require_same_rows(draws[0], actuals)
         self._fit_history(History(draws.mean(axis=0), actuals, draws=draws), columns)
         return self
@@ -130,89 +164,107 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
             bounded=bool(self.nonnegative),
         )
 
-    def _check(self, history: History) -> None:
+    def learn(self, history: History) -> None:
+        history = without_empty_rows(history)
+        self._check_parameters()
+        self._check_history(history)
+        n_rows = len(history)
+        n_wanted = n_rows * (1 - self.validation_fraction)
+        n_train = int(np.clip(n_wanted, _FEWEST_TRAINING_ROWS, n_rows - 1))
+        self._require_memory(history, n_rows - n_train)
+        self._limits = Limits(self._columns, self.nonnegative)
+        rng = generator(self.random_state)
+        self._mint: Solver = checked_solver(self._mint_for(history))
+
+        training = slice(n_train)
+        with silenced():
+            covariance = definite_projection(self._mint.projection).covariance
+            examples = Examples(history, n_train, covariance, self.hierarchy_, self.n_samples, rng)
+            form = self._form(self._mint_for(history.rows(training)), examples, training)
+        if self.parameterization == "free":
+            examples.centre()  # The intercept is to take out the bias, from point forecasts too.
+
+        # A singular W leaves gaps that never occurred, so any weight on them would score alike.
+        is_singular = self._mint.projection.singular
+        max_passes = 0 if is_singular else self.max_iter
+        objective = Objective(form, self.hierarchy_, _RULES[self.score_rule])
+        best, scores = descend(objective, examples, n_train, self.learning_rate, max_passes, rng)
+        if best is None:  # Nothing beat MinT, which may then as well use every row.
+            form = self._form(self._mint, examples, slice(None))
+            best = form.start
+
+        self._weights, self.intercept_ = form.weights(best)
+        if is_singular:  # The form rests on a definite stand-in for W, so take MinT's own weights.
+            matrix = self._mint.projection.apply(np.eye(self.hierarchy_.n_nodes))
+            self._weights = matrix[self.hierarchy_.bottom]
+        self.validation_scores_ = np.array(scores)
+        self.n_iter_ = len(scores) - 1
+
+    def _check_parameters(self) -> None:
         require_choice("score_rule", self.score_rule, list(_RULES))
         require_choice("parameterization", self.parameterization, list(_FORMS))
         require_count("n_samples", self.n_samples, 2)
         require_count("max_iter", self.max_iter, 0)
-        for name in ("learning_rate", "validation_fraction"):
-            if not (isinstance(value := getattr(self, name), Real) and 0 < float(value) < 1):
-                raise ValueError(f"{name} must be between 0 and 1; got {value!r}.")
+        _require_share("learning_rate", self.learning_rate)
+        _require_share("validation_fraction", self.validation_fraction)
+
+    def _check_history(self, history: History) -> None:
         if self.parameterization == "free" and history.y is None:
             raise ValueError(
                 "parameterization='free' needs actuals: call fit(past_base, past_actuals)."
             )
         if len(history.required_residuals("ScoreOptimalReconciler")) < _FEWEST_ROWS:
             raise ValueError(f"ScoreOptimalReconciler needs {_FEWEST_ROWS} rows or more. Use MinT.")
+
+    def _require_memory(self, history: History, n_held_out: int) -> None:
+        """Raise `MemoryError` unless the dense weights fit, and the draws beside them."""
         n_nodes = self.hierarchy_.n_nodes
-        copies = 12 + 4 * self.n_samples * (self.score_rule == "variogram")
+        for_weights = _COPIES_OF_WEIGHTS * n_nodes**2
+        require_memory(for_weights, f"Learning dense weights for {n_nodes:,} nodes", "Use MinT.")
+
+        n_draws = self.n_samples
+        if history.draws is not None:
+            n_draws = min(n_draws, len(history.draws))
+        per_draw = (n_held_out + _COPIES_OF_STEP_DRAWS * ROWS_PER_STEP) * n_nodes
+        if self.score_rule == "variogram":
+            per_draw += _COPIES_OF_PAIRS * n_nodes**2
         require_memory(
-            copies * n_nodes**2, f"Learning dense weights for {n_nodes:,} nodes", "Use MinT."
+            for_weights + n_draws * per_draw,
+            f"Learning from {n_draws:,} draws of {n_nodes:,} nodes",
+            "Lower n_samples, or use MinT.",
         )
 
-    def learn(self, history: History) -> None:
-        history = without_empty_rows(history)
-        self._check(history)
-        self._limits, rng = Limits(self._columns, self.nonnegative), generator(self.random_state)
-        rows = np.arange(len(history))
-        cut = int(np.clip(len(rows) * (1 - self.validation_fraction), 2, len(rows) - 1))
-        self._mint: Solver = checked_solver(self._solver_for(history))
-        with silenced():
-            covariance = definite_projection(self._mint.projection).covariance
-            examples = Examples(history, cut, covariance, self.hierarchy_, self.n_samples, rng)
-            form = self._form(self._solver_for(history.rows(slice(cut))), examples, slice(cut))
-        if self.parameterization == "free":
-            examples.centre()  # The intercept is to take out the bias, from point forecasts too.
-        objective = Objective(form, self.hierarchy_, _RULES[self.score_rule])
-        held_out = [examples.draw(part, rng) for part in _in_steps(rows[cut:])]
-
-        def validate(parameters: Array) -> float:
-            scores = [objective(parameters, *part)[0] for part in held_out]
-            return float(np.average(scores, weights=[len(actual) for _, actual in held_out]))
-
-        optimiser, best, scores = Adam(self.learning_rate), form.start, [validate(form.start)]
-        parameters = form.start
-        # A singular W leaves gaps that never occurred, so any weight on them would score alike.
-        passes = 0 if self._mint.projection.singular else self.max_iter
-        while len(scores) <= passes and len(scores) - np.argmin(scores) <= _PATIENCE:
-            for part in _in_steps(rng.permutation(cut)):
-                gradient = objective(parameters, *examples.draw(part, rng))[1]
-                parameters = form.repaired(parameters - optimiser.step(gradient))
-            scores.append(validate(parameters))
-            best = parameters if scores[-1] < min(scores[:-1]) * (1 - _ROUNDING) else best
-        if best is form.start:  # Nothing beat MinT, which may then as well use every row.
-            form = self._form(self._mint, examples, slice(None))
-            best = form.start
-        self._weights, self.intercept_ = form.weights(best)
-        if self._mint.projection.singular:
-            exact = self._mint.projection.apply(np.eye(self.hierarchy_.n_nodes))
-            self._weights = exact[self.hierarchy_.bottom]
-        self.validation_scores_, self.n_iter_ = np.array(scores), len(scores) - 1
-
-    def _solver_for(self, history: History) -> Solver:
+    def _mint_for(self, history: History) -> Solver:
+        """Return MinT's solver for some rows, with a covariance in the units of the data."""
         estimator = fit_side(self.covariance, history, self._columns)
         covariance = estimator.operator_
         if not estimator.has_units:  # Steps are taken in deviations, so those need the data's size.
-            squares = column_means(history.required_residuals("ScoreOptimalReconciler") ** 2)
-            size = mean_of(squares * reciprocal(covariance.diagonal())) or 1.0
-            covariance = covariance.scaled(np.full(len(squares), np.sqrt(size)))
+            mean_squares = column_means(history.required_residuals("ScoreOptimalReconciler") ** 2)
+            factor = mean_of(mean_squares * reciprocal(covariance.diagonal())) or 1.0
+            covariance = covariance.scaled(np.full(len(mean_squares), np.sqrt(factor)))
         return Solver(self.hierarchy_.constraints, covariance)
 
     def _form(self, mint: Solver, examples: Examples, rows: slice) -> forms.Parameterization:
+        """Return the parameterization that starts at `mint`, which was fitted on these `rows`."""
         covariance = definite_projection(mint.projection).covariance.to_dense()
-        more = [(examples.base[rows], examples.actual[rows])] * (self.parameterization == "free")
-        return _FORMS[self.parameterization](mint.constraints, covariance, *more)
+        make_form = _FORMS[self.parameterization]
+        if self.parameterization == "free":
+            past = (examples.base[rows], examples.actual[rows])
+            return make_form(mint.constraints, covariance, past)
+        return make_form(mint.constraints, covariance)
 
     def apply_map(self, columns: Array) -> Array:
-        return self._mint.constraints.complete(self._weights @ columns + self.intercept_[:, None])
+        bottom = self._weights @ columns + self.intercept_[:, None]
+        return self._mint.constraints.complete(bottom)
 
     def apply_transposed(self, columns: Array) -> Array:
-        sums = self._mint.constraints
-        return self._weights.T @ sums.onto_bottom(columns)[sums.bottom]
+        constraints = self._mint.constraints
+        return self._weights.T @ constraints.onto_bottom(columns)[constraints.bottom]
 
     def reconcile(self, batch: Batch) -> Array:
         return reconcile_linearly(self.apply_map, self._mint, self._limits, batch)
 
 
-def _in_steps(rows: Array) -> list[Array]:
-    return np.array_split(rows, -(-len(rows) // _ROWS_PER_STEP))
+def _require_share(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be between 0 and 1; got {value!r}.")

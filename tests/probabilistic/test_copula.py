@@ -10,7 +10,7 @@ import reconcile as rc
 from reconcile.datasets import make_m5_hierarchy
 from reconcile.exceptions import ReconcileWarning
 from reconcile.probabilistic import CopulaReconciler
-from reconcile.probabilistic.laws._marginals import Scores
+from reconcile.probabilistic.laws._marginals import LawTables
 
 SHOPS = make_m5_hierarchy(14)
 
@@ -45,8 +45,8 @@ def test_draws_suit_sparse_sales(kind):
 
 @pytest.mark.parametrize(("mean", "variance"), [(0.05, 0.08), (3, 3), (2, 9), (40, 200)])
 def test_counts_are_negative_binomial(mean, variance):
-    scores = Scores(100)
-    table, _ = scores.counts(
+    laws = LawTables(100)
+    table, _ = laws.counts(
         np.full(200, mean), np.full(200, variance**0.5), np.random.default_rng(0)
     )
     law = (
@@ -55,18 +55,18 @@ def test_counts_are_negative_binomial(mean, variance):
         else stats.nbinom(mean**2 / (variance - mean), mean / variance)
     )
     for count in law.ppf([0.1, 0.5, 0.99]):
-        assert ((table <= count) @ scores.chances).mean() == pytest.approx(law.cdf(count), abs=1e-3)
+        assert ((table <= count) @ laws.chances).mean() == pytest.approx(law.cdf(count), abs=1e-3)
 
 
 @pytest.mark.parametrize(
     ("spread", "share"), [(1e-5, 0), (0.3, 0), (1, 0), (1, 0.3), (2, 0.7), (1, np.nan)]
 )
 def test_continuous_laws_have_their_moments(spread, share):
-    scores = Scores(100)
-    (table,) = scores.continuous(np.array([7.0]), np.array([7.0 * spread]), np.array([share]))
-    assert table @ scores.chances == pytest.approx(7)
-    assert np.sqrt((table - 7) ** 2 @ scores.chances) == pytest.approx(7 * spread, rel=0.02)
-    assert (table == 0) @ scores.chances == pytest.approx(
+    laws = LawTables(100)
+    (table,) = laws.continuous(np.array([7.0]), np.array([7.0 * spread]), np.array([share]))
+    assert table @ laws.chances == pytest.approx(7)
+    assert np.sqrt((table - 7) ** 2 @ laws.chances) == pytest.approx(7 * spread, rel=0.02)
+    assert (table == 0) @ laws.chances == pytest.approx(
         0.27 if np.isnan(share) else share, abs=0.02
     )
 

@@ -7,9 +7,16 @@ import numpy as np
 from reconcile._messages import require_count, silenced, warn, with_progress
 from reconcile._validation import Batch, History
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array, Mask, chunks, require_memory
+from reconcile.linalg import Array, Mask, chunks
 from reconcile.metrics import column_means
-from reconcile.probabilistic.base._sampling import DrawingDriver, DrawingWrapper, generator
+from reconcile.probabilistic.base._sampling import (
+    COPIES_FOR_LIMITS,
+    DrawingDriver,
+    DrawingWrapper,
+    chunk_size,
+    generator,
+    memory_for_mixtures,
+)
 from reconcile.probabilistic.errors._error_table import ErrorTable
 from reconcile.probabilistic.errors._held_out import HeldOut
 from reconcile.reconcilers import fit_inner
@@ -19,6 +26,11 @@ _SHIFT = 0.25
 # It may be this many standard errors further off by chance.
 _STANDARD_ERRORS = 4
 
+# The peaks of memory. tests/probabilistic/test_memory.py checks them.
+_NUMBERS_PER_PICK = 3  # For each draw of each row, to pick past rows or to test for a lift.
+_COPIES_OF_CHUNK = 16  # Enough for a mean of several reconcilers.
+_COPIES_OF_ERRORS = 6
+
 
 class AddedErrors(DrawingWrapper):
     """Adds held-out errors to the results, or with `cv=None` base errors to the base forecasts."""
@@ -26,8 +38,8 @@ class AddedErrors(DrawingWrapper):
     def _fit_reconciler(self, history: History) -> Array:
         """Fit, and return the residuals without any bias that the reconciler itself adds back."""
         require_count("n_samples", self.n_samples)
+        residuals = self._required_residuals(history)
         self.reconciler_ = fit_inner(self.reconciler, history, self._columns)
-        residuals = history.required_residuals(type(self).__name__)
         abilities = self.reconciler_.capabilities()
         if not abilities.keeps_coherent:
             return residuals - column_means(residuals)
@@ -72,6 +84,18 @@ class AddedErrorsDriver(DrawingDriver):
             option.name in batch.options for option in abilities.options if not option.is_hint
         )
 
+    def _memory_for_work(self, batch: Batch, count: int) -> int:
+        n_rows, n_nodes = batch.values.shape
+        copies = _COPIES_OF_CHUNK
+        if self._is_limited(batch):
+            copies += COPIES_FOR_LIMITS
+        entries = _NUMBERS_PER_PICK * count * n_rows + copies * chunk_size(count, n_rows * n_nodes)
+        if self._held_out is not None:
+            n_past = self._held_out.n_rows
+            entries += _COPIES_OF_ERRORS * n_past * n_nodes
+            entries += memory_for_mixtures(n_past, count * n_rows)
+        return entries
+
     def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         point = self.run(batch)
         if self._held_out is None:
@@ -105,7 +129,9 @@ class AddedErrorsDriver(DrawingDriver):
                 elif keeps_coherent:
                     draws[part, rows] = self._reconciled(alike, errors)
                 else:
-                    draws[part, rows] = self._within_limits(point[rows] + errors, alike, table)
+                    moved = point[rows] + errors
+                    self._move_within_limits(moved, alike, table)
+                    draws[part, rows] = moved
         return draws
 
     def _reconciled(self, batch: Batch, errors: Array) -> Array:
@@ -123,10 +149,13 @@ class AddedErrorsDriver(DrawingDriver):
         if not any(limits and limits.nonnegative for limits in self.final_limits()):
             return
         upper = self.columns.hierarchy.constraints.upper
-        sums = draws[..., upper]
         allowed = _SHIFT + _STANDARD_ERRORS / np.sqrt(len(draws))
-        is_lifted = sums.mean(axis=0) - point[:, upper] > allowed * sums.std(axis=0)
-        is_lifted &= np.ptp(sums, axis=0) > 0
+        is_lifted = np.empty((len(point), len(upper)), dtype=bool)
+        for part in chunks(len(upper), len(draws) * len(point), least=1):
+            sums = draws[..., upper[part]]
+            lifts = sums.mean(axis=0) - point[:, upper[part]]
+            varies = np.ptp(sums, axis=0) > 0
+            is_lifted[:, part] = varies & (lifts > allowed * sums.std(axis=0))
         if is_lifted.any():
             message = (
                 "Lifting negative draws has raised their sums, so those intervals sit above the "
@@ -170,8 +199,11 @@ class AddedErrorsDriver(DrawingDriver):
         n_samples = self.step.n_samples
         rng = generator(self.step.random_state)
         entries_per_row = n_samples * batch.values.shape[1]
-        require_memory(entries_per_row, "The draws for one row", "Lower n_samples.")
         parts = list(chunks(len(rows), entries_per_row, least=1))
+        largest = batch.take(rows[parts[0]])
+        for_work = self._memory_for_work(largest, n_samples)
+        self._require_memory_for_quantiles(values.size + n_samples * largest.values.size + for_work)
         for part in with_progress(parts, len(parts), "Reconciling draws"):
             draws = self._draws(batch.take(rows[part]), n_samples, rng)
             values[:, rows[part]] = np.quantile(draws, probabilities, axis=0, overwrite_input=True)
+            del draws  # Or two parts would be in memory at once.

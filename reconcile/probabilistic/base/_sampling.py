@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from reconcile._messages import require_count
 from reconcile._steps import Capabilities
 from reconcile._typing import OptionValue, Seed, Splitter, TableLike
 from reconcile._validation import Batch
-from reconcile.linalg import Array
+from reconcile.linalg import Array, chunks, require_memory
 from reconcile.probabilistic.base._wrapper import (
     IntervalDriver,
     IntervalWrapper,
@@ -20,12 +19,16 @@ from reconcile.probabilistic.base._wrapper import (
 from reconcile.probabilistic.errors._error_table import ErrorTable
 from reconcile.reconcilers import HorizonWiseReconciler, solve_within
 
+# How many copies of a chunk of draws a solve within limits holds at its peak.
+# tests/probabilistic/test_memory.py checks it.
+COPIES_FOR_LIMITS = 12
+
 
 class DrawingWrapper(IntervalWrapper):
-    """A wrapper with `sample`."""
+    """An interval wrapper that also has `sample`. Its driver makes the draws."""
 
     n_samples: int
-    random_state: Any
+    random_state: Seed
     cv: Splitter | None
 
     def sample(
@@ -33,7 +36,8 @@ class DrawingWrapper(IntervalWrapper):
     ) -> Array:
         """Return draws of shape (draws, rows, nodes), with nodes in the order of `base`.
 
-        Every draw adds up, and obeys the reconciler's limits.
+        Every draw adds up, and obeys the reconciler's limits. If the draws would not fit in
+        memory, a `MemoryError` gives their size before any is made.
         """
         driver = self.driver
         table = driver.columns.read(base, "base")
@@ -52,39 +56,76 @@ class DrawingWrapper(IntervalWrapper):
 
 
 class DrawingDriver(IntervalDriver):
-    """Gives a wrapper's draws. Subclasses implement `_draws`."""
+    """Gives a wrapper's draws. Subclasses implement `_draws` and `_memory_for_work`."""
 
     step: DrawingWrapper
 
     def draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         """Return an array of shape (count, rows, nodes)."""
-        require_stack(batch, count)
         inner = self.step.reconciler_
         if isinstance(inner, HorizonWiseReconciler):
+            require_stack(batch, count)  # Each step's wrapper then asks for its own share.
             return inner.driver.by_step(
                 batch, lambda wrapper, rows: wrapper.driver.draws(rows, count, rng), count
             )
+        require_stack(batch, count, self._memory_for_work(batch, count))
         return self._draws(batch, count, rng)
 
     @abstractmethod
     def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         """Like `draws`, for a reconciler that serves every step ahead."""
 
-    def _within_limits(self, draws: Array, batch: Batch, table: ErrorTable) -> Array:
-        """Move each draw that breaks a limit to the nearest that does not, in place."""
+    @abstractmethod
+    def _memory_for_work(self, batch: Batch, count: int) -> int:
+        """Return how many floats `_draws` holds at its peak, beside its result."""
+
+    def _require_memory_for_quantiles(self, entries: int) -> None:
+        """Raise `MemoryError` unless the draws behind quantiles, of so many floats, fit."""
+        n_nodes = self.columns.hierarchy.n_nodes
+        what = f"Quantiles from {self.step.n_samples:,} draws of {n_nodes:,} nodes"
+        require_memory(entries, what, "Lower n_samples.")
+
+    def _move_within_limits(self, draws: Array, batch: Batch, table: ErrorTable) -> None:
+        """Move each of (draws, rows, nodes) that breaks a limit to the nearest that does not."""
         box = self._range(batch)
         if box is None:
-            return draws
-        is_broken = ((draws < box.lower) | (draws > box.upper)).any(axis=2)
-        draw, row = np.nonzero(is_broken)
-        if len(row):
-            broken = batch.take(row).holding(draws[draw, row])
-            draws[draw, row] = solve_within(table.nearest, broken, box.at(row), self.columns)
-        return draws
+            return
+        for part in chunks(len(draws), batch.values.size):
+            chunk = draws[part]
+            is_broken = ((chunk < box.lower) | (chunk > box.upper)).any(axis=2)
+            draw, row = np.nonzero(is_broken)
+            if len(row):
+                broken = batch.take(row).holding(chunk[draw, row])
+                chunk[draw, row] = solve_within(table.nearest, broken, box.at(row), self.columns)
 
 
 def generator(random_state: Seed) -> np.random.Generator:
-    """Accept None, a seed, a `Generator` or scikit-learn's `RandomState`."""
+    """Return a generator for None, a seed, a `Generator` or scikit-learn's `RandomState`."""
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
     return np.random.default_rng(random_state)
+
+
+def random_mixtures(rows: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return `count` sums of the (rows, nodes) `rows`, each with standard normal weights.
+
+    They have shape (count, nodes). They are Gaussian with the covariance `rows.T @ rows`, and
+    add up wherever the rows do.
+    """
+    mixtures = np.empty((count, rows.shape[1]))
+    # With few nodes and many rows, all the weights at once would dwarf the result.
+    for part in chunks(count, len(rows)):
+        weights = rng.standard_normal((part.stop - part.start, len(rows)))
+        np.matmul(weights, rows, out=mixtures[part])
+    return mixtures
+
+
+def memory_for_mixtures(n_rows: int, count: int) -> int:
+    """Return how many floats `random_mixtures` holds beside its result: two chunks of weights."""
+    return 2 * chunk_size(count, n_rows)
+
+
+def chunk_size(count: int, entries_each: int) -> int:
+    """Return how many entries the largest of `chunks(count, entries_each)` has."""
+    first_chunk = next(chunks(count, entries_each))
+    return first_chunk.stop * entries_each

@@ -14,7 +14,7 @@ from reconcile._steps import Capabilities, Causes
 from reconcile._typing import OptionValue, TableLike
 from reconcile._validation import STD, Batch, History, read_probabilities
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Box, StructuredMatrix, require_memory
+from reconcile.linalg import Array, Box, StructuredMatrix, chunks, require_memory
 from reconcile.probabilistic.errors._held_out import HeldOut
 from reconcile.reconcilers import (
     Composite,
@@ -43,43 +43,63 @@ class IntervalWrapper(TakesHorizon, Composite):
     def predict_interval(
         self, base: TableLike, coverage: float = 0.9, **options: OptionValue
     ) -> tuple[Any, Any]:
-        """Return `(lower, upper)`, each in the form of `base`. These ends do not add up."""
+        """Return `(lower, upper)`, each in the form of `base`. These ends do not add up.
+
+        They are the quantiles at (1 − coverage) / 2 and (1 + coverage) / 2. `base` has shape
+        (rows, nodes) or (nodes,). `options` are `std`, and those of the reconciler's `transform`.
+        """
         (share,) = read_probabilities(coverage, "coverage")
-        table, ends = self._predict(base, np.array([1 - share, 1 + share]) / 2, options)
+        probabilities = np.array([1 - share, 1 + share]) / 2
+        table, (lower, upper) = self._predict(base, probabilities, options)
         driver = self.driver
-        return driver.restore(table, ends[0]), driver.restore(table, ends[1])
+        return driver.restore(table, lower), driver.restore(table, upper)
 
     def predict_quantiles(
         self, base: TableLike, quantiles: ArrayLike, **options: OptionValue
     ) -> Array:
         """Return an array of shape (quantiles, rows, nodes), with nodes in the order of `base`."""
-        table, values = self._predict(base, read_probabilities(quantiles, "quantiles"), options)
+        probabilities = read_probabilities(quantiles, "quantiles")
+        table, values = self._predict(base, probabilities, options)
         return in_callers_order(table, values)
 
     @abstractmethod
     def _calibrate(self, history: History) -> None:
         """Fit `reconciler_`, and learn about its errors."""
 
+    def _required_residuals(self, history: History) -> Array:
+        """Return the residuals, or raise an error that says that the intervals need them.
+
+        Call it before `reconciler` is fitted. That one's error would suggest that another method
+        of reconciling could do without.
+        """
+        return history.required_residuals(type(self).__name__, is_for_intervals=True)
+
     def learn(self, history: History) -> None:
-        if not isinstance(self.reconciler, HorizonWiseReconciler):
-            inside = as_reconciler(self.reconciler).get_params().values()
-            if any(isinstance(part, HorizonWiseReconciler) for part in inside):
-                raise ValueError(
-                    "For intervals by horizon, HorizonWiseReconciler must be directly inside "
-                    f"{type(self).__name__}. Put the pipeline or the average inside it."
-                )
-            self._calibrate(history)
+        if isinstance(self.reconciler, HorizonWiseReconciler):
+            by_step = self._wrapped_by_step(self.reconciler)
+            by_step.driver.fit(history, self._columns)
+            self.reconciler_ = by_step
             return
-        inner = self.reconciler.reconciler
-        members = inner if isinstance(inner, list | tuple) else [inner]
-        wrapped = [clone(self).set_params(reconciler=member) for member in members]
-        by_step = HorizonWiseReconciler(wrapped if members is inner else wrapped[0])
-        by_step.driver.fit(history, self._columns)
-        self.reconciler_ = by_step
+        nested = as_reconciler(self.reconciler).get_params().values()
+        if any(isinstance(parameter, HorizonWiseReconciler) for parameter in nested):
+            raise ValueError(
+                "For intervals by horizon, HorizonWiseReconciler must be directly inside "
+                f"{type(self).__name__}. Put the pipeline or the average inside it."
+            )
+        self._calibrate(history)
+
+    def _wrapped_by_step(self, by_step: HorizonWiseReconciler) -> HorizonWiseReconciler:
+        """Return one like `by_step`, with a copy of this wrapper around each step's reconciler."""
+        given = by_step.reconciler
+        if isinstance(given, list | tuple):
+            wrapped = [clone(self).set_params(reconciler=member) for member in given]
+            return HorizonWiseReconciler(wrapped)
+        return HorizonWiseReconciler(clone(self).set_params(reconciler=given))
 
     def _predict(
-        self, base: TableLike, probabilities: Array, options: dict[str, Any]
+        self, base: TableLike, probabilities: Array, options: dict[str, OptionValue]
     ) -> tuple[Table, Array]:
+        """Return `base` as it was read, and its (probabilities, rows, nodes) in node order."""
         driver = self.driver
         table = driver.columns.read(base, "base")
         batch = driver.read_batch(table.values, options, table.source)
@@ -183,12 +203,23 @@ def _interval_methods(kind: type[IntervalWrapper]) -> dict[str, object]:
 
 
 def in_callers_order(table: Table, values: Array) -> Array:
-    return values if table.positions is None else values[..., np.argsort(table.positions)]
+    """Put the nodes of a (count, rows, nodes) result into the order of the caller's `table`.
+
+    This overwrites `values`, since a second array of that size might not fit.
+    """
+    if table.positions is None:
+        return values
+    order = np.argsort(table.positions)
+    for part in chunks(len(values), values[0].size, least=1):
+        values[part] = values[part][..., order]
+    return values
 
 
-def require_stack(batch: Batch, count: int) -> None:
+def require_stack(batch: Batch, count: int, for_work: int = 0) -> None:
+    """Raise `MemoryError` unless `count` results for a batch fit, beside `for_work` more floats."""
+    n_rows, n_nodes = batch.values.shape
     require_memory(
-        count * batch.values.size,
-        f"An array of {count:,} x {len(batch.values):,} x {batch.values.shape[1]:,} values",
+        count * n_rows * n_nodes + for_work,
+        f"Making an array of {count:,} x {n_rows:,} x {n_nodes:,} values",
         "Ask for fewer, or pass fewer rows at a time.",
     )

@@ -15,58 +15,93 @@ from reconcile.linalg import (
     reciprocal,
 )
 
+# Errors add up if they miss by less than this share of a deviation, which no interval would show.
+_NEGLIGIBLE_GAP = 1e-6
+# Making errors add up shrinks them, and restoring their sizes breaks the sums. So the two take
+# turns. Each round costs a solve for every row.
 _ROUNDS = 3
 
 
 class ErrorTable:
-    """`known` is (rows, nodes), with NaN where an error is not known.
+    """The errors, actuals minus reconciled forecasts, that size the intervals of some rows.
 
-    `usual` is the size to give a node that has no known error.
+    `HeldOut.tables` makes one for each group of rows that have the same gaps and `std`.
+
+    Parameters
+    ----------
+    known : array of shape (past rows, nodes)
+        The errors, with NaN where one is not known.
+    constraints : Constraints
+        The sums that the errors obey.
+    usual : array of shape (nodes,)
+        The deviation to give a node that has no known error.
+
+    Attributes
+    ----------
+    counts : array of shape (nodes,)
+        How many errors are known.
+    deviations : array of shape (nodes,)
+        Their root mean square.
     """
 
     def __init__(self, known: Array, constraints: Constraints, usual: Array) -> None:
-        self.known, self.constraints = known, constraints
+        self.known = known
+        self.constraints = constraints
         self.counts = (~np.isnan(known)).sum(axis=0)
         self.deviations = np.where(self.counts > 0, root_mean_squares(known), usual)
 
     @cached_property
     def whole(self) -> Array:
-        """Rows with no gap, which add up and have about the same `deviations`."""
-        rows = self.known
-        if has_gaps(rows):
-            rng, (at, nodes) = np.random.default_rng(0), np.nonzero(np.isnan(rows))
-            own = np.sort(rows, axis=0)[rng.integers(np.maximum(self.counts[nodes], 1)), nodes]
-            rows = rows.copy()
-            rows[at, nodes] = np.where(np.isnan(own), rng.standard_normal(len(own)), own)
+        """Rows like `known` with no gap, which add up and have about the same `deviations`."""
+        rows = self._without_gaps()
         summed = map_rows(self.constraints.sum_up, rows)
-        if np.all(np.abs(summed - rows) <= 1e-6 * self.deviations):
+        if np.all(np.abs(summed - rows) <= _NEGLIGIBLE_GAP * self.deviations):
             return summed
         for _ in range(_ROUNDS):
-            rows = self.nearest.project(
-                rows * (self.deviations * reciprocal(root_mean_squares(rows)))
-            )
+            factors = self.deviations * reciprocal(root_mean_squares(rows))
+            rows = self.nearest.project(rows * factors)
         return rows
+
+    def _without_gaps(self) -> Array:
+        """Fill each gap with one of the node's known errors, or with noise if it has none."""
+        if not has_gaps(self.known):
+            return self.known
+        rng = np.random.default_rng(0)
+        rows, nodes = np.nonzero(np.isnan(self.known))
+        picks = rng.integers(np.maximum(self.counts[nodes], 1))
+        resampled = np.sort(self.known, axis=0)[picks, nodes]  # NaN is last.
+        noise = rng.standard_normal(len(resampled))
+        filled = self.known.copy()
+        filled[rows, nodes] = np.where(np.isnan(resampled), noise, resampled)
+        return filled
 
     @cached_property
     def nearest(self) -> Solver:
-        """What makes rows add up, moving each node in line with its errors."""
+        """The solver that makes rows add up, by moving each node in line with its variance."""
         return Solver(self.constraints, DiagonalMatrix(self.deviations**2))
 
     def scaled(self, factors: Array, extra: Array, *, weights_follow: bool) -> "ErrorTable":
         """Return the errors had the base errors been `factors` times as large, plus `extra`.
 
-        Scaled errors no longer add up. They are reconciled by variances alone, since correlations
+        `factors` has shape (nodes,), and `extra` that of `known`. `weights_follow` says that the
+        reconciler would itself have weighed the nodes by their new sizes.
+
+        Scaled errors do not add up. They are reconciled by variances alone, since correlations
         would read these made-up gaps as news.
         """
-        rows, solver = self.whole * factors + extra, self.nearest
+        rows = self.whole * factors + extra
+        solver = self.nearest
         if weights_follow or extra.any():
             solver = Solver(self.constraints, DiagonalMatrix(root_mean_squares(rows) ** 2))
         rows = solver.project(rows)
         if has_gaps(self.known):
+            # Keep the gaps, so that filled cells do not count as evidence.
             growth = root_mean_squares(rows) * reciprocal(root_mean_squares(self.whole))
             rows = np.where(self.deviations > 0, self.known * growth, rows)
         return ErrorTable(rows, self.constraints, self.deviations * factors)
 
 
 def root_mean_squares(rows: Array) -> Array:
-    return np.sqrt(np.nan_to_num(node_moments(rows, False).variances))
+    """Return the root mean square of each column's known values, or 0 if it has none."""
+    variances = node_moments(rows, centre=False).variances
+    return np.sqrt(np.nan_to_num(variances))

@@ -8,191 +8,205 @@ from collections.abc import Iterator
 from numbers import Real
 
 import numpy as np
-from scipy.special import ndtri
 from sklearn.model_selection import check_cv
 
 from reconcile._messages import counted, require_count, silenced, warn, with_progress
 from reconcile._typing import Splitter
 from reconcile._validation import STD, Batch, History, without_empty_rows
-from reconcile.covariance import borrowed, node_moments
-from reconcile.exceptions import ConvergenceError
+from reconcile.exceptions import ConvergenceError, FallbackWarning, UnreliableWarning
 from reconcile.linalg import (
     Array,
     Constraints,
+    Mask,
     equal_rows,
     has_gaps,
     known_errors,
     reciprocal,
 )
 from reconcile.probabilistic.errors._error_table import ErrorTable, root_mean_squares
-from reconcile.probabilistic.errors._pool import ResidualPool
+from reconcile.probabilistic.errors._pool import ResidualPool, usual_deviations
+from reconcile.probabilistic.errors._spill import shrink_spill
 from reconcile.reconcilers import Reconciler, bottom_up_solver, filled
 
-NO_LIMITS = {"nonnegative": False, "bounds": None}
+_NO_LIMITS = {"nonnegative": False, "bounds": None}
 _FEWEST_KNOWN = 19  # What a 90% interval needs to lie within the errors seen.
-_FEW_ROWS = 10
-_SPILL = 1.25
+_FEW_ROWS = 10  # From fewer rows, a Gaussian deviation has a standard error of over a fifth.
 
 Folds = list[tuple[Array, Array]]
 
 
 class HeldOut:
-    """Keeps the history, because a row with missing forecasts has errors of its own.
+    """A reconciler's errors on unseen rows, for any gaps and `std` that a forecast may have.
 
-    With `folds`, each block of rows is judged by a robust copy that was fitted on the others.
-    Without, `model` has seen none of the history, or learns nothing from it.
+    An interval wrapper makes one in `fit`. It keeps the history, because a row with missing
+    forecasts has errors of its own: those that are made without the same forecasts.
+
+    Parameters
+    ----------
+    model : Reconciler
+        The fitted reconciler.
+    history : History
+        The rows to measure it on. They must have residuals.
+    folds : list of (train, test) positions, optional
+        With these, each block of test rows is judged by a robust copy that was fitted on the
+        others. Without, `model` has seen none of the history, or learns nothing from it.
     """
 
     def __init__(self, model: Reconciler, history: History, folds: Folds | None = None) -> None:
-        self._model, self._folds = model, folds
+        self._model = model
+        self._folds = folds
         self._history = history.rows(np.arange(len(history)))  # A copy: the caller's may change.
-        residuals = history.required_residuals(type(model).__name__)
         with silenced():
-            self._usual = np.sqrt(
-                borrowed(node_moments(residuals, False).variances, model.hierarchy_)
-            )
-        (self._errors,) = self._errors_without([np.zeros(len(self._usual), dtype=bool)])
+            # The deviations of the base errors, of shape (nodes,).
+            self._usual = usual_deviations(_residuals_of(history), model.hierarchy_)
+        no_gaps = np.zeros(len(self._usual), dtype=bool)
+        # The errors of rows with no missing forecast, of shape (rows, nodes).
+        (self._errors,) = self._errors_without([no_gaps])
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows of errors each table has."""
+        return len(self._errors)
 
     def tables(self, batch: Batch) -> Iterator[tuple[Array, ErrorTable]]:
-        """Yield the positions of rows with the same gaps and `std`, and their errors."""
-        missing, std, can = np.isnan(batch.values), batch.get(STD), self._model.capabilities()
-        groups = equal_rows(missing)
-        gappy = iter(
-            self._errors_without([missing[at[0]] for at in groups if missing[at[0]].any()])
-        )
-        n_nodes = len(self._usual)
-        sums = self._model.hierarchy_.constraints if can.adds_up else Constraints.none(n_nodes)
-        for rows in groups:
-            gaps = missing[rows[0]]
-            table = ErrorTable(next(gappy) if gaps.any() else self._errors, sums, self._usual)
+        """Yield the positions of the rows that have the same gaps and `std`, and their errors."""
+        std = batch.get(STD)
+        for rows, gaps, table in self._tables_by_gaps(batch):
             if std is None:
                 yield rows, table
                 continue
-            own = np.where(gaps, np.nan, np.broadcast_to(std, missing.shape)[rows])
-            for alike in equal_rows(own):
-                yield rows[alike], self._with_std(table, own[alike[0]], gaps)
+            std_of_rows = np.broadcast_to(std, batch.values.shape)[rows]
+            std_of_rows = np.where(gaps, np.nan, std_of_rows)
+            for alike in equal_rows(std_of_rows):
+                yield rows[alike], self._with_std(table, std_of_rows[alike[0]], gaps)
 
-    def _with_std(self, table: ErrorTable, std: Array, gaps: Array) -> ErrorTable:
+    def _tables_by_gaps(self, batch: Batch) -> Iterator[tuple[Array, Mask, ErrorTable]]:
+        """Yield the positions of the rows that have the same gaps, those gaps, and their errors."""
+        if self._model.capabilities().adds_up:
+            constraints = self._model.hierarchy_.constraints
+        else:
+            constraints = Constraints.none(len(self._usual))
+        is_missing = np.isnan(batch.values)
+        groups = equal_rows(is_missing)
+        patterns = [is_missing[rows[0]] for rows in groups]
+        # All patterns are measured at once, so that each fold is fitted only once.
+        errors_with_gaps = iter(self._errors_without([gaps for gaps in patterns if gaps.any()]))
+        for rows, gaps in zip(groups, patterns, strict=True):
+            errors = self._errors
+            if gaps.any():
+                errors = next(errors_with_gaps)
+            yield rows, gaps, ErrorTable(errors, constraints, self._usual)
+
+    def _with_std(self, table: ErrorTable, std: Array, gaps: Mask) -> ErrorTable:
+        """Return the errors had the base errors had the deviations `std`, of shape (nodes,)."""
         if np.isnan(std).all():
             return table
-        factors = np.where(np.isnan(std) | (self._usual == 0), 1.0, std * reciprocal(self._usual))
+        never_erred = self._usual == 0
+        factors = np.where(np.isnan(std) | never_erred, 1.0, std * reciprocal(self._usual))
         if gaps.any():
             factors[gaps] = np.median(factors[~gaps])
-        can, extra = self._model.capabilities(), np.nan_to_num(std) * (self._usual == 0)
-        signs = np.random.default_rng(0).standard_normal(
-            (len(table.known), np.count_nonzero(extra))
-        )
-        noise = np.zeros(table.known.shape)
-        noise[:, extra > 0] = signs * (extra[extra > 0] / root_mean_squares(signs))
-        if can.learns or can.bounded or not can.keeps_coherent:
-            return table.scaled(factors, noise, weights_follow=STD in can.options)
-        past = History(self._history.required_residuals("") * factors + noise)
+        # A node that never erred has nothing to scale, so it gets Gaussian errors.
+        noise = _noise(len(table.known), np.nan_to_num(std) * never_erred)
+
+        abilities = self._model.capabilities()
+        if abilities.learns or abilities.bounded or not abilities.keeps_coherent:
+            return table.scaled(factors, noise, weights_follow=STD in abilities.options)
+        # Nothing needs a fit, so the reconciler itself can be run on the scaled residuals.
+        past = History(_residuals_of(self._history) * factors + noise)
         (errors,) = self._errors_on(past, [gaps], std[None])
         return ErrorTable(errors, table.constraints, self._usual * factors)
 
-    def _errors_without(self, patterns: list[Array]) -> list[Array]:
-        """Return the errors for each pattern of missing forecasts."""
+    def _errors_without(self, patterns: list[Mask]) -> list[Array]:
+        """Return the history's (rows, nodes) errors for each pattern of missing forecasts."""
         if not patterns:
             return []
-        errors = self._errors_on(self._history, patterns)
-        if self._folds is None or not self._model.capabilities().keeps_coherent:
-            return errors
-        return [self._without_spill(one, gaps) for one, gaps in zip(errors, patterns, strict=True)]
+        tables = self._errors_on(self._history, patterns)
+        if self._folds is not None and self._model.capabilities().keeps_coherent:
+            for errors, gaps in zip(tables, patterns, strict=True):
+                if not gaps.any():  # With gaps, nodes are rightly worse than their base forecasts.
+                    shrink_spill(errors, self._usual, self._model.hierarchy_)
+        return tables
 
     def _errors_on(
-        self, past: History, patterns: list[Array], std: Array | None = None
+        self, past: History, patterns: list[Mask], std: Array | None = None
     ) -> list[Array]:
-        """Where gaps leave a node few known errors, other rows' residuals stand in for them."""
-        residuals = past.required_residuals("")
-        versions = [past]
+        """Return the (rows, nodes) errors on `past` for each pattern of missing forecasts.
+
+        An error that rests on a missing residual is NaN. Where that leaves a node too few, it gets
+        the errors that are made when other rows' residuals stand in for the missing ones.
+        """
+        residuals = _residuals_of(past)
         with silenced():
-            if has_gaps(residuals) and self._model.capabilities().keeps_coherent:
-                pool = ResidualPool(residuals, self._model.hierarchy_)
-                versions.append(History(pool.take(np.arange(len(past)), np.random.default_rng(0))))
-            blocks = [
-                [
-                    [_errors_of(model, one.rows(test), gaps, std) for one in versions]
-                    for gaps in patterns
-                ]
-                for model, test in self._judges()
-            ]
-        errors, *stand_ins = np.concatenate(blocks, axis=2).swapaxes(0, 1)
-        if stand_ins:
-            missing = np.isnan(errors)
-            if self._folds is not None:
-                residuals = residuals[np.concatenate([test for _, test in self._folds])]
-            is_thin = (~missing).sum(axis=1, keepdims=True) < _FEWEST_KNOWN
-            np.copyto(errors, stand_ins[0], where=is_thin & missing & ~np.isnan(residuals))
+            if not has_gaps(residuals) or not self._model.capabilities().keeps_coherent:
+                return list(self._measure([past], patterns, std)[0])
+            pool = ResidualPool(residuals, self._model.hierarchy_)
+            completed = History(pool.take(np.arange(len(past)), np.random.default_rng(0)))
+            errors, stand_ins = self._measure([past, completed], patterns, std)
+
+        is_unknown = np.isnan(errors)
+        has_too_few = (~is_unknown).sum(axis=1, keepdims=True) < _FEWEST_KNOWN
+        has_own_residual = ~np.isnan(residuals[self._tested_rows()])
+        np.copyto(errors, stand_ins, where=has_too_few & is_unknown & has_own_residual)
         return list(errors)
 
+    def _measure(self, histories: list[History], patterns: list[Mask], std: Array | None) -> Array:
+        """Return the errors, of shape (histories, patterns, tested rows, nodes)."""
+        n_tested = len(self._tested_rows())
+        errors = np.empty((len(histories), len(patterns), n_tested, len(self._usual)))
+        start = 0
+        for model, test in self._judges():
+            tested = [history.rows(test) for history in histories]
+            block = slice(start, start + len(tested[0]))
+            for pattern, gaps in enumerate(patterns):
+                for version, rows in enumerate(tested):
+                    errors[version, pattern, block] = _errors_of(model, rows, gaps, std)
+            start = block.stop
+        return errors
+
+    def _tested_rows(self) -> Array:
+        """Return the position in the history of each row of errors."""
+        if self._folds is None:
+            return np.arange(len(self._history))
+        return np.concatenate([test for _, test in self._folds])
+
     def _judges(self) -> Iterator[tuple[Reconciler, Array | slice]]:
+        """Yield fitted reconcilers, each with the positions of rows that it has not seen."""
         if self._folds is None:
             yield self._model, slice(None)
             return
         for train, test in with_progress(self._folds, len(self._folds), "Holding rows out"):
             seen = self._history.rows(train)
-            yield self._model.driver.refitted(seen, robust=True, **NO_LIMITS), test
-
-    def _without_spill(self, errors: Array, gaps: Array) -> Array:
-        """One spike spills onto quiet nodes, and must not size their intervals.
-
-        A node may be far worse than its base forecast and its level only if it often is.
-        """
-        sizes, most = root_mean_squares(errors), np.empty(len(gaps))
-        for nodes in self._model.hierarchy_.labels.levels.values():
-            ratio = np.median(sizes[nodes] * reciprocal(self._usual[nodes]))
-            most[nodes] = _SPILL * max(float(ratio), 1.0) * self._usual[nodes]
-        if gaps.any() or not len(worse := np.flatnonzero(sizes > most)):
-            return errors
-        often = np.nanquantile(np.abs(errors[:, worse]), 0.9, axis=0) / ndtri(0.95)
-        errors[:, worse] *= np.minimum(np.maximum(most[worse], _SPILL * often) / sizes[worse], 1.0)
-        return errors
-
-
-def _errors_of(model: Reconciler, rows: History, gaps: Array, std: Array | None) -> Array:
-    can = model.capabilities()
-    batch = Batch.of(rows.required_residuals(""), horizon=rows.horizon, std=std)
-    if rows.X is not None and rows.y is not None and (can.bounded or not can.keeps_coherent):
-        return rows.y - model.driver.run(batch.holding(np.where(gaps, np.nan, rows.X)))
-
-    def through(residuals: Array) -> Array:
-        if not gaps.any():
-            return model.driver.run_residuals(batch.holding(residuals))
-        residuals = np.where(gaps, np.nan, residuals)
-        if can.bounded or not can.keeps_coherent:
-            residuals = filled(bottom_up_solver(model.hierarchy_.constraints), residuals)
-            return model.driver.run_residuals(batch.holding(residuals))
-        return -model.driver.run(batch.holding(-residuals))
-
-    return known_errors(through, np.where(gaps, 0.0, batch.values) if gaps.any() else batch.values)
-
-
-def observed(history: History, owner: str) -> History:
-    """Drop the rows that have no residual at all."""
-    history.required_residuals(owner)
-    return without_empty_rows(history)
+            yield self._model.driver.refitted(seen, robust=True, **_NO_LIMITS), test
 
 
 def held_out(fitted: Reconciler, history: History, cv: Splitter | None) -> HeldOut | None:
-    """Return the errors on unseen rows, or None if they cannot be had, with a warning."""
+    """Measure a reconciler's errors on the blocks of `cv`, in a history that has residuals.
+
+    Return None if `cv` is None. Also do so, with a warning, if the errors cannot be had.
+    """
     if cv is None:
         return None
     if isinstance(cv, Real):
         require_count("cv", cv, 2)
-    history, can = observed(history, type(fitted).__name__), fitted.capabilities()
-    fallback = "so the intervals rest on the rows that it was fitted to, and may be far too narrow"
-    if isinstance(cv, int | np.integer) and len(history) < cv:
-        warn(f"There are too few rows to hold out {cv} blocks, {fallback}. Pass more rows.")
+    history = without_empty_rows(history)
+    n_rows = len(history)
+    outcome = "so the intervals rest on the rows that it was fitted to, and may be far too narrow"
+    if isinstance(cv, int | np.integer) and n_rows < cv:
+        message = f"There are too few rows to hold out {cv} blocks, {outcome}. Pass more rows."
+        warn(FallbackWarning(message, kind="too_few_to_hold_out", override="cv", n_rows=n_rows))
         return None
-    if len(history) < _FEW_ROWS:
-        warn(f"Intervals from {counted(len(history), 'row')} of errors are rough. Pass more rows.")
+    if n_rows < _FEW_ROWS:
+        message = f"Intervals from {counted(n_rows, 'row')} of errors are rough. Pass more rows."
+        warn(UnreliableWarning(message, kind="rough_intervals", n_rows=n_rows))
+
     folds = list(check_cv(cv).split(history.residuals))
     try:
-        if can.learns:
+        if fitted.capabilities().learns:
             return HeldOut(fitted, history, folds)
         return HeldOut(without_limits(fitted, history), history)
     except (ValueError, ConvergenceError) as error:
-        warn(f"{type(fitted).__name__} cannot be tried on held-out rows, {fallback}. {error}")
+        message = f"{type(fitted).__name__} cannot be tried on held-out rows, {outcome}. {error}"
+        warn(FallbackWarning(message, kind="held_out_failed", override="cv"))
         return None
 
 
@@ -201,4 +215,47 @@ def without_limits(fitted: Reconciler, history: History) -> Reconciler:
     if not fitted.capabilities().bounded:
         return fitted
     with silenced():
-        return fitted.driver.refitted(history, **NO_LIMITS)
+        return fitted.driver.refitted(history, **_NO_LIMITS)
+
+
+def _residuals_of(history: History) -> Array:
+    """Return the residuals, which the wrapper has made sure of."""
+    assert history.residuals is not None
+    return history.residuals
+
+
+def _noise(n_rows: int, deviations: Array) -> Array:
+    """Return (n_rows, nodes) Gaussian errors whose root mean squares are exactly `deviations`."""
+    varies = deviations > 0
+    normal = np.random.default_rng(0).standard_normal((n_rows, np.count_nonzero(varies)))
+    noise = np.zeros((n_rows, len(deviations)))
+    noise[:, varies] = normal * (deviations[varies] / root_mean_squares(normal))
+    return noise
+
+
+def _errors_of(model: Reconciler, rows: History, gaps: Mask, std: Array | None) -> Array:
+    """Return the (rows, nodes) errors that `model` makes without the forecasts in `gaps`."""
+    abilities = model.capabilities()
+    # Otherwise the errors depend on the forecasts themselves, and not on the residuals alone.
+    residuals_suffice = abilities.keeps_coherent and not abilities.bounded
+    batch = Batch.of(_residuals_of(rows), horizon=rows.horizon, std=std)
+    if not residuals_suffice and rows.X is not None and rows.y is not None:
+        base = np.where(gaps, np.nan, rows.X)
+        return rows.y - model.driver.run(batch.holding(base))
+
+    def errors_left(residuals: Array) -> Array:
+        return model.driver.run_residuals(batch.holding(residuals))
+
+    if not gaps.any():
+        return known_errors(errors_left, batch.values)
+
+    def errors_left_with_gaps(residuals: Array) -> Array:
+        residuals = np.where(gaps, np.nan, residuals)
+        if residuals_suffice:
+            # These are the forecasts and their errors, had every actual been zero.
+            return -model.driver.run(batch.holding(-residuals))
+        solver = bottom_up_solver(model.hierarchy_.constraints)
+        return errors_left(filled(solver, residuals))
+
+    # A residual in a gap is never used, so it must not count as missing.
+    return known_errors(errors_left_with_gaps, np.where(gaps, 0.0, batch.values))

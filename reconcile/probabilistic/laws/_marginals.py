@@ -1,119 +1,185 @@
 """Non-negative laws with a given mean and deviation, as tables over a grid of scores.
 
-A draw is then one lookup, where a quantile function would take a microsecond.
+A score is a nearly Gaussian number with unit variance, which a `Sphere` draws. The grid cuts the
+scores into cells, and a law's table has its quantile for each cell. A draw is then one lookup,
+where a quantile function would take a microsecond.
+
+A law's spread is its deviation over its mean.
 """
+
+from functools import cache
 
 import numpy as np
 from scipy import special, stats
 
-from reconcile.linalg import Array, reciprocal
+from reconcile.linalg import Array, Mask, reciprocal
 
-CELLS = 512
-_REACH = 4.0
-_STEP = 1.02  # Laws whose deviations differ by less share a table.
-_ZERO_SHARES = 50
-_LARGEST_COUNT = 400
+CELLS = 512  # A cell is then 1/64 of a deviation wide, and a node's table takes 4 kB.
+_LARGEST_SCORE = 4.0  # Scores beyond ±4, at most 1 in 15,000, fall into the outermost cells.
+_SMALLEST_CHANCE = 1e-9  # Quantiles are taken this far inside 0 and 1, where they are infinite.
+
+# Tables are dear to make, so laws that are nearly alike share one. Spreads are rounded to powers of
+# the first number. The mass at zero, as a share of the largest possible, is rounded to 50ths.
+_SPREAD_STEP = 1.02
+_ZERO_STEPS = 50
+_SMALLEST_SPREAD = 1e-9  # It keeps the logarithm finite.
+_LARGEST_SPREAD = 30.0  # Such a law has half of its mean in under one draw in a thousand.
+# At the largest possible mass at zero, the rest of the law would be a single value.
+_LARGEST_ZERO_FRACTION = 0.96
+_GAUSSIAN_SHAPE = 1e4  # Above this, a gamma law's skewness is below 0.02, so we take a Gaussian.
+_SMALLEST_POSITIVE = 1e-30  # A very skewed gamma quantile must not underflow into the mass at zero.
+
+# A negative binomial law needs a variance above its mean. This is Poisson's law in all but name.
+_SMALLEST_DISPERSION = 1 + 1e-6
+# With a smaller ratio of variance to mean, even Poisson's law would be far too wide.
+_STEADY_DISPERSION = 0.5
+# The chances of counts are summed up to the mean, plus so many deviations, plus so many times the
+# ratio of variance to mean. The last is for the long tail of a law with a small mean.
+_TAIL_DEVIATIONS = 5
+_TAIL_DISPERSIONS = 8
+_LARGEST_COUNT = 400  # Each count costs a term for every node, so larger laws are rounded instead.
 
 
-class Scores:
-    """The law of u·z, for a unit vector u and z uniform on a sphere in `size` dimensions.
+class LawTables:
+    """Makes the tables of laws, for the scores of a sphere in `size` dimensions.
 
-    It has unit variance, and is nearly Gaussian. Gaussian z would also vary in length, which would
-    move every skewed series together.
+    `CopulaDriver` makes one for a call, so that its rows share their tables.
+
+    Attributes
+    ----------
+    chances : array of shape (cells,)
+        The chance that a score falls into each cell.
     """
 
     def __init__(self, size: int) -> None:
-        self.size = max(size, 2)
-        edges = np.clip(np.linspace(-_REACH, _REACH, CELLS + 1) / np.sqrt(self.size), -1, 1)
-        self.edges = special.betainc(*[(self.size - 1) / 2] * 2, (edges + 1) / 2)
-        self.edges[[0, -1]] = 0.0, 1.0
-        self.chances = np.diff(self.edges)
-        self.middles = np.clip(self.edges[:-1] + self.chances / 2, 1e-9, 1 - 1e-9)
-        self._directions: dict[int, Array] = {}
-        self._shapes: dict[tuple[int, int], Array] = {}
-
-    def directions(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw z, of shape (size, count). Signs and a shuffle are cheaper than new normal draws."""
-        if count not in self._directions:
-            normal = rng.standard_normal((self.size, count), dtype=np.float32)
-            self._directions[count] = normal / np.sqrt(np.mean(normal**2, axis=0))
-        signs = rng.choice(np.array([-1, 1], dtype=np.float32), (self.size, 1))
-        return np.take(self._directions[count], rng.permutation(count), axis=1) * signs
-
-    @staticmethod
-    def cells(scores: Array) -> Array:
-        """Return the cell of each score. This overwrites them."""
-        scores *= CELLS / (2 * _REACH)
-        scores += CELLS / 2
-        return np.clip(scores, 0, CELLS - 1, out=scores).astype(np.int32)
+        # A score over √size is a cosine. Moved from [−1, 1] to [0, 1], it has a beta law.
+        borders = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, CELLS + 1)
+        cosines = np.clip(borders / np.sqrt(size), -1, 1)
+        beta_shape = (size - 1) / 2
+        self._chance_below_border = special.betainc(beta_shape, beta_shape, (cosines + 1) / 2)
+        self._chance_below_border[0] = 0.0
+        self._chance_below_border[-1] = 1.0
+        self.chances = np.diff(self._chance_below_border)
+        middles = self._chance_below_border[:-1] + self.chances / 2
+        self._chance_below_middle = np.clip(middles, _SMALLEST_CHANCE, 1 - _SMALLEST_CHANCE)
+        self._unit_tables: dict[tuple[int, int], Array] = {}
 
     def continuous(self, means: Array, deviations: Array, zero_shares: Array) -> Array:
-        """Return (nodes, cells) of a gamma law with a mass at zero.
+        """Return the tables of gamma laws with a mass at zero, of shape (nodes, cells).
 
-        A NaN share is that of a Gaussian, cut at zero, with the same mean and deviation.
+        The arguments have shape (nodes,). Where `zero_shares` is NaN, the mass is that of a
+        Gaussian which is cut at zero, and then has the same mean and deviation.
         """
-        spread = np.clip(deviations * reciprocal(means), 1e-9, 30.0)
-        cut = np.linspace(-6, 4, 200)
-        mean = stats.norm.pdf(cut) - cut * special.ndtr(-cut)
-        spreads = np.sqrt((special.ndtr(-cut) - cut * mean) / mean**2 - 1)
-        shares = np.where(
-            np.isnan(zero_shares), np.interp(spread, spreads, special.ndtr(cut)), zero_shares
-        )
+        spreads = np.clip(deviations * reciprocal(means), _SMALLEST_SPREAD, _LARGEST_SPREAD)
+        gaussian_shares = np.interp(spreads, *_cut_gaussians())
+        shares = np.where(np.isnan(zero_shares), gaussian_shares, zero_shares)
         # A mass at zero is itself a spread, which must not exceed the whole.
-        most = spread**2 / (1 + spread**2)
-        keys = np.round(
-            [np.log(spread) / np.log(_STEP), _ZERO_SHARES * np.minimum(shares / most, 0.96)]
-        )
-        distinct, which = np.unique(keys[0] + 1j * keys[1], return_inverse=True)
-        shapes = np.array([self._shape(int(key.real), int(key.imag)) for key in distinct])
-        return np.where(deviations[:, None] > 0, means[:, None] * shapes[which], means[:, None])
+        largest_shares = spreads**2 / (1 + spreads**2)
+        zero_fractions = np.minimum(shares / largest_shares, _LARGEST_ZERO_FRACTION)
 
-    def _shape(self, steps: int, zeros: int) -> Array:
-        """Return the table of a law with mean 1."""
-        if (steps, zeros) not in self._shapes:
-            square = _STEP ** (2 * steps)
-            share = zeros / _ZERO_SHARES * square / (1 + square)
-            shape = 1 / (square - share * (1 + square))
-            within = np.maximum(self.middles - share, 0.0) / (1 - share)
-            if shape > 1e4:
-                table = (within > 0) * (
-                    1 + special.ndtri(np.maximum(within, 1e-9)) / np.sqrt(shape)
-                )
-            else:
-                table = np.maximum(special.gammaincinv(shape, within), 1e-30 * (within > 0))
-            self._shapes[steps, zeros] = table / (table @ self.chances)
-        return self._shapes[steps, zeros]
+        spread_steps = np.round(np.log(spreads) / np.log(_SPREAD_STEP))
+        zero_steps = np.round(_ZERO_STEPS * zero_fractions)
+        # As complex numbers, pairs sort much faster than as rows.
+        pairs, pair_of_node = np.unique(spread_steps + 1j * zero_steps, return_inverse=True)
+        unit_tables = np.array([self._unit_table(int(pair.real), int(pair.imag)) for pair in pairs])
+        tables = unit_tables[pair_of_node]
+        tables[~(deviations > 0)] = 1.0
+        tables *= means[:, None]
+        return tables
+
+    def _unit_table(self, spread_steps: int, zero_steps: int) -> Array:
+        """Return the table, of shape (cells,), of the law with mean 1 and these rounded traits."""
+        key = (spread_steps, zero_steps)
+        if key not in self._unit_tables:
+            variance = _SPREAD_STEP ** (2 * spread_steps)
+            zero_share = zero_steps / _ZERO_STEPS * variance / (1 + variance)
+            table = _gamma_with_zeros(self._chance_below_middle, variance, zero_share)
+            self._unit_tables[key] = table / (table @ self.chances)
+        return self._unit_tables[key]
 
     def counts(
         self, means: Array, deviations: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Return (nodes, cells) of negative binomial laws, and the nodes that still need rounding.
+    ) -> tuple[Array, Mask]:
+        """Return (nodes, cells) tables of negative binomial laws, and which nodes need rounding.
 
-        Those are too large or too steady for that law, and get a gamma law.
+        Those nodes are too large or too steady for that law, and get a gamma law. The arguments
+        and the mask have shape (nodes,).
         """
-        variances = np.maximum(deviations**2, means * (1 + 1e-6))
-        last = means + 5 * np.sqrt(variances) + 8 * variances * reciprocal(means)
-        is_rounded = (last > _LARGEST_COUNT) | (2 * deviations**2 <= means) & (means > 0)
-        table, at = np.zeros((len(means), CELLS)), np.flatnonzero(~is_rounded & (means > 0))
-        if is_rounded.any():
-            table[is_rounded] = self.continuous(
-                means[is_rounded], deviations[is_rounded], np.zeros(is_rounded.sum())
-            )
-        if len(at):
-            table[at] = self._negative_binomial(means[at], variances[at], int(last[at].max()), rng)
-        return table, is_rounded
+        variances = np.maximum(deviations**2, means * _SMALLEST_DISPERSION)
+        tail_ends = means + _TAIL_DEVIATIONS * np.sqrt(variances)
+        tail_ends += _TAIL_DISPERSIONS * variances * reciprocal(means)
+        is_steady = (deviations**2 <= _STEADY_DISPERSION * means) & (means > 0)
+        needs_rounding = is_steady | (tail_ends > _LARGEST_COUNT)
+        is_counted = ~needs_rounding & (means > 0)
 
-    def _negative_binomial(
-        self, means: Array, variances: Array, last: int, rng: np.random.Generator
-    ) -> Array:
-        failure, counts = (1 - means / variances)[:, None], np.arange(1, last)
-        size = means[:, None] * (1 - failure) / failure
-        ratios = np.hstack(
-            [size * np.log1p(-failure), np.log(failure * (size + counts - 1) / counts)]
-        )
-        below = np.cumsum(np.exp(np.cumsum(ratios, axis=1)), axis=1)
+        tables = np.zeros((len(means), CELLS))
+        if needs_rounding.any():
+            no_zeros = np.zeros(needs_rounding.sum())
+            tables[needs_rounding] = self.continuous(
+                means[needs_rounding], deviations[needs_rounding], no_zeros
+            )
+        if is_counted.any():
+            n_counts = int(tail_ends[is_counted].max())
+            cumulative = _negative_binomial_cdf(means[is_counted], variances[is_counted], n_counts)
+            tables[is_counted] = self._tables_of_counts(cumulative, rng)
+        return tables, needs_rounding
+
+    def _tables_of_counts(self, cumulative: Array, rng: np.random.Generator) -> Array:
+        """Turn the chances of at most 0, 1, 2, ..., of shape (nodes, counts), into tables."""
+        n_nodes = len(cumulative)
         # Each step of the law falls inside a cell. Rounding that at random keeps the mean.
-        steps = np.interp(below, self.edges, np.arange(CELLS + 1)) + rng.random(below.shape)
-        cells = steps.astype(np.intp) + (CELLS + 2) * np.arange(len(means))[:, None]
-        rises = np.bincount(cells.ravel(), minlength=len(means) * (CELLS + 2))
-        return np.cumsum(rises.reshape(len(means), -1)[:, :CELLS], axis=1)
+        places = np.interp(cumulative, self._chance_below_border, np.arange(CELLS + 1))
+        places += rng.random(cumulative.shape)
+        width = CELLS + 2  # The last steps fall beyond the last cell.
+        cells = places.astype(np.intp) + width * np.arange(n_nodes)[:, None]
+        rises = np.bincount(cells.ravel(), minlength=n_nodes * width).reshape(n_nodes, width)
+        return np.cumsum(rises[:, :CELLS], axis=1)
+
+
+def cells_of(scores: Array) -> Array:
+    """Return the cell of each score. This overwrites the scores."""
+    scores *= CELLS / (2 * _LARGEST_SCORE)
+    scores += CELLS / 2
+    np.clip(scores, 0, CELLS - 1, out=scores)
+    return scores.astype(np.int32)
+
+
+@cache
+def _cut_gaussians() -> tuple[Array, Array]:
+    """Return the spread and the mass at zero of max(Z − c, 0), for standard Z and a range of c."""
+    cuts = np.linspace(-6, 4, 200)  # From almost no zeros to almost nothing else.
+    chances_above = special.ndtr(-cuts)
+    means = stats.norm.pdf(cuts) - cuts * chances_above
+    mean_squares = chances_above - cuts * means
+    spreads = np.sqrt(mean_squares / means**2 - 1)
+    return spreads, special.ndtr(cuts)
+
+
+def _gamma_with_zeros(probabilities: Array, variance: float, zero_share: float) -> Array:
+    """Return the quantiles, up to a factor, of a law that is zero at times and else gamma.
+
+    With a mean of 1, a variance v and a mass p at zero, the gamma shape is 1 / (v − p (1 + v)).
+    """
+    shape = 1 / (variance - zero_share * (1 + variance))
+    within_gamma = np.maximum(probabilities - zero_share, 0.0) / (1 - zero_share)
+    if shape > _GAUSSIAN_SHAPE:
+        scores = special.ndtri(np.maximum(within_gamma, _SMALLEST_CHANCE))
+        quantiles = 1 + scores / np.sqrt(shape)
+    else:
+        quantiles = np.maximum(special.gammaincinv(shape, within_gamma), _SMALLEST_POSITIVE)
+    return np.where(within_gamma > 0, quantiles, 0.0)
+
+
+def _negative_binomial_cdf(means: Array, variances: Array, n_counts: int) -> Array:
+    """Return the chances of at most 0, 1, ..., `n_counts` − 1, of shape (nodes, n_counts).
+
+    With q = 1 − mean / variance and r = mean (1 − q) / q, the law has P(0) = (1 − q)^r and
+    P(k) / P(k − 1) = q (r + k − 1) / k.
+    """
+    failure = (1 - means / variances)[:, None]
+    size = means[:, None] * (1 - failure) / failure
+    counts = np.arange(1, n_counts)
+    log_of_zero = size * np.log1p(-failure)
+    log_ratios = np.log(failure * (size + counts - 1) / counts)
+    log_chances = np.cumsum(np.hstack([log_of_zero, log_ratios]), axis=1)
+    return np.cumsum(np.exp(log_chances), axis=1)

@@ -1,77 +1,32 @@
-"""The pieces of stochastic gradient descent on a proper score."""
+"""Stochastic gradient descent on a proper score."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import (
-    Array,
-    StructuredMatrix,
-    equal_rows,
-    has_gaps,
-    reciprocal,
-    symmetric_roots,
-)
+from reconcile.linalg import Array, reciprocal
+from reconcile.probabilistic.training._examples import Examples
 from reconcile.probabilistic.training._parameterizations import Parameterization
 
+ROWS_PER_STEP = 16  # A small batch, so that even a short history gives several steps in a pass.
+_PATIENCE = 10  # Passes with no better held-out score before we stop, as in scikit-learn's MLP.
+_ROUNDING = 1e-9  # A score must fall by more than this share to count as better.
 
-class Examples:
-    """Past rows, each with actuals and a source of base draws.
-
-    A missing error is drawn given the row's others, under `covariance`. Gaps then hold no
-    evidence for other weights than MinT's.
-    """
-
-    def __init__(
-        self,
-        history: History,
-        n_train: int,
-        covariance: StructuredMatrix,
-        hierarchy: Hierarchy,
-        n_samples: int,
-        rng: np.random.Generator,
-    ) -> None:
-        errors = _completed(history.required_residuals("ScoreOptimalReconciler"), covariance, rng)
-        self._draws, self._n_samples, self._pool = history.draws, n_samples, errors[:n_train]
-        self.actual = np.zeros(errors.shape)
-        if history.X is not None and history.y is not None:
-            known = np.nan_to_num(np.where(np.isnan(history.y), history.X + errors, history.y))
-            self.actual = np.where(
-                np.isnan(history.y), hierarchy.constraints.sum_up(known.T).T, known
-            )
-        self.base = self.actual - errors
-
-    def centre(self) -> None:
-        """Leave the bias in the draws, where the resampled errors would take it out."""
-        self._pool = self._pool - self._pool.mean(axis=0)
-
-    def draw(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return base draws and actuals for some rows."""
-        if self._draws is None:
-            picks = rng.integers(len(self._pool), size=(self._n_samples, len(rows)))
-            return self.base[rows] + self._pool[picks], self.actual[rows]
-        draws = self._draws[np.ix_(rng.permutation(len(self._draws))[: self._n_samples], rows)]
-        return np.where(np.isnan(draws), self.base[rows], draws), self.actual[rows]
-
-
-def _completed(errors: Array, covariance: StructuredMatrix, rng: np.random.Generator) -> Array:
-    if not has_gaps(errors):
-        return errors
-    deviations, missing = np.sqrt(covariance.diagonal()), np.isnan(errors)
-    precision = np.linalg.inv(covariance.to_dense() / np.outer(deviations, deviations))
-    scores = np.nan_to_num(errors / deviations)
-    for rows in equal_rows(missing):
-        if (gaps := missing[rows[0]]).any():
-            spread = np.linalg.inv(precision[np.ix_(gaps, gaps)])
-            noise = rng.standard_normal((len(rows), len(spread))) @ symmetric_roots(spread).T
-            scores[np.ix_(rows, gaps)] = noise - scores[rows] @ precision[:, gaps] @ spread
-    return np.where(missing, scores * deviations, errors)
+# Kingma and Ba's defaults for Adam: the weight of each new gradient in its two running means,
+# and ε.
+_MEAN_RATE = 0.1
+_SQUARE_RATE = 0.001
+_EPSILON = 1e-8
 
 
 class Objective:
-    """The score of the reconciled draws, and its gradient in the parameters."""
+    """The score of the reconciled draws, as a function of the parameters of a `form`.
+
+    `rule` is one of the functions of `_score_gradients`.
+    """
 
     def __init__(
         self,
@@ -79,28 +34,106 @@ class Objective:
         hierarchy: Hierarchy,
         rule: Callable[[Array, Array], tuple[float, Array]],
     ) -> None:
-        self._form, self._summing, self._rule = form, hierarchy.summing_matrix.toarray(), rule
+        self.form = form
+        self._summing = hierarchy.summing_matrix.toarray()
+        self._rule = rule
 
     def __call__(self, parameters: Array, draws: Array, actual: Array) -> tuple[float, Array]:
-        weights, intercept = self._form.weights(parameters)
-        flat = draws.reshape(-1, draws.shape[2])
-        reconciled = (flat @ weights.T + intercept) @ self._summing.T
+        """Return the score, and its gradient in the parameters.
+
+        The base `draws` have shape (draws, rows, nodes), and `actual` has shape (rows, nodes).
+        """
+        weights, intercept = self.form.weights(parameters)
+        base = draws.reshape(-1, draws.shape[2])
+        reconciled = (base @ weights.T + intercept) @ self._summing.T
         score, by_draws = self._rule(reconciled.reshape(draws.shape), actual)
-        by_bottom = by_draws.reshape(flat.shape) @ self._summing
-        return score, self._form.gradient(parameters, by_bottom.T @ flat, by_bottom.sum(axis=0))
+        # The chain rule. Each `by_x` is the gradient of the score in x.
+        by_bottom = by_draws.reshape(base.shape) @ self._summing
+        by_weights = by_bottom.T @ base
+        by_intercept = by_bottom.sum(axis=0)
+        return score, self.form.gradient(parameters, by_weights, by_intercept)
+
+
+class Descent(NamedTuple):
+    """What `descend` found.
+
+    Attributes
+    ----------
+    best : array or None
+        The parameters with the best held-out score. None if none beat those of the start.
+    scores : list of float
+        The held-out score at the start, and then after each pass.
+    """
+
+    best: Array | None
+    scores: list[float]
+
+
+def descend(
+    objective: Objective,
+    examples: Examples,
+    n_train: int,
+    learning_rate: float,
+    max_passes: int,
+    rng: np.random.Generator,
+) -> Descent:
+    """Learn from the first `n_train` examples, until the score on the others stops falling."""
+    # These are drawn once, so that the scores of two passes differ by their parameters alone.
+    held_out_rows = np.arange(n_train, len(examples.actual))
+    held_out = [examples.draw(rows, rng) for rows in _in_steps(held_out_rows)]
+
+    optimiser = Adam(learning_rate)
+    parameters = objective.form.start
+    best = None
+    scores = [_mean_score(objective, parameters, held_out)]
+    for _ in range(max_passes):
+        for rows in _in_steps(rng.permutation(n_train)):
+            _, gradient = objective(parameters, *examples.draw(rows, rng))
+            parameters = objective.form.repaired(parameters - optimiser.step(gradient))
+        score = _mean_score(objective, parameters, held_out)
+        if score < min(scores) * (1 - _ROUNDING):
+            best = parameters
+        scores.append(score)
+        passes_since_best = len(scores) - 1 - np.argmin(scores)
+        if passes_since_best >= _PATIENCE:
+            break
+    return Descent(best, scores)
+
+
+def _in_steps(rows: Array) -> list[Array]:
+    """Split positions into even batches of at most `ROWS_PER_STEP`."""
+    return np.array_split(rows, math.ceil(len(rows) / ROWS_PER_STEP))
+
+
+def _mean_score(
+    objective: Objective, parameters: Array, batches: list[tuple[Array, Array]]
+) -> float:
+    """Return the mean score of the rows in some batches of draws and actuals."""
+    scores = [objective(parameters, draws, actual)[0] for draws, actual in batches]
+    sizes = [len(actual) for _, actual in batches]
+    return float(np.average(scores, weights=sizes))
 
 
 class Adam:
-    """Kingma and Ba's steps. Their ε is relative here, so that the data's units do not matter."""
+    """Kingma and Ba's steps: the running mean of the gradient, over its root mean square.
+
+    Their ε is relative here, so that the data's units do not matter.
+    """
 
     def __init__(self, learning_rate: float) -> None:
-        self._rate, self._count = learning_rate, 0
-        self._mean = self._square = np.zeros(1)
+        self._learning_rate = learning_rate
+        self._n_steps = 0
+        self._mean = np.zeros(1)
+        self._mean_square = np.zeros(1)
 
     def step(self, gradient: Array) -> Array:
-        self._count += 1
-        self._mean = 0.9 * self._mean + 0.1 * gradient
-        self._square = 0.999 * self._square + 0.001 * gradient**2
-        size = np.sqrt(self._square / (1 - 0.999**self._count))
-        size += 1e-8 * size.max(initial=0.0)
-        return self._rate * self._mean / (1 - 0.9**self._count) * reciprocal(size)
+        """Take in the next gradient, and return what to subtract from the parameters."""
+        self._n_steps += 1
+        self._mean = (1 - _MEAN_RATE) * self._mean + _MEAN_RATE * gradient
+        self._mean_square = (1 - _SQUARE_RATE) * self._mean_square + _SQUARE_RATE * gradient**2
+        # Both means start at zero, so the gradients have only this much of their weight.
+        mean_weight = 1 - (1 - _MEAN_RATE) ** self._n_steps
+        square_weight = 1 - (1 - _SQUARE_RATE) ** self._n_steps
+        sizes = np.sqrt(self._mean_square / square_weight)
+        sizes += _EPSILON * sizes.max(initial=0.0)
+        return self._learning_rate * self._mean / mean_weight * reciprocal(sizes)
