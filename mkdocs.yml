@@ -25,6 +25,7 @@ nav:
   - forecasting.md
   - tables.md
   - command-line.md
+  - assumptions.md
   - hierarchies.md
   - choosing.md
   - model-selection.md
@@ -34,6 +35,7 @@ nav:
   - scale.md
   - performance.md
   - accuracy.md
+  - thresholds.md
   - upgrading.md
   - foreco.md
   - hierarchicalforecast.md

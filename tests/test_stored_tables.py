@@ -41,6 +41,7 @@ CHOOSE_FOR_THE_USER = {
 # For these the release learnt something wrong, which a new fit corrects.
 CORRECTED = {
     "forecaster_closed",  # The models of its sums still saw the closed series.
+    "forecaster_gaps",  # One null made all its sums unknown, though their other parts were known.
     "forecaster_one_return",  # One negative value let every series go negative.
 }
 

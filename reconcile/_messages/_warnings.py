@@ -37,10 +37,8 @@ _handler: ContextVar[_Handler] = ContextVar("handler", default=_show)
 _is_silenced = ContextVar("is_silenced", default=False)
 
 
-def warn(warning: ReconcileWarning | str) -> None:
+def warn(warning: ReconcileWarning) -> None:
     """Send a warning on its way to the user."""
-    if isinstance(warning, str):
-        warning = ReconcileWarning(warning)
     if not _is_silenced.get():
         _handler.get()(warning)
 

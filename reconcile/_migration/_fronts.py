@@ -1,25 +1,134 @@
 """What has changed in the stored objects of `tables` and `forecasting`."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
 from reconcile._migration._common import Moved, State, Upgrades, add, current
 
-MOVED: Moved = {}
+MOVED: Moved = {
+    "tables._by_grain": {
+        "ByGrain": "_engine.learning._by_grain.ByGrain",
+        "_FinestUp": "reconcilers.FinestUpReconciler",
+    },
+    "tables._calendar": {"Calendar": "_time.Cadence", "Dating": "_time.Dating"},
+    "tables._clock": {"Clock": "_migration._old_classes.OldClock"},
+    "tables._grains": "_time._grains",
+    "tables._group": "_engine._group",
+    "tables._layout": {"Layout": "_migration._old_classes.OldLayout"},
+    "tables._past_errors": "_engine.learning._past_errors",
+    "tables._spans": "_time._spans",
+    "forecasting._base_forecasts": "forecasting.models._base_forecasts",
+    "forecasting._sales": {"Sales": "_migration._old_classes.OldSales"},
+    "forecasting._sources": {
+        "Function": "forecasting.models._on_tables.Function",
+        "Global": "forecasting.models._on_tables.Global",
+        "PerSeries": "forecasting.models._per_series.PerSeries",
+    },
+}
+
+
+def _schema_of(layout: SimpleNamespace) -> Any:
+    columns = ("keys", "time", "levels", "given", "order", "grain", "end", "origin")
+    settings = vars(type(layout)) | vars(layout)
+    return current("_schema.Schema")(
+        **{name: settings[name] for name in (*columns, "period", "aggregation", "dated_by")},
+        totals=current("_schema.totals_marked_by")(layout.markers),
+    )
+
+
+def _with_names_of(schema: Any, series: Any) -> Any:
+    """Settle that every key which the hierarchy has is a name, as the release found."""
+    keys = series.labels.keys
+    if keys is None or schema.levels is None:
+        return schema
+    names = frozenset(
+        (column, str(values[code]).strip())
+        for column, values, codes in zip(keys.columns, keys.values, keys.codes, strict=True)
+        for code in set(codes.tolist()) - {-1}
+    )
+    return replace(schema, totals=replace(schema.totals, names=schema.totals.names | names))
+
+
+def _upgrade_group(state: State) -> None:
+    if "layout" not in state:
+        return
+    old = SimpleNamespace(periods=None, combined=None, errors={}, searches={})
+    vars(old).update(state)
+    state.clear()
+    schema = _schema_of(old.layout)
+    # Format 1 was fitted without `std` or closed series. Skip both, so that its answers stay.
+    is_format_1 = vars(old).get("_is_format_1", True)
+    if "clock" in vars(old):
+        clock = replace(schema.clock, cadence=old.clock.calendar, dating=old.clock.dating)
+        outputs = old.outputs
+    else:
+        clock = replace(schema.clock, cadence=old.calendar)
+        template = vars(old)["_template"]
+        outputs = {name: current("_engine.Output")(name, template) for name in old.reconcilers}
+    learnt = old.reconcilers
+    if not schema.is_calendar:
+        by_node = current("_engine.learning._by_node.ByNode")
+        learnt = {name: by_node(learnt[name], old.searches.get(name)) for name in learnt}
+    past = current("_engine.Past")(
+        old.hierarchy, old.actuals, old.histories, old.periods, old.errors
+    )
+    add(state, schema=schema, clock=clock, past=past, outputs=outputs, combined=old.combined)
+    add(state, uses_std=not is_format_1, finds_closed=not is_format_1, learnt=learnt)
 
 
 def _upgrade_table_reconciler(state: State) -> None:
     add(state, **dict.fromkeys(("grain", "end", "intervals", "fixed", "lower", "upper", "combine")))
     add(state, absent="auto")
-    if "_groups" in state:
-        add(state, searches_={key: {} for key in state["_groups"] if key is not None})
-        add(state, roles_=dict.fromkeys(state["models_"], "model"))
-
-
-def _upgrade_group(state: State) -> None:
-    if "clock" in state:
+    layout = state.pop("_layout", None)
+    groups = state.pop("_groups", None)
+    if groups is None or "reconcilers_" not in state:
         return
-    add(state, _is_format_1=True, errors={}, searches={})
-    state["clock"] = current("tables._clock.Clock")(state["layout"], state["calendar"])
-    output = current("tables._group.Output")
-    state["outputs"] = {model: output(model, state["_template"]) for model in state["reconcilers"]}
+    add(state, searches_={key: {} for key in groups if key is not None})
+    add(state, roles_=dict.fromkeys(state["models_"], "model"))
+    by = current("_schema.as_list")(state["by"])
+    schema = replace(_schema_of(layout), by=by, roles=state["roles_"])
+    for group in groups.values():
+        schema = _with_names_of(schema, current("_schema.cross_section_of")(group.past.hierarchy))
+    state["_fitted"] = current("tables.FittedTable")(schema, state["models_"], groups)
+    state["_assumptions"] = []
 
 
-UPGRADES: Upgrades = {"TableReconciler": _upgrade_table_reconciler, "Group": _upgrade_group}
+def _upgrade_forecaster(state: State) -> None:
+    """In format 2, a date with no row was zero, and one negative value allowed any."""
+    import numpy as np
+
+    add(state, markers=None, absent="auto", closed="auto", nonnegative="auto", regressors="auto")
+    old = state.pop("_sales", None)
+    private = ("_table", "_is_lazy", "_is_closed", "_regressors", "_models")
+    _, is_lazy, is_closed, regressors, models = (state.pop(name, None) for name in private)
+    if old is None or "hierarchy_" not in state:
+        return
+    bottom = old.values[:, old.series.bottom]
+    sales = current("forecasting.history._sales.Sales")(
+        schema=_with_names_of(_schema_of(old.layout), old.series),
+        series=old.series,
+        frequency=current("_time.Frequency")(old.grain, vars(old)["_step"]),
+        dates=old.dates,
+        bottom=bottom,
+        has_row=np.logical_or.accumulate(~np.isnan(bottom)),
+        regressors=regressors,
+        form=current("forecasting.history._sales.TableForm")(old.labels, old.time, is_lazy),
+    )
+    is_nonnegative = not (old.values < 0).any() and old.series.constraints.is_nonnegative
+    history = current("forecasting.history._settled.SettledSales")(
+        sales=sales,
+        is_zero=np.zeros(bottom.shape, dtype=bool),
+        is_closed_bottom=is_closed[old.series.bottom],
+        is_nonnegative=np.full(old.series.n_bottom, is_nonnegative),
+        stored_values=old.values,
+    )
+    state["_fitted"] = current("forecasting.FittedModels")(history, models)
+    state["_assumptions"] = []
+
+
+UPGRADES: Upgrades = {
+    "Group": _upgrade_group,
+    "TableReconciler": _upgrade_table_reconciler,
+    "ReconciledForecaster": _upgrade_forecaster,
+}

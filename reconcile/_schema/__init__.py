@@ -1,3 +1,58 @@
-"""What a table's columns and labels mean, for the library and the command alike."""
+"""What a table's columns and labels mean, for the library and the command alike.
 
+A `Schema` settles a table's keys, totals, dates and roles when it is first read, and turns it into
+`Rows` of integer codes. Nothing after that looks at a label again.
+"""
+
+from reconcile._schema._assumptions import Assumption, assumptions_among, assumptions_frame
+from reconcile._schema._bottom_series import (
+    BottomSeries,
+    find_bottom_series,
+    history_schema,
+    require_unique,
+)
+from reconcile._schema._closed import (
+    Silences,
+    has_ended,
+    has_only_new_zeros,
+    read_silences,
+    shortest_silence,
+)
+from reconcile._schema._long_frames import (
+    as_frame,
+    as_list,
+    column_of,
+    in_form_of,
+    is_lazy,
+    numbers_of,
+    numeric_columns,
+    with_numbers,
+)
+from reconcile._schema._new_tables import label_columns, new_table
+from reconcile._schema._roles import (
+    NIXTLA_END,
+    PRICE_SAMPLE,
+    Interval,
+    NamedIntervals,
+    base_intervals,
+    deviation_of_width,
+    is_alike_at_all_grains,
+    is_interval,
+    looks_like_a_price,
+    model_candidates,
+    read_named_intervals,
+    stem_of,
+)
+from reconcile._schema._rows import Rows
+from reconcile._schema._schema import Schema, read_grains, totals_marked_by, unnamed_series
+from reconcile._schema._series import (
+    cross_section_of,
+    find_codes,
+    hierarchy_of,
+    nested_pairs,
+    recoded_as,
+    series_named,
+    single_series,
+)
 from reconcile._schema._total_words import is_grand_total, is_marker, is_total, subtotal_of
+from reconcile._schema._totals import Totals, read_totals

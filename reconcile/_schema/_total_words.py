@@ -79,6 +79,8 @@ _WHOLE_LABELS = ("all", "(all)", "eindtotaal")
 # What programs write for a key that is summed over. "\N" is the null of database exports.
 _PROGRAM_MARKERS = ("*", "<aggregated>", "__total", "null", "\\n")
 
+GREATEST_DOUBT = 3  # See `doubt_of_marker`.
+
 # The search for a subtotal is quadratic in the length of a label, and longer ones are prose.
 _LONGEST_SUBTOTAL = 499
 
@@ -111,6 +113,19 @@ def is_grand_total(text: str) -> bool:
 def is_marker(text: str) -> bool:
     """Tell whether a label is a word for a total, or what a program writes for one, such as "*"."""
     return text.strip().lower() in _PROGRAM_MARKERS or is_total(text)
+
+
+def doubt_of_marker(text: str) -> int:
+    """Rank a marker by how likely it is to be a name too, from 0 for "Grand Total" to 3 for "Sum".
+
+    Where two markers cannot both be totals, the one that ranks lower is.
+    """
+    word = text.strip().lower()
+    if is_grand_total(text):
+        return 0
+    if word in _PROGRAM_MARKERS or word in _WHOLE_LABELS:
+        return 1
+    return 2 if word == "total" else GREATEST_DOUBT
 
 
 def subtotal_of(text: str) -> str | None:

@@ -141,6 +141,8 @@ def _read_lazy_history(columns: Columns, X: TableLike | None, y: TableLike | Non
     require_same_rows(tables[0], tables[-1])
     columns.warn_of_position("The Dask array")
 
+    if X is None:  # Actuals alone show no errors.
+        return History()
     residuals = tables[0]
     if y is not None:
         residuals = tables[-1] - tables[0]

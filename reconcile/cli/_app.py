@@ -1,7 +1,7 @@
 """The commands and their arguments.
 
 Each imports its work only when it runs, so that help and usage errors need not wait for pandas and
-scikit-learn. `context.obj` is the list in which `main` gathers the warnings so far.
+scikit-learn. `context.obj` holds the `Notes` that `main` gathers.
 """
 
 from dataclasses import replace
@@ -12,9 +12,8 @@ import typer
 from typer import Argument, Option
 
 from reconcile.cli._method_names import METHOD_HELP, require_method
-from reconcile.cli._options import Reading, Solving, Writing
+from reconcile.cli._options import DEFAULT_TOLERANCE, Forecasting, Reading, Solving, Writing
 from reconcile.cli._typer_tools import (
-    CALENDAR,
     COLUMNS,
     METHOD,
     OUTPUT,
@@ -24,7 +23,6 @@ from reconcile.cli._typer_tools import (
 )
 
 _GAP_STATUS = 1
-_DEFAULT_TOLERANCE = 1e-6  # Lets through the rounding of numbers that were saved with 7 digits.
 
 app = typer.Typer(
     help="Make forecasts for totals and their parts add up. Reads CSV, TSV, Parquet and xlsx.",
@@ -45,29 +43,21 @@ def forecast(
     context: typer.Context,
     sales: Annotated[Path, Argument(help="The history of the bottom series.")],
     reading: Reading,
+    forecasting: Forecasting,
     writing: Writing,
-    horizon: Annotated[int, option(METHOD, "How many periods to forecast.", value="N")],
     target: Annotated[
         str | None,
         option(COLUMNS, "The sales. Default: y, or the one column of numbers.", value="COLUMN"),
     ] = None,
-    grains: Annotated[
-        list[str] | None,
-        option(CALENDAR, "Longer periods to forecast too, such as week,month.", value="NAMES"),
-    ] = None,
-    freq: Annotated[
-        str | None,
-        option(CALENDAR, "The period, such as D or MS. Default: as the dates show.", value="ALIAS"),
-    ] = None,
 ) -> None:
     """Forecast every series from a history, so that all adds up."""
-    from reconcile.cli._forecast import forecast_file
+    from reconcile.cli.commands._forecast import forecast_file
 
     # The sales are found as a model's column is: by name, or as the one column of numbers.
     reading = replace(reading, target=None)
     if target:
         reading = replace(reading, model=[target])
-    forecast_file(reading, writing, sales, horizon, grains or [], freq, context.obj)
+    forecast_file(reading, forecasting, writing, sales, context.obj)
 
 
 @app.command(cls=Grouped)
@@ -80,7 +70,7 @@ def run(
     writing: Writing,
 ) -> None:
     """Reconcile a file of forecasts."""
-    from reconcile.cli._run import run_file
+    from reconcile.cli.commands._run import run_file
 
     run_file(reading, solving, writing, base, context.obj)
 
@@ -88,25 +78,26 @@ def run(
 @app.command(cls=Grouped)
 @with_shared_options("history_sheet")
 def check(
+    context: typer.Context,
     file: _ForecastFile,
     reading: Reading,
     target: Annotated[str | None, option(COLUMNS, "The same as --model.", value="COLUMN")] = None,
     tolerance: Annotated[
         float, option(METHOD, "The gap allowed, as a share of the sum of the parts.", value="SHARE")
-    ] = _DEFAULT_TOLERANCE,
+    ] = DEFAULT_TOLERANCE,
     strict: Annotated[
         bool, option(METHOD, "Fail too if anything could not be checked.", "--strict")
     ] = False,
 ) -> None:
     """Say what does not add up. The exit status is 1 if there is a gap, and 2 on an error."""
-    from reconcile.cli._check import check_file
+    from reconcile.cli.commands._check import check_file
 
     # Actuals and forecasts are checked alike.
     columns = reading.models
     if target:
         columns = [target, *columns]
     reading = replace(reading, target=None, model=list(dict.fromkeys(columns)))
-    if not check_file(reading, file, tolerance, strict):
+    if not check_file(reading, file, tolerance, strict, context.obj.flags):
         raise typer.Exit(_GAP_STATUS)
 
 
@@ -132,7 +123,7 @@ def explain(
     ] = None,
 ) -> None:
     """Say why one forecast moved."""
-    from reconcile.cli._explain import explain_row
+    from reconcile.cli.commands._explain import explain_row
 
     explain_row(reading, solving, base, series, date, at_grain)
 
@@ -157,7 +148,7 @@ def compare(
     for name in methods:
         require_method(name)
 
-    from reconcile.cli._compare import compare_methods
+    from reconcile.cli.commands._compare import compare_methods
 
     compare_methods(reading, past, methods)
 
@@ -169,7 +160,7 @@ def demo(
     ] = None,
 ) -> None:
     """Reconcile generated retail forecasts, and show the gain."""
-    from reconcile.cli._demo import show_demo, write_demo
+    from reconcile.cli.commands._demo import show_demo, write_demo
 
     show_demo()
     if write is not None:

@@ -1,52 +1,104 @@
-"""The flag that stands for each of the library's arguments, for messages that name one."""
+"""Words the library's messages for the command line: "absent='zero'" becomes "--absent zero"."""
 
 import re
+from collections.abc import Iterable
 
-_FLAG_OF_ARGUMENT = {
-    "absent": "--absent",
-    "by": "--by",
-    "combine": "--combine",
-    "coverage": "--coverage",
-    "dated_by": "--dated-by",
-    "end": "--end",
-    "fixed": "--override",
-    "freq": "--freq",
-    "grain": "--grain",
-    "grains": "--grains",
-    "immutable": "--fix",
-    "intervals": "--intervals",
-    "lower": "--lower",
-    "markers": "--marker",
-    "models": "--model",
-    "nonnegative": "--nonnegative",
-    "order": "--order",
-    "structure": "--structure",
-    "target": "--target",
-    "time": "--time",
-    "upper": "--upper",
+# A command uses the first of these flags that it has. Some arguments have none in any command.
+_FLAGS_OF_ARGUMENT: dict[str, tuple[str, ...]] = {
+    "absent": ("--absent",),
+    "along": (),
+    "by": ("--by",),
+    "closed": ("--closed",),
+    "combine": ("--combine",),
+    "coverage": ("--coverage",),
+    "dated_by": ("--dated-by",),
+    "end": ("--end",),
+    "fixed": ("--override",),
+    "forecaster": (),
+    "freq": ("--freq",),
+    "grain": ("--grain",),
+    "grains": ("--grains",),
+    "immutable": ("--fix",),
+    "intervals": ("--intervals",),
+    "lower": ("--lower",),
+    "markers": ("--marker",),
+    "models": ("--model", "--target"),
+    "nonnegative": ("--nonnegative",),
+    "order": ("--order",),
+    "regressors": (),
+    "structure": ("--structure",),
+    "target": ("--target",),
+    "time": ("--time",),
+    "upper": ("--upper",),
 }
 
-# The library writes an argument as "absent=" or "absent='zero'". A series is named much alike, as
-# in 'order=12' or state=NSW/by=rail, so what stands on either side matters.
-_ARGUMENT = re.compile(
-    rf"(?<![\w/'])(?P<name>{'|'.join(_FLAG_OF_ARGUMENT)})=(?:'(?P<value>[\w-]+)')?(?=[\s.,;)]|$)"
+# These settings have a switch of their own, which takes no value.
+_SWITCH_OF_SETTING = {
+    "closed=False": "--no-closed",
+    "markers=[]": "--no-markers",
+    "nonnegative=False": "--allow-negative",
+    "nonnegative=True": "--nonnegative",
+}
+
+# The library writes an argument as "absent=", "absent='zero'" or "freq=1". A series is named much
+# alike, as in 'order=12' or state=NSW/by=rail, so what stands on either side matters.
+_SWITCHED = "|".join(map(re.escape, _SWITCH_OF_SETTING))
+_NAME = "|".join(_FLAGS_OF_ARGUMENT)
+_VALUE = r"'[\w-]+'|(?<=freq=)\d+"
+_SETTING = re.compile(
+    rf"(?<![\w/'])(?:{_SWITCHED}|(?P<name>{_NAME})=(?P<value>{_VALUE})?)(?=[\s.,;)]|$)"
 )
+# A few messages of the forecaster end with an argument's bare name.
+_BARE_ENDINGS = {" freq.": " --freq.", "Lower h.": "Lower --horizon."}
+
+_SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z]|[a-z_]+=)")
+_BEFORE_ALTERNATIVE = re.compile(r"(?=[,;] or )")
 
 
-def flag_of(argument: str | None) -> str | None:
-    """Return the flag for an argument's name, or None if it has none. A flag stays as it is."""
-    if argument is None or argument.startswith("--"):
-        return argument
-    return _FLAG_OF_ARGUMENT.get(argument)
+class Flags:
+    """The flags of the command that is running, such as "--absent". `main` makes it."""
 
+    def __init__(self, available: Iterable[str]) -> None:
+        self._available = frozenset(available)
 
-def with_flags(text: str) -> str:
-    """Turn "pass absent='zero'" into "pass --absent zero", and "in models=" into "in --model"."""
-    return _ARGUMENT.sub(_as_flag, text)
+    def flag_for(self, argument: str | None) -> str | None:
+        """Return the flag for an argument's name or for a flag, or None if the command has none."""
+        if argument is None:
+            return None
+        for flag in _FLAGS_OF_ARGUMENT.get(argument, (argument,)):
+            if flag in self._available:
+                return flag
+        return None
 
+    def reworded(self, text: str) -> str:
+        """Put flags in place of arguments, and leave out advice that the command cannot follow.
 
-def _as_flag(match: re.Match[str]) -> str:
-    flag = _FLAG_OF_ARGUMENT[match["name"]]
-    if match["value"] is None:
-        return flag
-    return f"{flag} {match['value']}"
+        The first sentence says what happened, so it always stays.
+        """
+        first, *advice = _SENTENCE_BREAK.split(text)
+        sentences = [first, *filter(None, map(self._usable_part, advice))]
+        text = _SETTING.sub(self._as_flag, " ".join(sentences))
+        for bare, with_flag in _BARE_ENDINGS.items():
+            text = text.replace(bare, with_flag)
+        return text
+
+    def _usable_part(self, sentence: str) -> str:
+        """Cut a sentence before its first alternative that needs a flag which the command lacks."""
+        usable = ""
+        for alternative in _BEFORE_ALTERNATIVE.split(sentence):
+            if not all(map(self._flag_of_setting, _SETTING.finditer(alternative))):
+                return usable and f"{usable}."
+            usable += alternative
+        return usable
+
+    def _flag_of_setting(self, setting: re.Match[str]) -> str | None:
+        return self.flag_for(setting["name"] or _SWITCH_OF_SETTING[setting[0]])
+
+    def _as_flag(self, setting: re.Match[str]) -> str:
+        flag = self._flag_of_setting(setting)
+        if flag is None:
+            return setting[0]
+        if setting["value"] is None:
+            return flag
+        value = setting["value"].strip("'")
+        return f"{flag} {value}"

@@ -1,7 +1,7 @@
 """The names that `--method` takes.
 
 They are spelt out here, so that a wrong one is refused before scikit-learn is imported. A test
-holds them equal to those of `_methods.METHODS` and `covariance.SHORT_NAMES`.
+holds them equal to those of `commands._methods.METHODS` and `covariance.SHORT_NAMES`.
 """
 
 from reconcile._messages import listed, suggestion

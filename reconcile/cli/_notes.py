@@ -1,16 +1,58 @@
-"""Gathers the warnings of a command, and words them and its errors for the command line."""
+"""Gathers the warnings of a command, chooses which to print, and words them and its errors."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
-from reconcile._messages import held_back, recording
-from reconcile.cli._flags import flag_of, with_flags
+from reconcile._messages import RecordedAssumption, held_back, recording
+from reconcile.cli._flags import Flags
 from reconcile.exceptions import ConvergenceError, ReconcileWarning, UnreliableWarning
+
+# The library records these readings without a warning. The terminal shows them all the same, since
+# whoever passes a file has not seen it as a table. Other recorded readings go only in the report.
+_PRINTED_KINDS = frozenset(
+    {
+        "date_order",
+        "day_numbers",
+        "labels",
+        "name_like_total",
+        "short_year",
+        "step",
+        "totals",
+        "totals_skipped",
+        "zone",
+    }
+)
+
+# For these kinds, the flag that changes the reading is not that of the warning's `override`.
+_FLAG_OF_KIND = {
+    "name_like_total": None,  # Its text says what to do.
+    "never_sold": "--no-closed",
+    "nonnegative": "--allow-negative",
+    "totals": "--no-markers",
+    "totals_skipped": None,
+}
+# With these the library means "pass other data in that column". Their flags only name a column.
+_COLUMN_ARGUMENTS = ("time", "target")
 
 # The message of any other error is not written for users, so its type is shown with it.
 _EXPECTED_ERRORS = (ValueError, MemoryError, OSError, ImportError, ConvergenceError)
+
+
+class Notes(NamedTuple):
+    """The `warnings` of a command so far, and the `flags` that it has. `main` makes it."""
+
+    warnings: list[ReconcileWarning]
+    flags: Flags
+
+    def for_terminal(self) -> list[str]:
+        """Return a line for each note that is printed."""
+        return note_texts(filter(_is_printed, self.warnings), self.flags)
+
+    def for_report(self) -> list[str]:
+        """Return a line for every note."""
+        return note_texts(self.warnings, self.flags)
 
 
 @runtime_checkable
@@ -39,31 +81,52 @@ def gathering_notes() -> Iterator[list[ReconcileWarning]]:
         yield notes
 
 
-def note_texts(notes: Iterable[ReconcileWarning]) -> list[str]:
+def note_texts(notes: Iterable[ReconcileWarning], flags: Flags) -> list[str]:
     """Return a line for each distinct note. It names the flag that overrules it, if one does."""
-    return list(dict.fromkeys(map(_note_text, notes)))
+    texts: dict[Hashable, str] = {}
+    for note in notes:
+        text = _note_text(note, flags)
+        if note.kind == "labels":  # Each table says so again, with an example of its own.
+            texts.setdefault((note.kind, note.subject), text)
+        else:
+            texts.setdefault(text, text)
+    return list(texts.values())
 
 
-def _note_text(note: ReconcileWarning) -> str:
-    text = _one_line(note)
-    flag = flag_of(note.override)
-    if flag is None or flag in text:
-        return text
-    return f"{text} {flag} changes this."
-
-
-def error_text(error: Exception) -> str:
+def error_text(error: Exception, flags: Flags) -> str:
     """Return the one line that tells the user of an error."""
     if isinstance(error, _UsageError):
         return f"{_one_line(error.format_message())} See --help."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, _EXPECTED_ERRORS):
-        return _one_line(error)
+        return flags.reworded(_one_line(error))
     return _one_line(f"Unexpected {type(error).__name__}: {error}")
+
+
+def _is_printed(note: ReconcileWarning) -> bool:
+    return note.kind in _PRINTED_KINDS or not isinstance(note, RecordedAssumption)
+
+
+def _note_text(note: ReconcileWarning, flags: Flags) -> str:
+    text = flags.reworded(_one_line(note))
+    flag = flags.flag_for(_overruled_by(note))
+    if flag is None or flag in text:
+        return text
+    return f"{text} {flag} changes this."
+
+
+def _overruled_by(note: ReconcileWarning) -> str | None:
+    """Return the argument or the flag that changes what a note says, if there is one."""
+    # An order of day and month that is only recorded is the one order that fits the dates.
+    if note.kind == "date_order" and not isinstance(note, RecordedAssumption):
+        return "--date-order"
+    if note.override in _COLUMN_ARGUMENTS:
+        return None
+    return _FLAG_OF_KIND.get(note.kind, note.override)
 
 
 def _one_line(message: object) -> str:
     """Join a message's lines, without the indented ones that point into a formula."""
     sentences = str(message).split("\n    ")[0]
-    return with_flags(" ".join(sentences.split()))
+    return " ".join(sentences.split())

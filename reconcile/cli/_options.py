@@ -1,10 +1,11 @@
 """The options that several commands share. Each field of these dataclasses is a flag."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from reconcile._messages import require_choice
+from reconcile._messages import require_choice, require_count
 from reconcile.cli._method_names import METHOD_HELP, require_method
 from reconcile.cli._typer_tools import CALENDAR, COLUMNS, LIMITS, METHOD, OUTPUT, SPELLING, option
 
@@ -12,6 +13,9 @@ from reconcile.cli._typer_tools import CALENDAR, COLUMNS, LIMITS, METHOD, OUTPUT
 DEFAULT_TIME = "ds"
 GRAIN = "grain"
 ORIGIN = "cutoff"  # When a past forecast was made.
+
+DEFAULT_TOLERANCE = 1e-6  # Lets through the rounding of numbers that were saved with 7 digits.
+_ABSENT_CHOICES = ("auto", "zero", "unknown")
 
 
 def _column(heading: str, help: str) -> object:
@@ -50,6 +54,9 @@ class Reading:
             value="KEY",
         ),
     ] = None
+    no_markers: Annotated[
+        bool, option(COLUMNS, "Only a blank key means 'all': Total is a name.", "--no-markers")
+    ] = False
     grain: Annotated[
         str | None, _column(CALENDAR, "Each row's kind of period: day, week, month and so on.")
     ] = None
@@ -84,6 +91,8 @@ class Reading:
         require_choice("--decimal", self.decimal, (None, ".", ","))
         require_choice("--date-order", self.date_order, (None, "dmy", "mdy", "ymd"))
         require_choice("--dated-by", self.dated_by, ("auto", "start", "end"))
+        if self.marker and self.no_markers:
+            raise ValueError("Pass --marker or --no-markers, but not both.")
 
     @property
     def keys(self) -> list[str]:
@@ -105,22 +114,6 @@ class Reading:
         """Every column that these options name."""
         single_columns = (self.time, self.order, self.grain, self.end, self.target)
         return [*self.keys, *filter(None, single_columns), *self.models]
-
-    def table_settings(self) -> dict[str, Any]:
-        """Return the arguments of a `TableReconciler` for the tables that `read_files` makes.
-
-        Their words for totals are blank already, but for those of `--marker`.
-        """
-        return {
-            "structure": self.structure,
-            "time": self.time,
-            "order": self.order,
-            "grain": self.grain,
-            "end": self.end,
-            "dated_by": self.dated_by,
-            "by": self.by or None,
-            "markers": self.marker or None,
-        }
 
 
 @dataclass(frozen=True)
@@ -171,7 +164,74 @@ class Solving:
 
     def __post_init__(self) -> None:
         require_method(self.method)
-        require_choice("--absent", self.absent, ("auto", "zero", "unknown"))
+        require_choice("--absent", self.absent, _ABSENT_CHOICES)
+
+    @property
+    def named_intervals(self) -> dict[str, tuple[str, str, float]]:
+        """For each model of `--intervals`: the columns of its ends, and its coverage."""
+        intervals = {}
+        for text in self.intervals or ():
+            parts = [part.strip() for part in re.split("[,:=]", text)]
+            if len(parts) != 4 or not re.fullmatch(r"\d*\.?\d+", parts[3]):
+                raise ValueError("--intervals must be like yhat,yhat_lower,yhat_upper,0.8.")
+            model, lower, upper, coverage = parts
+            share = as_share(float(coverage), "The coverage in --intervals")
+            intervals[model] = (lower, upper, share)
+        return intervals
+
+    @property
+    def named(self) -> list[str]:
+        """Every column that these options name."""
+        columns = list(filter(None, (self.override, self.lower, self.upper)))
+        for lower, upper, _ in self.named_intervals.values():
+            columns += [lower, upper]
+        return columns
+
+
+@dataclass(frozen=True)
+class Forecasting:
+    """How a history is forecast."""
+
+    horizon: Annotated[int, option(METHOD, "How many periods to forecast.", value="N")]
+    grains: Annotated[
+        list[str] | None,
+        option(CALENDAR, "Longer periods to forecast too, such as week,month.", value="NAMES"),
+    ] = None
+    freq: Annotated[
+        str | None,
+        option(CALENDAR, "The period, such as D or MS. Default: as the dates show.", value="ALIAS"),
+    ] = None
+    absent: Annotated[
+        str,
+        option(
+            METHOD,
+            "What a date with no row means. auto is zero, but for last rows that seem to be late.",
+            value="auto|zero|unknown",
+        ),
+    ] = "auto"
+    closed: Annotated[
+        list[str] | None,
+        option(
+            METHOD,
+            "A series that stays zero; repeatable. Default: those that have stopped selling.",
+            value="NAME",
+        ),
+    ] = None
+    no_closed: Annotated[bool, option(METHOD, "Take no series for closed.", "--no-closed")] = False
+    nonnegative: Annotated[
+        bool | None,
+        option(
+            LIMITS,
+            "Whether forecasts stay at or above zero. Default: where the history does.",
+            "--nonnegative/--allow-negative",
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        require_count("--horizon", self.horizon)
+        require_choice("--absent", self.absent, _ABSENT_CHOICES)
+        if self.closed and self.no_closed:
+            raise ValueError("Pass --closed or --no-closed, but not both.")
 
 
 @dataclass(frozen=True)

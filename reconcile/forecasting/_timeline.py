@@ -7,101 +7,111 @@ import pandas as pd
 from scipy import sparse
 
 from reconcile._messages import silenced
-from reconcile.forecasting._panel import Frequency, Panel
-from reconcile.forecasting._sales import Sales, season_of
+from reconcile._time import Grain, distinct_grains, sums_in_grains
+from reconcile.exceptions import InputError
+from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.models._panel import PandasFrequency, Panel
 from reconcile.linalg import Array, Sparse
-from reconcile.tables import Grain, in_grains
 
 
 class Timeline(NamedTuple):
-    """`sums` turns the finest periods into these. The first `n_past` lie within the history."""
+    """The whole periods of one grain, past and future.
+
+    Attributes
+    ----------
+    label : str
+        The grain, or "" for period numbers.
+    dates : Index of shape (periods,)
+    sums : sparse array of shape (periods, finest periods)
+        Ones for the finest periods in each.
+    n_past : int
+        How many of the periods lie wholly within the history.
+    freq : alias, offset or int
+        What other libraries take to step from one date to the next.
+    season : int
+    """
 
     label: str
     dates: pd.Index
     sums: Sparse
     n_past: int
-    freq: Frequency
+    freq: PandasFrequency
     season: int
 
     @property
-    def steps(self) -> int:
+    def n_steps(self) -> int:
+        """How many of the periods are to be forecast."""
         return len(self.dates) - self.n_past
 
-    def panel(self, sales: Sales, regressors: dict[str, Array]) -> Panel:
-        past, lengths = self.sums[: self.n_past, : len(sales.dates)], np.diff(self.sums.indptr)
-        values = past @ sales.values  # The period in which a series starts is not whole: NaN.
-        means = {name: self.sums @ table / lengths[:, None] for name, table in regressors.items()}
-        return Panel(
-            values, list(sales.series.names), self.dates, lengths, self.freq, self.season, means
-        )
-
     @property
-    def first_open(self) -> int:
+    def first_unfinished(self) -> int:
         """The first of the finest periods that lies in a future one of these."""
-        if not self.steps:
+        if not self.n_steps:
             return int(self.sums.shape[1])
         return int(self.sums.indices[self.sums.indptr[self.n_past]])
 
-    def so_far(self, sales: Sales) -> Array:
-        """Return what has happened already in each future period."""
-        return self.sums[self.n_past :, : len(sales.dates)] @ np.nan_to_num(sales.values)
+    def past(self, finest: Array) -> Array:
+        """Sum a history of shape (finest periods, series) over each past period.
+
+        The period in which a series begins is not whole, and so NaN.
+        """
+        if self.sums.shape[0] == self.sums.shape[1]:
+            return finest
+        return self.sums[: self.n_past, : len(finest)] @ finest
+
+    def future(self, finest: Array, first: int) -> Array:
+        """Sum values from the finest period `first` on, over each future period. NaN is zero."""
+        return self.sums[self.n_past :, first : first + len(finest)] @ np.nan_to_num(finest)
+
+    def panel(self, finest: Array, names: list[str], regressors: dict[str, Array]) -> Panel:
+        """Return what a model of this grain is given. A period has its regressors' mean."""
+        lengths = np.diff(self.sums.indptr)
+        means = {name: self.sums @ values / lengths[:, None] for name, values in regressors.items()}
+        return Panel(self.past(finest), names, self.dates, lengths, self.freq, self.season, means)
 
 
-def timelines(sales: Sales, grains: list[str], steps: int) -> list[Timeline]:
-    """Return that of the table's own periods first. Others have only whole periods."""
-    dates, own = sales.extended(steps), sales.grain
-    same = sparse.eye_array(len(dates), format="csr")
-    if own is None or not isinstance(dates, pd.DatetimeIndex):
+def timelines(sales: Sales, grains: list[str], n_steps: int) -> list[Timeline]:
+    """Return the timeline of the table's own periods, and then those of coarser grains."""
+    n_past = len(sales.dates)
+    dates = _extended_dates(sales, n_steps)
+    identity = sparse.eye_array(len(dates), format="csr")
+    finest, step = sales.frequency
+    if finest is None:
         if grains:
             raise ValueError("grains= needs dates, not period numbers.")
-        return [
-            Timeline(
-                "",
-                dates,
-                same,
-                len(sales.dates),
-                int(dates[-1] - dates[-2]) if len(dates) > 1 else 1,
-                1,
-            )
-        ]
-    given = sorted(
-        {one.label: one for one in map(Grain.of, grains)}.values(), key=lambda one: one.length
-    )
-    if given and given[0].length < own.length:
-        raise ValueError(f"The grain {given[0].label!r} is finer than freq. Drop it.")
-    label = next((one.label for one in given if one.length == own.length), _word_for(own))
-    result = [
-        Timeline(label, dates, same, len(sales.dates), _frequency(own, dates), season_of(own))
+        return [Timeline("", dates, identity, n_past, step, 1)]
+    wanted = sorted(distinct_grains(grains), key=lambda grain: grain.length)
+    if wanted and wanted[0].length < finest.length:
+        raise ValueError(f"The grain {wanted[0].label!r} is finer than freq. Drop it.")
+    label = next((grain.label for grain in wanted if grain.length == finest.length), finest.word)
+    freq = _alias_for(finest, dates) or step
+    lines = [Timeline(label, dates, identity, n_past, freq, finest.season)]
+    return lines + [
+        _coarser(grain, dates, n_past) for grain in wanted if grain.length > finest.length
     ]
-    for grain in given:
-        if grain.length > own.length:
-            with silenced():
-                sums = in_grains(dates, [grain.label])
-            n_past = int(np.sum(sums.matrix.indices[sums.matrix.indptr[1:] - 1] < len(sales.dates)))
-            result.append(
-                Timeline(
-                    grain.label,
-                    sums.dates,
-                    sums.matrix,
-                    n_past,
-                    _frequency(grain, sums.dates),
-                    season_of(grain),
-                )
-            )
-    return result
 
 
-def _word_for(grain: Grain) -> str:
-    words = map(Grain.of, ("hour", "day", "week", "month", "quarter", "year"))
-    is_plain = grain.alias.rule_code != "B"
-    return next(
-        (word.label for word in words if word.length == grain.length and is_plain), grain.label
-    )
+def _extended_dates(sales: Sales, n_steps: int) -> pd.Index:
+    try:
+        return sales.frequency.dates_from(sales.dates[0], len(sales.dates) + n_steps)
+    except InputError as error:
+        error.args = (f"A horizon of {n_steps:,} periods is too long. {error} Lower it.",)
+        raise
 
 
-def _frequency(grain: Grain, dates: pd.Index) -> Frequency:
-    """Return what leads from each date to the next: an alias, or an offset where none does."""
-    if len(dates) > 2 and (grain.months or grain.length.days == 7):
+def _coarser(grain: Grain, finest_dates: pd.Index, n_finest_past: int) -> Timeline:
+    with silenced():  # That a grain has no whole period is said once, when it is forecast.
+        sums = sums_in_grains(finest_dates, [grain.label])
+    last_parts = sums.matrix.indices[sums.matrix.indptr[1:] - 1]
+    n_past = int(np.sum(last_parts < n_finest_past))
+    freq = _alias_for(grain, sums.dates) or grain.step
+    return Timeline(grain.label, sums.dates, sums.matrix, n_past, freq, grain.season)
+
+
+def _alias_for(grain: Grain, dates: pd.Index) -> str | None:
+    """Return the pandas alias that leads from each date to the next, if there is one."""
+    depends_on_dates = grain.months or grain.length.days == 7
+    if len(dates) > 2 and depends_on_dates:
         wall = dates.tz_localize(None).to_numpy()  # Without the offset that made them.
-        return pd.DatetimeIndex(wall, freq="infer").freqstr or grain.step
+        return pd.DatetimeIndex(wall, freq="infer").freqstr
     return str(grain.alias.freqstr)

@@ -1,4 +1,4 @@
-"""From bottom series to all series at all orders."""
+"""From bottom series to all series, at all orders or grains."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,23 +8,31 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed, warn
-from reconcile._typing import AnyFrame, Frame, Names
-from reconcile.hierarchy import (
-    NULL,
-    CrossSectionalHierarchy,
-    TemporalHierarchy,
-    find_nodes,
-    hierarchy_from_parts,
-    upper_first,
+from reconcile._schema import (
+    BottomSeries,
+    Rows,
+    as_frame,
+    as_list,
+    find_bottom_series,
+    history_schema,
+    in_form_of,
+    label_columns,
+    new_table,
+    numbers_of,
 )
+from reconcile._time import (
+    TimeSums,
+    distinct_grains,
+    every_date,
+    shown,
+    sums_in_cycles,
+    sums_in_grains,
+    write_like,
+)
+from reconcile._typing import Frame, Names
+from reconcile.exceptions import UnreliableWarning
+from reconcile.hierarchy import CrossSectionalHierarchy, TemporalHierarchy
 from reconcile.linalg import Array, Mask, Sparse, require_memory
-from reconcile.tables._dates import dates_like, shown
-from reconcile.tables._forms import as_frame, as_list, in_form_of, numbers
-from reconcile.tables._grains import Grain
-from reconcile.tables._layout import Layout, single_series
-from reconcile.tables._rows import Rows
-from reconcile.tables._series import without_markers
-from reconcile.tables._time_sums import TimeSums, every_date, in_cycles, in_grains
 
 
 def aggregate(
@@ -75,8 +83,8 @@ def aggregate(
     fill : bool
         Write zeros for the dates on which a bottom series has no row, from its first row on.
     markers : str or list of str, optional
-        Keys that mark a row as a total, to be left out. By default All, Total and such, if their
-        values are the sums of the others.
+        Keys that mark a row as a total, to be left out. By default All, Total, NSW Total and such,
+        if their values are the sums of the others. With `[]`, no key does.
 
     Examples
     --------
@@ -87,178 +95,134 @@ def aggregate(
     1    shop=A     A   1  4.0
     2    shop=B     B   1  5.0
     """
-    if not isinstance(structure, str | CrossSectionalHierarchy | None):
-        raise TypeError(
-            "structure must be a formula or a CrossSectionalHierarchy; time goes in period=."
-        )
+    frame = as_frame(table)
+    targets = _read_targets(target)
+    temporal = _read_cycle(period, orders, aggregation, grains)
+    kind_column = None
+    if temporal is not None:
+        kind_column = order
+    elif grains is not None:
+        kind_column = grain
+    schema = history_schema(structure, frame.columns, time, id or "unique_id", markers)
+    new_columns = [kind_column] if schema.given else [id, kind_column]
+    _require_new_names(new_columns, [*schema.keys, time, *targets])
+
+    amounts = numbers_of(frame, targets[0], "target=")
+    schema, rows = schema.settle(frame, amounts, is_history=True)
+    has_marked_totals = bool(schema.totals.words or schema.totals.markers)
+    bottom = find_bottom_series(
+        schema, rows, amounts, drop_duplicates=drop_duplicates, allows_totals=has_marked_totals
+    )
+    series = bottom.hierarchy
+    dates, period_of_date = _dates_to_sum(bottom.rows, grains, fill or kind_column is not None)
+    is_active = bottom.has_row(period_of_date, len(dates))
+    if fill:
+        is_active = np.logical_or.accumulate(is_active)
+    else:
+        _warn_of_gaps(is_active, series, dates)
+    sums = _sums_along_time(dates, temporal, grains)
+    what = f"{series.n_nodes:,} series on {len(sums.dates):,} dates"
+    require_memory(4 * len(sums.dates) * series.n_nodes, what, "Check the dates.")
+
+    # In a cycle, a date that no series has is a gap in the data, rather than a day with no sale.
+    is_gap: Mask = ~is_active.any(axis=1) & (temporal is not None)
+    has_parts = _summed(series, is_active.astype(float), sums.covers) != 0
+    node, step = np.nonzero(has_parts & ~is_gap[sums.first_dates])
+    columns = {name: values[node] for name, values in label_columns(frame, series, id).items()}
+    given_dates = dates[period_of_date]
+    columns[time] = _date_column(frame.get_column(time), bottom, given_dates, sums.dates)[step]
+    if kind_column is not None:
+        columns[kind_column] = sums.kinds[step]
+    for name in targets:
+        values = bottom.wide(numbers_of(frame, name, "target="), period_of_date, len(dates), 0.0)
+        values[is_gap] = np.nan
+        columns[name] = _summed(series, values, sums.matrix)[node, step]
+    return in_form_of(table, new_table(frame, columns))
+
+
+def _read_targets(target: Names | Mapping[str, str]) -> list[str]:
     if isinstance(target, Mapping) and set(target.values()) != {"sum"}:
         raise ValueError(
             f"aggregate only sums across series, so it cannot honour target={target!r}. List the "
             "columns to sum."
         )
-    frame, targets = as_frame(table), as_list(target)
+    return as_list(target)
+
+
+def _read_cycle(
+    period: int | None, orders: Iterable[int] | None, aggregation: str, grains: Names | None
+) -> TemporalHierarchy | None:
+    """Return the fixed cycle that the arguments ask for, if any."""
     if period is None and orders is not None:
         orders = list(orders)
         period = int(np.lcm.reduce(orders))
-    if period is not None and grains is not None:
-        raise ValueError("Pass period= for fixed cycles, or grains= for a calendar, but not both.")
-    if period is None and aggregation != "sum":
-        raise ValueError(
-            f"aggregation={aggregation!r} is for fixed cycles along time, with period=. All else "
-            "is summed."
-        )
-    layout = (
-        Layout([], time)
-        if structure is None
-        else Layout.of(structure, frame.columns, id or "unique_id", time=time, markers=markers)
-    )
-    kind = order if period is not None else grain if grains is not None else None
-    if clash := [
-        name
-        for name in (None if layout.given else id, kind)
-        if name in {*layout.keys, time, *targets}
-    ]:
-        raise ValueError(
-            f"The new column {listed(clash)} would replace one in use. Rename it with id=, order= "
-            "or grain=."
-        )
-    rows = _without_totals(layout, layout.read(frame), numbers(frame, targets[0], "target="))
-    series = _series(layout, rows, drop_duplicates)
-    grid = layout.grid(rows, series, None, is_history=True)
-    has_row = ~np.isnan(grid.wide(np.ones(len(frame))))[:, series.bottom]
-
-    finest = (
-        None
-        if grains is None
-        else min(map(Grain.of, as_list(grains)), key=lambda one: one.length, default=None)
-    )
-    dates, given = every_date(rows.time.values, finest, is_needed=fill or kind is not None)
-    is_active = np.zeros((len(dates), series.n_bottom), dtype=bool)
-    is_active[given] = has_row
-    if fill:
-        is_active = np.logical_or.accumulate(is_active)
-    else:
-        _warn_of_gaps(is_active, series, dates)
-    if period is not None:
-        sums = in_cycles(dates, TemporalHierarchy(period, orders, aggregation=aggregation))
-    else:
-        sums = TimeSums.none(dates) if grains is None else in_grains(dates, as_list(grains))
-    require_memory(
-        4 * len(sums.dates) * series.n_nodes,
-        f"{series.n_nodes:,} series on {len(sums.dates):,} dates",
-        "Check the dates.",
-    )
-
-    def summed(bottom: Array, matrix: Sparse) -> Array:
-        return series.constraints.complete(np.ascontiguousarray((matrix @ bottom).T))
-
-    # In a cycle, a date that no series has is a gap in the data, rather than a day with no sale.
-    is_gap: Mask = ~is_active.any(axis=1) & (period is not None)
-    has_sum = summed(is_active.astype(float), sums.covers) != 0
-    node, step = np.nonzero(has_sum & ~is_gap[sums.first])
-    columns = {name: values[node] for name, values in _labels(frame, series, id).items()}
-    columns[time] = _date_column(frame.get_column(time), rows, dates[given], sums.dates, step)
-    if kind is not None:
-        columns[kind] = sums.kinds[step]
-    for name in targets:
-        values = np.zeros(is_active.shape)
-        values[given] = np.where(
-            has_row, grid.wide(numbers(frame, name, "target="))[:, series.bottom], 0.0
-        )
-        values[is_gap] = np.nan
-        columns[name] = summed(values, sums.matrix)[node, step]
-    result = _new_table(frame, columns)
-    return result if isinstance(result, pd.DataFrame) else in_form_of(table, nw.from_native(result))
-
-
-def _without_totals(layout: Layout, rows: Rows, values: Array) -> Rows:
-    """Drop rows that are marked as totals, which would otherwise count twice."""
-    if layout.levels is None:
-        return rows
-    cleaned = layout.cleaned(rows).keys.codes
-    is_blank = (without_markers(rows.keys, []).codes == NULL).any()
-    is_total = (cleaned != rows.keys.codes).any(axis=0)
-    if not is_total.any() or is_total.all() or (is_blank and layout.markers is None):
-        return rows
-    names = listed(rows.keys.take(is_total).to_names())
-    if layout.markers is None:
-        sizes = np.bincount(rows.series, np.nan_to_num(values))
-        top = cleaned == NULL
-        coarsest = (top == top[:, [top.sum(axis=0).argmax()]]).all(axis=0)
-        if not np.isclose(sizes[coarsest].sum(), sizes[~is_total].sum(), rtol=0.05, atol=0):
-            warn(
-                f"{names} look like totals, but are not the sum of the others, so they count as "
-                "series. Settle it with markers=."
+    if period is None:
+        if aggregation != "sum":
+            raise ValueError(
+                f"aggregation={aggregation!r} is for fixed cycles along time, with period=. All "
+                "else is summed."
             )
-            return rows
-        warn(
-            f"{names} are totals of the other rows, so they are left out. Name such keys in "
-            "markers=."
+        return None
+    if grains is not None:
+        raise ValueError("Pass period= for fixed cycles, or grains= for a calendar, but not both.")
+    return TemporalHierarchy(period, orders, aggregation=aggregation)
+
+
+def _require_new_names(new_columns: list[str | None], in_use: list[str]) -> None:
+    clashes = [name for name in new_columns if name in in_use]
+    if clashes:
+        raise ValueError(
+            f"The new column {listed(clashes)} would replace one in use. Rename it with id=, "
+            "order= or grain=."
         )
-    return rows.take(np.flatnonzero(~is_total[rows.series]))
 
 
-def _warn_of_gaps(is_active: Array, series: CrossSectionalHierarchy, dates: pd.Index) -> None:
-    is_inside = (
-        np.logical_or.accumulate(is_active) & np.logical_or.accumulate(is_active[::-1])[::-1]
-    )
-    if (gaps := is_inside & ~is_active).any():
-        names = series.labels.listed(series.bottom[gaps.any(axis=0)])
-        warn(
-            f"{names} have no row on some dates, such as "
-            f"{shown(dates[gaps.any(axis=1).argmax()])}, so a model would skip those. If nothing "
+def _dates_to_sum(rows: Rows, grains: Names | None, needs_step: bool) -> tuple[pd.Index, Array]:
+    """Return an even grid of dates, as far as there is one, and where the table's dates are."""
+    if needs_step:
+        rows.times.date.require_dates()
+    finest = min(distinct_grains(as_list(grains)), key=lambda grain: grain.length, default=None)
+    return every_date(rows.times.date.values, finest, is_needed=needs_step)
+
+
+def _sums_along_time(
+    dates: pd.Index, temporal: TemporalHierarchy | None, grains: Names | None
+) -> TimeSums:
+    if temporal is not None:
+        return sums_in_cycles(dates, temporal)
+    if grains is not None:
+        return sums_in_grains(dates, as_list(grains))
+    return TimeSums.none(dates)
+
+
+def _summed(series: CrossSectionalHierarchy, bottom: Array, along_time: Sparse) -> Array:
+    """Turn values of shape (dates, bottom) into (nodes, periods)."""
+    return series.constraints.complete(np.ascontiguousarray((along_time @ bottom).T))
+
+
+def _warn_of_gaps(has_row: Array, series: CrossSectionalHierarchy, dates: pd.Index) -> None:
+    """Name the bottom series that lack rows between their first and their last."""
+    has_begun = np.logical_or.accumulate(has_row)
+    has_more = np.logical_or.accumulate(has_row[::-1])[::-1]
+    is_gap = has_begun & has_more & ~has_row
+    if is_gap.any():
+        nodes = series.bottom[is_gap.any(axis=0)]
+        text = (
+            f"{series.labels.listed(nodes)} have no row on some dates, such as "
+            f"{shown(dates[is_gap.any(axis=1).argmax()])}, so a model would skip those. If nothing "
             "was sold then, pass fill=True."
         )
+        names = [series.names[node] for node in nodes]
+        warn(UnreliableWarning(text, kind="absent_rows", subject=names, override="fill"))
 
 
 def _date_column(
-    given: nw.Series[Any], rows: Rows, own: pd.Index, wanted: pd.Index, step: Array
-) -> Any:
-    """Spell dates as the table does, where it has them all."""
-    if (at := own.get_indexer(wanted)).min() < 0:
-        return dates_like(given, wanted)[step]
-    row_of_date = np.empty(len(own), dtype=np.intp)
-    row_of_date[rows.time.codes] = rows.position
-    return given[row_of_date[at[step]]]
-
-
-def _series(layout: Layout, rows: Rows, drop_duplicates: bool) -> CrossSectionalHierarchy:
-    if not layout.keys:
-        return single_series()
-    series = layout.given
-    if layout.levels is not None:
-        sums, keys, levels = find_nodes(rows.keys, layout.levels, drop_duplicates)
-        series = hierarchy_from_parts(upper_first(sums), None, levels, keys)
-    assert isinstance(series, CrossSectionalHierarchy)
-    if (is_upper := ~np.isin(layout.series_nodes(rows, series), series.bottom)).any():
-        names = listed(rows.keys.take(is_upper).to_names())
-        raise ValueError(
-            f"The table must hold bottom series only, but {names} are sums. Drop their rows."
-        )
-    return series
-
-
-def _labels(frame: AnyFrame, series: CrossSectionalHierarchy, id: str | None) -> dict[str, Any]:
-    """Return the columns that describe each node, with keys of their own type."""
-    backend, keys = frame.implementation, series.labels.keys
-    labels = {} if id is None else {id: nw.new_series(id, list(series.names), backend=backend)}
-    if keys is None or not set(keys.columns) <= set(frame.columns):
-        return labels
-    if backend.is_pandas():
-        return labels | keys.to_columns()
-    for name, values, codes in zip(keys.columns, keys.values, keys.codes, strict=True):
-        items = values.tolist()
-        own = [None if code == NULL else items[code] for code in codes]
-        labels[name] = nw.new_series(name, own, frame.schema[name], backend=backend)
-    return labels
-
-
-def _new_table(like: Any, columns: dict[str, Any]) -> Any:
-    if not like.implementation.is_pandas():
-        return nw.from_dict(columns, backend=like.implementation).to_native()
-    return pd.DataFrame(
-        {
-            name: values.to_native().array if isinstance(values, nw.Series) else values
-            for name, values in columns.items()
-        }
-    )
+    column: nw.Series[Any], bottom: BottomSeries, given: pd.Index, wanted: pd.Index
+) -> nw.Series[Any]:
+    """Return the `wanted` dates, spelt as in the table if they are all among its `given` ones."""
+    places = given.get_indexer(wanted)
+    if places.min() < 0:
+        return write_like(column, wanted)
+    row_of_date = np.empty(len(given), dtype=np.intp)
+    row_of_date[bottom.rows.times.date.codes] = bottom.rows.position
+    return column[row_of_date[places]]

@@ -1,17 +1,29 @@
 """Long tables as Dask DataFrames: each group is brought to one worker, and handled there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-_PARTITION, _ROW, _INDEX = "__partition", "__row", "__index"
+from reconcile._engine import Group
+from reconcile._messages import held_back, warn
+from reconcile._typing import AnyFrame
+from reconcile.exceptions import ReconcileWarning
+
+DaskFrame: TypeAlias = Any  # Dask is optional, so its class cannot be named here.
+_Groups = dict[Hashable, Group]
+
+# Columns that remember where each row was, while the table is shuffled by group.
+_PARTITION = "__partition"
+_ROW = "__row"
+_INDEX = "__index"
 
 
-def empty_frame(table: Any, by: Any) -> Any:
+def empty_frame(table: DaskFrame, by: list[str]) -> AnyFrame:
+    """Return a frame with the table's columns, and no rows."""
     if not by:
         raise ValueError(
             "A Dask DataFrame needs by=, to split it into hierarchies. Or call .compute()."
@@ -19,51 +31,77 @@ def empty_frame(table: Any, by: Any) -> Any:
     return nw.from_native(_meta(table))
 
 
-def first_group(table: Any, by: list[str]) -> pd.DataFrame:
-    """Return one whole group, from which to tell the columns' roles."""
+def first_group(table: DaskFrame, by: list[str]) -> pd.DataFrame:
+    """Return one whole group, from which to tell what the columns mean."""
     return table.merge(table[by].head(1, npartitions=-1), on=by).compute()
 
 
-def fit_groups(table: Any, by: list[str], fit: Callable[[Any], dict[Any, Any]]) -> dict[Any, Any]:
+def fit_partitions(
+    table: DaskFrame, by: list[str], fit: Callable[[pd.DataFrame], _Groups]
+) -> _Groups:
+    """Fit whole groups on the workers, and warn here of what they found."""
     import dask
 
-    def on_partition(part: Any) -> dict[Any, Any]:
-        return fit(part) if len(part) else {}
+    partitions = table.shuffle(on=by).to_delayed()
+    tasks = [dask.delayed(_fit_partition)(partition, fit) for partition in partitions]
+    groups: _Groups = {}
+    for fitted, warnings in dask.compute(*tasks):
+        groups |= fitted
+        for warning in warnings:
+            warn(warning)
+    return groups
 
-    parts = dask.compute(*map(dask.delayed(on_partition), table.shuffle(on=by).to_delayed()))
-    return {key: group for part in parts for key, group in part.items()}
 
-
-def transform_groups(table: Any, by: list[str], fitted: Any, outputs: list[str]) -> Any:
+def transform_partitions(
+    table: DaskFrame,
+    by: list[str],
+    transform: Callable[[pd.DataFrame], pd.DataFrame],
+    outputs: list[str],
+) -> Any:
     """Return a lazy frame with the partitions, the row order and the index of `table`."""
-    types = dict.fromkeys(outputs, 0.0)
+    new_columns = dict.fromkeys(outputs, 0.0)
     tagged = table.map_partitions(_tagged, meta=_tagged(_meta(table)))
-    result = tagged.shuffle(on=by).map_partitions(
-        partial(_transformed, fitted=fitted, types=types), meta=_meta(tagged).assign(**types)
+    transformed = tagged.shuffle(on=by).map_partitions(
+        partial(_transformed, transform=transform, new_columns=new_columns),
+        meta=_meta(tagged).assign(**new_columns),
     )
     divisions = [*range(table.npartitions), table.npartitions - 1]
-    regrouped = result.set_index(_PARTITION, divisions=divisions).clear_divisions()
+    regrouped = transformed.set_index(_PARTITION, divisions=divisions).clear_divisions()
     return regrouped.map_partitions(
-        _untagged, table.index.name, meta=_meta(table).assign(**types), clear_divisions=True
+        _untagged, table.index.name, meta=_meta(table).assign(**new_columns), clear_divisions=True
     )
 
 
-def _tagged(part: Any, partition_info: dict[str, Any] | None = None) -> Any:
+def _fit_partition(
+    partition: pd.DataFrame, fit: Callable[[pd.DataFrame], _Groups]
+) -> tuple[_Groups, list[ReconcileWarning]]:
+    if not len(partition):
+        return {}, []
+    with held_back() as warnings:
+        return fit(partition), warnings
+
+
+def _tagged(partition: pd.DataFrame, partition_info: dict[str, int] | None = None) -> pd.DataFrame:
     number = partition_info["number"] if partition_info else 0
-    return part.assign(**{_PARTITION: number, _ROW: np.arange(len(part)), _INDEX: part.index})
+    tags = {_PARTITION: number, _ROW: np.arange(len(partition)), _INDEX: partition.index}
+    return partition.assign(**tags)
 
 
-def _transformed(part: Any, fitted: Any, types: dict[str, float]) -> Any:
-    if not len(part):
-        return part.assign(**types)
-    tags = [_PARTITION, _ROW, _INDEX]
-    result = fitted.transform(part.drop(columns=tags))
-    return part.assign(**{name: result[name].to_numpy() for name in types})
+def _transformed(
+    partition: pd.DataFrame,
+    transform: Callable[[pd.DataFrame], pd.DataFrame],
+    new_columns: dict[str, float],
+) -> pd.DataFrame:
+    if not len(partition):
+        return partition.assign(**new_columns)
+    result = transform(partition.drop(columns=[_PARTITION, _ROW, _INDEX]))
+    return partition.assign(**{name: result[name].to_numpy() for name in new_columns})
 
 
-def _untagged(part: Any, index_name: Any) -> Any:
-    return part.sort_values(_ROW).drop(columns=_ROW).set_index(_INDEX).rename_axis(index_name)
+def _untagged(partition: pd.DataFrame, index_name: Hashable) -> pd.DataFrame:
+    in_order = partition.sort_values(_ROW).drop(columns=_ROW)
+    return in_order.set_index(_INDEX).rename_axis(index_name)
 
 
-def _meta(table: Any) -> pd.DataFrame:
+def _meta(table: DaskFrame) -> pd.DataFrame:
     return table._meta  # noqa: SLF001  Dask documents this name.

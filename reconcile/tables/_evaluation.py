@@ -1,24 +1,35 @@
 """Scores of a long table's forecasts, by level."""
 
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed, require_choice
+from reconcile._backtesting import METRICS, Scored, mean_losses, score_table
+from reconcile._engine import GridProblem, learn_clock
+from reconcile._messages import require_choice, silenced, warn
+from reconcile._schema import (
+    PRICE_SAMPLE,
+    Rows,
+    Schema,
+    as_frame,
+    as_list,
+    base_intervals,
+    is_interval,
+    looks_like_a_price,
+    numbers_of,
+    numeric_columns,
+)
+from reconcile._time import steps_ahead
 from reconcile._typing import AnyFrame, Frame, Names
-from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy, group_ids
+from reconcile.exceptions import UnreliableWarning
+from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy, formula_keys, group_ids
 from reconcile.linalg import Array
-from reconcile.tables._clock import Clock
-from reconcile.tables._forms import as_frame, as_list, is_numeric, numbers, own_columns
-from reconcile.tables._layout import Layout, series_of
-from reconcile.tables._origins import steps_ahead
-from reconcile.tables._roles import base_intervals, is_interval, looks_like_a_price
-from reconcile.tables._rows import Rows
+from reconcile.metrics import mean_of, relative_logs
 
-_METRICS = ("rmse", "mse", "mae", "bias", "coverage", "pinball")
 _GROUPINGS = ("level", "grain", "horizon")
 
 
@@ -66,116 +77,135 @@ def evaluate(
     0  total    mae  3.0
     1   shop    mae  1.0
     """
-    frame, groupings = as_frame(table), as_list(by)
-    for name, given, choices in (
-        ("metrics", as_list(metrics), _METRICS),
-        ("by", groupings, _GROUPINGS),
-    ):
-        for one in given:
-            require_choice(name, one, choices)
-    grain = "grain" if grain is None and order is None and "grain" in frame.columns else grain
-    if grain is None and order is None and "grain" in groupings:
-        raise ValueError("by='grain' needs the column of grains in grain=, or of orders in order=.")
-    settings: dict[str, Any] = {
-        "time": time,
-        "markers": markers,
-        "grain": grain,
-        "order": order,
-        "origin": origin,
-    }
-    layout = (
-        Layout([], **settings)
-        if structure is None
-        else Layout.of(structure, frame.columns, id, **settings)
-    )
-    rows, actual = layout.cleaned(layout.read(frame)), numbers(frame, target, "target=")
-    series = series_of(replace(layout, order=None).hierarchy(rows))
-    nodes = layout.series_nodes(rows, series)[rows.series]
-    names = as_list(models) or _models(
-        table, frame, {*layout.keys, *layout.time_columns, target, id}, rows, nodes, series
-    )
-    names = list(dict.fromkeys([*as_list(base), *names]))
-    errors = {name: numbers(frame, name, "the forecasts") - actual for name in names}
-    is_scored = ~np.any([np.isnan(own) for own in errors.values()], axis=0)
-    if not is_scored.any():
-        raise ValueError(
-            f"No row has both an actual and forecasts of all of {listed(names)}. Pick some with "
-            "models=."
-        )
+    frame = as_frame(table)
+    metric_names = read_metrics(metrics)
+    for name in as_list(by):
+        require_choice("by", name, _GROUPINGS)
+    if grain is None and order is None:
+        keys = formula_keys(structure) if isinstance(structure, str) else []
+        if "grain" in frame.columns and "grain" not in keys:
+            grain = "grain"
+        elif "grain" in as_list(by):
+            raise ValueError(
+                "by='grain' needs the column of grains in grain=, or of orders in order=."
+            )
+    time_columns = {"time": time, "grain": grain, "order": order, "origin": origin}
+    schema = Schema.of(structure, frame.columns, id=id, markers=markers, **time_columns)
+    actual = numbers_of(frame, target, "target=")
+    schema, rows = schema.settle(frame, actual)
+    series = schema.cross_section(rows)
+    nodes = schema.nodes(rows.keys, series)[rows.series]
 
-    groups = {name: _grouping(name, layout, rows, series, nodes)[is_scored] for name in groupings}
-    parts = {}
+    names = as_list(models)
+    if not names:
+        taken = {*schema.keys, *schema.time_columns, target, id}
+        names = _find_models(frame, numeric_columns(table, frame, taken), rows, nodes, series)
+    wants_intervals = "coverage" in metric_names or "pinball" in metric_names
+    scored = {name: _read_model(frame, name, wants_intervals) for name in [*as_list(base), *names]}
+    groupings: dict[str, Any] = {}
+    for name in as_list(by):
+        if name == "level":
+            groupings[name] = level_labels(series, nodes)
+        elif name == "grain":
+            groupings[name] = _kind_labels(rows)
+        else:
+            groupings[name] = _steps(schema, rows)
+    return score_table(metric_names, scored, actual, groupings, base)
+
+
+def read_metrics(metrics: Names) -> list[str]:
+    """Check the argument `metrics`."""
     for metric in as_list(metrics):
-        losses = pd.DataFrame(
-            {
-                name: _loss(metric, frame, name, own, actual)[is_scored]
-                for name, own in errors.items()
-            }
-        )
-        means = losses.groupby(list(groups.values()) or np.zeros(len(losses)), observed=True).mean()
-        means = means**0.5 if metric == "rmse" else means
-        parts[metric] = (
-            means
-            if base is None or metric in ("bias", "coverage")
-            else means.div(means[base], axis=0)
-        )
-    result = pd.concat(parts, names=["metric", *(groupings or ["all"])]).reset_index()
-    result = result.sort_values(groupings, kind="stable", ignore_index=True)[
-        [*groupings, "metric", *names]
-    ]
-    return result.astype({name: object for name in groupings if name != "horizon"})
+        require_choice("metrics", metric, METRICS)
+    return as_list(metrics)
 
 
-def _models(
-    table: Frame,
-    frame: AnyFrame,
-    taken: set[str],
-    rows: Rows,
-    nodes: Array,
-    series: CrossSectionalHierarchy,
+def level_labels(series: CrossSectionalHierarchy, nodes: Array) -> pd.Categorical:
+    """Return the level of each of some nodes, ordered from the top."""
+    return pd.Categorical.from_codes(series.labels.level_of_node[nodes], list(series.labels.levels))
+
+
+def mean_skill(problems: Iterable[tuple[Hashable, GridProblem]], actual: Array) -> float:
+    """Return 1 − AvgRelMSE against the base, as a mean over groups and outputs.
+
+    A node is a series at one slot of the cycle, or on a calendar at one grain.
+    """
+    parts = defaultdict(list)
+    for key, problem in problems:
+        parts[key, problem.output].append(_scored_rows(problem, actual))
+    all_squares = []
+    for frames in parts.values():
+        rows = pd.concat(frames, ignore_index=True)
+        models = {name: Scored(rows[name].to_numpy()) for name in ("result", "base")}
+        nodes = [rows["series"].to_numpy(), rows["slot"].to_numpy()]
+        all_squares.append(mean_losses("mse", models, rows["actual"].to_numpy(), nodes).to_numpy())
+    if all(np.allclose(squares[:, 0], squares[:, 1], atol=0) for squares in all_squares):
+        text = (
+            "Reconciling changes nothing in this table, so it scores 0. In a search, split the "
+            "table by date, with cv=reconcile.tables.DateSplit()."
+        )
+        warn(UnreliableWarning(text, kind="nothing_to_score"))
+    skills = [1 - np.exp(mean_of(relative_logs(*squares.T))) for squares in all_squares]
+    return float(np.mean(skills))
+
+
+def _scored_rows(problem: GridProblem, actual: Array) -> pd.DataFrame:
+    grid = problem.grid
+    series, slot = np.divmod(grid.cell % grid.shape[1], problem.fitted.hierarchy_.grid.width)
+    times = grid.rows.times
+    if not times.has_orders:
+        slot = times.kinds().values[times.kinds().codes]
+    columns = {
+        "series": series,
+        "slot": slot,
+        "result": problem.unchecked_forecasts(),
+        "base": problem.inputs.base[grid.rows.position],
+        "actual": actual[grid.rows.position],
+    }
+    return pd.DataFrame(columns)
+
+
+def _find_models(
+    frame: AnyFrame, free: list[str], rows: Rows, nodes: Array, series: CrossSectionalHierarchy
 ) -> list[str]:
-    names = [
-        name
-        for name in own_columns(table, frame)
-        if name not in taken and is_numeric(frame, name) and not is_interval(name, frame.columns)
-    ]
+    """Return those of the `free` columns of numbers that are neither intervals nor prices."""
+    names = [name for name in free if not is_interval(name, frame.columns)]
     if not names:
         raise ValueError(
             "The table has no numeric column of forecasts. Add one, or name it in models=."
         )
-    period = group_ids(np.array([rows.time.codes, rows.kinds().codes, rows.origins().codes]))
-    at = np.flatnonzero(period < 6)
-    forecasts = []
+    times = rows.times
+    period = group_ids(np.array([times.date.codes, times.kinds().codes, times.origins().codes]))
+    sampled = np.flatnonzero(period < PRICE_SAMPLE)
+    models = []
     for name in names:
-        sample = np.full((6, series.n_nodes), np.nan)
-        sample[period[at], nodes[at]] = numbers(frame, name, "the forecasts")[at]
-        forecasts += [] if looks_like_a_price(series.constraints, sample) else [name]
-    return forecasts or names
+        sample = np.full((PRICE_SAMPLE, series.n_nodes), np.nan)
+        sample[period[sampled], nodes[sampled]] = numbers_of(frame, name, "the forecasts")[sampled]
+        if not looks_like_a_price(series.constraints, sample):
+            models.append(name)
+    return models or names
 
 
-def _grouping(
-    name: str, layout: Layout, rows: Rows, series: CrossSectionalHierarchy, nodes: Array
-) -> Any:
-    if name == "level":
-        return pd.Categorical.from_codes(
-            series.labels.level_of_node[nodes], list(series.labels.levels)
-        )
-    if name == "horizon":
-        with suppress(ValueError):  # Orders may have no calendar.
-            return Clock.of(layout, rows, None).steps(rows)
-        return steps_ahead(rows, None)
-    kinds = rows.kinds()
+def _read_model(frame: AnyFrame, name: str, wants_interval: bool) -> Scored:
+    forecast = numbers_of(frame, name, "the forecasts")
+    intervals = base_intervals(name, frame.columns)
+    if not intervals or not wants_interval:
+        return Scored(forecast)
+    widest = intervals[-1]
+    lower = numbers_of(frame, widest.lower, "the interval")
+    upper = numbers_of(frame, widest.upper, "the interval")
+    return Scored(forecast, lower, upper, widest.coverage)
+
+
+def _kind_labels(rows: Rows) -> pd.Categorical:
+    """Return each row's grain or order. The finest, which has the most rows, comes first."""
+    kinds = rows.times.kinds()
     finest_first = kinds.values[np.argsort(-np.bincount(kinds.codes), kind="stable")]
     return pd.Categorical.from_codes(kinds.codes, kinds.values).reorder_categories(finest_first)
 
 
-def _loss(metric: str, frame: AnyFrame, model: str, errors: Array, actual: Array) -> Array:
-    if metric not in ("coverage", "pinball"):
-        return errors if metric == "bias" else np.abs(errors) if metric == "mae" else errors**2
-    if not (intervals := base_intervals(model, frame.columns, {})):
-        return np.full(len(errors), np.nan)
-    below, above = (actual - numbers(frame, end, "the interval") for end in intervals[-1][:2])
-    if metric == "coverage":
-        return np.where(np.isnan(below + above), np.nan, (below >= 0) & (above <= 0))
-    tail = (1 - intervals[-1].coverage) / 2
-    return (below * (tail - (below < 0)) + above * (1 - tail - (above < 0))) / 2
+def _steps(schema: Schema, rows: Rows) -> Array:
+    rows.times.date.require_order()
+    with suppress(ValueError), silenced():  # Orders may have no cadence.
+        return learn_clock(schema, rows, None).steps(rows.times)
+    return steps_ahead(rows.times, None)

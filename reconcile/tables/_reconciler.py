@@ -1,54 +1,38 @@
-"""Reconciling long tables."""
+"""The estimator for long tables: a scikit-learn front on `FittedTable`."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
+from reconcile._engine import Group, explain_position
 from reconcile._frames import is_dask
-from reconcile._messages import (
-    listed,
-    require_choice,
-    require_count,
-    silenced,
-    warn,
-)
+from reconcile._messages import recording, require_choice, require_count, silenced, warn
 from reconcile._migration import Stored
-from reconcile._steps import has_intervals
-from reconcile._typing import AnyFrame, Frame, Names
-from reconcile._validation import read_probabilities
-from reconcile.hierarchy import Hierarchy
-from reconcile.metrics import mean_of, relative_logs
-from reconcile.reconcilers import MinTReconciler
-from reconcile.tables import _dask
-from reconcile.tables._absent import CHOICES
-from reconcile.tables._backtest import backtested
-from reconcile.tables._case import Case, Inputs
-from reconcile.tables._finding import find_row
-from reconcile.tables._forms import (
+from reconcile._schema import (
+    NamedIntervals,
+    Schema,
     as_frame,
     as_list,
-    numbers,
+    assumptions_among,
+    assumptions_frame,
+    numbers_of,
     with_numbers,
 )
-from reconcile.tables._group import Group, Output
-from reconcile.tables._groups import fit_groups, new_group, read_groups, without_prices
-from reconcile.tables._layout import Layout
-from reconcile.tables._roles import (
-    Intervals,
-    Roles,
-    base_intervals,
-    deviations,
-    read_intervals,
-)
-from reconcile.tables._rows import split_groups
-from reconcile.tables._writing import Written, in_group
+from reconcile._steps import has_intervals
+from reconcile._typing import Frame, Names
+from reconcile.exceptions import FallbackWarning
+from reconcile.hierarchy import Hierarchy
+from reconcile.reconcilers import MinTReconciler
+from reconcile.tables import _dask
+from reconcile.tables._backtest import backtest_table
+from reconcile.tables._evaluation import mean_skill
+from reconcile.tables._finding import find_row
+from reconcile.tables._fitted_table import FittedTable, fit_table, frame_of
+from reconcile.tables._options import TableOptions
 
 
 class _Default(float):
@@ -85,7 +69,8 @@ class TableReconciler(Stored, BaseEstimator):
         Columns that split the table into independent hierarchies. With it, the table may be a
         Dask DataFrame.
     markers : str or list of str, optional
-        Keys that mean "all". By default, in a table with no null keys: All, Total, * and such.
+        Keys that mean "all". By default All, Total, NSW Total, * and such, unless the table shows
+        that one is the name of a series. With `[]`, only a null or a blank does.
     order : str, optional
         The column with each row's number of finest periods, for fixed cycles along time.
     period, aggregation
@@ -124,6 +109,9 @@ class TableReconciler(Stored, BaseEstimator):
         On a calendar, the cross-section.
     reconcilers_, searches_ : dicts of output column to fitted reconciler, or to fitted search
         With `by`, these last three are dicts by group, whose keys are text.
+    assumptions_ : DataFrame
+        Each reading of the table that changes numbers: its `kind`, the column or series that is its
+        `subject`, a `text`, and the argument that would `override` it.
 
     Examples
     --------
@@ -136,6 +124,8 @@ class TableReconciler(Stored, BaseEstimator):
     1     A    1       5.0
     2     B    1       6.0
     """
+
+    _fitted: FittedTable | None = None
 
     def __init__(
         self,
@@ -158,7 +148,7 @@ class TableReconciler(Stored, BaseEstimator):
         grain: str | None = None,
         end: str | None = None,
         absent: str = "auto",
-        intervals: Intervals | None = None,
+        intervals: NamedIntervals | None = None,
         fixed: str | None = None,
         lower: str | None = None,
         upper: str | None = None,
@@ -200,41 +190,31 @@ class TableReconciler(Stored, BaseEstimator):
             raise ValueError(
                 "The actuals go in the table, in the column that target= names; not in y."
             )
-        self.__dict__.pop("reconcilers_", None)
-        self._check_settings()
-        frame = _dask.empty_frame(X, self.by) if is_dask(X) else as_frame(X)
-        self._layout = self.layout_for(frame.columns)
-        roles, by = self._roles(X, frame), as_list(self.by)
-        candidates = as_list(self.models) or roles.candidates()
-        with silenced() if is_dask(X) else nullcontext():
-            groups = self._read(_dask.first_group(X, by) if is_dask(X) else X, candidates)
-        self.models_ = (
-            without_prices(candidates, groups.values()) if self.models is None else candidates
-        )
-        self.roles_ = roles.of_all(self.models_)
-        self._require_free_name(self.models_)
-        self._groups = (
-            _dask.fit_groups(X, by, lambda part: self._fit(self._read(part, self.models_)))
-            if is_dask(X)
-            else self._fit(groups)
-        )
-        self.hierarchy_ = self._by_group(lambda group: group.hierarchy)
-        self.searches_ = self._by_group(lambda group: dict(group.searches))
-        self.reconcilers_ = self._by_group(lambda group: group.reconcilers)
+        self._fitted = None  # If this fit fails, an earlier one must not pass for it.
+        options = self._options()
+        self._warn_of_idle_arguments(options)
+        with recording() as warnings:
+            fitted = fit_table(X, self._schema(X), options)
+        self._assumptions = assumptions_among(warnings)
+        self.models_ = fitted.models
+        self.roles_ = dict(fitted.schema.roles)
+        self.hierarchy_ = _by_group(fitted, lambda group: group.past.hierarchy)
+        self.searches_ = _by_group(fitted, _searches_of)
+        self.reconcilers_ = _by_group(fitted, _reconcilers_of)
+        self._fitted = fitted
         return self
 
     def transform(self, X: Frame) -> Any:
         """Return the long table X of base forecasts, with each model's column reconciled."""
-        check_is_fitted(self, "reconcilers_")
+        fitted = self._require_fit()
+        options = self._options()
+        frame = frame_of(X, fitted.schema.by)
+        output = fitted.output_columns(X, frame, options)
         if is_dask(X):
-            frame = _dask.empty_frame(X, self.by)
-            written = self._written(self._models_in(X, frame), frame.columns)
-            return _dask.transform_groups(X, as_list(self.by), self, written.names)
-        frame = as_frame(X)
-        models = self._models_in(X, frame)
-        written = self._written(models, frame.columns)
-        written.warn_of_stale_intervals()
-        return with_numbers(X, frame, written.columns(self.cases(frame, models), len(frame)))
+            return _dask.transform_partitions(X, fitted.schema.by, self.transform, output.names)
+        output.warn_of_stale_intervals()
+        forecasts = fitted.read(frame, output.models, options)
+        return with_numbers(X, frame, fitted.reconcile(forecasts, output, options))
 
     def fit_transform(self, X: Frame, y: None = None) -> Any:
         """Learn from the table, and reconcile its own forecasts.
@@ -242,16 +222,30 @@ class TableReconciler(Stored, BaseEstimator):
         The weights then know the actuals that the forecasts are of. To judge a method, use
         `backtest`.
         """
-        return self.fit(X, y).transform(X)
+        with recording() as warnings:
+            result = self.fit(X, y).transform(X)
+        self._assumptions = assumptions_among(warnings)
+        return result
+
+    @property
+    def assumptions_(self) -> pd.DataFrame:
+        """What `fit` or `fit_transform` assumed: `kind`, `subject`, `text` and `override`."""
+        self._require_fit()
+        return assumptions_frame(self._assumptions)
 
     def backtest(self, table: Frame, *, n_windows: int = 5) -> Any:
         """Return the table's own forecasts, each reconciled from earlier actuals only.
 
-        Copies of this are fitted at each cutoff, or without those at `n_windows` dates. Rows with
-        nothing before them to learn from are left out, and so are weeks that cross one of those
-        dates. Pass the result to `evaluate`.
+        It learns anew at each cutoff, or without those at `n_windows` dates. Rows with nothing
+        before them to learn from are left out, and so are weeks that cross one of those dates. Pass
+        the result to `evaluate`.
         """
-        return backtested(self, table, require_count("n_windows", n_windows))
+        n_windows = require_count("n_windows", n_windows)
+        if self.target is None:
+            return clone(self).fit_transform(table)
+        options = self._options()
+        self._warn_of_idle_arguments(options)
+        return backtest_table(table, self._schema(table), options, n_windows)
 
     def explain(
         self,
@@ -268,162 +262,105 @@ class TableReconciler(Stored, BaseEstimator):
         column, by default the last. Where a series has several rows at one time, pick one by
         other columns, as in `grain="month"`.
         """
-        check_is_fitted(self, "reconcilers_")
+        fitted = self._require_fit()
+        options = self._options()
         frame = as_frame(table)
-        position = find_row(frame, self._layout, series, time, where)
         with silenced():
-            cases = [case for _, case in self.cases(frame, self._models_in(table, frame))]
-        names = list(dict.fromkeys(case.output for case in cases))
-        require_choice("model", names[-1] if model is None else model, names)
-        case = next(
-            case
-            for case in cases
-            if case.output == (names[-1] if model is None else model)
-            and position in case.grid.rows.position
+            output = fitted.output_columns(table, frame, options)
+            forecasts = fitted.read(frame, output.models, options)
+            position = find_row(frame, fitted.schema, forecasts.rows, series, time, where)
+            problems = [problem for _, problem in fitted.problems(forecasts, options)]
+        names = list(dict.fromkeys(problem.output for problem in problems))
+        name = names[-1] if model is None else model
+        require_choice("model", name, names)
+        return explain_position(
+            [problem for problem in problems if problem.output == name], position
         )
-        return case.explanation(int(np.argmax(case.grid.rows.position == position)))
 
     def score(self, X: Frame, y: None = None) -> float:
         """Return 1 − AvgRelMSE on a table of base forecasts with their actuals.
 
         With several models or groups, it is the mean of their scores.
         """
-        check_is_fitted(self, "reconcilers_")
-        frame, parts = as_frame(X), defaultdict(list)
-        actual = numbers(frame, self.target or "y", "the actuals")
-        for key, case in self.cases(frame, self._models_in(X, frame)):
-            parts[key, case.output].append(case.squared_errors(actual))
-        sums = [pd.concat(own).groupby(level=[0, 1]).sum().to_numpy() for own in parts.values()]
-        if all(np.allclose(one[:, 0], one[:, 1], atol=0) for one in sums):
-            warn(
-                "Reconciling changes nothing in this table, so it scores 0. In a search, split "
-                "the table by date, with cv=reconcile.tables.DateSplit()."
-            )
-        return float(np.mean([1 - np.exp(mean_of(relative_logs(*one.T))) for one in sums]))
+        fitted = self._require_fit()
+        options = self._options()
+        frame = as_frame(X)
+        actual = numbers_of(frame, self.target or "y", "the actuals")
+        forecasts = fitted.read(frame, fitted.output_columns(X, frame, options).models, options)
+        return mean_skill(fitted.problems(forecasts, options), actual)
 
-    @property
-    def groups(self) -> dict[Hashable, Group]:
-        """Internal. The history and the fits of each group; without `by`, of the group None."""
-        return self._groups
-
-    def cases(self, frame: AnyFrame, models: list[str]) -> Iterator[tuple[Hashable, Case]]:
-        """Internal. Yield each group's key, and each of its outputs placed on each of its grids."""
-        limits: dict[str, Any] = {
-            role: numbers(frame, name, f"{role}=", is_limit=True)
-            for role, name in (("fixed", self.fixed), ("lower", self.lower), ("upper", self.upper))
-            if name is not None
-        }
-        inputs = {}
-        for model in models:
-            own = base_intervals(model, frame.columns, read_intervals(self.intervals))
-            inputs[model] = Inputs(
-                numbers(frame, model, "the forecasts"),
-                deviations(frame, own[-1]) if own else None,
-                **limits,
-            )
-        for key, rows in split_groups(frame, as_list(self.by), self._layout.read(frame)):
-            with in_group(key):
-                group = self._groups.get(key) or new_group(
-                    self._layout, rows, self._outputs(self.models_), self.combine, key
-                )
-                cases = group.cases(rows, inputs, self.absent)
-            while cases:
-                yield key, cases.pop(0)
-
-    def layout_for(self, columns: list[str]) -> Layout:
-        """Internal. Return how a table with these columns maps to rows by nodes."""
-        names = (
-            "time",
-            "order",
-            "period",
-            "aggregation",
-            "dated_by",
-            "origin",
-            "markers",
-            "grain",
-            "end",
-        )
-        return Layout.of(
-            self.structure, columns, self.id, **{name: vars(self)[name] for name in names}
-        )
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags = TransformerTags()
         return tags
 
-    def _check_settings(self) -> None:
-        read_probabilities(self.coverage, "coverage")
-        require_choice("absent", self.absent, CHOICES)
-        if not (self.target is None or np.isscalar(self.target)):
-            raise TypeError(f"target must name one column, which is summed; got {self.target!r}.")
-        if isinstance(self.reconciler, Mapping) and not self.reconciler:
-            raise ValueError(
-                "reconciler is an empty dict. Pass {name: reconciler}, or one reconciler."
-            )
+    def _require_fit(self) -> FittedTable:
+        check_is_fitted(self)
+        assert self._fitted is not None
+        return self._fitted
+
+    def _schema(self, table: Frame) -> Schema:
+        schema = Schema.of(
+            self.structure,
+            list(frame_of(table, as_list(self.by)).columns),
+            id=self.id,
+            by=self.by,
+            markers=self.markers,
+            time=self.time,
+            order=self.order,
+            grain=self.grain,
+            end=self.end,
+            origin=self.origin,
+            period=self.period,
+            aggregation=self.aggregation,
+            dated_by=self.dated_by,
+        )
+        if self.structure is None:
+            schema.require_sums_along_time()
+        return schema
+
+    def _options(self) -> TableOptions:
+        return TableOptions(
+            reconciler=self.reconciler,
+            target=self.target,
+            models=self.models,
+            id=self.id,
+            coverage=self.coverage,
+            absent=self.absent,
+            intervals=self.intervals,
+            fixed=self.fixed,
+            lower=self.lower,
+            upper=self.upper,
+            combine=self.combine,
+            n_jobs=self.n_jobs,
+        )
+
+    def _warn_of_idle_arguments(self, options: TableOptions) -> None:
         if self.period is not None and self.order is None:
-            warn("period= does nothing without order=, the column of aggregation orders.")
-        if not isinstance(self.coverage, _Default) and not any(
-            map(has_intervals, self._templates().values())
-        ):
-            warn(
+            text = "period= does nothing without order=, the column of aggregation orders."
+            warn(FallbackWarning(text, kind="idle_argument", override="period"))
+        gives_intervals = any(map(has_intervals, options.reconcilers))
+        if not isinstance(self.coverage, _Default) and not gives_intervals:
+            text = (
                 "coverage= does nothing, since the reconciler gives no intervals. Wrap it, as in "
                 "GaussianReconciler(MinTReconciler())."
             )
+            warn(FallbackWarning(text, kind="idle_argument", override="coverage"))
 
-    def _by_group(self, of: Callable[[Group], Any]) -> Any:
-        each = {key: of(group) for key, group in self._groups.items()}
-        return each if as_list(self.by) else each[None]
 
-    def _templates(self) -> dict[str | None, Any]:
-        if isinstance(self.reconciler, Mapping):
-            return dict[str | None, Any](self.reconciler.items())
-        return {None: MinTReconciler() if self.reconciler is None else self.reconciler}
+def _by_group(fitted: FittedTable, describe: Callable[[Group], Any]) -> Any:
+    """Return something of each group by its key, or of the only one if there are no groups."""
+    by_key = {key: describe(group) for key, group in fitted.groups.items()}
+    return by_key if fitted.schema.by else by_key[None]
 
-    def _outputs(self, models: list[str]) -> dict[str, Output]:
-        return {
-            model if name is None else f"{model}/{name}": Output(model, template)
-            for model in [*models, *as_list(self.combine)]
-            for name, template in self._templates().items()
-        }
 
-    def _written(self, models: list[str], columns: list[str]) -> Written:
-        coverages = read_probabilities(self.coverage, "coverage")
-        return Written(
-            self._outputs(models), self.combine, coverages, columns, read_intervals(self.intervals)
-        )
+def _reconcilers_of(group: Group) -> dict[str, Any]:
+    return {name: learnt.for_users() for name, learnt in group.learnt.items()}
 
-    def _roles(self, table: Frame, frame: AnyFrame) -> Roles:
-        named: dict[str, list[Any]] = {
-            "interval": [end for own in read_intervals(self.intervals).values() for end in own[:2]],
-            "limit": [self.fixed, self.lower, self.upper],
-            "actual": [self.target],
-            "time": self._layout.time_columns,
-            "key": [*self._layout.keys, *as_list(self.by), self.id],
-        }
-        return Roles(table, frame, {name: role for role, names in named.items() for name in names})
 
-    def _models_in(self, table: Frame, frame: AnyFrame) -> list[str]:
-        present = [model for model in self.models_ if model in frame.columns]
-        self._require_free_name(frame.columns)
-        if self.models is not None or not present:
-            return self.models_
-        if unseen := [name for name in self._roles(table, frame).free() if name not in self.roles_]:
-            warn(
-                f"fit saw no column {listed(unseen)}, which is left as it is. Silence this with "
-                "models=, or name the ends of a base interval in intervals=."
-            )
-        return present
-
-    def _require_free_name(self, columns: list[str]) -> None:
-        if self.combine is not None and self.combine in columns:
-            raise ValueError(
-                f"The table has a column {self.combine!r} already. Pass another name in combine=."
-            )
-
-    def _read(self, table: Frame, candidates: list[str]) -> dict[Hashable, Group]:
-        return read_groups(as_frame(table), self._layout, as_list(self.by), self.target, candidates)
-
-    def _fit(self, groups: dict[Hashable, Group]) -> dict[Hashable, Group]:
-        settled = {key: group.settle(self.models_, self.combine) for key, group in groups.items()}
-        return fit_groups(settled, self._outputs(self.models_), self.n_jobs)
+def _searches_of(group: Group) -> dict[str, Any]:
+    searches = {name: learnt.search_ for name, learnt in group.learnt.items()}
+    return {name: search for name, search in searches.items() if search is not None}

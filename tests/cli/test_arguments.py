@@ -8,7 +8,7 @@ import pytest
 from command_line import K
 
 from reconcile.cli._method_names import COVARIANCE_NAMES, RECONCILER_NAMES
-from reconcile.cli._methods import METHODS
+from reconcile.cli.commands._methods import METHODS
 from reconcile.covariance import SHORT_NAMES
 from reconcile.datasets import make_retail
 

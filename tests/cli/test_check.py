@@ -12,3 +12,22 @@ def test_check(cli):
         "Everything adds up: 1 sum checked.\n",
     )
     assert cli("check", "in", *SHOPS, file=CLEAN.replace("\n,", "\nChain,"))[0] == 2
+
+
+def test_a_total_that_is_far_off_is_a_gap_and_no_series(cli):
+    file = "a,b,ds,f\nX,p,1,1\nX,q,1,2\nX,,1,3\nTotal,,1,300\n"
+    status, out, _ = cli("check", "in", "--structure", "a/b", file=file)
+    assert status == 1
+    assert "total at 1 is 300, but its parts sum to 3" in out
+
+
+def test_open_sums_along_time_are_unchecked(cli):
+    file = "k,ds,g,f\n" + "".join(
+        f"{key},2024-01-01,{grain},1\n" for key in ("A", "") for grain in ("month", "quarter")
+    )
+    arguments = ["check", "in", "--structure", "k", "--grain", "g"]
+    status, out, _ = cli(*arguments, file=file)
+    assert status == 0
+    assert "Not checked: Some sums along time are left open" in out
+    assert "(--dated-by)" in out
+    assert cli(*arguments, "--strict")[0] == 1

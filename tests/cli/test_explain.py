@@ -15,3 +15,15 @@ def test_explain(cli):
     assert "total at 1 went" in cli("explain", "in", *K)[1]
     assert "no series 'C'" in cli("explain", "in", *K, "--series", "C")[2]
     assert "no such row" in cli("explain", "in", *K, "--at", "2")[2]
+
+
+def test_the_date_is_read_as_the_files_are(cli):
+    file = "k,ds,f\nA,{0},4\n,{0},5\nA,{1},4\n,{1},9\n"
+
+    def explained(date, *dates):
+        return "".join(cli("explain", "in", *OLS, "--at", date, file=file.format(*dates))[1:])
+
+    assert "at 2024-04-03 went" in explained("03/04/2024", "03/04/2024", "13/04/2024")
+    assert "at 2024-04-13 went" in explained("13/04/2024", "2024-04-03", "2024-04-13")
+    assert "Pass --date-order" in explained("03/04/2024", "2024-04-03", "2024-03-04")
+    assert "--at soon is no date" in explained("soon", "2024-04-03", "2024-03-04")

@@ -1,14 +1,16 @@
 """The command gathers warnings as objects, and words them with its own flags."""
 
+import re
 import warnings
 
 import pytest
-from command_line import K
+from command_line import OLS, K, read
 
 from reconcile._messages import RecordedAssumption, warn
-from reconcile.cli import _run
+from reconcile.cli._main import flags_of_command
 from reconcile.cli._notes import gathering_notes, note_texts
 from reconcile.cli._options import Reading
+from reconcile.cli.commands import _reconciling
 from reconcile.cli.files import read_files
 from reconcile.exceptions import AssumptionWarning
 
@@ -24,7 +26,6 @@ def test_each_reading_of_a_file_is_an_assumption_with_its_facts(tmp_path):
         "title_lines": ("in", None),
         "time_column": ("week", "--time"),
         "note_lines": ("in", None),
-        "total_labels": ("k", "--marker"),
         "currency": ("f", None),
         "decimal_mark": ("f", "--decimal"),
     }
@@ -42,7 +43,9 @@ def test_each_reading_of_a_file_is_an_assumption_with_its_facts(tmp_path):
     ],
 )
 def test_a_note_names_flags_in_place_of_arguments(text, override, expected):
-    assert note_texts([AssumptionWarning(text, override=override)]) == [expected]
+    assert note_texts([AssumptionWarning(text, override=override)], flags_of_command("run")) == [
+        expected
+    ]
 
 
 def test_only_the_report_lists_recorded_assumptions(cli, monkeypatch, tmp_path):
@@ -52,10 +55,64 @@ def test_only_the_report_lists_recorded_assumptions(cli, monkeypatch, tmp_path):
             warnings.warn("From another library.", stacklevel=1)
         return read_files(*arguments, **options)
 
-    monkeypatch.setattr(_run, "read_files", read_with_warnings)
+    monkeypatch.setattr(_reconciling, "read_files", read_with_warnings)
     err = cli("run", "in", *K, "--report", "page.html", file="k,ds,f\nA,1,4\n,1,5\n")[2]
     assert "only sensible" not in err
     assert err.count("Note: From another library.") == 1
     page = (tmp_path / "page.html").read_text()
     assert "The only sensible reading." in page
     assert "From another library." in page
+
+
+@pytest.mark.parametrize(
+    ("command", "text", "expected"),
+    [
+        ("forecast", "Or pass markers=[] if none does.", "Or pass --no-markers if none does."),
+        ("forecast", "Use freq='W-SUN', or freq=1.", "Use --freq W-SUN, or --freq 1."),
+        ("forecast", "Pass closed=False, or use closed=.", "Pass --no-closed, or use --closed."),
+        ("forecast", "None. Name it with models=.", "None. Name it with --target."),
+        ("forecast", "None. Install it; or pass one in forecaster=.", "None. Install it."),
+        ("compare", "A gap. If it is zero, pass absent='zero'.", "A gap."),
+        (
+            "run",
+            "A gap. If it is zero, pass absent='zero'.",
+            "A gap. If it is zero, pass --absent zero.",
+        ),
+    ],
+)
+def test_a_note_names_only_flags_that_its_command_has(command, text, expected):
+    assert note_texts([AssumptionWarning(text)], flags_of_command(command)) == [expected]
+
+
+@pytest.mark.parametrize(
+    ("times", "note"),
+    [
+        (["2024-01-31"], None),
+        (["7"], None),
+        (["31/01/2024"], "in: dates such as '31/01/2024' have the day first."),
+        (["Jan-24", "Feb-24"], "in: 'Jan-24' is read as January 2024."),
+        (["FY24"], "In 'ds', 'FY24' and the like are kept as labels, not dates."),
+        (
+            ["2024-01-01T06:00+01:00"],
+            "The times in 'ds' are local times, and are written back as they were.",
+        ),
+    ],
+)
+def test_the_terminal_says_how_times_were_read_and_names_no_idle_flag(cli, times, note):
+    file = "k,ds,f\n" + "".join(f"A,{time},4\n,{time},5\n" for time in times)
+    err = cli("run", "in", *OLS, file=file)[2]
+    assert re.findall("Note: (.*)", err) == ([note] if note else [])
+
+
+def test_labels_are_noted_once_for_both_files(cli, tmp_path):
+    (tmp_path / "past").write_text("k,ds,y,f\nA,FY23,4,4\n,FY23,4,5\n")
+    err = cli("run", "in", *OLS, "--history", "past", file="k,ds,f\nA,FY24,4\n,FY24,5\n")[2]
+    assert err.count("kept as labels") == 1
+
+
+def test_the_flag_in_the_note_on_totals_changes_them(cli):
+    file = "k,ds,f\nA,1,4\nTotal,1,6\n"
+    _, out, err = cli("run", "in", *OLS, file=file)
+    assert "Note: In 'k', the rows 'Total' are totals. --no-markers changes this.\n" in err
+    assert read(out)["f"].tolist() == [5, 5]
+    assert read(cli("run", "in", *OLS, "--no-markers")[1])["f"].tolist() == [4, 6]

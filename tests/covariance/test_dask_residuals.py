@@ -34,3 +34,9 @@ def test_infinity_in_dask_residuals_is_refused(n_rows):
         rc.MinTReconciler(TREE, ShrinkageCovariance(assume_centered=False)).fit(
             da.from_array(errors)
         )
+
+
+def test_actuals_alone_are_no_residuals():
+    total = rc.CrossSectionalHierarchy([[1, 1]])
+    with pytest.raises(ValueError, match="learns from past errors"):
+        rc.MinTReconciler(total).fit(y=da.ones((5, 3)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from base_models import median
 from oracle import assert_close
@@ -35,8 +36,8 @@ def test_what_cannot_be_forecast_says_why():
         )
     with pytest.raises(TypeError, match="not a dict"):
         forecaster(reconciler={"one": rc.MinTReconciler()}).fit(table)
-    with pytest.raises(ValueError, match="column 'upper' for itself"):
-        forecaster(structure="upper/shop").fit(table.rename(columns={"region": "upper"}))
+    with pytest.raises(ValueError, match="column 'base' for itself"):
+        forecaster(structure="base/shop").fit(table.rename(columns={"region": "base"}))
 
 
 @pytest.mark.parametrize("library", ["function", "mlforecast"])
@@ -62,15 +63,29 @@ def test_months_that_the_alias_does_not_date(library, dated):
     assert_close(result["forecast"], forecast(months.to_timestamp(), "MS")["forecast"])
 
 
+@pytest.mark.parametrize("kind", ["timestamps", "text", "polars"])
 @pytest.mark.parametrize(
-    ("slip", "between"),
-    [("1970-01-01", "1970-01-01 and 2023-08-05"), ("2042-04-10", "2024-04-10 and 2042-04-10")],
+    "slip", ["1970-01-01", "2014-04-10", "2025-04-10", "2042-04-10", "2204-04-10", "9999-04-10"]
 )
-def test_a_mistyped_date_is_named(slip, between):
-    table = sales().query("shop == 'A'").copy()
-    table.loc[5, "ds"] = pd.Timestamp(slip)
-    with pytest.warns(ReconcileWarning, match=f"No series has a row between {between}"):
+def test_a_mistyped_date_is_an_error_that_names_it(slip, kind):
+    table = sales()
+    days = table["ds"].to_numpy().astype("datetime64[D]")
+    days[5] = slip
+    table["ds"] = days.astype(str) if kind == "text" else days.astype("datetime64[ms]")
+    with pytest.raises(ValueError, match=slip):
+        forecaster().fit(pl.from_pandas(table) if kind == "polars" else table)
+
+
+def test_two_mistyped_dates_do_not_hide_each_other():
+    table = sales()
+    table.loc[[5, 9], "ds"] = pd.to_datetime(["2042-04-10", "2204-04-10"])
+    with pytest.raises(ValueError, match="2042-04-10"):
         forecaster().fit(table)
+
+
+def test_a_horizon_beyond_the_last_date_is_refused_with_its_size():
+    with pytest.raises(ValueError, match="100,000 periods is too long.* the year 229"):
+        forecaster().fit(sales(30)).predict(100_000)
 
 
 def test_lost_weeks_are_named_but_not_sundays_or_rare_sales():

@@ -202,3 +202,14 @@ def test_a_search_inside_a_table_with_grains():
     past = history(np.random.default_rng(0), "2023-01-02", 200)
     table = rc.TableReconciler(search, structure="a * b", grain="grain").fit(past)
     assert np.isfinite(table.searches_["f"].cv_results_["mean_test_score"]).all()
+
+
+@pytest.mark.parametrize("n_members", [1, 2])
+def test_the_bounds_of_a_means_members_hold_in_a_period_that_has_begun(n_members):
+    past = rows(("day", days("2024-04-01", 28), 100)).assign(y=100)
+    base = rows(("month", ["2024-04-01"], 3000), ("day", days("2024-04-29", 2), 100))
+    capped = rc.MinTReconciler(covariance="ols", bounds=(None, {"month": 2900}))
+    members = [capped, rc.MinTReconciler(covariance="ols")][:n_members]
+    table = rc.TableReconciler(rc.AverageReconciler(members), structure=None, grain="grain")
+    expected = {1: [2900, 50, 50], 2: [2950, 75, 75]}[n_members]
+    assert table.fit(past).transform(base)["f"].tolist() == pytest.approx(expected)

@@ -108,3 +108,11 @@ def test_coverage_gives_columns_or_a_warning():
     )
     result = shops(pipeline, coverage=0.95).fit(past).transform(ONE_DAY)
     assert_close((result["model-lo-95"] + result["model-hi-95"]) / 2, result["model"])
+
+
+def test_intervals_without_past_errors_are_not_pointed_to_struc():
+    table = pd.DataFrame({"shop": [None, "A", "B"], "ds": 1, "f": [12, 4, 5]})
+    wrapper = rc.probabilistic.GaussianReconciler(rc.MinTReconciler(covariance="struc"))
+    with pytest.raises(ValueError, match="or do without intervals") as caught:
+        rc.TableReconciler(wrapper, structure="shop", target=None).fit(table)
+    assert "struc" not in str(caught.value)

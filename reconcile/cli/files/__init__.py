@@ -4,7 +4,9 @@
 
 - `formats` turns bytes into a `Sheet`: the cells under the header, as they stand in the file.
 - `shape` finds where the times are, which lines are data, and makes a wide sheet long.
-- `cells` reads what the cells mean: keys, totals and numbers.
+- `cells` reads the keys and the numbers. `_dates` has the library read the times.
+
+Words such as "NSW Total" stay in the table, since the library's `Schema` settles which are totals.
 
 The result is an `InputFile`, which can also put new values into the file's own shape. `writing`
 turns such a table into bytes, and puts them on disk.
@@ -12,8 +14,8 @@ turns such a table into bytes, and puts them on disk.
 Each choice that a reader makes is reported as an `AssumptionWarning`.
 """
 
+from reconcile.cli.files._dates import spelling_of_option
 from reconcile.cli.files._input_file import InputFile
 from reconcile.cli.files._read_files import Files, read_files
-from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.cli.files.writing import check_destinations, format_of, table_bytes, write_files

@@ -24,7 +24,7 @@ class InputFile(NamedTuple):
     sheet : Sheet
         The data rows, as they stand in the file.
     table : DataFrame of shape (n_rows, n_used_columns)
-        The clean long table. A wide file gives n_lines * n_periods rows, line by line.
+        The long table for the library. A wide file gives n_lines * n_periods rows, line by line.
     shown : DataFrame of shape (n_lines, n_columns)
         The data rows in the file's own shape, with their keys filled in and their dates read.
     wide : Wide or None

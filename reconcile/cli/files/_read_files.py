@@ -6,11 +6,13 @@ the spelling of a column, the order of day and month, or which columns are model
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from reconcile._frames import repeated
 from reconcile._messages import counted, listed, silenced, warn
@@ -36,7 +38,8 @@ class Files(NamedTuple):
     Attributes
     ----------
     reading : Reading
-        The options, with what the files settled: the columns of times and of grains.
+        The options, with what the files settled: the columns of times and of grains, and the order
+        of day and month.
     sources : list of InputFile
         The history, if one was given, and then the other file.
     values : list of str
@@ -54,33 +57,34 @@ def read_files(
     other: Path | None,
     extras: Sequence[str] = (),
     *,
-    find_grain: bool = True,
+    are_sales: bool = False,
 ) -> Files:
     """Read a history with actuals, another file, or both.
 
-    `extras` name further columns of numbers in the last file, such as overrides. With `find_grain`,
-    a column "grain" that holds several grains acts as `--grain`.
+    `extras` name further columns of numbers in the last file, such as overrides. If the numbers
+    `are_sales`, of bottom series, the file need have no totals and has one kind of period.
     """
     has_history = history is not None
     named = [*reading.named, *extras]
     _require_one_role_each(named)
     sheets = with_shared_spelling(_open_sheets(reading, history, other), named)
-    reading, shaped = shape_sheets(sheets, reading, extras, find_grain=find_grain)
-    longs = to_long(shaped, reading, extras, has_history=has_history)
+    reading, shaped = shape_sheets(sheets, reading, extras, find_grain=not are_sales)
+    longs = to_long(shaped, reading, extras, has_history=has_history, are_sales=are_sales)
     models, value_columns = choose_value_columns(longs, reading, extras, has_history=has_history)
-    all_times = _read_times(longs, reading)
+    reading, all_times = _read_times(longs, reading)
 
     sources = []
     for part, long, columns, times in zip(shaped, longs, value_columns, all_times, strict=True):
         labels = _row_labels(part, long, times, reading)
         numbers, decimal = columns.read(labels, reading)
         if part is shaped[-1]:
-            look_for_hidden_subtotals(long.name, labels, numbers[models[0]], reading)
+            values = numbers[models[0]]
+            look_for_hidden_subtotals(long.name, labels, values, reading, are_sales=are_sales)
         table = labels.assign(**numbers)
         sources.append(_input_file(part, table, times, decimal, columns.with_units))
 
     for key in reading.keys:
-        key_values = pd.concat([part.keys.values[key] for part in shaped])
+        key_values = pd.concat([part.keys[key] for part in shaped])
         warn_of_near_twins(key, key_values.dropna().unique())
     return Files(reading, sources, models)
 
@@ -107,14 +111,18 @@ def _open_sheets(reading: Reading, history: Path | None, other: Path | None) -> 
     return sheets
 
 
-def _read_times(longs: list[Sheet], reading: Reading) -> list[dict[str, Dates]]:
-    """Return, for each long sheet, its times and its periods' last days, by column name."""
+def _read_times(longs: list[Sheet], reading: Reading) -> tuple[Reading, list[dict[str, Dates]]]:
+    """Return, for each long sheet, its times and its periods' last days, by column name.
+
+    Before those comes `reading`, with any order of day and month that the dates have shown.
+    """
     all_times: list[dict[str, Dates]] = [{} for _ in longs]
     for name in filter(None, (reading.time, reading.end)):
         all_dates = read_dates(longs, name, reading.date_order)
         for times, dates in zip(all_times, all_dates, strict=True):
             times[name] = dates
-    return all_times
+        reading = replace(reading, date_order=reading.date_order or all_dates[0].order)
+    return reading, all_times
 
 
 def _row_labels(
@@ -123,7 +131,7 @@ def _row_labels(
     """Return the columns that say what each long row is: its keys, times, grain and origin."""
     rows_per_line = 1 if part.wide is None else len(part.wide.periods)
     line_of_row = np.arange(len(part.sheet.cells)).repeat(rows_per_line)
-    labels = part.keys.values.iloc[line_of_row].reset_index(drop=True)
+    labels = part.keys.iloc[line_of_row].reset_index(drop=True)
     labels = labels.assign(**{name: dates.values for name, dates in times.items()})
     if reading.grain is not None:
         labels[reading.grain] = key_texts(long.cells[reading.grain])
@@ -132,7 +140,7 @@ def _row_labels(
     return labels
 
 
-def _read_origins(sheet: Sheet, date_order: str | None) -> Array:
+def _read_origins(sheet: Sheet, date_order: str | None) -> Array | ExtensionArray:
     """Return when each forecast was made: as dates if they are such, and else as labels."""
     with suppress(ValueError), silenced():
         return read_dates([sheet], ORIGIN, date_order)[0].values
@@ -147,7 +155,7 @@ def _input_file(
     with_units: list[str],
 ) -> InputFile:
     """Put beside the clean `table` what is needed to check the file, and to write it back."""
-    shown = part.sheet.cells.assign(**part.keys.shown).reset_index(drop=True)
+    shown = part.sheet.cells.assign(**part.keys).reset_index(drop=True)
     unchecked = []
     if part.n_undated_totals:
         unchecked.append(f"{counted(part.n_undated_totals, 'total')} with no date")

@@ -11,8 +11,8 @@ import pandas as pd
 
 from reconcile._frames import label_text
 from reconcile._messages import listed, suggestion
+from reconcile._time import shown
 from reconcile.exceptions import InputError
-from reconcile.tables import shown
 
 _LONGEST_QUOTED_NAME = 40
 
@@ -31,12 +31,16 @@ class Sheet(NamedTuple):
         That of a text file.
     nested : mapping of str to Series
         Parquet's columns of lists and structs, which `cells` holds as JSON text.
+    melted : mapping of str to list of str
+        For the column of values in a sheet that was wide, the headers that its rows come from, in
+        turn.
     """
 
     name: str
     cells: pd.DataFrame
     delimiter: str | None = None
     nested: Mapping[str, pd.Series] = MappingProxyType({})
+    melted: Mapping[str, list[str]] = MappingProxyType({})
 
 
 class Uncomputed(str):

@@ -1,1 +1,8 @@
-"""The HTML report: one file, which needs no network."""
+"""The HTML report: one file, which needs no network.
+
+It has a section for each group and output of an `Outcome`. A `_view` arranges one as series by
+periods, with the help of `_series` and `_periods`. From that, `_summary` and `_verdict` make the
+texts, and `_explorer` the data for `page.js`. `_page` puts them into `page.html`.
+"""
+
+from reconcile.cli.report._page import report_page

@@ -1,14 +1,24 @@
 "use strict";
-// Users' text goes in only as text nodes.
-const sections = JSON.parse(document.getElementById("data").textContent);
-const [picker, search, found, panel] = ["section", "search", "found", "series"].map((id) =>
-  document.getElementById(id));
-const SHOWN = 25;
-let section = 0;
+// The report's explorer. `_explorer.py` describes its data. Users' text goes in only as text nodes.
 
-const SHAPES = ["svg", "path", "circle", "line", "text"];
+const sections = JSON.parse(document.getElementById("data").textContent);
+const picker = document.getElementById("section");
+const search = document.getElementById("search");
+const found = document.getElementById("found");
+const panel = document.getElementById("series");
+
+const FIRST_ROWS = 25; // Of a list of series. "Show more" adds MORE_ROWS.
+const MORE_ROWS = 250;
+const SVG_TAGS = ["svg", "path", "circle", "line", "text"];
+const CHART = { width: 860, height: 260, left: 70, right: 45, top: 30, bottom: 25, keyWidth: 130 };
+
+let sectionNumber = 0;
+const section = () => sections[sectionNumber];
+
+// Elements and numbers
+
 function make(tag, attributes, ...children) {
-  const node = SHAPES.includes(tag)
+  const node = SVG_TAGS.includes(tag)
     ? document.createElementNS("http://www.w3.org/2000/svg", tag)
     : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -16,166 +26,329 @@ function make(tag, attributes, ...children) {
   return node;
 }
 
+function tableRow([first, ...rest]) {
+  const cells = rest.map((cell) => make("td", {}, cell));
+  return make("tr", {}, make("th", { scope: "row" }, first), cells);
+}
+
+function table(header, rows) {
+  const headerRow = make("tr", {}, header.map((name) => make("th", {}, name)));
+  return make("table", {}, make("thead", {}, headerRow), make("tbody", {}, rows.map(tableRow)));
+}
+
+/** Write four digits, or the whole number if that has more. */
 function number(value, signDisplay = "auto") {
   if (value === null) return "–";
   const digits = Math.abs(value) >= 1000 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 4 };
   return value.toLocaleString("en", { ...digits, signDisplay }).replace("-", "−");
 }
-const signed = (value) => number(value, "exceptZero");
-const change = (base, result) => (base === null || result === null ? "–" : signed(result - base));
 
-function entry(id) {
-  const [label, level, parents, base, result] = sections[section].series[id];
-  const own = sections[section];
-  return { id, label, level: own.levels[level], parents: parents.filter((one) => one in own.series), base, result };
+function signed(value) {
+  return number(value, "exceptZero");
 }
-const entries = () => (sections[section].entries ??= Object.keys(sections[section].series).map((id) => entry(+id)));
-const link = (one) => make("a", { href: `#${section}/${one.id}` }, make("bdi", {}, one.label));
-const byChange = (a, b) => Math.abs(b.result - b.base) - Math.abs(a.result - a.base);
 
-const row = ([first, ...rest]) =>
-  make("tr", {}, make("th", { scope: "row" }, first), rest.map((cell) => make("td", {}, cell)));
-const table = (header, rows) =>
-  make("table", {}, make("thead", {}, make("tr", {}, header.map((name) => make("th", {}, name)))),
-    make("tbody", {}, rows.map(row)));
+/** Return the cells for a forecast before and after reconciling, and for its change. */
+function beforeAndAfter(base, result) {
+  const change = base === null || result === null ? null : result - base;
+  return [number(base), number(result), signed(change)];
+}
 
+// Lists of series
+
+function seriesWithId(id) {
+  const { series, levels } = section();
+  const [label, level, parents, base, result] = series[id];
+  const listedParents = parents.filter((parent) => parent in series);
+  return { id, label, level: levels[level], parents: listedParents, base, result };
+}
+
+function allSeries() {
+  section().allSeries ??= Object.keys(section().series).map((id) => seriesWithId(Number(id)));
+  return section().allSeries;
+}
+
+function link(series) {
+  return make("a", { href: `#${sectionNumber}/${series.id}` }, make("bdi", {}, series.label));
+}
+
+function byChange(first, second) {
+  return Math.abs(second.result - second.base) - Math.abs(first.result - first.base);
+}
+
+/** Return a table of series, which grows on request. */
 function listing(title, members) {
-  const grid = table([title, "Base", "Reconciled", "Change"], []);
-  const more = make("button", { type: "button" });
-  function extend() {
-    const body = grid.tBodies[0], from = body.rows.length;
-    for (const one of members.slice(from, from ? from + 10 * SHOWN : SHOWN)) {
-      body.append(row([link(one), number(one.base), number(one.result), change(one.base, one.result)]));
+  const list = table([title, "Base", "Reconciled", "Change"], []);
+  const body = list.tBodies[0];
+  const more = make("button", { type: "button" }, `Show more of ${members.length.toLocaleString("en")}`);
+
+  function addRows(count) {
+    const start = body.rows.length;
+    for (const series of members.slice(start, start + count)) {
+      body.append(tableRow([link(series), ...beforeAndAfter(series.base, series.result)]));
     }
-    more.textContent = `Show more of ${members.length.toLocaleString("en")}`;
     more.hidden = body.rows.length === members.length;
-    if (from) body.rows[from].querySelector("a").focus();
   }
-  more.onclick = extend;
-  extend();
-  return make("div", {}, grid, more);
+
+  more.onclick = () => {
+    const firstNew = body.rows.length;
+    addRows(MORE_ROWS);
+    body.rows[firstNew].querySelector("a").focus();
+  };
+  addRows(FIRST_ROWS);
+  return make("div", {}, list, more);
 }
 
+// The chart
+
+/** Return up to five round values between `low` and `high`. */
 function ticks(low, high) {
-  const rough = (high - low) / 4, power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((size) => size * power >= rough);
-  return [0, 1, 2, 3, 4].map((at) => (Math.ceil(low / step) + at) * step).filter((one) => one <= high);
+  const roughStep = (high - low) / 4;
+  const power = 10 ** Math.floor(Math.log10(roughStep));
+  const step = power * [1, 2, 5, 10].find((size) => size * power >= roughStep);
+  const first = Math.ceil(low / step);
+  return [0, 1, 2, 3, 4].map((count) => (first + count) * step).filter((value) => value <= high);
 }
 
-function chart(grain, past, base, result, ends, coverage) {
-  const [width, height, left, right, top, bottom] = [860, 260, 70, 45, 30, 25];
-  const dates = [...grain.past, ...grain.dates], first = grain.past.length;
-  const values = [past, base, result, ...ends].flat().filter((one) => one !== null);
-  if (!values.length) return "";
-  let [low, high] = [Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b)));
-  const margin = 0.06 * (high - low || Math.abs(high) || 1);
-  [low, high] = [low - margin, high + margin];
-  const x = (at) => left + ((at + 0.5) / dates.length) * (width - left - right);
+/** Return the range of the `values` with a margin, and what places a period and a value. */
+function scaleFor(values, nPeriods) {
+  const least = values.reduce((a, b) => Math.min(a, b));
+  const most = values.reduce((a, b) => Math.max(a, b));
+  const margin = 0.06 * (most - least || Math.abs(most) || 1);
+  const low = least - margin;
+  const high = most + margin;
+  const { width, height, left, right, top, bottom } = CHART;
+  const x = (period) => left + ((period + 0.5) / nPeriods) * (width - left - right);
   const y = (value) => top + ((high - value) / (high - low)) * (height - top - bottom);
-  const points = (own, from) => own.map((value, at) => (value === null ? null : [x(from + at), y(value)]));
-  function line(own, from, kind) {
-    const all = points(own, from);
-    const d = all.map((point, at) => (point ? (all[at - 1] ? "L" : "M") + point : "")).join("");
-    const alone = all.filter((point, at) => point && !all[at - 1] && !all[at + 1]);
-    return [make("path", { class: `line ${kind}`, d }),
-      ...alone.map(([cx, cy]) => make("circle", { class: `line ${kind}`, cx, cy, r: 3 }))];
-  }
-  const band = ends.flatMap((end, side) => (side ? points(end, first).reverse() : points(end, first))).filter(Boolean);
-  const keys = [["line past", "Actual", first], ["line base", "Base", 1], ["line result", "Reconciled", 1],
-    ["band", `${coverage} interval`, band.length]].filter((key) => key[2]);
-  const marks = new Set([0, 1, 2, 3].map((part) => Math.round((part * (dates.length - 1)) / 3)));
-  return make("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "History and forecasts. The table below has the numbers." },
-    band.length ? make("path", { class: "band", d: `M${band.join("L")}Z` }) : "",
-    ticks(low, high).flatMap((value) => [
-      make("line", { class: "grid", x1: left, x2: width - right, y1: y(value), y2: y(value) }),
-      make("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, number(value + 0))]),
-    [...marks].map((at) => make("text", { x: x(at), y: height - 6, "text-anchor": "middle" }, dates[at].slice(0, 16))),
-    keys.flatMap(([kind, name], at) => [
-      make("path", { class: kind, d: `M${left + 130 * at},12h24${kind === "band" ? "v-2v4h-24z" : ""}` }),
-      make("text", { x: left + 130 * at + 30, y: 16 }, name)]),
-    line(past, 0, "past"), line(base, first, "base"), line(result, first, "result"));
+  return { low, high, x, y };
 }
 
-function periods(details) {
-  const { grains, coverage } = sections[section], body = make("div", {});
-  const buttons = grains.map((grain) => make("button", { type: "button" }, grain.name));
-  function choose(at) {
-    const grain = grains[at], cut = (own) => own.slice(grain.start, grain.start + grain.dates.length);
-    const [base, result, ...ends] = [details.base, details.result, ...(details.ends ?? [])].map(cut);
-    const rows = grain.dates.map((date, i) => [date, number(base[i]), number(result[i]), change(base[i], result[i]),
-      ...(ends.length ? [`${number(ends[0][i])} to ${number(ends[1][i])}`] : [])]);
-    const header = ["Period", "Base", "Reconciled", "Change", ...(ends.length ? [`${coverage} interval`] : [])];
-    buttons.forEach((button, own) => button.setAttribute("aria-pressed", own === at));
-    body.replaceChildren(chart(grain, details.past[at], base, result, ends, coverage), ...why(details),
-      make("h4", {}, rows.length > 1 ? `Each of its ${rows.length} periods` : "Its one period"),
-      make("div", { class: "scroll", tabindex: 0, role: "region", "aria-label": "By period" }, table(header, rows)));
-  }
-  buttons.forEach((button, at) => (button.onclick = () => choose(at)));
-  choose(0);
-  return make("div", {}, grains.length > 1 ? buttons : [], body);
+/** Return [x, y] for each value from the period `start` on, or null for a missing one. */
+function pointsOf(values, start, scale) {
+  return values.map((value, step) => (value === null ? null : [scale.x(start + step), scale.y(value)]));
 }
 
-function why(details) {
+/** Draw a line that breaks at missing points. A point with no neighbour is a dot. */
+function line(points, kind) {
+  let path = "";
+  const dots = [];
+  points.forEach((point, index) => {
+    if (!point) return;
+    const command = points[index - 1] ? "L" : "M";
+    path += command + point;
+    if (!points[index - 1] && !points[index + 1]) {
+      dots.push(make("circle", { class: `line ${kind}`, cx: point[0], cy: point[1], r: 3 }));
+    }
+  });
+  return [make("path", { class: `line ${kind}`, d: path }), ...dots];
+}
+
+function valueAxis(scale) {
+  return ticks(scale.low, scale.high).flatMap((value) => {
+    const y = scale.y(value);
+    const label = number(value + 0); // Adding zero turns −0 into 0.
+    return [
+      make("line", { class: "grid", x1: CHART.left, x2: CHART.width - CHART.right, y1: y, y2: y }),
+      make("text", { x: CHART.left - 6, y: y + 4, "text-anchor": "end" }, label),
+    ];
+  });
+}
+
+function dateAxis(dates, scale) {
+  const periods = new Set([0, 1, 2, 3].map((third) => Math.round((third * (dates.length - 1)) / 3)));
+  return [...periods].map((period) => {
+    const place = { x: scale.x(period), y: CHART.height - 6, "text-anchor": "middle" };
+    return make("text", place, dates[period].slice(0, "2024-03-31 17:00".length));
+  });
+}
+
+function legend(hasPast, hasBand) {
+  const keys = [["line base", "Base"], ["line result", "Reconciled"]];
+  if (hasPast) keys.unshift(["line past", "Actual"]);
+  if (hasBand) keys.push(["band", `${section().coverage} interval`]);
+  return keys.flatMap(([kind, name], index) => {
+    const x = CHART.left + CHART.keyWidth * index;
+    const shape = kind === "band" ? "h24v-2v4h-24z" : "h24";
+    return [make("path", { class: kind, d: `M${x},12${shape}` }), make("text", { x: x + 30, y: 16 }, name)];
+  });
+}
+
+/** Draw one stretch of a series. `lower` and `upper` are empty if it has no interval. */
+function chart(stretch, { past, base, result, lower, upper }) {
+  const values = [past, base, result, lower, upper].flat().filter((value) => value !== null);
+  if (!values.length) return "";
+  const dates = [...stretch.past, ...stretch.dates];
+  const nPast = stretch.past.length;
+  const scale = scaleFor(values, dates.length);
+  const outline = [...pointsOf(lower, nPast, scale), ...pointsOf(upper, nPast, scale).reverse()].filter(Boolean);
+  const hasBand = outline.length > 0;
+  const attributes = {
+    viewBox: `0 0 ${CHART.width} ${CHART.height}`,
+    role: "img",
+    "aria-label": "History and forecasts. The table below has the numbers.",
+  };
+  return make(
+    "svg",
+    attributes,
+    hasBand ? make("path", { class: "band", d: `M${outline.join("L")}Z` }) : "",
+    valueAxis(scale),
+    dateAxis(dates, scale),
+    legend(nPast > 0, hasBand),
+    line(pointsOf(past, 0, scale), "past"),
+    line(pointsOf(base, nPast, scale), "base"),
+    line(pointsOf(result, nPast, scale), "result"),
+  );
+}
+
+// One series
+
+/** Return the values of a series' `details` in the stretch with this number. */
+function valuesIn(details, stretchNumber) {
+  const { start, dates } = section().stretches[stretchNumber];
+  const cut = (values) => values.slice(start, start + dates.length);
+  const [lower, upper] = details.ends ?? [[], []];
+  return {
+    past: details.past[stretchNumber],
+    base: cut(details.base),
+    result: cut(details.result),
+    lower: cut(lower),
+    upper: cut(upper),
+  };
+}
+
+function periodTable(stretch, { base, result, lower, upper }) {
+  const header = ["Period", "Base", "Reconciled", "Change"];
+  const rows = stretch.dates.map((date, period) => [date, ...beforeAndAfter(base[period], result[period])]);
+  if (lower.length) {
+    header.push(`${section().coverage} interval`);
+    rows.forEach((row, period) => row.push(`${number(lower[period])} to ${number(upper[period])}`));
+  }
+  const heading = rows.length > 1 ? `Each of its ${rows.length} periods` : "Its one period";
+  const frame = { class: "scroll", tabindex: 0, role: "region", "aria-label": "By period" };
+  return [make("h4", {}, heading), make("div", frame, table(header, rows))];
+}
+
+function whyItMoved(details) {
   const heading = make("h4", {}, "Why it moved");
   if (!details.why) return [heading, make("p", {}, "It kept its base forecasts.")];
-  const [period, size, base, summed, causes] = details.why;
-  const own = summed === null ? "" : ` There it was ${number(base)}, but its parts summed to ${number(summed)}.`;
-  return [heading, make("p", {}, `Its largest change is ${signed(size)}, at ${period}.${own}`),
-    causes ? table(["Cause", "Effect"], causes.map(([text, effect]) => [text, signed(effect)]))
-      : make("p", { class: "aside" }, "It shares the gaps of the sums that it is part of. This report has no split by cause for it.")];
+  const [period, change, base, summed, causes] = details.why;
+  let text = `Its largest change is ${signed(change)}, at ${period}.`;
+  if (summed !== null) text += ` There it was ${number(base)}, but its parts summed to ${number(summed)}.`;
+  if (!causes) {
+    const aside = "It shares the gaps of the sums that it is part of. This report has no split by cause for it.";
+    return [heading, make("p", {}, text), make("p", { class: "aside" }, aside)];
+  }
+  const rows = causes.map(([cause, effect]) => [cause, signed(effect)]);
+  return [heading, make("p", {}, text), table(["Cause", "Effect"], rows)];
 }
 
+/** Return a series' chart and periods, with a button for each stretch if there are several. */
+function periodsOf(series) {
+  const { stretches } = section();
+  const details = section().details[series.id];
+  if (!details) return make("p", { class: "aside" }, "Its periods were left out, to keep this file small.");
+  const body = make("div", {});
+  const buttons = stretches.map((stretch) => make("button", { type: "button" }, stretch.name));
+
+  function choose(chosen) {
+    const stretch = stretches[chosen];
+    const values = valuesIn(details, chosen);
+    buttons.forEach((button, index) => button.setAttribute("aria-pressed", index === chosen));
+    body.replaceChildren(chart(stretch, values), ...whyItMoved(details), ...periodTable(stretch, values));
+  }
+
+  buttons.forEach((button, index) => (button.onclick = () => choose(index)));
+  choose(0);
+  return make("div", {}, stretches.length > 1 ? buttons : [], body);
+}
+
+/** Name a series' level, and link to the series above it. */
+function placeOf(series, nRoots) {
+  const above = series.parents.map(seriesWithId);
+  if (!above.length && nRoots > 1) above.push({ id: "top", label: "the top series" });
+  const links = above.flatMap((parent, index) => [index ? " and of " : " · part of ", link(parent)]);
+  return make("p", { class: "lead" }, make("bdi", {}, series.level), links);
+}
+
+/** Return a heading and a list for each level just below a series. */
+function partsOf(series, title) {
+  const byLevel = new Map();
+  for (const part of allSeries().filter((other) => other.parents.includes(series.id))) {
+    if (!byLevel.has(part.level)) byLevel.set(part.level, []);
+    byLevel.get(part.level).push(part);
+  }
+  return [...byLevel].flatMap(([level, parts]) => [
+    make("h4", {}, "Its parts, by ", make("bdi", {}, level)),
+    listing(title, parts.sort(byChange)),
+  ]);
+}
+
+/** Show the series with this id. For any other id, show the top one, or list those at the top. */
 function show(id) {
-  const all = entries(), roots = all.filter((one) => !one.parents.length);
-  const own = id in sections[section].series ? entry(id) : roots.length === 1 ? roots[0] : null;
-  if (!own) {
+  const roots = allSeries().filter((series) => !series.parents.length);
+  const isKnown = id in section().series;
+  if (!isKnown && roots.length !== 1) {
     panel.replaceChildren(make("h3", { tabindex: -1 }, "The top series"), listing("Series", roots.sort(byChange)));
     return;
   }
-  const details = sections[section].details[own.id], parts = new Map();
-  for (const one of all.filter((one) => one.parents.includes(own.id))) {
-    if (!parts.has(one.level)) parts.set(one.level, []);
-    parts.get(one.level).push(one);
-  }
-  const above = own.parents.length ? own.parents.map((one) => link(entry(one)))
-    : roots.length > 1 ? [link({ id: "top", label: "the top series" })] : [];
-  const { grains } = sections[section], over = `Over all periods${grains.length > 1 ? ` (${grains[0].name})` : ""}`;
+  const series = isKnown ? seriesWithId(id) : roots[0];
+  const { stretches } = section();
+  let overAll = "Over all periods";
+  if (stretches.length > 1) overAll += ` (${stretches[0].name})`;
   panel.replaceChildren(
-    make("h3", { tabindex: -1 }, make("bdi", {}, own.label)),
-    make("p", { class: "lead" }, make("bdi", {}, own.level), above.flatMap((one, at) => [at ? " and of " : " · part of ", one])),
-    make("p", {}, `${over}: ${number(own.base)} before, and ${number(own.result)} after reconciling.`),
-    details ? periods(details) : make("p", { class: "aside" }, "Its periods were left out, to keep this file small."),
-    ...[...parts].flatMap(([level, members]) =>
-      [make("h4", {}, "Its parts, by ", make("bdi", {}, level)), listing(over, members.sort(byChange))]));
+    make("h3", { tabindex: -1 }, make("bdi", {}, series.label)),
+    placeOf(series, roots.length),
+    make("p", {}, `${overAll}: ${number(series.base)} before, and ${number(series.result)} after reconciling.`),
+    periodsOf(series),
+    ...partsOf(series, overAll),
+  );
 }
 
+// Moving about
+
+/** Show what the address names, as in "#0/12". After a click, which `isMove`, also scroll there. */
 function route(isMove) {
-  const [, which, id] = location.hash.match(/^#(\d+)\/(\w*)$/) ?? [];
-  if (isMove && which === undefined && location.hash) return;
-  section = picker.value = which in sections ? +which : 0;
+  const [, wantedSection, id] = location.hash.match(/^#(\d+)\/(\w*)$/) ?? [];
+  const isOtherAnchor = wantedSection === undefined && location.hash;
+  if (isMove && isOtherAnchor) return;
+  sectionNumber = wantedSection in sections ? Number(wantedSection) : 0;
+  picker.value = sectionNumber;
   for (const part of document.querySelectorAll("[data-section]")) {
-    part.classList.toggle("away", +part.dataset.section !== section);
+    part.classList.toggle("away", Number(part.dataset.section) !== sectionNumber);
   }
   search.value = "";
   found.replaceChildren();
-  show(id ? +id : NaN);
+  show(id ? Number(id) : NaN);
   if (isMove && id) {
     panel.querySelector("h3").focus({ preventScroll: true });
     document.getElementById("explorer").scrollIntoView();
   }
 }
 
-const plain = (text) => text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
-search.oninput = () => {
-  const words = plain(search.value).split(/\s+/).filter(Boolean);
-  const hits = entries().filter((one) => words.every((word) => (one.text ??= plain(one.label)).includes(word)));
-  hits.sort((a, b) => a.label.length - b.label.length);
-  found.replaceChildren(!words.length ? "" : hits.length
-    ? listing(`${hits.length.toLocaleString("en")} found`, hits) : make("p", {}, "No series in this report has that name."));
-};
-search.addEventListener("keydown", (event) => event.key === "Enter" && found.querySelector("a")?.click());
-picker.onchange = () => (location.hash = `${picker.value}/`);
+/** Drop accents and capitals, so that "cafe" finds "Café". */
+function searchable(text) {
+  return text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
+}
+
+function searchResults(query) {
+  const words = searchable(query).split(/\s+/).filter(Boolean);
+  if (!words.length) return "";
+  const hits = allSeries().filter((series) => {
+    series.searchable ??= searchable(series.label);
+    return words.every((word) => series.searchable.includes(word));
+  });
+  if (!hits.length) return make("p", {}, "No series in this report has that name.");
+  hits.sort((first, second) => first.label.length - second.label.length);
+  return listing(`${hits.length.toLocaleString("en")} found`, hits);
+}
+
+search.addEventListener("input", () => found.replaceChildren(searchResults(search.value)));
+search.addEventListener("keydown", (event) => {
+  if (event.key === "Enter") found.querySelector("a")?.click();
+});
+picker.addEventListener("change", () => (location.hash = `${picker.value}/`));
 addEventListener("hashchange", () => route(true));
-// A link to the series that is open already changes no address.
-addEventListener("click", (event) => event.target.closest("a")?.hash === location.hash && route(true));
+addEventListener("click", (event) => {
+  // A link to the series that is open already changes no address.
+  if (event.target.closest("a")?.hash === location.hash) route(true);
+});
 route(false);

@@ -110,3 +110,12 @@ def test_a_history_that_lacks_the_column_of_grains_is_named(cli, tmp_path):
     (tmp_path / "past").write_text("k,date,y\nA,2023-12-01,1\n")
     err = cli("run", "in", *K, "--history", "past", file=GRAINS)[2]
     assert "in the column 'Grain', but past has no such column" in err
+
+
+def test_a_column_of_grains_that_the_history_lacks_is_left_alone_if_it_can_be(cli, tmp_path):
+    (tmp_path / "past").write_text("k,date,y\nA,2023-12-01,1\n,2023-12-01,1\n")
+    file = "k,date,grain,f\nA,2024-01-01,month,1\n,2024-01-01,month,3\n"
+    file += "A,2024-04-01,quarter,5\n,2024-04-01,quarter,7\n"
+    _, out, err = cli("run", "in", *K, "--history", "past", file=file)
+    assert_close(numbers(out, "f"), [2, 2, 6, 6])
+    assert "past has no column 'grain', so that of in is not used" in err

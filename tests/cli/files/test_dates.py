@@ -66,3 +66,8 @@ def test_a_total_in_the_last_line_keeps_its_period_though_that_has_no_digit(cli)
     status, out, _ = cli("check", "in", *K, file=file)
     assert status == 1
     assert "total at Feb is 9" in out
+
+
+def test_an_empty_last_day_is_named_with_its_line(cli):
+    file = "k,ds,to,f\nA,2024-01-01,2024-01-07,4\nA,2024-01-08,,5\n"
+    assert "line 3: there is no 'to'" in cli("run", "in", *K, "--end", "to", file=file)[2]

@@ -86,3 +86,22 @@ def test_subtotals_that_nothing_marks(cli):
 def test_a_subtotal_called_sum(cli):
     text = "state,city,2025-01\nN,a,1\nN,b,2\nN Sum,,3\nS,Dim Sum,4\nS Sum,,4\nSum,,7\n"
     assert "3 sums" in cli("check", "in", "--structure", "state/city", file=text)[1]
+
+
+def test_subtotals_stay_so_beside_a_marker(cli):
+    text = "state,city,2025-01\nNSW,Total,1\nNSW,b,2\nNSW Total,,3\nAUS,,3\n"
+    out = cli("check", "in", "--structure", "state/city", "--marker", "AUS", file=text)[1]
+    assert out == "Everything adds up: 2 sums checked.\n"
+
+
+def test_subtotals_that_are_far_off_are_reconciled(cli):
+    file = "a,b,2025-01\nX,p,1\n,q,2\nX Total,,30\nY,r,3\nY Total,,0\nTotal,,60\n"
+    out = cli("run", "in", "--structure", "a/b", "--method", "bottom-up", file=file)[1]
+    assert_close(numbers(out, "2025-01"), [1, 2, 3, 3, 3, 6])
+
+
+def test_a_brand_called_total_among_blank_totals_is_a_series(cli):
+    file = "a,b,ds,f\nX,Total,1,10\nX,Shell,1,50\nX,BP,1,40\nY,BP,1,5\n,,1,90\n"
+    _, out, err = cli("run", "in", "--structure", "a/b", "--method", "bottom-up", file=file)
+    assert_close(numbers(out, "f"), [10, 50, 40, 5, 105])
+    assert "count as series" in err

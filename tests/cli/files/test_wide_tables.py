@@ -96,3 +96,24 @@ def test_an_override_beside_one_period_works(cli):
     assert_close(numbers(out, "Jan 2025"), [5.5, 6.5, 12])
     err = cli("run", "in", *K, "--override", "overide")[2]
     assert "Did you mean 'override'? The header seems to be 'k', 'Jan 2025', 'override'" in err
+
+
+@pytest.mark.parametrize("units", [",kg,kg", ",$000,$000", "Unit,€,€", ",1000 m2,"])
+def test_a_row_of_units_is_skipped(cli, units):
+    file = f"k,Jan 2025,Feb 2025\n{units}\nA,4,8\nB,5,10\nGrand Total,9,18\n"
+    status, out, err = cli("run", "in", *K, file=file)
+    assert status == 0
+    assert_close(numbers(out, "Feb 2025"), [8, 10, 18])
+    assert "skipped 1 line of units, such as line 2" in err
+
+
+@pytest.mark.parametrize("first", [",NA,NA", ",$1000,$1000", ",#REF!,#REF!", "C,tbd,tbd"])
+def test_another_first_row_is_not_taken_for_units(cli, first):
+    file = f"k,Jan 2025,Feb 2025\n{first}\nA,4,8\nB,5,10\n"
+    assert "of units" not in cli("run", "in", *K, file=file)[2]
+    assert cli("run", "in", *K)[0] == (0 if first in (",NA,NA", ",$1000,$1000") else 2)
+
+
+def test_a_bad_cell_is_reported_under_its_period(cli):
+    file = "k,Jan 2025,Feb 2025\nA,4,8\nB,5,1O\nTotal,9,18\n"
+    assert "in, column 'Feb 2025', line 3: '1O' is not" in cli("run", "in", *K, file=file)[2]

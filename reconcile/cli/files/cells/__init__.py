@@ -1,13 +1,8 @@
-"""What the cells of a sheet mean: its keys and totals, and its numbers."""
+"""What the cells of a sheet mean: its keys, and its numbers."""
 
+from reconcile.cli.files.cells._filling_down import fill_blank_repeats, note_filled_down
 from reconcile.cli.files.cells._hidden_subtotals import look_for_hidden_subtotals
-from reconcile.cli.files.cells._keys import (
-    Keys,
-    fill_blank_repeats,
-    key_texts,
-    note_filled_down,
-    read_keys,
-    warn_of_near_twins,
-)
+from reconcile.cli.files.cells._keys import key_texts, read_keys, warn_of_near_twins
+from reconcile.cli.files.cells._number_text import is_unit
 from reconcile.cli.files.cells._numbers import NumberColumn
 from reconcile.cli.files.cells._value_columns import ValueColumns, choose_value_columns

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import silenced, warn
+from reconcile._schema import as_frame
 from reconcile.cli._options import Reading
-from reconcile.cli._sums import Sums, placed
+from reconcile.cli._schemas import table_schema
+from reconcile.cli._sums import Sums, windows_of
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells._numbers import NumberColumn
 from reconcile.exceptions import AssumptionWarning
@@ -87,8 +89,9 @@ def _misfit(table: pd.DataFrame, values: Array, reading: Reading) -> float:
     total_gap = 0.0
     total_size = 0.0
     with suppress(ValueError), silenced():  # The command itself reports what is wrong with a table.
-        for _, grid, hierarchy in placed(table, reading):
-            sums = Sums.of(grid, hierarchy, values)
+        schema, rows = table_schema(reading, table).settle(as_frame(table))
+        for _, windows in windows_of(schema, rows):
+            sums = Sums.of(windows.grid, windows.hierarchy, values)
             total_gap += np.nansum(np.abs(sums.gap))
             total_size += np.nansum(np.fmax(sums.size, np.abs(sums.value))[sums.is_checked])
     if not total_size:

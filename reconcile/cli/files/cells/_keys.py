@@ -1,37 +1,28 @@
-"""Reads the key columns of a sheet, and fills in the labels that a pivot table does not repeat."""
+"""Reads the key columns of a sheet as text. Which labels are totals is left to the library."""
 
 import re
 import unicodedata
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_text
-from reconcile._messages import listed, warn
+from reconcile._messages import listed, silenced, warn
+from reconcile._schema import is_marker, read_totals
 from reconcile.cli._options import Reading
-from reconcile.cli.files._sheet import Sheet, is_empty
-from reconcile.cli.files.cells._total_rows import TotalRows
+from reconcile.cli._schemas import totals_of
+from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files.cells._filling_down import (
+    fill_blank_repeats,
+    fill_outer_keys,
+    note_filled_down,
+)
 from reconcile.exceptions import AssumptionWarning
+from reconcile.hierarchy import encode_keys, formula_keys, group_ids, parse_formula
 from reconcile.linalg import Array
 
 # Our own CSV files have an apostrophe before a label that looks like a formula.
 _FORMULA_ESCAPE = re.compile(r"^'(?=[=+@-])")
-
-
-class Keys(NamedTuple):
-    """The keys of a sheet's data rows, as text. `read_keys` makes it.
-
-    Attributes
-    ----------
-    values : DataFrame of shape (n_lines, n_keys)
-        For the library. A key that is summed over is None.
-    shown : DataFrame of shape (n_lines, n_keys)
-        For writing back. It keeps the file's own words, such as "NSW Total".
-    """
-
-    values: pd.DataFrame
-    shown: pd.DataFrame
 
 
 def key_texts(cells: pd.Series) -> Array:
@@ -46,71 +37,60 @@ def _key_text(cell: object) -> str | None:
     return _FORMULA_ESCAPE.sub("", text) or None
 
 
-def read_keys(sheet: Sheet, lines: pd.Index, reading: Reading, time_columns: list[str]) -> Keys:
-    """Read the keys of the data rows, whose line numbers are `lines`.
+def read_keys(
+    sheet: Sheet, lines: pd.Index, reading: Reading, time_columns: list[str]
+) -> pd.DataFrame:
+    """Return the keys of the data rows, whose line numbers are `lines`, with None for a blank.
 
-    `sheet` has the other lines too, since a heading may give the key of the rows below it. With the
-    `time_columns`, the keys should tell the rows apart.
+    They keep the file's own words, such as "NSW Total". `sheet` has the other lines too, since a
+    heading may give the key of the rows below it. With the `time_columns`, the keys should tell the
+    rows apart.
     """
     names = [name for name in sheet.cells if name in reading.keys]
     texts = {name: key_texts(sheet.cells[name]) for name in names}
     given = pd.DataFrame(texts, sheet.cells.index, dtype=object)
     times = sheet.cells.loc[lines, time_columns]
-    totals = TotalRows(sheet.name, reading)
 
-    shown = totals.fill_outer_keys(given).loc[lines]
-    values, notes = totals.blank_total_words(shown)
+    keys = fill_outer_keys(given, reading).loc[lines]
     # Where keys cross, or a date stands among them, a blank may mean "all" or "as above". It is
     # the second if only that reading tells the rows apart.
-    if given.isna().to_numpy().any() and _has_repeated_rows(values, times):
+    if given.isna().to_numpy().any() and _has_repeated_rows(keys, times, reading):
         columns = [name for name in sheet.cells if name in names or name in time_columns]
         filled = fill_blank_repeats(given, sheet.cells[columns]).loc[lines]
-        filled_values, filled_notes = totals.blank_total_words(filled)
-        if not _has_repeated_rows(filled_values, times):
-            shown = filled
-            values = filled_values
-            notes = filled_notes
+        if not _has_repeated_rows(filled, times, reading):
+            keys = filled
 
-    for note in notes:
-        warn(note)
     for name in names:
-        was_filled = shown[name].notna() & given.loc[lines, name].isna()
+        was_filled = keys[name].notna() & given.loc[lines, name].isna()
         if was_filled.any():
             note_filled_down(sheet.name, name, was_filled.idxmax())
-    return Keys(values, shown)
+    return keys
 
 
-def _has_repeated_rows(keys: pd.DataFrame, times: pd.DataFrame) -> bool:
-    return bool(pd.concat([keys, times], axis=1).duplicated().any())
+def _has_repeated_rows(keys: pd.DataFrame, times: pd.DataFrame, reading: Reading) -> bool:
+    """Tell whether two rows have the same times and series, once words for totals are blank."""
+    series_of_row = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
+    series = _series_numbers(keys.drop_duplicates(), reading)[series_of_row]
+    return bool(times.set_index(series).reset_index(allow_duplicates=True).duplicated().any())
 
 
-def fill_blank_repeats(keys: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
-    """Give each row, left of its first filled cell, the keys of the row above.
-
-    `keys` has shape (n_lines, n_keys), with None for a blank. `cells` has the same lines, and the
-    columns of keys and times in the order of the file.
-    """
-    cells = cells.assign(**keys)
-    has_begun = (cells.notna() & ~is_empty(cells)).cummax(axis=1)
-    source_row = has_begun.mul(np.arange(len(keys)), axis=0).cummax()
-    filled = {name: keys[name].to_numpy()[source_row[name]] for name in keys}
-    return pd.DataFrame(filled, keys.index, dtype=object)
-
-
-def note_filled_down(file: str, column: str, first_line: int) -> None:
-    """Say that a column's blanks were read as "the same as above"."""
-    warn(
-        AssumptionWarning(
-            f"{file}: {column!r} is filled down where it is blank, as in line {first_line}.",
-            kind="filled_down",
-            subject=column,
-            file=file,
-        )
-    )
+def _series_numbers(distinct_keys: pd.DataFrame, reading: Reading) -> Array:
+    """Number some distinct rows of keys, alike where the library takes them for one series."""
+    assert reading.structure is not None
+    names = formula_keys(reading.structure)
+    columns = {name: distinct_keys[name] for name in distinct_keys}
+    group = np.zeros(len(distinct_keys), dtype=np.int32)
+    if reading.by:
+        group = group_ids(encode_keys(columns, reading.by).codes)
+    levels = parse_formula(reading.structure, names)
+    with silenced():  # The library says which rows are totals when it reads the whole table.
+        keys, _ = read_totals(encode_keys(columns, names), levels, totals_of(reading), group)
+    return group_ids(np.vstack([group, keys.codes]))
 
 
 def warn_of_near_twins(column: str, labels: Array) -> None:
     """Name those of a key's distinct `labels` that differ only in case, width or a final point."""
+    labels = labels[[not is_marker(label) for label in labels]]  # "Total" and "TOTAL" are one.
     plain = [unicodedata.normalize("NFKC", label).casefold().rstrip(".") for label in labels]
     twins = labels[pd.Series(plain).duplicated(keep=False).to_numpy()]
     if len(twins):

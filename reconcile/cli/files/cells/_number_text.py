@@ -45,6 +45,10 @@ _GROUPED = r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?"
 _NUMBER = re.compile(f"{_PLAIN}|{_GROUPED}", re.ASCII)
 _LONGEST_NUMBER = 399  # Characters. The largest float has 309 digits.
 
+# "$000" would read as zero, but no one writes zero so. Others have digits only as in "1000 m2".
+_THOUSANDS_UNIT = re.compile(r"\D*000\D*")
+_OTHER_UNIT = re.compile(r"(?![#=])\D*(1,?000\D+)?((?<=m)[23]\D*)?")
+
 _AS_ASCII = str.maketrans("−–－０１２３４５６７８９．，", "---0123456789.,")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
@@ -84,6 +88,15 @@ def is_zero_dash(text: str) -> bool:
     """Tell whether a cell is the dash by which accounting formats show zero."""
     has_digits = text[-1:].isdigit() or any(map(str.isdigit, text))  # The first test is quick.
     return not has_digits and read_both_ways(text) == (0, 0)
+
+
+def is_unit(cell: object) -> bool:
+    """Tell whether a cell is like "kg" or "$000". An error such as "#REF!" or a formula is not."""
+    if not isinstance(cell, str):
+        return False
+    if _THOUSANDS_UNIT.fullmatch(cell):
+        return True
+    return bool(_OTHER_UNIT.fullmatch(cell)) and read_both_ways(cell)[0] == NOT_A_NUMBER
 
 
 def _typed_value(cell: Any) -> float:

@@ -23,7 +23,8 @@ class NumberColumn:
     """
 
     def __init__(self, sheet: Sheet, name: str) -> None:
-        self._place = f"{sheet.name}, column {name!r}"
+        self._file = sheet.name
+        self._headers = sheet.melted.get(name, [name])
         self._cells = sheet.cells[name]
         self._codes, self._distinct = pd.factorize(self._cells, use_na_sentinel=False)
         self._texts = [cell for cell in self._distinct if isinstance(cell, str)]
@@ -66,8 +67,8 @@ class NumberColumn:
         currencies = sorted(set(filter(None, map(currency_of, self._texts))))
         if len(currencies) > 1:
             raise ValueError(
-                f"{self._place} has the currencies {listed(currencies)}, which cannot be added. "
-                "Convert them to one."
+                f"{self._file}, column {listed(self._headers, 3)} has the currencies "
+                f"{listed(currencies)}, which cannot be added. Convert them to one."
             )
         return next(iter(currencies), None)
 
@@ -94,7 +95,9 @@ class NumberColumn:
             return values
         row = int(is_unreadable.argmax())
         cell = self._cells.iloc[row]
-        found = f"{self._place}, line {self._cells.index[row]}: {str(cell)[:40]!r}"
+        header = self._headers[row % len(self._headers)]
+        line = self._cells.index[row]
+        found = f"{self._file}, column {header!r}, line {line}: {str(cell)[:40]!r}"
         if isinstance(cell, Uncomputed):
             raise ValueError(
                 f"{found} is a formula that was never computed. Open the workbook in a spreadsheet "

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import pandas as pd
 
 from reconcile._messages import listed, warn
+from reconcile._schema import NIXTLA_END
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells._decimal_mark import confirm_decimal_mark, find_decimal_mark
 from reconcile.cli.files.cells._numbers import NumberColumn
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
-from reconcile.tables import NIXTLA_END
 
 
 class ValueColumns(NamedTuple):
@@ -117,7 +117,7 @@ def _find_models(
     if not models:
         files = " and ".join(sheet.name for sheet in sheets)
         where = " in both" if has_two_files else ""
-        raise ValueError(f"{files}: no column of numbers to work on{where}. Name it with --model.")
+        raise ValueError(f"{files}: no column of numbers to work on{where}. Name it with models=.")
     left_out = [name for name in numeric if name not in models]
     if left_out:
         warn(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from reconcile._messages import warn
 from reconcile._schema import is_total, subtotal_of
-from reconcile.cli.files._dates import month_number, period_kind
+from reconcile._time import month_number, period_kind
 from reconcile.cli.files._sheet import header_text
 from reconcile.exceptions import AssumptionWarning
 

@@ -2,8 +2,8 @@
 
 from reconcile._frames import repeated
 from reconcile._messages import listed
+from reconcile._time import period_kind
 from reconcile.cli._options import DEFAULT_TIME, ORIGIN
-from reconcile.cli.files._dates import period_kind
 from reconcile.cli.files._sheet import Sheet, folded
 
 

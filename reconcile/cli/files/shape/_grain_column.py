@@ -1,46 +1,72 @@
 """Finds the column that tells months from quarters, as `reconcile forecast --grains` writes it."""
 
 from reconcile._messages import listed, warn
-from reconcile.cli._options import GRAIN
+from reconcile._time import Grain
+from reconcile.cli._options import GRAIN, ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet, folded
 from reconcile.cli.files.shape._wide import find_wide
 from reconcile.exceptions import AssumptionWarning
-from reconcile.tables import Grain
 
 
 def find_grain_column(sheets: list[Sheet], taken: list[str]) -> str | None:
-    """Return the column of grains that is not `taken`, if a sheet has one, and say so."""
+    """Return the column of grains that is not `taken`, if a sheet has one."""
     for sheet in reversed(sheets):
         name = grain_column_of(sheet, taken)
-        if name is None:
-            continue
-        for other in sheets:
-            if name not in other.cells and find_wide(other, taken) is None:
-                raise ValueError(
-                    f"{sheet.name} gives each row's kind of period in the column {name!r}, but "
-                    f"{other.name} has no such column. Add it."
-                )
-        warn(
-            AssumptionWarning(
-                f"The column {name!r} gives each row's kind of period "
-                f"({listed(_grains_in(sheet, name), 3)}), and the finer ones add up to the "
-                "coarser. --grain names another.",
-                kind="grain_column",
-                subject=name,
-                override="--grain",
-                file=sheet.name,
-            )
-        )
-        return name
+        if name is not None:
+            return name
     return None
+
+
+def confirm_grain_column(
+    sheets: list[Sheet], name: str, reading: Reading, taken: list[str]
+) -> bool:
+    """Tell whether a column that `find_grain_column` found can act as `--grain`, and say so.
+
+    If another sheet lacks it, it is used only where the rows cannot be told apart without it.
+    """
+    sheet = next(sheet for sheet in reversed(sheets) if _has_grains(sheet, name))
+    lacking = next((other for other in sheets if name not in other.cells), None)
+    if lacking is not None and not _tells_rows_apart(sheet, name, reading):
+        text = (
+            f"{lacking.name} has no column {name!r}, so that of {sheet.name} is not used, and "
+            "nothing is summed along time. If the periods should add up, add it."
+        )
+        warn(AssumptionWarning(text, kind="grain_column_unused", subject=name, file=sheet.name))
+        return False
+    if lacking is not None and find_wide(lacking, taken) is None:
+        raise ValueError(
+            f"{sheet.name} gives each row's kind of period in the column {name!r}, but "
+            f"{lacking.name} has no such column. Add it."
+        )
+    text = (
+        f"The column {name!r} gives each row's kind of period ({listed(_grains_in(sheet, name), 3)}"
+        "), and the finer ones add up to the coarser. --grain names another."
+    )
+    warn(
+        AssumptionWarning(
+            text, kind="grain_column", subject=name, override="--grain", file=sheet.name
+        )
+    )
+    return True
 
 
 def grain_column_of(sheet: Sheet, taken: list[str]) -> str | None:
     """Return the column called "grain", if it holds several grains. It might hold cereals."""
     for name in sheet.cells:
-        if folded(name) == GRAIN and name not in taken and len(_grains_in(sheet, name)) > 1:
+        if folded(name) == GRAIN and name not in taken and _has_grains(sheet, name):
             return name
     return None
+
+
+def _has_grains(sheet: Sheet, name: str) -> bool:
+    return name in sheet.cells and len(_grains_in(sheet, name)) > 1
+
+
+def _tells_rows_apart(sheet: Sheet, name: str, reading: Reading) -> bool:
+    """Tell whether some rows with the same keys and time differ in the column `name`."""
+    labels = [column for column in (*reading.keys, reading.time, ORIGIN) if column in sheet.cells]
+    distinct_rows = sheet.cells[[*labels, name]].drop_duplicates()
+    return bool(distinct_rows.duplicated(labels).any())
 
 
 def _grains_in(sheet: Sheet, name: str) -> list[str]:

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import pandas as pd
+
 from reconcile.cli._options import GRAIN, ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet, require_columns
-from reconcile.cli.files.cells import Keys, read_keys
-from reconcile.cli.files.shape._grain_column import find_grain_column
+from reconcile.cli.files.cells import read_keys
+from reconcile.cli.files.shape._grain_column import confirm_grain_column, find_grain_column
 from reconcile.cli.files.shape._long_rows import fill_dates_down, long_data_rows
 from reconcile.cli.files.shape._structure import missing_structure_error
 from reconcile.cli.files.shape._time_column import find_time_column
@@ -22,8 +24,8 @@ class ShapedSheet(NamedTuple):
     ----------
     sheet : Sheet
         In the file's own shape, but with only the data rows.
-    keys : Keys
-        Those of the same rows.
+    keys : DataFrame of shape (n_lines, n_keys)
+        Those of the same rows, as text, with None for a blank.
     wide : Wide or None
         The periods across the columns, or None if the sheet is long.
     n_undated_totals : int
@@ -31,7 +33,7 @@ class ShapedSheet(NamedTuple):
     """
 
     sheet: Sheet
-    keys: Keys
+    keys: pd.DataFrame
     wide: Wide | None
     n_undated_totals: int
 
@@ -44,11 +46,15 @@ def shape_sheets(
     if reading.structure is None:
         raise missing_structure_error(sheets[-1], taken)
     has_kinds_of_period = reading.grain or reading.order or reading.end
+    grain = None
     if find_grain and not has_kinds_of_period:
-        reading = replace(reading, grain=find_grain_column(sheets, taken))
-        taken = [*reading.named, *extras, ORIGIN]
+        grain = find_grain_column(sheets, taken)
+    if grain is not None:
+        taken.append(grain)
     if not reading.time:
         reading = replace(reading, time=find_time_column(sheets, taken, reading.keys))
+    if grain is not None and confirm_grain_column(sheets, grain, reading, taken):
+        reading = replace(reading, grain=grain)
 
     shaped = [_shape(sheet, reading, taken) for sheet in sheets]
     has_mixed_periods = any(part.wide and part.wide.grains for part in shaped)

@@ -6,18 +6,23 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted
+from reconcile._schema import is_interval
+from reconcile._time import period_kind
 from reconcile.cli._options import ORIGIN, Reading
-from reconcile.cli.files._dates import period_kind
 from reconcile.cli.files._sheet import Sheet, require_columns
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.cli.files.shape._shaped_sheet import ShapedSheet
 from reconcile.cli.files.shape._wide import Wide
 from reconcile.exceptions import InputError
-from reconcile.tables import is_interval
 
 
 def to_long(
-    shaped: list[ShapedSheet], reading: Reading, extras: Sequence[str], *, has_history: bool
+    shaped: list[ShapedSheet],
+    reading: Reading,
+    extras: Sequence[str],
+    *,
+    has_history: bool,
+    are_sales: bool,
 ) -> list[Sheet]:
     """Return the sheets in long form. Those that were wide lack their keys.
 
@@ -41,6 +46,8 @@ def to_long(
             continue
         if is_history:
             value_name = reading.target or "y"
+        elif are_sales and not reading.models:
+            value_name = "y" if "sales" in reading.keys else "sales"
         else:
             value_name = _name_for_wide_forecasts(shaped[0], reading)
         longs.append(_melt(part.sheet, part.wide, reading, value_name, needed))
@@ -87,7 +94,7 @@ def _melt(
             )
         columns[name] = sheet.cells[name].to_numpy()
     lines = sheet.cells.index.repeat(len(wide.periods))
-    return sheet._replace(cells=pd.DataFrame(columns, lines))
+    return sheet._replace(cells=pd.DataFrame(columns, lines), melted={value_name: wide.periods})
 
 
 def _times(wide: Wide) -> list[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from reconcile._messages import listed, warn
 from reconcile._schema import is_total, subtotal_of
-from reconcile.cli.files._dates import month_number, period_kind
+from reconcile._time import month_number, period_kind
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.exceptions import AssumptionWarning

@@ -5,16 +5,17 @@ import pandas as pd
 from reconcile._messages import listed, warn
 from reconcile._schema import is_total
 from reconcile.cli.files._sheet import Sheet, folded, is_filled
-from reconcile.cli.files.cells import key_texts
+from reconcile.cli.files.cells import is_unit, key_texts
 from reconcile.cli.files.shape._long_rows import note_skipped, with_rows
 from reconcile.exceptions import AssumptionWarning
 
 # Unlike a name, a note has a colon, or four words, or no letter at all.
 _PROSE = r":|\s.*\s.*\s|^\W+$"
+_UNITS_LABELS = ("unit", "units", "uom", "unitofmeasure", "currency", "in")  # After `folded`.
 
 
 def wide_data_rows(sheet: Sheet, keys: list[str], periods: list[str]) -> Sheet:
-    """Drop blank rows, repeated headers, footnotes, and the headings of an outline.
+    """Drop blank rows, repeated headers, a row of units, footnotes, and the headings of an outline.
 
     `keys` and `periods` are column names, in the order of the file.
     """
@@ -39,7 +40,11 @@ def wide_data_rows(sheet: Sheet, keys: list[str], periods: list[str]) -> Sheet:
     is_note = is_lone_label & (is_footnote | is_heading)
     note_skipped(sheet.name, is_note, "with no numbers", "note_lines")
     is_header = labels.map(folded).eq(folded(keys[0])) & cells[periods[0]].eq(periods[0])
-    rows = with_rows(sheet, cells[~(is_blank | is_note | is_header)])
+    is_units = pd.Series(False, cells.index)
+    for line in cells.index[~is_blank][:1]:
+        is_units[line] = _holds_units(cells.loc[line, keys], cells.loc[line, periods])
+    note_skipped(sheet.name, is_units, "of units", "units_line")
+    rows = with_rows(sheet, cells[~(is_blank | is_note | is_header | is_units)])
 
     doubtful = labels[is_lone_label & is_below_numbers & ~is_note]
     if len(doubtful):
@@ -53,3 +58,12 @@ def wide_data_rows(sheet: Sheet, keys: list[str], periods: list[str]) -> Sheet:
             )
         )
     return rows
+
+
+def _holds_units(keys: pd.Series, values: pd.Series) -> bool:
+    """Tell whether a line names no series, and has a unit under each period where it has any."""
+    labels = [label for label in key_texts(keys) if label is not None]
+    if not all(folded(label) in _UNITS_LABELS for label in labels):
+        return False
+    filled = values[is_filled(values.to_frame()).iloc[:, 0]]
+    return len(filled) > 0 and all(map(is_unit, filled))

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from reconcile._time import shown
 from reconcile.linalg import Array
-from reconcile.tables import shown
 
 if TYPE_CHECKING:
     from xlsxwriter import Workbook

@@ -1,0 +1,90 @@
+"""Scores forecasts against actuals, pooled over groups of rows. Arrays have shape (rows,)."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import listed
+from reconcile.linalg import Array
+
+METRICS = ("rmse", "mse", "mae", "bias", "coverage", "pinball")
+_NOT_RELATIVE = ("bias", "coverage")
+
+
+class Scored(NamedTuple):
+    """One model's forecasts, and the ends and the coverage of its interval, if it has one."""
+
+    forecast: Array
+    lower: Array | None = None
+    upper: Array | None = None
+    coverage: float = np.nan
+
+
+def mean_losses(
+    metric: str, models: Mapping[str, Scored], actual: Array, groupings: list[Any]
+) -> pd.DataFrame:
+    """Return each model's mean loss in each group of rows. A grouping labels every row.
+
+    Only the rows that have an actual and every model's forecast count.
+    """
+    is_scored = ~np.isnan(actual)
+    for model in models.values():
+        is_scored &= ~np.isnan(model.forecast)
+    losses = {name: _losses(metric, model, actual)[is_scored] for name, model in models.items()}
+    labels = [grouping[is_scored] for grouping in groupings] or [np.zeros(is_scored.sum())]
+    means = pd.DataFrame(losses).groupby(labels, observed=True).mean()
+    if metric == "rmse":
+        return means**0.5
+    return means
+
+
+def score_table(
+    metrics: list[str],
+    models: Mapping[str, Scored],
+    actual: Array,
+    groupings: Mapping[str, Any],
+    base: str | None,
+) -> pd.DataFrame:
+    """Return a row for each group and metric, and a column for each model, relative to `base`."""
+    by_metric = {}
+    for metric in metrics:
+        means = mean_losses(metric, models, actual, list(groupings.values()))
+        if means.empty:
+            raise ValueError(
+                f"No row has both an actual and forecasts of all of {listed(models)}. Pick some "
+                "with models=."
+            )
+        if base is not None and metric not in _NOT_RELATIVE:
+            means = means.div(means[base], axis=0)
+        by_metric[metric] = means
+    names = list(groupings)
+    table = pd.concat(by_metric, names=["metric", *(names or ["all"])]).reset_index()
+    table = table.sort_values(names, kind="stable", ignore_index=True)
+    categories = [name for name in names if isinstance(groupings[name], pd.Categorical)]
+    return table[[*names, "metric", *models]].astype(dict.fromkeys(categories, object))
+
+
+def _losses(metric: str, model: Scored, actual: Array) -> Array:
+    errors = model.forecast - actual
+    if metric == "bias":
+        return errors
+    if metric == "mae":
+        return np.abs(errors)
+    if metric in ("mse", "rmse"):
+        return errors**2
+    if model.lower is None or model.upper is None:
+        return np.full(len(actual), np.nan)
+    over_lower = actual - model.lower
+    over_upper = actual - model.upper
+    if metric == "coverage":
+        is_covered = (over_lower >= 0) & (over_upper <= 0)
+        return np.where(np.isnan(over_lower + over_upper), np.nan, is_covered)
+    tail = (1 - model.coverage) / 2
+    return (_pinball(over_lower, tail) + _pinball(over_upper, 1 - tail)) / 2
+
+
+def _pinball(excess: Array, probability: float) -> Array:
+    """Return the loss of a quantile that the actual exceeds by `excess`."""
+    return excess * (probability - (excess < 0))

@@ -1,0 +1,22 @@
+"""The one engine behind `TableReconciler`, the forecaster and the command. It sees no frame.
+
+It takes `Rows` of integer codes, and columns of numbers with an item for each row.
+
+1. `windows` cuts the rows into windows that no sum crosses. Those of one shape are the rows of an
+   array. A date of a plain table, and a fixed cycle, are windows whose shape repeats.
+2. `learning` fits a reconciler to the `Past`, and makes from that one for each shape of window.
+3. `solving` reconciles each array as a `GridProblem`, and puts the results back by row.
+
+A `Group` does all three for one hierarchy.
+"""
+
+from reconcile._engine._group import Group, Output
+from reconcile._engine._many_groups import fit_groups, in_group, stand_in_group
+from reconcile._engine.learning._past import Past, PlacedHistory, learn_clock, period_order
+from reconcile._engine.learning._past_errors import inverse_error_weights, weighted_mean
+from reconcile._engine.solving._absent import ABSENT_CHOICES
+from reconcile._engine.solving._changed_series import ChangedSeries
+from reconcile._engine.solving._problem import GridProblem, Inputs, explain_position
+from reconcile._engine.solving._results import solve_all
+from reconcile._engine.windows._cutting import cut_into_windows
+from reconcile._engine.windows._grid import Grid, Windows

@@ -1,0 +1,230 @@
+"""One hierarchy: its past, and what each output column has learnt from it."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from reconcile._engine.learning._actuals import sum_between
+from reconcile._engine.learning._by_grain import ByGrain
+from reconcile._engine.learning._by_node import ByNode
+from reconcile._engine.learning._past import Past
+from reconcile._engine.learning._past_errors import combined_forecast
+from reconcile._engine.solving._absent import absent_zeros, closed_series
+from reconcile._engine.solving._changed_series import ChangedSeries, find_changes
+from reconcile._engine.solving._problem import GridProblem, Inputs
+from reconcile._engine.windows._cutting import cut_into_windows
+from reconcile._engine.windows._grid import Windows
+from reconcile._messages import prefixed, silenced, warn
+from reconcile._migration import Stored
+from reconcile._schema import Rows, Schema, cross_section_of, has_ended, recoded_as
+from reconcile._steps import capabilities_of, has_intervals, unwrap_search
+from reconcile._time import Clock
+from reconcile._validation import HORIZON, History
+from reconcile.exceptions import FallbackWarning, InputError
+from reconcile.linalg import Array
+
+
+class Output(NamedTuple):
+    """A column of the result: the model that it starts from, and its unfitted reconciler."""
+
+    model: str
+    reconciler: BaseEstimator
+
+
+@dataclass
+class Group(Stored):
+    """Reconciles the forecasts of one hierarchy.
+
+    It keeps the past, so that it can learn again when the forecasts have other series.
+
+    Attributes
+    ----------
+    schema : Schema
+    clock : Clock
+    past : Past
+    outputs : dict of Output, by column
+    combined : str or None
+        The name of the models' weighted mean, which is then a model too.
+    uses_std, finds_closed : bool
+        Whether base intervals weight the rows, and whether zero forecasts can close a series.
+    learnt : dict of ByNode or ByGrain, by column
+        What `fit` has learnt. Without it, `problems` learns what it needs.
+    """
+
+    schema: Schema
+    clock: Clock
+    past: Past
+    outputs: dict[str, Output]
+    combined: str | None = None
+    uses_std: bool = True
+    finds_closed: bool = True
+    learnt: dict[str, ByNode | ByGrain] = field(default_factory=dict)
+
+    def fit(self) -> Self:
+        """Learn for the series of the history."""
+        self.learnt = {name: self._learn(name, None) for name in self.outputs}
+        return self
+
+    def problems(self, rows: Rows, inputs: Mapping[str, Inputs], absent: str) -> list[GridProblem]:
+        """Place forecast rows, and pair them with reconcilers. `inputs` are by model."""
+        rows, changed = self._match_series(rows, absent)
+        unchanged = ChangedSeries(self.past.hierarchy, np.arange(self.past.hierarchy.grid.n_series))
+        hierarchy, source = changed or unchanged
+        inputs = self._completed(rows, inputs)
+        names = [name for name, output in self.outputs.items() if output.model in inputs]
+        learnt = self.learnt
+        if changed is not None or not learnt:
+            learnt = {name: self._learn(name, changed) for name in names}
+
+        series = cross_section_of(hierarchy)
+        nodes = self.schema.nodes(rows.keys, hierarchy)[rows.series]
+        is_closed = {}
+        for model, columns in inputs.items():
+            past_of = partial(self._past_of_series, model, source)
+            rule = absent if self.finds_closed else "unknown"
+            base = columns.base[rows.position]
+            is_closed[model] = closed_series(series, nodes, base, past_of, rule)
+        # A new series has not begun, if there are actuals to show that.
+        is_over = np.append(self._has_ended(), self.past.actuals is not None)[source]
+
+        problems = []
+        actuals_between = partial(self._actuals_between, source)
+        for windows in cut_into_windows(rows, nodes, hierarchy, self.clock, actuals_between):
+            is_absent = absent_zeros(windows, series, absent, is_over)
+            for name in names:
+                model = self.outputs[name].model
+                problem = GridProblem(
+                    output=name,
+                    model=model,
+                    fitted=learnt[name].reconciler_for(windows),
+                    summary=learnt[name].summary(),
+                    grid=windows.grid,
+                    inputs=inputs[model],
+                    held_at_zero=_held_cells(windows, is_absent, is_closed[model]),
+                )
+                problems.append(problem)
+        return problems
+
+    def _learn(self, name: str, changed: ChangedSeries | None) -> ByNode | ByGrain:
+        model, given = self.outputs[name]
+        history = self.past.histories[model]
+        hierarchy = self.past.hierarchy
+        if changed is not None:
+            history = changed.rearranged(history)
+            hierarchy = changed.hierarchy
+        has_only_nulls = history.X is not None and np.isnan(history.X).all()
+        place = f"For {name!r}" if len(self.outputs) > 1 or has_only_nulls else None
+        # A model that only serves a combination may lack whole levels.
+        only_serves_mean = self.combined not in (None, model)
+        with prefixed(place, warnings_too=False), silenced() if only_serves_mean else nullcontext():
+            try:
+                if self.past.periods is None:
+                    return ByNode.fit(given, history, hierarchy)
+                return ByGrain(given, history, self.past.periods, hierarchy)
+            except InputError as error:
+                if history.X is not None or error.kind != "needs_residuals":
+                    raise
+                raise _no_errors_error(error, model) from None
+
+    def _match_series(self, rows: Rows, absent: str) -> tuple[Rows, ChangedSeries | None]:
+        """Code the rows' keys as the history's are, and find how their series differ."""
+        series = cross_section_of(self.past.hierarchy)
+        if self.schema.levels is None or series.labels.keys is None:
+            return rows, None
+        rows = rows._replace(keys=recoded_as(rows.keys, series.labels.keys))
+        is_guess = absent == "auto"
+        is_over = self._has_ended() if is_guess else np.full(series.n_nodes, absent == "zero")
+        changed = find_changes(
+            self.past.hierarchy, series, rows.keys, self.schema.levels, is_over, is_guess=is_guess
+        )
+        # With past errors, the covariance warns of the series that lack them.
+        has_errors = any(history.X is not None for history in self.past.histories.values())
+        if changed is not None and not has_errors and (changed.source < 0).any():
+            new_series = cross_section_of(changed.hierarchy)
+            nodes = np.flatnonzero(changed.source < 0)
+            text = f"There is no history for {new_series.labels.listed(nodes)}."
+            names = [new_series.names[node] for node in nodes]
+            warn(FallbackWarning(text, kind="new_series", subject=names))
+        return rows, changed
+
+    def _completed(self, rows: Rows, given: Mapping[str, Inputs]) -> dict[str, Inputs]:
+        """Add the combination, and for intervals the deviations that a backtest shows."""
+        inputs = dict(given)
+        errors = self.past.errors
+        past_nodes = self.schema.nodes(rows.keys, self.past.hierarchy)[rows.series]
+        if self.combined is not None:
+            forecasts = {model: columns.base for model, columns in given.items()}
+            spreads = {
+                model: columns.std for model, columns in given.items() if columns.std is not None
+            }
+            mean, std = combined_forecast(forecasts, spreads, errors, rows, past_nodes)
+            inputs[self.combined] = next(iter(given.values()))._replace(base=mean, std=std)
+        for model, reconciler in self.outputs.values():
+            if model not in inputs or inputs[model].std is not None or not _needs_std(reconciler):
+                continue
+            steps = self.clock.steps(rows.times)
+            if model in errors and errors[model].has_steps:
+                deviations = errors[model].deviations(rows.times, past_nodes, steps)
+                std = rows.as_column(deviations, len(inputs[model].base))
+                inputs[model] = inputs[model]._replace(std=std)
+            elif steps.max() > self.past.hierarchy.grid.period:
+                inputs[model] = inputs[model]._replace(lacks_later_errors=True)
+        if not self.uses_std:
+            return {model: columns._replace(std=None) for model, columns in inputs.items()}
+        return inputs
+
+    def _has_ended(self) -> Array:
+        last_actuals = self.past.last_actuals()
+        if last_actuals is None:
+            return np.zeros(self.past.hierarchy.grid.n_series, dtype=bool)
+        return has_ended(last_actuals)
+
+    def _past_of_series(self, model: str, source: Array, node: int) -> History:
+        if source[node] < 0:
+            return History()
+        return self.past.finest_of_series(model, source[node])
+
+    def _actuals_between(self, source: Array, start: int, stop: int) -> Array | None:
+        past = self.past
+        if past.actuals is None or past.periods is None:
+            return None
+        sums = sum_between(past.hierarchy, past.actuals, past.periods, start, stop)
+        if sums is None:
+            return None
+        return np.append(sums, 0.0)[source]  # A new series has sold nothing yet.
+
+
+def _no_errors_error(cause: InputError, model: str) -> InputError:
+    """Say in a table's terms that a method needs past errors."""
+    alternative = "use a method that needs none: MinTReconciler(covariance='struc')"
+    if cause.is_for_intervals:
+        alternative = "do without intervals"
+    return InputError(
+        f"{cause.owner} learns from past errors, and the table has no past actuals beside "
+        f"forecasts of {model!r}. Pass those to fit, or {alternative}.",
+        kind=cause.kind,
+        subject=model,
+        owner=cause.owner,
+    )
+
+
+def _needs_std(reconciler: BaseEstimator) -> bool:
+    """Tell whether a reconciler gives intervals, and cannot widen them by step itself."""
+    learns_by_step = HORIZON in capabilities_of(unwrap_search(reconciler)).options
+    return has_intervals(reconciler) and not learns_by_step
+
+
+def _held_cells(windows: Windows, is_absent: Array | None, is_closed: Array) -> Array | None:
+    """Join a mask of absent cells with one of closed series."""
+    if not is_closed.any():
+        return is_absent
+    closed_nodes = np.repeat(is_closed, windows.hierarchy.grid.width)
+    closed_cells = np.tile(closed_nodes, (windows.grid.shape[0], 1))
+    if is_absent is None:
+        return closed_cells
+    return closed_cells | is_absent

@@ -1,0 +1,1 @@
+"""Reconciling placed forecasts, and allowing for series that come and go."""

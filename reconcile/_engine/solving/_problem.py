@@ -1,0 +1,236 @@
+"""One output column on one grid: solved, checked, and given back row by row."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._engine.learning._window_reconciler import WindowDriver
+from reconcile._engine.windows._grid import Grid
+from reconcile._messages import silenced, warn
+from reconcile._validation import Batch
+from reconcile.exceptions import InfeasibleError, UnreliableWarning
+from reconcile.linalg import Array, DiagonalMatrix, Solver, has_gaps, map_rows
+from reconcile.reconcilers import BOUNDS, FIXED, Limits, Reconciler
+
+_ROUNDING = 1e-6  # Of the sum of the parts' sizes.
+_ROUNDING_OF_LARGEST = 1e-12  # For a sum whose own parts are all zero.
+
+
+class Inputs(NamedTuple):
+    """One model's columns, each with an item for every row of the table, and NaN for none.
+
+    A `floor` is a lower limit that we have assumed. Intervals follow the forecasts that it moves,
+    but are not drawn within it, which would cost a solve for each draw. `lacks_later_errors` says
+    that nothing shows how the errors grow with the step.
+    """
+
+    base: Array
+    std: Array | None = None
+    fixed: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    floor: Array | None = None
+    lacks_later_errors: bool = False
+
+
+@dataclass(frozen=True)
+class GridProblem:
+    """The forecasts of one output column, in the windows of one shape. A `Group` makes it.
+
+    Attributes
+    ----------
+    output, model : str
+        The names of the result's column, and of the model that it starts from.
+    fitted : Reconciler
+        It is fitted for the hierarchy of one window.
+    summary : str or None
+        What the method chose, if it makes a choice.
+    grid : Grid
+    inputs : Inputs
+    held_at_zero : mask of shape (windows, nodes), or None
+        The cells of series that are absent or closed. An override releases one.
+    """
+
+    output: str
+    model: str
+    fitted: Reconciler
+    summary: str | None
+    grid: Grid
+    inputs: Inputs
+    held_at_zero: Array | None
+
+    def forecasts(self) -> Array:
+        """Return the result for each of the grid's rows, after one last check."""
+        values = self.unchecked_forecasts()
+        if has_gaps(values):
+            self._warn_of_gaps(np.isnan(values))
+        self._warn_unless_it_adds_up()
+        return values
+
+    def unchecked_forecasts(self) -> Array:
+        """Return the result for each of the grid's rows, as for a score."""
+        return self.grid.whole(self._result)
+
+    def quantiles(self, probabilities: Array) -> list[Array]:
+        """Return, for each probability, a quantile for each of the grid's rows."""
+        if self.inputs.floor is not None:
+            return self._quantiles_above_floor(probabilities)
+        driver = self.fitted.driver
+        if isinstance(driver, WindowDriver):
+            quantiles = driver.quantiles_around(self._result, self._batch, probabilities)
+        elif self._untaken_limits:
+            # The limits moved the point forecast afterwards, so its interval moves with it.
+            options = dict(self._batch.options)
+            for name in self._untaken_limits:
+                del options[name]
+            unlimited = replace(self._batch, options=options)
+            shift = self._result - driver.run(unlimited)
+            quantiles = driver.quantiles(unlimited, probabilities) + shift
+            quantiles = np.clip(quantiles, *self._limits.range(self._batch))
+        else:
+            quantiles = driver.quantiles(self._batch, probabilities)
+        return [self.grid.whole(values) for values in quantiles]
+
+    def explanation(self, row: int) -> pd.DataFrame:
+        """Explain one of the grid's rows. Along time, a cause is named by its series and date."""
+        rows = self.grid.rows
+        n_nodes = self.grid.shape[1]
+        window, node = divmod(int(self.grid.cell[row]), n_nodes)
+        if np.isnan(self._batch.values[window, node]):
+            raise ValueError(f"{rows.text(row)} has no base forecast, so nothing moved it.")
+        batch = self._batch.take([window])
+        causes = self.fitted.driver.explanation(batch, node, self._result[window])
+        if rows.times.kind is None:
+            return causes
+        cause_nodes = self.fitted.hierarchy_.labels.index.get_indexer(causes["cause"])
+        cause_cells = np.where(cause_nodes < 0, -1, window * n_nodes + cause_nodes)
+        cause_rows = pd.Index(self.grid.cell).get_indexer(cause_cells)
+        causes["cause"] = [
+            name if cause_row < 0 else rows.text(cause_row)
+            for name, cause_row in zip(causes["cause"], cause_rows, strict=True)
+        ]
+        return causes
+
+    def _quantiles_above_floor(self, probabilities: Array) -> list[Array]:
+        unfloored = replace(self, inputs=self.inputs._replace(floor=None))
+        with silenced():
+            shift = self.unchecked_forecasts() - unfloored.unchecked_forecasts()
+        bounds = self._bounds()
+        assert bounds is not None
+        lower = self.grid.whole(bounds[:, 0])
+        upper = self.grid.whole(bounds[:, 1])
+        return [
+            np.clip(values + shift, lower, upper) for values in unfloored.quantiles(probabilities)
+        ]
+
+    @cached_property
+    def _batch(self) -> Batch:
+        """What is still to come in each cell, with its options."""
+        grid = self.grid
+        base = grid.still_to_come(self.inputs.base)
+        std = None if self.inputs.std is None else grid.wide(self.inputs.std)
+        overrides = self._limit(self.inputs.fixed)
+        fixed = None if np.isnan(overrides).all() else overrides
+        if self.held_at_zero is not None:
+            is_held = self.held_at_zero
+            if fixed is not None:
+                is_held = is_held & ~self._released_by(fixed)
+            takes_fixed = FIXED in self.fitted.capabilities().options
+            base[is_held] = np.nan if takes_fixed else 0.0
+            fixed = np.where(is_held, 0.0, overrides)
+        return Batch.of(base, horizon=grid.horizon, std=std, fixed=fixed, bounds=self._bounds())
+
+    def _limit(self, column: Array | None) -> Array:
+        if column is None:
+            return np.broadcast_to(np.nan, self.grid.shape)
+        return self.grid.still_to_come(column)
+
+    def _bounds(self) -> Array | None:
+        """Return an array of shape (windows, 2, nodes), if a column has bounds."""
+        inputs = self.inputs
+        if inputs.lower is None and inputs.upper is None and inputs.floor is None:
+            return None
+        lower = np.fmax(np.fmax(self._limit(inputs.lower), self._limit(inputs.floor)), -np.inf)
+        upper = np.fmin(self._limit(inputs.upper), np.inf)
+        return np.stack([lower, upper], axis=1)
+
+    def _released_by(self, fixed: Array) -> Array:
+        """Mark the overrides, and their series' coarse periods, which must be free to follow."""
+        grid = self.fitted.hierarchy_.grid
+        is_set = ~np.isnan(fixed).reshape(len(fixed), grid.n_series, grid.width)
+        is_coarse = np.arange(grid.width) < grid.order_slots[1].start
+        has_finest_set = is_set[..., ~is_coarse].any(axis=2, keepdims=True)
+        return (is_set | (has_finest_set & is_coarse)).reshape(fixed.shape)
+
+    @cached_property
+    def _result(self) -> Array:
+        try:
+            result = self.fitted.driver.run_and_warn(self._batch)
+            if self._untaken_limits:
+                return self._moved_into_limits(result)
+            return result
+        except InfeasibleError as error:
+            if error.kind == "infeasible_row":
+                first_row = np.argmax(self.grid.cell // self.grid.shape[1] == error.row)
+                period = self.grid.rows.times.text(int(first_row))
+                error.args = (f"The forecasts at {period} {error.problem}",)
+            if self.held_at_zero is not None:
+                error.args = (f"{error} Series that are absent or closed are held at zero.",)
+            raise
+
+    @property
+    def _untaken_limits(self) -> set[str]:
+        """The limits that were given, and that the reconciler does not take."""
+        taken = {option.name for option in self.fitted.capabilities().options}
+        return ({FIXED.name, BOUNDS.name} - taken) & self._batch.options.keys()
+
+    @property
+    def _limits(self) -> Limits:
+        driver = self.fitted.driver
+        return Limits(driver.columns, driver.is_nonnegative())
+
+    def _moved_into_limits(self, result: Array) -> Array:
+        """Move a result's bottom values as little as the limits need."""
+        sums = self.fitted.hierarchy_.constraints
+        bottom_only = result.copy()
+        is_complete = ~np.isnan(result).any(axis=1)
+        bottom_only[np.ix_(is_complete, sums.upper)] = np.nan
+        solver = Solver(sums, DiagonalMatrix(sums.sizes()))
+        return self._limits.reconcile(solver, self._batch.holding(bottom_only))
+
+    def _warn_of_gaps(self, is_gap: Array) -> None:
+        count = int(is_gap.sum())
+        text = (
+            f"The other forecasts do not determine {count:,} of {self.output!r}, such as "
+            f"{self.grid.rows.text(int(is_gap.argmax()))}."
+        )
+        warn(UnreliableWarning(text, kind="undetermined", subject=self.output, count=count))
+
+    def _warn_unless_it_adds_up(self) -> None:
+        sum_up = self.fitted.hierarchy_.constraints.sum_up
+        gaps = np.abs(self._result - map_rows(sum_up, self._result))
+        size = map_rows(sum_up, np.abs(self._result))
+        allowed = _ROUNDING * np.abs(size) + _ROUNDING_OF_LARGEST * np.fmax.reduce(size, axis=None)
+        is_off = self.grid.long(gaps > allowed)
+        if is_off.any():
+            count = int(is_off.sum())
+            text = (
+                f"{count:,} rows of {self.output!r} are not the sums of their parts, such as "
+                f"{self.grid.rows.text(int(is_off.argmax()))}, because "
+                f"{type(self.fitted).__name__} enforces only some of the sums. Drop along=, or "
+                "add a step for the other side."
+            )
+            warn(UnreliableWarning(text, kind="incoherent", subject=self.output, count=count))
+
+
+def explain_position(problems: Iterable[GridProblem], position: int) -> pd.DataFrame:
+    """Explain the row at a position of the table, given the problems of one output column."""
+    for problem in problems:
+        rows = np.flatnonzero(problem.grid.rows.position == position)
+        if len(rows):
+            return problem.explanation(int(rows[0]))
+    raise ValueError("That row was not reconciled, so nothing moved it.")

@@ -1,0 +1,63 @@
+"""Solves a table's problems, and gathers their results as columns."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import nullcontext
+
+import numpy as np
+
+from reconcile._engine._many_groups import in_group
+from reconcile._engine.solving._problem import GridProblem
+from reconcile._messages import once_each, silenced, warn
+from reconcile._schema import Interval
+from reconcile._steps import has_intervals
+from reconcile.exceptions import UnreliableWarning
+from reconcile.linalg import Array
+
+
+def solve_all(
+    problems: Iterable[tuple[Hashable, GridProblem]],
+    intervals: Mapping[str, list[Interval]],
+    columns: Mapping[str, Array],
+    combined: str | None = None,
+) -> None:
+    """Write each problem's forecasts and intervals into its rows of `columns`.
+
+    `problems` come with their groups' keys, and `intervals` are those wanted for each output. The
+    column `combined` gets the models' mean, unless an output of that name replaces it.
+    """
+    with once_each():
+        for key, problem in problems:
+            # A model that only serves a combination may lack whole levels.
+            only_serves_mean = combined not in (None, problem.model)
+            with silenced() if only_serves_mean else nullcontext():
+                if intervals[problem.output] and problem.inputs.lacks_later_errors:
+                    _warn_of_one_step_errors()
+                with in_group(key):
+                    _solve(problem, intervals[problem.output], columns, combined)
+
+
+def _solve(
+    problem: GridProblem,
+    intervals: list[Interval],
+    columns: Mapping[str, Array],
+    combined: str | None,
+) -> None:
+    positions = problem.grid.rows.position
+    if problem.model == combined:
+        columns[problem.model][positions] = problem.inputs.base[positions]
+    columns[problem.output][positions] = problem.forecasts()
+    if not intervals or not has_intervals(problem.fitted):
+        return
+    names = [name for interval in intervals for name in interval.ends]
+    probabilities = np.ravel([interval.probabilities for interval in intervals])
+    for name, values in zip(names, problem.quantiles(probabilities), strict=True):
+        columns[name][positions] = values
+
+
+def _warn_of_one_step_errors() -> None:
+    text = (
+        "The past errors are of one step alone, so the intervals of later steps are too narrow. "
+        "Add the base models' intervals to the table (see intervals=), or fit on a backtest with "
+        "a cutoff column."
+    )
+    warn(UnreliableWarning(text, kind="narrow_intervals", override="intervals", reach=1))

@@ -1,0 +1,165 @@
+"""What each column of a table is for: telling models from intervals, quantiles and prices."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from reconcile._messages import listed, warn
+from reconcile._schema._long_frames import numbers_of
+from reconcile._typing import AnyFrame
+from reconcile._validation import read_probabilities
+from reconcile.exceptions import AssumptionWarning
+from reconcile.linalg import Array, Constraints
+
+NamedIntervals: TypeAlias = Mapping[str, tuple[str, str, float]]
+
+# The ends of an interval as Nixtla's libraries name them: SES-lo-80.
+NIXTLA_END = re.compile(r"(?P<model>.*)-(?P<side>lo|hi)-(?P<percent>[\d.]+)")
+# Other names for bounds and quantiles: yhat_lower, yhat_p90, yhat_lo_80.
+_MARKED_END = re.compile(
+    r"(?P<model>.+?)[-_ .](lower|upper|lo|hi|low|high|[pq]\d\d?(?:\.\d+)?|q?0?\.\d+)"
+    r"(?:[-_ ]\d\d(?:\.\d+)?)?",
+    re.IGNORECASE,
+)
+PRICE_SAMPLE = 6  # Dates. A price shows on any one of them, and the table may be huge.
+_FAR_FROM_SUM = 0.2  # A total that is nearer than this to its parts' sum may well be a forecast.
+_MOSTLY = 0.9  # Of the totals. A few lie among their parts by chance, where one part dominates.
+
+
+class Interval(NamedTuple):
+    """The names of the columns with an interval's ends, and the share that it covers."""
+
+    lower: str
+    upper: str
+    coverage: float
+
+    @staticmethod
+    def named_for(stem: str, coverage: float) -> "Interval":
+        """Return the names that we give, such as forecast-lo-90 and forecast-hi-90."""
+        percent = f"{100 * coverage:g}"
+        return Interval(f"{stem}-lo-{percent}", f"{stem}-hi-{percent}", coverage)
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        return self.lower, self.upper
+
+    @property
+    def probabilities(self) -> tuple[float, float]:
+        """Those of the quantiles at its ends."""
+        return (1 - self.coverage) / 2, (1 + self.coverage) / 2
+
+    def deviations(self, frame: AnyFrame) -> Array:
+        """Return, for each row, the standard deviation of a Gaussian that has this interval."""
+        lower = numbers_of(frame, self.lower, "intervals=")
+        upper = numbers_of(frame, self.upper, "intervals=")
+        if (lower > upper).any():
+            raise ValueError(f"{self.lower!r} is above {self.upper!r} in some rows. Swap them.")
+        return deviation_of_width(upper - lower, self.coverage)
+
+
+def deviation_of_width(width: Array, coverage: float) -> Array:
+    """Return the standard deviation of a Gaussian whose central interval has this width."""
+    return width / (2 * ndtri((1 + coverage) / 2))
+
+
+def is_interval(name: object, columns: Collection[Any]) -> bool:
+    """Tell whether a name is another column's, plus the mark of a bound or a quantile."""
+    if NIXTLA_END.fullmatch(str(name)):
+        return True
+    marked = _MARKED_END.fullmatch(str(name))
+    return marked is not None and marked["model"] in map(str, columns)
+
+
+def model_candidates(free: list[str], columns: Collection[Any]) -> list[str]:
+    """Return which of the `free` numeric columns may be models. Warn of those that are bounds."""
+    if not free:
+        raise ValueError(
+            "The table has no numeric column of forecasts. Add one, or name it in models=."
+        )
+    bounds = [name for name in free if is_interval(name, columns)]
+    if bounds in ([], free):
+        return free
+    text = (
+        f"{listed(bounds)} look like bounds or quantiles, which do not add up, so they are left as "
+        "they are. Name them in intervals= to use them, or in models= if they are models."
+    )
+    warn(AssumptionWarning(text, kind="bounds", subject=bounds, override="models"))
+    return [name for name in free if name not in bounds]
+
+
+def stem_of(model: str, columns: Collection[Any]) -> str:
+    """Return how a model's interval columns begin. Those of 'N-median' may begin with 'N'."""
+    stem = str(model).removesuffix("-median")
+    has_ends = any(str(name).startswith(f"{stem}-lo-") for name in columns)
+    if has_ends and stem not in columns:
+        return stem
+    return str(model)
+
+
+def base_intervals(
+    model: str, columns: Collection[Any], named: NamedIntervals | None = None
+) -> list[Interval]:
+    """Return a model's own intervals among the columns, the widest last."""
+    if named and model in named:
+        return [Interval(*named[model])]
+    stem = stem_of(model, columns)
+    found = []
+    for name in columns:
+        end = NIXTLA_END.fullmatch(str(name))
+        if end is None or end["model"] != stem or end["side"] != "lo":
+            continue
+        interval = Interval(end[0], f"{stem}-hi-{end['percent']}", float(end["percent"]) / 100)
+        if 0 < interval.coverage < 1 and interval.upper in columns:
+            found.append(interval)
+    return sorted(found, key=lambda interval: interval.coverage)
+
+
+def read_named_intervals(intervals: NamedIntervals | None) -> NamedIntervals:
+    """Check the argument `intervals`."""
+    if not intervals:
+        return {}
+    wrong_form = ValueError("intervals must be like {'yhat': ('yhat_lower', 'yhat_upper', 0.8)}.")
+    if not isinstance(intervals, Mapping):
+        raise wrong_form
+    for model, given in intervals.items():
+        if not isinstance(given, tuple | list) or len(given) != 3:
+            raise wrong_form
+        read_probabilities(given[2], f"The coverage of the interval of {model!r}")
+    return intervals
+
+
+def looks_like_a_price(sums: Constraints, values: Array) -> bool:
+    """Tell whether upper values lie within the range of their parts, and far from their sum.
+
+    `values` has shape (dates, nodes).
+    """
+    has_several_parts = np.diff(sums.aggregation.indptr) > 1
+    if not has_several_parts.any():
+        return False
+    parts = sums.aggregation[np.flatnonzero(has_several_parts)]
+    first_parts = parts.indptr[:-1]
+    fullest_rows = np.argsort(np.isnan(values).sum(axis=1))[:PRICE_SAMPLE]
+    n_like_prices = 0
+    n_telling = 0
+    for row in values[fullest_rows]:
+        upper = row[sums.upper[has_several_parts]]
+        part_values = row[sums.bottom][parts.indices]
+        summed = np.add.reduceat(part_values, first_parts)
+        rounding = 1e-9 * np.abs(upper)
+        is_above_least = np.minimum.reduceat(part_values, first_parts) - rounding <= upper
+        is_below_most = upper <= np.maximum.reduceat(part_values, first_parts) + rounding
+        is_far = np.abs(upper - summed) > _FAR_FROM_SUM * np.abs(summed)
+        is_telling = (np.abs(summed) > 0) & ~np.isnan(upper)
+        n_like_prices += np.sum(is_telling & is_above_least & is_below_most & is_far)
+        n_telling += is_telling.sum()
+    return bool(n_like_prices > _MOSTLY * n_telling)
+
+
+def is_alike_at_all_grains(values: Array, grains: Array) -> bool:
+    """Tell whether one series' coarse values are as large as its fine ones, as prices are."""
+    sizes = pd.Series(np.abs(values)).groupby(grains).mean()
+    return bool(len(sizes) > 1 and sizes.max() < (1 + _FAR_FROM_SUM) * sizes.min())

@@ -1,0 +1,27 @@
+"""The one reader of time, for the library and the command: spellings, zones, steps and spans.
+
+From a cell to a place in time:
+
+1. `_spellings` reads one cell, and `_columns` settles what a whole column is.
+2. `_frame_columns` turns a data frame's column into the integer codes of `_coded`.
+3. A `Clock` places coded rows: by their `_cadence`, in `_cycles`, or as `_spans` of a calendar.
+
+A history of sales takes `_frequency` for its grid of dates, and `_sums` for its coarser periods.
+"""
+
+from reconcile._time._cadence import Cadence
+from reconcile._time._clock import Clock, RowSpans, TimeSumKind
+from reconcile._time._coded import Coded, RowTimes
+from reconcile._time._columns import FIRST_PART, Spelling, TimeCells, read_time_cells
+from reconcile._time._cycles import Dating, SeriesActuals, place_in_cycles
+from reconcile._time._frame_columns import is_at, read_time_column, read_time_values, write_like
+from reconcile._time._frequency import Frequency, history_dates, infer_freq
+from reconcile._time._gaps import RARE, chance_of_run, is_unusual_run
+from reconcile._time._grains import Grain, distinct_grains, grain_label
+from reconcile._time._indexes import dates_of_index, iso_text_of_index
+from reconcile._time._numbers import as_timestamps
+from reconcile._time._origins import SAME_GRAIN, is_finest, rank_within, steps_ahead
+from reconcile._time._spans import Periods
+from reconcile._time._spellings import month_number, period_kind, shown
+from reconcile._time._sums import TimeSums, every_date, sums_in_cycles, sums_in_grains
+from reconcile._time._zones import DAY, localized

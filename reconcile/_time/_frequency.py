@@ -1,0 +1,220 @@
+"""The even grid of dates on which a history is forecast, from `freq` or from the dates."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.tseries import offsets
+from pandas.tseries.frequencies import to_offset
+
+from reconcile._messages import counted, require_count
+from reconcile._time._cadence import Cadence
+from reconcile._time._gaps import keep_their_distance, require_no_stray_date
+from reconcile._time._grains import Grain
+from reconcile._time._months import month_step
+from reconcile._time._numbers import as_timestamps, count_within_years
+from reconcile._time._spellings import shown
+from reconcile._time._zones import DAY, local_range
+from reconcile.exceptions import InputError
+from reconcile.linalg import Array, require_memory
+
+_POLARS_INTERVAL = re.compile(r"(\d+)(mo|[mdwqy])")
+_ALIAS_OF_POLARS_UNIT = {"m": "min", "d": "D", "mo": "MS", "q": "QS", "y": "YS"}
+_ALIAS_OF_GRAIN = {"1D": "D", "1B": "B", "month": "MS", "quarter": "QS", "year": "YS"}
+_MOST_WEEKS = 53
+_YEAR = 365.25 * DAY
+_LAST_YEAR = pd.Timestamp.max.year - 1  # pandas counts nanoseconds no further.
+
+
+class Frequency(NamedTuple):
+    """The period of a history. `Frequency.read` makes it from the user's `freq`.
+
+    Attributes
+    ----------
+    grain : Grain or None
+        The kind of period. Period numbers have none.
+    step : pandas offset or int
+        What leads from one date to the next.
+    """
+
+    grain: Grain | None
+    step: offsets.BaseOffset | int
+
+    @staticmethod
+    def read(freq: str | int, dates: pd.Index) -> "Frequency":
+        """Read `freq` for sorted, distinct dates, which show on which day a month is dated."""
+        are_dates = isinstance(dates, pd.DatetimeIndex)
+        if isinstance(freq, str) != are_dates or dates.dtype.kind in "OU":
+            raise ValueError(
+                f"freq={freq!r} does not suit dates such as {shown(dates[0])!r}. Check freq: dates "
+                "take an alias such as 'D' or 'MS', and period numbers take freq=1."
+            )
+        if not isinstance(freq, str):
+            _require_countable(freq, dates)
+            return Frequency(None, require_count("freq", freq))
+        grain = _grain_of_freq(freq)
+        if grain.is_weekly_alias:  # "W" is any week, whichever day dates it.
+            return Frequency(grain, to_offset(f"{grain.length.days}D"))
+        if grain.months and not all(grain.alias.is_on_offset(date) for date in dates):
+            return Frequency(grain, month_step(dates, grain.months) or _first_step(grain, dates))
+        return Frequency(grain, grain.alias)
+
+    @property
+    def season(self) -> int:
+        """The usual number of periods after which a pattern repeats."""
+        return 1 if self.grain is None else self.grain.season
+
+    def periods_in(self, n_days: float) -> float:
+        """Return how many periods some days hold, which for period numbers is unknown: 0."""
+        if self.grain is None:
+            return 0.0
+        if self.grain.is_working_days and n_days > 7:
+            n_days *= 5 / 7
+        return float(n_days * DAY / self.grain.length)
+
+    def dates_from(self, first: pd.Timestamp | int, count: int) -> pd.Index:
+        """Return `count` dates in a row."""
+        if self.grain is None:
+            return pd.Index(first + self.step * np.arange(count))
+        assert isinstance(first, pd.Timestamp)
+        last_year = first.year + count / self.periods_in(_YEAR / DAY)
+        if last_year > _LAST_YEAR:
+            raise InputError(
+                f"{counted(count, 'period')} from {shown(first)} reach the year {last_year:.0f}, "
+                f"and dates end in {_LAST_YEAR}.",
+                kind="beyond_last_date",
+                last_year=int(last_year),
+            )
+        return local_range(first, self.step, count)
+
+
+def history_dates(
+    given: pd.Index, freq: str | int, *, may_be_sparse: bool
+) -> tuple[pd.Index, Frequency]:
+    """Return every date from the first of `given` to the last, and the frequency.
+
+    This refuses dates that are mistyped, lie between two periods, or have a longer step than
+    `freq`. If the table `may_be_sparse`, the user has said what the dates between are.
+    """
+    require_no_stray_date(given)
+    frequency = Frequency.read(freq, given)
+    period = frequency.step if frequency.grain is None else frequency.grain.length
+    span = given[-1] - given[0]
+    what = f"The dates from {given[0]} to {given[-1]}"
+    require_memory(8 * (span / period), what, "Check them, and freq.")
+    dates = frequency.dates_from(given[0], int(span // period) + 2)
+    dates = dates[dates <= given[-1]]
+    positions = dates.get_indexer(given)
+    if (positions < 0).any():
+        stray = given[positions.argmin()]
+        raise InputError(
+            f"{shown(stray)} is not a whole number of freq={freq!r} after the first date. "
+            f"Check freq. {_advice_on_stray_time(given)}",
+            kind="between_periods",
+            override="freq",
+            date=stray,
+        )
+    if not may_be_sparse and keep_their_distance(positions, frequency.season):
+        raise InputError(
+            f"The table has a date {_spacing(given, positions)}, but freq={freq!r}. Check freq. If "
+            "nothing was sold on the dates between, pass absent='zero'.",
+            kind="longer_step",
+            override="freq",
+        )
+    return dates, frequency
+
+
+def infer_freq(dates: pd.Index, *, may_be_sparse: bool) -> str | int:
+    """Return the `freq` that sorted, distinct dates show, or raise if they have no steady step."""
+    if dates.dtype.kind == "i" and count_within_years(dates, 12):
+        dates = as_timestamps(dates, must_be_dates=True)
+    if dates.dtype.kind not in "iM":
+        raise ValueError(
+            f"The periods are labels, such as {dates[0]!r}, so the next ones are unknown. Use "
+            "dates or period numbers."
+        )
+    if len(dates) < 2:
+        raise ValueError("The history has one date. Pass more.")
+    require_no_stray_date(dates)
+    freq = _alias_of(dates)
+    try:
+        history_dates(dates, freq, may_be_sparse=may_be_sparse)
+    except InputError as error:
+        if error.override != "freq":
+            raise
+        examples = ", ".join(shown(date) for date in dates[:4])
+        raise InputError(
+            f"The dates have no steady step: {examples} and so on. Sum the rows by week or by "
+            "month, or number the periods 1, 2, 3. If they are days, and nothing was sold on "
+            "those between, pass absent='zero'.",
+            kind="no_steady_step",
+            override="freq",
+        ) from None
+    return freq
+
+
+def _alias_of(dates: pd.Index) -> str | int:
+    if not isinstance(dates, pd.DatetimeIndex):
+        return int(np.gcd.reduce(np.diff(dates)))
+    label = Cadence.of(dates).grain.label
+    alias = _ALIAS_OF_GRAIN.get(label, label)
+    if alias not in ("MS", "QS", "YS"):
+        return alias
+    if dates.is_month_end.all():
+        alias = alias.replace("S", "E")
+    if alias.startswith("M"):
+        return alias
+    return f"{alias}-{dates[0].month_name()[:3].upper()}"
+
+
+def _grain_of_freq(freq: str) -> Grain:
+    alias = freq
+    interval = _POLARS_INTERVAL.fullmatch(freq)
+    if interval and interval[2] == "w":
+        alias = f"{7 * int(interval[1])}D"
+    elif interval:
+        alias = interval[1] + _ALIAS_OF_POLARS_UNIT[interval[2]]
+    try:
+        return Grain.of(alias)
+    except ValueError:
+        raise ValueError(
+            f"freq={freq!r} is not a period that we can step by. Use a pandas alias of a fixed "
+            "length or of months, such as 'h', 'D', 'B', 'W' or 'MS'. For business hours or a "
+            "calendar of your own, use 'h' or 'D', where a date with no row is zero; or number "
+            "the periods, and pass freq=1."
+        ) from None
+
+
+def _first_step(grain: Grain, dates: pd.DatetimeIndex) -> offsets.BaseOffset:
+    """Step as the first date suggests, so that the error names a later one that is out of line."""
+    if grain.alias.is_on_offset(dates[0]):
+        return grain.alias
+    return pd.DateOffset(months=grain.months)
+
+
+def _require_countable(freq: int, numbers: pd.Index) -> None:
+    """Refuse numbers that stand for dates, and so do not go up evenly."""
+    if count_within_years(numbers, _MOST_WEEKS):
+        raise ValueError(
+            f"Periods such as {numbers[0]} start again each year, so freq={freq} does not lead "
+            "from one to the next. For months pass freq='MS'; give weeks as dates."
+        )
+
+
+def _spacing(given: pd.Index, positions: Array) -> str:
+    """Say how far apart dates are, as in "for each month" or "every 14 to 17 periods"."""
+    if isinstance(given, pd.DatetimeIndex):
+        grain = Cadence.of(given).grain
+        if grain.months or grain.word == "week":
+            return f"for each {grain.word}"
+    gaps = np.diff(positions)
+    if gaps.min() == gaps.max():
+        return f"only every {gaps[0]:,} periods"
+    return f"only every {gaps.min():,} to {gaps.max():,} periods"
+
+
+def _advice_on_stray_time(dates: pd.Index) -> str:
+    if isinstance(dates, pd.DatetimeIndex) and dates.hour.nunique() == 2:
+        return "If these are local days, convert the dates to their own zone, with tz_convert."
+    return "If the rows are single sales, first sum them by series and period."

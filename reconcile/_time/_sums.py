@@ -1,0 +1,223 @@
+"""Sums along time, from a history's dates to whole cycles or to whole periods of a calendar."""
+
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from reconcile._messages import counted, warn
+from reconcile._time._cadence import Cadence
+from reconcile._time._gaps import require_no_stray_date
+from reconcile._time._grains import Grain, distinct_grains
+from reconcile._time._numbers import as_timestamps, count_within_years
+from reconcile._time._spans import Periods, next_working_days, periods_by_grain
+from reconcile._time._spellings import shown
+from reconcile._time._zones import DAY, instants, local_days, localized, look_early
+from reconcile.exceptions import AssumptionWarning, FallbackWarning
+from reconcile.hierarchy import TemporalHierarchy
+from reconcile.linalg import Array, Sparse
+
+_MOST_SKIPPED = 20  # Dates that are sparser than this on their own grid are irregular.
+_FEWEST_TO_SHOW_A_STEP = 4  # Fewer sales are a common number of days apart by chance too often.
+
+
+class TimeSums(NamedTuple):
+    """Periods that are made from a history's dates.
+
+    Attributes
+    ----------
+    matrix : sparse array of shape (periods, dates)
+        It turns values by date into values by period: sums, or for some cycles means.
+    covers : sparse array of shape (periods, dates)
+        Ones for the dates in each period.
+    dates, kinds : of shape (periods,)
+        Each period's date, and its order or the label of its grain.
+    """
+
+    matrix: Sparse
+    covers: Sparse
+    dates: pd.Index
+    kinds: Array
+
+    @staticmethod
+    def none(dates: pd.Index) -> "TimeSums":
+        """Return each date as a period of its own."""
+        identity = sparse.eye_array(len(dates), format="csr")
+        return TimeSums(identity, identity, dates, np.ones(len(dates)))
+
+    @property
+    def first_dates(self) -> Array:
+        """The position of the first date in each period."""
+        return self.covers.indices[self.covers.indptr[:-1]]
+
+
+class _WholePeriods(NamedTuple):
+    start: Array
+    stop: Array
+    dates: pd.DatetimeIndex
+
+
+def every_date(dates: pd.Index, finest: Grain | None, *, is_needed: bool) -> tuple[pd.Index, Array]:
+    """Return the dates with those between them that no row has, and where the given ones are.
+
+    `finest` is the shortest grain that is asked for. Unless the result `is_needed`, dates with no
+    step are returned as they are.
+    """
+    are_months = dates.dtype.kind in "iuf" and count_within_years(dates, 12)
+    dates = as_timestamps(dates, must_be_dates=are_months or finest is not None)
+    as_given = (dates, np.arange(len(dates)))
+    if len(dates) < 2:
+        return as_given
+    if is_needed:
+        require_no_stray_date(dates)
+    try:
+        cadence = _cadence_to_fill(dates, finest)
+    except ValueError:
+        if is_needed:
+            raise
+        return as_given
+    ticks = cadence.ticks(dates)
+    positions = (ticks - ticks[0]) // cadence.step
+    is_complete = positions[-1] < len(dates)
+    is_irregular = positions[-1] > _MOST_SKIPPED * len(dates)
+    if is_complete or (is_irregular and not is_needed):
+        return as_given
+    filled = pd.Series(cadence.fill(dates))
+    filled.iloc[positions] = dates
+    return pd.Index(filled), positions
+
+
+def sums_in_cycles(dates: pd.Index, temporal: TemporalHierarchy) -> TimeSums:
+    """Return every order's periods, coarsest first, in the whole cycles that end the history."""
+    period = temporal.period
+    if len(dates) < period:
+        raise ValueError(
+            f"The table covers {counted(len(dates), 'period')}, less than one cycle of {period}."
+        )
+    if len(dates) > 1:
+        advice = "Use grains=['hour', 'day'] in place of period="
+        Cadence.of(dates).require_steady_clock(dates, period, advice)
+    n_cycles, n_dropped = divmod(len(dates), period)
+    if n_dropped:
+        text = (
+            f"Dropped a leading part-cycle of {counted(n_dropped, 'period')}, so that the history "
+            "ends with a whole cycle."
+        )
+        warn(AssumptionWarning(text, kind="part_cycle", override="period", count=n_dropped))
+    orders = np.tile(temporal.node_table()["order"], n_cycles)
+    coarsest_first = np.argsort(-orders, kind="stable")
+
+    def repeated(hierarchy: TemporalHierarchy) -> Sparse:
+        dropped = sparse.csr_array((len(orders), n_dropped))
+        cycles = sparse.block_diag([hierarchy.summing_matrix] * n_cycles)
+        return sparse.hstack([dropped, cycles], format="csr")[coarsest_first]
+
+    covers = repeated(TemporalHierarchy(period, temporal.orders))
+    covers.sort_indices()
+    first_dates = dates[covers.indices[covers.indptr[:-1]]]
+    return TimeSums(repeated(temporal), covers, first_dates, orders[coarsest_first])
+
+
+def sums_in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
+    """Return the whole periods of some grains, coarsest first, among evenly spaced dates."""
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2 or not labels:
+        raise ValueError("grains= needs at least one grain, and a table with two or more dates.")
+    finest = Cadence.of(dates).grain
+    wall = dates.tz_localize(None)
+    if not finest.is_subdaily and (wall != wall.normalize()).any():
+        return _sums_of_stamped_days(dates, labels)
+    spans = periods_by_grain(dates, np.full(len(dates), finest.label, dtype=object))
+    matrices = []
+    stamps = []
+    kinds: list[str] = []
+    for grain in sorted(distinct_grains(labels), key=lambda grain: -grain.length):
+        if grain.length == finest.length and not grain.is_anchored:
+            whole = _WholePeriods(spans.start, spans.stop, dates)
+        else:
+            whole = _whole_periods(grain, finest, spans, dates.tz)
+        _require_fit(whole, grain, spans, finest)
+        matrices.append(_covering_matrix(whole, spans))
+        stamps.append(whole.dates)
+        kinds += [grain.label] * len(whole.dates)
+    matrix = sparse.vstack(matrices, format="csr")
+    return TimeSums(matrix, matrix, stamps[0].append(stamps[1:]), np.array(kinds, dtype=object))
+
+
+def _cadence_to_fill(dates: pd.Index, finest: Grain | None) -> Cadence:
+    """Return the dates' own step, or days where that step may be chance or cannot make a grain."""
+    cadence = Cadence.of(dates)
+    if cadence.unit == "weekday":
+        wants_days = finest is not None and finest.length == DAY and not finest.is_working_days
+    elif cadence.unit == "day" and cadence.step % 7:
+        wants_days = finest is not None or len(dates) < _FEWEST_TO_SHOW_A_STEP
+    else:
+        wants_days = False
+    return Cadence("day", 1) if wants_days else cadence
+
+
+def _sums_of_stamped_days(dates: pd.DatetimeIndex, labels: list[str]) -> TimeSums:
+    """Sum days that have a time of day, and stamp the periods as the table does."""
+    are_early = look_early(dates)
+    days = local_days(dates, are_early=are_early)
+    if are_early and dates.hour.nunique() == 1:
+        text = (
+            f"{dates[0]} is taken for the midnight that begins {shown(days[0])}, east of "
+            "Greenwich. To settle it, convert the dates to their own zone."
+        )
+        warn(AssumptionWarning(text, kind="time_of_day", override="time"))
+    sums = sums_in_grains(days, labels)
+    nearest = np.minimum(days.searchsorted(sums.dates), len(days) - 1)
+    return sums._replace(dates=dates[nearest] + (sums.dates - days[nearest]))
+
+
+def _whole_periods(
+    grain: Grain, finest: Grain, spans: Periods, zone: datetime.tzinfo | None
+) -> _WholePeriods:
+    """Return the periods of `grain` that lie wholly within the `spans` of the finest periods."""
+    first = spans.start[0]
+    last = spans.stop[-1]
+    ends = pd.DatetimeIndex(np.array([first, last], dtype="datetime64[ns]"))
+    if zone is not None:
+        ends = ends.tz_localize("UTC").tz_convert(zone)
+    days = ends.tz_localize(None).normalize()
+    if grain.is_subdaily:
+        first_midnight = ends[0] - (ends[0].tz_localize(None) - days[0])
+        times = pd.date_range(first_midnight, ends[1], freq=grain.length)
+        edges = times.as_unit("ns").asi8
+        stamps = times[:-1]
+    else:
+        wall = pd.date_range(grain.first_days(days[:1])[0], days[1], freq=grain.step)
+        stamps = wall[1:] - DAY if grain.is_dated_by_end else wall[:-1]
+        stamps = localized(stamps, zone).as_unit("ns")
+        if finest.is_working_days:
+            wall = next_working_days(wall)
+        edges = instants(wall, zone)
+    is_whole = (edges[:-1] >= first) & (edges[1:] <= last)
+    return _WholePeriods(edges[:-1][is_whole], edges[1:][is_whole], stamps[is_whole])
+
+
+def _require_fit(whole: _WholePeriods, grain: Grain, spans: Periods, finest: Grain) -> None:
+    """Raise unless the finest periods tile those of `grain`, and warn if it has none."""
+    if not (np.isin(whole.start, spans.start).all() and np.isin(whole.stop, spans.stop).all()):
+        message = (
+            f"The table's periods ({finest.label}) do not fit whole into the grain "
+            f"{grain.label!r}. Aggregate from finer rows, or drop that grain."
+        )
+        if finest.months:
+            message += " Date each month by its first or last day."
+        raise ValueError(message)
+    if not len(whole.start):
+        text = f"The table covers no whole {grain.label!r}, so it has no rows of that grain."
+        warn(FallbackWarning(text, kind="no_whole_period", override="grains", grain=grain.label))
+
+
+def _covering_matrix(whole: _WholePeriods, spans: Periods) -> Sparse:
+    """Return ones for the finest periods in each whole one, with shape (whole, finest)."""
+    firsts = np.searchsorted(spans.start, whole.start)
+    counts = np.searchsorted(spans.start, whole.stop) - firsts
+    pointers = np.append(0, np.cumsum(counts))
+    columns = np.arange(pointers[-1]) + np.repeat(firsts - pointers[:-1], counts)
+    shape = (len(firsts), len(spans.start))
+    return sparse.csr_array((np.ones(len(columns)), columns, pointers), shape=shape)

@@ -1,0 +1,157 @@
+"""`reconcile check`: says what does not add up, and what could not be checked."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from reconcile._engine import Windows
+from reconcile._messages import counted, held_back, listed, warn
+from reconcile._schema import as_frame, is_interval
+from reconcile.cli._flags import Flags
+from reconcile.cli._options import Reading
+from reconcile.cli._schemas import table_schema
+from reconcile.cli._sums import Sums, windows_of
+from reconcile.cli.files import Files, InputFile, NumberColumn, read_files
+from reconcile.cli.results import title_of
+from reconcile.exceptions import AssumptionWarning
+from reconcile.linalg import Array
+
+_MOST_GAPS = 10
+
+
+class _Gap(NamedTuple):
+    """A total that does not add up: its `place` in words, its `value`, and its parts `summed`."""
+
+    place: str
+    value: float
+    summed: float
+
+    @property
+    def size(self) -> float:
+        return abs(self.value - self.summed)
+
+
+@dataclass
+class _Findings:
+    """What the check has found so far.
+
+    Attributes
+    ----------
+    tolerance : float
+        The gap that is allowed, as a share of the size of the parts.
+    gaps : list of _Gap
+        They include the largest, but need not be all of the `n_off`.
+    n_checked, n_off : int
+        How many sums were checked, and how many of those do not add up.
+    n_open : Counter
+        By column, how many sums lack a value or a part.
+    """
+
+    tolerance: float
+    gaps: list[_Gap] = field(default_factory=list)
+    n_checked: int = 0
+    n_off: int = 0
+    n_open: Counter[str] = field(default_factory=Counter)
+
+    def check_windows(self, title: str, windows: Windows, column: Array) -> None:
+        """Check a column of the whole table in some of its windows."""
+        sums = Sums.of(windows.grid, windows.hierarchy, column)
+        off_rows = np.flatnonzero(sums.is_off(self.tolerance))
+        self.n_checked += int(sums.is_checked.sum())
+        self.n_off += len(off_rows)
+        self.n_open[title] += int((sums.is_sum & ~sums.is_checked).sum())
+        largest_first = np.argsort(-np.abs(sums.gap[off_rows]), kind="stable")
+        for row in off_rows[largest_first[:_MOST_GAPS]].tolist():
+            place = f"{title}: {windows.grid.rows.text(row)}"
+            self.gaps.append(_Gap(place, sums.value[row], sums.summed[row]))
+
+    def check_line_totals(self, source: InputFile) -> None:
+        """Check the total of each line of a wide file against the sum of its periods."""
+        wide = source.wide
+        if wide is None or wide.total is None:
+            return
+        sheet = source.sheet
+        totals = NumberColumn(sheet, wide.total).read(source.decimal)
+        periods = [NumberColumn(sheet, name).read(source.decimal) for name in wide.finest]
+        summed = np.sum(periods, axis=0)
+        is_open = np.isnan(totals - summed)
+        off_rows = np.flatnonzero(np.abs(totals - summed) > self.tolerance * np.abs(summed))
+        self.n_checked += int(np.sum(~is_open))
+        self.n_off += len(off_rows)
+        self.n_open["The total of the periods"] += int(is_open.sum())
+        for row in off_rows:
+            place = f"{wide.total!r} in line {sheet.cells.index[row]}"
+            self.gaps.append(_Gap(place, totals[row], summed[row]))
+
+    def open_sums(self) -> list[str]:
+        """Return a phrase for each column with sums that could not be checked."""
+        return [
+            f"{title}: {counted(count, 'sum')} could not be checked, for want of a value or a part"
+            for title, count in self.n_open.items()
+            if count
+        ]
+
+
+def check_file(
+    reading: Reading, path: Path, tolerance: float, is_strict: bool, flags: Flags
+) -> bool:
+    """Print what does not add up and what was not checked, and return whether the file passes."""
+    if not tolerance >= 0:
+        raise ValueError("--tolerance must not be negative.")
+    files = read_files(reading, None, path)
+    (source,) = files.sources
+    table = source.table
+    names = _checked_columns(files)
+    # The numbers are no evidence of which rows are totals here, or the worst gaps would pass.
+    schema, rows = table_schema(files.reading, table).settle(as_frame(table))
+    with held_back() as warnings:
+        all_windows = list(windows_of(schema, rows))
+
+    findings = _Findings(tolerance)
+    for key, windows in all_windows:
+        for name in names:
+            findings.check_windows(title_of(key, name), windows, table[name].to_numpy())
+    findings.check_line_totals(source)
+
+    open_along_time = [warning for warning in warnings if warning.kind == "open_sums"]
+    unchecked = list(source.unchecked)
+    unchecked += [flags.reworded(str(warning)) for warning in open_along_time]
+    unchecked += findings.open_sums()
+    if not findings.n_checked:
+        reason = "; ".join(unchecked) or "Aggregate rows need a blank key, or a --marker"
+        raise ValueError(f"There is no sum to check. {reason}.")
+    _print_findings(findings, unchecked)
+    return not findings.gaps and not (is_strict and unchecked)
+
+
+def _checked_columns(files: Files) -> list[str]:
+    """Return the columns of `--model`, or else all the numbers but for the ends of intervals."""
+    if files.reading.models:
+        return files.values
+    columns = list(files.sources[0].shown.columns)
+    ends = [name for name in columns if is_interval(name, columns)]
+    if ends:
+        text = f"{listed(ends)} are intervals, which are not meant to add up."
+        warn(AssumptionWarning(text, kind="bounds", subject=ends, override="--model"))
+    return [name for name in files.values if name not in ends] or files.values
+
+
+def _print_findings(findings: _Findings, unchecked: list[str]) -> None:
+    checked = counted(findings.n_checked, "sum")
+    if findings.gaps:
+        print(f"{findings.n_off:,} of {checked} do not add up. The largest gaps:")
+    elif unchecked:
+        print(f"No gap in the {checked} that could be checked.")
+    else:
+        print(f"Everything adds up: {checked} checked.")
+    largest_first = sorted(findings.gaps, key=lambda gap: -gap.size)
+    for place, value, summed in largest_first[:_MOST_GAPS]:
+        print(
+            f"  {place} is {value:.10g}, but its parts sum to {summed:.10g} "
+            f"(off by {value - summed:+.6g})"
+        )
+    for text in unchecked:
+        print(f"Not checked: {text.removesuffix('.')}.")

@@ -1,0 +1,81 @@
+"""`reconcile explain`: says why one forecast moved."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from reconcile._engine import explain_position
+from reconcile._messages import warn
+from reconcile._schema import Rows, series_named
+from reconcile._time import Spelling, is_at
+from reconcile.cli._options import Reading, Solving
+from reconcile.cli.commands._reconciling import reconcile_file
+from reconcile.cli.files import spelling_of_option
+from reconcile.cli.results import Outcome, plain_causes
+from reconcile.exceptions import AssumptionWarning
+from reconcile.linalg import Array
+
+_MOST_CAUSES = 10
+
+
+def explain_row(
+    reading: Reading,
+    solving: Solving,
+    base: Path,
+    series: str | None,
+    date: str | None,
+    grain: str | None,
+) -> None:
+    """Explain the row that moved most, among those of any `series`, `date` and `grain`."""
+    files, outcome = reconcile_file(reading, solving, base, [])
+    output = _explained_column(outcome)
+    rows = outcome.rows
+    is_meant = np.ones(len(rows.position), dtype=bool)
+    if series is not None:
+        is_meant &= series_named(rows.keys, series)[rows.series]
+    if date is not None:
+        is_meant &= _has_date(rows, date, files.reading.date_order)
+    if grain is not None:
+        is_meant &= _has_grain(rows, grain)
+    if not is_meant.any():
+        raise ValueError("The file has no such row. Check --series, --at and --at-grain.")
+
+    before = outcome.base_of(output)
+    after = outcome.columns[output]
+    moves = np.nan_to_num(np.abs(after - before))
+    row = int(np.where(is_meant, moves, -1).argmax())
+    causes = explain_position(outcome.problems_of(output), row)
+    print(
+        f"{output}: {rows.text(row)} went from {before[row]:,.6g} to {after[row]:,.6g} "
+        f"({after[row] - before[row]:+,.6g})."
+    )
+    for cause, change in plain_causes(causes, _MOST_CAUSES):
+        print(f"{change:+14,.6g}  {cause}")
+
+
+def _explained_column(outcome: Outcome) -> str:
+    """Return the combination if there is one, and else the first model."""
+    if outcome.combined:
+        return outcome.combined
+    model = outcome.models[0]
+    if len(outcome.models) > 1:
+        text = f"This explains {model!r}. --model picks another."
+        warn(AssumptionWarning(text, kind="explained_model", subject=model, override="--model"))
+    return model
+
+
+def _has_date(rows: Rows, date: str, date_order: str | None) -> Array:
+    spelling = Spelling()
+    if isinstance(rows.times.date.values, pd.DatetimeIndex):
+        spelling = spelling_of_option("--at", date, date_order)
+    return is_at(rows.times.date, date, spelling)
+
+
+def _has_grain(rows: Rows, grain: str) -> Array:
+    """Mark the rows of a grain such as "week", or of an order such as "12"."""
+    kinds = rows.times.kind
+    if kinds is None:
+        raise ValueError("--at-grain needs --grain or --order.")
+    is_meant = [str(kind).lower() == grain.lower() for kind in kinds.values]
+    return np.array(is_meant)[kinds.codes]

@@ -1,0 +1,143 @@
+"""From a file of forecasts to their `Outcome`: what `run` and `explain` share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from reconcile._engine import solve_all
+from reconcile._messages import listed, warn
+from reconcile._schema import as_frame
+from reconcile.cli._method_names import require_method
+from reconcile.cli._options import Reading, Solving
+from reconcile.cli._schemas import table_schema
+from reconcile.cli.commands._methods import NEED_NO_ERRORS, make_method
+from reconcile.cli.files import Files, read_files
+from reconcile.cli.results import Outcome, TableActuals, by_group_and_output
+from reconcile.exceptions import FallbackWarning
+from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
+from reconcile.reconcilers import Reconciler
+from reconcile.tables import (
+    FittedTable,
+    ForecastTable,
+    TableOptions,
+    read_inputs,
+    read_past_table,
+)
+
+
+def reconcile_file(
+    reading: Reading, solving: Solving, base: Path, shares: list[float]
+) -> tuple[Files, Outcome]:
+    """Read the forecasts and any history, and reconcile. `shares` are the intervals' coverages."""
+    method = solving.method
+    if solving.history is None:
+        method = _method_without_errors(method, shares, "--history")
+    reconciler = _reconciler(method, solving, shares)
+    files = read_files(reading, solving.history, base, solving.named)
+    _check_names(files, solving)
+
+    past_table = files.sources[0].table
+    if not any(model in past_table for model in files.values):
+        lacking = "past forecasts beside the history's actuals"
+        method = _method_without_errors(method, shares, lacking)
+        reconciler = _reconciler(method, solving, shares)
+        # The library takes the models' names from the history.
+        past_table = past_table.assign(**dict.fromkeys(files.values, np.nan))
+    options = _table_options(reconciler, files.reading, solving, shares)
+    return files, _outcome(past_table, files.sources[-1].table, files.reading, options, method)
+
+
+def _method_without_errors(method: str, shares: list[float], lacking: str) -> str:
+    """Return the method to use when there are no past errors, or say that it needs them."""
+    name = require_method(method)
+    if shares:
+        raise ValueError(f"--coverage learns from past errors. Pass {lacking}.")
+    if name in NEED_NO_ERRORS:
+        return method
+    if name != "auto":
+        raise ValueError(f"--method {method} learns from past errors. Pass {lacking}.")
+    text = f"Without {lacking}, series are weighted by how many they sum (--method struc)."
+    warn(FallbackWarning(text, kind="no_past_errors", override="--method"))
+    return "struc"
+
+
+def _reconciler(method: str, solving: Solving, shares: list[float]) -> Reconciler:
+    reconciler = make_method(method, nonnegative=solving.nonnegative, fix=solving.fix)
+    if solving.intervals:
+        reconciler.driver.weight_by_std()
+    if not shares:
+        return reconciler
+    if solving.nonnegative:
+        return CopulaReconciler(reconciler)
+    return GaussianReconciler(reconciler)
+
+
+def _check_names(files: Files, solving: Solving) -> None:
+    """Check the names in `--intervals` and `--combine` against the file's columns."""
+    unknown = [model for model in solving.named_intervals if model not in files.values]
+    if unknown:
+        raise ValueError(
+            f"--intervals names {listed(unknown)}, but the models are {listed(files.values)}."
+        )
+    if solving.combine in files.sources[-1].shown:
+        raise ValueError(f"The file has a column {solving.combine!r} already. Change --combine.")
+
+
+def _table_options(
+    reconciler: Reconciler, reading: Reading, solving: Solving, shares: list[float]
+) -> TableOptions:
+    target = None if solving.history is None else reading.target
+    return TableOptions(
+        reconciler=reconciler,
+        target=target,
+        models=reading.models or None,
+        coverage=shares or TableOptions.coverage,
+        absent=solving.absent,
+        intervals=solving.named_intervals or None,
+        fixed=solving.override,
+        lower=solving.lower,
+        upper=solving.upper,
+        combine=solving.combine,
+    )
+
+
+def _outcome(
+    past_table: pd.DataFrame,
+    table: pd.DataFrame,
+    reading: Reading,
+    options: TableOptions,
+    method: str,
+) -> Outcome:
+    """Fit to `past_table`, and reconcile `table`. Without a history, they are one table.
+
+    These are the steps of `fit_table` and `FittedTable.reconcile`, which keep neither the history's
+    rows nor the solved problems. The report and `explain` need both.
+    """
+    past = read_past_table(past_table, table_schema(reading, past_table), options)
+    fitted = FittedTable(past.schema, past.models, past.fit(options))
+    frame = as_frame(table)
+    output = fitted.output_columns(table, frame, options)
+    output.warn_of_stale_intervals()
+    if table is past_table:
+        forecasts = ForecastTable(past.rows, read_inputs(frame, output.models, options))
+    else:
+        forecasts = fitted.read(frame, output.models, options)
+    problems = list(fitted.problems(forecasts, options))
+    columns = output.empty(len(table))
+    solve_all(problems, output.intervals, columns, options.combine)
+
+    actuals = None
+    if past.actuals is not None:
+        actuals = TableActuals(past.rows, past.actuals)
+    return Outcome(
+        method=method,
+        rows=forecasts.rows,
+        base={model: inputs.base for model, inputs in forecasts.inputs.items()},
+        columns=columns,
+        intervals=output.intervals,
+        problems=by_group_and_output(problems),
+        groups=fitted.groups,
+        actuals=actuals,
+        combined=options.combine,
+    )

@@ -1,0 +1,76 @@
+"""What happened before the forecasts, as the report draws it. Each command has its own source."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from reconcile._schema import Rows, find_codes, recoded_as
+from reconcile._time import shown
+from reconcile.forecasting import FittedModels, Prediction
+from reconcile.hierarchy import KeyCodes
+from reconcile.linalg import Array
+
+
+class RecentActuals(NamedTuple):
+    """The last `dates` of one kind of period, as text, and `values` of shape (series, dates)."""
+
+    dates: list[str]
+    values: Array
+
+    @staticmethod
+    def none_for(keys: KeyCodes) -> "RecentActuals":
+        """Return no date for each of some series."""
+        return RecentActuals([], np.empty((keys.codes.shape[1], 0)))
+
+
+@dataclass(frozen=True)
+class TableActuals:
+    """The `rows` of a history that `run` was given, and its `values`, of shape (rows,)."""
+
+    rows: Rows
+    values: Array
+
+    def recent(self, group: Hashable, keys: KeyCodes, kind: object, count: int) -> RecentActuals:
+        """Return the last `count` periods of one `kind`, for the series of `keys` in a `group`."""
+        rows = self._rows_by_group.get(group)
+        if rows is None or kind not in rows.times.kinds().values:
+            return RecentActuals.none_for(keys)
+        kinds = rows.times.kinds()
+        date_codes = rows.times.date.codes
+        is_of_kind = kinds.codes == kinds.values.get_loc(kind)
+        last_dates = np.unique(date_codes[is_of_kind])[-count:]
+        series = find_codes(recoded_as(rows.keys, keys).codes, keys.codes)[rows.series]
+        is_wanted = is_of_kind & (date_codes >= last_dates[0]) & (series >= 0)
+
+        values = np.full((keys.codes.shape[1], len(last_dates)), np.nan)
+        periods = np.searchsorted(last_dates, date_codes[is_wanted])
+        values[series[is_wanted], periods] = self.values[rows.position[is_wanted]]
+        return RecentActuals(list(map(shown, rows.times.date.values[last_dates])), values)
+
+    @cached_property
+    def _rows_by_group(self) -> dict[Hashable, Rows]:
+        return dict(self.rows.by_group())
+
+
+@dataclass(frozen=True)
+class SalesActuals:
+    """The history that `forecast` has `fitted`, at each grain of its `prediction`."""
+
+    fitted: FittedModels
+    prediction: Prediction
+
+    def recent(self, group: Hashable, keys: KeyCodes, kind: object, count: int) -> RecentActuals:
+        """As in `TableActuals`. There is one group, and `keys` has all the nodes, in order."""
+        lines = self.prediction.lines
+        # Forecasts of one grain have no column of kinds.
+        line = next((line for line in lines if line.label == kind), lines[0])
+        dates = line.dates[: line.n_past][-count:]
+        return RecentActuals(list(map(shown, dates)), line.past(self._finest)[-count:].T)
+
+    @cached_property
+    def _finest(self) -> Array:
+        """The actuals, with shape (finest periods, nodes)."""
+        return self.fitted.history.actuals()

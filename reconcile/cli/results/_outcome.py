@@ -1,0 +1,107 @@
+"""Reconciled forecasts, with all that led to them."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from reconcile._engine import GridProblem, Group
+from reconcile._schema import Interval, Rows
+from reconcile.cli.results._actuals import SalesActuals, TableActuals
+from reconcile.linalg import Array
+
+# By the key of their group, and then the name of their output column.
+ProblemsByColumn: TypeAlias = dict[tuple[Hashable, str], list[GridProblem]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What `run`, `explain` or `forecast` has made. Each array has shape (rows,).
+
+    An output is a column that was reconciled: a model's, or that of the models' combination.
+
+    Attributes
+    ----------
+    method : str
+        The name that the user gave it.
+    rows : Rows
+        All the rows of the forecasts, in the order of their table.
+    base : dict of arrays
+        The forecasts before reconciling, by model.
+    columns : dict of arrays
+        Each output, and the ends of its intervals.
+    intervals : dict of lists of Interval, by output
+    problems : dict of lists of GridProblem
+        They are solved, and come by their group's key and their output.
+    groups : dict of Group
+        Those that were fitted, by key. A table without groups has the one key None.
+    actuals : TableActuals, SalesActuals or None
+        What happened before the forecasts, if there is a history.
+    combined : str or None
+        The name of the combination.
+    """
+
+    method: str
+    rows: Rows
+    base: Mapping[str, Array]
+    columns: dict[str, Array]
+    intervals: Mapping[str, list[Interval]]
+    problems: ProblemsByColumn
+    groups: Mapping[Hashable, Group]
+    actuals: TableActuals | SalesActuals | None
+    combined: str | None = None
+
+    @property
+    def models(self) -> list[str]:
+        return list(self.base)
+
+    def problems_of(self, output: str) -> list[GridProblem]:
+        """Return the problems of one output, in all groups."""
+        found = []
+        for (_, name), problems in self.problems.items():
+            if name == output:
+                found += problems
+        return found
+
+    def base_of(self, output: str) -> Array:
+        """Return the forecasts that an output began from. Each group makes its own combination."""
+        if output in self.base:
+            return self.base[output]
+        base = np.full(len(self.rows.position), np.nan)
+        for problem in self.problems_of(output):
+            positions = problem.grid.rows.position
+            base[positions] = problem.inputs.base[positions]
+        return base
+
+    def describe_method(self, output: str) -> str:
+        """Say which method made an output."""
+        if self.rows.groups is not None:
+            return f"Each of {len(self.groups)} groups has its own fit."
+        return self.describe_method_in(None, output)
+
+    def describe_method_in(self, key: Hashable, output: str) -> str:
+        """Say which method made an output in one group, and for "auto" why it was chosen."""
+        if key not in self.groups:  # The library's stand-in for a group with no history.
+            return "The method is struc."
+        summary = self.problems[key, output][0].summary
+        if summary is not None and self.method.lower() == "auto":
+            return summary
+        return f"The method is {self.method}."
+
+
+def by_group_and_output(problems: Iterable[tuple[Hashable, GridProblem]]) -> ProblemsByColumn:
+    """Gather problems, which come after their groups' keys, as an `Outcome` holds them."""
+    gathered: ProblemsByColumn = {}
+    for key, problem in problems:
+        gathered.setdefault((key, problem.output), []).append(problem)
+    return gathered
+
+
+def title_of(key: Hashable, column: str) -> str:
+    """Name a column in the group with this key, as in "forecast, group North/2024"."""
+    if key is None:
+        return column
+    if isinstance(key, tuple):
+        key = "/".join(map(str, key))
+    return f"{column}, group {key}"

@@ -1,0 +1,55 @@
+"""The forecasts of closed series, which stay out of the solve unless a limit moves them.
+
+Arrays have shape (nodes, future periods), with the periods of the finest grain first.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from reconcile.forecasting._timeline import Timeline
+from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.linalg import Array, map_rows
+
+
+def reopened_cells(
+    series: CrossSectionalHierarchy,
+    is_closed: Array,
+    so_far: Array,
+    limits: Mapping[str, Array],
+    n_finest: int,
+) -> Array:
+    """Mark the cells of closed series that a limit moves from what has happened `so_far`."""
+    is_moved = np.zeros(so_far.shape, dtype=bool)
+    if "fixed" in limits:
+        is_moved |= ~np.isnan(limits["fixed"]) & ~np.isclose(limits["fixed"], so_far)
+    if "lower" in limits:
+        is_moved |= limits["lower"] > so_far
+    if "upper" in limits:
+        is_moved |= limits["upper"] < so_far
+    is_moved &= is_closed[:, None]
+    is_a_sum = np.ones(so_far.shape, dtype=bool)
+    is_a_sum[series.bottom, :n_finest] = False
+    needs_split = (is_moved & is_a_sum).any(axis=1)
+    if needs_split.any():
+        raise ValueError(
+            f"{series.labels.listed(np.flatnonzero(needs_split))} have closed, so nothing shows "
+            "how to split an override or limit there. Give it for bottom series, in the periods "
+            "of freq."
+        )
+    return is_moved
+
+
+def sum_up_closed(
+    values: Array,
+    series: CrossSectionalHierarchy,
+    is_closed: Array,
+    so_far: Array,
+    lines: list[Timeline],
+) -> None:
+    """Make the closed series in `values` the sums of their finest bottom cells."""
+    finest = lines[0]
+    smallest = np.where(is_closed, values[:, : finest.n_steps].T, 0.0)
+    summed = map_rows(series.constraints.sum_up, smallest)[:, is_closed]
+    to_come = np.vstack([line.future(summed, finest.n_past) for line in lines])
+    values[is_closed] = so_far[is_closed] + to_come.T

@@ -1,0 +1,135 @@
+"""The caller's table about the future: regressors, overrides and limits."""
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from reconcile._schema import Schema, as_frame, numbers_of, read_grains
+from reconcile._time import as_timestamps, localized, shown
+from reconcile._typing import Frame
+from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting.history._regressors import node_means
+from reconcile.forecasting.history._sales import Sales
+from reconcile.linalg import Array
+
+
+class Future:
+    """A long table of future values, read with the schema of the history.
+
+    A key column that it lacks is null. With no key column at all, a regressor holds for every
+    series, and a limit is the total's.
+    """
+
+    def __init__(self, table: Frame, sales: Sales) -> None:
+        self._sales = sales
+        self._frame = as_frame(table)
+        schema = sales.schema
+        missing_keys = [name for name in schema.keys if name not in self._frame.columns]
+        self._nodes = None
+        if len(missing_keys) == len(schema.keys):
+            rows = Schema([], schema.time, spelling=schema.spelling).read(self._frame)
+        else:
+            nulls = [nw.lit(None, nw.String).alias(name) for name in missing_keys]
+            rows = schema.read(self._frame.with_columns(*nulls) if nulls else self._frame)
+            self._nodes = schema.nodes(rows.keys, sales.series)[rows.series]
+        rows.times.date.require_dates()
+        self._date_codes = rows.times.date.codes
+        self._dates = _like_history(rows.times.date.values, sales)
+
+    def has_column(self, name: str) -> bool:
+        return name in self._frame.columns
+
+    def regressor(self, name: str, dates: pd.Index) -> Array:
+        """Return a regressor on some dates, with shape (dates, nodes)."""
+        series = self._sales.series
+        given = numbers_of(self._frame, name, "a regressor")
+        period = self._periods_among(dates)
+        values = np.full((len(dates), series.n_nodes), np.nan)
+        if self._nodes is None:
+            is_used = period >= 0
+            values[period[is_used]] = given[is_used, None]
+        else:
+            is_used = (period >= 0) & (self._nodes >= 0)
+            values[period[is_used], self._nodes[is_used]] = given[is_used]
+        means = node_means(series, values[:, series.bottom])
+        if np.isnan(means).all():
+            raise ValueError(
+                f"future has no value of {name!r} from {shown(dates[0])} on. Check its dates."
+            )
+        return means
+
+    def limit(self, name: str, argument: str, lines: list[Timeline]) -> Array:
+        """Return a column of limits with shape (nodes, future periods of all `lines`)."""
+        series = self._sales.series
+        given = numbers_of(self._frame, name, f"{argument}=", is_limit=True)
+        nodes = self._nodes
+        if nodes is None:
+            nodes = np.full(len(given), series.constraints.sizes().argmax())
+        slots = self._slots(lines)
+        limits = np.full((series.n_nodes, sum(line.n_steps for line in lines)), np.nan)
+        is_set = ~np.isnan(given)
+        cells = np.where(is_set & (nodes >= 0) & (slots >= 0), nodes * limits.shape[1] + slots, -1)
+        is_lost = is_set & ((cells < 0) | pd.Series(cells).duplicated().to_numpy())
+        if is_lost.any():
+            raise ValueError(
+                f"Row {is_lost.argmax()} of future has a {name!r}, but repeats another, or is none "
+                "of the forecasts. Check its keys, date and grain."
+            )
+        limits.ravel()[cells[is_set]] = given[is_set]
+        return limits
+
+    def _periods_among(self, dates: pd.Index) -> Array:
+        return dates.get_indexer(self._dates)[self._date_codes]
+
+    def _slots(self, lines: list[Timeline]) -> Array:
+        """Return each row's place among the future periods of all lines, or −1."""
+        finest = lines[0].label
+        grains = np.full(len(self._frame), finest, dtype=object)
+        if self.has_column("grain") and "grain" not in self._sales.schema.keys:
+            coded = read_grains(self._frame, "grain", default=finest)
+            grains = coded.values.to_numpy()[coded.codes]
+        slots = np.full(len(self._frame), -1)
+        first_slot = 0
+        for line in lines:
+            period = self._periods_among(line.dates[line.n_past :])
+            is_on_line = (grains == line.label) & (period >= 0)
+            slots[is_on_line] = first_slot + period[is_on_line]
+            first_slot += line.n_steps
+        return slots
+
+
+def future_regressors(future: Future | None, names: list[str], dates: pd.Index) -> dict[str, Array]:
+    """Return each regressor that the models need, with shape (dates, nodes)."""
+    regressors = {}
+    for name in names:
+        if future is None or not future.has_column(name):
+            raise ValueError(
+                f"The models use the column {name!r} as a regressor. Pass its future values, as in "
+                "predict(h, future); or leave it out with regressors=."
+            )
+        regressors[name] = future.regressor(name, dates)
+    return regressors
+
+
+def future_limits(
+    future: Future | None, columns: dict[str, str], lines: list[Timeline]
+) -> dict[str, Array]:
+    """Return the limits in some `columns`, which are named by their argument."""
+    limits = {}
+    for argument, name in columns.items():
+        if future is None:
+            raise ValueError(
+                f"{argument}= names a column of a long table. Pass that, as in predict(h, future, "
+                f"{argument}=...)."
+            )
+        limits[argument] = future.limit(name, argument, lines)
+    return limits
+
+
+def _like_history(dates: pd.Index, sales: Sales) -> pd.Index:
+    """Give dates the type and the zone of the history's."""
+    are_dates = isinstance(sales.dates, pd.DatetimeIndex)
+    dates = as_timestamps(dates, must_be_dates=are_dates)
+    if are_dates and isinstance(dates, pd.DatetimeIndex) and dates.tz is None:
+        return localized(dates, sales.dates.tz)
+    return dates

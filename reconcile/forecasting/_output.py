@@ -1,0 +1,31 @@
+"""Forecasts as a long table, in the form of the table that `fit` was given."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from reconcile._time import write_like
+from reconcile.forecasting._prediction import Prediction
+from reconcile.forecasting.history._sales import Sales
+
+
+def forecast_table(sales: Sales, prediction: Prediction) -> Any:
+    """Return the keys, the date, any grain, and the prediction's columns."""
+    rows = prediction.rows
+    time = sales.schema.time
+    labels = nw.maybe_reset_index(nw.from_native(sales.form.labels)[rows.series])
+    backend = labels.implementation
+    dates = rows.times.date.values[rows.times.date.codes]
+    columns = [write_like(nw.from_native(sales.form.time)[time], dates).alias(time)]
+    if rows.times.kind is not None:
+        grains = np.asarray(rows.times.kind.values)[rows.times.kind.codes]
+        columns.append(nw.new_series("grain", grains.tolist(), backend=backend))
+    for name, values in prediction.columns.items():
+        column = nw.new_series(name, values, backend=backend)
+        columns.append(column if backend.is_pandas() else column.fill_nan(None))
+    names = [*sales.schema.keys, *(column.name for column in columns)]
+    table = labels.with_columns(*columns).select(*names)
+    if sales.form.is_lazy:
+        return table.lazy().to_native()
+    return table.to_native()

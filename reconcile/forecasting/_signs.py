@@ -1,0 +1,64 @@
+"""Keeps the forecasts of series that are never negative at or above zero.
+
+Limits have shape (nodes, future periods of all lines), with NaN for none.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from reconcile._steps import capabilities_of, has_intervals, unwrap_search, with_settings
+from reconcile.forecasting._options import FORECAST, ForecastOptions
+from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting.history._settled import SettledSales
+from reconcile.linalg import Array
+from reconcile.model_selection import AutoReconciler
+from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
+
+
+def with_signs(
+    history: SettledSales,
+    options: ForecastOptions,
+    given_limits: Mapping[str, Array],
+    lines: list[Timeline],
+) -> tuple[BaseEstimator, dict[str, Array]]:
+    """Return the reconciler to fit, and the user's limits with those that it needs beside them."""
+    series = history.sales.series
+    reconciler = AutoReconciler() if options.reconciler is None else options.reconciler
+    limits = dict(given_limits)
+    shape = (series.n_nodes, sum(line.n_steps for line in lines))
+    is_all_nonnegative = _is_all_nonnegative(history)
+    if is_all_nonnegative:
+        reconciler = with_settings(reconciler, nonnegative=True)
+        if not capabilities_of(unwrap_search(reconciler)).bounded:
+            limits["lower"] = np.fmax(limits.get("lower", np.nan), np.zeros(shape))
+    elif history.is_nonnegative.any():
+        floor = np.full(shape, np.nan)
+        floor[series.bottom[history.is_nonnegative], : lines[0].n_steps] = 0.0
+        for name in limits.keys() & {"fixed", "upper"}:  # The user's word overrules our guess.
+            floor[limits[name] < 0] = np.nan
+        limits["floor"] = floor
+    if options.coverage is not None and not has_intervals(reconciler):
+        wrapper = CopulaReconciler if is_all_nonnegative else GaussianReconciler
+        reconciler = wrapper(reconciler)
+    return reconciler, limits
+
+
+def lift_intervals(columns: dict[str, Array], history: SettledSales, so_far: Array) -> None:
+    """Keep the intervals of sums of non-negative series from going below what has happened."""
+    if not history.sales.series.constraints.is_nonnegative:
+        return
+    may_be_negative = history.sales.has_part_among(~history.is_nonnegative)
+    floor = np.where(may_be_negative[:, None], -np.inf, so_far).ravel()
+    floor = np.fmin(floor, columns[FORECAST])
+    for values in columns.values():
+        np.maximum(values, floor, out=values)
+
+
+def _is_all_nonnegative(history: SettledSales) -> bool:
+    """Tell whether no node is negative, in the past or in the forecasts."""
+    sales = history.sales
+    has_negatives = (sales.bottom < 0).any(axis=0) & ~history.is_closed_bottom
+    is_never_negative = history.is_nonnegative & ~has_negatives
+    return bool(is_never_negative.all() and sales.series.constraints.is_nonnegative)

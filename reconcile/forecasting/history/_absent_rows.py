@@ -1,0 +1,86 @@
+"""What a date with no row means in a history: nothing was sold, or it is not known yet."""
+
+import numpy as np
+
+from reconcile._messages import RecordedAssumption, counted, listed, warn
+from reconcile._schema import shortest_silence
+from reconcile._time import RARE, is_unusual_run, shown
+from reconcile.exceptions import AssumptionWarning
+from reconcile.forecasting.history._sales import Sales
+from reconcile.linalg import Array, Mask
+
+_FEWEST_ROWS = 3  # A series with fewer has not shown that it always has a row.
+_RARELY_ABSENT = (
+    0.02  # Of its periods. One that is absent more often lacks rows when it sells none.
+)
+
+
+def absent_cells(sales: Sales) -> Array:
+    """Mark the cells with no row after each series' first value: shape (periods, bottom series)."""
+    return np.logical_or.accumulate(~np.isnan(sales.bottom)) & ~sales.has_row
+
+
+def late_cells(sales: Sales, is_absent: Array, may_be_late: Array) -> Array:
+    """Mark the absent cells at the end of series that otherwise always have a row.
+
+    Those rows have more likely not come in yet than been zero. A series may still be shut at the
+    same time in every season, as on Sundays.
+    """
+    is_late = np.zeros(is_absent.shape, dtype=bool)
+    season = sales.frequency.season
+    has_any_row: Mask = sales.has_row.any(axis=1)
+    for series in np.flatnonzero(is_absent[-1] & may_be_late).tolist():
+        rows = np.flatnonzero(sales.has_row[:, series])
+        earlier = np.arange(rows[0], rows[-1] + 1)
+        absent = is_absent[earlier, series] & has_any_row[earlier]
+        is_shut = _always_absent(absent, earlier % season, season)
+        n_surprises = np.sum(absent & ~is_shut[earlier % season])
+        if len(rows) >= _FEWEST_ROWS and n_surprises <= _RARELY_ABSENT * len(rows):
+            end = np.arange(rows[-1] + 1, len(is_absent))
+            is_late[end, series] = has_any_row[end] & ~is_shut[end % season]
+    return is_late
+
+
+def report_absent_rows(sales: Sales, is_absent: Array, is_late: Array) -> None:
+    """Say how `absent="auto"` has read the dates with no row."""
+    is_zero = is_absent & ~is_late
+    if is_zero.any():
+        names = sales.bottom_names(is_zero.any(axis=0))
+        text = f"{listed(names)} have no row on some dates, which count as zeros."
+        warn(RecordedAssumption(text, kind="absent_zero", subject=names, override="absent"))
+    if is_late.any():
+        names = sales.bottom_names(is_late.any(axis=0))
+        first = sales.dates[is_late.any(axis=1).argmax()]
+        text = (
+            f"{listed(names)} had a row for every date, but lack the last ones, from as early as "
+            f"{shown(first)}. Those are taken to be late, and so unknown. If nothing was sold "
+            "then, pass absent='zero'."
+        )
+        warn(AssumptionWarning(text, kind="late_rows", subject=names, override="absent"))
+    _warn_of_void(sales)
+
+
+def _always_absent(absent: Array, places: Array, season: int) -> Array:
+    """Mark the places in the season at which a series has been absent each time, twice or more."""
+    n_absent = np.bincount(places, absent, season)
+    return (n_absent >= 2) & (n_absent == np.bincount(places, minlength=season))
+
+
+def _warn_of_void(sales: Sales) -> None:
+    """A long stretch with no row for any series is more often lost data than zeros."""
+    given = np.flatnonzero(sales.has_row.any(axis=1))
+    runs = np.diff(given) - 1
+    if not len(runs):
+        return
+    longest = int(runs.argmax())
+    shortest = shortest_silence(sales.frequency)
+    # Any of the runs could have been the longest, so chance has that many tries.
+    if is_unusual_run(runs[longest], np.delete(runs, longest), shortest, RARE / len(runs)):
+        before = sales.dates[given[longest]]
+        after = sales.dates[given[longest + 1]]
+        text = (
+            f"No series has a row between {shown(before)} and {shown(after)}, so those "
+            f"{counted(int(runs[longest]), 'period')} count as zeros. Check both dates. If data is "
+            "missing there, pass absent='unknown'; if nothing was sold, absent='zero'."
+        )
+        warn(AssumptionWarning(text, kind="void", override="absent", between=(before, after)))

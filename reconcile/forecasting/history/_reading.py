@@ -1,0 +1,141 @@
+"""Reads a long table of sales. Nothing after this sees the table."""
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import RecordedAssumption, counted, listed, warn
+from reconcile._schema import (
+    BottomSeries,
+    Schema,
+    as_frame,
+    as_list,
+    find_bottom_series,
+    is_lazy,
+    label_columns,
+    new_table,
+    numbers_of,
+    numeric_columns,
+)
+from reconcile._time import Frequency, as_timestamps, history_dates, infer_freq, shown
+from reconcile._typing import AnyFrame, Frame
+from reconcile.exceptions import FallbackWarning
+from reconcile.forecasting._options import FORECAST, ForecastOptions
+from reconcile.forecasting.history._regressors import node_means
+from reconcile.forecasting.history._sales import Sales, TableForm
+from reconcile.forecasting.models._choice import takes_regressors
+from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.linalg import Array
+
+
+def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
+    """Settle a table's keys, totals, dates and regressors, and put its numbers in arrays."""
+    frame = as_frame(table)
+    _require_free_names(schema, options)
+    actuals = numbers_of(frame, options.target, "target=")
+    schema, rows = schema.settle(frame, actuals, is_history=True)
+    bottom = find_bottom_series(schema, rows, actuals)
+    series = bottom.hierarchy
+    dates, frequency, period_of_date = _read_dates(bottom, options)
+    has_row = bottom.has_row(period_of_date, len(dates))
+    values = bottom.wide(actuals, period_of_date, len(dates), np.nan)
+
+    regressors = {}
+    for name in _regressor_names(table, frame, schema, options):
+        column = numbers_of(frame, name, "regressors=")
+        regressors[name] = node_means(
+            series, bottom.wide(column, period_of_date, len(dates), np.nan)
+        )
+    form = _form_of(frame, schema, series, is_lazy(table))
+    sales = Sales(schema, series, frequency, dates, values, has_row, regressors, form)
+    lacks_rows = ~has_row.any(axis=0)
+    if lacks_rows.any():
+        raise ValueError(
+            f"The table has no rows for {listed(sales.bottom_names(lacks_rows))}. Add them, or "
+            "drop them from the hierarchy."
+        )
+    return _without_blank_end(sales, options.target)
+
+
+def _require_free_names(schema: Schema, options: ForecastOptions) -> None:
+    """Refuse a key or a time column that has the name of one of the result's own."""
+    ours = {"base", FORECAST, *(end for interval in options.intervals for end in interval.ends)}
+    if options.grain_labels:
+        ours.add("grain")
+    clashes = sorted(ours & {*schema.keys, schema.time})
+    if clashes:
+        raise ValueError(
+            f"The forecaster needs the column {listed(clashes)} for itself. Rename yours."
+        )
+
+
+def _read_dates(
+    bottom: BottomSeries, options: ForecastOptions
+) -> tuple[pd.Index, Frequency, Array]:
+    """Return every date of the history, its frequency, and where the table's dates are."""
+    column = bottom.rows.times.date
+    column.require_dates()
+    freq = options.freq
+    may_be_sparse = options.absent != "auto"
+    if freq is None:
+        freq = infer_freq(as_timestamps(column.values), may_be_sparse=may_be_sparse)
+        if isinstance(freq, str):
+            text = f"The dates have the frequency {freq!r}. freq= names another."
+            warn(RecordedAssumption(text, kind="step", override="freq", freq=freq))
+    given = as_timestamps(column.values, must_be_dates=isinstance(freq, str))
+    dates, frequency = history_dates(given, freq, may_be_sparse=may_be_sparse)
+    return dates, frequency, dates.get_indexer(given)
+
+
+def _regressor_names(
+    table: Frame, frame: AnyFrame, schema: Schema, options: ForecastOptions
+) -> list[str]:
+    """Return the columns that are regressors, if some model takes any."""
+    taken = (*schema.keys, schema.time, options.target)
+    if options.finds_regressors:
+        names = numeric_columns(table, frame, leaving_out=taken)
+    else:
+        names = as_list(options.regressors)
+        for name in names:
+            if name in taken:
+                raise ValueError(f"regressors= names {name!r}, which has another role. Drop it.")
+            numbers_of(frame, name, "regressors=")
+    if not names:
+        return []
+    if takes_regressors(options.forecaster):
+        text = f"{listed(names)} are regressors."
+        warn(RecordedAssumption(text, kind="regressors", subject=names, override="regressors"))
+        return names
+    category = RecordedAssumption if options.finds_regressors else FallbackWarning
+    text = f"No model takes regressors, so {listed(names)} are ignored."
+    warn(category(text, kind="regressors_ignored", subject=names, override="regressors"))
+    return []
+
+
+def _form_of(
+    frame: AnyFrame, schema: Schema, series: CrossSectionalHierarchy, is_lazy: bool
+) -> TableForm:
+    if schema.levels is None:
+        name = schema.keys[0] if schema.keys else "unique_id"
+        columns = {name: label_columns(frame, series, name)[name]}
+    else:
+        columns = label_columns(frame, series, None)
+    # A copy, since a view would keep the whole column alive.
+    time = frame.select(nw.col(schema.time))[[0]]
+    return TableForm(new_table(frame, columns).to_native(), time.to_native(), is_lazy)
+
+
+def _without_blank_end(sales: Sales, target: str) -> Sales:
+    """Drop the last periods if no series has a value there, as in a sheet for next year."""
+    filled_periods = np.flatnonzero(~np.isnan(sales.bottom).all(axis=1))
+    if not len(filled_periods):
+        raise ValueError(f"Column {target!r} has no value. Name the sales in target=.")
+    n_periods = filled_periods[-1] + 1
+    if n_periods == len(sales.dates):
+        return sales
+    text = (
+        f"The history ends at {shown(sales.dates[n_periods - 1])}, as no series has a value in "
+        f"the {counted(len(sales.dates) - n_periods, 'period')} after that."
+    )
+    warn(RecordedAssumption(text, kind="blank_end", subject=target, override="target"))
+    return sales.until(n_periods)

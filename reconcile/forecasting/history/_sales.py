@@ -1,0 +1,80 @@
+"""A history of bottom series, as arrays on an even grid of dates."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._schema import Schema
+from reconcile._time import Frequency
+from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.linalg import Array, Mask
+
+
+class TableForm(NamedTuple):
+    """What it takes to give results the form of the caller's table.
+
+    Attributes
+    ----------
+    labels : native frame with a row for each node
+        Its keys, or its name.
+    time : native frame with one row
+        A sample of the column of dates.
+    is_lazy : bool
+    """
+
+    labels: Any
+    time: Any
+    is_lazy: bool
+
+
+@dataclass(frozen=True)
+class Sales:
+    """What a table of sales says, before anything is assumed. `read_sales` makes it.
+
+    Attributes
+    ----------
+    schema : Schema
+    series : CrossSectionalHierarchy
+    frequency : Frequency
+    dates : Index of shape (periods,)
+    bottom : array of shape (periods, bottom series)
+        NaN where a value is null, or there is no row.
+    has_row : mask of the same shape
+    regressors : dict of arrays of shape (periods, nodes)
+        Only those that some model takes. A sum has the mean of its bottom series.
+    form : TableForm
+    """
+
+    schema: Schema
+    series: CrossSectionalHierarchy
+    frequency: Frequency
+    dates: pd.Index
+    bottom: Array
+    has_row: Array
+    regressors: dict[str, Array]
+    form: TableForm
+
+    def until(self, n_periods: int) -> "Sales":
+        """Return the first periods alone."""
+        return replace(
+            self,
+            dates=self.dates[:n_periods],
+            bottom=self.bottom[:n_periods],
+            has_row=self.has_row[:n_periods],
+            regressors={name: values[:n_periods] for name, values in self.regressors.items()},
+        )
+
+    def bottom_names(self, is_named: Mask) -> list[str]:
+        """Return the names of the bottom series that a mask marks."""
+        names = self.series.names
+        return [names[node] for node in self.series.bottom[is_named]]
+
+    def sum_up(self, bottom: Array) -> Array:
+        """Turn values of shape (periods, bottom series) into (periods, nodes)."""
+        return np.ascontiguousarray(self.series.constraints.complete(bottom.T).T)
+
+    def has_part_among(self, is_marked: Array) -> Array:
+        """Mark the nodes that sum one of the bottom series that a mask marks."""
+        return abs(self.series.constraints.summing) @ is_marked > 0

@@ -1,0 +1,133 @@
+"""What was learnt from a table, and its use on a table of forecasts."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from reconcile._engine import GridProblem, Group, Inputs, in_group, solve_all, stand_in_group
+from reconcile._frames import is_dask
+from reconcile._messages import RecordedAssumption, listed, warn
+from reconcile._schema import Rows, Schema, as_frame, base_intervals, numbers_of
+from reconcile._typing import AnyFrame, Frame
+from reconcile.exceptions import AssumptionWarning
+from reconcile.linalg import Array
+from reconcile.tables import _dask
+from reconcile.tables._options import TableOptions
+from reconcile.tables._output_columns import OutputColumns
+from reconcile.tables._past_table import free_columns, read_past_table
+
+
+class ForecastTable(NamedTuple):
+    """A table of forecasts, once it is read: its `rows`, and each model's `inputs`."""
+
+    rows: Rows
+    inputs: dict[str, Inputs]
+
+
+@dataclass(frozen=True)
+class FittedTable:
+    """The fitted state of a `TableReconciler`, which the command uses directly.
+
+    Attributes
+    ----------
+    schema : Schema
+    models : list of str
+    groups : dict of Group
+        By their keys. A table without groups has the one key None.
+    """
+
+    schema: Schema
+    models: list[str]
+    groups: dict[Hashable, Group]
+
+    def output_columns(self, table: Frame, frame: AnyFrame, options: TableOptions) -> OutputColumns:
+        """Return which columns a table of forecasts will gain, or have replaced."""
+        return OutputColumns(self._models_in(table, frame, options), list(frame.columns), options)
+
+    def read(self, frame: AnyFrame, models: list[str], options: TableOptions) -> ForecastTable:
+        """Read a table of forecasts as the history was read."""
+        return ForecastTable(self.schema.read(frame), read_inputs(frame, models, options))
+
+    def problems(
+        self, forecasts: ForecastTable, options: TableOptions
+    ) -> Iterator[tuple[Hashable, GridProblem]]:
+        """Yield each output column on each grid, after its group's key."""
+        for key, rows in forecasts.rows.by_group():
+            with in_group(key):
+                group = self.groups.get(key)
+                if group is None:
+                    outputs = options.outputs(self.models)
+                    group = stand_in_group(self.schema, rows, outputs, options.combine, key)
+                problems = group.problems(rows, forecasts.inputs, options.absent)
+            while problems:  # Each holds its arrays once it is solved, so let go of it.
+                yield key, problems.pop(0)
+
+    def reconcile(
+        self, forecasts: ForecastTable, output: OutputColumns, options: TableOptions
+    ) -> dict[str, Array]:
+        """Return the reconciled columns."""
+        columns = output.empty(len(forecasts.rows.position))
+        solve_all(self.problems(forecasts, options), output.intervals, columns, options.combine)
+        return columns
+
+    def _models_in(self, table: Frame, frame: AnyFrame, options: TableOptions) -> list[str]:
+        """Return the models that a table has, and warn of columns that `fit` did not see."""
+        options.require_free_name(list(frame.columns))
+        present = [model for model in self.models if model in frame.columns]
+        if options.models is not None or not present:
+            return self.models
+        free = free_columns(table, frame, self.schema, options)
+        unseen = [name for name in free if name not in self.schema.roles]
+        if unseen:
+            text = (
+                f"fit saw no column {listed(unseen)}, which is left as it is. Silence this with "
+                "models=, or name the ends of a base interval in intervals=."
+            )
+            warn(AssumptionWarning(text, kind="unseen_column", subject=unseen, override="models"))
+        return present
+
+
+def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTable:
+    """Read a table of past actuals and forecasts, and fit each of its groups."""
+    if not is_dask(table):
+        past = read_past_table(table, schema, options)
+        return FittedTable(past.schema, past.models, past.fit(options))
+    sample = read_past_table(_dask.first_group(table, schema.by), schema, options)
+    settled_schema = sample.schema
+    settled_options = replace(options, models=sample.models)
+
+    def fit_partition(partition: Frame) -> dict[Hashable, Group]:
+        return read_past_table(partition, settled_schema, settled_options).fit(settled_options)
+
+    groups = _dask.fit_partitions(table, schema.by, fit_partition)
+    return FittedTable(sample.schema, sample.models, groups)
+
+
+def frame_of(table: Frame, by: list[str]) -> AnyFrame:
+    """Return a table as a frame. For a Dask DataFrame, that has its columns but no rows."""
+    if is_dask(table):
+        return _dask.empty_frame(table, by)
+    return as_frame(table)
+
+
+def read_inputs(frame: AnyFrame, models: list[str], options: TableOptions) -> dict[str, Inputs]:
+    """Read each model's forecasts, the deviations from its widest interval, and the limits."""
+    limits = {
+        argument: numbers_of(frame, name, f"{argument}=", is_limit=True)
+        for argument, name in options.limits.items()
+    }
+    inputs = {}
+    for model in models:
+        base = numbers_of(frame, model, "the forecasts")
+        intervals = base_intervals(model, frame.columns, options.intervals)
+        std = None
+        if intervals:
+            std = intervals[-1].deviations(frame)
+            text = f"{listed(intervals[-1].ends)} show how sure {model!r} is of each forecast."
+            warn(
+                RecordedAssumption(text, kind="base_interval", subject=model, override="intervals")
+            )
+        inputs[model] = Inputs(
+            base, std, limits.get("fixed"), limits.get("lower"), limits.get("upper")
+        )
+    return inputs
