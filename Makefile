@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 # Test workers already use every core, so each gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
-ON_FRAMES := tests/tables tests/forecasting tests/cli --ignore tests/cli/test_report.py tests/hierarchy \
+ON_FRAMES := tests/tables tests/schema tests/forecasting tests/cli --ignore tests/cli/test_report.py tests/hierarchy \
 	tests/reconcilers/test_input.py tests/reconcilers/test_mint.py tests/test_stored_tables.py reconcile \
 	docs/tables.md docs/limits.md docs/intervals.md docs/hierarchies.md docs/model-selection.md
 # These take minutes on the iterative route. `make test` has other cases of each on that route.

@@ -46,9 +46,11 @@ class Frequency(NamedTuple):
         """Read `freq` for sorted, distinct dates, which show on which day a month is dated."""
         are_dates = isinstance(dates, pd.DatetimeIndex)
         if isinstance(freq, str) != are_dates or dates.dtype.kind in "OU":
-            raise ValueError(
+            raise InputError(
                 f"freq={freq!r} does not suit dates such as {shown(dates[0])!r}. Check freq: dates "
-                "take an alias such as 'D' or 'MS', and period numbers take freq=1."
+                "take an alias such as 'D' or 'MS', and period numbers take freq=1.",
+                kind="unsuited_freq",
+                override="freq",
             )
         if not isinstance(freq, str):
             _require_countable(freq, dates)

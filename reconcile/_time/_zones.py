@@ -110,7 +110,8 @@ def local_range(
     """Like `pd.date_range`, which fails in zones where the clock changes at midnight."""
     is_elapsed = isinstance(step, pd.Timedelta | offsets.Tick) and not isinstance(step, offsets.Day)
     if is_elapsed or first.tz is None:
-        return pd.date_range(first, periods=count, freq=step)
+        # Without its `freq`, which would change what such fields as `is_month_end` mean.
+        return pd.DatetimeIndex(pd.date_range(first, periods=count, freq=step), freq=None)
     wall = first.tz_localize(None)
     start_of_day = localized(pd.DatetimeIndex([wall.normalize()]), first.tz)[0]
     if first == start_of_day:  # That is 01:00 on a day whose midnight is skipped.
