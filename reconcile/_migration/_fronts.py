@@ -42,10 +42,13 @@ def _with_names_of(schema: Any, series: Any) -> Any:
     keys = series.labels.keys
     if keys is None or schema.levels is None:
         return schema
+    is_marker = current("_schema.is_marker")
+    subtotal_of = current("_schema.subtotal_of")
     names = frozenset(
         (column, str(values[code]).strip())
         for column, values, codes in zip(keys.columns, keys.values, keys.codes, strict=True)
         for code in set(codes.tolist()) - {-1}
+        if is_marker(str(values[code])) or subtotal_of(str(values[code]))
     )
     return replace(schema, totals=replace(schema.totals, names=schema.totals.names | names))
 
@@ -88,8 +91,15 @@ def _upgrade_table_reconciler(state: State) -> None:
     add(state, roles_=dict.fromkeys(state["models_"], "model"))
     by = current("_schema.as_list")(state["by"])
     schema = replace(_schema_of(layout), by=by, roles=state["roles_"])
-    for group in groups.values():
-        schema = _with_names_of(schema, current("_schema.cross_section_of")(group.past.hierarchy))
+    cross_section_of = current("_schema.cross_section_of")
+    totals = {
+        key: _with_names_of(schema, cross_section_of(group.past.hierarchy)).totals
+        for key, group in groups.items()
+    }
+    if not by:
+        schema = replace(schema, totals=totals[None])
+    elif any(of_group.names for of_group in totals.values()):
+        schema = replace(schema, totals=replace(schema.totals, by_group=totals))
     state["_fitted"] = current("tables.FittedTable")(schema, state["models_"], groups)
     state["_assumptions"] = []
 

@@ -54,5 +54,6 @@ from reconcile._schema._series import (
     series_named,
     single_series,
 )
+from reconcile._schema._total_claims import Totals
 from reconcile._schema._total_words import is_grand_total, is_marker, is_total, subtotal_of
-from reconcile._schema._totals import Totals, read_totals
+from reconcile._schema._totals import read_totals

@@ -24,6 +24,15 @@ class Silences(NamedTuple):
     stopped: Array
     out_of_season: Array
 
+    @property
+    def are_all_silent(self) -> bool:
+        return bool((self.stopped | self.never_sold).all())
+
+    @property
+    def closed(self) -> Array:
+        """Mark the series that stay zero. If that would be all, more likely the business pauses."""
+        return (self.stopped | self.never_sold) & (not self.are_all_silent)
+
 
 def shortest_silence(frequency: Frequency) -> int:
     """Return the fewest empty periods in a row that can count as more than a pause."""

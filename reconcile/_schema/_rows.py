@@ -53,7 +53,7 @@ class Rows(NamedTuple):
         group_of_row = group_ids(self.groups.codes)[self.series]
         sorted_rows = np.argsort(group_of_row, kind="stable")
         for members in np.split(sorted_rows, np.cumsum(np.bincount(group_of_row))[:-1]):
-            yield _group_key(self.groups, self.series[members[0]]), self.take(members)
+            yield group_key(self.groups, self.series[members[0]]), self.take(members)
 
     def as_column(self, values: Array, n_table_rows: int) -> Array:
         """Put values for these rows in their places among all the rows of the table."""
@@ -67,7 +67,8 @@ class Rows(NamedTuple):
         return f"{name} at {self.times.text(row)}"
 
 
-def _group_key(groups: KeyCodes, series: int) -> Hashable:
+def group_key(groups: KeyCodes, series: int) -> Hashable:
+    """Return the key of one series' group: text, or for several columns a tuple of it."""
     key = tuple(
         None if code == NULL else label_text(values[code])
         for values, code in zip(groups.values, groups.codes[:, series], strict=True)

@@ -22,7 +22,8 @@ from reconcile._schema._series import (
     recoded_as,
     single_series,
 )
-from reconcile._schema._totals import Amounts, Totals, read_totals
+from reconcile._schema._total_claims import Amounts, Totals
+from reconcile._schema._totals import read_totals
 from reconcile._time import Clock, Coded, RowTimes, Spelling, grain_label, read_time_column
 from reconcile._typing import AnyFrame, Names
 from reconcile.hierarchy import (
@@ -155,8 +156,7 @@ class Schema:
             evidence = None
             if amounts is not None:
                 evidence = Amounts(partial(_sum_by_date, amounts, series, times.date), is_history)
-            group_of_series = None if groups is None else group_ids(groups.codes)
-            keys, totals = read_totals(keys, self.levels, totals, group_of_series, evidence)
+            keys, totals = read_totals(keys, self.levels, totals, groups, evidence)
         rows = Rows(np.arange(len(frame)), series, keys, times, groups)
         return replace(self, totals=totals, spelling=spelling), rows
 

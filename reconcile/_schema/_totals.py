@@ -6,294 +6,105 @@ A blank key always marks a total. A word of `_total_words.py` does so unless:
 2. the keys would make no sense without it: two series would be the same, or one would lose its
    parent; or
 3. its numbers are not the sum of the others. This is asked only of a table that need not have such
-   a word: a history of bottom series, or one whose totals are blank.
+   a word: a history of bottom series, one whose totals are blank, or one with a rival word.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from dataclasses import replace
 
-import numpy as np
-import pandas as pd
-
-from reconcile._frames import label_texts
-from reconcile._messages import RecordedAssumption, listed, warn
-from reconcile._schema._series import find_codes, nested_pairs
+from reconcile._messages import RecordedAssumption, held_back, listed, warn
+from reconcile._schema._rows import group_key
+from reconcile._schema._total_claims import Amounts, Claim, ClaimedKeys, Label, Totals
 from reconcile._schema._total_words import (
     GREATEST_DOUBT,
     doubt_of_marker,
     is_grand_total,
     is_marker,
-    subtotal_of,
 )
 from reconcile.exceptions import AssumptionWarning
-from reconcile.hierarchy import NULL, KeyCodes, Level, find_nodes, group_ids
-from reconcile.linalg import Array
-
-Label: TypeAlias = tuple[str, str]  # A key column, and a text in it.
-
-_NEAR_IN_HISTORY = 0.05  # Actuals add up, but for rounding and small series that are left out.
-_NEAR_IN_FORECASTS = 0.5  # Forecasts that were made apart can disagree by much more.
-_STEADY_GAP = 0.05  # Of how much the sum varies. A series of its own would vary as much.
-_FEWEST_DATES = 4  # To see that a gap is steady.
-
-
-@dataclass(frozen=True)
-class Totals:
-    """How a table marks its totals.
-
-    Attributes
-    ----------
-    markers : set of str or None
-        The user's own marks. They replace the usual words.
-    reads_subtotals : bool
-        Whether such labels as "NSW Total" can be totals.
-    words, names : sets of (column, label)
-        The labels that the first table settled as totals, and as the names of series.
-    """
-
-    markers: frozenset[str] | None = None
-    reads_subtotals: bool = True
-    words: frozenset[Label] = frozenset()
-    names: frozenset[Label] = frozenset()
-
-
-class Amounts(NamedTuple):
-    """A column of numbers, as evidence. `sum_by_date` takes a mask over the series."""
-
-    sum_by_date: Callable[[Array], Array]
-    is_history: bool
-
-
-class _Claim(NamedTuple):
-    """That some `labels` of one key column mark totals.
-
-    The `series` at these positions would then have `codes` in that column.
-    """
-
-    column: int
-    labels: list[str]
-    series: Array
-    codes: Array
+from reconcile.hierarchy import KeyCodes, Level, group_ids
+from reconcile.linalg import Array, equal_rows
 
 
 def read_totals(
     keys: KeyCodes,
     levels: list[Level],
     settled: Totals,
-    group_of_series: Array | None = None,
+    groups: KeyCodes | None = None,
     amounts: Amounts | None = None,
 ) -> tuple[KeyCodes, Totals]:
-    """Return distinct series' keys, null wherever they are summed over, and what is settled."""
-    reader = _Reader(keys, levels, group_of_series, settled.markers)
-    totals = settled
-    claims: list[_Claim] = []
-    for rank in range(GREATEST_DOUBT + 1):
-        claims += reader.accept(list(reader.word_claims(totals, rank)), totals)
-    if totals.reads_subtotals:
-        claims += reader.accept(list(reader.subtotal_claims(totals)), totals)
-    new_names = set(reader.refused)
-    _record_names(reader.refused)
+    """Return distinct series' keys, null wherever they are summed over, and what is settled.
 
-    new_words: set[Label] = set()
-    asks_numbers = amounts is not None and (amounts.is_history or reader.has_blank_totals())
-    has_only_rare_words = all(_is_rare_word(claim.labels[0]) for claim in claims)
-    for claim in claims:
-        name = keys.columns[claim.column]
-        labels = {(name, label) for label in claim.labels}
-        if labels <= totals.words or (totals.markers and totals.markers >= set(claim.labels)):
-            continue
-        is_certain = all(is_grand_total(label) for label in claim.labels)
-        if amounts and asks_numbers and not is_certain and not reader.adds_up(claim, amounts):
-            reader.withdraw(claim)
-            new_names |= labels
-            _warn_of_name(name, claim.labels)
-        else:
-            new_words |= labels
-            _report_totals(name, claim.labels, is_guess=has_only_rare_words and not asks_numbers)
-    totals = replace(totals, words=totals.words | new_words, names=totals.names | new_names)
-    return keys._replace(codes=reader.codes), totals
-
-
-class _Reader:
-    """The keys of distinct series, as claims on them are accepted or withdrawn.
-
-    `codes` has shape (key columns, series). `texts[column][code]` is a label, and the null code
-    leads to the empty text at the end. `refused` has the labels whose claims broke the keys.
+    `groups` has each series' group. They are read together, unless a word is a name in some.
     """
+    if groups is None:
+        return _read_together(keys, levels, settled, None, amounts)
+    group_of_series = group_ids(groups.codes)
+    with held_back() as warnings:
+        read, totals = _read_together(keys, levels, settled, group_of_series, amounts)
+    if totals.names == settled.names and not settled.by_group:
+        for warning in warnings:
+            warn(warning)
+        return read, totals
 
-    def __init__(
-        self,
-        keys: KeyCodes,
-        levels: list[Level],
-        group_of_series: Array | None,
-        markers: frozenset[str] | None,
-    ) -> None:
-        self._keys = keys
-        self._levels = levels
-        self._group = np.zeros(keys.codes.shape[1], dtype=np.int32)
-        if group_of_series is not None:
-            self._group[:] = group_of_series
-        self.texts = [
-            np.array([*(text.strip() for text in label_texts(values)), ""], dtype=object)
-            for values in keys.values
-        ]
-        self.codes = keys.codes.astype(np.int32)
-        for column, texts in enumerate(self.texts):
-            self.codes[column, (texts == "")[self.codes[column]]] = NULL
-        self._given_codes = self.codes.copy()
-        self._markers = [self._markers_in(column, markers) for column in range(len(self.texts))]
-        self.refused: list[Label] = []
-
-    def word_claims(self, totals: Totals, rank: int) -> Iterator[_Claim]:
-        """Yield a claim for each marker of one `rank` of doubt. The user's own have none."""
-        for column, name in enumerate(self._keys.columns):
-            for label in self._markers[column]:
-                doubt = doubt_of_marker(label) if totals.markers is None else 0
-                if doubt == rank and (name, label) not in totals.names:
-                    series = np.flatnonzero(self._has_label(column, [label]))
-                    yield _Claim(column, [label], series, np.full(len(series), NULL))
-
-    def subtotal_claims(self, totals: Totals) -> Iterator[_Claim]:
-        """In the column of NSW, "NSW Total" is NSW. In a column beside NSW, it means all."""
-        for column, name in enumerate(self._keys.columns):
-            stems = {label: subtotal_of(label) for label in self._labels_in(column)}
-            labels = [
-                label for label in stems if stems[label] and (name, label) not in totals.names
-            ]
-            if not labels:
-                continue
-            code_of_text = {text: code for code, text in enumerate(self.texts[column][:-1])}
-            others = [other for other in range(len(self.texts)) if other != column]
-            has_blank_beside = (self.codes[others] == NULL).any(axis=0)
-            series_of_label = self._series_by_label(column, labels)
-            for label in labels:
-                stem = stems[label]
-                series = series_of_label[label]
-                codes = self.codes[column, series]
-                if stem in code_of_text and has_blank_beside[series].all():
-                    codes[:] = code_of_text[stem]
-                for other in others:
-                    codes[self.texts[other][self._given_codes[other, series]] == stem] = NULL
-                is_changed = codes != self.codes[column, series]
-                if is_changed.any():
-                    yield _Claim(column, [label], series[is_changed], codes[is_changed])
-
-    def accept(self, claims: list[_Claim], totals: Totals) -> list[_Claim]:
-        """Apply the claims that leave the keys sound, and return them."""
-        if not claims:
-            return []
-        is_broken = self._broken_series(self._with_claims(claims))
-        accepted = []
-        for claim in claims:
-            (label,) = claim.labels
-            name = self._keys.columns[claim.column]
-            is_settled = (name, label) in totals.words or label in (totals.markers or ())
-            breaks_keys = is_broken[claim.series].any()
-            if breaks_keys and not is_settled and not is_grand_total(label):
-                self.refused.append((name, label))
-            else:
-                accepted.append(claim)
-        self.codes = self._with_claims(accepted)
-        return _merged_subtotals(accepted)
-
-    def has_blank_totals(self) -> bool:
-        """Tell whether blanks alone mark some total. One beside "NSW Total" does not count."""
-        is_unclaimed = (self.codes == self._given_codes).all(axis=0)
-        return bool((self.codes[:, is_unclaimed] == NULL).any())
-
-    def withdraw(self, claim: _Claim) -> None:
-        """Give some series their labels back."""
-        has_label = self._has_label(claim.column, claim.labels)
-        self.codes[claim.column, has_label] = self._given_codes[claim.column, has_label]
-
-    def adds_up(self, claim: _Claim, amounts: Amounts) -> bool:
-        """Tell whether the numbers of the claimed series are the sums of their parts."""
-        is_claimed = self._has_label(claim.column, claim.labels)
-        in_group = self._group == self._group[is_claimed.argmax()]
-        # Those with the fewest other totals among their keys depend least on other claims.
-        is_blank = self.codes == NULL
-        n_blanks = np.where(is_claimed & in_group, is_blank.sum(axis=0), len(is_blank) + 1)
-        blank_pattern = is_blank[:, [n_blanks.argmin()]]
-        is_tested = is_claimed & in_group & (is_blank == blank_pattern).all(axis=0)
-        parents = np.where(blank_pattern, NULL, self.codes)
-        is_part = in_group & ~is_claimed & (find_codes(parents, self.codes[:, is_tested]) >= 0)
-        if is_part.any():
-            is_part[is_part] = self._are_bottom(is_part)
-        if not is_part.any():
-            return not amounts.is_history
-        near = _NEAR_IN_HISTORY if amounts.is_history else _NEAR_IN_FORECASTS
-        return _follows(amounts.sum_by_date(is_tested), amounts.sum_by_date(is_part), near)
-
-    def _labels_in(self, column: int) -> list[str]:
-        codes = np.unique(self.codes[column])
-        return list(dict.fromkeys(self.texts[column][codes[codes != NULL]]))
-
-    def _markers_in(self, column: int, markers: frozenset[str] | None) -> list[str]:
-        """Return a column's labels that are the user's `markers`, or without those usual words."""
-        if markers is None:
-            return list(filter(is_marker, self._labels_in(column)))
-        return [label for label in self._labels_in(column) if label in markers]
-
-    def _has_label(self, column: int, labels: list[str]) -> Array:
-        """Mark the series that the table gave one of these labels."""
-        return pd.Index(self.texts[column], dtype=object).isin(labels)[self._given_codes[column]]
-
-    def _series_by_label(self, column: int, labels: list[str]) -> dict[str, Array]:
-        """Find each label's series in one pass, since a pivot table may have thousands of them."""
-        series = np.flatnonzero(self._has_label(column, labels))
-        texts = self.texts[column][self._given_codes[column, series]]
-        places = pd.Series(series).groupby(texts).indices
-        return {label: series[places[label]] for label in labels}
-
-    def _with_claims(self, claims: list[_Claim]) -> Array:
-        codes = self.codes.copy()
-        for claim in claims:
-            codes[claim.column, claim.series] = claim.codes
-        return codes
-
-    def _broken_series(self, codes: Array) -> Array:
-        """Mark the series that would repeat another, or have a key without the one it nests in."""
-        ids = group_ids(np.vstack([self._group, codes]))
-        is_broken = np.bincount(ids)[ids] > 1
-        for outer, inner in nested_pairs(self._keys.columns, self._levels):
-            may_be_total = np.array([not text or is_marker(text) for text in self.texts[inner]])
-            is_broken |= (codes[outer] == NULL) & ~may_be_total[codes[inner]]
-        return is_broken
-
-    def _are_bottom(self, is_among: Array) -> Array:
-        """Tell, for some series, which have no parts among them."""
-        keys = self._keys._replace(codes=self.codes[:, is_among])
-        if (keys.codes == NULL).all():
-            return np.zeros(keys.codes.shape[1], dtype=bool)
-        nodes = find_nodes(keys, self._levels, drop_duplicates=False)
-        return find_codes(keys.codes, nodes.keys.codes) >= nodes.aggregation.shape[0]
+    codes = read.codes.copy()
+    by_group = dict(settled.by_group)
+    for members in equal_rows(group_of_series):
+        key = group_key(groups, members[0])
+        of_group = by_group.get(key, replace(settled, by_group={}))
+        evidence = amounts and amounts.of_some(members, len(group_of_series))
+        read, by_group[key] = _read_together(keys.take(members), levels, of_group, None, evidence)
+        codes[:, members] = read.codes
+    return keys._replace(codes=codes), replace(settled, by_group=by_group)
 
 
-def _merged_subtotals(claims: list[_Claim]) -> list[_Claim]:
-    """Join a column's subtotals into one claim, since a pivot table has them all or none."""
-    merged = [claim for claim in claims if subtotal_of(claim.labels[0]) is None]
-    subtotals = [claim for claim in claims if subtotal_of(claim.labels[0]) is not None]
-    for column in sorted({claim.column for claim in subtotals}):
-        in_column = [claim for claim in subtotals if claim.column == column]
-        merged.append(in_column[0]._replace(labels=[claim.labels[0] for claim in in_column]))
-    return merged
+def _read_together(
+    keys: KeyCodes,
+    levels: list[Level],
+    settled: Totals,
+    group_of_series: Array | None,
+    amounts: Amounts | None,
+) -> tuple[KeyCodes, Totals]:
+    """Accept the claims that the keys allow. If the numbers refute some, start again without."""
+    claimed = ClaimedKeys(keys, levels, group_of_series, settled.markers)
+    claims: list[Claim] = []
+    for rank in range(GREATEST_DOUBT + 1):
+        for claim in list(claimed.word_claims(settled, rank)):
+            claims += claimed.accept([claim], settled)  # One at a time, so that rivals do not tie.
+    if settled.reads_subtotals:
+        claims += claimed.accept(list(claimed.subtotal_claims(settled)), settled)
+    new_claims = [claim for claim in claims if not _is_settled(claim, keys, settled)]
+
+    has_rival = any(is_marker(label) for _, label in claimed.refused)
+    may_lack_totals = has_rival or claimed.has_blank_totals()
+    asks_numbers = amounts is not None and (amounts.is_history or may_lack_totals)
+    refuted: set[Label] = set()
+    for claim in new_claims:
+        is_certain = all(is_grand_total(label) for label in claim.labels)
+        if amounts and asks_numbers and not is_certain and not claimed.adds_up(claim, amounts):
+            refuted |= _labels_of(claim, keys)
+            _warn_of_name(keys.columns[claim.column], claim.labels)
+    if refuted:
+        settled = replace(settled, names=settled.names | refuted)
+        return _read_together(keys, levels, settled, group_of_series, amounts)
+
+    _record_names(claimed.refused)
+    is_guess = not asks_numbers and all(_is_rare_word(claim.labels[0]) for claim in claims)
+    words = set(settled.words)
+    for claim in new_claims:
+        words |= _labels_of(claim, keys)
+        _report_totals(keys.columns[claim.column], claim.labels, is_guess=is_guess)
+    totals = replace(settled, words=frozenset(words), names=settled.names | set(claimed.refused))
+    return keys._replace(codes=claimed.codes), totals
 
 
-def _follows(total: Array, summed: Array, near: float) -> bool:
-    """Tell whether a total is, on most dates, `near` the sum of its parts or a steady gap off."""
-    is_telling = total != 0
-    if not is_telling.any():
-        return not summed.any()
-    summed = summed[is_telling]
-    gaps = total[is_telling] - summed
-    if np.median(np.abs(gaps) - near * np.abs(summed)) <= 0:
-        return True
-    return bool(len(gaps) >= _FEWEST_DATES and _spread(gaps) < _STEADY_GAP * _spread(summed))
+def _labels_of(claim: Claim, keys: KeyCodes) -> set[Label]:
+    return {(keys.columns[claim.column], label) for label in claim.labels}
 
 
-def _spread(values: Array) -> float:
-    return float(np.median(np.abs(values - np.median(values))))
+def _is_settled(claim: Claim, keys: KeyCodes, settled: Totals) -> bool:
+    """Tell whether an earlier table, or the user, has said that these labels mark totals."""
+    are_markers = settled.markers is not None and settled.markers >= set(claim.labels)
+    return are_markers or _labels_of(claim, keys) <= settled.words
 
 
 def _is_rare_word(label: str) -> bool:

@@ -12,8 +12,8 @@ import pandas as pd
 from reconcile._frames import label_text, label_texts
 from reconcile._time._coded import Coded
 from reconcile._time._columns import Spelling, TimeCells, read_time_cells
-from reconcile._time._labels import show_their_order, sort_key
-from reconcile._time._numbers import as_numbers, as_timestamps
+from reconcile._time._labels import in_time_order
+from reconcile._time._numbers import as_numbers, as_timestamps, end_in_years
 from reconcile._time._spellings import moment_of, tidy
 from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.hierarchy import NULL, encode
@@ -35,6 +35,8 @@ def read_time_column(column: nw.Series[Any], settled: Spelling) -> tuple[Coded, 
             f"Column {column.name!r} has no date in row {is_null.argmax()}. Drop that row."
         )
     coded, spelling = read_time_values(distinct, str(column.name), settled)
+    if coded.doubt_of_order is not None and nw.is_ordered_categorical(column):
+        coded = _in_order_of_categories(distinct, column, coded)
     return coded._replace(codes=coded.codes[codes]), spelling
 
 
@@ -43,7 +45,7 @@ def read_time_values(values: pd.Index, name: str, settled: Spelling) -> tuple[Co
     if isinstance(values, pd.PeriodIndex):
         return _sorted(values.to_timestamp()), settled
     if values.dtype.kind in "iu":
-        return _sorted(values.astype(np.int64)), settled  # Counting on in int8 would overflow.
+        return _as_numbers(values, name), settled
     if values.dtype.kind not in "OU":
         return _sorted(values), settled
     iso_dates = _read_iso(values)
@@ -56,6 +58,8 @@ def read_time_values(values: pd.Index, name: str, settled: Spelling) -> tuple[Co
         return _as_doubtful_labels(values, name, error), settled
     if times.dtype.kind == "O":
         return _as_labels(values, name), spelling
+    if times.dtype.kind == "i":
+        return _as_numbers(times, name), spelling
     return _sorted(times), spelling
 
 
@@ -130,11 +134,33 @@ def _sorted(times: pd.Index) -> Coded:
     return Coded(codes.astype(np.int32), distinct)
 
 
+def _as_numbers(values: pd.Index, name: str) -> Coded:
+    numbers = _sorted(values.astype(np.int64))  # Counting on in int8 would overflow.
+    if not end_in_years(numbers.values):
+        return numbers
+    doubt = InputError(
+        f"The numbers in {name!r}, such as {values[0]}, look like dates with the year last, which "
+        "do not sort in time. Convert the column that time= names, with pd.to_datetime.",
+        kind="year_last",
+        subject=name,
+        override="time",
+    )
+    return numbers._replace(doubt_of_dates=doubt, doubt_of_order=doubt)
+
+
+def _in_order_of_categories(values: pd.Index, column: nw.Series[Any], coded: Coded) -> Coded:
+    """Sort distinct labels as the user has ordered them."""
+    categories = pd.Index(map(str, column.cat.get_categories().to_list()), dtype=object)
+    labels = categories[categories.isin(values.map(str))]
+    return Coded(labels.get_indexer(values.map(str)), labels, coded.doubt_of_dates)
+
+
 def _as_labels(values: pd.Index, name: str) -> Coded:
     texts = values.map(str)
-    labels = pd.Index(sorted(sorted(set(texts)), key=sort_key), dtype=object)
+    ordered, is_sure = in_time_order(set(texts))
+    labels = pd.Index(ordered, dtype=object)
     coded = Coded(labels.get_indexer(texts).astype(np.int32), labels)
-    if show_their_order(labels.tolist()):
+    if is_sure:
         return coded
     guess = AssumptionWarning(
         f"The labels in {name!r} do not show their order in time. They are taken to run from "

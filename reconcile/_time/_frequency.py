@@ -10,10 +10,10 @@ from pandas.tseries.frequencies import to_offset
 
 from reconcile._messages import counted, require_count
 from reconcile._time._cadence import Cadence
-from reconcile._time._gaps import keep_their_distance, require_no_stray_date
+from reconcile._time._gaps import have_longer_step, require_no_stray_date
 from reconcile._time._grains import Grain
 from reconcile._time._months import month_step
-from reconcile._time._numbers import as_timestamps, count_within_years
+from reconcile._time._numbers import as_timestamps, count_within_years, restart_each_year
 from reconcile._time._spellings import shown
 from reconcile._time._zones import DAY, local_range
 from reconcile.exceptions import InputError
@@ -22,7 +22,6 @@ from reconcile.linalg import Array, require_memory
 _POLARS_INTERVAL = re.compile(r"(\d+)(mo|[mdwqy])")
 _ALIAS_OF_POLARS_UNIT = {"m": "min", "d": "D", "mo": "MS", "q": "QS", "y": "YS"}
 _ALIAS_OF_GRAIN = {"1D": "D", "1B": "B", "month": "MS", "quarter": "QS", "year": "YS"}
-_MOST_WEEKS = 53
 _YEAR = 365.25 * DAY
 _LAST_YEAR = pd.Timestamp.max.year - 1  # pandas counts nanoseconds no further.
 
@@ -99,7 +98,7 @@ def history_dates(
     This refuses dates that are mistyped, lie between two periods, or have a longer step than
     `freq`. If the table `may_be_sparse`, the user has said what the dates between are.
     """
-    require_no_stray_date(given)
+    require_no_stray_date(given, may_be_sparse=may_be_sparse)
     frequency = Frequency.read(freq, given)
     period = frequency.step if frequency.grain is None else frequency.grain.length
     span = given[-1] - given[0]
@@ -117,7 +116,7 @@ def history_dates(
             override="freq",
             date=stray,
         )
-    if not may_be_sparse and keep_their_distance(positions, frequency.season):
+    if not may_be_sparse and have_longer_step(positions, frequency.season):
         raise InputError(
             f"The table has a date {_spacing(given, positions)}, but freq={freq!r}. Check freq. If "
             "nothing was sold on the dates between, pass absent='zero'.",
@@ -138,7 +137,7 @@ def infer_freq(dates: pd.Index, *, may_be_sparse: bool) -> str | int:
         )
     if len(dates) < 2:
         raise ValueError("The history has one date. Pass more.")
-    require_no_stray_date(dates)
+    require_no_stray_date(dates, may_be_sparse=may_be_sparse)
     freq = _alias_of(dates)
     try:
         history_dates(dates, freq, may_be_sparse=may_be_sparse)
@@ -197,23 +196,20 @@ def _first_step(grain: Grain, dates: pd.DatetimeIndex) -> offsets.BaseOffset:
 
 def _require_countable(freq: int, numbers: pd.Index) -> None:
     """Refuse numbers that stand for dates, and so do not go up evenly."""
-    if count_within_years(numbers, _MOST_WEEKS):
+    if restart_each_year(numbers):
         raise ValueError(
             f"Periods such as {numbers[0]} start again each year, so freq={freq} does not lead "
-            "from one to the next. For months pass freq='MS'; give weeks as dates."
+            "from one to the next. For months pass freq='MS'; give weeks and quarters as dates."
         )
 
 
 def _spacing(given: pd.Index, positions: Array) -> str:
-    """Say how far apart dates are, as in "for each month" or "every 14 to 17 periods"."""
+    """Say how far apart dates are, as in "for each month" or "about every 15 periods"."""
     if isinstance(given, pd.DatetimeIndex):
         grain = Cadence.of(given).grain
         if grain.months or grain.word == "week":
             return f"for each {grain.word}"
-    gaps = np.diff(positions)
-    if gaps.min() == gaps.max():
-        return f"only every {gaps[0]:,} periods"
-    return f"only every {gaps.min():,} to {gaps.max():,} periods"
+    return f"only about every {np.median(np.diff(positions)):,.0f} periods"
 
 
 def _advice_on_stray_time(dates: pd.Index) -> str:

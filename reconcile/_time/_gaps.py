@@ -13,6 +13,8 @@ _LEAST_OTHERS = 5  # Times as many dates as the strays, to show what is usual.
 _STRAY_GAP = 10  # Times the longest gap among the other dates.
 _YEAR = 365.0
 _FEWEST_EVEN_GAPS = 3  # Two gaps are alike by chance too often.
+_NEAR_USUAL_GAP = 0.25  # Half months last from 13 to 17 days.
+_MOST_GAPS = 0.8  # A stray or a missing date must not hide the step.
 
 
 def chance_of_run(length: int, other_runs: Array) -> float:
@@ -32,10 +34,11 @@ def is_unusual_run(length: int, other_runs: Array, shortest: int, chance: float 
     return bool(is_long and chance_of_run(length, other_runs) < chance)
 
 
-def require_no_stray_date(dates: pd.Index) -> None:
+def require_no_stray_date(dates: pd.Index, *, may_be_sparse: bool = False) -> None:
     """Refuse sorted, distinct dates of which the first or the last few lie far from the rest.
 
-    A mistyped year would otherwise become years of zeros, and move the forecasts' dates.
+    A mistyped year would otherwise become years of zeros, and move the forecasts' dates. If the
+    table `may_be_sparse`, it may also have just begun the next of its yearly seasons.
     """
     if not isinstance(dates, pd.DatetimeIndex):
         return
@@ -49,31 +52,36 @@ def require_no_stray_date(dates: pd.Index) -> None:
     # A wrong year puts a date at least some months after the end. An early date does less harm,
     # and may be a true first sale, so it must lie further off than all the rest is long.
     for gap in range(len(gaps) - n_suspects, len(gaps)):
-        if is_far[gap] and gaps[gap] > _YEAR / 2:
+        if is_far[gap] and gaps[gap] > (_YEAR if may_be_sparse else _YEAR / 2):
             raise _stray_error(dates[gap + 1], dates[gap], gaps[gap], "after")
     for gap in reversed(range(n_suspects)):
         if is_far[gap] and gaps[gap] > max(_YEAR, inner_gaps.sum()):
             raise _stray_error(dates[gap], dates[gap + 1], gaps[gap], "before")
 
 
-def keep_their_distance(positions: Array, season: int) -> bool:
-    """Tell whether sorted positions on a grid have a longer step of their own.
+def have_longer_step(positions: Array, season: int) -> bool:
+    """Tell whether sorted positions on a grid keep to a longer step of their own.
 
-    Sales that are merely rare come at uneven gaps, some of them short. Those on certain days of
-    each `season`, such as Mondays and Thursdays, belong on the grid too.
+    Sales that are merely rare come at uneven gaps, some of them short.
     """
     gaps = np.diff(positions)
-    if len(gaps) < _FEWEST_EVEN_GAPS or gaps.min() == 1:
+    if len(gaps) < _FEWEST_EVEN_GAPS or np.median(gaps) < 2:
         return False
-    common_step = int(np.gcd.reduce(gaps))
-    n_places = len(np.unique(positions % season))
-    if gaps.min() < gaps.max() < season and 2 * n_places <= len(positions) and n_places < season:
+    if _keep_to_places_in_season(positions, season):
         return False
-    if gaps.max() < 2 * gaps.min():
-        return True
-    chance_of_common_step = float(common_step) ** -len(gaps)
+    is_usual = np.abs(gaps - np.median(gaps)) <= _NEAR_USUAL_GAP * np.median(gaps)
+    chance_of_common_step = float(np.gcd.reduce(gaps)) ** -len(gaps)
     chance_of_no_short_gap = (1 - 1 / gaps.mean()) ** ((gaps.min() - 1) * len(gaps))
-    return bool(min(chance_of_common_step, chance_of_no_short_gap) < RARE)
+    is_no_chance = min(chance_of_common_step, chance_of_no_short_gap) < RARE
+    return bool(is_usual.mean() >= _MOST_GAPS or is_no_chance)
+
+
+def _keep_to_places_in_season(positions: Array, season: int) -> bool:
+    """Tell whether the same few places recur in each season, as Mondays and Thursdays do."""
+    gaps = np.diff(positions)
+    n_places = len(np.unique(positions % season))
+    recur = n_places <= min(len(positions), season) / 2
+    return bool(recur and gaps.min() < gaps.max() < season)
 
 
 def _stray_error(

@@ -7,6 +7,7 @@ import numpy as np
 from reconcile._time._spellings import (
     MONTH_AND_TWO_DIGITS,
     TWO_YEARS,
+    USUAL_YEARS,
     Cell,
     is_date,
     is_label,
@@ -14,11 +15,16 @@ from reconcile._time._spellings import (
     month_number,
     tidy,
 )
+from reconcile.linalg import Array
 
 _PART_THEN_YEAR = re.compile(r"([QHPWM]\d+)\W+(.+)", re.IGNORECASE)
 _WORD_OR_NUMBER = re.compile(r"[0-9]+|[^\W0-9]+")
 _LONGEST_USUAL_STEP = 6  # Months. Days of one month, read as years, are 12 months apart.
 _DAYS_OF_EVERY_MONTH = 28
+_LONGEST_MONTH = 31
+_PART_WORDS = ("q", "h", "s", "t", "p", "m", "w", "wk", "kw", "week", "month", "quarter", "period")
+_NUMBER = "<number>"
+_MONTH = "<month>"
 
 
 def are_labels(cells: list[Cell]) -> bool:
@@ -36,60 +42,89 @@ def are_labels(cells: list[Cell]) -> bool:
     return bool(not has_date_form.all() and (has_label_form | has_date_form).all())
 
 
-def sort_key(label: str) -> list[tuple[int, str]]:
-    """Order labels by their numbers, with the year first, and months by their names."""
-    return [_token_key(token) for token in _tokens(label)]
+def in_time_order(labels: set[str]) -> tuple[list[str], bool]:
+    """Sort labels by their numbers and months, with the year first. Also tell if that is sure.
 
-
-def show_their_order(labels: list[str]) -> bool:
-    """Tell whether `sort_key` can be trusted: the labels differ only in numbers and months."""
-    patterns = {_pattern(label) for label in labels}
+    It is sure if they differ in nothing else, and it is plain which number is the year.
+    """
+    texts = sorted(labels)
+    tokens = [_WORD_OR_NUMBER.findall(text) for text in texts]
+    patterns = {tuple(map(_token_kind, parts)) for parts in tokens}
     if len(patterns) > 1:
-        return False
+        return sorted(texts, key=_natural_key), False
     (pattern,) = patterns
+    places = [place for place, kind in enumerate(pattern) if kind in (_NUMBER, _MONTH)]
+    fields = [np.array([_token_value(parts[place]) for parts in tokens]) for place in places]
+    varying = [index for index, values in enumerate(fields) if np.ptp(values)]
+    if not varying:
+        return texts, len(texts) == 1
+    marks = [pattern[place - 1] if place else "" for place in places]
+    kinds = [pattern[place] for place in places]
+    year = _year_field(varying, fields, marks, kinds)
+    is_month_and_day = kinds == [_MONTH, _NUMBER] and marks[1] == _MONTH
+    is_sure = year is not None or len(varying) == 1 or is_month_and_day
+    if year is None and is_month_and_day:
+        year = 0
+    elif year is None:  # A number that starts again from 1 is more likely the part than the year.
+        year = next((index for index in varying if fields[index].min() > 1), varying[0])
+    keys = [_across_century(fields[year]), *fields]
+    order = np.lexsort(keys[::-1])
     # A fiscal year may begin with any month.
-    return not ("<month>" in pattern and "fy" in pattern)
+    has_fiscal_months = _MONTH in pattern and "fy" in pattern
+    return [texts[position] for position in order], is_sure and not has_fiscal_months
 
 
 def _are_days_of_months(texts: list[str]) -> bool:
     """Tell 'Jan 15' as a day from the same as a month, by whether the months follow each other."""
     moments = [moment for moment in map(moment_of, texts) if moment is not None]
     numbers = {moment.year % 100 for moment in moments}
-    if min(numbers) == 0 or max(numbers) > 31:
+    if min(numbers) == 0 or max(numbers) > _LONGEST_MONTH:
         return False
     months = np.unique([12 * moment.year + moment.month for moment in moments])
     if len(months) == 1:
-        return not any(mark in texts[0] for mark in "-'")
+        return bool(re.fullmatch(r"\w+ +\d\d", texts[0]))
     usual_step = np.median(np.diff(months))
     return bool(usual_step > _LONGEST_USUAL_STEP or len(numbers) >= _DAYS_OF_EVERY_MONTH)
 
 
-def _tokens(label: str) -> list[str]:
-    """Split a label into its words and numbers, with its year in front."""
+def _year_field(
+    varying: list[int], fields: list[Array], marks: list[str], kinds: list[str]
+) -> int | None:
+    """Return which field is plainly the year. `marks` has the word before each."""
+    for index in varying:
+        has_four_digits = np.isin(fields[index], USUAL_YEARS).all()
+        if has_four_digits or marks[index] in ("fy", "cy"):
+            return index
+    is_part_then_year = len(fields) == 2 and marks[0] in _PART_WORDS and kinds[1] == _NUMBER
+    return 1 if is_part_then_year else None
+
+
+def _across_century(years: Array) -> Array:
+    """Put the year 00 after 99."""
+    distinct = np.unique(years)
+    if distinct.max() > 99 or np.diff(distinct).max(initial=0) <= 50:
+        return years
+    return np.where(years <= distinct[np.diff(distinct).argmax()], years + 100, years)
+
+
+def _token_kind(token: str) -> str:
+    if token.isdecimal():
+        return _NUMBER
+    if month_number(token):
+        return _MONTH
+    return token.lower()
+
+
+def _token_value(token: str) -> float:
+    return float(token) if token.isdecimal() else float(month_number(token) or 0)
+
+
+def _natural_key(label: str) -> list[tuple[float, str]]:
+    """Order labels of several patterns by their numbers and months, with "Q1 24" as "24 Q1"."""
     part_then_year = _PART_THEN_YEAR.fullmatch(label)
     if part_then_year:
         label = f"{part_then_year[2]} {part_then_year[1]}"
-    tokens = _WORD_OR_NUMBER.findall(label)
-    if len(tokens) > 2 or (tokens and month_number(tokens[0])):
-        years = [token for token in tokens if re.fullmatch(r"(19|20)\d\d", token)]
-        return years[:1] + tokens
-    return tokens
-
-
-def _token_key(token: str) -> tuple[int, str]:
-    if token.isdecimal():
-        return int(token), ""
-    return month_number(token[:3]) or -1, token
-
-
-def _pattern(label: str) -> tuple[str, ...]:
-    """Return a label's words, with a mark in place of each number and each month."""
-    pattern = []
-    for token in _WORD_OR_NUMBER.findall(label):
-        if token.isdecimal():
-            pattern.append("<number>")
-        elif month_number(token):
-            pattern.append("<month>")
-        else:
-            pattern.append(token.lower())
-    return tuple(pattern)
+    return [
+        (float(token), "") if token.isdecimal() else (month_number(token[:3]) or -1, token)
+        for token in _WORD_OR_NUMBER.findall(label)
+    ]

@@ -9,6 +9,8 @@ from reconcile._time._months import have_same_place_in_month
 from reconcile._time._spellings import SERIAL_DAY_ZERO, USUAL_YEARS
 
 _SERIALS = range(20_000, 80_000)  # The days of 1954 to 2119.
+_MOST_WEEKS = 53
+_LAST_DAY_AND_MONTH = 3112
 _FEWEST_MONTHLY_SERIALS = 3  # Two period numbers are a month apart by chance too often.
 
 
@@ -44,6 +46,21 @@ def count_within_years(numbers: pd.Index, most_in_a_year: int) -> bool:
     """Tell whether numbers are a year and then two digits from 01 on, as in 202401."""
     years, periods = np.divmod(np.asarray(numbers, dtype=np.int64), 100)
     return _all_in(years, USUAL_YEARS) and _all_in(periods, range(1, most_in_a_year + 1))
+
+
+def restart_each_year(numbers: pd.Index) -> bool:
+    """Tell whether numbers are a year and then a week, a month or a quarter: 202452, or 20244."""
+    years, quarters = np.divmod(np.asarray(numbers, dtype=np.int64), 10)
+    are_quarters = _all_in(years, USUAL_YEARS) and _all_in(quarters, range(1, 5))
+    return count_within_years(numbers, _MOST_WEEKS) or (are_quarters and np.ptp(years) > 0)
+
+
+def end_in_years(numbers: pd.Index) -> bool:
+    """Tell whether numbers are a month or a day and then one of several years: 122024."""
+    parts, years = np.divmod(np.asarray(numbers), 10_000)
+    has_parts = len(set(parts)) > 2 and _all_in(parts, range(1, _LAST_DAY_AND_MONTH + 1))
+    is_year_first = isinstance(as_timestamps(numbers), pd.DatetimeIndex)
+    return has_parts and _all_in(years, USUAL_YEARS) and not is_year_first
 
 
 def as_numbers(dates: pd.DatetimeIndex, example: float) -> pd.Index:

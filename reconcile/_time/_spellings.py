@@ -27,8 +27,8 @@ THREE_NUMBERS = re.compile(
     r"(?:[ ,T]+(?P<clock>.+))?",
     re.ASCII,
 )
-# Jan-24, January '24 or Jan 15, which may also be a day.
-MONTH_AND_TWO_DIGITS = re.compile(r"(?P<month>[A-Za-z]{3,9})(?P<gap>[- ']+)(?P<digits>\d\d)")
+# Jan-24, Jan24, January '24 or Jan 15, which may also be a day.
+MONTH_AND_TWO_DIGITS = re.compile(r"(?P<month>[A-Za-z]{3,9})[- '/.]*(?P<digits>\d\d)")
 # 2023-24 or 2023/2024.
 TWO_YEARS = re.compile(r"(?P<first>\d{4}) ?[-/–] ?(?P<second>\d\d|\d{4})")
 
@@ -41,6 +41,7 @@ _PERIOD_PATTERNS = [
         ("month", rf"(?P<number>\d\d?)[-/.]{_YEAR}"),  # 03/2024
         ("quarter", rf"{_YEAR}{_GAP}Q(?P<number>[1-4])"),  # 2024Q1
         ("quarter", rf"Q(?P<number>[1-4]){_GAP}{_YEAR}"),  # Q1 2024
+        ("quarter", rf"(?P<number>[1-4])Q{_GAP}{_YEAR}"),  # 1Q2024
         ("week", rf"{_YEAR}{_GAP}W(?P<number>\d\d?)"),  # 2024-W05
     )
 ]

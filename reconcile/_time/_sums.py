@@ -9,9 +9,9 @@ from scipy import sparse
 
 from reconcile._messages import counted, warn
 from reconcile._time._cadence import Cadence
-from reconcile._time._gaps import require_no_stray_date
+from reconcile._time._gaps import have_longer_step, require_no_stray_date
 from reconcile._time._grains import Grain, distinct_grains
-from reconcile._time._numbers import as_timestamps, count_within_years
+from reconcile._time._numbers import as_timestamps, count_within_years, restart_each_year
 from reconcile._time._spans import Periods, next_working_days, periods_by_grain
 from reconcile._time._spellings import shown
 from reconcile._time._zones import DAY, instants, local_days, localized, look_early
@@ -71,7 +71,7 @@ def every_date(dates: pd.Index, finest: Grain | None, *, is_needed: bool) -> tup
     if len(dates) < 2:
         return as_given
     if is_needed:
-        require_no_stray_date(dates)
+        _require_fillable(dates, finest)
     try:
         cadence = _cadence_to_fill(dates, finest)
     except ValueError:
@@ -143,6 +143,24 @@ def sums_in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
         kinds += [grain.label] * len(whole.dates)
     matrix = sparse.vstack(matrices, format="csr")
     return TimeSums(matrix, matrix, stamps[0].append(stamps[1:]), np.array(kinds, dtype=object))
+
+
+def _require_fillable(dates: pd.Index, finest: Grain | None) -> None:
+    """Refuse dates between which the finest step would make up periods that do not exist."""
+    require_no_stray_date(dates)
+    if dates.dtype.kind == "i" and restart_each_year(dates) and dates[-1] - dates[0] >= len(dates):
+        raise ValueError(
+            f"Periods such as {dates[0]} start again each year, so those between are unknown. "
+            "Give weeks and quarters as dates."
+        )
+    if finest is not None or not isinstance(dates, pd.DatetimeIndex):
+        return
+    cadence = Cadence.of(dates)
+    if have_longer_step(cadence.period_numbers(dates), cadence.grain.season):
+        raise ValueError(
+            f"The dates have no steady step: {', '.join(map(shown, dates[:4]))} and so on. Number "
+            "the periods 1, 2, 3. If they are days, pass grains=['day']."
+        )
 
 
 def _cadence_to_fill(dates: pd.Index, finest: Grain | None) -> Cadence:

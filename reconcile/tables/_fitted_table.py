@@ -8,6 +8,7 @@ from reconcile._engine import GridProblem, Group, Inputs, in_group, solve_all, s
 from reconcile._frames import is_dask
 from reconcile._messages import RecordedAssumption, listed, warn
 from reconcile._schema import Rows, Schema, as_frame, base_intervals, numbers_of
+from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
@@ -42,6 +43,7 @@ class FittedTable:
 
     def output_columns(self, table: Frame, frame: AnyFrame, options: TableOptions) -> OutputColumns:
         """Return which columns a table of forecasts will gain, or have replaced."""
+        self._require_same_outputs(options)
         return OutputColumns(self._models_in(table, frame, options), list(frame.columns), options)
 
     def read(self, frame: AnyFrame, models: list[str], options: TableOptions) -> ForecastTable:
@@ -69,6 +71,18 @@ class FittedTable:
         columns = output.empty(len(forecasts.rows.position))
         solve_all(self.problems(forecasts, options), output.intervals, columns, options.combine)
         return columns
+
+    def _require_same_outputs(self, options: TableOptions) -> None:
+        """Refuse a column that has been asked for since the fit, and so was not learnt."""
+        learnt = next(iter(self.groups.values())).outputs
+        for name, (_, reconciler) in options.outputs(self.models).items():
+            if name not in learnt or (
+                has_intervals(reconciler) and not has_intervals(learnt[name].reconciler)
+            ):
+                raise ValueError(
+                    f"The arguments that make the column {name!r} have changed since the fit. Call "
+                    "fit again."
+                )
 
     def _models_in(self, table: Frame, frame: AnyFrame, options: TableOptions) -> list[str]:
         """Return the models that a table has, and warn of columns that `fit` did not see."""

@@ -151,3 +151,18 @@ def test_one_return_frees_only_its_own_series(reconciler):
     assert of_shop(model.predict(2, refund, fixed="plan"), "A")[0] == pytest.approx(-5)
     assert model.set_params(nonnegative=True).fit(table).predict(28)["forecast"].min() >= -1e-8
     assert of_shop(model.set_params(nonnegative=False).fit(table).predict(28), "A")[-1] < -10
+
+
+@pytest.mark.parametrize(("absent", "closed"), [([40, 70, 71], "auto"), ([69, 70, 71], False)])
+def test_rows_are_late_after_a_gap_or_if_nothing_may_close(absent, closed):
+    table = two_shops(months(36)).drop(index=absent)
+    with pytest.warns(AssumptionWarning, match="late"):
+        fitted = shop_forecaster(closed=closed).fit(table)
+    assert of_shop(fitted.predict(1), "B") == pytest.approx(50, abs=2)
+
+
+def test_if_every_series_has_stopped_that_is_said():
+    selling = np.repeat([1, 0], [24, 12])
+    with pytest.warns(AssumptionWarning, match="Every series has stopped"):
+        fitted = shop_forecaster().fit(two_shops(months(36), A=100 * selling, B=50 * selling))
+    assert fitted.closed_ == []

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from two_shops import assumed, days, months, of_shop, shop_forecaster, two_shops
+from two_shops import assumed, days, months, of_shop, recent_mean, shop_forecaster, two_shops
 
 from reconcile.exceptions import AssumptionWarning
 
@@ -21,6 +21,9 @@ ON_THE_30TH = pd.DatetimeIndex([day + pd.DateOffset(day=30) for day in months(39
         (pd.date_range("2023-01-01", periods=30, freq="QS"), "MS"),
         (pd.date_range("2023-01-01", periods=30, freq="2h"), "h"),
         (months(14), "D"),
+        (months(14).insert(4, pd.Timestamp("2021-04-02")), "D"),
+        (pd.date_range("2023-01-01", periods=30, freq="W").insert(1, "2023-01-02"), "D"),
+        (pd.date_range("2023-01-01", periods=30, freq="2W").insert(1, "2023-01-08"), "W"),
         (np.arange(0, 60, 3), 1),
         ((months(14) - pd.Timestamp("1899-12-30")).days, 1),
     ],
@@ -113,3 +116,17 @@ def test_business_hours_are_refused_with_advice_that_works():
         shop_forecaster(freq="bh").fit(table)
     assert "end=" not in str(caught.value)
     assert len(shop_forecaster(freq="h", absent="zero").fit(table).predict(2)) == 6
+
+
+def test_quarters_that_are_numbered_by_year_do_not_count_on():
+    quarters = [10 * year + quarter for year in range(2019, 2025) for quarter in (1, 2, 3, 4)]
+    with pytest.raises(ValueError, match="start again each year"):
+        shop_forecaster(freq=1).fit(two_shops(quarters))
+
+
+def test_absent_allows_a_yearly_season_that_has_just_begun():
+    table = two_shops(days(31, "2022-12-01").append(days(3, "2023-12-01")))
+    with pytest.raises(ValueError, match="2023-12-01 lies 335 days after"):
+        shop_forecaster(freq="D").fit(table)
+    result = shop_forecaster(recent_mean(3), freq="D", absent="zero").fit(table).predict(1)
+    assert of_shop(result, "A") == pytest.approx(100, abs=2)

@@ -87,3 +87,10 @@ def test_messages_name_the_model_and_the_way_out():
         shops().fit(history(T=[1], A=[1], B=[1]).assign(empty=np.nan))
     with pytest.raises(ValueError, match="struc"):
         plain(ONE_DAY, None)
+
+
+def test_a_column_that_is_asked_for_after_the_fit_needs_another():
+    table = forecasts(Total=12, A=4, B=5)
+    fitted = shops(OLS, target=None).fit(table).set_params(combine="both")
+    with pytest.raises(ValueError, match="'both' have changed since the fit"):
+        fitted.transform(table)

@@ -127,3 +127,54 @@ def test_a_time_of_day_does_not_move_days_to_another_month(hour, zone):
     ols = rc.MinTReconciler(covariance="ols")
     reconciler = rc.TableReconciler(ols, structure=None, target=None, grain="grain")
     np.testing.assert_allclose(reconciler.fit_transform(table)["f"], table["f"])
+
+
+def is_split_in_time(table):
+    steps = table["step"].to_numpy()
+    return all(steps[past].max() < steps[test].min() for past, test in DateSplit(3).split(table))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        MONTH_ENDS.strftime("%b%y"),
+        MONTH_ENDS.strftime("%b/%y"),
+        QUARTERS.strftime("%qQ%Y"),
+        QUARTERS.strftime("Q%q '%y"),
+        [f"{week}/{year}" for year in (2022, 2023) for week in range(14, 53)],
+        [f"KW {week}/{year}" for year in (22, 23) for week in range(1, 53)],
+        [f"FY{year % 100:02d}" for year in range(1990, 2010)],
+        days(70).strftime("%b %d"),
+    ],
+)
+def test_labels_that_show_their_year_are_split_in_time(labels):
+    assert is_split_in_time(with_forecasts(labels))
+
+
+@pytest.mark.parametrize("labels", [MONTH_ENDS.strftime("%m/%y"), QUARTERS.strftime("%qQ%y")])
+def test_labels_whose_year_is_a_guess_are_split_with_a_warning(labels):
+    table = with_forecasts(labels)
+    with pytest.warns(AssumptionWarning, match="do not show their order"):
+        assert is_split_in_time(table)
+    assert is_split_in_time(table.astype({"ds": pd.CategoricalDtype(labels, ordered=True)}))
+
+
+@pytest.mark.parametrize("spelling", ["%m%Y", "%d%m%Y"])
+@pytest.mark.parametrize("kind", [str, int])
+def test_numbers_with_the_year_last_are_not_split(spelling, kind):
+    table = with_forecasts(MONTH_ENDS.strftime(spelling).astype(kind))
+    with pytest.raises(ValueError, match="year last"):
+        list(DateSplit(3).split(table))
+
+
+@pytest.mark.parametrize(
+    ("dates", "cause"),
+    [
+        (pd.date_range("2024-01-01", periods=8, freq="SMS"), "no steady step"),
+        ([202351, 202352, 202401, 202402], "start again each year"),
+        ([20233, 20234, 20241, 20242], "start again each year"),
+    ],
+)
+def test_filling_makes_up_no_periods(dates, cause):
+    with pytest.raises(ValueError, match=cause):
+        aggregate(two_shops(dates), structure="shop", fill=True)

@@ -1,5 +1,7 @@
 """Which rows of a table are totals, and that `fit` settles it for every later table."""
 
+import warnings
+
 import pandas as pd
 import pytest
 from sklearn.exceptions import NotFittedError
@@ -71,3 +73,22 @@ def test_assumptions_name_arguments_that_exist():
     assert list(assumptions) == ["kind", "subject", "text", "override"]
     assert set(assumptions["kind"]) == {"bounds", "totals", "models", "origin"}
     assert set(assumptions["override"]) <= set(unfitted.get_params())
+
+
+@pytest.mark.parametrize(("marker", "name"), [("Total", "All"), ("Sum", "Total"), ("All", "*")])
+def test_of_two_words_the_one_that_adds_up_is_the_total(marker, name):
+    brands = table((marker, 106), (name, 11), ("Tide", 51), ("Gain", 40), keys=["brand"])
+    with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
+        assert reconciler("brand").fit_transform(brands)["f"].tolist() == pytest.approx(
+            [105, 12, 52, 41]
+        )
+        assert aggregate(brands, structure="brand", target="f")["f"][0] == 102
+
+
+def test_a_word_may_be_a_total_in_one_group_and_a_name_in_another():
+    first = [("X", "Total", 12), ("X", "A", 4), ("X", "B", 5)]
+    second = [("Y", None, 12), ("Y", "Total", 4), ("Y", "B", 5)]
+    shops = table(*first, *second, keys=["land", "shop"])
+    fitted = reconciler("shop", by="land").fit(shops)
+    assert fitted.transform(shops)["f"].tolist() == pytest.approx([11, 5, 6] * 2)
+    assert fitted.transform(shops[4:])["f"].tolist() == pytest.approx([4, 5])

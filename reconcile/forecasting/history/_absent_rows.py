@@ -10,9 +10,9 @@ from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array, Mask
 
 _FEWEST_ROWS = 3  # A series with fewer has not shown that it always has a row.
-_RARELY_ABSENT = (
-    0.02  # Of its periods. One that is absent more often lacks rows when it sells none.
-)
+# Of its rows. A series that is absent more often lacks rows when it sells nothing.
+_RARELY_ABSENT = 0.05
+_LATEST = 2  # Seasons. Rows that have not come in by then will not.
 
 
 def absent_cells(sales: Sales) -> Array:
@@ -28,6 +28,7 @@ def late_cells(sales: Sales, is_absent: Array, may_be_late: Array) -> Array:
     """
     is_late = np.zeros(is_absent.shape, dtype=bool)
     season = sales.frequency.season
+    longest_delay = _LATEST * max(season, shortest_silence(sales.frequency))
     has_any_row: Mask = sales.has_row.any(axis=1)
     for series in np.flatnonzero(is_absent[-1] & may_be_late).tolist():
         rows = np.flatnonzero(sales.has_row[:, series])
@@ -35,8 +36,9 @@ def late_cells(sales: Sales, is_absent: Array, may_be_late: Array) -> Array:
         absent = is_absent[earlier, series] & has_any_row[earlier]
         is_shut = _always_absent(absent, earlier % season, season)
         n_surprises = np.sum(absent & ~is_shut[earlier % season])
-        if len(rows) >= _FEWEST_ROWS and n_surprises <= _RARELY_ABSENT * len(rows):
-            end = np.arange(rows[-1] + 1, len(is_absent))
+        always_has_a_row = len(rows) >= _FEWEST_ROWS and n_surprises <= _RARELY_ABSENT * len(rows)
+        end = np.arange(rows[-1] + 1, len(is_absent))
+        if always_has_a_row and len(end) <= longest_delay:
             is_late[end, series] = has_any_row[end] & ~is_shut[end % season]
     return is_late
 

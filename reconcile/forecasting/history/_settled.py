@@ -108,12 +108,12 @@ def settle(sales: Sales, options: ForecastOptions) -> SettledSales:
     is_absent = absent_cells(sales)
     is_zero = is_absent & (options.absent != "unknown")
     silences = read_silences(np.where(is_zero, 0.0, sales.bottom), sales.frequency)
+    is_closed = _closed_bottom(sales, silences, options)
     if options.absent == "auto":
-        is_late = late_cells(sales, is_absent, ~(silences.stopped | silences.out_of_season))
+        is_late = late_cells(sales, is_absent, ~(is_closed | silences.out_of_season))
         is_zero &= ~is_late
         report_absent_rows(sales, is_absent, is_late)
     _record_nulls(sales, options.target)
-    is_closed = _closed_bottom(sales, silences, options)
     return SettledSales(sales, is_zero, is_closed, _nonnegative_bottom(sales, is_closed, options))
 
 
@@ -124,11 +124,8 @@ def _closed_bottom(sales: Sales, silences: Silences, options: ForecastOptions) -
         if is_closed.all():
             raise ValueError("closed= names every series, so there is nothing left to forecast.")
         return is_closed
-    is_closed = silences.stopped | silences.never_sold
-    if is_closed.all():  # More likely the whole business pauses.
-        return has_no_value
     _report_silences(sales, silences)
-    return is_closed
+    return silences.closed | has_no_value
 
 
 def _named_bottom(sales: Sales, names: list[str]) -> Array:
@@ -146,6 +143,15 @@ def _named_bottom(sales: Sales, names: list[str]) -> Array:
 
 
 def _report_silences(sales: Sales, silences: Silences) -> None:
+    if silences.are_all_silent:
+        if silences.stopped.any():
+            text = (
+                "Every series has stopped selling, so that is taken for a pause, and none is "
+                "closed. If the last rows only hold the place of future sales, drop them. Name "
+                "those that have closed in closed=."
+            )
+            warn(AssumptionWarning(text, kind="pause", override="closed"))
+        return
     if silences.stopped.any():
         names = sales.bottom_names(silences.stopped)
         text = (

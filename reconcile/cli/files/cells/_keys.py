@@ -80,11 +80,13 @@ def _series_numbers(distinct_keys: pd.DataFrame, reading: Reading) -> Array:
     names = formula_keys(reading.structure)
     columns = {name: distinct_keys[name] for name in distinct_keys}
     group = np.zeros(len(distinct_keys), dtype=np.int32)
+    groups = None
     if reading.by:
-        group = group_ids(encode_keys(columns, reading.by).codes)
+        groups = encode_keys(columns, reading.by)
+        group = group_ids(groups.codes)
     levels = parse_formula(reading.structure, names)
     with silenced():  # The library says which rows are totals when it reads the whole table.
-        keys, _ = read_totals(encode_keys(columns, names), levels, totals_of(reading), group)
+        keys, _ = read_totals(encode_keys(columns, names), levels, totals_of(reading), groups)
     return group_ids(np.vstack([group, keys.codes]))
 
 
