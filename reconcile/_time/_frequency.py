@@ -207,7 +207,8 @@ def _spacing(given: pd.Index, positions: Array) -> str:
     """Say how far apart dates are, as in "for each month" or "about every 15 periods"."""
     if isinstance(given, pd.DatetimeIndex):
         grain = Cadence.of(given).grain
-        if grain.months or grain.word == "week":
+        is_plain = grain.months or grain.word == "week"
+        if is_plain and np.diff(positions).min() > 1:
             return f"for each {grain.word}"
     return f"only about every {np.median(np.diff(positions)):,.0f} periods"
 

@@ -91,7 +91,8 @@ def find_early(dates: pd.Index, labels: Array, dated_by: str) -> bool | None:
     """Tell whether evening timestamps are the next day's midnight, if the grains show it.
 
     Months that are stamped on the evening of a month's last day either end there, or begin with the
-    next midnight. The right reading is the one in which finer rows meet more of their edges.
+    next midnight. Those on the evening before may end with it. The right reading is the one in
+    which finer rows meet more of their edges.
     """
     dates = _require_dates(dates)
     is_long = _last_a_day_or_more(labels)
@@ -102,9 +103,11 @@ def find_early(dates: pd.Index, labels: Array, dated_by: str) -> bool | None:
     grains = distinct_grains(sorted(set(long_labels)))
     is_monthly = np.isin(long_labels, [grain.label for grain in grains if grain.months])
     if is_monthly.any():
-        if dated_by == "end" or not days[is_monthly].is_month_end.all():
+        may_be_starts = dated_by != "end" and days[is_monthly].is_month_end.all()
+        may_be_ends = dated_by != "start" and (days[is_monthly] + DAY).is_month_end.all()
+        if not may_be_starts and not may_be_ends:
             return False
-        if dated_by == "start":
+        if dated_by != "auto":
             return True
         met_if_early = _count_met_edges(periods_by_grain(dates, labels, dated_by, True))
         met_if_not = _count_met_edges(periods_by_grain(dates, labels, dated_by, False))

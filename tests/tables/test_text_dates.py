@@ -178,3 +178,15 @@ def test_numbers_with_the_year_last_are_not_split(spelling, kind):
 def test_filling_makes_up_no_periods(dates, cause):
     with pytest.raises(ValueError, match=cause):
         aggregate(two_shops(dates), structure="shop", fill=True)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Asia/Tokyo"])
+@pytest.mark.parametrize("month_days", [[0, 31], [30, 59]])
+def test_local_midnights_that_are_stored_in_utc_keep_their_months(zone, month_days):
+    dates = days(60).tz_localize(zone).tz_convert("UTC")
+    daily = pd.DataFrame({"ds": dates, "grain": "day", "f": np.repeat([10.0, 20.0], [31, 29])})
+    monthly = pd.DataFrame({"ds": dates[month_days], "grain": "month", "f": [310.0, 580.0]})
+    table = pd.concat([daily, monthly])
+    ols = rc.MinTReconciler(covariance="ols")
+    reconciler = rc.TableReconciler(ols, structure=None, target=None, grain="grain")
+    np.testing.assert_allclose(reconciler.fit_transform(table)["f"], table["f"])
