@@ -3,7 +3,9 @@
 import gzip
 import pickle
 
+import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 import pytest
 from oracle import assert_close, assert_same_draws
 from sklearn.base import clone
@@ -90,3 +92,21 @@ def test_a_stored_estimator_can_be_shown_cloned_and_fitted_again(name):
     estimator, sample = load(name)
     assert repr(clone(estimator)) == repr(estimator)
     assert_same_answers(name, estimator, sample._replace(is_fitted=False))
+
+
+@pytest.mark.parametrize("name", [name for name in ENTRIES if "statsforecast_default" in name])
+def test_a_stored_forecaster_can_be_scored_described_and_updated(name):
+    estimator, sample = load(name)
+    if not sample.is_fitted:
+        estimator.fit(sample.history)
+    forecasts = nw.from_native(estimator.predict(2)).lazy().collect().to_pandas()
+    if "grain" in forecasts:
+        forecasts = forecasts[forecasts["grain"] == forecasts["grain"].iloc[0]]
+    later = forecasts.dropna().rename(columns={"base": estimator.target})
+    later = later[list(sample.history)]
+    assert np.isfinite(estimator.score(later))
+    assert "The history has" in estimator.summary()
+    assert "change" in estimator.explain(2, None, later[estimator.time].iloc[0])
+    refitted = clone(estimator).fit(pd.concat([sample.history, later]))
+    updated = nw.from_native(estimator.update(later).predict(3)).lazy().collect()
+    assert_close(updated["forecast"].to_numpy(), refitted.predict(3)["forecast"])

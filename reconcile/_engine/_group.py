@@ -26,6 +26,7 @@ from reconcile._steps import capabilities_of, has_intervals, unwrap_search
 from reconcile._time import Clock
 from reconcile._validation import HORIZON, History
 from reconcile.exceptions import FallbackWarning, InputError
+from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array
 
 
@@ -54,6 +55,8 @@ class Group(Stored):
         Whether base intervals weight the rows, and whether zero forecasts can close a series.
     learnt : dict of ByNode or ByGrain, by column
         What `fit` has learnt. Without it, `problems` learns what it needs.
+    learnt_for : int array or None
+        If that was for other series than the history's, the `source` of their `ChangedSeries`.
     """
 
     schema: Schema
@@ -64,21 +67,30 @@ class Group(Stored):
     uses_std: bool = True
     finds_closed: bool = True
     learnt: dict[str, ByNode | ByGrain] = field(default_factory=dict)
+    learnt_for: Array | None = None
 
     def fit(self) -> Self:
         """Learn for the series of the history."""
         self.learnt = {name: self._learn(name, None) for name in self.outputs}
         return self
 
+    def fit_for(self, keys: KeyCodes, absent: str) -> Self:
+        """Learn for the series that the forecasts will have, so that `problems` need not."""
+        _, changed = self._match_series(keys, absent)
+        self.learnt = {name: self._learn(name, changed) for name in self.outputs}
+        self.learnt_for = None if changed is None else changed.source
+        return self
+
     def problems(self, rows: Rows, inputs: Mapping[str, Inputs], absent: str) -> list[GridProblem]:
         """Place forecast rows, and pair them with reconcilers. `inputs` are by model."""
-        rows, changed = self._match_series(rows, absent)
+        keys, changed = self._match_series(rows.keys, absent)
+        rows = rows._replace(keys=keys)
         unchanged = ChangedSeries(self.past.hierarchy, np.arange(self.past.hierarchy.grid.n_series))
         hierarchy, source = changed or unchanged
         inputs = self._completed(rows, inputs)
         names = [name for name, output in self.outputs.items() if output.model in inputs]
         learnt = self.learnt
-        if changed is not None or not learnt:
+        if not self._has_learnt_for(changed):
             learnt = {name: self._learn(name, changed) for name in names}
 
         series = cross_section_of(hierarchy)
@@ -110,6 +122,11 @@ class Group(Stored):
                 problems.append(problem)
         return problems
 
+    def _has_learnt_for(self, changed: ChangedSeries | None) -> bool:
+        if changed is None or self.learnt_for is None:
+            return bool(self.learnt) and changed is None and self.learnt_for is None
+        return np.array_equal(changed.source, self.learnt_for)
+
     def _learn(self, name: str, changed: ChangedSeries | None) -> ByNode | ByGrain:
         model, given = self.outputs[name]
         history = self.past.histories[model]
@@ -131,16 +148,16 @@ class Group(Stored):
                     raise
                 raise _no_errors_error(error, model) from None
 
-    def _match_series(self, rows: Rows, absent: str) -> tuple[Rows, ChangedSeries | None]:
-        """Code the rows' keys as the history's are, and find how their series differ."""
+    def _match_series(self, keys: KeyCodes, absent: str) -> tuple[KeyCodes, ChangedSeries | None]:
+        """Code some keys as the history's are, and find how their series differ."""
         series = cross_section_of(self.past.hierarchy)
         if self.schema.levels is None or series.labels.keys is None:
-            return rows, None
-        rows = rows._replace(keys=recoded_as(rows.keys, series.labels.keys))
+            return keys, None
+        keys = recoded_as(keys, series.labels.keys)
         is_guess = absent == "auto"
         is_over = self._has_ended() if is_guess else np.full(series.n_nodes, absent == "zero")
         changed = find_changes(
-            self.past.hierarchy, series, rows.keys, self.schema.levels, is_over, is_guess=is_guess
+            self.past.hierarchy, series, keys, self.schema.levels, is_over, is_guess=is_guess
         )
         # With past errors, the covariance warns of the series that lack them.
         has_errors = any(history.X is not None for history in self.past.histories.values())
@@ -150,7 +167,7 @@ class Group(Stored):
             text = f"There is no history for {new_series.labels.listed(nodes)}."
             names = [new_series.names[node] for node in nodes]
             warn(FallbackWarning(text, kind="new_series", subject=names))
-        return rows, changed
+        return keys, changed
 
     def _completed(self, rows: Rows, given: Mapping[str, Inputs]) -> dict[str, Inputs]:
         """Add the combination, and for intervals the deviations that a backtest shows."""

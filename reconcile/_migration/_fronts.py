@@ -109,6 +109,7 @@ def _upgrade_forecaster(state: State) -> None:
     import numpy as np
 
     add(state, markers=None, absent="auto", closed="auto", nonnegative="auto", regressors="auto")
+    add(state, horizon=None)
     old = state.pop("_sales", None)
     private = ("_table", "_is_lazy", "_is_closed", "_regressors", "_models")
     _, is_lazy, is_closed, regressors, models = (state.pop(name, None) for name in private)
@@ -134,6 +135,7 @@ def _upgrade_forecaster(state: State) -> None:
         stored_values=old.values,
     )
     state["_fitted"] = current("forecasting.FittedModels")(history, models)
+    state["_readings"] = []
     state["_assumptions"] = []
 
 

@@ -48,6 +48,7 @@ from reconcile._schema._schema import Schema, read_grains, totals_marked_by, unn
 from reconcile._schema._series import (
     cross_section_of,
     find_codes,
+    hierarchy_above,
     hierarchy_of,
     nested_pairs,
     recoded_as,

@@ -6,5 +6,6 @@ from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._output import forecast_table
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting.history._reading import read_sales
+from reconcile.forecasting.models._smoother import Smoother
 
-__all__ = ["ReconciledForecaster"]
+__all__ = ["ReconciledForecaster", "Smoother"]

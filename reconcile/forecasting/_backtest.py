@@ -1,24 +1,32 @@
-"""Scores a forecaster on the end of its own history, with fits that saw only what came before."""
+"""Scores a forecaster on what its fit has not seen: later rows, or the end of its history."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import Scored, run_folds, score_table, splitter_of_periods
-from reconcile._messages import require_count
+from reconcile._backtesting import Scored, mean_losses, run_folds, score_table, splitter_of_periods
+from reconcile._messages import require_count, silenced
+from reconcile._time import shown
+from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import future_timelines, predict
-from reconcile.forecasting.history._settled import SettledSales
+from reconcile.forecasting.history._joining import only_series_of, with_new_rows
+from reconcile.forecasting.history._settled import SettledSales, settle
 from reconcile.forecasting.models._base_forecasts import FEWEST_PERIODS
 from reconcile.linalg import Array
+from reconcile.metrics import mean_of, relative_logs
 from reconcile.tables import level_labels
 
 
 class _Tested(NamedTuple):
-    """One window's forecasts. Each array, and each of `columns`, has shape (rows,)."""
+    """One window's forecasts. Each array, and each of `columns`, has shape (rows,).
 
+    `line` is each row's grain, as a place among the `labels`.
+    """
+
+    labels: list[str]
     node: Array
     line: Array
     actual: Array
@@ -38,33 +46,67 @@ def backtest_forecaster(
             "Ask for fewer."
         )
     actuals = history.actuals()
-    labels: list[str] = []
 
     def fit(past: Array) -> FittedModels:
         return FittedModels.fit(sales.until(len(past)), options)
 
     def test(fitted: FittedModels, periods: Array) -> _Tested:
-        lines = future_timelines(fitted.history.sales, h, options)
-        labels[:] = [line.label for line in lines]
         regressors = {name: sales.regressors[name][periods] for name in fitted.regressor_names}
-        prediction = predict(fitted, lines, options, regressors)
-        known = actuals[: periods[-1] + 1]
-        happened = np.vstack([line.sums[line.n_past :] @ known for line in lines]).T
-        # A series that had not begun was not there to be forecast.
-        happened[np.isnan(actuals[: periods[0]]).all(axis=0)] = np.nan
-        line_of_period = np.repeat(np.arange(len(lines)), [line.n_steps for line in lines])
-        line_of_row = np.tile(line_of_period, sales.series.n_nodes)
-        return _Tested(prediction.rows.series, line_of_row, happened.ravel(), prediction.columns)
+        return _tested(fitted, options, actuals[: periods[-1] + 1], regressors)
 
     folds = splitter_of_periods(n_periods).at_cuts(list(range(first, n_periods, h)))
     windows = run_folds(folds, fit, test, may_skip_first=False)
     nodes = np.concatenate([window.node for window in windows])
     groupings: dict[str, Any] = {"level": level_labels(sales.series, nodes)}
+    labels = windows[0].labels
     if len(labels) > 1:
         line_of_row = np.concatenate([window.line for window in windows])
         groupings["grain"] = pd.Categorical.from_codes(line_of_row, labels)
     actual = np.concatenate([window.actual for window in windows])
     return score_table(metrics, _scored_models(windows, options), actual, groupings, "base")
+
+
+def score_later_rows(fitted: FittedModels, table: Frame, options: ForecastOptions) -> float:
+    """Return 1 − the squared error relative to the base, as a geometric mean over the levels."""
+    history = fitted.history.sales
+    with silenced():
+        sales = only_series_of(history, with_new_rows(history, table, options))
+        actuals = settle(sales, options).actuals()
+    is_later = np.asarray(sales.dates > history.dates[-1])
+    is_given = is_later & sales.has_row.any(axis=1)
+    if not is_given.any():
+        raise ValueError(
+            f"There is nothing to score: the history's series have no value after "
+            f"{shown(history.dates[-1])}, where it ends. Pass later rows. In a search, split the "
+            "table by date, with cv=reconcile.tables.DateSplit()."
+        )
+    actuals[is_later.argmax() : is_given.argmax()] = np.nan  # The rows may begin some way ahead.
+    regressors = {name: sales.regressors[name][is_later] for name in fitted.regressor_names}
+    since_start = actuals[sales.dates >= history.dates[0]]
+    tested = _tested(fitted, options, since_start, regressors)
+    models = {name: Scored(tested.columns[name]) for name in (FORECAST, "base")}
+    groupings = [level_labels(history.series, tested.node), tested.line]
+    squares = mean_losses("mse", models, tested.actual, groupings).to_numpy()
+    return 1 - float(np.exp(mean_of(relative_logs(*squares.T))))
+
+
+def _tested(
+    fitted: FittedModels, options: ForecastOptions, actuals: Array, regressors: dict[str, Array]
+) -> _Tested:
+    """Forecast to the end of (periods, nodes) `actuals`, which begin with the fitted history."""
+    sales = fitted.history.sales
+    n_past = len(sales.dates)
+    lines = future_timelines(sales, len(actuals) - n_past, options)
+    prediction = predict(fitted, lines, options, regressors)
+    happened = np.vstack([line.sums[line.n_past :] @ actuals for line in lines]).T
+    # A series that had not begun was not there to be forecast.
+    happened[np.isnan(actuals[:n_past]).all(axis=0)] = np.nan
+    line_of_period = np.repeat(np.arange(len(lines)), [line.n_steps for line in lines])
+    line_of_row = np.tile(line_of_period, sales.series.n_nodes)
+    labels = [line.label for line in lines]
+    return _Tested(
+        labels, prediction.rows.series, line_of_row, happened.ravel(), prediction.columns
+    )
 
 
 def _scored_models(windows: list[_Tested], options: ForecastOptions) -> dict[str, Scored]:

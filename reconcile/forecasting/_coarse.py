@@ -38,6 +38,7 @@ def with_begun_period(line: Timeline, coarse: Forecast, finest: Array, season: i
 def with_finer_sums(
     coarse: Forecast,
     summed: Array,
+    n_judged: int,
     past: Array,
     series: CrossSectionalHierarchy,
     open_nodes: Array,
@@ -45,11 +46,12 @@ def with_finer_sums(
     """Use the `summed` finer forecasts where a model has seen too little of a series or its parts.
 
     `past` has the whole periods of all nodes. A total is replaced if what its model has not seen,
-    such as a launch, exceeds its usual error. Also mark the open series that are too young.
+    such as a launch, exceeds its usual error in the first `n_judged` periods. Also mark the open
+    series that are too young.
     """
     is_young = (~np.isnan(past[:, open_nodes])).sum(axis=0) < FEWEST_PERIODS
     unseen = np.abs(np.nan_to_num(past[-FEWEST_PERIODS:])).max(axis=0)
-    unseen[open_nodes] = np.where(is_young, np.abs(summed).mean(axis=0), 0.0)
+    unseen[open_nodes] = np.where(is_young, np.abs(summed[:n_judged]).mean(axis=0), 0.0)
     unseen_in_sums = map_rows(series.constraints.sum_up, unseen[None])[0, open_nodes]
     is_stale = is_young | (unseen_in_sums**2 > column_means(coarse.residuals**2))
     return coarse._replace(mean=np.where(is_stale, summed, coarse.mean)), is_young

@@ -1,31 +1,49 @@
 """From a history of bottom series to forecasts that add up: a scikit-learn front."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._messages import recording
+from reconcile._engine import explain_position
+from reconcile._messages import recording, silenced
 from reconcile._migration import Stored
-from reconcile._schema import as_frame, assumptions_among, assumptions_frame, history_schema
+from reconcile._schema import (
+    Assumption,
+    as_frame,
+    assumptions_among,
+    assumptions_frame,
+    history_schema,
+)
 from reconcile._typing import Frame, Names
-from reconcile.forecasting._backtest import backtest_forecaster
+from reconcile.forecasting._backtest import backtest_forecaster, score_later_rows
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._future import Future, future_limits, future_regressors
+from reconcile.forecasting._lookup import SeriesName, row_position
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting._output import forecast_table
-from reconcile.forecasting._prediction import future_timelines, predict
+from reconcile.forecasting._plot import plot_result
+from reconcile.forecasting._prediction import Prediction, future_timelines, predict
+from reconcile.forecasting._summary import summary_of
+from reconcile.forecasting.history._joining import with_new_rows
 from reconcile.forecasting.history._reading import read_sales
+from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.models._smoother import Smoother
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.model_selection import AutoReconciler
 from reconcile.tables import read_metrics
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class ReconciledForecaster(Stored, BaseEstimator):
-    """Sums a table of bottom series up, has other libraries forecast every series, and reconciles.
+    """Sums a table of bottom series up, forecasts every series, and reconciles.
 
     `fit` reads the table once, and lists what it had to assume in `assumptions_`. Where a model
     fails, the mean of recent periods stands in.
@@ -33,10 +51,10 @@ class ReconciledForecaster(Stored, BaseEstimator):
     Parameters
     ----------
     forecaster : optional
-        A statsforecast model or a list of them, an `MLForecast`, a function `(table, h, freq)` from
-        and to Nixtla's columns, or a dict of these by grain. By default `AutoETS`, with the usual
-        season. Several models are weighted by their past errors. Those errors come from a backtest,
-        for a model that has no honest fitted values.
+        By default a `Smoother`. Or a statsforecast model, an `MLForecast`, a function
+        `(table, h, freq)` from and to Nixtla's columns, a list of these, or a dict by grain.
+        Several models are weighted by their past errors. Those errors come from a backtest, for a
+        model that has no honest fitted values.
     reconciler : reconciler, optional
         By default `AutoReconciler`.
     structure : str, CrossSectionalHierarchy or None
@@ -50,7 +68,8 @@ class ReconciledForecaster(Stored, BaseEstimator):
     coverage : float or list of float, optional
         Adds columns such as `forecast-lo-90`.
     n_jobs : int, optional
-        How many processes fit statsforecast models.
+        How many processes fit the models. By default one, but a `Smoother` takes every core from 15
+        million values on. A backend that is set in joblib, such as Dask's, is used.
     markers : str or list of str, optional
         Keys that mark a row as a total, to be left out. By default All, Total, NSW Total and such,
         if their values are the sums of the others. With `[]`, no key does.
@@ -65,6 +84,10 @@ class ReconciledForecaster(Stored, BaseEstimator):
         whose own history is never negative.
     regressors : "auto" or list of str
         The columns for the models that take regressors. "auto" is every other numeric column.
+    horizon : int, optional
+        How many periods ahead the errors reach, from which weights and intervals are learnt. For
+        a `Smoother` it is by default 28 days, 13 weeks, 12 months, or else a season. Given at all,
+        it has other models backtested that far. `predict` can look further ahead.
 
     Attributes
     ----------
@@ -107,6 +130,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
         closed: Names | bool = "auto",
         nonnegative: str | bool = "auto",
         regressors: Names = "auto",
+        horizon: int | None = None,
     ) -> None:
         self.forecaster = forecaster
         self.reconciler = reconciler
@@ -122,11 +146,15 @@ class ReconciledForecaster(Stored, BaseEstimator):
         self.closed = closed
         self.nonnegative = nonnegative
         self.regressors = regressors
+        self.horizon = horizon
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. Those of the default reconciler can be set too."""
-        if self.reconciler is None and any(name.startswith("reconciler__") for name in params):
-            params = {"reconciler": AutoReconciler()} | params
+        """Set parameters. Those of the default forecaster and reconciler can be set too."""
+        defaults = {"forecaster": Smoother(), "reconciler": AutoReconciler()}
+        given = self.get_params(deep=False) | params
+        for part, default in defaults.items():
+            if given[part] is None and any(name.startswith(f"{part}__") for name in params):
+                params[part] = default
         return super().set_params(**params)
 
     def fit(self, X: Frame, y: None = None) -> Self:
@@ -136,9 +164,31 @@ class ReconciledForecaster(Stored, BaseEstimator):
         columns = list(as_frame(X).columns)
         schema = history_schema(self.structure, columns, self.time, "unique_id", self.markers)
         with recording() as warnings:
-            fitted = FittedModels.fit(read_sales(X, schema, options), options)
-        self._assumptions = assumptions_among(warnings)
-        self.hierarchy_ = fitted.history.sales.series
+            sales = read_sales(X, schema, options)
+        return self._fit_sales(sales, assumptions_among(warnings))
+
+    def update(self, new_rows: Frame) -> Self:
+        """Add rows to the history. The result is that of a fit on all the rows.
+
+        They may have new series, and earlier dates too: a row replaces the one with the same keys
+        and date. A `Smoother` carries on each series whose past is unchanged, and other models are
+        refitted. If this fails, the forecaster stays as it was.
+        """
+        sales = self._require_fit().history.sales
+        with recording() as warnings:
+            sales = with_new_rows(sales, new_rows, self._options())
+        # Where the history ends is read anew.
+        readings = [reading for reading in self._readings if reading.kind != "blank_end"]
+        readings += assumptions_among(warnings)
+        return self._fit_sales(sales, list(dict.fromkeys(readings)))
+
+    def _fit_sales(self, sales: Sales, readings: list[Assumption]) -> Self:
+        """Fit, and only then store. `readings` are what was assumed to turn tables into `sales`."""
+        with recording() as warnings:
+            fitted = FittedModels.fit(sales, self._options(), earlier=self._fitted)
+        self._readings = readings
+        self._assumptions = readings + assumptions_among(warnings)
+        self.hierarchy_ = sales.series
         closed_nodes = np.flatnonzero(fitted.history.is_closed)
         self.closed_ = [self.hierarchy_.names[node] for node in closed_nodes]
         self._fitted = fitted
@@ -167,18 +217,61 @@ class ReconciledForecaster(Stored, BaseEstimator):
         for all of them. `fixed`, `lower` and `upper` name its columns of overrides and limits, for
         any series; a column "grain" places them at a coarser one.
         """
-        fitted = self._require_fit()
-        options = self._options()
-        sales = fitted.history.sales
-        lines = future_timelines(sales, h, options)
-        named_limits = {"fixed": fixed, "lower": lower, "upper": upper}
-        named = {argument: name for argument, name in named_limits.items() if name is not None}
-        given = None
-        if future is not None and (named or fitted.regressor_names):
-            given = Future(future, sales)
-        regressors = future_regressors(given, fitted.regressor_names, lines[0].dates[-h:])
-        limits = future_limits(given, named, lines)
-        return forecast_table(sales, predict(fitted, lines, options, regressors, limits))
+        prediction = self._predict(h, future, {"fixed": fixed, "lower": lower, "upper": upper})
+        return forecast_table(self._require_fit().history.sales, prediction)
+
+    def score(self, later_rows: Frame, y: None = None) -> float:
+        """Return 1 − the squared error relative to the base forecasts, on rows after the history.
+
+        The errors are pooled within each level and grain, and the ratios' geometric mean is taken.
+        Above 0, reconciling was a gain. Series that the history lacks are left out.
+        """
+        return score_later_rows(self._require_fit(), later_rows, self._options())
+
+    def summary(self) -> str:
+        """Say in a few lines what was fitted, how it is reconciled, and what was assumed."""
+        return summary_of(self._require_fit(), self._assumptions)
+
+    def explain(
+        self,
+        h: int,
+        series: SeriesName,
+        time: object,
+        future: Frame | None = None,
+        *,
+        grain: str | None = None,
+        fixed: str | None = None,
+        lower: str | None = None,
+        upper: str | None = None,
+    ) -> pd.DataFrame:
+        """Say why one row of `predict` differs from its base: a frame of `cause` and `change`.
+
+        `series` is its name, such as "shop=A", or a mapping of its keys. `grain` is by default the
+        finest. The other arguments are those of `predict`.
+        """
+        history = self._require_fit().history
+        with silenced():
+            prediction = self._predict(h, future, {"fixed": fixed, "lower": lower, "upper": upper})
+        position = row_position(history.sales, prediction.lines, series, time, grain)
+        columns = prediction.columns
+        is_unmoved = columns["forecast"][position] == columns["base"][position]
+        if is_unmoved and history.is_closed[prediction.rows.series[position]]:
+            return pd.DataFrame({"cause": [], "change": []})
+        return explain_position(prediction.problems, position)
+
+    def plot(
+        self,
+        forecasts: Frame,
+        series: SeriesName | Sequence[SeriesName] = None,
+        *,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the recent history, and then the result of `predict` with its widest interval.
+
+        `series` is by default the total. It may be a name, a mapping of keys, a level or a list of
+        these, of which the 5 largest are shown.
+        """
+        return plot_result(self._require_fit(), forecasts, series, ax)
 
     def backtest(self, h: int, n_windows: int = 3, *, metrics: Names | None = None) -> pd.DataFrame:
         """Refit before each of the last `n_windows` stretches of `h` periods, and score them.
@@ -193,6 +286,19 @@ class ReconciledForecaster(Stored, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
+
+    def _predict(self, h: int, future: Frame | None, columns: dict[str, str | None]) -> Prediction:
+        """`columns` has the name that was given for each kind of limit, or None."""
+        fitted = self._require_fit()
+        options = self._options()
+        sales = fitted.history.sales
+        lines = future_timelines(sales, h, options)
+        named = {argument: name for argument, name in columns.items() if name is not None}
+        given = None
+        if future is not None and (named or fitted.regressor_names):
+            given = Future(future, sales)
+        regressors = future_regressors(given, fitted.regressor_names, lines[0].dates[-h:])
+        return predict(fitted, lines, options, regressors, future_limits(given, named, lines))
 
     def _require_fit(self) -> FittedModels:
         check_is_fitted(self)
@@ -212,4 +318,5 @@ class ReconciledForecaster(Stored, BaseEstimator):
             closed=self.closed,
             nonnegative=self.nonnegative,
             regressors=self.regressors,
+            horizon=self.horizon,
         )

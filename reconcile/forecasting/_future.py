@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._schema import Schema, as_frame, numbers_of, read_grains
-from reconcile._time import as_timestamps, localized, shown
+from reconcile._time import shown
 from reconcile._typing import Frame
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._regressors import node_means
@@ -34,7 +34,7 @@ class Future:
             self._nodes = schema.nodes(rows.keys, sales.series)[rows.series]
         rows.times.date.require_dates()
         self._date_codes = rows.times.date.codes
-        self._dates = _like_history(rows.times.date.values, sales)
+        self._dates = sales.like_dates(rows.times.date.values)
 
     def has_column(self, name: str) -> bool:
         return name in self._frame.columns
@@ -78,6 +78,24 @@ class Future:
         limits.ravel()[cells[is_set]] = given[is_set]
         return limits
 
+    def by_date(self, name: str, finest: str, nodes: Array) -> pd.DataFrame:
+        """Return a column's rows of the grain `finest`, with shape (dates, `nodes`)."""
+        given = numbers_of(self._frame, name, "the forecasts")
+        row_nodes = np.zeros(len(given), dtype=int) if self._nodes is None else self._nodes
+        column = pd.Index(nodes).get_indexer(row_nodes)
+        is_used = column >= 0
+        if self._has_grains:
+            grains = read_grains(self._frame, "grain", default=finest)
+            is_used &= np.asarray(grains.values == finest)[grains.codes]
+        date_codes, period = np.unique(self._date_codes[is_used], return_inverse=True)
+        values = np.full((len(date_codes), len(nodes)), np.nan)
+        values[period, column[is_used]] = given[is_used]
+        return pd.DataFrame(values, self._dates[date_codes])
+
+    @property
+    def _has_grains(self) -> bool:
+        return self.has_column("grain") and "grain" not in self._sales.schema.keys
+
     def _periods_among(self, dates: pd.Index) -> Array:
         return dates.get_indexer(self._dates)[self._date_codes]
 
@@ -85,7 +103,7 @@ class Future:
         """Return each row's place among the future periods of all lines, or −1."""
         finest = lines[0].label
         grains = np.full(len(self._frame), finest, dtype=object)
-        if self.has_column("grain") and "grain" not in self._sales.schema.keys:
+        if self._has_grains:
             coded = read_grains(self._frame, "grain", default=finest)
             grains = coded.values.to_numpy()[coded.codes]
         slots = np.full(len(self._frame), -1)
@@ -124,12 +142,3 @@ def future_limits(
             )
         limits[argument] = future.limit(name, argument, lines)
     return limits
-
-
-def _like_history(dates: pd.Index, sales: Sales) -> pd.Index:
-    """Give dates the type and the zone of the history's."""
-    are_dates = isinstance(sales.dates, pd.DatetimeIndex)
-    dates = as_timestamps(dates, must_be_dates=are_dates)
-    if are_dates and isinstance(dates, pd.DatetimeIndex) and dates.tz is None:
-        return localized(dates, sales.dates.tz)
-    return dates

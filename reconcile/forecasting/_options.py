@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 from sklearn.base import BaseEstimator
 
 from reconcile._engine import ABSENT_CHOICES
-from reconcile._messages import require_choice
+from reconcile._messages import require_choice, require_count
 from reconcile._schema import Interval, as_list
 from reconcile._steps import has_intervals
 from reconcile._typing import Names
@@ -31,8 +32,15 @@ class ForecastOptions:
     closed: Names | bool = "auto"
     nonnegative: str | bool = "auto"
     regressors: Names = "auto"
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
+        if self.horizon is not None:
+            require_count("horizon", self.horizon)
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise ValueError(
+                f"n_jobs must be a number of cores, -1 for all, or None; got {self.n_jobs!r}."
+            )
         if self.coverage is not None:
             read_probabilities(self.coverage, "coverage")
         require_choice("absent", self.absent, ABSENT_CHOICES)

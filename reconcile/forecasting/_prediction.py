@@ -5,32 +5,24 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
-from reconcile._engine import (
-    ChangedSeries,
-    GridProblem,
-    Group,
-    Inputs,
-    Output,
-    Past,
-    period_order,
-    solve_all,
-)
+from reconcile._engine import GridProblem, Group, Inputs, Past, solve_all
 from reconcile._messages import held_back, require_count, warn
-from reconcile._schema import Rows, deviation_of_width, find_codes, hierarchy_of, unnamed_series
-from reconcile._time import Clock, Coded, RowTimes
-from reconcile._validation import History
+from reconcile._schema import Rows, deviation_of_width
+from reconcile._steps import has_intervals
+from reconcile._time import Clock
 from reconcile.forecasting._closed_cells import reopened_cells, sum_up_closed
-from reconcile.forecasting._fitted_models import FittedModels, GrainForecast
+from reconcile.forecasting._fitted_models import FittedModels
+from reconcile.forecasting._intervals import Spread, interval_columns
 from reconcile.forecasting._options import FORECAST, ForecastOptions
-from reconcile.forecasting._signs import lift_intervals, with_signs
+from reconcile.forecasting._past import past_on_calendar, plain_past, without_closed
+from reconcile.forecasting._rows import future_rows
+from reconcile.forecasting._signs import clips_negatives, lift_intervals, with_signs
 from reconcile.forecasting._timeline import Timeline, timelines
+from reconcile.forecasting._weights import unfitted_group
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.models._panel import Forecast
-from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array, require_memory
 
 _FLOATS_PER_FORECAST = 30  # The rows' codes, the result's columns and the solver's copies.
@@ -96,15 +88,20 @@ def predict(
     is_closed = history.is_closed
     is_reopened = reopened_cells(series, is_closed, base.so_far, limits, lines[0].n_steps)
     is_live = (~is_closed[:, None] | is_reopened).ravel()
-    if past.periods is None and not is_reopened.any():
-        past = _without_closed(past, history)
-    reconciler, limits = with_signs(history, options, limits, lines)
+    smoothed = fitted.smoothed
+    is_smoothed = smoothed is not None
+    if not is_reopened.any():
+        past = without_closed(past, history)
+    group = unfitted_group(history, past, clock, options, is_smoothed=is_smoothed)
+    if fitted.weights is not None and not is_reopened.any():
+        group = fitted.weights.given_to(group)
+    reconciler = group.outputs[FORECAST].reconciler
+    clips = clips_negatives(options, is_smoothed=is_smoothed)
+    limits = with_signs(history, reconciler, limits, lines, clips=clips)
 
-    outputs = {FORECAST: Output(FORECAST, reconciler)}
-    group = Group(history.sales.schema, clock, past, outputs, finds_closed=options.finds_closed)
-    rows = _future_rows(history.sales, lines)
+    rows = future_rows(history.sales, lines)
     flat_limits: dict[str, Any] = {name: values.ravel() for name, values in limits.items()}
-    inputs = Inputs(base.mean.ravel(), base.std.ravel(), **flat_limits)
+    inputs = Inputs(base.mean.ravel(), base.std.ravel(), clips_to_floor=clips, **flat_limits)
     names = [FORECAST, *(end for interval in options.intervals for end in interval.ends)]
     columns = {name: np.where(is_live, np.nan, inputs.base) for name in names}
     with held_back() as warnings:
@@ -119,7 +116,11 @@ def predict(
     if is_reopened.any():
         for values in columns.values():
             sum_up_closed(values.reshape(base.mean.shape), series, is_closed, base.so_far, lines)
-    if "floor" in limits:
+    if smoothed is not None and options.intervals and not has_intervals(reconciler):
+        forecasts = columns[FORECAST].reshape(base.mean.shape)
+        spread = Spread.of(smoothed.error_model, history, lines, forecasts, base.so_far, limits)
+        columns |= interval_columns(spread, options.intervals, series)
+    elif "floor" in limits:
         lift_intervals(columns, history, base.so_far)
     return Prediction(lines, rows, {"base": inputs.base} | columns, group, problems)
 
@@ -150,10 +151,10 @@ def _base_and_past(
         deviations.append(np.full(closed_part.shape, np.nan))
         deviations[-1][:, open_nodes] = _as_if_from_interval(forecast)
     base = _Base(*(np.vstack(parts).T.copy() for parts in (means, deviations, so_far)))
+    errors = [fitted.errors_of(grain) for grain in forecasts]
     if len(lines) == 1:
-        past = History(_past_forecasts(forecasts[0], values, open_nodes), values)
-        return base, Past(history.sales.series, values, {FORECAST: past}), Clock()
-    return base, *_past_on_calendar(history.sales, forecasts, values, closed_sales, open_nodes)
+        return base, plain_past(history, errors[0], values), Clock()
+    return base, *past_on_calendar(history, errors, values, closed_sales)
 
 
 def _as_if_from_interval(forecast: Forecast) -> Array:
@@ -164,80 +165,3 @@ def _as_if_from_interval(forecast: Forecast) -> Array:
     """
     half_width = forecast.std * ndtri(0.9)
     return deviation_of_width((forecast.mean + half_width) - (forecast.mean - half_width), 0.8)
-
-
-def _past_forecasts(grain: GrainForecast, values: Array, open_nodes: Array) -> Array:
-    """Return one grain's actuals less their errors. A closed series has no error."""
-    actuals = grain.line.past(values)
-    if len(open_nodes) == actuals.shape[1]:
-        return actuals - grain.forecast.residuals
-    past_forecasts = actuals.copy()
-    past_forecasts[:, open_nodes] -= grain.forecast.residuals
-    return past_forecasts
-
-
-def _without_closed(past: Past, history: SettledSales) -> Past:
-    """Drop the closed series here. The engine would too, but hold both copies while it learns."""
-    levels = history.sales.schema.levels
-    keys = history.sales.series.labels.keys
-    if levels is None or keys is None or not history.is_closed.any():
-        return past
-    series = hierarchy_of(keys.take(~history.is_closed), levels)
-    assert series.labels.keys is not None
-    open_only = ChangedSeries(series, find_codes(series.labels.keys.codes, keys.codes))
-    open_past = open_only.rearranged(past.histories[FORECAST])
-    return Past(series, open_past.y, {FORECAST: open_past})
-
-
-def _past_on_calendar(
-    sales: Sales,
-    forecasts: list[GrainForecast],
-    values: Array,
-    closed_sales: Array,
-    open_nodes: Array,
-) -> tuple[Past, Clock]:
-    lines = [grain.line for grain in forecasts]
-    times = _times_of(lines, [line.dates[: line.n_past] for line in lines])
-    clock = Clock("calendar").learn(times)
-    periods, place = period_order(times, clock)
-    by_grain = [_past_forecasts(grain, values, open_nodes) for grain in forecasts]
-    in_order = np.argsort(place)
-    past_forecasts = np.vstack(by_grain)[in_order]
-    open_actuals = np.vstack([line.past(values) for line in lines])[in_order]
-    actuals = open_actuals
-    if closed_sales.any():  # A period that has begun includes what closed series sold in it.
-        actuals = open_actuals.copy()
-        recent = actuals[len(actuals) - len(closed_sales) :]
-        recent[:] = np.where(closed_sales != 0, np.nan_to_num(recent) + closed_sales, recent)
-    history = History(past_forecasts, open_actuals)
-    return Past(sales.series, actuals, {FORECAST: history}, periods), clock
-
-
-def _times_of(lines: list[Timeline], dates: list[pd.Index]) -> RowTimes:
-    """Return a row for each of some dates of each line."""
-    date_codes, distinct_dates = pd.factorize(dates[0].append(dates[1:]), sort=True)
-    labels = np.repeat([line.label for line in lines], [len(part) for part in dates])
-    kind_codes, distinct_labels = pd.factorize(pd.Index(labels, dtype=object), sort=True)
-    return RowTimes(Coded(date_codes, distinct_dates), Coded(kind_codes, distinct_labels))
-
-
-def _future_rows(sales: Sales, lines: list[Timeline]) -> Rows:
-    n_nodes = sales.series.n_nodes
-    of_one_series = _times_of(lines, [line.dates[line.n_past :] for line in lines])
-    n_periods = len(of_one_series.date.codes)
-    times = of_one_series.take(np.tile(np.arange(n_periods), n_nodes))
-    if len(lines) == 1:
-        times = times._replace(kind=None)
-    series = np.repeat(np.arange(n_nodes), n_periods)
-    return Rows(np.arange(len(series)), series, _node_keys(sales), times)
-
-
-def _node_keys(sales: Sales) -> KeyCodes:
-    """Return the keys of every node, as the table would give them."""
-    if not sales.schema.keys:
-        return unnamed_series(1)
-    if sales.schema.levels is None:
-        codes = np.arange(sales.series.n_nodes, dtype=np.int32)[None]
-        return KeyCodes(sales.schema.keys, [pd.array(sales.series.names, dtype=object)], codes)
-    assert sales.series.labels.keys is not None
-    return sales.series.labels.keys

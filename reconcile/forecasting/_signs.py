@@ -17,21 +17,48 @@ from reconcile.model_selection import AutoReconciler
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 
 
-def with_signs(
-    history: SettledSales,
-    options: ForecastOptions,
-    given_limits: Mapping[str, Array],
-    lines: list[Timeline],
-) -> tuple[BaseEstimator, dict[str, Array]]:
-    """Return the reconciler to fit, and the user's limits with those that it needs beside them."""
-    series = history.sales.series
+def reconciler_for(
+    history: SettledSales, options: ForecastOptions, *, is_smoothed: bool
+) -> BaseEstimator:
+    """Return the reconciler to fit. If the finest grain `is_smoothed`, that gives the intervals."""
     reconciler = AutoReconciler() if options.reconciler is None else options.reconciler
-    limits = dict(given_limits)
-    shape = (series.n_nodes, sum(line.n_steps for line in lines))
     is_all_nonnegative = _is_all_nonnegative(history)
     if is_all_nonnegative:
-        reconciler = with_settings(reconciler, nonnegative=True)
-        if not capabilities_of(unwrap_search(reconciler)).bounded:
+        method = "clip" if clips_negatives(options, is_smoothed=is_smoothed) else True
+        reconciler = with_settings(reconciler, nonnegative=method)
+    if options.coverage is None or is_smoothed or has_intervals(reconciler):
+        return reconciler
+    if is_all_nonnegative:
+        return CopulaReconciler(reconciler)
+    return GaussianReconciler(reconciler)
+
+
+def clips_negatives(options: ForecastOptions, *, is_smoothed: bool) -> bool:
+    """Tell whether negative bottom forecasts are set to zero, rather than solved for exactly.
+
+    With many sparse series that is far quicker, and as accurate. It is only for our own choice of
+    model and method, since one that the user names gives its textbook answer.
+    """
+    return is_smoothed and options.reconciler is None
+
+
+def with_signs(
+    history: SettledSales,
+    reconciler: BaseEstimator,
+    given_limits: Mapping[str, Array],
+    lines: list[Timeline],
+    *,
+    clips: bool,
+) -> dict[str, Array]:
+    """Return the user's limits, with those that the reconciler needs beside them.
+
+    `clips` is the answer of `clips_negatives`.
+    """
+    series = history.sales.series
+    limits = dict(given_limits)
+    shape = (series.n_nodes, sum(line.n_steps for line in lines))
+    if _is_all_nonnegative(history):
+        if not clips and not capabilities_of(unwrap_search(reconciler)).bounded:
             limits["lower"] = np.fmax(limits.get("lower", np.nan), np.zeros(shape))
     elif history.is_nonnegative.any():
         floor = np.full(shape, np.nan)
@@ -39,10 +66,7 @@ def with_signs(
         for name in limits.keys() & {"fixed", "upper"}:  # The user's word overrules our guess.
             floor[limits[name] < 0] = np.nan
         limits["floor"] = floor
-    if options.coverage is not None and not has_intervals(reconciler):
-        wrapper = CopulaReconciler if is_all_nonnegative else GaussianReconciler
-        reconciler = wrapper(reconciler)
-    return reconciler, limits
+    return limits
 
 
 def lift_intervals(columns: dict[str, Array], history: SettledSales, so_far: Array) -> None:

@@ -1,5 +1,6 @@
 """The periods of each grain, from the start of the history to the end of the horizon."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class Timeline(NamedTuple):
     freq : alias, offset or int
         What other libraries take to step from one date to the next.
     season : int
+    grain : Grain or None
     """
 
     label: str
@@ -37,6 +39,7 @@ class Timeline(NamedTuple):
     n_past: int
     freq: PandasFrequency
     season: int
+    grain: Grain | None
 
     @property
     def n_steps(self) -> int:
@@ -49,6 +52,10 @@ class Timeline(NamedTuple):
         if not self.n_steps:
             return int(self.sums.shape[1])
         return int(self.sums.indices[self.sums.indptr[self.n_past]])
+
+    def periods_for(self, n_finest: int) -> int:
+        """Return how many of these periods it takes to cover some finest ones."""
+        return math.ceil(n_finest / np.diff(self.sums.indptr).max(initial=1))
 
     def past(self, finest: Array) -> Array:
         """Sum a history of shape (finest periods, series) over each past period.
@@ -67,7 +74,8 @@ class Timeline(NamedTuple):
         """Return what a model of this grain is given. A period has its regressors' mean."""
         lengths = np.diff(self.sums.indptr)
         means = {name: self.sums @ values / lengths[:, None] for name, values in regressors.items()}
-        return Panel(self.past(finest), names, self.dates, lengths, self.freq, self.season, means)
+        values = self.past(finest)
+        return Panel(values, names, self.dates, lengths, self.freq, self.season, means, self.grain)
 
 
 def timelines(sales: Sales, grains: list[str], n_steps: int) -> list[Timeline]:
@@ -79,13 +87,13 @@ def timelines(sales: Sales, grains: list[str], n_steps: int) -> list[Timeline]:
     if finest is None:
         if grains:
             raise ValueError("grains= needs dates, not period numbers.")
-        return [Timeline("", dates, identity, n_past, step, 1)]
+        return [Timeline("", dates, identity, n_past, step, 1, None)]
     wanted = sorted(distinct_grains(grains), key=lambda grain: grain.length)
     if wanted and wanted[0].length < finest.length:
         raise ValueError(f"The grain {wanted[0].label!r} is finer than freq. Drop it.")
     label = next((grain.label for grain in wanted if grain.length == finest.length), finest.word)
     freq = _alias_for(finest, dates) or step
-    lines = [Timeline(label, dates, identity, n_past, freq, finest.season)]
+    lines = [Timeline(label, dates, identity, n_past, freq, finest.season, finest)]
     return lines + [
         _coarser(grain, dates, n_past) for grain in wanted if grain.length > finest.length
     ]
@@ -105,7 +113,7 @@ def _coarser(grain: Grain, finest_dates: pd.Index, n_finest_past: int) -> Timeli
     last_parts = sums.matrix.indices[sums.matrix.indptr[1:] - 1]
     n_past = int(np.sum(last_parts < n_finest_past))
     freq = _alias_for(grain, sums.dates) or grain.step
-    return Timeline(grain.label, sums.dates, sums.matrix, n_past, freq, grain.season)
+    return Timeline(grain.label, sums.dates, sums.matrix, n_past, freq, grain.season, grain)
 
 
 def _alias_for(grain: Grain, dates: pd.Index) -> str | None:

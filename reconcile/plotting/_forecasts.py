@@ -60,6 +60,41 @@ def plot_forecasts(
     return ax
 
 
+def plot_outlook(
+    actuals: pd.DataFrame, ahead: dict[str, pd.DataFrame], names: list[str], ax: Axes | None
+) -> Axes:
+    """Draw the recent history of some series, and then their forecasts.
+
+    Every frame has shape (dates, series). `ahead` has "reconciled", and may have "base", "lower"
+    and "upper".
+    """
+    ax = axes(ax)
+    largest_first = np.argsort(-ahead["reconciled"].abs().sum().to_numpy(), kind="stable")
+    past_times = _on_the_wall(actuals.index)
+    times = _on_the_wall(ahead["reconciled"].index)
+    lines = []
+    for number, series in enumerate(largest_first[:_MOST_SERIES]):
+        colour = f"C{number}"
+        ax.plot(past_times, actuals[series].to_numpy(), color=colour, linewidth=1, alpha=0.6)
+        values = {kind: table[series].to_numpy() for kind, table in ahead.items()}
+        values.setdefault("base", np.full(len(times), np.nan))
+        lines.append(_draw_series(ax, times, values, colour))
+    ax.axvline(past_times[-1], color=MUTED, linewidth=0.8, linestyle=":")
+    _add_legend(ax, lines, [names[series] for series in largest_first], has_actuals=False)
+    has_dates = isinstance(times, pd.DatetimeIndex)
+    _label_time(ax, has_dates=has_dates)
+    if not has_dates:
+        ax.set_xlabel("Period")
+    return ax
+
+
+def _on_the_wall(times: pd.Index) -> pd.Index:
+    """Drop a zone, since matplotlib would label the times in UTC."""
+    if isinstance(times, pd.DatetimeIndex):
+        return times.tz_localize(None)
+    return times
+
+
 def _series_to_draw(columns: Columns, nodes: NodeSelector) -> dict[str, Array]:
     """Return the name and the nodes of each line: all slots of one series at one order."""
     keys = selected_keys(nodes)

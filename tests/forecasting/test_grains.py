@@ -22,7 +22,7 @@ def in_may(result, shop):
 
 @pytest.mark.filterwarnings("ignore:.*no residuals for .*shop=new")
 @pytest.mark.parametrize("n_days", [7, 20, 50])
-def test_statsforecast_does_not_hold_a_new_store_to_its_first_months(n_days):
+def test_the_default_does_not_hold_a_new_store_to_its_first_months(n_days):
     table = sales(400)
     new = table[table["shop"] == "A"][-n_days:].assign(shop="new", y=lambda t: t["y"] + 80)
     with pytest.warns(ReconcileWarning, match="too few whole periods of .*shop=new"):
@@ -32,7 +32,7 @@ def test_statsforecast_does_not_hold_a_new_store_to_its_first_months(n_days):
     assert in_may(result, "A") == pytest.approx(20, rel=0.15)
 
 
-def test_statsforecast_does_not_make_up_for_a_weak_start_of_the_month():
+def test_the_default_does_not_make_up_for_a_weak_start_of_the_month():
     table = sales(400).query("ds <= '2024-03-28'")
     table = table.assign(y=np.where(table["ds"].between("2024-03-04", "2024-03-12"), 0, table["y"]))
     result = forecaster(None, grains="month").fit(table).predict(3).query("shop == 'A'")

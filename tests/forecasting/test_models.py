@@ -45,15 +45,19 @@ def test_statsforecast_gives_what_the_steps_by_hand_give():
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
-def test_statsforecast_by_default_on_a_real_history(kind):
+@pytest.mark.parametrize("is_default", [True, False])
+def test_a_real_history(kind, is_default):
+    from statsforecast.models import AutoETS
+
+    model = None if is_default else {"day": AutoETS(7), "week": AutoETS(), "month": AutoETS()}
     table = sales()
     table = table[(table["y"] > 0) & ((table["shop"] != "B") | (table["ds"] < "2024-03-01"))]
     table = table[(table["shop"] != "D") | (table["ds"] > "2024-04-05")]
     table = pd.concat([table, table[:1].assign(shop="never", y=0)])
     with pytest.warns(ReconcileWarning) as caught:
-        fitted = forecaster(None, grains=GRAINS, coverage=0.9).fit(kind(table))
+        fitted = forecaster(model, grains=GRAINS, coverage=0.9).fit(kind(table))
         result = pickle.loads(pickle.dumps(fitted)).predict(51)
-    assert sum("A model failed on" in str(one.message) for one in caught) == 1
+    assert sum("A model failed on" in str(one.message) for one in caught) == (not is_default)
     assert type(result) is type(kind(table))
     result = result if kind is pd.DataFrame else result.to_pandas()
     require_sums(result)
@@ -108,8 +112,7 @@ def test_a_function_that_fails_on_one_series_needs_no_extra(monkeypatch):
         return median(table, h, freq)
 
     monkeypatch.setitem(sys.modules, "statsforecast.models", None)
-    with pytest.raises(ImportError, match=r"\[forecast\]"):
-        forecaster(None).fit(sales(30))
+    require_sums(forecaster(None).fit(sales(30)).predict(2))
     with pytest.warns(ReconcileWarning, match="failed on 1 series"):
         require_sums(forecaster(picky).fit(sales(30)).predict(2))
     with pytest.raises(ZeroDivisionError):

@@ -13,7 +13,7 @@ from reconcile.forecasting.smoothing import (
     ErrorModel,
     Places,
     SmoothingState,
-    filled_rows,
+    is_filled,
     quantile,
 )
 
@@ -269,7 +269,8 @@ def test_the_shortest_histories(n_periods, lengths, horizon):
     result = forecast(values, lengths, horizon)
     assert_allclose(result, 10.5, atol=0.6)
     assert (past.error_model().deviations(result) > 0).all()
-    assert np.isfinite(filled_rows(past.error_rows())).all()
+    rows = past.error_rows()
+    assert np.isfinite(rows[is_filled(rows)]).all()
 
 
 @pytest.mark.parametrize(("noise", "walk"), [(1, 0), (0, 1), (1, 0.3)])

@@ -25,7 +25,8 @@ class Inputs(NamedTuple):
 
     A `floor` is a lower limit that we have assumed. Intervals follow the forecasts that it moves,
     but are not drawn within it, which would cost a solve for each draw. `lacks_later_errors` says
-    that nothing shows how the errors grow with the step.
+    that nothing shows how the errors grow with the step. With `clips_to_floor`, bottom forecasts
+    below the floor are lifted to it and summed again, which is far quicker than the exact solve.
     """
 
     base: Array
@@ -35,6 +36,7 @@ class Inputs(NamedTuple):
     upper: Array | None = None
     floor: Array | None = None
     lacks_later_errors: bool = False
+    clips_to_floor: bool = False
 
 
 @dataclass(frozen=True)
@@ -169,6 +171,8 @@ class GridProblem:
     @cached_property
     def _result(self) -> Array:
         try:
+            if self.inputs.floor is not None and self.inputs.clips_to_floor:
+                return self._clipped_to_floor()
             result = self.fitted.driver.run_and_warn(self._batch)
             if self._untaken_limits:
                 return self._moved_into_limits(result)
@@ -181,6 +185,25 @@ class GridProblem:
             if self.held_at_zero is not None:
                 error.args = (f"{error} Series that are absent or closed are held at zero.",)
             raise
+
+    def _clipped_to_floor(self) -> Array:
+        """Solve without the floor, and lift. Where that breaks another limit, solve exactly."""
+        unfloored = replace(self, inputs=self.inputs._replace(floor=None))
+        result = unfloored._result  # noqa: SLF001
+        floor = self._limit(self.inputs.floor)
+        is_below = result < floor
+        is_lifted = is_below.any(axis=1)
+        if not is_lifted.any():
+            return result
+        lifted = np.where(is_below, floor, result)[is_lifted]
+        result[is_lifted] = map_rows(self.fitted.hierarchy_.constraints.sum_up, lifted)
+        box = self._limits.range(self._batch)
+        within = np.clip(result, *box)
+        slack = _ROUNDING_OF_LARGEST * np.fmax.reduce(np.abs(result), axis=1, keepdims=True)
+        is_broken = is_lifted & (np.abs(within - result) > slack).any(axis=1)
+        if is_broken.any():
+            within[is_broken] = self.fitted.driver.run_and_warn(self._batch.take(is_broken))
+        return within
 
     @property
     def _untaken_limits(self) -> set[str]:

@@ -24,8 +24,6 @@ from reconcile.forecasting import (
     read_sales,
 )
 
-_WORTH_PROCESSES = 20_000  # Rows. Below this, starting them takes longer than the fits.
-
 
 def forecast_file(
     reading: Reading, forecasting: Forecasting, writing: Writing, path: Path, notes: Notes
@@ -36,7 +34,7 @@ def forecast_file(
     reading = files.reading
     target = _sales_column(files)
     table = files.sources[0].table[[*reading.keys, reading.time, target]]
-    options = _forecast_options(forecasting, target, writing.shares, len(table))
+    options = _forecast_options(forecasting, target, writing.shares)
 
     sales = read_sales(table, sales_schema(reading, table), options)
     lines = future_timelines(sales, forecasting.horizon, options)  # It refuses before the slow fit.
@@ -48,7 +46,7 @@ def forecast_file(
     deliver(outcome, result, result.drop(columns=list(prediction.columns)), writing, notes)
     print(
         f"Forecast {counted(sales.series.n_nodes, 'series')}, "
-        f"{counted(forecasting.horizon, 'period')} ahead, with AutoETS. "
+        f"{counted(forecasting.horizon, 'period')} ahead, with Smoother. "
         f"{outcome.describe_method(FORECAST)}",
         file=sys.stderr,
     )
@@ -70,7 +68,7 @@ def _sales_column(files: Files) -> str:
 
 
 def _forecast_options(
-    forecasting: Forecasting, target: str, shares: list[float], n_rows: int
+    forecasting: Forecasting, target: str, shares: list[float]
 ) -> ForecastOptions:
     freq: str | int | None = forecasting.freq
     if forecasting.freq is not None and forecasting.freq.isdecimal():
@@ -81,16 +79,12 @@ def _forecast_options(
     nonnegative: str | bool = "auto"
     if forecasting.nonnegative is not None:
         nonnegative = forecasting.nonnegative
-    n_jobs = None
-    if n_rows > _WORTH_PROCESSES:
-        n_jobs = -1
     grains = re.findall(r"[^,\s]+", ",".join(forecasting.grains or ()))
     return ForecastOptions(
         freq=freq,
         grains=grains or None,
         target=target,
         coverage=shares or None,
-        n_jobs=n_jobs,
         absent=forecasting.absent,
         closed=closed,
         nonnegative=nonnegative,

@@ -1,5 +1,7 @@
 """Reads a long table of sales. Nothing after this sees the table."""
 
+from typing import Any
+
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
@@ -46,7 +48,9 @@ def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
         regressors[name] = node_means(
             series, bottom.wide(column, period_of_date, len(dates), np.nan)
         )
-    form = _form_of(frame, schema, series, is_lazy(table))
+    # A copy, since a view would keep the whole column alive.
+    time = frame.select(nw.col(schema.time))[[0]]
+    form = TableForm(labels_like(frame, schema, series), time.to_native(), is_lazy(table))
     sales = Sales(schema, series, frequency, dates, values, has_row, regressors, form)
     lacks_rows = ~has_row.any(axis=0)
     if lacks_rows.any():
@@ -54,7 +58,7 @@ def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
             f"The table has no rows for {listed(sales.bottom_names(lacks_rows))}. Add them, or "
             "drop them from the hierarchy."
         )
-    return _without_blank_end(sales, options.target)
+    return without_blank_end(sales, options.target)
 
 
 def _require_free_names(schema: Schema, options: ForecastOptions) -> None:
@@ -112,20 +116,17 @@ def _regressor_names(
     return []
 
 
-def _form_of(
-    frame: AnyFrame, schema: Schema, series: CrossSectionalHierarchy, is_lazy: bool
-) -> TableForm:
+def labels_like(frame: AnyFrame, schema: Schema, series: CrossSectionalHierarchy) -> Any:
+    """Return a native frame of the kind of `frame`, with each node's keys or its name."""
     if schema.levels is None:
         name = schema.keys[0] if schema.keys else "unique_id"
         columns = {name: label_columns(frame, series, name)[name]}
     else:
         columns = label_columns(frame, series, None)
-    # A copy, since a view would keep the whole column alive.
-    time = frame.select(nw.col(schema.time))[[0]]
-    return TableForm(new_table(frame, columns).to_native(), time.to_native(), is_lazy)
+    return new_table(frame, columns).to_native()
 
 
-def _without_blank_end(sales: Sales, target: str) -> Sales:
+def without_blank_end(sales: Sales, target: str) -> Sales:
     """Drop the last periods if no series has a value there, as in a sheet for next year."""
     filled_periods = np.flatnonzero(~np.isnan(sales.bottom).all(axis=1))
     if not len(filled_periods):

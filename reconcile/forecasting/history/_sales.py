@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._schema import Schema
-from reconcile._time import Frequency
+from reconcile._time import Frequency, as_timestamps, localized
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, Mask
 
@@ -65,6 +65,18 @@ class Sales:
             has_row=self.has_row[:n_periods],
             regressors={name: values[:n_periods] for name, values in self.regressors.items()},
         )
+
+    def like_dates(self, dates: pd.Index) -> pd.Index:
+        """Give another table's dates the type and the zone of these."""
+        are_dates = isinstance(self.dates, pd.DatetimeIndex)
+        dates = as_timestamps(dates, must_be_dates=are_dates)
+        if not are_dates or not isinstance(dates, pd.DatetimeIndex):
+            return dates
+        if dates.tz is None:
+            return localized(dates, self.dates.tz)
+        if self.dates.tz is None:
+            return dates
+        return dates.tz_convert(self.dates.tz)
 
     def bottom_names(self, is_named: Mask) -> list[str]:
         """Return the names of the bottom series that a mask marks."""

@@ -13,38 +13,57 @@ from reconcile.metrics import column_means
 
 _WANTED_ERRORS = 60  # Enough for a variance to within a fifth.
 _WINDOWS = (4, 10)  # Each costs a fit, and errors within one go together.
-_SHORTEST_WINDOW = 6  # Periods, to see how the errors grow.
 
 
-def with_backtested_errors(
-    results: list[Forecast], source: Source, panel: Panel, n_jobs: int | None
-) -> list[Forecast]:
-    """Give a source's results the errors of windows that tile the later history."""
+def backtested_errors(
+    source: Source, panel: Panel, n_steps: int, n_jobs: int | None
+) -> Array | None:
+    """Return a source's errors in windows of up to `n_steps` that tile the later history.
+
+    They have shape (models, windows, steps, series). This is None if it failed in every window.
+    """
     n_periods = len(panel.values)
-    length, n_windows = _windows(n_periods, len(results[0].mean))
+    length, n_windows = _windows(n_periods, n_steps)
     if not n_windows:
-        return results
+        return None
     first = n_periods - n_windows * length
 
-    def errors_after(past: Panel, test: Array) -> Array:
-        """Return shape (models, steps, series), with NaN if `past` is too short to fit on."""
-        errors = np.full((len(results), length, len(panel.names)), np.nan)
+    def errors_after(past: Panel, test: Array) -> Array | None:
+        """Return shape (models, steps, series), or None if `past` is too short to fit on."""
         with suppress(Exception):
             forecasts = copy(source).fit(past, n_jobs).forecast(past, length)
-            errors[:] = panel.values[test] - np.array([forecast.mean for forecast in forecasts])
-        return errors
+            return panel.values[test] - np.array([forecast.mean for forecast in forecasts])
+        return None
 
     folds = splitter_of_periods(n_periods).at_cuts(list(range(first, n_periods, length)))
     by_window = run_folds(
         folds, lambda past: panel.until(len(past)), errors_after, may_skip_first=False
     )
-    by_model = np.stack(by_window, axis=1)
-    return [_with_errors(result, errors) for result, errors in zip(results, by_model, strict=True)]
+    shapes = [errors.shape for errors in by_window if errors is not None]
+    if not shapes:
+        return None
+    all_errors = np.full((n_windows, *shapes[-1]), np.nan)
+    for window, errors in enumerate(by_window):
+        if errors is not None and errors.shape == shapes[-1]:
+            all_errors[window] = errors
+    return all_errors.swapaxes(0, 1)
+
+
+def with_backtested_errors(
+    results: list[Forecast], errors: Array | None, *, keeps_fitted: bool
+) -> list[Forecast]:
+    """Give a source's results its `backtested_errors`, beside or in place of their own."""
+    if errors is None or len(errors) != len(results):
+        return results
+    if not keeps_fitted:
+        for result in results:
+            result.residuals[:] = np.nan
+    return [_with_errors(*pair) for pair in zip(results, errors, strict=True)]
 
 
 def _windows(n_periods: int, n_steps: int) -> tuple[int, int]:
     """Return the windows' length and number. The first third of the history is always learnt."""
-    length = max(min(max(n_steps, _SHORTEST_WINDOW), n_periods // _WINDOWS[0]), 1)
+    length = max(min(n_steps, n_periods // _WINDOWS[0]), 1)
     wanted = int(np.clip(np.ceil(_WANTED_ERRORS / length), *_WINDOWS))
     return length, min(wanted, 2 * n_periods // (3 * length))
 

@@ -6,13 +6,18 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import inverse_error_weights, weighted_mean
-from reconcile.forecasting.models._backtested_errors import with_backtested_errors
+from reconcile._messages import silenced
+from reconcile.forecasting.models._backtested_errors import (
+    backtested_errors,
+    with_backtested_errors,
+)
 from reconcile.forecasting.models._choice import sources_of
 from reconcile.forecasting.models._panel import Forecast, Panel
 from reconcile.linalg import Array, Mask
 from reconcile.metrics import column_means
 
 FEWEST_PERIODS = 3  # With fewer, a model has at most one error to be weighted by.
+_SHORTEST_WINDOW = 6  # Periods of a backtest, to see how the errors grow.
 _RECENT = 12  # Periods in the mean that stands in for a model: a year of months.
 
 
@@ -20,20 +25,34 @@ class BaseForecasts:
     """The fitted models of one grain.
 
     If the grain `is_optional`, a model that fails on every series is replaced too. Otherwise its
-    error is the user's to see.
+    error is the user's to see. With a `horizon`, every model's errors come from a backtest to it.
     """
 
+    # By source. A pickle of format 2 has none.
+    _horizon_errors: list[Array | None] | None = None
+
     def __init__(
-        self, forecaster: object, panel: Panel, n_jobs: int | None, *, is_optional: bool
+        self,
+        forecaster: object,
+        panel: Panel,
+        horizon: int | None,
+        n_jobs: int | None,
+        *,
+        is_optional: bool,
     ) -> None:
         self._n_jobs = n_jobs
         self._is_optional = is_optional
-        self._sources = sources_of(forecaster, panel)
+        self._sources = sources_of(forecaster, horizon)
         self._is_fitted = [False] * len(self._sources)
         for position, source in enumerate(self._sources):
             with self._tolerance():
                 source.fit(panel, n_jobs)
                 self._is_fitted[position] = True
+        if horizon is not None:
+            with silenced():
+                self._horizon_errors = [
+                    backtested_errors(source, panel, horizon, n_jobs) for source in self._sources
+                ]
 
     @property
     def takes_regressors(self) -> bool:
@@ -43,14 +62,19 @@ class BaseForecasts:
         """Return the models' weighted mean, and a mask of the series on which one has failed."""
         forecasts = []
         has_failed = np.zeros(len(panel.names), dtype=bool)
-        for source, is_fitted in zip(self._sources, self._is_fitted, strict=True):
+        for position, source in enumerate(self._sources):
             results = None
-            if is_fitted:
+            if self._is_fitted[position]:
                 with self._tolerance():
                     results = source.forecast(panel, n_steps)
             results = results or [Forecast.empty(panel, n_steps)]
-            if any(map(_lacks_errors, results)):
-                results = with_backtested_errors(results, source, panel, self._n_jobs)
+            if self._horizon_errors is not None:
+                errors = self._horizon_errors[position]
+                results = with_backtested_errors(results, errors, keeps_fitted=False)
+            elif any(map(_lacks_errors, results)):
+                length = max(n_steps, _SHORTEST_WINDOW)
+                errors = backtested_errors(source, panel, length, self._n_jobs)
+                results = with_backtested_errors(results, errors, keeps_fitted=True)
             for result in results:
                 has_failed |= _stand_in_for_failures(result, panel)
                 forecasts.append(result)

@@ -6,17 +6,16 @@ from typing import Any
 from reconcile._messages import listed
 from reconcile._time import grain_label
 from reconcile.forecasting.models._on_tables import Function, Global
-from reconcile.forecasting.models._panel import Panel
 from reconcile.forecasting.models._per_series import PerSeries
+from reconcile.forecasting.models._smoothed import SmootherAmongOthers
+from reconcile.forecasting.models._smoother import Smoother, checked_season
 from reconcile.forecasting.models._source import Source
-
-_LONGEST_SEASON = 24  # statsforecast's exponential smoothing cannot estimate more.
 
 
 def forecaster_by_grain(forecaster: object, labels: list[str], freq: object) -> dict[str, object]:
     """Return what forecasts each grain, with None for the default. The finest label is first."""
     if not isinstance(forecaster, Mapping):
-        return dict.fromkeys(labels, forecaster)
+        return {labels[0]: forecaster} | dict.fromkeys(labels[1:], _at_coarser_grains(forecaster))
     given = {}
     for name, model in forecaster.items():
         label = grain_label(str(name))
@@ -35,19 +34,26 @@ def takes_regressors(forecaster: object) -> bool:
         return any(takes_regressors(model) for model in forecaster.values())
     if forecaster is None:
         return False
-    return any(source.takes_regressors for source in _given_sources(forecaster))
+    return any(source.takes_regressors for source in sources_of(forecaster))
 
 
-def sources_of(forecaster: object, panel: Panel) -> list[Source]:
-    """Return unfitted sources for one grain's panel."""
+def lone_smoother(forecaster: object) -> Smoother | None:
+    """Return the `Smoother` that forecasts a grain on its own, if one does."""
     if forecaster is None:
-        return [_default_source(panel)]
-    return _given_sources(forecaster)
+        return Smoother()
+    if isinstance(forecaster, list | tuple) and len(forecaster) == 1:
+        forecaster = forecaster[0]
+    if isinstance(forecaster, Smoother):
+        return forecaster
+    return None
 
 
-def _given_sources(forecaster: Any) -> list[Source]:
+def sources_of(forecaster: Any, horizon: int | None = None) -> list[Source]:
+    """Return the unfitted sources of one grain's forecaster."""
+    if isinstance(forecaster, Smoother):
+        return [SmootherAmongOthers(forecaster, horizon)]
     if isinstance(forecaster, list | tuple) and forecaster:
-        return [source for model in forecaster for source in _given_sources(model)]
+        return [source for model in forecaster for source in sources_of(model, horizon)]
     class_names = {
         (kind.__module__.partition(".")[0], kind.__name__) for kind in type(forecaster).__mro__
     }
@@ -61,19 +67,15 @@ def _given_sources(forecaster: Any) -> list[Source]:
     if callable(forecaster) and not isinstance(forecaster, type):
         return [Function(forecaster)]
     raise TypeError(
-        "forecaster must be a statsforecast model or a list of them, an MLForecast, a function "
-        f"(table, h, freq), or a dict of these by grain; got {forecaster!r}."
+        "forecaster must be a statsforecast model, a Smoother, an MLForecast, a function "
+        f"(table, h, freq), a list of these, or a dict by grain; got {forecaster!r}."
     )
 
 
-def _default_source(panel: Panel) -> Source:
-    try:
-        from statsforecast.models import AutoETS
-    except ImportError as error:
-        raise ImportError(
-            "The default forecaster needs statsforecast. Install the extra, with pip install "
-            "'.[forecast]' in the checkout of reconcile-forecasts; or pass a function in "
-            "forecaster=."
-        ) from error
-    has_season = panel.season <= _LONGEST_SEASON and len(panel.values) > 2 * panel.season
-    return PerSeries(AutoETS(season_length=panel.season if has_season else 1), per_day=True)
+def _at_coarser_grains(forecaster: object) -> object:
+    """A `Smoother`'s season counts periods of `freq`, so coarser grains take their usual one."""
+    if isinstance(forecaster, list | tuple):
+        return [_at_coarser_grains(model) for model in forecaster]
+    if isinstance(forecaster, Smoother) and checked_season(forecaster) != 1:
+        return Smoother()
+    return forecaster

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from reconcile._time import Grain
 from reconcile.forecasting.history._bridging import bridged
 from reconcile.linalg import Array
 
@@ -28,6 +29,8 @@ class Panel(NamedTuple):
     freq : alias, offset or int
     season : int
     regressors : dict of arrays of shape (periods, series)
+    grain : Grain or None
+        Period numbers have none.
     """
 
     values: Array
@@ -37,6 +40,7 @@ class Panel(NamedTuple):
     freq: PandasFrequency
     season: int
     regressors: dict[str, Array]
+    grain: Grain | None
 
     def until(self, n_periods: int) -> "Panel":
         """Return the panel as it was after its first periods."""
@@ -89,7 +93,8 @@ class Panel(NamedTuple):
 class Forecast(NamedTuple):
     """One model's results, with NaN for what it does not give.
 
-    `mean` and `std` have shape (steps, series), and `residuals` (past periods, series).
+    `mean` and `std` have shape (steps, series), and `residuals` (past periods, series). Those of
+    a `Smoother` on its own have a row for each of its `error_periods`.
     """
 
     mean: Array

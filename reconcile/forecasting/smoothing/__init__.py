@@ -4,16 +4,17 @@ A `SmoothingState` takes a block of series through time. It gives forecasts, and
 whose errors give the rows for reconciliation weights and an `ErrorModel` for intervals.
 """
 
-from reconcile.forecasting.smoothing._errors import ErrorModel, PastForecasts, filled_rows
+from reconcile.forecasting.smoothing._errors import ErrorModel, PastForecasts, is_filled
 from reconcile.forecasting.smoothing._quantiles import quantile
-from reconcile.forecasting.smoothing._state import BLOCK_SIZE, Places, SmoothingState
+from reconcile.forecasting.smoothing._state import BLOCK_SIZE, N_ORIGINS, Places, SmoothingState
 
 __all__ = [
     "BLOCK_SIZE",
+    "N_ORIGINS",
     "ErrorModel",
     "PastForecasts",
     "Places",
     "SmoothingState",
-    "filled_rows",
+    "is_filled",
     "quantile",
 ]

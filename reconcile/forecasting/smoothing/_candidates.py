@@ -1,6 +1,7 @@
 """Many settings of exponential smoothing, run side by side and weighted by their errors."""
 
 import math
+from copy import copy
 
 import numpy as np
 
@@ -64,6 +65,21 @@ class Candidates:
         self.far_loss = np.zeros_like(self.level)
         self.evidence = np.zeros(n_series)
         self.trials: list[tuple[int, np.ndarray, np.ndarray]] = []
+
+    def take(self, series: np.ndarray) -> "Candidates":
+        """Return a copy with the series at some positions."""
+        taken = copy(self)
+        taken.level = self.level.take(series, -1)
+        taken.trend = self.trend.take(series, -1)
+        taken.mass = self.mass.take(series, -1)
+        taken.near_loss = self.near_loss.take(series, -1)
+        taken.far_loss = self.far_loss.take(series, -1)
+        taken.evidence = self.evidence[series]
+        taken.trials = [
+            (origin, level.take(series, -1), trend.take(series, -1))
+            for origin, level, trend in self.trials
+        ]
+        return taken
 
     def restart(self, series: np.ndarray, shapes: slice, level: np.ndarray, count: int) -> None:
         """Set some shapes of the masked series to a `level`, as if it had held for `count` periods.
@@ -132,7 +148,8 @@ class Candidates:
         losses = np.where(is_usable, [self.near_loss, self.far_loss], np.inf)
         losses += LEAST_LOSS_SHARE * losses[:, :, :1].max(axis=1, keepdims=True)
         least = losses.min(axis=(1, 2), keepdims=True)
-        weights = np.divide(least, losses, out=np.ones_like(losses), where=losses > least)
+        with np.errstate(invalid="ignore"):  # Where no loss is above zero, all count alike.
+            weights = np.fmin(least / losses, 1.0)
         weights **= POWER * self.evidence
         weights *= is_usable
         weights /= weights.sum(axis=(1, 2), keepdims=True)

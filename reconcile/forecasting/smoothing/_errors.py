@@ -70,16 +70,24 @@ class PastForecasts(NamedTuple):
         """Return (rows, series) errors, actual less forecast, for reconciliation weights.
 
         Each origin, oldest first, gives ROWS_PER_ORIGIN of its steps, which change from origin to
-        origin. The rows may hold NaN. Join those of all blocks, and pass them to `filled_rows`.
+        origin. The rows may hold NaN. Join those of all blocks, and keep those that `is_filled`.
         """
-        _, horizon, n_series = self.forecasts.shape
+        origins, steps = self._row_cells()
+        return self.actual[origins, steps].astype(float) - self.forecasts[origins, steps]
+
+    def periods_back(self) -> np.ndarray:
+        """Return how long ago the period of each of `error_rows` was. The latest is 1."""
+        origins, steps = self._row_cells()
+        return self.elapsed[origins] - steps
+
+    def _row_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the origin and the step of each of `error_rows`."""
         origins = np.arange(len(self.elapsed))[:, None]
-        n_steps = np.minimum(self.elapsed, horizon)[:, None]
+        n_steps = np.minimum(self.elapsed, self.forecasts.shape[1])[:, None]
         shares = (origins * GOLDEN_RATIO % 1 + np.arange(ROWS_PER_ORIGIN)) / ROWS_PER_ORIGIN
         steps = (shares * n_steps).astype(int)
         is_new = np.diff(steps, prepend=-1) > 0
-        errors = self.actual[origins, steps].astype(float) - self.forecasts[origins, steps]
-        return errors[is_new].reshape(-1, n_series)
+        return np.nonzero(is_new)[0], steps[is_new]
 
     def error_model(self) -> ErrorModel:
         """Fit a line in the step to squared errors over sizes, and split off the noise."""
@@ -108,10 +116,10 @@ class PastForecasts(NamedTuple):
         return ErrorModel(typical, noise, start, growth)
 
 
-def filled_rows(errors: np.ndarray) -> np.ndarray:
-    """Return the (rows, series) errors with at least half the values of the fullest row."""
+def is_filled(errors: np.ndarray) -> np.ndarray:
+    """Mark the rows of (rows, series) errors with at least half the values of the fullest row."""
     counts = np.count_nonzero(~np.isnan(errors), axis=1)
-    return errors[2 * counts >= counts.max(initial=1)]
+    return 2 * counts >= counts.max(initial=1)
 
 
 def _sizes(forecasts: np.ndarray, typical: np.ndarray) -> np.ndarray:

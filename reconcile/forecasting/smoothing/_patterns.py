@@ -1,5 +1,7 @@
 """Seasonal patterns of many series, learnt one period at a time."""
 
+from copy import copy
+
 import numpy as np
 
 # A place's value is the running mean of its visits, until the newest visit's share falls to one of
@@ -47,6 +49,19 @@ class Pattern:
         self.n_visited = np.zeros(n_series, dtype=np.int64)
         self.age = np.zeros(n_series, dtype=np.int64)
         self.waiting: list[tuple[int, np.ndarray]] = []
+
+    def take(self, series: np.ndarray) -> "Pattern":
+        """Return a copy with the series at some positions."""
+        taken = copy(self)
+        taken.means = self.means.take(series, -1)
+        taken.levels = self.levels.take(series, -1)
+        taken.latest = self.latest.take(series, -1)
+        taken.latest_levels = self.latest_levels.take(series, -1)
+        taken.visits = self.visits.take(series, -1)
+        taken.n_visited = self.n_visited[series]
+        taken.age = self.age[series]
+        taken.waiting = [(place, visited[series]) for place, visited in self.waiting]
+        return taken
 
     @property
     def is_ready(self) -> np.ndarray:
@@ -106,7 +121,7 @@ class Pattern:
         # A place that holds a whole cycle's sales has a ratio of the cycle's length. One far beyond
         # that comes from returns, which can cancel the level.
         has_ratio = (2 * self.length * levels > np.abs(means)) & self.is_ready
-        ratio = np.divide(means, levels, out=np.ones_like(means), where=has_ratio)
+        ratio = np.divide(means, levels, out=np.ones(means.shape), where=has_ratio)
         return np.maximum(ratio, LEAST_FACTOR, out=ratio)
 
     def is_shut(self, place: int) -> np.ndarray:
@@ -138,6 +153,15 @@ class DayPatterns:
         self.total = np.zeros(n_series)
         self.count = np.zeros(n_series)
 
+    def take(self, series: np.ndarray) -> "DayPatterns":
+        """Return a copy with the series at some positions."""
+        taken = copy(self)
+        taken.month = self.month.take(series)
+        taken.year = self.year.take(series)
+        taken.total = self.total[series]
+        taken.count = self.count[series]
+        return taken
+
     def restart(self, series: np.ndarray) -> None:
         """Forget the past of the masked series, which must have been all zero."""
         self.month.restart(series)
@@ -158,8 +182,8 @@ class DayPatterns:
     def month_factors(self, day: int) -> np.ndarray:
         """Return the (series,) factors of a day of the month, 0 to 30."""
         days = (day + NEARBY_DAYS) % DAYS_IN_MONTH
-        means = self.month.means[0, days].sum(axis=0)
-        levels = self.month.levels[0, days].sum(axis=0)
+        means = self.month.means[0].take(days, axis=0).sum(axis=0)
+        levels = self.month.levels[0].take(days, axis=0).sum(axis=0)
         return self.month.ratio(means, levels)
 
     def year_factors(self, day: int) -> np.ndarray:

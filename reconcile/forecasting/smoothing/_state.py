@@ -1,6 +1,7 @@
 """The state of a block of series, and the one pass over time that makes it."""
 
 import math
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -111,19 +112,39 @@ class SmoothingState:
         self.recent = recent[-n_kept:].copy()
         return self
 
+    def take(self, series: np.ndarray) -> "SmoothingState":
+        """Return a copy with the series at some positions, which shares no array with this."""
+        taken = copy(self)
+        taken.patterns = [pattern.take(series) for pattern in self.patterns]
+        if self.days is not None:
+            taken.days = self.days.take(series)
+        taken.candidates = self.candidates.take(series)
+        taken.age = self.age[series]
+        taken.has_sold = self.has_sold[series]
+        taken.has_negative = self.has_negative[series]
+        taken.paths = {origin: path.take(series, -1) for origin, path in self.paths.items()}
+        taken.recent = self.recent.take(series, -1)
+        return taken
+
     def forecast(self, h: int, places: Places) -> np.ndarray:
         """Return (h, series) forecasts. `places` starts at the first period to be forecast."""
         weights, levels, trends = self.candidates.averages(self._usable_shapes())
         forecasts = np.empty((h, len(self.age)))
+        rows_at_place: dict[bytes, list[int]] = {}
         for row in range(h):
-            factors, offsets, is_shut = self._shapes(places.after(row))
-            by_shape = (levels + trend_steps(row + 1) * trends) * factors + weights * offsets
-            near, far = by_shape.sum(axis=1)
-            forecasts[row] = far + NEAR_DECAY**row * (near - far)
-            if self.patterns:
-                naive, share = self._naive(places.seasons[row])
-                forecasts[row] += share * (naive - forecasts[row])
-            forecasts[row, is_shut] = 0
+            rows_at_place.setdefault(places.seasons[row].tobytes(), []).append(row)
+        for rows in rows_at_place.values():
+            seasonal_factors, offsets, is_shut = self._shapes(places.seasons[rows[0]])
+            naive, share = self._naive(places.seasons[rows[0]])
+            weighted_offsets = weights * offsets
+            for row in rows:
+                by_shape = trend_steps(row + 1) * trends
+                by_shape += levels
+                by_shape *= self._with_days(seasonal_factors, places.after(row))
+                by_shape += weighted_offsets
+                near, far = by_shape.sum(axis=1)
+                mean = far + NEAR_DECAY**row * (near - far)
+                forecasts[row] = np.where(is_shut, 0, mean + share * (naive - mean))
         return np.where(self.has_negative, forecasts, np.maximum(forecasts, 0))
 
     def past(self) -> PastForecasts:
@@ -170,14 +191,15 @@ class SmoothingState:
         self.age += is_known | (self.age > 0)
         self.has_negative |= values < 0
 
-        factors, offsets, is_shut = self._shapes(places)
+        seasonal_factors, offsets, is_shut = self._shapes(places.seasons[0])
+        factors = self._with_days(seasonal_factors, places)
         # A zero where there is always a zero says nothing about the level.
         is_news = is_known & ~(is_shut & (values == 0))
         self.candidates.learn(self.n_periods, values - offsets, factors, is_news)
 
         if self.days is not None and places.days is not None:
             month_day, year_day = places.days[0]
-            weekly = self.patterns[0].factors(places.seasons[0, 0])[0]
+            weekly = seasonal_factors[1]
             self.days.month.learn(month_day, values / weekly, is_news & self.patterns[0].is_ready)
             self.days.learn_year(year_day, values, is_known)
         for index, pattern in enumerate(self.patterns):
@@ -203,26 +225,34 @@ class SmoothingState:
         if self.days is not None:
             self.days.restart(is_launch)
 
-    def _shapes(self, places: Places) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the first period's (shapes, series) factors and offsets, and its shut series."""
+    def _shapes(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the (shapes, series) factors and offsets, and the shut series, of one period.
+
+        `places` has its place in each season.
+        """
         factors = np.ones((self.n_shapes, len(self.age)))
-        offsets = np.zeros_like(factors)
+        offsets = np.zeros(factors.shape)
         is_shut = np.zeros(len(self.age), dtype=bool)
         for index, pattern in enumerate(self.patterns):
-            place = places.seasons[0, index]
+            place = places[index]
             shapes = _pattern_shapes(index)
             factors[shapes][: len(PATTERN_GAINS)] = pattern.factors(place)
             offsets[shapes][len(PATTERN_GAINS) :] = pattern.offsets(place)
             is_shut |= pattern.is_shut(place)
-        if self.days is not None and places.days is not None:
-            month_day, year_day = places.days[0]
-            monthly = self.days.month_factors(month_day)
-            yearly = self.days.year_factors(year_day)
-            factors[-2] = factors[1] * yearly
-            factors[1] *= monthly
-            # Half the pattern suits a series whose years are only partly alike.
-            factors[-1] = factors[1] * (1 + yearly) / 2
         return factors, offsets, is_shut
+
+    def _with_days(self, seasonal_factors: np.ndarray, places: Places) -> np.ndarray:
+        """Return the first period's (shapes, series) factors, with its month's and year's."""
+        if self.days is None or places.days is None:
+            return seasonal_factors
+        month_day, year_day = places.days[0].tolist()
+        yearly = self.days.year_factors(year_day)
+        factors = seasonal_factors.copy()
+        factors[-2] = factors[1] * yearly
+        factors[1] *= self.days.month_factors(month_day)
+        # Half the pattern suits a series whose years are only partly alike.
+        factors[-1] = factors[1] * (1 + yearly) / 2
+        return factors
 
     def _usable_shapes(self) -> np.ndarray:
         """Return which (shapes, series) have the history that they need."""

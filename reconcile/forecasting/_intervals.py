@@ -1,0 +1,151 @@
+"""Intervals around reconciled forecasts, from a `Smoother`'s errors at the horizon.
+
+Arrays have shape (nodes, future periods of all lines), with the finest periods first.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from reconcile._messages import warn
+from reconcile._schema import Interval
+from reconcile.exceptions import UnreliableWarning
+from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting.history._settled import SettledSales
+from reconcile.forecasting.smoothing import ErrorModel, quantile
+from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.linalg import Array, Mask
+
+# A narrower interval often lies to one side of the mean, since sales are skewed.
+_LEAST_CENTRAL_COVERAGE = 0.5
+_ROUNDING = 1e-9
+
+
+class Spread(NamedTuple):
+    """How the outcomes scatter around the forecasts. `Spread.of` makes it.
+
+    Attributes
+    ----------
+    forecasts, so_far : arrays
+        `so_far` is the part of each forecast that has happened already.
+    deviations : array
+    lower, upper : arrays
+        The limits that were given, and those that follow from them.
+    is_nonnegative, is_count : masks of shape (nodes,)
+    """
+
+    forecasts: Array
+    so_far: Array
+    deviations: Array
+    lower: Array
+    upper: Array
+    is_nonnegative: Array
+    is_count: Array
+
+    @staticmethod
+    def of(
+        model: ErrorModel,
+        history: SettledSales,
+        lines: list[Timeline],
+        forecasts: Array,
+        so_far: Array,
+        limits: Mapping[str, Array],
+    ) -> "Spread":
+        """Put the errors of the open series' finest periods around reconciled `forecasts`."""
+        sales = history.sales
+        is_open = ~history.is_closed
+        deviations = np.zeros_like(forecasts)
+        deviations[is_open] = _deviations(model, forecasts[is_open, : lines[0].n_steps].T, lines).T
+        is_nonnegative = np.zeros(sales.series.n_nodes, dtype=bool)
+        is_nonnegative[sales.series.bottom] = history.is_nonnegative
+        has_fractions: Mask = (np.floor(sales.bottom) < sales.bottom).any(axis=0)
+        is_count = ~sales.has_part_among(has_fractions)
+        is_count &= abs(sales.series.constraints.summing).sum(axis=1) % 1 == 0
+
+        fixed = limits.get("fixed", np.full(forecasts.shape, np.nan))
+        lower = np.fmax(np.fmax(fixed, limits.get("lower", np.nan)), -np.inf)
+        upper = np.fmin(np.fmin(fixed, limits.get("upper", np.nan)), np.inf)
+        if sales.series.constraints.is_nonnegative:
+            is_nonnegative = ~sales.has_part_among(~history.is_nonnegative)
+            if limits.keys() - {"floor"}:
+                lower, upper = _implied(lower, upper, history, lines, so_far)
+        return Spread(forecasts, so_far, deviations, lower, upper, is_nonnegative, is_count)
+
+    def quantile(self, probability: float) -> Array:
+        """Return one quantile of every forecast."""
+        to_come = (self.forecasts - self.so_far).T
+        ends = quantile(probability, to_come, self.deviations.T, self.is_nonnegative, self.is_count)
+        ends = np.where(self.deviations > 0, ends.T + self.so_far, self.forecasts)
+        return np.clip(ends, self.lower, self.upper)
+
+
+def interval_columns(
+    spread: Spread, intervals: list[Interval], series: CrossSectionalHierarchy
+) -> dict[str, Array]:
+    """Return the ends of each interval as flat columns, and name the series that lie outside."""
+    columns = {}
+    is_outside = np.zeros(series.n_nodes, dtype=bool)
+    forecasts = spread.forecasts
+    for interval in intervals:
+        lower, upper = map(spread.quantile, interval.probabilities)
+        if interval.coverage >= _LEAST_CENTRAL_COVERAGE:
+            # Unless a series is sparse, only rounding to whole numbers can leave its forecast out.
+            is_sparse = spread.is_nonnegative[:, None] & (lower <= spread.so_far)
+            upper = np.where(is_sparse, upper, np.maximum(upper, forecasts))
+            lower = np.minimum(lower, forecasts)
+            is_outside |= (forecasts - upper > _ROUNDING * np.abs(forecasts)).any(axis=1)
+        columns[interval.lower] = lower.ravel()
+        columns[interval.upper] = upper.ravel()
+    if is_outside.any():
+        nodes = np.flatnonzero(is_outside)
+        text = (
+            f"Some forecasts of {series.labels.listed(nodes)} lie above their intervals. These "
+            "series sell rarely, so most periods fall short of the mean, which is the forecast."
+        )
+        names = [series.names[node] for node in nodes]
+        warn(UnreliableWarning(text, kind="outside_interval", subject=names, override="coverage"))
+    return columns
+
+
+def _deviations(model: ErrorModel, finest: Array, lines: list[Timeline]) -> Array:
+    """From (steps, series) forecasts, return the deviations of the future periods of all lines.
+
+    A coarse period has that of the sum of its parts that are still to come.
+    """
+    rows = [model.deviations(finest)]
+    for line in lines[1:]:
+        for period in range(line.n_past, len(line.dates)):
+            steps = line.sums[[period]].indices - lines[0].n_past
+            steps = np.sort(steps[steps >= 0])
+            rows.append(model.deviation_of_sum(finest[steps], int(steps[0])))
+    return np.vstack(rows)
+
+
+def _implied(
+    lower: Array, upper: Array, history: SettledSales, lines: list[Timeline], so_far: Array
+) -> tuple[Array, Array]:
+    """Tighten limits: a sum lies within the sums of its parts' limits, and caps each part."""
+    series = history.sales.series
+    summing = series.constraints.summing
+    finest = lines[0]
+    cells = (series.bottom, slice(finest.n_steps))
+    least = lower[cells]
+    most = upper[cells]
+    is_floored = history.is_nonnegative[:, None] & (most >= 0)
+    least[is_floored] = np.maximum(least[is_floored], 0.0)
+    is_shut = history.is_closed_bottom[:, None] & (least <= 0) & (most >= 0)
+    least[is_shut] = 0.0
+    most[is_shut] = 0.0
+    if (least >= 0).all():
+        above = summing.tocsc()
+        caps = np.minimum.reduceat(upper[above.indices, : finest.n_steps], above.indptr[:-1])
+        if (above.data == 1).all():
+            most = np.minimum(most, caps)
+
+    def summed(bottom: Array) -> Array:
+        by_node = (summing @ bottom).T
+        parts = [line.sums[line.n_past :, finest.n_past :] @ by_node for line in lines]
+        return so_far + np.vstack(parts).T
+
+    return np.clip(summed(least), lower, upper), np.clip(summed(most), lower, upper)

@@ -1,0 +1,60 @@
+"""Gathers what the picture of a forecaster's result shows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from reconcile._schema import as_frame, as_list, base_intervals
+from reconcile._typing import Frame
+from reconcile.forecasting._fitted_models import FittedModels
+from reconcile.forecasting._future import Future
+from reconcile.forecasting._lookup import SeriesName, nodes_named
+from reconcile.forecasting._options import FORECAST
+from reconcile.plotting import plot_outlook
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_HORIZONS_SHOWN = 3  # Of history, so that the forecasts keep a quarter of the width.
+_SEASONS_SHOWN = 2
+
+
+def plot_result(
+    fitted: FittedModels,
+    forecasts: Frame,
+    series: SeriesName | Sequence[SeriesName],
+    ax: Axes | None,
+) -> Axes:
+    """Draw the finest grain of a table from `predict`, after the recent history."""
+    history = fitted.history
+    sales = history.sales
+    wanted = [series] if isinstance(series, Mapping | None) else as_list(series)
+    if not wanted:
+        raise ValueError("series is empty. Name a series or a level.")
+    nodes = pd.unique(np.concatenate([nodes_named(sales, name) for name in wanted]))
+    columns = {"reconciled": FORECAST}
+    names = as_frame(forecasts).columns
+    if "base" in names:
+        columns["base"] = "base"
+    intervals = base_intervals(FORECAST, names)
+    if intervals:
+        widest = max(intervals, key=lambda interval: interval.coverage)
+        columns |= {"lower": widest.lower, "upper": widest.upper}
+
+    table = Future(forecasts, sales)
+    finest = next(iter(fitted.models))
+    ahead = {kind: table.by_date(name, finest, nodes) for kind, name in columns.items()}
+    dates = ahead["reconciled"].index
+    lacking = nodes[ahead["reconciled"].isna().all().to_numpy()]
+    if len(lacking):
+        raise ValueError(
+            f"The table has no forecasts of {sales.series.labels.listed(lacking)}. Pass the result "
+            "of predict, or name other series."
+        )
+    n_shown = max(_HORIZONS_SHOWN * len(dates), _SEASONS_SHOWN * sales.frequency.season)
+    actuals = pd.DataFrame(history.actuals()[-n_shown:, nodes], sales.dates[-n_shown:])
+    return plot_outlook(actuals, ahead, [sales.series.names[node] for node in nodes], ax)
