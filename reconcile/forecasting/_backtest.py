@@ -1,5 +1,6 @@
 """Scores a forecaster on what its fit has not seen: later rows, or the end of its history."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def backtest_forecaster(
     actuals = history.actuals()
 
     def fit(past: Array) -> FittedModels:
-        return FittedModels.fit(sales.until(len(past)), options)
+        return FittedModels.fit(sales.until(len(past)), _options_at(len(past), history, options))
 
     def test(fitted: FittedModels, periods: Array) -> _Tested:
         regressors = {name: sales.regressors[name][periods] for name in fitted.regressor_names}
@@ -64,6 +65,15 @@ def backtest_forecaster(
         groupings["grain"] = pd.Categorical.from_codes(line_of_row, labels)
     actual = np.concatenate([window.actual for window in windows])
     return score_table(metrics, _scored_models(windows, options), actual, groupings, "base")
+
+
+def _options_at(cut: int, history: SettledSales, options: ForecastOptions) -> ForecastOptions:
+    """Return the options for a window. A series named as closed is open until its last sale."""
+    if options.finds_closed:
+        return options
+    sells_later = np.nan_to_num(history.sales.bottom[cut:]).any(axis=0)
+    names = history.sales.bottom_names(history.is_closed_bottom & ~sells_later)
+    return replace(options, closed=names)
 
 
 def score_later_rows(fitted: FittedModels, table: Frame, options: ForecastOptions) -> float:

@@ -115,6 +115,7 @@ class FittedModels:
 
         `values` are the history's `open_values`, and regressors have shape (steps, nodes).
         """
+        self._require_grains(lines)
         sales = self.history.sales
         regressors = {
             name: without_gaps(sales.regressors[name], future)
@@ -147,6 +148,11 @@ class FittedModels:
         unfitted = [line.label for line, _ in results if line.label not in self.models]
         _warn_of_stand_ins(sales, failed, young, unfitted, has_intervals=self.smoothed is not None)
         return results
+
+    def _require_grains(self, lines: list[Timeline]) -> None:
+        for line in lines:
+            if line.label not in self.models and line.n_past >= FEWEST_PERIODS:
+                raise ValueError("grains has changed since the fit. Call fit again.")
 
     def _with_finest(
         self,

@@ -1,9 +1,12 @@
 """The caller's table about the future: regressors, overrides and limits."""
 
+from itertools import product
+
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from reconcile._messages import listed
 from reconcile._schema import Schema, as_frame, numbers_of, read_grains
 from reconcile._time import shown
 from reconcile._typing import Frame
@@ -25,6 +28,7 @@ class Future:
         self._frame = as_frame(table)
         schema = sales.schema
         missing_keys = [name for name in schema.keys if name not in self._frame.columns]
+        self._missing_keys = missing_keys
         self._nodes = None
         if len(missing_keys) == len(schema.keys):
             rows = Schema([], schema.time, spelling=schema.spelling).read(self._frame)
@@ -47,6 +51,11 @@ class Future:
         values = np.full((len(dates), series.n_nodes), np.nan)
         if self._nodes is None:
             is_used = period >= 0
+            if pd.Series(given[is_used]).groupby(period[is_used]).nunique().gt(1).any():
+                raise ValueError(
+                    f"future has several values of {name!r} for one date, and no keys to tell "
+                    f"them apart. Add the history's columns {listed(self._missing_keys)}."
+                )
             values[period[is_used]] = given[is_used, None]
         else:
             is_used = (period >= 0) & (self._nodes >= 0)
@@ -62,19 +71,23 @@ class Future:
         """Return a column of limits with shape (nodes, future periods of all `lines`)."""
         series = self._sales.series
         given = numbers_of(self._frame, name, f"{argument}=", is_limit=True)
+        self._refuse_misnamed_keys()
         nodes = self._nodes
         if nodes is None:
             nodes = np.full(len(given), series.constraints.sizes().argmax())
         slots = self._slots(lines)
         limits = np.full((series.n_nodes, sum(line.n_steps for line in lines)), np.nan)
         is_set = ~np.isnan(given)
-        cells = np.where(is_set & (nodes >= 0) & (slots >= 0), nodes * limits.shape[1] + slots, -1)
-        is_lost = is_set & ((cells < 0) | pd.Series(cells).duplicated().to_numpy())
-        if is_lost.any():
-            raise ValueError(
-                f"Row {is_lost.argmax()} of future has a {name!r}, but repeats another, or is none "
-                "of the forecasts. Check its keys, date and grain."
-            )
+        cells = np.where(is_set, nodes * limits.shape[1] + slots, -1)
+        faults = {
+            "its keys are those of no series. Check their spelling.": nodes < 0,
+            "its date is not among the forecasts. Check its date and grain, and h.": slots < 0,
+            "so has an earlier row for the same series and date. Keep one.": _is_repeat(cells),
+        }
+        for fault, has_fault in faults.items():
+            rows = np.flatnonzero(is_set & has_fault)
+            if len(rows):
+                raise ValueError(f"Row {rows[0]} of future has a {name!r}, but {fault}")
         limits.ravel()[cells[is_set]] = given[is_set]
         return limits
 
@@ -96,6 +109,36 @@ class Future:
     def _has_grains(self) -> bool:
         return self.has_column("grain") and "grain" not in self._sales.schema.keys
 
+    def _refuse_misnamed_keys(self) -> None:
+        """Refuse a key under another name. Left unread, its limits would apply to a total."""
+        schema = self._sales.schema
+        known = {*schema.keys, schema.time, "grain"}
+        others = [column for column in self._frame.columns if column not in known]
+        for column, key in product(others, self._missing_keys):
+            if self._stands_for(column, key):
+                raise ValueError(
+                    f"future has no column {key!r}, and its column {column!r} seems to name the "
+                    f"series. Give the keys as the history does, in {listed(schema.keys)}; or "
+                    f"drop {column!r}."
+                )
+
+    def _stands_for(self, column: str, key: str) -> bool:
+        """Tell whether a column has a key's name in another case, or that key's values."""
+        if str(column).strip().casefold() == str(key).casefold():
+            return True
+        if self._frame[column].dtype.is_numeric():
+            return False
+        series = self._sales.series
+        values = pd.Index(self._frame[column].drop_nulls().to_numpy()).astype(str)
+        is_label = np.zeros(len(values), dtype=bool)
+        keys = series.labels.keys
+        if keys is not None and key in keys.columns:
+            is_label |= values.isin(keys.values[keys.columns.index(key)].astype(str))
+        if self._nodes is None:  # With no keys at all, whole names count too.
+            total = series.constraints.sizes().argmax()
+            is_label |= values.isin(series.labels.index.delete(total))
+        return bool(is_label.any())
+
     def _periods_among(self, dates: pd.Index) -> Array:
         return dates.get_indexer(self._dates)[self._date_codes]
 
@@ -114,6 +157,10 @@ class Future:
             slots[is_on_line] = first_slot + period[is_on_line]
             first_slot += line.n_steps
         return slots
+
+
+def _is_repeat(cells: Array) -> Array:
+    return pd.Series(cells).duplicated().to_numpy()
 
 
 def future_regressors(future: Future | None, names: list[str], dates: pd.Index) -> dict[str, Array]:

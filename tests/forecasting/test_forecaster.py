@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from base_models import median_with_offers
 from oracle import assert_close
 from shop_sales import GRAINS, forecaster, require_sums, sales
 from sklearn.base import clone
@@ -28,6 +29,66 @@ def test_overrides_and_limits():
     assert result.query("shop == 'A'")["forecast"].iloc[0] == pytest.approx(3)
     with pytest.raises(ValueError, match="Row 0 of future"):
         fitted.predict(5, future, fixed="pin")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"Shop": "A"}, {"region": "N", "store": "A"}, {"unique_id": "region=N/shop=A"}],
+    ids=str,
+)
+def test_an_override_with_a_misnamed_key_does_not_move_a_total(keys):
+    future = pd.DataFrame([keys | {"ds": "2024-04-11", "pin": 3.0}])
+    with pytest.raises(ValueError, match=f"{list(keys)[-1]!r} seems to name the series"):
+        forecaster().fit(sales()).predict(1, future, fixed="pin")
+
+
+def test_an_override_with_a_note_and_no_keys_is_the_totals():
+    future = pd.DataFrame([{"unique_id": "total", "why": "budget", "ds": "2024-04-11", "pin": 50}])
+    result = forecaster().fit(sales()).predict(1, future, fixed="pin")
+    assert result["forecast"].iloc[0] == pytest.approx(50)
+
+
+@pytest.mark.parametrize(
+    ("shop", "date", "cause"),
+    [
+        ("Z", "2024-04-11", "keys are those of no series"),
+        ("A", "2025-04-11", "date is not among the forecasts"),
+        ("A", "2024-04-11", "so has an earlier row"),
+    ],
+)
+def test_an_override_that_cannot_be_placed_names_its_cause(shop, date, cause):
+    future = pd.DataFrame(
+        {"region": "N", "shop": ["A", shop], "ds": ["2024-04-11", date], "pin": 3}
+    )
+    with pytest.raises(ValueError, match=f"Row 1 of future.*{cause}"):
+        forecaster().fit(sales()).predict(1, future, fixed="pin")
+
+
+def test_a_regressor_that_differs_by_series_needs_keys():
+    table = sales().assign(offer=lambda rows: (rows["ds"].dt.day % 4 == 0) * 1.0)
+    fitted = forecaster(median_with_offers).fit(table)
+    future = pd.DataFrame({"store": ["A", "B"], "ds": "2024-04-11", "offer": [0.0, 1.0]})
+    with pytest.raises(ValueError, match="several values of 'offer' for one date"):
+        fitted.predict(1, future)
+
+
+def test_a_new_grain_needs_a_new_fit():
+    fitted = forecaster().fit(sales()).set_params(grains="week")
+    with pytest.raises(ValueError, match="Call fit again"):
+        fitted.predict(14)
+
+
+def test_a_backtest_closes_a_named_series_only_after_its_last_sale():
+    table = sales()
+    named = forecaster(closed="A").fit(table).backtest(7, 2)
+    pd.testing.assert_frame_equal(named, forecaster(closed=False).fit(table).backtest(7, 2))
+    table.loc[(table["shop"] == "A") & (table["ds"] > "2024-04-03"), "y"] = 0
+    model = forecaster(closed="A")
+    result = model.fit(table[table["ds"] <= "2024-04-03"]).predict(7).merge(table)
+    errors = (result[["base", "forecast"]].sub(result["y"], axis=0) ** 2).sum()
+    assert model.fit(table).backtest(7, 1)["forecast"].iloc[-1] == pytest.approx(
+        np.sqrt(errors["forecast"] / errors["base"])
+    )
 
 
 def test_backtest_scores_forecasts_that_saw_no_later_sales():

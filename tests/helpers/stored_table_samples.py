@@ -23,6 +23,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold
 
 import reconcile as rc
+from reconcile.forecasting import Smoother
 from reconcile.probabilistic import (
     BootstrapReconciler,
     ConformalReconciler,
@@ -565,6 +566,27 @@ def forecasters_with_grains():
     yield "forecaster_zoned_days", sample(hourly, history, call("predict", 23))
 
 
+def smoothers():
+    def smoothed(model=None, **settings):
+        return forecaster(model or Smoother(), **settings)
+
+    daily = sales(days(60))
+    predict = call("predict", 3)
+    with_intervals = smoothed(coverage=[0.5, 0.9], horizon=7)
+    yield "smoother", sample(with_intervals, daily, predict, call("backtest", 2, 1))
+    yield "smoother_unfitted", sample(smoothed(Smoother(season=5)), daily, predict, is_fitted=False)
+    yield "smoother_no_season", sample(smoothed(Smoother(season=None)), daily, predict)
+    yield "smoother_two_years", sample(smoothed(), sales(days(740), SHOPS[:2]), predict)
+    in_list = smoothed([Smoother(), base_models.drifting_median])
+    yield "smoother_in_a_list", sample(in_list, daily, predict, form="polars")
+    by_quarter = smoothed(freq="MS", grains="quarter", coverage=0.8)
+    yield "smoother_quarters", sample(by_quarter, sales(months(40)), call("predict", 5))
+    hourly = sample(smoothed(freq="h"), sales(berlin_hours(70)), call("predict", 26))
+    yield "smoother_zoned_hours", hourly
+    overruled = smoothed(markers=[], absent="unknown", closed="shop=B", nonnegative=False)
+    yield "smoother_overruled", sample(overruled, daily.drop(index=10), predict)
+
+
 def forecasters_of_other_libraries():
     from mlforecast import MLForecast
     from statsforecast import StatsForecast
@@ -604,7 +626,7 @@ def forecasters_of_other_libraries():
 FILES = {
     "": (
         *(structures, spellings_of_dates, cycles, calendars, roles, series_that_come_and_go),
-        *(unfitted_tables, forecasters, forecasters_with_grains),
+        *(unfitted_tables, forecasters, forecasters_with_grains, smoothers),
     ),
     "_statsforecast": (forecasters_of_other_libraries,),
 }
