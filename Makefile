@@ -16,8 +16,15 @@ SLOW := iterative and (leave_nodes_open and cross_temporal and not cross_tempora
 
 .PHONY: demo test pytest test-long test-oldest lint docs package release-check bench accuracy
 
-demo: $(VENV)/.forecast
-	$(BIN)/reconcile demo
+# Each run writes into a new folder, so that it replaces no file.
+demo: $(VENV)/.base
+	@set -e; mkdir -p build; folder=$$(mktemp -d build/demo-XXXXXX); \
+	$(BIN)/reconcile demo --write $$folder > /dev/null; \
+	echo "Generated sales, in $$folder/sales.csv:"; head -n 4 $$folder/sales.csv; echo; \
+	(set -x; $(BIN)/reconcile forecast $$folder/sales.csv --structure "region/store * product" \
+		--horizon 14 --coverage 0.9 -o $$folder/ahead.csv --report $$folder/report.html); \
+	echo; echo "Forecasts, in $$folder/ahead.csv (an empty key means all):"; head -n 4 $$folder/ahead.csv; \
+	echo; echo "Open $$folder/report.html in a browser."
 
 test: $(VENV)/.test $(VENV)/newest
 	$(MAKE) -j2 package lint docs pytest
@@ -67,10 +74,6 @@ $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --upgrade "pip>=25.1"
 	$(PIP) --editable .
-	touch $@
-
-$(VENV)/.forecast: $(VENV)/.base
-	$(PIP) --editable ".[forecast]"
 	touch $@
 
 $(VENV)/.test: $(VENV)/.base

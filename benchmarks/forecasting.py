@@ -1,6 +1,11 @@
-"""`ReconciledForecaster` against AutoETS and hierarchicalforecast's `mint_shrink`."""
+"""The accuracy of `ReconciledForecaster` with its defaults, from sales to forecasts.
+
+Losses are summed over a level's series, steps and origins, and divided by those of a rival. A
+set's score is the geometric mean of those ratios over its levels.
+"""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,124 +18,208 @@ from benchmarks.intervals import outcome
 from benchmarks.pages import markdown_table
 from reconcile.tables import aggregate
 
-# The formula, and the step. The slow sets use their upper levels, and the daily ones three years.
-SETS = {
-    "m5_small": ("state * cat/dept", "D"),
-    "pasta": ("brand", "D"),
-    "generation": ("kind/fuel/source", "D"),
-    "unemployment": ("duration * state", "MS"),
-    "tourism": ("state * purpose", "MS"),
-    "ambulance": ("area/board * priority", "D"),
-    "wikipedia": ("access * language", "D"),
-    "swiss_tourism": ("canton", "MS"),
+
+class SalesSet(NamedTuple):
+    """How a data set is forecast: its formula, its step, and how many steps ahead."""
+
+    formula: str
+    freq: str
+    horizon: int
+
+    @property
+    def keys(self):
+        return list(rc.hierarchy.formula_keys(self.formula))
+
+
+EIGHT_SETS = {
+    "walmart": SalesSet("type/store * dept", "W-FRI", 13),
+    "beverages": SalesSet("agency * sku", "MS", 6),
+    "prescriptions": SalesSet("group/drug * concession", "MS", 12),
+    "unemployment": SalesSet("duration * state", "MS", 12),
+    "tourism": SalesSet("state/zone * purpose", "MS", 12),
+    "generation": SalesSet("kind/fuel/source", "D", 28),
+    "pasta": SalesSet("brand/item", "D", 28),
+    "m5_small": SalesSet("state/store * cat/dept/item", "D", 28),
 }
-UNSEEN = ("ambulance", "wikipedia", "swiss_tourism")
-STEPS = {"D": (56, 7, ["week", "month"], 1095), "MS": (12, 12, ["quarter", "year"], 240)}
-COVERAGES = [0.1, 0.3, 0.5, 0.7, 0.9]
+HELD_OUT_SETS = {
+    "ambulance": SalesSet("area/board * priority * nature", "D", 28),
+    "wikipedia": SalesSet("access * language * group/network", "D", 28),
+    "swiss_tourism": SalesSet("canton", "MS", 12),
+}
+SEASONS = {"D": 7, "MS": 12}
 N_ORIGINS = 3
+COVERAGES = [0.2, 0.4, 0.6, 0.8]
+# The interval end that holds each quantile, by its percent.
+QUANTILE_COLUMNS = {
+    10: "forecast-lo-80",
+    20: "forecast-lo-60",
+    30: "forecast-lo-40",
+    40: "forecast-lo-20",
+    60: "forecast-hi-20",
+    70: "forecast-hi-40",
+    80: "forecast-hi-60",
+    90: "forecast-hi-80",
+}
 
 
-def sales(name):
-    formula, _ = SETS[name]
-    file = "nights.csv.gz" if name == "tourism" else "series.csv.gz"
-    table = pd.read_csv(real_data.FOLDER / name / file).rename(
-        columns={"month": "date", "nights": "y"}
+def read_sales(name, keys):
+    """Return a set's long table, summed to `keys`, which are text, with `date` and `y`."""
+    file = "series.csv.gz"
+    if name == "tourism":
+        file = "nights.csv.gz"
+    table = pd.read_csv(real_data.FOLDER / name / file, dtype=dict.fromkeys(keys, str))
+    table = table.rename(columns={"month": "date", "nights": "y"})
+    table["date"] = pd.to_datetime(table["date"])
+    return table.groupby([*keys, "date"], as_index=False)["y"].sum()
+
+
+def read_rivals(name):
+    """Return the stored forecasts of other models, with `y`, for every series at three origins."""
+    return pd.read_parquet(real_data.FOLDER / name / "forecasts.parquet")
+
+
+def _seasonal_naive_rivals(sales, settings):
+    """Return a table like that of `read_rivals`, with `naive` alone, at the last three origins."""
+    series = aggregate(sales.rename(columns={"date": "ds"}), structure=settings.formula, fill=True)
+    series = series.rename(columns={"ds": "date"})
+    values = series.pivot(index="date", columns="unique_id", values="y").fillna(0)
+    keys = series[["unique_id", *settings.keys]].drop_duplicates("unique_id")
+    season = SEASONS[settings.freq]
+    steps = np.arange(settings.horizon)
+    origins = []
+    for n_past in len(values) - settings.horizon * np.arange(1, N_ORIGINS + 1):
+        actual = values.iloc[n_past + steps]
+        naive = values.iloc[n_past - season + steps % season].set_axis(actual.index)
+        origin = pd.DataFrame({"y": actual.unstack(), "naive": naive.unstack()}).reset_index()
+        origins.append(origin.assign(first=values.index[0], cutoff=values.index[n_past - 1]))
+    return pd.concat(origins).merge(keys, on="unique_id")
+
+
+def _beside_rivals(sales, rivals, settings):
+    """Return `rivals` with our forecasts from the same histories, and each row's level."""
+    model = rc.ReconciledForecaster(
+        structure=settings.formula, freq=settings.freq, time="date", coverage=COVERAGES
     )
-    keys = rc.hierarchy.formula_keys(formula)
-    return (
-        table.assign(ds=pd.to_datetime(table["date"]))
-        .groupby([*keys, "ds"], as_index=False)["y"]
-        .sum()
+    origins = []
+    for first, cutoff in rivals[["first", "cutoff"]].drop_duplicates().itertuples(index=False):
+        history = sales[sales["date"].between(first, cutoff)]
+        with warnings.catch_warnings(action="ignore"):
+            ahead = model.fit(history).predict(settings.horizon)
+        origins.append(ahead.assign(cutoff=cutoff))
+    as_text = dict.fromkeys(settings.keys, "string")
+    table = rivals.astype(as_text).merge(
+        pd.concat(origins).astype(as_text),
+        how="left",
+        on=[*settings.keys, "cutoff", "date"],
+        validate="one_to_one",
     )
+    if table["forecast"].isna().any():
+        raise AssertionError(f"A series of {settings.formula} was not forecast.")
+    has_key = table[settings.keys].notna()
+    table["level"] = has_key.groupby(settings.keys).ngroup()
+    table["is_upper"] = ~has_key.all(axis=1)
+    return table
 
 
-def usual_recipe(series, hierarchy, freq, h, season):
-    from hierarchicalforecast.core import HierarchicalReconciliation
-    from hierarchicalforecast.methods import MinTrace
-    from statsforecast import StatsForecast
-    from statsforecast.models import AutoETS
-
-    levels, names = [round(100 * one) for one in COVERAGES], np.array(hierarchy.names)
-    models = StatsForecast([AutoETS(season_length=season)], freq)
-    base = models.forecast(h, series[["unique_id", "ds", "y"]], level=levels, fitted=True)
-    summing = pd.DataFrame(hierarchy.summing_matrix.toarray(), columns=names[hierarchy.bottom])
-    summing.insert(0, "unique_id", names)
-    tags = {level: names[at] for level, at in hierarchy.levels.items()}
-    result = HierarchicalReconciliation([MinTrace("mint_shrink")]).reconcile(
-        base, tags, summing, models.forecast_fitted_values(), level=levels
-    )
-    name = "AutoETS/MinTrace_method-mint_shrink"
-    return result.rename(columns=lambda column: column.replace(name, "usual"))
+def _relative(losses, rival_losses, levels):
+    """Return the geometric mean over levels of the ratio of summed losses."""
+    return gmean(losses.groupby(levels).sum() / rival_losses.groupby(levels).sum())
 
 
-def forecasts(name):
-    (formula, freq), table, parts = SETS[name], sales(name), []
-    h, season, grains, length = STEPS[freq]
-    hierarchy, series = (
-        rc.CrossSectionalHierarchy.from_keys(table, formula),
-        aggregate(table, structure=formula, fill=True),
-    )
-    keys, dates = rc.hierarchy.formula_keys(formula), np.sort(series["ds"].unique())
-    for cut in len(dates) - h * np.arange(1, N_ORIGINS + 1):
-        window = dates[max(cut - length, 0)], dates[cut - 1]
-        past = series[series["ds"].between(*window)]
-        ours = rc.ReconciledForecaster(
-            structure=formula, freq=freq, grains=grains, coverage=COVERAGES
-        )
-        result = ours.fit(past.dropna(subset=keys).drop(columns="unique_id")).predict(h)
-        result = result[result["grain"] == result["grain"][0]].merge(series)
-        parts.append(result.merge(usual_recipe(past, hierarchy, freq, h, season)))
-    table = pd.concat(parts)
-    return table.assign(
-        level=table["unique_id"].map(hierarchy.node_table().set_index("name")["level"])
-    )
+def _squared_error(table, model, rival):
+    errors = table[model] - table["y"]
+    rival_errors = table[rival] - table["y"]
+    return _relative(errors**2, rival_errors**2, table["level"])
 
 
-def losses(table, model):
-    ends = {
-        (1 + sign * one) / 2: table["y"] - table[f"{model}-{end}-{100 * one:g}"]
-        for one in COVERAGES
-        for sign, end in ((-1, "lo"), (1, "hi"))
+def _pinball_losses(table, columns):
+    """Return each row's loss, summed over the quantiles that `columns` names by percent."""
+    losses = 0
+    for percent, column in columns.items():
+        errors = table["y"] - table[column]
+        losses = losses + errors * (percent / 100 - (errors < 0))
+    return losses
+
+
+def _upper_coverage(table):
+    upper = table[table["is_upper"]]
+    return upper["y"].between(upper["forecast-lo-80"], upper["forecast-hi-80"]).mean()
+
+
+def _scores_against_ets(name):
+    settings = EIGHT_SETS[name]
+    table = _beside_rivals(read_sales(name, settings.keys), read_rivals(name), settings)
+    chronos_columns = {percent: f"q{percent}" for percent in QUANTILE_COLUMNS}
+    our_losses = _pinball_losses(table, QUANTILE_COLUMNS)
+    chronos_losses = _pinball_losses(table, chronos_columns)
+    return {
+        "`AutoETS`": 1.0,
+        "Seasonal naive": _squared_error(table, "naive", "ets"),
+        "Unreconciled": _squared_error(table, "base", "ets"),
+        "Reconciled": _squared_error(table, "forecast", "ets"),
+        "Pinball loss": _relative(our_losses, chronos_losses, table["level"]),
+        "80% coverage": _upper_coverage(table),
     }
-    pinball = sum(errors * (share - (errors < 0)) for share, errors in ends.items())
-    return (
-        pd.DataFrame({"squared": (table[model] - table["y"]) ** 2, "pinball": pinball})
-        .groupby(table["level"].to_numpy())
-        .sum()
+
+
+def _scores_against_naive(name):
+    settings = HELD_OUT_SETS[name]
+    sales = read_sales(name, settings.keys)
+    table = _beside_rivals(sales, _seasonal_naive_rivals(sales, settings), settings)
+    return {
+        "Unreconciled": _squared_error(table, "base", "naive"),
+        "Reconciled": _squared_error(table, "forecast", "naive"),
+        "80% coverage": _upper_coverage(table),
+    }
+
+
+def _score_sets(score, sets):
+    """Return a frame with a row for each set, and a column for each figure."""
+    return pd.DataFrame(Parallel(-1)(delayed(score)(name) for name in sets), index=list(sets))
+
+
+def _as_markdown(scores, sets):
+    """Return the table of the docs, with a last row of geometric means."""
+    ratios = scores.drop(columns="80% coverage")
+    records = []
+    for name, settings in sets.items():
+        record = {
+            "Set": name,
+            "Structure": f"`{settings.formula}`",
+            "Ahead": f"{settings.horizon} × `{settings.freq}`",
+        }
+        record.update(ratios.loc[name].map("{:.3f}".format))
+        record["80% coverage"] = f"{scores.loc[name, '80% coverage']:.1%}"
+        records.append(record)
+    records.append({"Set": "**all**", **ratios.apply(gmean).map("{:.3f}".format)})
+    return markdown_table(records)
+
+
+def _print_targets(scores):
+    error = gmean(scores["Reconciled"])
+    print(f"Squared error {error:.3f} of AutoETS's, at most 0.67: {outcome(error <= 0.67)}")
+
+    to_better_rival = scores["Reconciled"] / scores["Seasonal naive"].clip(upper=1)
+    worst = to_better_rival.max()
+    print(
+        f"The worst set, {to_better_rival.idxmax()}, has {worst:.3f} of the better rival's, "
+        f"at most 1.05: {outcome(worst <= 1.05)}"
     )
 
+    n_covered = scores["80% coverage"].between(0.72, 0.88).sum()
+    print(f"Coverage of 72% to 88% on {n_covered} sets, at least 6: {outcome(n_covered >= 6)}")
 
-def scores(name):
-    with warnings.catch_warnings(action="ignore"):
-        table = forecasts(name)
-    ours, usual = (
-        gmean(losses(table, model) / losses(table, "AutoETS")) for model in ("forecast", "usual")
-    )
-    covered = [
-        table["y"].between(table[f"{model}-lo-90"], table[f"{model}-hi-90"]).mean()
-        for model in ("forecast", "usual")
-    ]
-    return [ours[0], usual[0], ours[1], usual[1], *covered]
+    pinball = gmean(scores["Pinball loss"])
+    print(f"Pinball loss {pinball:.3f} of Chronos', at most 1: {outcome(pinball <= 1)}\n")
 
 
-def against_the_usual_recipe():
-    each = dict(zip(SETS, Parallel(-1)(delayed(scores)(name) for name in SETS), strict=True))
-    for label, names in (
-        ("the five", SETS.keys() - UNSEEN),
-        ("the other three", UNSEEN),
-        ("all", SETS),
-    ):
-        each[f"**{label}**"] = gmean([each[name] for name in names])
-    return markdown_table(
-        [
-            {
-                "Set": name,
-                "Structure": f"`{SETS[name][0]}`" if name in SETS else "",
-                "Squared error": f"{own[0]:.3f} ({own[1]:.3f})",
-                "Pinball loss": f"{own[2]:.3f} ({own[3]:.3f})",
-                "90% coverage": f"{own[4]:.0%} ({own[5]:.0%})",
-                "3% less error": outcome(own[0] <= 0.97 * own[1]),
-            }
-            for name, own in each.items()
-        ]
-    )
+def eight_sets():
+    """Return the table against stored rivals, and print whether each target is met."""
+    scores = _score_sets(_scores_against_ets, EIGHT_SETS)
+    _print_targets(scores)
+    return _as_markdown(scores, EIGHT_SETS)
+
+
+def held_out_sets():
+    """Return the table of the sets that played no part in the design."""
+    return _as_markdown(_score_sets(_scores_against_naive, HELD_OUT_SETS), HELD_OUT_SETS)

@@ -2,10 +2,14 @@
 
 import resource
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from multiprocessing import get_context
 from pathlib import Path
+
+import psutil
 
 
 def timed(call, repeats=3):
@@ -25,6 +29,36 @@ def peak_gb():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+class PeakWithWorkers:
+    """A context whose `gb` is the peak resident memory of this process and its children together.
+
+    The sum is sampled, so it can miss a brief peak, but never one of this process alone. Pages
+    that the processes share count once for each.
+    """
+
+    SECONDS_BETWEEN_SAMPLES = 0.1
+
+    def __enter__(self):
+        self.gb = 0.0
+        self._is_over = threading.Event()
+        self._sampler = threading.Thread(target=self._sample)
+        self._sampler.start()
+        return self
+
+    def __exit__(self, *error):
+        self._is_over.set()
+        self._sampler.join()
+        self.gb = max(self.gb, peak_gb())
+
+    def _sample(self):
+        parent = psutil.Process()
+        while not self._is_over.wait(self.SECONDS_BETWEEN_SAMPLES):
+            with suppress(psutil.NoSuchProcess):
+                processes = [parent, *parent.children(recursive=True)]
+                n_bytes = sum(process.memory_info().rss for process in processes)
+                self.gb = max(self.gb, n_bytes / 1e9)
 
 
 def isolated(function, *arguments):

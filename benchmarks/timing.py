@@ -11,10 +11,20 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.cases import against_peers, calendars, cluster, files, methods, row_options, sizes
+from benchmarks.cases import (
+    against_peers,
+    calendars,
+    cluster,
+    files,
+    from_sales,
+    methods,
+    row_options,
+    sizes,
+)
 from benchmarks.pages import markdown_table, publish
 
 SECTIONS = {
+    "from_sales": from_sales,
     "peers": against_peers,
     "sizes": sizes,
     "row_options": row_options,

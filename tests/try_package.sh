@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs a wheel, an sdist or a git URL into a clean environment outside the checkout. Runs the
-# demo there, and then, with the extra, the README's examples.
+# demo and the README's examples there, with no extra, and then checks that the extra installs.
 set -eu
 readme="$(cd "$(dirname "$0")/.." && pwd)/README.md"
 case "$1" in
@@ -16,6 +16,7 @@ cp "$readme" .
 install() { python -m pip install --quiet --no-compile --disable-pip-version-check "$1 @ $source"; }
 install reconcile-forecasts
 reconcile demo
-install "reconcile-forecasts[forecast]"
 python -m doctest -o ELLIPSIS -o NORMALIZE_WHITESPACE README.md
 sed -n '/^reconcile /,/^```/p' README.md | sed '/^```/d' | sh -e
+install "reconcile-forecasts[forecast]"
+python -c "import mlforecast, statsforecast"
