@@ -21,8 +21,9 @@ demo: $(VENV)/.base
 	@set -e; mkdir -p build; folder=$$(mktemp -d build/demo-XXXXXX); \
 	$(BIN)/reconcile demo --write $$folder > /dev/null; \
 	echo "Generated sales, in $$folder/sales.csv:"; head -n 4 $$folder/sales.csv; echo; \
-	(set -x; $(BIN)/reconcile forecast $$folder/sales.csv --structure "region/store * product" \
-		--horizon 14 --coverage 0.9 -o $$folder/ahead.csv --report $$folder/report.html); \
+	command="$(BIN)/reconcile forecast $$folder/sales.csv --structure 'region/store * product'"; \
+	command="$$command --horizon 14 --coverage 0.9 -o $$folder/ahead.csv --report $$folder/report.html"; \
+	echo "$$command"; eval "$$command"; \
 	echo; echo "Forecasts, in $$folder/ahead.csv (an empty key means all):"; head -n 4 $$folder/ahead.csv; \
 	echo; echo "Open $$folder/report.html in a browser."
 

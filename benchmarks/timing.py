@@ -33,6 +33,8 @@ SECTIONS = {
     "files": files,
     "cluster": cluster,
 }
+# Their targets are printed, but left out of the docs.
+SECTIONS_WITH_FIGURES_ONLY = {"from_sales"}
 PACKAGES = ("numpy", "scipy", "scikit-learn", "pandas", "dask", "hierarchicalforecast", "forecopy")
 
 
@@ -62,6 +64,8 @@ def main():
             for record in case() if section in chosen or case.__name__ in chosen else ():
                 print(" | ".join(record.values()), flush=True)
                 records.append(record)
+        if section in SECTIONS_WITH_FIGURES_ONLY:
+            records = [{"Case": row["Case"], "Measured": row["Measured"]} for row in records]
         if section in chosen:
             publish("performance.md", section, markdown_table(records))
             publish("performance.md", "machine", machine())

@@ -81,7 +81,7 @@ def forecaster():
     require(len(result) == 546 * 28 and len(theirs) >= 2 * 546, "a series was not forecast")
     share = 1 - sum(theirs) / time
     yield record(
-        "`ReconciledForecaster`, 546 series: two years of days, 28 ahead",
+        "`ReconciledForecaster` with `AutoETS`, 546 series: two years of days, 28 ahead",
         f"{share:.1%} of {seconds(time)} is ours",
         "10%",
         share < 0.1,
