@@ -140,7 +140,8 @@ def series_named(keys: KeyCodes, series: str | Mapping[str, object] | None) -> A
         name = "total" if series is None else label_text(series)
         is_meant = np.array(keys.to_names(), dtype=object) == name
         if not is_meant.any():  # One key alone means the highest series that have it.
-            has_key = np.any([column == name for column in texts.values()], axis=0)
+            matches = [column == name.removeprefix(f"{key}=") for key, column in texts.items()]
+            has_key = np.any(matches, axis=0)
             depth = (keys.codes != NULL).sum(axis=0)
             is_meant = has_key & (depth == depth[has_key].min(initial=len(texts)))
     if not is_meant.any():

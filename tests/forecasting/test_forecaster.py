@@ -83,7 +83,7 @@ def test_a_backtest_closes_a_named_series_only_after_its_last_sale():
     named = forecaster(closed="A").fit(table).backtest(7, 2)
     pd.testing.assert_frame_equal(named, forecaster(closed=False).fit(table).backtest(7, 2))
     table.loc[(table["shop"] == "A") & (table["ds"] > "2024-04-03"), "y"] = 0
-    model = forecaster(closed="A")
+    model = forecaster(closed="shop=A")
     result = model.fit(table[table["ds"] <= "2024-04-03"]).predict(7).merge(table)
     errors = (result[["base", "forecast"]].sub(result["y"], axis=0) ** 2).sum()
     assert model.fit(table).backtest(7, 1)["forecast"].iloc[-1] == pytest.approx(
