@@ -25,10 +25,17 @@ def read_entries(file_name, prefix=""):
     return {prefix + name: entry for name, entry in entries.items()}
 
 
-ENTRIES = {
+FORMAT_2 = {
     **read_entries("format_2_wide.pickle.gz"),
     **read_entries("format_2_wide_statsforecast.pickle.gz", prefix="statsforecast_"),
 }
+ENTRIES = {
+    **FORMAT_2,
+    **read_entries("format_3.pickle.gz", prefix="format_3_"),
+    **read_entries("format_3_statsforecast.pickle.gz", prefix="statsforecast_format_3_"),
+}
+# Format 3 needs no migration, so only its new estimators are stored again and refitted.
+MIGRATED_OR_NEW = [name for name in ENTRIES if name in FORMAT_2 or "smoother" in name]
 # These choose a method or a model for the user, so a new fit is free to choose better.
 CHOOSE_FOR_THE_USER = {
     "calendar_auto",
@@ -81,13 +88,13 @@ def test_a_stored_estimator_gives_its_stored_tables(name):
     assert_same_answers(name, *load(name))
 
 
-@pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.parametrize("name", MIGRATED_OR_NEW)
 def test_a_stored_estimator_can_be_stored_again(name):
     estimator, sample = load(name)
     assert_same_answers(name, pickle.loads(pickle.dumps(estimator)), sample)
 
 
-@pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.parametrize("name", MIGRATED_OR_NEW)
 def test_a_stored_estimator_can_be_shown_cloned_and_fitted_again(name):
     estimator, sample = load(name)
     assert repr(clone(estimator)) == repr(estimator)
