@@ -56,7 +56,7 @@ def _sales(n_items):
     dates = pd.date_range("2023-01-01", periods=N_DAYS + 1)
     rng = np.random.default_rng(0)
     rates = rng.lognormal(-0.5, 1.2, (len(keys), 1))
-    counts = rng.poisson(rates * WEEKLY_PATTERN[dates.dayofweek])
+    counts = rng.poisson(rates * WEEKLY_PATTERN[dates.day_of_week])
     launches = rng.integers(N_DAYS - HORIZON, size=(len(keys), 1))
     is_late = rng.random((len(keys), 1)) < 0.2
     counts[is_late & (np.arange(len(dates)) < launches)] = 0

@@ -21,7 +21,7 @@ SETTINGS = [(0.01, 0), (0.04, 0), (0.15, 0), (0.4, 0), (0.9, 0), (0.1, 0.05), (0
 SHAPES = [("none", 0.05), ("factor", 0.05), ("factor", 0.3), ("offset", 0.05), ("offset", 0.3)]
 DATES = pd.date_range("2021-01-01", periods=1400)
 DAYS = Places(
-    DATES.dayofweek.to_numpy()[:, None], np.column_stack([DATES.day - 1, DATES.dayofyear - 1])
+    DATES.day_of_week.to_numpy()[:, None], np.column_stack([DATES.day - 1, DATES.day_of_year - 1])
 )
 
 
