@@ -27,10 +27,10 @@ demo: $(VENV)/.base
 	echo; echo "Forecasts, in $$folder/ahead.csv (an empty key means all):"; head -n 4 $$folder/ahead.csv; \
 	echo; echo "Open $$folder/report.html in a browser."
 
-test: $(VENV)/.test $(VENV)/newest
+test: $(VENV)/.test
 	$(MAKE) -j2 package lint docs pytest
 
-pytest: $(VENV)/.test $(VENV)/newest
+pytest: $(VENV)/.test
 	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast"
 	$(PYTEST) -k "not ($(SLOW))"
 
