@@ -13,8 +13,10 @@ ON_FRAMES := tests/tables tests/schema tests/forecasting tests/cli --ignore test
 # These take minutes on the iterative route. `make test` has other cases of each on that route.
 SLOW := iterative and (leave_nodes_open and cross_temporal and not cross_temporal-3 \
 	or singular_covariance and cross_temporal-acov or stored_results and not format_1.pickle)
+# Most of these start other processes. `make test-ci` runs them, to keep `make test` within ten minutes.
+IN_CI := in_the_docs_with_statsforecast or on_any_backend or test_dask.py or test_ours_pass and integer
 
-.PHONY: demo test pytest test-long test-oldest lint docs package release-check bench accuracy
+.PHONY: demo test pytest test-ci test-long test-oldest lint docs package release-check bench accuracy
 
 # Each run writes into a new folder, so that it replaces no file.
 demo: $(VENV)/.base
@@ -31,8 +33,12 @@ test: $(VENV)/.test
 	$(MAKE) -j2 package lint docs pytest
 
 pytest: $(VENV)/.test
+	$(PYTEST) -k "not ($(SLOW) or $(IN_CI))"
+
+# What CI runs after `make test`: the slower tests, and those on frames with the newest pandas.
+test-ci: $(VENV)/.test $(VENV)/newest
+	$(PYTEST) -k "$(IN_CI)"
 	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast"
-	$(PYTEST) -k "not ($(SLOW))"
 
 # The suite that every reconciler passes, on many more drawn hierarchies; and the slow cases.
 test-long: $(VENV)/.test
