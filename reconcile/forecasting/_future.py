@@ -74,7 +74,7 @@ class Future:
         self._refuse_misnamed_keys()
         nodes = self._nodes
         if nodes is None:
-            nodes = np.full(len(given), series.constraints.sizes().argmax())
+            nodes = np.full(len(given), self._sales.total_node)
         slots = self._slots(lines)
         limits = np.full((series.n_nodes, sum(line.n_steps for line in lines)), np.nan)
         is_set = ~np.isnan(given)
@@ -135,8 +135,7 @@ class Future:
         if keys is not None and key in keys.columns:
             is_label |= values.isin(keys.values[keys.columns.index(key)].astype(str))
         if self._nodes is None:  # With no keys at all, whole names count too.
-            total = series.constraints.sizes().argmax()
-            is_label |= values.isin(series.labels.index.delete(total))
+            is_label |= values.isin(series.labels.index.delete(self._sales.total_node))
         return bool(is_label.any())
 
     def _periods_among(self, dates: pd.Index) -> Array:

@@ -23,7 +23,7 @@ def nodes_named(sales: Sales, series: SeriesName) -> Array:
     """
     labels = sales.series.labels
     if series is None:
-        return np.array([sales.series.constraints.sizes().argmax()])
+        return np.array([sales.total_node])
     if isinstance(series, str) and series in labels.levels and series not in labels.index:
         return np.asarray(labels.levels[series])
     return np.flatnonzero(series_named(node_keys(sales), series))

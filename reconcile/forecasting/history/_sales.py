@@ -78,6 +78,11 @@ class Sales:
             return dates
         return dates.tz_convert(self.dates.tz)
 
+    @property
+    def total_node(self) -> int:
+        """The node with the most parts, which is meant where a user names no series."""
+        return int(self.series.constraints.sizes().argmax())
+
     def bottom_names(self, is_named: Mask) -> list[str]:
         """Return the names of the bottom series that a mask marks."""
         names = self.series.names
