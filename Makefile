@@ -11,10 +11,10 @@ ON_FRAMES := tests/tables tests/schema tests/forecasting tests/cli --ignore test
 	tests/reconcilers/test_input.py tests/reconcilers/test_mint.py tests/test_stored_tables.py reconcile \
 	docs/tables.md docs/limits.md docs/intervals.md docs/hierarchies.md docs/model-selection.md
 # These take minutes on the iterative route. `make test` has other cases of each on that route.
-SLOW := iterative and (leave_nodes_open and cross_temporal and not cross_temporal-3 \
+LONG_CASES := iterative and (leave_nodes_open and cross_temporal and not cross_temporal-3 \
 	or singular_covariance and cross_temporal-acov or stored_results and not format_1.pickle)
-# Most of these start other processes. `make test-ci` runs them, to keep `make test` within ten minutes.
-IN_CI := in_the_docs_with_statsforecast or on_any_backend or test_dask.py or test_ours_pass and integer
+# `make test` leaves out the marked tests, to stay within ten minutes.
+QUICK := -m "not slow and not long"
 
 .PHONY: demo test pytest test-ci test-long test-oldest lint docs package release-check bench accuracy
 
@@ -33,17 +33,18 @@ test: $(VENV)/.test
 	$(MAKE) -j2 package lint docs pytest
 
 pytest: $(VENV)/.test
-	$(PYTEST) -k "not ($(SLOW) or $(IN_CI))"
+	$(PYTEST) -k "not ($(LONG_CASES))" $(QUICK)
 
 # What CI runs after `make test`: the slower tests, and those on frames with the newest pandas.
 test-ci: $(VENV)/.test $(VENV)/newest
-	$(PYTEST) -k "$(IN_CI)"
-	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast"
+	$(PYTEST) -m slow
+	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast" $(QUICK)
 
 # The suite that every reconciler passes, on many more drawn hierarchies; and the slow cases.
 test-long: $(VENV)/.test
 	RECONCILE_ROUNDS=20 $(PYTEST) tests/reconcilers/test_check_reconciler.py
-	$(PYTEST) -k "$(SLOW)"
+	$(PYTEST) -k "$(LONG_CASES)"
+	$(PYTEST) -m long
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ from reconcile.datasets import make_m5, make_retail
 from reconcile.model_selection import backtest
 from reconcile.probabilistic import GaussianReconciler
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 DATA = make_m5(20, n_residuals=15, n_forecasts=4, intermittent=0.2)
 
 

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pytest
 from oracle import assert_close
 
 import reconcile as rc
@@ -50,6 +51,7 @@ def test_the_demo_and_its_files(cli, tmp_path):
     assert [line.split()[0] for line in lines[2:]] == ["shr", "top-down", "base"]
 
 
+@pytest.mark.slow
 def test_the_examples_in_the_docs_with_statsforecast(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text()
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

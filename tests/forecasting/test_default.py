@@ -252,6 +252,7 @@ def test_a_horizon_has_other_models_backtested_in_fit():
     assert width(long, "A")[-1] > 1.5 * width(long, "A")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "loky", "dask"])
 def test_blocks_give_one_result_on_any_backend(backend, monkeypatch):
     table = sales(60)

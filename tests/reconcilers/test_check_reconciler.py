@@ -58,7 +58,13 @@ EXPORTED = {
 }
 
 
-@pytest.mark.parametrize("name", EXPORTED)
+def marked_if_slow(name):
+    if "integer" in name:
+        return pytest.param(name, marks=pytest.mark.slow)
+    return name
+
+
+@pytest.mark.parametrize("name", [marked_if_slow(name) for name in EXPORTED])
 def test_ours_pass(name):
     rc.check_reconciler(EXPORTED[name], n_rounds=ROUNDS)
 
