@@ -5,6 +5,7 @@ from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._diagonal import (
     DiagonalCovariance,
     IdentityCovariance,
+    SizeCovariance,
     StructuralCovariance,
 )
 from reconcile.covariance._fixed import FixedCovariance, fitted_matrix
@@ -24,6 +25,7 @@ __all__ = [
     "MarkovCovariance",
     "SampleCovariance",
     "ShrinkageCovariance",
+    "SizeCovariance",
     "StructuralCovariance",
     "WishartCovariance",
     "make_covariance",

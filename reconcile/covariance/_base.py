@@ -18,7 +18,7 @@ from reconcile.linalg import Array, StructuredMatrix
 class CovarianceEstimator(BaseEstimator, ABC):
     """Learns the covariance of base forecast errors. Subclasses implement `estimate`.
 
-    A subclass describes itself by the six flags below, as class attributes or as properties.
+    A subclass describes itself by the flags below, as class attributes or as properties.
 
     Attributes
     ----------
@@ -43,6 +43,9 @@ class CovarianceEstimator(BaseEstimator, ABC):
     grows_with_period : bool, default False
         For one that needs no residuals: whether, on a calendar, a period's variance is in
         proportion to its length. If not, all periods of a series get the same variance.
+    follows_forecasts : bool, default False
+        Whether each row's variances are its absolute base forecasts, in place of `operator_`.
+        Only `MinTReconciler` takes such a covariance.
     """
 
     needs_residuals = True
@@ -51,6 +54,7 @@ class CovarianceEstimator(BaseEstimator, ABC):
     pools_slots = False
     needs_cycles = False
     grows_with_period = False
+    follows_forecasts = False
 
     operator_: StructuredMatrix
     n_features_in_: int

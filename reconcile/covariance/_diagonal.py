@@ -3,10 +3,17 @@
 import numpy as np
 
 from reconcile._frames import is_dask
+from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._distributed import distributed_moments
 from reconcile.covariance._moments import borrowed, node_moments
-from reconcile.hierarchy import Hierarchy, leaf_counts
+from reconcile.hierarchy import (
+    CrossSectionalHierarchy,
+    CrossTemporalHierarchy,
+    Hierarchy,
+    TemporalHierarchy,
+    leaf_counts,
+)
 from reconcile.linalg import Array, DiagonalMatrix, StructuredMatrix
 
 
@@ -21,17 +28,86 @@ class IdentityCovariance(CovarianceEstimator):
 
 
 class StructuralCovariance(CovarianceEstimator):
-    """`struc`: a node's variance is the number of bottom nodes it sums. Needs no residuals.
+    """`struc`, `csstr`, `testr`: a node's variance is the number of bottom nodes it sums.
 
-    With other weights than 0 and 1, it is the sum of their squares.
+    With other weights than 0 and 1, it is the sum of their squares. Needs no residuals.
+
+    Parameters
+    ----------
+    side : {None, "cross_sectional", "temporal"}
+        Count only the bottom series (`csstr`), or only the finest periods (`testr`). None counts
+        both (`struc`). A hierarchy that lacks the side gets the identity.
+
+    Examples
+    --------
+    >>> from reconcile import TemporalHierarchy
+    >>> StructuralCovariance().fit(hierarchy=TemporalHierarchy(4)).operator_.diagonal()
+    array([4., 2., 2., 1., 1., 1., 1.])
     """
 
     needs_residuals = False
     has_units = False
-    grows_with_period = True
+    side: str | None = None  # For pickles and subclasses from before this parameter.
+
+    def __init__(self, *, side: str | None = None) -> None:
+        self.side = side
+
+    @property
+    def grows_with_period(self) -> bool:  # type: ignore[override]
+        return self.side != "cross_sectional"
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        return DiagonalMatrix(leaf_counts(hierarchy, "'struc'"))
+        require_choice("side", self.side, (None, "cross_sectional", "temporal"))
+        if self.side is None:
+            return DiagonalMatrix(leaf_counts(hierarchy, "'struc'"))
+        by_series = np.ones(hierarchy.grid.n_series)
+        by_slot = np.ones(hierarchy.grid.width)
+        if self.side == "cross_sectional":
+            by_series = _series_counts(hierarchy)
+        else:
+            by_slot = _period_counts(hierarchy)
+        return DiagonalMatrix(np.outer(by_series, by_slot).ravel())
+
+
+def _series_counts(hierarchy: Hierarchy) -> Array:
+    """Return the number of bottom series in each series."""
+    if isinstance(hierarchy, TemporalHierarchy):
+        return np.ones(1)
+    if isinstance(hierarchy, CrossTemporalHierarchy):
+        hierarchy = hierarchy.cross_sectional
+    return leaf_counts(hierarchy, "'csstr'")
+
+
+def _period_counts(hierarchy: Hierarchy) -> Array:
+    """Return the number of finest periods in each slot."""
+    if isinstance(hierarchy, CrossSectionalHierarchy):
+        return np.ones(1)
+    if isinstance(hierarchy, CrossTemporalHierarchy):
+        hierarchy = hierarchy.temporal
+    return leaf_counts(hierarchy, "'testr'")
+
+
+class SizeCovariance(CovarianceEstimator):
+    """`size`: in each row, a node's variance is its absolute base forecast. Needs no residuals.
+
+    A gap is then shared pro rata. A forecast of zero stays zero, unless nothing else can make the
+    row add up or meet its limits. Each row has weights of its own, so the result is no linear map,
+    and `operator_` only holds the sizes of a row whose bottom forecasts are all 1.
+
+    Examples
+    --------
+    >>> from reconcile import CrossSectionalHierarchy, MinTReconciler
+    >>> total = CrossSectionalHierarchy([[1, 1, 1]])
+    >>> MinTReconciler(total, "size", immutable=[0]).fit().transform([90, 80, 20, 0]).round(6)
+    array([90., 72., 18.,  0.])
+    """
+
+    needs_residuals = False
+    has_units = False
+    follows_forecasts = True
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        return DiagonalMatrix(hierarchy.constraints.sizes())
 
 
 class DiagonalCovariance(CovarianceEstimator):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile.covariance._moments import Moments
+from reconcile.covariance._oracle import oracle_intensity
 from reconcile.linalg import Array, chunks, reciprocal, row_squares
 
 # Both sides of the fraction are differences of large sums. A difference below this share of its
@@ -50,16 +51,20 @@ class PairSums(NamedTuple):
         return np.where(is_defined, np.minimum(ratio, 1.0), 1.0)
 
 
-def intensities(errors: Array, moments: Moments, shrinkage: float | str) -> Array:
+def intensities(errors: Array, moments: Moments, shrinkage: float | str, divisor: int) -> Array:
     """Return λ, of shape (blocks,), for errors of shape (blocks, nodes, rows).
 
-    It is `shrinkage` itself if that is a number, and is estimated for each block if it is "auto".
+    It is `shrinkage` itself if that is a number. A name says how to estimate it for each block.
     """
     n_blocks, n_nodes, n_rows = errors.shape
     if not isinstance(shrinkage, str):
         return np.full(n_blocks, float(shrinkage))
     variances = np.nan_to_num(moments.variances).reshape(n_blocks, n_nodes)
     estimates = np.empty(n_blocks)
+    if shrinkage == "oasd":
+        for block in range(n_blocks):
+            estimates[block] = oracle_intensity(errors[block], variances[block], divisor, n_rows)
+        return estimates
     for blocks in chunks(n_blocks, n_nodes * n_rows):
         estimates[blocks] = _pair_sums(errors[blocks], variances[blocks]).intensity(n_rows)
     return estimates

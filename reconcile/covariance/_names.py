@@ -14,6 +14,7 @@ from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._diagonal import (
     DiagonalCovariance,
     IdentityCovariance,
+    SizeCovariance,
     StructuralCovariance,
 )
 from reconcile.covariance._fixed import FixedCovariance, OutsideCovariance
@@ -23,6 +24,9 @@ from reconcile.covariance._wishart._estimator import WishartCovariance
 SHORT_NAMES: dict[str, Callable[[], CovarianceEstimator]] = {
     "ols": IdentityCovariance,
     "struc": StructuralCovariance,
+    "csstr": partial(StructuralCovariance, side="cross_sectional"),
+    "testr": partial(StructuralCovariance, side="temporal"),
+    "size": SizeCovariance,
     "wls": partial(DiagonalCovariance, pooled=False),
     "wlsh": partial(DiagonalCovariance, pooled=False),
     "wlsv": DiagonalCovariance,
@@ -36,6 +40,7 @@ SHORT_NAMES: dict[str, Callable[[], CovarianceEstimator]] = {
     "shr": ShrinkageCovariance,
     "sshr": partial(ShrinkageCovariance, blocks="series"),
     "bdshr": partial(ShrinkageCovariance, blocks="order"),
+    "oasd": partial(ShrinkageCovariance, "oasd"),
     "wishart": WishartCovariance,
 }
 

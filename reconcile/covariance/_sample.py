@@ -44,7 +44,7 @@ class _SampleBased(CovarianceEstimator):
     def _shrunk(
         self, residuals: Array, hierarchy: Hierarchy, shrinkage: float | str
     ) -> tuple[StructuredMatrix, float | Array]:
-        """Return the matrix, and λ for each of its blocks. `shrinkage` is λ, or "auto"."""
+        """Return the matrix, and λ for each of its blocks. `shrinkage` is λ, or its name."""
         require_choice("blocks", self.blocks, (None, "series", "order"))
         centre = not self.assume_centered
         intensity: float | Array
@@ -97,16 +97,17 @@ class SampleCovariance(_SampleBased):
 
 
 class ShrinkageCovariance(_SampleBased):
-    """`shr`, `sshr`, `bdshr`: λ diag(V) + (1 − λ) V, for the sample covariance V.
+    """`shr`, `sshr`, `bdshr`, `oasd`: λ diag(V) + (1 − λ) V, for the sample covariance V.
 
     With more nodes than rows it is held as a diagonal plus the residuals, never densely.
 
     Parameters
     ----------
-    shrinkage : "auto", "cv" or float in [0, 1]
+    shrinkage : "auto", "cv", "oasd" or float in [0, 1]
         λ. "auto" is the estimate of Schäfer and Strimmer, as used by Wickramasuriya,
         Athanasopoulos and Hyndman. "cv" takes the value on a grid with the best five-fold
-        cross-validated AvgRelMSE after reconciling, and uses it for every block.
+        cross-validated AvgRelMSE after reconciling, and uses it for every block. "oasd" is the
+        oracle approximation of Ando and Xiao, which changes with the units of a single node.
     blocks : {None, "series", "order"}
         As in `SampleCovariance`: `shr`, `sshr` or `bdshr`. Each block has its own λ.
     assume_centered : bool
@@ -137,13 +138,13 @@ class ShrinkageCovariance(_SampleBased):
 
     @property
     def takes_dask(self) -> bool:  # type: ignore[override]
-        return self.blocks is None and self.shrinkage != "cv"
+        return self.blocks is None and self.shrinkage not in ("cv", "oasd")
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         shrinkage = self.shrinkage
         is_share = isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1
         if not is_share:
-            require_choice("A shrinkage that is not in [0, 1]", shrinkage, ("auto", "cv"))
+            require_choice("A shrinkage that is not in [0, 1]", shrinkage, ("auto", "cv", "oasd"))
         if shrinkage == "cv":
             shrinkage = self._cross_validated(residuals, hierarchy)
         matrix, self.shrinkage_ = self._shrunk(residuals, hierarchy, shrinkage)
@@ -182,10 +183,10 @@ def _by_series(
     errors, moments = node_errors(residuals, centre)
     variances = borrowed(moments.variances, hierarchy)
     errors_by_series = errors.reshape(grid.n_series, grid.width, -1)
-    intensity = intensities(errors_by_series, moments, shrinkage)
+    divisor = degrees_of_freedom(len(residuals), centre)
+    intensity = intensities(errors_by_series, moments, shrinkage, divisor)
     if grid.width == 1:
         return DiagonalMatrix(variances), intensity
-    divisor = degrees_of_freedom(len(residuals), centre)
     blocks = shrunk_blocks(errors_by_series, variances, intensity, divisor)
     return BlockDiagonalMatrix(blocks), intensity
 
@@ -226,6 +227,6 @@ def _one_block(
     errors: Array, moments: Moments, variances: Array, shrinkage: float | str, centre: bool
 ) -> tuple[StructuredMatrix, float]:
     """Return the shrunk covariance of (nodes, rows) errors, which it takes over, and its λ."""
-    intensity = intensities(errors[None], moments, shrinkage).item()
     divisor = degrees_of_freedom(errors.shape[1], centre)
+    intensity = intensities(errors[None], moments, shrinkage, divisor).item()
     return shrunk_matrix(errors, moments, variances, intensity, divisor), intensity

@@ -157,16 +157,30 @@ def side_constraints(hierarchy: Hierarchy, along: str | None) -> Constraints:
 
 
 def fit_side(
-    covariance: CovarianceLike, history: History, columns: Columns, along: str | None = None
+    covariance: CovarianceLike,
+    history: History,
+    columns: Columns,
+    along: str | None = None,
+    *,
+    weights_each_row: bool = False,
 ) -> CovarianceEstimator:
     """Return a new estimator for any form of `covariance`, fitted on data that is read already.
 
     In a cross-temporal hierarchy, along="temporal" gives each series a covariance of its own, and
     along="cross_sectional" gives each temporal order one. The fitted matrix always has shape
     (nodes, nodes), and a given matrix of that shape is used as it is.
+
+    `weights_each_row` says that the caller can use an estimator that follows the forecasts.
     """
     estimator = make_covariance(covariance)
     hierarchy = columns.hierarchy
+    if estimator.follows_forecasts:
+        if not weights_each_row:
+            raise ValueError(
+                f"covariance={covariance!r} gives each row weights of its own, which only "
+                "MinTReconciler can use. Use that, or 'struc' here."
+            )
+        return fit_covariance(estimator, history, columns)
     if along is None or not isinstance(hierarchy, CrossTemporalHierarchy):
         return fit_covariance(estimator, history, columns)
     if isinstance(estimator, FixedCovariance) and size_of(estimator.matrix) == hierarchy.n_nodes:

@@ -141,7 +141,10 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         options = [BOUNDS, FIXED]
         if self.rescale:
             options.append(STD)
+        has_constant_weights = not self._follows_forecasts()
         return projection(
+            linear=has_constant_weights,
+            keeps_coherent=has_constant_weights,
             bounded=bounded,
             adds_up=self.along is None,
             learns=self.robust or may_need_residuals,
@@ -155,7 +158,9 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         require_choice("rescale", self.rescale, (False, True))
         constraints = side_constraints(self.hierarchy_, self.along)
         self._limits = Limits(self._columns, self.nonnegative, self.bounds, self.immutable)
-        self.covariance_estimator_ = fit_side(self.covariance, history, self._columns, self.along)
+        self.covariance_estimator_ = fit_side(
+            self.covariance, history, self._columns, self.along, weights_each_row=True
+        )
         self._solver = checked_solver(Solver(constraints, self.covariance_estimator_.operator_))
         self._guard = None
         if self.robust:
@@ -166,6 +171,12 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         return self._projector().reconcile(batch)
 
     def reconcile_residuals(self, batch: Batch) -> Array:
+        if self._follows_forecasts():
+            raise ValueError(
+                "With covariance='size' the weights come from the forecasts, so the reconciled "
+                "residuals do not follow from the base residuals. Use forecasts and actuals "
+                "instead."
+            )
         return self._projector().reconcile_residuals(batch)
 
     def apply_map(self, columns: Array) -> Array:
@@ -174,6 +185,15 @@ class MinTReconciler(CovarianceSlots, Reconciler):
     @property
     def driver(self) -> "MinTDriver":
         return MinTDriver(self, self._driver_parts(), self._projector)
+
+    def _follows_forecasts(self) -> bool:
+        """Tell whether each row is weighted by its own forecasts."""
+        covariance = self.covariance
+        if self._solver is not None:
+            covariance = self.covariance_estimator_
+        if isinstance(covariance, str):
+            return covariance.lower() == "size"
+        return isinstance(covariance, CovarianceEstimator) and covariance.follows_forecasts
 
     def _projector(self) -> Projector:
         """Gather what was learnt into the object that does the arithmetic."""

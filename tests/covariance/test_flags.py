@@ -59,6 +59,11 @@ def test_a_calendar_follows_the_flags_of_a_users_covariance():
         reconciled_month(Cyclic())
 
 
+@pytest.mark.parametrize(("name", "month"), [("csstr", 84 - 56 / 29), ("testr", 56)])
+def test_names_without_residuals_on_a_calendar(name, month):
+    assert_close(reconciled_month(name), month)
+
+
 def test_a_learnt_matrix_is_shared_and_needs_no_residuals_again():
     matrix = DiagonalMatrix(np.array([4.0, 1.0, 1.0]))
     reconciler = clone(rc.MinTReconciler(TOTAL, LearntCovariance(matrix, has_units=True))).fit()

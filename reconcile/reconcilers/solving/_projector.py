@@ -14,7 +14,7 @@ from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, Box, Solver, StructuredMatrix, map_rows, propagated_variance
 from reconcile.reconcilers.guards._robust import warn_of_spread
 from reconcile.reconcilers.limits._limits import Limits, solve_within
-from reconcile.reconcilers.solving._weights import Weights, by_std
+from reconcile.reconcilers.solving._weights import Weights, by_std, row_by_row
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Projector:
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         """Split `wanted @ result`, for a batch of one row, among projection, guard and limits."""
-        weights = self._weights_for(batch.get(STD))
+        weights = self._weights_of_row(batch)
         projection = weights.solver.projection_for(~np.isnan(batch.values[0]))
         pull = projection.transposed(wanted[:, None])[:, 0]
         base = np.nan_to_num(batch.values[0])
@@ -71,21 +71,30 @@ class Projector:
 
     def variance_with_std(self, std: Array, errors: StructuredMatrix) -> Array:
         """Return the diagonal of M W M' for W = `errors`, and the M of one row of `std`."""
-        solver = self._weights_for(std).solver
+        solver = self._rescaled(self.learnt, std).solver
         return propagated_variance(partial(self._pinned_map, solver), errors)
 
-    def _weights_for(self, std: Array | None) -> Weights:
+    def _weights_of_row(self, batch: Batch) -> Weights:
+        """Return the weights of a batch of one row."""
+        weights = self.learnt
+        if self.estimator.follows_forecasts:
+            weights = weights.of_sizes(batch.values[0])
+        return self._rescaled(weights, batch.get(STD))
+
+    def _rescaled(self, weights: Weights, std: Array | None) -> Weights:
         """Return the weights of the rows that share one row of `std`, of shape (1, nodes)."""
         if std is None or not self.rescale:
-            return self.learnt
+            return weights
         grid = self.columns.hierarchy.grid
-        return self.learnt.rescaled(std, self.estimator, grid, self.rescaled_reach)
+        return weights.rescaled(std, self.estimator, grid, self.rescaled_reach)
 
     def _by_weights(self, method: Callable[[Weights, Batch], Array], batch: Batch) -> Array:
         """Call `method` on each set of rows that share their weights, and gather the results."""
+        if self.estimator.follows_forecasts:
+            return row_by_row(lambda row: method(self._weights_of_row(row), row), batch)
         if not self.rescale or STD.name not in batch.options:
             return method(self.learnt, batch)
-        return by_std(lambda std, rows: method(self._weights_for(std), rows), batch)
+        return by_std(lambda std, rows: method(self._rescaled(self.learnt, std), rows), batch)
 
     def _reconcile_with(self, weights: Weights, batch: Batch) -> Array:
         result = self._solve(weights, batch)[0]

@@ -1,4 +1,4 @@
-"""The weights of each row: those that were learnt, or those rescaled by `std`."""
+"""The weights of each row: those learnt, those rescaled by `std`, or its forecasts' sizes."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -40,6 +40,13 @@ class Weights(NamedTuple):
         """Whether W may have entries off its diagonal."""
         return not isinstance(self.solver.covariance, DiagonalMatrix)
 
+    def of_sizes(self, row: Array) -> "Weights":
+        """Return the weights whose variances are the sizes of a row's (nodes,) forecasts."""
+        sizes = np.abs(row)
+        # A missing forecast has no say, so any positive size of the row's own scale serves for it.
+        sizes[np.isnan(sizes)] = np.fmax.reduce(sizes, initial=0.0) or 1.0
+        return Weights(Solver(self.solver.constraints, DiagonalMatrix(sizes)), self.guard)
+
     def rescaled(
         self, std: Array, estimator: CovarianceEstimator, grid: NodeGrid, reach: float | None
     ) -> "Weights":
@@ -49,7 +56,7 @@ class Weights(NamedTuple):
         """
         if np.isnan(std).all():
             return self
-        factors, extra_variances = _scales(std, estimator, grid)
+        factors, extra_variances = _scales(std, self.solver.covariance.diagonal(), estimator, grid)
         covariance = self.solver.covariance.scaled(factors[0])
         if extra_variances.any():
             covariance = covariance.plus_diagonal(extra_variances[0])
@@ -63,12 +70,14 @@ class Weights(NamedTuple):
         return Weights(solver, self.guard.rescaled(diagonal_solver, reach))
 
 
-def _scales(std: Array, estimator: CovarianceEstimator, grid: NodeGrid) -> tuple[Array, Array]:
+def _scales(
+    std: Array, variances: Array, estimator: CovarianceEstimator, grid: NodeGrid
+) -> tuple[Array, Array]:
     """Return the factors on the deviations of W, and the variances to add where W has none.
 
-    Both have the shape of `std`, which is (rows, nodes).
+    Both have the shape of `std`, which is (rows, nodes). `variances` is the diagonal of W.
     """
-    learnt = np.sqrt(estimator.operator_.diagonal())
+    learnt = np.sqrt(variances)
     if has_gaps(std):
         std = _filled_std(std, learnt, has_units=estimator.has_units)
     if estimator.pools_slots and grid.width > 1:
@@ -115,17 +124,26 @@ def by_std(method: Callable[[Array, Batch], Array], batch: Batch) -> Array:
         rows = np.flatnonzero(np.isin(std_of_row, equal_stds))
         result[rows] = method(std[equal_stds[:1]], batch.take(rows))
 
-    most_threads = 1
-    if std.shape[1] in _NODES_WORTH_THREADS:
-        most_threads = _MOST_THREADS
-    _in_threads(run, equal_rows(std), most_threads)
+    _in_threads(run, equal_rows(std), std.shape[1])
     return result
 
 
-def _in_threads(function: Callable[[Array], None], groups: Sequence[Array], most: int) -> None:
-    """Call a function on each group, in up to `most` threads that warn as this one would."""
-    n_threads = min(most, len(groups), cpu_count())
-    if n_threads < 2:
+def row_by_row(method: Callable[[Batch], Array], batch: Batch) -> Array:
+    """Call `method` on a batch of each row alone, and gather the (rows, nodes) results."""
+    n_rows, n_nodes = batch.values.shape
+    result = np.empty((n_rows, n_nodes))
+
+    def run(row: Array) -> None:
+        result[row] = method(batch.take(row))
+
+    _in_threads(run, list(np.arange(n_rows)[:, None]), n_nodes)
+    return result
+
+
+def _in_threads(function: Callable[[Array], None], groups: Sequence[Array], n_nodes: int) -> None:
+    """Call a function on each group, in threads if that pays. They warn as this one would."""
+    n_threads = min(_MOST_THREADS, len(groups), cpu_count())
+    if n_threads < 2 or n_nodes not in _NODES_WORTH_THREADS:
         for group in groups:
             function(group)
         return
