@@ -12,6 +12,7 @@ A `Group` does all three for one hierarchy.
 
 from reconcile._engine._group import Group, Output
 from reconcile._engine._many_groups import fit_groups, in_group, stand_in_group
+from reconcile._engine._ratio_limits import CellLimits, reconciled_ratio, solve_measures
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._past import Past, PlacedHistory, learn_clock, period_order

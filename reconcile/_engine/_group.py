@@ -105,22 +105,29 @@ class Group(Stored):
         is_over = np.append(self._has_ended(), self.past.actuals is not None)[source]
 
         problems = []
-        actuals_between = partial(self._actuals_between, source)
-        for windows in cut_into_windows(rows, nodes, hierarchy, self.clock, actuals_between):
-            is_absent = absent_zeros(windows, series, absent, is_over)
-            for name in names:
-                model = self.outputs[name].model
-                problem = GridProblem(
-                    output=name,
-                    model=model,
-                    fitted=learnt[name].reconciler_for(windows),
-                    summary=learnt[name].summary(),
-                    grid=windows.grid,
-                    inputs=inputs[model],
-                    held_at_zero=_held_cells(windows, is_absent, is_closed[model]),
-                )
-                problems.append(problem)
+        for past, outputs in self._by_measure(names):
+            actuals_between = partial(_actuals_between, past, source)
+            for windows in cut_into_windows(rows, nodes, hierarchy, self.clock, actuals_between):
+                is_absent = absent_zeros(windows, series, absent, is_over)
+                for name in outputs:
+                    model = self.outputs[name].model
+                    problem = GridProblem(
+                        output=name,
+                        model=model,
+                        fitted=learnt[name].reconciler_for(windows),
+                        summary=learnt[name].summary(),
+                        grid=windows.grid,
+                        inputs=inputs[model],
+                        held_at_zero=_held_cells(windows, is_absent, is_closed[model]),
+                    )
+                    problems.append(problem)
         return problems
+
+    def _by_measure(self, names: list[str]) -> list[tuple[Past, list[str]]]:
+        """Gather the outputs that share actuals, and so the known part of a period."""
+        if not self.past.has_several_measures:
+            return [(self.past, names)]
+        return [(self.past.of_model(self.outputs[name].model), [name]) for name in names]
 
     def _has_learnt_for(self, changed: ChangedSeries | None) -> bool:
         if changed is None or self.learnt_for is None:
@@ -206,14 +213,14 @@ class Group(Stored):
             return History()
         return self.past.finest_of_series(model, source[node])
 
-    def _actuals_between(self, source: Array, start: int, stop: int) -> Array | None:
-        past = self.past
-        if past.actuals is None or past.periods is None:
-            return None
-        sums = sum_between(past.hierarchy, past.actuals, past.periods, start, stop)
-        if sums is None:
-            return None
-        return np.append(sums, 0.0)[source]  # A new series has sold nothing yet.
+
+def _actuals_between(past: Past, source: Array, start: int, stop: int) -> Array | None:
+    if past.actuals is None or past.periods is None:
+        return None
+    sums = sum_between(past.hierarchy, past.actuals, past.periods, start, stop)
+    if sums is None:
+        return None
+    return np.append(sums, 0.0)[source]  # A new series has sold nothing yet.
 
 
 def _no_errors_error(cause: InputError, model: str) -> InputError:

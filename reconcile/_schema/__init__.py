@@ -29,16 +29,36 @@ from reconcile._schema._long_frames import (
     with_numbers,
 )
 from reconcile._schema._new_tables import label_columns, new_table
+from reconcile._schema._quantile_columns import (
+    MEAN,
+    NamedQuantiles,
+    QuantileColumns,
+    find_quantiles,
+    read_named_quantiles,
+)
+from reconcile._schema._rates import (
+    RateEvidence,
+    dates_to_sample,
+    object_to_summing,
+    pooled_evidence,
+    rate_evidence,
+    rate_evidence_by_grain,
+)
+from reconcile._schema._ratios import (
+    NamedRatios,
+    Ratio,
+    is_zero_denominator,
+    quotient,
+    read_ratios,
+    require_measures,
+)
 from reconcile._schema._roles import (
     NIXTLA_END,
-    PRICE_SAMPLE,
     Interval,
     NamedIntervals,
     base_intervals,
     deviation_of_width,
-    is_alike_at_all_grains,
     is_interval,
-    looks_like_a_price,
     model_candidates,
     read_named_intervals,
     stem_of,

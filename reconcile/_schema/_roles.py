@@ -1,11 +1,9 @@
-"""What each column of a table is for: telling models from intervals, quantiles and prices."""
+"""What each column of a table is for: telling models from their intervals."""
 
 import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from reconcile._messages import listed, warn
@@ -13,7 +11,7 @@ from reconcile._schema._long_frames import numbers_of
 from reconcile._typing import AnyFrame
 from reconcile._validation import read_probabilities
 from reconcile.exceptions import AssumptionWarning
-from reconcile.linalg import Array, Constraints
+from reconcile.linalg import Array
 
 NamedIntervals: TypeAlias = Mapping[str, tuple[str, str, float]]
 
@@ -25,9 +23,6 @@ _MARKED_END = re.compile(
     r"(?:[-_ ]\d\d(?:\.\d+)?)?",
     re.IGNORECASE,
 )
-PRICE_SAMPLE = 6  # Dates. A price shows on any one of them, and the table may be huge.
-_FAR_FROM_SUM = 0.2  # A total that is nearer than this to its parts' sum may well be a forecast.
-_MOSTLY = 0.9  # Of the totals. A few lie among their parts by chance, where one part dominates.
 
 
 class Interval(NamedTuple):
@@ -130,36 +125,3 @@ def read_named_intervals(intervals: NamedIntervals | None) -> NamedIntervals:
             raise wrong_form
         read_probabilities(given[2], f"The coverage of the interval of {model!r}")
     return intervals
-
-
-def looks_like_a_price(sums: Constraints, values: Array) -> bool:
-    """Tell whether upper values lie within the range of their parts, and far from their sum.
-
-    `values` has shape (dates, nodes).
-    """
-    has_several_parts = np.diff(sums.aggregation.indptr) > 1
-    if not has_several_parts.any():
-        return False
-    parts = sums.aggregation[np.flatnonzero(has_several_parts)]
-    first_parts = parts.indptr[:-1]
-    fullest_rows = np.argsort(np.isnan(values).sum(axis=1))[:PRICE_SAMPLE]
-    n_like_prices = 0
-    n_telling = 0
-    for row in values[fullest_rows]:
-        upper = row[sums.upper[has_several_parts]]
-        part_values = row[sums.bottom][parts.indices]
-        summed = np.add.reduceat(part_values, first_parts)
-        rounding = 1e-9 * np.abs(upper)
-        is_above_least = np.minimum.reduceat(part_values, first_parts) - rounding <= upper
-        is_below_most = upper <= np.maximum.reduceat(part_values, first_parts) + rounding
-        is_far = np.abs(upper - summed) > _FAR_FROM_SUM * np.abs(summed)
-        is_telling = (np.abs(summed) > 0) & ~np.isnan(upper)
-        n_like_prices += np.sum(is_telling & is_above_least & is_below_most & is_far)
-        n_telling += is_telling.sum()
-    return bool(n_like_prices > _MOSTLY * n_telling)
-
-
-def is_alike_at_all_grains(values: Array, grains: Array) -> bool:
-    """Tell whether one series' coarse values are as large as its fine ones, as prices are."""
-    sizes = pd.Series(np.abs(values)).groupby(grains).mean()
-    return bool(len(sizes) > 1 and sizes.max() < (1 + _FAR_FROM_SUM) * sizes.min())

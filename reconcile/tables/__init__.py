@@ -3,7 +3,13 @@
 from reconcile.tables._aggregate import aggregate
 from reconcile.tables._backtest import DateSplit
 from reconcile.tables._evaluation import evaluate, level_labels, read_metrics
-from reconcile.tables._fitted_table import FittedTable, ForecastTable, fit_table, read_inputs
+from reconcile.tables._fitted_table import (
+    FittedTable,
+    ForecastTable,
+    fit_table,
+    read_inputs,
+    solve_table,
+)
 from reconcile.tables._options import TableOptions
 from reconcile.tables._past_table import PastTable, read_past_table
 from reconcile.tables._reconciler import TableReconciler

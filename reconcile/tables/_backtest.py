@@ -8,12 +8,12 @@ import pandas as pd  # noqa: F401  The example uses it.
 from sklearn.model_selection import BaseCrossValidator
 
 from reconcile._backtesting import Splitter, run_folds
-from reconcile._engine import learn_clock, solve_all
+from reconcile._engine import learn_clock
 from reconcile._messages import counted, once_each, require_count
 from reconcile._schema import Schema, as_frame, with_numbers
 from reconcile._typing import Frame
 from reconcile.linalg import Array
-from reconcile.tables._fitted_table import FittedTable, ForecastTable, read_inputs
+from reconcile.tables._fitted_table import FittedTable, ForecastTable, read_inputs, solve_table
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import read_past_table
@@ -86,8 +86,8 @@ def backtest_table(table: Frame, schema: Schema, options: TableOptions, n_window
             return FittedTable(whole.schema, whole.models, whole.take(past).fit(options))
 
         def test(fitted: FittedTable, rows: Array) -> Array:
-            problems = fitted.problems(ForecastTable(whole.rows.take(rows), inputs), options)
-            solve_all(problems, output.intervals, columns, options.combine)
+            forecasts = ForecastTable(whole.rows.take(rows), inputs)
+            solve_table(fitted.problems(forecasts, options), forecasts, output, columns, options)
             return rows
 
         clock = learn_clock(whole.schema, whole.rows, whole.actuals)

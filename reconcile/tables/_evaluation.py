@@ -1,7 +1,7 @@
 """Scores of a long table's forecasts, by level."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -12,16 +12,17 @@ from reconcile._backtesting import METRICS, Scored, mean_losses, score_table
 from reconcile._engine import GridProblem, learn_clock
 from reconcile._messages import require_choice, silenced, warn
 from reconcile._schema import (
-    PRICE_SAMPLE,
+    NamedRatios,
     Rows,
     Schema,
     as_frame,
     as_list,
     base_intervals,
+    dates_to_sample,
     is_interval,
-    looks_like_a_price,
     numbers_of,
     numeric_columns,
+    rate_evidence,
 )
 from reconcile._time import steps_ahead
 from reconcile._typing import AnyFrame, Frame, Names
@@ -29,6 +30,8 @@ from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy, formula_keys, group_ids
 from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
+from reconcile.tables._measures import Measures
+from reconcile.tables._targets import Target
 
 _GROUPINGS = ("level", "grain", "horizon")
 
@@ -38,16 +41,17 @@ def evaluate(
     *,
     structure: str | Hierarchy | None,
     models: Names | None = None,
-    base: str | None = None,
+    base: Names | None = None,
     metrics: Names = "rmse",
     by: Names | None = "level",
     time: str = "ds",
-    target: str = "y",
+    target: Target = "y",
     id: str = "unique_id",
     markers: Names | None = None,
     grain: str | None = None,
     order: str | None = None,
     origin: str | None = "cutoff",
+    ratios: NamedRatios | None = None,
 ) -> pd.DataFrame:
     """Score a long table: a row for each level and metric, and a column for each model.
 
@@ -56,13 +60,15 @@ def evaluate(
     Parameters
     ----------
     table : pandas or polars frame
-    structure, time, target, id, markers, grain, order, origin
-        As in `TableReconciler`. A column named "grain" is found by itself.
+    structure, time, target, id, markers, grain, order, origin, ratios
+        As in `TableReconciler`. A column named "grain" is found by itself. With several
+        targets, a column such as `units_f/shr` has the actuals of `units_f`. A ratio that the table
+        lacks, among the forecasts or the actuals, is the quotient of its two measures.
     models : str or list of str, optional
         By default every other numeric column, but for intervals and prices.
-    base : str, optional
+    base : str or list of str, optional
         Give each figure relative to this column's, so that below 1 is a gain. Bias and coverage
-        stay as they are.
+        stay as they are. With several targets, name one column for each.
     metrics : str or list of str
         Of "rmse", "mse", "mae", "bias" (forecast minus actual), "coverage" (of the widest interval)
         and "pinball" (at the ends of that interval).
@@ -91,17 +97,20 @@ def evaluate(
             )
     time_columns = {"time": time, "grain": grain, "order": order, "origin": origin}
     schema = Schema.of(structure, frame.columns, id=id, markers=markers, **time_columns)
-    actual = numbers_of(frame, target, "target=")
-    schema, rows = schema.settle(frame, actual)
+    measures = Measures(frame, target, ratios)
+    schema, rows = schema.settle(frame, measures.first_actuals())
     series = schema.cross_section(rows)
     nodes = schema.nodes(rows.keys, series)[rows.series]
 
-    names = as_list(models)
+    names = as_list(models) or measures.named_forecasts()
     if not names:
         taken = {*schema.keys, *schema.time_columns, target, id}
         names = _find_models(frame, numeric_columns(table, frame, taken), rows, nodes, series)
     wants_intervals = "coverage" in metric_names or "pinball" in metric_names
-    scored = {name: _read_model(frame, name, wants_intervals) for name in [*as_list(base), *names]}
+    scored = {
+        name: _with_interval(frame, name, measures.forecasts(name), wants_intervals)
+        for name in [*as_list(base), *names]
+    }
     groupings: dict[str, Any] = {}
     for name in as_list(by):
         if name == "level":
@@ -110,7 +119,14 @@ def evaluate(
             groupings[name] = _kind_labels(rows)
         else:
             groupings[name] = _steps(schema, rows)
-    return score_table(metric_names, scored, actual, groupings, base)
+    tables = []
+    for actual, members, own_base in measures.gathered(list(scored), as_list(base)):
+        of_measure = {name: scored[name] for name in members}
+        tables.append(score_table(metric_names, of_measure, actual, groupings, own_base))
+    if len(tables) == 1:
+        return tables[0]
+    labels = [*groupings, "metric"]
+    return pd.concat([table.set_index(labels) for table in tables], axis=1).reset_index()
 
 
 def read_metrics(metrics: Names) -> list[str]:
@@ -125,14 +141,17 @@ def level_labels(series: CrossSectionalHierarchy, nodes: Array) -> pd.Categorica
     return pd.Categorical.from_codes(series.labels.level_of_node[nodes], list(series.labels.levels))
 
 
-def mean_skill(problems: Iterable[tuple[Hashable, GridProblem]], actual: Array) -> float:
+def mean_skill(
+    problems: Iterable[tuple[Hashable, GridProblem]], actuals: Mapping[str, Array]
+) -> float:
     """Return 1 − AvgRelMSE against the base, as a mean over groups and outputs.
 
-    A node is a series at one slot of the cycle, or on a calendar at one grain.
+    `actuals` are by model. A node is a series at one slot of the cycle, or on a calendar at one
+    grain.
     """
     parts = defaultdict(list)
     for key, problem in problems:
-        parts[key, problem.output].append(_scored_rows(problem, actual))
+        parts[key, problem.output].append(_scored_rows(problem, actuals[problem.model]))
     all_squares = []
     for frames in parts.values():
         rows = pd.concat(frames, ignore_index=True)
@@ -176,18 +195,19 @@ def _find_models(
         )
     times = rows.times
     period = group_ids(np.array([times.date.codes, times.kinds().codes, times.origins().codes]))
-    sampled = np.flatnonzero(period < PRICE_SAMPLE)
+    periods = dates_to_sample(series.constraints, np.arange(period.max() + 1))
+    sampled = np.flatnonzero(np.isin(period, periods))
+    cells = (np.searchsorted(periods, period[sampled]), nodes[sampled])
     models = []
     for name in names:
-        sample = np.full((PRICE_SAMPLE, series.n_nodes), np.nan)
-        sample[period[sampled], nodes[sampled]] = numbers_of(frame, name, "the forecasts")[sampled]
-        if not looks_like_a_price(series.constraints, sample):
+        sample = np.full((len(periods), series.n_nodes), np.nan)
+        sample[cells] = numbers_of(frame, name, "the forecasts")[sampled]
+        if not rate_evidence(series.constraints, sample).is_rate:
             models.append(name)
     return models or names
 
 
-def _read_model(frame: AnyFrame, name: str, wants_interval: bool) -> Scored:
-    forecast = numbers_of(frame, name, "the forecasts")
+def _with_interval(frame: AnyFrame, name: str, forecast: Array, wants_interval: bool) -> Scored:
     intervals = base_intervals(name, frame.columns)
     if not intervals or not wants_interval:
         return Scored(forecast)

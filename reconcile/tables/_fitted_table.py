@@ -1,13 +1,16 @@
 """What was learnt from a table, and its use on a table of forecasts."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
+
+import numpy as np
 
 from reconcile._engine import GridProblem, Group, Inputs, in_group, solve_all, stand_in_group
 from reconcile._frames import is_dask
 from reconcile._messages import RecordedAssumption, listed, warn
-from reconcile._schema import Rows, Schema, as_frame, base_intervals, numbers_of
+from reconcile._schema import Rows, Schema, as_frame, base_intervals, numbers_of, require_measures
 from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import AssumptionWarning
@@ -16,10 +19,11 @@ from reconcile.tables import _dask
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import free_columns, read_past_table
+from reconcile.tables._ratio_columns import fill_ratios, with_ratio_limits
 
 
 class ForecastTable(NamedTuple):
-    """A table of forecasts, once it is read: its `rows`, and each model's `inputs`."""
+    """A table of forecasts, once it is read: its `rows`, and `inputs` by model and ratio."""
 
     rows: Rows
     inputs: dict[str, Inputs]
@@ -44,7 +48,9 @@ class FittedTable:
     def output_columns(self, table: Frame, frame: AnyFrame, options: TableOptions) -> OutputColumns:
         """Return which columns a table of forecasts will gain, or have replaced."""
         self._require_same_outputs(options)
-        return OutputColumns(self._models_in(table, frame, options), list(frame.columns), options)
+        models = self._models_in(table, frame, options)
+        require_measures(options.ratio_parts, models, "this table's fitted forecasts")
+        return OutputColumns(models, list(frame.columns), options)
 
     def read(self, frame: AnyFrame, models: list[str], options: TableOptions) -> ForecastTable:
         """Read a table of forecasts as the history was read."""
@@ -54,13 +60,16 @@ class FittedTable:
         self, forecasts: ForecastTable, options: TableOptions
     ) -> Iterator[tuple[Hashable, GridProblem]]:
         """Yield each output column on each grid, after its group's key."""
+        ratios = options.ratio_outputs()
+        inputs = {name: given for name, given in forecasts.inputs.items() if name in self.models}
         for key, rows in forecasts.rows.by_group():
             with in_group(key):
                 group = self.groups.get(key)
                 if group is None:
                     outputs = options.outputs(self.models)
                     group = stand_in_group(self.schema, rows, outputs, options.combine, key)
-                problems = group.problems(rows, forecasts.inputs, options.absent)
+                problems = group.problems(rows, inputs, options.absent)
+                problems = with_ratio_limits(problems, rows, forecasts.inputs, ratios)
             while problems:  # Each holds its arrays once it is solved, so let go of it.
                 yield key, problems.pop(0)
 
@@ -69,7 +78,7 @@ class FittedTable:
     ) -> dict[str, Array]:
         """Return the reconciled columns."""
         columns = output.empty(len(forecasts.rows.position))
-        solve_all(self.problems(forecasts, options), output.intervals, columns, options.combine)
+        solve_table(self.problems(forecasts, options), forecasts, output, columns, options)
         return columns
 
     def _require_same_outputs(self, options: TableOptions) -> None:
@@ -90,6 +99,8 @@ class FittedTable:
         present = [model for model in self.models if model in frame.columns]
         if options.models is not None or not present:
             return self.models
+        if options.targets:
+            return present
         free = free_columns(table, frame, self.schema, options)
         unseen = [name for name in free if name not in self.schema.roles]
         if unseen:
@@ -99,6 +110,18 @@ class FittedTable:
             )
             warn(AssumptionWarning(text, kind="unseen_column", subject=unseen, override="models"))
         return present
+
+
+def solve_table(
+    problems: Iterable[tuple[Hashable, GridProblem]],
+    forecasts: ForecastTable,
+    output: OutputColumns,
+    columns: dict[str, Array],
+    options: TableOptions,
+) -> None:
+    """Write the results of some forecasts' problems, and then their ratios, into `columns`."""
+    solve_all(problems, output.intervals, columns, options.combine)
+    fill_ratios(columns, forecasts.rows, forecasts.inputs, output.ratios)
 
 
 def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTable:
@@ -125,11 +148,22 @@ def frame_of(table: Frame, by: list[str]) -> AnyFrame:
 
 
 def read_inputs(frame: AnyFrame, models: list[str], options: TableOptions) -> dict[str, Inputs]:
-    """Read each model's forecasts, the deviations from its widest interval, and the limits."""
-    limits = {
-        argument: numbers_of(frame, name, f"{argument}=", is_limit=True)
-        for argument, name in options.limits.items()
-    }
+    """Read each model's forecasts, the deviations from its widest interval, and its limits.
+
+    The ratios follow the models. One that is no column of the table has null forecasts.
+    """
+
+    @cache  # Most often, all the models share their limits.
+    def limit_column(argument: str, name: str) -> Array:
+        return numbers_of(frame, name, f"{argument}=", is_limit=True)
+
+    def with_limits(model: str, given: Inputs) -> Inputs:
+        names = options.limits_of(model)
+        limits = {argument: limit_column(argument, name) for argument, name in names.items()}
+        return given._replace(
+            fixed=limits.get("fixed"), lower=limits.get("lower"), upper=limits.get("upper")
+        )
+
     inputs = {}
     for model in models:
         base = numbers_of(frame, model, "the forecasts")
@@ -141,7 +175,10 @@ def read_inputs(frame: AnyFrame, models: list[str], options: TableOptions) -> di
             warn(
                 RecordedAssumption(text, kind="base_interval", subject=model, override="intervals")
             )
-        inputs[model] = Inputs(
-            base, std, limits.get("fixed"), limits.get("lower"), limits.get("upper")
-        )
+        inputs[model] = with_limits(model, Inputs(base, std))
+    for ratio in options.ratio_parts:
+        base = np.full(len(frame), np.nan)
+        if ratio in frame.columns:
+            base = numbers_of(frame, ratio, "ratios=")
+        inputs[ratio] = with_limits(ratio, Inputs(base))
     return inputs

@@ -2,15 +2,35 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 from sklearn.base import BaseEstimator
 
 from reconcile._engine import ABSENT_CHOICES, Output
-from reconcile._messages import require_choice
-from reconcile._schema import NamedIntervals, as_list, read_named_intervals
+from reconcile._messages import listed, require_choice
+from reconcile._schema import (
+    NamedIntervals,
+    NamedRatios,
+    Ratio,
+    as_list,
+    read_named_intervals,
+    read_ratios,
+    require_measures,
+)
 from reconcile._typing import Names
 from reconcile._validation import read_probabilities
 from reconcile.reconcilers import MinTReconciler
+from reconcile.tables._targets import Target, read_targets, require_two_targets, target_of
+
+# One column for all the models, or a column for each of some models and ratios.
+LimitColumns: TypeAlias = str | Mapping[str, str] | None
+
+
+class RatioOutput(NamedTuple):
+    """A ratio's column in the result: its `name` in `ratios`, and the outputs that it divides."""
+
+    name: str
+    parts: Ratio
 
 
 @dataclass(frozen=True)
@@ -18,24 +38,27 @@ class TableOptions:
     """The arguments of `TableReconciler` that have these names. The command makes them too."""
 
     reconciler: BaseEstimator | Mapping[str, BaseEstimator] | None = None
-    target: str | None = "y"
+    target: Target = "y"
     models: Names | None = None
     id: str = "unique_id"
     coverage: float | Sequence[float] = 0.9
     absent: str = "auto"
     intervals: NamedIntervals | None = None
-    fixed: str | None = None
-    lower: str | None = None
-    upper: str | None = None
+    fixed: LimitColumns = None
+    lower: LimitColumns = None
+    upper: LimitColumns = None
     combine: str | None = None
     n_jobs: int | None = None
+    ratios: NamedRatios | None = None
 
     def __post_init__(self) -> None:
         read_probabilities(self.coverage, "coverage")
         read_named_intervals(self.intervals)
         require_choice("absent", self.absent, ABSENT_CHOICES)
-        if as_list(self.target) not in ([], [self.target]):
-            raise TypeError(f"target must name one column, which is summed; got {self.target!r}.")
+        if self.targets:
+            require_measures(self.ratio_parts, self.targets, "the forecasts in target=")
+        require_two_targets(self.ratio_parts, self.target)
+        self._require_one_meaning_per_column()
         if isinstance(self.reconciler, Mapping) and not self.reconciler:
             raise ValueError(
                 "reconciler is an empty dict. Pass {name: reconciler}, or one reconciler."
@@ -46,10 +69,42 @@ class TableOptions:
         return read_probabilities(self.coverage, "coverage").tolist()
 
     @property
-    def limits(self) -> dict[str, str]:
-        """The columns of limits that are named, by their argument."""
-        names = {"fixed": self.fixed, "lower": self.lower, "upper": self.upper}
-        return {argument: name for argument, name in names.items() if name is not None}
+    def targets(self) -> dict[str, str]:
+        """The actuals of each forecast, if `target` is a dict; and else nothing."""
+        return read_targets(self.target)
+
+    @property
+    def ratio_parts(self) -> dict[str, Ratio]:
+        return read_ratios(self.ratios)
+
+    @property
+    def limit_columns(self) -> list[str]:
+        """Every column that holds overrides or limits."""
+        names: list[str] = []
+        for given in self._limits.values():
+            names += given.values() if isinstance(given, Mapping) else [given]
+        return names
+
+    def limits_of(self, model: str) -> dict[str, str]:
+        """Return the columns with the limits of a model or a ratio, by their argument."""
+        columns = {}
+        for argument, given in self._limits.items():
+            if not isinstance(given, Mapping):
+                columns[argument] = given
+            elif model in given:
+                columns[argument] = given[model]
+        return columns
+
+    def targets_of(self, models: list[str]) -> dict[str, str]:
+        """Return the column of actuals of each model. Without actuals, that is nothing."""
+        targets = {model: target_of(model, self.target) for model in models}
+        return {model: target for model, target in targets.items() if target is not None}
+
+    def summed_among(self, names: list[str]) -> list[str]:
+        """Return some columns without the ratios, and with the measures that those need."""
+        ratios = self.ratio_parts
+        measures = [part for parts in ratios.values() for part in parts]
+        return [name for name in dict.fromkeys([*names, *measures]) if name not in ratios]
 
     @property
     def reconcilers(self) -> list[BaseEstimator]:
@@ -68,9 +123,54 @@ class TableOptions:
         reconciler = MinTReconciler() if self.reconciler is None else self.reconciler
         return {model: Output(model, reconciler) for model in models}
 
+    def ratio_outputs(self) -> dict[str, RatioOutput]:
+        """Return the ratios' columns in the result, by name."""
+        if not isinstance(self.reconciler, Mapping):
+            return {name: RatioOutput(name, parts) for name, parts in self.ratio_parts.items()}
+        outputs = {}
+        for name, parts in self.ratio_parts.items():
+            for method in self.reconciler:
+                reconciled = Ratio(*(f"{part}/{method}" for part in parts))
+                outputs[f"{name}/{method}"] = RatioOutput(name, reconciled)
+        return outputs
+
+    def require_known_limits(self, models: list[str]) -> None:
+        """Raise if a dict of limits has a key that is neither one of `models` nor a ratio."""
+        known = [*models, *self.ratio_parts]
+        for argument, given in self._limits.items():
+            unknown = isinstance(given, Mapping) and [name for name in given if name not in known]
+            if unknown:
+                raise ValueError(
+                    f"{argument}= has limits for {listed(unknown)}, but the forecasts are "
+                    f"{listed(known)}. Its keys are those, and its values the columns of limits."
+                )
+
     def require_free_name(self, columns: list[str]) -> None:
         """Raise if the combination would replace one of these columns."""
         if self.combine is not None and self.combine in columns:
             raise ValueError(
                 f"The table has a column {self.combine!r} already. Pass another name in combine=."
             )
+
+    @property
+    def _limits(self) -> dict[str, str | Mapping[str, str]]:
+        given = {"fixed": self.fixed, "lower": self.lower, "upper": self.upper}
+        return {argument: columns for argument, columns in given.items() if columns is not None}
+
+    def _require_one_meaning_per_column(self) -> None:
+        """Refuse what would mix several measures: one mean of them, or one column of limits."""
+        has_several_measures = bool(self.ratios) or len(set(self.targets.values())) > 1
+        if self.combine is not None and has_several_measures:
+            raise ValueError(
+                "combine= takes the mean of all the models, but these forecast different measures. "
+                "Combine each measure's models in a fit of its own."
+            )
+        for argument, given in self._limits.items():
+            if isinstance(given, Mapping) and self.combine is not None:
+                raise ValueError(f"With combine=, {argument}= must name one column for all models.")
+            if has_several_measures and not isinstance(given, Mapping):
+                example = next(iter(self.ratio_parts or self.targets))
+                raise ValueError(
+                    f"There are several measures, so say which one {given!r} is for, as in "
+                    f"{argument}={{{example!r}: {given!r}}}."
+                )

@@ -18,6 +18,7 @@ class OutputColumns:
     models : list of str
     intervals : dict of lists of Interval, by output
         A probabilistic output has one for each coverage, and rewrites a base one that is named.
+    ratios : dict of RatioOutput, by output
     names : list of str
         Every column that is written, in order.
     """
@@ -42,6 +43,10 @@ class OutputColumns:
             self.names += [name, *(end for interval in intervals for end in interval.ends)]
             if name == model and model not in named:
                 self._base_ends += _interval_ends(model, columns)
+        self.ratios = options.ratio_outputs()
+        self.names += self.ratios
+        for name in self.ratios:
+            self._base_ends += _interval_ends(name, columns)
 
     def empty(self, n_rows: int) -> dict[str, Array]:
         """Return each column, full of NaN."""

@@ -5,21 +5,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from reconcile._engine import Group, PlacedHistory, fit_groups, in_group
-from reconcile._messages import RecordedAssumption, listed, warn
+from reconcile._messages import RecordedAssumption, held_back, warn
 from reconcile._schema import (
     NIXTLA_END,
     Rows,
     Schema,
     as_frame,
-    as_list,
     is_interval,
-    model_candidates,
     numbers_of,
     numeric_columns,
+    require_measures,
 )
 from reconcile._typing import AnyFrame, Frame
-from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
+from reconcile.tables._model_columns import candidate_models, settle_models
 from reconcile.tables._options import TableOptions
 
 
@@ -36,6 +35,8 @@ class PastTable(NamedTuple):
     forecasts : dict of arrays of shape (rows,)
         The columns of those models that the table has.
     placed : dict of PlacedHistory, by group
+    measures : dict of arrays of shape (rows,)
+        Each model's actuals, if they differ. `actuals` are then those of the first.
     """
 
     schema: Schema
@@ -44,6 +45,7 @@ class PastTable(NamedTuple):
     actuals: Array | None
     forecasts: dict[str, Array]
     placed: dict[Hashable, PlacedHistory]
+    measures: dict[str, Array]
 
     def take(self, rows: Array) -> "PastTable":
         """Keep some rows. They are read as the whole table was."""
@@ -55,7 +57,7 @@ class PastTable(NamedTuple):
         outputs = options.outputs(self.models)
         groups = {}
         for key, placed in self.placed.items():
-            past = placed.past(self.models, self.forecasts, options.combine)
+            past = placed.past(self.models, self.forecasts, options.combine, self.measures)
             groups[key] = Group(self.schema, placed.clock, past, outputs, options.combine)
         return fit_groups(groups, options.n_jobs)
 
@@ -63,32 +65,36 @@ class PastTable(NamedTuple):
 def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> PastTable:
     """Settle a table's keys, totals, dates and models."""
     frame = as_frame(table)
-    candidates = as_list(options.models)
-    if not candidates:
-        candidates = model_candidates(free_columns(table, frame, schema, options), frame.columns)
-    actuals = None
-    if options.target is not None:
-        actuals = numbers_of(frame, options.target, "target=")
+    free = free_columns(table, frame, schema, options)
+    if not options.targets:
+        require_measures(options.ratio_parts, free, "the columns of numbers")
+    candidates = candidate_models(frame, free, options)
+    targets = options.targets_of(candidates)
+    actuals = {name: numbers_of(frame, name, "target=") for name in dict.fromkeys(targets.values())}
     forecasts = {
         name: numbers_of(frame, name, "the forecasts")
         for name in candidates
         if name in frame.columns
     }
-    amounts = next(iter(forecasts.values()), None) if actuals is None else actuals
+    first_actuals = next(iter(actuals.values()), None)
+    amounts = next(iter((actuals or forecasts).values()), None)
     schema, rows = schema.settle(frame, amounts)
-    placed = _place(schema, rows, actuals, {})
-
-    models = candidates
-    if options.models is None:
-        models = _without_prices(forecasts, placed)
-        text = f"The forecasts are in {listed(models)}."
-        warn(RecordedAssumption(text, kind="models", subject=models, override="models"))
+    # That a column is a rate is the cause of what placing it would warn of, so it comes first.
+    with held_back() as warnings:
+        placed = _place(schema, rows, first_actuals, {})
+    models = settle_models(candidates, forecasts, actuals, placed, options)
+    for warning in warnings:
+        warn(warning)
     if rows.times.origin is not None:
         text = f"{schema.origin!r} tells apart the origins that the forecasts were made from."
         warn(RecordedAssumption(text, kind="origin", subject=schema.origin, override="origin"))
     options.require_free_name(models)
+    options.require_known_limits(models)
     schema = replace(schema, roles=_roles(frame, schema, options, models))
-    return PastTable(schema, models, rows, actuals, forecasts, placed)
+    measures = {}
+    if len(actuals) > 1:
+        measures = {model: actuals[target] for model, target in targets.items()}
+    return PastTable(schema, models, rows, first_actuals, forecasts, placed, measures)
 
 
 def free_columns(table: Frame, frame: AnyFrame, schema: Schema, options: TableOptions) -> list[str]:
@@ -113,32 +119,14 @@ def _place(
     return placed
 
 
-def _without_prices(
-    candidates: dict[str, Array], placed: Mapping[Hashable, PlacedHistory]
-) -> list[str]:
-    """Return the candidates that add up by their nature. If none does, all are models."""
-    names = list(candidates)
-    if len(names) < 2:
-        return names
-    largest = max(placed.values(), key=lambda group: group.hierarchy.n_nodes)
-    prices = [name for name, column in candidates.items() if largest.is_price(column)]
-    if prices in ([], names):
-        return names
-    text = (
-        f"The totals of {listed(prices)} lie among their parts, as prices do, so they are left as "
-        "they are. If they are forecasts, name them in models=."
-    )
-    warn(AssumptionWarning(text, kind="prices", subject=prices, override="models"))
-    return [name for name in names if name not in prices]
-
-
 def _named_roles(schema: Schema, options: TableOptions) -> dict[Any, str]:
     """Return the role of each column that an argument names."""
     interval_ends = [end for named in (options.intervals or {}).values() for end in named[:2]]
     columns_by_role: dict[str, list[Any]] = {
         "interval": interval_ends,
-        "limit": list(options.limits.values()),
-        "actual": [options.target],
+        "limit": options.limit_columns,
+        "ratio": list(options.ratio_parts),
+        "actual": list(options.targets.values()) or [options.target],
         "time": schema.time_columns,
         "key": [*schema.keys, *schema.by, options.id],
     }

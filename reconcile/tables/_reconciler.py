@@ -8,12 +8,13 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._engine import Group, explain_position
+from reconcile._engine import Group
 from reconcile._frames import is_dask
-from reconcile._messages import recording, require_choice, require_count, silenced, warn
+from reconcile._messages import recording, require_count, warn
 from reconcile._migration import Stored
 from reconcile._schema import (
     NamedIntervals,
+    NamedRatios,
     Schema,
     as_frame,
     as_list,
@@ -30,9 +31,10 @@ from reconcile.reconcilers import MinTReconciler
 from reconcile.tables import _dask
 from reconcile.tables._backtest import backtest_table
 from reconcile.tables._evaluation import mean_skill
-from reconcile.tables._finding import find_row
+from reconcile.tables._explaining import explain_row
 from reconcile.tables._fitted_table import FittedTable, fit_table, frame_of
-from reconcile.tables._options import TableOptions
+from reconcile.tables._options import LimitColumns, TableOptions
+from reconcile.tables._targets import Target, target_of
 
 
 class _Default(float):
@@ -59,11 +61,12 @@ class TableReconciler(Stored, BaseEstimator):
         or None for a single series with `order` or `grain`.
     time : str
         The column of dates or period numbers.
-    target : str or None
-        The column of actuals. None fits without history.
+    target : str, dict or None
+        The column of actuals. None fits without history. For several measures, a dict gives the
+        actuals of each forecast, as in `{"units_f": "units", "revenue_f": "revenue"}`.
     models : str or list of str, optional
         The forecast columns. By default every other numeric column, but for intervals and for
-        those whose totals lie among their parts, as prices do.
+        those whose totals lie among their parts, as prices do. If that leaves none, it is an error.
     id : str
     by : str or list of str, optional
         Columns that split the table into independent hierarchies. With it, the table may be a
@@ -94,17 +97,21 @@ class TableReconciler(Stored, BaseEstimator):
     intervals : dict, optional
         Base intervals, as `{"yhat": ("yhat_lower", "yhat_upper", 0.8)}`. They become `std`. Those
         named like `model-lo-80` are found without this.
-    fixed, lower, upper : str, optional
-        Columns of overrides and limits, null where there is none.
+    fixed, lower, upper : str or dict, optional
+        Columns of overrides and limits, null where there is none. A dict gives the column of each
+        model or ratio that has one. A ratio's limits move its numerator.
     combine : str, optional
         The name of a new column: one forecast from all the models, each weighted at each series
         by its inverse mean squared error. A model may be null on some series.
+    ratios : dict, optional
+        Rates and prices, as `{"price_f": ("revenue_f", "units_f")}`. Each comes back as the
+        quotient of its two reconciled measures, and need not be a column of the table.
 
     Attributes
     ----------
     models_ : list of str
     roles_ : dict
-        For each column: "key", "time", "actual", "model", "interval", "limit" or "other".
+        For each column: "key", "time", "actual", "model", "ratio", "interval", "limit" or "other".
     hierarchy_ : Hierarchy
         On a calendar, the cross-section.
     reconcilers_, searches_ : dicts of output column to fitted reconciler, or to fitted search
@@ -133,7 +140,7 @@ class TableReconciler(Stored, BaseEstimator):
         *,
         structure: str | Hierarchy | None,
         time: str = "ds",
-        target: str | None = "y",
+        target: Target = "y",
         models: Names | None = None,
         id: str = "unique_id",
         by: Names | None = None,
@@ -149,10 +156,11 @@ class TableReconciler(Stored, BaseEstimator):
         end: str | None = None,
         absent: str = "auto",
         intervals: NamedIntervals | None = None,
-        fixed: str | None = None,
-        lower: str | None = None,
-        upper: str | None = None,
+        fixed: LimitColumns = None,
+        lower: LimitColumns = None,
+        upper: LimitColumns = None,
         combine: str | None = None,
+        ratios: NamedRatios | None = None,
     ) -> None:
         self.reconciler = reconciler
         self.structure = structure
@@ -177,6 +185,7 @@ class TableReconciler(Stored, BaseEstimator):
         self.lower = lower
         self.upper = upper
         self.combine = combine
+        self.ratios = ratios
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the default reconciler can be set too."""
@@ -262,20 +271,7 @@ class TableReconciler(Stored, BaseEstimator):
         column, by default the last. Where a series has several rows at one time, pick one by
         other columns, as in `grain="month"`.
         """
-        fitted = self._require_fit()
-        options = self._options()
-        frame = as_frame(table)
-        with silenced():
-            output = fitted.output_columns(table, frame, options)
-            forecasts = fitted.read(frame, output.models, options)
-            position = find_row(frame, fitted.schema, forecasts.rows, series, time, where)
-            problems = [problem for _, problem in fitted.problems(forecasts, options)]
-        names = list(dict.fromkeys(problem.output for problem in problems))
-        name = names[-1] if model is None else model
-        require_choice("model", name, names)
-        return explain_position(
-            [problem for problem in problems if problem.output == name], position
-        )
+        return explain_row(self._require_fit(), table, self._options(), series, time, model, where)
 
     def score(self, X: Frame, y: None = None) -> float:
         """Return 1 − AvgRelMSE on a table of base forecasts with their actuals.
@@ -285,9 +281,14 @@ class TableReconciler(Stored, BaseEstimator):
         fitted = self._require_fit()
         options = self._options()
         frame = as_frame(X)
-        actual = numbers_of(frame, self.target or "y", "the actuals")
-        forecasts = fitted.read(frame, fitted.output_columns(X, frame, options).models, options)
-        return mean_skill(fitted.problems(forecasts, options), actual)
+        models = fitted.output_columns(X, frame, options).models
+        actuals = {
+            model: numbers_of(frame, target_of(model, self.target) or "y", "the actuals")
+            for model in models
+        }
+        if self.combine is not None:
+            actuals[self.combine] = actuals[models[0]]
+        return mean_skill(fitted.problems(fitted.read(frame, models, options), options), actuals)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
@@ -336,6 +337,7 @@ class TableReconciler(Stored, BaseEstimator):
             upper=self.upper,
             combine=self.combine,
             n_jobs=self.n_jobs,
+            ratios=self.ratios,
         )
 
     def _warn_of_idle_arguments(self, options: TableOptions) -> None:

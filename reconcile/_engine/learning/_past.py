@@ -1,7 +1,7 @@
 """The history of one hierarchy, as arrays: its actuals, and each model's past forecasts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from reconcile._engine.learning._past_errors import PastErrors, combined_forecas
 from reconcile._engine.windows._calendar import sorted_periods
 from reconcile._engine.windows._grid import Grid
 from reconcile._engine.windows._repeating import repeating_grid
-from reconcile._messages import warn
+from reconcile._messages import prefixed, warn
 from reconcile._schema import (
+    RateEvidence,
     Rows,
     Schema,
     cross_section_of,
-    is_alike_at_all_grains,
-    looks_like_a_price,
+    rate_evidence,
+    rate_evidence_by_grain,
     require_unique,
 )
 from reconcile._time import Clock, Periods, RowTimes, SeriesActuals
@@ -41,6 +42,9 @@ class Past:
     periods : Periods or None
     errors : dict of PastErrors, by model
         Measured only where a combination, or forecasts from several origins, need them.
+    has_several_measures : bool
+        Whether the models forecast different things, such as units and revenue. Each one's actuals
+        are then in its history, and `actuals` are those of the first.
     """
 
     hierarchy: Hierarchy
@@ -48,6 +52,13 @@ class Past:
     histories: dict[str, History]
     periods: Periods | None = None
     errors: dict[str, PastErrors] = field(default_factory=dict)
+    has_several_measures: bool = False
+
+    def of_model(self, model: str) -> "Past":
+        """Return the past whose `actuals` are those that a model forecasts."""
+        if not self.has_several_measures:
+            return self
+        return replace(self, actuals=self.histories[model].y, has_several_measures=False)
 
     def finest_history(self, model: str) -> History:
         """Return a model's history. On a calendar, keep only the finest grain."""
@@ -66,9 +77,12 @@ class Past:
         return History(history.X[cells].ravel(), history.y[cells].ravel())
 
     def last_actuals(self) -> Array | None:
-        """Return each series' actual in the latest finest period."""
+        """Return each series' actual in the latest finest period: of several, the largest."""
         if self.actuals is None:
             return None
+        if self.has_several_measures:
+            by_model = [self.of_model(model).last_actuals() for model in self.histories]
+            return np.fmax.reduce(np.abs(np.array(by_model)))
         return self.actuals[-1].reshape(self.hierarchy.grid.n_series, -1)[:, -1]
 
     @property
@@ -117,22 +131,36 @@ class PlacedHistory:
         if actuals is not None:
             self._actuals = checked_actuals(self.hierarchy, self._grid.wide(actuals))
 
-    def is_price(self, column: Array) -> bool:
-        """Tell whether a column does not add up by its nature."""
-        if self._actuals is not None and not self._actuals.any():
-            return False  # Beside such actuals, forecasts are errors, which need not add up at all.
+    def rate_evidence(self, column: Array) -> RateEvidence:
+        """Return what shows that a column does not add up by its nature."""
+        if self._actuals is not None and not (np.abs(self._actuals) > 0).any():
+            return RateEvidence()  # Beside such actuals, forecasts are errors, which need not.
         values = self._grid.wide(column)
         series = cross_section_of(self.hierarchy)
         if len(series.constraints.upper):
             width = self.hierarchy.grid.width
             last_slots = values[:, width - 1 :: width]
-            return looks_like_a_price(series.constraints, last_slots)
+            return rate_evidence(series.constraints, last_slots)
         if self._periods is None:
-            return looks_like_a_price(self.hierarchy.constraints, values)
-        return is_alike_at_all_grains(values[:, 0], self._periods.grain)
+            return rate_evidence(self.hierarchy.constraints, values)
+        return rate_evidence_by_grain(values[:, 0], self._periods.grain)
 
-    def past(self, models: list[str], columns: Mapping[str, Array], combined: str | None) -> Past:
-        """Return the past of some models and of their combination. A model may have no column."""
+    def past(
+        self,
+        models: list[str],
+        columns: Mapping[str, Array],
+        combined: str | None,
+        measures: Mapping[str, Array] | None = None,
+    ) -> Past:
+        """Return the past of some models and of their combination. A model may have no column.
+
+        If the models forecast different things, `measures` has each one's column of actuals.
+        """
+        names = models if combined is None else [*models, combined]
+        actuals = dict.fromkeys(names, self._actuals)
+        for model, column in (measures or {}).items():
+            with prefixed(f"For {model!r}"):
+                actuals[model] = checked_actuals(self.hierarchy, self._grid.wide(column))
         rows = self._grid.rows
         known = {model: columns[model] for model in models if model in columns}
         if self._actuals is None:
@@ -142,21 +170,22 @@ class PlacedHistory:
         has_origins = rows.times.origin is not None
         if forecasts and (combined is not None or has_origins):
             steps = self.clock.steps(rows.times) if has_origins else None
-            errors = {model: self._errors(forecasts[model], steps) for model in known}
+            errors = {
+                model: self._errors(actuals[model] - forecasts[model], steps) for model in known
+            }
             if combined is not None:
                 mean, _ = combined_forecast(known, {}, errors, rows, self._nodes)
                 forecasts[combined] = self._grid.wide(mean)
-                errors[combined] = self._errors(forecasts[combined], steps)
+                errors[combined] = self._errors(self._actuals - forecasts[combined], steps)
         horizon = None
         if has_origins and self._periods is None:
             horizon = self._grid.horizon
-        names = models if combined is None else [*models, combined]
-        histories = {name: History(forecasts.get(name), self._actuals, horizon) for name in names}
-        return Past(self.hierarchy, self._actuals, histories, self._periods, errors)
+        histories = {name: History(forecasts.get(name), actuals[name], horizon) for name in names}
+        return Past(self.hierarchy, self._actuals, histories, self._periods, errors, bool(measures))
 
-    def _errors(self, forecasts: Array, steps: Array | None) -> PastErrors:
+    def _errors(self, residuals: Array, steps: Array | None) -> PastErrors:
         grid = self._grid
-        errors = np.where(grid.cell < 0, np.nan, grid.long(self._actuals - forecasts))
+        errors = np.where(grid.cell < 0, np.nan, grid.long(residuals))
         return PastErrors(errors, grid.rows.times, self._nodes, self.hierarchy.grid.n_series, steps)
 
     def _grid_by_period(self, rows: Rows, period_of_row: Array) -> Grid:

@@ -1,20 +1,50 @@
-"""Finds the one row that a caller means by a series and a time."""
+"""Finds the one row that a caller means by a series and a time, and says why it moved."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from reconcile._engine import explain_position
 from reconcile._frames import label_text, label_texts
-from reconcile._messages import counted, silenced
-from reconcile._schema import Rows, Schema, column_of, series_named
+from reconcile._messages import counted, require_choice, silenced
+from reconcile._schema import Rows, Schema, as_frame, column_of, series_named
 from reconcile._time import Coded, grain_label, is_at
-from reconcile._typing import AnyFrame
+from reconcile._typing import AnyFrame, Frame
 from reconcile.hierarchy import encode
 from reconcile.linalg import Array
+from reconcile.tables._fitted_table import FittedTable
+from reconcile.tables._options import TableOptions
+from reconcile.tables._ratio_columns import explain_ratio
 
 
-def find_row(
+def explain_row(
+    fitted: FittedTable,
+    table: Frame,
+    options: TableOptions,
+    series: str | Mapping[str, object] | None,
+    time: object,
+    model: str | None,
+    where: Mapping[str, object],
+) -> pd.DataFrame:
+    """Return the causes of one row's change. The arguments are those of `explain`."""
+    frame = as_frame(table)
+    with silenced():
+        output = fitted.output_columns(table, frame, options)
+        forecasts = fitted.read(frame, output.models, options)
+        position = _find_row(frame, fitted.schema, forecasts.rows, series, time, where)
+        problems = [problem for _, problem in fitted.problems(forecasts, options)]
+    names = [*dict.fromkeys(problem.output for problem in problems), *output.ratios]
+    name = names[-1] if model is None else model
+    require_choice("model", name, names)
+    if name in output.ratios:
+        ratio = output.ratios[name]
+        own_forecast = forecasts.inputs[ratio.name].base[position]
+        return explain_ratio(problems, position, ratio, own_forecast)
+    return explain_position([problem for problem in problems if problem.output == name], position)
+
+
+def _find_row(
     frame: AnyFrame,
     schema: Schema,
     rows: Rows,

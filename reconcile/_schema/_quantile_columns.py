@@ -1,0 +1,122 @@
+"""Columns that hold quantiles: which they are, by their names, and their probabilities."""
+
+import re
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from reconcile._messages import listed
+
+NamedQuantiles: TypeAlias = Mapping[str, float] | Mapping[float, float] | str | None
+
+MEAN = "mean"
+
+# P10, q2.5, q0.1, quantile_0.1, 0.1 and 10%, each perhaps after the name of a model.
+_QUANTILE_NAME = re.compile(
+    r"(?:(?P<stem>.+?)(?:[-_ :]|\.(?=[pq])))??"
+    r"(?:(?:[pq]|pct|perc|percentile|quantile)[-_ ]?(?P<marked>\d*\.?\d+)"
+    r"|(?P<share>0?\.\d+)"
+    r"|(?P<percent>\d*\.?\d+) ?%)",
+    re.IGNORECASE,
+)
+_MEDIAN_NAME = re.compile(r"(?:(?P<stem>.+?)[-_ :.])?median", re.IGNORECASE)
+_MOST_PERIODS = 13  # Q1 and P12 are more likely a quarter and a period than quantiles.
+
+
+class QuantileColumns(NamedTuple):
+    """The columns that describe one distribution.
+
+    Attributes
+    ----------
+    mean : str
+        The name of the result's column of means, and of the distribution as a model.
+    names : list
+    probabilities : list of float
+        Ascending, with one for each of `names`.
+    """
+
+    mean: str
+    names: list[str]
+    probabilities: list[float]
+
+
+def read_named_quantiles(quantiles: NamedQuantiles) -> QuantileColumns | None:
+    """Check the argument `quantiles`. Return the columns that it names, if it is a dict."""
+    if quantiles is None or (isinstance(quantiles, str) and quantiles == "auto"):
+        return None
+    example = "{'P10': 0.1, 'P50': 0.5, 'P90': 0.9}"
+    if not isinstance(quantiles, Mapping) or len(quantiles) < 2:
+        raise ValueError(
+            f"quantiles must be 'auto', None, or a dict of two or more columns such as {example}; "
+            f"got {quantiles!r}."
+        )
+    for name, probability in quantiles.items():
+        if not isinstance(probability, Real) or not 0 < probability < 1:
+            raise ValueError(
+                f"The probability of {name!r} in quantiles= must lie between 0 and 1, as in "
+                f"{example}; got {probability!r}."
+            )
+    if len(set(quantiles.values())) < len(quantiles):
+        raise ValueError(
+            f"Two of {listed(quantiles)} have the same probability in quantiles=. Name the "
+            "columns of one distribution."
+        )
+    if MEAN in quantiles:
+        raise ValueError(f"{MEAN!r} is the result's column of means, so it cannot be a quantile.")
+    return _sorted_columns(MEAN, quantiles)
+
+
+def find_quantiles(columns: Iterable[object]) -> list[QuantileColumns]:
+    """Return each set of two or more columns that are named as the quantiles of one model.
+
+    A single set has the mean "mean". Several have "a_mean", "b_mean" and so on, by their models.
+    """
+    columns = list(columns)
+    by_stem: dict[str, dict[object, float]] = {}
+    for name in columns:
+        match = _QUANTILE_NAME.fullmatch(str(name).strip())
+        if match is not None and 0 < _probability(match) < 1:
+            by_stem.setdefault(match["stem"] or "", {})[name] = _probability(match)
+    by_stem = {stem: found for stem, found in by_stem.items() if _are_quantiles(found.values())}
+    for name in columns:
+        median = _MEDIAN_NAME.fullmatch(str(name).strip())
+        found = None if median is None else by_stem.get(median["stem"] or "")
+        if found is not None and 0.5 not in found.values():
+            found[name] = 0.5
+    return [
+        _sorted_columns(f"{stem}_{MEAN}" if stem and len(by_stem) > 1 else MEAN, found)
+        for stem, found in by_stem.items()
+    ]
+
+
+def _probability(match: re.Match[str]) -> float:
+    if match["share"]:
+        return float(match["share"])
+    if match["percent"]:
+        return _of_percent(match["percent"])
+    digits = match["marked"]
+    if "." in digits and float(digits) < 1:  # q0.1
+        return float(digits)
+    if digits.isdigit() and len(digits) == 3 and digits != "100":  # q025 and q975
+        return int(digits) / 1000
+    return _of_percent(digits)
+
+
+def _of_percent(digits: str) -> float:
+    return float(f"{digits}e-2")  # Dividing by 100 would round twice.
+
+
+def _are_quantiles(probabilities: Iterable[float]) -> bool:
+    """Tell quantiles from numbered periods, such as Q1 to Q4 or P1 to P52."""
+    percents = np.sort(np.round(100 * np.fromiter(probabilities, float), 6))
+    steps = np.diff(percents)
+    if not len(steps) or not steps.all() or percents[-1] <= _MOST_PERIODS:
+        return False
+    return bool((steps != 1).any() or percents[-1] == 99)
+
+
+def _sorted_columns(mean: str, probabilities: Mapping) -> QuantileColumns:
+    names = sorted(probabilities, key=lambda name: probabilities[name])
+    return QuantileColumns(mean, names, [float(probabilities[name]) for name in names])

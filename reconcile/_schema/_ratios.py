@@ -1,0 +1,70 @@
+"""Ratios, such as a price: the argument `ratios`, and the quotient of two measures."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from reconcile._messages import listed, suggestion
+from reconcile.linalg import Array
+
+NamedRatios: TypeAlias = Mapping[str, Sequence[str]]
+
+# Of the largest denominator. A solver leaves such a trace where the exact answer is zero.
+_ROUNDING = 1e-13
+
+
+class Ratio(NamedTuple):
+    """The names of the two measures that a ratio is the quotient of."""
+
+    numerator: str
+    denominator: str
+
+
+def read_ratios(ratios: NamedRatios | None) -> dict[str, Ratio]:
+    """Check the form of the argument `ratios`."""
+    if ratios is None:
+        return {}
+    example = "as in ratios={'price': ('revenue', 'units')}"
+    if not isinstance(ratios, Mapping):
+        raise TypeError(f"ratios must be a dict, {example}; got {ratios!r}.")
+    read = {}
+    for name, pair in ratios.items():
+        is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+        if not is_pair or not all(map(np.isscalar, pair)) or pair[0] == pair[1]:
+            raise ValueError(
+                f"The ratio {name!r} needs the names of two columns, a numerator and a "
+                f"denominator, {example}; got {pair!r}."
+            )
+        for part in pair:
+            if part in ratios:
+                raise ValueError(
+                    f"The ratio {name!r} is made of {part!r}, which is a ratio. Both of its parts "
+                    "must be amounts that add up."
+                )
+        read[name] = Ratio(*pair)
+    return read
+
+
+def require_measures(ratios: Mapping[str, Ratio], measures: Collection[str], where: str) -> None:
+    """Raise unless every ratio is made of `measures`. `where` says where those are listed."""
+    for name, ratio in ratios.items():
+        for part in ratio:
+            if part not in measures:
+                close = suggestion(str(part), map(str, measures))
+                raise ValueError(
+                    f"The ratio {name!r} is made of {part!r}, which is not among {where}: "
+                    f"{listed(measures)}.{close} Add it. A numerator is its ratio times its "
+                    "denominator."
+                )
+
+
+def is_zero_denominator(denominator: Array) -> Array:
+    """Mark the values that are zero, but for rounding."""
+    sizes = np.abs(denominator)
+    return sizes <= _ROUNDING * np.fmax.reduce(sizes, axis=None, initial=0.0)
+
+
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """Divide two arrays of one shape. The result is NaN where the denominator is zero."""
+    return numerator / np.where(is_zero_denominator(denominator), np.nan, denominator)

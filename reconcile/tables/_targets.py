@@ -1,0 +1,52 @@
+"""Which actuals each column of a table forecasts."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from reconcile._messages import listed
+from reconcile._schema import Ratio
+
+Target: TypeAlias = str | Mapping[str, str] | None
+
+
+def read_targets(target: Target) -> dict[str, str]:
+    """Check the argument `target`. Return its dict, which is empty if it names a single column."""
+    if target is None or np.isscalar(target):
+        return {}
+    if not isinstance(target, Mapping) or not target or not all(map(np.isscalar, target.values())):
+        raise TypeError(
+            "target must name one column, which is summed, or be a dict from each forecast to its "
+            f"actuals, such as {{'units_f': 'units', 'revenue_f': 'revenue'}}; got {target!r}."
+        )
+    both = [name for name in target if name in target.values()]
+    if both:
+        raise ValueError(
+            f"In target=, {listed(both)} is both a forecast and actuals. The keys are the columns "
+            "of forecasts, and the values those of their actuals."
+        )
+    return dict(target)
+
+
+def target_of(model: str, target: Target) -> str | None:
+    """Return the column of actuals that a model forecasts, if there are any."""
+    if not isinstance(target, Mapping):
+        return target
+    if model not in target:
+        raise ValueError(
+            f"target= does not say which actuals {model!r} forecasts. It has {listed(target)}."
+        )
+    return target[model]
+
+
+def require_two_targets(ratios: Mapping[str, Ratio], target: Target) -> None:
+    """Raise if the two measures of a ratio would be compared with the same actuals."""
+    if target is None:
+        return
+    for name, (numerator, denominator) in ratios.items():
+        if target_of(numerator, target) == target_of(denominator, target):
+            raise ValueError(
+                f"The two measures of {name!r} need actuals of their own. Name them, as in "
+                f"target={{{numerator!r}: ..., {denominator!r}: ...}}, or pass target=None."
+            )
