@@ -1,0 +1,89 @@
+"""A plan, as limits on sums of bottom forecasts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from reconcile.linalg import Array, Mask, Sparse
+
+# A cell may miss by this share of its size. Totals that were copied with 10 digits still agree.
+TOLERANCE = 1e-9
+
+
+class Plan(NamedTuple):
+    """Cells that each limit a sum of bottom forecasts. `Plan.of` makes it.
+
+    Attributes
+    ----------
+    covers : sparse array of shape (cells, forecasts)
+        The weight of each bottom forecast in each cell. The forecasts are flattened in C order.
+    lower, upper : arrays of shape (cells,)
+        The limits on those sums. They are equal for an override, and infinite for none.
+    sizes : array of shape (cells,)
+        How large the figures are from which the limits were made, and so their rounding.
+    """
+
+    covers: Sparse
+    lower: Array
+    upper: Array
+    sizes: Array
+
+    @staticmethod
+    def of(
+        covers: Sparse,
+        *,
+        fixed: Array | None = None,
+        lower: Array | None = None,
+        upper: Array | None = None,
+        so_far: Array | None = None,
+    ) -> "Plan":
+        """Take arrays of shape (cells,), with NaN for no value.
+
+        `so_far` is the part of each cell that has happened already, and counts towards it.
+        """
+        least = np.full(covers.shape[0], -np.inf)
+        most = np.full(covers.shape[0], np.inf)
+        for values in (fixed, lower):
+            if values is not None:
+                least = np.fmax(least, values)
+        for values in (fixed, upper):
+            if values is not None:
+                most = np.fmin(most, values)
+        if so_far is None:
+            so_far = np.zeros(covers.shape[0])
+        figures = np.abs([least, most, so_far])
+        sizes = figures.max(axis=0, where=np.isfinite(figures), initial=0.0)
+        covers = sparse.csr_array(covers, dtype=float, copy=True)
+        covers.sum_duplicates()
+        covers.eliminate_zeros()
+        return Plan(covers, least - so_far, most - so_far, sizes)
+
+    def take(self, cells: Array) -> "Plan":
+        """Keep the cells at some positions."""
+        return Plan(self.covers[cells], self.lower[cells], self.upper[cells], self.sizes[cells])
+
+    def is_broken_by(self, forecasts: Array) -> Mask:
+        """Mark the cells whose sums of some flat `forecasts` lie outside their limits."""
+        sums = self.covers @ forecasts
+        return (sums < self.lower) | (sums > self.upper)
+
+
+def covering(parts: Sparse, start: Array, stop: Array, n_periods: int) -> Sparse:
+    """Return the `covers` of cells, for forecasts of shape (bottom series, `n_periods`).
+
+    `parts` has shape (cells, bottom series): a row of the summing matrix for each cell. The cell
+    spans the periods from `start` up to, but not including, `stop`.
+
+    >>> covering(sparse.csr_array([[1, 1], [0, 1]]), np.array([0, 1]), np.array([1, 3]), 3).toarray()
+    array([[1, 0, 0, 1, 0, 0],
+           [0, 0, 0, 0, 1, 1]])
+    """
+    parts = sparse.csr_array(parts)
+    cell_of_entry = np.repeat(np.arange(parts.shape[0]), np.diff(parts.indptr))
+    lengths = (stop - start)[cell_of_entry]
+    edges = np.append(0, np.cumsum(lengths))
+    first_columns = parts.indices.astype(np.int64) * n_periods + start[cell_of_entry]
+    columns = np.arange(edges[-1]) + np.repeat(first_columns - edges[:-1], lengths)
+    shape = (parts.shape[0], parts.shape[1] * n_periods)
+    return sparse.csr_array((np.repeat(parts.data, lengths), columns, edges[parts.indptr]), shape)

@@ -1,0 +1,161 @@
+"""Solves a `Programme` that can be met, by Newton's method on its dual.
+
+Each row has a force. A variable is its centre plus its weight times the forces on it, clipped to
+its bounds. The forces are right when each row is met, and only rows at a limit have one.
+
+A general solver would stop at a tolerance for the whole problem. This meets a small series as
+exactly as a large one, and leaves a variable that no force reaches exactly as it was.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from reconcile._plans._feasibility import ROUNDING
+from reconcile._plans._plan import TOLERANCE
+from reconcile._plans._programme import Programme
+from reconcile.exceptions import ConvergenceError
+from reconcile.linalg import Array, Mask
+
+_MOST_STEPS = 500
+_MOST_HALVINGS = 70
+_EXACT = 1e-15
+# Rows may repeat each other, or have every variable at a bound. Damping keeps such steps finite.
+_FIRST_DAMPING = 1e-6
+_LEAST_DAMPING = 1e-14
+_DAMPING_FALL = 100
+_SUFFICIENT_GAIN = 0.1  # The share of the gain that its slope promises, which a step must bring.
+
+
+def project(programme: Programme) -> Array:
+    """Return the values of the variables."""
+    values = programme.start
+    is_free = programme.least < programme.most
+    has_free = abs(programme.matrix) @ is_free > 0
+    if has_free.any():
+        values[is_free] = _Dual(programme.take(has_free, is_free)).solve()
+    return values
+
+
+class _Dual:
+    """The forces on a programme's rows, and the unclipped values that they give.
+
+    Each branch has its own damping and length of step, so that a hard one holds up no other.
+    """
+
+    def __init__(self, programme: Programme) -> None:
+        self._programme = programme
+        self._branches = programme.branches
+        self._magnitudes = abs(programme.matrix)
+        self._compliance = programme.matrix.power(2) @ programme.weights
+        self._is_limit = programme.lower < programme.upper
+        self._forces = np.zeros(len(programme.lower))
+        self._unclipped = programme.centres.copy()
+        self._damping = np.full(self._branches.count, _FIRST_DAMPING)
+
+    def solve(self) -> Array:
+        branches = self._branches
+        is_done = np.zeros(branches.count, dtype=bool)
+        earlier_error = np.full(branches.count, np.inf)
+        for _ in range(_MOST_STEPS):
+            values = self._clipped(self._unclipped)
+            gaps = self._gaps(values)
+            error = self._error(gaps, values)
+            has_stalled = (error > earlier_error / 2) & (self._damping <= _LEAST_DAMPING)
+            is_done |= (error <= _EXACT) | (has_stalled & (error <= TOLERANCE))
+            if is_done.all():
+                break
+            earlier_error = error
+            self._step(np.where(is_done[branches.of_row], 0.0, gaps), values, is_done)
+        if (error > TOLERANCE).any():
+            raise ConvergenceError(
+                "The plan could not be met exactly. Its cells nearly contradict each other, or "
+                "differ vastly from the forecasts. Check their units, or drop some.",
+                kind="plan",
+            )
+        return self._without_crumbs(values)
+
+    def _clipped(self, values: Array) -> Array:
+        return np.clip(values, self._programme.least, self._programme.most)
+
+    def _gaps(self, values: Array) -> Array:
+        """Return how far each row's sum must rise. A row with a force belongs at that limit."""
+        programme = self._programme
+        sums = programme.matrix @ values
+        targets = np.clip(sums, programme.lower, programme.upper)
+        targets = np.where(self._forces > 0, programme.lower, targets)
+        targets = np.where(self._forces < 0, programme.upper, targets)
+        return targets - sums
+
+    def _error(self, gaps: Array, values: Array) -> Array:
+        """Return each branch's largest gap, as a share of its row's size."""
+        sizes = np.maximum(self._programme.sizes, self._magnitudes @ np.abs(values))
+        # A row that is planned as zero has only its forecasts for a size.
+        sizes = np.where(self._programme.sizes > 0, sizes, np.maximum(sizes, self._former_sizes()))
+        largest = self._branches.largest_of_rows(sizes)
+        sizes = sizes + ROUNDING / TOLERANCE * largest[self._branches.of_row]
+        shares = np.divide(np.abs(gaps), sizes, out=np.zeros(len(gaps)), where=sizes > 0)
+        return self._branches.largest_of_rows(shares)
+
+    def _former_sizes(self) -> Array:
+        return self._magnitudes @ np.abs(self._programme.centres)
+
+    def _step(self, gaps: Array, values: Array, is_done: Mask) -> None:
+        """Move along Newton's direction, halving each branch's step until it gains enough."""
+        branches = self._branches
+        signs = np.sign(np.where(self._forces == 0, gaps, self._forces))
+        direction = self._direction(gaps, signs, ~is_done[branches.of_row])
+        lengths = np.ones(branches.count)
+        for _ in range(_MOST_HALVINGS):
+            change = lengths[branches.of_row] * direction
+            # A limit can only push one way, so its force stops at zero.
+            would_pull = self._is_limit & (signs * (self._forces + change) < 0)
+            change[would_pull] = -self._forces[would_pull]
+            unclipped = self._unclipped + self._programme.weights * (change @ self._programme.matrix)
+            promised = branches.sum_rows(gaps * change)
+            gain = promised - self._curvature_loss(values, unclipped)
+            is_too_long = (gain < _SUFFICIENT_GAIN * promised) | (promised < 0)
+            if not is_too_long.any():
+                break
+            lengths[is_too_long] /= 2
+        self._forces += change
+        self._unclipped = unclipped
+        damping = np.where(lengths == 1, self._damping / _DAMPING_FALL, self._damping / lengths)
+        self._damping = np.clip(damping, _LEAST_DAMPING, 1.0)
+
+    def _direction(self, gaps: Array, signs: Array, is_open: Mask) -> Array:
+        """Return the change of forces that closes the gaps, if no variable meets a bound."""
+        programme = self._programme
+        is_released = self._is_limit & (signs * (self._forces + gaps / self._compliance) <= 0)
+        direction = np.where(is_open & is_released, -self._forces, 0.0)
+        rows = np.flatnonzero(is_open & ~is_released)
+        if not len(rows):
+            return direction
+        is_inside = self._clipped(self._unclipped) == self._unclipped
+        scales = 1 / np.sqrt(self._compliance[rows])
+        roots = sparse.diags_array(np.sqrt(programme.weights * is_inside))
+        scaled = sparse.diags_array(scales) @ programme.matrix[rows] @ roots
+        damping = sparse.diags_array(self._damping[self._branches.of_row[rows]])
+        hessian = sparse.csc_array(scaled @ scaled.T + damping)
+        factors = splu(
+            hessian, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+        direction[rows] = scales * factors.solve(scales * gaps[rows])
+        return direction
+
+    def _curvature_loss(self, values: Array, unclipped: Array) -> Array:
+        """Return what each branch's dual gains less than its slope promises.
+
+        The difference of two values of the dual would lose a small series in a large one.
+        """
+        new_values = self._clipped(unclipped)
+        moves = new_values - values
+        losses = moves * (moves / 2 + unclipped - new_values) / self._programme.weights
+        return self._branches.sum_variables(losses)
+
+    def _without_crumbs(self, values: Array) -> Array:
+        """Undo moves that are only rounding, and finish those that end at zero."""
+        start = self._programme.start
+        crumb = ROUNDING * np.abs(start)
+        values = np.where(np.abs(values - start) <= crumb, start, values)
+        return self._clipped(np.where(np.abs(values) <= crumb, 0.0, values))
