@@ -57,7 +57,9 @@ def _with_rows(programme: Programme, rows: Array) -> Programme:
     return programme.take(is_kept, abs(programme.matrix).T @ is_kept > 0)
 
 
-def conflict_error(cells: Array, describe: Callable[[int], str], **facts: object) -> InfeasibleError:
+def conflict_error(
+    cells: Array, describe: Callable[[int], str], **facts: object
+) -> InfeasibleError:
     """Return the error for some conflicting cells. `describe` names a cell, and gives its value."""
     subject = [describe(int(cell)) for cell in cells]
     named = "; ".join(subject[:_MOST_NAMED])

@@ -50,7 +50,9 @@ def interval_scales(
     return np.sqrt(squares)
 
 
-def moved_end(end: Array, before: Array, after: Array, scales: Array, floor: Array | float) -> Array:
+def moved_end(
+    end: Array, before: Array, after: Array, scales: Array, floor: Array | float
+) -> Array:
     """Return an end of the intervals around sums that have moved from `before` to `after`.
 
     An end that was at or above its `floor`, such as zero or what has been sold so far, stays so.

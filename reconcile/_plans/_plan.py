@@ -75,7 +75,8 @@ def covering(parts: Sparse, start: Array, stop: Array, n_periods: int) -> Sparse
     `parts` has shape (cells, bottom series): a row of the summing matrix for each cell. The cell
     spans the periods from `start` up to, but not including, `stop`.
 
-    >>> covering(sparse.csr_array([[1, 1], [0, 1]]), np.array([0, 1]), np.array([1, 3]), 3).toarray()
+    >>> parts = sparse.csr_array([[1, 1], [0, 1]])
+    >>> covering(parts, np.array([0, 1]), np.array([1, 3]), 3).toarray()
     array([[1, 0, 0, 1, 0, 0],
            [0, 0, 0, 0, 1, 1]])
     """

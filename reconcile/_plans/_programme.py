@@ -14,10 +14,10 @@ from reconcile.linalg import Array, Mask, Sparse
 class Branches(NamedTuple):
     """The parts of a programme that share no variable, and so are separate problems.
 
-    `of_row` and `of_variable` number them, from 0 up to `count`.
+    `of_row` and `of_variable` number them, from 0 up to `n_branches`.
     """
 
-    count: int
+    n_branches: int
     of_row: Array
     of_variable: Array
 
@@ -29,14 +29,14 @@ class Branches(NamedTuple):
         return Branches(count, labels[:n_rows], labels[n_rows:])
 
     def sum_rows(self, values: Array) -> Array:
-        return np.bincount(self.of_row, values, self.count)
+        return np.bincount(self.of_row, values, self.n_branches)
 
     def sum_variables(self, values: Array) -> Array:
-        return np.bincount(self.of_variable, values, self.count)
+        return np.bincount(self.of_variable, values, self.n_branches)
 
     def largest_of_rows(self, values: Array) -> Array:
         """Return each branch's largest among non-negative values of shape (rows,)."""
-        largest = np.zeros(self.count)
+        largest = np.zeros(self.n_branches)
         np.maximum.at(largest, self.of_row, values)
         return largest
 

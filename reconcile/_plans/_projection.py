@@ -51,12 +51,12 @@ class _Dual:
         self._is_limit = programme.lower < programme.upper
         self._forces = np.zeros(len(programme.lower))
         self._unclipped = programme.centres.copy()
-        self._damping = np.full(self._branches.count, _FIRST_DAMPING)
+        self._damping = np.full(self._branches.n_branches, _FIRST_DAMPING)
 
     def solve(self) -> Array:
         branches = self._branches
-        is_done = np.zeros(branches.count, dtype=bool)
-        earlier_error = np.full(branches.count, np.inf)
+        is_done = np.zeros(branches.n_branches, dtype=bool)
+        earlier_error = np.full(branches.n_branches, np.inf)
         for _ in range(_MOST_STEPS):
             values = self._clipped(self._unclipped)
             gaps = self._gaps(values)
@@ -105,13 +105,15 @@ class _Dual:
         branches = self._branches
         signs = np.sign(np.where(self._forces == 0, gaps, self._forces))
         direction = self._direction(gaps, signs, ~is_done[branches.of_row])
-        lengths = np.ones(branches.count)
+        lengths = np.ones(branches.n_branches)
         for _ in range(_MOST_HALVINGS):
             change = lengths[branches.of_row] * direction
             # A limit can only push one way, so its force stops at zero.
             would_pull = self._is_limit & (signs * (self._forces + change) < 0)
             change[would_pull] = -self._forces[would_pull]
-            unclipped = self._unclipped + self._programme.weights * (change @ self._programme.matrix)
+            unclipped = self._unclipped + self._programme.weights * (
+                change @ self._programme.matrix
+            )
             promised = branches.sum_rows(gaps * change)
             gain = promised - self._curvature_loss(values, unclipped)
             is_too_long = (gain < _SUFFICIENT_GAIN * promised) | (promised < 0)

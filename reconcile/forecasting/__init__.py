@@ -2,7 +2,8 @@
 
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._forecaster import ReconciledForecaster
-from reconcile.forecasting._options import FORECAST, ForecastOptions
+from reconcile.forecasting._options import FORECAST, STATISTICAL, ForecastOptions
+from reconcile.forecasting._outlook import Outlook, look_ahead
 from reconcile.forecasting._output import forecast_table
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting.history._reading import read_sales

@@ -10,7 +10,6 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._engine import explain_position
 from reconcile._messages import recording, silenced
 from reconcile._migration import Stored
 from reconcile._schema import (
@@ -23,12 +22,11 @@ from reconcile._schema import (
 from reconcile._typing import Frame, Names
 from reconcile.forecasting._backtest import backtest_forecaster, score_later_rows
 from reconcile.forecasting._fitted_models import FittedModels
-from reconcile.forecasting._future import Future, future_limits, future_regressors
-from reconcile.forecasting._lookup import SeriesName, row_position
+from reconcile.forecasting._lookup import SeriesName
 from reconcile.forecasting._options import ForecastOptions
+from reconcile.forecasting._outlook import look_ahead
 from reconcile.forecasting._output import forecast_table
 from reconcile.forecasting._plot import plot_result
-from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting._summary import summary_of
 from reconcile.forecasting.history._joining import with_new_rows
 from reconcile.forecasting.history._reading import read_sales
@@ -208,6 +206,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
         fixed: str | None = None,
         lower: str | None = None,
         upper: str | None = None,
+        spread: str = "errors",
     ) -> Any:
         """Return a long table of `base` and `forecast`, for the next `h` periods of `freq`.
 
@@ -216,9 +215,16 @@ class ReconciledForecaster(Stored, BaseEstimator):
         `future` is a long table. It gives the regressors, for the bottom series or with no keys
         for all of them. `fixed`, `lower` and `upper` name its columns of overrides and limits, for
         any series; a column "grain" places them at a coarser one.
+
+        `spread` says how the other forecasts make room for those. With "errors" the least certain
+        move most, in the same solve that reconciles them. With "size" they are a plan, which is
+        met after reconciling: pro rata, never below zero, and with other branches left alone. A
+        plan may have a year's total, a series with no history, and periods that have passed. The
+        result then has the forecast before the plan too, as `statistical`.
         """
-        prediction = self._predict(h, future, {"fixed": fixed, "lower": lower, "upper": upper})
-        return forecast_table(self._require_fit().history.sales, prediction)
+        columns = {"fixed": fixed, "lower": lower, "upper": upper}
+        outlook = look_ahead(self._require_fit(), h, self._options(), future, columns, spread)
+        return forecast_table(outlook.history.sales, outlook.prediction)
 
     def score(self, later_rows: Frame, y: None = None) -> float:
         """Return 1 − the squared error relative to the base forecasts, on rows after the history.
@@ -243,21 +249,17 @@ class ReconciledForecaster(Stored, BaseEstimator):
         fixed: str | None = None,
         lower: str | None = None,
         upper: str | None = None,
+        spread: str = "errors",
     ) -> pd.DataFrame:
         """Say why one row of `predict` differs from its base: a frame of `cause` and `change`.
 
         `series` is its name, such as "shop=A", or a mapping of its keys. `grain` is by default the
         finest. The other arguments are those of `predict`.
         """
-        history = self._require_fit().history
+        columns = {"fixed": fixed, "lower": lower, "upper": upper}
         with silenced():
-            prediction = self._predict(h, future, {"fixed": fixed, "lower": lower, "upper": upper})
-        position = row_position(history.sales, prediction.lines, series, time, grain)
-        columns = prediction.columns
-        is_unmoved = columns["forecast"][position] == columns["base"][position]
-        if is_unmoved and history.is_closed[prediction.rows.series[position]]:
-            return pd.DataFrame({"cause": [], "change": []})
-        return explain_position(prediction.problems, position)
+            outlook = look_ahead(self._require_fit(), h, self._options(), future, columns, spread)
+        return outlook.explain(series, time, grain)
 
     def plot(
         self,
@@ -286,19 +288,6 @@ class ReconciledForecaster(Stored, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
-
-    def _predict(self, h: int, future: Frame | None, columns: dict[str, str | None]) -> Prediction:
-        """`columns` has the name that was given for each kind of limit, or None."""
-        fitted = self._require_fit()
-        options = self._options()
-        sales = fitted.history.sales
-        lines = future_timelines(sales, h, options)
-        named = {argument: name for argument, name in columns.items() if name is not None}
-        given = None
-        if future is not None and (named or fitted.regressor_names):
-            given = Future(future, sales)
-        regressors = future_regressors(given, fitted.regressor_names, lines[0].dates[-h:])
-        return predict(fitted, lines, options, regressors, future_limits(given, named, lines))
 
     def _require_fit(self) -> FittedModels:
         check_is_fitted(self)

@@ -1,19 +1,51 @@
 """The caller's table about the future: regressors, overrides and limits."""
 
 from itertools import product
+from typing import NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed
-from reconcile._schema import Schema, as_frame, numbers_of, read_grains
+from reconcile._schema import Rows, Schema, as_frame, numbers_of, read_grains
 from reconcile._time import shown
 from reconcile._typing import Frame
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._regressors import node_means
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array
+
+_FOR_NEW_SERIES = "To plan a series with no history, pass spread='size'."
+
+
+class Placed(NamedTuple):
+    """The rows of a table that have some limit. Each array has shape (rows,).
+
+    Attributes
+    ----------
+    rows : Rows
+    nodes : int array
+        Each row's series in the history, or −1.
+    dates : Index
+        They have the type and the zone of the history's.
+    grains : array of str
+    limits : dict of arrays
+        "fixed", "lower" or "upper", with NaN for none.
+    """
+
+    rows: Rows
+    nodes: Array
+    dates: pd.Index
+    grains: Array
+    limits: dict[str, Array]
+
+    def take(self, rows: Array) -> "Placed":
+        """Keep the rows at some positions."""
+        limits = {argument: values[rows] for argument, values in self.limits.items()}
+        return Placed(
+            self.rows.take(rows), self.nodes[rows], self.dates[rows], self.grains[rows], limits
+        )
 
 
 class Future:
@@ -37,6 +69,7 @@ class Future:
             rows = schema.read(self._frame.with_columns(*nulls) if nulls else self._frame)
             self._nodes = schema.nodes(rows.keys, sales.series)[rows.series]
         rows.times.date.require_dates()
+        self._rows = rows
         self._date_codes = rows.times.date.codes
         self._dates = sales.like_dates(rows.times.date.values)
 
@@ -71,16 +104,13 @@ class Future:
         """Return a column of limits with shape (nodes, future periods of all `lines`)."""
         series = self._sales.series
         given = numbers_of(self._frame, name, f"{argument}=", is_limit=True)
-        self._refuse_misnamed_keys()
-        nodes = self._nodes
-        if nodes is None:
-            nodes = np.full(len(given), self._sales.total_node)
+        nodes = self._nodes_of_limits()
         slots = self._slots(lines)
         limits = np.full((series.n_nodes, sum(line.n_steps for line in lines)), np.nan)
         is_set = ~np.isnan(given)
         cells = np.where(is_set, nodes * limits.shape[1] + slots, -1)
         faults = {
-            "its keys are those of no series. Check their spelling.": nodes < 0,
+            f"its keys are those of no series. Check their spelling. {_FOR_NEW_SERIES}": nodes < 0,
             "its date is not among the forecasts. Check its date and grain, and h.": slots < 0,
             "so has an earlier row for the same series and date. Keep one.": _is_repeat(cells),
         }
@@ -90,6 +120,16 @@ class Future:
                 raise ValueError(f"Row {rows[0]} of future has a {name!r}, but {fault}")
         limits.ravel()[cells[is_set]] = given[is_set]
         return limits
+
+    def placed(self, columns: dict[str, str], finest: str) -> Placed:
+        """Return the rows with a value in some `columns`, which are named by their argument."""
+        limits = {
+            argument: numbers_of(self._frame, name, f"{argument}=", is_limit=True)
+            for argument, name in columns.items()
+        }
+        dates = self._dates[self._date_codes]
+        every_row = Placed(self._rows, self._nodes_of_limits(), dates, self._grains(finest), limits)
+        return every_row.take(np.flatnonzero(~np.isnan(list(limits.values())).all(axis=0)))
 
     def by_date(self, name: str, finest: str, nodes: Array) -> pd.DataFrame:
         """Return a column's rows of the grain `finest`, with shape (dates, `nodes`)."""
@@ -108,6 +148,18 @@ class Future:
     @property
     def _has_grains(self) -> bool:
         return self.has_column("grain") and "grain" not in self._sales.schema.keys
+
+    def _nodes_of_limits(self) -> Array:
+        self._refuse_misnamed_keys()
+        if self._nodes is None:
+            return np.full(len(self._frame), self._sales.total_node)
+        return self._nodes
+
+    def _grains(self, finest: str) -> Array:
+        if not self._has_grains:
+            return np.full(len(self._frame), finest, dtype=object)
+        coded = read_grains(self._frame, "grain", default=finest)
+        return coded.values.to_numpy()[coded.codes]
 
     def _refuse_misnamed_keys(self) -> None:
         """Refuse a key under another name. Left unread, its limits would apply to a total."""
@@ -143,11 +195,7 @@ class Future:
 
     def _slots(self, lines: list[Timeline]) -> Array:
         """Return each row's place among the future periods of all lines, or −1."""
-        finest = lines[0].label
-        grains = np.full(len(self._frame), finest, dtype=object)
-        if self._has_grains:
-            coded = read_grains(self._frame, "grain", default=finest)
-            grains = coded.values.to_numpy()[coded.codes]
+        grains = self._grains(lines[0].label)
         slots = np.full(len(self._frame), -1)
         first_slot = 0
         for line in lines:
@@ -179,12 +227,6 @@ def future_limits(
     future: Future | None, columns: dict[str, str], lines: list[Timeline]
 ) -> dict[str, Array]:
     """Return the limits in some `columns`, which are named by their argument."""
-    limits = {}
-    for argument, name in columns.items():
-        if future is None:
-            raise ValueError(
-                f"{argument}= names a column of a long table. Pass that, as in predict(h, future, "
-                f"{argument}=...)."
-            )
-        limits[argument] = future.limit(name, argument, lines)
-    return limits
+    if future is None:
+        return {}
+    return {argument: future.limit(name, argument, lines) for argument, name in columns.items()}

@@ -14,6 +14,7 @@ from reconcile._typing import Names
 from reconcile._validation import read_probabilities
 
 FORECAST = "forecast"  # The column of the result, and the name of the engine's one model.
+STATISTICAL = "statistical"  # The column of the forecast before a plan.
 _USUAL_COVERAGE = 0.9
 
 
