@@ -19,7 +19,9 @@ from reconcile._engine.learning._past import Past, PlacedHistory, learn_clock, p
 from reconcile._engine.learning._past_errors import inverse_error_weights, weighted_mean
 from reconcile._engine.solving._absent import ABSENT_CHOICES
 from reconcile._engine.solving._changed_series import ChangedSeries
-from reconcile._engine.solving._problem import GridProblem, Inputs, explain_position
+from reconcile._engine.solving._inputs import Inputs
+from reconcile._engine.solving._planned import SPREAD_CHOICES, PlannedProblem
+from reconcile._engine.solving._problem import GridProblem, explain_position
 from reconcile._engine.solving._results import solve_all
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Grid, Windows

@@ -16,7 +16,10 @@ from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._past_errors import combined_forecast
 from reconcile._engine.solving._absent import absent_zeros, closed_series
 from reconcile._engine.solving._changed_series import ChangedSeries, find_changes
-from reconcile._engine.solving._problem import GridProblem, Inputs
+from reconcile._engine.solving._inputs import Inputs
+from reconcile._engine.solving._new_items import new_items
+from reconcile._engine.solving._planned import PlannedProblem
+from reconcile._engine.solving._problem import GridProblem
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Windows
 from reconcile._messages import prefixed, silenced, warn
@@ -81,8 +84,13 @@ class Group(Stored):
         self.learnt_for = None if changed is None else changed.source
         return self
 
-    def problems(self, rows: Rows, inputs: Mapping[str, Inputs], absent: str) -> list[GridProblem]:
-        """Place forecast rows, and pair them with reconcilers. `inputs` are by model."""
+    def problems(
+        self, rows: Rows, inputs: Mapping[str, Inputs], absent: str, spread: str = "errors"
+    ) -> list[GridProblem]:
+        """Place forecast rows, and pair them with reconcilers. `inputs` are by model.
+
+        With `spread="size"`, each is a `PlannedProblem`.
+        """
         keys, changed = self._match_series(rows.keys, absent)
         rows = rows._replace(keys=keys)
         unchanged = ChangedSeries(self.past.hierarchy, np.arange(self.past.hierarchy.grid.n_series))
@@ -95,18 +103,22 @@ class Group(Stored):
 
         series = cross_section_of(hierarchy)
         nodes = self.schema.nodes(rows.keys, hierarchy)[rows.series]
+        is_new = np.zeros(series.n_nodes, dtype=bool)
+        if spread == "size":
+            is_new = new_items(series, rows, nodes, inputs, self.past.sizes(source).sizes > 0)
         is_closed = {}
         for model, columns in inputs.items():
             past_of = partial(self._past_of_series, model, source)
             rule = absent if self.finds_closed else "unknown"
             base = columns.base[rows.position]
-            is_closed[model] = closed_series(series, nodes, base, past_of, rule)
+            is_closed[model] = closed_series(series, nodes, base, past_of, rule) | is_new
         # A new series has not begun, if there are actuals to show that.
         is_over = np.append(self._has_ended(), self.past.actuals is not None)[source]
 
-        problems = []
+        problems: list[GridProblem] = []
         for past, outputs in self._by_measure(names):
             actuals_between = partial(_actuals_between, past, source)
+            of_measure: list[GridProblem] = []
             for windows in cut_into_windows(rows, nodes, hierarchy, self.clock, actuals_between):
                 is_absent = absent_zeros(windows, series, absent, is_over)
                 for name in outputs:
@@ -120,7 +132,11 @@ class Group(Stored):
                         inputs=inputs[model],
                         held_at_zero=_held_cells(windows, is_absent, is_closed[model]),
                     )
-                    problems.append(problem)
+                    of_measure.append(problem)
+            if spread == "size":
+                sizes = past.sizes(source)
+                of_measure = [PlannedProblem.of(problem, sizes) for problem in of_measure]
+            problems += of_measure
         return problems
 
     def _by_measure(self, names: list[str]) -> list[tuple[Past, list[str]]]:

@@ -68,7 +68,7 @@ class FittedTable:
                 if group is None:
                     outputs = options.outputs(self.models)
                     group = stand_in_group(self.schema, rows, outputs, options.combine, key)
-                problems = group.problems(rows, inputs, options.absent)
+                problems = group.problems(rows, inputs, options.absent, options.spread)
                 problems = with_ratio_limits(problems, rows, forecasts.inputs, ratios)
             while problems:  # Each holds its arrays once it is solved, so let go of it.
                 yield key, problems.pop(0)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from sklearn.base import BaseEstimator
 
-from reconcile._engine import ABSENT_CHOICES, Output
+from reconcile._engine import ABSENT_CHOICES, SPREAD_CHOICES, Output
 from reconcile._messages import listed, require_choice
 from reconcile._schema import (
     NamedIntervals,
@@ -50,11 +50,13 @@ class TableOptions:
     combine: str | None = None
     n_jobs: int | None = None
     ratios: NamedRatios | None = None
+    spread: str = "errors"
 
     def __post_init__(self) -> None:
         read_probabilities(self.coverage, "coverage")
         read_named_intervals(self.intervals)
         require_choice("absent", self.absent, ABSENT_CHOICES)
+        require_choice("spread", self.spread, SPREAD_CHOICES)
         if self.targets:
             require_measures(self.ratio_parts, self.targets, "the forecasts in target=")
         require_two_targets(self.ratio_parts, self.target)

@@ -1,6 +1,8 @@
 """The estimator for long tables: a scikit-learn front on `FittedTable`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import pandas as pd
@@ -106,6 +108,10 @@ class TableReconciler(Stored, BaseEstimator):
     ratios : dict, optional
         Rates and prices, as `{"price_f": ("revenue_f", "units_f")}`. Each comes back as the
         quotient of its two reconciled measures, and need not be a column of the table.
+    spread : {"errors", "size"}
+        Who takes the change that `fixed`, `lower` and `upper` ask for. With "errors" they are part
+        of the reconciliation, so the least accurate series move most. "size" reconciles first, and
+        then shares each change pro rata among the series under it. Nothing else moves.
 
     Attributes
     ----------
@@ -161,6 +167,7 @@ class TableReconciler(Stored, BaseEstimator):
         upper: LimitColumns = None,
         combine: str | None = None,
         ratios: NamedRatios | None = None,
+        spread: str = "errors",
     ) -> None:
         self.reconciler = reconciler
         self.structure = structure
@@ -186,6 +193,7 @@ class TableReconciler(Stored, BaseEstimator):
         self.upper = upper
         self.combine = combine
         self.ratios = ratios
+        self.spread = spread
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the default reconciler can be set too."""
@@ -213,14 +221,20 @@ class TableReconciler(Stored, BaseEstimator):
         self._fitted = fitted
         return self
 
-    def transform(self, X: Frame) -> Any:
-        """Return the long table X of base forecasts, with each model's column reconciled."""
+    def transform(self, X: Frame, *, spread: str | None = None) -> Any:
+        """Return the long table X of base forecasts, with each model's column reconciled.
+
+        `spread` takes the place of the constructor's, for this call.
+        """
         fitted = self._require_fit()
         options = self._options()
+        if spread is not None:
+            options = replace(options, spread=spread)
         frame = frame_of(X, fitted.schema.by)
         output = fitted.output_columns(X, frame, options)
         if is_dask(X):
-            return _dask.transform_partitions(X, fitted.schema.by, self.transform, output.names)
+            transform = partial(self.transform, spread=spread)
+            return _dask.transform_partitions(X, fitted.schema.by, transform, output.names)
         output.warn_of_stale_intervals()
         forecasts = fitted.read(frame, output.models, options)
         return with_numbers(X, frame, fitted.reconcile(forecasts, output, options))
@@ -338,6 +352,7 @@ class TableReconciler(Stored, BaseEstimator):
             combine=self.combine,
             n_jobs=self.n_jobs,
             ratios=self.ratios,
+            spread=self.spread,
         )
 
     def _warn_of_idle_arguments(self, options: TableOptions) -> None:

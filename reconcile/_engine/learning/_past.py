@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,14 @@ from reconcile._time import Clock, Periods, RowTimes, SeriesActuals
 from reconcile._validation import History
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, require_memory
+from reconcile.linalg import Array, reciprocal, require_memory
+
+
+class PastSizes(NamedTuple):
+    """For each series, its mean absolute actual, and whether a plan may make it negative."""
+
+    sizes: Array
+    may_be_negative: Array
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,16 @@ class Past:
             by_model = [self.of_model(model).last_actuals() for model in self.histories]
             return np.fmax.reduce(np.abs(np.array(by_model)))
         return self.actuals[-1].reshape(self.hierarchy.grid.n_series, -1)[:, -1]
+
+    def sizes(self, source: Array) -> PastSizes:
+        """Describe the finest actuals of the series at some places. −1 is a series with none."""
+        grid = self.hierarchy.grid
+        finest = np.empty((0, grid.n_series))
+        if self.actuals is not None:
+            finest = grid.by_order(self.actuals[self._is_finest], 1)
+        sizes = np.nansum(np.abs(finest), axis=0) * reciprocal((~np.isnan(finest)).sum(axis=0))
+        may_be_negative = (finest < 0).any(axis=0) | (self.actuals is None)
+        return PastSizes(np.append(sizes, 0.0)[source], np.append(may_be_negative, False)[source])
 
     @property
     def _is_finest(self) -> Array | slice:

@@ -3,40 +3,24 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from reconcile._engine.learning._window_reconciler import WindowDriver
+from reconcile._engine.solving._inputs import Inputs
+from reconcile._engine.solving._last_checks import (
+    ROUNDING_OF_LARGEST,
+    warn_of_gaps,
+    warn_unless_it_adds_up,
+)
 from reconcile._engine.windows._grid import Grid
-from reconcile._messages import silenced, warn
+from reconcile._messages import silenced
+from reconcile._steps import has_intervals
 from reconcile._validation import Batch
-from reconcile.exceptions import InfeasibleError, UnreliableWarning
-from reconcile.linalg import Array, DiagonalMatrix, Solver, has_gaps, map_rows
+from reconcile.exceptions import InfeasibleError
+from reconcile.linalg import Array, DiagonalMatrix, Solver, map_rows
 from reconcile.reconcilers import BOUNDS, FIXED, Limits, Reconciler
-
-_ROUNDING = 1e-6  # Of the sum of the parts' sizes.
-_ROUNDING_OF_LARGEST = 1e-12  # For a sum whose own parts are all zero.
-
-
-class Inputs(NamedTuple):
-    """One model's columns, each with an item for every row of the table, and NaN for none.
-
-    A `floor` is a lower limit that we have assumed. Intervals follow the forecasts that it moves,
-    but are not drawn within it, which would cost a solve for each draw. `lacks_later_errors` says
-    that nothing shows how the errors grow with the step. With `clips_to_floor`, bottom forecasts
-    below the floor are lifted to it and summed again, which is far quicker than the exact solve.
-    """
-
-    base: Array
-    std: Array | None = None
-    fixed: Array | None = None
-    lower: Array | None = None
-    upper: Array | None = None
-    floor: Array | None = None
-    lacks_later_errors: bool = False
-    clips_to_floor: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,45 +51,51 @@ class GridProblem:
 
     def forecasts(self) -> Array:
         """Return the result for each of the grid's rows, after one last check."""
-        values = self.unchecked_forecasts()
-        if has_gaps(values):
-            self._warn_of_gaps(np.isnan(values))
-        self._warn_unless_it_adds_up()
-        return values
+        warn_of_gaps(self.result, self.grid, self.output)
+        warn_unless_it_adds_up(self.result, self.grid, self.output, self.fitted)
+        return self.unchecked_forecasts()
 
     def unchecked_forecasts(self) -> Array:
         """Return the result for each of the grid's rows, as for a score."""
-        return self.grid.whole(self._result)
+        return self.grid.whole(self.result)
 
     def quantiles(self, probabilities: Array) -> list[Array]:
         """Return, for each probability, a quantile for each of the grid's rows."""
+        return [self.grid.whole(values) for values in self.wide_quantiles(probabilities)]
+
+    @property
+    def has_quantiles(self) -> bool:
+        return has_intervals(self.fitted)
+
+    def wide_quantiles(self, probabilities: Array) -> Array:
+        """Return quantiles of what is still to come, of shape (probabilities, windows, nodes)."""
         if self.inputs.floor is not None:
             return self._quantiles_above_floor(probabilities)
         driver = self.fitted.driver
         if isinstance(driver, WindowDriver):
-            quantiles = driver.quantiles_around(self._result, self._batch, probabilities)
+            quantiles = driver.quantiles_around(self.result, self.batch, probabilities)
         elif self._untaken_limits:
             # The limits moved the point forecast afterwards, so its interval moves with it.
-            options = dict(self._batch.options)
+            options = dict(self.batch.options)
             for name in self._untaken_limits:
                 del options[name]
-            unlimited = replace(self._batch, options=options)
-            shift = self._result - driver.run(unlimited)
+            unlimited = replace(self.batch, options=options)
+            shift = self.result - driver.run(unlimited)
             quantiles = driver.quantiles(unlimited, probabilities) + shift
-            quantiles = np.clip(quantiles, *self._limits.range(self._batch))
+            quantiles = np.clip(quantiles, *self._limits.range(self.batch))
         else:
-            quantiles = driver.quantiles(self._batch, probabilities)
-        return [self.grid.whole(values) for values in quantiles]
+            quantiles = driver.quantiles(self.batch, probabilities)
+        return quantiles
 
     def explanation(self, row: int) -> pd.DataFrame:
         """Explain one of the grid's rows. Along time, a cause is named by its series and date."""
         rows = self.grid.rows
         n_nodes = self.grid.shape[1]
         window, node = divmod(int(self.grid.cell[row]), n_nodes)
-        if np.isnan(self._batch.values[window, node]):
+        if np.isnan(self.batch.values[window, node]):
             raise ValueError(f"{rows.text(row)} has no base forecast, so nothing moved it.")
-        batch = self._batch.take([window])
-        causes = self.fitted.driver.explanation(batch, node, self._result[window])
+        batch = self.batch.take([window])
+        causes = self.fitted.driver.explanation(batch, node, self.result[window])
         if rows.times.kind is None:
             return causes
         cause_nodes = self.fitted.hierarchy_.labels.index.get_indexer(causes["cause"])
@@ -117,20 +107,16 @@ class GridProblem:
         ]
         return causes
 
-    def _quantiles_above_floor(self, probabilities: Array) -> list[Array]:
+    def _quantiles_above_floor(self, probabilities: Array) -> Array:
         unfloored = replace(self, inputs=self.inputs._replace(floor=None))
         with silenced():
-            shift = self.unchecked_forecasts() - unfloored.unchecked_forecasts()
+            shift = self.result - unfloored.result
         bounds = self._bounds()
         assert bounds is not None
-        lower = self.grid.whole(bounds[:, 0])
-        upper = self.grid.whole(bounds[:, 1])
-        return [
-            np.clip(values + shift, lower, upper) for values in unfloored.quantiles(probabilities)
-        ]
+        return np.clip(unfloored.wide_quantiles(probabilities) + shift, bounds[:, 0], bounds[:, 1])
 
     @cached_property
-    def _batch(self) -> Batch:
+    def batch(self) -> Batch:
         """What is still to come in each cell, with its options."""
         grid = self.grid
         base = grid.still_to_come(self.inputs.base)
@@ -169,14 +155,10 @@ class GridProblem:
         return (is_set | (has_finest_set & is_coarse)).reshape(fixed.shape)
 
     @cached_property
-    def _result(self) -> Array:
+    def result(self) -> Array:
+        """What is still to come in each cell, reconciled."""
         try:
-            if self.inputs.floor is not None and self.inputs.clips_to_floor:
-                return self._clipped_to_floor()
-            result = self.fitted.driver.run_and_warn(self._batch)
-            if self._untaken_limits:
-                return self._moved_into_limits(result)
-            return result
+            return self._solve()
         except InfeasibleError as error:
             if error.kind == "infeasible_row":
                 first_row = np.argmax(self.grid.cell // self.grid.shape[1] == error.row)
@@ -186,10 +168,18 @@ class GridProblem:
                 error.args = (f"{error} Series that are absent or closed are held at zero.",)
             raise
 
+    def _solve(self) -> Array:
+        if self.inputs.floor is not None and self.inputs.clips_to_floor:
+            return self._clipped_to_floor()
+        result = self.fitted.driver.run_and_warn(self.batch)
+        if self._untaken_limits:
+            return self._moved_into_limits(result)
+        return result
+
     def _clipped_to_floor(self) -> Array:
         """Solve without the floor, and lift. Where that breaks another limit, solve exactly."""
         unfloored = replace(self, inputs=self.inputs._replace(floor=None))
-        result = unfloored._result  # noqa: SLF001
+        result = unfloored.result
         floor = self._limit(self.inputs.floor)
         is_below = result < floor
         is_lifted = is_below.any(axis=1)
@@ -197,19 +187,19 @@ class GridProblem:
             return result
         lifted = np.where(is_below, floor, result)[is_lifted]
         result[is_lifted] = map_rows(self.fitted.hierarchy_.constraints.sum_up, lifted)
-        box = self._limits.range(self._batch)
+        box = self._limits.range(self.batch)
         within = np.clip(result, *box)
-        slack = _ROUNDING_OF_LARGEST * np.fmax.reduce(np.abs(result), axis=1, keepdims=True)
+        slack = ROUNDING_OF_LARGEST * np.fmax.reduce(np.abs(result), axis=1, keepdims=True)
         is_broken = is_lifted & (np.abs(within - result) > slack).any(axis=1)
         if is_broken.any():
-            within[is_broken] = self.fitted.driver.run_and_warn(self._batch.take(is_broken))
+            within[is_broken] = self.fitted.driver.run_and_warn(self.batch.take(is_broken))
         return within
 
     @property
     def _untaken_limits(self) -> set[str]:
         """The limits that were given, and that the reconciler does not take."""
         taken = {option.name for option in self.fitted.capabilities().options}
-        return ({FIXED.name, BOUNDS.name} - taken) & self._batch.options.keys()
+        return ({FIXED.name, BOUNDS.name} - taken) & self.batch.options.keys()
 
     @property
     def _limits(self) -> Limits:
@@ -223,31 +213,7 @@ class GridProblem:
         is_complete = ~np.isnan(result).any(axis=1)
         bottom_only[np.ix_(is_complete, sums.upper)] = np.nan
         solver = Solver(sums, DiagonalMatrix(sums.sizes()))
-        return self._limits.reconcile(solver, self._batch.holding(bottom_only))
-
-    def _warn_of_gaps(self, is_gap: Array) -> None:
-        count = int(is_gap.sum())
-        text = (
-            f"The other forecasts do not determine {count:,} of {self.output!r}, such as "
-            f"{self.grid.rows.text(int(is_gap.argmax()))}."
-        )
-        warn(UnreliableWarning(text, kind="undetermined", subject=self.output, count=count))
-
-    def _warn_unless_it_adds_up(self) -> None:
-        sum_up = self.fitted.hierarchy_.constraints.sum_up
-        gaps = np.abs(self._result - map_rows(sum_up, self._result))
-        size = map_rows(sum_up, np.abs(self._result))
-        allowed = _ROUNDING * np.abs(size) + _ROUNDING_OF_LARGEST * np.fmax.reduce(size, axis=None)
-        is_off = self.grid.long(gaps > allowed)
-        if is_off.any():
-            count = int(is_off.sum())
-            text = (
-                f"{count:,} rows of {self.output!r} are not the sums of their parts, such as "
-                f"{self.grid.rows.text(int(is_off.argmax()))}, because "
-                f"{type(self.fitted).__name__} enforces only some of the sums. Drop along=, or "
-                "add a step for the other side."
-            )
-            warn(UnreliableWarning(text, kind="incoherent", subject=self.output, count=count))
+        return self._limits.reconcile(solver, self.batch.holding(bottom_only))
 
 
 def explain_position(problems: Iterable[GridProblem], position: int) -> pd.DataFrame:

@@ -9,7 +9,6 @@ from reconcile._engine._many_groups import in_group
 from reconcile._engine.solving._problem import GridProblem
 from reconcile._messages import once_each, silenced, warn
 from reconcile._schema import Interval
-from reconcile._steps import has_intervals
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 
@@ -46,7 +45,7 @@ def _solve(
     if problem.model == combined:
         columns[problem.model][positions] = problem.inputs.base[positions]
     columns[problem.output][positions] = problem.forecasts()
-    if not intervals or not has_intervals(problem.fitted):
+    if not intervals or not problem.has_quantiles:
         return
     names = [name for interval in intervals for name in interval.ends]
     probabilities = np.ravel([interval.probabilities for interval in intervals])

@@ -1,0 +1,43 @@
+"""What is checked of every result, whichever reconciler made it."""
+
+import numpy as np
+
+from reconcile._engine.windows._grid import Grid
+from reconcile._messages import warn
+from reconcile.exceptions import UnreliableWarning
+from reconcile.linalg import Array, has_gaps, map_rows
+from reconcile.reconcilers import Reconciler
+
+_ROUNDING = 1e-6  # Of the sum of the parts' sizes.
+ROUNDING_OF_LARGEST = 1e-12  # For a sum whose own parts are all zero.
+
+
+def warn_of_gaps(result: Array, grid: Grid, output: str) -> None:
+    """Warn of the rows that have no value in a `result` of shape (windows, nodes)."""
+    if not has_gaps(result):
+        return
+    is_gap = np.isnan(grid.long(result))
+    if is_gap.any():
+        count = int(is_gap.sum())
+        text = (
+            f"The other forecasts do not determine {count:,} of {output!r}, such as "
+            f"{grid.rows.text(int(is_gap.argmax()))}."
+        )
+        warn(UnreliableWarning(text, kind="undetermined", subject=output, count=count))
+
+
+def warn_unless_it_adds_up(result: Array, grid: Grid, output: str, fitted: Reconciler) -> None:
+    """Warn of the rows that are not the sums of their parts."""
+    sum_up = fitted.hierarchy_.constraints.sum_up
+    gaps = np.abs(result - map_rows(sum_up, result))
+    size = map_rows(sum_up, np.abs(result))
+    allowed = _ROUNDING * np.abs(size) + ROUNDING_OF_LARGEST * np.fmax.reduce(size, axis=None)
+    is_off = grid.long(gaps > allowed)
+    if is_off.any():
+        count = int(is_off.sum())
+        text = (
+            f"{count:,} rows of {output!r} are not the sums of their parts, such as "
+            f"{grid.rows.text(int(is_off.argmax()))}, because {type(fitted).__name__} enforces "
+            "only some of the sums. Drop along=, or add a step for the other side."
+        )
+        warn(UnreliableWarning(text, kind="incoherent", subject=output, count=count))
