@@ -12,13 +12,14 @@ from reconcile._typing import Seed, Splitter
 from reconcile._validation import Batch, History, without_empty_rows
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Box, Constraints, DiagonalMatrix, Solver, has_gaps
+from reconcile.linalg import Array, Box, DiagonalMatrix, Solver
 from reconcile.metrics import column_means
 from reconcile.probabilistic.base._sampling import (
     COPIES_FOR_LIMITS,
     DrawingDriver,
     DrawingWrapper,
     chunk_size,
+    completed_row,
     generator,
 )
 from reconcile.probabilistic.errors._held_out import HeldOut, held_out, without_limits
@@ -277,7 +278,7 @@ class CopulaDriver(DrawingDriver):
         """Return (nodes, count) draws around the forecasts `point`. Fixed bottom nodes stay put."""
         constraints = self.columns.hierarchy.constraints
         bottom = constraints.bottom
-        means = _completed(constraints, point)[bottom]
+        means = np.maximum(completed_row(constraints, point)[bottom], 0.0)
         is_free = np.ones(len(bottom), dtype=bool)
         if box is not None:
             is_free = (box.lower < box.upper)[bottom]
@@ -297,13 +298,3 @@ class CopulaDriver(DrawingDriver):
 def _has_further_limits(box: Box | None) -> bool:
     """Tell whether bounds ask for more than that values are not negative."""
     return box is not None and bool(box.lower.max() > 0 or box.upper.min() < np.inf)
-
-
-def _completed(constraints: Constraints, point: Array) -> Array:
-    """Fill the gaps of one row of forecasts, by sharing out what the known sums leave."""
-    if not has_gaps(point):
-        return point
-    # Only the nodes in the gaps have a variance, so only they move.
-    solver = Solver(constraints, DiagonalMatrix(np.isnan(point).astype(float)))
-    completed = solver.project(np.nan_to_num(point)[None])[0]
-    return np.maximum(completed, 0.0)

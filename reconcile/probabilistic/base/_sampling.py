@@ -8,8 +8,17 @@ import numpy as np
 from reconcile._messages import require_count
 from reconcile._steps import Capabilities
 from reconcile._typing import OptionValue, Seed, Splitter, TableLike
-from reconcile._validation import Batch
-from reconcile.linalg import Array, chunks, require_memory
+from reconcile._validation import Batch, Columns
+from reconcile.linalg import (
+    Array,
+    Box,
+    Constraints,
+    DiagonalMatrix,
+    Solver,
+    chunks,
+    has_gaps,
+    require_memory,
+)
 from reconcile.probabilistic.base._wrapper import (
     IntervalDriver,
     IntervalWrapper,
@@ -39,11 +48,9 @@ class DrawingWrapper(IntervalWrapper):
         Every draw adds up, and obeys the reconciler's limits. If the draws would not fit in
         memory, a `MemoryError` gives their size before any is made.
         """
-        driver = self.driver
-        table = driver.columns.read(base, "base")
+        table, batch = self._read(base, options)
         count = require_count("n_samples", n_samples)
-        batch = driver.read_batch(table.values, options, table.source)
-        draws = driver.draws(batch, count, generator(random_state))
+        draws = self.driver.draws(batch, count, generator(random_state))
         self._warn_of_gaps(draws[0])
         return in_callers_order(table, draws)
 
@@ -88,15 +95,31 @@ class DrawingDriver(IntervalDriver):
     def _move_within_limits(self, draws: Array, batch: Batch, table: ErrorTable) -> None:
         """Move each of (draws, rows, nodes) that breaks a limit to the nearest that does not."""
         box = self._range(batch)
-        if box is None:
-            return
-        for part in chunks(len(draws), batch.values.size):
-            chunk = draws[part]
-            is_broken = ((chunk < box.lower) | (chunk > box.upper)).any(axis=2)
-            draw, row = np.nonzero(is_broken)
-            if len(row):
-                broken = batch.take(row).holding(chunk[draw, row])
-                chunk[draw, row] = solve_within(table.nearest, broken, box.at(row), self.columns)
+        if box is not None:
+            move_within(draws, batch, box, table.nearest, self.columns)
+
+
+def move_within(draws: Array, batch: Batch, box: Box, nearest: Solver, columns: Columns) -> None:
+    """Move, in place, each of (draws, rows, nodes) that is outside its row's box into it.
+
+    `batch` describes the rows, for an error to name one.
+    """
+    for part in chunks(len(draws), batch.values.size):
+        chunk = draws[part]
+        is_broken = ((chunk < box.lower) | (chunk > box.upper)).any(axis=2)
+        draw, row = np.nonzero(is_broken)
+        if len(row):
+            broken = batch.take(row).holding(chunk[draw, row])
+            chunk[draw, row] = solve_within(nearest, broken, box.at(row), columns)
+
+
+def completed_row(constraints: Constraints, point: Array) -> Array:
+    """Fill the gaps of one row of forecasts, by sharing out what the known sums leave."""
+    if not has_gaps(point):
+        return point
+    # Only the nodes in the gaps have a variance, so only they move.
+    solver = Solver(constraints, DiagonalMatrix(np.isnan(point).astype(float)))
+    return solver.project(np.nan_to_num(point)[None])[0]
 
 
 def generator(random_state: Seed) -> np.random.Generator:

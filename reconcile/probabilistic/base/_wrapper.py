@@ -1,6 +1,7 @@
 """What the wrappers that add intervals to a reconciler have in common."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -80,7 +81,8 @@ class IntervalWrapper(TakesHorizon, Composite):
             by_step.driver.fit(history, self._columns)
             self.reconciler_ = by_step
             return
-        nested = as_reconciler(self.reconciler).get_params().values()
+        (given,) = self.driver.given_members()
+        nested = given.get_params().values()
         if any(isinstance(parameter, HorizonWiseReconciler) for parameter in nested):
             raise ValueError(
                 "For intervals by horizon, HorizonWiseReconciler must be directly inside "
@@ -100,12 +102,16 @@ class IntervalWrapper(TakesHorizon, Composite):
         self, base: TableLike, probabilities: Array, options: dict[str, OptionValue]
     ) -> tuple[Table, Array]:
         """Return `base` as it was read, and its (probabilities, rows, nodes) in node order."""
-        driver = self.driver
-        table = driver.columns.read(base, "base")
-        batch = driver.read_batch(table.values, options, table.source)
-        values = driver.quantiles(batch, probabilities)
+        table, batch = self._read(base, options)
+        values = self.driver.quantiles(batch, probabilities)
         self._warn_of_gaps(values[0])
         return table, values
+
+    def _read(self, base: TableLike, options: Mapping[str, OptionValue]) -> tuple[Table, Batch]:
+        """Return `base` as it was read, and its rows in node order with their options."""
+        driver = self.driver
+        table = driver.columns.read(base, "base")
+        return table, driver.read_batch(table.values, options, table.source)
 
     def capabilities(self) -> Capabilities:
         inner = super().capabilities()

@@ -1,1 +1,1 @@
-"""The distributions of `CopulaReconciler`: one for each node, and what ties them together."""
+"""Distributions to draw from: a law for each node, and what ties the laws together."""

@@ -52,9 +52,9 @@ class Copula:
         errors[:, : len(table.whole)] = table.whole.T
         errors *= reciprocal(np.sqrt(row_squares(errors)))[:, None]
         # Both have shape (bottom, size).
-        self._own_vectors = _unit_rows(errors[bottom])
+        self._own_vectors = unit_rows(errors[bottom])
         errors[bottom] = 0.0
-        self._shared_vectors = _unit_rows(self._constraints.onto_bottom(errors)[bottom])
+        self._shared_vectors = unit_rows(self._constraints.onto_bottom(errors)[bottom])
 
     def draw(
         self,
@@ -70,14 +70,14 @@ class Copula:
         deviations, which are 0 for fixed nodes. It and `needs_rounding` have shape (bottom,).
         """
         weight = self._shared_weight(laws, deviations, rng)
-        look_up = partial(_look_up, laws, self._vectors(weight))
+        look_up = partial(look_up_scores, laws, self._vectors(weight))
         bottom = self._sphere.map_points(look_up, len(laws), count, rng)
         _round_at_random(bottom, needs_rounding, rng)
         return self._constraints.complete(bottom)
 
     def _vectors(self, weight: float) -> Array:
         """Return the bottom nodes' unit vectors, of shape (bottom, size)."""
-        return _unit_rows(self._own_vectors + np.float32(weight) * self._shared_vectors)
+        return unit_rows(self._own_vectors + np.float32(weight) * self._shared_vectors)
 
     def _shared_weight(self, laws: Array, deviations: Array, rng: np.random.Generator) -> float:
         """Find by trial draws the weight at which the sums vary as their errors did."""
@@ -93,7 +93,7 @@ class Copula:
             return 0.0
 
         def log_variance_ratio(weight: float) -> float:
-            sums = aggregation @ _look_up(laws, self._vectors(weight), points)
+            sums = aggregation @ look_up_scores(laws, self._vectors(weight), points)
             drawn_by_level = np.bincount(self._level_of_sum, sums.var(axis=1) * can_vary)
             ratios = drawn_by_level[is_tested] / wanted_by_level[is_tested]
             return float(np.log(np.maximum(ratios, _SMALLEST_RATIO)).mean())
@@ -118,7 +118,7 @@ def _n_trial_draws(n_bottom: int) -> int:
     return int(np.clip(_TRIAL_VALUES / n_bottom, _FEWEST_TRIAL_DRAWS, ALWAYS_KEPT))
 
 
-def _look_up(laws: Array, vectors: Array, points: Array) -> Array:
+def look_up_scores(laws: Array, vectors: Array, points: Array) -> Array:
     """Return the (bottom, draws) values of the laws, at the scores `vectors @ points`."""
     drawn = np.empty((len(laws), points.shape[1]))
     for start in range(0, len(laws), _NODES_AT_ONCE):
@@ -157,7 +157,7 @@ def _weight_at_zero(log_variance_ratio: Callable[[float], float]) -> float:
     return weight
 
 
-def _unit_rows(rows: Array) -> Array:
+def unit_rows(rows: Array) -> Array:
     """Scale each row to a length of 1, as float32.
 
     A row of zeros gets a random direction: a node that never erred may still have a law that

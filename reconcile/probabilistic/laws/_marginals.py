@@ -49,6 +49,8 @@ class LawTables:
     ----------
     chances : array of shape (cells,)
         The chance that a score falls into each cell.
+    chance_below_middle : array of shape (cells,)
+        The probability whose quantile a table has for each cell.
     """
 
     def __init__(self, size: int) -> None:
@@ -61,7 +63,7 @@ class LawTables:
         self._chance_below_border[-1] = 1.0
         self.chances = np.diff(self._chance_below_border)
         middles = self._chance_below_border[:-1] + self.chances / 2
-        self._chance_below_middle = np.clip(middles, _SMALLEST_CHANCE, 1 - _SMALLEST_CHANCE)
+        self.chance_below_middle = np.clip(middles, _SMALLEST_CHANCE, 1 - _SMALLEST_CHANCE)
         self._unit_tables: dict[tuple[int, int], Array] = {}
 
     def continuous(self, means: Array, deviations: Array, zero_shares: Array) -> Array:
@@ -93,7 +95,7 @@ class LawTables:
         if key not in self._unit_tables:
             variance = _SPREAD_STEP ** (2 * spread_steps)
             zero_share = zero_steps / _ZERO_STEPS * variance / (1 + variance)
-            table = _gamma_with_zeros(self._chance_below_middle, variance, zero_share)
+            table = _gamma_with_zeros(self.chance_below_middle, variance, zero_share)
             self._unit_tables[key] = table / (table @ self.chances)
         return self._unit_tables[key]
 

@@ -11,6 +11,7 @@ from reconcile.linalg import Array, chunks
 # takes about twice as long. Both ways give the same points.
 _MOST_KEPT = 2**27
 ALWAYS_KEPT = 1000  # So many points are kept, in however many dimensions.
+_EVENING_ROUNDS = 2  # Evening points out takes them off the sphere, so the two take turns.
 
 
 class Sphere:
@@ -80,6 +81,20 @@ class Sphere:
                 self._generators[count].append(deepcopy(rng))
                 rng.standard_normal(count, dtype=np.float32)  # Skip to the next dimension's.
         return deepcopy(self._generators[count])
+
+
+def balanced_points(size: int, count: int, rng: np.random.Generator) -> Array:
+    """Return (size, count) points of the sphere, on which every score has nearly its exact moments.
+
+    They come in opposite pairs, and are evened out over all directions. Quantiles from them are
+    steadier than from independent points.
+    """
+    half = _onto_sphere(rng.standard_normal((size, (count + 1) // 2)))
+    if half.shape[1] > 2 * size:  # Fewer points cannot be spread evenly.
+        for _ in range(_EVENING_ROUNDS):
+            root = np.linalg.cholesky(half @ half.T)
+            half = _onto_sphere(np.linalg.solve(root, half))
+    return np.hstack([half, -half])[:, :count].astype(np.float32)
 
 
 def memory_for_points(size: int, count: int) -> int:

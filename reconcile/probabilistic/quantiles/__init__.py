@@ -1,0 +1,1 @@
+"""From a model's quantiles to coherent draws, for `QuantileReconciler` and for long tables."""

@@ -1,0 +1,257 @@
+"""A model's quantiles for some rows, before and after their means are reconciled."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from reconcile._messages import with_progress
+from reconcile._typing import Seed
+from reconcile._validation import Batch, Columns
+from reconcile.exceptions import InfeasibleError
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import Array, Box, DiagonalMatrix, Mask, Solver, reciprocal, require_memory
+from reconcile.probabilistic.base._sampling import completed_row, generator
+from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
+from reconcile.probabilistic.laws._sphere import Sphere, balanced_points
+from reconcile.probabilistic.quantiles._joint import JointLaw, JointLaws, memory_for_joint_law
+from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
+from reconcile.probabilistic.quantiles._rare_sales import with_rare_sales
+from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS, known_moments, laws_through
+from reconcile.reconcilers import solve_within
+
+_ROUNDING = 1e-10  # A limit that is missed by less than this share of a value is met.
+
+
+class _Row(NamedTuple):
+    """One row's position, its mean of shape (nodes,), its limits, and its distribution."""
+
+    position: int
+    mean: Array
+    box: Box
+    law: JointLaw
+
+
+class QuantileForecast:
+    """Turns quantiles into means and deviations, and reconciled means into a distribution.
+
+    The caller reconciles `means` in between, with `deviations` as the `std`. So it needs no fit of
+    its own, and serves a window of any shape.
+
+    Parameters
+    ----------
+    values : array of shape (quantiles, rows, nodes)
+        Ascending along the first axis. NaN stands for a quantile that is not given.
+    probabilities : array of shape (quantiles,)
+        Ascending.
+    hierarchy : Hierarchy
+    past : QuantilePast
+        For the same series.
+    box : Box, optional
+        The limits, with sides of shape (rows, nodes).
+
+    Attributes
+    ----------
+    means, deviations : arrays of shape (rows, nodes)
+        Those of the model's laws, cut to the limits. NaN where the quantiles do not show them.
+    """
+
+    def __init__(
+        self,
+        values: Array,
+        probabilities: Array,
+        hierarchy: Hierarchy,
+        past: QuantilePast,
+        box: Box | None = None,
+    ) -> None:
+        shape = values.shape[1:]
+        if box is None:
+            box = Box(np.array(-np.inf), np.array(np.inf))
+        self._values = values
+        self._probabilities = probabilities
+        self._hierarchy = hierarchy
+        self._past = past
+        self._box = Box(np.broadcast_to(box.lower, shape), np.broadcast_to(box.upper, shape))
+        self.means = np.empty(shape)
+        self.deviations = np.empty(shape)
+        for row in range(len(self.means)):
+            self.means[row], self.deviations[row] = known_moments(self._laws(row), values[:, row])
+
+    def reconciled(
+        self,
+        point: Array,
+        probabilities: Array,
+        *,
+        kept: Array | None = None,
+        n_samples: int = 1000,
+        random_state: Seed = 0,
+    ) -> tuple[Array, Array]:
+        """Return the mean, and the (probabilities, rows, nodes) quantiles, of coherent draws.
+
+        `point` has the reconciled `means`. The mean is that, unless it is negative for a series
+        that never is, or a bound on a sum cuts off some draws. `kept` has the positions of any
+        immutable nodes.
+        """
+        n_nodes = self._hierarchy.n_nodes
+        require_memory(
+            (len(probabilities) + 1) * point.size + self.memory_for_row(n_samples),
+            f"Quantiles from {n_samples:,} draws of {n_nodes:,} nodes",
+            "Lower n_samples.",
+        )
+        ascending, place = np.unique(probabilities, return_inverse=True)
+        # All rows share their points, so that none depends on which others there are.
+        points = balanced_points(DIMENSIONS, n_samples, generator(random_state))
+        means = np.empty(point.shape)
+        quantiles = np.empty((len(probabilities), *point.shape))
+        for row, mean, box, law in with_progress(self._rows(point, kept), len(point), "Drawing"):
+            draws, is_broken = self._drawn(law, points, point, row)
+            means[row] = mean
+            if (is_broken & (box.lower < box.upper)).any():
+                means[row] = np.clip(draws.mean(axis=1), *box)
+            found = law.quantiles(draws, ascending, were_moved=bool(is_broken.any()))
+            # Rounding must neither cross two quantiles nor pass a limit.
+            quantiles[:, row] = np.clip(np.maximum.accumulate(found, axis=1).T, *box)[place]
+            del draws, law  # Or two rows of draws would be in memory at once.
+        means[np.isnan(point)] = np.nan
+        quantiles[:, np.isnan(point)] = np.nan
+        return means, quantiles
+
+    def mean(
+        self,
+        point: Array,
+        *,
+        kept: Array | None = None,
+        n_samples: int = 1000,
+        random_state: Seed = 0,
+    ) -> Array:
+        """Return the mean of `reconciled`, which takes draws only if a sum has a bound."""
+        if self._has_limits_on_sums():
+            median = np.array([0.5])
+            return self.reconciled(
+                point, median, kept=kept, n_samples=n_samples, random_state=random_state
+            )[0]
+        means = np.array([self._lifted(point, row, kept) for row in range(len(point))])
+        return np.where(np.isnan(point), np.nan, means)
+
+    def draws(
+        self, point: Array, count: int, rng: np.random.Generator, kept: Array | None = None
+    ) -> Array:
+        """Return (count, rows, nodes) draws of the same distribution. Rows are independent."""
+        sphere = Sphere(DIMENSIONS)
+        result = np.empty((count, *point.shape))
+        for row, _, _, law in self._rows(point, kept):
+            result[:, row] = self._drawn(law, sphere.points(count, rng), point, row)[0].T
+        result[:, np.isnan(point)] = np.nan
+        return result
+
+    def memory_for_row(self, count: int) -> int:
+        """Return the memory, in floats, that `count` draws of one row take."""
+        for_laws = COPIES_OF_LAWS * (len(self._values) + 2) * self._hierarchy.n_nodes
+        has_limits = self._has_limits_on_sums()
+        return for_laws + memory_for_joint_law(self._hierarchy, count, has_limits=has_limits)
+
+    def _has_limits_on_sums(self) -> bool:
+        """Tell whether a sum has a limit that those of its parts may not ensure."""
+        constraints = self._hierarchy.constraints
+        lower, upper = self._box.at((slice(None), constraints.at_upper))
+        if constraints.is_nonnegative and self._box.lower[:, constraints.at_bottom].min() >= 0:
+            return bool((lower > 0).any() or np.isfinite(upper).any())
+        return bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+
+    def _floors(self, row: int) -> Array:
+        """Return 0 for a node with no negative quantile or past actual, and else −inf."""
+        values = self._values[:, row]
+        was_negative = np.repeat(self._past.was_negative, self._hierarchy.grid.width)
+        is_negative = values < 0
+        may_be_negative = was_negative | is_negative.any(axis=0) | (self._box.upper[row] < 0)
+        if is_negative.any():  # A node with no quantiles is taken to be like the others.
+            may_be_negative |= np.isnan(values).all(axis=0)
+        return np.where(may_be_negative, -np.inf, 0.0)
+
+    def _laws(self, row: int) -> PiecewiseLaws:
+        """Return the model's law of every node in a row, cut to its limits."""
+        values = self._values[:, row]
+        laws = laws_through(values, self._probabilities)
+        laws = with_rare_sales(laws, values, self._past, self._hierarchy.grid)
+        lower, upper = self._box.at(row)
+        return laws.within(Box(np.maximum(lower, self._floors(row)), upper))
+
+    def _lifted(self, point: Array, row: int, kept: Array | None) -> Array:
+        """Return a row of `point` without gaps, and with no bottom node below its floor.
+
+        Limits come first: where they need a negative value, the row stays as it is.
+        """
+        constraints = self._hierarchy.constraints
+        bottom = constraints.bottom
+        mean = completed_row(constraints, point[row])
+        floors = np.full(len(mean), -np.inf)
+        floors[bottom] = np.where(np.isnan(point[row]), -np.inf, self._floors(row))[bottom]
+        if not (mean < floors).any():
+            return mean
+        lower = np.maximum(self._box.lower[row], floors)
+        upper = self._box.upper[row].copy()
+        if kept is not None:
+            lower[kept] = mean[kept]
+            upper[kept] = mean[kept]
+        lifted = constraints.sum_up(np.maximum(mean, floors)[:, None])[:, 0]
+        within = np.clip(lifted, lower, upper)
+        if np.all(np.abs(within - lifted) <= _ROUNDING * np.abs(lifted)):
+            return within
+
+        nearest = Solver(constraints, DiagonalMatrix(self._wanted_deviations(row, mean)[0] ** 2))
+        box = Box(lower[None], upper[None])
+        with suppress(InfeasibleError):
+            return solve_within(nearest, Batch.of(mean[None]), box, Columns(self._hierarchy))[0]
+        return mean
+
+    def _wanted_deviations(self, row: int, mean: Array) -> tuple[Array, Mask]:
+        """Return each node's deviation, and whether the quantiles or the limits gave it.
+
+        A bottom node without one varies by the same share of its mean as the others do. A sum
+        without one gets the most that its parts allow.
+        """
+        constraints = self._hierarchy.constraints
+        lower, upper = self._box.at(row)
+        deviations = np.where(lower < upper, self.deviations[row], 0.0)
+        deviations *= self._past.gains_for(self._hierarchy)
+        is_known = ~np.isnan(deviations)
+        if is_known.all():
+            return deviations, is_known
+        share = deviations[is_known].sum() * reciprocal(np.abs(mean[is_known]).sum())
+        deviations = np.where(is_known, deviations, share * np.abs(mean))
+        of_parts = np.abs(constraints.sum_up(deviations[:, None])[:, 0])
+        return np.where(is_known, deviations, np.maximum(deviations, of_parts)), is_known
+
+    def _rows(self, point: Array, kept: Array | None) -> Iterator[_Row]:
+        """Yield the distribution of each row, around its `point` forecasts."""
+        bottom = self._hierarchy.constraints.bottom
+        joint_laws = JointLaws(self._hierarchy, self._past.vectors(self._hierarchy))
+        for row in range(len(point)):
+            mean = self._lifted(point, row, kept)
+            deviations, is_known = self._wanted_deviations(row, mean)
+            lower, upper = self._box.at(row)
+            floors = np.full(len(mean), -np.inf)
+            floors[bottom] = self._floors(row)[bottom]
+            box = Box(np.where(mean < floors, lower, np.maximum(lower, floors)), upper)
+
+            laws = self._laws(row).take(bottom)
+            unknown = bottom[~is_known[bottom]]
+            gaussians = self._gaussians(mean[unknown], deviations[unknown]).within(box.at(unknown))
+            laws.scores[~is_known[bottom]] = gaussians.scores
+            laws.values[~is_known[bottom]] = gaussians.values
+            yield _Row(row, mean, box, joint_laws.of_row(laws, mean, deviations, is_known, box))
+
+    def _gaussians(self, means: Array, deviations: Array) -> PiecewiseLaws:
+        """Return Gaussian laws, with as many knots as the model's."""
+        scores = ndtri(self._probabilities)
+        return PiecewiseLaws.through(scores, means[:, None] + np.outer(deviations, scores))
+
+    def _drawn(self, law: JointLaw, points: Array, point: Array, row: int) -> tuple[Array, Mask]:
+        """Return a row's (nodes, draws) within its limits, and the nodes whose limits moved any."""
+        draws = law.draws(points)
+        is_broken = law.broken_limits(draws)
+        if is_broken.any():
+            law.move_within_limits(draws, Batch.of(point).take([row]))
+        return draws, is_broken

@@ -1,0 +1,43 @@
+"""Gives a slow seller the sales that lie beyond its highest quantile.
+
+An item that sells on one day in twelve has a P90 of zero. Its quantiles then claim a mean of zero,
+for certain, and a hundred such items would pull their total down to zero too.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from reconcile.hierarchy import NodeGrid
+from reconcile.linalg import Array
+from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
+from reconcile.probabilistic.quantiles._past import QuantilePast
+
+_NEARLY_ZERO = 0.1  # A neural model's zero is not exact: it is below this share of a usual sale.
+# A series that sold more than so many times as often as its quantiles allow has stopped selling.
+_MOST_TIMES_AS_OFTEN = 2.0
+
+
+def with_rare_sales(
+    laws: PiecewiseLaws, values: Array, past: QuantilePast, grid: NodeGrid
+) -> PiecewiseLaws:
+    """Give an upper tail, in place, to each law that is all zero where the past shows rare sales.
+
+    The tail has the chance and the mean size of the series' recent sales, and starts no lower than
+    the highest quantile. `values` has the (quantiles, nodes) that the laws go through.
+    """
+    shares = np.repeat(past.sale_shares, grid.width)
+    sizes = np.repeat(past.sale_sizes, grid.width)
+    is_finest = np.tile(np.arange(grid.width) >= grid.order_slots[1].start, grid.n_series)
+    chance_beyond = ndtr(-laws.scores[0, -2])
+    is_rare = (shares > 0) & (shares <= _MOST_TIMES_AS_OFTEN * chance_beyond)
+    is_all_zero = np.abs(values).max(axis=0) < _NEARLY_ZERO * sizes  # False if any is NaN.
+    nodes = np.flatnonzero(is_finest & is_rare & is_all_zero)
+
+    chances = np.minimum(shares[nodes], chance_beyond)
+    starts = -ndtri(chances)
+    # This is the mean of max(Z − start, 0).
+    mean_excess = np.exp(-(starts**2) / 2) / np.sqrt(2 * np.pi) - starts * chances
+    slopes = chances * sizes[nodes] / mean_excess
+    laws.scores[nodes, -2] = starts
+    laws.values[nodes, -1] = laws.values[nodes, -2] + slopes * (laws.scores[nodes, -1] - starts)
+    return laws
