@@ -10,7 +10,7 @@ from scipy.stats import gmean
 
 import reconcile as rc
 from benchmarks.pages import markdown_table
-from reconcile.probabilistic import QuantileReconciler
+from reconcile.probabilistic import QuantileReconciler, quantile_moments
 
 NINE = np.arange(1, 10) / 10
 THREE = np.array([0.1, 0.5, 0.9])
@@ -78,7 +78,8 @@ def scores(kind, probabilities, has_past_forecasts=False):
     actual = outcomes(kind, hierarchy, N_OUTCOMES, rng)
     past_base = None
     if has_past_forecasts:
-        past_base = model_quantiles(truth, np.arange(0.01, 1, 0.02), N_PAST, rng).mean(axis=0)
+        past_quantiles = model_quantiles(truth, probabilities, N_PAST, rng)
+        past_base, _ = quantile_moments(past_quantiles, probabilities)
 
     model = QuantileReconciler(hierarchy=hierarchy).fit(past_base, past_actuals)
     ours = model.predict_quantiles(dict(zip(probabilities, given, strict=True)), probabilities)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,22 +15,18 @@ from reconcile.linalg import Array, Box, DiagonalMatrix, Mask, Solver, reciproca
 from reconcile.probabilistic.base._sampling import completed_row, generator
 from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
 from reconcile.probabilistic.laws._sphere import Sphere, balanced_points
-from reconcile.probabilistic.quantiles._joint import JointLaw, JointLaws, memory_for_joint_law
+from reconcile.probabilistic.quantiles._joint import (
+    JointLaw,
+    JointLaws,
+    RowTargets,
+    memory_for_joint_law,
+)
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
 from reconcile.probabilistic.quantiles._rare_sales import with_rare_sales
 from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS, known_moments, laws_through
 from reconcile.reconcilers import solve_within
 
 _ROUNDING = 1e-10  # A limit that is missed by less than this share of a value is met.
-
-
-class _Row(NamedTuple):
-    """One row's position, its mean of shape (nodes,), its limits, and its distribution."""
-
-    position: int
-    mean: Array
-    box: Box
-    law: JointLaw
 
 
 class QuantileForecast:
@@ -105,9 +100,10 @@ class QuantileForecast:
         points = balanced_points(DIMENSIONS, n_samples, generator(random_state))
         means = np.empty(point.shape)
         quantiles = np.empty((len(probabilities), *point.shape))
-        for row, mean, box, law in with_progress(self._rows(point, kept), len(point), "Drawing"):
+        for row, law in with_progress(self._rows(point, kept), len(point), "Drawing"):
+            box = law.targets.box
             draws, is_broken = self._drawn(law, points, point, row)
-            means[row] = mean
+            means[row] = law.targets.means
             if (is_broken & (box.lower < box.upper)).any():
                 means[row] = np.clip(draws.mean(axis=1), *box)
             found = law.quantiles(draws, ascending, were_moved=bool(is_broken.any()))
@@ -141,7 +137,7 @@ class QuantileForecast:
         """Return (count, rows, nodes) draws of the same distribution. Rows are independent."""
         sphere = Sphere(DIMENSIONS)
         result = np.empty((count, *point.shape))
-        for row, _, _, law in self._rows(point, kept):
+        for row, law in self._rows(point, kept):
             result[:, row] = self._drawn(law, sphere.points(count, rng), point, row)[0].T
         result[:, np.isnan(point)] = np.nan
         return result
@@ -224,8 +220,8 @@ class QuantileForecast:
         of_parts = np.abs(constraints.sum_up(deviations[:, None])[:, 0])
         return np.where(is_known, deviations, np.maximum(deviations, of_parts)), is_known
 
-    def _rows(self, point: Array, kept: Array | None) -> Iterator[_Row]:
-        """Yield the distribution of each row, around its `point` forecasts."""
+    def _rows(self, point: Array, kept: Array | None) -> Iterator[tuple[int, JointLaw]]:
+        """Yield each row's position, and its distribution around the `point` forecasts."""
         bottom = self._hierarchy.constraints.bottom
         joint_laws = JointLaws(self._hierarchy, self._past.vectors(self._hierarchy))
         for row in range(len(point)):
@@ -241,7 +237,15 @@ class QuantileForecast:
             gaussians = self._gaussians(mean[unknown], deviations[unknown]).within(box.at(unknown))
             laws.scores[~is_known[bottom]] = gaussians.scores
             laws.values[~is_known[bottom]] = gaussians.values
-            yield _Row(row, mean, box, joint_laws.of_row(laws, mean, deviations, is_known, box))
+            targets = RowTargets(mean, deviations, is_known, self._low_counts(row, box), box)
+            yield row, joint_laws.of_row(laws, targets)
+
+    def _low_counts(self, row: int, box: Box) -> Mask:
+        """Mark the nodes whose quantiles start at zero, and are whole as their past actuals are."""
+        values = self._values[:, row]
+        are_counts = np.repeat(self._past.are_counts, self._hierarchy.grid.width)
+        is_free = (box.lower == 0) & (box.upper == np.inf)
+        return are_counts & is_free & (values[0] == 0) & (values == np.floor(values)).all(axis=0)
 
     def _gaussians(self, means: Array, deviations: Array) -> PiecewiseLaws:
         """Return Gaussian laws, with as many knots as the model's."""

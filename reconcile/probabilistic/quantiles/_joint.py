@@ -1,5 +1,8 @@
 """The coherent distribution of one row of quantile forecasts."""
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -19,6 +22,7 @@ from reconcile.probabilistic.base._sampling import COPIES_FOR_LIMITS, chunk_size
 from reconcile.probabilistic.laws._dependence import look_up_scores, unit_rows
 from reconcile.probabilistic.laws._marginals import CELLS, LawTables
 from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
+from reconcile.probabilistic.laws._rounding import Rounding
 from reconcile.probabilistic.laws._sphere import balanced_points
 from reconcile.probabilistic.quantiles._past import DIMENSIONS
 from reconcile.probabilistic.quantiles._spread import SpreadFit
@@ -32,6 +36,28 @@ _SMALLEST_LINEAR_SHARE = 0.05
 _COPIES_OF_VECTORS = 8  # The peak of memory, in `SpreadFit`.
 
 
+class RowTargets(NamedTuple):
+    """What the distribution of one row is to have. All have shape (nodes,).
+
+    Attributes
+    ----------
+    means : array
+        They add up.
+    deviations : array
+    is_known : mask
+        Where it is False, the deviation is only a rough size.
+    is_count : mask
+        The nodes whose draws are to be whole.
+    box : Box
+    """
+
+    means: Array
+    deviations: Array
+    is_known: Mask
+    is_count: Mask
+    box: Box
+
+
 class JointLaws:
     """Makes each row's `JointLaw` on one hierarchy. A `QuantileForecast` makes one for a call.
 
@@ -42,24 +68,22 @@ class JointLaws:
     def __init__(self, hierarchy: Hierarchy, directions: Array) -> None:
         self._hierarchy = hierarchy
         self._directions = directions
-        self._cell_scores = ndtri(LawTables(DIMENSIONS).chance_below_middle)
+        self._cells = LawTables(DIMENSIONS)
         count = _n_trial_draws(hierarchy.n_bottom)
         self._trial_points = balanced_points(DIMENSIONS, count, np.random.default_rng(0))
 
-    def of_row(
-        self, laws: PiecewiseLaws, means: Array, deviations: Array, is_known: Mask, box: Box
-    ) -> "JointLaw":
-        """Move the bottom nodes' `laws` to their reconciled `means`, and tie them together.
-
-        All else has shape (nodes,). `deviations` are those wanted, where `is_known`.
-        """
+    def of_row(self, laws: PiecewiseLaws, targets: RowTargets) -> "JointLaw":
+        """Move the bottom nodes' `laws` to their reconciled means, and tie them together."""
+        means, deviations, is_known, is_count, box = targets
         constraints = self._hierarchy.constraints
         bottom = constraints.bottom
         spread = SpreadFit(constraints, deviations, is_known)
         vectors = spread.vectors(self._directions, deviations)
         factors = np.sqrt(row_squares(vectors)) * reciprocal(laws.moments().deviations)
         laws = laws.moved(means[bottom], np.maximum(factors, _SMALLEST_FACTOR), box.at(bottom))
-        tables = laws.at(self._cell_scores)
+        tables = laws.at(ndtri(self._cells.chance_below_middle))
+        rounding = Rounding.keeping_means(tables, self._cells.chances, is_count[bottom])
+        rounding.apply(tables)
 
         # Vectors describe only the part of a law that is linear in its score. A trial shows how
         # much the rest adds to each sum, and the vectors are fitted again to what that leaves.
@@ -71,53 +95,44 @@ class JointLaws:
         lengths = np.sqrt(np.maximum(linear_variances, _SMALLEST_LINEAR_SHARE * deviations**2))
         lengths[bottom] = moments.slopes
         directions = unit_rows(spread.vectors(directions, lengths))
-        return JointLaw(self._hierarchy, laws, tables, directions, box, deviations)
+        return JointLaw(self._hierarchy, laws, rounding, tables, directions, targets)
 
 
+@dataclass
 class JointLaw:
     """Draws the bottom nodes together, sums them up, and moves the draws within limits.
 
-    Parameters
+    Attributes
     ----------
     hierarchy : Hierarchy
     laws : PiecewiseLaws
-        Those of the bottom nodes.
+        Those of the bottom nodes, before `rounding`.
+    rounding : Rounding
     tables : array of shape (bottom, cells)
-        The same laws, for looking scores up.
+        The rounded laws, for looking scores up.
     directions : array of shape (bottom, `DIMENSIONS`)
         Unit vectors, whose products are the correlations of the scores.
-    box : Box
-        The limits, of shape (nodes,). The laws obey those of the bottom nodes.
-    deviations : array of shape (nodes,)
-        A draw that breaks a limit moves each node in line with these.
+    targets : RowTargets
+        The laws obey its limits on the bottom nodes already.
     """
 
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        laws: PiecewiseLaws,
-        tables: Array,
-        directions: Array,
-        box: Box,
-        deviations: Array,
-    ) -> None:
-        self._hierarchy = hierarchy
-        self._laws = laws
-        self._tables = tables
-        self._directions = directions
-        self._box = box
-        self._deviations = deviations
+    hierarchy: Hierarchy
+    laws: PiecewiseLaws
+    rounding: Rounding
+    tables: Array
+    directions: Array
+    targets: RowTargets
 
     def draws(self, points: Array) -> Array:
         """Return (nodes, draws) that add up, one for each of the sphere's `points`."""
-        bottom = look_up_scores(self._tables, self._directions, points)
-        return self._hierarchy.constraints.complete(bottom)
+        bottom = look_up_scores(self.tables, self.directions, points)
+        return self.hierarchy.constraints.complete(bottom)
 
     def broken_limits(self, draws: Array) -> Mask:
         """Mark the nodes at which some draw is outside its limits."""
-        lower, upper = self._box
+        lower, upper = self.targets.box
         is_broken = np.zeros(len(draws), dtype=bool)
-        sums = self._hierarchy.constraints.upper
+        sums = self.hierarchy.constraints.upper
         limited = sums[np.isfinite(lower[sums]) | np.isfinite(upper[sums])]
         for part in chunks(len(limited), draws.shape[1]):
             nodes = limited[part]
@@ -128,8 +143,9 @@ class JointLaw:
 
     def move_within_limits(self, draws: Array, row: Batch) -> None:
         """Move each of (nodes, draws) into the limits, in place. `row` names it in an error."""
-        nearest = Solver(self._hierarchy.constraints, DiagonalMatrix(self._deviations**2))
-        move_within(draws.T[:, None], row, self._box.at(None), nearest, Columns(self._hierarchy))
+        nearest = Solver(self.hierarchy.constraints, DiagonalMatrix(self.targets.deviations**2))
+        box = self.targets.box.at(None)
+        move_within(draws.T[:, None], row, box, nearest, Columns(self.hierarchy))
 
     def quantiles(self, draws: Array, probabilities: Array, *, were_moved: bool) -> Array:
         """Return the (nodes, probabilities) quantiles of `draws`, which this may sort in place.
@@ -137,13 +153,15 @@ class JointLaw:
         Unless the draws were moved, a bottom node's quantiles are read from its law, free of
         chance. So are those of a sum in which only one part varies.
         """
-        constraints = self._hierarchy.constraints
+        constraints = self.hierarchy.constraints
         if were_moved:
             return _sample_quantiles(draws, probabilities)
-        quantiles = constraints.complete(self._laws.at(ndtri(probabilities)))
+        of_bottom = self.laws.at(ndtri(probabilities))
+        self.rounding.apply(of_bottom)
+        quantiles = constraints.complete(of_bottom)
         is_drawn = np.ones(len(draws), dtype=bool)
         if constraints.is_nonnegative and constraints.weight_ratio == 1:
-            varies = self._tables[:, :1] < self._tables[:, -1:]
+            varies = self.tables[:, :1] < self.tables[:, -1:]
             is_drawn = constraints.complete(varies)[:, 0] > 1
         is_drawn[constraints.bottom] = False
         drawn = np.flatnonzero(is_drawn)

@@ -17,6 +17,7 @@ from reconcile.metrics import column_means
 from reconcile.probabilistic.errors._error_table import root_mean_squares
 from reconcile.probabilistic.errors._held_out import held_out
 from reconcile.probabilistic.laws._dependence import unit_rows
+from reconcile.probabilistic.quantiles._correlations import FEWEST_ROWS_TO_JUDGE
 from reconcile.reconcilers import Reconciler
 
 DIMENSIONS = 96  # Of the nodes' vectors. Each costs a solve, and fewer make sums less Gaussian.
@@ -26,7 +27,6 @@ _PRIOR_PERIODS = 4
 _LONGEST_SEASON = 53
 _SERIES_FOR_SEASON = 50  # The first series are the largest sums, which show a season best.
 _RECENT_PERIODS = 100  # These show how often a series sells now.
-_FEWEST_FOR_GAINS = 20  # With fewer rows of errors, a gain would be mostly chance.
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ class QuantilePast(Stored):
     scores : array of shape (series, periods)
         The normal scores of the ranks of each series' latest errors, or else of its seasonal
         differences.
-    was_negative : mask of shape (series,)
+    was_negative, are_counts : masks of shape (series,)
+        Whether any actual was negative, and whether there were actuals and all were whole.
     sale_shares, sale_sizes : arrays of shape (series,)
         The share of recent actuals that were not zero, and the mean of those. Zero if not known.
     hierarchy : Hierarchy
@@ -51,6 +52,7 @@ class QuantilePast(Stored):
 
     scores: Array
     was_negative: Mask
+    are_counts: Mask
     sale_shares: Array
     sale_sizes: Array
     hierarchy: Hierarchy
@@ -94,6 +96,7 @@ class QuantilePast(Stored):
         return QuantilePast(
             scores=_normal_scores(surprises[-_MOST_PERIODS:]),
             was_negative=(actuals < 0).any(axis=0),
+            are_counts=~np.nan_to_num(actuals % 1).any(axis=0) & (sale_shares > 0),
             sale_shares=sale_shares,
             sale_sizes=sale_sizes,
             hierarchy=hierarchy,
@@ -172,7 +175,7 @@ def _unrelated_vectors(count: int, size: int) -> Array:
 def _gains(fitted: Reconciler, history: History, cv: Splitter | None) -> Array | None:
     """Return for each node its level's median of held-out over base deviation, if it is known."""
     history = without_empty_rows(history)
-    if history.residuals is None or len(history) < _FEWEST_FOR_GAINS:
+    if history.residuals is None or len(history) < FEWEST_ROWS_TO_JUDGE:
         return None
     before = root_mean_squares(history.residuals)
     with silenced():  # Without gains the spread is the model's own, which needs no warning.

@@ -6,9 +6,9 @@ from reconcile._messages import warn
 from reconcile.covariance import make_covariance
 from reconcile.exceptions import FallbackWarning
 from reconcile.probabilistic.base._wrapper import IntervalWrapper
+from reconcile.probabilistic.quantiles._correlations import WidthsAndCorrelations
 from reconcile.reconcilers import (
     AverageReconciler,
-    CautiousMinT,
     MiddleOutReconciler,
     MinTReconciler,
     Reconciler,
@@ -46,15 +46,10 @@ def reconciler_for_quantiles(given: BaseEstimator | None = None, *, has_errors: 
 
 
 def default_reconciler(*, has_errors: bool) -> Reconciler:
-    """Return MinT by the widths. Past errors add their correlations, at half weight.
-
-    Correlations of errors one step ahead can mislead far ahead, where the mean of both is safer.
-    """
-    if not has_errors:
-        return MinTReconciler(covariance="ols", rescale=True)
-    by_widths = MinTReconciler(covariance="wlsv", rescale=True)
-    with_correlations = CautiousMinT(covariance="shr", robust=True, rescale=True)
-    return AverageReconciler([by_widths, with_correlations])
+    """Return MinT by the widths. Past errors add their correlations, where those have helped."""
+    if has_errors:
+        return WidthsAndCorrelations()
+    return MinTReconciler(covariance="ols", rescale=True)
 
 
 def _needs_errors(reconciler: Reconciler) -> bool:

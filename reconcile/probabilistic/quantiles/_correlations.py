@@ -1,0 +1,89 @@
+"""The reconciler of the means of quantile forecasts, where there are past errors."""
+
+import numpy as np
+
+from reconcile._messages import silenced
+from reconcile._validation import Batch, Columns, History, without_empty_rows
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import Array, reciprocal
+from reconcile.probabilistic.errors._held_out import held_out
+from reconcile.reconcilers import (
+    Blend,
+    BlendDriver,
+    CautiousMinT,
+    MinTReconciler,
+    Reconciler,
+    WindowPlan,
+    fit_inner,
+    mean_of_plans,
+)
+
+FEWEST_ROWS_TO_JUDGE = 20  # With fewer rows of errors, a gain would be mostly chance.
+_N_BLOCKS = 5
+# Correlations of errors one step ahead can mislead far ahead, so they never get more than half.
+_LARGEST_WEIGHT = 0.5
+
+
+class WidthsAndCorrelations(Blend):
+    """A mean of two MinT reconcilers that both take each forecast's variance from its `std`.
+
+    The second also uses the correlations of past errors. Its weight is the one that was best on
+    held-out rows, which is zero if they did not help.
+    """
+
+    def learn(self, history: History) -> None:
+        by_widths, with_correlations = self.driver.given_members()
+        self.reconcilers_ = [fit_inner(by_widths, history, self._columns)]
+        self.weights_ = np.ones(1)
+        history = without_empty_rows(history)
+        if len(history) < FEWEST_ROWS_TO_JUDGE:
+            return
+        with silenced():  # The first fit has said what is wrong with the data.
+            members = [*self.reconcilers_, fit_inner(with_correlations, history, self._columns)]
+            weight = _weight_of_second(members, history)
+        if weight > 0:
+            self.reconcilers_ = members
+            self.weights_ = np.array([1 - weight, weight])
+
+    @property
+    def driver(self) -> "WidthsAndCorrelationsDriver":
+        return WidthsAndCorrelationsDriver(self, self._driver_parts())
+
+
+class WidthsAndCorrelationsDriver(BlendDriver):
+    """Names the two members, and on a calendar chooses their weights at the finest grain."""
+
+    def given_members(self) -> list[Reconciler]:
+        return [
+            MinTReconciler(covariance="wlsv", rescale=True),
+            CautiousMinT(covariance="shr", robust=True, rescale=True),
+        ]
+
+    def given_hierarchy(self) -> Hierarchy | None:
+        return self.step.hierarchy
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        fitted = WidthsAndCorrelations()
+        with silenced():  # The fit at each grain will warn.
+            fitted.driver.fit(finest, Columns(series))
+        plans = [member.driver.window_plan(finest, series) for member in fitted.reconcilers_]
+        return mean_of_plans(plans, fitted.weights_)
+
+
+def _weight_of_second(members: list[Reconciler], history: History) -> float:
+    """Return the weight that makes the held-out squared error least, with all levels alike."""
+    hierarchy = members[0].hierarchy_
+    errors: list[Array] = []
+    for member in members:
+        measured = held_out(member, history, _N_BLOCKS)
+        if measured is None:
+            return 0.0
+        ((_, table),) = measured.tables(Batch.of(np.zeros((1, hierarchy.n_nodes))))
+        errors.append(table.known)
+    first, second = errors
+    change = second - first
+    level_of_node = hierarchy.labels.level_of_node
+    scales = reciprocal(np.bincount(level_of_node, np.nansum(first**2, axis=0)))[level_of_node]
+    gain = -np.nansum(first * change, axis=0) @ scales
+    cost = np.nansum(change**2, axis=0) @ scales
+    return float(np.clip(gain * reciprocal(cost), 0.0, _LARGEST_WEIGHT))
