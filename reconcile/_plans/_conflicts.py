@@ -17,7 +17,7 @@ _MOST_NAMED = 8
 
 def has_crossed_limits(plan: Plan) -> Mask:
     """Mark the cells that no number could meet."""
-    is_crossed = plan.lower - plan.upper > TOLERANCE * plan.sizes
+    is_crossed = plan.lower > plan.upper + TOLERANCE * plan.sizes
     return is_crossed | (plan.lower == np.inf) | (plan.upper == -np.inf)
 
 

@@ -66,14 +66,15 @@ def meet_plan(
 
     # Most limits never bind. Each joins the problem only once some answer has broken it.
     planned = given.flatten()
-    is_enforced = np.zeros(len(plan.lower), dtype=bool)
-    while (is_new := plan.is_broken_by(planned) & ~is_enforced).any():
+    is_enforced = np.zeros((2, len(plan.lower)), dtype=bool)
+    while (is_new := plan.broken_by(planned) & ~is_enforced).any():
         is_enforced |= is_new | (plan.lower == plan.upper)
-        cells = np.flatnonzero(is_enforced)
-        pools = pool(plan.take(cells), movable, uses_bounds=True)
+        cells = np.flatnonzero(is_enforced.any(axis=0))
+        enforced = plan.with_only(is_enforced).take(cells)
+        pools = pool(enforced, movable, uses_bounds=True)
         sums = _solve(pools)
         if sums is None:
-            conflict = cells[conflicting_cells(plan.take(cells), movable)]
+            conflict = cells[conflicting_cells(enforced, movable)]
             if not len(conflict):
                 raise ConvergenceError(
                     "The plan's cells contradict each other by a hair. Give its totals more "

@@ -20,14 +20,14 @@ class Plan(NamedTuple):
         The weight of each bottom forecast in each cell. The forecasts are flattened in C order.
     lower, upper : arrays of shape (cells,)
         The limits on those sums. They are equal for an override, and infinite for none.
-    sizes : array of shape (cells,)
-        How large the figures are from which the limits were made, and so their rounding.
+    so_far : array of shape (cells,)
+        What has happened already. It has been taken off the limits.
     """
 
     covers: Sparse
     lower: Array
     upper: Array
-    sizes: Array
+    so_far: Array
 
     @staticmethod
     def of(
@@ -52,21 +52,31 @@ class Plan(NamedTuple):
                 most = np.fmin(most, values)
         if so_far is None:
             so_far = np.zeros(covers.shape[0])
-        figures = np.abs([least, most, so_far])
-        sizes = figures.max(axis=0, where=np.isfinite(figures), initial=0.0)
         covers = sparse.csr_array(covers, dtype=float, copy=True)
         covers.sum_duplicates()
         covers.eliminate_zeros()
-        return Plan(covers, least - so_far, most - so_far, sizes)
+        return Plan(covers, least - so_far, most - so_far, so_far)
+
+    @property
+    def sizes(self) -> Array:
+        """How large the figures are from which each cell's limits were made."""
+        figures = np.abs([self.lower, self.upper, self.so_far])
+        return figures.max(axis=0, where=np.isfinite(figures), initial=0.0)
 
     def take(self, cells: Array) -> "Plan":
         """Keep the cells at some positions."""
-        return Plan(self.covers[cells], self.lower[cells], self.upper[cells], self.sizes[cells])
+        return Plan(self.covers[cells], self.lower[cells], self.upper[cells], self.so_far[cells])
 
-    def is_broken_by(self, forecasts: Array) -> Mask:
-        """Mark the cells whose sums of some flat `forecasts` lie outside their limits."""
+    def broken_by(self, forecasts: Array) -> Mask:
+        """Mark the lower and the upper limits that flat `forecasts` break: shape (2, cells)."""
         sums = self.covers @ forecasts
-        return (sums < self.lower) | (sums > self.upper)
+        return np.array([sums < self.lower, sums > self.upper])
+
+    def with_only(self, is_kept: Mask) -> "Plan":
+        """Lift the lower and the upper limits that a mask of shape (2, cells) does not mark."""
+        lower = np.where(is_kept[0], self.lower, -np.inf)
+        upper = np.where(is_kept[1], self.upper, np.inf)
+        return self._replace(lower=lower, upper=upper)
 
 
 def covering(parts: Sparse, start: Array, stop: Array, n_periods: int) -> Sparse:

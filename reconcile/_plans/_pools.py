@@ -73,9 +73,10 @@ def pool(plan: Plan, movable: Movable, *, uses_bounds: bool) -> Pools:
     """Return the programme of a plan.
 
     If it `uses_bounds`, a cell of one forecast is a bound on its variable, and has no row. Where
-    such cells disagree, `least` exceeds `most`.
+    such cells disagree, `least` exceeds `most`. A cell that has begun keeps its row, which allows
+    for the rounding of what has happened.
     """
-    is_bound = uses_bounds & (np.diff(plan.covers.indptr) == 1)
+    is_bound = uses_bounds & (np.diff(plan.covers.indptr) == 1) & (plan.so_far == 0)
     columns = plan.covers.tocsc()
     members = np.flatnonzero(np.diff(columns.indptr))
     columns = columns[:, members]

@@ -15,7 +15,7 @@ from reconcile._plans._feasibility import ROUNDING
 from reconcile._plans._plan import TOLERANCE
 from reconcile._plans._programme import Programme
 from reconcile.exceptions import ConvergenceError
-from reconcile.linalg import Array, Mask
+from reconcile.linalg import Array, Mask, reciprocal
 
 _MOST_STEPS = 500
 _MOST_HALVINGS = 70
@@ -47,6 +47,7 @@ class _Dual:
         self._programme = programme
         self._branches = programme.branches
         self._magnitudes = abs(programme.matrix)
+        self._former_sizes = self._magnitudes @ np.abs(programme.centres)
         self._compliance = programme.matrix.power(2) @ programme.weights
         self._is_limit = programme.lower < programme.upper
         self._forces = np.zeros(len(programme.lower))
@@ -60,14 +61,14 @@ class _Dual:
         for _ in range(_MOST_STEPS):
             values = self._clipped(self._unclipped)
             gaps = self._gaps(values)
-            error = self._error(gaps, values)
+            error, is_near = self._error(gaps, values)
             has_stalled = (error > earlier_error / 2) & (self._damping <= _LEAST_DAMPING)
-            is_done |= (error <= _EXACT) | (has_stalled & (error <= TOLERANCE))
+            is_done |= (error <= _EXACT) | (has_stalled & is_near)
             if is_done.all():
                 break
             earlier_error = error
             self._step(np.where(is_done[branches.of_row], 0.0, gaps), values, is_done)
-        if (error > TOLERANCE).any():
+        if not is_near.all():
             raise ConvergenceError(
                 "The plan could not be met exactly. Its cells nearly contradict each other, or "
                 "differ vastly from the forecasts. Check their units, or drop some.",
@@ -87,18 +88,16 @@ class _Dual:
         targets = np.where(self._forces < 0, programme.upper, targets)
         return targets - sums
 
-    def _error(self, gaps: Array, values: Array) -> Array:
-        """Return each branch's largest gap, as a share of its row's size."""
-        sizes = np.maximum(self._programme.sizes, self._magnitudes @ np.abs(values))
+    def _error(self, gaps: Array, values: Array) -> tuple[Array, Mask]:
+        """Return each branch's largest gap as a share of its row, and whether that would do."""
+        programme = self._programme
+        branches = self._branches
         # A row that is planned as zero has only its forecasts for a size.
-        sizes = np.where(self._programme.sizes > 0, sizes, np.maximum(sizes, self._former_sizes()))
-        largest = self._branches.largest_of_rows(sizes)
-        sizes = sizes + ROUNDING / TOLERANCE * largest[self._branches.of_row]
-        shares = np.divide(np.abs(gaps), sizes, out=np.zeros(len(gaps)), where=sizes > 0)
-        return self._branches.largest_of_rows(shares)
-
-    def _former_sizes(self) -> Array:
-        return self._magnitudes @ np.abs(self._programme.centres)
+        sizes = np.where(programme.sizes > 0, programme.sizes, self._former_sizes)
+        sizes = np.maximum(sizes, self._magnitudes @ np.abs(values))
+        allowed = TOLERANCE * sizes + ROUNDING * branches.largest_of_rows(sizes)[branches.of_row]
+        is_near = branches.sum_rows(np.abs(gaps) > allowed) == 0
+        return branches.largest_of_rows(np.abs(gaps) * reciprocal(sizes)), is_near
 
     def _step(self, gaps: Array, values: Array, is_done: Mask) -> None:
         """Move along Newton's direction, halving each branch's step until it gains enough."""
