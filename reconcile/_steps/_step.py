@@ -172,6 +172,10 @@ class Step(Stored, BaseEstimator, ABC):
             # Half of a new fit beside half of an old one must not be usable.
             self._fitted_columns = None
             raise
+        self._describe_features(columns)
+
+    def _describe_features(self, columns: Columns) -> None:
+        """Set scikit-learn's attributes of the input."""
         self.n_features_in_ = columns.hierarchy.n_nodes
         if columns.fit_labels is not None:
             self.feature_names_in_ = np.array(columns.fit_labels, dtype=object)

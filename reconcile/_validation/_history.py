@@ -85,6 +85,32 @@ class History:
             draws=draws,
         )
 
+    def copy(self) -> "History":
+        """Return a copy without draws, which changes to the caller's arrays cannot reach."""
+        return History(_copy_of(self.X), _copy_of(self.y), _copy_of(self.horizon))
+
+    def followed_by(self, later: "History") -> "History":
+        """Return new arrays of these rows and then the `later` ones, with what both have.
+
+        If only one has forecasts and actuals, the result has the residuals alone. It has no draws.
+        """
+        horizon = _stacked(self.horizon, later.horizon)
+        if self.y is None or later.y is None:
+            return History(_stacked(self.residuals, later.residuals), horizon=horizon)
+        return History(_stacked(self.X, later.X), _stacked(self.y, later.y), horizon)
+
+
+def _stacked(first: Array | None, second: Array | None) -> Array | None:
+    if first is None or second is None:
+        return None
+    return np.concatenate([first, second])
+
+
+def _copy_of(table: Array | None) -> Array | None:
+    if table is None:
+        return None
+    return table.copy()
+
 
 def _rows_of(table: Array | None, rows: Array | slice) -> Array | None:
     if table is None:

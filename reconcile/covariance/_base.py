@@ -142,7 +142,7 @@ def estimate_for_columns(
     hierarchy = columns.hierarchy
     if residuals is None:
         return estimator.estimate(np.empty((0, hierarchy.n_nodes)), hierarchy)
-    return estimator.estimate(_without_empty_rows(residuals), hierarchy)
+    return estimator.estimate(without_empty_rows(residuals), hierarchy)
 
 
 def _estimate_and_store(estimator: CovarianceEstimator, history: History, columns: Columns) -> None:
@@ -158,7 +158,14 @@ def _estimate_and_store(estimator: CovarianceEstimator, history: History, column
         )
     with np.errstate(over="ignore"):  # The check below reports an overflow, and names the nodes.
         matrix = estimate_for_columns(estimator, residuals, columns)
-    _require_valid_estimate(matrix, name, columns)
+    store_estimate(estimator, matrix, columns)
+
+
+def store_estimate(
+    estimator: CovarianceEstimator, matrix: StructuredMatrix, columns: Columns
+) -> None:
+    """Check a matrix, and set the estimator's fitted attributes."""
+    _require_valid_estimate(matrix, type(estimator).__name__, columns)
     estimator.operator_ = matrix
     estimator.n_features_in_ = columns.hierarchy.n_nodes
 
@@ -182,7 +189,7 @@ def _require_valid_estimate(matrix: object, estimator_name: str, columns: Column
     )
 
 
-def _without_empty_rows(residuals: Array) -> Array:
+def without_empty_rows(residuals: Array) -> Array:
     """Drop the rows of (rows, nodes) residuals that are all NaN, unless that leaves none.
 
     Such a row, as a model's first often is, would only dilute the correlations.

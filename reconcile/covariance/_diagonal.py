@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from reconcile._frames import is_dask
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
-from reconcile.covariance._distributed import distributed_moments
-from reconcile.covariance._moments import borrowed, node_moments
+from reconcile.covariance._forgetting import read_half_life
+from reconcile.covariance._moments import borrowed
+from reconcile.covariance._running import RunningMoments
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,
@@ -120,18 +120,34 @@ class DiagonalCovariance(CovarianceEstimator):
         node has its own (`wlsh`, `wls`).
     assume_centered : bool
         If False, subtract each column's mean and divide by one row fewer.
+    half_life : float, optional
+        Halve a row's weight with every so many newer rows.
+
+    Attributes
+    ----------
+    sums_ : object
+        The running sums that `MinTReconciler.partial_fit` adds to. Their form may change.
 
     Examples
     --------
     >>> DiagonalCovariance().fit([[2, 1], [-2, 1]]).operator_.diagonal()
     array([4., 1.])
+    >>> DiagonalCovariance(half_life=1).fit([[4], [1]]).operator_.diagonal()
+    array([6.])
     """
 
     takes_dask = True
 
-    def __init__(self, *, pooled: bool = True, assume_centered: bool = True) -> None:
+    # For pickles and subclasses from before these were added.
+    half_life: float | None = None
+    sums_: RunningMoments | None = None
+
+    def __init__(
+        self, *, pooled: bool = True, assume_centered: bool = True, half_life: float | None = None
+    ) -> None:
         self.pooled = pooled
         self.assume_centered = assume_centered
+        self.half_life = half_life
 
     @property
     def pools_slots(self) -> bool:  # type: ignore[override]
@@ -139,10 +155,13 @@ class DiagonalCovariance(CovarianceEstimator):
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         centre = not self.assume_centered
-        if is_dask(residuals):
-            moments = distributed_moments(residuals, centre)
-        else:
-            moments = node_moments(residuals, centre)
-        if self.pooled:
-            moments = moments.pooled(hierarchy)
-        return DiagonalMatrix(borrowed(moments.variances, hierarchy))
+        self.sums_ = RunningMoments.of(residuals, centre, read_half_life(self.half_life))
+        return diagonal_of(self.sums_, hierarchy, pooled=self.pooled)
+
+
+def diagonal_of(sums: RunningMoments, hierarchy: Hierarchy, *, pooled: bool) -> DiagonalMatrix:
+    """Return the variances that running sums give. `pooled` is as in `DiagonalCovariance`."""
+    moments = sums.moments()
+    if pooled:
+        moments = moments.pooled(hierarchy)
+    return DiagonalMatrix(borrowed(moments.variances, hierarchy))

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reconcile._frames import require_no_infinity
+from reconcile.covariance._forgetting import Averaging
 from reconcile.covariance._intensity import PairSums
 from reconcile.covariance._moments import (
     Moments,
     borrowed,
     degrees_of_freedom,
     node_errors,
-    node_moments,
 )
 from reconcile.covariance._shrinkage import diagonal_part
 from reconcile.hierarchy import Hierarchy
@@ -52,14 +52,6 @@ class _ChunkSums(NamedTuple):
     on_diagonal: Array
 
 
-def distributed_moments(residuals: Any, centre: bool) -> Moments:
-    """Return the moments of each column, as `node_moments` does for an array in memory."""
-    moments = Moments.empty(residuals.shape[1])
-    for nodes, chunk_moments in by_chunk(residuals.T, _chunk_moments, lambda _: centre):
-        moments.put(nodes, chunk_moments)
-    return moments
-
-
 def distributed_shrinkage(
     residuals: Any, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
 ) -> tuple[StructuredMatrix, float]:
@@ -75,7 +67,7 @@ def distributed_shrinkage(
     )
     moments, pair_sums = _total_over_chunks(residuals, centre)
     if isinstance(shrinkage, str):
-        shrinkage = pair_sums.intensity(n_rows).item()
+        shrinkage = pair_sums.intensity(Averaging(n_rows, centre)).item()
     intensity = float(shrinkage)
     variances = borrowed(moments.variances, hierarchy)
     divisor = degrees_of_freedom(n_rows, centre)
@@ -105,11 +97,6 @@ def _total_over_chunks(residuals: Array, centre: bool) -> tuple[Moments, PairSum
     all_pairs = np.atleast_1d(squares_by_row @ squares_by_row)
     off_diagonal = np.sum(gram**2) - on_diagonal
     return moments, PairSums(all_pairs, same_node, off_diagonal, on_diagonal)
-
-
-def _chunk_moments(chunk: Array, centre: bool) -> Moments:
-    require_no_infinity(chunk.T, "A chunk of the residuals")
-    return node_moments(chunk.T, centre)
 
 
 def _chunk_sums(chunk: Array, centre: bool) -> _ChunkSums:

@@ -6,12 +6,15 @@ Let Z hold N rows of errors, with each node divided by its deviation, and let r 
 
 clipped to [0, 1]. v_ij is the variance of r_ij, so λ is the share of the correlations that is
 noise. The sums over pairs follow from four totals, none of which needs a (nodes, nodes) matrix.
+
+With a half-life, the means over rows are weighted, and N − 1 counts the effective rows.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from reconcile.covariance._forgetting import Averaging
 from reconcile.covariance._moments import Moments
 from reconcile.covariance._oracle import oracle_intensity
 from reconcile.linalg import Array, chunks, reciprocal, row_squares
@@ -41,17 +44,21 @@ class PairSums(NamedTuple):
     off_diagonal: Array
     on_diagonal: Array
 
-    def intensity(self, n_rows: int) -> Array:
+    def intensity(self, averaging: Averaging) -> Array:
         """Return λ for each block. It is 1 where it is undefined: one row, or no correlation."""
-        noise = n_rows * (self.all_pairs - self.same_node) - self.off_diagonal
-        noise = np.where(noise > _ROUNDING * n_rows * self.all_pairs, noise, 0.0)
+        total = averaging.total
+        n_rows = averaging.effective_rows
+        noise = total * (self.all_pairs - self.same_node) - self.off_diagonal
+        noise = np.where(noise > _ROUNDING * total * self.all_pairs, noise, 0.0)
         ratio = noise * reciprocal((n_rows - 1) * self.off_diagonal)
         is_correlated = self.off_diagonal > _ROUNDING * self.on_diagonal
         is_defined = is_correlated & (n_rows > 1)
         return np.where(is_defined, np.minimum(ratio, 1.0), 1.0)
 
 
-def intensities(errors: Array, moments: Moments, shrinkage: float | str, divisor: int) -> Array:
+def intensities(
+    errors: Array, moments: Moments, shrinkage: float | str, averaging: Averaging
+) -> Array:
     """Return λ, of shape (blocks,), for errors of shape (blocks, nodes, rows).
 
     It is `shrinkage` itself if that is a number. A name says how to estimate it for each block.
@@ -63,26 +70,29 @@ def intensities(errors: Array, moments: Moments, shrinkage: float | str, divisor
     estimates = np.empty(n_blocks)
     if shrinkage == "oasd":
         for block in range(n_blocks):
-            estimates[block] = oracle_intensity(errors[block], variances[block], divisor, n_rows)
+            estimates[block] = oracle_intensity(errors[block], variances[block], averaging)
         return estimates
     for blocks in chunks(n_blocks, n_nodes * n_rows):
-        estimates[blocks] = _pair_sums(errors[blocks], variances[blocks]).intensity(n_rows)
+        sums = _pair_sums(errors[blocks], variances[blocks], averaging.weights)
+        estimates[blocks] = sums.intensity(averaging)
     return estimates
 
 
-def _pair_sums(errors: Array, variances: Array) -> PairSums:
+def _pair_sums(errors: Array, variances: Array, weights: Array | None) -> PairSums:
     """Total (blocks, nodes, rows) errors, whose variances have shape (blocks, nodes).
 
     Z'Z and Z Z' have the same sum of squares, so only the smaller of the two is built.
+    The errors hold the roots of any row `weights`, so their fourth powers hold each weight once
+    too often.
     """
     _, n_nodes, n_rows = errors.shape
     scales = np.sqrt(reciprocal(variances))[:, :, None]
     if n_nodes > n_rows:
-        return _sums_by_nodes(errors, scales)
-    return _sums_by_rows(errors, scales)
+        return _sums_by_nodes(errors, scales, weights)
+    return _sums_by_rows(errors, scales, weights)
 
 
-def _sums_by_nodes(errors: Array, scales: Array) -> PairSums:
+def _sums_by_nodes(errors: Array, scales: Array, weights: Array | None) -> PairSums:
     """Pass over a few nodes at a time, and build Z Z', of shape (rows, rows), for each block."""
     n_blocks, n_nodes, n_rows = errors.shape
     gram = np.zeros((n_blocks, n_rows, n_rows))
@@ -93,14 +103,16 @@ def _sums_by_nodes(errors: Array, scales: Array) -> PairSums:
         z = errors[:, nodes] * scales[:, nodes]
         gram += z.swapaxes(1, 2) @ z
         z *= z
+        on_diagonal += row_squares(z.sum(axis=2))
+        if weights is not None:
+            z /= np.sqrt(weights)
         squares_by_row += z.sum(axis=1)
         same_node += row_squares(z.reshape(n_blocks, -1))
-        on_diagonal += row_squares(z.sum(axis=2))
     off_diagonal = row_squares(gram.reshape(n_blocks, -1)) - on_diagonal
     return PairSums(row_squares(squares_by_row), same_node, off_diagonal, on_diagonal)
 
 
-def _sums_by_rows(errors: Array, scales: Array) -> PairSums:
+def _sums_by_rows(errors: Array, scales: Array, weights: Array | None) -> PairSums:
     """Pass over a few rows at a time, and build Z'Z, of shape (nodes, nodes), for each block."""
     n_blocks, n_nodes, n_rows = errors.shape
     gram = np.zeros((n_blocks, n_nodes, n_nodes))
@@ -110,6 +122,8 @@ def _sums_by_rows(errors: Array, scales: Array) -> PairSums:
         z = errors[:, :, rows] * scales
         gram += z @ z.swapaxes(1, 2)
         z *= z
+        if weights is not None:
+            z /= np.sqrt(weights[rows])
         squares_by_row[:, rows] = z.sum(axis=1)
         same_node += row_squares(z.reshape(n_blocks, -1))
     on_diagonal = row_squares(np.diagonal(gram, axis1=1, axis2=2))

@@ -21,7 +21,9 @@ _FEWEST_NODES_IN_TILE = 64
 
 # Centring a constant column leaves rounding errors of about 1e-16 of its size, which must not pass
 # for a variance. This is the share of the sum of squares, so 1e-14 of the size.
-_CONSTANT_BELOW = 1e-28
+CONSTANT_BELOW = 1e-28
+# A single weighted row leaves no degree of freedom but rounding error, as a share of its weight.
+_ONE_ROW_BELOW = 1e-12
 
 
 class Moments(NamedTuple):
@@ -32,7 +34,8 @@ class Moments(NamedTuple):
     squares : array of shape (nodes,)
         The sum of squares over the rows that the node has.
     freedom : array of shape (nodes,)
-        The degrees of freedom: the number of those rows, less one if they were centred.
+        The degrees of freedom: the number of those rows, less one if they were centred. Rows with
+        weights count for that much.
     """
 
     squares: Array
@@ -80,8 +83,13 @@ def node_moments(residuals: Array, centre: bool) -> Moments:
     return moments
 
 
-def node_errors(residuals: Array, centre: bool) -> tuple[Array, Moments]:
-    """Return the (nodes, rows) errors for (rows, nodes) residuals, and their moments."""
+def node_errors(
+    residuals: Array, centre: bool, weights: Array | None = None
+) -> tuple[Array, Moments]:
+    """Return the (nodes, rows) errors for (rows, nodes) residuals, and their moments.
+
+    With `weights` of shape (rows,), each error is multiplied by the root of its row's weight.
+    """
     n_rows, n_nodes = residuals.shape
     errors = np.empty((n_nodes, n_rows))
     moments = Moments.empty(n_nodes)
@@ -89,7 +97,10 @@ def node_errors(residuals: Array, centre: bool) -> tuple[Array, Moments]:
     for start in range(0, n_nodes, nodes_in_tile):
         nodes = slice(start, start + nodes_in_tile)
         errors[nodes] = residuals[:, nodes].T
-        moments.put(nodes, _prepare(errors[nodes], centre))
+        if weights is None:
+            moments.put(nodes, _prepare(errors[nodes], centre))
+        else:
+            moments.put(nodes, _prepare_weighted(errors[nodes], centre, weights))
     return errors, moments
 
 
@@ -98,6 +109,29 @@ def degrees_of_freedom(n_rows: int, centre: bool) -> int:
     if centre:
         return n_rows - 1
     return n_rows
+
+
+def centred_freedom(weights: Array, squared_weights: Array) -> Array:
+    """Return the N − 1 of weighted rows, from the sums of their weights and squared weights."""
+    freedom = weights - squared_weights * reciprocal(weights)
+    return np.where(freedom > _ONE_ROW_BELOW * weights, freedom, 0.0)
+
+
+def _prepare_weighted(errors: Array, centre: bool, weights: Array) -> Moments:
+    """Like `_prepare`, and multiply each error by the root of its row's weight."""
+    is_observed = ~np.isnan(errors)
+    errors[~is_observed] = 0.0
+    totals = is_observed @ weights
+    if not centre:
+        errors *= np.sqrt(weights)
+        return Moments(row_squares(errors), totals)
+
+    means = errors @ weights * reciprocal(totals)
+    errors -= means[:, None] * is_observed
+    errors *= np.sqrt(weights)
+    is_constant = row_squares(errors) < CONSTANT_BELOW * totals * means**2
+    errors[is_constant] = 0.0
+    return Moments(row_squares(errors), centred_freedom(totals, is_observed @ weights**2))
 
 
 def _prepare(errors: Array, centre: bool) -> Moments:
@@ -117,7 +151,7 @@ def _prepare(errors: Array, centre: bool) -> Moments:
     errors -= means[:, None]
     if is_missing is not None:
         errors[is_missing] = 0.0
-    is_constant = row_squares(errors) < _CONSTANT_BELOW * squares
+    is_constant = row_squares(errors) < CONSTANT_BELOW * squares
     errors[is_constant] = 0.0
     return Moments(row_squares(errors), np.maximum(n_observed - 1, 0.0))
 

@@ -9,14 +9,17 @@ It works on covariances and not on correlations, so the largest nodes decide it.
 
 import numpy as np
 
+from reconcile.covariance._forgetting import Averaging
 from reconcile.linalg import Array, chunks, row_squares
 
 
-def oracle_intensity(errors: Array, variances: Array, divisor: float, n_rows: float) -> float:
-    """Return λ for (nodes, rows) errors E, whose covariances are E E' / `divisor`.
+def oracle_intensity(errors: Array, variances: Array, averaging: Averaging) -> float:
+    """Return λ for (nodes, rows) errors, whose variances have shape (nodes,).
 
-    `variances` has shape (nodes,). λ is 1 where no two nodes covary.
+    λ is 1 where no two nodes covary.
     """
+    divisor = averaging.divisor
+    n_rows = averaging.effective_rows
     largest = variances.max()
     if largest == 0 or divisor <= 0:
         return 1.0

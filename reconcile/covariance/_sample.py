@@ -2,25 +2,20 @@
 
 from numbers import Real
 
-import numpy as np
-
-from reconcile._frames import is_dask, require_no_infinity
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._cross_validation import cross_validated_shrinkage
-from reconcile.covariance._distributed import distributed_shrinkage
-from reconcile.covariance._intensity import intensities
-from reconcile.covariance._moments import Moments, borrowed, degrees_of_freedom, node_errors
-from reconcile.covariance._shrinkage import shrunk_blocks, shrunk_matrix, warn_if_singular
-from reconcile.hierarchy import Hierarchy, NodeGrid
-from reconcile.linalg import (
-    Array,
-    BlockDiagonalMatrix,
-    DiagonalMatrix,
-    SlotMatrix,
-    StructuredMatrix,
-    require_memory,
+from reconcile.covariance._forgetting import (
+    Averaging,
+    n_rows_remembered,
+    read_half_life,
+    weights_by_age,
 )
+from reconcile.covariance._moments import degrees_of_freedom
+from reconcile.covariance._sample_blocks import by_order, by_series, whole
+from reconcile.covariance._shrinkage import warn_if_singular
+from reconcile.hierarchy import Hierarchy, NodeGrid
+from reconcile.linalg import Array, StructuredMatrix
 
 
 class _SampleBased(CovarianceEstimator):
@@ -42,18 +37,25 @@ class _SampleBased(CovarianceEstimator):
         return self.blocks == "series"
 
     def _shrunk(
-        self, residuals: Array, hierarchy: Hierarchy, shrinkage: float | str
+        self,
+        residuals: Array,
+        hierarchy: Hierarchy,
+        shrinkage: float | str,
+        weights: Array | None = None,
     ) -> tuple[StructuredMatrix, float | Array]:
-        """Return the matrix, and λ for each of its blocks. `shrinkage` is λ, or its name."""
+        """Return the matrix, and λ for each of its blocks. `shrinkage` is λ, or its name.
+
+        `weights` has one for each row, unless all count alike.
+        """
         require_choice("blocks", self.blocks, (None, "series", "order"))
-        centre = not self.assume_centered
+        averaging = Averaging(len(residuals), not self.assume_centered, weights)
         intensity: float | Array
         if self.blocks == "series":
-            matrix, intensity = _by_series(residuals, hierarchy, shrinkage, centre)
+            matrix, intensity = by_series(residuals, hierarchy, shrinkage, averaging)
         elif self.blocks == "order":
-            matrix, intensity = _by_order(residuals, hierarchy, shrinkage, centre)
+            matrix, intensity = by_order(residuals, hierarchy, shrinkage, averaging)
         else:
-            matrix, intensity = _whole(residuals, hierarchy, shrinkage, centre)
+            matrix, intensity = whole(residuals, hierarchy, shrinkage, averaging)
         has_constraints = hierarchy.n_bottom < hierarchy.n_nodes
         if shrinkage == 0 and has_constraints:
             self._warn_if_singular(matrix.diagonal(), hierarchy.grid, len(residuals))
@@ -61,12 +63,12 @@ class _SampleBased(CovarianceEstimator):
 
     def _warn_if_singular(self, variances: Array, grid: NodeGrid, n_rows: int) -> None:
         """Warn if a block was learnt from too few rows. `variances` has shape (nodes,)."""
-        by_series = variances.reshape(grid.n_series, grid.width)
+        of_series = variances.reshape(grid.n_series, grid.width)
         if self.blocks == "series":
-            by_block = by_series
+            by_block = of_series
         elif self.blocks == "order":
             # The coarsest order, which slot 0 belongs to, has the fewest periods to learn from.
-            by_block = by_series[None, :, 0]
+            by_block = of_series[None, :, 0]
             n_rows = n_rows * grid.period // max(grid.order_slots)
         else:
             by_block = variances[None]
@@ -112,6 +114,9 @@ class ShrinkageCovariance(_SampleBased):
         As in `SampleCovariance`: `shr`, `sshr` or `bdshr`. Each block has its own λ.
     assume_centered : bool
         If False, subtract each column's mean and divide by N − 1.
+    half_life : float, optional
+        Halve a row's weight with every so many newer rows. λ then counts the effective number of
+        rows. Rows over about 20 half-lives old weigh under 1e-6, and are dropped.
 
     Attributes
     ----------
@@ -125,29 +130,40 @@ class ShrinkageCovariance(_SampleBased):
            [1., 1.]])
     """
 
+    half_life: float | None = None  # For pickles and subclasses from before this parameter.
+
     def __init__(
         self,
         shrinkage: float | str = "auto",
         *,
         blocks: str | None = None,
         assume_centered: bool = True,
+        half_life: float | None = None,
     ) -> None:
         self.shrinkage = shrinkage
         self.blocks = blocks
         self.assume_centered = assume_centered
+        self.half_life = half_life
 
     @property
     def takes_dask(self) -> bool:  # type: ignore[override]
-        return self.blocks is None and self.shrinkage not in ("cv", "oasd")
+        is_plain = self.blocks is None and self.half_life is None
+        return is_plain and self.shrinkage not in ("cv", "oasd")
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         shrinkage = self.shrinkage
         is_share = isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1
         if not is_share:
             require_choice("A shrinkage that is not in [0, 1]", shrinkage, ("auto", "cv", "oasd"))
+        half_life = read_half_life(self.half_life)
+        if half_life is not None:
+            residuals = residuals[-n_rows_remembered(half_life) :]
+        weights = weights_by_age(len(residuals), half_life)
         if shrinkage == "cv":
-            shrinkage = self._cross_validated(residuals, hierarchy)
-        matrix, self.shrinkage_ = self._shrunk(residuals, hierarchy, shrinkage)
+            # The latest rows, unweighted, stand in for as many effective ones.
+            n_rows = Averaging(len(residuals), False, weights).effective_rows
+            shrinkage = self._cross_validated(residuals[-round(n_rows) :], hierarchy)
+        matrix, self.shrinkage_ = self._shrunk(residuals, hierarchy, shrinkage, weights)
         return matrix
 
     def _cross_validated(self, residuals: Array, hierarchy: Hierarchy) -> float | str:
@@ -156,77 +172,3 @@ class ShrinkageCovariance(_SampleBased):
             return matrix
 
         return cross_validated_shrinkage(estimate, residuals, hierarchy)
-
-
-def _whole(
-    residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
-) -> tuple[StructuredMatrix, float]:
-    """Relate every pair of nodes. Return the matrix and λ."""
-    n_rows, n_nodes = residuals.shape
-    if is_dask(residuals):
-        if n_nodes > n_rows:
-            return distributed_shrinkage(residuals, hierarchy, shrinkage, centre)
-        # With more rows than nodes, the rows' Gram matrix would be larger than the table itself.
-        require_memory(2 * residuals.size, "The residuals of a Dask array", "Use 'wlsv'.")
-        residuals = np.asarray(residuals)
-        require_no_infinity(residuals, "residuals")
-    errors, moments = node_errors(residuals, centre)
-    variances = borrowed(moments.variances, hierarchy)
-    return _one_block(errors, moments, variances, shrinkage, centre)
-
-
-def _by_series(
-    residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
-) -> tuple[StructuredMatrix, Array]:
-    """Relate the slots within each series. Return the matrix, and λ of shape (series,)."""
-    grid = hierarchy.grid
-    errors, moments = node_errors(residuals, centre)
-    variances = borrowed(moments.variances, hierarchy)
-    errors_by_series = errors.reshape(grid.n_series, grid.width, -1)
-    divisor = degrees_of_freedom(len(residuals), centre)
-    intensity = intensities(errors_by_series, moments, shrinkage, divisor)
-    if grid.width == 1:
-        return DiagonalMatrix(variances), intensity
-    blocks = shrunk_blocks(errors_by_series, variances, intensity, divisor)
-    return BlockDiagonalMatrix(blocks), intensity
-
-
-def _by_order(
-    residuals: Array, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
-) -> tuple[StructuredMatrix, Array]:
-    """Relate the series within each slot. Return the matrix, and λ of shape (orders,).
-
-    The slots of a temporal order share one block, which is learnt from all periods of that order.
-    """
-    grid = hierarchy.grid
-    errors = {}
-    moments = {}
-    variances = np.empty((grid.n_series, grid.width))
-    for order, slots in grid.order_slots.items():
-        errors[order], moments[order] = node_errors(grid.by_order(residuals, order), centre)
-        variances[:, slots] = moments[order].variances[:, None]
-    variances = borrowed(variances.ravel(), hierarchy).reshape(variances.shape)
-
-    blocks = []
-    intensity = np.empty(len(grid.order_slots))
-    for position, (order, slots) in enumerate(grid.order_slots.items()):
-        order_variances = variances[:, slots.start].copy()
-        block, intensity[position] = _one_block(
-            errors[order], moments[order], order_variances, shrinkage, centre
-        )
-        blocks.append(block)
-
-    if grid.n_series == 1:
-        return DiagonalMatrix(variances.ravel()), intensity
-    if grid.width == 1:
-        return blocks[0], intensity
-    return SlotMatrix(blocks, grid.order_of_slot()), intensity
-
-
-def _one_block(
-    errors: Array, moments: Moments, variances: Array, shrinkage: float | str, centre: bool
-) -> tuple[StructuredMatrix, float]:
-    """Return the shrunk covariance of (nodes, rows) errors, which it takes over, and its λ."""
-    divisor = degrees_of_freedom(errors.shape[1], centre)
-    intensity = intensities(errors[None], moments, shrinkage, divisor).item()
-    return shrunk_matrix(errors, moments, variances, intensity, divisor), intensity

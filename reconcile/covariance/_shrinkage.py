@@ -21,13 +21,13 @@ from reconcile.linalg import (
 
 
 def shrunk_matrix(
-    errors: Array, moments: Moments, variances: Array, intensity: float, divisor: int
+    errors: Array, moments: Moments, variances: Array, intensity: float, divisor: float
 ) -> StructuredMatrix:
     """Return the shrunk covariance of (nodes, rows) errors, which it may overwrite and keep.
 
     With more nodes than rows, it is held as a diagonal plus the scaled errors, never densely.
     """
-    if intensity == 1 or divisor < 1:
+    if intensity == 1 or divisor <= 0:
         return DiagonalMatrix(variances)
     n_nodes, n_rows = errors.shape
     if n_nodes <= n_rows:
@@ -37,7 +37,7 @@ def shrunk_matrix(
     return LowRankMatrix(diagonal_part(moments, variances, intensity, divisor), errors)
 
 
-def diagonal_part(moments: Moments, variances: Array, intensity: float, divisor: int) -> Array:
+def diagonal_part(moments: Moments, variances: Array, intensity: float, divisor: float) -> Array:
     """Return what (1 − λ) E'E / divisor lacks of the `variances`, of shape (nodes,).
 
     That is the share λ of each variance, plus what the zeros in a node's gaps take from the rest.
@@ -46,7 +46,7 @@ def diagonal_part(moments: Moments, variances: Array, intensity: float, divisor:
     return variances * (intensity + (1 - intensity) * share_missing)
 
 
-def shrunk_blocks(errors: Array, variances: Array, intensity: Array, divisor: int) -> Array:
+def shrunk_blocks(errors: Array, variances: Array, intensity: Array, divisor: float) -> Array:
     """Return a dense, shrunk covariance for each block of nodes.
 
     Parameters
@@ -54,7 +54,7 @@ def shrunk_blocks(errors: Array, variances: Array, intensity: Array, divisor: in
     errors : array of shape (blocks, nodes, rows)
     variances : array of shape (blocks × nodes,)
     intensity : array of shape (blocks,)
-    divisor : int
+    divisor : float
 
     Returns
     -------
@@ -63,14 +63,14 @@ def shrunk_blocks(errors: Array, variances: Array, intensity: Array, divisor: in
     n_blocks, n_nodes, _ = errors.shape
     require_memory_for_blocks(n_blocks, n_nodes)
     blocks = errors @ errors.swapaxes(1, 2)
-    factors = (1 - intensity) / max(divisor, 1)
+    factors = (1 - intensity) / (divisor or 1)
     blocks *= factors[:, None, None]
     nodes = np.arange(n_nodes)
     blocks[:, nodes, nodes] = variances.reshape(n_blocks, n_nodes)
     return blocks
 
 
-def sample_blocks(errors: Array, variances: Array, n_series: int, divisor: int) -> Array:
+def sample_blocks(errors: Array, variances: Array, n_series: int, divisor: float) -> Array:
     """Return the unshrunk (series, slots, slots) covariances of (nodes, rows) errors."""
     errors_by_series = errors.reshape(n_series, -1, errors.shape[1])
     return shrunk_blocks(errors_by_series, variances, np.zeros(n_series), divisor)

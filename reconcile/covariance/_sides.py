@@ -14,6 +14,7 @@ from reconcile.covariance._diagonal import (
     StructuralCovariance,
 )
 from reconcile.covariance._fixed import FixedCovariance, size_of
+from reconcile.covariance._forgetting import read_half_life
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.covariance._names import make_covariance
 from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance
@@ -60,12 +61,19 @@ class _Repeated(CovarianceEstimator):
     def has_units(self) -> bool:  # type: ignore[override]
         return self.estimator.has_units
 
-    def _fit_part(self, residuals: Array, hierarchy: Hierarchy) -> CovarianceEstimator:
+    def _fit_part(
+        self, residuals: Array, hierarchy: Hierarchy, rows_in_cycle: int = 1
+    ) -> CovarianceEstimator:
         """Fit a copy of the estimator to the (rows, nodes) residuals of one series or order."""
+        estimator = clone(self.estimator)
+        if isinstance(estimator, DiagonalCovariance | ShrinkageCovariance):
+            half_life = read_half_life(estimator.half_life)
+            if half_life is not None:  # The user counts it in cycles.
+                estimator.half_life = half_life * rows_in_cycle
         history = History()
         if len(residuals):
             history = History(residuals)
-        return fit_covariance(clone(self.estimator), history, Columns(hierarchy))
+        return fit_covariance(estimator, history, Columns(hierarchy))
 
 
 class PerSeries(_Repeated):
@@ -122,7 +130,10 @@ class PerOrder(_Repeated):
                     borrowed_variances = _pooled_variances(residuals, hierarchy)
                 blocks.append(DiagonalMatrix(borrowed_variances[:, slots.start]))
             else:
-                self.estimators_[order] = self._fit_part(periods, hierarchy.cross_sectional)
+                n_slots = slots.stop - slots.start
+                self.estimators_[order] = self._fit_part(
+                    periods, hierarchy.cross_sectional, n_slots
+                )
                 blocks.append(self.estimators_[order].operator_)
         return SlotMatrix(blocks, grid.order_of_slot())
 
@@ -172,27 +183,33 @@ def fit_side(
 
     `weights_each_row` says that the caller can use an estimator that follows the forecasts.
     """
+    estimator, side_columns = side_estimator(covariance, columns, along)
+    if estimator.follows_forecasts and not weights_each_row:
+        raise ValueError(
+            f"covariance={covariance!r} gives each row weights of its own, which only "
+            "MinTReconciler can use. Use that, or 'struc' here."
+        )
+    if along is not None and estimator.needs_residuals and history.residuals is None:
+        # Raise here, so that the error names the user's estimator and not our wrapper.
+        history.required_residuals(type(make_covariance(covariance)).__name__)
+    return fit_covariance(estimator, history, side_columns)
+
+
+def side_estimator(
+    covariance: CovarianceLike, columns: Columns, along: str | None
+) -> tuple[CovarianceEstimator, Columns]:
+    """Return the new estimator that `fit_side` fits, and the columns that it is fitted for."""
     estimator = make_covariance(covariance)
     hierarchy = columns.hierarchy
-    if estimator.follows_forecasts:
-        if not weights_each_row:
-            raise ValueError(
-                f"covariance={covariance!r} gives each row weights of its own, which only "
-                "MinTReconciler can use. Use that, or 'struc' here."
-            )
-        return fit_covariance(estimator, history, columns)
     if along is None or not isinstance(hierarchy, CrossTemporalHierarchy):
-        return fit_covariance(estimator, history, columns)
+        return estimator, columns
+    if estimator.follows_forecasts:
+        return estimator, columns
     if isinstance(estimator, FixedCovariance) and size_of(estimator.matrix) == hierarchy.n_nodes:
-        return fit_covariance(estimator, history, columns)
-
-    if estimator.needs_residuals:
-        # Raise here, so that the error names the user's estimator and not our wrapper.
-        history.required_residuals(type(estimator).__name__)
+        return estimator, columns
     if along == "cross_sectional":
-        return fit_covariance(PerOrder(estimator), history, columns)
-    unrelated_series = Columns(_without_sums_across_series(hierarchy))
-    return fit_covariance(_for_each_series(estimator), history, unrelated_series)
+        return PerOrder(estimator), columns
+    return _for_each_series(estimator), Columns(_without_sums_across_series(hierarchy))
 
 
 def _without_sums_across_series(hierarchy: CrossTemporalHierarchy) -> CrossTemporalHierarchy:
@@ -219,5 +236,7 @@ def _for_each_series(estimator: CovarianceEstimator) -> CovarianceEstimator:
     if estimator.blocks is None:
         return clone(estimator).set_params(blocks="series")
     if estimator.blocks == "order":  # A block across one series is just its pooled variance.
+        if isinstance(estimator, ShrinkageCovariance) and estimator.half_life is not None:
+            return PerSeries(estimator)
         return DiagonalCovariance(assume_centered=estimator.assume_centered)
     return estimator

@@ -21,7 +21,7 @@ class FinestUpReconciler(MinTReconciler):
 
     @property
     def driver(self) -> "FinestUpDriver":
-        return FinestUpDriver(self, self._driver_parts(), self._projector)
+        return FinestUpDriver(self, self._driver_parts(), self._updates(), self._projector)
 
 
 class FinestUpDriver(MinTDriver):

@@ -10,11 +10,17 @@ from reconcile._messages import require_choice
 from reconcile._steps import Capabilities, Causes, in_units, projection
 from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
 from reconcile._validation import STD, Batch, History
-from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, side_constraints
+from reconcile.covariance import (
+    CovarianceEstimator,
+    CovarianceSlots,
+    DiagonalCovariance,
+    fit_side,
+    side_constraints,
+)
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
-from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._driver import ReconcilerParts
+from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver, Updates
 from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
 from reconcile.reconcilers.guards._robust import guard_for
 from reconcile.reconcilers.guards._singular import checked_solver
@@ -24,11 +30,12 @@ from reconcile.reconcilers.solving._projector import Projector
 from reconcile.reconcilers.solving._weights import Weights
 
 
-class MinTReconciler(CovarianceSlots, Reconciler):
+class MinTReconciler(CovarianceSlots, Updatable):
     """The forecasts that add up and are nearest to the base ones, given their error covariance W.
 
     reconciled = base − W C' (C W C')⁻¹ C base, for the constraints C y = 0. Residuals and
     forecasts have shape (rows, nodes), and one row of forecasts may be (nodes,).
+    `partial_fit` adds rows as they arrive.
 
     Source: Wickramasuriya, Athanasopoulos and Hyndman, *Optimal forecast reconciliation for
     hierarchical and grouped time series through trace minimization*. Across series and time:
@@ -154,14 +161,25 @@ class MinTReconciler(CovarianceSlots, Reconciler):
         )
 
     def learn(self, history: History) -> None:
-        require_choice("robust", self.robust, (False, True))
-        require_choice("rescale", self.rescale, (False, True))
-        constraints = side_constraints(self.hierarchy_, self.along)
-        self._limits = Limits(self._columns, self.nonnegative, self.bounds, self.immutable)
-        self.covariance_estimator_ = fit_side(
+        self._read_settings()
+        if self.robust or not isinstance(self.covariance, DiagonalCovariance):
+            # Running sums hold every row. All else must go by the rows that `partial_fit` keeps.
+            history = self._remembered(history)
+        estimator = fit_side(
             self.covariance, history, self._columns, self.along, weights_each_row=True
         )
-        self._solver = checked_solver(Solver(constraints, self.covariance_estimator_.operator_))
+        self._use(estimator, history)
+
+    def _read_settings(self) -> None:
+        require_choice("robust", self.robust, (False, True))
+        require_choice("rescale", self.rescale, (False, True))
+        side_constraints(self.hierarchy_, self.along)  # It raises for a side that is not there.
+        self._limits = Limits(self._columns, self.nonnegative, self.bounds, self.immutable)
+
+    def _use(self, estimator: CovarianceEstimator, history: History) -> None:
+        constraints = side_constraints(self.hierarchy_, self.along)
+        self.covariance_estimator_ = estimator
+        self._solver = checked_solver(Solver(constraints, estimator.operator_))
         self._guard = None
         if self.robust:
             self._guard = self._learn_guard(self._solver, history.residuals)
@@ -184,7 +202,10 @@ class MinTReconciler(CovarianceSlots, Reconciler):
 
     @property
     def driver(self) -> "MinTDriver":
-        return MinTDriver(self, self._driver_parts(), self._projector)
+        return MinTDriver(self, self._driver_parts(), self._updates(), self._projector)
+
+    def _has_users_learn(self) -> bool:
+        return type(self).learn is not MinTReconciler.learn
 
     def _follows_forecasts(self) -> bool:
         """Tell whether each row is weighted by its own forecasts."""
@@ -241,7 +262,7 @@ class CautiousMinT(MinTReconciler):
     _rescaled_reach = 2.5  # Half of the plain guard's reach, and not widened for the row.
 
 
-class MinTDriver(ReconcilerDriver):
+class MinTDriver(UpdatableDriver):
     """Answers for MinT. `projector` makes its `Projector` on demand, since that needs a fit."""
 
     step: MinTReconciler
@@ -251,9 +272,13 @@ class MinTDriver(ReconcilerDriver):
     trusts_finest_bottom = False
 
     def __init__(
-        self, step: MinTReconciler, parts: ReconcilerParts, projector: Callable[[], Projector]
+        self,
+        step: MinTReconciler,
+        parts: ReconcilerParts,
+        updates: Updates,
+        projector: Callable[[], Projector],
     ) -> None:
-        super().__init__(step, parts)
+        super().__init__(step, parts, updates)
         self._projector = projector
 
     def weight_by_std(self) -> None:

@@ -124,6 +124,20 @@ class ReconcilerDriver(StepDriver):
         copy.driver.fit(history, self.columns)
         return copy
 
+    # Rows that arrive
+
+    def can_update(self) -> bool:
+        """Tell whether the fitted reconciler has kept all that `update` needs."""
+        return False
+
+    def update(self, history: History) -> None:
+        """Add later rows in place, as if it were fitted on all. If that fails, nothing changes."""
+        raise TypeError(f"This {type(self.step).__name__} has no partial_fit.")
+
+    def n_rows_needed(self) -> int | None:
+        """Return how many of the latest rows with any residual a fit needs, or None for all."""
+        return None
+
     # Explaining
 
     def summary(self) -> str | None:

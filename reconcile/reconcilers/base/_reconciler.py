@@ -226,6 +226,13 @@ class Reconciler(Step):
             self._past_gaps = gap_sizes(columns.hierarchy.constraints, residuals)
         return self
 
+    def _note_more_rows(self, residuals: Array) -> None:
+        """Bring the sizes that later warnings compare with up to date, without the earlier rows."""
+        self._past_error = max(self._past_error or 0.0, largest_error(residuals))
+        gaps = gap_sizes(self.hierarchy_.constraints, residuals)
+        if gaps is not None:
+            self._past_gaps = gaps
+
     def _matrix(self, nodes: Array, kind: str) -> Array:
         """Return the rows of M for some nodes. `kind` names the matrix in an error."""
         self.driver.require_linear(f"{kind} matrix")

@@ -1,0 +1,91 @@
+"""What a fitted covariance needs of its past, so that it can take in more rows.
+
+A diagonal needs only its running sums. Any other is estimated again from the rows: all of them, or
+with a half-life the latest.
+"""
+
+import numpy as np
+from sklearn.base import clone
+
+from reconcile._typing import CovarianceLike
+from reconcile._validation import Columns
+from reconcile.covariance._base import CovarianceEstimator, store_estimate, without_empty_rows
+from reconcile.covariance._diagonal import DiagonalCovariance, diagonal_of
+from reconcile.covariance._forgetting import n_rows_remembered, read_half_life
+from reconcile.covariance._sample import ShrinkageCovariance
+from reconcile.covariance._sides import PerOrder, side_estimator
+from reconcile.hierarchy import CrossTemporalHierarchy
+from reconcile.linalg import Array, SlotMatrix
+
+
+def n_rows_needed(covariance: CovarianceLike) -> int | None:
+    """Return how many of the latest rows count for a covariance, or None if all of them do."""
+    if not isinstance(covariance, DiagonalCovariance | ShrinkageCovariance):
+        return None
+    half_life = read_half_life(covariance.half_life)
+    if half_life is None:
+        return None
+    return n_rows_remembered(half_life)
+
+
+def has_running_sums(
+    fitted: CovarianceEstimator, covariance: CovarianceLike, columns: Columns, along: str | None
+) -> bool:
+    """Tell whether `with_more_rows` would give what `fit_side` gives on all the rows.
+
+    `fitted` came from `fit_side`. The other arguments may have changed since.
+    """
+    wanted, _ = side_estimator(covariance, columns, along)
+    if isinstance(wanted, PerOrder) and isinstance(fitted, PerOrder):
+        has_every_order = len(fitted.estimators_) == len(columns.hierarchy.grid.order_slots)
+        are_same = _are_same_diagonal(wanted.estimator, fitted.estimator)
+        return has_every_order and are_same and all(map(_kept_sums, fitted.estimators_.values()))
+    return _are_same_diagonal(wanted, fitted) and _kept_sums(fitted)
+
+
+def with_more_rows(
+    fitted: CovarianceEstimator, residuals: Array, columns: Columns, along: str | None
+) -> CovarianceEstimator:
+    """Return a new estimator, for one that `has_running_sums` and more (rows, nodes) residuals."""
+    if not isinstance(fitted, PerOrder):
+        _, side_columns = side_estimator(fitted, columns, along)
+        return _continued(fitted, residuals, side_columns)
+
+    hierarchy = columns.hierarchy
+    assert isinstance(hierarchy, CrossTemporalHierarchy)
+    series = Columns(hierarchy.cross_sectional)
+    updated = clone(fitted)
+    updated.estimators_ = {}
+    for order, of_order in fitted.estimators_.items():
+        periods = hierarchy.grid.by_order(residuals, order)
+        updated.estimators_[order] = _continued(of_order, periods, series)
+    blocks = [of_order.operator_ for of_order in updated.estimators_.values()]
+    store_estimate(updated, SlotMatrix(blocks, hierarchy.grid.order_of_slot()), columns)
+    return updated
+
+
+def _are_same_diagonal(first: CovarianceEstimator, second: CovarianceEstimator) -> bool:
+    """A subclass does not count, since it may learn more than the sums hold."""
+    are_ours = type(first) is type(second) is DiagonalCovariance
+    return are_ours and first.get_params() == second.get_params()
+
+
+def _kept_sums(fitted: CovarianceEstimator) -> bool:
+    """Releases up to 1.1 kept none."""
+    return isinstance(fitted, DiagonalCovariance) and fitted.sums_ is not None
+
+
+def _continued(
+    fitted: CovarianceEstimator, residuals: Array, columns: Columns
+) -> DiagonalCovariance:
+    assert isinstance(fitted, DiagonalCovariance)
+    assert fitted.sums_ is not None
+    residuals = without_empty_rows(residuals)
+    updated = clone(fitted)
+    updated.sums_ = fitted.sums_
+    with np.errstate(over="ignore", invalid="ignore"):  # `store_estimate` names the nodes.
+        if not np.isnan(residuals[0]).all():
+            updated.sums_ = fitted.sums_.followed_by(residuals)
+        matrix = diagonal_of(updated.sums_, columns.hierarchy, pooled=fitted.pooled)
+    store_estimate(updated, matrix, columns)
+    return updated
