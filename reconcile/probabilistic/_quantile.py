@@ -74,8 +74,9 @@ class QuantileReconciler(DrawingWrapper):
         It is needed only if `reconciler` has none.
     cv : int, splitter or None
         The blocks of past errors to hold out in turn. None keeps the model's own widths.
-    n_samples : int
-        The number of draws behind the quantiles of sums.
+    n_samples : int, optional
+        The number of draws behind the quantiles of sums. By default it is 1,000, which falls to 400
+        from 10,000 to 25,000 nodes.
     random_state : int, Generator or None
         Seeds those draws.
 
@@ -99,6 +100,7 @@ class QuantileReconciler(DrawingWrapper):
            [120.,  62.,  62.]])
     """
 
+    n_samples: int | None  # type: ignore[assignment]
     _past: QuantilePast | None = None
     _usual: Array | None = None  # The deviation of each node's residuals, if there were any.
 
@@ -108,7 +110,7 @@ class QuantileReconciler(DrawingWrapper):
         *,
         hierarchy: Hierarchy | None = None,
         cv: Splitter | None = 5,
-        n_samples: int = 1000,
+        n_samples: int | None = None,
         random_state: Seed = 0,
     ) -> None:
         self.reconciler = reconciler
@@ -118,7 +120,8 @@ class QuantileReconciler(DrawingWrapper):
         self.random_state = random_state
 
     def _calibrate(self, history: History) -> None:
-        require_count("n_samples", self.n_samples)
+        if self.n_samples is not None:
+            require_count("n_samples", self.n_samples)
         residuals = history.residuals
         reconciler = reconciler_for_quantiles(self.reconciler, has_errors=residuals is not None)
         if not reconciler.capabilities().adds_up:

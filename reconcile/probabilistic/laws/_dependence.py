@@ -120,12 +120,13 @@ def _n_trial_draws(n_bottom: int) -> int:
 
 def look_up_scores(laws: Array, vectors: Array, points: Array) -> Array:
     """Return the (bottom, draws) values of the laws, at the scores `vectors @ points`."""
+    n_cells = laws.shape[1]
     drawn = np.empty((len(laws), points.shape[1]))
     for start in range(0, len(laws), _NODES_AT_ONCE):
         nodes = slice(start, start + _NODES_AT_ONCE)
-        cells = cells_of(vectors[nodes] @ points)
+        cells = cells_of(vectors[nodes] @ points, n_cells)
         # `take` reads the nodes' tables as one flat array.
-        cells += CELLS * np.arange(len(cells), dtype=np.int32)[:, None]
+        cells += n_cells * np.arange(len(cells), dtype=np.int32)[:, None]
         np.take(laws[nodes], cells, out=drawn[nodes], mode="clip")
     return drawn
 

@@ -49,21 +49,13 @@ class LawTables:
     ----------
     chances : array of shape (cells,)
         The chance that a score falls into each cell.
-    chance_below_middle : array of shape (cells,)
-        The probability whose quantile a table has for each cell.
     """
 
     def __init__(self, size: int) -> None:
-        # A score over √size is a cosine. Moved from [−1, 1] to [0, 1], it has a beta law.
-        borders = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, CELLS + 1)
-        cosines = np.clip(borders / np.sqrt(size), -1, 1)
-        beta_shape = (size - 1) / 2
-        self._chance_below_border = special.betainc(beta_shape, beta_shape, (cosines + 1) / 2)
-        self._chance_below_border[0] = 0.0
-        self._chance_below_border[-1] = 1.0
+        self._chance_below_border = chances_below_borders(size, CELLS)
         self.chances = np.diff(self._chance_below_border)
         middles = self._chance_below_border[:-1] + self.chances / 2
-        self.chance_below_middle = np.clip(middles, _SMALLEST_CHANCE, 1 - _SMALLEST_CHANCE)
+        self._chance_below_middle = np.clip(middles, _SMALLEST_CHANCE, 1 - _SMALLEST_CHANCE)
         self._unit_tables: dict[tuple[int, int], Array] = {}
 
     def continuous(self, means: Array, deviations: Array, zero_shares: Array) -> Array:
@@ -95,7 +87,7 @@ class LawTables:
         if key not in self._unit_tables:
             variance = _SPREAD_STEP ** (2 * spread_steps)
             zero_share = zero_steps / _ZERO_STEPS * variance / (1 + variance)
-            table = _gamma_with_zeros(self.chance_below_middle, variance, zero_share)
+            table = _gamma_with_zeros(self._chance_below_middle, variance, zero_share)
             self._unit_tables[key] = table / (table @ self.chances)
         return self._unit_tables[key]
 
@@ -138,11 +130,23 @@ class LawTables:
         return np.cumsum(rises[:, :CELLS], axis=1)
 
 
-def cells_of(scores: Array) -> Array:
+def chances_below_borders(size: int, n_cells: int) -> Array:
+    """Return the chance that a score of a sphere in `size` dimensions is below each cell border."""
+    # A score over √size is a cosine. Moved from [−1, 1] to [0, 1], it has a beta law.
+    borders = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, n_cells + 1)
+    cosines = np.clip(borders / np.sqrt(size), -1, 1)
+    beta_shape = (size - 1) / 2
+    chances = special.betainc(beta_shape, beta_shape, (cosines + 1) / 2)
+    chances[0] = 0.0
+    chances[-1] = 1.0
+    return chances
+
+
+def cells_of(scores: Array, n_cells: int) -> Array:
     """Return the cell of each score. This overwrites the scores."""
-    scores *= CELLS / (2 * _LARGEST_SCORE)
-    scores += CELLS / 2
-    np.clip(scores, 0, CELLS - 1, out=scores)
+    scores *= n_cells / (2 * _LARGEST_SCORE)
+    scores += n_cells / 2
+    np.clip(scores, 0, n_cells - 1, out=scores)
     return scores.astype(np.int32)
 
 

@@ -22,13 +22,16 @@ FEWEST_ROWS_TO_JUDGE = 20  # With fewer rows of errors, a gain would be mostly c
 _N_BLOCKS = 5
 # Correlations of errors one step ahead can mislead far ahead, so they never get more than half.
 _LARGEST_WEIGHT = 0.5
+# They must cut the squared error by this share. The trial cannot see the noise that the widths of
+# each row add to them.
+_SMALLEST_GAIN = 0.02
 
 
 class WidthsAndCorrelations(Blend):
     """A mean of two MinT reconcilers that both take each forecast's variance from its `std`.
 
     The second also uses the correlations of past errors. Its weight is the one that was best on
-    held-out rows, which is zero if they did not help.
+    held-out rows, which is zero if they did not clearly help.
     """
 
     def learn(self, history: History) -> None:
@@ -84,6 +87,11 @@ def _weight_of_second(members: list[Reconciler], history: History) -> float:
     change = second - first
     level_of_node = hierarchy.labels.level_of_node
     scales = reciprocal(np.bincount(level_of_node, np.nansum(first**2, axis=0)))[level_of_node]
-    gain = -np.nansum(first * change, axis=0) @ scales
-    cost = np.nansum(change**2, axis=0) @ scales
-    return float(np.clip(gain * reciprocal(cost), 0.0, _LARGEST_WEIGHT))
+    scales /= level_of_node.max() + 1
+    # At a weight w, the error falls by the share 2 w slope − w² curvature.
+    slope = -np.nansum(first * change, axis=0) @ scales
+    curvature = np.nansum(change**2, axis=0) @ scales
+    weight = float(np.clip(slope * reciprocal(curvature), 0.0, _LARGEST_WEIGHT))
+    if 2 * weight * slope - weight**2 * curvature < _SMALLEST_GAIN:
+        return 0.0
+    return weight

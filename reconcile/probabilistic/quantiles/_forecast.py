@@ -20,6 +20,8 @@ from reconcile.probabilistic.quantiles._joint import (
     JointLaws,
     RowTargets,
     memory_for_joint_law,
+    n_draws_for,
+    sample_quantiles,
 )
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
 from reconcile.probabilistic.quantiles._rare_sales import with_rare_sales
@@ -80,7 +82,7 @@ class QuantileForecast:
         probabilities: Array,
         *,
         kept: Array | None = None,
-        n_samples: int = 1000,
+        n_samples: int | None = None,
         random_state: Seed = 0,
     ) -> tuple[Array, Array]:
         """Return the mean, and the (probabilities, rows, nodes) quantiles, of coherent draws.
@@ -90,6 +92,7 @@ class QuantileForecast:
         immutable nodes.
         """
         n_nodes = self._hierarchy.n_nodes
+        n_samples = n_draws_for(n_samples, self._hierarchy)
         require_memory(
             (len(probabilities) + 1) * point.size + self.memory_for_row(n_samples),
             f"Quantiles from {n_samples:,} draws of {n_nodes:,} nodes",
@@ -102,14 +105,14 @@ class QuantileForecast:
         quantiles = np.empty((len(probabilities), *point.shape))
         for row, law in with_progress(self._rows(point, kept), len(point), "Drawing"):
             box = law.targets.box
-            draws, is_broken = self._drawn(law, points, point, row)
-            means[row] = law.targets.means
-            if (is_broken & (box.lower < box.upper)).any():
-                means[row] = np.clip(draws.mean(axis=1), *box)
-            found = law.quantiles(draws, ascending, were_moved=bool(is_broken.any()))
+            if self._limits_sums(box):
+                means[row], found = self._within_limits(law, points, ascending, point, row)
+            else:
+                means[row] = law.targets.means
+                found = law.quantiles(points, ascending)
             # Rounding must neither cross two quantiles nor pass a limit.
             quantiles[:, row] = np.clip(np.maximum.accumulate(found, axis=1).T, *box)[place]
-            del draws, law  # Or two rows of draws would be in memory at once.
+            del law  # Or two rows of tables would be in memory at once.
         means[np.isnan(point)] = np.nan
         quantiles[:, np.isnan(point)] = np.nan
         return means, quantiles
@@ -119,11 +122,11 @@ class QuantileForecast:
         point: Array,
         *,
         kept: Array | None = None,
-        n_samples: int = 1000,
+        n_samples: int | None = None,
         random_state: Seed = 0,
     ) -> Array:
         """Return the mean of `reconciled`, which takes draws only if a sum has a bound."""
-        if self._has_limits_on_sums():
+        if self._limits_sums(self._box):
             median = np.array([0.5])
             return self.reconciled(
                 point, median, kept=kept, n_samples=n_samples, random_state=random_state
@@ -145,16 +148,29 @@ class QuantileForecast:
     def memory_for_row(self, count: int) -> int:
         """Return the memory, in floats, that `count` draws of one row take."""
         for_laws = COPIES_OF_LAWS * (len(self._values) + 2) * self._hierarchy.n_nodes
-        has_limits = self._has_limits_on_sums()
+        has_limits = self._limits_sums(self._box)
         return for_laws + memory_for_joint_law(self._hierarchy, count, has_limits=has_limits)
 
-    def _has_limits_on_sums(self) -> bool:
-        """Tell whether a sum has a limit that those of its parts may not ensure."""
+    def _limits_sums(self, box: Box) -> bool:
+        """Tell whether a (..., nodes) box has a limit on a sum that its parts' may not ensure."""
         constraints = self._hierarchy.constraints
-        lower, upper = self._box.at((slice(None), constraints.at_upper))
-        if constraints.is_nonnegative and self._box.lower[:, constraints.at_bottom].min() >= 0:
+        lower, upper = box.at((..., constraints.at_upper))
+        if constraints.is_nonnegative and box.lower[..., constraints.at_bottom].min() >= 0:
             return bool((lower > 0).any() or np.isfinite(upper).any())
         return bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+
+    def _within_limits(
+        self, law: JointLaw, points: Array, probabilities: Array, point: Array, row: int
+    ) -> tuple[Array, Array]:
+        """Return the mean and the (nodes, probabilities) quantiles of a row with limits on sums."""
+        draws, is_broken = self._drawn(law, points, point, row)
+        mean = law.targets.means
+        if not is_broken.any():
+            return mean, law.quantiles(points, probabilities)
+        lower, upper = law.targets.box
+        if (is_broken & (lower < upper)).any():  # A fixed value moves draws both ways alike.
+            mean = np.clip(draws.mean(axis=1), lower, upper)
+        return mean, sample_quantiles(draws, probabilities)
 
     def _floors(self, row: int) -> Array:
         """Return 0 for a node with no negative quantile or past actual, and else −inf."""

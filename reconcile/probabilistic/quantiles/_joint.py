@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from reconcile._messages import require_count
 from reconcile._validation import Batch, Columns
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
@@ -20,17 +21,21 @@ from reconcile.linalg import (
 )
 from reconcile.probabilistic.base._sampling import COPIES_FOR_LIMITS, chunk_size, move_within
 from reconcile.probabilistic.laws._dependence import look_up_scores, unit_rows
-from reconcile.probabilistic.laws._marginals import CELLS, LawTables
+from reconcile.probabilistic.laws._marginals import chances_below_borders
 from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
 from reconcile.probabilistic.laws._rounding import Rounding
 from reconcile.probabilistic.laws._sphere import balanced_points
 from reconcile.probabilistic.quantiles._past import DIMENSIONS
 from reconcile.probabilistic.quantiles._spread import SpreadFit
 
+_CELLS = 256  # Of a table. They are coarse, since only the quantiles of sums rest on them.
 _SMALLEST_FACTOR = 0.01  # On a law's spread. It keeps the scores of its knots finite.
+# Balanced points give a P10 as steady as three times as many independent ones, so few will do.
+_DRAWN_VALUES = 10_000_000
+_DEFAULT_DRAWS = (400, 1000)
 # A trial draws about so many values, to bound its cost, but no fewer draws than a variance needs.
 _TRIAL_VALUES = 2_000_000
-_TRIAL_DRAWS = (100, 1000)
+_TRIAL_DRAWS = (64, 1000)
 # However much a sum varies through the skew of its parts, their scores carry this share of it.
 _SMALLEST_LINEAR_SHARE = 0.05
 _COPIES_OF_VECTORS = 8  # The peak of memory, in `SpreadFit`.
@@ -68,7 +73,9 @@ class JointLaws:
     def __init__(self, hierarchy: Hierarchy, directions: Array) -> None:
         self._hierarchy = hierarchy
         self._directions = directions
-        self._cells = LawTables(DIMENSIONS)
+        below_borders = chances_below_borders(DIMENSIONS, _CELLS)
+        self._cell_chances = np.diff(below_borders)
+        self._cell_scores = ndtri(below_borders[:-1] + self._cell_chances / 2)
         count = _n_trial_draws(hierarchy.n_bottom)
         self._trial_points = balanced_points(DIMENSIONS, count, np.random.default_rng(0))
 
@@ -81,8 +88,8 @@ class JointLaws:
         vectors = spread.vectors(self._directions, deviations)
         factors = np.sqrt(row_squares(vectors)) * reciprocal(laws.moments().deviations)
         laws = laws.moved(means[bottom], np.maximum(factors, _SMALLEST_FACTOR), box.at(bottom))
-        tables = laws.at(ndtri(self._cells.chance_below_middle))
-        rounding = Rounding.keeping_means(tables, self._cells.chances, is_count[bottom])
+        tables = laws.at(self._cell_scores)
+        rounding = Rounding.keeping_means(tables, self._cell_chances, is_count[bottom])
         rounding.apply(tables)
 
         # Vectors describe only the part of a law that is linear in its score. A trial shows how
@@ -147,26 +154,26 @@ class JointLaw:
         box = self.targets.box.at(None)
         move_within(draws.T[:, None], row, box, nearest, Columns(self.hierarchy))
 
-    def quantiles(self, draws: Array, probabilities: Array, *, were_moved: bool) -> Array:
-        """Return the (nodes, probabilities) quantiles of `draws`, which this may sort in place.
+    def quantiles(self, points: Array, probabilities: Array) -> Array:
+        """Return (nodes, probabilities) quantiles, where no limit on a sum moves the draws.
 
-        Unless the draws were moved, a bottom node's quantiles are read from its law, free of
-        chance. So are those of a sum in which only one part varies.
+        A bottom node's are read from its law, free of chance. So are those of a sum in which only
+        one part varies. The others come from a draw for each of `points`.
         """
         constraints = self.hierarchy.constraints
-        if were_moved:
-            return _sample_quantiles(draws, probabilities)
         of_bottom = self.laws.at(ndtri(probabilities))
         self.rounding.apply(of_bottom)
         quantiles = constraints.complete(of_bottom)
-        is_drawn = np.ones(len(draws), dtype=bool)
+
+        drawn = constraints.upper
         if constraints.is_nonnegative and constraints.weight_ratio == 1:
             varies = self.tables[:, :1] < self.tables[:, -1:]
-            is_drawn = constraints.complete(varies)[:, 0] > 1
-        is_drawn[constraints.bottom] = False
-        drawn = np.flatnonzero(is_drawn)
-        for part in chunks(len(drawn), draws.shape[1]):
-            quantiles[drawn[part]] = _sample_quantiles(draws[drawn[part]], probabilities)
+            drawn = np.flatnonzero(constraints.complete(varies) > 1)
+        draws = np.empty((len(drawn), points.shape[1]))
+        # A few draws at a time stay in the cache, and those of the bottom nodes are not kept.
+        for part in chunks(points.shape[1], constraints.n_nodes):
+            draws[:, part] = self.draws(points[:, part])[drawn]
+        quantiles[drawn] = sample_quantiles(draws, probabilities)
         return quantiles
 
 
@@ -175,7 +182,7 @@ def memory_for_joint_law(hierarchy: Hierarchy, count: int, *, has_limits: bool) 
     n_nodes = hierarchy.n_nodes
     n_bottom = hierarchy.n_bottom
     n_trial_draws = _n_trial_draws(n_bottom)
-    entries = _COPIES_OF_VECTORS * n_nodes * DIMENSIONS + 2 * n_bottom * CELLS
+    entries = _COPIES_OF_VECTORS * n_nodes * DIMENSIONS + 2 * n_bottom * _CELLS
     entries += 3 * (n_nodes + DIMENSIONS) * n_trial_draws
     # The bottom draws beside all nodes, the sums once more, and the points as they are made.
     entries += (2 * n_nodes + n_bottom + 2 * DIMENSIONS) * count
@@ -184,11 +191,18 @@ def memory_for_joint_law(hierarchy: Hierarchy, count: int, *, has_limits: bool) 
     return entries
 
 
+def n_draws_for(n_samples: int | None, hierarchy: Hierarchy) -> int:
+    """Return `n_samples`, or by default a number that falls as the hierarchy grows."""
+    if n_samples is not None:
+        return require_count("n_samples", n_samples)
+    return int(np.clip(_DRAWN_VALUES / hierarchy.n_nodes, *_DEFAULT_DRAWS))
+
+
 def _n_trial_draws(n_bottom: int) -> int:
     return int(np.clip(_TRIAL_VALUES / n_bottom, *_TRIAL_DRAWS))
 
 
-def _sample_quantiles(draws: Array, probabilities: Array) -> Array:
+def sample_quantiles(draws: Array, probabilities: Array) -> Array:
     """Sort (nodes, draws) in place, and interpolate. A draw stands for the middle of its share."""
     count = draws.shape[1]
     draws.sort(axis=1)

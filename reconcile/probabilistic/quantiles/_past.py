@@ -20,8 +20,8 @@ from reconcile.probabilistic.laws._dependence import unit_rows
 from reconcile.probabilistic.quantiles._correlations import FEWEST_ROWS_TO_JUDGE
 from reconcile.reconcilers import Reconciler
 
-DIMENSIONS = 96  # Of the nodes' vectors. Each costs a solve, and fewer make sums less Gaussian.
-_MOST_PERIODS = 80  # The latest periods take a dimension each, and noise takes the rest.
+DIMENSIONS = 64  # Of the nodes' vectors. Each costs a solve, and fewer make sums less Gaussian.
+_MOST_PERIODS = 56  # The latest periods take a dimension each, and noise takes the rest.
 # Correlations from n periods are shrunk by n / (n + this), since a few would tie all together.
 _PRIOR_PERIODS = 4
 _LONGEST_SEASON = 53
