@@ -111,7 +111,8 @@ class ByGrain:
                 "Use 'ols', 'struc', 'wlsv' or 'bdshr'; or order= for fixed cycles."
             )
         if not estimator.needs_residuals or not self._past:
-            return {_ANY_GRAIN: fit_side(covariance, History(), Columns(self._series))}
+            fitted = fit_side(covariance, History(), Columns(self._series), weights_each_row=True)
+            return {_ANY_GRAIN: fitted}
         learnt: dict[str, CovarianceEstimator] = {}
         for grain, past in self._past.items():
             if len(past) > 1 or not learnt:  # One row is used only if nothing finer is there.
@@ -154,6 +155,8 @@ class ByGrain:
     def _unitless_covariance(
         self, member: MinTReconciler, fitted: CovarianceEstimator, slots: Slots, grid: NodeGrid
     ) -> CovarianceEstimator:
+        if fitted.follows_forecasts:
+            return fitted
         sizes = slots.sizes if fitted.grows_with_period else np.ones(grid.width)
         variances = np.outer(fitted.operator_.diagonal(), sizes)
         if member.driver.trusts_finest_bottom:
