@@ -82,7 +82,7 @@ def _upgrade_group(state: State) -> None:
 
 def _upgrade_table_reconciler(state: State) -> None:
     add(state, **dict.fromkeys(("grain", "end", "intervals", "fixed", "lower", "upper", "combine")))
-    add(state, absent="auto")
+    add(state, absent="auto", ratios=None, quantiles="auto", spread="errors")
     layout = state.pop("_layout", None)
     groups = state.pop("_groups", None)
     if groups is None or "reconcilers_" not in state:
