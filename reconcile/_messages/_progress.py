@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
-_PATIENT_SECONDS = 3
+_PATIENT_SECONDS = 2
 
 
 def with_progress(items: Iterable[_Item], total: int, what: str) -> Iterable[_Item]:
-    """Show a progress bar in a terminal or notebook, once the work has taken a few seconds."""
+    """Show a progress bar in a terminal or notebook, once the work has taken two seconds."""
     from tqdm import tqdm
 
     is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules

@@ -7,6 +7,8 @@ from reconcile.forecasting._outlook import Outlook, look_ahead
 from reconcile.forecasting._output import forecast_table
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting.history._reading import read_sales
+from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.history._settled import SettledSales, settle
 from reconcile.forecasting.models._smoother import Smoother
 
 __all__ = ["ReconciledForecaster", "Smoother"]
