@@ -52,6 +52,7 @@ EXPORTED = {
     "conformal": pr.ConformalReconciler(MINT()),
     "copula": pr.CopulaReconciler(MINT(), marginal="continuous", n_samples=200),
     "counts": pr.CopulaReconciler(MINT(), marginal="count", n_samples=200),
+    "quantiles": pr.QuantileReconciler(n_samples=200),
     "average": rc.AverageReconciler([MINT(), rc.BottomUpReconciler()]),
     "horizon-wise": rc.HorizonWiseReconciler(MINT()),
     "pipeline": rc.ReconcilerPipeline([("bias", rc.BiasCorrector()), ("mint", MINT())]),
