@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -10,12 +10,13 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._engine.learning._actuals import sum_between
-from reconcile._engine.learning._by_grain import ByGrain
-from reconcile._engine.learning._by_node import ByNode
+from reconcile._engine.learning._for_quantiles import ForQuantiles
+from reconcile._engine.learning._learnt import Learnt, learn
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._past_errors import combined_forecast
 from reconcile._engine.solving._absent import absent_zeros, closed_series
 from reconcile._engine.solving._changed_series import ChangedSeries, find_changes
+from reconcile._engine.solving._distribution import QuantileProblem
 from reconcile._engine.solving._inputs import Inputs
 from reconcile._engine.solving._new_items import new_items
 from reconcile._engine.solving._planned import PlannedProblem
@@ -28,7 +29,7 @@ from reconcile._schema import Rows, Schema, cross_section_of, has_ended, recoded
 from reconcile._steps import capabilities_of, has_intervals, unwrap_search
 from reconcile._time import Clock
 from reconcile._validation import HORIZON, History
-from reconcile.exceptions import FallbackWarning, InputError
+from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array
 
@@ -56,10 +57,12 @@ class Group(Stored):
         The name of the models' weighted mean, which is then a model too.
     uses_std, finds_closed : bool
         Whether base intervals weight the rows, and whether zero forecasts can close a series.
-    learnt : dict of ByNode or ByGrain, by column
+    learnt : dict of Learnt, by column
         What `fit` has learnt. Without it, `problems` learns what it needs.
     learnt_for : int array or None
         If that was for other series than the history's, the `source` of their `ChangedSeries`.
+    distributions : tuple of str
+        The models whose `Inputs` have quantiles. Their past forecasts are those quantiles' means.
     """
 
     schema: Schema
@@ -69,8 +72,9 @@ class Group(Stored):
     combined: str | None = None
     uses_std: bool = True
     finds_closed: bool = True
-    learnt: dict[str, ByNode | ByGrain] = field(default_factory=dict)
+    learnt: dict[str, Learnt] = field(default_factory=dict)
     learnt_for: Array | None = None
+    distributions: tuple[str, ...] = ()
 
     def fit(self) -> Self:
         """Learn for the series of the history."""
@@ -83,6 +87,17 @@ class Group(Stored):
         self.learnt = {name: self._learn(name, changed) for name in self.outputs}
         self.learnt_for = None if changed is None else changed.source
         return self
+
+    def with_distributions(self, outputs: dict[str, Output]) -> "Group":
+        """Return a copy with further outputs, for quantiles that the history did not have."""
+        models = tuple(dict.fromkeys(output.model for output in outputs.values()))
+        histories = self.past.histories | dict.fromkeys(models, History(y=self.past.actuals))
+        return replace(
+            self,
+            past=replace(self.past, histories=histories),
+            outputs=self.outputs | outputs,
+            distributions=self.distributions + models,
+        )
 
     def problems(
         self, rows: Rows, inputs: Mapping[str, Inputs], absent: str, spread: str = "errors"
@@ -97,9 +112,8 @@ class Group(Stored):
         hierarchy, source = changed or unchanged
         inputs = self._completed(rows, inputs)
         names = [name for name, output in self.outputs.items() if output.model in inputs]
-        learnt = self.learnt
-        if not self._has_learnt_for(changed):
-            learnt = {name: self._learn(name, changed) for name in names}
+        learnt = dict(self.learnt) if self._has_learnt_for(changed) else {}
+        learnt |= {name: self._learn(name, changed) for name in names if name not in learnt}
 
         series = cross_section_of(hierarchy)
         nodes = self.schema.nodes(rows.keys, hierarchy)[rows.series]
@@ -123,15 +137,8 @@ class Group(Stored):
                 is_absent = absent_zeros(windows, series, absent, is_over)
                 for name in outputs:
                     model = self.outputs[name].model
-                    problem = GridProblem(
-                        output=name,
-                        model=model,
-                        fitted=learnt[name].reconciler_for(windows),
-                        summary=learnt[name].summary(),
-                        grid=windows.grid,
-                        inputs=inputs[model],
-                        held_at_zero=_held_cells(windows, is_absent, is_closed[model]),
-                    )
+                    held = _held_cells(windows, is_absent, is_closed[model])
+                    problem = _problem(name, model, learnt[name], windows, inputs[model], held)
                     of_measure.append(problem)
             if spread == "size":
                 sizes = past.sizes(source)
@@ -150,7 +157,7 @@ class Group(Stored):
             return bool(self.learnt) and changed is None and self.learnt_for is None
         return np.array_equal(changed.source, self.learnt_for)
 
-    def _learn(self, name: str, changed: ChangedSeries | None) -> ByNode | ByGrain:
+    def _learn(self, name: str, changed: ChangedSeries | None) -> Learnt:
         model, given = self.outputs[name]
         history = self.past.histories[model]
         hierarchy = self.past.hierarchy
@@ -162,14 +169,9 @@ class Group(Stored):
         # A model that only serves a combination may lack whole levels.
         only_serves_mean = self.combined not in (None, model)
         with prefixed(place, warnings_too=False), silenced() if only_serves_mean else nullcontext():
-            try:
-                if self.past.periods is None:
-                    return ByNode.fit(given, history, hierarchy)
-                return ByGrain(given, history, self.past.periods, hierarchy)
-            except InputError as error:
-                if history.X is not None or error.kind != "needs_residuals":
-                    raise
-                raise _no_errors_error(error, model) from None
+            gives_quantiles = model in self.distributions
+            periods = self.past.periods
+            return learn(model, given, history, periods, hierarchy, gives_quantiles=gives_quantiles)
 
     def _match_series(self, keys: KeyCodes, absent: str) -> tuple[KeyCodes, ChangedSeries | None]:
         """Code some keys as the history's are, and find how their series differ."""
@@ -203,7 +205,9 @@ class Group(Stored):
                 model: columns.std for model, columns in given.items() if columns.std is not None
             }
             mean, std = combined_forecast(forecasts, spreads, errors, rows, past_nodes)
-            inputs[self.combined] = next(iter(given.values()))._replace(base=mean, std=std)
+            inputs[self.combined] = next(iter(given.values()))._replace(
+                base=mean, std=std, quantiles=None
+            )
         for model, reconciler in self.outputs.values():
             if model not in inputs or inputs[model].std is not None or not _needs_std(reconciler):
                 continue
@@ -239,24 +243,20 @@ def _actuals_between(past: Past, source: Array, start: int, stop: int) -> Array 
     return np.append(sums, 0.0)[source]  # A new series has sold nothing yet.
 
 
-def _no_errors_error(cause: InputError, model: str) -> InputError:
-    """Say in a table's terms that a method needs past errors."""
-    alternative = "use a method that needs none: MinTReconciler(covariance='struc')"
-    if cause.is_for_intervals:
-        alternative = "do without intervals"
-    return InputError(
-        f"{cause.owner} learns from past errors, and the table has no past actuals beside "
-        f"forecasts of {model!r}. Pass those to fit, or {alternative}.",
-        kind=cause.kind,
-        subject=model,
-        owner=cause.owner,
-    )
-
-
 def _needs_std(reconciler: BaseEstimator) -> bool:
     """Tell whether a reconciler gives intervals, and cannot widen them by step itself."""
     learns_by_step = HORIZON in capabilities_of(unwrap_search(reconciler)).options
     return has_intervals(reconciler) and not learns_by_step
+
+
+def _problem(
+    output: str, model: str, learnt: Learnt, windows: Windows, inputs: Inputs, held: Array | None
+) -> GridProblem:
+    fitted = learnt.reconciler_for(windows)
+    fields = (output, model, fitted, learnt.summary(), windows.grid, inputs, held)
+    if isinstance(learnt, ForQuantiles):
+        return QuantileProblem(*fields, learnt)
+    return GridProblem(*fields)
 
 
 def _held_cells(windows: Windows, is_absent: Array | None, is_closed: Array) -> Array | None:

@@ -36,7 +36,12 @@ def fit_groups(groups: dict[Hashable, Group], n_jobs: int | None) -> dict[Hashab
 
 
 def stand_in_group(
-    schema: Schema, rows: Rows, outputs: dict[str, Output], combined: str | None, key: Hashable
+    schema: Schema,
+    rows: Rows,
+    outputs: dict[str, Output],
+    combined: str | None,
+    key: Hashable,
+    distributions: tuple[str, ...] = (),
 ) -> Group:
     """Return a group for forecast rows whose `key` has no history."""
     text = (
@@ -51,7 +56,9 @@ def stand_in_group(
     models = list(dict.fromkeys(model for model, _ in outputs.values() if model != combined))
     placed = PlacedHistory(schema, rows, None)
     past = placed.past(models, {}, combined)
-    return Group(schema, placed.clock, past, plain_outputs, combined).fit()
+    return Group(
+        schema, placed.clock, past, plain_outputs, combined, distributions=distributions
+    ).fit()
 
 
 def _fit_group(key: Hashable, group: Group) -> tuple[Hashable, Group, list[ReconcileWarning]]:

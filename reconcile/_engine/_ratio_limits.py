@@ -93,8 +93,11 @@ def reconciled_ratio(
             f"{describe(int(is_negative.argmax()))}, so the ratio means little there. If it cannot "
             "be negative, reconcile with nonnegative=True."
         )
-        facts = {"subject": name, "override": "nonnegative", "count": count}
-        warn(UnreliableWarning(text, kind="negative_denominator", **facts))
+        warn(
+            UnreliableWarning(
+                text, kind="negative_denominator", subject=name, override="nonnegative", count=count
+            )
+        )
     return values
 
 

@@ -34,6 +34,7 @@ from reconcile._schema._quantile_columns import (
     NamedQuantiles,
     QuantileColumns,
     find_quantiles,
+    quantile_intervals,
     read_named_quantiles,
 )
 from reconcile._schema._rates import (

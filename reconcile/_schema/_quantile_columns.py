@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from reconcile._messages import listed
+from reconcile._schema._roles import Interval
 
 NamedQuantiles: TypeAlias = Mapping[str, float] | Mapping[float, float] | str | None
 
@@ -89,6 +90,27 @@ def find_quantiles(columns: Iterable[object]) -> list[QuantileColumns]:
         _sorted_columns(f"{stem}_{MEAN}" if stem and len(by_stem) > 1 else MEAN, found)
         for stem, found in by_stem.items()
     ]
+
+
+def quantile_intervals(mean: str, columns: Iterable[str]) -> list[Interval]:
+    """Return the central intervals between the quantiles of a column of means, the widest last.
+
+    Those of "mean/shr" are between columns such as "P10/shr".
+    """
+    model, slash, method = str(mean).partition("/")
+    suffix = slash + method
+    columns_by_name = {
+        str(name).removesuffix(suffix): name for name in columns if str(name).endswith(suffix)
+    }
+    intervals = []
+    for found in find_quantiles(columns_by_name):
+        name_at = dict(zip(np.round(found.probabilities, 9).tolist(), found.names, strict=True))
+        for tail in sorted(name_at, reverse=True):
+            other_end = round(1 - tail, 9)
+            if found.mean == model and tail < 0.5 and other_end in name_at:
+                ends = (columns_by_name[name_at[tail]], columns_by_name[name_at[other_end]])
+                intervals.append(Interval(*ends, other_end - tail))
+    return intervals
 
 
 def _probability(match: re.Match[str]) -> float:

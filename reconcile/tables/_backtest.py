@@ -76,14 +76,14 @@ def backtest_table(table: Frame, schema: Schema, options: TableOptions, n_window
     with once_each():
         frame = as_frame(table)
         whole = read_past_table(table, schema, options)
-        inputs = read_inputs(frame, whole.models, options)
+        inputs = read_inputs(frame, whole.models, options, whole.distributions, whole.rows)
         options.require_free_name(list(frame.columns))
-        output = OutputColumns(whole.models, list(frame.columns), options)
+        output = OutputColumns(whole.models, list(frame.columns), options, whole.distributions)
         output.warn_of_stale_intervals()
         columns = output.empty(len(frame))
 
         def fit(past: Array) -> FittedTable:
-            return FittedTable(whole.schema, whole.models, whole.take(past).fit(options))
+            return FittedTable.of(whole.take(past), options)
 
         def test(fitted: FittedTable, rows: Array) -> Array:
             forecasts = ForecastTable(whole.rows.take(rows), inputs)

@@ -22,6 +22,7 @@ from reconcile._schema import (
     is_interval,
     numbers_of,
     numeric_columns,
+    quantile_intervals,
     rate_evidence,
 )
 from reconcile._time import steps_ahead
@@ -71,7 +72,8 @@ def evaluate(
         stay as they are. With several targets, name one column for each.
     metrics : str or list of str
         Of "rmse", "mse", "mae", "bias" (forecast minus actual), "coverage" (of the widest interval)
-        and "pinball" (at the ends of that interval).
+        and "pinball" (at the ends of that interval). The intervals of a column `mean` are
+        between the quantiles beside it, such as P10 and P90.
     by : str or list of str or None
         Of "level", "grain" and "horizon".
 
@@ -208,7 +210,7 @@ def _find_models(
 
 
 def _with_interval(frame: AnyFrame, name: str, forecast: Array, wants_interval: bool) -> Scored:
-    intervals = base_intervals(name, frame.columns)
+    intervals = base_intervals(name, frame.columns) or quantile_intervals(name, frame.columns)
     if not intervals or not wants_interval:
         return Scored(forecast)
     widest = intervals[-1]

@@ -1,6 +1,6 @@
 """What was learnt from a table, and its use on a table of forecasts."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -16,9 +16,10 @@ from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 from reconcile.tables import _dask
+from reconcile.tables._distributions import distributions_among, quantile_columns, read_distribution
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
-from reconcile.tables._past_table import free_columns, read_past_table
+from reconcile.tables._past_table import PastTable, free_columns, read_past_table
 from reconcile.tables._ratio_columns import fill_ratios, with_ratio_limits
 
 
@@ -39,35 +40,55 @@ class FittedTable:
     models : list of str
     groups : dict of Group
         By their keys. A table without groups has the one key None.
+    distributions : tuple of str
+        The models that are given as quantiles.
     """
 
     schema: Schema
     models: list[str]
     groups: dict[Hashable, Group]
+    distributions: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(past: PastTable, options: TableOptions) -> "FittedTable":
+        """Fit to a table that is read already."""
+        return FittedTable(past.schema, past.models, past.fit(options), past.distributions)
 
     def output_columns(self, table: Frame, frame: AnyFrame, options: TableOptions) -> OutputColumns:
         """Return which columns a table of forecasts will gain, or have replaced."""
         self._require_same_outputs(options)
         models = self._models_in(table, frame, options)
         require_measures(options.ratio_parts, models, "this table's fitted forecasts")
-        return OutputColumns(models, list(frame.columns), options)
+        return OutputColumns(models, list(frame.columns), options, self.distributions)
 
     def read(self, frame: AnyFrame, models: list[str], options: TableOptions) -> ForecastTable:
         """Read a table of forecasts as the history was read."""
-        return ForecastTable(self.schema.read(frame), read_inputs(frame, models, options))
+        rows = self.schema.read(frame)
+        return ForecastTable(rows, read_inputs(frame, models, options, self.distributions, rows))
 
     def problems(
         self, forecasts: ForecastTable, options: TableOptions
     ) -> Iterator[tuple[Hashable, GridProblem]]:
         """Yield each output column on each grid, after its group's key."""
         ratios = options.ratio_outputs()
-        inputs = {name: given for name, given in forecasts.inputs.items() if name in self.models}
+        inputs = {
+            name: given
+            for name, given in forecasts.inputs.items()
+            if name not in options.ratio_parts
+        }
+        distributions = tuple(name for name, given in inputs.items() if given.quantiles is not None)
+        unseen = [name for name in distributions if name not in self.distributions]
         for key, rows in forecasts.rows.by_group():
             with in_group(key):
                 group = self.groups.get(key)
                 if group is None:
-                    outputs = options.outputs(self.models)
-                    group = stand_in_group(self.schema, rows, outputs, options.combine, key)
+                    outputs = options.outputs(list(inputs), distributions)
+                    group = stand_in_group(
+                        self.schema, rows, outputs, options.combine, key, distributions
+                    )
+                elif unseen:
+                    outputs = replace(options, combine=None).outputs(unseen, unseen)
+                    group = group.with_distributions(outputs)
                 problems = group.problems(rows, inputs, options.absent, options.spread)
                 problems = with_ratio_limits(problems, rows, forecasts.inputs, ratios)
             while problems:  # Each holds its arrays once it is solved, so let go of it.
@@ -96,19 +117,42 @@ class FittedTable:
     def _models_in(self, table: Frame, frame: AnyFrame, options: TableOptions) -> list[str]:
         """Return the models that a table has, and warn of columns that `fit` did not see."""
         options.require_free_name(list(frame.columns))
-        present = [model for model in self.models if model in frame.columns]
+        present = self._present_models(list(frame.columns), options)
         if options.models is not None or not present:
             return self.models
         if options.targets:
             return present
+        quantiles = distributions_among(present, frame.columns, options, self.distributions)
+        in_use = {name for columns in quantiles.values() for name in columns.names}
+        in_use |= {*quantiles, *self.schema.roles}
         free = free_columns(table, frame, self.schema, options)
-        unseen = [name for name in free if name not in self.schema.roles]
+        unseen = [name for name in free if name not in in_use]
         if unseen:
             text = (
                 f"fit saw no column {listed(unseen)}, which is left as it is. Silence this with "
                 "models=, or name the ends of a base interval in intervals=."
             )
             warn(AssumptionWarning(text, kind="unseen_column", subject=unseen, override="models"))
+        return present
+
+    def _present_models(self, columns: list[str], options: TableOptions) -> list[str]:
+        """Return the fitted models among some columns. If there is none, any quantiles serve."""
+        quantiles = distributions_among(self.models, columns, options, self.distributions)
+        points = [model for model in self.models if model not in self.distributions]
+        present = [
+            model
+            for model in self.models
+            if model in quantiles or (model in points and model in columns)
+        ]
+        if not present and options.models is None and not options.targets:
+            found = quantile_columns(columns, options)
+            present = [quantile.mean for quantile in found if quantile.mean not in columns]
+        if not present and self.distributions:
+            raise ValueError(
+                "fit saw no point forecasts, and this table has no quantiles, such as P10 and P90. "
+                "Name its quantiles in quantiles=. For point forecasts, fit on past ones, or name "
+                "them in models=."
+            )
         return present
 
 
@@ -120,24 +164,25 @@ def solve_table(
     options: TableOptions,
 ) -> None:
     """Write the results of some forecasts' problems, and then their ratios, into `columns`."""
-    solve_all(problems, output.intervals, columns, options.combine)
+    solve_all(problems, output.intervals, columns, options.combine, output.quantiles)
     fill_ratios(columns, forecasts.rows, forecasts.inputs, output.ratios)
 
 
 def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTable:
     """Read a table of past actuals and forecasts, and fit each of its groups."""
     if not is_dask(table):
-        past = read_past_table(table, schema, options)
-        return FittedTable(past.schema, past.models, past.fit(options))
+        return FittedTable.of(read_past_table(table, schema, options), options)
     sample = read_past_table(_dask.first_group(table, schema.by), schema, options)
     settled_schema = sample.schema
-    settled_options = replace(options, models=sample.models)
+    settled_options = options
+    if sample.forecasts:  # Without any, every group awaits quantiles alike.
+        settled_options = replace(options, models=sample.models)
 
     def fit_partition(partition: Frame) -> dict[Hashable, Group]:
         return read_past_table(partition, settled_schema, settled_options).fit(settled_options)
 
     groups = _dask.fit_partitions(table, schema.by, fit_partition)
-    return FittedTable(sample.schema, sample.models, groups)
+    return FittedTable(sample.schema, sample.models, groups, sample.distributions)
 
 
 def frame_of(table: Frame, by: list[str]) -> AnyFrame:
@@ -147,10 +192,17 @@ def frame_of(table: Frame, by: list[str]) -> AnyFrame:
     return as_frame(table)
 
 
-def read_inputs(frame: AnyFrame, models: list[str], options: TableOptions) -> dict[str, Inputs]:
+def read_inputs(
+    frame: AnyFrame,
+    models: list[str],
+    options: TableOptions,
+    distributions: Collection[str] = (),
+    rows: Rows | None = None,
+) -> dict[str, Inputs]:
     """Read each model's forecasts, the deviations from its widest interval, and its limits.
 
-    The ratios follow the models. One that is no column of the table has null forecasts.
+    The ratios follow the models. One that is no column of the table has null forecasts. The
+    models in `distributions` are known to be quantiles, and `rows` serve to name any that cross.
     """
 
     @cache  # Most often, all the models share their limits.
@@ -164,8 +216,13 @@ def read_inputs(frame: AnyFrame, models: list[str], options: TableOptions) -> di
             fixed=limits.get("fixed"), lower=limits.get("lower"), upper=limits.get("upper")
         )
 
+    given_quantiles = distributions_among(models, frame.columns, options, distributions)
     inputs = {}
     for model in models:
+        if model in given_quantiles:
+            given = read_distribution(frame, given_quantiles[model], rows)
+            inputs[model] = with_limits(model, given)
+            continue
         base = numbers_of(frame, model, "the forecasts")
         intervals = base_intervals(model, frame.columns, options.intervals)
         std = None

@@ -1,20 +1,32 @@
-"""Settles which columns of numbers are summed. Rates and prices are not."""
+"""Settles which columns of numbers are models. Rates and prices are not, nor single quantiles."""
 
 from collections.abc import Hashable, Mapping
 from typing import TypeAlias
 
 from reconcile._engine import PlacedHistory
-from reconcile._messages import RecordedAssumption, listed, warn
+from reconcile._messages import RecordedAssumption, listed, silenced, warn
 from reconcile._schema import (
+    MEAN,
+    QuantileColumns,
     RateEvidence,
     as_list,
     model_candidates,
+    numbers_of,
     object_to_summing,
     pooled_evidence,
+    require_measures,
 )
 from reconcile._typing import AnyFrame
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
+from reconcile.tables._distributions import (
+    distributions_among,
+    quantile_columns,
+    read_distribution,
+    record_awaited_quantiles,
+    record_distribution,
+    warn_of_quantiles_as_models,
+)
 from reconcile.tables._options import TableOptions
 
 _Placed: TypeAlias = Mapping[Hashable, PlacedHistory]
@@ -22,51 +34,121 @@ _Placed: TypeAlias = Mapping[Hashable, PlacedHistory]
 _OVERRULE = "name the forecasts in models="
 
 
-def candidate_models(frame: AnyFrame, free: list[str], options: TableOptions) -> list[str]:
-    """Return the columns that may be models, by their names. `free` are those with no role."""
-    names = as_list(options.models) or list(options.targets)
-    return options.summed_among(names or model_candidates(free, frame.columns))
+class ModelColumns:
+    """The models of the table that `fit` sees: first by their names, and after `settle` for good.
 
+    `free` are the columns of numbers that no argument names.
 
-def settle_models(
-    candidates: list[str],
-    forecasts: Mapping[str, Array],
-    actuals: Mapping[str, Array],
-    placed: _Placed,
-    options: TableOptions,
-) -> list[str]:
-    """Return the candidates that are models, by their values. Refuse to sum what is a rate.
-
-    `forecasts` and `actuals` are the columns of the table that have those names.
+    Attributes
+    ----------
+    names : list of str
+    distributions : list of str
+        Those of `names` that are given as quantiles.
+    quantiles : list of str
+        The columns that hold those.
+    forecasts : dict of arrays of shape (rows,)
+        The columns of the models that the table has. For a distribution, its means.
     """
-    if options.models is not None:
-        return candidates
-    named_amounts = [part for ratio in options.ratio_parts.values() for part in ratio]
-    evidence = {}
-    for name, column in forecasts.items():
-        evidence[name] = RateEvidence() if name in named_amounts else _evidence(column, placed)
-    of_actuals = {name: _evidence(column, placed) for name, column in actuals.items()}
-    if options.targets:
-        for model, found in evidence.items():
-            if model not in named_amounts:
-                target = options.targets[model]
-                _object({model: found}, {target: of_actuals[target]})
-        return candidates
 
-    prices = [name for name, found in evidence.items() if found.is_rate]
-    if prices == candidates or any(found.is_enough_for_error for found in of_actuals.values()):
-        _object(evidence, of_actuals)
-        prices = []
-    if prices:
-        text = (
-            f"The totals of {listed(prices)} lie among their parts, as prices do, so they are left "
-            "as they are. If they are forecasts, name them in models=, or in ratios=."
-        )
-        warn(AssumptionWarning(text, kind="prices", subject=prices, override="models"))
-    models = [name for name in candidates if name not in prices]
-    text = f"The forecasts are in {listed(models)}."
-    warn(RecordedAssumption(text, kind="models", subject=models, override="models"))
-    return models
+    def __init__(self, frame: AnyFrame, free: list[str], options: TableOptions) -> None:
+        self._frame = frame
+        self._options = options
+        self._are_named = options.models is not None or bool(options.targets)
+        if not options.targets:
+            require_measures(options.ratio_parts, free, "the columns of numbers")
+        names = as_list(options.models) or list(options.targets)
+        if not names and (free or not self._may_come_later()):
+            names = model_candidates(free, frame.columns)
+        if options.names_quantiles or not names:
+            names = [*names, MEAN]
+        self.names = options.summed_among(names)
+        self.distributions: list[str] = []
+        self.quantiles: list[str] = []
+        self.forecasts = {
+            name: numbers_of(frame, name, "the forecasts")
+            for name in self.names
+            if name in frame.columns and not (options.names_quantiles and name == MEAN)
+        }
+        for columns in distributions_among(self.names, frame.columns, options).values():
+            self._take_as_distribution(columns)
+        has_no_forecasts = self.names == [MEAN] and not self.forecasts and not self.distributions
+        if has_no_forecasts and options.quantiles is not None and not self._are_named:
+            self.distributions.append(MEAN)
+            record_awaited_quantiles()
+
+    def settle(self, actuals: Mapping[str, Array], placed: _Placed) -> None:
+        """Judge the columns by their values, and refuse to sum a rate. `actuals` are by column."""
+        if self._options.models is not None:
+            return
+        if not self._are_named and not self._options.names_quantiles:
+            self._find_distributions(placed)
+        amounts = [part for ratio in self._options.ratio_parts.values() for part in ratio]
+        evidence = {
+            name: _evidence(column, placed)
+            for name, column in self.forecasts.items()
+            if name not in amounts
+        }
+        of_actuals = {name: _evidence(column, placed) for name, column in actuals.items()}
+        if self._are_named:
+            for model, target in self._options.targets_of(self.names).items():
+                if model not in amounts:
+                    found = evidence.get(model, RateEvidence())
+                    _object({model: found}, {target: of_actuals[target]})
+            return
+
+        prices = [name for name, found in evidence.items() if found.is_rate]
+        if prices == self.names or any(found.is_enough_for_error for found in of_actuals.values()):
+            _object(evidence, of_actuals)
+        elif prices:
+            text = (
+                f"The totals of {listed(prices)} lie among their parts, as prices do, so they are "
+                "left as they are. If they are forecasts, name them in models=, or in ratios=."
+            )
+            warn(AssumptionWarning(text, kind="prices", subject=prices, override="models"))
+            self.names = [name for name in self.names if name not in prices]
+        text = f"The forecasts are in {listed(self.names)}."
+        warn(RecordedAssumption(text, kind="models", subject=self.names, override="models"))
+
+    def _may_come_later(self) -> bool:
+        """Tell whether the table needs no point forecasts, since quantiles need only actuals."""
+        options = self._options
+        has_actuals = options.target is not None
+        return options.names_quantiles or (has_actuals and options.quantiles is not None)
+
+    def _find_distributions(self, placed: _Placed) -> None:
+        """Take columns named as quantiles for distributions, unless there is a point forecast."""
+        found = [
+            columns
+            for columns in quantile_columns(self._frame.columns, self._options)
+            if set(columns.names) <= set(self.names)
+        ]
+        if not found:
+            return
+        quantiles = {name for columns in found for name in columns.names}
+        points = [
+            name
+            for name in self.names
+            if name not in quantiles
+            and not (name in self.forecasts and _evidence(self.forecasts[name], placed).is_rate)
+        ]
+        for columns in found:
+            if points:
+                warn_of_quantiles_as_models(columns, points)
+            else:
+                self._take_as_distribution(columns)
+
+    def _take_as_distribution(self, columns: QuantileColumns) -> None:
+        self.names = [name for name in self.names if name not in columns.names]
+        if columns.mean not in self.names:
+            self.names.append(columns.mean)
+        for name in columns.names:
+            self.forecasts.pop(name, None)
+        self.distributions.append(columns.mean)
+        self.quantiles += columns.names
+        record_distribution(columns)
+        if any(name in self._frame.columns for name in columns.names):
+            with silenced():  # Past quantiles that cross change no number that is handed back.
+                self.forecasts[columns.mean] = read_distribution(self._frame, columns, None).base
 
 
 def _evidence(column: Array, placed: _Placed) -> RateEvidence:

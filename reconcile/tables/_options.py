@@ -1,6 +1,6 @@
 """What to do with a table. What its columns mean is in its `Schema`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -10,20 +10,30 @@ from reconcile._engine import ABSENT_CHOICES, SPREAD_CHOICES, Output
 from reconcile._messages import listed, require_choice
 from reconcile._schema import (
     NamedIntervals,
+    NamedQuantiles,
     NamedRatios,
     Ratio,
     as_list,
     read_named_intervals,
+    read_named_quantiles,
     read_ratios,
     require_measures,
 )
 from reconcile._typing import Names
 from reconcile._validation import read_probabilities
+from reconcile.probabilistic import QuantileReconciler
 from reconcile.reconcilers import MinTReconciler
 from reconcile.tables._targets import Target, read_targets, require_two_targets, target_of
 
 # One column for all the models, or a column for each of some models and ratios.
 LimitColumns: TypeAlias = str | Mapping[str, str] | None
+
+
+class _Default(float):
+    """A default that can be told from the same number, when that is passed."""
+
+
+USUAL_COVERAGE = _Default(0.9)
 
 
 class RatioOutput(NamedTuple):
@@ -41,7 +51,7 @@ class TableOptions:
     target: Target = "y"
     models: Names | None = None
     id: str = "unique_id"
-    coverage: float | Sequence[float] = 0.9
+    coverage: float | Sequence[float] = USUAL_COVERAGE
     absent: str = "auto"
     intervals: NamedIntervals | None = None
     fixed: LimitColumns = None
@@ -51,10 +61,12 @@ class TableOptions:
     n_jobs: int | None = None
     ratios: NamedRatios | None = None
     spread: str = "errors"
+    quantiles: NamedQuantiles = "auto"
 
     def __post_init__(self) -> None:
         read_probabilities(self.coverage, "coverage")
         read_named_intervals(self.intervals)
+        read_named_quantiles(self.quantiles)
         require_choice("absent", self.absent, ABSENT_CHOICES)
         require_choice("spread", self.spread, SPREAD_CHOICES)
         if self.targets:
@@ -69,6 +81,20 @@ class TableOptions:
     @property
     def coverages(self) -> list[float]:
         return read_probabilities(self.coverage, "coverage").tolist()
+
+    @property
+    def names_coverage(self) -> bool:
+        """Whether `coverage` was passed."""
+        return not isinstance(self.coverage, _Default)
+
+    @property
+    def names_quantiles(self) -> bool:
+        return isinstance(self.quantiles, Mapping)
+
+    @property
+    def interval_ends(self) -> list[str]:
+        """The columns that `intervals` names."""
+        return [end for named in (self.intervals or {}).values() for end in named[:2]]
 
     @property
     def targets(self) -> dict[str, str]:
@@ -113,8 +139,11 @@ class TableOptions:
         """The unfitted reconcilers, whether one or several were given."""
         return [output.reconciler for output in self.outputs([""]).values()]
 
-    def outputs(self, models: list[str]) -> dict[str, Output]:
-        """Return the reconciled columns that some models and their combination give, by name."""
+    def outputs(self, models: list[str], distributions: Collection[str] = ()) -> dict[str, Output]:
+        """Return the reconciled columns that some models and their combination give, by name.
+
+        Those of the models that are `distributions` have a default reconciler of their own.
+        """
         models = [*models, *as_list(self.combine)]
         if isinstance(self.reconciler, Mapping):
             return {
@@ -122,8 +151,14 @@ class TableOptions:
                 for model in models
                 for name, reconciler in self.reconciler.items()
             }
-        reconciler = MinTReconciler() if self.reconciler is None else self.reconciler
-        return {model: Output(model, reconciler) for model in models}
+        if self.reconciler is not None:
+            return {model: Output(model, self.reconciler) for model in models}
+        return {
+            model: Output(
+                model, QuantileReconciler() if model in distributions else MinTReconciler()
+            )
+            for model in models
+        }
 
     def ratio_outputs(self) -> dict[str, RatioOutput]:
         """Return the ratios' columns in the result, by name."""

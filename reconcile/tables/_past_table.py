@@ -14,11 +14,13 @@ from reconcile._schema import (
     is_interval,
     numbers_of,
     numeric_columns,
-    require_measures,
+    read_named_quantiles,
 )
+from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
+from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array
-from reconcile.tables._model_columns import candidate_models, settle_models
+from reconcile.tables._model_columns import ModelColumns
 from reconcile.tables._options import TableOptions
 
 
@@ -37,6 +39,8 @@ class PastTable(NamedTuple):
     placed : dict of PlacedHistory, by group
     measures : dict of arrays of shape (rows,)
         Each model's actuals, if they differ. `actuals` are then those of the first.
+    distributions : tuple of str
+        The models that are given as quantiles. Their `forecasts` are those quantiles' means.
     """
 
     schema: Schema
@@ -46,6 +50,7 @@ class PastTable(NamedTuple):
     forecasts: dict[str, Array]
     placed: dict[Hashable, PlacedHistory]
     measures: dict[str, Array]
+    distributions: tuple[str, ...]
 
     def take(self, rows: Array) -> "PastTable":
         """Keep some rows. They are read as the whole table was."""
@@ -54,35 +59,35 @@ class PastTable(NamedTuple):
 
     def fit(self, options: TableOptions) -> dict[Hashable, Group]:
         """Return each group, fitted."""
-        outputs = options.outputs(self.models)
+        outputs = options.outputs(self.models, self.distributions)
         groups = {}
         for key, placed in self.placed.items():
             past = placed.past(self.models, self.forecasts, options.combine, self.measures)
-            groups[key] = Group(self.schema, placed.clock, past, outputs, options.combine)
+            groups[key] = Group(
+                self.schema,
+                placed.clock,
+                past,
+                outputs,
+                options.combine,
+                distributions=self.distributions,
+            )
         return fit_groups(groups, options.n_jobs)
 
 
 def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> PastTable:
     """Settle a table's keys, totals, dates and models."""
     frame = as_frame(table)
-    free = free_columns(table, frame, schema, options)
-    if not options.targets:
-        require_measures(options.ratio_parts, free, "the columns of numbers")
-    candidates = candidate_models(frame, free, options)
-    targets = options.targets_of(candidates)
+    columns = ModelColumns(frame, free_columns(table, frame, schema, options), options)
+    targets = options.targets_of(columns.names)
     actuals = {name: numbers_of(frame, name, "target=") for name in dict.fromkeys(targets.values())}
-    forecasts = {
-        name: numbers_of(frame, name, "the forecasts")
-        for name in candidates
-        if name in frame.columns
-    }
     first_actuals = next(iter(actuals.values()), None)
-    amounts = next(iter((actuals or forecasts).values()), None)
+    amounts = next(iter((actuals or columns.forecasts).values()), None)
     schema, rows = schema.settle(frame, amounts)
     # That a column is a rate is the cause of what placing it would warn of, so it comes first.
     with held_back() as warnings:
         placed = _place(schema, rows, first_actuals, {})
-    models = settle_models(candidates, forecasts, actuals, placed, options)
+    columns.settle(actuals, placed)
+    models = columns.names
     for warning in warnings:
         warn(warning)
     if rows.times.origin is not None:
@@ -90,11 +95,22 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
         warn(RecordedAssumption(text, kind="origin", subject=schema.origin, override="origin"))
     options.require_free_name(models)
     options.require_known_limits(models)
-    schema = replace(schema, roles=_roles(frame, schema, options, models))
+    if not columns.distributions:
+        _warn_of_idle_coverage(options)
+    schema = replace(schema, roles=_roles(frame, schema, options, columns))
     measures = {}
     if len(actuals) > 1:
         measures = {model: actuals[target] for model, target in targets.items()}
-    return PastTable(schema, models, rows, first_actuals, forecasts, placed, measures)
+    return PastTable(
+        schema,
+        models,
+        rows,
+        first_actuals,
+        columns.forecasts,
+        placed,
+        measures,
+        tuple(columns.distributions),
+    )
 
 
 def free_columns(table: Frame, frame: AnyFrame, schema: Schema, options: TableOptions) -> list[str]:
@@ -105,6 +121,15 @@ def free_columns(table: Frame, frame: AnyFrame, schema: Schema, options: TableOp
         for name in numeric_columns(table, frame, leaving_out=named)
         if not NIXTLA_END.fullmatch(str(name))
     ]
+
+
+def _warn_of_idle_coverage(options: TableOptions) -> None:
+    if options.names_coverage and not any(map(has_intervals, options.reconcilers)):
+        text = (
+            "coverage= does nothing, since the reconciler gives no intervals. Wrap it, as in "
+            "GaussianReconciler(MinTReconciler())."
+        )
+        warn(FallbackWarning(text, kind="idle_argument", override="coverage"))
 
 
 def _place(
@@ -121,9 +146,10 @@ def _place(
 
 def _named_roles(schema: Schema, options: TableOptions) -> dict[Any, str]:
     """Return the role of each column that an argument names."""
-    interval_ends = [end for named in (options.intervals or {}).values() for end in named[:2]]
+    quantiles = read_named_quantiles(options.quantiles)
     columns_by_role: dict[str, list[Any]] = {
-        "interval": interval_ends,
+        "interval": options.interval_ends,
+        "quantile": [] if quantiles is None else quantiles.names,
         "limit": options.limit_columns,
         "ratio": list(options.ratio_parts),
         "actual": list(options.targets.values()) or [options.target],
@@ -134,9 +160,10 @@ def _named_roles(schema: Schema, options: TableOptions) -> dict[Any, str]:
 
 
 def _roles(
-    frame: AnyFrame, schema: Schema, options: TableOptions, models: list[str]
+    frame: AnyFrame, schema: Schema, options: TableOptions, columns: ModelColumns
 ) -> dict[Any, str]:
-    known = _named_roles(schema, options) | dict.fromkeys(models, "model")
+    known = _named_roles(schema, options) | dict.fromkeys(columns.names, "model")
+    known |= dict.fromkeys(columns.quantiles, "quantile")
     roles = {}
     for name in frame.columns:
         if name in known:

@@ -16,6 +16,7 @@ from reconcile._messages import recording, require_count, warn
 from reconcile._migration import Stored
 from reconcile._schema import (
     NamedIntervals,
+    NamedQuantiles,
     NamedRatios,
     Schema,
     as_frame,
@@ -25,7 +26,6 @@ from reconcile._schema import (
     numbers_of,
     with_numbers,
 )
-from reconcile._steps import has_intervals
 from reconcile._typing import Frame, Names
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy
@@ -35,15 +35,8 @@ from reconcile.tables._backtest import backtest_table
 from reconcile.tables._evaluation import mean_skill
 from reconcile.tables._explaining import explain_row
 from reconcile.tables._fitted_table import FittedTable, fit_table, frame_of
-from reconcile.tables._options import LimitColumns, TableOptions
+from reconcile.tables._options import USUAL_COVERAGE, LimitColumns, TableOptions
 from reconcile.tables._targets import Target, target_of
-
-
-class _Default(float):
-    """A default that can be told from the same number, when that is passed."""
-
-
-_USUAL_COVERAGE = _Default(0.9)
 
 
 class TableReconciler(Stored, BaseEstimator):
@@ -112,12 +105,18 @@ class TableReconciler(Stored, BaseEstimator):
         Who takes the change that `fixed`, `lower` and `upper` ask for. With "errors" they are part
         of the reconciliation, so the least accurate series move most. "size" reconciles first, and
         then shares each change pro rata among the series under it. Nothing else moves.
+    quantiles : "auto", dict or None
+        Columns that are one distribution, as `{"P10": 0.1, "P50": 0.5, "P90": 0.9}`. They come back
+        as the quantiles of coherent draws, with a column `mean` that adds up, and `fit` needs only
+        actuals. "auto" finds names such as P10, q10, 0.1 and yhat_p10, if no point forecast is
+        beside them.
 
     Attributes
     ----------
     models_ : list of str
     roles_ : dict
-        For each column: "key", "time", "actual", "model", "ratio", "interval", "limit" or "other".
+        For each column: "key", "time", "actual", "model", "quantile", "ratio", "interval", "limit"
+        or "other".
     hierarchy_ : Hierarchy
         On a calendar, the cross-section.
     reconcilers_, searches_ : dicts of output column to fitted reconciler, or to fitted search
@@ -156,7 +155,7 @@ class TableReconciler(Stored, BaseEstimator):
         aggregation: str = "sum",
         dated_by: str = "auto",
         origin: str | None = "cutoff",
-        coverage: float | Sequence[float] = _USUAL_COVERAGE,
+        coverage: float | Sequence[float] = USUAL_COVERAGE,
         n_jobs: int | None = None,
         grain: str | None = None,
         end: str | None = None,
@@ -168,6 +167,7 @@ class TableReconciler(Stored, BaseEstimator):
         combine: str | None = None,
         ratios: NamedRatios | None = None,
         spread: str = "errors",
+        quantiles: NamedQuantiles = "auto",
     ) -> None:
         self.reconciler = reconciler
         self.structure = structure
@@ -194,6 +194,7 @@ class TableReconciler(Stored, BaseEstimator):
         self.combine = combine
         self.ratios = ratios
         self.spread = spread
+        self.quantiles = quantiles
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the default reconciler can be set too."""
@@ -209,7 +210,7 @@ class TableReconciler(Stored, BaseEstimator):
             )
         self._fitted = None  # If this fit fails, an earlier one must not pass for it.
         options = self._options()
-        self._warn_of_idle_arguments(options)
+        self._warn_of_idle_period()
         with recording() as warnings:
             fitted = fit_table(X, self._schema(X), options)
         self._assumptions = assumptions_among(warnings)
@@ -267,7 +268,7 @@ class TableReconciler(Stored, BaseEstimator):
         if self.target is None:
             return clone(self).fit_transform(table)
         options = self._options()
-        self._warn_of_idle_arguments(options)
+        self._warn_of_idle_period()
         return backtest_table(table, self._schema(table), options, n_windows)
 
     def explain(
@@ -353,19 +354,13 @@ class TableReconciler(Stored, BaseEstimator):
             n_jobs=self.n_jobs,
             ratios=self.ratios,
             spread=self.spread,
+            quantiles=self.quantiles,
         )
 
-    def _warn_of_idle_arguments(self, options: TableOptions) -> None:
+    def _warn_of_idle_period(self) -> None:
         if self.period is not None and self.order is None:
             text = "period= does nothing without order=, the column of aggregation orders."
             warn(FallbackWarning(text, kind="idle_argument", override="period"))
-        gives_intervals = any(map(has_intervals, options.reconcilers))
-        if not isinstance(self.coverage, _Default) and not gives_intervals:
-            text = (
-                "coverage= does nothing, since the reconciler gives no intervals. Wrap it, as in "
-                "GaussianReconciler(MinTReconciler())."
-            )
-            warn(FallbackWarning(text, kind="idle_argument", override="coverage"))
 
 
 def _by_group(fitted: FittedTable, describe: Callable[[Group], Any]) -> Any:

@@ -3,6 +3,14 @@
 from typing import NamedTuple
 
 from reconcile.linalg import Array
+from reconcile.probabilistic import quantile_moments
+
+
+class Quantiles(NamedTuple):
+    """A model's quantiles, of shape (probabilities, rows). Both fields ascend on the first axis."""
+
+    values: Array
+    probabilities: Array
 
 
 class Inputs(NamedTuple):
@@ -22,3 +30,10 @@ class Inputs(NamedTuple):
     floor: Array | None = None
     lacks_later_errors: bool = False
     clips_to_floor: bool = False
+    quantiles: Quantiles | None = None
+
+    @staticmethod
+    def of_quantiles(quantiles: Quantiles) -> "Inputs":
+        """Return the inputs of a model that is among its `Group`'s `distributions`."""
+        means, deviations = quantile_moments(quantiles.values, quantiles.probabilities)
+        return Inputs(means, deviations, quantiles=quantiles)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from reconcile._engine.learning._past import PastSizes
 from reconcile._engine.solving._constructor_limits import constructor_box
-from reconcile._engine.solving._problem import GridProblem
+from reconcile._engine.solving._problem import GridProblem, with_cause
 from reconcile._plans import Plan, covering, interval_scales, meet_plan, moved_end
 from reconcile.linalg import Array, Mask, map_rows
 
@@ -71,15 +71,9 @@ class PlannedProblem(GridProblem):
         change = self.result.ravel()[cell] - self.statistical.result.ravel()[cell]
         if not np.abs(change) > 0:
             return self.statistical.explanation(row)
-        causes = pd.DataFrame({"cause": ["plan"], "change": [change]})
         if np.isnan(self.statistical.batch.values.ravel()[cell]):
-            return causes
-        earlier = self.statistical.explanation(row)
-        if len(earlier):
-            causes = pd.concat([earlier, causes])
-        return causes.sort_values(
-            "change", key=np.abs, ascending=False, kind="stable", ignore_index=True
-        )
+            return pd.DataFrame({"cause": ["plan"], "change": [change]})
+        return with_cause(self.statistical.explanation(row), "plan", change)
 
     def _solve(self) -> Array:
         before = self.statistical.result

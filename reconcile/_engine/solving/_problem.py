@@ -1,6 +1,7 @@
 """One output column on one grid: solved, checked, and given back row by row."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -89,13 +90,16 @@ class GridProblem:
 
     def explanation(self, row: int) -> pd.DataFrame:
         """Explain one of the grid's rows. Along time, a cause is named by its series and date."""
+        return self._causes(row, self.result)
+
+    def _causes(self, row: int, result: Array) -> pd.DataFrame:
         rows = self.grid.rows
         n_nodes = self.grid.shape[1]
         window, node = divmod(int(self.grid.cell[row]), n_nodes)
         if np.isnan(self.batch.values[window, node]):
             raise ValueError(f"{rows.text(row)} has no base forecast, so nothing moved it.")
         batch = self.batch.take([window])
-        causes = self.fitted.driver.explanation(batch, node, self.result[window])
+        causes = self.fitted.driver.explanation(batch, node, result[window])
         if rows.times.kind is None:
             return causes
         cause_nodes = self.fitted.hierarchy_.labels.index.get_indexer(causes["cause"])
@@ -118,6 +122,9 @@ class GridProblem:
     @cached_property
     def batch(self) -> Batch:
         """What is still to come in each cell, with its options."""
+        return self._read_batch()
+
+    def _read_batch(self) -> Batch:
         grid = self.grid
         base = grid.still_to_come(self.inputs.base)
         std = None if self.inputs.std is None else grid.wide(self.inputs.std)
@@ -157,8 +164,14 @@ class GridProblem:
     @cached_property
     def result(self) -> Array:
         """What is still to come in each cell, reconciled."""
-        try:
+        with self._naming_periods():
             return self._solve()
+
+    @contextmanager
+    def _naming_periods(self) -> Iterator[None]:
+        """Make an error about a row of the array name its period."""
+        try:
+            yield
         except InfeasibleError as error:
             if error.kind == "infeasible_row":
                 first_row = np.argmax(self.grid.cell // self.grid.shape[1] == error.row)
@@ -214,6 +227,16 @@ class GridProblem:
         bottom_only[np.ix_(is_complete, sums.upper)] = np.nan
         solver = Solver(sums, DiagonalMatrix(sums.sizes()))
         return self._limits.reconcile(solver, self.batch.holding(bottom_only))
+
+
+def with_cause(causes: pd.DataFrame, cause: str, change: float) -> pd.DataFrame:
+    """Return an explanation with one more cause. The largest comes first."""
+    table = pd.DataFrame(
+        {"cause": [*causes["cause"], cause], "change": np.append(causes["change"], change)}
+    )
+    return table.sort_values(
+        "change", key=np.abs, ascending=False, kind="stable", ignore_index=True
+    )
 
 
 def explain_position(problems: Iterable[GridProblem], position: int) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 from reconcile._engine._many_groups import in_group
 from reconcile._engine.solving._problem import GridProblem
 from reconcile._messages import once_each, silenced, warn
-from reconcile._schema import Interval
+from reconcile._schema import Interval, QuantileColumns
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 
@@ -18,11 +18,13 @@ def solve_all(
     intervals: Mapping[str, list[Interval]],
     columns: Mapping[str, Array],
     combined: str | None = None,
+    quantiles: Mapping[str, QuantileColumns] | None = None,
 ) -> None:
     """Write each problem's forecasts and intervals into its rows of `columns`.
 
     `problems` come with their groups' keys, and `intervals` are those wanted for each output. The
-    column `combined` gets the models' mean, unless an output of that name replaces it.
+    column `combined` gets the models' mean, unless an output of that name replaces it. `quantiles`
+    are the further columns of each output that is a distribution.
     """
     with once_each():
         for key, problem in problems:
@@ -31,13 +33,27 @@ def solve_all(
             with silenced() if only_serves_mean else nullcontext():
                 if intervals[problem.output] and problem.inputs.lacks_later_errors:
                     _warn_of_one_step_errors()
+                wanted = _probabilities_by_column(
+                    intervals[problem.output], (quantiles or {}).get(problem.output)
+                )
                 with in_group(key):
-                    _solve(problem, intervals[problem.output], columns, combined)
+                    _solve(problem, wanted, columns, combined)
+
+
+def _probabilities_by_column(
+    intervals: list[Interval], quantiles: QuantileColumns | None
+) -> dict[str, float]:
+    wanted: dict[str, float] = {}
+    for interval in intervals:
+        wanted.update(zip(interval.ends, interval.probabilities, strict=True))
+    if quantiles is not None:
+        wanted.update(zip(quantiles.names, quantiles.probabilities, strict=True))
+    return wanted
 
 
 def _solve(
     problem: GridProblem,
-    intervals: list[Interval],
+    wanted: dict[str, float],
     columns: Mapping[str, Array],
     combined: str | None,
 ) -> None:
@@ -45,11 +61,10 @@ def _solve(
     if problem.model == combined:
         columns[problem.model][positions] = problem.inputs.base[positions]
     columns[problem.output][positions] = problem.forecasts()
-    if not intervals or not problem.has_quantiles:
+    if not wanted or not problem.has_quantiles:
         return
-    names = [name for interval in intervals for name in interval.ends]
-    probabilities = np.ravel([interval.probabilities for interval in intervals])
-    for name, values in zip(names, problem.quantiles(probabilities), strict=True):
+    probabilities = np.array(list(wanted.values()))
+    for name, values in zip(wanted, problem.quantiles(probabilities), strict=True):
         columns[name][positions] = values
 
 

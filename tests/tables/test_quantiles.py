@@ -1,0 +1,183 @@
+"""Columns of quantiles in, and the quantiles of coherent draws out."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from oracle import TOTAL, assert_close
+from scipy.special import ndtri
+from shop_tables import OLS, long, plain, shops, walks
+
+import reconcile as rc
+from reconcile.exceptions import AssumptionWarning
+from reconcile.probabilistic import QuantileReconciler
+from reconcile.tables import aggregate, evaluate
+
+LEVELS = {"P10": 0.1, "P50": 0.5, "P90": 0.9}
+NAMES = list(LEVELS)
+N = np.nan
+PAST = long(walks(60))
+
+
+def with_quantiles(table, means, deviations):
+    means, deviations = np.ravel(means), np.ravel(deviations)
+    return table.assign(**{name: means + deviations * ndtri(p) for name, p in LEVELS.items()})
+
+
+# The gap of 9 is shared by the variances 25, 9 and 16.
+KEYS = pd.DataFrame({"shop": [None, "A", "B"], "day": 100})
+DAY = with_quantiles(KEYS, [209, 120, 80], [5, 3, 4])
+MEANS = [204.5, 121.62, 82.88]
+
+
+def reconciled(table=DAY, reconciler=None, **settings):
+    return shops(reconciler, **settings).fit(PAST).transform(table)
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
+def test_past_actuals_are_enough(kind):
+    fitted = pickle.loads(pickle.dumps(shops(None).fit(kind(PAST))))
+    result = fitted.transform(kind(DAY))
+    assert list(result.columns) == [*DAY.columns, "mean"]
+    assert_close(result["mean"].to_numpy(), MEANS, 1e-6)
+    expected = with_quantiles(KEYS, MEANS, [5, 3, 4])
+    for name in NAMES:
+        np.testing.assert_allclose(result[name].to_numpy(), expected[name], atol=0.5)
+
+
+@pytest.mark.parametrize("has_past_forecasts", [False, True])
+def test_a_table_gives_what_arrays_do(has_past_forecasts):
+    actuals = walks(60).to_numpy()
+    past_base = None
+    past = PAST
+    if has_past_forecasts:
+        past_base = actuals + np.random.default_rng(1).normal(size=actuals.shape) * [5, 3, 4]
+        past = with_quantiles(PAST, past_base, np.ones(actuals.shape))
+    on_arrays = QuantileReconciler(hierarchy=TOTAL, n_samples=500).fit(past_base, actuals)
+    base = {p: DAY[name].to_numpy()[None] for name, p in LEVELS.items()}
+    result = shops(QuantileReconciler(n_samples=500)).fit(past).transform(DAY)
+    assert_close(result["mean"], on_arrays.transform(base)[0], 1e-6)
+    assert_close(result[NAMES].T, on_arrays.predict_quantiles(base, list(base))[:, 0], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [["q10", "q50", "q90"], ["0.1", "0.5", "0.9"], [0.1, 0.5, 0.9], ["f_p10", "f_p50", "f_p90"]],
+)
+def test_quantiles_come_back_under_their_names(names):
+    table = DAY.rename(columns=dict(zip(NAMES, names, strict=True)))
+    assert_close(reconciled(table)[[*names, "mean"]], reconciled()[[*NAMES, "mean"]])
+
+
+def test_without_a_past_it_says_what_it_assumed():
+    fitted = shops(None, target=None)
+    with pytest.warns(AssumptionWarning, match="no past"):
+        assert_close(fitted.fit_transform(DAY)["mean"], MEANS, 1e-6)
+    assert {"quantiles", "no_past_for_quantiles"} <= set(fitted.assumptions_["kind"])
+    assert fitted.roles_["P10"] == "quantile"
+
+
+def test_quantiles_that_cross_are_sorted():
+    crossed = DAY.copy()
+    crossed.loc[1, NAMES] = DAY.loc[1, NAMES[::-1]].to_numpy()
+    with pytest.warns(AssumptionWarning, match="cross in 1 forecast, such as 'shop=A'"):
+        assert_close(reconciled(crossed)[NAMES], reconciled()[NAMES])
+
+
+def test_beside_a_point_forecast_they_are_models_unless_named():
+    table = DAY.assign(ets=[12, 4, 5])
+    with pytest.warns(AssumptionWarning, match="quantiles="):
+        result = plain(table)
+    assert_close(result["P50"], [206, 123, 83])
+    assert result.equals(plain(table, quantiles=None))
+    assert "mean" not in plain(DAY, models=NAMES)
+    with pytest.warns(AssumptionWarning, match="no past"):
+        named = plain(table.assign(mean=0.0), quantiles=LEVELS)
+    assert_close(named["ets"], [11, 5, 6])
+    assert_close(named["mean"], MEANS, 1e-6)
+
+
+def test_a_price_is_no_point_forecast():
+    with pytest.warns(AssumptionWarning, match="no past|lie among"):
+        assert_close(plain(DAY.assign(price=[2.5, 2, 3]))["mean"], MEANS, 1e-6)
+
+
+def test_quantiles_that_fit_did_not_see():
+    two = pd.concat([KEYS, DAY[NAMES].add_prefix("a_"), 2 * DAY[NAMES].add_prefix("b_")], axis=1)
+    result = reconciled(two)
+    assert_close(result["a_mean"], MEANS, 1e-6)
+    assert_close(result["b_P90"], 2 * result["a_P90"], 1e-6)
+    on_points = shops(OLS).fit(PAST.assign(ets=PAST["y"] + 1))
+    assert_close(on_points.transform(DAY)["mean"], MEANS, 1e-6)
+    with pytest.raises(ValueError, match="no quantiles.*models="):
+        reconciled(KEYS.assign(ets=1.0))
+    with pytest.raises(ValueError, match="no column 'P50' for quantiles="):
+        reconciled(DAY.drop(columns="P50"), quantiles=LEVELS)
+
+
+def test_limits_hold_for_every_quantile():
+    table = DAY.assign(pin=[N, 126, N], cap=[N, N, 84])
+    result = reconciled(table, fixed="pin", upper="cap")
+    assert_close(result.loc[1, [*NAMES, "mean"]].astype(float), [126] * 4)
+    assert result.loc[2, "P10"] < result.loc[2, "P90"] <= 84
+    assert_close(result.loc[0, NAMES].astype(float), result.loc[2, NAMES].astype(float) + 126, 1e-3)
+    capped = rc.MinTReconciler(covariance="ols", bounds=(None, {"shop=B": 84}))
+    assert reconciled(reconciler=capped).loc[2, "P90"] <= 84
+
+
+def test_quantiles_follow_a_plan():
+    result = reconciled(DAY.assign(pin=[409, N, N]), fixed="pin", spread="size")
+    assert_close(result[[*NAMES, "mean"]], 2 * reconciled()[[*NAMES, "mean"]], 1e-6)
+
+
+def test_intervals_and_several_reconcilers():
+    result = reconciled(reconciler={"ols": OLS, "up": rc.BottomUpReconciler()}, coverage=0.8)
+    assert result[NAMES].equals(DAY[NAMES])
+    assert_close(result["mean/up"], [200, 120, 80], 1e-6)
+    assert_close(result["mean/ols-hi-80"], result["P90/ols"])
+
+
+def test_on_a_calendar():
+    days = pd.date_range("2023-01-01", "2023-03-31")
+    bottom = pd.DataFrame({"shop": np.repeat(["A", "B"], len(days)), "day": np.tile(days, 2)})
+    bottom["y"] = np.random.default_rng(0).normal(100, 5, len(bottom))
+    table = aggregate(bottom, structure="shop", time="day", grains=["day", "month"])
+    is_day = table["grain"] == "day"
+    past = table[is_day & (table["day"] < "2023-02-15")]
+    future = table[(table["day"] >= "2023-02-15") | (~is_day & (table["day"] == "2023-02-01"))]
+    means = future["y"] * np.where(future["grain"] == "day", 1, 1.02)
+    future = with_quantiles(future.drop(columns="y"), means, np.sqrt(means) / 2)
+    result = shops(None, grain="grain").fit(past).transform(future)
+    assert (np.diff(result[NAMES].to_numpy()) > 0).all()
+    total = result[result["shop"].isna()]
+    so_far = past[past["shop"].isna() & (past["day"] >= "2023-02-01")]["y"].sum()
+    by_grain = total.groupby("grain")["mean"].sum()
+    assert by_grain["month"] == pytest.approx(by_grain["day"] + so_far)
+
+
+def test_judging_and_explaining():
+    actuals = walks(60).to_numpy()
+    deviations = np.tile([5, 3, 4], (60, 1))
+    means = actuals + np.random.default_rng(1).normal(size=actuals.shape) * deviations
+    tested = shops(None).backtest(with_quantiles(PAST, means, deviations), n_windows=2)
+    scores = evaluate(
+        tested, structure="shop", time="day", models="mean", metrics="coverage", by=None
+    )
+    assert scores["mean"][0] == pytest.approx(
+        tested["y"].between(tested["P10"], tested["P90"]).mean()
+    )
+    assert 0.65 < scores["mean"][0] < 0.95
+    why = shops(None).fit(PAST).explain(DAY, "A", 100)
+    assert dict(zip(why["cause"], why["change"], strict=True)) == pytest.approx({"total": 1.62})
+
+
+def test_groups_and_a_series_with_no_quantiles():
+    past = pd.concat([PAST.assign(country=name) for name in "XY"])
+    gappy = DAY.copy()
+    gappy.loc[0, NAMES] = N
+    table = pd.concat([DAY.assign(country="X"), gappy.assign(country="Y")])
+    result = shops(None, by="country").fit(past).transform(table)
+    assert_close(result["mean"], [*MEANS, 200, 120, 80], 1e-6)
+    assert result[NAMES].notna().all(axis=None)
