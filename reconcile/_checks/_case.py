@@ -45,10 +45,14 @@ class Case:
     """
 
     def __init__(self, reconciler: Reconciler, hierarchy: Hierarchy, seed: int) -> None:
-        self.hierarchy = hierarchy
+        self.hierarchy = self.hierarchy_of_columns(hierarchy)
         self.rng = np.random.default_rng(seed)
         self.unfitted = _prepared(reconciler, hierarchy, seed)
-        self.draw(np.ones(hierarchy.n_bottom))
+        self.draw(np.ones(self.hierarchy.n_bottom))
+
+    def hierarchy_of_columns(self, given: Hierarchy) -> Hierarchy:
+        """Return the hierarchy of the tables, for the one that the reconciler is given."""
+        return given
 
     def draw(self, sizes: Array) -> None:
         """Make new data. Bottom nodes get `sizes` as deviations, and means in proportion."""
@@ -90,24 +94,29 @@ class Case:
             options["horizon"] = np.arange(len(past_base))[::-1] % _ROWS_AHEAD + 1
         return copy.fit(past_base, past_actuals, **options)
 
+    def factors(self, scale: float) -> Array:
+        """Return what each node is multiplied by, when the data's units change by `scale`."""
+        return np.full(self.hierarchy.n_nodes, scale)
+
     def answers(self, past_base: Array, past_actuals: Array, scale: float = 1.0) -> Array:
         """Fit on a history, and return all that comes of `base`, as (answers, rows, nodes).
 
         Those are the results and the ends of any intervals, without `std` and with it. The
         reconciler gets all data times `scale`, and its answers are scaled back.
         """
-        fitted = self.fit(past_base * scale, past_actuals * scale)
+        factors = self.factors(scale)
+        fitted = self.fit(past_base * factors, past_actuals * factors)
         abilities = fitted.capabilities()
-        base = self.base * scale
+        base = self.base * factors
         option_sets: list[dict[str, Array]] = [{}]
         if STD in abilities.options:
-            option_sets.append({"std": self.std * scale})
+            option_sets.append({"std": self.std * factors})
         answers = []
         for options in option_sets:
             answers.append(fitted.transform(base, **options))
             if abilities.intervals:
                 answers.extend(fitted.predict_interval(base, _COVERAGE, **options))
-        return np.array(answers) / scale
+        return np.array(answers) / factors
 
     def require_close(self, got: TableLike, expected: Array, tolerance: float = _TOLERANCE) -> None:
         """Raise unless two arrays of shape (..., nodes) agree, to a share of each node's size."""

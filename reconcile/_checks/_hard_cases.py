@@ -52,8 +52,11 @@ def handles_unequal_sizes(case: Case) -> None:
             raise ValueError(str(warning))
 
     # Other units round in another way, which shows an answer that rests on rounding.
-    tripled = case.fit(3 * case.past_base, 3 * case.past_actuals).transform(3 * case.base)
-    case.require_close(tripled / 3, expected, _UNEQUAL_TOLERANCE)
+    factors = case.factors(3.0)
+    refitted = case.fit(factors * case.past_base, factors * case.past_actuals)
+    case.require_close(
+        refitted.transform(factors * case.base) / factors, expected, _UNEQUAL_TOLERANCE
+    )
     abilities = case.abilities
     if abilities.linear and abilities.keeps_coherent and abilities.adds_up:
         case.require_close(case.fitted.transform(case.actual), case.actual, _UNEQUAL_TOLERANCE)

@@ -8,9 +8,11 @@ import numpy as np
 from reconcile._checks import _hard_cases, _interface
 from reconcile._checks._case import Case
 from reconcile._checks._hierarchies import drawn_hierarchies
+from reconcile._checks._ratio_case import RatioCase
 from reconcile._messages import require_choice, require_count
+from reconcile._steps import steps_of
 from reconcile.hierarchy import Hierarchy
-from reconcile.reconcilers import Reconciler, as_reconciler
+from reconcile.reconcilers import RatioReconciler, Reconciler, as_reconciler
 
 CHECKS: dict[str, Callable[[Case], None]] = {
     check.__name__: check for check in (*_interface.CHECKS, *_hard_cases.CHECKS)
@@ -77,12 +79,18 @@ def _hierarchies_for(reconciler: Reconciler, seed: int) -> Iterable[Hierarchy]:
     return drawn_hierarchies(np.random.default_rng(seed))
 
 
+def _case_for(reconciler: Reconciler, hierarchy: Hierarchy, seed: int) -> Case:
+    if any(isinstance(step, RatioReconciler) for step in steps_of(reconciler)):
+        return RatioCase(reconciler, hierarchy, seed)
+    return Case(reconciler, hierarchy, seed)
+
+
 def _run_check(name: str, reconciler: Reconciler, hierarchy: Hierarchy, seed: int) -> None:
     """Run one check. Any error in it becomes an `AssertionError` that says how to repeat it."""
     check = CHECKS[name]
     try:
         with warnings.catch_warnings(action="ignore"):
-            check(Case(reconciler, hierarchy, seed))
+            check(_case_for(reconciler, hierarchy, seed))
     except Exception as error:
         raise AssertionError(
             f"{type(reconciler).__name__} fails {name!r} on {hierarchy!r}, with "

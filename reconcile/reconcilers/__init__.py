@@ -40,6 +40,8 @@ from reconcile.reconcilers.base._window_plan import (
 from reconcile.reconcilers.guards._singular import checked_solver
 from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
 from reconcile.reconcilers.limits._limits import Limits, solve_within
+from reconcile.reconcilers.ratios._estimator import RatioReconciler
+from reconcile.reconcilers.ratios._measures import stacked_hierarchy
 from reconcile.reconcilers.solving._gaps import bottom_up_solver, filled, reconcile_linearly
 
 __all__ = [
@@ -57,6 +59,7 @@ __all__ = [
     "MiddleOutReconciler",
     "MinTReconciler",
     "Option",
+    "RatioReconciler",
     "Reconciler",
     "ReconcilerPipeline",
     "TopDownReconciler",

@@ -39,6 +39,8 @@ EXPORTED = {
     "iterative": rc.IterativeReconciler(first="auto"),
     **{loss: rc.ConvexReconciler(loss=loss) for loss in ("squared", "huber", "absolute")},
     "integer": rc.ConvexReconciler(loss="absolute", integer=True),
+    "ratios": rc.RatioReconciler(),
+    "ratios, wlsv": rc.RatioReconciler(covariance="wlsv", nonnegative=True),
     "erm": rc.ERMReconciler(),
     "erm, wls": rc.ERMReconciler(covariance="wls", nonnegative=True),
     **{

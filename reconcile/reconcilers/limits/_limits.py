@@ -179,18 +179,25 @@ def solve_within(solver: Solver, batch: Batch, box: Box, columns: Columns) -> Ar
     try:
         return within_bounds(solver, batch.values, box)
     except Unsolved as failure:
-        row = batch.row[failure.row]
-        if not len(failure.nodes):
-            raise ConvergenceError(
-                f"The solvers did not reach the bounded optimum of row {row}. Use a shrunk or "
-                "diagonal covariance, such as 'shr' or 'wlsv', or widen the bounds."
-            ) from None
-        held = "fixed" if FIXED.name in batch.options else "immutable"
-        problem = (
-            f"cannot both add up and obey its limits: the bounds or {held} values of "
-            f"{columns.listed(failure.nodes)} conflict. Relax or drop one of them."
+        raise unsolved_error(failure.nodes, batch.row[failure.row], batch, columns) from None
+
+
+def unsolved_error(nodes: Array, row: int, batch: Batch, columns: Columns) -> Exception:
+    """Return the error for a caller's row whose limits on `nodes` conflict.
+
+    Without any such nodes, it was the solvers that gave up.
+    """
+    if not len(nodes):
+        return ConvergenceError(
+            f"The solvers did not reach the bounded optimum of row {row}. Use a shrunk or "
+            "diagonal covariance, such as 'shr' or 'wlsv', or widen the bounds."
         )
-        raise infeasible_row(row, problem) from None
+    held = "fixed" if FIXED.name in batch.options else "immutable"
+    problem = (
+        f"cannot both add up and obey its limits: the bounds or {held} values of "
+        f"{columns.listed(nodes)} conflict. Relax or drop one of them."
+    )
+    return infeasible_row(row, problem)
 
 
 def infeasible_row(row: int, problem: str) -> InfeasibleError:

@@ -1,0 +1,1 @@
+"""The nearest forecasts in which two measures add up, and a third is their quotient."""

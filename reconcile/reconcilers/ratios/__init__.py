@@ -1,0 +1,1 @@
+"""`RatioReconciler`, and the columns of its three measures."""

@@ -1,0 +1,194 @@
+"""Reconciliation of two measures together with their ratio."""
+
+from typing import Self
+
+import numpy as np
+
+from reconcile._frames import read_table
+from reconcile._messages import listed, require_choice, warn
+from reconcile._steps import Capabilities
+from reconcile._typing import CovarianceLike, TableLike
+from reconcile._validation import Batch, History, read_history, require_hierarchy
+from reconcile.covariance import CovarianceSlots, fit_side, make_covariance
+from reconcile.exceptions import FallbackWarning
+from reconcile.hierarchy import Hierarchy, unconstrained
+from reconcile.linalg import Array, has_gaps
+from reconcile.reconcilers.base._driver import ReconcilerDriver
+from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
+from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers.ratios._measures import MeasureColumns
+from reconcile.reconcilers.ratios._problem import RatioProblem, warn_of_other_units
+
+
+class RatioReconciler(CovarianceSlots, Reconciler):
+    """Makes numerators and denominators add up, and each ratio equal their quotient.
+
+    It finds the y = (a, d, r) nearest to the base forecasts ŷ, by (y − ŷ)' W⁻¹ (y − ŷ), in which a
+    and d add up and r d = a at every node. So the forecast of a rate or a price has a say in both
+    of its measures. The problem is not convex: the answer is the minimum that is reached from a and
+    d reconciled apart.
+
+    For a hierarchy of n nodes, residuals and forecasts have shape (rows, 3 n): the numerators, the
+    denominators and then the ratios, each in node order. A frame may have its nodes in any order if
+    its labels hold their names, as "cost_A" or ("cost", "A") do. Later frames are matched by the
+    labels of the one given to `fit`.
+
+    A NaN forecast has no say, and is filled from the others. Nor has a ratio whose denominator is
+    forecast as zero. A ratio is NaN where its reconciled denominator is zero. `transform` takes
+    `fixed` and `bounds`, as that of `MinTReconciler` does.
+
+    Source: Girolimetto, Panagiotelis, Di Fonzo and Li, *Forecast reconciliation with non-linear
+    constraints*.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+        That of one measure. Without one, the table is a single series of three columns.
+    covariance : str, estimator or matrix, default "shr"
+        As in `MinTReconciler`, for all 3 n columns. One without units, such as "ols" or "struc",
+        cannot weigh one measure against another, and is refused.
+    nonnegative : bool, default False
+        Keep the numerators and the denominators at zero or above.
+
+    Attributes
+    ----------
+    hierarchy_ : Hierarchy
+        That of all 3 n columns, whose names and levels are like "ratio: total".
+    covariance_estimator_ : CovarianceEstimator
+        The fitted estimator of W.
+
+    Examples
+    --------
+    The unemployed, the labour force and the rate, with the variance of each one's errors:
+
+    >>> fitted = RatioReconciler(covariance=[25, 400, 4e-6]).fit()
+    >>> fitted.transform([60, 1000, 0.05]).round(4).tolist()
+    [51.6893, 1006.8266, 0.0513]
+    """
+
+    _limits: Limits
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy | None = None,
+        covariance: CovarianceLike = "shr",
+        *,
+        nonnegative: bool = False,
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.covariance = covariance
+        self.nonnegative = nonnegative
+
+    def fit(self, X: TableLike | None = None, y: TableLike | None = None) -> Self:
+        """Learn from residuals X, or from past base forecasts X and actuals y.
+
+        Both have shape (rows, 3 n). A covariance that you supply needs neither.
+        """
+        columns = MeasureColumns(self._hierarchy_for(X))
+        return self._fit(read_history(columns, X, y), columns)
+
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            bounded=bool(self.nonnegative), fills_gaps=True, options=[BOUNDS, FIXED]
+        )
+
+    def learn(self, history: History) -> None:
+        columns = self._columns
+        if not isinstance(columns, MeasureColumns):
+            raise TypeError(
+                "A RatioReconciler needs three measures of each node, so it cannot stand inside a "
+                "reconciler of one. Use it alone, in a pipeline, or in a table with ratios=."
+            )
+        require_choice("nonnegative", self.nonnegative, (False, True))
+        self._limits = Limits(columns, self.nonnegative)
+        estimator = make_covariance(self.covariance)
+        if not estimator.has_units:
+            raise ValueError(
+                f"covariance={self.covariance!r} has no units, so the result would depend on those "
+                "of the measures. Use 'shr' or 'wls', or give the variances as numbers."
+            )
+        self._unweighted = np.zeros(0, dtype=np.intp)
+        if estimator.needs_residuals:
+            residuals = history.required_residuals(type(self).__name__)
+            self._unweighted = _ratios_without_errors(residuals, columns)
+            if len(self._unweighted):
+                residuals = residuals.copy()
+                residuals[:, self._unweighted] = 0.0  # So that they borrow no variance.
+            self.covariance_estimator_ = fit_side(
+                estimator, History(residuals), columns.with_slots()
+            )
+        else:
+            self.covariance_estimator_ = fit_side(estimator, history, columns)
+        self._problem = RatioProblem(columns, self.covariance_estimator_.operator_)
+
+    def reconcile(self, batch: Batch) -> Array:
+        if len(self._unweighted):
+            values = batch.values.copy()
+            values[:, self._unweighted] = np.nan
+            batch = batch.holding(values)
+        warn_of_other_units(batch.values)
+        return self._problem.reconcile(batch, self._limits)
+
+    def reconcile_residuals(self, batch: Batch) -> Array:
+        raise ValueError(
+            "A ratio is no sum, so its reconciled residuals do not follow from the base residuals. "
+            "Use forecasts and actuals instead."
+        )
+
+    @property
+    def driver(self) -> "RatioDriver":
+        return RatioDriver(self, self._driver_parts())
+
+    def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
+        if self.hierarchy is None:
+            n_columns = 3
+            if X is not None:
+                n_columns = read_table(X, "residuals").values.shape[1]
+            elif np.shape(self.covariance):
+                n_columns = np.shape(self.covariance)[-1]
+            if n_columns == 3:
+                return unconstrained(1)
+        return require_hierarchy(self.hierarchy, type(self).__name__)
+
+    def _warn_of_gaps(self, values: Array) -> None:
+        """A ratio is NaN because of its measures, so only those are named."""
+        super()._warn_of_gaps(values[..., : 2 * values.shape[-1] // 3])
+
+
+class RatioDriver(ReconcilerDriver):
+    """Leaves out the check of wild moves, which compares columns that here have unlike units."""
+
+    def run_and_warn(self, batch: Batch) -> Array:
+        return self.run(batch)
+
+
+def _ratios_without_errors(residuals: Array, columns: MeasureColumns) -> Array:
+    """Return the columns of the levels of ratios that have no residuals, and warn of them.
+
+    A node without residuals borrows a variance from its level. A whole level could borrow only from
+    another measure, in the wrong units. Ratios can do without a say, but the others cannot.
+    """
+    unweighted = [np.zeros(0, dtype=np.intp)]
+    if not has_gaps(residuals):
+        return unweighted[0]
+    is_missing = np.isnan(residuals).all(axis=0)
+    can_lend = np.nansum(np.abs(residuals), axis=0) > 0
+    empty_levels = []
+    for level, nodes in columns.hierarchy.labels.levels.items():
+        if can_lend[nodes].any() or not is_missing[nodes].any():
+            continue
+        if nodes[0] < 2 * columns.series.n_nodes:
+            raise ValueError(
+                f"There are no residuals for the level {level!r}, so nothing says how far to trust "
+                "its forecasts. Pass some, or give the variances as covariance=."
+            )
+        empty_levels.append(level)
+        unweighted.append(nodes[is_missing[nodes]])
+    if empty_levels:
+        message = (
+            f"There are no residuals for {listed(empty_levels)}, so those forecasts have no say: "
+            "each is the quotient of its reconciled measures."
+        )
+        warn(FallbackWarning(message, kind="ratios_without_errors", subject=empty_levels))
+    return np.concatenate(unweighted)
