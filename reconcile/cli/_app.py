@@ -11,12 +11,22 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from reconcile._messages import require_choice
 from reconcile.cli._method_names import METHOD_HELP, require_method
-from reconcile.cli._options import DEFAULT_TOLERANCE, Forecasting, Reading, Solving, Writing
+from reconcile.cli._options import (
+    ABSENT_CHOICES,
+    DEFAULT_TOLERANCE,
+    Forecasting,
+    Planning,
+    Reading,
+    Solving,
+    Writing,
+)
 from reconcile.cli._typer_tools import (
     COLUMNS,
     METHOD,
     OUTPUT,
+    SPELLING,
     Grouped,
     option,
     with_shared_options,
@@ -44,6 +54,7 @@ def forecast(
     sales: Annotated[Path, Argument(help="The history of the bottom series.")],
     reading: Reading,
     forecasting: Forecasting,
+    planning: Planning,
     writing: Writing,
     target: Annotated[
         str | None,
@@ -57,7 +68,42 @@ def forecast(
     reading = replace(reading, target=None)
     if target:
         reading = replace(reading, model=[target])
-    forecast_file(reading, forecasting, writing, sales, context.obj)
+    forecast_file(reading, forecasting, planning, writing, sales, context.obj)
+
+
+@app.command(cls=Grouped)
+@with_shared_options("by", "end", "order", "dated_by", "history_sheet", "coverage", "layout")
+def score(
+    context: typer.Context,
+    file: Annotated[Path, Argument(help="A saved forecast, as `forecast` or `run` wrote it.")],
+    actuals: Annotated[
+        Path,
+        option(COLUMNS, "The sales by now, best with last year's too.", value="FILE"),
+    ],
+    reading: Reading,
+    writing: Writing,
+    target: Annotated[
+        str | None,
+        option(COLUMNS, "The sales. Default: y, or the one column of numbers.", value="COLUMN"),
+    ] = None,
+    absent: Annotated[
+        str,
+        option(METHOD, "What a series with no row of actuals has sold.", value="auto|zero|unknown"),
+    ] = "auto",
+    actuals_sheet: Annotated[
+        str | None, option(SPELLING, "The same as --sheet, for the actuals.", value="NAME")
+    ] = None,
+) -> None:
+    """Say how a saved forecast has done, and whether its overrides helped."""
+    require_choice("--absent", absent, ABSENT_CHOICES)
+    of_actuals = replace(reading, target=None, model=None, grain=None, sheet=actuals_sheet)
+    if target:
+        of_actuals = replace(of_actuals, model=[target])
+
+    from reconcile.cli.commands._score import score_file
+
+    reading = replace(reading, target=target or reading.target)
+    score_file(reading, file, of_actuals, actuals, absent, writing, context.obj)
 
 
 @app.command(cls=Grouped)

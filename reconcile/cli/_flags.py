@@ -26,6 +26,7 @@ _FLAGS_OF_ARGUMENT: dict[str, tuple[str, ...]] = {
     "nonnegative": ("--nonnegative",),
     "order": ("--order",),
     "regressors": (),
+    "spread": ("--spread",),
     "structure": ("--structure",),
     "target": ("--target",),
     "time": ("--time",),

@@ -35,8 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         print(f"Error: {error_text(error, flags)}", file=sys.stderr)
         return _ERROR_STATUS
-    for text in notes.for_terminal():
-        print(f"Note: {text}", file=sys.stderr)
+    for line in notes.for_terminal():
+        print(line, file=sys.stderr)
     return int(status or 0)
 
 

@@ -32,9 +32,13 @@ COVARIANCE_NAMES = (
     "sshr",
     "bdshr",
     "wishart",
+    "oasd",
+    "csstr",
+    "testr",
+    "size",
 )
 METHOD_HELP = (
-    f"{', '.join(RECONCILER_NAMES)}, or a covariance for MinT such as shr, wlsv, struc or ols."
+    f"{', '.join(RECONCILER_NAMES)}, or a covariance for MinT such as shr, wlsv, size or struc."
 )
 
 

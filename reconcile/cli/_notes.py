@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple, Protocol, runtime_checkable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 from reconcile._messages import RecordedAssumption, held_back, recording
 from reconcile.cli._flags import Flags
@@ -15,15 +16,41 @@ _PRINTED_KINDS = frozenset(
     {
         "date_order",
         "day_numbers",
+        "history",
         "labels",
         "name_like_total",
         "short_year",
-        "step",
         "totals",
         "totals_skipped",
         "zone",
     }
 )
+
+# Readings of an ordinary sheet, which are hardly ever wrong. They are printed only while there are
+# few notes, and the earlier kinds first.
+_ROUTINE_KINDS = (
+    "history",
+    "sheet",
+    "sales_column",
+    "totals_skipped",
+    "totals",
+    "date_order",
+    "short_year",
+    "day_numbers",
+    "time_column",
+    "grain_column",
+    "note_lines",
+    "units_line",
+    "undated_totals",
+    "filled_down",
+    "merged_cells",
+    "subtotal_column",
+    "title_lines",
+    "two_row_header",
+    "wide",
+    "currency",
+)
+_FEW_NOTES = 3
 
 # For these kinds, the flag that changes the reading is not that of the warning's `override`.
 _FLAG_OF_KIND = {
@@ -40,19 +67,36 @@ _COLUMN_ARGUMENTS = ("time", "target")
 _EXPECTED_ERRORS = (ValueError, MemoryError, OSError, ImportError, ConvergenceError)
 
 
-class Notes(NamedTuple):
-    """The `warnings` of a command so far, and the `flags` that it has. `main` makes it."""
+@dataclass
+class Notes:
+    """The `warnings` of a command so far, and the `flags` that it has. `main` makes it.
+
+    With `is_verbose`, the terminal gets every note.
+    """
 
     warnings: list[ReconcileWarning]
     flags: Flags
+    is_verbose: bool = False
 
     def for_terminal(self) -> list[str]:
-        """Return a line for each note that is printed."""
-        return note_texts(filter(_is_printed, self.warnings), self.flags)
+        """Return the lines to print: the notes that matter, and routine ones if there is room."""
+        if self.is_verbose:
+            return [f"Note: {text}" for text in note_texts(self.warnings, self.flags)]
+        printed = list(filter(_is_printed, self.warnings))
+        if any(note.kind == "totals_skipped" for note in printed):  # It names them all again.
+            printed = [note for note in printed if note.kind != "totals" or not _is_routine(note)]
+        routine = sorted(filter(_is_routine, printed), key=_rank_of_routine)
+        weighty = [note for note in printed if note not in routine]
+        room = max(_FEW_NOTES - len(note_texts(weighty, self.flags)), 0)
+        kept = [*routine[:room], *weighty]
+        lines = [f"Note: {text}" for text in note_texts(kept, self.flags)]
+        if routine[room:]:
+            lines.append("--verbose has the rest of how the files were read.")
+        return lines
 
     def for_report(self) -> list[str]:
-        """Return a line for every note."""
-        return note_texts(self.warnings, self.flags)
+        """Return a line for every note but the alias of the step, which is also said in words."""
+        return note_texts([note for note in self.warnings if note.kind != "step"], self.flags)
 
 
 @runtime_checkable
@@ -106,6 +150,21 @@ def error_text(error: Exception, flags: Flags) -> str:
 
 def _is_printed(note: ReconcileWarning) -> bool:
     return note.kind in _PRINTED_KINDS or not isinstance(note, RecordedAssumption)
+
+
+def _is_routine(note: ReconcileWarning) -> bool:
+    """Some of the routine kinds also serve where a reading is in doubt, or a total is off."""
+    if note.kind in ("totals", "date_order"):
+        return isinstance(note, RecordedAssumption)
+    if note.kind == "totals_skipped":
+        return not note.gap
+    if note.kind == "subtotal_column":
+        return bool(note.periods)
+    return note.kind in _ROUTINE_KINDS
+
+
+def _rank_of_routine(note: ReconcileWarning) -> int:
+    return _ROUTINE_KINDS.index(note.kind)
 
 
 def _note_text(note: ReconcileWarning, flags: Flags) -> str:

@@ -15,7 +15,11 @@ GRAIN = "grain"
 ORIGIN = "cutoff"  # When a past forecast was made.
 
 DEFAULT_TOLERANCE = 1e-6  # Lets through the rounding of numbers that were saved with 7 digits.
-_ABSENT_CHOICES = ("auto", "zero", "unknown")
+ABSENT_CHOICES = ("auto", "zero", "unknown")
+_SPREAD_CHOICES = (None, "size", "errors")
+_SPREAD_HELP = (
+    "How an override is shared: pro rata by size, or by past errors, which moves other series too."
+)
 
 
 def _column(heading: str, help: str) -> object:
@@ -161,10 +165,19 @@ class Solving:
     ] = None
     lower: Annotated[str | None, _column(LIMITS, "Lower limits; blank where there is none.")] = None
     upper: Annotated[str | None, _column(LIMITS, "Upper limits; blank where there is none.")] = None
+    spread: Annotated[
+        str | None,
+        option(
+            LIMITS,
+            f"{_SPREAD_HELP} Default: size if there are no past errors and no --method.",
+            value="size|errors",
+        ),
+    ] = None
 
     def __post_init__(self) -> None:
+        require_choice("--spread", self.spread, _SPREAD_CHOICES)
         require_method(self.method)
-        require_choice("--absent", self.absent, _ABSENT_CHOICES)
+        require_choice("--absent", self.absent, ABSENT_CHOICES)
 
     @property
     def named_intervals(self) -> dict[str, tuple[str, str, float]]:
@@ -229,9 +242,35 @@ class Forecasting:
 
     def __post_init__(self) -> None:
         require_count("--horizon", self.horizon)
-        require_choice("--absent", self.absent, _ABSENT_CHOICES)
+        require_choice("--absent", self.absent, ABSENT_CHOICES)
         if self.closed and self.no_closed:
             raise ValueError("Pass --closed or --no-closed, but not both.")
+
+
+@dataclass(frozen=True)
+class Planning:
+    """The overrides, budgets and limits that a forecast must meet."""
+
+    plan: Annotated[
+        Path | None,
+        option(
+            LIMITS,
+            "Figures to meet: our workbook with its sheet Plan filled in, a table with periods "
+            "across, or one with a column 'plan'. Blank is free.",
+            value="FILE",
+        ),
+    ] = None
+    plan_sheet: Annotated[
+        str | None, option(SPELLING, "The plan's sheet. Default: Plan, or the first.", value="NAME")
+    ] = None
+    spread: Annotated[
+        str | None, option(LIMITS, f"{_SPREAD_HELP} Default: size.", value="size|errors")
+    ] = None
+
+    def __post_init__(self) -> None:
+        require_choice("--spread", self.spread, _SPREAD_CHOICES)
+        if self.plan is None and self.plan_sheet is not None:
+            raise ValueError("--plan-sheet needs --plan, with the workbook that has that sheet.")
 
 
 @dataclass(frozen=True)
@@ -256,6 +295,18 @@ class Writing:
     escape: Annotated[
         bool, option(OUTPUT, "In CSV, put an apostrophe before labels that look like formulas.")
     ] = True
+
+    layout: Annotated[
+        str | None,
+        option(
+            OUTPUT,
+            "wide puts the periods across the columns, and long gives each a row.",
+            value="long|wide",
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        require_choice("--layout", self.layout, (None, "long", "wide"))
 
     @property
     def shares(self) -> list[float]:

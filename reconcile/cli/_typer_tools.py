@@ -4,9 +4,9 @@ import inspect
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import wraps
-from typing import Any
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 from typer.core import TyperArgument, TyperCommand, TyperOption
 
 # The headings of `--help`.
@@ -28,11 +28,26 @@ def option(heading: str, help: str, *flags: str, value: str | None = None) -> ob
     return Option(*flags, help=help, rich_help_panel=heading, metavar=value)
 
 
+def _be_verbose(ctx: Context, is_given: bool) -> None:
+    ctx.obj.is_verbose = is_given
+
+
+_VERBOSE = inspect.Parameter(
+    "verbose",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=False,
+    annotation=Annotated[
+        bool,
+        Option("--verbose", "-v", help="Print every note, and the method.", callback=_be_verbose),
+    ],
+)
+
+
 def with_shared_options(*left_out: str) -> Callable[[_Command], _Command]:
     """Show typer each dataclass argument of a command as its fields, which are options.
 
     The command is still called with the dataclasses. A field keeps its default if it is `left_out`,
-    or if the command has an argument of that name.
+    or if the command has an argument of that name. Every such command also gets `--verbose`.
     """
 
     def decorate(command: _Command) -> _Command:
@@ -47,8 +62,11 @@ def with_shared_options(*left_out: str) -> Callable[[_Command], _Command]:
             else:
                 flattened.append(parameter)
 
+        flattened.append(_VERBOSE)
+
         @wraps(command)
         def call_with_dataclasses(**values: object) -> None:
+            del values[_VERBOSE.name]
             shared = {}
             for name, field_names in fields_of.items():
                 field_values = {field: values.pop(field) for field in field_names}

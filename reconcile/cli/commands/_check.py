@@ -14,6 +14,7 @@ from reconcile.cli._flags import Flags
 from reconcile.cli._options import Reading
 from reconcile.cli._schemas import table_schema
 from reconcile.cli._sums import Sums, windows_of
+from reconcile.cli._wording import plain_number
 from reconcile.cli.files import Files, InputFile, NumberColumn, read_files
 from reconcile.cli.results import title_of
 from reconcile.exceptions import AssumptionWarning
@@ -151,7 +152,7 @@ def _print_findings(findings: _Findings, unchecked: list[str]) -> None:
     for place, value, summed in largest_first[:_MOST_GAPS]:
         print(
             f"  {place} is {value:.10g}, but its parts sum to {summed:.10g} "
-            f"(off by {value - summed:+.6g})"
+            f"(off by {plain_number(value - summed, '+', digits=6)})"
         )
     for text in unchecked:
         print(f"Not checked: {text.removesuffix('.')}.")

@@ -1,15 +1,16 @@
-"""Hands an outcome to the user: its table, and its report."""
+"""Hands results to the user: a table, any further sheets, and a report."""
 
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
-from reconcile.cli._notes import Notes
 from reconcile.cli._options import Writing
-from reconcile.cli.files import format_of, table_bytes, write_files
-from reconcile.cli.report import report_page
-from reconcile.cli.results import Outcome, largest_changes
+from reconcile.cli._progress import working_on
+from reconcile.cli.files import RESULT_SHEET, SheetContent, format_of, table_bytes, write_files
+
+CHANGES_SHEET = "largest changes"
 
 
 def output_format(writing: Writing) -> str:
@@ -17,21 +18,24 @@ def output_format(writing: Writing) -> str:
     return format_of(_output_name(writing))
 
 
-def deliver(
-    outcome: Outcome, table: pd.DataFrame, labels: pd.DataFrame, writing: Writing, notes: Notes
+def write_results(
+    table: pd.DataFrame,
+    more_sheets: Mapping[str, SheetContent],
+    report: bytes | None,
+    writing: Writing,
+    title: str = RESULT_SHEET,
 ) -> None:
-    """Write the `table` and the report, both or neither.
+    """Write the `table` and the `report`, both or neither.
 
-    `labels` has the keys and the time of each of the outcome's rows, for a workbook's second sheet.
+    In a workbook the table has this `title`, and `more_sheets` follow it.
     """
-    changes = None
-    if output_format(writing) == "xlsx":
-        changes = largest_changes(outcome, labels)
-    content = table_bytes(table, _output_name(writing), writing.escape, changes)
+    name = _output_name(writing)
+    with working_on(f"Writing {name}".strip()):
+        content = table_bytes(table, name, writing.escape, more_sheets, title)
 
     files: dict[Path, bytes] = {}
-    if writing.report is not None:
-        files[writing.report] = report_page(outcome, notes.for_report())
+    if writing.report is not None and report is not None:
+        files[writing.report] = report
     if writing.output is not None:
         files[writing.output] = content
     write_files(files)

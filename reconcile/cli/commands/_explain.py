@@ -10,6 +10,7 @@ from reconcile._messages import warn
 from reconcile._schema import Rows, series_named
 from reconcile._time import Spelling, is_at
 from reconcile.cli._options import Reading, Solving
+from reconcile.cli._wording import plain_number
 from reconcile.cli.commands._reconciling import reconcile_file
 from reconcile.cli.files import spelling_of_option
 from reconcile.cli.results import Outcome, plain_causes
@@ -47,11 +48,15 @@ def explain_row(
     row = int(np.where(is_meant, moves, -1).argmax())
     causes = explain_position(outcome.problems_of(output), row)
     print(
-        f"{output}: {rows.text(row)} went from {before[row]:,.6g} to {after[row]:,.6g} "
-        f"({after[row] - before[row]:+,.6g})."
+        f"{output}: {rows.text(row)} went from {_number(before[row])} to {_number(after[row])} "
+        f"({_number(after[row] - before[row], '+')})."
     )
     for cause, change in plain_causes(causes, _MOST_CAUSES):
-        print(f"{change:+14,.6g}  {cause}")
+        print(f"{_number(change, '+'):>14}  {cause}")
+
+
+def _number(value: float, sign: str = "") -> str:
+    return plain_number(value, sign, digits=6)
 
 
 def _explained_column(outcome: Outcome) -> str:

@@ -1,70 +1,84 @@
-"""`reconcile forecast`: from a file of sales to forecasts that add up."""
+"""`reconcile forecast`: from a file of sales to forecasts that add up, and meet a plan."""
 
 import re
 import sys
 from pathlib import Path
 
-from reconcile._messages import counted, listed, warn
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import RecordedAssumption, counted, warn
 from reconcile._typing import Names
+from reconcile.cli._calendar import Calendar
 from reconcile.cli._notes import Notes
-from reconcile.cli._options import Forecasting, Reading, Writing
-from reconcile.cli._schemas import sales_schema
-from reconcile.cli.commands._delivery import deliver
-from reconcile.cli.files import Files, check_destinations, read_files
-from reconcile.cli.results import Outcome, SalesActuals
-from reconcile.exceptions import AssumptionWarning
+from reconcile.cli._options import Forecasting, Planning, Reading, Writing
+from reconcile.cli._progress import working_on
+from reconcile.cli.commands._delivery import CHANGES_SHEET, output_format, write_results
+from reconcile.cli.commands._planning import planned_overview, unplanned_overview
+from reconcile.cli.commands._sales_file import read_sales_file
+from reconcile.cli.files import SheetContent, check_destinations, read_plan
+from reconcile.cli.report import forecast_page
+from reconcile.cli.results import (
+    BASE,
+    Outcome,
+    Overview,
+    SalesActuals,
+    largest_changes,
+    planning_sheets,
+    track_record,
+    wide_table,
+)
 from reconcile.forecasting import (
     FORECAST,
     FittedModels,
     ForecastOptions,
-    Prediction,
+    Sales,
     forecast_table,
     future_timelines,
-    predict,
     read_sales,
 )
+from reconcile.linalg import Array
 
 
 def forecast_file(
-    reading: Reading, forecasting: Forecasting, writing: Writing, path: Path, notes: Notes
+    reading: Reading,
+    forecasting: Forecasting,
+    planning: Planning,
+    writing: Writing,
+    path: Path,
+    notes: Notes,
 ) -> None:
     """Forecast the sales in a file, write the result, and print a summary to standard error."""
-    check_destinations([writing.output, writing.report], [path])
-    files = read_files(reading, None, path, are_sales=True)
-    reading = files.reading
-    target = _sales_column(files)
-    table = files.sources[0].table[[*reading.keys, reading.time, target]]
-    options = _forecast_options(forecasting, target, writing.shares)
+    check_destinations([writing.output, writing.report], [path, planning.plan])
+    file = read_sales_file(reading, path)
+    options = _forecast_options(forecasting, file.target, writing.shares)
+    with working_on("Forecasting"):
+        sales = read_sales(file.table, file.schema, options)
+        # A horizon or a plan that cannot be used is refused before the slow fit.
+        future_timelines(sales, forecasting.horizon, options)
+        calendar = Calendar.after(sales.dates, sales.frequency, forecasting.horizon)
+        _note_history(path.name, sales, calendar)
+        plan = None
+        if planning.plan is not None:
+            plan = read_plan(planning.plan, planning.plan_sheet, file.reading, sales, calendar)
+        fitted = FittedModels.fit(sales, options)
+        if plan is None:
+            overview = unplanned_overview(fitted, calendar, options)
+        else:
+            overview = planned_overview(fitted, calendar, options, plan, planning.spread or "size")
 
-    sales = read_sales(table, sales_schema(reading, table), options)
-    lines = future_timelines(sales, forecasting.horizon, options)  # It refuses before the slow fit.
-    fitted = FittedModels.fit(sales, options)
-    prediction = predict(fitted, lines, options)
-
-    outcome = _outcome(fitted, prediction, options)
-    result = forecast_table(sales, prediction)
-    deliver(outcome, result, result.drop(columns=list(prediction.columns)), writing, notes)
-    print(
-        f"Forecast {counted(sales.series.n_nodes, 'series')}, "
-        f"{counted(forecasting.horizon, 'period')} ahead, with Smoother. "
-        f"{outcome.describe_method(FORECAST)}",
-        file=sys.stderr,
-    )
-
-
-def _sales_column(files: Files) -> str:
-    """Return the column of `--target`, or "y", or the one column of numbers."""
-    if "y" in files.values:
-        return "y"
-    if len(files.values) > 1:
-        raise ValueError(
-            f"The sales may be in {listed(files.values)}. Name the column with --target."
-        )
-    (name,) = files.values
-    if not files.reading.models and files.sources[0].wide is None:
-        text = f"The sales are taken from the column {name!r}. --target names another."
-        warn(AssumptionWarning(text, kind="sales_column", subject=name, override="--target"))
-    return name
+    outcome = _outcome(fitted, overview)
+    summary = _summary(overview)
+    report = None
+    if writing.report is not None:
+        with working_on("Testing on the history, for the report"):
+            record = track_record(fitted.history, calendar, options)
+            report = forecast_page(outcome, overview, record, notes.for_report())
+        summary.append(record.text)
+    if notes.is_verbose:
+        summary.append(outcome.describe_choice_in(None, FORECAST))
+    _write(overview, outcome, report, writing, notes)
+    print("\n".join(summary), file=sys.stderr)
 
 
 def _forecast_options(
@@ -91,14 +105,56 @@ def _forecast_options(
     )
 
 
-def _outcome(fitted: FittedModels, prediction: Prediction, options: ForecastOptions) -> Outcome:
+def _note_history(file_name: str, sales: Sales, calendar: Calendar) -> None:
+    """Say what was read, in terms that the user can check against the sheet."""
+    periods = calendar.describe(np.arange(calendar.n_past))
+    text = f"{file_name} has {periods}, of {counted(sales.series.n_bottom, 'series')}."
+    warn(RecordedAssumption(text, kind="history", subject=file_name))
+
+
+def _outcome(fitted: FittedModels, overview: Overview) -> Outcome:
+    """Return the forecasts of the history's own series, with what reconciled them."""
+    reconciled = overview.outlook.reconciled
+    rows = _rows_of_history(overview)
     return Outcome(
         method="auto",
-        rows=prediction.rows,
-        base={FORECAST: prediction.columns["base"]},
-        columns=prediction.columns,
-        intervals={FORECAST: options.intervals},
-        problems={(None, FORECAST): prediction.problems},
-        groups={None: prediction.group},
-        actuals=SalesActuals(fitted, prediction),
+        rows=reconciled.rows,
+        base={FORECAST: reconciled.columns[BASE]},
+        columns={name: overview.prediction.columns[name][rows] for name in reconciled.columns},
+        intervals={FORECAST: overview.intervals},
+        problems={(None, FORECAST): reconciled.problems},
+        groups={None: reconciled.group},
+        actuals=SalesActuals(fitted, reconciled),
+        solved=reconciled.columns[FORECAST],
     )
+
+
+def _rows_of_history(overview: Overview) -> Array:
+    """Return the rows of the result that are not those of a plan's new items."""
+    by_node = overview.prediction.rows.position.reshape(overview.series.n_nodes, -1)
+    return by_node[overview.outlook.fitted_nodes].ravel()
+
+
+def _summary(overview: Overview) -> list[str]:
+    calendar = overview.calendar
+    series = counted(overview.series.n_nodes, "series")
+    lines = [f"Forecast {series} for {calendar.describe(calendar.ahead)}. {overview.headline()}"]
+    if overview.plan is not None and len(overview.plan):
+        lines.append(overview.plan_headline())
+    return lines
+
+
+def _write(
+    overview: Overview, outcome: Outcome, report: bytes | None, writing: Writing, notes: Notes
+) -> None:
+    prediction = overview.prediction
+    table: pd.DataFrame = forecast_table(overview.history.sales, prediction)
+    sheets: dict[str, SheetContent] = {}
+    if output_format(writing) == "xlsx":
+        labels = table.drop(columns=list(prediction.columns)).iloc[_rows_of_history(overview)]
+        sheets[CHANGES_SHEET] = largest_changes(outcome, labels)
+        sheets |= planning_sheets(overview, notes.for_report())
+    if writing.layout == "wide":
+        columns = {name: values for name, values in prediction.columns.items() if name != BASE}
+        table = wide_table(table[overview.keys.columns], prediction.rows.times, columns)
+    write_results(table, sheets, report, writing)

@@ -22,7 +22,7 @@ METHODS: dict[str, type[Reconciler]] = {
     "iterative": IterativeReconciler,
     "erm": ERMReconciler,
 }
-NEED_NO_ERRORS = ("struc", "ols", "bottom-up", "top-down")
+NEED_NO_ERRORS = ("struc", "ols", "size", "bottom-up", "top-down")
 
 
 def make_method(

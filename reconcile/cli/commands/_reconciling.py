@@ -1,20 +1,22 @@
 """From a file of forecasts to their `Outcome`: what `run` and `explain` share."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from reconcile._engine import solve_all
-from reconcile._messages import listed, warn
+from reconcile._messages import counted, listed, warn
 from reconcile._schema import as_frame
 from reconcile.cli._method_names import require_method
-from reconcile.cli._options import Reading, Solving
+from reconcile.cli._options import DEFAULT_TOLERANCE, Reading, Solving
 from reconcile.cli._schemas import table_schema
+from reconcile.cli._wording import plain_number
 from reconcile.cli.commands._methods import NEED_NO_ERRORS, make_method
 from reconcile.cli.files import Files, read_files
 from reconcile.cli.results import Outcome, TableActuals, by_group_and_output
-from reconcile.exceptions import FallbackWarning
+from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 from reconcile.reconcilers import Reconciler
 from reconcile.tables import (
@@ -44,8 +46,37 @@ def reconcile_file(
         reconciler = _reconciler(method, solving, shares)
         # The library takes the models' names from the history.
         past_table = past_table.assign(**dict.fromkeys(files.values, np.nan))
+    is_stand_in = method != solving.method
+    if (
+        solving.spread is None
+        and is_stand_in
+        and (solving.override or solving.lower or solving.upper)
+    ):
+        solving = replace(solving, spread="size")
     options = _table_options(reconciler, files.reading, solving, shares)
-    return files, _outcome(past_table, files.sources[-1].table, files.reading, options, method)
+    outcome = _outcome(past_table, files.sources[-1].table, files.reading, options, method)
+    if require_method(method) == "struc":
+        _warn_of_new_negatives(outcome)
+    return files, outcome
+
+
+def _warn_of_new_negatives(outcome: Outcome) -> None:
+    """`struc` gives each series the same share of a gap, which may be more than a small one has."""
+    for model, before in outcome.base.items():
+        after = outcome.columns[model]
+        rounding = DEFAULT_TOLERANCE**2 * np.fmax.reduce(np.abs(before), initial=0.0)
+        rows = np.flatnonzero((before >= 0) & (after < -rounding))
+        if len(rows):
+            worst = rows[after[rows].argmin()]
+            text = (
+                f"{counted(len(rows), 'forecast')} in {model!r} turned negative, such as "
+                f"{outcome.rows.text(worst)}, from {plain_number(before[worst])} to "
+                f"{plain_number(after[worst])}. Small and large series take the same share of a "
+                "gap; --method size shares it pro rata."
+            )
+            warn(
+                UnreliableWarning(text, kind="turned_negative", subject=model, override="--method")
+            )
 
 
 def _method_without_errors(method: str, shares: list[float], lacking: str) -> str:
@@ -57,7 +88,7 @@ def _method_without_errors(method: str, shares: list[float], lacking: str) -> st
         return method
     if name != "auto":
         raise ValueError(f"--method {method} learns from past errors. Pass {lacking}.")
-    text = f"Without {lacking}, series are weighted by how many they sum (--method struc)."
+    text = f"Without {lacking}, series are weighted by how many they sum."
     warn(FallbackWarning(text, kind="no_past_errors", override="--method"))
     return "struc"
 
@@ -99,6 +130,7 @@ def _table_options(
         lower=solving.lower,
         upper=solving.upper,
         combine=solving.combine,
+        spread=solving.spread or TableOptions.spread,
     )
 
 

@@ -11,11 +11,26 @@ Words such as "NSW Total" stay in the table, since the library's `Schema` settle
 The result is an `InputFile`, which can also put new values into the file's own shape. `writing`
 turns such a table into bytes, and puts them on disk.
 
+`plans` reads a plan with the same steps, but keeps track of each cell.
+
 Each choice that a reader makes is reported as an `AssumptionWarning`.
 """
 
 from reconcile.cli.files._dates import spelling_of_option
 from reconcile.cli.files._input_file import InputFile
+from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._read_files import Files, read_files
 from reconcile.cli.files.cells import NumberColumn
-from reconcile.cli.files.writing import check_destinations, format_of, table_bytes, write_files
+from reconcile.cli.files.plans import LIMITS, PLAN_SHEET, Plan, read_plan
+from reconcile.cli.files.shape import wide_suffix
+from reconcile.cli.files.writing import (
+    RESULT_SHEET,
+    GridColumn,
+    GridSheet,
+    SheetContent,
+    check_destinations,
+    fits_across,
+    format_of,
+    table_bytes,
+    write_files,
+)

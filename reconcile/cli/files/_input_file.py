@@ -62,6 +62,25 @@ class InputFile(NamedTuple):
             return shown.assign(**columns)
         return self.wide.with_results(shown, columns)
 
+    def wide_columns(self, first: str) -> dict[str, Array]:
+        """Read the further results that a wide file has beside `first`, for the rows of `table`.
+
+        They are headed as `wide_suffix` has it, such as "Jan 2025-lo-80".
+        """
+        if self.wide is None:
+            return {}
+        periods = self.wide.periods
+        others = [name for name in self.sheet.cells if name not in (*periods, *self.wide.subtotals)]
+        columns = {}
+        for header in others:
+            suffix = header.removeprefix(periods[0])
+            headers = [period + suffix for period in periods]
+            if suffix[:1] in (" ", "-") and set(headers) <= set(others):
+                name = suffix.strip() if suffix.startswith(" ") else first + suffix
+                values = [NumberColumn(self.sheet, name).read(self.decimal) for name in headers]
+                columns[name] = np.column_stack(values).ravel()
+        return columns
+
     def _passed_through(self, name: str, file_format: str) -> pd.Series:
         """Give a column that the command did not use its type, where that loses nothing."""
         cells = self.shown[name]

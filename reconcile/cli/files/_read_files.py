@@ -58,16 +58,21 @@ def read_files(
     extras: Sequence[str] = (),
     *,
     are_sales: bool = False,
+    sheet_flag: str = "--sheet",
+    usual_sheet: str | None = None,
 ) -> Files:
     """Read a history with actuals, another file, or both.
 
     `extras` name further columns of numbers in the last file, such as overrides. If the numbers
     `are_sales`, of bottom series, the file need have no totals and has one kind of period.
+    `sheet_flag` and `usual_sheet` are those of a `Request`, for the last file.
     """
     has_history = history is not None
     named = [*reading.named, *extras]
     _require_one_role_each(named)
-    sheets = with_shared_spelling(_open_sheets(reading, history, other), named)
+    time = reading.time or DEFAULT_TIME
+    request = Request(reading.keys, time, reading.encoding, reading.sheet, sheet_flag, usual_sheet)
+    sheets = with_shared_spelling(_open_sheets(reading, request, history, other), named)
     reading, shaped = shape_sheets(sheets, reading, extras, find_grain=not are_sales)
     longs = to_long(shaped, reading, extras, has_history=has_history, are_sales=are_sales)
     models, value_columns = choose_value_columns(longs, reading, extras, has_history=has_history)
@@ -95,9 +100,9 @@ def _require_one_role_each(named: list[str]) -> None:
         raise ValueError(f"The column {listed(twice)} is given two roles. Check the options.")
 
 
-def _open_sheets(reading: Reading, history: Path | None, other: Path | None) -> list[Sheet]:
-    time = reading.time or DEFAULT_TIME
-    request = Request(reading.keys, time, reading.encoding, reading.sheet, "--sheet")
+def _open_sheets(
+    reading: Reading, request: Request, history: Path | None, other: Path | None
+) -> list[Sheet]:
     history_request = request  # A history that is the only file takes --sheet.
     if other is not None or reading.history_sheet:
         history_request = request._replace(

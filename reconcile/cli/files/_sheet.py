@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from types import MappingProxyType
 from typing import NamedTuple
@@ -34,6 +34,10 @@ class Sheet(NamedTuple):
     melted : mapping of str to list of str
         For the column of values in a sheet that was wide, the headers that its rows come from, in
         turn.
+    title : str or None
+        That of a workbook's sheet.
+    positions : sequence of int
+        Where each column of `cells` stands in a workbook's sheet, counted from 0.
     """
 
     name: str
@@ -41,6 +45,21 @@ class Sheet(NamedTuple):
     delimiter: str | None = None
     nested: Mapping[str, pd.Series] = MappingProxyType({})
     melted: Mapping[str, list[str]] = MappingProxyType({})
+    title: str | None = None
+    positions: Sequence[int] = ()
+
+    def address(self, line: int, column: str) -> str:
+        """Say where a cell is: "Plan!D5" in a workbook, and "line 5" in any other file."""
+        if self.title is None:
+            return f"line {line}"
+        from xlsxwriter.utility import xl_col_to_name
+
+        position = self.positions[self.cells.columns.get_loc(column)]
+        return f"{self.title}!{xl_col_to_name(position)}{line}"
+
+
+class Percentage(float):
+    """A number that a workbook shows as a percentage: 0.05, where 5% was typed."""
 
 
 class Uncomputed(str):

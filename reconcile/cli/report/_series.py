@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from reconcile._schema import find_codes
+from reconcile.cli._wording import series_labels
 from reconcile.hierarchy import NULL, KeyCodes
 from reconcile.linalg import Array
 
@@ -27,7 +28,7 @@ class SeriesTree:
     def __init__(self, keys: KeyCodes) -> None:
         self.keys = keys
         self.names = keys.to_names()
-        self.labels = _labels(keys)
+        self.labels = series_labels(keys)
         # A level is the set of keys that its series fill. This has shape (key columns, levels).
         self._has_key, level = np.unique(keys.codes != NULL, axis=1, return_inverse=True)
         self.level = level.ravel()
@@ -66,11 +67,3 @@ class SeriesTree:
     @cached_property
     def _label_of_name(self) -> dict[str, str]:
         return dict(zip(self.names, self.labels, strict=True))
-
-
-def _labels(keys: KeyCodes) -> list[str]:
-    columns = []
-    for values, codes in zip(keys.values, keys.codes, strict=True):
-        texts = np.array([*map(str, values), ""], dtype=object)  # A null indexes the last entry.
-        columns.append(texts[codes])
-    return [" / ".join(filter(None, texts)) or "Total" for texts in zip(*columns, strict=True)]

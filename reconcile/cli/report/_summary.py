@@ -63,7 +63,7 @@ def summary_of(view: View) -> Summary:
     has_result = ~np.isnan(view.result)
     return Summary(
         title=title_of(view.key, view.output),
-        method=view.outcome.describe_method_in(view.key, view.output),
+        method=view.outcome.describe_choice_in(view.key, view.output),
         n_series=len(view.series),
         n_sums=int(sums.is_checked.sum()),
         n_off=int(sums.is_off.sum()),

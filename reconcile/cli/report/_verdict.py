@@ -1,9 +1,6 @@
 """The report's answer to "Did reconciling help in the past?"."""
 
-import base64
-import io
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +10,7 @@ from reconcile._backtesting import Scored, mean_losses
 from reconcile._engine import Group
 from reconcile._messages import counted, listed
 from reconcile._steps import has_intervals
+from reconcile.cli.report._pictures import picture
 from reconcile.cli.results import try_methods
 from reconcile.model_selection import BacktestResult
 
@@ -98,18 +96,8 @@ def _in_words(ratios: dict[str, float], n_periods: int) -> str:
 
 
 def _correlations(group: Group, model: str) -> str:
-    """Return a figure as a data address. Its labels are text, so the browser finds their font."""
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
     residuals = group.past.finest_history(model).required_residuals("The report")
-    figure = Figure((7, 5), layout="constrained")
-    svg = io.BytesIO()
-    # A fixed salt, and no date, make the same report from the same files.
-    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "reconcile"}
-    metadata = {"Date": None, "Creator": None}
-    # matplotlib warns of each letter that its own font lacks.
-    with warnings.catch_warnings(action="ignore"), rc_context(settings):
-        plotting.plot_correlation(residuals, hierarchy=group.past.hierarchy, ax=figure.subplots())
-        figure.savefig(svg, format="svg", bbox_inches="tight", metadata=metadata)
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    hierarchy = group.past.hierarchy
+    return picture(
+        lambda ax: plotting.plot_correlation(residuals, hierarchy=hierarchy, ax=ax), 7, 5
+    )

@@ -106,7 +106,7 @@ class View:
         pasts = []
         for stretch in self.periods.stretches:
             count = int(np.clip(_PAST_PER_FORECAST * len(stretch.dates), _LEAST_PAST, _MOST_PAST))
-            pasts.append(actuals.recent(self.key, keys, stretch.kind, count))
+            pasts.append(actuals.recent(self.key, keys, stretch.kind, count, stretch.dates))
         return pasts
 
     def causes(self, series: int, period: int, most: int) -> list[tuple[str, float]] | None:
@@ -115,7 +115,14 @@ class View:
             causes = explain_position(self.problems, self.position[series, period])
         except ValueError:
             return None
-        return plain_causes(causes, most, self.series.label_of_cause)
+        plain = plain_causes(causes, most, self.series.label_of_cause)
+        if self.outcome.solved is not None:
+            by_plan = (
+                self.result[series, period] - self.outcome.solved[self.position[series, period]]
+            )
+            if by_plan:
+                plain.insert(0, ("the plan", by_plan))
+        return plain
 
     def _arranged(self, column: Array, fill: float | bool = np.nan) -> Array:
         """Return a column of the table with shape (series, periods), and `fill` without a row."""

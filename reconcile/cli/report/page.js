@@ -7,6 +7,7 @@ const search = document.getElementById("search");
 const found = document.getElementById("found");
 const panel = document.getElementById("series");
 
+const RESULT_NAME = panel.dataset.resultName; // "Reconciled", or "Planned".
 const FIRST_ROWS = 25; // Of a list of series. "Show more" adds MORE_ROWS.
 const MORE_ROWS = 250;
 const SVG_TAGS = ["svg", "path", "circle", "line", "text"];
@@ -77,7 +78,7 @@ function byChange(first, second) {
 
 /** Return a table of series, which grows on request. */
 function listing(title, members) {
-  const list = table([title, "Base", "Reconciled", "Change"], []);
+  const list = table([title, "Base", RESULT_NAME, "Change"], []);
   const body = list.tBodies[0];
   const more = make("button", { type: "button" }, `Show more of ${members.length.toLocaleString("en")}`);
 
@@ -162,7 +163,7 @@ function dateAxis(dates, scale) {
 }
 
 function legend(hasPast, hasBand) {
-  const keys = [["line base", "Base"], ["line result", "Reconciled"]];
+  const keys = [["line base", "Base"], ["line result", RESULT_NAME]];
   if (hasPast) keys.unshift(["line past", "Actual"]);
   if (hasBand) keys.push(["band", `${section().coverage} interval`]);
   return keys.flatMap(([kind, name], index) => {
@@ -192,7 +193,7 @@ function chart(stretch, { past, base, result, lower, upper }) {
     hasBand ? make("path", { class: "band", d: `M${outline.join("L")}Z` }) : "",
     valueAxis(scale),
     dateAxis(dates, scale),
-    legend(nPast > 0, hasBand),
+    legend(past.length > 0, hasBand),
     line(pointsOf(past, 0, scale), "past"),
     line(pointsOf(base, nPast, scale), "base"),
     line(pointsOf(result, nPast, scale), "result"),
@@ -216,7 +217,7 @@ function valuesIn(details, stretchNumber) {
 }
 
 function periodTable(stretch, { base, result, lower, upper }) {
-  const header = ["Period", "Base", "Reconciled", "Change"];
+  const header = ["Period", "Base", RESULT_NAME, "Change"];
   const rows = stretch.dates.map((date, period) => [date, ...beforeAndAfter(base[period], result[period])]);
   if (lower.length) {
     header.push(`${section().coverage} interval`);
@@ -297,7 +298,7 @@ function show(id) {
   panel.replaceChildren(
     make("h3", { tabindex: -1 }, make("bdi", {}, series.label)),
     placeOf(series, roots.length),
-    make("p", {}, `${overAll}: ${number(series.base)} before, and ${number(series.result)} after reconciling.`),
+    make("p", {}, `${overAll}: ${number(series.base)} base, and ${number(series.result)} ${RESULT_NAME.toLowerCase()}.`),
     periodsOf(series),
     ...partsOf(series, overAll),
   );

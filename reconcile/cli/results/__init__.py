@@ -1,10 +1,17 @@
 """What came of a command, as arrays and rows of codes, and what can be told from that.
 
 `run` and `forecast` both end in an `Outcome`. The summary, `explain`, a workbook's second sheet and
-the report are all made from it.
+the report are all made from it. `forecast` also has an `Overview`, which gives the sheets to plan
+in and the opening of its report. `score` ends in a `Review`.
 """
 
 from reconcile.cli.results._actuals import RecentActuals, SalesActuals, TableActuals
 from reconcile.cli.results._changes import changes_of, largest_changes, plain_causes
 from reconcile.cli.results._outcome import Outcome, by_group_and_output, title_of
+from reconcile.cli.results._overview import Comparison, Overview, known_actuals, relative_change
+from reconcile.cli.results._planning_sheets import planning_sheets
+from reconcile.cli.results._review import Review
+from reconcile.cli.results._scores import BASE, LAST_YEAR, Scores
+from reconcile.cli.results._track_record import TrackRecord, track_record
 from reconcile.cli.results._trials import FEWEST_ROWS, try_methods
+from reconcile.cli.results._wide_layout import wide_table

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from reconcile._schema import Rows, find_codes, recoded_as
 from reconcile._time import shown
@@ -15,7 +16,10 @@ from reconcile.linalg import Array
 
 
 class RecentActuals(NamedTuple):
-    """The last `dates` of one kind of period, as text, and `values` of shape (series, dates)."""
+    """The last `dates` before some forecasts, as text, and `values` of shape (series, dates).
+
+    Where the history overlaps the forecasts, `values` go on with a column for each of their dates.
+    """
 
     dates: list[str]
     values: Array
@@ -33,22 +37,28 @@ class TableActuals:
     rows: Rows
     values: Array
 
-    def recent(self, group: Hashable, keys: KeyCodes, kind: object, count: int) -> RecentActuals:
-        """Return the last `count` periods of one `kind`, for the series of `keys` in a `group`."""
+    def recent(
+        self, group: Hashable, keys: KeyCodes, kind: object, count: int, ahead: list[str]
+    ) -> RecentActuals:
+        """Return `count` periods of a `kind` before the dates `ahead`, for `keys` in a `group`."""
         rows = self._rows_by_group.get(group)
         if rows is None or kind not in rows.times.kinds().values:
             return RecentActuals.none_for(keys)
         kinds = rows.times.kinds()
         date_codes = rows.times.date.codes
         is_of_kind = kinds.codes == kinds.values.get_loc(kind)
-        last_dates = np.unique(date_codes[is_of_kind])[-count:]
+        dates = pd.Index(map(shown, rows.times.date.values))
+        of_kind = dates[np.unique(date_codes[is_of_kind])]
+        is_before = ~np.logical_or.accumulate(of_kind.isin(ahead))
+        before = of_kind[is_before][-count:].tolist()
+        drawn = before if is_before.all() else [*before, *ahead]
+        periods = pd.Index(drawn).get_indexer(dates)[date_codes]
         series = find_codes(recoded_as(rows.keys, keys).codes, keys.codes)[rows.series]
-        is_wanted = is_of_kind & (date_codes >= last_dates[0]) & (series >= 0)
+        is_wanted = is_of_kind & (periods >= 0) & (series >= 0)
 
-        values = np.full((keys.codes.shape[1], len(last_dates)), np.nan)
-        periods = np.searchsorted(last_dates, date_codes[is_wanted])
-        values[series[is_wanted], periods] = self.values[rows.position[is_wanted]]
-        return RecentActuals(list(map(shown, rows.times.date.values[last_dates])), values)
+        values = np.full((keys.codes.shape[1], len(drawn)), np.nan)
+        values[series[is_wanted], periods[is_wanted]] = self.values[rows.position[is_wanted]]
+        return RecentActuals(before, values)
 
     @cached_property
     def _rows_by_group(self) -> dict[Hashable, Rows]:
@@ -62,7 +72,9 @@ class SalesActuals:
     fitted: FittedModels
     prediction: Prediction
 
-    def recent(self, group: Hashable, keys: KeyCodes, kind: object, count: int) -> RecentActuals:
+    def recent(
+        self, group: Hashable, keys: KeyCodes, kind: object, count: int, ahead: list[str]
+    ) -> RecentActuals:
         """As in `TableActuals`. There is one group, and `keys` has all the nodes, in order."""
         lines = self.prediction.lines
         # Forecasts of one grain have no column of kinds.

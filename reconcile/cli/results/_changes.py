@@ -14,6 +14,7 @@ _MOST_CHANGES = 200
 _ROUNDING = 1e-9  # Of the base forecast. A solver moves even those that add up by a few digits.
 _CAUSES_IN_WORDS = {
     "limits": "limits and overrides",
+    "plan": "the plan",
     "guard": "a wild forecast or a launch, kept from spreading",
     "method": "the method's own rule, whatever the gaps",
 }

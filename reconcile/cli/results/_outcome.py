@@ -40,6 +40,8 @@ class Outcome:
         What happened before the forecasts, if there is a history.
     combined : str or None
         The name of the combination.
+    solved : array or None
+        What the `problems` of the one output gave, where a plan may have changed that since.
     """
 
     method: str
@@ -51,6 +53,7 @@ class Outcome:
     groups: Mapping[Hashable, Group]
     actuals: TableActuals | SalesActuals | None
     combined: str | None = None
+    solved: Array | None = None
 
     @property
     def models(self) -> list[str]:
@@ -79,6 +82,11 @@ class Outcome:
         if self.rows.groups is not None:
             return f"Each of {len(self.groups)} groups has its own fit."
         return self.describe_method_in(None, output)
+
+    def describe_choice_in(self, key: Hashable, output: str) -> str:
+        """Name the method, without its own score, which is not the measure that we report."""
+        choice, _, _ = self.describe_method_in(key, output).partition(". ")
+        return choice.removesuffix(".") + "."
 
     def describe_method_in(self, key: Hashable, output: str) -> str:
         """Say which method made an output in one group, and for "auto" why it was chosen."""

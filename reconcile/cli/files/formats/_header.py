@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from reconcile._messages import warn
+from reconcile._time import period_kind
 from reconcile.cli.files._sheet import describe_missing, folded, header_text
 from reconcile.cli.files.formats._request import Request
 from reconcile.exceptions import AssumptionWarning, InputError
@@ -23,6 +24,8 @@ def find_header(rows: Sequence[Sequence[object]], request: Request) -> int:
         raise InputError("The file is empty.", kind="empty")
     missing = [[key for key in request.keys if folded(key) not in found] for found in names]
     candidates = [row for row in range(len(rows)) if names[row] and not missing[row]]
+    if not candidates and request.is_plan:
+        candidates = _rows_like_a_plans_header(rows, missing, request)
     if not candidates:
         closest = min(
             range(len(rows)), key=lambda row: (len(missing[row]), -len(names[row]), -len(rows[row]))
@@ -38,6 +41,20 @@ def find_header(rows: Sequence[Sequence[object]], request: Request) -> int:
     # A title may repeat a key's name, but has far fewer cells: two thirds at most.
     most_names = max(len(names[row]) for row in candidates)
     return next(row for row in candidates if 3 * len(names[row]) > 2 * most_names)
+
+
+def _rows_like_a_plans_header(
+    rows: Sequence[Sequence[object]], missing: list[list[str]], request: Request
+) -> list[int]:
+    """Return the rows that name the most keys. With no key, the first that names any figures."""
+    fewest = min(map(len, missing))
+    if fewest < len(request.keys):
+        return [row for row in range(len(rows)) if len(missing[row]) == fewest]
+    texts = [[text for text in map(header_text, row) if text] for row in rows]
+    with_figures = [row for row in range(len(rows)) if request.time in map(folded, texts[row])]
+    with_figures = [row for row in with_figures if len(texts[row]) > 1]
+    only_periods = [row for row in range(len(rows)) if all(map(period_kind, texts[row] or [""]))]
+    return (with_figures or only_periods)[:1]
 
 
 def name_columns(file: str, cells: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:

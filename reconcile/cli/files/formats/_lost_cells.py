@@ -1,7 +1,7 @@
 """Puts back what python-calamine loses of a worksheet.
 
 It gives a blank for an error such as #DIV/0!, and for a formula that was never computed. Both would
-pass for missing values. It also gives 7 for a key that is shown as 007.
+pass for missing values. It also gives 7 for a key that is shown as 007, and 0.05 for 5%.
 """
 
 import re
@@ -10,7 +10,7 @@ from html import unescape
 from typing import Any
 from xml.etree import ElementTree
 
-from reconcile.cli.files._sheet import Uncomputed
+from reconcile.cli.files._sheet import Percentage, Uncomputed
 from reconcile.cli.files.formats._worksheet_xml import filled_cells
 
 Rows = list[list[Any]]  # A worksheet's values from A1 on, in rows of equal length.
@@ -22,6 +22,8 @@ _ANY_FORMULA = re.compile(rb"[<:]f[\s>/]")
 _FORMULA = re.compile(rb"<(?:\w+:)?f\b[^>]*>([^<]*)")
 _VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)")
 _COMPUTES_ON_OPENING = re.compile(rb'fullCalcOnLoad="(1|true)"')
+_BUILT_IN_PERCENTAGES = {"9": "0%", "10": "0.00%"}
+_LITERAL_TEXT = re.compile(r'"[^"]*"|\\.')  # In a number format.
 
 
 def restore_lost_cells(rows: Rows, xml: bytes, archive: zipfile.ZipFile) -> None:
@@ -55,6 +57,19 @@ def restore_lost_cells(rows: Rows, xml: bytes, archive: zipfile.ZipFile) -> None
         _put(rows, row, column, Uncomputed(f"={unescape(text.decode())}"))
 
 
+def mark_percentages(rows: Rows, xml: bytes, archive: zipfile.ZipFile) -> None:
+    """Turn each number in `rows` that is shown as a percentage into a `Percentage`."""
+    codes = enumerate(_number_formats(_styles_xml(archive)))
+    styles = {position for position, code in codes if "%" in _LITERAL_TEXT.sub("", code)}
+    if not styles:
+        return
+    for row, column, attributes, body in filled_cells(xml):
+        style = _STYLE.search(attributes)
+        is_percentage = style is not None and int(style[1]) in styles and _VALUE.search(body)
+        if is_percentage and type(rows[row][column]) in (int, float):
+            rows[row][column] = Percentage(rows[row][column])
+
+
 def _put(rows: Rows, row: int, column: int, text: str) -> None:
     """Set a cell. One that the reader took for blank may lie beyond its rectangle."""
     width = len(rows[0])
@@ -79,19 +94,25 @@ def _pad(cells: list[Any], column: int, attributes: bytes, digits_of_style: dict
 
 def _padding_styles(archive: zipfile.ZipFile) -> dict[int, int]:
     """Return the number of digits of each style with a format such as 000, by its position."""
-    if "xl/styles.xml" not in archive.namelist():
-        return {}
-    xml = archive.read("xl/styles.xml")
+    xml = _styles_xml(archive)
     if not re.search(rb'formatCode="00+"', xml):
         return {}
-    from openpyxl.styles.stylesheet import Stylesheet
+    codes = enumerate(_number_formats(xml))
+    return {position: len(code) for position, code in codes if re.fullmatch("00+", code)}
 
-    tree = ElementTree.fromstring(xml)
-    formats = Stylesheet.from_tree(tree).numFmts.numFmt
-    code_of = {number_format.numFmtId: number_format.formatCode for number_format in formats}
-    digits_of_style = {}
-    for position, style in enumerate(tree.iterfind("{*}cellXfs/*")):
-        code = code_of.get(int(style.get("numFmtId", 0)), "")
-        if re.fullmatch("00+", code):
-            digits_of_style[position] = len(code)
-    return digits_of_style
+
+def _styles_xml(archive: zipfile.ZipFile) -> bytes:
+    if "xl/styles.xml" not in archive.namelist():
+        return b""
+    return archive.read("xl/styles.xml")
+
+
+def _number_formats(styles_xml: bytes) -> list[str]:
+    """Return the number format of each style. Of the built-in ones, only percentages are given."""
+    if not styles_xml:
+        return []
+    tree = ElementTree.fromstring(styles_xml)
+    code_of = dict(_BUILT_IN_PERCENTAGES)
+    for number_format in tree.iterfind("{*}numFmts/*"):
+        code_of[number_format.get("numFmtId", "")] = number_format.get("formatCode", "")
+    return [code_of.get(style.get("numFmtId", ""), "") for style in tree.iterfind("{*}cellXfs/*")]

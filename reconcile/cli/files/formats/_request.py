@@ -18,6 +18,10 @@ class Request(NamedTuple):
         The sheet of a workbook, if the user named it.
     sheet_flag : str
         The flag that names this file's sheet, for messages.
+    usual_sheet : str or None
+        The sheet to read, if the user named none and a workbook has it.
+    is_plan : bool
+        A plan need not have every key, and its percentages are not plain numbers.
     """
 
     keys: list[str]
@@ -25,3 +29,5 @@ class Request(NamedTuple):
     encoding: str | None
     sheet: str | None
     sheet_flag: str
+    usual_sheet: str | None = None
+    is_plan: bool = False

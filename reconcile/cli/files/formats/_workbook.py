@@ -11,9 +11,9 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from reconcile._messages import listed, suggestion, warn
-from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files._sheet import Sheet, header_text
 from reconcile.cli.files.formats._header import LINES_SEARCHED, find_header, name_columns
-from reconcile.cli.files.formats._lost_cells import Rows, restore_lost_cells
+from reconcile.cli.files.formats._lost_cells import Rows, mark_percentages, restore_lost_cells
 from reconcile.cli.files.formats._memory import require_room_for_xml
 from reconcile.cli.files.formats._request import Request
 from reconcile.cli.files.formats._two_row_header import whole_header
@@ -48,18 +48,25 @@ def read_workbook(content: bytes, name: str, request: Request) -> Sheet:
     archive = _open_archive(content, name)
     tabs = _list_tabs(archive)
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    titles = [tab.title.casefold() for tab in tabs]
+    if request.sheet is None and request.usual_sheet and request.usual_sheet.casefold() in titles:
+        request = request._replace(sheet=request.usual_sheet)
     table = _find_table(book, archive, _candidates(tabs, request), name, request)
     if request.sheet is None and len(tabs) > 1:
         _note_choice(name, table.title, tabs, request.sheet_flag)
 
     rows: Rows = table.worksheet.to_python(skip_empty_area=False)
     restore_lost_cells(rows, table.xml, archive)
+    if request.is_plan:
+        mark_percentages(rows, table.xml, archive)
     _fill_merged_cells(name, rows, table)
     header = whole_header(name, rows, table.key_row)
     line_numbers = range(header.last_row + 1, len(rows) + 1)
     # The header's own row gives the frame its width, even if no row follows.
     cells = pd.DataFrame(rows[header.last_row :], line_numbers, dtype=object)[1:]
-    return Sheet(name, name_columns(name, cells, header.names))
+    positions = [position for position, cell in enumerate(header.names) if header_text(cell)]
+    cells = name_columns(name, cells, header.names)
+    return Sheet(name, cells, title=table.title, positions=positions)
 
 
 def _open_archive(content: bytes, name: str) -> zipfile.ZipFile:

@@ -88,7 +88,7 @@ class Wide(NamedTuple):
         first = next(iter(columns))
         by_header = {}
         for name, values in columns.items():
-            suffix = name.removeprefix(first) if name.startswith(first) else f" {name}"
+            suffix = wide_suffix(name, first)
             by_period = values.reshape(len(shown), -1).T
             for period, period_values in zip(self.periods, by_period, strict=True):
                 by_header[period + suffix] = period_values
@@ -104,6 +104,13 @@ class Wide(NamedTuple):
         unchanged = shown.drop(columns=results.columns, errors="ignore")
         order = list(dict.fromkeys([*shown.columns, *results.columns]))
         return pd.concat([unchanged, results], axis=1)[order]
+
+
+def wide_suffix(name: str, first: str) -> str:
+    """Return what follows a period in the headers of a result, where `first` has them bare."""
+    if name.startswith(first):
+        return name.removeprefix(first)
+    return f" {name}"
 
 
 def find_wide(sheet: Sheet, taken: list[str]) -> Wide | None:

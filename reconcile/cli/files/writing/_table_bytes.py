@@ -3,14 +3,16 @@
 import gzip
 import io
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from reconcile._messages import warn
-from reconcile.cli.files.writing._workbook import workbook_bytes
+from reconcile.cli.files.writing._workbook import SheetContent, workbook_bytes
 from reconcile.exceptions import AssumptionWarning
 
+RESULT_SHEET = "reconciled"
 _FORMAT_OF_ENDING = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx"}
 # A spreadsheet runs text that begins with =, +, @ or -, unless it is a plain number.
 _FORMULA = re.compile(r"\s*(=|[+@-](?![\d.,]*(e[-+]?\d+)?\s*$))", re.IGNORECASE)
@@ -23,24 +25,25 @@ def format_of(name: str) -> str:
 
 
 def table_bytes(
-    table: pd.DataFrame, name: str, escape: bool = True, changes: pd.DataFrame | None = None
+    table: pd.DataFrame,
+    name: str,
+    escape: bool = True,
+    more_sheets: Mapping[str, SheetContent] | None = None,
+    title: str = RESULT_SHEET,
 ) -> bytes:
     """Return the content of a file called `name` that holds the table.
 
-    With `escape`, labels in text that look like formulas get an apostrophe. A workbook lists the
-    `changes` on a second sheet.
+    With `escape`, labels in text that look like formulas get an apostrophe. A workbook has the
+    table under its `title`, and then `more_sheets`.
     """
     name = name.lower()
     if name.endswith(".gz"):
-        content = table_bytes(table, name.removesuffix(".gz"), escape, changes)
+        content = table_bytes(table, name.removesuffix(".gz"), escape, more_sheets, title)
         return gzip.compress(content, mtime=0)
     if format_of(name) == "parquet":
         return _parquet_bytes(table)
     if format_of(name) == "xlsx":
-        sheets = {"reconciled": table}
-        if changes is not None:
-            sheets["largest changes"] = changes
-        return workbook_bytes(sheets)
+        return workbook_bytes({title: table, **(more_sheets or {})})
     if escape:
         table = _escape_formulas(table)
     delimiter = "\t" if name.endswith((".tsv", ".tab")) else ","

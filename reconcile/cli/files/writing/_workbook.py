@@ -2,27 +2,27 @@
 
 import io
 import math
-import unicodedata
+from collections.abc import Mapping
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from reconcile._time import shown
+from reconcile.cli.files.writing._cells import HEADER_STYLE, text_width, write_text
+from reconcile.cli.files.writing._grid_sheet import GridSheet, write_grid
 from reconcile.linalg import Array
 
 if TYPE_CHECKING:
     from xlsxwriter import Workbook
-    from xlsxwriter.format import Format
     from xlsxwriter.worksheet import Worksheet
 
 # Excel's own limits.
 _MOST_ROWS = 1_048_575  # Under the header.
 _MOST_COLUMNS = 16_384
-_LONGEST_TEXT = 32_767
 _LEAST_ROUNDED_INTEGER = 1e15  # A cell keeps 15 digits.
 _FIRST_DAY = datetime(1900, 3, 1)  # Before it, spreadsheets count days wrongly.
 _DAY_ZERO = datetime(1899, 12, 30)
@@ -31,21 +31,49 @@ _DAY_ZERO = datetime(1899, 12, 30)
 _SAMPLED_CELLS = 2000
 _NARROWEST = 9
 _WIDEST = 60
+_PARAGRAPH_WIDTH = 120
+_LONGEST_PARAGRAPH = 1000
 _MARGIN = 2
 _FILTER_BUTTON_WIDTH = 3
 _LEAST_DECIMALS = 2
 _MOST_DECIMALS = 8  # Smaller numbers are left to the spreadsheet's scientific notation.
 
 
-def workbook_bytes(tables: dict[str, pd.DataFrame]) -> bytes:
-    """Return an xlsx file with a sheet for each table, under its title."""
+# A plain table, a grid of series by periods, or paragraphs of text.
+SheetContent: TypeAlias = pd.DataFrame | GridSheet | list[str]
+
+
+def workbook_bytes(sheets: Mapping[str, SheetContent]) -> bytes:
+    """Return an xlsx file with these sheets, by title. It opens at the first grid, if any."""
     import xlsxwriter
 
     buffer = io.BytesIO()
     with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
-        for title, table in tables.items():
-            _write_sheet(book, title, table)
+        grids = []
+        for title, content in sheets.items():
+            if isinstance(content, GridSheet):
+                grids.append(write_grid(book, title, content))
+            elif isinstance(content, list):
+                _write_paragraphs(book, title, content)
+            else:
+                _write_sheet(book, title, content)
+        if grids:
+            grids[0].activate()
     return buffer.getvalue()
+
+
+def fits_across(n_columns: int) -> bool:
+    """Tell whether a worksheet has so many columns."""
+    return n_columns <= _MOST_COLUMNS
+
+
+def _write_paragraphs(book: "Workbook", title: str, paragraphs: list[str]) -> None:
+    sheet = book.add_worksheet(title)
+    sheet.set_column(0, 0, _PARAGRAPH_WIDTH)
+    sheet.fit_to_pages(1, 0)
+    style = book.add_format({"text_wrap": True, "valign": "top"})
+    for row, text in enumerate(paragraphs):
+        write_text(sheet, row, 0, text[:_LONGEST_PARAGRAPH], style)
 
 
 def _write_sheet(book: "Workbook", title: str, table: pd.DataFrame) -> None:
@@ -56,11 +84,11 @@ def _write_sheet(book: "Workbook", title: str, table: pd.DataFrame) -> None:
             "Write .csv or .parquet."
         )
     sheet = book.add_worksheet(title)
-    header_style = book.add_format({"bold": True, "bottom": 1, "bg_color": "#F2F2F2"})
+    header_style = book.add_format(HEADER_STYLE)
     for column, (name, cells) in enumerate(table.items()):
         width, number_format = _appearance(cells)
         sheet.set_column(column, column, width)
-        _write_text(sheet, 0, column, str(name), header_style)
+        write_text(sheet, 0, column, str(name), header_style)
         _write_cells(book, sheet, column, cells, number_format)
     sheet.freeze_panes(1, 0)
     sheet.autofilter(0, 0, n_rows, n_columns - 1)
@@ -80,8 +108,8 @@ def _appearance(cells: pd.Series) -> tuple[int, str | None]:
         n_shown = min(n_decimals, _MOST_DECIMALS + 1)
         content_width = len(f"-{sizes.max(initial=0):,.{n_shown}f}")
     else:
-        content_width = max((_text_width(shown(cell)) for cell in sample), default=0)
-    header_width = _text_width(str(cells.name)) + _FILTER_BUTTON_WIDTH
+        content_width = max((text_width(shown(cell)) for cell in sample), default=0)
+    header_width = text_width(str(cells.name)) + _FILTER_BUTTON_WIDTH
     width = max(header_width, content_width) + _MARGIN
     return int(np.clip(width, _NARROWEST, _WIDEST)), number_format
 
@@ -92,13 +120,6 @@ def _decimals(sizes: Array) -> int:
         return _LEAST_DECIMALS
     exponent = int(np.floor(np.log10(np.median(sizes))))
     return max(_LEAST_DECIMALS, 2 - exponent)
-
-
-def _text_width(text: str) -> int:
-    """Count Chinese, Japanese and Korean characters twice, as they are twice as wide."""
-    start = text[:_WIDEST]
-    n_wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in start)
-    return len(start) + n_wide
 
 
 def _write_cells(
@@ -130,7 +151,7 @@ def _write_cells(
         elif isinstance(value, bool):
             sheet.write_boolean(row, column, value)
         elif value:
-            _write_text(sheet, row, column, value)
+            write_text(sheet, row, column, value)
 
 
 def _as_cell(value: object) -> float | bool | datetime | str:
@@ -148,19 +169,3 @@ def _as_cell(value: object) -> float | bool | datetime | str:
             return moment
         return shown(moment)
     return str(value)
-
-
-def _write_text(
-    sheet: "Worksheet", row: int, column: int, text: str, style: "Format | None" = None
-) -> None:
-    if len(text) > _LONGEST_TEXT:
-        raise ValueError(f"{text[:20]!r}… is too long for a cell. Write .csv or .parquet.")
-    if not (text.startswith("<r>") and text.endswith("</r>")):
-        sheet.write_string(row, column, text, style)
-        return
-    # XlsxWriter would take this text for markup, but escapes it when it comes in three pieces.
-    pieces = [text[:1], text[1:2], text[2:]]
-    if style is None:
-        sheet.write_rich_string(row, column, *pieces)
-    else:
-        sheet.write_rich_string(row, column, *pieces, style)

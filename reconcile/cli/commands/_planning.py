@@ -1,0 +1,180 @@
+"""Meets a plan that was read from a file, and words what goes wrong by the file's own cells."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import held_back, silenced, warn
+from reconcile.cli._calendar import Calendar, Period
+from reconcile.cli._options import GRAIN
+from reconcile.cli._wording import plain_number
+from reconcile.cli.files import LIMITS, Plan
+from reconcile.cli.results import Overview
+from reconcile.exceptions import InfeasibleError, InputError, UnreliableWarning
+from reconcile.forecasting import (
+    FORECAST,
+    STATISTICAL,
+    FittedModels,
+    ForecastOptions,
+    Outlook,
+    look_ahead,
+)
+from reconcile.linalg import Array
+
+_SLIP = 10  # A figure so many times its forecast, or so small a part of it, may be mistyped.
+_SAID_BY_CELL = ("plan_new_series",)  # Reading the plan has given a note of its own.
+
+
+def unplanned_overview(
+    fitted: FittedModels, calendar: Calendar, options: ForecastOptions
+) -> Overview:
+    """Forecast to the end of a calendar."""
+    outlook = look_ahead(fitted, len(calendar.ahead), options)
+    return Overview(outlook, calendar, options.intervals)
+
+
+def planned_overview(
+    fitted: FittedModels, calendar: Calendar, options: ForecastOptions, plan: Plan, spread: str
+) -> Overview:
+    """Forecast to the end of a calendar, and meet a plan. `spread` is "size" or "errors"."""
+    is_longer = len(plan.calendar.dates) > len(calendar.dates)
+    has_changes = plan.figures["change"].notna().any()
+    is_native = spread == "size" and len(plan) > 0
+    statistical = None
+    if is_longer or has_changes or not is_native:
+        with silenced():
+            statistical = unplanned_overview(fitted, plan.calendar, options)
+    if spread == "errors":
+        _require_forecast_cells(plan, fitted, calendar, options)
+
+    limits = plan.figures[list(LIMITS)]
+    if statistical is not None:
+        before = statistical.at_rows_of(plan)
+        _refuse_changes_to_zero(plan, before)
+        limits = limits.assign(fixed=plan.fixed_figures(before))
+    outlook = _met(fitted, len(calendar.ahead), options, plan, limits, spread)
+    if statistical is not None and not is_native:
+        column = statistical.prediction.columns[FORECAST]
+        columns = outlook.prediction.columns | {STATISTICAL: column}
+        outlook = outlook._replace(prediction=replace(outlook.prediction, columns=columns))
+    overview = Overview(outlook, calendar, options.intervals)
+    if statistical is None:
+        before = overview.at_rows_of(plan, STATISTICAL)
+    _warn_of_slips(plan, before)
+    return replace(overview, plan=plan, before_plan=before)
+
+
+def _refuse_changes_to_zero(plan: Plan, before: Array) -> None:
+    change = plan.figures["change"].to_numpy()
+    is_idle = ~np.isnan(change) & (change != 0) & (before == 0)
+    if is_idle.any():
+        raise ValueError(
+            f"{plan.name}: a percentage changes nothing where the forecast is zero: "
+            f"{plan.describe_rows(np.flatnonzero(is_idle))}. Type the figure itself."
+        )
+
+
+def _met(
+    fitted: FittedModels,
+    horizon: int,
+    options: ForecastOptions,
+    plan: Plan,
+    limits: pd.DataFrame,
+    spread: str,
+) -> Outlook:
+    if not len(plan):
+        return look_ahead(fitted, horizon, options)
+    # The keys may have any name, but not with this ending.
+    columns = {name: f"{name}\n" for name in limits if limits[name].notna().any()}
+    future = _labels(plan, fitted.history.sales.schema.time).assign(
+        **{column: limits[name].to_numpy() for name, column in columns.items()}
+    )
+    try:
+        with held_back() as notes:
+            outlook = look_ahead(fitted, horizon, options, future, columns, spread)
+    except (InfeasibleError, InputError) as error:
+        if error.kind != "plan_conflict":
+            raise
+        raise _conflict(plan, error.rows, fitted) from error
+    for note in notes:
+        if note.kind not in _SAID_BY_CELL:
+            warn(note)
+    return outlook
+
+
+def _labels(plan: Plan, time: str) -> pd.DataFrame:
+    """Return the keys, the date and the grain of each row, as the library takes them."""
+    calendar = plan.calendar
+    dates = {}
+    grains: dict[int | Period, str] = {}
+    for period in set(plan.periods):
+        if isinstance(period, Period):
+            dates[period] = period.date.tz_localize(calendar.dates.tz, nonexistent="shift_forward")
+            grains[period] = period.grain
+        else:
+            dates[period] = calendar.dates[period]
+    labels = plan.keys.assign(**{time: [dates[period] for period in plan.periods]})
+    if not grains:
+        return labels
+    if GRAIN in labels:
+        raise ValueError(
+            f"A budget needs the column {GRAIN!r} for itself. Rename that of the sales."
+        )
+    return labels.assign(**{GRAIN: [grains.get(period) for period in plan.periods]})
+
+
+def _conflict(plan: Plan, rows: list[int], fitted: FittedModels) -> InfeasibleError:
+    """Name the cells, and the rules that a reader of the sheet cannot see."""
+    text = f"{plan.name}: these figures cannot all hold: {plan.describe_rows(rows)}."
+    if len(plan.cells_of(rows)) == 1:
+        text = f"{plan.name}: this figure cannot be met: {plan.describe_rows(rows)}."
+    calendar = plan.calendar
+    for row, node in zip(rows, plan.nodes(fitted.history.sales)[rows], strict=True):
+        positions = calendar.positions_of(plan.periods[row])
+        past = positions[positions < calendar.n_past]
+        if len(past) and node >= 0:
+            sold = plain_number(np.nansum(fitted.history.actuals()[past, node]), digits=6)
+            text += f" Its {plan.period_name(row)} includes the {sold} that were sold already."
+            break
+    text += (
+        " A total is the sum of its parts, and a series that was never negative cannot be planned "
+        "below zero. Change or clear a cell."
+    )
+    return InfeasibleError(text, kind="plan_conflict", rows=rows)
+
+
+def _require_forecast_cells(
+    plan: Plan, fitted: FittedModels, calendar: Calendar, options: ForecastOptions
+) -> None:
+    """Only a series and a period that were forecast have past errors to share a change by."""
+    is_new = plan.nodes(fitted.history.sales) < 0
+    for row, period in enumerate(plan.periods):
+        if isinstance(period, Period):
+            is_forecast = period.grain in options.grain_labels and calendar.has_end_of(period)
+        else:
+            is_forecast = period < len(calendar.dates)
+        if is_new[row] or not is_forecast:
+            raise ValueError(
+                f"{plan.name}: --spread errors needs a forecast of each planned cell, and there is "
+                f"none of {plan.describe_rows([row])}. Leave --spread out; or, for a longer "
+                "period, name it in --grains and let --horizon reach its end."
+            )
+
+
+def _warn_of_slips(plan: Plan, before: Array) -> None:
+    """A zero too many, a figure in thousands, or 0.05 for 5% would otherwise pass unseen."""
+    figures = np.abs(plan.figures["fixed"].to_numpy())
+    sizes = np.abs(before)
+    is_far = (figures > _SLIP * sizes) | (_SLIP * figures < sizes)
+    # Among small counts, such ratios are usual.
+    is_far &= (np.minimum(figures, sizes) > 0) & (np.maximum(figures, sizes) > _SLIP)
+    if is_far.any():
+        rows = np.flatnonzero(is_far)
+        text = (
+            f"{plan.name}: {plan.describe_rows(rows[:1])} is far from its forecast of "
+            f"{plain_number(before[rows[0]])}. Check its units."
+        )
+        if len(rows) > 1:
+            text += f" The same goes for {len(rows) - 1:,} more."
+        warn(UnreliableWarning(text, kind="plan_far_off", rows=rows.tolist()))

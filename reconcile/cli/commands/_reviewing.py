@@ -1,0 +1,217 @@
+"""Matches the rows of a saved forecast with a file of actuals, by series and by period."""
+
+import numpy as np
+import pandas as pd
+
+from reconcile._backtesting import Scored
+from reconcile._messages import counted, held_back, listed, warn
+from reconcile._schema import hierarchy_above
+from reconcile._time import Cadence, as_timestamps, infer_freq, shown
+from reconcile.cli._calendar import Calendar
+from reconcile.cli._wording import series_labels
+from reconcile.cli.commands._sales_file import SalesFile
+from reconcile.cli.commands._saved_forecast import SavedForecast
+from reconcile.cli.files import KnownKeys
+from reconcile.cli.results import LAST_YEAR, Review, Scores, known_actuals
+from reconcile.exceptions import AssumptionWarning, FallbackWarning
+from reconcile.forecasting import ForecastOptions, Sales, SettledSales, read_sales, settle
+from reconcile.hierarchy import (
+    CrossSectionalHierarchy,
+    KeyCodes,
+    encode_keys,
+    first_rows,
+    group_ids,
+)
+from reconcile.linalg import Array
+from reconcile.tables import level_labels
+
+_ON_MISSING_ROWS = ("late_rows", "absent_zero", "void")  # The other notes are about forecasting.
+
+
+def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str) -> Review:
+    """Score the periods that have actuals by now. `absent` is the value of `--absent`."""
+    history = _history(file, saved, absent)
+    sales = history.sales
+    calendar = Calendar(sales.dates, len(sales.dates), sales.frequency)
+    position = _positions(saved, sales, calendar, file_name)
+    rows = np.flatnonzero(position >= 0)
+    position = position[rows]
+    series, node = _series_of(saved, sales, KnownKeys.of(sales, file.reading))
+    _require_single_rows(saved, series, node)
+    node = node[rows]
+    node_of_actuals = _matched_nodes(series, sales, saved.name, file_name, absent)
+    is_unknown = _lack_actuals(series, node_of_actuals) & (absent == "unknown")
+
+    def actuals_at(positions: Array) -> Array:
+        distinct, place = np.unique(positions, return_inverse=True)
+        values = known_actuals(history, distinct)[node_of_actuals[node], place]
+        values[node_of_actuals[node] < 0] = 0.0
+        return np.where(is_unknown[node], np.nan, values)
+
+    actual = actuals_at(position)
+    _note_unknown(actual, series, node, file_name)
+    forecasts = {name: _rows_of(scored, rows) for name, scored in saved.forecasts.items()}
+    before = calendar.year_before(position)
+    last_year = np.full(len(rows), np.nan)
+    if (before >= 0).all():
+        last_year = actuals_at(before)
+    elif calendar.grain is not None:
+        text = f"{file_name} does not go back a year further, so last year cannot be compared."
+        warn(FallbackWarning(text, kind="no_last_year"))
+    forecasts.setdefault(LAST_YEAR, Scored(last_year))
+
+    scores = Scores(level_labels(series, node), actual, forecasts)
+    if np.isnan(scores.forecasts[scores.main].forecast + actual).all():
+        raise ValueError(
+            f"No row of {saved.name} has both a forecast, and an actual in {file_name}."
+        )
+    return Review(scores, series, history, calendar, node, position)
+
+
+def _history(file: SalesFile, saved: SavedForecast, absent: str) -> SettledSales:
+    """Read the actuals as a history. If they have one date, the forecast's dates give the step."""
+    freq: str | int | None = None
+    dates = pd.Index(file.table[file.reading.time].unique())
+    if len(dates) == 1:
+        dates = as_timestamps(pd.Index(saved.times.unique())).sort_values()
+        freq = "D" if isinstance(dates, pd.DatetimeIndex) else 1
+        if len(dates) > 1:
+            freq = infer_freq(dates, may_be_sparse=True)
+    options = ForecastOptions(freq=freq, target=file.target, absent=absent)
+    sales = read_sales(file.table, file.schema, options)
+    with held_back() as notes:
+        history = settle(sales, options)
+    for note in notes:
+        if note.kind in _ON_MISSING_ROWS:
+            warn(note)
+    return history
+
+
+def _positions(saved: SavedForecast, sales: Sales, calendar: Calendar, file_name: str) -> Array:
+    """Return each row's place among the actuals' dates, or −1 if it has no actuals yet."""
+    codes, distinct = pd.factorize(saved.times, sort=True)
+    dates = sales.like_dates(pd.Index(distinct))
+    grain = calendar.grain
+    places = np.full(len(dates), -1)
+    if grain is None or not isinstance(dates, pd.DatetimeIndex):
+        places = sales.dates.get_indexer(dates)
+    else:
+        if len(dates) > 1 and Cadence.of(dates).grain.length > 1.5 * grain.length:
+            raise ValueError(
+                f"{saved.name} is by {Cadence.of(dates).grain.word}, but {file_name} is by "
+                f"{calendar.unit}. Sum the actuals up to the periods of the forecast."
+            )
+        places = _as_periods(sales.dates, calendar).get_indexer(_as_periods(dates, calendar))
+        found = places[places >= 0]
+        is_within = (dates >= sales.dates[0]) & (dates <= sales.dates[-1])
+        if len(set(found)) < len(found) or (len(found) and (places[is_within] < 0).any()):
+            raise ValueError(
+                f"{file_name} is by {calendar.unit}, but {saved.name} has shorter periods. Pass "
+                "actuals for the periods of the forecast."
+            )
+    has_values = ~np.isnan(sales.bottom).all(axis=1)
+    places[~has_values[places]] = -1
+    if (places < 0).all():
+        raise ValueError(
+            f"There is nothing to score: {saved.name} runs from {shown(dates[0])} to "
+            f"{shown(dates[-1])}, and has no period of {file_name}, which runs from "
+            f"{shown(sales.dates[0])} to {shown(sales.dates[-1])}. Pass later sales in --actuals."
+        )
+    return places[codes]
+
+
+def _as_periods(dates: pd.DatetimeIndex, calendar: Calendar) -> pd.Index:
+    """Drop what only says how a period is dated: a month's day, or a day's time."""
+    assert calendar.grain is not None
+    if calendar.grain.is_subdaily:
+        return dates
+    if calendar.grain.months:
+        return 12 * dates.year + dates.month
+    return dates.tz_localize(None).normalize()
+
+
+def _series_of(
+    saved: SavedForecast, sales: Sales, known: KnownKeys
+) -> tuple[CrossSectionalHierarchy, Array]:
+    """Return the forecast's own hierarchy, and each row's node."""
+    schema = sales.schema
+    keys = encode_keys(dict(known.respelt(saved.keys).items()), schema.keys)
+    series_of_row = group_ids(keys.codes)
+    distinct = keys.take(first_rows(series_of_row))
+    series = hierarchy_above(distinct, known.levels)
+    nodes = schema.nodes(distinct, series)
+    if (nodes < 0).any():
+        labels = series_labels(distinct.take(nodes < 0))
+        raise ValueError(f"{saved.name}: --structure has no level for {listed(labels)}. Check it.")
+    return series, nodes[series_of_row]
+
+
+def _require_single_rows(
+    saved: SavedForecast, series: CrossSectionalHierarchy, node: Array
+) -> None:
+    places = pd.DataFrame({"node": node, "time": saved.times, "origin": saved.origins})
+    is_repeat = places.duplicated().to_numpy()
+    if is_repeat.any():
+        row = int(is_repeat.argmax())
+        (label,) = series_labels(_keys(series).take(node[[row]]))
+        raise ValueError(
+            f"{saved.name} repeats {label!r} at {shown(saved.times.iloc[row])}. Keep one row, or "
+            "name every key column in --structure."
+        )
+
+
+def _matched_nodes(
+    series: CrossSectionalHierarchy, sales: Sales, forecast_name: str, file_name: str, absent: str
+) -> Array:
+    """Return the actuals' node for each of the forecast's, or −1. Name what only one file has."""
+    nodes = sales.schema.nodes(_keys(series), sales.series)
+    lacking = series.bottom[nodes[series.bottom] < 0]
+    labels = series_labels(_keys(series).take(lacking))
+    if len(lacking) == series.n_bottom:
+        raise ValueError(
+            f"{file_name} has none of the series of {forecast_name}, such as {listed(labels, 3)}. "
+            "Check that the keys are spelt alike."
+        )
+    if len(lacking) and absent == "auto":
+        text = (
+            f"{file_name} has no {listed(labels, 3)}, which count as having sold nothing. "
+            "--absent unknown leaves them and their totals out."
+        )
+        warn(AssumptionWarning(text, kind="not_in_actuals", subject=labels, override="absent"))
+    summing = sales.series.constraints.summing.tocsr()
+    matched = nodes[series.bottom]
+    is_forecast = np.asarray(summing[matched[matched >= 0]].sum(axis=0)).ravel() > 0
+    if not is_forecast.all():
+        labels = series_labels(_keys(sales.series).take(sales.series.bottom[~is_forecast]))
+        text = f"{forecast_name} has no {listed(labels, 3)}, whose sales count only in the totals."
+        warn(AssumptionWarning(text, kind="not_in_forecast", subject=labels))
+    return nodes
+
+
+def _lack_actuals(series: CrossSectionalHierarchy, node_of_actuals: Array) -> Array:
+    """Mark the forecast's nodes that have a part which the actuals lack."""
+    return series.constraints.summing @ (node_of_actuals[series.bottom] < 0) > 0
+
+
+def _note_unknown(
+    actual: Array, series: CrossSectionalHierarchy, node: Array, file_name: str
+) -> None:
+    is_unknown = np.isnan(actual) & np.isin(node, series.bottom)
+    if is_unknown.any():
+        labels = series_labels(_keys(series).take(np.unique(node[is_unknown])))
+        text = (
+            f"{file_name} lacks {counted(int(is_unknown.sum()), 'actual')}, of "
+            f"{listed(labels, 3)}. Those, and the totals above them, are not scored."
+        )
+        warn(AssumptionWarning(text, kind="unknown_actuals", subject=labels))
+
+
+def _rows_of(scored: Scored, rows: Array) -> Scored:
+    if scored.lower is None or scored.upper is None:
+        return Scored(scored.forecast[rows])
+    return Scored(scored.forecast[rows], scored.lower[rows], scored.upper[rows], scored.coverage)
+
+
+def _keys(series: CrossSectionalHierarchy) -> KeyCodes:
+    assert series.labels.keys is not None
+    return series.labels.keys

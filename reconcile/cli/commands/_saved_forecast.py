@@ -1,0 +1,70 @@
+"""Reads a forecast that was saved, long or wide, with its intervals."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._backtesting import Scored
+from reconcile._schema import NIXTLA_END
+from reconcile._time import Grain
+from reconcile.cli._options import ORIGIN, Reading
+from reconcile.cli.files import RESULT_SHEET, read_files
+from reconcile.linalg import Array
+
+
+class SavedForecast(NamedTuple):
+    """The rows of a file's finest grain.
+
+    Attributes
+    ----------
+    name : str
+        The file's.
+    keys : DataFrame of shape (rows, keys)
+    times : Series of shape (rows,)
+    origins : Series of shape (rows,), or None
+        When each forecast was made, if the file has several rounds.
+    forecasts : dict of Scored
+        By column, each with its widest interval.
+    """
+
+    name: str
+    keys: pd.DataFrame
+    times: pd.Series
+    origins: pd.Series | None
+    forecasts: dict[str, Scored]
+
+
+def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
+    """Read each column of forecasts, or those of `--model`."""
+    files = read_files(reading, None, path, usual_sheet=RESULT_SHEET)
+    reading = files.reading
+    (source,) = files.sources
+    beside = source.wide_columns(files.values[0])
+    table = source.table.assign(**beside)
+    models = [*files.values, *(name for name in beside if not NIXTLA_END.fullmatch(name))]
+    if reading.grain is not None:
+        lengths = {label: Grain.of(str(label)).length for label in table[reading.grain].unique()}
+        table = table[table[reading.grain].map(lengths) == min(lengths.values())]
+    numbers = [name for name in table if name in models or NIXTLA_END.fullmatch(name)]
+    columns = {name: table[name].to_numpy(dtype=np.float64) for name in numbers}
+    forecasts = {name: _with_widest_interval(name, columns) for name in models}
+    times = table[reading.time]
+    return SavedForecast(path.name, table[reading.keys], times, table.get(ORIGIN), forecasts)
+
+
+def _with_widest_interval(name: str, columns: Mapping[str, Array]) -> Scored:
+    ends = filter(None, map(NIXTLA_END.fullmatch, columns))
+    percents = [
+        end["percent"]
+        for end in ends
+        if end["model"] == name and end["side"] == "lo" and f"{name}-hi-{end['percent']}" in columns
+    ]
+    if not percents:
+        return Scored(columns[name])
+    widest = max(percents, key=float)
+    lower = columns[f"{name}-lo-{widest}"]
+    upper = columns[f"{name}-hi-{widest}"]
+    return Scored(columns[name], lower, upper, float(widest) / 100)

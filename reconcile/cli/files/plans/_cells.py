@@ -1,0 +1,237 @@
+"""The filled cells of a plan, whether it has a row for each period or periods across."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import held_back, listed, suggestion, warn
+from reconcile._schema import subtotal_of
+from reconcile._time import period_kind
+from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
+from reconcile.cli.files._known_keys import KnownKeys
+from reconcile.cli.files._sheet import Sheet, header_text, is_empty
+from reconcile.cli.files.cells import key_texts, read_keys
+from reconcile.cli.files.formats import Request, open_sheet
+from reconcile.cli.files.shape import (
+    fill_dates_down,
+    find_time_column,
+    find_wide,
+    long_data_rows,
+    wide_data_rows,
+    with_shared_spelling,
+)
+from reconcile.exceptions import AssumptionWarning
+from reconcile.linalg import Array
+
+PLAN_SHEET = "Plan"
+FIGURE_COLUMNS = ("plan", "lower", "upper")  # Those of a long plan.
+# How `Period.name` heads a period of a grain that has no word, such as a fiscal year.
+OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d)")
+# A plan has few rows and many blanks, so these readings say nothing about it.
+_IDLE_NOTES = ("time_column", "series_without_numbers")
+
+
+class Cells(NamedTuple):
+    """The cells of a plan that are not blank. Each array has shape (cells,).
+
+    Attributes
+    ----------
+    sheet : Sheet
+    line, column : arrays
+        Each cell's line number, and the name of its column.
+    content : object array
+    keys : DataFrame of shape (cells, keys)
+        As the history spells them, and null for a total.
+    time, grain : object arrays
+        The text that gives each cell's period; and its grain, or None.
+    """
+
+    sheet: Sheet
+    line: Array
+    column: Array
+    content: Array
+    keys: pd.DataFrame
+    time: Array
+    grain: Array
+
+    def take(self, kept: Array) -> "Cells":
+        """Keep some cells, by position or by mask."""
+        return Cells(
+            self.sheet,
+            self.line[kept],
+            self.column[kept],
+            self.content[kept],
+            self.keys.iloc[kept].reset_index(drop=True),
+            self.time[kept],
+            self.grain[kept],
+        )
+
+    def address(self, cell: int) -> str:
+        """Say where a cell is, as in "Plan!D5"."""
+        return self.sheet.address(self.line[cell], self.column[cell])
+
+    def error(self, cell: int, fault: str) -> ValueError:
+        """Return the error for one cell."""
+        return ValueError(f"{self.sheet.name}, {self.address(cell)}: {fault}")
+
+
+def read_cells(path: Path, sheet_title: str | None, reading: Reading, known: KnownKeys) -> Cells:
+    """Find the filled cells of a plan. `reading` and `known` come from the history."""
+    request = Request(
+        reading.keys,
+        FIGURE_COLUMNS[0],
+        reading.encoding,
+        sheet_title,
+        "--plan-sheet",
+        usual_sheet=PLAN_SHEET,
+        is_plan=True,
+    )
+    named = [*reading.keys, *filter(None, [reading.time]), GRAIN, *FIGURE_COLUMNS]
+    (sheet,) = with_shared_spelling([open_sheet(path, request)], named)
+    sheet = known.with_all_keys(sheet)
+    columns = [name for name in FIGURE_COLUMNS if name in sheet.cells and name not in reading.keys]
+    with held_back() as notes:
+        if columns and not _period_columns(sheet, reading):
+            cells = _long_cells(sheet, columns, reading)
+        else:
+            cells = _wide_cells(sheet, reading)
+    for note in notes:
+        if note.kind not in _IDLE_NOTES:
+            warn(note)
+    return cells._replace(keys=known.respelt(cells.keys))
+
+
+def _long_cells(sheet: Sheet, columns: list[str], reading: Reading) -> Cells:
+    has_grains = GRAIN in sheet.cells and GRAIN not in reading.keys
+    if not _has_content(sheet.cells[columns]).any():
+        return _no_cells(sheet, reading)
+    time = _time_column(sheet, reading)
+    sheet = fill_dates_down(sheet, time, reading.keys)
+    _require_dates(sheet, time, columns)
+    is_dated = _has_content(sheet.cells[[time]])[:, 0]
+    rows, _ = long_data_rows(sheet._replace(cells=sheet.cells[is_dated]), time)
+    period_columns = [time]
+    grains = np.full(len(rows.cells), None)
+    if has_grains:
+        period_columns.append(GRAIN)
+        grains = key_texts(rows.cells[GRAIN])
+    keys = read_keys(sheet, rows.cells.index, replace(reading, time=time), period_columns)
+
+    cells, row = _filled_cells(rows, columns, keys)
+    times = np.array([header_text(cell) for cell in rows.cells[time].iloc[row]], dtype=object)
+    return cells._replace(time=times, grain=grains[row])
+
+
+def _require_dates(sheet: Sheet, time: str, columns: list[str]) -> None:
+    """Refuse a figure with no period. A table of sales would skip it as a total of all dates."""
+    has_figure = sheet.cells[columns].map(lambda cell: bool(re.search(r"\d", str(cell))))
+    has_date = sheet.cells[time].map(lambda cell: bool(re.search(r"\d", str(cell))))
+    undated = sheet.cells.index[has_figure.any(axis=1) & ~has_date.astype(bool)]
+    if len(undated):
+        raise ValueError(
+            f"{sheet.name}, line {undated[0]}: a figure has no period in {time!r}. Write one, such "
+            "as 2025-03, or 2025 for a year's budget; or delete the line."
+        )
+
+
+def _time_column(sheet: Sheet, reading: Reading) -> str:
+    if reading.time in sheet.cells:
+        return str(reading.time)
+    taken = [*reading.keys, GRAIN, *FIGURE_COLUMNS]
+    # Among months, a bare year would not pass for a date.
+    dated = sheet.cells.map(lambda cell: re.sub(r"^(\d{4})$", r"\1-01-01", header_text(cell)))
+    time = find_time_column([sheet._replace(cells=dated)], taken, reading.keys)
+    if time in sheet.cells:
+        return time
+    others = [name for name in sheet.cells if name not in taken]
+    if len(others) == 1:  # Reading it will name the cell that is no date.
+        return str(others[0])
+    raise ValueError(
+        f"{sheet.name} has no column of dates among {listed(sheet.cells.columns, 20)}. Call it "
+        f"{reading.time or DEFAULT_TIME!r}, and write dates such as 2025-03-01."
+    )
+
+
+def _period_columns(sheet: Sheet, reading: Reading) -> list[str]:
+    """Return the columns that are periods, or totals of periods."""
+    wide = find_wide(sheet, reading.keys)
+    found = set() if wide is None else {*wide.periods, *wide.subtotals, wide.total}
+    for name in sheet.cells:
+        is_lone_number = wide is None and name.isdecimal()
+        if is_lone_number or OTHER_GRAIN.fullmatch(name) or period_kind(subtotal_of(name) or ""):
+            found.add(name)
+    return [name for name in sheet.cells if name in found and name not in reading.keys]
+
+
+def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
+    columns = _period_columns(sheet, reading)
+    if not columns:
+        header = [str(name) for name in sheet.cells]
+        raise ValueError(
+            f"{sheet.name} is no plan: it has neither a column 'plan', nor periods across the "
+            f"columns.{suggestion('plan', header)} Its header is {listed(header, 20)}."
+        )
+    _note_unread_columns(sheet, [*reading.keys, *columns], after=columns[0])
+    is_typed = _has_content(sheet.cells[columns]).any(axis=1)
+    if not is_typed.any():
+        return _no_cells(sheet, reading)
+    key_columns = [name for name in sheet.cells if name in reading.keys]
+    rows = wide_data_rows(sheet._replace(cells=sheet.cells[is_typed]), key_columns, columns)
+    # The lines that are left blank help to show whether a blank key means "as above".
+    is_named = _has_content(sheet.cells[key_columns]).any(axis=1)
+    lines = rows.cells.index.union(sheet.cells.index[is_named & ~is_typed])
+    keys = read_keys(sheet, lines, reading, time_columns=[]).loc[rows.cells.index]
+
+    cells, _ = _filled_cells(rows, columns, keys)
+    return cells._replace(time=cells.column)
+
+
+def _note_unread_columns(sheet: Sheet, read: list[str], after: str) -> None:
+    """Name the columns among the periods that hold numbers, since a header may be mistyped."""
+    names = list(sheet.cells.columns)
+    ours = re.compile(r".*(-(lo|hi)-[\d.]+| statistical)")
+    unread = [
+        name
+        for name in names[names.index(after) :]
+        if name not in read
+        and not ours.fullmatch(name)
+        and any(re.match(r"\W*\d", str(cell)) for cell in sheet.cells[name])
+    ]
+    if unread:
+        text = (
+            f"{sheet.name}: the figures under {listed(unread, 3)} are not used, as that is no "
+            "period. If it is one, head it as 2025-03, 2025 Q1 or 2025."
+        )
+        warn(AssumptionWarning(text, kind="plan_columns", subject=unread, file=sheet.name))
+
+
+def _filled_cells(rows: Sheet, columns: list[str], keys: pd.DataFrame) -> tuple[Cells, Array]:
+    """Return the cells of some columns, as yet with no period, and the row of each."""
+    row, column = np.nonzero(_has_content(rows.cells[columns]))
+    unset = np.full(len(row), None)
+    cells = Cells(
+        sheet=rows,
+        line=rows.cells.index.to_numpy()[row],
+        column=np.array(columns, dtype=object)[column],
+        content=rows.cells[columns].to_numpy(dtype=object)[row, column],
+        keys=keys.iloc[row].reset_index(drop=True),
+        time=unset,
+        grain=unset,
+    )
+    return cells, row
+
+
+def _no_cells(sheet: Sheet, reading: Reading) -> Cells:
+    none = np.empty(0, dtype=object)
+    return Cells(sheet, none, none, none, pd.DataFrame(columns=reading.keys), none, none)
+
+
+def _has_content(cells: pd.DataFrame) -> Array:
+    is_filled = (cells.notna() & ~is_empty(cells)).to_numpy(dtype=bool, copy=True)
+    filled = cells.to_numpy(dtype=object)[is_filled]
+    is_filled[is_filled] = [bool(str(cell).strip()) for cell in filled]
+    return is_filled

@@ -1,0 +1,150 @@
+"""Places the cells of a plan in time: in the horizon, before it or beyond it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._schema import subtotal_of
+from reconcile._time import DAY, Grain, as_timestamps, grain_label, period_kind
+from reconcile.cli._calendar import Calendar, Period
+from reconcile.cli.files._dates import read_dates
+from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files.plans._cells import OTHER_GRAIN, Cells
+from reconcile.exceptions import InputError
+
+_INSTANT = pd.Timedelta(seconds=1)
+_SPELLINGS = "Write it as 2025-03-01, 2025-03, 2025 Q1 or 2025."
+
+
+class Moment(NamedTuple):
+    """A cell's period as it is written: its `date`, and its `grain` if that is given or shown."""
+
+    date: pd.Timestamp | int
+    grain: str | None
+
+
+def read_moments(cells: Cells, calendar: Calendar, date_order: str | None) -> list[Moment]:
+    """Read the period of each of some cells, which should be few and distinct."""
+    texts = [subtotal_of(text) or text for text in cells.time]
+    grains: list[str | None] = []
+    for cell, text in enumerate(texts):
+        other = OTHER_GRAIN.fullmatch(text)
+        if other:
+            texts[cell] = other["start"]
+        grains.append(_grain_of(cells, cell, other["grain"] if other else cells.grain[cell]))
+    if calendar.grain is None:
+        return [Moment(_period_number(cells, cell), None) for cell in range(len(texts))]
+
+    dates: dict[int, pd.Timestamp] = {}
+    for cell, text in enumerate(texts):
+        kind = period_kind(text)
+        if kind == "year":
+            dates[cell] = pd.Timestamp(int(text), 1, 1)
+        if grains[cell] is None and kind not in (None, "day", "label"):
+            grains[cell] = kind
+    others = [cell for cell in range(len(texts)) if cell not in dates]
+    if others:
+        read = _read_dates(
+            cells.take(np.array(others)), [texts[cell] for cell in others], date_order
+        )
+        if read.tz is not None and calendar.dates.tz is not None:
+            read = read.tz_convert(calendar.dates.tz)
+        dates |= dict(zip(others, read.tz_localize(None), strict=True))
+    return [Moment(dates[cell], grain) for cell, grain in enumerate(grains)]
+
+
+def place(moment: Moment, calendar: Calendar) -> int | Period:
+    """Return a position in the calendar, or a longer period.
+
+    A position below `n_past` is over, and one of `len(dates)` is beyond the horizon.
+    """
+    finest = calendar.grain
+    if finest is None:
+        return _place_number(int(moment.date), calendar)
+    grain = None if moment.grain is None else Grain.of(moment.grain)
+    if grain is not None and grain.length < finest.length:
+        raise ValueError(f"is a {grain.word}, but the sales are by {calendar.unit}. Sum it up.")
+    if grain is not None and grain.length > finest.length:
+        return _longer_period(moment.date, grain, finest)
+
+    start, stop = _window(moment.date, grain, finest)
+    positions = calendar.between(start, stop)
+    if len(positions):
+        return int(positions[0])
+    following = int(np.sum(calendar.local < start))
+    if following < calendar.n_past or following == len(calendar.dates):
+        return following
+    raise ValueError(
+        f"is not the date of a {calendar.unit} of the forecast. The next is "
+        f"{calendar.local[following]:%Y-%m-%d}. Correct it, or check --date-order."
+    )
+
+
+def _window(date: pd.Timestamp, grain: Grain | None, finest: Grain) -> tuple[pd.Timestamp, ...]:
+    """Return the stretch of time in which the history's own date for this period must lie."""
+    if finest.is_subdaily:
+        return date, date + _INSTANT
+    day = date.normalize()
+    if grain is not None and finest.months > 1 and day.is_month_start:
+        return day, day + grain.step
+    if finest.months and (day.is_month_start or day.is_month_end):
+        month = Period.holding(day, "month")
+        return month.start, month.stop
+    if grain is not None and not grain.months:
+        return day, day + grain.step
+    return day, day + DAY
+
+
+def _longer_period(date: pd.Timestamp, grain: Grain, finest: Grain) -> Period:
+    period = Period.holding(date, grain.label)
+    reach = max(1.1 * finest.length, DAY)  # It may be dated as its first or last part is.
+    if date - period.start >= reach - DAY / 2 and period.stop - date > reach:
+        raise ValueError(
+            f"is neither the first nor the last day of a {grain.word}, such as "
+            f"{period.start:%Y-%m-%d}. For a year that begins in July, give the grain as YS-JUL."
+        )
+    return period
+
+
+def _place_number(number: int, calendar: Calendar) -> int:
+    position = int(calendar.dates.searchsorted(number))
+    if calendar.n_past <= position < len(calendar.dates) and calendar.dates[position] != number:
+        raise ValueError(f"is not a period of the forecast. The next is {calendar.name(position)}.")
+    return position
+
+
+def _grain_of(cells: Cells, cell: int, text: str | None) -> str | None:
+    if text is None:
+        return None
+    try:
+        Grain.of(text)
+    except ValueError:
+        fault = f"the grain {text!r} is unknown. Write day, week, month, quarter or year."
+        raise cells.error(cell, fault) from None
+    return grain_label(text)
+
+
+def _period_number(cells: Cells, cell: int) -> int:
+    text = cells.time[cell]
+    if not text.removeprefix("-").isdecimal():
+        raise cells.error(cell, f"{text!r} is no period number, as those of the sales are.")
+    return int(text)
+
+
+def _read_dates(cells: Cells, texts: list[str], date_order: str | None) -> pd.DatetimeIndex:
+    sheet = Sheet(cells.sheet.name, pd.DataFrame({"period": texts}, cells.line))
+    try:
+        (dates,) = read_dates([sheet], "period", date_order)
+    except InputError as error:
+        if error.kind != "no_date":
+            raise
+        text = list(dict.fromkeys(texts))[error.position]
+        raise cells.error(
+            texts.index(text), f"its period {text!r} is no date. {_SPELLINGS}"
+        ) from None
+    read = as_timestamps(pd.Index(dates.values), must_be_dates=True)
+    if not isinstance(read, pd.DatetimeIndex):
+        cell = next((cell for cell, text in enumerate(texts) if period_kind(text) == "label"), 0)
+        raise cells.error(cell, f"its period {texts[cell]!r} is not on the calendar. {_SPELLINGS}")
+    return read

@@ -1,0 +1,226 @@
+"""A forecast as a planner sees it: series by periods, with year totals and last year beside it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from reconcile._messages import counted
+from reconcile._schema import Interval
+from reconcile.cli._calendar import Calendar, Period
+from reconcile.cli._wording import compared, plain_number, series_labels
+from reconcile.cli.files import Plan
+from reconcile.forecasting import FORECAST, STATISTICAL, Outlook, Prediction, SettledSales
+from reconcile.hierarchy import NULL, CrossSectionalHierarchy, KeyCodes
+from reconcile.linalg import Array
+
+
+class Comparison(NamedTuple):
+    """Some periods in a row, and those of a year before, as positions in the calendar.
+
+    Attributes
+    ----------
+    name, name_before : str
+    positions : int array
+    positions_before : int array or None
+        None, if the history does not reach back so far.
+    year : Period or None
+        The year whose total it is, as far as the horizon goes.
+    """
+
+    name: str
+    positions: Array
+    name_before: str
+    positions_before: Array | None
+    year: Period | None = None
+
+
+@dataclass(frozen=True)
+class Overview:
+    """What `forecast` has made. Its nodes are those of the history, and a plan's new items.
+
+    Attributes
+    ----------
+    outlook : Outlook
+    calendar : Calendar
+    intervals : list of Interval
+    plan : Plan or None
+    before_plan : array of shape (rows of the plan,), or None
+        The statistical forecast of each.
+    """
+
+    outlook: Outlook
+    calendar: Calendar
+    intervals: list[Interval]
+    plan: Plan | None = None
+    before_plan: Array | None = None
+
+    @property
+    def history(self) -> SettledSales:
+        return self.outlook.history
+
+    @property
+    def prediction(self) -> Prediction:
+        return self.outlook.prediction
+
+    @property
+    def series(self) -> CrossSectionalHierarchy:
+        return self.history.sales.series
+
+    @property
+    def keys(self) -> KeyCodes:
+        assert self.series.labels.keys is not None
+        return self.series.labels.keys
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Each node's name, as in "NSW / Sydney"."""
+        return series_labels(self.keys)
+
+    @property
+    def total(self) -> int:
+        """The node of the grand total."""
+        return int((self.keys.codes != NULL).sum(axis=0).argmin())
+
+    def ahead(self, column: str = FORECAST) -> Array:
+        """Return a column of the forecasts, with shape (nodes, periods of the horizon)."""
+        by_node = self.prediction.columns[column].reshape(self.series.n_nodes, -1)
+        return by_node[:, : len(self.calendar.ahead)]
+
+    def actuals(self, positions: Array) -> Array:
+        """Return past periods, with shape (nodes, positions). What is unknown is NaN."""
+        return known_actuals(self.history, positions)
+
+    def sum_over(self, positions: Array, column: str = FORECAST) -> Array:
+        """Add up the actuals, and then the forecasts, of some periods. This has shape (nodes,)."""
+        n_past = self.calendar.n_past
+        past = positions[positions < n_past]
+        steps = positions[positions >= n_past] - n_past
+        if not len(past):
+            return self.ahead(column)[:, steps].sum(axis=1)
+        so_far = self.actuals(past).sum(axis=1)
+        if len(steps) and np.isnan(so_far).any():  # The forecaster's own stand-ins fill the gaps.
+            first = int(past[0])
+            filled = np.nan_to_num(self.history.open_values(first)[first:])
+            so_far = (filled + self.history.closed_sales(first)).sum(axis=0)
+        return so_far + self.ahead(column)[:, steps].sum(axis=1)
+
+    def at_rows_of(self, plan: Plan, column: str = FORECAST) -> Array:
+        """Return a column's figure for each row of a plan that lies within the calendar.
+
+        A series that is not among these has zero.
+        """
+        nodes = plan.nodes(self.history.sales)
+        figures = np.zeros(len(plan))
+        for period, rows in plan.rows_by_period().items():
+            figures[rows] = self.sum_over(self.calendar.positions_of(period), column)[nodes[rows]]
+        return np.where(nodes < 0, 0.0, figures)
+
+    def planned_figures(self) -> Array:
+        """Return what each row of the plan came to. Of limits past the horizon, that is NaN."""
+        plan = self.plan
+        assert plan is not None
+        assert self.before_plan is not None
+        figures = plan.fixed_figures(self.before_plan)
+        nodes = plan.nodes(self.history.sales)
+        for period, rows in plan.rows_by_period().items():
+            positions = plan.calendar.positions_of(period)
+            if positions[-1] < len(self.calendar.dates):
+                figures[rows] = self.sum_over(positions)[nodes[rows]]
+        return figures
+
+    @cached_property
+    def coming(self) -> Comparison:
+        """The horizon, or its first year, beside the actuals of a year before."""
+        calendar = self.calendar
+        positions = calendar.ahead
+        before = calendar.year_before(positions)
+        positions = positions[before < calendar.n_past]
+        name = f"Next {counted(len(positions), calendar.unit).removeprefix('1 ')}"
+        return Comparison(name, positions, "Actual a year before", self._a_year_before(positions))
+
+    @cached_property
+    def years(self) -> list[Comparison]:
+        """Each calendar year that the horizon touches, with its actuals so far."""
+        calendar = self.calendar
+        years = filter(calendar.has_start_of, calendar.years_ahead())
+        return [self._year_total(year) for year in years]
+
+    @property
+    def comparisons(self) -> list[Comparison]:
+        """The `years`, after the `coming` periods unless those are one of them."""
+        if any(np.array_equal(year.positions, self.coming.positions) for year in self.years):
+            return self.years
+        return [self.coming, *self.years]
+
+    def growth(self, comparison: Comparison) -> Array:
+        """Return each node's change on a year before, as a share; NaN where that is unknown."""
+        if comparison.positions_before is None:
+            return np.full(self.series.n_nodes, np.nan)
+        before = self.sum_over(comparison.positions_before)
+        return relative_change(before, self.sum_over(comparison.positions))
+
+    def headline(self) -> str:
+        """Say in a sentence where the total is heading."""
+        coming = self.coming
+        total = plain_number(self.sum_over(coming.positions)[self.total])
+        text = f"The total for the {coming.name.lower()} is {total}"
+        growth = self.growth(coming)[self.total]
+        if np.isnan(growth):
+            return f"{text}."
+        return f"{text}, {compared(growth)} a year before."
+
+    def plan_headline(self) -> str:
+        """Say in a sentence what a plan did to the total."""
+        assert self.plan is not None
+        before = self.ahead(STATISTICAL)
+        after = self.ahead()
+        if np.allclose(before, after, rtol=1e-9, atol=0):
+            return "The plan changes nothing."
+        figures = counted(len(self.plan.row_of_cell), "figure")
+        total_before = before[self.total].sum()
+        total_after = after[self.total].sum()
+        text = (
+            f"With the plan's {figures}, the total over the horizon is {plain_number(total_after)}"
+        )
+        if total_before == 0:
+            return f"{text}."
+        change = compared((total_after - total_before) / abs(total_before))
+        return f"{text}, {change} the statistical {plain_number(total_before)}."
+
+    def _year_total(self, year: Period) -> Comparison:
+        calendar = self.calendar
+        positions = calendar.positions_of(year)
+        previous = Period("year", year.start.replace(year=year.start.year - 1))
+        name_before = previous.name
+        before = None
+        if not calendar.has_end_of(year):
+            name_before += f", same {calendar.unit}s"
+            before = self._a_year_before(positions)
+        elif calendar.has_start_of(previous):
+            before = calendar.positions_of(previous)
+        if before is not None and before[-1] < calendar.n_past:
+            name_before = f"Actual {name_before}"
+        return Comparison(calendar.name_so_far(year), positions, name_before, before, year)
+
+    def _a_year_before(self, positions: Array) -> Array | None:
+        before = self.calendar.year_before(positions)
+        if (before < 0).any():
+            return None
+        return before
+
+
+def known_actuals(history: SettledSales, positions: Array) -> Array:
+    """Return some periods, with shape (nodes, positions). Before a series begins, it is zero."""
+    sales = history.sales
+    bottom = np.where(history.is_zero[positions], 0.0, sales.bottom[positions])
+    for series in np.flatnonzero(np.isnan(bottom).any(axis=0)):
+        has_begun = np.logical_or.accumulate(~np.isnan(sales.bottom[:, series]))
+        bottom[~has_begun[positions], series] = 0.0
+    return sales.sum_up(bottom).T
+
+
+def relative_change(before: Array, after: Array) -> Array:
+    """Return the change as a share of the size of `before`, and NaN where that is zero."""
+    return (after - before) / np.where(before == 0, np.nan, np.abs(before))

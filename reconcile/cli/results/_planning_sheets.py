@@ -1,0 +1,204 @@
+"""The sheets of a forecast's workbook that a planner works in.
+
+They share their rows and their first columns, so that one cell is the same figure in each.
+"""
+
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from reconcile._frames import label_texts
+from reconcile._messages import warn
+from reconcile._time import shown
+from reconcile.cli._calendar import Period
+from reconcile.cli.files import PLAN_SHEET, GridColumn, GridSheet, SheetContent, fits_across
+from reconcile.cli.results._overview import Overview
+from reconcile.exceptions import FallbackWarning
+from reconcile.forecasting import FORECAST, STATISTICAL
+from reconcile.hierarchy import NULL
+from reconcile.linalg import Array
+
+_TOTAL_WORDS = ("Total", "(All)", "Grand Total", "<aggregated>")  # The first that is no name.
+_PROMPT = "Type a figure, a change such as +5%, or a limit such as >=100. Blank is free."
+_CAUTION = (
+    f"What is typed here is not read back. To change the forecast, use the sheet {PLAN_SHEET}."
+)
+_GUIDE = [
+    "Forecast has every series and its totals. A year's total includes its actuals so far. Yellow "
+    "cells are those of the plan.",
+    f"{PLAN_SHEET} is the sheet to type into. Save the workbook, and pass it to reconcile forecast "
+    "with --plan. A blank cell is free. A cell takes a figure, a formula, a change to the "
+    "statistical forecast such as +5%, or limits: >=100, <=200, or 100 to 200. A figure under a "
+    "year is the budget for all of it. For a new item, add a row and fill in every key.",
+    "Statistical, if there is a plan, is the forecast without it. Last year has the actuals of a "
+    "year before; for days and weeks, those of 52 weeks before.",
+    "reconciled has the same forecasts as a plain table, which reconcile score reads.",
+]
+
+
+def planning_sheets(overview: Overview, notes: list[str]) -> dict[str, SheetContent]:
+    """Return the sheets by title. The last explains them, and lists the command's `notes`."""
+    layout = _Layout(overview)
+    columns = layout.period_columns(FORECAST) + _comparison_columns(overview)
+    if not fits_across(len(overview.keys.columns) + len(columns)):
+        text = "The periods do not fit across a worksheet, so there is no sheet to plan in."
+        warn(FallbackWarning(text, kind="no_planning_sheets"))
+        return {}
+    sheets: dict[str, SheetContent] = {"Forecast": layout.sheet(columns)}
+    # A number format would hide from us that a cell was typed as a percentage.
+    to_type_in = layout.sheet(layout.plan_columns())
+    sheets[PLAN_SHEET] = to_type_in._replace(number_format="General", prompt=_PROMPT)
+    if overview.plan is not None:
+        sheets["Statistical"] = layout.sheet(layout.period_columns(STATISTICAL))
+    before = overview.coming.positions_before
+    if before is not None:
+        actuals = overview.actuals(before).T
+        headers = map(layout.header, before.tolist())
+        sheets["Last year"] = layout.sheet(list(map(GridColumn, headers, actuals)))
+    sheets["Notes"] = [*_GUIDE, "", *notes]
+    return sheets
+
+
+class _Layout:
+    """The rows and the periods that the sheets share. Columns come in the order of the nodes."""
+
+    def __init__(self, overview: Overview) -> None:
+        self._overview = overview
+        # The grand total is first, and each total stands above its parts.
+        self._order = np.lexsort(overview.keys.codes[::-1])
+        self._labels = _labels(overview).iloc[self._order]
+        self._periods = [*overview.calendar.ahead.tolist(), *_longer_periods(overview)]
+        self._typed: dict[int | Period, dict[int, float | str]] = {}
+        self._calendar = overview.calendar
+        plan = overview.plan
+        if plan is not None:
+            self._calendar = plan.calendar
+            nodes = plan.nodes(overview.history.sales)
+            for period, node, figure in zip(plan.periods, nodes, plan.typed(), strict=True):
+                self._typed.setdefault(period, {})[node] = figure
+
+    def sheet(self, columns: list[GridColumn]) -> GridSheet:
+        """Return a sheet that is only to read."""
+        overview = self._overview
+        in_order = []
+        for column in columns:
+            column = column._replace(cells=column.cells[self._order])
+            if column.is_marked is not None:
+                column = column._replace(is_marked=column.is_marked[self._order])
+            in_order.append(column)
+        is_total = ~np.isin(self._order, overview.series.bottom)
+        number_format = _number_format(overview.ahead()[overview.series.bottom])
+        date_format = _date_format(overview)
+        return GridSheet(
+            self._labels, is_total, in_order, date_format, number_format, caution=_CAUTION
+        )
+
+    def header(self, position: int) -> str | datetime:
+        """Return a period's date. A cell holds no zone, and clocks repeat an hour."""
+        calendar = self._calendar
+        date = calendar.dates[position]
+        if calendar.grain is None or (calendar.grain.is_subdaily and date.tz is not None):
+            return shown(date)
+        header: datetime = calendar.local[position].to_pydatetime(warn=False)
+        return header
+
+    def period_columns(self, name: str) -> list[GridColumn]:
+        """Return a forecast by period. In the planned one, the plan's cells are marked."""
+        overview = self._overview
+        columns = []
+        for period, column in zip(self._periods, self.plan_columns(), strict=False):
+            column = column._replace(
+                cells=overview.sum_over(overview.calendar.positions_of(period), name)
+            )
+            if isinstance(period, Period):
+                column = column._replace(header=overview.calendar.name_so_far(period))
+            if name != FORECAST:
+                column = column._replace(is_marked=None)
+            columns.append(column)
+        return columns
+
+    def plan_columns(self) -> list[GridColumn]:
+        """Return the plan's own figures by period, to be handed back."""
+        columns = []
+        previous_grain = None
+        # Figures after the horizon take their share of a budget, so they must be handed back too.
+        later = [period for period in self._typed if period not in self._periods]
+        for period in [*self._periods, *later]:
+            cells = np.full(self._overview.series.n_nodes, np.nan, dtype=object)
+            is_marked = np.zeros(len(cells), dtype=bool)
+            for node, figure in self._typed.get(period, {}).items():
+                cells[node] = figure
+                is_marked[node] = True
+            if isinstance(period, Period):
+                begins_block = period.grain != previous_grain
+                columns.append(GridColumn(period.name, cells, is_marked, begins_block))
+                previous_grain = period.grain
+            else:
+                columns.append(GridColumn(self.header(period), cells, is_marked))
+        return columns
+
+
+def _longer_periods(overview: Overview) -> list[Period]:
+    """Return the years, and the periods of `--grains` and of the plan, with the shortest first."""
+    periods = {year.year for year in overview.years if year.year is not None}
+    for line in overview.prediction.lines[1:]:
+        periods.update(Period.holding(date, line.label) for date in line.dates[line.n_past :])
+    if overview.plan is not None:
+        longer = [period for period in set(overview.plan.periods) if isinstance(period, Period)]
+        periods.update(period for period in longer if period.start <= overview.calendar.local[-1])
+    return sorted(periods, key=lambda period: (period.length, period))
+
+
+def _comparison_columns(overview: Overview) -> list[GridColumn]:
+    """Return what stands beside the totals: a year before, the growth, and the plan's effect."""
+    columns = []
+    for comparison in overview.comparisons:
+        block = []
+        if comparison.year is None:
+            block.append(GridColumn(comparison.name, overview.sum_over(comparison.positions)))
+        if comparison.positions_before is not None:
+            before = overview.sum_over(comparison.positions_before)
+            name_before = comparison.name_before
+            if name_before.isdecimal():  # That header is the year's own column.
+                name_before = f"Forecast {name_before}"
+            name = "Growth" if comparison.year is None else f"Growth {comparison.name}"
+            growth = overview.growth(comparison)
+            block += [GridColumn(name_before, before), GridColumn(name, growth, is_growth=True)]
+        if block:
+            columns += [block[0]._replace(begins_block=True), *block[1:]]
+    if overview.plan is not None:
+        statistical = overview.ahead(STATISTICAL).sum(axis=1)
+        planned = overview.ahead().sum(axis=1)
+        columns.append(GridColumn("Horizon, statistical", statistical, begins_block=True))
+        columns.append(GridColumn("Horizon, planned", planned))
+    return columns
+
+
+def _labels(overview: Overview) -> pd.DataFrame:
+    """Return each node's keys as text, with a word where one is summed over."""
+    columns = {}
+    for name, values, codes in zip(*overview.keys, strict=True):
+        texts = np.array([*label_texts(values), ""], dtype=object)[codes]
+        in_use = set(texts)
+        texts[codes == NULL] = next((word for word in _TOTAL_WORDS if word not in in_use), "")
+        columns[name] = texts
+    return pd.DataFrame(columns)
+
+
+def _number_format(forecasts: Array) -> str:
+    """Show whole numbers, or for small series enough decimals to give three digits."""
+    sizes = np.abs(forecasts[np.isfinite(forecasts) & (forecasts != 0)])
+    n_decimals = 0
+    if len(sizes):
+        n_decimals = int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 8))
+    return f"#,##0.{'0' * n_decimals}".removesuffix(".")
+
+
+def _date_format(overview: Overview) -> str:
+    grain = overview.calendar.grain
+    if grain is not None and grain.is_subdaily:
+        return "yyyy-mm-dd hh:mm"
+    if grain is not None and grain.months:
+        return "mmm yyyy"
+    return "yyyy-mm-dd"

@@ -1,0 +1,86 @@
+"""A saved forecast beside the actuals that have come in since."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from reconcile.cli._calendar import Calendar
+from reconcile.cli._wording import percentage, plain_number, series_labels
+from reconcile.cli.results._overview import relative_change
+from reconcile.cli.results._scores import Scores
+from reconcile.forecasting import STATISTICAL, SettledSales
+from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.linalg import Array
+
+
+@dataclass(frozen=True)
+class Review:
+    """What `score` has found. The arrays, like those of the `scores`, have shape (rows,).
+
+    Attributes
+    ----------
+    scores : Scores
+    series : CrossSectionalHierarchy
+        That of the forecast.
+    history : SettledSales
+    calendar : Calendar
+        Those of the actuals.
+    node, position : int arrays
+        Each row's place in `series`, and in the calendar.
+    """
+
+    scores: Scores
+    series: CrossSectionalHierarchy
+    history: SettledSales
+    calendar: Calendar
+    node: Array
+    position: Array
+
+    def headlines(self) -> list[str]:
+        """Say in a few sentences how the forecast did."""
+        scores = self.scores
+        periods = self.calendar.describe(np.unique(self.position[~np.isnan(scores.actual)]))
+        lines = [f"Over {periods}, {scores.accuracy()}"]
+        bias = scores.by_metric["bias"][scores.main].iloc[0]
+        if round(bias, 3) and not np.isnan(bias):
+            side = "high" if bias > 0 else "low"
+            lines.append(f"In all, the forecast was {percentage(abs(bias))} too {side}.")
+        for name in scores.forecasts_with_intervals[:1]:
+            held = scores.by_metric["coverage"][name].iloc[-1]
+            lines.append(
+                f"The {100 * scores.forecasts[name].coverage:g}% intervals held {percentage(held)} "
+                "of the actuals at the lowest level."
+            )
+        return [*lines, *filter(None, [scores.plan_effect()])]
+
+    def largest_misses(self, count: int) -> pd.DataFrame:
+        """List the main forecast's largest errors at the lowest level. Totals would repeat them."""
+        scores = self.scores
+        forecast = scores.forecasts[scores.main].forecast
+        sizes = np.nan_to_num(np.abs(forecast - scores.actual))
+        is_bottom = np.isin(self.node, self.series.bottom)
+        if sizes[is_bottom].any():
+            sizes[~is_bottom] = 0.0
+        rows = np.argsort(-sizes, kind="stable")[:count]
+        rows = rows[sizes[rows] > 0]
+        assert self.series.labels.keys is not None
+        misses = {
+            "series": series_labels(self.series.labels.keys.take(self.node[rows])),
+            "period": [self.calendar.name(position) for position in self.position[rows]],
+            "actual": scores.actual[rows],
+            "forecast": forecast[rows],
+            "miss": forecast[rows] - scores.actual[rows],
+            "miss, %": 100 * relative_change(scores.actual[rows], forecast[rows]),
+        }
+        if STATISTICAL in scores.forecasts:
+            misses[STATISTICAL] = scores.forecasts[STATISTICAL].forecast[rows]
+        return pd.DataFrame(misses)
+
+    def misses_in_words(self, count: int) -> list[str]:
+        """Return a line for each of the largest misses."""
+        return [
+            f"{miss['series']}, {miss['period']}: {plain_number(miss['forecast'])} forecast, "
+            f"{plain_number(miss['actual'])} actual ({plain_number(miss['miss'], '+')})"
+            for miss in self.largest_misses(count).to_dict("records")
+        ]
