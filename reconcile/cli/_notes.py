@@ -88,7 +88,7 @@ class Notes:
         routine = sorted(filter(_is_routine, printed), key=_rank_of_routine)
         weighty = [note for note in printed if note not in routine]
         room = max(_FEW_NOTES - len(note_texts(weighty, self.flags)), 0)
-        kept = [*routine[:room], *weighty]
+        kept = [*weighty, *routine[:room]]
         lines = [f"Note: {text}" for text in note_texts(kept, self.flags)]
         if routine[room:]:
             lines.append("--verbose has the rest of how the files were read.")

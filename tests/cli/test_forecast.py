@@ -14,7 +14,7 @@ def test_forecast_with_statsforecast(cli, tmp_path):
     more = ["--horizon", "14", "--grains", "week", "--coverage", "90", "--report", "report.html"]
     status, out, err = cli("forecast", "in", *K, *more, file=sales().to_csv(index=False, sep=";"))
     assert status == 0
-    assert "frequency 'D'" in err
+    assert "70 days, 2024-01-01 to 2024-03-10" in err
     settings = {"structure": "k", "freq": "D", "time": "day", "target": "units", "coverage": 0.9}
     expected = rc.ReconciledForecaster(grains=["week"], **settings).fit(sales()).predict(14)
     assert_close(read(out).iloc[:, -4:], expected.iloc[:, -4:].astype(float))

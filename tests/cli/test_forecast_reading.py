@@ -71,7 +71,7 @@ def notes(err):
 
 def test_an_ordinary_history_gets_one_note(forecast):
     assert notes(forecast(history(MONTHS))[2]) == [
-        "The dates have the frequency 'MS'. --freq names another."
+        "in has 36 months, Jan 2022 to Dec 2024, of 2 series."
     ]
 
 
@@ -239,4 +239,4 @@ def test_the_report_has_the_history_at_each_grain(forecast, tmp_path):
     sales = table["y"][table["k"] == "B"].to_numpy()
     np.testing.assert_allclose(days, sales[-36:], rtol=1e-4)
     np.testing.assert_allclose(weeks, sales.reshape(-1, 7).sum(axis=1), rtol=1e-4)
-    assert "Tried on the last 35 periods" in page
+    assert "Tried on the last 21 days" in page

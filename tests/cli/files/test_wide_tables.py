@@ -93,7 +93,7 @@ def test_a_column_beside_several_periods_is_refused_for_what_it_is(cli, flag):
 def test_an_override_beside_one_period_works(cli):
     file = "k,Jan 2025,override\nA,4,\nB,5,\nTotal,9,12\n"
     out = cli("run", "in", *K, "--override", "override", file=file)[1]
-    assert_close(numbers(out, "Jan 2025"), [5.5, 6.5, 12])
+    assert_close(numbers(out, "Jan 2025"), [4 * 12 / 9, 5 * 12 / 9, 12])
     err = cli("run", "in", *K, "--override", "overide")[2]
     assert "Did you mean 'override'? The header seems to be 'k', 'Jan 2025', 'override'" in err
 
