@@ -14,6 +14,14 @@ from reconcile.probabilistic import QuantileReconciler, quantile_moments
 
 NINE = np.arange(1, 10) / 10
 THREE = np.array([0.1, 0.5, 0.9])
+KINDS = (
+    "Gaussian, unrelated",
+    "Gaussian, related",
+    "skewed",
+    "counts",
+    "sparse counts",
+    "sparse counts, blurred",
+)
 N_PAST = 100
 N_AHEAD = 30
 N_OUTCOMES = 2000  # Each forecast is scored against so many, so the scores hold little chance.
@@ -75,6 +83,9 @@ def scores(kind, probabilities, has_past_forecasts=False):
     truth = outcomes(kind, hierarchy, 20_000, rng)
     past_actuals = outcomes(kind, hierarchy, N_PAST, rng)
     given = model_quantiles(truth, probabilities, N_AHEAD, rng)
+    if kind == "sparse counts, blurred":  # As from a neural model, whose zeros are not exact.
+        given = np.sort(np.abs(given + rng.normal(0, 0.03, given.shape)), axis=0)
+        given[0] = np.where(given[0] < 0.1, 0.0, given[0])
     actual = outcomes(kind, hierarchy, N_OUTCOMES, rng)
     past_base = None
     if has_past_forecasts:
@@ -90,7 +101,7 @@ def scores(kind, probabilities, has_past_forecasts=False):
 
 def table():
     records = []
-    for kind in ("Gaussian, unrelated", "Gaussian, related", "skewed", "counts", "sparse counts"):
+    for kind in KINDS:
         for probabilities, has_past_forecasts in ((THREE, False), (NINE, False), (NINE, True)):
             loss, ours, theirs = scores(kind, probabilities, has_past_forecasts)
             records.append(

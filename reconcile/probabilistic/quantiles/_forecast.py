@@ -24,7 +24,7 @@ from reconcile.probabilistic.quantiles._joint import (
     sample_quantiles,
 )
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
-from reconcile.probabilistic.quantiles._rare_sales import with_rare_sales
+from reconcile.probabilistic.quantiles._rare_sales import with_exact_zeros, with_rare_sales
 from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS, known_moments, laws_through
 from reconcile.reconcilers import solve_within
 
@@ -66,7 +66,7 @@ class QuantileForecast:
         shape = values.shape[1:]
         if box is None:
             box = Box(np.array(-np.inf), np.array(np.inf))
-        self._values = values
+        self._values = with_exact_zeros(values, past, hierarchy.grid)
         self._probabilities = probabilities
         self._hierarchy = hierarchy
         self._past = past

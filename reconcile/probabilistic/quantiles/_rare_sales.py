@@ -1,8 +1,4 @@
-"""Gives a slow seller the sales that lie beyond its highest quantile.
-
-An item that sells on one day in twelve has a P90 of zero. Its quantiles then claim a mean of zero,
-for certain, and a hundred such items would pull their total down to zero too.
-"""
+"""What the past actuals add to the quantiles of slow sellers, at and beyond zero."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -12,15 +8,30 @@ from reconcile.linalg import Array
 from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
 from reconcile.probabilistic.quantiles._past import QuantilePast
 
-_NEARLY_ZERO = 0.1  # A neural model's zero is not exact: it is below this share of a usual sale.
+_NEARLY_ZERO = 0.1  # A neural model's zero is not exact: it is below this share of a sale.
 # A series that sold more than so many times as often as its quantiles allow has stopped selling.
 _MOST_TIMES_AS_OFTEN = 2.0
+
+
+def with_exact_zeros(values: Array, past: QuantilePast, grid: NodeGrid) -> Array:
+    """Return the (quantiles, rows, nodes) with zero for each that is nearly so, in a count.
+
+    Or a sum of slow sellers, each with a P50 of 0.02, would have no mass at zero at all.
+    """
+    is_nearly_zero = (values > -_NEARLY_ZERO) & (values < _NEARLY_ZERO) & (values != 0)
+    is_nearly_zero &= np.repeat(past.are_counts, grid.width)
+    if not is_nearly_zero.any():
+        return values
+    return np.where(is_nearly_zero, 0.0, values)
 
 
 def with_rare_sales(
     laws: PiecewiseLaws, values: Array, past: QuantilePast, grid: NodeGrid
 ) -> PiecewiseLaws:
     """Give an upper tail, in place, to each law that is all zero where the past shows rare sales.
+
+    An item that sells on one day in twelve has a P90 of zero. Its quantiles then claim a mean of
+    zero, for certain, and a hundred such items would pull their total down to zero too.
 
     The tail has the chance and the mean size of the series' recent sales, and starts no lower than
     the highest quantile. `values` has the (quantiles, nodes) that the laws go through.
