@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from reconcile._engine import ByGrain, ByNode, Group, Output, Past
+from reconcile._engine import Group, Learnt, Output, Past
 from reconcile._time import Clock
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._past import GrainErrors, past_on_calendar, plain_past, without_closed
@@ -17,7 +17,7 @@ class Weights(NamedTuple):
     """What a fitted `Group` holds beside its past. The fields are those of the `Group`."""
 
     outputs: dict[str, Output]
-    learnt: dict[str, ByNode | ByGrain]
+    learnt: dict[str, Learnt]
     learnt_for: Array | None
 
     def given_to(self, group: Group) -> Group:
