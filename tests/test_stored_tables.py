@@ -53,6 +53,24 @@ CORRECTED = {
     "forecaster_gaps",  # One null made all its sums unknown, though their other parts were known.
     "forecaster_one_return",  # One negative value let every series go negative.
 }
+# These were backtested as far as `predict` looked, at each grain, and had deviations on a line.
+# Now `fit` backtests them, so only their base forecasts stay.
+BACKTESTED_ANEW = {
+    "forecaster_begun_month",
+    "forecaster_coverage",
+    "forecaster_dict_by_grain",
+    "forecaster_negative",
+    "forecaster_quarters",
+    "forecaster_too_few_months",
+    "forecaster_weeks",
+    "forecaster_weeks_single_series",
+    "forecaster_zoned_days",
+}
+# In these the base forecasts change too: the models of a list are backtested alike, and an
+# `MLForecast` gets the keys.
+NEW_BASE = {"list_of_models", "mlforecast", "mlforecast_regressors", "mlforecast_unfitted"}
+NEW_BASE |= {"smoother_in_a_list"}
+EARLIER_HORIZON = 6  # How far release 1.1 backtested, for a short `h`.
 
 
 def load(name):
@@ -63,19 +81,35 @@ def load(name):
     return pickle.loads(estimator), Sample(*pickle.loads(sample))
 
 
+def with_the_earlier_backtest(estimator):
+    """Take the step that docs/upgrading.md gives for a function's earlier result."""
+    if isinstance(estimator, ReconciledForecaster) and callable(estimator.forecaster):
+        return estimator.set_params(horizon=EARLIER_HORIZON)
+    return estimator
+
+
+def may_differ(name, column):
+    """Tell whether a new fit is free to change a column."""
+    plain_name = name.replace("format_3_", "")
+    if plain_name in BACKTESTED_ANEW:
+        return column != "base"
+    has_new_base = plain_name.removeprefix("statsforecast_") in NEW_BASE
+    return has_new_base or name in CHOOSE_FOR_THE_USER | CORRECTED
+
+
 def assert_same_answers(name, estimator, sample):
-    is_fitted_anew = not sample.is_fitted
-    may_differ = is_fitted_anew and name in CHOOSE_FOR_THE_USER | CORRECTED
     may_use_copula = "copula" in name or isinstance(estimator, ReconciledForecaster)
-    pairs = zip(answers_of(estimator, sample), sample.answers, strict=True)
-    for (kind, columns), (expected_kind, expected_columns) in pairs:
+    answers = answers_of(with_the_earlier_backtest(estimator), sample)
+    for call, answer, stored in zip(sample.calls, answers, sample.answers, strict=True):
+        (kind, columns), (expected_kind, expected_columns) = answer, stored
+        is_fitted_anew = not sample.is_fitted or call[0] == "backtest"
         assert kind == expected_kind
         assert list(columns) == list(expected_columns)
         for column, expected in expected_columns.items():
             got = columns[column]
             if isinstance(expected, list):
                 assert got == expected, column
-            elif may_differ:
+            elif is_fitted_anew and may_differ(name, column):
                 assert np.array_equal(np.isfinite(got), np.isfinite(expected)), column
             elif may_use_copula and ("-lo-" in column or "-hi-" in column):
                 assert_same_draws(got, expected)

@@ -99,11 +99,11 @@ def once_each() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def prefixed(place: str | None, *, warnings_too: bool = True) -> Iterator[None]:
+def prefixed(place: str | None, *, warnings_too: bool = True, **facts: object) -> Iterator[None]:
     """Begin our errors, and by default our warnings, with the `place` where they arose.
 
     Each distinct warning is passed on once, at the end. Until then none can be raised as an error
-    in the middle of a trial that would catch it.
+    in the middle of a trial that would catch it. `facts` about the place become its attributes.
     """
     held: list[ReconcileWarning] = []
     try:
@@ -118,4 +118,5 @@ def prefixed(place: str | None, *, warnings_too: bool = True) -> Iterator[None]:
             if place is not None and warnings_too:
                 warning = copy(warning)
                 warning.args = (f"{place}: {warning}",)
+                vars(warning).update(facts)
             warn(warning)

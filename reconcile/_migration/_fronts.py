@@ -6,6 +6,7 @@ from typing import Any
 
 from reconcile._migration._common import Moved, State, Upgrades, add, current
 
+_STORED_MODELS = {"BaseForecasts": "forecasting.models._stored_models.StoredModels"}
 MOVED: Moved = {
     "tables._by_grain": {
         "ByGrain": "_engine.learning._by_grain.ByGrain",
@@ -18,7 +19,8 @@ MOVED: Moved = {
     "tables._layout": {"Layout": "_migration._old_classes.OldLayout"},
     "tables._past_errors": "_engine.learning._past_errors",
     "tables._spans": "_time._spans",
-    "forecasting._base_forecasts": "forecasting.models._base_forecasts",
+    "forecasting._base_forecasts": _STORED_MODELS,
+    "forecasting.models._base_forecasts": _STORED_MODELS,
     "forecasting._sales": {"Sales": "_migration._old_classes.OldSales"},
     "forecasting._sources": {
         "Function": "forecasting.models._on_tables.Function",
@@ -139,7 +141,37 @@ def _upgrade_forecaster(state: State) -> None:
     state["_assumptions"] = []
 
 
+def _upgrade_sales(state: State) -> None:
+    add(state, category_values={})
+
+
+def _upgrade_per_series(state: State) -> None:
+    """In format 2, a model took every regressor or none, as its `uses_exog` said."""
+    if "_fits" not in state:
+        return
+    series_fit = current("forecasting.models._one_series.SeriesFit")
+    state["_series_fits"] = [series_fit(model, None) for model in state.pop("_fits")]
+    state["model"] = state.pop("_model")
+    add(state, _uses_regressors=state.pop("takes_regressors"), _fallback=None, _asks_for_std=True)
+
+
+def _upgrade_global(state: State) -> None:
+    """In format 2, an `MLForecast` got no keys, and its dates with their zone."""
+    layout = current("forecasting.models._long_tables.Layout")(with_regressors=True)
+    add(state, _layouts=(layout,), _takes_local_dates=False, _series=None, _cause="")
+
+
+def _upgrade_function(state: State) -> None:
+    if "_layout" not in state:
+        layout = current("forecasting.models._long_tables.Layout")
+        state["_layout"] = layout(with_regressors=state.pop("takes_regressors"))
+
+
 UPGRADES: Upgrades = {
+    "Sales": _upgrade_sales,
+    "PerSeries": _upgrade_per_series,
+    "Global": _upgrade_global,
+    "Function": _upgrade_function,
     "Group": _upgrade_group,
     "TableReconciler": _upgrade_table_reconciler,
     "ReconciledForecaster": _upgrade_forecaster,

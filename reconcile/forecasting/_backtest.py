@@ -15,7 +15,7 @@ from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import future_timelines, predict
 from reconcile.forecasting.history._joining import only_series_of, with_new_rows
 from reconcile.forecasting.history._settled import SettledSales, settle
-from reconcile.forecasting.models._base_forecasts import FEWEST_PERIODS
+from reconcile.forecasting.models._panel import FEWEST_PERIODS
 from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
 from reconcile.tables import level_labels

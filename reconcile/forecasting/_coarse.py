@@ -6,8 +6,7 @@
 import numpy as np
 
 from reconcile.forecasting._timeline import Timeline
-from reconcile.forecasting.models._base_forecasts import FEWEST_PERIODS
-from reconcile.forecasting.models._panel import Forecast
+from reconcile.forecasting.models._panel import FEWEST_PERIODS, Forecast
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, map_rows
 from reconcile.metrics import column_means

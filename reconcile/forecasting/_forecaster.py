@@ -31,6 +31,7 @@ from reconcile.forecasting._summary import summary_of
 from reconcile.forecasting.history._joining import with_new_rows
 from reconcile.forecasting.history._reading import read_sales
 from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.models._choice import without_weights
 from reconcile.forecasting.models._smoother import Smoother
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.model_selection import AutoReconciler
@@ -44,15 +45,15 @@ class ReconciledForecaster(Stored, BaseEstimator):
     """Sums a table of bottom series up, forecasts every series, and reconciles.
 
     `fit` reads the table once, and lists what it had to assume in `assumptions_`. Where a model
-    fails, the mean of recent periods stands in.
+    fails on a series, the mean of recent periods stands in, and `predict` warns with the cause.
 
     Parameters
     ----------
     forecaster : optional
-        By default a `Smoother`. Or a statsforecast model, an `MLForecast`, a function
-        `(table, h, freq)` from and to Nixtla's columns, a list of these, or a dict by grain.
-        Several models are weighted by their past errors. Those errors come from a backtest, for a
-        model that has no honest fitted values.
+        By default a `Smoother`. Or a statsforecast model, an `MLForecast`, a Chronos pipeline, a
+        function `(table, h, freq)` from and to Nixtla's columns, a list of these, or a dict by
+        grain. Several models are weighted by their past errors. Those come from a backtest, unless
+        the fitted values are real forecast errors. A Chronos pipeline on its own needs none.
     reconciler : reconciler, optional
         By default `AutoReconciler`.
     structure : str, CrossSectionalHierarchy or None
@@ -81,11 +82,12 @@ class ReconciledForecaster(Stored, BaseEstimator):
         Whether forecasts and intervals stay at or above zero. "auto" holds for each bottom series
         whose own history is never negative.
     regressors : "auto" or list of str
-        The columns for the models that take regressors. "auto" is every other numeric column.
+        The columns for the models that take regressors. "auto" is every other column of numbers,
+        booleans or text.
     horizon : int, optional
-        How many periods ahead the errors reach, from which weights and intervals are learnt. For
-        a `Smoother` it is by default 28 days, 13 weeks, 12 months, or else a season. Given at all,
-        it has other models backtested that far. `predict` can look further ahead.
+        How many periods ahead the errors reach, from which weights and intervals are learnt. By
+        default it is 28 days, 13 weeks, 12 months, or else a season. Given at all, it has models
+        backtested whose fitted values would otherwise serve. `predict` can look further ahead.
 
     Attributes
     ----------
@@ -285,6 +287,9 @@ class ReconciledForecaster(Stored, BaseEstimator):
         usual_metrics = ["rmse"] if self.coverage is None else ["rmse", "coverage"]
         metric_names = read_metrics(metrics or usual_metrics)
         return backtest_forecaster(history, self._options(), h, n_windows, metric_names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"forecaster": without_weights(self.forecaster)}
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None

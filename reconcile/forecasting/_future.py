@@ -9,10 +9,9 @@ import pandas as pd
 
 from reconcile._messages import listed
 from reconcile._schema import Rows, Schema, as_frame, numbers_of, read_grains
-from reconcile._time import shown
-from reconcile._typing import Frame
+from reconcile._time import distinct_grains
+from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting._timeline import Timeline
-from reconcile.forecasting.history._regressors import node_means
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array
 
@@ -48,6 +47,28 @@ class Placed(NamedTuple):
         )
 
 
+class FutureRows(NamedTuple):
+    """The rows of a `frame`, with an item for each in `period`, `is_later` and `nodes`.
+
+    `period` and `nodes` are −1 for a date or keys that are not ours. With no keys there are no
+    `nodes`. `is_later` marks the dates after the history.
+    """
+
+    frame: AnyFrame
+    period: Array
+    is_later: Array
+    nodes: Array | None
+    given_keys: list[str]
+    missing_keys: list[str]
+
+    @property
+    def is_stray(self) -> Array:
+        """Mark the rows whose keys are those of no series."""
+        if self.nodes is None:
+            return np.zeros(len(self.period), dtype=bool)
+        return self.nodes < 0
+
+
 class Future:
     """A long table of future values, read with the schema of the history.
 
@@ -76,29 +97,19 @@ class Future:
     def has_column(self, name: str) -> bool:
         return name in self._frame.columns
 
-    def regressor(self, name: str, dates: pd.Index) -> Array:
-        """Return a regressor on some dates, with shape (dates, nodes)."""
-        series = self._sales.series
-        given = numbers_of(self._frame, name, "a regressor")
+    def rows_on(self, dates: pd.Index) -> FutureRows:
+        """Place the rows among some future dates of the history's own grain."""
         period = self._periods_among(dates)
-        values = np.full((len(dates), series.n_nodes), np.nan)
-        if self._nodes is None:
-            is_used = period >= 0
-            if pd.Series(given[is_used]).groupby(period[is_used]).nunique().gt(1).any():
-                raise ValueError(
-                    f"future has several values of {name!r} for one date, and no keys to tell "
-                    f"them apart. Add the history's columns {listed(self._missing_keys)}."
-                )
-            values[period[is_used]] = given[is_used, None]
-        else:
-            is_used = (period >= 0) & (self._nodes >= 0)
-            values[period[is_used], self._nodes[is_used]] = given[is_used]
-        means = node_means(series, values[:, series.bottom])
-        if np.isnan(means).all():
-            raise ValueError(
-                f"future has no value of {name!r} from {shown(dates[0])} on. Check its dates."
-            )
-        return means
+        finest = self._sales.frequency.grain
+        if self._has_grains and finest is not None:
+            coded = read_grains(self._frame, "grain", default=finest.word)
+            lengths = [distinct_grains([label])[0].length for label in coded.values]
+            period[np.array([length != finest.length for length in lengths])[coded.codes]] = -1
+        is_later = np.asarray(self._dates > self._sales.dates[-1])[self._date_codes]
+        given_keys = [key for key in self._sales.schema.keys if key not in self._missing_keys]
+        return FutureRows(
+            self._frame, period, is_later, self._nodes, given_keys, self._missing_keys
+        )
 
     def limit(self, name: str, argument: str, lines: list[Timeline]) -> Array:
         """Return a column of limits with shape (nodes, future periods of all `lines`)."""
@@ -208,19 +219,6 @@ class Future:
 
 def _is_repeat(cells: Array) -> Array:
     return pd.Series(cells).duplicated().to_numpy()
-
-
-def future_regressors(future: Future | None, names: list[str], dates: pd.Index) -> dict[str, Array]:
-    """Return each regressor that the models need, with shape (dates, nodes)."""
-    regressors = {}
-    for name in names:
-        if future is None or not future.has_column(name):
-            raise ValueError(
-                f"The models use the column {name!r} as a regressor. Pass its future values, as in "
-                "predict(h, future); or leave it out with regressors=."
-            )
-        regressors[name] = future.regressor(name, dates)
-    return regressors
 
 
 def future_limits(

@@ -10,7 +10,8 @@ from reconcile._engine import explain_position
 from reconcile._messages import require_choice, silenced
 from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
-from reconcile.forecasting._future import Future, future_limits, future_regressors
+from reconcile.forecasting._future import Future, future_limits
+from reconcile.forecasting._future_regressors import future_regressors, warn_of_newer_actuals
 from reconcile.forecasting._lookup import SeriesName, row_position
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
@@ -90,10 +91,12 @@ def look_ahead(
     given = None
     if future is not None and (named or fitted.regressor_names):
         given = Future(future, sales)
+    if future is not None and options.target not in named.values():
+        warn_of_newer_actuals(future, sales, options.target)
 
     def forecast(lines: list[Timeline], limits: Mapping[str, Array]) -> Prediction:
         dates = lines[0].dates[lines[0].n_past :]
-        regressors = future_regressors(given, fitted.regressor_names, dates)
+        regressors = future_regressors(given, fitted.regressor_names, history, dates)
         return predict(fitted, lines, options, regressors, limits)
 
     if spread == "errors" or given is None or not named:

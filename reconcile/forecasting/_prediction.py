@@ -92,9 +92,9 @@ def predict(
     is_smoothed = smoothed is not None
     if not is_reopened.any():
         past = without_closed(past, history)
-    group = unfitted_group(history, past, clock, options, is_smoothed=is_smoothed)
+    group = unfitted_group(history, past, clock, options, fitted.basis)
     if fitted.weights is not None and not is_reopened.any():
-        group = fitted.weights.given_to(group)
+        group = fitted.weights.given_to(group, [line.label for line in lines if line.n_steps])
     reconciler = group.outputs[FORECAST].reconciler
     clips = clips_negatives(options, is_smoothed=is_smoothed)
     limits = with_signs(history, reconciler, limits, lines, clips=clips)

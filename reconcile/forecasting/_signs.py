@@ -4,6 +4,7 @@ Limits have shape (nodes, future periods of all lines), with NaN for none.
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -15,13 +16,28 @@ from reconcile.forecasting.history._settled import SettledSales
 from reconcile.linalg import Array
 from reconcile.model_selection import AutoReconciler
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
+from reconcile.reconcilers import MinTReconciler
 
 
-def reconciler_for(
-    history: SettledSales, options: ForecastOptions, *, is_smoothed: bool
-) -> BaseEstimator:
-    """Return the reconciler to fit. If the finest grain `is_smoothed`, that gives the intervals."""
-    reconciler = AutoReconciler() if options.reconciler is None else options.reconciler
+class Basis(NamedTuple):
+    """What the base models give to reconcile with.
+
+    If the finest grain `is_smoothed`, that gives the intervals. Without `has_errors`, there are
+    only the deviations of each forecast.
+    """
+
+    is_smoothed: bool
+    has_errors: bool
+
+
+def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis) -> BaseEstimator:
+    """Return the reconciler to fit."""
+    is_smoothed = basis.is_smoothed
+    reconciler = options.reconciler
+    if reconciler is None and basis.has_errors:
+        reconciler = AutoReconciler()
+    elif reconciler is None:
+        reconciler = MinTReconciler(covariance="struc", rescale=True)
     is_all_nonnegative = _is_all_nonnegative(history)
     if is_all_nonnegative:
         method = "clip" if clips_negatives(options, is_smoothed=is_smoothed) else True

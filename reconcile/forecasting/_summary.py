@@ -3,9 +3,9 @@
 from reconcile._messages import counted
 from reconcile._schema import Assumption
 from reconcile._time import shown
-from reconcile.forecasting._fitted_models import FittedModels
+from reconcile.forecasting._fitted_models import FittedModels, GrainModel
 from reconcile.forecasting._options import FORECAST
-from reconcile.forecasting.models._base_forecasts import BaseForecasts
+from reconcile.forecasting.models._other_models import OtherModels
 from reconcile.forecasting.models._smoothed import Smoothed
 
 
@@ -30,8 +30,11 @@ def summary_of(fitted: FittedModels, assumptions: list[Assumption]) -> str:
     return "\n".join(lines)
 
 
-def _describe(model: Smoothed | BaseForecasts) -> str:
-    if isinstance(model, BaseForecasts):
+def _describe(model: GrainModel) -> str:
+    if isinstance(model, OtherModels) and model.n_backtested_steps is not None:
+        steps = counted(model.n_backtested_steps, "period")
+        return f"the forecaster that was given, which was backtested up to {steps} ahead"
+    if not isinstance(model, Smoothed):
         return "the forecaster that was given"
     lengths = model.seasons.lengths
     seasons = "no season"

@@ -11,7 +11,7 @@ from reconcile._messages import silenced
 from reconcile._time import Grain, distinct_grains, sums_in_grains
 from reconcile.exceptions import InputError
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.models._panel import PandasFrequency, Panel
+from reconcile.forecasting.models._panel import PandasFrequency
 from reconcile.linalg import Array, Sparse
 
 
@@ -47,6 +47,11 @@ class Timeline(NamedTuple):
         return len(self.dates) - self.n_past
 
     @property
+    def lengths(self) -> Array:
+        """How many finest periods each one holds."""
+        return np.diff(self.sums.indptr)
+
+    @property
     def first_unfinished(self) -> int:
         """The first of the finest periods that lies in a future one of these."""
         if not self.n_steps:
@@ -55,7 +60,7 @@ class Timeline(NamedTuple):
 
     def periods_for(self, n_finest: int) -> int:
         """Return how many of these periods it takes to cover some finest ones."""
-        return math.ceil(n_finest / np.diff(self.sums.indptr).max(initial=1))
+        return math.ceil(n_finest / self.lengths.max(initial=1))
 
     def past(self, finest: Array) -> Array:
         """Sum a history of shape (finest periods, series) over each past period.
@@ -69,13 +74,6 @@ class Timeline(NamedTuple):
     def future(self, finest: Array, first: int) -> Array:
         """Sum values from the finest period `first` on, over each future period. NaN is zero."""
         return self.sums[self.n_past :, first : first + len(finest)] @ np.nan_to_num(finest)
-
-    def panel(self, finest: Array, names: list[str], regressors: dict[str, Array]) -> Panel:
-        """Return what a model of this grain is given. A period has its regressors' mean."""
-        lengths = np.diff(self.sums.indptr)
-        means = {name: self.sums @ values / lengths[:, None] for name, values in regressors.items()}
-        values = self.past(finest)
-        return Panel(values, names, self.dates, lengths, self.freq, self.season, means, self.grain)
 
 
 def timelines(sales: Sales, grains: list[str], n_steps: int) -> list[Timeline]:

@@ -74,7 +74,7 @@ class ByGrain:
         if plan.interval_wrapper is not None:
             wrapper = with_settings(plan.interval_wrapper, **NO_NODE_LIMITS)
             for grain, past in (self._past or {_ANY_GRAIN: History()}).items():
-                with prefixed(f"At the grain {grain!r}"):
+                with prefixed(f"At the grain {grain!r}", grain=grain):
                     self.wrappers_[grain] = fit_inner(wrapper, past, Columns(series))
 
     def for_users(self) -> Self:
@@ -116,7 +116,7 @@ class ByGrain:
         learnt: dict[str, CovarianceEstimator] = {}
         for grain, past in self._past.items():
             if len(past) > 1 or not learnt:  # One row is used only if nothing finer is there.
-                with prefixed(f"At the grain {grain!r}"):
+                with prefixed(f"At the grain {grain!r}", grain=grain):
                     learnt[grain] = fit_side(covariance, past, Columns(self._series))
         return learnt
 

@@ -19,7 +19,7 @@ from reconcile._time import history_dates, shown
 from reconcile._typing import Frame
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._reading import labels_like, without_blank_end
-from reconcile.forecasting.history._regressors import node_means
+from reconcile.forecasting.history._regressors import at_every_node, read_categories, read_numbers
 from reconcile.forecasting.history._sales import Sales
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array
@@ -58,13 +58,20 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
     has_row[old_cells] = sales.has_row
     has_row[added_cells] |= has_added_row
     regressors = {}
+    category_values = dict(sales.category_values)
     for name, by_node in sales.regressors.items():
-        column = numbers_of(frame, name, "regressors=")
-        regressors[name] = node_means(series, joined(by_node[:, sales.series.bottom], column))
+        if name in category_values:
+            column, category_values[name] = read_categories(frame, name, category_values[name])
+        else:
+            column = read_numbers(frame, name, "regressors=")
+        by_series = joined(by_node[:, sales.series.bottom], column)
+        regressors[name] = at_every_node(series, by_series, are_codes=name in category_values)
     form = sales.form
     if series is not sales.series:
         form = form._replace(labels=labels_like(nw.from_native(form.labels), schema, series))
-    all_sales = Sales(schema, series, frequency, dates, bottom, has_row, regressors, form)
+    all_sales = Sales(
+        schema, series, frequency, dates, bottom, has_row, regressors, form, category_values
+    )
     return without_blank_end(all_sales, options.target)
 
 
@@ -73,16 +80,18 @@ def only_series_of(history: Sales, sales: Sales) -> Sales:
     if sales.series is history.series:
         return sales
     places = places_among(history.series, sales.series)
-    regressors = {
-        name: node_means(history.series, by_node[:, sales.series.bottom[places]])
-        for name, by_node in sales.regressors.items()
-    }
+    regressors = {}
+    for name, by_node in sales.regressors.items():
+        by_series = by_node[:, sales.series.bottom[places]]
+        are_codes = name in sales.category_values
+        regressors[name] = at_every_node(history.series, by_series, are_codes=are_codes)
     return replace(
         history,
         dates=sales.dates,
         bottom=sales.bottom[:, places],
         has_row=sales.has_row[:, places],
         regressors=regressors,
+        category_values=sales.category_values,
     )
 
 

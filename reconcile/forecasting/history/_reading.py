@@ -17,13 +17,18 @@ from reconcile._schema import (
     label_columns,
     new_table,
     numbers_of,
-    numeric_columns,
 )
 from reconcile._time import Frequency, as_timestamps, history_dates, infer_freq, shown
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import FallbackWarning
 from reconcile.forecasting._options import FORECAST, ForecastOptions
-from reconcile.forecasting.history._regressors import node_means
+from reconcile.forecasting.history._regressors import (
+    at_every_node,
+    is_category,
+    possible_regressors,
+    read_categories,
+    read_numbers,
+)
 from reconcile.forecasting.history._sales import Sales, TableForm
 from reconcile.forecasting.models._choice import takes_regressors
 from reconcile.hierarchy import CrossSectionalHierarchy
@@ -43,15 +48,20 @@ def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
     values = bottom.wide(actuals, period_of_date, len(dates), np.nan)
 
     regressors = {}
-    for name in _regressor_names(table, frame, schema, options):
-        column = numbers_of(frame, name, "regressors=")
-        regressors[name] = node_means(
-            series, bottom.wide(column, period_of_date, len(dates), np.nan)
-        )
+    category_values = {}
+    for name in _regressor_names(table, frame, schema, options, len(dates)):
+        if is_category(frame, name):
+            column, category_values[name] = read_categories(frame, name, [])
+        else:
+            column = read_numbers(frame, name, "regressors=")
+        by_series = bottom.wide(column, period_of_date, len(dates), np.nan)
+        regressors[name] = at_every_node(series, by_series, are_codes=name in category_values)
     # A copy, since a view would keep the whole column alive.
     time = frame.select(nw.col(schema.time))[[0]]
     form = TableForm(labels_like(frame, schema, series), time.to_native(), is_lazy(table))
-    sales = Sales(schema, series, frequency, dates, values, has_row, regressors, form)
+    sales = Sales(
+        schema, series, frequency, dates, values, has_row, regressors, form, category_values
+    )
     lacks_rows = ~has_row.any(axis=0)
     if lacks_rows.any():
         raise ValueError(
@@ -92,21 +102,22 @@ def _read_dates(
 
 
 def _regressor_names(
-    table: Frame, frame: AnyFrame, schema: Schema, options: ForecastOptions
+    table: Frame, frame: AnyFrame, schema: Schema, options: ForecastOptions, n_periods: int
 ) -> list[str]:
     """Return the columns that are regressors, if some model takes any."""
     taken = (*schema.keys, schema.time, options.target)
     if options.finds_regressors:
-        names = numeric_columns(table, frame, leaving_out=taken)
+        names = possible_regressors(table, frame, leaving_out=taken)
     else:
         names = as_list(options.regressors)
         for name in names:
             if name in taken:
                 raise ValueError(f"regressors= names {name!r}, which has another role. Drop it.")
-            numbers_of(frame, name, "regressors=")
+            if not is_category(frame, name):
+                read_numbers(frame, name, "regressors=")
     if not names:
         return []
-    if takes_regressors(options.forecaster):
+    if takes_regressors(options.forecaster, n_periods):
         text = f"{listed(names)} are regressors."
         warn(RecordedAssumption(text, kind="regressors", subject=names, override="regressors"))
         return names

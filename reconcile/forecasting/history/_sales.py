@@ -1,11 +1,12 @@
 """A history of bottom series, as arrays on an even grid of dates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from reconcile._migration import Stored
 from reconcile._schema import Schema
 from reconcile._time import Frequency, as_timestamps, localized
 from reconcile.hierarchy import CrossSectionalHierarchy
@@ -30,7 +31,7 @@ class TableForm(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sales:
+class Sales(Stored):
     """What a table of sales says, before anything is assumed. `read_sales` makes it.
 
     Attributes
@@ -45,6 +46,8 @@ class Sales:
     regressors : dict of arrays of shape (periods, nodes)
         Only those that some model takes. A sum has the mean of its bottom series.
     form : TableForm
+    category_values : dict of lists of str
+        The values of each regressor that is a category. Its array has their codes, at the bottom.
     """
 
     schema: Schema
@@ -55,6 +58,7 @@ class Sales:
     has_row: Array
     regressors: dict[str, Array]
     form: TableForm
+    category_values: dict[str, list[str]] = field(default_factory=dict)
 
     def until(self, n_periods: int) -> "Sales":
         """Return the first periods alone."""

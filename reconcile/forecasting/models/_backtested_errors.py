@@ -2,17 +2,18 @@
 
 from contextlib import suppress
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
 from reconcile._backtesting import run_folds, splitter_of_periods
-from reconcile.forecasting.models._panel import Forecast, Panel
+from reconcile.forecasting.models._panel import Panel
 from reconcile.forecasting.models._source import Source
 from reconcile.linalg import Array
-from reconcile.metrics import column_means
 
 _WANTED_ERRORS = 60  # Enough for a variance to within a fifth.
 _WINDOWS = (4, 10)  # Each costs a fit, and errors within one go together.
+_POWERS = np.linspace(0, 2, 41)  # At 2, errors grow as those of a wrong slope do.
 
 
 def backtested_errors(
@@ -31,8 +32,8 @@ def backtested_errors(
     def errors_after(past: Panel, test: Array) -> Array | None:
         """Return shape (models, steps, series), or None if `past` is too short to fit on."""
         with suppress(Exception):
-            forecasts = copy(source).fit(past, n_jobs).forecast(past, length)
-            return panel.values[test] - np.array([forecast.mean for forecast in forecasts])
+            results = copy(source).fit(past, n_jobs).forecast(past, length)
+            return panel.values[test] - np.array([result.mean for result in results])
         return None
 
     folds = splitter_of_periods(n_periods).at_cuts(list(range(first, n_periods, length)))
@@ -46,19 +47,45 @@ def backtested_errors(
     for window, errors in enumerate(by_window):
         if errors is not None and errors.shape == shapes[-1]:
             all_errors[window] = errors
+    all_errors[np.isinf(all_errors)] = np.nan
     return all_errors.swapaxes(0, 1)
 
 
-def with_backtested_errors(
-    results: list[Forecast], errors: Array | None, *, keeps_fitted: bool
-) -> list[Forecast]:
-    """Give a source's results its `backtested_errors`, beside or in place of their own."""
-    if errors is None or len(errors) != len(results):
-        return results
-    if not keeps_fitted:
-        for result in results:
-            result.residuals[:] = np.nan
-    return [_with_errors(*pair) for pair in zip(results, errors, strict=True)]
+def by_period(errors: Array, n_periods: int) -> Array:
+    """Turn one model's errors of shape (windows, steps, series) into (periods, series)."""
+    n_windows, length, n_series = errors.shape
+    residuals = np.full((n_periods, n_series), np.nan)
+    residuals[-n_windows * length :] = errors.reshape(-1, n_series)
+    return residuals
+
+
+class Growth(NamedTuple):
+    """Errors whose variance at a step is `variance` times that step to a `power`.
+
+    The power is 0 for noise around a steady level, and 1 for a random walk. It is shared by all
+    series, since a few windows cannot show it for each.
+    """
+
+    variance: Array
+    power: float
+
+    @staticmethod
+    def of(errors: Array) -> "Growth":
+        """Fit errors of shape (windows, steps, series), by the likelihood of normal errors."""
+        counts = (~np.isnan(errors)).sum(axis=0)
+        squares = np.nansum(errors**2, axis=0)
+        steps = np.arange(1.0, len(counts) + 1)
+        n_errors = counts.sum(axis=0)
+        variances = steps ** -_POWERS[:, None] @ squares / np.where(n_errors > 0, n_errors, np.nan)
+        varies = variances[0] > 0
+        losses = np.log(variances[:, varies]) @ n_errors[varies]
+        losses += _POWERS * (np.log(steps) @ counts[:, varies]).sum()
+        best = int(losses.argmin())
+        return Growth(variances[best], float(_POWERS[best]))
+
+    def deviations(self, n_steps: int) -> Array:
+        """Return shape (steps, series)."""
+        return np.sqrt(np.outer(np.arange(1.0, n_steps + 1) ** self.power, self.variance))
 
 
 def _windows(n_periods: int, n_steps: int) -> tuple[int, int]:
@@ -66,22 +93,3 @@ def _windows(n_periods: int, n_steps: int) -> tuple[int, int]:
     length = max(min(n_steps, n_periods // _WINDOWS[0]), 1)
     wanted = int(np.clip(np.ceil(_WANTED_ERRORS / length), *_WINDOWS))
     return length, min(wanted, 2 * n_periods // (3 * length))
-
-
-def _with_errors(result: Forecast, errors: Array) -> Forecast:
-    """Add errors of shape (windows, steps, series), and from them any `std` that is missing."""
-    n_windows, length, n_series = errors.shape
-    errors = np.where(np.isfinite(errors), errors, np.nan)
-    residuals = result.residuals.copy()
-    residuals[-n_windows * length :] = errors.reshape(-1, n_series)
-    squares = column_means(residuals**2)
-    relative = errors**2 / np.where(squares > 0, squares, np.nan)
-    by_step = column_means(relative.swapaxes(1, 2).reshape(-1, length))
-    if np.isnan(by_step).any() or length < 2:
-        return result._replace(residuals=residuals)
-    # A line through the steps, since a few windows give each of them a noisy size.
-    slope = max(np.polyfit(np.arange(length), by_step, 1)[0], 0.0)
-    from_middle = np.arange(len(result.mean)) - (length - 1) / 2
-    growth = np.maximum(1 + slope * from_middle, by_step.min())
-    std = np.where(np.isnan(result.std), np.sqrt(growth[:, None] * squares), result.std)
-    return Forecast(result.mean, std, residuals)

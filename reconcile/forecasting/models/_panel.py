@@ -7,11 +7,12 @@ import pandas as pd
 
 from reconcile._time import Grain
 from reconcile.forecasting.history._bridging import bridged
-from reconcile.linalg import Array
+from reconcile.forecasting.models._categories import Category
+from reconcile.linalg import Array, Mask
 
 PandasFrequency: TypeAlias = str | int | pd.DateOffset
 
-NIXTLA_COLUMNS = ("unique_id", "ds", "y")
+FEWEST_PERIODS = 3  # With fewer, a model has at most one error to be weighted by.
 
 
 class Panel(NamedTuple):
@@ -23,14 +24,18 @@ class Panel(NamedTuple):
         NaN before a series begins, and where a value is unknown.
     names : list of str
     dates : Index of shape (periods,)
-        These, the `lengths` and the `regressors` may run on into the future.
+        These, the `lengths` and the regressors may run on into the future.
     lengths : array of shape (periods,)
         How many finest periods each one holds.
     freq : alias, offset or int
     season : int
-    regressors : dict of arrays of shape (periods, series)
     grain : Grain or None
         Period numbers have none.
+    regressors : dict of arrays of shape (periods, series)
+        Those that are numbers or booleans.
+    categories : dict of Category
+    keys : dict of Categorical of shape (series,)
+        Each series' keys and its level.
     """
 
     values: Array
@@ -39,8 +44,18 @@ class Panel(NamedTuple):
     lengths: Array
     freq: PandasFrequency
     season: int
-    regressors: dict[str, Array]
     grain: Grain | None
+    regressors: dict[str, Array]
+    categories: dict[str, Category]
+    keys: dict[str, pd.Categorical]
+
+    @property
+    def has_begun(self) -> Mask:
+        return ~np.isnan(self.values).all(axis=0)
+
+    @property
+    def has_regressors(self) -> bool:
+        return bool(self.regressors or self.categories)
 
     def until(self, n_periods: int) -> "Panel":
         """Return the panel as it was after its first periods."""
@@ -54,52 +69,68 @@ class Panel(NamedTuple):
             values=self.values[:, series],
             names=[self.names[position] for position in series],
             regressors={name: values[:, series] for name, values in self.regressors.items()},
+            categories={
+                name: category._replace(nodes=category.nodes[series])
+                for name, category in self.categories.items()
+            },
+            keys={name: values[series] for name, values in self.keys.items()},
         )
+
+    def spread_sample(self, count: int) -> Array:
+        """Return the positions of some begun series: the top ones, and some from all over."""
+        begun = np.flatnonzero(self.has_begun)
+        if len(begun) <= count:
+            return begun
+        n_top = count // 4
+        others = np.linspace(n_top, len(begun) - 1, count - n_top).round().astype(int)
+        return np.concatenate([begun[:n_top], begun[others]])
 
     def bridged(self) -> Array:
         """Return the values with a stand-in for each that is unknown, which few models take."""
         return bridged(self.values, self.season)
 
-    def past_table(self, *, with_regressors: bool) -> pd.DataFrame:
-        """Return the history as a long table, with the columns of Nixtla's libraries."""
-        values = self.bridged()
-        series, period = np.nonzero(~np.isnan(values).T)
-        table = self._table(series, period).assign(y=values[period, series])
-        if with_regressors:
-            return table.assign(**self._regressor_columns(series, period))
-        return table
 
-    def future_table(self, n_steps: int) -> pd.DataFrame:
-        """Return the regressors' next values as a long table, for the series that have begun."""
-        begun = np.flatnonzero(~np.isnan(self.values).all(axis=0))
-        series = np.repeat(begun, n_steps)
-        period = len(self.values) + np.tile(np.arange(n_steps), len(begun))
-        return self._table(series, period).assign(**self._regressor_columns(series, period))
+class ModelForecast(NamedTuple):
+    """What one model says of the future, with NaN for what it does not give.
 
-    @property
-    def regressor_columns(self) -> list[str]:
-        """The regressors' names in a long table, where none may replace one of Nixtla's."""
-        return [f"{name}_" if name in NIXTLA_COLUMNS else name for name in self.regressors]
+    Attributes
+    ----------
+    mean, std : arrays of shape (steps, series)
+    quantiles : array of shape (deciles, steps, series), or None
+    cause : str
+        The model's own error, if it failed on some series.
+    """
 
-    def _table(self, series: Array, period: Array) -> pd.DataFrame:
-        names = np.array(self.names, dtype=object)
-        return pd.DataFrame({"unique_id": names[series], "ds": self.dates[period]})
+    mean: Array
+    std: Array
+    quantiles: Array | None = None
+    cause: str = ""
 
-    def _regressor_columns(self, series: Array, period: Array) -> dict[str, Array]:
-        pairs = zip(self.regressor_columns, self.regressors.values(), strict=True)
-        return {name: values[period, series] for name, values in pairs}
+    @staticmethod
+    def empty(panel: Panel, n_steps: int, cause: str = "") -> "ModelForecast":
+        shape = (n_steps, len(panel.names))
+        return ModelForecast(np.full(shape, np.nan), np.full(shape, np.nan), cause=cause)
+
+    def placed_in(self, panel: Panel, series: Array, cause: str) -> "ModelForecast":
+        """Return this result, of the series at some positions, among all those of a panel."""
+        result = ModelForecast.empty(panel, len(self.mean), cause or self.cause)
+        result.mean[:, series] = self.mean
+        result.std[:, series] = self.std
+        return result
 
 
 class Forecast(NamedTuple):
-    """One model's results, with NaN for what it does not give.
+    """The base forecasts of one grain, with their past errors. NaN is for what is not known.
 
     `mean` and `std` have shape (steps, series), and `residuals` (past periods, series). Those of
-    a `Smoother` on its own have a row for each of its `error_periods`.
+    a `Smoother` on its own have a row for each of its `error_periods`. `quantiles` are those of a
+    `ModelForecast`.
     """
 
     mean: Array
     std: Array
     residuals: Array
+    quantiles: Array | None = None
 
     @staticmethod
     def empty(panel: Panel, n_steps: int) -> "Forecast":

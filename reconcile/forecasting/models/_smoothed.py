@@ -11,10 +11,11 @@ from reconcile.forecasting.models._blocks import (
     fingerprints,
     fresh_starts,
 )
-from reconcile.forecasting.models._panel import Forecast, Panel
+from reconcile.forecasting.models._failures import Failures
+from reconcile.forecasting.models._panel import Forecast, ModelForecast, Panel
 from reconcile.forecasting.models._seasons import Seasons, usual_horizon
 from reconcile.forecasting.models._smoother import Smoother, checked_season
-from reconcile.forecasting.models._source import Source
+from reconcile.forecasting.models._source import Audit, Source
 from reconcile.forecasting.smoothing import N_ORIGINS, ErrorModel, is_filled
 from reconcile.linalg import Array, require_memory
 
@@ -78,15 +79,14 @@ class Smoothed:
         self.error_periods = by_block[0].periods[is_kept]
         self.errors = rows[is_kept] * panel.lengths[self.error_periods, None]
 
-    def forecast(self, panel: Panel, n_steps: int) -> tuple[Forecast, Array]:
-        """Return the forecasts, and a mask of the series on which it has failed, which are none."""
+    def forecast(self, panel: Panel, n_steps: int) -> tuple[Forecast, Failures]:
+        """Return the forecasts, and where it has failed, which is nowhere."""
         places = self.seasons.places(self.n_periods + n_steps).after(self.n_periods)
         mean = self._joined([block.state.forecast(n_steps, places) for block in self.blocks])
         std = self.error_model.deviations(mean)
         std[:, np.isnan(panel.values).all(axis=0)] = np.nan  # Zero would hold them at zero.
         lengths = panel.lengths[self.n_periods : self.n_periods + n_steps, None]
-        has_failed = np.zeros(len(panel.names), dtype=bool)
-        return Forecast(mean * lengths, std * lengths, self.errors), has_failed
+        return Forecast(mean * lengths, std * lengths, self.errors), Failures.none(panel)
 
     def _carried_from(self, earlier: "Smoothed | None", values: Array) -> list[Start]:
         if earlier is None or (earlier.seasons, earlier.horizon) != (self.seasons, self.horizon):
@@ -113,16 +113,17 @@ class SmootherAmongOthers(Source):
 
     def fit(self, panel: Panel, n_jobs: int | None) -> Self:
         self._smoothed = Smoothed(self._season, panel, self._horizon, n_jobs)
-        self._last_errors = np.empty((0, len(panel.names)))
-        if self._horizon is None:  # With one, all models are backtested alike.
-            self._last_errors = _one_step_errors(self._smoothed, panel)
         return self
 
-    def forecast(self, panel: Panel, n_steps: int) -> list[Forecast]:
+    def audit(self, panel: Panel) -> Audit:
+        last_errors = _one_step_errors(self._smoothed, panel)
+        errors = np.full(panel.values.shape, np.nan)
+        errors[len(errors) - len(last_errors) :] = last_errors
+        return Audit(errors)
+
+    def forecast(self, panel: Panel, n_steps: int) -> list[ModelForecast]:
         forecast, _ = self._smoothed.forecast(panel, n_steps)
-        residuals = np.full(panel.values.shape, np.nan)
-        residuals[len(residuals) - len(self._last_errors) :] = self._last_errors
-        return [forecast._replace(residuals=residuals)]
+        return [ModelForecast(forecast.mean, forecast.std)]
 
 
 def _per_finest_period(panel: Panel) -> Array:

@@ -26,6 +26,7 @@ _SMALLEST_SPREAD = 1e-9  # It keeps the logarithm finite.
 _LARGEST_SPREAD = 30.0  # Such a law has half of its mean in under one draw in a thousand.
 # At the largest possible mass at zero, the rest of the law would be a single value.
 _LARGEST_ZERO_FRACTION = 0.96
+_CONFIDENT_SPREAD = 1 / 3  # Zero then lies three deviations below the mean.
 _GAUSSIAN_SHAPE = 1e4  # Above this, a gamma law's skewness is below 0.02, so we take a Gaussian.
 _SMALLEST_POSITIVE = 1e-30  # A very skewed gamma quantile must not underflow into the mass at zero.
 
@@ -66,9 +67,12 @@ class LawTables:
         """
         spreads = np.clip(deviations * reciprocal(means), _SMALLEST_SPREAD, _LARGEST_SPREAD)
         gaussian_shares = np.interp(spreads, *_cut_gaussians())
-        shares = np.where(np.isnan(zero_shares), gaussian_shares, zero_shares)
         # A mass at zero is itself a spread, which must not exceed the whole.
         largest_shares = spreads**2 / (1 + spreads**2)
+        # If the errors are far too small for the past zeros, the model foresaw those, as it does
+        # the days when a shop is shut. They say nothing of this forecast.
+        were_foreseen = (zero_shares > largest_shares) & (spreads < _CONFIDENT_SPREAD)
+        shares = np.where(np.isnan(zero_shares) | were_foreseen, gaussian_shares, zero_shares)
         zero_fractions = np.minimum(shares / largest_shares, _LARGEST_ZERO_FRACTION)
 
         spread_steps = np.round(np.log(spreads) / np.log(_SPREAD_STEP))

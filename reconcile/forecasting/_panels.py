@@ -1,0 +1,91 @@
+"""What the models of each grain are given: the open series, with their keys and regressors."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting.history._regressors import (
+    never_changes,
+    node_means,
+    shared_across_series,
+    without_gaps,
+)
+from reconcile.forecasting.history._settled import SettledSales
+from reconcile.forecasting.models._categories import Category, commonest_codes
+from reconcile.forecasting.models._panel import Panel
+from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.linalg import Array
+
+ALL = "(all)"  # The key of a series that sums over it.
+
+
+def open_panel(
+    history: SettledSales, line: Timeline, values: Array, future: dict[str, Array] | None = None
+) -> Panel:
+    """Return the panel of one grain.
+
+    `values` are the history's `open_values`. `future` has the regressors that are needed after the
+    history, with shape (steps, nodes). Without it the panel has all, and ends with the history.
+    """
+    sales = history.sales
+    series = sales.series
+    regressors = {}
+    categories = {}
+    for name in sales.regressors if future is None else future:
+        past = sales.regressors[name]
+        joined = past if future is None else np.vstack([past, future[name]])
+        if name not in sales.category_values:
+            regressors[name] = _period_means(history, line, joined)
+            continue
+        past_codes = past[:, series.bottom]
+        categories[name] = Category(
+            values=sales.category_values[name],
+            codes=joined[:, series.bottom],
+            commonest=commonest_codes(past_codes, sales.category_values[name]),
+            is_static=never_changes(past_codes),
+            mean_of=partial(_means_from_bottom, history, line),
+            nodes=np.arange(series.n_nodes),
+        )
+    panel = Panel(
+        values=line.past(values),
+        names=list(series.names),
+        dates=line.dates,
+        lengths=line.lengths,
+        freq=line.freq,
+        season=line.season,
+        grain=line.grain,
+        regressors=regressors,
+        categories=categories,
+        keys=_keys_and_level(series),
+    )
+    return panel.take(np.flatnonzero(~history.is_closed))
+
+
+def _period_means(history: SettledSales, line: Timeline, values: Array) -> Array:
+    """Fill the gaps of shape (finest periods, nodes), and take the mean over each of a line's."""
+    if history.stored_values is None:  # Release 1.1 only carried values forward.
+        values = shared_across_series(values)
+    return line.sums @ without_gaps(values) / line.lengths[:, None]
+
+
+def _means_from_bottom(history: SettledSales, line: Timeline, bottom: Array) -> Array:
+    return _period_means(history, line, node_means(history.sales.series, bottom))
+
+
+def _keys_and_level(series: CrossSectionalHierarchy) -> dict[str, pd.Categorical]:
+    """Return each node's keys and level, if there are several nodes to tell apart."""
+    if series.n_nodes == 1:
+        return {}
+    labels = series.labels
+    columns = {}
+    if labels.keys is not None:
+        for name, values, codes in zip(*labels.keys, strict=True):
+            texts = pd.Categorical([*map(str, values), ALL])
+            columns[str(name)] = texts[codes].remove_unused_categories()
+    level = "level"
+    while level in columns:
+        level += "_"
+    columns[level] = pd.Categorical(list(labels.levels))[labels.level_of_node]
+    return columns

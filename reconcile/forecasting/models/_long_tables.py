@@ -1,0 +1,171 @@
+"""A panel as the long tables of Nixtla's libraries, and such a table of forecasts as arrays."""
+
+from typing import NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from reconcile._schema import as_frame, base_intervals, column_of, is_interval, numeric_columns
+from reconcile._time import shown
+from reconcile._typing import AnyFrame, Frame
+from reconcile.forecasting.models._categories import MOST_INDICATORS
+from reconcile.forecasting.models._panel import ModelForecast, Panel
+from reconcile.linalg import Array
+
+NIXTLA_COLUMNS = ("unique_id", "ds", "y")
+
+
+class Layout(NamedTuple):
+    """Which columns a model gets beside Nixtla's.
+
+    With `as_numbers`, each key and category comes as a column for each of its values but the
+    first. Otherwise it is one column of pandas' type `category`.
+    """
+
+    with_regressors: bool
+    with_keys: bool = False
+    as_numbers: bool = False
+
+    def past_table(self, panel: Panel) -> pd.DataFrame:
+        """Return the history."""
+        values = panel.bridged()
+        series, period = np.nonzero(~np.isnan(values).T)
+        columns = _labels(panel, series, period) | {"y": values[period, series]}
+        columns |= self._regressor_columns(panel, series, period)
+        columns |= {name: keys[series] for name, keys in self.key_columns(panel).items()}
+        return pd.DataFrame(columns)
+
+    def future_table(self, panel: Panel, n_steps: int) -> pd.DataFrame:
+        """Return the regressors' next values, for the series that have begun."""
+        begun = np.flatnonzero(panel.has_begun)
+        series = np.repeat(begun, n_steps)
+        period = len(panel.values) + np.tile(np.arange(n_steps), len(begun))
+        columns = _labels(panel, series, period) | self._regressor_columns(panel, series, period)
+        return pd.DataFrame(columns)
+
+    def key_columns(self, panel: Panel) -> dict[str, Array | pd.Categorical]:
+        """Return the keys and the level, each with an item for every series."""
+        columns: dict[str, Array | pd.Categorical] = {}
+        if not self.with_keys:
+            return columns
+        taken = {*NIXTLA_COLUMNS, *panel.regressors, *panel.categories}
+        for key, values in panel.keys.items():
+            name = _free_name(key, taken)
+            if not self.as_numbers:
+                columns[name] = values
+            elif len(values.categories) > MOST_INDICATORS:
+                columns[name] = values.codes.astype(float)
+            else:
+                for value in values.categories[1:]:
+                    columns[f"{name}_{value}"] = (values == value).astype(float)
+        return columns
+
+    def _regressor_columns(
+        self, panel: Panel, series: Array, period: Array
+    ) -> dict[str, Array | pd.Categorical]:
+        columns: dict[str, Array | pd.Categorical] = {}
+        if not self.with_regressors:
+            return columns
+        for name, values in panel.regressors.items():
+            columns[_free_name(name, set(NIXTLA_COLUMNS))] = values[period, series]
+        for name, category in panel.categories.items():
+            if not self.as_numbers:
+                columns[_free_name(name, set(NIXTLA_COLUMNS))] = category.labels(period, series)
+                continue
+            for value, shares in list(category.shares().items())[1:]:
+                columns[f"{name}_{value}"] = shares[period, series]
+        return columns
+
+
+def read_results(
+    table: Frame, panel: Panel, n_steps: int, given: list[str], *, checks_dates: bool
+) -> list[ModelForecast]:
+    """Read a model's long table. Each column of numbers that it was not `given` is one model's."""
+    frame = as_frame(table)
+    names = column_of(frame, "unique_id", "the forecasts").to_list()
+    series = pd.Index(panel.names).get_indexer(names)
+    dates = pd.Index(column_of(frame, "ds", "the forecasts").to_pandas())
+    step = _steps_in_order(dates, series)
+    if checks_dates:
+        step = _steps_by_date(dates, series, step, panel, n_steps)
+    is_used = (series >= 0) & (step >= 0) & (step < n_steps)
+    models = _model_columns(frame, given, is_used)
+    if not models or not is_used.any():
+        raise ValueError(
+            "The forecaster must return a table with the unique_id that it got, ds from "
+            f"{shown(panel.dates[len(panel.values)])} on, and a column of forecasts."
+        )
+    cells = (step[is_used], series[is_used])
+    results = []
+    for model in models:
+        result = ModelForecast.empty(panel, n_steps)
+        result.mean[cells] = frame.get_column(model).cast(nw.Float64).to_numpy()[is_used]
+        intervals = base_intervals(model, frame.columns)
+        if intervals:
+            result.std[cells] = intervals[-1].deviations(frame)[is_used]
+        results.append(result)
+    return results
+
+
+def _labels(panel: Panel, series: Array, period: Array) -> dict[str, object]:
+    return {"unique_id": np.array(panel.names, dtype=object)[series], "ds": panel.dates[period]}
+
+
+def _free_name(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _model_columns(frame: AnyFrame, given: list[str], is_used: Array) -> list[str]:
+    """Return the columns of forecasts. One that is null in the future came with the history."""
+    numeric = numeric_columns(frame, frame, ("unique_id", "ds", *given))
+    models = [name for name in numeric if not is_interval(name, frame.columns)]
+    filled = [name for name in models if not frame[name].is_null().to_numpy()[is_used].all()]
+    return filled or models
+
+
+def _steps_in_order(dates: pd.Index, series: Array) -> Array:
+    return pd.Series(dates).groupby(series).rank(method="first").to_numpy().astype(int) - 1
+
+
+def _steps_by_date(
+    dates: pd.Index, series: Array, in_order: Array, panel: Panel, n_steps: int
+) -> Array:
+    """Return each row's step, or −1. Rows whose dates are not ours are taken in their order."""
+    n_past = len(panel.values)
+    comparable = _like(dates, panel.dates)
+    if comparable is None:
+        return in_order
+    future = panel.dates[n_past : n_past + n_steps]
+    by_date: Array = future.get_indexer(comparable)
+    has_spare_rows = in_order.max(initial=0) >= n_steps
+    if not has_spare_rows:  # Then any other date can only be a wrong label.
+        return by_date if (by_date >= 0).all() else in_order
+    is_later = np.asarray(comparable > panel.dates[n_past - 1])
+    is_between = is_later & np.asarray(comparable < future[-1]) & (by_date < 0)
+    if (by_date >= 0).any() and not is_between.any():
+        return by_date
+    if not is_later.any() and not isinstance(dates, pd.DatetimeIndex):  # They count the steps.
+        return in_order
+    steps = np.full(len(dates), -1)
+    steps[is_later] = _steps_in_order(comparable[is_later], series[is_later])
+    return steps
+
+
+def _like(dates: pd.Index, ours: pd.Index) -> pd.Index | None:
+    """Return a model's dates with the type and the zone of ours, or None if they are neither."""
+    if not isinstance(ours, pd.DatetimeIndex):
+        return dates if pd.api.types.is_numeric_dtype(dates) else None
+    if pd.api.types.is_numeric_dtype(dates):
+        return None
+    try:
+        if isinstance(dates, pd.PeriodIndex):
+            dates = dates.to_timestamp()
+        dates = pd.DatetimeIndex(dates)
+        if dates.tz is None or ours.tz is None:
+            return dates.tz_localize(ours.tz)
+    except (TypeError, ValueError):
+        return None
+    return dates.tz_convert(ours.tz)

@@ -1,0 +1,213 @@
+"""The models that the user has named for one grain: fitted, tested, and combined."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reconcile._engine import inverse_error_weights, weighted_mean
+from reconcile._messages import silenced
+from reconcile.forecasting.models._backtested_errors import Growth, backtested_errors, by_period
+from reconcile.forecasting.models._choice import sources_of
+from reconcile.forecasting.models._failures import Failures, quoted, recent_means
+from reconcile.forecasting.models._panel import Forecast, ModelForecast, Panel
+from reconcile.forecasting.models._seasons import usual_horizon
+from reconcile.forecasting.models._source import Audit, Source
+from reconcile.linalg import Array
+from reconcile.metrics import column_means
+
+# How fast errors grow is one number for all series, so a small backtest shows it.
+_GROWTH_SERIES = 24
+_GROWTH_STEPS = 8
+_NO_NUMBER = "It gave no finite forecast"
+
+
+class _Member(NamedTuple):
+    """A fitted `source`, or None with the `cause` of its failure.
+
+    `growths` has an item for each of its models. That gives the deviations which the model does
+    not give, or all of them if its own are not trusted.
+    """
+
+    source: Source | None
+    cause: str
+    trusts_std: bool
+    growths: list[Growth | None]
+
+
+class OtherModels:
+    """The fitted models of one grain, unless that has a `Smoother` on its own.
+
+    Models keep their fitted values if all of theirs are real errors, and no `horizon` is given.
+    Otherwise all are backtested, so that their errors compare. Without `needs_errors`, none is.
+
+    If the grain `is_optional`, a model that fails on every series is replaced too. Otherwise its
+    error is the user's to see.
+
+    Attributes
+    ----------
+    errors : array of shape (past periods, series)
+        Those of the models' weighted mean.
+    error_periods : slice
+    n_backtested_steps : int or None
+    """
+
+    error_periods = slice(None)
+
+    def __init__(
+        self,
+        forecaster: object,
+        panel: Panel,
+        horizon: int | None,
+        n_jobs: int | None,
+        *,
+        is_optional: bool,
+        needs_errors: bool = True,
+    ) -> None:
+        self._is_optional = is_optional
+        sources = sources_of(forecaster, horizon)
+        causes = [self._fit(source, panel, n_jobs) for source in sources]
+        fitted = [source for source, cause in zip(sources, causes, strict=True) if not cause]
+        self.takes_regressors = panel.has_regressors and any(
+            source.uses_regressors(len(panel.values)) for source in fitted
+        )
+        audits = {source: source.audit(panel) for source in fitted}
+        lacks_errors = any(audit.errors is None for audit in audits.values())
+        self.n_backtested_steps = None
+        if needs_errors and (lacks_errors or horizon is not None):
+            self.n_backtested_steps = horizon or usual_horizon("auto", panel.grain)
+
+        self._members = []
+        errors = []
+        for source, cause in zip(sources, causes, strict=True):
+            if cause:
+                self._members.append(_Member(None, cause, False, [None]))
+                errors.append(np.full(panel.values.shape, np.nan))
+                continue
+            with silenced():
+                of_models, growths = self._errors_of(source, audits[source], panel, n_jobs)
+            self._members.append(_Member(source, "", audits[source].trusts_std, growths))
+            errors += of_models
+        if needs_errors:
+            for model_errors in errors:
+                has_none = np.isnan(model_errors).all(axis=0)
+                model_errors[:, has_none] = recent_means(panel.values[:, has_none])[1]
+        self._weights, self.errors = combined_errors(errors)
+
+    def forecast(self, panel: Panel, n_steps: int) -> tuple[Forecast, Failures]:
+        """Return the models' weighted mean. This trains nothing."""
+        failures = Failures.none(panel)
+        results = []
+        for member in self._members:
+            for result, growth in zip(
+                self._results(member, panel, n_steps), member.growths, strict=True
+            ):
+                _settle_deviations(result, growth, trusts_std=member.trusts_std)
+                _stand_in(result, panel, failures)
+                results.append(result)
+            if member.source is not None:
+                fallbacks = member.source.fallbacks()
+                failures.has_fallback[list(fallbacks)] = True
+                failures.causes.extend(list(fallbacks.values())[:1])
+        if len(results) == 1:
+            mean, std, quantiles, _ = results[0]
+            return Forecast(mean, std, self.errors, quantiles), failures
+        weights = self._weights[:, None]
+        mean = weighted_mean(np.array([result.mean for result in results]), weights)
+        std = weighted_mean(np.array([result.std for result in results]), weights)
+        return Forecast(mean, std, self.errors), failures
+
+    def _fit(self, source: Source, panel: Panel, n_jobs: int | None) -> str:
+        """Fit a source, and return the cause if it has failed on every series."""
+        try:
+            source.fit(panel, n_jobs)
+        except Exception as error:
+            return self._tolerated(error)
+        return ""
+
+    def _tolerated(self, error: Exception) -> str:
+        if self._is_optional:
+            return quoted(error)
+        error.add_note("The forecaster has failed on every series. Check its arguments.")
+        raise error
+
+    def _errors_of(
+        self, source: Source, audit: Audit, panel: Panel, n_jobs: int | None
+    ) -> tuple[list[Array], list[Growth | None]]:
+        """Return the errors of each of a source's models, by period, and how they grow."""
+        if self.n_backtested_steps is not None:
+            backtested = backtested_errors(source, panel, self.n_backtested_steps, n_jobs)
+            if backtested is not None:
+                errors = [by_period(windows, len(panel.values)) for windows in backtested]
+                return errors, [Growth.of(windows) for windows in backtested]
+        if audit.errors is None:
+            return [np.full(panel.values.shape, np.nan)], [None]
+        growth = None
+        if audit.lacks_std:
+            sample = panel.take(panel.spread_sample(_GROWTH_SERIES))
+            backtested = backtested_errors(source, sample, _GROWTH_STEPS, n_jobs)
+            if backtested is not None:
+                growth = Growth(column_means(audit.errors**2), Growth.of(backtested[0]).power)
+        return [audit.errors], [growth]
+
+    def _results(self, member: _Member, panel: Panel, n_steps: int) -> list[ModelForecast]:
+        """Return a result for each model that `fit` has counted."""
+        n_models = len(member.growths)
+        if member.source is None:
+            return [ModelForecast.empty(panel, n_steps, member.cause)]
+        try:
+            results = member.source.forecast(panel, n_steps)
+            if all(np.isnan(result.mean).all() for result in results):
+                raise ValueError(results[0].cause or f"{_NO_NUMBER} for any series.")
+        except Exception as error:
+            cause = self._tolerated(error)
+            return [ModelForecast.empty(panel, n_steps, cause) for _ in range(n_models)]
+        if len(results) == n_models:
+            return results
+        # No backtest has shown these models, so they count alike.
+        means = np.array([result.mean for result in results])
+        deviations = np.array([result.std for result in results])
+        return [
+            ModelForecast(weighted_mean(means, np.ones(1)), weighted_mean(deviations, np.ones(1)))
+            for _ in range(n_models)
+        ]
+
+
+def combined_errors(by_model: list[Array]) -> tuple[Array, Array]:
+    """Weight the models at each series by their inverse mean squared errors.
+
+    This returns the weights, of shape (models, series), and the errors of that mean.
+    """
+    if len(by_model) == 1:
+        return np.ones((1, by_model[0].shape[1])), by_model[0]
+    errors = np.array(by_model)
+    # Their errors compare only in the periods that all have.
+    shared = np.where(np.isnan(errors).any(axis=0), np.nan, errors)
+    squares = np.array([column_means(model_errors**2) for model_errors in shared])
+    weights = inverse_error_weights(np.zeros(squares.shape), squares)
+    shares_none = np.isnan(squares[0])
+    of_all = weighted_mean(errors, weights[:, None])
+    return weights, np.where(shares_none, of_all, (shared * weights[:, None]).sum(axis=0))
+
+
+def _settle_deviations(result: ModelForecast, growth: Growth | None, *, trusts_std: bool) -> None:
+    """Put measured deviations in place of those that a model lacks, or is not trusted for."""
+    is_lacking = ~np.isfinite(result.std) | (not trusts_std)
+    result.std[is_lacking] = np.nan
+    if growth is not None:
+        result.std[is_lacking] = growth.deviations(len(result.std))[is_lacking]
+
+
+def _stand_in(result: ModelForecast, panel: Panel, failures: Failures) -> None:
+    """Put the recent mean in place of each forecast that a model did not give, and note those."""
+    is_lacking = ~np.isfinite(result.mean)
+    series = np.flatnonzero(is_lacking.any(axis=0))
+    if not len(series):
+        return
+    last_means = np.full(len(panel.names), np.nan)
+    last_means[series] = recent_means(panel.values[:, series])[0]
+    np.copyto(result.mean, last_means, where=is_lacking)
+    result.std[is_lacking] = np.nan
+    has_failed = is_lacking.any(axis=0) & panel.has_begun
+    if has_failed.any():
+        failures.has_failed[has_failed] = True
+        failures.causes.append(result.cause or _NO_NUMBER)
