@@ -11,13 +11,20 @@ A `Group` does all three for one hierarchy.
 """
 
 from reconcile._engine._group import Group, Output
+from reconcile._engine._later_rows import with_later_rows
 from reconcile._engine._many_groups import fit_groups, in_group, stand_in_group
 from reconcile._engine._ratio_limits import CellLimits, reconciled_ratio, solve_measures
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import Learnt
-from reconcile._engine.learning._past import Past, PlacedHistory, learn_clock, period_order
+from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._past_errors import inverse_error_weights, weighted_mean
+from reconcile._engine.learning._placing import (
+    PastColumns,
+    PlacedHistory,
+    learn_clock,
+    period_order,
+)
 from reconcile._engine.solving._absent import ABSENT_CHOICES
 from reconcile._engine.solving._changed_series import ChangedSeries
 from reconcile._engine.solving._inputs import Inputs, Quantiles

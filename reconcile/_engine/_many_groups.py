@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._engine._group import Group, Output
-from reconcile._engine.learning._past import PlacedHistory
+from reconcile._engine.learning._placing import PastColumns, PlacedHistory
 from reconcile._messages import held_back, prefixed, warn, with_progress
 from reconcile._schema import Rows, Schema
 from reconcile.exceptions import FallbackWarning, ReconcileWarning
@@ -55,7 +55,7 @@ def stand_in_group(
     }
     models = list(dict.fromkeys(model for model, _ in outputs.values() if model != combined))
     placed = PlacedHistory(schema, rows, None)
-    past = placed.past(models, {}, combined)
+    past = placed.past(PastColumns(models, {}, None, {}), combined)
     return Group(
         schema, placed.clock, past, plain_outputs, combined, distributions=distributions
     ).fit()

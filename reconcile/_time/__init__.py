@@ -19,6 +19,7 @@ from reconcile._time._frequency import Frequency, history_dates, infer_freq
 from reconcile._time._gaps import RARE, chance_of_run, is_unusual_run
 from reconcile._time._grains import Grain, distinct_grains, grain_label
 from reconcile._time._indexes import dates_of_index, iso_text_of_index
+from reconcile._time._kept import KeptTimes
 from reconcile._time._numbers import as_timestamps
 from reconcile._time._origins import SAME_GRAIN, is_finest, rank_within, steps_ahead
 from reconcile._time._spans import Periods

@@ -56,7 +56,7 @@ class FittedTable:
 
     def output_columns(self, table: Frame, frame: AnyFrame, options: TableOptions) -> OutputColumns:
         """Return which columns a table of forecasts will gain, or have replaced."""
-        self._require_same_outputs(options)
+        self.require_same_outputs(options)
         models = self._models_in(table, frame, options)
         require_measures(options.ratio_parts, models, "this table's fitted forecasts")
         return OutputColumns(models, list(frame.columns), options, self.distributions)
@@ -102,7 +102,7 @@ class FittedTable:
         solve_table(self.problems(forecasts, options), forecasts, output, columns, options)
         return columns
 
-    def _require_same_outputs(self, options: TableOptions) -> None:
+    def require_same_outputs(self, options: TableOptions) -> None:
         """Refuse a column that has been asked for since the fit, and so was not learnt."""
         learnt = next(iter(self.groups.values())).outputs
         for name, (_, reconciler) in options.outputs(self.models).items():
@@ -175,7 +175,7 @@ def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTabl
     sample = read_past_table(_dask.first_group(table, schema.by), schema, options)
     settled_schema = sample.schema
     settled_options = options
-    if sample.forecasts:  # Without any, every group awaits quantiles alike.
+    if sample.columns.forecasts:  # Without any, every group awaits quantiles alike.
         settled_options = replace(options, models=sample.models)
 
     def fit_partition(partition: Frame) -> dict[Hashable, Group]:

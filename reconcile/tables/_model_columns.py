@@ -105,7 +105,7 @@ class ModelColumns:
                 "left as they are. If they are forecasts, name them in models=, or in ratios=."
             )
             warn(AssumptionWarning(text, kind="prices", subject=prices, override="models"))
-            self.names = [name for name in self.names if name not in prices]
+            self._drop(prices)
         text = f"The forecasts are in {listed(self.names)}."
         warn(RecordedAssumption(text, kind="models", subject=self.names, override="models"))
 
@@ -137,12 +137,15 @@ class ModelColumns:
             else:
                 self._take_as_distribution(columns)
 
+    def _drop(self, names: list[str]) -> None:
+        self.names = [name for name in self.names if name not in names]
+        for name in names:
+            self.forecasts.pop(name, None)
+
     def _take_as_distribution(self, columns: QuantileColumns) -> None:
-        self.names = [name for name in self.names if name not in columns.names]
+        self._drop(columns.names)
         if columns.mean not in self.names:
             self.names.append(columns.mean)
-        for name in columns.names:
-            self.forecasts.pop(name, None)
         self.distributions.append(columns.mean)
         self.quantiles += columns.names
         record_distribution(columns)

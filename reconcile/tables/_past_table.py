@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from reconcile._engine import Group, PlacedHistory, fit_groups, in_group
+from reconcile._engine import Group, PastColumns, PlacedHistory, fit_groups, in_group
 from reconcile._messages import RecordedAssumption, held_back, warn
 from reconcile._schema import (
     NIXTLA_END,
@@ -31,61 +31,70 @@ class PastTable(NamedTuple):
     ----------
     schema : Schema
         With all that the table has settled.
-    models : list of str
     rows : Rows
-    actuals : array of shape (rows,), or None
-    forecasts : dict of arrays of shape (rows,)
-        The columns of those models that the table has.
+    columns : PastColumns
     placed : dict of PlacedHistory, by group
-    measures : dict of arrays of shape (rows,)
-        Each model's actuals, if they differ. `actuals` are then those of the first.
     distributions : tuple of str
-        The models that are given as quantiles. Their `forecasts` are those quantiles' means.
+        The models that are given as quantiles. Their forecasts are those quantiles' means.
     """
 
     schema: Schema
-    models: list[str]
     rows: Rows
-    actuals: Array | None
-    forecasts: dict[str, Array]
+    columns: PastColumns
     placed: dict[Hashable, PlacedHistory]
-    measures: dict[str, Array]
     distributions: tuple[str, ...]
+
+    @property
+    def models(self) -> list[str]:
+        return self.columns.models
+
+    @property
+    def actuals(self) -> Array | None:
+        """Those of the first model."""
+        return self.columns.actuals
+
+    @property
+    def measures(self) -> Mapping[str, Array]:
+        """Each model's actuals, if they differ."""
+        return self.columns.measures
 
     def take(self, rows: Array) -> "PastTable":
         """Keep some rows. They are read as the whole table was."""
         kept = self.rows.take(rows)
-        return self._replace(rows=kept, placed=_place(self.schema, kept, self.actuals, self.placed))
+        placed = place_groups(self.schema, kept, self.actuals, self.placed)
+        return self._replace(rows=kept, placed=placed)
 
-    def fit(self, options: TableOptions) -> dict[Hashable, Group]:
-        """Return each group, fitted."""
+    def groups(self, options: TableOptions) -> dict[Hashable, Group]:
+        """Return each group, not yet fitted."""
         outputs = options.outputs(self.models, self.distributions)
         groups = {}
         for key, placed in self.placed.items():
-            past = placed.past(self.models, self.forecasts, options.combine, self.measures)
             groups[key] = Group(
                 self.schema,
                 placed.clock,
-                past,
+                placed.past(self.columns, options.combine),
                 outputs,
                 options.combine,
                 distributions=self.distributions,
             )
-        return fit_groups(groups, options.n_jobs)
+        return groups
+
+    def fit(self, options: TableOptions) -> dict[Hashable, Group]:
+        """Return each group, fitted."""
+        return fit_groups(self.groups(options), options.n_jobs)
 
 
 def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> PastTable:
     """Settle a table's keys, totals, dates and models."""
     frame = as_frame(table)
     columns = ModelColumns(frame, free_columns(table, frame, schema, options), options)
-    targets = options.targets_of(columns.names)
-    actuals = {name: numbers_of(frame, name, "target=") for name in dict.fromkeys(targets.values())}
+    actuals = read_actuals(frame, columns.names, options)
     first_actuals = next(iter(actuals.values()), None)
     amounts = next(iter((actuals or columns.forecasts).values()), None)
     schema, rows = schema.settle(frame, amounts)
     # That a column is a rate is the cause of what placing it would warn of, so it comes first.
     with held_back() as warnings:
-        placed = _place(schema, rows, first_actuals, {})
+        placed = place_groups(schema, rows, first_actuals, {})
     columns.settle(actuals, placed)
     models = columns.names
     for warning in warnings:
@@ -98,19 +107,14 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
     if not columns.distributions:
         _warn_of_idle_coverage(options)
     schema = replace(schema, roles=_roles(frame, schema, options, columns))
-    measures = {}
-    if len(actuals) > 1:
-        measures = {model: actuals[target] for model, target in targets.items()}
-    return PastTable(
-        schema,
-        models,
-        rows,
-        first_actuals,
-        columns.forecasts,
-        placed,
-        measures,
-        tuple(columns.distributions),
-    )
+    numbers = PastColumns.of(models, columns.forecasts, actuals, options.targets_of(models))
+    return PastTable(schema, rows, numbers, placed, tuple(columns.distributions))
+
+
+def read_actuals(frame: AnyFrame, models: list[str], options: TableOptions) -> dict[str, Array]:
+    """Return by name the columns of actuals that some models forecast."""
+    names = dict.fromkeys(options.targets_of(models).values())
+    return {name: numbers_of(frame, name, "target=") for name in names}
 
 
 def free_columns(table: Frame, frame: AnyFrame, schema: Schema, options: TableOptions) -> list[str]:
@@ -132,7 +136,7 @@ def _warn_of_idle_coverage(options: TableOptions) -> None:
         warn(FallbackWarning(text, kind="idle_argument", override="coverage"))
 
 
-def _place(
+def place_groups(
     schema: Schema, rows: Rows, actuals: Array | None, whole: Mapping[Hashable, PlacedHistory]
 ) -> dict[Hashable, PlacedHistory]:
     """Place each group's rows, by the clock that it has in the `whole` table if it is there."""

@@ -37,6 +37,7 @@ from reconcile.tables._explaining import explain_row
 from reconcile.tables._fitted_table import FittedTable, fit_table, frame_of
 from reconcile.tables._options import USUAL_COVERAGE, LimitColumns, TableOptions
 from reconcile.tables._targets import Target, target_of
+from reconcile.tables._updating import updated_table
 
 
 class TableReconciler(Stored, BaseEstimator):
@@ -204,22 +205,29 @@ class TableReconciler(Stored, BaseEstimator):
 
     def fit(self, X: Frame, y: None = None) -> Self:
         """Learn from the long table X of past actuals and forecasts."""
-        if y is not None:
-            raise ValueError(
-                "The actuals go in the table, in the column that target= names; not in y."
-            )
+        _refuse_y(y)
         self._fitted = None  # If this fit fails, an earlier one must not pass for it.
         options = self._options()
         self._warn_of_idle_period()
         with recording() as warnings:
             fitted = fit_table(X, self._schema(X), options)
         self._assumptions = assumptions_among(warnings)
-        self.models_ = fitted.models
-        self.roles_ = dict(fitted.schema.roles)
-        self.hierarchy_ = _by_group(fitted, lambda group: group.past.hierarchy)
-        self.searches_ = _by_group(fitted, _searches_of)
-        self.reconcilers_ = _by_group(fitted, _reconcilers_of)
-        self._fitted = fitted
+        self._adopt(fitted)
+        return self
+
+    def partial_fit(self, X: Frame, y: None = None) -> Self:
+        """Add the long table X of further actuals and forecasts to the history.
+
+        The result is that of `fit` on all the rows so far. The first call is a `fit`, and settles
+        what the columns mean. A later call that raises an error changes nothing.
+        """
+        if self._fitted is None:
+            return self.fit(X, y)
+        _refuse_y(y)
+        with recording() as warnings:
+            fitted = updated_table(self._fitted, X, self._options())
+        self._assumptions = list(dict.fromkeys(self._assumptions + assumptions_among(warnings)))
+        self._adopt(fitted)
         return self
 
     def transform(self, X: Frame, *, spread: str | None = None) -> Any:
@@ -313,6 +321,14 @@ class TableReconciler(Stored, BaseEstimator):
         tags.transformer_tags = TransformerTags()
         return tags
 
+    def _adopt(self, fitted: FittedTable) -> None:
+        self.models_ = fitted.models
+        self.roles_ = dict(fitted.schema.roles)
+        self.hierarchy_ = _by_group(fitted, lambda group: group.past.hierarchy)
+        self.searches_ = _by_group(fitted, _searches_of)
+        self.reconcilers_ = _by_group(fitted, _reconcilers_of)
+        self._fitted = fitted
+
     def _require_fit(self) -> FittedTable:
         check_is_fitted(self)
         assert self._fitted is not None
@@ -361,6 +377,11 @@ class TableReconciler(Stored, BaseEstimator):
         if self.period is not None and self.order is None:
             text = "period= does nothing without order=, the column of aggregation orders."
             warn(FallbackWarning(text, kind="idle_argument", override="period"))
+
+
+def _refuse_y(y: object) -> None:
+    if y is not None:
+        raise ValueError("The actuals go in the table, in the column that target= names; not in y.")
 
 
 def _by_group(fitted: FittedTable, describe: Callable[[Group], Any]) -> Any:

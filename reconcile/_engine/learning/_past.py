@@ -1,31 +1,17 @@
 """The history of one hierarchy, as arrays: its actuals, and each model's past forecasts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._engine.learning._actuals import checked_actuals
-from reconcile._engine.learning._past_errors import PastErrors, combined_forecast
-from reconcile._engine.windows._calendar import sorted_periods
-from reconcile._engine.windows._grid import Grid
-from reconcile._engine.windows._repeating import repeating_grid
-from reconcile._messages import prefixed, warn
-from reconcile._schema import (
-    RateEvidence,
-    Rows,
-    Schema,
-    cross_section_of,
-    rate_evidence,
-    rate_evidence_by_grain,
-    require_unique,
-)
-from reconcile._time import Clock, Periods, RowTimes, SeriesActuals
+from reconcile._engine.learning._past_errors import PastErrors
+from reconcile._engine.learning._row_record import RowRecord
+from reconcile._time import Periods
 from reconcile._validation import History
-from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, reciprocal, require_memory
+from reconcile.linalg import Array, reciprocal
 
 
 class PastSizes(NamedTuple):
@@ -53,6 +39,10 @@ class Past:
     has_several_measures : bool
         Whether the models forecast different things, such as units and revenue. Each one's actuals
         are then in its history, and `actuals` are those of the first.
+    ratio_forecasts : dict of arrays, or None
+        The past forecasts of the ratios that are reconciled jointly with their measures.
+    record : RowRecord or None
+        The rows that the arrays were made from, if that was a table.
     """
 
     hierarchy: Hierarchy
@@ -61,6 +51,31 @@ class Past:
     periods: Periods | None = None
     errors: dict[str, PastErrors] = field(default_factory=dict)
     has_several_measures: bool = False
+    ratio_forecasts: dict[str, Array] | None = None
+    record: RowRecord | None = None
+
+    def forecasts(self) -> dict[str, Array]:
+        """Return all the past forecasts that there are, by model or ratio."""
+        of_models = {name: past.X for name, past in self.histories.items() if past.X is not None}
+        return of_models | (self.ratio_forecasts or {})
+
+    def followed_by(self, later: "Past") -> "Past":
+        """Add the windows of a past with the same hierarchy and forecasts, and no `errors`."""
+        assert self.record is not None
+        assert later.record is not None
+        appender = self.record.appender
+        joined: dict[int, Array] = {}  # By identity, since the models may share their actuals.
+        for rows, more in zip(_arrays_of(self), _arrays_of(later), strict=True):
+            if id(rows) not in joined:
+                joined[id(rows)] = appender.appended(rows, more)
+        record = self.record.followed_by(later.record)
+        return replace(self._mapped(lambda rows: joined[id(rows)]), record=record)
+
+    def since(self, window: int) -> "Past":
+        """Forget the windows before one, in a past with no `periods` or `errors`."""
+        assert self.record is not None
+        kept = {id(rows): rows[window:].copy() for rows in _arrays_of(self)}
+        return replace(self._mapped(lambda rows: kept[id(rows)]), record=self.record.since(window))
 
     def of_model(self, model: str) -> "Past":
         """Return the past whose `actuals` are those that a model forecasts."""
@@ -103,6 +118,19 @@ class Past:
         may_be_negative = (finest < 0).any(axis=0) | (self.actuals is None)
         return PastSizes(np.append(sizes, 0.0)[source], np.append(may_be_negative, False)[source])
 
+    def _mapped(self, change: Callable[[Array], Array]) -> "Past":
+        def changed(rows: Array | None) -> Array | None:
+            return None if rows is None else change(rows)
+
+        histories = {
+            model: History(changed(history.X), changed(history.y))
+            for model, history in self.histories.items()
+        }
+        ratios = {name: change(rows) for name, rows in (self.ratio_forecasts or {}).items()}
+        return replace(
+            self, actuals=changed(self.actuals), histories=histories, ratio_forecasts=ratios
+        )
+
     @property
     def _is_finest(self) -> Array | slice:
         if self.periods is None:
@@ -110,115 +138,7 @@ class Past:
         return self.periods.grain == self.periods.grain[-1]
 
 
-def period_order(times: RowTimes, clock: Clock) -> tuple[Periods, Array]:
-    """Return a calendar's periods in the order of a `Past`, and each row's place among them."""
-    periods, _, period_of_row = sorted_periods(times, clock)
-    return periods, period_of_row
-
-
-class PlacedHistory:
-    """One group's past rows on a grid, before it is settled which columns are models.
-
-    `actuals` is a column of the whole table, or None. A `clock` that has learnt from a longer
-    table is used as it is.
-    """
-
-    def __init__(
-        self, schema: Schema, rows: Rows, actuals: Array | None, clock: Clock | None = None
-    ) -> None:
-        self.hierarchy = schema.hierarchy(rows)
-        self.clock = clock or learn_clock(schema, rows, actuals)
-        rows = rows._replace(times=self.clock.with_merged_origins(rows.times))
-        self._nodes = schema.nodes(rows.keys, self.hierarchy)[rows.series]
-        self._periods = None
-        if schema.is_calendar:
-            self._periods, period_of_row = period_order(rows.times, self.clock)
-            self._grid = self._grid_by_period(rows, period_of_row)
-        else:
-            self._grid = repeating_grid(
-                rows, self._nodes, self.hierarchy, self.clock, is_history=actuals is not None
-            )
-        has_one_kind = len(rows.times.kinds().values) < 2
-        if schema.keys and has_one_kind and self.hierarchy.n_nodes == self.hierarchy.n_bottom:
-            text = (
-                "The table has no aggregate rows, so there is nothing to reconcile. They need a "
-                "null in the keys that they sum over, or a marker that you name."
-            )
-            warn(UnreliableWarning(text, kind="no_totals", override="markers"))
-        self._actuals = None
-        if actuals is not None:
-            self._actuals = checked_actuals(self.hierarchy, self._grid.wide(actuals))
-
-    def rate_evidence(self, column: Array) -> RateEvidence:
-        """Return what shows that a column does not add up by its nature."""
-        if self._actuals is not None and not (np.abs(self._actuals) > 0).any():
-            return RateEvidence()  # Beside such actuals, forecasts are errors, which need not.
-        values = self._grid.wide(column)
-        series = cross_section_of(self.hierarchy)
-        if len(series.constraints.upper):
-            width = self.hierarchy.grid.width
-            last_slots = values[:, width - 1 :: width]
-            return rate_evidence(series.constraints, last_slots)
-        if self._periods is None:
-            return rate_evidence(self.hierarchy.constraints, values)
-        return rate_evidence_by_grain(values[:, 0], self._periods.grain)
-
-    def past(
-        self,
-        models: list[str],
-        columns: Mapping[str, Array],
-        combined: str | None,
-        measures: Mapping[str, Array] | None = None,
-    ) -> Past:
-        """Return the past of some models and of their combination. A model may have no column.
-
-        If the models forecast different things, `measures` has each one's column of actuals.
-        """
-        names = models if combined is None else [*models, combined]
-        actuals = dict.fromkeys(names, self._actuals)
-        for model, column in (measures or {}).items():
-            with prefixed(f"For {model!r}"):
-                actuals[model] = checked_actuals(self.hierarchy, self._grid.wide(column))
-        rows = self._grid.rows
-        known = {model: columns[model] for model in models if model in columns}
-        if self._actuals is None:
-            known = {}
-        forecasts = {model: self._grid.wide(column) for model, column in known.items()}
-        errors = {}
-        has_origins = rows.times.origin is not None
-        if forecasts and (combined is not None or has_origins):
-            steps = self.clock.steps(rows.times) if has_origins else None
-            errors = {
-                model: self._errors(actuals[model] - forecasts[model], steps) for model in known
-            }
-            if combined is not None:
-                mean, _ = combined_forecast(known, {}, errors, rows, self._nodes)
-                forecasts[combined] = self._grid.wide(mean)
-                errors[combined] = self._errors(self._actuals - forecasts[combined], steps)
-        horizon = None
-        if has_origins and self._periods is None:
-            horizon = self._grid.horizon
-        histories = {name: History(forecasts.get(name), actuals[name], horizon) for name in names}
-        return Past(self.hierarchy, self._actuals, histories, self._periods, errors, bool(measures))
-
-    def _errors(self, residuals: Array, steps: Array | None) -> PastErrors:
-        grid = self._grid
-        errors = np.where(grid.cell < 0, np.nan, grid.long(residuals))
-        return PastErrors(errors, grid.rows.times, self._nodes, self.hierarchy.grid.n_series, steps)
-
-    def _grid_by_period(self, rows: Rows, period_of_row: Array) -> Grid:
-        shape = (int(period_of_row.max()) + 1, self.hierarchy.n_nodes)
-        what = "This table, with its gaps filled,"
-        require_memory(shape[0] * shape[1], what, "Check the time column.")
-        cell = period_of_row * shape[1] + self._nodes
-        require_unique(rows, cell)
-        return Grid(rows, cell, shape, np.ones(shape[0], dtype=np.intp))
-
-
-def learn_clock(schema: Schema, rows: Rows, actuals: Array | None) -> Clock:
-    """Settle how some rows lie in time. In cycles, one series' sums show which end dates a row."""
-    if actuals is None or schema.order is None or schema.aggregation != "sum":
-        return schema.clock.learn(rows.times)
-    coarsest_row = rows.times.orders().argmax()
-    members = np.flatnonzero(rows.series == rows.series[coarsest_row])
-    return schema.clock.learn(rows.times, SeriesActuals(members, actuals[rows.position[members]]))
+def _arrays_of(past: Past) -> list[Array]:
+    """Return every array of shape (windows, nodes), in a fixed order."""
+    actuals = [past.actuals, *(history.y for history in past.histories.values())]
+    return [rows for rows in actuals if rows is not None] + list(past.forecasts().values())
