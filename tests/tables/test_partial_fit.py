@@ -114,10 +114,9 @@ def test_quantiles_after_actuals_alone():
 @pytest.mark.parametrize("covariance", [DiagonalCovariance, ShrinkageCovariance])
 def test_a_half_life_bounds_the_memory(covariance):
     estimator = shops(rc.MinTReconciler(covariance=covariance(half_life=1)))
-    sizes = []
     for part in by_day(PAST, *range(30, 60, 5)):
-        sizes.append(len(pickle.dumps(estimator.partial_fit(part))))
-    assert sizes[-1] == sizes[2] < sizes[0]
+        estimator.partial_fit(part)
+    assert len(estimator._fitted.groups[None].past.actuals) == 20  # 2 ** -20 is under a millionth.
     whole = clone(estimator).fit(PAST).transform(FUTURE)
     assert_close(estimator.transform(FUTURE)["model"], whole["model"], 1e-7)
 
