@@ -222,6 +222,7 @@ def test_a_months_budget_for_days(cli, tmp_path, zone):
     table.assign(day=table["day"].dt.tz_localize(zone)).to_parquet("days.parquet")
     (tmp_path / "plan").write_text("k,2024-03-12,2024-W12,Apr 2024\nA,30,,900\nB,,70,\n")
     _, out, err = cli("forecast", "days.parquet", *K, "--horizon", "51", "--plan", "plan")
+    assert out, err
     result = read(out).assign(day=lambda rows: rows["day"].str[:10])
     after = result.dropna().pivot(index="day", columns="k", values="forecast")
     assert after.loc["2024-03-12", "A"] == 30, err

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import solve_all
-from reconcile._messages import counted, listed, warn
+from reconcile._messages import held_back, listed, warn
 from reconcile._schema import as_frame
 from reconcile.cli._method_names import require_method
-from reconcile.cli._options import DEFAULT_TOLERANCE, Reading, Solving
+from reconcile.cli._options import Reading, Solving
 from reconcile.cli._schemas import table_schema
-from reconcile.cli._wording import plain_number
+from reconcile.cli.commands._after_reconciling import moved_intervals, warn_of_new_negatives
 from reconcile.cli.commands._methods import NEED_NO_ERRORS, make_method
 from reconcile.cli.files import Files, read_files
 from reconcile.cli.results import Outcome, TableActuals, by_group_and_output
-from reconcile.exceptions import FallbackWarning, UnreliableWarning
+from reconcile.exceptions import FallbackWarning
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 from reconcile.reconcilers import Reconciler
 from reconcile.tables import (
@@ -54,29 +54,18 @@ def reconcile_file(
     ):
         solving = replace(solving, spread="size")
     options = _table_options(reconciler, files.reading, solving, shares)
-    outcome = _outcome(past_table, files.sources[-1].table, files.reading, options, method)
+    table = files.sources[-1].table
+    with held_back() as notes:
+        outcome = _outcome(past_table, table, files.reading, options, method)
+    if solving.spread == "size":
+        moved = moved_intervals(outcome, table, solving.named_intervals)
+        outcome = replace(outcome, columns={**outcome.columns, **moved})
+    for note in notes:
+        if note.kind != "stale_intervals" or not set(note.subject) <= set(outcome.columns):
+            warn(note)
     if require_method(method) == "struc":
-        _warn_of_new_negatives(outcome)
+        warn_of_new_negatives(outcome)
     return files, outcome
-
-
-def _warn_of_new_negatives(outcome: Outcome) -> None:
-    """`struc` gives each series the same share of a gap, which may be more than a small one has."""
-    for model, before in outcome.base.items():
-        after = outcome.columns[model]
-        rounding = DEFAULT_TOLERANCE**2 * np.fmax.reduce(np.abs(before), initial=0.0)
-        rows = np.flatnonzero((before >= 0) & (after < -rounding))
-        if len(rows):
-            worst = rows[after[rows].argmin()]
-            text = (
-                f"{counted(len(rows), 'forecast')} in {model!r} turned negative, such as "
-                f"{outcome.rows.text(worst)}, from {plain_number(before[worst])} to "
-                f"{plain_number(after[worst])}. Small and large series take the same share of a "
-                "gap; --method size shares it pro rata."
-            )
-            warn(
-                UnreliableWarning(text, kind="turned_negative", subject=model, override="--method")
-            )
 
 
 def _method_without_errors(method: str, shares: list[float], lacking: str) -> str:

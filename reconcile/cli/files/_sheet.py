@@ -68,6 +68,12 @@ class Uncomputed(str):
 
 def is_empty(cells: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
     """Mark the cells that hold "". Unlike `==`, this gives plain booleans for every dtype."""
+    if isinstance(cells, pd.Series):
+        return is_empty(cells.to_frame("cells"))["cells"].rename(cells.name)
+    # Beside a column of dates, pandas would parse the text.
+    dates = [name for name, dtype in cells.dtypes.items() if dtype.kind == "M"]
+    if dates:
+        cells = cells.assign(**dict.fromkeys(dates, False))
     return cells.isin([""])
 
 

@@ -116,11 +116,11 @@ class Scores:
     def _share(self, name: str, loss: str) -> pd.Series:
         """Return one forecast's mean loss by level; but for coverage, over the actuals' size."""
         models = {"scored": self.forecasts[name], "zero": Scored(np.zeros(len(self.actual)))}
-        means = mean_losses(loss, models, self.actual, [self.levels])["scored"]
-        if loss == "coverage":
-            return means
-        sizes = mean_losses("mae", models, self.actual, [self.levels])["zero"]
-        return means / sizes.where(sizes > 0)
+        shares = mean_losses(loss, models, self.actual, [self.levels.codes])["scored"]
+        if loss != "coverage":
+            sizes = mean_losses("mae", models, self.actual, [self.levels.codes])["zero"]
+            shares /= sizes.where(sizes > 0)
+        return shares.set_axis(pd.Categorical.from_codes(shares.index, dtype=self.levels.dtype))
 
 
 def _place(level: str) -> str:

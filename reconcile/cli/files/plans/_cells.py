@@ -10,7 +10,7 @@ import pandas as pd
 
 from reconcile._messages import held_back, listed, suggestion, warn
 from reconcile._schema import subtotal_of
-from reconcile._time import period_kind
+from reconcile._time import month_number, period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
 from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._sheet import Sheet, header_text, is_empty
@@ -158,7 +158,9 @@ def _time_column(sheet: Sheet, reading: Reading) -> str:
 
 def _period_columns(sheet: Sheet, reading: Reading) -> list[str]:
     """Return the columns that are periods, or totals of periods."""
-    wide = find_wide(sheet, reading.keys)
+    # "Month" or "Year" alone passes for a label of a period, but heads a column of them.
+    words = [name for name in sheet.cells if name.isalpha() and period_kind(name)]
+    wide = find_wide(sheet, [*reading.keys, *(word for word in words if not month_number(word))])
     found = set() if wide is None else {*wide.periods, *wide.subtotals, wide.total}
     for name in sheet.cells:
         is_lone_number = wide is None and name.isdecimal()

@@ -56,8 +56,8 @@ def _may_hold_times(sheet: Sheet, name: str) -> bool:
 
 def _sample(sheet: Sheet, name: str) -> pd.Series:
     """Return some distinct cells of a column, without those that may be units, totals or notes."""
-    cells = sheet.cells[name].dropna()
-    cells = cells[~cells.isin(["", name])].drop_duplicates()
+    cells = sheet.cells[name].dropna().drop_duplicates()
+    cells = cells[~cells.astype(object).isin(["", name])]
     if len(cells) > _FEW_CELLS:
         return cells.iloc[1:-1].head(_SAMPLED_CELLS)
     return cells[~cells.map(_is_total_or_note).astype(bool)]
