@@ -2,13 +2,16 @@
 
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._forecaster import ReconciledForecaster
-from reconcile.forecasting._options import FORECAST, STATISTICAL, ForecastOptions
+from reconcile.forecasting._options import FORECAST, MEASURE, STATISTICAL, ForecastOptions
 from reconcile.forecasting._outlook import Outlook, look_ahead
-from reconcile.forecasting._output import forecast_table
+from reconcile.forecasting._output import forecast_table, measures_table
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting.history._reading import read_sales
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales, settle
+from reconcile.forecasting.measures._fitted import FittedMeasures
+from reconcile.forecasting.measures._outlooks import Outlooks
+from reconcile.forecasting.measures._reading import MeasureNames, read_measures
 from reconcile.forecasting.models._smoother import Smoother
 
 __all__ = ["ReconciledForecaster", "Smoother"]

@@ -12,8 +12,9 @@ from reconcile._time import shown
 from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._options import FORECAST, ForecastOptions
-from reconcile.forecasting._prediction import future_timelines, predict
+from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting.history._joining import only_series_of, with_new_rows
+from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales, settle
 from reconcile.forecasting.models._panel import FEWEST_PERIODS
 from reconcile.linalg import Array
@@ -21,23 +22,37 @@ from reconcile.metrics import mean_of, relative_logs
 from reconcile.tables import level_labels
 
 
-class _Tested(NamedTuple):
-    """One window's forecasts. Each array, and each of `columns`, has shape (rows,).
+class Tested(NamedTuple):
+    """One window's `prediction`, the `history` that it was fitted on, and each row's `actual`."""
 
-    `line` is each row's grain, as a place among the `labels`.
-    """
-
-    labels: list[str]
-    node: Array
-    line: Array
+    prediction: Prediction
+    history: SettledSales
     actual: Array
-    columns: dict[str, Array]
+
+    @property
+    def node(self) -> Array:
+        return self.prediction.rows.series
+
+    @property
+    def line(self) -> Array:
+        """Each row's grain, as a place among the prediction's lines."""
+        lines = self.prediction.lines
+        line_of_period = np.repeat(np.arange(len(lines)), [line.n_steps for line in lines])
+        return np.tile(line_of_period, self.history.sales.series.n_nodes)
 
 
 def backtest_forecaster(
     history: SettledSales, options: ForecastOptions, h: int, n_windows: int, metrics: list[str]
 ) -> pd.DataFrame:
     """Refit before each of the last `n_windows` stretches of `h` periods, and score them."""
+    windows = backtest_windows(history, options, h, n_windows)
+    return backtest_table(windows, options, metrics)
+
+
+def backtest_windows(
+    history: SettledSales, options: ForecastOptions, h: int, n_windows: int
+) -> list[Tested]:
+    """Return the forecasts of each window, with what happened."""
     sales = history.sales
     n_periods = len(sales.dates)
     first = n_periods - require_count("h", h) * require_count("n_windows", n_windows)
@@ -51,15 +66,23 @@ def backtest_forecaster(
     def fit(past: Array) -> FittedModels:
         return FittedModels.fit(sales.until(len(past)), _options_at(len(past), history, options))
 
-    def test(fitted: FittedModels, periods: Array) -> _Tested:
+    def test(fitted: FittedModels, periods: Array) -> Tested:
         regressors = {name: sales.regressors[name][periods] for name in fitted.regressor_names}
         return _tested(fitted, options, actuals[: periods[-1] + 1], regressors)
 
     folds = splitter_of_periods(n_periods).at_cuts(list(range(first, n_periods, h)))
-    windows = run_folds(folds, fit, test, may_skip_first=False)
+    return run_folds(folds, fit, test, may_skip_first=False)
+
+
+def backtest_table(
+    windows: list[Tested],
+    options: ForecastOptions,
+    metrics: list[str],
+) -> pd.DataFrame:
+    """Score the windows by level and grain."""
     nodes = np.concatenate([window.node for window in windows])
-    groupings: dict[str, Any] = {"level": level_labels(sales.series, nodes)}
-    labels = windows[0].labels
+    groupings: dict[str, Any] = {"level": level_labels(windows[0].history.sales.series, nodes)}
+    labels = [line.label for line in windows[0].prediction.lines]
     if len(labels) > 1:
         line_of_row = np.concatenate([window.line for window in windows])
         groupings["grain"] = pd.Categorical.from_codes(line_of_row, labels)
@@ -78,9 +101,26 @@ def _options_at(cut: int, history: SettledSales, options: ForecastOptions) -> Fo
 
 def score_later_rows(fitted: FittedModels, table: Frame, options: ForecastOptions) -> float:
     """Return 1 − the squared error relative to the base, as a geometric mean over the levels."""
+    with silenced():
+        joined = with_new_rows(fitted.history.sales, table, options)
+    return pooled_score([later_window(fitted, joined, options)])
+
+
+def pooled_score(windows: list[Tested]) -> float:
+    """Return the score of `score_later_rows`, over the levels of one window for each target."""
+    squares = []
+    for tested in windows:
+        models = {name: Scored(tested.prediction.columns[name]) for name in (FORECAST, "base")}
+        groupings = [level_labels(tested.history.sales.series, tested.node), tested.line]
+        squares.append(mean_losses("mse", models, tested.actual, groupings).to_numpy())
+    return 1 - float(np.exp(mean_of(relative_logs(*np.vstack(squares).T))))
+
+
+def later_window(fitted: FittedModels, joined: Sales, options: ForecastOptions) -> Tested:
+    """Forecast the periods that a `joined` history has after the fitted one."""
     history = fitted.history.sales
     with silenced():
-        sales = only_series_of(history, with_new_rows(history, table, options))
+        sales = only_series_of(history, joined)
         actuals = settle(sales, options).actuals()
     is_later = np.asarray(sales.dates > history.dates[-1])
     is_given = is_later & sales.has_row.any(axis=1)
@@ -93,16 +133,12 @@ def score_later_rows(fitted: FittedModels, table: Frame, options: ForecastOption
     actuals[is_later.argmax() : is_given.argmax()] = np.nan  # The rows may begin some way ahead.
     regressors = {name: sales.regressors[name][is_later] for name in fitted.regressor_names}
     since_start = actuals[sales.dates >= history.dates[0]]
-    tested = _tested(fitted, options, since_start, regressors)
-    models = {name: Scored(tested.columns[name]) for name in (FORECAST, "base")}
-    groupings = [level_labels(history.series, tested.node), tested.line]
-    squares = mean_losses("mse", models, tested.actual, groupings).to_numpy()
-    return 1 - float(np.exp(mean_of(relative_logs(*squares.T))))
+    return _tested(fitted, options, since_start, regressors)
 
 
 def _tested(
     fitted: FittedModels, options: ForecastOptions, actuals: Array, regressors: dict[str, Array]
-) -> _Tested:
+) -> Tested:
     """Forecast to the end of (periods, nodes) `actuals`, which begin with the fitted history."""
     sales = fitted.history.sales
     n_past = len(sales.dates)
@@ -111,17 +147,13 @@ def _tested(
     happened = np.vstack([line.sums[line.n_past :] @ actuals for line in lines]).T
     # A series that had not begun was not there to be forecast.
     happened[np.isnan(actuals[:n_past]).all(axis=0)] = np.nan
-    line_of_period = np.repeat(np.arange(len(lines)), [line.n_steps for line in lines])
-    line_of_row = np.tile(line_of_period, sales.series.n_nodes)
-    labels = [line.label for line in lines]
-    return _Tested(
-        labels, prediction.rows.series, line_of_row, happened.ravel(), prediction.columns
-    )
+    # The problems hold the solver's arrays, which each window would otherwise keep alive.
+    return Tested(replace(prediction, problems=[]), fitted.history, happened.ravel())
 
 
-def _scored_models(windows: list[_Tested], options: ForecastOptions) -> dict[str, Scored]:
+def _scored_models(windows: list[Tested], options: ForecastOptions) -> dict[str, Scored]:
     def joined(name: str) -> Array:
-        return np.concatenate([window.columns[name] for window in windows])
+        return np.concatenate([window.prediction.columns[name] for window in windows])
 
     forecast = Scored(joined(FORECAST))
     if options.intervals:

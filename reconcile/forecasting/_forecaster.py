@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._messages import recording, silenced
+from reconcile._messages import recording, require_choice, silenced
 from reconcile._migration import Stored
 from reconcile._schema import (
     Assumption,
+    NamedRatios,
     as_frame,
+    as_list,
     assumptions_among,
     assumptions_frame,
     history_schema,
@@ -24,13 +28,14 @@ from reconcile.forecasting._backtest import backtest_forecaster, score_later_row
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._lookup import SeriesName
 from reconcile.forecasting._options import ForecastOptions
-from reconcile.forecasting._outlook import look_ahead
-from reconcile.forecasting._output import forecast_table
+from reconcile.forecasting._outlook import LimitColumns, look_ahead
+from reconcile.forecasting._output import forecast_table, measures_table
 from reconcile.forecasting._plot import plot_result
 from reconcile.forecasting._summary import summary_of
 from reconcile.forecasting.history._joining import with_new_rows
 from reconcile.forecasting.history._reading import read_sales
-from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.measures._fitted import FittedMeasures
+from reconcile.forecasting.measures._reading import MeasureNames, read_measures, with_new_measures
 from reconcile.forecasting.models._choice import without_weights
 from reconcile.forecasting.models._smoother import Smoother
 from reconcile.hierarchy import CrossSectionalHierarchy
@@ -62,8 +67,11 @@ class ReconciledForecaster(Stored, BaseEstimator):
         The table's period: a pandas alias such as "D" or "MS", or 1 for period numbers.
     grains : list of str, optional
         Coarser periods to forecast too, such as `["week", "month"]`.
-    time, target : str
-        The columns of dates and of sales.
+    time : str
+        The column of dates.
+    target : str or list of str
+        The column of sales. With a list, each is forecast and reconciled on its own, and results
+        have a column `measure`.
     coverage : float or list of float, optional
         Adds columns such as `forecast-lo-90`.
     n_jobs : int, optional
@@ -88,12 +96,15 @@ class ReconciledForecaster(Stored, BaseEstimator):
         How many periods ahead the errors reach, from which weights and intervals are learnt. By
         default it is 28 days, 13 weeks, 12 months, or else a season. Given at all, it has models
         backtested whose fitted values would otherwise serve. `predict` can look further ahead.
+    ratios : dict, optional
+        Measures that are the quotient of two targets, as in `{"price": ("revenue", "units")}`. Each
+        has rows of its own in the result, and need not be a column of the table.
 
     Attributes
     ----------
     hierarchy_ : CrossSectionalHierarchy
     closed_ : list of str
-        The series that stay zero.
+        The series that stay zero, in every target.
     assumptions_ : DataFrame
         Each reading of the table that changes numbers: its `kind`, the column or series that is its
         `subject`, a `text`, and the argument that would `override` it.
@@ -111,7 +122,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
     2     B  30   59.0      59.0
     """
 
-    _fitted: FittedModels | None = None
+    _fitted: FittedModels | FittedMeasures | None = None
 
     def __init__(
         self,
@@ -122,7 +133,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
         freq: str | int,
         grains: Names | None = None,
         time: str = "ds",
-        target: str = "y",
+        target: Names = "y",
         coverage: float | Sequence[float] | None = None,
         n_jobs: int | None = None,
         markers: Names | None = None,
@@ -131,6 +142,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
         nonnegative: str | bool = "auto",
         regressors: Names = "auto",
         horizon: int | None = None,
+        ratios: NamedRatios | None = None,
     ) -> None:
         self.forecaster = forecaster
         self.reconciler = reconciler
@@ -147,6 +159,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
         self.nonnegative = nonnegative
         self.regressors = regressors
         self.horizon = horizon
+        self.ratios = ratios
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the default forecaster and reconciler can be set too."""
@@ -160,12 +173,18 @@ class ReconciledForecaster(Stored, BaseEstimator):
     def fit(self, X: Frame, y: None = None) -> Self:
         """Fit the base models to every sum of the long table X, which holds bottom series."""
         self._fitted = None  # If this fit fails, an earlier one must not pass for it.
+        names = MeasureNames.read(self.target, self.ratios)
         options = self._options()
         columns = list(as_frame(X).columns)
         schema = history_schema(self.structure, columns, self.time, "unique_id", self.markers)
+        fit: Callable[[], FittedModels | FittedMeasures]
         with recording() as warnings:
-            sales = read_sales(X, schema, options)
-        return self._fit_sales(sales, assumptions_among(warnings))
+            if is_list_like(self.target):
+                by_target = read_measures(X, schema, names, options)
+                fit = partial(FittedMeasures.fit, by_target, names, options)
+            else:
+                fit = partial(FittedModels.fit, read_sales(X, schema, options), options)
+        return self._store(fit, assumptions_among(warnings))
 
     def update(self, new_rows: Frame) -> Self:
         """Add rows to the history. The result is that of a fit on all the rows.
@@ -174,23 +193,36 @@ class ReconciledForecaster(Stored, BaseEstimator):
         and date. A `Smoother` carries on each series whose past is unchanged, and other models are
         refitted. If this fails, the forecaster stays as it was.
         """
-        sales = self._require_fit().history.sales
+        earlier = self._require_fit()
+        options = self._options()
+        fit: Callable[[], FittedModels | FittedMeasures]
         with recording() as warnings:
-            sales = with_new_rows(sales, new_rows, self._options())
+            if isinstance(earlier, FittedMeasures):
+                by_target = with_new_measures(earlier.sales, new_rows, options)
+                fit = partial(FittedMeasures.fit, by_target, earlier.names, options, earlier)
+            else:
+                sales = with_new_rows(earlier.history.sales, new_rows, options)
+                fit = partial(FittedModels.fit, sales, options, earlier)
         # Where the history ends is read anew.
         readings = [reading for reading in self._readings if reading.kind != "blank_end"]
         readings += assumptions_among(warnings)
-        return self._fit_sales(sales, list(dict.fromkeys(readings)))
+        return self._store(fit, list(dict.fromkeys(readings)))
 
-    def _fit_sales(self, sales: Sales, readings: list[Assumption]) -> Self:
-        """Fit, and only then store. `readings` are what was assumed to turn tables into `sales`."""
+    def _store(
+        self, fit: Callable[[], FittedModels | FittedMeasures], readings: list[Assumption]
+    ) -> Self:
+        """Fit, and only then store. `readings` are what was assumed in reading the tables."""
         with recording() as warnings:
-            fitted = FittedModels.fit(sales, self._options(), earlier=self._fitted)
+            fitted = fit()
+        if isinstance(fitted, FittedMeasures):
+            histories = [models.history for models in fitted.of_target.values()]
+        else:
+            histories = [fitted.history]
         self._readings = readings
         self._assumptions = readings + assumptions_among(warnings)
-        self.hierarchy_ = sales.series
-        closed_nodes = np.flatnonzero(fitted.history.is_closed)
-        self.closed_ = [self.hierarchy_.names[node] for node in closed_nodes]
+        self.hierarchy_ = histories[0].sales.series
+        is_closed = np.all([history.is_closed for history in histories], axis=0)
+        self.closed_ = [self.hierarchy_.names[node] for node in np.flatnonzero(is_closed)]
         self._fitted = fitted
         return self
 
@@ -205,9 +237,9 @@ class ReconciledForecaster(Stored, BaseEstimator):
         h: int,
         future: Frame | None = None,
         *,
-        fixed: str | None = None,
-        lower: str | None = None,
-        upper: str | None = None,
+        fixed: LimitColumns = None,
+        lower: LimitColumns = None,
+        upper: LimitColumns = None,
         spread: str = "errors",
     ) -> Any:
         """Return a long table of `base` and `forecast`, for the next `h` periods of `freq`.
@@ -223,22 +255,36 @@ class ReconciledForecaster(Stored, BaseEstimator):
         met after reconciling: pro rata, never below zero, and with other branches left alone. A
         plan may have a year's total, a series with no history, and periods that have passed. The
         result then has the forecast before the plan too, as `statistical`.
+
+        With several targets, a column "measure" of `future` says which each row is for; or `fixed`
+        and the others are dicts of columns by measure. An override of a ratio moves its numerator.
         """
+        fitted = self._require_fit()
         columns = {"fixed": fixed, "lower": lower, "upper": upper}
-        outlook = look_ahead(self._require_fit(), h, self._options(), future, columns, spread)
+        if isinstance(fitted, FittedMeasures):
+            outlooks = fitted.look_ahead(h, self._options(), future, columns, spread)
+            return measures_table(outlooks.sales, outlooks.predictions)
+        outlook = look_ahead(fitted, h, self._options(), future, columns, spread)
         return forecast_table(outlook.history.sales, outlook.prediction)
 
     def score(self, later_rows: Frame, y: None = None) -> float:
         """Return 1 − the squared error relative to the base forecasts, on rows after the history.
 
         The errors are pooled within each level and grain, and the ratios' geometric mean is taken.
-        Above 0, reconciling was a gain. Series that the history lacks are left out.
+        Above 0, reconciling was a gain. Series that the history lacks are left out. Several targets
+        count alike, and their ratios do not count.
         """
-        return score_later_rows(self._require_fit(), later_rows, self._options())
+        fitted = self._require_fit()
+        if isinstance(fitted, FittedMeasures):
+            return fitted.score(later_rows, self._options())
+        return score_later_rows(fitted, later_rows, self._options())
 
     def summary(self) -> str:
         """Say in a few lines what was fitted, how it is reconciled, and what was assumed."""
-        return summary_of(self._require_fit(), self._assumptions)
+        fitted = self._require_fit()
+        if isinstance(fitted, FittedMeasures):
+            return fitted.summary(self._assumptions)
+        return summary_of(fitted, self._assumptions)
 
     def explain(
         self,
@@ -248,19 +294,26 @@ class ReconciledForecaster(Stored, BaseEstimator):
         future: Frame | None = None,
         *,
         grain: str | None = None,
-        fixed: str | None = None,
-        lower: str | None = None,
-        upper: str | None = None,
+        fixed: LimitColumns = None,
+        lower: LimitColumns = None,
+        upper: LimitColumns = None,
         spread: str = "errors",
+        measure: str | None = None,
     ) -> pd.DataFrame:
         """Say why one row of `predict` differs from its base: a frame of `cause` and `change`.
 
         `series` is its name, such as "shop=A", or a mapping of its keys. `grain` is by default the
-        finest. The other arguments are those of `predict`.
+        finest. With several targets, all measures are explained unless `measure` names one. The
+        other arguments are those of `predict`.
         """
+        fitted = self._require_fit()
         columns = {"fixed": fixed, "lower": lower, "upper": upper}
         with silenced():
-            outlook = look_ahead(self._require_fit(), h, self._options(), future, columns, spread)
+            if isinstance(fitted, FittedMeasures):
+                outlooks = fitted.look_ahead(h, self._options(), future, columns, spread)
+                return outlooks.explain(measure, series, time, grain)
+            self._require_own(measure)
+            outlook = look_ahead(fitted, h, self._options(), future, columns, spread)
         return outlook.explain(series, time, grain)
 
     def plot(
@@ -269,13 +322,18 @@ class ReconciledForecaster(Stored, BaseEstimator):
         series: SeriesName | Sequence[SeriesName] = None,
         *,
         ax: Axes | None = None,
+        measure: str | None = None,
     ) -> Axes:
         """Draw the recent history, and then the result of `predict` with its widest interval.
 
         `series` is by default the total. It may be a name, a mapping of keys, a level or a list of
-        these, of which the 5 largest are shown.
+        these, of which the 5 largest are shown. `measure` is by default the first in the table.
         """
-        return plot_result(self._require_fit(), forecasts, series, ax)
+        fitted = self._require_fit()
+        if isinstance(fitted, FittedMeasures):
+            return fitted.plot(forecasts, measure, series, ax)
+        self._require_own(measure)
+        return plot_result(fitted, fitted.history.actuals(), forecasts, series, ax)
 
     def backtest(self, h: int, n_windows: int = 3, *, metrics: Names | None = None) -> pd.DataFrame:
         """Refit before each of the last `n_windows` stretches of `h` periods, and score them.
@@ -283,10 +341,12 @@ class ReconciledForecaster(Stored, BaseEstimator):
         This returns the table of `tables.evaluate`, by level and grain, relative to `base`. Below 1
         is a gain. The metrics are by default "rmse", and "coverage" if there are intervals.
         """
-        history = self._require_fit().history
+        fitted = self._require_fit()
         usual_metrics = ["rmse"] if self.coverage is None else ["rmse", "coverage"]
         metric_names = read_metrics(metrics or usual_metrics)
-        return backtest_forecaster(history, self._options(), h, n_windows, metric_names)
+        if isinstance(fitted, FittedMeasures):
+            return fitted.backtest(self._options(), h, n_windows, metric_names)
+        return backtest_forecaster(fitted.history, self._options(), h, n_windows, metric_names)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"forecaster": without_weights(self.forecaster)}
@@ -294,7 +354,11 @@ class ReconciledForecaster(Stored, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
 
-    def _require_fit(self) -> FittedModels:
+    def _require_own(self, measure: str | None) -> None:
+        if measure is not None:
+            require_choice("measure", measure, [self.target])
+
+    def _require_fit(self) -> FittedModels | FittedMeasures:
         check_is_fitted(self)
         assert self._fitted is not None
         return self._fitted
@@ -305,7 +369,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
             reconciler=self.reconciler,
             freq=self.freq,
             grains=self.grains,
-            target=self.target,
+            target=as_list(self.target)[0],
             coverage=self.coverage,
             n_jobs=self.n_jobs,
             absent=self.absent,

@@ -39,6 +39,10 @@ class Placed(NamedTuple):
     grains: Array
     limits: dict[str, Array]
 
+    @property
+    def has_limit(self) -> Array:
+        return ~np.isnan(list(self.limits.values())).all(axis=0)
+
     def take(self, rows: Array) -> "Placed":
         """Keep the rows at some positions."""
         limits = {argument: values[rows] for argument, values in self.limits.items()}
@@ -140,7 +144,7 @@ class Future:
         }
         dates = self._dates[self._date_codes]
         every_row = Placed(self._rows, self._nodes_of_limits(), dates, self._grains(finest), limits)
-        return every_row.take(np.flatnonzero(~np.isnan(list(limits.values())).all(axis=0)))
+        return every_row.take(np.flatnonzero(every_row.has_limit))
 
     def by_date(self, name: str, finest: str, nodes: Array) -> pd.DataFrame:
         """Return a column's rows of the grain `finest`, with shape (dates, `nodes`)."""

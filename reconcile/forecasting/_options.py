@@ -15,6 +15,7 @@ from reconcile._validation import read_probabilities
 
 FORECAST = "forecast"  # The column of the result, and the name of the engine's one model.
 STATISTICAL = "statistical"  # The column of the forecast before a plan.
+MEASURE = "measure"  # The column that names the target or the ratio, if there are several.
 _USUAL_COVERAGE = 0.9
 
 

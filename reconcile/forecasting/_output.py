@@ -1,17 +1,30 @@
 """Forecasts as a long table, in the form of the table that `fit` was given."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from reconcile._time import write_like
+from reconcile._typing import AnyFrame
+from reconcile.forecasting._options import MEASURE
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
 
 
 def forecast_table(sales: Sales, prediction: Prediction) -> Any:
     """Return the keys, the date, any grain, and the prediction's columns."""
+    return _native(_frame(sales, prediction), sales)
+
+
+def measures_table(sales: Sales, predictions: Mapping[str, Prediction]) -> Any:
+    """Return the rows of each measure in turn, with its name before the prediction's columns."""
+    frames = [_frame(sales, prediction, name) for name, prediction in predictions.items()]
+    return _native(nw.maybe_reset_index(nw.concat(frames)), sales)
+
+
+def _frame(sales: Sales, prediction: Prediction, measure: str | None = None) -> AnyFrame:
     rows = prediction.rows
     time = sales.schema.time
     labels = nw.maybe_reset_index(nw.from_native(sales.form.labels)[rows.series])
@@ -21,11 +34,16 @@ def forecast_table(sales: Sales, prediction: Prediction) -> Any:
     if rows.times.kind is not None:
         grains = np.asarray(rows.times.kind.values)[rows.times.kind.codes]
         columns.append(nw.new_series("grain", grains.tolist(), backend=backend))
+    if measure is not None:
+        columns.append(nw.new_series(MEASURE, [str(measure)] * len(labels), backend=backend))
     for name, values in prediction.columns.items():
         column = nw.new_series(name, values, backend=backend)
         columns.append(column if backend.is_pandas() else column.fill_nan(None))
     names = [*sales.schema.keys, *(column.name for column in columns)]
-    table = labels.with_columns(*columns).select(*names)
+    return labels.with_columns(*columns).select(*names)
+
+
+def _native(table: AnyFrame, sales: Sales) -> Any:
     if sales.form.is_lazy:
         return table.lazy().to_native()
     return table.to_native()

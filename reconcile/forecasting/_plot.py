@@ -14,6 +14,7 @@ from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._future import Future
 from reconcile.forecasting._lookup import SeriesName, nodes_named
 from reconcile.forecasting._options import FORECAST
+from reconcile.linalg import Array
 from reconcile.plotting import plot_outlook
 
 if TYPE_CHECKING:
@@ -25,13 +26,16 @@ _SEASONS_SHOWN = 2
 
 def plot_result(
     fitted: FittedModels,
+    actuals: Array,
     forecasts: Frame,
     series: SeriesName | Sequence[SeriesName],
     ax: Axes | None,
 ) -> Axes:
-    """Draw the finest grain of a table from `predict`, after the recent history."""
-    history = fitted.history
-    sales = history.sales
+    """Draw the finest grain of a table from `predict`, after the recent `actuals`.
+
+    Those have shape (periods, nodes).
+    """
+    sales = fitted.history.sales
     wanted = [series] if isinstance(series, Mapping | None) else as_list(series)
     if not wanted:
         raise ValueError("series is empty. Name a series or a level.")
@@ -56,5 +60,5 @@ def plot_result(
             "of predict, or name other series."
         )
     n_shown = max(_HORIZONS_SHOWN * len(dates), _SEASONS_SHOWN * sales.frequency.season)
-    actuals = pd.DataFrame(history.actuals()[-n_shown:, nodes], sales.dates[-n_shown:])
-    return plot_outlook(actuals, ahead, [sales.series.names[node] for node in nodes], ax)
+    recent = pd.DataFrame(actuals[-n_shown:, nodes], sales.dates[-n_shown:])
+    return plot_outlook(recent, ahead, [sales.series.names[node] for node in nodes], ax)

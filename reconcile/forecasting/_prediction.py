@@ -16,7 +16,7 @@ from reconcile.forecasting._closed_cells import reopened_cells, sum_up_closed
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._intervals import Spread, interval_columns
 from reconcile.forecasting._options import FORECAST, ForecastOptions
-from reconcile.forecasting._past import past_on_calendar, plain_past, without_closed
+from reconcile.forecasting._past import GrainErrors, past_on_calendar, plain_past, without_closed
 from reconcile.forecasting._rows import future_rows
 from reconcile.forecasting._signs import clips_negatives, lift_intervals, with_signs
 from reconcile.forecasting._timeline import Timeline, timelines
@@ -42,6 +42,8 @@ class Prediction:
     group : Group
     problems : list of GridProblem
         They have the rows of the open series.
+    errors : GrainErrors
+        The base model's past errors, at the finest grain.
     """
 
     lines: list[Timeline]
@@ -49,6 +51,7 @@ class Prediction:
     columns: dict[str, Array]
     group: Group
     problems: list[GridProblem]
+    errors: GrainErrors
 
 
 class _Base(NamedTuple):
@@ -84,7 +87,7 @@ def predict(
     history = fitted.history
     series = history.sales.series
     limits = dict(limits or {})
-    base, past, clock = _base_and_past(fitted, lines, dict(regressors or {}), options)
+    base, errors, past, clock = _base_and_past(fitted, lines, dict(regressors or {}), options)
     is_closed = history.is_closed
     is_reopened = reopened_cells(series, is_closed, base.so_far, limits, lines[0].n_steps)
     is_live = (~is_closed[:, None] | is_reopened).ravel()
@@ -122,7 +125,7 @@ def predict(
         columns |= interval_columns(spread, options.intervals, series)
     elif "floor" in limits:
         lift_intervals(columns, history, base.so_far)
-    return Prediction(lines, rows, {"base": inputs.base} | columns, group, problems)
+    return Prediction(lines, rows, {"base": inputs.base} | columns, group, problems, errors)
 
 
 def _base_and_past(
@@ -130,7 +133,7 @@ def _base_and_past(
     lines: list[Timeline],
     regressors: dict[str, Array],
     options: ForecastOptions,
-) -> tuple[_Base, Past, Clock]:
+) -> tuple[_Base, GrainErrors, Past, Clock]:
     """Run the base models, and arrange their forecasts and their past for the engine."""
     history = fitted.history
     first = min(line.first_unfinished for line in lines)
@@ -153,8 +156,8 @@ def _base_and_past(
     base = _Base(*(np.vstack(parts).T.copy() for parts in (means, deviations, so_far)))
     errors = [fitted.errors_of(grain) for grain in forecasts]
     if len(lines) == 1:
-        return base, plain_past(history, errors[0], values), Clock()
-    return base, *past_on_calendar(history, errors, values, closed_sales)
+        return base, errors[0], plain_past(history, errors[0], values), Clock()
+    return base, errors[0], *past_on_calendar(history, errors, values, closed_sales)
 
 
 def _as_if_from_interval(forecast: Forecast) -> Array:

@@ -5,18 +5,32 @@ from reconcile._schema import Assumption
 from reconcile._time import shown
 from reconcile.forecasting._fitted_models import FittedModels, GrainModel
 from reconcile.forecasting._options import FORECAST
+from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.models._other_models import OtherModels
 from reconcile.forecasting.models._smoothed import Smoothed
 
 
 def summary_of(fitted: FittedModels, assumptions: list[Assumption]) -> str:
     """Return a line on the history, each grain's model, the weights, and each assumption."""
-    sales = fitted.history.sales
-    lines = [
+    lines = [history_line(fitted.history.sales), *model_lines(fitted)]
+    return "\n".join(lines + assumption_lines(assumptions))
+
+
+def history_line(sales: Sales) -> str:
+    return (
         f"The history has {counted(len(sales.dates), 'period')}, from {shown(sales.dates[0])} to "
         f"{shown(sales.dates[-1])}, of {counted(sales.series.n_nodes, 'series')}, with "
         f"{sales.series.n_bottom:,} at the bottom."
-    ]
+    )
+
+
+def assumption_lines(assumptions: list[Assumption]) -> list[str]:
+    return [f"Assumed: {assumption.text}" for assumption in assumptions]
+
+
+def model_lines(fitted: FittedModels) -> list[str]:
+    """Return a line on each grain's model, and one on the weights."""
+    lines = []
     for label, model in fitted.models.items():
         grain = f" by {label}" if label else ""
         lines.append(f"The base forecasts{grain} come from {_describe(model)}.")
@@ -26,8 +40,7 @@ def summary_of(fitted: FittedModels, assumptions: list[Assumption]) -> str:
         method = type(fitted.weights.outputs[FORECAST].reconciler).__name__
         chosen = fitted.weights.learnt[FORECAST].summary() or ""
         lines.append(f"They are reconciled by {method}. {chosen}".strip())
-    lines += [f"Assumed: {assumption.text}" for assumption in assumptions]
-    return "\n".join(lines)
+    return lines
 
 
 def _describe(model: GrainModel) -> str:

@@ -31,6 +31,13 @@ class Grown(NamedTuple):
     fitted_nodes: Array
     fitted_bottom: Array
 
+    def like(self, history: SettledSales) -> "Grown":
+        """Add the same series to another history, which has those of the fit."""
+        series = self.history.sales.series
+        if series.n_nodes > len(self.fitted_nodes):
+            history = _widened(history, series, self.fitted_bottom)
+        return self._replace(history=history)
+
     def by_bottom(self, values: Array) -> Array:
         """Give an array with a row for each bottom series of the fit rows of zeros for the new."""
         return _placed(values, self.fitted_bottom, self.history.sales.series.n_bottom)

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from reconcile._messages import warn
+from reconcile._plans import covering
 from reconcile._time import DAY, Grain, shown
 from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.forecasting._future import Placed
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._sales import Sales
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Sparse
 
 _NO_PERIOD = (0, -1)
 
@@ -24,6 +26,16 @@ class Spans(NamedTuple):
 
     start: Array
     stop: Array
+
+    def covers(self, first: int, n_periods: int, parts: Sparse | None = None) -> Sparse:
+        """Return ones for what each run has of `n_periods` periods, from the period `first` on.
+
+        With `parts`, of shape (rows, series), those periods are repeated for each series.
+        """
+        if parts is None:
+            parts = sparse.csr_array(np.ones((len(self.start), 1)))
+        start, stop = np.clip(np.array(self) - first, 0, n_periods)
+        return covering(parts, start, stop, n_periods)
 
 
 def read_spans(placed: Placed, sales: Sales, lines: list[Timeline]) -> Spans:
@@ -63,6 +75,13 @@ def read_spans(placed: Placed, sales: Sales, lines: list[Timeline]) -> Spans:
             )
             raise _row_error(table_rows[is_between], fault)
     return Spans(*spans.T)
+
+
+def slot_spans(lines: list[Timeline]) -> Spans:
+    """Return the spans of the future periods of all lines."""
+    sums = sparse.vstack([line.sums[line.n_past :] for line in lines], format="csr")
+    start = np.minimum.reduceat(sums.indices, sums.indptr[:-1])
+    return Spans(start, start + np.diff(sums.indptr))
 
 
 def _row_error(rows: Array, fault: str) -> InputError:

@@ -1,0 +1,57 @@
+"""Work on each measure, whose warnings and errors must say which one they concern."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from copy import copy
+from typing import TypeVar
+
+from reconcile._messages import held_back, prefixed, warn
+from reconcile.exceptions import ReconcileWarning
+
+_Result = TypeVar("_Result")
+
+
+class MeasureMessages:
+    """Gathers the warnings of work on several measures. `measure_messages` makes it."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, list[ReconcileWarning]] = {}
+
+    @contextmanager
+    def about(self, measure: str) -> Iterator[None]:
+        """Keep the warnings of some work, and begin its errors with the measure's name."""
+        with held_back() as held, prefixed(measure, warnings_too=False):
+            self._held[measure] = held
+            yield
+
+    def pass_on(self) -> None:
+        """Give a warning that all measures share once, and begin any other with its measure."""
+        texts = [set(map(str, held)) for held in self._held.values()]
+        shared = {}
+        for measure, held in self._held.items():
+            for warning in held:
+                if not all(str(warning) in of_measure for of_measure in texts):
+                    warning = copy(warning)
+                    warning.args = (f"{measure}: {warning}",)
+                    vars(warning)["measure"] = measure
+                shared[str(warning)] = warning
+        for warning in shared.values():
+            warn(warning)
+
+
+@contextmanager
+def measure_messages() -> Iterator[MeasureMessages]:
+    """Pass the gathered warnings on at the end."""
+    messages = MeasureMessages()
+    yield messages
+    messages.pass_on()
+
+
+def for_each(measures: Iterable[str], work: Callable[[str], _Result]) -> dict[str, _Result]:
+    """Do some work for each measure."""
+    results = {}
+    with measure_messages() as messages:
+        for measure in measures:
+            with messages.about(measure):
+                results[measure] = work(measure)
+    return results

@@ -1,0 +1,120 @@
+"""Forecasts of several measures, in which the overrides of their ratios hold."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from reconcile._engine import reconciled_ratio
+from reconcile._schema import Interval, Ratio, quotient
+from reconcile.forecasting._lookup import SeriesName, row_position
+from reconcile.forecasting._options import FORECAST, MEASURE
+from reconcile.forecasting._outlook import Ahead, Outlook
+from reconcile.forecasting._prediction import Prediction
+from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.measures._limits import require_measure
+from reconcile.forecasting.measures._quotients import Part, ratio_columns
+from reconcile.forecasting.measures._solving import LimitArrays, meet_plans, solve_within_limits
+from reconcile.linalg import Array
+
+
+class Outlooks(NamedTuple):
+    """The forecasts of all measures, whose rows are alike.
+
+    Attributes
+    ----------
+    of_target : dict of Outlook
+    predictions : dict of Prediction
+        For each target, and then each ratio. Only a ratio's `columns` are its own.
+    ratios : dict of Ratio
+    """
+
+    of_target: dict[str, Outlook]
+    predictions: dict[str, Prediction]
+    ratios: dict[str, Ratio]
+
+    @property
+    def sales(self) -> Sales:
+        """A history with the series of the rows."""
+        return next(iter(self.of_target.values())).history.sales
+
+    def explain(
+        self, measure: str | None, series: SeriesName, time: object, grain: str | None
+    ) -> pd.DataFrame:
+        """Explain one measure's row, or with None that of each, under a column `measure`."""
+        if measure is not None:
+            require_measure(measure, list(self.predictions), "measure=")
+            return self._causes(measure, series, time, grain)
+        rows = [
+            (name, cause, change)
+            for name in self.predictions
+            for cause, change in self._causes(name, series, time, grain).to_numpy()
+        ]
+        return pd.DataFrame(rows, columns=[MEASURE, "cause", "change"])
+
+    def _causes(
+        self, measure: str, series: SeriesName, time: object, grain: str | None
+    ) -> pd.DataFrame:
+        """Say why one row differs from its base. A ratio's causes are its two measures."""
+        if measure in self.of_target:
+            return self.of_target[measure].explain(series, time, grain)
+        ratio = self.ratios[measure]
+        prediction = self.predictions[measure]
+        row = row_position(self.sales, prediction.lines, series, time, grain)
+        tops, bottoms = (self.predictions[part].columns for part in ratio)
+        halfway = quotient(tops["base"], bottoms[FORECAST])[row]
+        changes = [
+            prediction.columns[FORECAST][row] - halfway,
+            halfway - prediction.columns["base"][row],
+        ]
+        return pd.DataFrame({"cause": list(ratio), "change": changes})
+
+
+def look_ahead_at_measures(
+    ahead: Mapping[str, Ahead],
+    ratios: dict[str, Ratio],
+    columns: Mapping[str, Mapping[str, str]],
+    spread: str,
+) -> Outlooks:
+    """Forecast each target. `columns` name each measure's limits, by their argument."""
+    if spread == "size" and columns:
+        of_target, limits = meet_plans(ahead, ratios, columns)
+    else:
+        of_target, limits = solve_within_limits(ahead, ratios, columns)
+    of_target = {target: of_target[target] for target in ahead}
+    predictions = {target: outlook.prediction for target, outlook in of_target.items()}
+    for name, ratio in ratios.items():
+        numerator, denominator = (
+            Part(predictions[part], ahead[part].fitted.history) for part in ratio
+        )
+        outlook = of_target[ratio.numerator]
+        intervals = ahead[ratio.numerator].options.intervals
+        fitted_node = pd.Index(outlook.fitted_nodes).get_indexer(outlook.prediction.rows.series)
+        quotients = ratio_columns(numerator, denominator, intervals, fitted_node)
+        own_limits = {kind: values.ravel() for kind, values in limits.get(name, {}).items()}
+        quotients[FORECAST] = reconciled_ratio(
+            name,
+            numerator.prediction.columns[FORECAST],
+            denominator.prediction.columns[FORECAST],
+            own_limits.get("fixed"),
+            outlook.prediction.rows.text,
+        )
+        _fit_intervals(quotients, intervals, own_limits if spread == "errors" else {})
+        predictions[name] = replace(outlook.prediction, columns=quotients)
+    return Outlooks(of_target, predictions, ratios)
+
+
+def _fit_intervals(
+    columns: dict[str, Array], intervals: list[Interval], limits: LimitArrays
+) -> None:
+    """Keep a ratio's intervals within its limits, as a target's are, and around its forecast."""
+    fixed = limits.get("fixed", np.nan)
+    least = np.fmax(np.fmax(fixed, limits.get("lower", np.nan)), -np.inf)
+    most = np.fmin(np.fmin(fixed, limits.get("upper", np.nan)), np.inf)
+    forecast = columns[FORECAST]
+    for interval in intervals:
+        lower, upper = (np.clip(columns[end], least, most) for end in interval.ends)
+        columns[interval.lower] = np.minimum(lower, forecast)
+        columns[interval.upper] = np.maximum(upper, forecast)

@@ -1,0 +1,86 @@
+"""A ratio's forecasts and intervals, from those of its two measures."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reconcile._schema import Interval, quotient
+from reconcile.forecasting._options import FORECAST
+from reconcile.forecasting._prediction import Prediction
+from reconcile.forecasting.history._settled import SettledSales
+from reconcile.linalg import Array
+from reconcile.metrics import column_means
+
+_FEWEST_ERRORS = 3
+_RECENT_CHANGES = 100
+
+
+class Part(NamedTuple):
+    """The `prediction` of a numerator or a denominator, and the `history` of its fit."""
+
+    prediction: Prediction
+    history: SettledSales
+
+
+def ratio_columns(
+    numerator: Part, denominator: Part, intervals: list[Interval], fitted_node: Array
+) -> dict[str, Array]:
+    """Return the columns of a ratio. `fitted_node` is each row's node in the fit, or −1.
+
+    To first order, the error of r = a / d is (e_a − r e_d) / d. The two measures' intervals give
+    the sizes of e_a and e_d, and their past errors show how much of those cancels.
+    """
+    tops = numerator.prediction.columns
+    bottoms = denominator.prediction.columns
+    columns = {name: quotient(tops[name], bottoms[name]) for name in tops}
+    if not intervals:
+        return columns
+    ratio = columns[FORECAST]
+    uncancelled = np.append(_uncancelled_shares(numerator, denominator), 1.0)[fitted_node]
+    for interval in intervals:
+        top_width = tops[interval.upper] - tops[interval.lower]
+        bottom_width = bottoms[interval.upper] - bottoms[interval.lower]
+        width = quotient(np.hypot(top_width, ratio * bottom_width), np.abs(bottoms[FORECAST]))
+        reach = uncancelled * width / 2
+        is_nonnegative = (tops[interval.lower] >= 0) & (bottoms[interval.lower] >= 0)
+        floor = np.where(is_nonnegative, np.minimum(ratio, 0.0), -np.inf)
+        columns[interval.lower] = np.maximum(ratio - reach, floor)
+        columns[interval.upper] = ratio + reach
+    return columns
+
+
+def _uncancelled_shares(numerator: Part, denominator: Part) -> Array:
+    """Return each node's size of e_a − r e_d, beside what it would be if they were independent.
+
+    Where the models have no errors, the changes from one period to the next stand in.
+    """
+    tops = numerator.history.actuals()
+    bottoms = denominator.history.actuals()
+    ratios = quotient(tops, bottoms)
+    recent = slice(-_RECENT_CHANGES, None)
+    top_changes = np.diff(tops[recent], axis=0)
+    bottom_changes = np.diff(bottoms[recent], axis=0)
+    shares = _share(top_changes, bottom_changes, ratios[recent][1:])
+
+    periods = np.arange(len(ratios))[numerator.prediction.errors.periods]
+    if np.array_equal(periods, np.arange(len(ratios))[denominator.prediction.errors.periods]):
+        by_errors = _share(_node_errors(numerator), _node_errors(denominator), ratios[periods])
+        shares = np.where(np.isnan(by_errors), shares, by_errors)
+    return np.nan_to_num(shares, nan=1.0)
+
+
+def _node_errors(part: Part) -> Array:
+    """Return the past errors with shape (rows, nodes), and NaN for closed series."""
+    of_open = part.prediction.errors.errors
+    errors = np.full((len(of_open), part.history.sales.series.n_nodes), np.nan)
+    errors[:, ~part.history.is_closed] = of_open
+    return errors
+
+
+def _share(top_errors: Array, bottom_errors: Array, ratios: Array) -> Array:
+    """Take arrays of shape (rows, nodes). A node with too few rows has NaN."""
+    scaled = ratios * bottom_errors
+    together = column_means((top_errors - scaled) ** 2)
+    apart = column_means(top_errors**2 + scaled**2)
+    is_known = ((~np.isnan(top_errors + scaled)).sum(axis=0) >= _FEWEST_ERRORS) & (apart > 0)
+    return np.sqrt(np.divide(together, apart, out=np.full(len(apart), np.nan), where=is_known))

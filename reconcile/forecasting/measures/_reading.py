@@ -1,0 +1,172 @@
+"""Reads a table with several targets into a history for each, on the same series and dates."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from reconcile._messages import RecordedAssumption, held_back, listed, warn
+from reconcile._schema import (
+    NamedRatios,
+    Ratio,
+    Schema,
+    as_frame,
+    as_list,
+    is_lazy,
+    numbers_of,
+    numeric_columns,
+    quotient,
+    read_ratios,
+    require_measures,
+)
+from reconcile._time import shown
+from reconcile._typing import Frame, Names
+from reconcile.exceptions import AssumptionWarning, ReconcileWarning
+from reconcile.forecasting._options import MEASURE, ForecastOptions
+from reconcile.forecasting.history._joining import with_new_rows
+from reconcile.forecasting.history._reading import read_sales
+from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.measures._messages import for_each
+
+# A price may be rounded, or before a discount. A percentage is 100 times as large.
+_SAME_RATIO = 1.5
+
+
+class MeasureNames(NamedTuple):
+    """The arguments `target` and `ratios`, checked. `MeasureNames.read` makes it."""
+
+    targets: list[str]
+    ratios: dict[str, Ratio]
+
+    @staticmethod
+    def read(target: Names, ratios: NamedRatios | None) -> "MeasureNames":
+        targets = as_list(target)
+        if isinstance(target, Mapping | set) or not targets or len(set(targets)) < len(targets):
+            raise ValueError(
+                f"target must be a column's name, or a list of distinct ones; got {target!r}."
+            )
+        names = MeasureNames(targets, read_ratios(ratios))
+        both = [name for name in names.ratios if name in targets]
+        if both:
+            raise ValueError(
+                f"{listed(both)} is in target=, whose columns are summed, and in ratios= too. Drop "
+                "it from target=."
+            )
+        require_measures(names.ratios, targets, "the columns in target=")
+        return names
+
+    @property
+    def all(self) -> list[str]:
+        return [*self.targets, *self.ratios]
+
+
+def read_measures(
+    table: Frame, schema: Schema, names: MeasureNames, options: ForecastOptions
+) -> dict[str, Sales]:
+    """Read the first table."""
+    if MEASURE in (*schema.keys, schema.time):
+        raise ValueError(
+            f"Several targets need the column {MEASURE!r} for themselves. Rename yours."
+        )
+    if not options.finds_regressors:
+        taken = [name for name in as_list(options.regressors) if name in names.all]
+        if taken:
+            raise ValueError(
+                f"regressors= names {listed(taken)}, which is forecast itself. Drop it. To plan "
+                "with a known price, give that as an override."
+            )
+    frame = as_frame(table)
+    for target in names.targets:
+        numbers_of(frame, target, "target=")
+
+    def read(target: str) -> Sales:
+        others = set(names.all) - {target, *schema.keys, schema.time}
+        sales = read_sales(_without(table, others), schema, replace(options, target=target))
+        return replace(sales, form=sales.form._replace(is_lazy=is_lazy(table)))
+
+    with held_back() as warnings:
+        by_target = for_each(names.targets, read)
+    aligned = _aligned(by_target, warnings)
+    _report_ratio_columns(table, names)
+    return aligned
+
+
+def with_new_measures(
+    by_target: Mapping[str, Sales], table: Frame, options: ForecastOptions
+) -> dict[str, Sales]:
+    """Add a later table's rows to each history."""
+
+    def join(target: str) -> Sales:
+        return with_new_rows(by_target[target], table, replace(options, target=target))
+
+    with held_back() as warnings:
+        joined = for_each(by_target, join)
+    return _aligned(joined, warnings)
+
+
+def _without(table: Frame, columns: set[str]) -> Frame:
+    """Drop some columns, so that no model can take them for regressors."""
+    if isinstance(table, pd.DataFrame):  # Its index stays one, which has no regressors.
+        return table[[name for name in table.columns if name not in columns]]
+    frame = as_frame(table)
+    return nw.to_native(frame.drop([name for name in frame.columns if name in columns]))
+
+
+def _aligned(by_target: dict[str, Sales], warnings: list[ReconcileWarning]) -> dict[str, Sales]:
+    """Run each history up to the end of the longest, and pass on the `warnings` that still hold."""
+    longest_name = max(by_target, key=lambda target: len(by_target[target].dates))
+    longest = by_target[longest_name]
+    aligned = {}
+    late = []
+    for target, sales in by_target.items():
+        if sales.series.names != longest.series.names:
+            raise ValueError(
+                f"{target!r} and {longest_name!r} disagree on which rows are totals. Name the keys "
+                "that mark totals in markers=, or pass markers=[] if none does."
+            )
+        aligned[target] = sales
+        n_missing = len(longest.dates) - len(sales.dates)
+        if n_missing:
+            bottom = np.pad(sales.bottom, ((0, n_missing), (0, 0)), constant_values=np.nan)
+            aligned[target] = replace(longest, bottom=bottom)
+            late.append(target)
+    for warning in warnings:
+        if warning.kind != "blank_end" or warning.subject not in late:
+            warn(warning)
+    if late:
+        text = (
+            f"{listed(late)} has no value yet at {shown(longest.dates[-1])}, where "
+            f"{longest_name!r} ends. Its last periods are taken as unknown, and all forecasts "
+            "begin after that date."
+        )
+        warn(AssumptionWarning(text, kind="blank_end", subject=late, override="target"))
+    return aligned
+
+
+def _report_ratio_columns(table: Frame, names: MeasureNames) -> None:
+    """Say that a ratio's own column is not read, and warn if it is in other units."""
+    frame = as_frame(table)
+    numeric = numeric_columns(table, frame, leaving_out=())
+    for name, ratio in names.ratios.items():
+        if name not in numeric:
+            continue
+        given = numbers_of(frame, name, "ratios=", is_limit=True)
+        computed = quotient(*(numbers_of(frame, part, "target=") for part in ratio))
+        is_known = np.isfinite(given) & (np.abs(computed) > 0)
+        factor = 1.0
+        if is_known.any():
+            factor = float(np.median(given[is_known] / computed[is_known]))
+        text = (
+            f"{name!r} is {ratio.numerator!r} over {ratio.denominator!r}; its column is not used."
+        )
+        category: type[AssumptionWarning] = RecordedAssumption
+        if not 1 / _SAME_RATIO < factor < _SAME_RATIO:
+            category = AssumptionWarning
+            text += (
+                f" That column is typically {factor:.3g} times the quotient, so the forecasts and "
+                "overrides are in other units than it. Check their order, or rescale the numerator."
+            )
+        warn(category(text, kind="ratio_column", subject=name, override="ratios", factor=factor))

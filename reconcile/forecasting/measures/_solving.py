@@ -1,0 +1,132 @@
+"""Forecasts each target so that the overrides and limits of every measure hold, a ratio's too."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from reconcile._engine import CellLimits, solve_measures
+from reconcile._schema import Ratio
+from reconcile.forecasting._options import FORECAST
+from reconcile.forecasting._outlook import Ahead, Outlook
+from reconcile.forecasting.measures._messages import for_each, measure_messages
+from reconcile.forecasting.measures._ranges import (
+    predictions_within_ranges,
+    with_bottom,
+    within_ranges,
+)
+from reconcile.forecasting.planning._cells import Cells, place_cells
+from reconcile.forecasting.planning._spans import slot_spans
+from reconcile.hierarchy import first_rows, group_ids
+from reconcile.linalg import Array, Mask
+
+LimitArrays: TypeAlias = dict[str, Array]  # By "fixed", "lower" or "upper".
+
+
+def solve_within_limits(
+    ahead: Mapping[str, Ahead], ratios: dict[str, Ratio], columns: Mapping[str, Mapping[str, str]]
+) -> tuple[dict[str, Outlook], dict[str, LimitArrays]]:
+    """Reconcile each target within its limits. Also return those, of shape (nodes, slots)."""
+    first = next(iter(ahead.values()))
+    limits = {measure: first.limits(named) for measure, named in columns.items()}
+    outlooks: dict[str, Outlook] = {}
+
+    def solve(target: str, implied: CellLimits) -> Array:
+        with messages.about(target):
+            outlooks[target] = ahead[target].within(_given(implied))
+        forecasts = outlooks[target].prediction.columns[FORECAST]
+        return forecasts.reshape(len(outlooks[target].fitted_nodes), -1)
+
+    def describe(row: int) -> str:
+        return first.rows().text(row)
+
+    by_measure = {measure: CellLimits(**own) for measure, own in limits.items()}
+    with measure_messages() as messages:
+        solve_measures(ahead, ratios, by_measure, solve, describe)
+
+    predictions = {target: outlook.prediction for target, outlook in outlooks.items()}
+    histories = {target: outlook.history for target, outlook in outlooks.items()}
+    is_free = _under_no_limit(limits, first)
+    ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
+    return {
+        target: outlooks[target]._replace(prediction=ranged[target]) for target in ahead
+    }, limits
+
+
+def _under_no_limit(limits: Mapping[str, LimitArrays], ahead: Ahead) -> Mask:
+    """Mark the bottom forecasts that no measure's limit covers: (bottom series, finest steps)."""
+    finest = ahead.lines[0]
+    summing = abs(ahead.fitted.history.sales.series.constraints.summing)
+    in_slots = slot_spans(ahead.lines).covers(finest.n_past, finest.n_steps)
+    is_limited = np.zeros((summing.shape[0], in_slots.shape[0]), dtype=bool)
+    for of_measure in limits.values():
+        for values in of_measure.values():
+            is_limited |= np.isfinite(values)
+    return summing.T @ is_limited @ in_slots == 0
+
+
+def meet_plans(
+    ahead: Mapping[str, Ahead], ratios: dict[str, Ratio], columns: Mapping[str, Mapping[str, str]]
+) -> tuple[dict[str, Outlook], dict[str, LimitArrays]]:
+    """Meet each target's plan. Also return each ratio's limits, of shape (nodes, slots).
+
+    A *place* is a series and a span of periods, which rows for several measures may share.
+    """
+    first = next(iter(ahead.values()))
+    names = {name: name for named in columns.values() for name in named.values()}
+    rows = place_cells(first.placed(names), first.fitted.history, first.lines)
+    rows_of = {
+        measure: rows.with_limits({kind: rows.placed.limits[name] for kind, name in named.items()})
+        for measure, named in columns.items()
+    }
+    place = group_ids(np.array([rows.nodes, *rows.spans]))
+    first_row = first_rows(place)
+    before = for_each(ahead, lambda target: ahead[target].before_plan(rows.n_steps))
+    bottoms = {target: bottom for target, (_, bottom) in before.items()}
+    histories = {target: ahead[target].fitted.history for target in ahead}
+    bottoms = within_ranges(bottoms, ratios, histories, first.options)
+    outlooks: dict[str, Outlook] = {}
+
+    def solve(target: str, implied: CellLimits) -> Array:
+        # A conflict is blamed on the target's own row, or else on that of its ratio.
+        row = first_row.copy()
+        for measure in [*(name for name, ratio in ratios.items() if target in ratio), target]:
+            if measure in rows_of:
+                is_set = rows_of[measure].placed.has_limit
+                row[place[is_set]] = np.flatnonzero(is_set)
+        cells = rows.take(row).with_limits(_given(implied))
+        cells = cells._replace(grown=cells.grown.like(histories[target]))
+        reconciled, _ = before[target]
+        sales = histories[target].sales
+        statistical = with_bottom(reconciled, bottoms[target], sales, first.options.intervals)
+        with messages.about(target):
+            outlook, sums = ahead[target].meeting(cells, statistical, bottoms[target])
+        outlooks[target] = outlook._replace(reconciled=reconciled)
+        return sums
+
+    by_measure = {
+        measure: _by_place(own, place, len(first_row)) for measure, own in rows_of.items()
+    }
+    with measure_messages() as messages:
+        solve_measures(ahead, ratios, by_measure, solve, rows.take(first_row).name)
+    limits = {name: rows_of[name].by_slot(first.lines) for name in ratios if name in rows_of}
+    return outlooks, limits
+
+
+def _by_place(cells: Cells, place: Array, n_places: int) -> CellLimits:
+    cells.refuse_repeats()
+    limits = {}
+    for kind, values in cells.placed.limits.items():
+        is_set = ~np.isnan(values)
+        limits[kind] = np.full(n_places, np.nan)
+        limits[kind][place[is_set]] = values[is_set]
+    return CellLimits(**limits)
+
+
+def _given(limits: CellLimits) -> LimitArrays:
+    """Leave out the kinds of limit that have no value, which would only slow the solve."""
+    return {
+        kind: values
+        for kind, values in limits._asdict().items()
+        if values is not None and not np.isnan(values).all()
+    }
