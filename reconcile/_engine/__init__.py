@@ -16,6 +16,7 @@ from reconcile._engine._many_groups import fit_groups, in_group, stand_in_group
 from reconcile._engine._ratio_limits import CellLimits, reconciled_ratio, solve_measures
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
+from reconcile._engine.learning._joint_ratio import JointRatio, reconciler_of_one_measure
 from reconcile._engine.learning._learnt import Learnt
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._past_errors import inverse_error_weights, weighted_mean

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 
 from reconcile._engine.learning._actuals import sum_between
 from reconcile._engine.learning._for_quantiles import ForQuantiles
+from reconcile._engine.learning._joint_ratio import JointRatio
 from reconcile._engine.learning._learnt import Learnt, learn
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._past_errors import combined_forecast
@@ -18,6 +19,7 @@ from reconcile._engine.solving._absent import absent_zeros, closed_series
 from reconcile._engine.solving._changed_series import ChangedSeries, find_changes
 from reconcile._engine.solving._distribution import QuantileProblem
 from reconcile._engine.solving._inputs import Inputs
+from reconcile._engine.solving._jointly import tied
 from reconcile._engine.solving._new_items import new_items
 from reconcile._engine.solving._planned import PlannedProblem
 from reconcile._engine.solving._problem import GridProblem
@@ -32,6 +34,7 @@ from reconcile._validation import HORIZON, History
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array
+from reconcile.reconcilers import Reconciler
 
 
 class Output(NamedTuple):
@@ -63,6 +66,8 @@ class Group(Stored):
         If that was for other series than the history's, the `source` of their `ChangedSeries`.
     distributions : tuple of str
         The models whose `Inputs` have quantiles. Their past forecasts are those quantiles' means.
+    joint : dict of JointRatio by column, or None
+        The ratios that are reconciled together with their measures. `learnt` has these too.
     """
 
     schema: Schema
@@ -75,10 +80,12 @@ class Group(Stored):
     learnt: dict[str, Learnt] = field(default_factory=dict)
     learnt_for: Array | None = None
     distributions: tuple[str, ...] = ()
+    joint: dict[str, JointRatio] | None = None
 
     def fit(self) -> Self:
         """Learn for the series of the history."""
-        self.learnt = {name: self._learn(name, None) for name in self.outputs}
+        names = [*self.outputs, *(self.joint or {})]
+        self.learnt = {name: self._learn(name, None) for name in names}
         return self
 
     def fit_for(self, keys: KeyCodes, absent: str) -> Self:
@@ -100,9 +107,9 @@ class Group(Stored):
         )
 
     def problems(
-        self, rows: Rows, inputs: Mapping[str, Inputs], absent: str, spread: str = "errors"
+        self, rows: Rows, given: Mapping[str, Inputs], absent: str, spread: str = "errors"
     ) -> list[GridProblem]:
-        """Place forecast rows, and pair them with reconcilers. `inputs` are by model.
+        """Place forecast rows, and pair them with reconcilers. `given` is by model and ratio.
 
         With `spread="size"`, each is a `PlannedProblem`.
         """
@@ -110,7 +117,9 @@ class Group(Stored):
         rows = rows._replace(keys=keys)
         unchanged = ChangedSeries(self.past.hierarchy, np.arange(self.past.hierarchy.grid.n_series))
         hierarchy, source = changed or unchanged
-        inputs = self._completed(rows, inputs)
+        inputs = self._completed(
+            rows, {name: given[name] for name in given if name in self.past.histories}
+        )
         names = [name for name, output in self.outputs.items() if output.model in inputs]
         learnt = dict(self.learnt) if self._has_learnt_for(changed) else {}
         learnt |= {name: self._learn(name, changed) for name in names if name not in learnt}
@@ -129,21 +138,26 @@ class Group(Stored):
         # A new series has not begun, if there are actuals to show that.
         is_over = np.append(self._has_ended(), self.past.actuals is not None)[source]
 
-        problems: list[GridProblem] = []
+        problems = []
         for past, outputs in self._by_measure(names):
             actuals_between = partial(_actuals_between, past, source)
-            of_measure: list[GridProblem] = []
             for windows in cut_into_windows(rows, nodes, hierarchy, self.clock, actuals_between):
                 is_absent = absent_zeros(windows, series, absent, is_over)
                 for name in outputs:
                     model = self.outputs[name].model
                     held = _held_cells(windows, is_absent, is_closed[model])
                     problem = _problem(name, model, learnt[name], windows, inputs[model], held)
-                    of_measure.append(problem)
-            if spread == "size":
-                sizes = past.sizes(source)
-                of_measure = [PlannedProblem.of(problem, sizes) for problem in of_measure]
-            problems += of_measure
+                    problems.append(problem)
+        for name, ratio in (self.joint or {}).items():
+            fitted = (learnt.get(name) or self._learn(name, changed)).for_users()
+            assert isinstance(fitted, Reconciler)
+            with_limits = spread != "size"
+            problems = tied(
+                problems, ratio.parts, given[ratio.name], fitted, with_limits=with_limits
+            )
+        if spread == "size":
+            sizes = {model: self.past.of_model(model).sizes(source) for model in inputs}
+            return [PlannedProblem.of(problem, sizes[problem.model]) for problem in problems]
         return problems
 
     def _by_measure(self, names: list[str]) -> list[tuple[Past, list[str]]]:
@@ -158,12 +172,19 @@ class Group(Stored):
         return np.array_equal(changed.source, self.learnt_for)
 
     def _learn(self, name: str, changed: ChangedSeries | None) -> Learnt:
+        hierarchy = self.past.hierarchy if changed is None else changed.hierarchy
+
+        def rearranged(history: History) -> History:
+            return history if changed is None else changed.rearranged(history)
+
+        if self.joint and name in self.joint:
+            ratio = self.joint[name]
+            parts = [self.past.histories[self.outputs[part].model] for part in ratio.parts]
+            own = History((self.past.ratio_forecasts or {}).get(ratio.name))
+            numerator, denominator, own = map(rearranged, [*parts, own])
+            return ratio.fit(numerator, denominator, own, hierarchy)
         model, given = self.outputs[name]
-        history = self.past.histories[model]
-        hierarchy = self.past.hierarchy
-        if changed is not None:
-            history = changed.rearranged(history)
-            hierarchy = changed.hierarchy
+        history = rearranged(self.past.histories[model])
         has_only_nulls = history.X is not None and np.isnan(history.X).all()
         place = f"For {name!r}" if len(self.outputs) > 1 or has_only_nulls else None
         # A model that only serves a combination may lack whole levels.

@@ -71,6 +71,8 @@ def _appended(group: Group, rows: Rows, columns: PastColumns) -> Group:
 
 def _updated(group: Group, later: Mapping[str, History]) -> dict[str, Learnt]:
     """Return copies of the reconcilers that have taken the later rows; or none, unless all can."""
+    if group.joint:
+        return {}
     updated: dict[str, Learnt] = {}
     for name, (model, given) in group.outputs.items():
         learnt = group.learnt[name]

@@ -52,6 +52,7 @@ from reconcile._schema._ratios import (
     quotient,
     read_ratios,
     require_measures,
+    warn_of_other_units,
 )
 from reconcile._schema._roles import (
     NIXTLA_END,

@@ -5,13 +5,17 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from reconcile._messages import listed, suggestion
+from reconcile._messages import listed, suggestion, warn
+from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 
 NamedRatios: TypeAlias = Mapping[str, Sequence[str]]
 
 # Of the largest denominator. A solver leaves such a trace where the exact answer is zero.
 _ROUNDING = 1e-13
+_OTHER_UNITS = (
+    5.0  # A forecast may be off by half. Per cent, or a quotient upside down, is further.
+)
 
 
 class Ratio(NamedTuple):
@@ -68,3 +72,24 @@ def is_zero_denominator(denominator: Array) -> Array:
 def quotient(numerator: Array, denominator: Array) -> Array:
     """Divide two arrays of one shape. The result is NaN where the denominator is zero."""
     return numerator / np.where(is_zero_denominator(denominator), np.nan, denominator)
+
+
+def warn_of_other_units(name: str, given: Array | None, quotients: Array) -> None:
+    """Warn if the values that are `given` for a ratio are mostly far from its quotients."""
+    if given is None:
+        return
+    is_comparable = np.sign(given) * np.sign(quotients) > 0
+    if not is_comparable.any():
+        return
+    factor = float(np.median(given[is_comparable] / quotients[is_comparable]))
+    if not 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
+        text = (
+            f"The figures given for {name!r} are about {factor:.3g} times its numerator over its "
+            "denominator, but it is taken and returned as the plain quotient. Check the order in "
+            "ratios=. For a rate in per cent, multiply the numerator by 100."
+        )
+        warn(
+            UnreliableWarning(
+                text, kind="ratio_units", subject=name, override="ratios", factor=factor
+            )
+        )

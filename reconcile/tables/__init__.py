@@ -7,9 +7,9 @@ from reconcile.tables._fitted_table import (
     FittedTable,
     ForecastTable,
     fit_table,
-    read_inputs,
     solve_table,
 )
+from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions
 from reconcile.tables._past_table import PastTable, read_past_table
 from reconcile.tables._reconciler import TableReconciler

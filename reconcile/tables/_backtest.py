@@ -13,7 +13,8 @@ from reconcile._messages import counted, once_each, require_count
 from reconcile._schema import Schema, as_frame, with_numbers
 from reconcile._typing import Frame
 from reconcile.linalg import Array
-from reconcile.tables._fitted_table import FittedTable, ForecastTable, read_inputs, solve_table
+from reconcile.tables._fitted_table import FittedTable, ForecastTable, solve_table
+from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import read_past_table

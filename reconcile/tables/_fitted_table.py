@@ -1,22 +1,20 @@
 """What was learnt from a table, and its use on a table of forecasts."""
 
-from collections.abc import Collection, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
-
-import numpy as np
 
 from reconcile._engine import GridProblem, Group, Inputs, in_group, solve_all, stand_in_group
 from reconcile._frames import is_dask
-from reconcile._messages import RecordedAssumption, listed, warn
-from reconcile._schema import Rows, Schema, as_frame, base_intervals, numbers_of, require_measures
+from reconcile._messages import listed, warn
+from reconcile._schema import Rows, Schema, as_frame, require_measures
 from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 from reconcile.tables import _dask
-from reconcile.tables._distributions import distributions_among, quantile_columns, read_distribution
+from reconcile.tables._distributions import distributions_among, quantile_columns
+from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import PastTable, free_columns, read_past_table
@@ -70,26 +68,13 @@ class FittedTable:
         self, forecasts: ForecastTable, options: TableOptions
     ) -> Iterator[tuple[Hashable, GridProblem]]:
         """Yield each output column on each grid, after its group's key."""
-        ratios = options.ratio_outputs()
-        inputs = {
-            name: given
-            for name, given in forecasts.inputs.items()
-            if name not in options.ratio_parts
-        }
-        distributions = tuple(name for name, given in inputs.items() if given.quantiles is not None)
-        unseen = [name for name in distributions if name not in self.distributions]
         for key, rows in forecasts.rows.by_group():
             with in_group(key):
-                group = self.groups.get(key)
-                if group is None:
-                    outputs = options.outputs(list(inputs), distributions)
-                    group = stand_in_group(
-                        self.schema, rows, outputs, options.combine, key, distributions
-                    )
-                elif unseen:
-                    outputs = replace(options, combine=None).outputs(unseen, unseen)
-                    group = group.with_distributions(outputs)
-                problems = group.problems(rows, inputs, options.absent, options.spread)
+                group = self._group_for(key, rows, forecasts.inputs, options)
+                problems = group.problems(rows, forecasts.inputs, options.absent, options.spread)
+                ratios = options.ratio_outputs()
+                if group.joint and options.spread != "size":  # Their solve has their limits.
+                    ratios = {name: ratios[name] for name in ratios if name not in group.joint}
                 problems = with_ratio_limits(problems, rows, forecasts.inputs, ratios)
             while problems:  # Each holds its arrays once it is solved, so let go of it.
                 yield key, problems.pop(0)
@@ -104,15 +89,35 @@ class FittedTable:
 
     def require_same_outputs(self, options: TableOptions) -> None:
         """Refuse a column that has been asked for since the fit, and so was not learnt."""
-        learnt = next(iter(self.groups.values())).outputs
+        group = next(iter(self.groups.values()))
+        learnt = group.outputs
+        changed = [name for name in options.joint_ratios() if name not in (group.joint or {})]
+        changed += [name for name in group.joint or {} if name not in options.joint_ratios()]
         for name, (_, reconciler) in options.outputs(self.models).items():
             if name not in learnt or (
                 has_intervals(reconciler) and not has_intervals(learnt[name].reconciler)
             ):
-                raise ValueError(
-                    f"The arguments that make the column {name!r} have changed since the fit. Call "
-                    "fit again."
-                )
+                changed.append(name)
+        if changed:
+            raise ValueError(
+                f"The arguments that make the column {changed[0]!r} have changed since the fit. "
+                "Call fit again."
+            )
+
+    def _group_for(
+        self, key: Hashable, rows: Rows, inputs: dict[str, Inputs], options: TableOptions
+    ) -> Group:
+        """Return the group with a key. It may be new, or have quantiles that `fit` did not see."""
+        models = [name for name in inputs if name not in options.ratio_parts]
+        distributions = tuple(model for model in models if inputs[model].quantiles is not None)
+        if key not in self.groups:
+            outputs = options.outputs(models, distributions)
+            return stand_in_group(self.schema, rows, outputs, options.combine, key, distributions)
+        unseen = [model for model in distributions if model not in self.distributions]
+        if not unseen:
+            return self.groups[key]
+        outputs = replace(options, combine=None).outputs(unseen, unseen)
+        return self.groups[key].with_distributions(outputs)
 
     def _models_in(self, table: Frame, frame: AnyFrame, options: TableOptions) -> list[str]:
         """Return the models that a table has, and warn of columns that `fit` did not see."""
@@ -190,52 +195,3 @@ def frame_of(table: Frame, by: list[str]) -> AnyFrame:
     if is_dask(table):
         return _dask.empty_frame(table, by)
     return as_frame(table)
-
-
-def read_inputs(
-    frame: AnyFrame,
-    models: list[str],
-    options: TableOptions,
-    distributions: Collection[str] = (),
-    rows: Rows | None = None,
-) -> dict[str, Inputs]:
-    """Read each model's forecasts, the deviations from its widest interval, and its limits.
-
-    The ratios follow the models. One that is no column of the table has null forecasts. The
-    models in `distributions` are known to be quantiles, and `rows` serve to name any that cross.
-    """
-
-    @cache  # Most often, all the models share their limits.
-    def limit_column(argument: str, name: str) -> Array:
-        return numbers_of(frame, name, f"{argument}=", is_limit=True)
-
-    def with_limits(model: str, given: Inputs) -> Inputs:
-        names = options.limits_of(model)
-        limits = {argument: limit_column(argument, name) for argument, name in names.items()}
-        return given._replace(
-            fixed=limits.get("fixed"), lower=limits.get("lower"), upper=limits.get("upper")
-        )
-
-    given_quantiles = distributions_among(models, frame.columns, options, distributions)
-    inputs = {}
-    for model in models:
-        if model in given_quantiles:
-            given = read_distribution(frame, given_quantiles[model], rows)
-            inputs[model] = with_limits(model, given)
-            continue
-        base = numbers_of(frame, model, "the forecasts")
-        intervals = base_intervals(model, frame.columns, options.intervals)
-        std = None
-        if intervals:
-            std = intervals[-1].deviations(frame)
-            text = f"{listed(intervals[-1].ends)} show how sure {model!r} is of each forecast."
-            warn(
-                RecordedAssumption(text, kind="base_interval", subject=model, override="intervals")
-            )
-        inputs[model] = with_limits(model, Inputs(base, std))
-    for ratio in options.ratio_parts:
-        base = np.full(len(frame), np.nan)
-        if ratio in frame.columns:
-            base = numbers_of(frame, ratio, "ratios=")
-        inputs[ratio] = with_limits(ratio, Inputs(base))
-    return inputs

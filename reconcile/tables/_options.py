@@ -6,7 +6,13 @@ from typing import NamedTuple, TypeAlias
 
 from sklearn.base import BaseEstimator
 
-from reconcile._engine import ABSENT_CHOICES, SPREAD_CHOICES, Output
+from reconcile._engine import (
+    ABSENT_CHOICES,
+    SPREAD_CHOICES,
+    JointRatio,
+    Output,
+    reconciler_of_one_measure,
+)
 from reconcile._messages import listed, require_choice
 from reconcile._schema import (
     NamedIntervals,
@@ -22,8 +28,14 @@ from reconcile._schema import (
 from reconcile._typing import Names
 from reconcile._validation import read_probabilities
 from reconcile.probabilistic import QuantileReconciler
-from reconcile.reconcilers import MinTReconciler
-from reconcile.tables._targets import Target, read_targets, require_two_targets, target_of
+from reconcile.reconcilers import MinTReconciler, RatioReconciler
+from reconcile.tables._targets import (
+    Target,
+    read_targets,
+    require_separate_ratios,
+    require_two_targets,
+    target_of,
+)
 
 # One column for all the models, or a column for each of some models and ratios.
 LimitColumns: TypeAlias = str | Mapping[str, str] | None
@@ -41,6 +53,7 @@ class RatioOutput(NamedTuple):
 
     name: str
     parts: Ratio
+    reconciler: BaseEstimator | None
 
 
 @dataclass(frozen=True)
@@ -73,6 +86,9 @@ class TableOptions:
             require_measures(self.ratio_parts, self.targets, "the forecasts in target=")
         require_two_targets(self.ratio_parts, self.target)
         self._require_one_meaning_per_column()
+        reconcilers = self._reconcilers_by_suffix.values()
+        if any(isinstance(reconciler, RatioReconciler) for reconciler in reconcilers):
+            require_separate_ratios(self.ratio_parts)
         if isinstance(self.reconciler, Mapping) and not self.reconciler:
             raise ValueError(
                 "reconciler is an empty dict. Pass {name: reconciler}, or one reconciler."
@@ -145,31 +161,34 @@ class TableOptions:
         Those of the models that are `distributions` have a default reconciler of their own.
         """
         models = [*models, *as_list(self.combine)]
-        if isinstance(self.reconciler, Mapping):
-            return {
-                f"{model}/{name}": Output(model, reconciler)
-                for model in models
-                for name, reconciler in self.reconciler.items()
-            }
-        if self.reconciler is not None:
-            return {model: Output(model, self.reconciler) for model in models}
-        return {
-            model: Output(
-                model, QuantileReconciler() if model in distributions else MinTReconciler()
-            )
-            for model in models
-        }
+        outputs = {}
+        for model in models:
+            for suffix, reconciler in self._reconcilers_by_suffix.items():
+                if isinstance(reconciler, RatioReconciler):
+                    reconciler = reconciler_of_one_measure(reconciler)
+                elif reconciler is None and model in distributions:
+                    reconciler = QuantileReconciler()
+                elif reconciler is None:
+                    reconciler = MinTReconciler()
+                outputs[_with_suffix(model, suffix)] = Output(model, reconciler)
+        return outputs
 
     def ratio_outputs(self) -> dict[str, RatioOutput]:
         """Return the ratios' columns in the result, by name."""
-        if not isinstance(self.reconciler, Mapping):
-            return {name: RatioOutput(name, parts) for name, parts in self.ratio_parts.items()}
         outputs = {}
         for name, parts in self.ratio_parts.items():
-            for method in self.reconciler:
-                reconciled = Ratio(*(f"{part}/{method}" for part in parts))
-                outputs[f"{name}/{method}"] = RatioOutput(name, reconciled)
+            for suffix, reconciler in self._reconcilers_by_suffix.items():
+                reconciled = Ratio(*(_with_suffix(part, suffix) for part in parts))
+                outputs[_with_suffix(name, suffix)] = RatioOutput(name, reconciled, reconciler)
         return outputs
+
+    def joint_ratios(self) -> dict[str, JointRatio]:
+        """Return those of the ratios' columns that a `RatioReconciler` makes."""
+        return {
+            output: JointRatio(name, parts, reconciler)
+            for output, (name, parts, reconciler) in self.ratio_outputs().items()
+            if isinstance(reconciler, RatioReconciler)
+        }
 
     def require_known_limits(self, models: list[str]) -> None:
         """Raise if a dict of limits has a key that is neither one of `models` nor a ratio."""
@@ -188,6 +207,13 @@ class TableOptions:
             raise ValueError(
                 f"The table has a column {self.combine!r} already. Pass another name in combine=."
             )
+
+    @property
+    def _reconcilers_by_suffix(self) -> dict[str, BaseEstimator | None]:
+        """Each reconciler, by what follows a model's name in its output: "/shr", or nothing."""
+        if isinstance(self.reconciler, Mapping):
+            return {f"/{name}": reconciler for name, reconciler in self.reconciler.items()}
+        return {"": self.reconciler}
 
     @property
     def _limits(self) -> dict[str, str | Mapping[str, str]]:
@@ -211,3 +237,8 @@ class TableOptions:
                     f"There are several measures, so say which one {given!r} is for, as in "
                     f"{argument}={{{example!r}: {given!r}}}."
                 )
+
+
+def _with_suffix(name: str, suffix: str) -> str:
+    """A column's name need not be text, so without a suffix it stays as it is."""
+    return f"{name}{suffix}" if suffix else name

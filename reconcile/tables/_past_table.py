@@ -76,6 +76,7 @@ class PastTable(NamedTuple):
                 outputs,
                 options.combine,
                 distributions=self.distributions,
+                joint=options.joint_ratios(),
             )
         return groups
 
@@ -107,7 +108,8 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
     if not columns.distributions:
         _warn_of_idle_coverage(options)
     schema = replace(schema, roles=_roles(frame, schema, options, columns))
-    numbers = PastColumns.of(models, columns.forecasts, actuals, options.targets_of(models))
+    forecasts = columns.forecasts | read_joint_ratios(frame, schema, options)
+    numbers = PastColumns.of(models, forecasts, actuals, options.targets_of(models))
     return PastTable(schema, rows, numbers, placed, tuple(columns.distributions))
 
 
@@ -115,6 +117,17 @@ def read_actuals(frame: AnyFrame, models: list[str], options: TableOptions) -> d
     """Return by name the columns of actuals that some models forecast."""
     names = dict.fromkeys(options.targets_of(models).values())
     return {name: numbers_of(frame, name, "target=") for name in names}
+
+
+def read_joint_ratios(frame: AnyFrame, schema: Schema, options: TableOptions) -> dict[str, Array]:
+    """Return by name the past forecasts of the ratios whose own forecasts have a say."""
+    names = [ratio.name for ratio in options.joint_ratios().values()]
+    if names and schema.is_calendar:
+        raise ValueError(
+            "A RatioReconciler has no meaning on a calendar, where no cycle repeats. Use "
+            "MinTReconciler, which gives each ratio as a quotient; or order= for fixed cycles."
+        )
+    return {name: numbers_of(frame, name, "ratios=") for name in names if name in frame.columns}
 
 
 def free_columns(table: Frame, frame: AnyFrame, schema: Schema, options: TableOptions) -> list[str]:

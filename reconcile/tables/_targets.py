@@ -1,5 +1,6 @@
 """Which actuals each column of a table forecasts."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -50,3 +51,19 @@ def require_two_targets(ratios: Mapping[str, Ratio], target: Target) -> None:
                 f"The two measures of {name!r} need actuals of their own. Name them, as in "
                 f"target={{{numerator!r}: ..., {denominator!r}: ...}}, or pass target=None."
             )
+
+
+def require_separate_ratios(ratios: Mapping[str, Ratio]) -> None:
+    """Raise unless a `RatioReconciler` can take each ratio with its two measures."""
+    if not ratios:
+        raise ValueError(
+            "A RatioReconciler needs to know the ratio and its two measures. Name them, as in "
+            "ratios={'price': ('revenue', 'units')}."
+        )
+    uses = Counter(part for ratio in ratios.values() for part in ratio)
+    shared = [measure for measure, count in uses.items() if count > 1]
+    if shared:
+        raise ValueError(
+            f"{listed(shared)} is part of several ratios, and a RatioReconciler ties two measures "
+            "to one. Keep one of them, or use MinTReconciler, which gives each as a quotient."
+        )

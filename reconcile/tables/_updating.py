@@ -9,7 +9,7 @@ from reconcile._typing import AnyFrame, Frame
 from reconcile.tables._distributions import distributions_among, read_distribution
 from reconcile.tables._fitted_table import FittedTable
 from reconcile.tables._options import TableOptions
-from reconcile.tables._past_table import PastTable, place_groups, read_actuals
+from reconcile.tables._past_table import PastTable, place_groups, read_actuals, read_joint_ratios
 
 
 def updated_table(fitted: FittedTable, table: Frame, options: TableOptions) -> FittedTable:
@@ -24,7 +24,7 @@ def updated_table(fitted: FittedTable, table: Frame, options: TableOptions) -> F
     for key, group_rows in rows.by_group():
         if key in groups:
             with in_group(key):
-                group = replace(groups[key], outputs=outputs)
+                group = replace(groups[key], outputs=outputs, joint=options.joint_ratios())
                 groups[key] = with_later_rows(group, group_rows, columns)
         else:
             placed = place_groups(fitted.schema, group_rows, columns.actuals, {})
@@ -52,5 +52,6 @@ def _read_columns(fitted: FittedTable, frame: AnyFrame, options: TableOptions) -
             f"These rows have no forecasts of {listed(lacking)}, as the earlier ones had. Add the "
             "columns; they may be null."
         )
+    forecasts |= read_joint_ratios(frame, fitted.schema, options)
     actuals = read_actuals(frame, fitted.models, options)
     return PastColumns.of(fitted.models, forecasts, actuals, options.targets_of(fitted.models))

@@ -209,3 +209,78 @@ def test_means_are_no_rates_where_the_hierarchy_has_means():
     table = rates(20).fillna({"shop": "all"})
     fitted = rc.TableReconciler(OLS, structure=means, id="shop", time="day", target=None)
     assert_close(fitted.fit_transform(table)["rate"], table["rate"])
+
+
+def test_a_rate_in_per_cent_is_not_replaced_in_silence():
+    with pytest.warns(UnreliableWarning, match="about 100 times"):
+        plain(DAY.assign(price_f=100 * DAY["revenue_f"] / DAY["units_f"]), ratios=PRICE)
+    with pytest.warns(UnreliableWarning, match="about 120 times"):
+        plain(DAY.assign(pin=[None, 600, None]), ratios=PRICE, fixed={"price_f": "pin"})
+
+
+def priced_sales():
+    past = sales()
+    price = past["revenue"] / past["units"]
+    past["price_f"] = price + np.random.default_rng(1).normal(0, 0.02, len(past))
+    return past[past["day"] < 38], past[past["day"] >= 38]
+
+
+def side_by_side(table, names):
+    return np.hstack([table[name].to_numpy().reshape(-1, 3) for name in names])
+
+
+FORECASTS = ["revenue_f", "units_f", "price_f"]
+
+
+def test_a_ratio_reconciler_gives_what_it_does_on_arrays():
+    past, future = priced_sales()
+    actuals = side_by_side(past.eval("price = revenue / units"), ["revenue", "units", "price"])
+    on_arrays = rc.RatioReconciler(TOTAL).fit(side_by_side(past, FORECASTS), actuals)
+    expected = on_arrays.transform(side_by_side(future, FORECASTS))
+    fitted = shops(rc.RatioReconciler(), target=TARGET, ratios=PRICE).fit(past[:60])
+    result = fitted.partial_fit(past[60:]).transform(future)
+    np.testing.assert_allclose(side_by_side(result, FORECASTS), expected, rtol=1e-7)
+    for name in FORECASTS:
+        why = fitted.explain(future, "A", 38, model=name)
+        assert why["change"].sum() == pytest.approx(result[name][115] - future[name][115])
+
+    both = {"joint": rc.RatioReconciler(), "apart": rc.MinTReconciler()}
+    compared = shops(both, target=TARGET, ratios=PRICE).fit(past).transform(future)
+    assert_close(compared["price_f/joint"], result["price_f"])
+    errors = compared[["price_f/joint", "price_f/apart"]].sub(
+        future.eval("revenue / units"), axis=0
+    )
+    assert errors["price_f/joint"].abs().mean() < errors["price_f/apart"].abs().mean() / 2
+
+
+@pytest.mark.parametrize("spread", ["errors", "size"])
+def test_an_override_holds_with_a_ratio_reconciler(spread):
+    past, future = priced_sales()
+    settings = {"target": TARGET, "ratios": PRICE, "fixed": {"price_f": "pin"}, "spread": spread}
+    fitted = shops(rc.RatioReconciler(), **settings).fit(past)
+    result = fitted.transform(future.assign(pin=[None, 3.3, *[None] * 4]))
+    assert result["revenue_f"][115] == pytest.approx(3.3 * result["units_f"][115])
+    assert_close(result["price_f"] * result["units_f"], result["revenue_f"])
+    assert result["revenue_f"][114] == pytest.approx(result["revenue_f"][[115, 116]].sum())
+
+
+def test_a_ratio_reconciler_with_a_series_that_is_absent():
+    past, future = priced_sales()
+    fitted = shops(rc.RatioReconciler(), target=TARGET, ratios=PRICE, absent="zero").fit(past)
+    for table in (future[:5], future[future["shop"] != "B"]):
+        last_day = fitted.transform(table)[FORECASTS][-2:].to_numpy()
+        np.testing.assert_allclose(last_day[0], last_day[1])
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({}, "Name them, as in ratios="),
+        ({"ratios": PRICE | {"inverse": ("units_f", "revenue_f")}}, "several ratios"),
+        ({"ratios": PRICE, "grain": "grain"}, "no meaning on a calendar"),
+    ],
+)
+def test_what_a_ratio_reconciler_cannot_do(settings, cause):
+    past = sales().assign(grain="day", day=lambda table: pd.to_datetime(table["day"], unit="D"))
+    with pytest.raises(ValueError, match=cause):
+        shops(rc.RatioReconciler(), target=TARGET, **settings).fit(past)

@@ -1,6 +1,6 @@
 """Forecasts that are reconciled first, and then moved pro rata to meet their limits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -33,17 +33,8 @@ class PlannedProblem(GridProblem):
     @staticmethod
     def of(problem: GridProblem, past_sizes: PastSizes) -> "PlannedProblem":
         """Take a problem's limits for a plan."""
-        unlimited = problem.inputs._replace(fixed=None, lower=None, upper=None)
         return PlannedProblem(
-            output=problem.output,
-            model=problem.model,
-            fitted=problem.fitted,
-            summary=problem.summary,
-            grid=problem.grid,
-            inputs=problem.inputs,
-            held_at_zero=problem.held_at_zero,
-            statistical=replace(problem, inputs=unlimited),
-            past_sizes=past_sizes,
+            **problem.fields(), statistical=problem.unlimited(), past_sizes=past_sizes
         )
 
     @property

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,14 @@ class GridProblem:
     grid: Grid
     inputs: Inputs
     held_at_zero: Array | None
+
+    def fields(self) -> dict[str, Any]:
+        """Return what makes a problem of another kind for the same forecasts."""
+        return {field.name: vars(self)[field.name] for field in fields(GridProblem)}
+
+    def unlimited(self) -> Self:
+        """Return the same problem without the user's overrides and limits."""
+        return replace(self, inputs=self.inputs._replace(fixed=None, lower=None, upper=None))
 
     def forecasts(self) -> Array:
         """Return the result for each of the grid's rows, after one last check."""

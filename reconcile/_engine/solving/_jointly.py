@@ -1,0 +1,83 @@
+"""Two measures and their ratio, reconciled in one solve."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from reconcile._engine.solving._inputs import Inputs
+from reconcile._engine.solving._problem import GridProblem, with_cause
+from reconcile._schema import Ratio
+from reconcile._validation import Batch
+from reconcile.linalg import Array
+from reconcile.reconcilers import BOUNDS, FIXED, Reconciler
+
+
+@dataclass(frozen=True)
+class _JointSolve:
+    """A fitted `RatioReconciler`, and the problems of its numerator, denominator and ratio."""
+
+    fitted: Reconciler
+    problems: list[GridProblem]
+
+    @cached_property
+    def results(self) -> list[Array]:
+        """An array of shape (windows, nodes) for each of the three."""
+        batches = [problem.batch for problem in self.problems]
+        shape = batches[0].values.shape
+        no_bounds = np.broadcast_to(np.array([[-np.inf], [np.inf]]), (shape[0], 2, shape[1]))
+        options = {}
+        for option, default in ((FIXED, np.full(shape, np.nan)), (BOUNDS, no_bounds)):
+            if any(option.name in batch.options for batch in batches):
+                tables = [batch.options.get(option.name, default) for batch in batches]
+                options[option.name] = np.concatenate(tables, axis=-1)
+        values = np.hstack([batch.values for batch in batches])
+        return np.hsplit(self.fitted.driver.run_and_warn(Batch.of(values, **options)), 3)
+
+
+@dataclass(frozen=True)
+class JointProblem(GridProblem):
+    """One measure of a joint solve. Its own `fitted` reconciler serves only to explain it.
+
+    Attributes
+    ----------
+    joint : the solve that it shares with the other measure
+    part : int
+        0 for the numerator, and 1 for the denominator.
+    """
+
+    joint: _JointSolve
+    part: int
+
+    def explanation(self, row: int) -> pd.DataFrame:
+        """Add the cause "ratio" to those that would have moved the measure alone."""
+        alone = self.joint.problems[self.part]
+        change = self.unchecked_forecasts()[row] - alone.unchecked_forecasts()[row]
+        return with_cause(alone.explanation(row), "ratio", change)
+
+    def _solve(self) -> Array:
+        return self.joint.results[self.part]
+
+
+def tied(
+    problems: list[GridProblem],
+    parts: Ratio,
+    ratio: Inputs,
+    fitted: Reconciler,
+    *,
+    with_limits: bool,
+) -> list[GridProblem]:
+    """Return the problems, with those of the outputs `parts` tied together by their ratio.
+
+    Each output has one problem, since there is no calendar.
+    """
+    by_output = {problem.output: problem for problem in problems}
+    numerator, denominator = (by_output[part] for part in parts)
+    members = [numerator, denominator, replace(denominator, inputs=ratio, held_at_zero=None)]
+    if not with_limits:
+        members = [problem.unlimited() for problem in members]
+    joint = _JointSolve(fitted, members)
+    for part, output in enumerate(parts):
+        by_output[output] = JointProblem(**by_output[output].fields(), joint=joint, part=part)
+    return list(by_output.values())
