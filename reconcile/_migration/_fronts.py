@@ -111,7 +111,7 @@ def _upgrade_forecaster(state: State) -> None:
     import numpy as np
 
     add(state, markers=None, absent="auto", closed="auto", nonnegative="auto", regressors="auto")
-    add(state, horizon=None)
+    add(state, horizon=None, ratios=None)
     old = state.pop("_sales", None)
     private = ("_table", "_is_lazy", "_is_closed", "_regressors", "_models")
     _, is_lazy, is_closed, regressors, models = (state.pop(name, None) for name in private)
