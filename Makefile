@@ -40,8 +40,8 @@ test-ci: $(VENV)/.test $(VENV)/newest
 	$(PYTEST) -m slow
 	PYTHONPATH=$(abspath $(VENV))/newest $(PYTEST) $(ON_FRAMES) -k "not statsforecast" $(QUICK)
 
-# The suite that every reconciler passes, on many more drawn hierarchies; and the slow cases.
-test-long: $(VENV)/.test
+# The suite that every reconciler passes, on many more drawn hierarchies; the slow cases; and real models.
+test-long: $(VENV)/.test $(VENV)/.models
 	RECONCILE_ROUNDS=20 $(PYTEST) tests/reconcilers/test_check_reconciler.py
 	$(PYTEST) -k "$(LONG_CASES)"
 	$(PYTEST) -m long
@@ -75,7 +75,7 @@ release-check: package
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.timing
 
-accuracy: $(VENV)/.peers
+accuracy: $(VENV)/.peers $(VENV)/.models
 	$(BIN)/python -m benchmarks.accuracy --write
 
 $(VENV)/.base: pyproject.toml
@@ -95,4 +95,8 @@ $(VENV)/newest: $(VENV)/.base
 
 $(VENV)/.peers: $(VENV)/.base
 	$(PIP) --editable ".[dask]" --group peers
+	touch $@
+
+$(VENV)/.models: $(VENV)/.base
+	$(PIP) --editable ".[pretrained]" --group models
 	touch $@

@@ -23,6 +23,7 @@ validation:
 nav:
   - index.md
   - forecasting.md
+  - base-models.md
   - tables.md
   - command-line.md
   - assumptions.md

@@ -11,6 +11,7 @@ from scipy.stats import gmean
 import reconcile as rc
 from benchmarks import (
     auto_design,
+    base_models,
     every_reconciler,
     forecasting,
     intervals,
@@ -244,6 +245,7 @@ SECTIONS = {
     "tourism": tourism,
     "electricity": electricity,
     "forecaster": forecasting.eight_sets,
+    "base_models": base_models.four_models,
     "forecaster_held_out": forecasting.held_out_sets,
     "auto": auto,
     "rolling": rolling,

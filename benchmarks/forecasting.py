@@ -95,11 +95,14 @@ def _seasonal_naive_rivals(sales, settings):
     return pd.concat(origins).merge(keys, on="unique_id")
 
 
-def _beside_rivals(sales, rivals, settings):
-    """Return `rivals` with our forecasts from the same histories, and each row's level."""
-    model = rc.ReconciledForecaster(
+def _default_model(settings):
+    return rc.ReconciledForecaster(
         structure=settings.formula, freq=settings.freq, time="date", coverage=COVERAGES
     )
+
+
+def beside_rivals(model, sales, rivals, settings):
+    """Return `rivals` with a model's forecasts from the same histories, and each row's level."""
     origins = []
     for first, cutoff in rivals[["first", "cutoff"]].drop_duplicates().itertuples(index=False):
         history = sales[sales["date"].between(first, cutoff)]
@@ -126,7 +129,7 @@ def _relative(losses, rival_losses, levels):
     return gmean(losses.groupby(levels).sum() / rival_losses.groupby(levels).sum())
 
 
-def _squared_error(table, model, rival):
+def squared_error(table, model, rival):
     errors = table[model] - table["y"]
     rival_errors = table[rival] - table["y"]
     return _relative(errors**2, rival_errors**2, table["level"])
@@ -148,15 +151,17 @@ def _upper_coverage(table):
 
 def _scores_against_ets(name):
     settings = EIGHT_SETS[name]
-    table = _beside_rivals(read_sales(name, settings.keys), read_rivals(name), settings)
+    table = beside_rivals(
+        _default_model(settings), read_sales(name, settings.keys), read_rivals(name), settings
+    )
     chronos_columns = {percent: f"q{percent}" for percent in QUANTILE_COLUMNS}
     our_losses = _pinball_losses(table, QUANTILE_COLUMNS)
     chronos_losses = _pinball_losses(table, chronos_columns)
     return {
         "`AutoETS`": 1.0,
-        "Seasonal naive": _squared_error(table, "naive", "ets"),
-        "Unreconciled": _squared_error(table, "base", "ets"),
-        "Reconciled": _squared_error(table, "forecast", "ets"),
+        "Seasonal naive": squared_error(table, "naive", "ets"),
+        "Unreconciled": squared_error(table, "base", "ets"),
+        "Reconciled": squared_error(table, "forecast", "ets"),
         "Pinball loss": _relative(our_losses, chronos_losses, table["level"]),
         "80% coverage": _upper_coverage(table),
     }
@@ -165,10 +170,12 @@ def _scores_against_ets(name):
 def _scores_against_naive(name):
     settings = HELD_OUT_SETS[name]
     sales = read_sales(name, settings.keys)
-    table = _beside_rivals(sales, _seasonal_naive_rivals(sales, settings), settings)
+    table = beside_rivals(
+        _default_model(settings), sales, _seasonal_naive_rivals(sales, settings), settings
+    )
     return {
-        "Unreconciled": _squared_error(table, "base", "naive"),
-        "Reconciled": _squared_error(table, "forecast", "naive"),
+        "Unreconciled": squared_error(table, "base", "naive"),
+        "Reconciled": squared_error(table, "forecast", "naive"),
         "80% coverage": _upper_coverage(table),
     }
 

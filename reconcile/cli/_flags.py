@@ -14,7 +14,7 @@ _FLAGS_OF_ARGUMENT: dict[str, tuple[str, ...]] = {
     "dated_by": ("--dated-by",),
     "end": ("--end",),
     "fixed": ("--override",),
-    "forecaster": (),
+    "forecaster": ("--forecaster",),
     "freq": ("--freq",),
     "grain": ("--grain",),
     "grains": ("--grains",),

@@ -239,9 +239,29 @@ class Forecasting:
             "--nonnegative/--allow-negative",
         ),
     ] = None
+    forecaster: Annotated[
+        list[str] | None,
+        option(
+            METHOD,
+            "The base model: smoother (the default), ets, arima, theta, naive, seasonal-naive, or "
+            "a Chronos model's name or folder. Repeat it to combine several.",
+            value="NAME",
+        ),
+    ] = None
+    jobs: Annotated[
+        int | None, option(METHOD, "How many cores fit the models; -1 is all.", value="N")
+    ] = None
+    backtest: Annotated[
+        int | None,
+        option(METHOD, "Also score the last N horizons of the history, by level.", value="N"),
+    ] = None
 
     def __post_init__(self) -> None:
         require_count("--horizon", self.horizon)
+        if self.backtest is not None:
+            require_count("--backtest", self.backtest)
+        if self.jobs == 0:
+            raise ValueError("--jobs must be a number of cores, or -1 for all; got 0.")
         require_choice("--absent", self.absent, ABSENT_CHOICES)
         if self.closed and self.no_closed:
             raise ValueError("Pass --closed or --no-closed, but not both.")

@@ -1,5 +1,6 @@
 """From a history of bottom series to forecasts that add up."""
 
+from reconcile.forecasting._backtest import backtest_forecaster
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._forecaster import ReconciledForecaster
 from reconcile.forecasting._options import FORECAST, MEASURE, STATISTICAL, ForecastOptions
@@ -12,6 +13,7 @@ from reconcile.forecasting.history._settled import SettledSales, settle
 from reconcile.forecasting.measures._fitted import FittedMeasures
 from reconcile.forecasting.measures._outlooks import Outlooks
 from reconcile.forecasting.measures._reading import MeasureNames, read_measures
+from reconcile.forecasting.models._pretrained import PretrainedModel
 from reconcile.forecasting.models._smoother import Smoother
 
 __all__ = ["ReconciledForecaster", "Smoother"]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from reconcile._engine import ByGrain, ByNode, Group, Output, Past
+from reconcile._engine import Group, Learnt, Output, Past
 from reconcile._messages import held_back, warn
 from reconcile._time import Clock
 from reconcile._validation import History
@@ -20,7 +20,7 @@ class Weights(NamedTuple):
     """What a fitted `Group` holds beside its past: three of its fields, and its `warnings`."""
 
     outputs: dict[str, Output]
-    learnt: dict[str, ByNode | ByGrain]
+    learnt: dict[str, Learnt]
     learnt_for: Array | None
     warnings: tuple[ReconcileWarning, ...] = ()
 

@@ -2,14 +2,16 @@
 
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, counted, warn
+from reconcile._messages import RecordedAssumption, counted, silenced, warn
 from reconcile._typing import Names
 from reconcile.cli._calendar import Calendar
+from reconcile.cli._forecasters import forecaster_named
 from reconcile.cli._notes import Notes
 from reconcile.cli._options import Forecasting, Planning, Reading, Writing
 from reconcile.cli._progress import working_on
@@ -33,6 +35,7 @@ from reconcile.forecasting import (
     FittedModels,
     ForecastOptions,
     Sales,
+    backtest_forecaster,
     forecast_table,
     future_timelines,
     read_sales,
@@ -56,6 +59,8 @@ def forecast_file(
         sales = read_sales(file.table, file.schema, options)
         # A horizon or a plan that cannot be used is refused before the slow fit.
         future_timelines(sales, forecasting.horizon, options)
+        forecaster = forecaster_named(forecasting.forecaster or [], sales, options)
+        options = replace(options, forecaster=forecaster)
         calendar = Calendar.after(sales.dates, sales.frequency, forecasting.horizon)
         _note_history(path.name, sales, calendar)
         plan = None
@@ -75,6 +80,8 @@ def forecast_file(
             record = track_record(fitted.history, calendar, options)
             report = forecast_page(outcome, overview, record, notes.for_report())
         summary.append(record.text)
+    if forecasting.backtest is not None:
+        summary.append(_backtest_table(fitted, options, forecasting.horizon, forecasting.backtest))
     if notes.is_verbose:
         summary.append(outcome.describe_choice_in(None, FORECAST))
     _write(overview, outcome, report, writing, notes)
@@ -99,10 +106,24 @@ def _forecast_options(
         grains=grains or None,
         target=target,
         coverage=shares or None,
+        n_jobs=forecasting.jobs,
         absent=forecasting.absent,
         closed=closed,
         nonnegative=nonnegative,
     )
+
+
+def _backtest_table(
+    fitted: FittedModels, options: ForecastOptions, horizon: int, n_windows: int
+) -> str:
+    metrics = ["rmse", "coverage"] if options.intervals else ["rmse"]
+    with working_on("Backtesting"), silenced():
+        scores = backtest_forecaster(fitted.history, options, horizon, n_windows, metrics)
+    heading = (
+        f"A backtest of {counted(n_windows, 'window')}. The error (rmse) is relative to that of "
+        "the base forecasts, so below 1 is a gain."
+    )
+    return f"{heading}\n{scores.to_string(index=False, float_format='%.3f', na_rep='')}"
 
 
 def _note_history(file_name: str, sales: Sales, calendar: Calendar) -> None:

@@ -43,6 +43,11 @@ class PretrainedModel:
             self._pipeline = self._load()
         return self._pipeline
 
+    def loaded(self) -> Self:
+        """Load it now, so that a wrong name stops a fit at its start."""
+        self._pipeline = self.pipeline
+        return self
+
     def __repr__(self) -> str:
         return f"<pretrained model {self.name!r}>"
 
@@ -98,7 +103,7 @@ class Pretrained(Source):
     gives_quantiles = True
 
     def __init__(self, model: PretrainedModel, horizon: int | None) -> None:
-        self._model = model
+        self._model = model.loaded()
         self._horizon = horizon
         self._uses_regressors: bool | None = None
 
