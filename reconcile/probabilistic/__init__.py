@@ -1,9 +1,11 @@
 """Coherent distributions, draws and intervals."""
 
 # Each module here holds a public estimator, with its driver, or a public function. What they are
-# built from is in the subpackages: `base`, `errors`, `laws`, `quantiles` and `training`.
+# built from is in the subpackages: `base`, `conditioning`, `errors`, `laws`, `quantiles` and
+# `training`.
 
 from reconcile.probabilistic._bootstrap import BootstrapReconciler
+from reconcile.probabilistic._conditioning import ConditioningReconciler
 from reconcile.probabilistic._conformal import ConformalReconciler
 from reconcile.probabilistic._copula import CopulaReconciler
 from reconcile.probabilistic._gaussian import GaussianReconciler
@@ -18,6 +20,7 @@ from reconcile.probabilistic.quantiles._weighting import reconciler_for_quantile
 
 __all__ = [
     "BootstrapReconciler",
+    "ConditioningReconciler",
     "ConformalReconciler",
     "CopulaReconciler",
     "GaussianReconciler",

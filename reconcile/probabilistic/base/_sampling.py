@@ -19,12 +19,8 @@ from reconcile.linalg import (
     has_gaps,
     require_memory,
 )
-from reconcile.probabilistic.base._wrapper import (
-    IntervalDriver,
-    IntervalWrapper,
-    in_callers_order,
-    require_stack,
-)
+from reconcile.probabilistic.base._intervals import in_callers_order, require_stack
+from reconcile.probabilistic.base._wrapper import IntervalDriver, IntervalWrapper
 from reconcile.probabilistic.errors._error_table import ErrorTable
 from reconcile.reconcilers import HorizonWiseReconciler, solve_within
 

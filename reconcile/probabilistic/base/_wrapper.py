@@ -1,21 +1,18 @@
 """What the wrappers that add intervals to a reconciler have in common."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from reconcile._frames import Table
 from reconcile._messages import once_each
 from reconcile._steps import Capabilities, Causes
-from reconcile._typing import OptionValue, TableLike
-from reconcile._validation import STD, Batch, History, read_probabilities
+from reconcile._validation import STD, Batch, History
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Box, StructuredMatrix, chunks, require_memory
+from reconcile.linalg import Array, Box, StructuredMatrix
+from reconcile.probabilistic.base._intervals import GivesIntervals, require_stack
 from reconcile.probabilistic.errors._held_out import HeldOut
 from reconcile.reconcilers import (
     Composite,
@@ -31,7 +28,7 @@ from reconcile.reconcilers import (
 )
 
 
-class IntervalWrapper(TakesHorizon, Composite):
+class IntervalWrapper(GivesIntervals, TakesHorizon, Composite):
     """Keeps the point forecasts of `reconciler`. Subclasses learn its errors in `_calibrate`.
 
     Around a `HorizonWiseReconciler`, a copy of the wrapper goes around each step's reconciler.
@@ -40,28 +37,6 @@ class IntervalWrapper(TakesHorizon, Composite):
     reconciler: Any
     reconciler_: Reconciler
     _held_out: HeldOut | None = None
-
-    def predict_interval(
-        self, base: TableLike, coverage: float = 0.9, **options: OptionValue
-    ) -> tuple[Any, Any]:
-        """Return `(lower, upper)`, each in the form of `base`. These ends do not add up.
-
-        They are the quantiles at (1 − coverage) / 2 and (1 + coverage) / 2. `base` has shape
-        (rows, nodes) or (nodes,). `options` are `std`, and those of the reconciler's `transform`.
-        """
-        (share,) = read_probabilities(coverage, "coverage")
-        probabilities = np.array([1 - share, 1 + share]) / 2
-        table, (lower, upper) = self._predict(base, probabilities, options)
-        driver = self.driver
-        return driver.restore(table, lower), driver.restore(table, upper)
-
-    def predict_quantiles(
-        self, base: TableLike, quantiles: ArrayLike, **options: OptionValue
-    ) -> Array:
-        """Return an array of shape (quantiles, rows, nodes), with nodes in the order of `base`."""
-        probabilities = read_probabilities(quantiles, "quantiles")
-        table, values = self._predict(base, probabilities, options)
-        return in_callers_order(table, values)
 
     @abstractmethod
     def _calibrate(self, history: History) -> None:
@@ -97,21 +72,6 @@ class IntervalWrapper(TakesHorizon, Composite):
             wrapped = [clone(self).set_params(reconciler=member) for member in given]
             return HorizonWiseReconciler(wrapped)
         return HorizonWiseReconciler(clone(self).set_params(reconciler=given))
-
-    def _predict(
-        self, base: TableLike, probabilities: Array, options: dict[str, OptionValue]
-    ) -> tuple[Table, Array]:
-        """Return `base` as it was read, and its (probabilities, rows, nodes) in node order."""
-        table, batch = self._read(base, options)
-        values = self.driver.quantiles(batch, probabilities)
-        self._warn_of_gaps(values[0])
-        return table, values
-
-    def _read(self, base: TableLike, options: Mapping[str, OptionValue]) -> tuple[Table, Batch]:
-        """Return `base` as it was read, and its rows in node order with their options."""
-        driver = self.driver
-        table = driver.columns.read(base, "base")
-        return table, driver.read_batch(table.values, options, table.source)
 
     def capabilities(self) -> Capabilities:
         inner = super().capabilities()
@@ -206,26 +166,3 @@ def _interval_methods(kind: type[IntervalWrapper]) -> dict[str, object]:
     methods["predict_interval"] = kind.predict_interval
     methods["predict_quantiles"] = kind.predict_quantiles
     return methods
-
-
-def in_callers_order(table: Table, values: Array) -> Array:
-    """Put the nodes of a (count, rows, nodes) result into the order of the caller's `table`.
-
-    This overwrites `values`, since a second array of that size might not fit.
-    """
-    if table.positions is None:
-        return values
-    order = np.argsort(table.positions)
-    for part in chunks(len(values), values[0].size, least=1):
-        values[part] = values[part][..., order]
-    return values
-
-
-def require_stack(batch: Batch, count: int, for_work: int = 0) -> None:
-    """Raise `MemoryError` unless `count` results for a batch fit, beside `for_work` more floats."""
-    n_rows, n_nodes = batch.values.shape
-    require_memory(
-        count * n_rows * n_nodes + for_work,
-        f"Making an array of {count:,} x {n_rows:,} x {n_nodes:,} values",
-        "Ask for fewer, or pass fewer rows at a time.",
-    )

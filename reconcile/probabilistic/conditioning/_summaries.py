@@ -1,0 +1,75 @@
+"""The means, quantiles and chances of one row's reconciled law: exact, or from draws."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from reconcile.linalg import Array, Constraints
+from reconcile.probabilistic.conditioning._exact import ExactLaw
+
+_ROUNDING = 1e-9  # So that a chance which is reached but for rounding counts as reached.
+
+
+class Summary(ABC):
+    """Describes each node's law. A quantile is the least count that reaches its probability."""
+
+    @abstractmethod
+    def means(self) -> Array:
+        """Return an array of shape (1, nodes)."""
+
+    @abstractmethod
+    def quantiles(self, probabilities: Array) -> Array:
+        """Return an array of shape (probabilities, nodes)."""
+
+    @abstractmethod
+    def chances(self, counts: Array) -> Array:
+        """Return the chance of each whole number, as (counts, nodes)."""
+
+
+class ExactSummary(Summary):
+    """Reads the tables of an `ExactLaw`. A sum of nothing has none, and is zero."""
+
+    def __init__(self, law: ExactLaw, constraints: Constraints) -> None:
+        self._law = law
+        self._constraints = constraints
+
+    def means(self) -> Array:
+        means = np.zeros((self._constraints.n_nodes, 1))
+        for node, values, chances in self._law.marginals():
+            means[node] = values @ chances
+        return self._constraints.sum_up(means).T
+
+    def quantiles(self, probabilities: Array) -> Array:
+        result = np.zeros((len(probabilities), self._constraints.n_nodes))
+        for node, values, chances in self._law.marginals():
+            places = np.searchsorted(np.cumsum(chances), probabilities * (1 - _ROUNDING))
+            result[:, node] = values.take(places, mode="clip")
+        return result
+
+    def chances(self, counts: Array) -> Array:
+        result = np.zeros((len(counts), self._constraints.n_nodes))
+        result[counts == 0] = 1.0
+        for node, values, chances in self._law.marginals():
+            result[:, node] = np.interp(counts, values, chances, left=0, right=0)
+        return result
+
+
+class DrawnSummary(Summary):
+    """Counts the (bottom, draws) of a method that has no tables."""
+
+    def __init__(self, bottom_draws: Array, constraints: Constraints) -> None:
+        self._bottom_draws = bottom_draws
+        self._constraints = constraints
+
+    def means(self) -> Array:
+        return self._constraints.complete(self._bottom_draws.mean(axis=1, keepdims=True)).T
+
+    def quantiles(self, probabilities: Array) -> Array:
+        draws = self._constraints.complete(self._bottom_draws)
+        draws.sort(axis=1)
+        ranks = np.ceil(probabilities * (1 - _ROUNDING) * draws.shape[1]).astype(np.intp) - 1
+        return draws[:, ranks].T
+
+    def chances(self, counts: Array) -> Array:
+        draws = self._constraints.complete(self._bottom_draws)
+        return np.array([(draws == count).mean(axis=1) for count in counts])

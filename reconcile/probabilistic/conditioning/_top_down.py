@@ -1,0 +1,171 @@
+"""Top-down conditioning: draws the lowest upper nodes from their Gaussian law, and splits them.
+
+Source: Zambon, Azzimonti, Rubattu and Corani (2024).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, stats
+
+from reconcile._messages import warn
+from reconcile._validation import Columns
+from reconcile.exceptions import UnreliableWarning
+from reconcile.linalg import Array, Constraints, Mask, Solver
+from reconcile.probabilistic.conditioning._exact import impossible
+from reconcile.probabilistic.conditioning._laws import BaseLaws
+from reconcile.probabilistic.conditioning._splitting import split_totals
+from reconcile.probabilistic.conditioning._tree import Tree, nested_sums
+from reconcile.probabilistic.conditioning._uppers import GaussianUppers
+
+_JOINT_ROUNDS = 20  # Of drawing all totals again. After those, only the ones out of reach are.
+_MOST_ROUNDS = 100
+_FURTHEST_REACH = 6.0  # In deviations. A total whose parts stay further from it is impossible.
+_FEWEST_TO_JUDGE = 20  # With fewer draws, most could be out of reach by chance.
+_SMALLEST_VARIANCE = 1e-4  # So that a group that is always zero leaves the covariance definite.
+
+
+class _Group(NamedTuple):
+    """The bottom nodes directly under an upper `node`, by their places among the bottom nodes.
+
+    They are all of its leaves if it `is_lowest`. If not, their sum has no forecast but their own.
+    """
+
+    node: int
+    places: Array
+    is_lowest: bool
+
+
+def top_down_draws(
+    laws: BaseLaws, uppers: GaussianUppers, columns: Columns, count: int, rng: np.random.Generator
+) -> Array:
+    """Return (bottom, count) draws. The upper nodes that have forecasts must form a tree."""
+    constraints = columns.hierarchy.constraints
+    bottom = constraints.bottom
+    tree = nested_sums(constraints, laws.is_known)
+    draws = np.empty((len(bottom), count))
+    is_alone = np.isin(bottom, tree.roots)
+    draws[is_alone] = laws.draw(bottom[is_alone], count, rng)
+    groups = _groups(tree, constraints)
+    if not groups:
+        return draws
+
+    totals = _Totals(laws, uppers, tree, groups, columns)
+    waiting = np.arange(count)
+    for _ in range(_MOST_ROUNDS):
+        has_failed = np.zeros(len(waiting), dtype=bool)
+        for group, sums in zip(groups, totals.draw(len(waiting), rng), strict=True):
+            parts, is_split = split_totals(laws, bottom[group.places], sums, rng)
+            if len(waiting) == count:
+                draws[group.places] = parts
+            else:
+                draws[np.ix_(group.places, waiting)] = parts
+            if not is_split.all():
+                failing = group.node
+                has_failed |= ~is_split
+        waiting = waiting[has_failed]  # Their totals fell into gaps between the possible ones.
+        if not len(waiting):
+            return draws
+    raise impossible(failing, columns)
+
+
+def _groups(tree: Tree, constraints: Constraints) -> list[_Group]:
+    place_of_node = np.full(constraints.n_nodes, -1)
+    place_of_node[constraints.bottom] = np.arange(len(constraints.bottom))
+    groups = []
+    for node, children in tree.children.items():
+        places = place_of_node[children]
+        is_bottom = places >= 0
+        if is_bottom.any():
+            groups.append(_Group(node, places[is_bottom], bool(is_bottom.all())))
+    return groups
+
+
+class _Totals:
+    """The law of the groups' totals: the upper nodes, reconciled among themselves by MinT."""
+
+    def __init__(
+        self,
+        laws: BaseLaws,
+        uppers: GaussianUppers,
+        tree: Tree,
+        groups: list[_Group],
+        columns: Columns,
+    ) -> None:
+        constraints = columns.hierarchy.constraints
+        self._columns = columns
+        self._nodes = np.array([group.node for group in groups])
+        members = [constraints.bottom[group.places] for group in groups]
+        self._lowest = np.array([laws.lowest[nodes].sum() for nodes in members])[:, None]
+        self._highest = np.array([laws.highest[nodes].sum() for nodes in members])[:, None]
+
+        # Here the groups are the bottom nodes. One that is no upper node is added after those.
+        is_added = np.array([not group.is_lowest for group in groups])
+        added = [nodes for nodes, is_new in zip(members, is_added, strict=True) if is_new]
+        variances = np.array([laws.variances[nodes].sum() for nodes in added])
+        law = GaussianUppers(
+            nodes=np.concatenate([uppers.nodes, self._nodes[is_added]]),
+            means=np.concatenate([uppers.means, [laws.means[nodes].sum() for nodes in added]]),
+            deviations=np.append(uppers.deviations, np.sqrt(variances + _SMALLEST_VARIANCE)),
+            shared=np.pad(uppers.shared, ((0, len(added)), (0, 0))),
+        )
+        self._places = np.searchsorted(uppers.nodes, self._nodes)
+        self._places[is_added] = len(uppers.nodes) + np.arange(len(added))
+        higher = np.delete(law.nodes, self._places)
+        # A group is under a node if any one of its leaves is.
+        first_leaves = [group.places[0] for group in groups]
+        rows = np.searchsorted(constraints.upper, higher)
+        aggregation = sparse.csr_array(constraints.aggregation[rows][:, first_leaves])
+        self._means = law.means
+        self._covariance = law.covariance()
+        self._solver = Solver(Constraints(aggregation, self._places), self._covariance)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return (groups, count) whole totals, each within the range of its group's sums."""
+        totals = self._rounded(count, rng)
+        is_out = self._is_out(totals)
+        out_shares = is_out.mean(axis=1)
+        for _ in range(_JOINT_ROUNDS):
+            again = np.flatnonzero(is_out.any(axis=0))
+            if not len(again):
+                break
+            totals[:, again] = self._rounded(len(again), rng)
+            is_out = self._is_out(totals)
+        if is_out.any():
+            self._draw_alone(totals, is_out, rng)
+        if count >= _FEWEST_TO_JUDGE and (out_shares > 0.5).any():
+            self._warn_of_reach(self._nodes[out_shares > 0.5])
+        return totals.astype(np.intp)
+
+    def _rounded(self, count: int, rng: np.random.Generator) -> Array:
+        base = self._means + self._covariance.sample(rng, count).T
+        return np.round(self._solver.project(base)[:, self._places].T)
+
+    def _is_out(self, totals: Array) -> Mask:
+        return (totals < self._lowest) | (totals > self._highest)
+
+    def _draw_alone(self, totals: Array, is_out: Mask, rng: np.random.Generator) -> None:
+        """Draw the marked totals from their own laws, cut to their ranges, in place.
+
+        With many small groups, hardly any joint draw has all of them in range.
+        """
+        means = self._solver.project(self._means[None])[0, self._places]
+        deviations = np.sqrt(self._solver.projection.variance()[self._places])
+        for group in np.flatnonzero(is_out.any(axis=1)):
+            lowest = self._lowest[group, 0]
+            highest = self._highest[group, 0]
+            low = (lowest - 0.5 - means[group]) / deviations[group]
+            high = (highest + 0.5 - means[group]) / deviations[group]
+            if max(low, -high) > _FURTHEST_REACH:
+                raise impossible(int(self._nodes[group]), self._columns)
+            scores = stats.truncnorm.ppf(rng.random(is_out[group].sum()), low, high)
+            drawn = np.round(means[group] + deviations[group] * scores)
+            totals[group, is_out[group]] = np.clip(drawn, lowest, highest)
+
+    def _warn_of_reach(self, nodes: Array) -> None:
+        message = (
+            f"Most draws of {self._columns.listed(nodes)} were totals that their parts cannot "
+            "reach, and were drawn again. So they no longer follow their forecasts: check those."
+        )
+        subject = self._columns.subject(nodes)
+        warn(UnreliableWarning(message, kind="unreachable_totals", subject=subject))
