@@ -51,14 +51,15 @@ class FittedModels:
         A grain with too few whole periods has none.
     weights : Weights or None
         Only a pickle of `StoredModels` has none.
-    has_errors : bool
-        If not, the quantiles of pretrained models give the weights.
+    has_errors, has_quantiles : bool
+        As in `Basis`.
     """
 
     history: SettledSales
     models: dict[str, GrainModel]
     weights: Weights | None = None
     has_errors: bool = True
+    has_quantiles: bool = False
 
     @staticmethod
     def fit(
@@ -88,7 +89,7 @@ class FittedModels:
 
     @property
     def basis(self) -> Basis:
-        return Basis(is_smoothed=self.smoothed is not None, has_errors=self.has_errors)
+        return Basis(self.smoothed is not None, self.has_errors, self.has_quantiles)
 
     @property
     def smoothed(self) -> Smoothed | None:
@@ -224,5 +225,6 @@ def _fit_all(
             model = Smoothed(checked_season(smoother), panel, horizon, options.n_jobs, earlier)
         models[line.label] = model
         errors.append(GrainErrors(line, model.error_periods, model.errors))
-    fitted = FittedModels(history, models, None, needs_errors)
+    has_quantiles = all(map(is_lone_pretrained, forecasters.values()))
+    fitted = FittedModels(history, models, None, needs_errors, has_quantiles)
     return replace(fitted, weights=learn_weights(history, errors, values, options, fitted.basis))

@@ -17,6 +17,7 @@ from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._intervals import Spread, interval_columns
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._past import GrainErrors, past_on_calendar, plain_past, without_closed
+from reconcile.forecasting._quantile_intervals import offsets_of_deciles, write_intervals
 from reconcile.forecasting._rows import future_rows
 from reconcile.forecasting._signs import clips_negatives, lift_intervals, with_signs
 from reconcile.forecasting._timeline import Timeline, timelines
@@ -57,12 +58,14 @@ class Prediction:
 class _Base(NamedTuple):
     """The base forecasts of all nodes. Each array has shape (nodes, future periods of all lines).
 
-    `so_far` is what has happened already, and all that a closed series has.
+    `so_far` is what has happened already, and all that a closed series has. Only a model that
+    gives quantiles has `decile_offsets`, with a column for each of those cells.
     """
 
     mean: Array
     std: Array
     so_far: Array
+    decile_offsets: Array | None
 
 
 def future_timelines(sales: Sales, h: int, options: ForecastOptions) -> list[Timeline]:
@@ -108,9 +111,12 @@ def predict(
     names = [FORECAST, *(end for interval in options.intervals for end in interval.ends)]
     columns = {name: np.where(is_live, np.nan, inputs.base) for name in names}
     with held_back() as warnings:
-        problems = group.problems(rows.take(np.flatnonzero(is_live)), {FORECAST: inputs}, "zero")
+        live_rows = rows.take(np.flatnonzero(is_live))
+        problems = group.problems(live_rows, {FORECAST: inputs}, "zero")
         intervals = {FORECAST: options.intervals}
         solve_all(((None, problem) for problem in problems), intervals, columns)
+        if base.decile_offsets is not None:
+            write_intervals(group, past, live_rows, inputs, base.decile_offsets, options, columns)
     for warning in {str(warning): warning for warning in warnings}.values():
         # A grain with no model needs no errors, and has had a warning of its own.
         if warning.kind != "grain_without_errors" or warning.grain in fitted.models:
@@ -153,7 +159,16 @@ def _base_and_past(
         means[-1][:, open_nodes] = forecast.mean + closed_part[:, open_nodes]
         deviations.append(np.full(closed_part.shape, np.nan))
         deviations[-1][:, open_nodes] = _as_if_from_interval(forecast)
-    base = _Base(*(np.vstack(parts).T.copy() for parts in (means, deviations, so_far)))
+    offsets = None
+    if options.intervals and fitted.basis.draws_from_quantiles(options.reconciler):
+        by_grain = [forecast for _, forecast in forecasts]
+        offsets = offsets_of_deciles(by_grain, open_nodes, len(history.is_closed))
+    base = _Base(
+        np.vstack(means).T.copy(),
+        np.vstack(deviations).T.copy(),
+        np.vstack(so_far).T.copy(),
+        offsets,
+    )
     errors = [fitted.errors_of(grain) for grain in forecasts]
     if len(lines) == 1:
         return base, errors[0], plain_past(history, errors[0], values), Clock()

@@ -15,7 +15,7 @@ from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.linalg import Array
 from reconcile.model_selection import AutoReconciler
-from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
+from reconcile.probabilistic import CopulaReconciler, GaussianReconciler, QuantileReconciler
 from reconcile.reconcilers import MinTReconciler
 
 
@@ -23,17 +23,28 @@ class Basis(NamedTuple):
     """What the base models give to reconcile with.
 
     If the finest grain `is_smoothed`, that gives the intervals. Without `has_errors`, there are
-    only the deviations of each forecast.
+    only the deviations of each forecast. `has_quantiles` if every grain's one model gives those.
     """
 
     is_smoothed: bool
     has_errors: bool
+    has_quantiles: bool
+
+    def draws_from_quantiles(self, reconciler: BaseEstimator | None) -> bool:
+        """Tell whether intervals come from the model's quantiles, given the user's reconciler."""
+        is_other_wrapper = has_intervals(reconciler) and not isinstance(
+            reconciler, QuantileReconciler
+        )
+        return self.has_quantiles and not is_other_wrapper
 
 
 def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis) -> BaseEstimator:
     """Return the reconciler to fit."""
     is_smoothed = basis.is_smoothed
     reconciler = options.reconciler
+    draws_from_quantiles = basis.draws_from_quantiles(reconciler)
+    if draws_from_quantiles and isinstance(reconciler, QuantileReconciler):
+        reconciler = reconciler.reconciler
     if reconciler is None and basis.has_errors:
         reconciler = AutoReconciler()
     elif reconciler is None:
@@ -42,7 +53,9 @@ def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis
     if is_all_nonnegative:
         method = "clip" if clips_negatives(options, is_smoothed=is_smoothed) else True
         reconciler = with_settings(reconciler, nonnegative=method)
-    if options.coverage is None or is_smoothed or has_intervals(reconciler):
+    if options.coverage is None or has_intervals(reconciler):
+        return reconciler
+    if is_smoothed or draws_from_quantiles:  # Their intervals are added afterwards.
         return reconciler
     if is_all_nonnegative:
         return CopulaReconciler(reconciler)

@@ -1,4 +1,4 @@
-"""Chronos models, run for real. All but the first tests download one by name."""
+"""Pretrained models. The long tests download one by name."""
 
 import pickle
 import subprocess
@@ -14,6 +14,8 @@ from two_shops import assumed, days, of_shop, two_shops
 
 import reconcile as rc
 from reconcile.forecasting import PretrainedModel, Smoother
+from reconcile.forecasting.models import _pretrained
+from reconcile.probabilistic import QuantileReconciler
 
 TINY = "amazon/chronos-bolt-tiny"
 DECILES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
@@ -158,3 +160,48 @@ def test_the_command_takes_a_name(tiny, cli):
     assert status == 0, messages
     expected = daily(tiny).fit(table).predict(3)["forecast"]
     assert_close(pd.read_csv("out.csv")["forecast"], expected, 1e-6)
+
+
+class KnownDeciles(PretrainedModel):
+    """Stands for a model whose deciles are those of each series' past, and needs no torch."""
+
+    pipeline = None
+
+
+@pytest.fixture
+def past_deciles(monkeypatch):
+    def deciles(pipeline, histories, length):
+        by_series = [np.nanquantile(history, DECILES) for history in histories]
+        return np.repeat(np.transpose(by_series)[:, None], length, axis=1)
+
+    monkeypatch.setattr(_pretrained, "_input_of", lambda panel, series, *_: panel.values[:, series])
+    monkeypatch.setattr(_pretrained, "_deciles", deciles)
+    return KnownDeciles("known")
+
+
+@pytest.mark.parametrize("grains", [None, "week"])
+@pytest.mark.parametrize("reconciler", [None, QuantileReconciler(), rc.MinTReconciler()])
+def test_intervals_keep_the_skew_of_the_deciles(past_deciles, reconciler, grains):
+    values = np.random.default_rng(0).lognormal(3, 0.8, (2, 700))
+    table = two_shops(days(700), 0, A=values[0], B=values[1])
+    fitted = daily(past_deciles, reconciler, coverage=0.8, grains=grains).fit(table)
+    result = fitted.predict(7)
+    for shop, history in (("A", values[0]), (None, values.sum(axis=0))):
+        ends = [of_shop(result, shop, f"forecast-{end}-80")[0] for end in ("lo", "hi")]
+        assert ends == pytest.approx(np.quantile(history, [0.1, 0.9]), rel=0.25)
+    without_intervals = fitted.set_params(coverage=None).predict(7)
+    assert_close(without_intervals["forecast"], result["forecast"])
+
+
+@pytest.mark.filterwarnings("ignore:.*have stopped selling")
+@pytest.mark.parametrize("spread", ["errors", "size"])
+def test_intervals_from_deciles_follow_overrides_and_closed_series(past_deciles, spread):
+    table = two_shops(days(140), 5, A=100, B=50, C=30 * (np.arange(140) < 100))
+    fitted = daily(past_deciles, coverage=0.8).fit(table)
+    plan = pd.DataFrame({"shop": ["A", "C"], "ds": days(141)[-1], "plan": [80, 7]})
+    result = fitted.predict(2, plan, fixed="plan", spread=spread)
+    assert_close(of_shop(result, "C", "forecast-hi-80"), [7, 0])
+    total_ends = result.iloc[0][["forecast-lo-80", "forecast", "forecast-hi-80"]]
+    assert total_ends.is_monotonic_increasing
+    assert total_ends["forecast"] == pytest.approx(137, abs=12)
+    assert result.notna().drop(columns="shop").all(axis=None)
