@@ -7,14 +7,18 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from reconcile._frames import label_texts
 from reconcile._messages import listed
 from reconcile._schema import Rows, Schema, as_frame, numbers_of, read_grains
-from reconcile._time import distinct_grains
+from reconcile._time import Grain, distinct_grains, period_kind
 from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._sales import Sales
+from reconcile.hierarchy import encode
 from reconcile.linalg import Array
 
+_NO_GRAIN = "none"
+_WRITTEN_GRAINS = ("week", "month", "quarter", "year")
 _FOR_NEW_SERIES = "To plan a series with no history, pass spread='size'."
 
 
@@ -143,7 +147,9 @@ class Future:
             for argument, name in columns.items()
         }
         dates = self._dates[self._date_codes]
-        every_row = Placed(self._rows, self._nodes_of_limits(), dates, self._grains(finest), limits)
+        grains = self._grains(_NO_GRAIN)
+        grains = np.where(grains == _NO_GRAIN, self._written_grains(finest), grains)
+        every_row = Placed(self._rows, self._nodes_of_limits(), dates, grains, limits)
         return every_row.take(np.flatnonzero(every_row.has_limit))
 
     def by_date(self, name: str, finest: str, nodes: Array) -> pd.DataFrame:
@@ -175,6 +181,16 @@ class Future:
             return np.full(len(self._frame), finest, dtype=object)
         coded = read_grains(self._frame, "grain", default=finest)
         return coded.values.to_numpy()[coded.codes]
+
+    def _written_grains(self, finest: str) -> Array:
+        """Return `finest` for each row, unless its date is a longer period, such as "2025Q1"."""
+        codes, cells = encode(self._frame.get_column(self._sales.schema.time))
+        own = self._sales.frequency.grain
+        labels = np.full(len(cells), finest, dtype=object)
+        for place, kind in enumerate(map(period_kind, label_texts(cells))):
+            if own and kind in _WRITTEN_GRAINS and Grain.of(kind).length > own.length:
+                labels[place] = kind
+        return labels[codes]
 
     def _refuse_misnamed_keys(self) -> None:
         """Refuse a key under another name. Left unread, its limits would apply to a total."""

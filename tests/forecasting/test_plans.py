@@ -131,6 +131,18 @@ def test_months_that_are_dated_by_their_end():
     assert south.iloc[:3].sum() == pytest.approx(900)
 
 
+@pytest.mark.parametrize(("period", "n_months"), [("2025", 12), (2025, 12), ("2025Q1", 3)])
+def test_a_date_that_is_written_as_a_longer_period_is_its_total(period, n_months):
+    table = pd.DataFrame({"ds": [period], "plan": [6000]})
+    total = wide(fitted().predict(15, table, fixed="plan", spread="size"))["total"]
+    assert total.loc["2025"].iloc[:n_months].sum() == pytest.approx(6000)
+
+
+def test_a_day_within_a_month_does_not_stand_for_it():
+    with pytest.raises(ValueError, match="2024-10-07 is not that of a period"):
+        planned(fitted(), 1, ("S", None, "2024-10-07", None, 5))
+
+
 def test_a_week_belongs_to_the_year_of_its_date():
     model = fit(monthly("2024-12-15", "W"), "W")
     result = planned(model, 56, (None, None, "2025-01-01", "year", 1e5))
@@ -241,6 +253,7 @@ def test_only_a_series_that_has_been_negative_can_be_planned_so():
     ("row", "cause"),
     [
         (("Sx", None, "2024-04-11", None, 1), "no series.*Did you mean 'region=S'"),
+        (("N", "a ", "2024-04-11", None, 1), "The history has 'region=N/shop=A'"),
         ((None, "A", "2024-04-11", None, 1), "no series"),
         (("N", "A", "2024-04-11 10:00", None, 1), "not that of a period"),
         (("N", "A", "2024-04-11", "hour", 1), "finer"),

@@ -74,7 +74,9 @@ def with_planned_series(history: SettledSales, placed: Placed) -> tuple[Grown, A
             kind="plan_series",
             rows=placed.rows.position[placed.nodes < 0].tolist(),
         )
-    _report_new(keys._replace(codes=new_codes).to_names(), old)
+    names = keys._replace(codes=new_codes).to_names()
+    _refuse_misspelt(names, placed, old)
+    _report_new(names)
     return Grown(_widened(history, series, fitted_bottom), fitted_nodes, fitted_bottom), nodes
 
 
@@ -87,12 +89,33 @@ def _require_series(placed: Placed, nodes: Array, old: CrossSectionalHierarchy) 
         f"Its keys are those of no series: {name!r}.{suggestion(name, old.names)} To plan a series "
         "with no history, give all of its keys."
     )
-    rows = placed.rows.position[unknown].tolist()
+    raise _series_error(name, placed.rows.position[unknown].tolist(), fault)
+
+
+def _refuse_misspelt(names: list[str], placed: Placed, old: CrossSectionalHierarchy) -> None:
+    """A name that differs from an old one only in capitals or spaces is hardly a new series."""
+    old_by_letters = {_letters(name): name for name in old.names}
+    for name in names:
+        if _letters(name) in old_by_letters:
+            names_of_rows = np.array(placed.rows.keys.to_names())[placed.rows.series]
+            rows = placed.rows.position[names_of_rows == name].tolist()
+            fault = (
+                f"The history has {old_by_letters[_letters(name)]!r}, but no {name!r}. Spell it as "
+                "the history does; or, if it is new, give it a name of its own."
+            )
+            raise _series_error(name, rows, fault)
+
+
+def _letters(name: str) -> str:
+    return "".join(name.split()).casefold()
+
+
+def _series_error(name: str, rows: list[int], fault: str) -> InputError:
     text = f"Row {rows[0]} of future cannot be planned. {fault}"
-    raise InputError(text, kind="plan_series", subject=name, rows=rows, fault=fault)
+    return InputError(text, kind="plan_series", subject=name, rows=rows, fault=fault)
 
 
-def _report_new(names: list[str], old: CrossSectionalHierarchy) -> None:
+def _report_new(names: list[str]) -> None:
     text = (
         f"The plan has {listed(names)}, with no history. Each is taken for a new series, and added "
         "to its sums. If it is not new, check its spelling."

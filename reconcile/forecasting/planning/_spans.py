@@ -62,9 +62,8 @@ def read_spans(placed: Placed, sales: Sales, lines: list[Timeline]) -> Spans:
         if grain is None:
             spans[rows] = _finest_spans(dates, finest.grain, calendar)[codes]
         else:
-            spans[rows] = np.array([_coarse_span(date, grain, lines, calendar) for date in dates])[
-                codes
-            ]
+            by_date = [_coarse_span(date, grain, lines, calendar) for date in dates]
+            spans[rows] = np.array(by_date)[codes]
         is_between = spans[rows, 1] < 0
         if is_between.any():
             date = shown(placed.dates[rows][is_between][0])
@@ -109,13 +108,13 @@ def _coarser_grain(label: str, finest: Timeline, rows: Array) -> Grain | None:
 def _finest_spans(dates: pd.Index, finest: Grain | None, calendar: pd.Index) -> Array:
     """Return an array of shape (dates, 2), with `_NO_PERIOD` for a date between two periods."""
     start = calendar.get_indexer(dates)
-    if finest is not None and finest.months == 1:  # Any of its days names a month.
+    if finest is not None and finest.months == 1:  # Its first and its last day name a month too.
         months = (dates.year - calendar[0].year) * 12 + dates.month - calendar[0].month
-        start = np.where(start < 0, months, start)
-        return np.clip(np.column_stack([start, start + 1]), 0, None)
+        is_named = (dates.is_month_start | dates.is_month_end) & (months >= 0)
+        start = np.where((start < 0) & is_named, months, start)
     spans = np.where(start[:, None] < 0, _NO_PERIOD, np.column_stack([start, start + 1]))
-    spans[dates < calendar[0]] = 0
-    spans[dates > calendar[-1]] = len(calendar)
+    spans[(start < 0) & (dates < calendar[0])] = 0
+    spans[(start < 0) & (dates > calendar[-1])] = len(calendar)
     return spans
 
 
