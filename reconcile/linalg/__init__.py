@@ -56,7 +56,8 @@ from reconcile.linalg.matrices._plain import (
     correlation_ldl,
 )
 from reconcile.linalg.ratios._precision import invertible
-from reconcile.linalg.ratios._search import RatioSearch
+from reconcile.linalg.ratios._row import RatioRow
+from reconcile.linalg.ratios._search import nearest_point
 from reconcile.linalg.routes._choice import definite_projection
 from reconcile.linalg.routes._projection import propagated_variance
 from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints

@@ -6,17 +6,10 @@ import pytest
 from oracle import KINDS, TOTAL, assert_close, optimality_gap, projection, random_problem
 
 import reconcile as rc
-from reconcile.linalg.routes import _choice
 
 
 def by_size(hierarchy, **settings):
     return rc.MinTReconciler(hierarchy, "size", **settings).fit()
-
-
-@pytest.fixture(params=["dense", "sparse"])
-def route(request, monkeypatch):
-    if request.param == "sparse":
-        monkeypatch.setattr(_choice, "SMALL_PROBLEM", 0)
 
 
 @pytest.mark.parametrize("kind", KINDS)

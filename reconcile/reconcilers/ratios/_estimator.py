@@ -164,21 +164,27 @@ class RatioDriver(ReconcilerDriver):
 
 
 def _ratios_without_errors(residuals: Array, columns: MeasureColumns) -> Array:
-    """Return the columns of the levels of ratios that have no residuals, and warn of them.
+    """Return the columns of the ratios that get no say, and warn of a whole level of them.
 
     A node without residuals borrows a variance from its level. A whole level could borrow only from
     another measure, in the wrong units. Ratios can do without a say, but the others cannot.
     """
-    unweighted = [np.zeros(0, dtype=np.intp)]
     if not has_gaps(residuals):
-        return unweighted[0]
+        return np.zeros(0, dtype=np.intp)
     is_missing = np.isnan(residuals).all(axis=0)
     can_lend = np.nansum(np.abs(residuals), axis=0) > 0
+
+    # A denominator that has always been zero has never had a ratio, which is no news.
+    n_nodes = columns.series.n_nodes
+    is_dormant = (~can_lend & ~is_missing)[n_nodes : 2 * n_nodes]
+    never_defined = 2 * n_nodes + np.flatnonzero(is_dormant & is_missing[2 * n_nodes :])
+    is_missing[never_defined] = False
+    unweighted = [never_defined]
     empty_levels = []
     for level, nodes in columns.hierarchy.labels.levels.items():
         if can_lend[nodes].any() or not is_missing[nodes].any():
             continue
-        if nodes[0] < 2 * columns.series.n_nodes:
+        if nodes[0] < 2 * n_nodes:
             raise ValueError(
                 f"There are no residuals for the level {level!r}, so nothing says how far to trust "
                 "its forecasts. Pass some, or give the variances as covariance=."

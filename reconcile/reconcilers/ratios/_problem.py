@@ -5,7 +5,16 @@ import numpy as np
 from reconcile._messages import warn
 from reconcile._validation import Batch
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array, Box, RatioSearch, Solver, StructuredMatrix, Unsolved, invertible
+from reconcile.linalg import (
+    Array,
+    Box,
+    RatioRow,
+    Solver,
+    StructuredMatrix,
+    Unsolved,
+    invertible,
+    nearest_point,
+)
 from reconcile.reconcilers.guards._stopped_early import StoppedEarlyWarning
 from reconcile.reconcilers.limits._limits import Limits, unsolved_error
 from reconcile.reconcilers.ratios._measures import MeasureColumns, sums_of_measures
@@ -49,7 +58,9 @@ class RatioProblem:
             bounds = Box(self._as_point(lower), self._as_point(box.upper[index]))
             base = self._as_point(batch.values[index])
             try:
-                point, is_unsettled = RatioSearch(self._apart, self._covariance, base, bounds).run()
+                point, is_unsettled = nearest_point(
+                    RatioRow(self._apart, self._covariance, base, bounds)
+                )
             except Unsolved as failure:
                 raise unsolved_error(failure.nodes, row, batch, self._columns) from None
             result[index] = point.ravel() * self._units
