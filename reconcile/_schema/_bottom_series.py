@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import RecordedAssumption, counted, listed, warn
+from reconcile._schema._rates import RateEvidence, object_to_summing, rate_evidence
 from reconcile._schema._rows import Rows
 from reconcile._schema._schema import Schema
 from reconcile._schema._series import cross_section_of, hierarchy_above, single_series
@@ -83,8 +84,12 @@ def find_bottom_series(
     *,
     drop_duplicates: bool = False,
     allows_totals: bool = True,
+    target: str | None = None,
 ) -> BottomSeries:
-    """Leave out the rows of totals, and say so, with the largest gap if they disagree."""
+    """Leave out the rows of totals, and say so, with the largest gap if they disagree.
+
+    Given the name of the `target`, refuse `actuals` whose totals show them to be rates.
+    """
     hierarchy = _hierarchy_above(schema, rows, drop_duplicates)
     nodes = schema.nodes(rows.keys, hierarchy)
     place_of_node = np.full(hierarchy.n_nodes + 1, -1)
@@ -101,6 +106,9 @@ def find_bottom_series(
     hierarchy = _hierarchy_above(schema, parts, drop_duplicates)
     place_of_node[hierarchy.bottom] = np.arange(hierarchy.n_bottom)
     bottom = BottomSeries(hierarchy, parts, place_of_node[schema.nodes(parts.keys, hierarchy)])
+    if target is not None:
+        evidence = _rate_evidence(schema, hierarchy, rows, actuals)
+        object_to_summing({target: evidence}, "drop the rows of totals")
     _report_totals(schema, bottom, rows, is_total, actuals)
     return bottom
 
@@ -127,6 +135,18 @@ def _hierarchy_above(schema: Schema, rows: Rows, drop_duplicates: bool) -> Cross
     if schema.given is not None:
         return cross_section_of(schema.given)
     return single_series()
+
+
+def _rate_evidence(
+    schema: Schema, hierarchy: CrossSectionalHierarchy, rows: Rows, actuals: Array
+) -> RateEvidence:
+    """Compare the table's own totals with their parts."""
+    nodes = schema.nodes(rows.keys, hierarchy)[rows.series]
+    is_node = nodes >= 0
+    dates = rows.times.date
+    values = np.full((len(dates.values), hierarchy.n_nodes), np.nan)
+    values[dates.codes[is_node], nodes[is_node]] = actuals[rows.position[is_node]]
+    return rate_evidence(hierarchy.constraints, values)
 
 
 def _report_totals(

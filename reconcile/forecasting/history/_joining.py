@@ -30,7 +30,7 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
     frame = as_frame(table)
     actuals = numbers_of(frame, options.target, "target=")
     schema, rows = sales.schema.settle(frame, actuals, is_history=True)
-    added = find_bottom_series(schema, rows, actuals)
+    added = find_bottom_series(schema, rows, actuals, target=options.target)
     series = _with_new_series(sales, added)
 
     added.rows.times.date.require_dates()

@@ -6,7 +6,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, counted, listed, warn
+from reconcile._messages import RecordedAssumption, counted, held_back, listed, warn
 from reconcile._schema import (
     BottomSeries,
     Schema,
@@ -22,6 +22,7 @@ from reconcile._time import Frequency, as_timestamps, history_dates, infer_freq,
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import FallbackWarning
 from reconcile.forecasting._options import FORECAST, ForecastOptions
+from reconcile.forecasting.history._named_means import refuse_named_means
 from reconcile.forecasting.history._regressors import (
     at_every_node,
     is_category,
@@ -40,8 +41,12 @@ def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
     frame = as_frame(table)
     _require_free_names(schema, options)
     actuals = numbers_of(frame, options.target, "target=")
-    schema, rows = schema.settle(frame, actuals, is_history=True)
-    bottom = find_bottom_series(schema, rows, actuals)
+    with held_back() as warnings:  # What is said of a rate's totals would only mislead.
+        schema, rows = schema.settle(frame, actuals, is_history=True)
+    refuse_named_means(schema, rows, actuals, options.target)
+    for warning in warnings:
+        warn(warning)
+    bottom = find_bottom_series(schema, rows, actuals, target=options.target)
     series = bottom.hierarchy
     dates, frequency, period_of_date = _read_dates(bottom, options)
     has_row = bottom.has_row(period_of_date, len(dates))
