@@ -25,8 +25,11 @@ class Period(NamedTuple):
     @staticmethod
     def holding(moment: pd.Timestamp, grain: str) -> "Period":
         """Return the period of a grain in which a local time lies."""
-        days = pd.DatetimeIndex([moment.tz_localize(None)]).normalize()
-        return Period(grain, Grain.of(grain).first_days(days)[0])
+        kind = Grain.of(grain)
+        local = moment.tz_localize(None)
+        if kind.is_subdaily:
+            return Period(grain, local.floor(kind.length))
+        return Period(grain, kind.first_days(pd.DatetimeIndex([local.normalize()]))[0])
 
     @property
     def length(self) -> pd.Timedelta:
@@ -54,7 +57,8 @@ class Period(NamedTuple):
             "month": "%b %Y",
             "week": "%G-W%V",
         }
-        return self.start.strftime(spellings.get(self.grain, f"{self.grain} from %Y-%m-%d"))
+        other = f"{self.grain} from {shown(self.start)}"
+        return self.start.strftime(spellings.get(self.grain, other))
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,10 @@ class Calendar:
         date = self.dates[position]
         if self.grain is None:
             return str(date)
+        if self.unit in ("quarter", "year"):  # Those that are not the calendar's go by a month.
+            period = Period.holding(date, self.unit)
+            if self.local[position].normalize() in (period.start, period.stop - DAY):
+                return period.name
         if self.grain.months:
             return f"{date:%b %Y}"
         return shown(self.local[position])
@@ -110,8 +118,8 @@ class Calendar:
         if self.has_end_of(period):
             return period.name
         last = self.local[-1]
-        if self.unit == "month":
-            return f"{period.name} to {last:%b}"
+        if self.grain is not None and self.grain.months:
+            return f"{period.name} to {self.name(-1).replace(str(last.year), '').strip()}"
         return f"{period.name} to {last.day} {last:%b}"
 
     def describe(self, positions: Array) -> str:

@@ -2,10 +2,12 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from command_line import K, read, sales
 from oracle import assert_close
+from planner import by_series, long_result, monthly_sales
 
 import reconcile as rc
 
@@ -49,3 +51,14 @@ def test_run_and_check_read_the_grains_that_forecast_writes_with_statsforecast(c
     status, out, _ = cli("run", "ahead.csv", *K)
     assert status == 0
     assert_close(read(out)["forecast"], pd.read_csv("ahead.csv")["forecast"])
+
+
+def test_the_reports_accuracy_is_that_of_a_forecast_from_earlier_sales(firm):
+    err = firm("--report", "report.html")[2]
+    earlier = by_series(long_result(firm(horizon=11, n_months=22)[1]))["total"].to_numpy()
+    total = monthly_sales().groupby("ds")["y"].sum().to_numpy()
+    errors = [
+        np.abs(rival - total[22:]).sum() / total[22:].sum() for rival in (earlier, total[10:21])
+    ]
+    assert f"the error (WAPE) was {errors[0]:.1%} for the total" in err
+    assert f"last year was off by {errors[1]:.1%}" in err

@@ -1,14 +1,18 @@
 """The command gathers warnings as objects, and words them with its own flags."""
 
 import re
+import sys
 import warnings
 
+import pandas as pd
 import pytest
 from command_line import OLS, K, read
+from planner import notes
 
 from reconcile._messages import RecordedAssumption, warn
+from reconcile.cli import _progress
 from reconcile.cli._main import flags_of_command
-from reconcile.cli._notes import gathering_notes, note_texts
+from reconcile.cli._notes import Notes, gathering_notes, note_texts
 from reconcile.cli._options import Reading
 from reconcile.cli.commands import _reconciling
 from reconcile.cli.files import read_files
@@ -116,3 +120,41 @@ def test_the_flag_in_the_note_on_totals_changes_them(cli):
     assert "Note: In 'k', the rows 'Total' are totals. --no-markers changes this.\n" in err
     assert read(out)["f"].tolist() == [5, 5]
     assert read(cli("run", "in", *OLS, "--no-markers")[1])["f"].tolist() == [4, 6]
+
+
+@pytest.fixture
+def pivot():
+    """Two years of large sales, under a title, with subtotals and labels that do not repeat."""
+    months = pd.date_range("2023-01-01", periods=24, freq="MS").strftime("%b %Y")
+    sizes = {"N,Web": 1e6, ",Shop": 3e6, "N Total,": 4e6, "S,Web": 2e6, "S Total,": 2e6}
+    sizes["Grand Total,"] = 6e6
+    lines = [f"{labels}{f',{size:.0f}' * 24},{24 * size:.0f}" for labels, size in sizes.items()]
+    return "\n".join(["Sales", f"region,channel,{','.join(months)},Total", *lines])
+
+
+@pytest.mark.parametrize("command", [["forecast", "--horizon", "3"], ["run"]])
+def test_an_ordinary_pivot_gets_three_plain_notes_and_verbose_the_rest(cli, pivot, command):
+    arguments = [*command, "in", "--structure", "region * channel"]
+    err = cli(*arguments, file=pivot)[2]
+    assert len(notes(err)) == 3
+    assert "--verbose" in err
+    assert not re.search(r"\b(shr|wlsv|struc|Smoother|MS)\b|\de[-+]\d", err)
+    verbose = cli(*arguments, "--verbose")[2]
+    assert set(notes(err)) < set(notes(verbose))
+    assert "skipped 1 line above the header" in verbose
+    assert re.search(r"\b(shr|wlsv|struc)\b", verbose)
+
+
+def test_no_note_that_matters_gives_way():
+    weighty = [AssumptionWarning(f"Doubt {number}.", kind="closed") for number in range(4)]
+    routine = AssumptionWarning("A title.", kind="title_lines")
+    lines = Notes([routine, *weighty], flags_of_command("run")).for_terminal()
+    assert notes("\n".join(lines)) == list(map(str, weighty))
+
+
+@pytest.mark.parametrize(("is_terminal", "patience"), [(True, 0), (True, 1e9), (False, 0)])
+def test_only_a_terminal_that_has_waited_shows_progress(cli, monkeypatch, is_terminal, patience):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.setattr(_progress, "PATIENT_SECONDS", patience)
+    err = cli("run", "in", *K, file="k,ds,f\nA,1,4\n,1,5\n")[2]
+    assert ("Reconciling [00:00]" in err) == (is_terminal and patience == 0)

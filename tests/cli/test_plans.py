@@ -236,3 +236,29 @@ def test_a_plan_for_period_numbers(cli, tmp_path):
     more = ["--horizon", "2", "--plan", "plan"]
     out = cli("forecast", "in", *K, *more, file=table.to_csv(index=False))[1]
     assert_close(read(out)["forecast"], [80, 40, 60, 30, 20, 10])
+
+
+@pytest.mark.parametrize("date", ["01/02/2025", "2/1/2025", "28.02.2025"])
+def test_the_months_settle_the_order_of_day_and_month(planned, date):
+    assert planned(LONG + f"North,A,{date},900\n")[0].loc["2025-02-01", "North/A"] == 900
+
+
+def test_a_row_of_sums_that_starves_the_blank_cells_is_pointed_out(planned):
+    after, _, said = planned("region,shop,Jan 2025,Feb 2025\nNorth,A,900,\nTotal,,900,0\n")
+    assert after.loc[JANUARY, "South"] == 0
+    assert "leave nothing for 7 blank cells" in said[0]
+
+
+def test_a_key_that_the_plan_lacks_is_said_to_be_summed_over(planned):
+    assert (
+        "no column 'shop', so its figures are totals"
+        in planned("region,2025.0\nNorth,12e3\n")[2][0]
+    )
+
+
+def test_the_hour_that_the_clock_repeats(cli, tmp_path):
+    hours = pd.date_range(end="2024-10-27 01:00", periods=48, freq="h", tz="Europe/Berlin")
+    pd.DataFrame({"k": "A", "ds": hours, "y": 10.0}).to_parquet("hours.parquet")
+    (tmp_path / "plan").write_text("k,ds,plan\nA,2024-10-27T02:00+01:00,20\n")
+    out = cli("forecast", "hours.parquet", *K, "--horizon", "3", "--plan", "plan")[1]
+    assert_close(read(out).dropna()["forecast"], [10, 20, 10])

@@ -133,3 +133,47 @@ def test_labels_in_other_scripts_are_text(opened):
     )
     assert {"東京", "मुंबई"} <= set(page.locator("#series a").all_inner_texts())
     assert "Unknown: no past forecasts" in page.inner_text("main")
+
+
+def test_a_history_that_overlaps_the_forecasts_is_drawn_once(opened, tmp_path):
+    months = pd.date_range("2024-01-01", periods=8, freq="MS")
+    table = pd.DataFrame(
+        {"k": ["A"] * 8 + [None] * 8, "ds": [*months, *months], "y": [*range(8)] * 2}
+    )
+    table[table["ds"] <= months[5]].to_csv(tmp_path / "past.csv", index=False)
+    ahead = table[table["ds"] >= months[4]].rename(columns={"y": "f"})
+    ahead.to_csv(tmp_path / "base.csv", index=False)
+    page = opened("base.csv", "--history", "past.csv", "--structure", "k")
+    past, result = (
+        re.split("[ML]", page.locator(f"svg path.{kind}").last.get_attribute("d"))[1:]
+        for kind in ("past", "result")
+    )
+    assert (len(past), len(result)) == (6, 4)
+    assert past[-2:] == result[:2]
+
+
+def test_a_forecasts_report_opens_with_the_forecast(browser, firm, tmp_path):
+    plan = "region,shop,ds,plan\nNorth,A,2025-01-01,1500\nNorth,<b>New,2025-01-01,5\n"
+    err = firm("--report", "report.html", "-o", "out.csv", plan=plan)[2]
+    page = browser.new_page(viewport={"width": 1280, "height": 720})
+    troubles = []
+    page.on("pageerror", troubles.append)
+    page.on("console", troubles.append)
+    page.goto((tmp_path / "report.html").as_uri())
+    picture = page.locator("img").first
+    assert picture.evaluate("image => image.naturalWidth") > 0
+    assert picture.bounding_box()["y"] < 200
+    assert page.locator("h2:visible").all_inner_texts()[:5] == [
+        "Against last year",
+        "What the plan changed",
+        "How accurate it has been",
+        "What was assumed",
+        "How reconciling and the plan moved things",
+    ]
+    text = page.inner_text("main")
+    assert re.search(r"North / A\tJan 2025\tline 2\t[\d,]+\t1,500", text)
+    assert "North / <b>New" in text
+    assert re.search("^Tried on the last 11 months.*", err, re.MULTILINE)[0] in text
+    assert not re.search("differed from the sum|squared error", text + err)
+    page.close()
+    assert troubles == []

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import held_back, silenced, warn
+from reconcile._messages import counted, held_back, silenced, warn
+from reconcile._time import localized
 from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli._options import GRAIN
 from reconcile.cli._wording import plain_number
@@ -23,6 +24,7 @@ from reconcile.forecasting import (
 from reconcile.linalg import Array
 
 _SLIP = 10  # A figure so many times its forecast, or so small a part of it, may be mistyped.
+_ROUNDING = 1e-9
 _SAID_BY_CELL = ("plan_new_series",)  # Reading the plan has given a note of its own.
 
 
@@ -62,6 +64,7 @@ def planned_overview(
     if statistical is None:
         before = overview.at_rows_of(plan, STATISTICAL)
     _warn_of_slips(plan, before)
+    _warn_of_emptied(plan, overview)
     return replace(overview, plan=plan, before_plan=before)
 
 
@@ -110,7 +113,7 @@ def _labels(plan: Plan, time: str) -> pd.DataFrame:
     grains: dict[int | Period, str] = {}
     for period in set(plan.periods):
         if isinstance(period, Period):
-            dates[period] = period.date.tz_localize(calendar.dates.tz, nonexistent="shift_forward")
+            dates[period] = localized(pd.DatetimeIndex([period.date]), calendar.dates.tz)[0]
             grains[period] = period.grain
         else:
             dates[period] = calendar.dates[period]
@@ -178,3 +181,24 @@ def _warn_of_slips(plan: Plan, before: Array) -> None:
         if len(rows) > 1:
             text += f" The same goes for {len(rows) - 1:,} more."
         warn(UnreliableWarning(text, kind="plan_far_off", rows=rows.tolist()))
+
+
+def _warn_of_emptied(plan: Plan, overview: Overview) -> None:
+    """A sheet's own row of =SUM formulas fixes each total at what is typed above it, or at zero."""
+    before = overview.ahead(STATISTICAL)
+    is_emptied = (before > 0) & (np.abs(overview.ahead()) <= _ROUNDING * before)
+    is_emptied[~np.isin(np.arange(len(before)), overview.series.bottom)] = False
+    calendar = overview.calendar
+    nodes = plan.nodes(overview.history.sales)
+    for period, rows in plan.rows_by_period().items():  # Those were typed.
+        positions = np.intersect1d(plan.calendar.positions_of(period), calendar.ahead)
+        is_emptied[np.ix_(nodes[rows], positions - calendar.n_past)] = False
+    if is_emptied.any():
+        node, step = np.argwhere(is_emptied)[0]
+        count = int(is_emptied.sum())
+        text = (
+            f"{plan.name}: its totals leave nothing for {counted(count, 'blank cell')}, such as "
+            f"{overview.labels[node]}, {calendar.name(calendar.n_past + step)}. If a total there "
+            "only adds up the figures that were typed, clear it."
+        )
+        warn(UnreliableWarning(text, kind="plan_empties", count=count))

@@ -1,5 +1,6 @@
 """Reads a forecast that was saved, long or wide, with its intervals."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from reconcile._time import Grain
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files import RESULT_SHEET, read_files
 from reconcile.linalg import Array
+
+_OUR_COLUMN = re.compile(r"(forecast|statistical|base)(?:[-_ ](lo|hi)[-_ ]([\d.]+))?", re.I)
 
 
 class SavedForecast(NamedTuple):
@@ -45,6 +48,11 @@ def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
     beside = source.wide_columns(files.values[0])
     table = source.table.assign(**beside)
     models = [*files.values, *(name for name in beside if not NIXTLA_END.fullmatch(name))]
+    spelling = _our_spelling([*models, *filter(NIXTLA_END.fullmatch, table.columns)])
+    table = table.rename(columns=spelling)
+    models = [
+        spelling[name] for name in models if not NIXTLA_END.fullmatch(spelling[name])
+    ] or models
     if reading.grain is not None:
         lengths = {label: Grain.of(str(label)).length for label in table[reading.grain].unique()}
         table = table[table[reading.grain].map(lengths) == min(lengths.values())]
@@ -53,6 +61,18 @@ def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
     forecasts = {name: _with_widest_interval(name, columns) for name in models}
     times = table[reading.time]
     return SavedForecast(path.name, table[reading.keys], times, table.get(ORIGIN), forecasts)
+
+
+def _our_spelling(names: list[str]) -> dict[str, str]:
+    """Give our own columns their names back, after someone has tidied the headers."""
+    spelling = {name: name for name in names}
+    for name in names:
+        ours = _OUR_COLUMN.fullmatch(name)
+        if ours is not None:
+            respelt = "-".join(filter(None, ours.groups())).lower()
+            if respelt not in spelling.values():
+                spelling[name] = respelt
+    return spelling
 
 
 def _with_widest_interval(name: str, columns: Mapping[str, Array]) -> Scored:

@@ -7,11 +7,12 @@ from functools import cached_property
 import pandas as pd
 
 from reconcile._frames import label_texts
-from reconcile._messages import listed
+from reconcile._messages import listed, warn
 from reconcile._schema import is_marker, nested_pairs, subtotal_of
 from reconcile.cli._options import Reading
-from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files._sheet import Sheet, is_empty
 from reconcile.cli.files.cells import key_texts
+from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales
 from reconcile.hierarchy import NULL, KeyCodes, Level
 
@@ -49,6 +50,12 @@ class KnownKeys:
             parents = inner_labels.map(self._only_parents(outer, inner))
             is_found = pd.isna(key_texts(cells[name])) & parents.notna()
             cells[name] = cells[name].astype(object).mask(is_found, parents)
+        summed = [name for name in missing if is_empty(cells[name]).all()]
+        if summed:
+            text = (
+                f"{sheet.name} has no column {listed(summed)}, so its figures are totals over that."
+            )
+            warn(AssumptionWarning(text, kind="plan_keys", subject=summed, file=sheet.name))
         return sheet._replace(cells=cells)
 
     def respelt(self, keys: pd.DataFrame) -> pd.DataFrame:
@@ -124,8 +131,8 @@ class KnownKeys:
 
 
 def _loose_form(label: str) -> str:
-    """Drop case, spacing, and the zeros that a spreadsheet drops from 007."""
-    form = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    """Drop case, spacing, a final point, and the zeros that a spreadsheet drops from 007."""
+    form = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
     if form.isdecimal():
         return form.lstrip("0")
     return form

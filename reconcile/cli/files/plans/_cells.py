@@ -30,7 +30,7 @@ from reconcile.linalg import Array
 PLAN_SHEET = "Plan"
 FIGURE_COLUMNS = ("plan", "lower", "upper")  # Those of a long plan.
 # How `Period.name` heads a period of a grain that has no word, such as a fiscal year.
-OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d)")
+OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d[ \d:]*)")
 # A plan has few rows and many blanks, so these readings say nothing about it.
 _IDLE_NOTES = ("time_column", "series_without_numbers")
 
@@ -177,7 +177,7 @@ def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
             f"{sheet.name} is no plan: it has neither a column 'plan', nor periods across the "
             f"columns.{suggestion('plan', header)} Its header is {listed(header, 20)}."
         )
-    _note_unread_columns(sheet, [*reading.keys, *columns], after=columns[0])
+    _note_unread_columns(sheet, [*reading.keys, *columns])
     is_typed = _has_content(sheet.cells[columns]).any(axis=1)
     if not is_typed.any():
         return _no_cells(sheet, reading)
@@ -192,13 +192,12 @@ def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
     return cells._replace(time=cells.column)
 
 
-def _note_unread_columns(sheet: Sheet, read: list[str], after: str) -> None:
-    """Name the columns among the periods that hold numbers, since a header may be mistyped."""
-    names = list(sheet.cells.columns)
+def _note_unread_columns(sheet: Sheet, read: list[str]) -> None:
+    """Name the other columns that hold numbers, since a period's header may be mistyped."""
     ours = re.compile(r".*(-(lo|hi)-[\d.]+| statistical)")
     unread = [
         name
-        for name in names[names.index(after) :]
+        for name in sheet.cells
         if name not in read
         and not ours.fullmatch(name)
         and any(re.match(r"\W*\d", str(cell)) for cell in sheet.cells[name])

@@ -1,4 +1,4 @@
-"""Places the cells of a plan in time: in the horizon, before it or beyond it."""
+"""Reads the period of a plan's cell, and finds it in the calendar."""
 
 from typing import NamedTuple
 
@@ -40,17 +40,18 @@ def read_moments(cells: Cells, calendar: Calendar, date_order: str | None) -> li
     for cell, text in enumerate(texts):
         kind = period_kind(text)
         if kind == "year":
-            dates[cell] = pd.Timestamp(int(text), 1, 1)
+            dates[cell] = pd.Timestamp(int(float(text)), 1, 1)
         if grains[cell] is None and kind not in (None, "day", "label"):
             grains[cell] = kind
     others = [cell for cell in range(len(texts)) if cell not in dates]
     if others:
-        read = _read_dates(
-            cells.take(np.array(others)), [texts[cell] for cell in others], date_order
-        )
+        dated = cells.take(np.array(others))._replace(time=np.array(texts, dtype=object)[others])
+        read = _dates_in_calendar(dated, calendar, date_order)
         if read.tz is not None and calendar.dates.tz is not None:
             read = read.tz_convert(calendar.dates.tz)
-        dates |= dict(zip(others, read.tz_localize(None), strict=True))
+        else:
+            read = read.tz_localize(None)
+        dates |= dict(zip(others, read, strict=True))
     return [Moment(dates[cell], grain) for cell, grain in enumerate(grains)]
 
 
@@ -65,10 +66,13 @@ def place(moment: Moment, calendar: Calendar) -> int | Period:
     grain = None if moment.grain is None else Grain.of(moment.grain)
     if grain is not None and grain.length < finest.length:
         raise ValueError(f"is a {grain.word}, but the sales are by {calendar.unit}. Sum it up.")
+    date = pd.Timestamp(moment.date)
     if grain is not None and grain.length > finest.length:
-        return _longer_period(moment.date, grain, finest)
+        return _longer_period(date.tz_localize(None), grain, finest)
+    if date.tz is not None and date in calendar.dates:  # Only its zone tells a repeated hour apart.
+        return int(calendar.dates.get_loc(date))
 
-    start, stop = _window(moment.date, grain, finest)
+    start, stop = _window(date.tz_localize(None), grain, finest)
     positions = calendar.between(start, stop)
     if len(positions):
         return int(positions[0])
@@ -132,7 +136,25 @@ def _period_number(cells: Cells, cell: int) -> int:
     return int(text)
 
 
-def _read_dates(cells: Cells, texts: list[str], date_order: str | None) -> pd.DatetimeIndex:
+def _dates_in_calendar(
+    cells: Cells, calendar: Calendar, date_order: str | None
+) -> pd.DatetimeIndex:
+    """Where 01/03/2025 can be read in two ways, take the only one that gives months."""
+    try:
+        return _read_dates(cells, date_order)
+    except InputError as error:
+        assert calendar.grain is not None
+        if error.kind != "date_order" or not calendar.grain.months:
+            raise
+        readings = [_read_dates(cells, order) for order in error.orders]
+        fitting = [dates for dates in readings if (dates.is_month_start | dates.is_month_end).all()]
+        if len(fitting) != 1:
+            raise
+        return fitting[0]
+
+
+def _read_dates(cells: Cells, date_order: str | None) -> pd.DatetimeIndex:
+    texts = cells.time.tolist()
     sheet = Sheet(cells.sheet.name, pd.DataFrame({"period": texts}, cells.line))
     try:
         (dates,) = read_dates([sheet], "period", date_order)
