@@ -109,7 +109,7 @@ def _met(
 def _labels(plan: Plan, time: str) -> pd.DataFrame:
     """Return the keys, the date and the grain of each row, as the library takes them."""
     calendar = plan.calendar
-    dates = {}
+    dates: dict[int | Period, object] = {}
     grains: dict[int | Period, str] = {}
     for period in set(plan.periods):
         if isinstance(period, Period):

@@ -61,7 +61,7 @@ def reconcile_file(
         moved = moved_intervals(outcome, table, solving.named_intervals)
         outcome = replace(outcome, columns={**outcome.columns, **moved})
     for note in notes:
-        if note.kind != "stale_intervals" or not set(note.subject) <= set(outcome.columns):
+        if note.kind != "stale_intervals" or solving.spread != "size":
             warn(note)
     if require_method(method) == "struc":
         warn_of_new_negatives(outcome)

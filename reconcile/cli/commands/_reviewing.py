@@ -92,7 +92,6 @@ def _positions(saved: SavedForecast, sales: Sales, calendar: Calendar, file_name
     codes, distinct = pd.factorize(saved.times, sort=True)
     dates = sales.like_dates(pd.Index(distinct))
     grain = calendar.grain
-    places = np.full(len(dates), -1)
     if grain is None or not isinstance(dates, pd.DatetimeIndex):
         places = sales.dates.get_indexer(dates)
     else:
@@ -103,7 +102,7 @@ def _positions(saved: SavedForecast, sales: Sales, calendar: Calendar, file_name
             )
         places = _as_periods(sales.dates, calendar).get_indexer(_as_periods(dates, calendar))
         found = places[places >= 0]
-        is_within = (dates >= sales.dates[0]) & (dates <= sales.dates[-1])
+        is_within = np.asarray((dates >= sales.dates[0]) & (dates <= sales.dates[-1]))
         if len(set(found)) < len(found) or (len(found) and (places[is_within] < 0).any()):
             raise ValueError(
                 f"{file_name} is by {calendar.unit}, but {saved.name} has shorter periods. Pass "

@@ -73,7 +73,7 @@ def chart(lines: list[Line], calendar: Calendar) -> str:
     """Draw lines over the periods of a calendar."""
     from matplotlib.ticker import MaxNLocator
 
-    def date_label(position: float, _: int) -> str:
+    def date_label(position: float, _: float) -> str:
         if not 0 <= position < len(calendar.dates):
             return ""
         return calendar.name(int(position))

@@ -105,3 +105,9 @@ def test_a_brand_called_total_among_blank_totals_is_a_series(cli):
     _, out, err = cli("run", "in", "--structure", "a/b", "--method", "bottom-up", file=file)
     assert_close(numbers(out, "f"), [10, 50, 40, 5, 105])
     assert "count as series" in err
+
+
+def test_a_lone_blank_above_its_subtotal_is_filled_down_where_keys_cross(cli):
+    file = "region,channel,Jan 2025\nN,Web,1\n,Shop,3\nN Total,,4\nS,Web,2\nS Total,,2\nTotal,,6"
+    out = cli("check", "in", "--structure", "region * channel", file=file)[1]
+    assert out == "Everything adds up: 3 sums checked.\n"

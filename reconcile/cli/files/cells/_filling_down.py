@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import warn
-from reconcile._schema import is_grand_total, is_total, nested_pairs
+from reconcile._schema import is_grand_total, is_total, nested_pairs, subtotal_of
 from reconcile.cli._options import Reading
 from reconcile.cli.files._sheet import is_empty
 from reconcile.exceptions import AssumptionWarning
@@ -47,6 +47,22 @@ def fill_blank_repeats(keys: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
     source_row = has_begun.mul(np.arange(len(keys)), axis=0).cummax()
     filled = {name: keys[name].to_numpy()[source_row[name]] for name in keys}
     return pd.DataFrame(filled, keys.index, dtype=object)
+
+
+def has_subtotals(keys: pd.DataFrame) -> bool:
+    """Tell whether some label is like "NSW Total"."""
+    return any(subtotal_of(label) for name in keys for label in keys[name].dropna().unique())
+
+
+def are_above_subtotals(keys: pd.DataFrame, filled: pd.DataFrame) -> bool:
+    """Tell whether each blank that was `filled` with such as "NSW" comes before "NSW Total"."""
+    is_filled = keys.isna() & filled.notna()
+    for name in keys:
+        next_labels = keys[name].dropna().reindex(keys.index, method="bfill")[is_filled[name]]
+        stems = next_labels.map(subtotal_of, na_action="ignore")
+        if not stems.eq(filled[name][is_filled[name]]).all():
+            return False
+    return bool(is_filled.to_numpy().any())
 
 
 def note_filled_down(file: str, column: str, first_line: int) -> None:

@@ -13,8 +13,10 @@ from reconcile.cli._options import Reading
 from reconcile.cli._schemas import totals_of
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells._filling_down import (
+    are_above_subtotals,
     fill_blank_repeats,
     fill_outer_keys,
+    has_subtotals,
     note_filled_down,
 )
 from reconcile.exceptions import AssumptionWarning
@@ -53,12 +55,15 @@ def read_keys(
 
     keys = fill_outer_keys(given, reading).loc[lines]
     # Where keys cross, or a date stands among them, a blank may mean "all" or "as above". It is
-    # the second if only that reading tells the rows apart.
-    if given.isna().to_numpy().any() and _has_repeated_rows(keys, times, reading):
-        columns = [name for name in sheet.cells if name in names or name in time_columns]
-        filled = fill_blank_repeats(given, sheet.cells[columns]).loc[lines]
-        if not _has_repeated_rows(filled, times, reading):
-            keys = filled
+    # the second if only that reading tells the rows apart, or the rows stand above their subtotal.
+    if given.isna().to_numpy().any():
+        has_repeats = _has_repeated_rows(keys, times, reading)
+        if has_repeats or has_subtotals(given):
+            columns = [name for name in sheet.cells if name in names or name in time_columns]
+            filled = fill_blank_repeats(given, sheet.cells[columns]).loc[lines]
+            is_called_for = has_repeats or are_above_subtotals(keys, filled)
+            if is_called_for and not _has_repeated_rows(filled, times, reading):
+                keys = filled
 
     for name in names:
         was_filled = keys[name].notna() & given.loc[lines, name].isna()

@@ -134,7 +134,7 @@ def _are_mere_sums(cells: Cells, figures: pd.DataFrame) -> Array:
     is_sum = names.isin(sum_names).to_numpy()
     amounts = figures["fixed"].fillna(figures["change"]).fillna(0).to_numpy()
     is_mere_sum = np.zeros(len(names), dtype=bool)
-    for cell in np.flatnonzero(is_sum & figures[["fixed", "change"]].notna().any(axis=1)):
+    for cell in np.flatnonzero(is_sum & figures[["fixed", "change"]].notna().any(axis=1)).tolist():
         on_line = np.arange(*np.searchsorted(cells.line, cells.line[cell] + np.array([0, 1])))
         parts = on_line[~is_sum[on_line]]
         before = np.cumsum(amounts[parts[parts < cell]][::-1])

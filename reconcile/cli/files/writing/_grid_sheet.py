@@ -1,6 +1,6 @@
 """Writes a worksheet that is laid out as a pivot table: series down, and periods across."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -79,7 +79,7 @@ class _Styles:
         self._book = book
         self._made: dict[str, Format] = {}
 
-    def of(self, *parts: dict[str, object]) -> "Format":
+    def of(self, *parts: Mapping[str, object]) -> "Format":
         properties = {name: value for part in parts for name, value in part.items()}
         key = repr(properties)
         if key not in self._made:
