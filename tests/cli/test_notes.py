@@ -75,7 +75,7 @@ def test_only_the_report_lists_recorded_assumptions(cli, monkeypatch, tmp_path):
         ("forecast", "Use freq='W-SUN', or freq=1.", "Use --freq W-SUN, or --freq 1."),
         ("forecast", "Pass closed=False, or use closed=.", "Pass --no-closed, or use --closed."),
         ("forecast", "None. Name it with models=.", "None. Name it with --target."),
-        ("forecast", "None. Install it; or pass one in forecaster=.", "None. Install it."),
+        ("forecast", "None. Install it; or name them in regressors=.", "None. Install it."),
         ("compare", "A gap. If it is zero, pass absent='zero'.", "A gap."),
         (
             "run",
