@@ -75,8 +75,8 @@ class QuantileReconciler(DrawingWrapper):
     cv : int, splitter or None
         The blocks of past errors to hold out in turn. None keeps the model's own widths.
     n_samples : int, optional
-        The number of draws behind the quantiles of sums. By default it is 1,000, which falls to 400
-        from 10,000 to 25,000 nodes.
+        The number of draws behind the quantiles of sums. By default it falls from 4,000, on up to
+        1,000 nodes, to 400 from 10,000 nodes. With a limit on a sum it is at most 1,000.
     random_state : int, Generator or None
         Seeds those draws.
 

@@ -13,8 +13,10 @@ from reconcile.datasets import make_m5_hierarchy
 from reconcile.linalg import _arrays
 from reconcile.probabilistic import (
     BootstrapReconciler,
+    ConditioningReconciler,
     CopulaReconciler,
     GaussianReconciler,
+    QuantileReconciler,
     ScoreOptimalReconciler,
     reorder_draws,
 )
@@ -106,6 +108,24 @@ def test_draws_that_break_bounds_count_their_peak(name, size, small_chunks, monk
     fitted, base = fit_sampler(name, hierarchy, n_rows)
     bounds = (None, {0: 0.9 * base[0, 0]})
     assert_counts_its_peak(lambda: fitted.sample(base[0], count, 0, bounds=bounds), monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", ["few nodes", "one wide sum", "cross-temporal"])
+@pytest.mark.parametrize("method", ["quantiles", "exact", "buis", "mixed", "top-down"])
+def test_quantiles_and_conditioning_count_their_peak(method, size, small_chunks, monkeypatch):
+    hierarchy, n_rows, count = SIZES[size]
+    model = ConditioningReconciler(hierarchy, method, n_samples=count)
+    if method == "quantiles":
+        model = QuantileReconciler(hierarchy=hierarchy, n_samples=count)
+    elif size == "cross-temporal" and method in ("exact", "top-down"):
+        hierarchy = model.hierarchy = hierarchy.temporal
+    base, actual = history(hierarchy, n_rows)
+    fitted = model.fit(base / 30, actual / 30)
+    base = base[:2] / 300
+    assert_counts_its_peak(lambda: fitted.sample(base, count, 0), monkeypatch)
+    if method != "exact":
+        assert_counts_its_peak(lambda: fitted.predict_interval(base[0]), monkeypatch)
 
 
 @pytest.mark.parametrize("size", SIZES)

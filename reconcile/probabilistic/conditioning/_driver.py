@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _COPIES_OF_PROPOSALS = 4
 _COPIES_OF_CHUNK = 6
 _COPIES_OF_DRAWS = 8  # Of one row of the draws that a user gives.
-_NUMBERS_PER_DRAW = 32  # The sums that wait to be split, and the work on one of them.
+_NUMBERS_PER_DRAW = 16  # The sums that wait to be split, and the work on one of them.
 _REASONS = {
     "exact": "a tree of counts",
     "buis": "counts whose levels cross",
@@ -171,11 +171,12 @@ class ConditioningDriver(ReconcilerDriver):
         """Raise `MemoryError` unless `count` draws of a row fit, beside `held` more floats."""
         hierarchy = self.columns.hierarchy
         n_nodes = hierarchy.n_nodes
-        entries = held + (2 * n_nodes + _NUMBERS_PER_DRAW) * count
-        entries += _COPIES_OF_CHUNK * chunk_size(count, n_nodes)
+        entries = held + _COPIES_OF_CHUNK * chunk_size(count, n_nodes)
         if method in ("buis", "mixed"):
-            per_draw = _COPIES_OF_PROPOSALS * n_nodes + _NUMBERS_PER_DRAW
-            entries += per_draw * n_proposals(hierarchy.n_bottom, count)
+            count_in_round = n_proposals(hierarchy.n_bottom, count)
+            entries += (_COPIES_OF_PROPOSALS * n_nodes + _NUMBERS_PER_DRAW) * count_in_round
+        else:
+            entries += (2 * n_nodes + _NUMBERS_PER_DRAW) * count
         what = f"Conditioning {count:,} draws of {n_nodes:,} nodes"
         require_memory(entries, what, "Ask for fewer, or pass fewer rows at a time.")
 

@@ -3,11 +3,13 @@
 import numpy as np
 
 from reconcile._messages import silenced
+from reconcile._steps import with_settings
 from reconcile._validation import Batch, Columns, History, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, reciprocal
 from reconcile.probabilistic.errors._held_out import held_out
 from reconcile.reconcilers import (
+    AverageReconciler,
     Blend,
     BlendDriver,
     CautiousMinT,
@@ -64,6 +66,13 @@ class WidthsAndCorrelationsDriver(BlendDriver):
 
     def given_hierarchy(self) -> Hierarchy | None:
         return self.step.hierarchy
+
+    def refitted(self, history: History, **settings: object) -> Reconciler:
+        """Refit the members, but keep their weight: one number cannot overfit."""
+        mean = AverageReconciler(self.step.reconcilers_, self.step.weights_)
+        copy = with_settings(mean, **settings)
+        copy.driver.fit(history, self.columns)
+        return copy
 
     def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
         fitted = WidthsAndCorrelations()

@@ -24,7 +24,11 @@ from reconcile.probabilistic.quantiles._joint import (
     sample_quantiles,
 )
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
-from reconcile.probabilistic.quantiles._rare_sales import with_exact_zeros, with_rare_sales
+from reconcile.probabilistic.quantiles._rare_sales import (
+    warn_of_flat_parts,
+    with_exact_zeros,
+    with_rare_sales,
+)
 from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS, known_moments, laws_through
 from reconcile.reconcilers import solve_within
 
@@ -75,6 +79,7 @@ class QuantileForecast:
         self.deviations = np.empty(shape)
         for row in range(len(self.means)):
             self.means[row], self.deviations[row] = known_moments(self._laws(row), values[:, row])
+        warn_of_flat_parts(self.means, self.deviations, self._box, hierarchy)
 
     def reconciled(
         self,
@@ -92,21 +97,26 @@ class QuantileForecast:
         immutable nodes.
         """
         n_nodes = self._hierarchy.n_nodes
-        n_samples = n_draws_for(n_samples, self._hierarchy)
+        count = n_draws_for(n_samples, self._hierarchy, has_limits=False)
         require_memory(
-            (len(probabilities) + 1) * point.size + self.memory_for_row(n_samples),
-            f"Quantiles from {n_samples:,} draws of {n_nodes:,} nodes",
+            (len(probabilities) + 1) * point.size + self._memory_for_row(count),
+            f"Quantiles from {count:,} draws of {n_nodes:,} nodes",
             "Lower n_samples.",
         )
         ascending, place = np.unique(probabilities, return_inverse=True)
         # All rows share their points, so that none depends on which others there are.
-        points = balanced_points(DIMENSIONS, n_samples, generator(random_state))
+        rng = generator(random_state)
+        points = balanced_points(DIMENSIONS, count, rng)
+        n_fewer = n_draws_for(n_samples, self._hierarchy, has_limits=True)
+        fewer_points = points
+        if n_fewer < count:
+            fewer_points = balanced_points(DIMENSIONS, n_fewer, rng)
         means = np.empty(point.shape)
         quantiles = np.empty((len(probabilities), *point.shape))
         for row, law in with_progress(self._rows(point, kept), len(point), "Drawing"):
             box = law.targets.box
             if self._limits_sums(box):
-                means[row], found = self._within_limits(law, points, ascending, point, row)
+                means[row], found = self._within_limits(law, fewer_points, ascending, point, row)
             else:
                 means[row] = law.targets.means
                 found = law.quantiles(points, ascending)
@@ -145,7 +155,7 @@ class QuantileForecast:
         result[:, np.isnan(point)] = np.nan
         return result
 
-    def memory_for_row(self, count: int) -> int:
+    def _memory_for_row(self, count: int) -> int:
         """Return the memory, in floats, that `count` draws of one row take."""
         for_laws = COPIES_OF_LAWS * (len(self._values) + 2) * self._hierarchy.n_nodes
         has_limits = self._limits_sums(self._box)

@@ -31,8 +31,9 @@ from reconcile.probabilistic.quantiles._spread import SpreadFit
 _CELLS = 256  # Of a table. They are coarse, since only the quantiles of sums rest on them.
 _SMALLEST_FACTOR = 0.01  # On a law's spread. It keeps the scores of its knots finite.
 # Balanced points give a P10 as steady as three times as many independent ones, so few will do.
-_DRAWN_VALUES = 10_000_000
-_DEFAULT_DRAWS = (400, 1000)
+_DRAWN_VALUES = 4_000_000
+_DEFAULT_DRAWS = (400, 4000)
+_MOST_WITH_LIMITS = 1000  # Each may take a solve.
 # A trial draws about so many values, to bound its cost, but no fewer draws than a variance needs.
 _TRIAL_VALUES = 2_000_000
 _TRIAL_DRAWS = (64, 1000)
@@ -191,11 +192,14 @@ def memory_for_joint_law(hierarchy: Hierarchy, count: int, *, has_limits: bool) 
     return entries
 
 
-def n_draws_for(n_samples: int | None, hierarchy: Hierarchy) -> int:
+def n_draws_for(n_samples: int | None, hierarchy: Hierarchy, *, has_limits: bool) -> int:
     """Return `n_samples`, or by default a number that falls as the hierarchy grows."""
     if n_samples is not None:
         return require_count("n_samples", n_samples)
-    return int(np.clip(_DRAWN_VALUES / hierarchy.n_nodes, *_DEFAULT_DRAWS))
+    count = int(np.clip(_DRAWN_VALUES / hierarchy.n_nodes, *_DEFAULT_DRAWS))
+    if has_limits:
+        return min(count, _MOST_WITH_LIMITS)
+    return count
 
 
 def _n_trial_draws(n_bottom: int) -> int:

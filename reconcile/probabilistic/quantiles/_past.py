@@ -13,7 +13,6 @@ from reconcile._validation import Batch, History, without_empty_rows
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Mask, reciprocal, row_squares
-from reconcile.metrics import column_means
 from reconcile.probabilistic.errors._error_table import root_mean_squares
 from reconcile.probabilistic.errors._held_out import held_out
 from reconcile.probabilistic.laws._dependence import unit_rows
@@ -42,8 +41,9 @@ class QuantilePast(Stored):
         differences.
     was_negative, are_counts : masks of shape (series,)
         Whether any actual was negative, and whether there were actuals and all were whole.
-    sale_shares, sale_sizes : arrays of shape (series,)
-        The share of recent actuals that were not zero, and the mean of those. Zero if not known.
+    sale_shares, sale_sizes, sale_deviations : arrays of shape (series,)
+        The share of recent actuals that were not zero, and the mean and deviation of those. They
+        are zero if not known.
     hierarchy : Hierarchy
         That of the history.
     gains : array of shape (nodes,), or None
@@ -55,6 +55,7 @@ class QuantilePast(Stored):
     are_counts: Mask
     sale_shares: Array
     sale_sizes: Array
+    sale_deviations: Array
     hierarchy: Hierarchy
     gains: Array | None
 
@@ -70,7 +71,6 @@ class QuantilePast(Stored):
         `fitted` is the reconciler of the means, if it was fitted on this history. Its errors on
         the blocks of `cv` then show how much narrower than the model's the intervals may be.
         """
-        grid = hierarchy.grid
         actuals = _by_period(history.y, hierarchy)
         surprises = _by_period(history.residuals, hierarchy)
         if not len(surprises):
@@ -83,13 +83,11 @@ class QuantilePast(Stored):
             )
             warn(AssumptionWarning(message, kind="no_past_for_quantiles"))
 
-        sale_shares = np.zeros(grid.n_series)
-        sale_sizes = np.zeros(grid.n_series)
-        if len(actuals):
-            recent = actuals[-_RECENT_PERIODS:]
-            has_sold = np.where(np.isnan(recent), np.nan, recent != 0)
-            sale_shares = np.nan_to_num(column_means(has_sold))
-            sale_sizes = np.nan_to_num(column_means(recent)) * reciprocal(sale_shares)
+        recent = np.nan_to_num(actuals[-_RECENT_PERIODS:])
+        n_sales = np.count_nonzero(recent, axis=0)
+        sale_shares = n_sales * reciprocal((~np.isnan(actuals[-_RECENT_PERIODS:])).sum(axis=0))
+        sale_sizes = recent.sum(axis=0) * reciprocal(n_sales)
+        sale_variances = row_squares(recent.T) * reciprocal(n_sales) - sale_sizes**2
         gains = None
         if fitted is not None:
             gains = _gains(fitted, history, cv)
@@ -99,6 +97,7 @@ class QuantilePast(Stored):
             are_counts=~np.nan_to_num(actuals % 1).any(axis=0) & (sale_shares > 0),
             sale_shares=sale_shares,
             sale_sizes=sale_sizes,
+            sale_deviations=np.sqrt(np.maximum(sale_variances, 0.0)),
             hierarchy=hierarchy,
             gains=gains,
         )

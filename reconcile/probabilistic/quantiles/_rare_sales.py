@@ -3,14 +3,18 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from reconcile.hierarchy import NodeGrid
-from reconcile.linalg import Array
+from reconcile._messages import warn
+from reconcile._validation import Columns
+from reconcile.exceptions import UnreliableWarning
+from reconcile.hierarchy import Hierarchy, NodeGrid
+from reconcile.linalg import Array, Box
 from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
 from reconcile.probabilistic.quantiles._past import QuantilePast
 
 _NEARLY_ZERO = 0.1  # A neural model's zero is not exact: it is below this share of a sale.
 # A series that sold more than so many times as often as its quantiles allow has stopped selling.
 _MOST_TIMES_AS_OFTEN = 2.0
+_JUMP = 0.005  # The scores over which a law rises from zero to a sale.
 
 
 def with_exact_zeros(values: Array, past: QuantilePast, grid: NodeGrid) -> Array:
@@ -33,8 +37,8 @@ def with_rare_sales(
     An item that sells on one day in twelve has a P90 of zero. Its quantiles then claim a mean of
     zero, for certain, and a hundred such items would pull their total down to zero too.
 
-    The tail has the chance and the mean size of the series' recent sales, and starts no lower than
-    the highest quantile. `values` has the (quantiles, nodes) that the laws go through.
+    The tail has the chance, the size and about the spread of the series' recent sales. It starts no
+    lower than the highest quantile. `values` has the (quantiles, nodes) that the laws go through.
     """
     shares = np.repeat(past.sale_shares, grid.width)
     sizes = np.repeat(past.sale_sizes, grid.width)
@@ -46,9 +50,34 @@ def with_rare_sales(
 
     chances = np.minimum(shares[nodes], chance_beyond)
     starts = -ndtri(chances)
-    # This is the mean of max(Z − start, 0).
-    mean_excess = np.exp(-(starts**2) / 2) / np.sqrt(2 * np.pi) - starts * chances
-    slopes = chances * sizes[nodes] / mean_excess
-    laws.scores[nodes, -2] = starts
+    # A sale is a jump, plus a nearly exponential part whose mean is also its deviation.
+    varying = np.minimum(np.repeat(past.sale_deviations, grid.width), sizes)[nodes]
+    excess_of_score = np.exp(-(starts**2) / 2) / np.sqrt(2 * np.pi) / chances - starts
+    slopes = varying / excess_of_score
+    laws.scores[nodes, -3] = starts + _JUMP
+    laws.scores[nodes, -2] = starts + 2 * _JUMP
+    laws.values[nodes, -3] = laws.values[nodes, -2]
+    laws.values[nodes, -2] += sizes[nodes] - varying
     laws.values[nodes, -1] = laws.values[nodes, -2] + slopes * (laws.scores[nodes, -1] - starts)
     return laws
+
+
+def warn_of_flat_parts(means: Array, deviations: Array, box: Box, hierarchy: Hierarchy) -> None:
+    """Warn of the sums that are forecast well above zero, though their parts are zero for certain.
+
+    The parts then win. All arrays have shape (rows, nodes).
+    """
+    constraints = hierarchy.constraints
+    is_zero = (means == 0) & (deviations == 0)
+    all_zero = constraints.sum_up(~is_zero.T).T == 0
+    any_free = constraints.sum_up((box.lower < box.upper).T).T > 0
+    nodes = np.flatnonzero((all_zero & any_free & (means > deviations)).any(axis=0))
+    if not len(nodes) or not constraints.is_nonnegative:
+        return
+    columns = Columns(hierarchy)
+    message = (
+        f"The parts of {columns.listed(nodes)} have only quantiles of zero, so that is their sum "
+        "too, against its own forecast. Pass higher quantiles, or past actuals that show how "
+        "often the parts sell."
+    )
+    warn(UnreliableWarning(message, kind="flat_quantiles", subject=columns.subject(nodes)))
