@@ -58,7 +58,7 @@ def handles_unequal_sizes(case: Case) -> None:
         refitted.transform(factors * case.base) / factors, expected, _UNEQUAL_TOLERANCE
     )
     abilities = case.abilities
-    if abilities.linear and abilities.keeps_coherent and abilities.adds_up:
+    if abilities.has_matrix and abilities.keeps_coherent and abilities.adds_up:
         case.require_close(case.fitted.transform(case.actual), case.actual, _UNEQUAL_TOLERANCE)
 
 

@@ -4,7 +4,6 @@ Each takes a `Case`, and raises if the reconciler fails. Its docstring is part o
 """
 
 import pickle
-from contextlib import suppress
 from importlib.util import find_spec
 
 import numpy as np
@@ -14,9 +13,11 @@ from sklearn.exceptions import NotFittedError
 from reconcile._checks._case import Case
 from reconcile._frames import new_frame
 from reconcile._validation import STD
+from reconcile.linalg import Array
 from reconcile.reconcilers import BOUNDS, FIXED
 
 _BINDING = 3  # A limit that is so many deviations away from a result binds for sure.
+_WILD = 100  # Deviations.
 _BELOW_ZERO = -1e-6  # A solver may miss zero by this much, on data whose deviations are 1.
 
 
@@ -107,10 +108,9 @@ def takes_dask(case: Case) -> None:
     case.past_base[1] = np.nan
     lazy_base = da.from_array(case.past_base, chunks=(-1, 4))
     lazy_actuals = da.from_array(case.past_actuals, chunks=(-1, 4))
-    with suppress(TypeError):  # Some covariances refuse, and say so.
-        got = case.fit(lazy_base, lazy_actuals).transform(case.base)
-        expected = case.fit(case.past_base, case.past_actuals).transform(case.base)
-        case.require_close(got, expected)
+    got = case.fit(lazy_base, lazy_actuals).transform(case.base)
+    expected = case.fit(case.past_base, case.past_actuals).transform(case.base)
+    case.require_close(got, expected)
 
 
 def clones_and_pickles(case: Case) -> None:
@@ -121,9 +121,14 @@ def clones_and_pickles(case: Case) -> None:
 
 
 def is_linear(case: Case) -> None:
-    """If its capabilities say linear, `projection_matrix()` must give its results."""
-    if case.abilities.linear and not case.abilities.bounded:
-        case.require_close(case.base @ case.fitted.projection_matrix().T, case.result)
+    """If its capabilities say linear, `projection_matrix()` must give its every result."""
+    if not case.abilities.has_matrix or case.abilities.bounded:
+        return
+    matrix = case.fitted.projection_matrix()
+    case.require_close(case.base @ matrix.T, case.result)
+    if case.abilities.linear:
+        wild = _with_wild_forecasts(case)
+        case.require_close(wild @ matrix.T, case.fitted.transform(wild))
 
 
 def keeps_coherent(case: Case) -> None:
@@ -131,6 +136,17 @@ def keeps_coherent(case: Case) -> None:
     if case.abilities.keeps_coherent and not case.abilities.bounded:
         errors = case.fitted.transform_residuals(case.actual - case.base)
         case.require_close(case.actual - errors, case.result)
+        wild = _with_wild_forecasts(case)
+        errors = case.fitted.transform_residuals(case.actual - wild)
+        case.require_close(case.actual - errors, case.fitted.transform(wild))
+
+
+def _with_wild_forecasts(case: Case) -> Array:
+    """Return the base forecasts with one far off in each row: first, last, and in between."""
+    wild = case.base.copy()
+    nodes = np.linspace(0, case.hierarchy.n_nodes - 1, len(wild)).astype(int)
+    wild[np.arange(len(wild)), nodes] += _WILD * case.deviations[nodes]
+    return wild
 
 
 CHECKS = (

@@ -16,7 +16,8 @@ class Capabilities:
     Attributes
     ----------
     linear : bool
-        But for its limits, it is one linear map. That gives it matrices and exact variances.
+        But for its limits and options, it is one linear map. That gives it matrices and exact
+        variances.
     keeps_coherent : bool
         Adding a row that adds up to its input adds that row to its output, so a projection leaves
         such rows alone. It can then be scored, and chosen, on residuals without actuals.
@@ -36,6 +37,9 @@ class Capabilities:
         The keyword arguments that `transform` takes.
     exempt : mapping of str to str
         The checks of `check_reconciler` that do not apply to it, each with the reason.
+    guarded : bool
+        It would be linear, but for a guard that changes wild rows, as with `robust=True`. Its
+        matrices and variances are those of the other rows.
     """
 
     linear: bool = False
@@ -49,6 +53,12 @@ class Capabilities:
     options: Collection[Option] = ()
     learns: bool = True
     exempt: Mapping[str, str] = field(default_factory=dict, hash=False)
+    guarded: bool = False
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether one linear map gives the results of ordinary rows."""
+        return self.linear or self.guarded
 
 
 def projection(**differences: Any) -> Capabilities:
@@ -78,8 +88,10 @@ def joined(parts: Sequence[Capabilities], *, in_turn: bool = False) -> Capabilit
         adds_up = all(part.adds_up for part in parts)
         options = {option for option in options if _suits_all(option, parts)}
 
+    linear = all(part.linear for part in parts)
     return projection(
-        linear=all(part.linear for part in parts),
+        linear=linear,
+        guarded=not linear and all(part.has_matrix for part in parts),
         keeps_coherent=all(part.keeps_coherent for part in parts),
         bounded=any(part.bounded for part in parts),
         learns=any(part.learns for part in parts),

@@ -45,7 +45,7 @@ class Step(Stored, BaseEstimator, ABC):
         forecast. Methods that need no data take neither.
         """
         columns = Columns(self._hierarchy_for(X))
-        history = read_history(columns, X, y, lazy=self.capabilities().takes_dask)
+        history = read_history(columns, X, y, lazy=self._reads_dask())
         return self._fit(history, columns)
 
     @overload
@@ -146,6 +146,10 @@ class Step(Stored, BaseEstimator, ABC):
     def _columns(self) -> Columns:
         """What reads tables into node order. It is there from the start of `learn`."""
         return require_fitted(self, self._fitted_columns)
+
+    def _reads_dask(self) -> bool:
+        """Tell whether `fit` passes Dask arrays on to `learn`."""
+        return self.capabilities().takes_dask
 
     def _driver_parts(self) -> StepParts:
         """Return what a driver needs of this step's private state."""

@@ -1,7 +1,7 @@
 """Estimators that turn residuals into a structured covariance matrix."""
 
 from reconcile.covariance._autocorrelated import AutoCovariance, MarkovCovariance
-from reconcile.covariance._base import CovarianceEstimator
+from reconcile.covariance._base import CovarianceEstimator, without_empty_rows
 from reconcile.covariance._diagonal import (
     DiagonalCovariance,
     IdentityCovariance,

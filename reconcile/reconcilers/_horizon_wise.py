@@ -59,7 +59,7 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
 
     def capabilities(self) -> Capabilities:
         inner = super().capabilities()
-        return replace(inner, linear=False, options={HORIZON, *inner.options})
+        return replace(inner, linear=False, guarded=False, options={HORIZON, *inner.options})
 
     def learn(self, history: History) -> None:
         if history.horizon is None and len(history):

@@ -6,15 +6,18 @@ from typing import ClassVar, overload
 import numpy as np
 from sklearn.base import clone
 
+from reconcile._frames import is_dask
 from reconcile._messages import require_choice
 from reconcile._steps import Capabilities, Causes, in_units, projection
 from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
 from reconcile._validation import STD, Batch, History
 from reconcile.covariance import (
+    SHORT_NAMES,
     CovarianceEstimator,
     CovarianceSlots,
     DiagonalCovariance,
     fit_side,
+    make_covariance,
     side_constraints,
 )
 from reconcile.hierarchy import Hierarchy
@@ -22,6 +25,7 @@ from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
 from reconcile.reconcilers.base._driver import ReconcilerParts
 from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver, Updates
 from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
+from reconcile.reconcilers.guards._overfit import warn_if_overfitted
 from reconcile.reconcilers.guards._robust import guard_for
 from reconcile.reconcilers.guards._singular import checked_solver
 from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
@@ -82,6 +86,7 @@ class MinTReconciler(CovarianceSlots, Updatable):
 
     # If set, rows with a `std` have their adjustments clipped at this multiple of the usual size.
     _rescaled_reach: ClassVar[float | None] = None
+    _checks_for_overfit: ClassVar[bool] = True
     _limits: Limits
     _solver: Solver | None = None
 
@@ -143,19 +148,24 @@ class MinTReconciler(CovarianceSlots, Updatable):
         return super().transform(X, bounds=bounds, fixed=fixed, std=std)
 
     def capabilities(self) -> Capabilities:
-        may_need_residuals = self._solver is None or self.covariance_estimator_.needs_residuals
+        estimator = self._described_covariance()
+        may_need_residuals = estimator is None or estimator.needs_residuals
+        takes_dask = estimator is not None and (estimator.takes_dask or not may_need_residuals)
+        if self.along is not None and may_need_residuals:
+            takes_dask = False  # Most covariances are then fitted part by part.
         bounded = bool(self.nonnegative) or self.bounds is not None
         options = [BOUNDS, FIXED]
         if self.rescale:
             options.append(STD)
-        has_constant_weights = not self._follows_forecasts()
+        has_constant_weights = estimator is None or not estimator.follows_forecasts
         return projection(
-            linear=has_constant_weights,
+            linear=has_constant_weights and not self.robust,
+            guarded=has_constant_weights and bool(self.robust),
             keeps_coherent=has_constant_weights,
             bounded=bounded,
             adds_up=self.along is None,
             learns=self.robust or may_need_residuals,
-            takes_dask=True,
+            takes_dask=takes_dask,
             exempt=in_units("bounds", self.bounds is not None),
             options=options,
         )
@@ -169,6 +179,14 @@ class MinTReconciler(CovarianceSlots, Updatable):
             self.covariance, history, self._columns, self.along, weights_each_row=True
         )
         self._use(estimator, history)
+        residuals = history.residuals
+        if self._checks_for_overfit and residuals is not None and not is_dask(residuals):
+            assert self._solver is not None
+            warn_if_overfitted(estimator, self._solver, residuals)
+
+    def _reads_dask(self) -> bool:
+        """A covariance that cannot learn from one says so itself, and names those that can."""
+        return True
 
     def _read_settings(self) -> None:
         require_choice("robust", self.robust, (False, True))
@@ -189,7 +207,7 @@ class MinTReconciler(CovarianceSlots, Updatable):
         return self._projector().reconcile(batch)
 
     def reconcile_residuals(self, batch: Batch) -> Array:
-        if self._follows_forecasts():
+        if self.covariance_estimator_.follows_forecasts:
             raise ValueError(
                 "With covariance='size' the weights come from the forecasts, so the reconciled "
                 "residuals do not follow from the base residuals. Use forecasts and actuals "
@@ -207,14 +225,16 @@ class MinTReconciler(CovarianceSlots, Updatable):
     def _has_users_learn(self) -> bool:
         return type(self).learn is not MinTReconciler.learn
 
-    def _follows_forecasts(self) -> bool:
-        """Tell whether each row is weighted by its own forecasts."""
-        covariance = self.covariance
+    def _described_covariance(self) -> CovarianceEstimator | None:
+        """Return an estimator with the covariance's flags, or None if it is not one of ours."""
         if self._solver is not None:
-            covariance = self.covariance_estimator_
-        if isinstance(covariance, str):
-            return covariance.lower() == "size"
-        return isinstance(covariance, CovarianceEstimator) and covariance.follows_forecasts
+            return self.covariance_estimator_
+        covariance = self.covariance
+        if isinstance(covariance, str) and covariance.lower() in SHORT_NAMES:
+            return make_covariance(covariance)
+        if isinstance(covariance, CovarianceEstimator):
+            return covariance
+        return None
 
     def _projector(self) -> Projector:
         """Gather what was learnt into the object that does the arithmetic."""
@@ -260,6 +280,7 @@ class CautiousMinT(MinTReconciler):
     """
 
     _rescaled_reach = 2.5  # Half of the plain guard's reach, and not widened for the row.
+    _checks_for_overfit = False  # `AutoReconciler` has made a fuller test.
 
 
 class MinTDriver(UpdatableDriver):

@@ -178,7 +178,7 @@ class ReconcilerDriver(StepDriver):
     def require_linear(self, what: str) -> None:
         """Raise unless the reconciler is fitted and has an M. `what` names what needs one."""
         check_is_fitted(self.step)
-        if not self.step.capabilities().linear:
+        if not self.step.capabilities().has_matrix:
             raise ValueError(
                 f"This {type(self.step).__name__} is not one linear map, so it has no {what}."
             )
