@@ -45,10 +45,18 @@ _ForecastFile = Annotated[
     Path,
     Argument(help="The forecasts: a row for each series and date, or dates across the columns."),
 ]
+_Targets = Annotated[
+    list[str] | None,
+    option(
+        COLUMNS,
+        "The history's actuals. Default: y. With several measures, repeat FORECAST=ACTUALS.",
+        value="COLUMN",
+    ),
+]
 
 
 @app.command(cls=Grouped)
-@with_shared_options("model", "by", "grain", "end", "order", "dated_by", "history_sheet")
+@with_shared_options("model", "ratio", "by", "grain", "end", "order", "dated_by", "history_sheet")
 def forecast(
     context: typer.Context,
     sales: Annotated[Path, Argument(help="The history of the bottom series.")],
@@ -72,7 +80,9 @@ def forecast(
 
 
 @app.command(cls=Grouped)
-@with_shared_options("by", "end", "order", "dated_by", "history_sheet", "coverage", "layout")
+@with_shared_options(
+    "ratio", "by", "end", "order", "dated_by", "history_sheet", "coverage", "layout"
+)
 def score(
     context: typer.Context,
     file: Annotated[Path, Argument(help="A saved forecast, as `forecast` or `run` wrote it.")],
@@ -114,11 +124,12 @@ def run(
     reading: Reading,
     solving: Solving,
     writing: Writing,
+    target: _Targets = None,
 ) -> None:
     """Reconcile a file of forecasts."""
     from reconcile.cli.commands._run import run_file
 
-    run_file(reading, solving, writing, base, context.obj)
+    run_file(reading.with_targets(target), solving, writing, base, context.obj)
 
 
 @app.command(cls=Grouped)
@@ -153,6 +164,7 @@ def explain(
     base: _ForecastFile,
     reading: Reading,
     solving: Solving,
+    target: _Targets = None,
     series: Annotated[
         str | None,
         option(
@@ -171,11 +183,11 @@ def explain(
     """Say why one forecast moved."""
     from reconcile.cli.commands._explain import explain_row
 
-    explain_row(reading, solving, base, series, date, at_grain)
+    explain_row(reading.with_targets(target), solving, base, series, date, at_grain)
 
 
 @app.command(cls=Grouped)
-@with_shared_options("history_sheet")
+@with_shared_options("history_sheet", "ratio")
 def compare(
     reading: Reading,
     file: Annotated[Path | None, Argument(help="Past actuals and forecasts.")] = None,

@@ -25,6 +25,8 @@ _FLAGS_OF_ARGUMENT: dict[str, tuple[str, ...]] = {
     "models": ("--model", "--target"),
     "nonnegative": ("--nonnegative",),
     "order": ("--order",),
+    "quantiles": ("--quantile",),
+    "ratios": ("--ratio",),
     "regressors": (),
     "spread": ("--spread",),
     "structure": ("--structure",),
@@ -39,6 +41,7 @@ _SWITCH_OF_SETTING = {
     "markers=[]": "--no-markers",
     "nonnegative=False": "--allow-negative",
     "nonnegative=True": "--nonnegative",
+    "quantiles=None": "--model",
 }
 
 # The library writes an argument as "absent=", "absent='zero'" or "freq=1". A series is named much
@@ -51,6 +54,10 @@ _SETTING = re.compile(
 )
 # A few messages of the forecaster end with an argument's bare name.
 _BARE_ENDINGS = {" freq.": " --freq.", "Lower h.": "Lower --horizon."}
+
+# Examples of the arguments that are dicts, whose items each become one use of a flag.
+_DICT_EXAMPLE = re.compile(r"\b(?P<name>ratios|quantiles)=(?P<items>\{[^{}]*\})")
+_DICT_ITEM = re.compile(r"'(?P<key>[^']*)': (?P<value>\([^()]*\)|[\d.]+)")
 
 _SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z]|[a-z_]+=)")
 _BEFORE_ALTERNATIVE = re.compile(r"(?=[,;] or )")
@@ -76,12 +83,24 @@ class Flags:
 
         The first sentence says what happened, so it always stays.
         """
+        text = _DICT_EXAMPLE.sub(self._as_repeated_flag, text)
         first, *advice = _SENTENCE_BREAK.split(text)
         sentences = [first, *filter(None, map(self._usable_part, advice))]
         text = _SETTING.sub(self._as_flag, " ".join(sentences))
         for bare, with_flag in _BARE_ENDINGS.items():
             text = text.replace(bare, with_flag)
         return text
+
+    def _as_repeated_flag(self, example: re.Match[str]) -> str:
+        """Turn ratios={'a': ('b', 'c')} into --ratio a=b/c. Without the flag, drop the items."""
+        flag = self.flag_for(example["name"])
+        if flag is None:
+            return f"{example['name']}="
+        uses = []
+        for item in _DICT_ITEM.finditer(example["items"]):
+            value = "/".join(re.findall("'([^']*)'", item["value"])) or item["value"]
+            uses.append(f"{flag} {item['key']}={value}")
+        return " ".join(uses)
 
     def _usable_part(self, sentence: str) -> str:
         """Cut a sentence before its first alternative that needs a flag which the command lacks."""

@@ -1,11 +1,12 @@
 """The options that several commands share. Each field of these dataclasses is a flag."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
 from reconcile._messages import require_choice, require_count
+from reconcile.cli._measures import limit_columns, pairs_of, quantiles_of, ratios_of
 from reconcile.cli._method_names import METHOD_HELP, require_method
 from reconcile.cli._typer_tools import CALENDAR, COLUMNS, LIMITS, METHOD, OUTPUT, SPELLING, option
 
@@ -45,6 +46,14 @@ class Reading:
     target: Annotated[str | None, _column(COLUMNS, "The history's actuals.")] = "y"
     model: Annotated[
         list[str] | None, _column(COLUMNS, "Forecasts; repeatable. Default: all other numbers.")
+    ] = None
+    ratio: Annotated[
+        list[str] | None,
+        option(
+            COLUMNS,
+            "A rate or price, which is not summed, as in price=revenue/units; repeatable.",
+            value="NAME=COLUMN/COLUMN",
+        ),
     ] = None
     by: Annotated[
         list[str] | None,
@@ -90,8 +99,11 @@ class Reading:
     encoding: Annotated[
         str | None, option(SPELLING, "The code page of text files, such as cp1250.", value="NAME")
     ] = None
+    # The actuals of each forecast, where there are several measures. `with_targets` sets it.
+    measures: dict[str, str] | None = None
 
     def __post_init__(self) -> None:
+        ratios_of(self.ratio)
         require_choice("--decimal", self.decimal, (None, ".", ","))
         require_choice("--date-order", self.date_order, (None, "dmy", "mdy", "ymd"))
         require_choice("--dated-by", self.dated_by, ("auto", "start", "end"))
@@ -114,10 +126,35 @@ class Reading:
         return list(self.model or ())
 
     @property
+    def ratios(self) -> dict[str, tuple[str, str]]:
+        return ratios_of(self.ratio)
+
+    @property
+    def actuals(self) -> list[str]:
+        """The history's columns of actuals."""
+        if self.measures:
+            return list(dict.fromkeys(self.measures.values()))
+        return list(filter(None, [self.target]))
+
+    @property
+    def has_several_measures(self) -> bool:
+        return bool(self.ratio) or len(self.actuals) > 1
+
+    @property
     def named(self) -> list[str]:
-        """Every column that these options name."""
-        single_columns = (self.time, self.order, self.grain, self.end, self.target)
-        return [*self.keys, *filter(None, single_columns), *self.models]
+        """Every column that these options name, but for ratios, which need not be columns."""
+        single_columns = (self.time, self.order, self.grain, self.end)
+        return [*self.keys, *filter(None, single_columns), *self.actuals, *self.models]
+
+    def with_targets(self, targets: list[str] | None) -> "Reading":
+        """Take `--target`: one column of actuals, or FORECAST=ACTUALS for each measure."""
+        if not targets:
+            return self
+        has_pairs = any("=" in target for target in targets)
+        if not self.ratio and not (has_pairs and len(targets) > 1):
+            return replace(self, target=targets[-1])
+        measures = pairs_of("--target", targets, "units_forecast=units, for each measure")
+        return replace(self, target=None, measures=measures, model=self.model or list(measures))
 
 
 @dataclass(frozen=True)
@@ -143,6 +180,15 @@ class Solving:
             value="MODEL,LOWER,UPPER,COVERAGE",
         ),
     ] = None
+    quantile: Annotated[
+        list[str] | None,
+        option(
+            COLUMNS,
+            "One quantile of a model, as in low=0.1; repeatable. Columns such as P10 and P90 are "
+            "found without this.",
+            value="COLUMN=PROBABILITY",
+        ),
+    ] = None
     absent: Annotated[
         str,
         option(
@@ -161,10 +207,19 @@ class Solving:
         ),
     ] = None
     override: Annotated[
-        str | None, _column(LIMITS, "Values that the result must take; blank elsewhere.")
+        list[str] | None,
+        _column(
+            LIMITS,
+            "Values that the result must take; blank elsewhere. With several measures, repeat "
+            "MEASURE=COLUMN, here and for the limits.",
+        ),
     ] = None
-    lower: Annotated[str | None, _column(LIMITS, "Lower limits; blank where there is none.")] = None
-    upper: Annotated[str | None, _column(LIMITS, "Upper limits; blank where there is none.")] = None
+    lower: Annotated[
+        list[str] | None, _column(LIMITS, "Lower limits; blank where there is none.")
+    ] = None
+    upper: Annotated[
+        list[str] | None, _column(LIMITS, "Upper limits; blank where there is none.")
+    ] = None
     spread: Annotated[
         str | None,
         option(
@@ -177,6 +232,7 @@ class Solving:
     def __post_init__(self) -> None:
         require_choice("--spread", self.spread, _SPREAD_CHOICES)
         require_method(self.method)
+        quantiles_of(self.quantile)
         require_choice("--absent", self.absent, ABSENT_CHOICES)
 
     @property
@@ -193,9 +249,27 @@ class Solving:
         return intervals
 
     @property
-    def named(self) -> list[str]:
-        """Every column that these options name."""
-        columns = list(filter(None, (self.override, self.lower, self.upper)))
+    def quantiles(self) -> dict[str, float]:
+        return quantiles_of(self.quantile)
+
+    def limits(self, reading: Reading) -> dict[str, str | dict[str, str]]:
+        """Return the columns of overrides and limits, by the library's argument for them."""
+        flags = {
+            "fixed": ("--override", self.override),
+            "lower": ("--lower", self.lower),
+            "upper": ("--upper", self.upper),
+        }
+        return {
+            argument: limit_columns(flag, texts, by_measure=reading.has_several_measures)
+            for argument, (flag, texts) in flags.items()
+            if texts
+        }
+
+    def named(self, reading: Reading) -> list[str]:
+        """Return every column that these options name."""
+        columns = list(self.quantiles)
+        for given in self.limits(reading).values():
+            columns += given.values() if isinstance(given, dict) else [given]
         for lower, upper, _ in self.named_intervals.values():
             columns += [lower, upper]
         return columns

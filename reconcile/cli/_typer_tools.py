@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import wraps
-from typing import Annotated, Any
+from typing import Annotated, Any, get_origin
 
 from typer import Context, Option
 from typer.core import TyperArgument, TyperCommand, TyperOption
@@ -80,10 +80,14 @@ def with_shared_options(*left_out: str) -> Callable[[_Command], _Command]:
 
 
 def _fields(options: object, without: tuple[str, ...]) -> list[inspect.Parameter]:
-    """Return the fields of a dataclass, as the parameters of its constructor."""
+    """Return those fields of a dataclass that are options, as parameters of its constructor."""
     assert callable(options)
     parameters = inspect.signature(options).parameters.values()
-    return [parameter for parameter in parameters if parameter.name not in without]
+    return [
+        parameter
+        for parameter in parameters
+        if parameter.name not in without and get_origin(parameter.annotation) is Annotated
+    ]
 
 
 def _set_signature(function: _Command, parameters: list[inspect.Parameter]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from reconcile._engine import Windows
 from reconcile._messages import counted, held_back, listed, warn
-from reconcile._schema import as_frame, is_interval
+from reconcile._schema import Rows, as_frame, find_quantiles, is_interval, quotient
 from reconcile.cli._flags import Flags
 from reconcile.cli._options import Reading
 from reconcile.cli._schemas import table_schema
@@ -29,6 +29,7 @@ class _Gap(NamedTuple):
     place: str
     value: float
     summed: float
+    source: str = "its parts sum to"
 
     @property
     def size(self) -> float:
@@ -68,6 +69,16 @@ class _Findings:
         for row in off_rows[largest_first[:_MOST_GAPS]].tolist():
             place = f"{title}: {windows.grid.rows.text(row)}"
             self.gaps.append(_Gap(place, sums.value[row], sums.summed[row]))
+
+    def check_ratio(self, name: str, rows: Rows, values: Array, quotients: Array) -> None:
+        """Check a column of the whole table against the quotient of its two measures."""
+        off_rows = np.flatnonzero(np.abs(values - quotients) > self.tolerance * np.abs(quotients))
+        self.n_checked += int(np.sum(~np.isnan(values - quotients)))
+        self.n_off += len(off_rows)
+        largest_first = np.argsort(-np.abs(values - quotients)[off_rows], kind="stable")
+        for row in off_rows[largest_first[:_MOST_GAPS]].tolist():
+            place = f"{name}: {rows.text(row)}"
+            self.gaps.append(_Gap(place, values[row], quotients[row], "its measures give"))
 
     def check_line_totals(self, source: InputFile) -> None:
         """Check the total of each line of a wide file against the sum of its periods."""
@@ -116,6 +127,10 @@ def check_file(
         for name in names:
             findings.check_windows(title_of(key, name), windows, table[name].to_numpy())
     findings.check_line_totals(source)
+    for name, (numerator, denominator) in reading.ratios.items():
+        if name in table:
+            parts = quotient(table[numerator].to_numpy(), table[denominator].to_numpy())
+            findings.check_ratio(name, rows, table[name].to_numpy(), parts)
 
     open_along_time = [warning for warning in warnings if warning.kind == "open_sums"]
     unchecked = list(source.unchecked)
@@ -134,6 +149,9 @@ def _checked_columns(files: Files) -> list[str]:
         return files.values
     columns = list(files.sources[0].shown.columns)
     ends = [name for name in columns if is_interval(name, columns)]
+    for found in find_quantiles(columns):
+        if found.mean in columns:  # As `run` writes them.
+            ends += [name for name in found.names if name not in ends]
     if ends:
         text = f"{listed(ends)} are intervals, which are not meant to add up."
         warn(AssumptionWarning(text, kind="bounds", subject=ends, override="--model"))
@@ -149,9 +167,9 @@ def _print_findings(findings: _Findings, unchecked: list[str]) -> None:
     else:
         print(f"Everything adds up: {checked} checked.")
     largest_first = sorted(findings.gaps, key=lambda gap: -gap.size)
-    for place, value, summed in largest_first[:_MOST_GAPS]:
+    for place, value, summed, source in largest_first[:_MOST_GAPS]:
         print(
-            f"  {place} is {value:.10g}, but its parts sum to {summed:.10g} "
+            f"  {place} is {value:.10g}, but {source} {summed:.10g} "
             f"(off by {plain_number(value - summed, '+', digits=6)})"
         )
     for text in unchecked:

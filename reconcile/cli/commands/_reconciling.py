@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from reconcile._engine import solve_all
 from reconcile._messages import held_back, listed, warn
-from reconcile._schema import as_frame
+from reconcile._schema import as_frame, find_quantiles
 from reconcile.cli._method_names import require_method
 from reconcile.cli._options import Reading, Solving
 from reconcile.cli._schemas import table_schema
@@ -25,6 +24,7 @@ from reconcile.tables import (
     TableOptions,
     read_inputs,
     read_past_table,
+    solve_table,
 )
 
 
@@ -32,26 +32,30 @@ def reconcile_file(
     reading: Reading, solving: Solving, base: Path, shares: list[float]
 ) -> tuple[Files, Outcome]:
     """Read the forecasts and any history, and reconcile. `shares` are the intervals' coverages."""
-    method = solving.method
-    if solving.history is None:
-        method = _method_without_errors(method, shares, "--history")
-    reconciler = _reconciler(method, solving, shares)
-    files = read_files(reading, solving.history, base, solving.named)
+    _require_actuals_by_measure(reading, solving)
+    named = solving.named(reading)
+    files = read_files(reading, solving.history, base, named, quantiles=list(solving.quantiles))
     _check_names(files, solving)
 
     past_table = files.sources[0].table
-    if not any(model in past_table for model in files.values):
+    forecasts = [*files.values, *solving.quantiles]
+    lacking = None
+    if solving.history is None:
+        lacking = "--history"
+    elif not any(model in past_table for model in forecasts):
         lacking = "past forecasts beside the history's actuals"
-        method = _method_without_errors(method, shares, lacking)
-        reconciler = _reconciler(method, solving, shares)
         # The library takes the models' names from the history.
-        past_table = past_table.assign(**dict.fromkeys(files.values, np.nan))
+        past_table = past_table.assign(**dict.fromkeys(forecasts, np.nan))
+    method = solving.method
+    reconciler: Reconciler | None
+    if _are_all_quantiles(files):  # Their widths give the weights, and their draws the intervals.
+        reconciler = _reconciler_of_quantiles(solving)
+    else:
+        if lacking is not None:
+            method = _method_without_errors(method, shares, lacking)
+        reconciler = _reconciler(method, solving, shares)
     is_stand_in = method != solving.method
-    if (
-        solving.spread is None
-        and is_stand_in
-        and (solving.override or solving.lower or solving.upper)
-    ):
+    if solving.spread is None and is_stand_in and solving.limits(reading):
         solving = replace(solving, spread="size")
     options = _table_options(reconciler, files.reading, solving, shares)
     table = files.sources[-1].table
@@ -66,6 +70,33 @@ def reconcile_file(
     if require_method(method) == "struc":
         warn_of_new_negatives(outcome)
     return files, outcome
+
+
+def _require_actuals_by_measure(reading: Reading, solving: Solving) -> None:
+    if reading.ratios and solving.history is not None and not reading.measures:
+        numerator, denominator = next(iter(reading.ratios.values()))
+        raise ValueError(
+            "Say which of the history's actuals each measure forecasts, as in "
+            f"--target {numerator}=COLUMN --target {denominator}=COLUMN."
+        )
+
+
+def _are_all_quantiles(files: Files) -> bool:
+    """Tell whether the file has no point forecasts. `--model` makes any column one."""
+    if files.reading.models:
+        return False
+    quantiles = {name for found in find_quantiles(files.values) for name in found.names}
+    return quantiles == set(files.values)
+
+
+def _reconciler_of_quantiles(solving: Solving) -> Reconciler | None:
+    """Return the method that was named, or None for the library's own."""
+    method = solving.method
+    if require_method(method) == "auto":
+        if not solving.nonnegative and not solving.fix:
+            return None
+        method = "ols"  # It is weighted by the widths, like any other.
+    return make_method(method, nonnegative=solving.nonnegative, fix=solving.fix)
 
 
 def _method_without_errors(method: str, shares: list[float], lacking: str) -> str:
@@ -105,9 +136,10 @@ def _check_names(files: Files, solving: Solving) -> None:
 
 
 def _table_options(
-    reconciler: Reconciler, reading: Reading, solving: Solving, shares: list[float]
+    reconciler: Reconciler | None, reading: Reading, solving: Solving, shares: list[float]
 ) -> TableOptions:
-    target = None if solving.history is None else reading.target
+    target = None if solving.history is None else reading.measures or reading.target
+    limits = solving.limits(reading)
     return TableOptions(
         reconciler=reconciler,
         target=target,
@@ -115,9 +147,11 @@ def _table_options(
         coverage=shares or TableOptions.coverage,
         absent=solving.absent,
         intervals=solving.named_intervals or None,
-        fixed=solving.override,
-        lower=solving.lower,
-        upper=solving.upper,
+        fixed=limits.get("fixed"),
+        lower=limits.get("lower"),
+        upper=limits.get("upper"),
+        ratios=reading.ratios or None,
+        quantiles=solving.quantiles or "auto",
         combine=solving.combine,
         spread=solving.spread or TableOptions.spread,
     )
@@ -136,29 +170,32 @@ def _outcome(
     rows nor the solved problems. The report and `explain` need both.
     """
     past = read_past_table(past_table, table_schema(reading, past_table), options)
-    fitted = FittedTable(past.schema, past.models, past.fit(options))
+    fitted = FittedTable.of(past, options)
     frame = as_frame(table)
     output = fitted.output_columns(table, frame, options)
     output.warn_of_stale_intervals()
     if table is past_table:
-        forecasts = ForecastTable(past.rows, read_inputs(frame, output.models, options))
+        inputs = read_inputs(frame, output.models, options, fitted.distributions, past.rows)
+        forecasts = ForecastTable(past.rows, inputs)
     else:
         forecasts = fitted.read(frame, output.models, options)
     problems = list(fitted.problems(forecasts, options))
     columns = output.empty(len(table))
-    solve_all(problems, output.intervals, columns, options.combine)
+    solve_table(problems, forecasts, output, columns, options)
 
     actuals = None
     if past.actuals is not None:
-        actuals = TableActuals(past.rows, past.actuals)
+        actuals = TableActuals(past.rows, past.actuals, past.measures)
     return Outcome(
         method=method,
         rows=forecasts.rows,
-        base={model: inputs.base for model, inputs in forecasts.inputs.items()},
+        base={model: forecasts.inputs[model].base for model in output.models},
         columns=columns,
         intervals=output.intervals,
         problems=by_group_and_output(problems),
         groups=fitted.groups,
         actuals=actuals,
         combined=options.combine,
+        ratios=options.ratio_parts,
+        quantiles=output.quantiles,
     )

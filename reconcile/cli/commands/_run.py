@@ -53,6 +53,11 @@ def run_file(
         elif notes.is_verbose or not is_stand_in:
             summary += f" {outcome.describe_method(model)}"
         print(summary, file=sys.stderr)
+    for mean, quantiles in outcome.quantiles.items():
+        text = f"{listed(quantiles.names)}: one distribution, whose mean is in {mean!r}."
+        print(f"{text} Only the means add up.", file=sys.stderr)
+    for name, (numerator, denominator) in outcome.ratios.items():
+        print(f"{name}: the reconciled {numerator} over {denominator}.", file=sys.stderr)
     if solving.combine:
         print(f"{solving.combine}: combined from {listed(outcome.models)}.", file=sys.stderr)
 

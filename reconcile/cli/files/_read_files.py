@@ -57,13 +57,15 @@ def read_files(
     other: Path | None,
     extras: Sequence[str] = (),
     *,
+    quantiles: Sequence[str] = (),
     are_sales: bool = False,
     sheet_flag: str = "--sheet",
     usual_sheet: str | None = None,
 ) -> Files:
     """Read a history with actuals, another file, or both.
 
-    `extras` name further columns of numbers in the last file, such as overrides. If the numbers
+    `extras` name further columns of numbers in the last file, such as overrides. Those of them
+    that are `quantiles` can take the place of models. If the numbers
     `are_sales`, of bottom series, the file need have no totals and has one kind of period.
     `sheet_flag` and `usual_sheet` are those of a `Request`, for the last file.
     """
@@ -72,10 +74,13 @@ def read_files(
     _require_one_role_each(named)
     time = reading.time or DEFAULT_TIME
     request = Request(reading.keys, time, reading.encoding, reading.sheet, sheet_flag, usual_sheet)
-    sheets = with_shared_spelling(_open_sheets(reading, request, history, other), named)
+    sheets = _open_sheets(reading, request, history, other)
+    sheets = with_shared_spelling(sheets, [*named, *reading.ratios])
     reading, shaped = shape_sheets(sheets, reading, extras, find_grain=not are_sales)
     longs = to_long(shaped, reading, extras, has_history=has_history, are_sales=are_sales)
-    models, value_columns = choose_value_columns(longs, reading, extras, has_history=has_history)
+    models, value_columns = choose_value_columns(
+        longs, reading, extras, has_history=has_history, needs_models=not quantiles
+    )
     reading, all_times = _read_times(longs, reading)
 
     sources = []
@@ -83,7 +88,7 @@ def read_files(
         labels = _row_labels(part, long, times, reading)
         numbers, decimal = columns.read(labels, reading)
         if part is shaped[-1]:
-            values = numbers[models[0]]
+            values = numbers[[*models, *quantiles][0]]
             look_for_hidden_subtotals(long.name, labels, values, reading, are_sales=are_sales)
         table = labels.assign(**numbers)
         sources.append(_input_file(part, table, times, decimal, columns.with_units))

@@ -46,6 +46,8 @@ def verdict_of(group: Group | None, output: str) -> Verdict:
     past_forecasts = group.past.histories[model].X
     if past_forecasts is None or np.isnan(past_forecasts).all():
         return Verdict("Unknown: no past forecasts were given. Pass them in --history to test it.")
+    if model in group.distributions:
+        return Verdict("Unknown: this report does not backtest quantiles.")
     if has_intervals(method):  # Only the point forecasts are scored.
         method = method.get_params()["reconciler"]
     result = try_methods(group, model, {_TRIED: method})

@@ -106,7 +106,9 @@ class View:
         pasts = []
         for stretch in self.periods.stretches:
             count = int(np.clip(_PAST_PER_FORECAST * len(stretch.dates), _LEAST_PAST, _MOST_PAST))
-            pasts.append(actuals.recent(self.key, keys, stretch.kind, count, stretch.dates))
+            pasts.append(
+                actuals.of(self.output).recent(self.key, keys, stretch.kind, count, stretch.dates)
+            )
         return pasts
 
     def causes(self, series: int, period: int, most: int) -> list[tuple[str, float]] | None:

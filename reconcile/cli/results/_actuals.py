@@ -1,7 +1,7 @@
 """What happened before the forecasts, as the report draws it. Each command has its own source."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,10 +32,20 @@ class RecentActuals(NamedTuple):
 
 @dataclass(frozen=True)
 class TableActuals:
-    """The `rows` of a history that `run` was given, and its `values`, of shape (rows,)."""
+    """The `rows` of a history that `run` was given, and its `values`, of shape (rows,).
+
+    Where the models forecast different actuals, `measures` has those of each.
+    """
 
     rows: Rows
     values: Array
+    measures: Mapping[str, Array] = field(default_factory=dict)
+
+    def of(self, output: str) -> "TableActuals":
+        """Return the actuals that one output forecasts."""
+        if output not in self.measures:
+            return self
+        return TableActuals(self.rows, self.measures[output])
 
     def recent(
         self, group: Hashable, keys: KeyCodes, kind: object, count: int, ahead: list[str]
@@ -71,6 +81,10 @@ class SalesActuals:
 
     fitted: FittedModels
     prediction: Prediction
+
+    def of(self, output: str) -> "SalesActuals":
+        """As in `TableActuals`. There is one output."""
+        return self
 
     def recent(
         self, group: Hashable, keys: KeyCodes, kind: object, count: int, ahead: list[str]

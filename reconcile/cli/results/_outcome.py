@@ -1,13 +1,13 @@
 """Reconciled forecasts, with all that led to them."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
 from reconcile._engine import GridProblem, Group
-from reconcile._schema import Interval, Rows
+from reconcile._schema import Interval, QuantileColumns, Ratio, Rows
 from reconcile.cli.results._actuals import SalesActuals, TableActuals
 from reconcile.linalg import Array
 
@@ -42,6 +42,10 @@ class Outcome:
         The name of the combination.
     solved : array or None
         What the `problems` of the one output gave, where a plan may have changed that since.
+    ratios : dict of Ratio
+        The `columns` that are quotients of two outputs.
+    quantiles : dict of QuantileColumns
+        The further `columns` of each output that is the mean of a distribution.
     """
 
     method: str
@@ -54,6 +58,8 @@ class Outcome:
     actuals: TableActuals | SalesActuals | None
     combined: str | None = None
     solved: Array | None = None
+    ratios: Mapping[str, Ratio] = field(default_factory=dict)
+    quantiles: Mapping[str, QuantileColumns] = field(default_factory=dict)
 
     @property
     def models(self) -> list[str]:
@@ -95,6 +101,8 @@ class Outcome:
         summary = self.problems[key, output][0].summary
         if summary is not None and self.method.lower() == "auto":
             return summary
+        if output in self.quantiles and self.method.lower() == "auto":
+            return "The wider a forecast's quantiles, the more it has moved."
         return f"The method is {self.method}."
 
 

@@ -63,7 +63,12 @@ class ValueColumns(NamedTuple):
 
 
 def choose_value_columns(
-    sheets: list[Sheet], reading: Reading, extras: Sequence[str], *, has_history: bool
+    sheets: list[Sheet],
+    reading: Reading,
+    extras: Sequence[str],
+    *,
+    has_history: bool,
+    needs_models: bool,
 ) -> tuple[list[str], list[ValueColumns]]:
     """Return the names of the models, and each long sheet's columns of numbers.
 
@@ -71,15 +76,19 @@ def choose_value_columns(
     history, if there is one, is the first sheet. `extras` name further columns to read.
     """
     free = _free_columns(sheets[-1], reading, extras)
-    wanted = [*reading.models, *free, *extras, reading.order, reading.target]
+    extras = [*extras, *reading.ratios]
+    measures = [measure for parts in reading.ratios.values() for measure in parts]
+    wanted = [*reading.models, *measures, *free, *extras, reading.order, *reading.actuals]
     parsed = [_parse(sheet, wanted) for sheet in sheets]
-    models = reading.models or _find_models(sheets, parsed, free, reading.target)
+    models = list(dict.fromkeys([*reading.models, *measures]))
+    if not reading.models:
+        models = _find_models(sheets, parsed, free, reading.target, needs_one=needs_models)
 
     chosen = []
     for sheet, columns in zip(sheets, parsed, strict=True):
         in_use = [*models, *extras, reading.order]
         if has_history and sheet is sheets[0]:
-            in_use.append(reading.target)
+            in_use += reading.actuals
         used = {name: column for name, column in columns.items() if name in in_use}
         ends = {name: column for name, column in columns.items() if NIXTLA_END.fullmatch(name)}
         unused = [name for name in free if name in columns and name not in models]
@@ -92,7 +101,7 @@ def _free_columns(sheet: Sheet, reading: Reading, extras: Sequence[str]) -> list
     """Return the columns that may be models, although no option names them."""
     if reading.models:
         return []
-    taken = [*reading.named, *extras, ORIGIN]
+    taken = [*reading.named, *reading.ratios, *extras, ORIGIN]
     return [name for name in sheet.cells if name not in taken and not NIXTLA_END.fullmatch(name)]
 
 
@@ -102,7 +111,12 @@ def _parse(sheet: Sheet, wanted: list[str | None]) -> dict[str, NumberColumn]:
 
 
 def _find_models(
-    sheets: list[Sheet], parsed: list[dict[str, NumberColumn]], free: list[str], target: str | None
+    sheets: list[Sheet],
+    parsed: list[dict[str, NumberColumn]],
+    free: list[str],
+    target: str | None,
+    *,
+    needs_one: bool,
 ) -> list[str]:
     """Return the `free` columns that are numeric in some sheet, and that every sheet has."""
     numeric = [
@@ -114,7 +128,7 @@ def _find_models(
     has_two_files = len(sheets) == 2
     if not models and has_two_files and target in parsed[0]:
         models = numeric  # The history holds only actuals.
-    if not models:
+    if not models and needs_one:
         files = " and ".join(sheet.name for sheet in sheets)
         where = " in both" if has_two_files else ""
         raise ValueError(f"{files}: no column of numbers to work on{where}. Name it with models=.")

@@ -33,17 +33,25 @@ def to_long(
         is_history = has_history and part is shaped[0]
         is_last = part is shaped[-1]
         needed = [reading.order, reading.grain, reading.end]
-        if is_last or part.wide is None:  # A wide history holds only actuals.
+        # A wide history holds only actuals, and one of several measures may.
+        if is_last or (part.wide is None and not reading.measures):
             needed += reading.models
         if is_history:
-            needed.append(reading.target)
+            needed += reading.actuals
         if is_last:
             needed += extras
+            needed += [measure for parts in reading.ratios.values() for measure in parts]
 
         if part.wide is None:
             require_columns(part.sheet, needed)
             longs.append(part.sheet)
             continue
+        if reading.has_several_measures:
+            raise ValueError(
+                f"{part.sheet.name} has periods across its columns, so it holds one measure. For "
+                "several, save a table with a row for each series and period, and a column for "
+                "each measure."
+            )
         if is_history:
             value_name = reading.target or "y"
         elif are_sales and not reading.models:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed, warn
-from reconcile._schema import is_total, subtotal_of
+from reconcile._schema import find_quantiles, is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells import NumberColumn
@@ -116,6 +116,8 @@ def wide_suffix(name: str, first: str) -> str:
 def find_wide(sheet: Sheet, taken: list[str]) -> Wide | None:
     """Return the periods among the headers that are not `taken`, or None if there are none."""
     free = [name for name in sheet.cells if name not in taken]
+    quantiles = {name for found in find_quantiles(free) for name in found.names}
+    free = [name for name in free if name not in quantiles]  # P10 is no tenth period beside P90.
     kind_of = _period_kinds(free)
     if not kind_of:
         return None
