@@ -25,8 +25,6 @@ _LONGEST_FITTED_SEASON = 24  # Beyond it, ETS has too many parameters, and ARIMA
 
 def forecaster_named(names: list[str], sales: Sales, options: ForecastOptions) -> object:
     """Return the argument `forecaster`, for the grains of `options`. Several names are combined."""
-    if not names:
-        return None
     pretrained = {name: _pretrained(name) for name in names if _plain(name) not in _NAMES}
 
     def models_for(season: int) -> list[object]:

@@ -59,8 +59,9 @@ def forecast_file(
         sales = read_sales(file.table, file.schema, options)
         # A horizon or a plan that cannot be used is refused before the slow fit.
         future_timelines(sales, forecasting.horizon, options)
-        forecaster = forecaster_named(forecasting.forecaster or [], sales, options)
-        options = replace(options, forecaster=forecaster)
+        if forecasting.forecaster:
+            forecaster = forecaster_named(forecasting.forecaster, sales, options)
+            options = replace(options, forecaster=forecaster)
         calendar = Calendar.after(sales.dates, sales.frequency, forecasting.horizon)
         _note_history(path.name, sales, calendar)
         plan = None
