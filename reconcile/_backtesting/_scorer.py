@@ -33,7 +33,8 @@ def mean_losses(
     for model in models.values():
         is_scored &= ~np.isnan(model.forecast)
     losses = {name: _losses(metric, model, actual)[is_scored] for name, model in models.items()}
-    labels = [grouping[is_scored] for grouping in groupings] or [np.zeros(is_scored.sum())]
+    # As series, since pandas takes a list that is as long as the table for its rows' labels.
+    labels = [pd.Series(grouping[is_scored]) for grouping in groupings or [np.zeros(len(actual))]]
     means = pd.DataFrame(losses).groupby(labels, observed=True).mean()
     if metric == "rmse":
         return means**0.5

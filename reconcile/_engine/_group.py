@@ -15,8 +15,13 @@ from reconcile._engine.learning._joint_ratio import JointRatio
 from reconcile._engine.learning._learnt import Learnt, learn
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._past_errors import combined_forecast
+from reconcile._engine.learning._placing import warn_if_no_totals
 from reconcile._engine.solving._absent import absent_zeros, closed_series
-from reconcile._engine.solving._changed_series import ChangedSeries, find_changes
+from reconcile._engine.solving._changed_series import (
+    ChangedSeries,
+    find_changes,
+    warn_of_new_series,
+)
 from reconcile._engine.solving._distribution import QuantileProblem
 from reconcile._engine.solving._inputs import Inputs
 from reconcile._engine.solving._jointly import tied
@@ -25,13 +30,12 @@ from reconcile._engine.solving._planned import PlannedProblem
 from reconcile._engine.solving._problem import GridProblem
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Windows
-from reconcile._messages import prefixed, silenced, warn
+from reconcile._messages import prefixed, silenced
 from reconcile._migration import Stored
 from reconcile._schema import Rows, Schema, cross_section_of, has_ended, recoded_as
 from reconcile._steps import capabilities_of, has_intervals, unwrap_search
 from reconcile._time import Clock
 from reconcile._validation import HORIZON, History
-from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array
 from reconcile.reconcilers import Reconciler
@@ -124,6 +128,8 @@ class Group(Stored):
         learnt = dict(self.learnt) if self._has_learnt_for(changed) else {}
         learnt |= {name: self._learn(name, changed) for name in names if name not in learnt}
 
+        if self.distributions and not self.past.forecasts():  # So `fit` has not checked this.
+            warn_if_no_totals(self.schema, rows, hierarchy)
         series = cross_section_of(hierarchy)
         nodes = self.schema.nodes(rows.keys, hierarchy)[rows.series]
         is_new = np.zeros(series.n_nodes, dtype=bool)
@@ -207,12 +213,8 @@ class Group(Stored):
         )
         # With past errors, the covariance warns of the series that lack them.
         has_errors = any(history.X is not None for history in self.past.histories.values())
-        if changed is not None and not has_errors and (changed.source < 0).any():
-            new_series = cross_section_of(changed.hierarchy)
-            nodes = np.flatnonzero(changed.source < 0)
-            text = f"There is no history for {new_series.labels.listed(nodes)}."
-            names = [new_series.names[node] for node in nodes]
-            warn(FallbackWarning(text, kind="new_series", subject=names))
+        if changed is not None and not has_errors:
+            warn_of_new_series(changed, counts_sums=not self.distributions)
         return keys, changed
 
     def _completed(self, rows: Rows, given: Mapping[str, Inputs]) -> dict[str, Inputs]:
@@ -275,7 +277,7 @@ def _problem(
 ) -> GridProblem:
     fitted = learnt.reconciler_for(windows)
     fields = (output, model, fitted, learnt.summary(), windows.grid, inputs, held)
-    if isinstance(learnt, ForQuantiles):
+    if isinstance(learnt, ForQuantiles) and inputs.quantiles is not None:
         return QuantileProblem(*fields, learnt)
     return GridProblem(*fields)
 

@@ -10,7 +10,6 @@ import numpy as np
 from reconcile._engine import Inputs, Quantiles
 from reconcile._messages import RecordedAssumption, listed, warn
 from reconcile._schema import (
-    MEAN,
     QuantileColumns,
     Rows,
     find_quantiles,
@@ -75,10 +74,10 @@ def record_distribution(columns: QuantileColumns) -> None:
     warn(RecordedAssumption(text, kind="quantiles", subject=names, override="quantiles"))
 
 
-def record_awaited_quantiles() -> None:
+def record_awaited_quantiles(model: str) -> None:
     """Note that a history with no forecasts can only serve quantiles."""
-    text = "The table has actuals but no forecasts, so those to come are taken to be quantiles."
-    warn(RecordedAssumption(text, kind="quantiles", subject=MEAN, override="models"))
+    text = f"There are no past forecasts for {model!r}, so those to come are taken to be quantiles."
+    warn(RecordedAssumption(text, kind="quantiles", subject=model, override="models"))
 
 
 def warn_of_quantiles_as_models(columns: QuantileColumns, points: list[str]) -> None:

@@ -123,10 +123,8 @@ class FittedTable:
         """Return the models that a table has, and warn of columns that `fit` did not see."""
         options.require_free_name(list(frame.columns))
         present = self._present_models(list(frame.columns), options)
-        if options.models is not None or not present:
+        if options.models is not None or options.targets or not present:
             return self.models
-        if options.targets:
-            return present
         quantiles = distributions_among(present, frame.columns, options, self.distributions)
         in_use = {name for columns in quantiles.values() for name in columns.names}
         in_use |= {*quantiles, *self.schema.roles}
@@ -137,6 +135,8 @@ class FittedTable:
                 f"fit saw no column {listed(unseen)}, which is left as it is. Silence this with "
                 "models=, or name the ends of a base interval in intervals=."
             )
+            if quantile_columns(unseen, replace(options, quantiles="auto")):
+                text += " To reconcile quantiles, name them in quantiles=."
             warn(AssumptionWarning(text, kind="unseen_column", subject=unseen, override="models"))
         return present
 

@@ -71,10 +71,12 @@ class ModelColumns:
         }
         for columns in distributions_among(self.names, frame.columns, options).values():
             self._take_as_distribution(columns)
-        has_no_forecasts = self.names == [MEAN] and not self.forecasts and not self.distributions
-        if has_no_forecasts and options.quantiles is not None and not self._are_named:
-            self.distributions.append(MEAN)
-            record_awaited_quantiles()
+        for name in self.names:
+            if self._awaits_quantiles(name):
+                self.distributions.append(name)
+                record_awaited_quantiles(name)
+        if options.targets:
+            _record_left_alone([name for name in free if name not in self.names + self.quantiles])
 
     def settle(self, actuals: Mapping[str, Array], placed: _Placed) -> None:
         """Judge the columns by their values, and refuse to sum a rate. `actuals` are by column."""
@@ -115,6 +117,14 @@ class ModelColumns:
         has_actuals = options.target is not None
         return options.names_quantiles or (has_actuals and options.quantiles is not None)
 
+    def _awaits_quantiles(self, name: str) -> bool:
+        """Tell whether a model has no past forecasts, and is named as a distribution's mean."""
+        options = self._options
+        if options.quantiles is None or options.models is not None:
+            return False
+        is_unread = name not in self.forecasts and name not in self.distributions
+        return is_unread and str(name).rpartition("_")[2] == MEAN
+
     def _find_distributions(self, placed: _Placed) -> None:
         """Take columns named as quantiles for distributions, unless there is a point forecast."""
         found = [
@@ -152,6 +162,12 @@ class ModelColumns:
         if any(name in self._frame.columns for name in columns.names):
             with silenced():  # Past quantiles that cross change no number that is handed back.
                 self.forecasts[columns.mean] = read_distribution(self._frame, columns, None).base
+
+
+def _record_left_alone(names: list[str]) -> None:
+    if names:
+        text = f"{listed(names)} are in neither target= nor ratios=, so they are left as they are."
+        warn(RecordedAssumption(text, kind="left_alone", subject=names, override="target"))
 
 
 def _evidence(column: Array, placed: _Placed) -> RateEvidence:

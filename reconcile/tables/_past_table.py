@@ -99,7 +99,8 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
     columns.settle(actuals, placed)
     models = columns.names
     for warning in warnings:
-        warn(warning)
+        if warning.kind != "no_totals" or columns.forecasts or not columns.distributions:
+            warn(warning)  # For quantiles to come, the actuals of the bottom series are enough.
     if rows.times.origin is not None:
         text = f"{schema.origin!r} tells apart the origins that the forecasts were made from."
         warn(RecordedAssumption(text, kind="origin", subject=schema.origin, override="origin"))

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from shop_tables import OLS, long, plain, shops, walks
 
 import reconcile as rc
-from reconcile.exceptions import AssumptionWarning
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.probabilistic import QuantileReconciler
 from reconcile.tables import aggregate, evaluate
 
@@ -77,6 +77,21 @@ def test_without_a_past_it_says_what_it_assumed():
         assert_close(fitted.fit_transform(DAY)["mean"], MEANS, 1e-6)
     assert {"quantiles", "no_past_for_quantiles"} <= set(fitted.assumptions_["kind"])
     assert fitted.roles_["P10"] == "quantile"
+
+
+def test_the_actuals_of_the_bottom_series_are_enough():
+    fitted = shops(None).fit(PAST.dropna())
+    assert_close(fitted.transform(DAY)[[*NAMES, "mean"]], reconciled()[[*NAMES, "mean"]])
+    with pytest.warns(UnreliableWarning, match="no aggregate rows"):
+        fitted.transform(DAY.dropna())
+
+
+def test_a_distribution_for_each_measure():
+    table = pd.concat([KEYS, DAY[NAMES].add_prefix("a_"), 2 * DAY[NAMES].add_prefix("b_")], axis=1)
+    fitted = shops(None, target={"a_mean": "y", "b_mean": "z"}, ratios={"r": ("b_mean", "a_mean")})
+    result = fitted.fit(PAST.assign(z=2 * PAST["y"])).transform(table)
+    assert_close(result["a_mean"], MEANS, 1e-6)
+    assert_close(result["r"], [2, 2, 2], 1e-6)
 
 
 def test_quantiles_that_cross_are_sorted():

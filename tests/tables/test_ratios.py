@@ -170,6 +170,19 @@ def test_arguments_that_cannot_work(settings, cause):
         shops(**{"target": TARGET} | settings).fit(sales(5))
 
 
+def test_a_misspelt_forecast_is_not_passed_over():
+    fitted = shops(OLS, target={"unit_f": "units", "revenue_f": "revenue"}).fit(sales(5))
+    with pytest.raises(ValueError, match="Did you mean 'units_f'"):
+        fitted.transform(DAY)
+
+
+def test_a_score_of_one_row():
+    table = DAY.assign(y=[10, None, None])
+    assert evaluate(table, structure="shop", time="day", models="units_f")["units_f"].tolist() == [
+        2
+    ]
+
+
 def test_a_rate_alone_is_refused():
     table = rates(12)
     with_actuals = table.assign(y=table["rate"] + 0.1)

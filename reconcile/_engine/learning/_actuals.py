@@ -16,6 +16,11 @@ _ROUNDING = 1e-6
 def checked_actuals(hierarchy: Hierarchy, actuals: Array) -> Array:
     """Warn if actuals of shape (windows, nodes) do not add up, and sum up the missing ones."""
     warn_unless_actuals_add_up(Columns(hierarchy), actuals)
+    return with_missing_sums(hierarchy, actuals)
+
+
+def with_missing_sums(hierarchy: Hierarchy, actuals: Array) -> Array:
+    """Return actuals of shape (windows, nodes) with each null sum filled from its parts."""
     if not has_gaps(actuals):
         return actuals
     return np.where(np.isnan(actuals), map_rows(hierarchy.constraints.sum_up, actuals), actuals)

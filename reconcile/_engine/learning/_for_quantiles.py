@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from reconcile._engine.learning._actuals import with_missing_sums
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.windows._grid import Windows
@@ -34,8 +35,10 @@ class ForQuantiles(NamedTuple):
         `given` reconciles the means. If it is a `QuantileReconciler`, it also says how to draw.
         """
         has_errors = history.residuals is not None and not np.isnan(history.residuals).all()
-        if not has_errors:
-            history = History(y=history.y)
+        if history.y is None and not has_errors:
+            history = History()
+        elif history.y is not None and not has_errors:
+            history = History(y=with_missing_sums(hierarchy, history.y))
         settings = given if isinstance(given, QuantileReconciler) else QuantileReconciler()
         reconciler = given
         if not is_search(given):

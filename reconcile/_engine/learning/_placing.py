@@ -94,13 +94,7 @@ class PlacedHistory:
             self._grid = repeating_grid(
                 rows, self._nodes, self.hierarchy, self.clock, is_history=actuals is not None
             )
-        has_one_kind = len(rows.times.kinds().values) < 2
-        if schema.keys and has_one_kind and self.hierarchy.n_nodes == self.hierarchy.n_bottom:
-            text = (
-                "The table has no aggregate rows, so there is nothing to reconcile. They need a "
-                "null in the keys that they sum over, or a marker that you name."
-            )
-            warn(UnreliableWarning(text, kind="no_totals", override="markers"))
+        warn_if_no_totals(schema, rows, self.hierarchy)
         self._actuals = None
         if actuals is not None:
             self._actuals = checked_actuals(self.hierarchy, self._grid.wide(actuals))
@@ -170,6 +164,17 @@ class PlacedHistory:
         cell = period_of_row * shape[1] + self._nodes
         require_unique(rows, cell)
         return Grid(rows, cell, shape, np.ones(shape[0], dtype=np.intp))
+
+
+def warn_if_no_totals(schema: Schema, rows: Rows, hierarchy: Hierarchy) -> None:
+    """Warn if nothing among some rows adds up, across series or along time."""
+    has_one_kind = len(rows.times.kinds().values) < 2
+    if schema.keys and has_one_kind and hierarchy.n_nodes == hierarchy.n_bottom:
+        text = (
+            "The table has no aggregate rows, so there is nothing to reconcile. They need a null "
+            "in the keys that they sum over, or a marker that you name."
+        )
+        warn(UnreliableWarning(text, kind="no_totals", override="markers"))
 
 
 def learn_clock(schema: Schema, rows: Rows, actuals: Array | None) -> Clock:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import listed, warn
-from reconcile._schema import find_codes, hierarchy_of, nested_pairs
+from reconcile._schema import cross_section_of, find_codes, hierarchy_of, nested_pairs
 from reconcile._validation import History
-from reconcile.exceptions import AssumptionWarning
+from reconcile.exceptions import AssumptionWarning, FallbackWarning
 from reconcile.hierarchy import (
     NULL,
     CrossSectionalHierarchy,
@@ -91,6 +91,18 @@ def find_changes(
     if isinstance(hierarchy, CrossTemporalHierarchy):
         return ChangedSeries(CrossTemporalHierarchy(new, hierarchy.temporal), source)
     return ChangedSeries(new, source)
+
+
+def warn_of_new_series(changed: ChangedSeries, *, counts_sums: bool) -> None:
+    """Name the series that the history lacks. Unless it `counts_sums`, only the bottom ones."""
+    series = cross_section_of(changed.hierarchy)
+    nodes = np.flatnonzero(changed.source < 0)
+    if not counts_sums:
+        nodes = np.intersect1d(nodes, series.bottom)
+    if len(nodes):
+        text = f"There is no history for {series.labels.listed(nodes)}."
+        names = [series.names[node] for node in nodes]
+        warn(FallbackWarning(text, kind="new_series", subject=names))
 
 
 def _find_moves(
