@@ -28,14 +28,18 @@ from reconcile._engine.solving._jointly import tied
 from reconcile._engine.solving._new_items import new_items
 from reconcile._engine.solving._planned import PlannedProblem
 from reconcile._engine.solving._problem import GridProblem
+from reconcile._engine.solving._step_errors import (
+    needs_deviations,
+    spreads_by_errors,
+    with_deviations,
+)
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Windows
 from reconcile._messages import prefixed, silenced
 from reconcile._migration import Stored
 from reconcile._schema import Rows, Schema, cross_section_of, has_ended, recoded_as
-from reconcile._steps import capabilities_of, has_intervals, unwrap_search
 from reconcile._time import Clock
-from reconcile._validation import HORIZON, History
+from reconcile._validation import History
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array
 from reconcile.reconcilers import Reconciler
@@ -232,14 +236,14 @@ class Group(Stored):
                 base=mean, std=std, quantiles=None
             )
         for model, reconciler in self.outputs.values():
-            if model not in inputs or inputs[model].std is not None or not _needs_std(reconciler):
+            if model not in inputs or not needs_deviations(inputs[model], reconciler):
                 continue
             steps = self.clock.steps(rows.times)
             if model in errors and errors[model].has_steps:
-                deviations = errors[model].deviations(rows.times, past_nodes, steps)
-                std = rows.as_column(deviations, len(inputs[model].base))
-                inputs[model] = inputs[model]._replace(std=std)
-            elif steps.max() > self.past.hierarchy.grid.period:
+                inputs[model] = with_deviations(
+                    inputs[model], errors[model], rows, past_nodes, steps
+                )
+            elif steps.max() > self.past.hierarchy.grid.period and spreads_by_errors(reconciler):
                 inputs[model] = inputs[model]._replace(lacks_later_errors=True)
         if not self.uses_std:
             return {model: columns._replace(std=None) for model, columns in inputs.items()}
@@ -264,12 +268,6 @@ def _actuals_between(past: Past, source: Array, start: int, stop: int) -> Array 
     if sums is None:
         return None
     return np.append(sums, 0.0)[source]  # A new series has sold nothing yet.
-
-
-def _needs_std(reconciler: BaseEstimator) -> bool:
-    """Tell whether a reconciler gives intervals, and cannot widen them by step itself."""
-    learns_by_step = HORIZON in capabilities_of(unwrap_search(reconciler)).options
-    return has_intervals(reconciler) and not learns_by_step
 
 
 def _problem(

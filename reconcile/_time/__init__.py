@@ -25,4 +25,4 @@ from reconcile._time._origins import SAME_GRAIN, is_finest, rank_within, steps_a
 from reconcile._time._spans import Periods
 from reconcile._time._spellings import month_number, period_kind, shown
 from reconcile._time._sums import TimeSums, every_date, sums_in_cycles, sums_in_grains
-from reconcile._time._zones import DAY, localized
+from reconcile._time._zones import DAY, local_days, localized, look_early

@@ -14,7 +14,12 @@ from reconcile._time import Periods
 from reconcile._typing import Seed
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
-from reconcile.probabilistic import QuantilePast, QuantileReconciler, reconciler_for_quantiles
+from reconcile.probabilistic import (
+    ConditioningReconciler,
+    QuantilePast,
+    QuantileReconciler,
+    reconciler_for_quantiles,
+)
 from reconcile.reconcilers import Reconciler
 
 
@@ -41,7 +46,7 @@ class ForQuantiles(NamedTuple):
             history = History(y=with_missing_sums(hierarchy, history.y))
         settings = given if isinstance(given, QuantileReconciler) else QuantileReconciler()
         reconciler = given
-        if not is_search(given):
+        if not is_search(given) and not isinstance(given, ConditioningReconciler):
             reconciler = reconciler_for_quantiles(given, has_errors=has_errors)
         means: ByNode | ByGrain
         if periods is None:
