@@ -23,6 +23,7 @@ RECONCILERS = {
     "gaussian": lambda h: rc.probabilistic.GaussianReconciler(rc.MinTReconciler(h)),
     "bootstrap": lambda h: rc.probabilistic.BootstrapReconciler(rc.MinTReconciler(h)),
     "copula": lambda h: rc.probabilistic.CopulaReconciler(rc.MinTReconciler(h)),
+    "quantiles": lambda h: rc.probabilistic.QuantileReconciler(hierarchy=h, n_samples=200),
     "conformal": lambda h: rc.probabilistic.ConformalReconciler(rc.MinTReconciler(h)),
     "score_optimal": lambda h: rc.probabilistic.ScoreOptimalReconciler(
         h, max_iter=2, random_state=0
