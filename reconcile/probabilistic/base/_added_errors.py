@@ -43,7 +43,7 @@ class AddedErrors(DrawingWrapper):
         abilities = self.reconciler_.capabilities()
         if not abilities.keeps_coherent:
             return residuals - column_means(residuals)
-        if abilities.linear:
+        if abilities.has_matrix:
             return residuals
         no_errors = Batch.of(np.zeros((1, residuals.shape[1])))
         return residuals + self.reconciler_.driver.run_residuals(no_errors)
@@ -184,7 +184,7 @@ class AddedErrorsDriver(DrawingDriver):
             return ~no_rows
 
         is_complete = ~np.isnan(batch.values).any(axis=1)
-        if not self.step.reconciler_.capabilities().linear or not is_complete.any():
+        if not self.step.reconciler_.capabilities().has_matrix or not is_complete.any():
             return no_rows
         offsets = self._base_offsets(batch.take(is_complete), probabilities)
         if offsets is None:
