@@ -55,6 +55,7 @@ EXPORTED = {
     "copula": pr.CopulaReconciler(MINT(), marginal="continuous", n_samples=200),
     "counts": pr.CopulaReconciler(MINT(), marginal="count", n_samples=200),
     "quantiles": pr.QuantileReconciler(n_samples=200),
+    "conditioning": pr.ConditioningReconciler(n_samples=200),
     "average": rc.AverageReconciler([MINT(), rc.BottomUpReconciler()]),
     "horizon-wise": rc.HorizonWiseReconciler(MINT()),
     "pipeline": rc.ReconcilerPipeline([("bias", rc.BiasCorrector()), ("mint", MINT())]),
@@ -62,7 +63,7 @@ EXPORTED = {
 
 
 def marked_if_slow(name):
-    if "integer" in name:
+    if name in ("integer", "quantiles", "conditioning"):
         return pytest.param(name, marks=pytest.mark.slow)
     return name
 
