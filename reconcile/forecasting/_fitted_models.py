@@ -89,7 +89,8 @@ class FittedModels:
 
     @property
     def basis(self) -> Basis:
-        return Basis(self.smoothed is not None, self.has_errors, self.has_quantiles)
+        are_stored = any(isinstance(model, StoredModels) for model in self.models.values())
+        return Basis(self.smoothed is not None, self.has_errors, self.has_quantiles, are_stored)
 
     @property
     def smoothed(self) -> Smoothed | None:

@@ -24,11 +24,13 @@ class Basis(NamedTuple):
 
     If the finest grain `is_smoothed`, that gives the intervals. Without `has_errors`, there are
     only the deviations of each forecast. `has_quantiles` if every grain's one model gives those.
+    Models that `are_stored` by an earlier release have no weights, and learn them in `predict`.
     """
 
     is_smoothed: bool
     has_errors: bool
     has_quantiles: bool
+    are_stored: bool
 
     def draws_from_quantiles(self, reconciler: BaseEstimator | None) -> bool:
         """Tell whether intervals come from the model's quantiles, given the user's reconciler."""
@@ -49,6 +51,8 @@ def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis
         reconciler = AutoReconciler()
     elif reconciler is None:
         reconciler = MinTReconciler(covariance="struc", rescale=True)
+    if basis.are_stored:  # A stored fit keeps its answers.
+        reconciler = with_settings(reconciler, choice_rule="margin")
     is_all_nonnegative = _is_all_nonnegative(history)
     if is_all_nonnegative:
         method = "clip" if clips_negatives(options, is_smoothed=is_smoothed) else True
