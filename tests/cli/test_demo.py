@@ -32,7 +32,7 @@ def test_the_demo_and_its_files(cli, tmp_path):
     ]
     status, _, err = cli("run", "forecasts.csv", *more, "-o", "out.csv", "--report", "report.html")
     assert status == 0
-    assert "The forecasts are those of shr" in err
+    assert "The forecasts are the weighted mean of shr" in err
     data, result = make_retail(), pd.read_csv(tmp_path / "out.csv")
     auto = rc.AutoReconciler(data.hierarchy, nonnegative=True, immutable="total").fit(
         data.residuals
