@@ -208,6 +208,20 @@ def test_a_subclass_learns_from_every_row():
     assert fitted.total_ == 12
 
 
+def test_a_subclass_with_its_own_fit_needs_its_own_partial_fit():
+    class Doubling(rc.MinTReconciler):
+        def fit(self, X):
+            return super().fit(2 * X)
+
+    class Both(Doubling):
+        def partial_fit(self, X):
+            return super().partial_fit(2 * X)
+
+    assert not hasattr(Doubling(TOTAL), "partial_fit")
+    fitted = Both(TOTAL, "wls").partial_fit(np.ones((1, 3))).partial_fit(np.ones((1, 3)))
+    assert_close(fitted.covariance_estimator_.operator_.diagonal(), [4, 4, 4])
+
+
 def test_a_diagonal_goes_on_from_a_dask_array():
     da = pytest.importorskip("dask.array")
     hierarchy, errors, base = random_problem("tree", 0)

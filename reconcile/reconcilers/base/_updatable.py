@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from sklearn.utils.metaestimators import available_if
 
 from reconcile._frames import is_dask, require_no_infinity
 from reconcile._typing import CovarianceLike, TableLike
@@ -71,6 +72,18 @@ class _Memory(NamedTuple):
         return self.rows.followed_by(later)
 
 
+def _matches_fit(reconciler: "Updatable") -> bool:
+    """Raise for a subclass with its own `fit`, whose work on the rows `partial_fit` would skip."""
+    kind = type(reconciler)
+    subclasses = [base for base in kind.__mro__ if issubclass(base, Updatable)][:-1]
+    if kind.fit is Updatable.fit or any("partial_fit" in vars(base) for base in subclasses):
+        return True
+    raise AttributeError(
+        f"{kind.__name__} overrides fit, which partial_fit would skip. Override partial_fit too, "
+        "or override learn instead."
+    )
+
+
 class Updatable(Reconciler):
     """Gives `partial_fit` to a reconciler with the parameters and the attribute below."""
 
@@ -81,6 +94,7 @@ class Updatable(Reconciler):
 
     _memory: _Memory | None = None
 
+    @available_if(_matches_fit)
     def partial_fit(self, X: TableLike | None = None, y: TableLike | None = None) -> Self:
         """Add newer residuals X, or base forecasts X and actuals y, of shape (rows, nodes).
 
@@ -88,7 +102,7 @@ class Updatable(Reconciler):
         `fit` starts anew. A call that raises an error changes nothing.
         """
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, y)
+            return super().fit(X, y)
         columns = copy(self._columns)  # Reading notes what it has seen.
         history = read_history(columns, X, y, lazy=True)
         if self._columns.fit_labels is not None:
