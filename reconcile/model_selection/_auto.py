@@ -14,26 +14,21 @@ from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
 from reconcile._validation import STD, Batch, Columns, History, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
+from reconcile.model_selection._refitting import RefittingBlend, Updates
 from reconcile.model_selection.choosing._candidates import (
     default_candidates,
     named_candidates,
     with_limits,
 )
+from reconcile.model_selection.choosing._fold import failure_text
 from reconcile.model_selection.choosing._results import results_table, summary_of, warn_of_failures
 from reconcile.model_selection.choosing._stacking import choose_weights
 from reconcile.model_selection.choosing._start import Start, default_start
-from reconcile.model_selection.choosing._trials import (
-    Folds,
-    Trials,
-    cross_validate,
-    failure_text,
-    make_folds,
-)
+from reconcile.model_selection.choosing._trials import Folds, Trials, cross_validate, make_folds
 from reconcile.reconcilers import (
     BOUNDS,
     FIXED,
     NO_NODE_LIMITS,
-    Blend,
     BlendDriver,
     CautiousMinT,
     MinTReconciler,
@@ -47,22 +42,22 @@ from reconcile.reconcilers import (
 )
 
 
-class AutoReconciler(Blend):
+class AutoReconciler(RefittingBlend):
     """Cross-validates several methods over whole rows, and takes a weighted mean of them.
 
-    It starts from the equal mean of methods that suit the hierarchy, or of your `candidates`. It
-    then finds the weights with the least held-out loss: the mean over levels of the log of their
-    squared errors. If those gain g, and c is what chance and a margin could give, it moves
-    1 − (c / g)² of the way to them, and not at all where g is below c.
+    It starts from a mean of methods that suit the hierarchy, or the equal mean of your
+    `candidates`. It then finds the weights with the least held-out loss, which is a mean over
+    levels of the log of their squared errors. If those gain g, with a standard error of s, it moves
+    1 − (s / g)² of the way to them, and not at all where g is below s. A series with gaps counts as
+    much as one without.
 
-    The default candidates' starting mean, and their margin of about 5%, were tuned on this
-    project's real data sets. Along time, they keep that mean whatever the test shows, unless the
-    errors look like those of whole cycles forecast from one origin. Your own candidates have no
-    margin, and no such rule.
+    The default candidates have two more rules. Where methods give nearly the same forecasts, the
+    test does not decide: "shr" stands across series, and the starting mean along time. That mean
+    also stays where residuals that are one period ahead may flatter the finest order.
 
     Residuals and base forecasts have shape (rows, nodes). It is always robust. `transform` takes
     `bounds`, `fixed` and `std`, as `MinTReconciler` does, and trusts `std` only for disagreements
-    of a size that the history shows.
+    of a size that the history shows. `partial_fit` adds rows, and chooses again.
 
     Parameters
     ----------
@@ -148,13 +143,20 @@ class AutoReconciler(Blend):
         folds = make_folds(self.cv, residuals)
         candidates = self._candidates(folds)
         names = list(candidates)
+        # Across series, "wlsv", "shr" and "sam" differ only in their correlations.
+        is_across_series = self.candidates is None and self.hierarchy_.grid.width == 1
         trials = cross_validate(
-            list(candidates.values()), history, folds, self._columns, self.n_jobs
+            list(candidates.values()),
+            history,
+            folds,
+            self._columns,
+            self.n_jobs,
+            have_one_guard=is_across_series and "struc" not in names,
         )
         if self.candidates is None:
-            start = default_start(names, residuals, self.hierarchy_.grid)
+            start = default_start(names, residuals, self.hierarchy_)
         else:
-            start = Start(names, margin=0.0)
+            start = Start(dict.fromkeys(names, 1))
         weights, self.reconcilers_ = self._choose_and_fit(candidates, trials, start, history)
 
         self.weights_ = weights[weights > 0]
@@ -162,6 +164,19 @@ class AutoReconciler(Blend):
         self.cv_score_: float = trials.score_of_mean(weights)
         if self.candidates is not None:
             warn_of_failures(names, trials.failures)
+
+    def _n_rows_needed(self) -> int | None:
+        """Old rows can go only if every candidate forgets them, and no splitter counts on them."""
+        has_splitter = not isinstance(self.cv, int | np.integer | None)
+        if self.candidates is None or has_splitter:
+            return None
+        most = 0
+        for candidate in named_candidates(self.candidates).values():
+            n_rows = candidate.driver.n_rows_needed()
+            if n_rows is None:
+                return None
+            most = max(most, n_rows)
+        return most
 
     def _fit_careful(self, history: History) -> MinTReconciler:
         """Fit the robust MinT that stands in for what a candidate cannot do.
@@ -240,10 +255,12 @@ class AutoReconciler(Blend):
 
     @property
     def driver(self) -> "AutoDriver":
-        return AutoDriver(self, self._driver_parts(), self._careful, self._refit_members)
+        parts = self._driver_parts()
+        return AutoDriver(self, parts, self._careful, self._refit_members, self._updates())
 
     def _refit_members(self, history: History, settings: Mapping[str, object]) -> None:
         """Put copies that are fitted on other rows in the place of the chosen methods."""
+        self._kept = None
         if self._careful is not None:
             careful = with_settings(self._careful, **settings)
             careful.driver.fit(history, self._columns)
@@ -258,7 +275,7 @@ class AutoDriver(BlendDriver):
 
     `careful` is a robust MinT with a diagonal covariance, which does that for them. It is None
     before a fit, and in pickles of format 1. `refit_members` is the reconciler's way to refit its
-    chosen methods in place.
+    chosen methods in place, and `updates` are its ways to add rows.
     """
 
     step: AutoReconciler
@@ -269,10 +286,21 @@ class AutoDriver(BlendDriver):
         parts: ReconcilerParts,
         careful: MinTReconciler | None,
         refit_members: Callable[[History, Mapping[str, object]], None],
+        updates: Updates,
     ) -> None:
         super().__init__(step, parts)
         self._careful = careful
         self.refit_members = refit_members
+        self._updates = updates
+
+    def can_update(self) -> bool:
+        return self._updates.can_update()
+
+    def update(self, history: History) -> None:
+        self._updates.update(history, self.columns)
+
+    def n_rows_needed(self) -> int | None:
+        return self._updates.n_rows_needed()
 
     def given_members(self) -> list[Reconciler]:
         candidates = self.step.candidates

@@ -29,24 +29,7 @@ def test_auto_beats_the_mean_of_its_candidates_and_says_what_it_chose(kind, n_ro
     assert auto.cv_results_["candidate"][np.argmax(auto.cv_results_["weight"])] in auto.summary()
 
 
-KEEPS_ITS_START = pytest.mark.xfail(
-    reason="Errors that are independent along time look one step ahead, and on those the default "
-    "candidates keep their equal weights, whatever the evidence.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "tree",
-        "crossed",
-        "weighted",
-        pytest.param("temporal", marks=KEEPS_ITS_START),
-        pytest.param("cross_temporal", marks=KEEPS_ITS_START),
-    ],
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_auto_is_near_the_best_of_its_candidates(kind):
     hierarchy, errors, _ = random_problem(kind, 0, 700)
     assert_near_the_best(rc.AutoReconciler(hierarchy).fit(errors[:200]), errors[200:])

@@ -1,6 +1,4 @@
 """How `AutoReconciler` chooses: what it tries, where it starts, and how far it moves from there.
 
-The margins in these modules, and the means to start from, were tuned on the project's real data
-sets, which docs/accuracy.md lists. They do not follow from any theory, and other data may be
-better served by others.
+docs/thresholds.md says which of the values in these modules were chosen on real data.
 """

@@ -1,27 +1,26 @@
 """Weights for a mean of candidates, from the errors that each made on held-out rows.
 
 `products` has shape (levels, candidates, candidates), and `by_block` holds such an array for each
-block of rows. At [level, a, b] is the sum of candidate a's errors times b's.
+block of rows. At [level, a, b] is the sum of candidate a's errors times b's. The loss of some
+weights is a mean over levels of the log of their squared errors, in which each level has its share.
 """
 
 import numpy as np
-from scipy import stats
 from scipy.optimize import minimize
 
-from reconcile.linalg import Array
+from reconcile.linalg import Array, reciprocal
 from reconcile.model_selection.choosing._start import Start
 from reconcile.model_selection.choosing._trials import Trials
 
-_SIGNIFICANCE = 0.05  # The usual level, for a one-sided t-test of the gain.
 _FEWEST_BLOCKS = 3  # A standard error from fewer means little.
-# This share of an average block's errors is added to each block. Otherwise one with almost no
-# errors could show a huge ratio, and decide alone.
-_BLOCK_FLOOR = 0.01
 # This share of a level's starting loss is added to it, so that no one level is worth everything.
 # AvgRelMSE has the same floor on its ratios.
 _LEVEL_FLOOR = 1e-4
 # A weight below this share of the largest is dropped. It would cost a whole fit, and change little.
 _NEGLIGIBLE = 0.02
+# Two methods tie if their forecasts differ by this share of the squared error. It is half of the
+# 0.02 by which the choice may fall short of the better of "wls" and "shr".
+_TIE = 0.01
 _TOLERANCE = 1e-12  # Of the loss, which has no units. It is about what rounding leaves.
 
 
@@ -35,89 +34,111 @@ def choose_weights(trials: Trials, names: list[str], start: Start, *, combine: b
         raise ValueError(
             f"Every candidate failed. The first, {names[0]}, with: {trials.failures[0]}"
         )
-    is_in_start = np.isin(names, start.names)[usable]
-    if not is_in_start.any():
-        is_in_start[:] = True
-    prior = is_in_start / is_in_start.sum()
+    usable_names = [names[index] for index in usable]
+    prior = np.array([start.parts.get(name, 0) for name in usable_names], dtype=float)
+    if not prior.any():
+        prior[:] = 1.0
+    prior /= prior.sum()
     by_block = trials.by_level[:, :, usable][..., usable]
     has_errors = by_block.sum(axis=0) @ prior @ prior > 0
     by_block = by_block[:, has_errors]
+    # Equal shares would let the noise in one total outweigh a thousand series, and shares by count
+    # would leave the total no say. The root of the count is the inverse of a mean's standard error.
+    shares = np.sqrt(trials.level_sizes[has_errors])
+    shares /= shares.sum()
 
     weights = np.zeros(len(names))
-    if combine:
-        weights[usable] = _stacking_weights(by_block, prior, start.margin)
-    else:
-        weights[usable[_best_candidate(by_block)]] = 1.0
-    return weights
+    if not combine:
+        weights[usable[_best_candidate(by_block, shares)]] = 1.0
+        return weights
+    if start.is_final or not by_block.size or len(by_block) < _FEWEST_BLOCKS:
+        weights[usable] = prior
+        return weights
 
-
-def _level_loss(products: Array, weights: Array) -> Array:
-    """Return the mean over levels of the log of a weighted mean's squared errors.
-
-    Errors are pooled within a level, so dormant series, whose own ratios are wild, count for
-    little.
-    """
-    squares = np.maximum(products @ weights @ weights, np.finfo(float).tiny)
-    return np.log(squares).mean(axis=-1)
-
-
-def _best_candidate(by_block: Array) -> int:
-    """Return the position of the candidate with the least loss. With no evidence, the first."""
-    if not by_block.size:
-        return 0
-    total = by_block.sum(axis=0)
-    losses = [_level_loss(total, alone) for alone in np.eye(by_block.shape[-1])]
-    return int(np.argmin(losses))
-
-
-def _stacking_weights(by_block: Array, prior: Array, margin: float) -> Array:
-    """Move from the `prior` weights towards the best ones, as far as the evidence goes.
-
-    If the best weights gain g over the prior, and c is what chance and `margin` could give, the
-    move is 1 − (c / g)² of the way, and none where g is below c.
-    """
-    if not by_block.size or len(by_block) < _FEWEST_BLOCKS or len(prior) < 2:
-        return prior
-    gains = _gains_by_block(by_block, prior)
-    gain = np.mean(gains)
-    critical_value = stats.t.isf(_SIGNIFICANCE, len(gains) - 1)
-    by_chance = critical_value * np.std(gains, ddof=1) / np.sqrt(len(gains))
-    threshold = np.hypot(by_chance, margin)
-    if gain <= threshold:
-        return prior
-
-    best = _best_weights(by_block.sum(axis=0), prior)
-    weights = prior + (1 - (threshold / gain) ** 2) * (best - prior)
+    moved = _stacking_weights(by_block, shares, prior, prior_wins_ties=start.wins_ties)
+    if start.preferred in usable_names:
+        preferred = usable_names.index(start.preferred)
+        moved = _given_to_preferred(moved, by_block.sum(axis=0), shares, preferred)
+    weights[usable] = moved
     weights[weights < _NEGLIGIBLE * weights.max()] = 0.0
     return weights / weights.sum()
 
 
-def _gains_by_block(by_block: Array, prior: Array) -> list[Array]:
-    """Return for each block the loss of `prior`, less that of the best weights on the others.
+def _best_candidate(by_block: Array, shares: Array) -> int:
+    """Return the position of the candidate with the least loss. With no evidence, the first."""
+    if not by_block.size:
+        return 0
+    squares = np.diagonal(by_block.sum(axis=0), axis1=1, axis2=2)
+    losses = shares @ np.log(np.maximum(squares, np.finfo(float).tiny))
+    return int(np.argmin(losses))
 
-    The losses are logarithms, which keeps one stormy block from deciding.
+
+def _stacking_weights(
+    by_block: Array, shares: Array, prior: Array, *, prior_wins_ties: bool
+) -> Array:
+    """Move from the `prior` weights towards the best ones, as far as the evidence goes.
+
+    If the best weights gain g over the prior, with a standard error of s, then 1 − (s / g)² is the
+    share of g² that is not noise. As in the estimator of James and Stein, the move is that share of
+    the way, and none where g is below s.
     """
-    total = by_block.sum(axis=0)
-    floor = _BLOCK_FLOOR * total / len(by_block)
-    gains = []
-    for block in by_block:
-        rival = _best_weights(total - block, prior)
-        gains.append(_level_loss(block + floor, prior) - _level_loss(block + floor, rival))
-    return gains
+    if len(prior) < 2:
+        return prior
+    products = by_block.sum(axis=0)
+    best = _best_weights(products, shares, prior)
+    gain, standard_error = _gain(by_block @ prior @ prior, by_block @ best @ best, shares)
+    if gain <= max(standard_error, _TOLERANCE):
+        return prior
+    move = 1 - (standard_error / gain) ** 2
+    if prior_wins_ties:
+        move *= 1 - _tie(products, shares, best, prior)
+    return prior + move * (best - prior)
 
 
-def _best_weights(products: Array, start: Array) -> Array:
+def _given_to_preferred(weights: Array, products: Array, shares: Array, preferred: int) -> Array:
+    """Give the `preferred` candidate each other one's weight, as far as the two tie."""
+    each_alone = np.eye(len(weights))
+    ties = [_tie(products, shares, alone, each_alone[preferred]) for alone in each_alone]
+    given_up = weights * ties
+    return weights - given_up + given_up.sum() * each_alone[preferred]
+
+
+def _tie(products: Array, shares: Array, rival: Array, holder: Array) -> float:
+    """Return how nearly two sets of weights give the same forecasts, from 0 to 1.
+
+    Let d be the mean squared difference between their forecasts, as a share of the squared error.
+    If the `holder` differed from its `rival` by noise alone, that would cost it only d. A test can
+    show a larger loss, but mostly by chance, or because the residuals of one fit depend on each
+    other. The result is 1 where d is below `_TIE`, and (`_TIE` / d)² beyond that.
+    """
+    difference = rival - holder
+    by_level = (products @ difference @ difference) * reciprocal(products @ holder @ holder)
+    return float(_TIE / max(shares @ by_level, _TIE)) ** 2
+
+
+def _gain(before: Array, after: Array, shares: Array) -> tuple[float, float]:
+    """Return the fall in the loss, and its standard error, from (blocks, levels) squared errors.
+
+    The standard error is the jackknife's, which leaves out each block in turn. So a gain that rests
+    on one stormy block is as unsure as it is large.
+    """
+    floor = _LEVEL_FLOOR * before.mean(axis=0)
+    before = before + floor
+    after = np.maximum(after, 0.0) + floor
+    gain = np.log(before.sum(axis=0) / after.sum(axis=0)) @ shares
+    without_each = np.log((before.sum(axis=0) - before) / (after.sum(axis=0) - after)) @ shares
+    variance = (len(before) - 1) * np.var(without_each)
+    return float(gain), float(np.sqrt(variance))
+
+
+def _best_weights(products: Array, shares: Array, start: Array) -> Array:
     """Return the non-negative weights, summing to 1, that have the least loss."""
-    squares_at_start = products @ start @ start
-    has_errors = squares_at_start > 0
-    if not has_errors.any():
-        return start
-    relative = products[has_errors] / squares_at_start[has_errors, None, None]
+    relative = products / (products @ start @ start)[:, None, None]
 
     def loss_and_gradient(weights: Array) -> tuple[float, Array]:
         half_gradients = relative @ weights
         ratios = np.maximum(half_gradients @ weights, 0.0) + _LEVEL_FLOOR
-        return np.log(ratios).mean(), 2 * (1 / ratios) @ half_gradients / len(ratios)
+        return np.log(ratios) @ shares, 2 * (shares / ratios) @ half_gradients
 
     sum_to_one = {"type": "eq", "fun": lambda weights: weights.sum() - 1, "jac": np.ones_like}
     solution = minimize(

@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import Parallel
 
-from reconcile._messages import silenced, with_progress
+from reconcile._messages import with_progress
 from reconcile._typing import Splitter
 from reconcile._validation import Columns, History
 from reconcile.linalg import Array, chunks
 from reconcile.metrics import mean_of, relative_logs
-from reconcile.reconcilers import Reconciler, errors_left, fit_inner
+from reconcile.model_selection.choosing._fold import Fold
+from reconcile.model_selection.choosing._pooling import Pooling
+from reconcile.reconcilers import Reconciler
 
 _FOLDS = 5  # scikit-learn's default.
 _FEWEST_ROWS = 3  # With one row held out, two are left to learn from.
@@ -34,7 +36,9 @@ class Trials(NamedTuple):
     by_node : array of shape (nodes, candidates, candidates)
         At [node, a, b], the sum over rows of candidate a's errors times b's.
     by_level : array of shape (blocks, levels, candidates, candidates)
-        The same, pooled over each level's nodes, for each block of consecutive rows.
+        The same, for each block of consecutive rows, with each level's nodes joined by `Pooling`.
+    level_sizes : array of shape (levels,)
+        The number of nodes in each level.
     base_squares : array of shape (nodes,)
         The sums of the squared base errors.
     failures : list of str
@@ -43,6 +47,7 @@ class Trials(NamedTuple):
 
     by_node: Array
     by_level: Array
+    level_sizes: Array
     base_squares: Array
     failures: list[str]
 
@@ -79,9 +84,14 @@ def cross_validate(
     folds: Folds,
     columns: Columns,
     n_jobs: int | None,
+    *,
+    have_one_guard: bool = False,
 ) -> Trials:
-    """Try each candidate on each fold. One that fails is not tried on the later folds."""
-    levels = columns.hierarchy.labels.levels.values()
+    """Try each candidate on each fold. One that fails is not tried on the later folds.
+
+    `have_one_guard` says that all are robust MinT with the same variances.
+    """
+    pooling = Pooling.learn(columns.hierarchy, history.required_residuals("AutoReconciler"))
     n_candidates = len(candidates)
     failures = [""] * n_candidates
     # The base errors come last, as if they were one more candidate's.
@@ -89,17 +99,17 @@ def cross_validate(
     by_level = []
     with Parallel(n_jobs) as parallel:
         for train, test in with_progress(folds, len(folds), "Cross-validating"):
-            past = history.rows(train)
-            future = history.rows(test)
-            tables = _errors_on_fold(candidates, failures, past, future, columns, parallel)
+            fold = Fold(history.rows(train), history.rows(test), columns)
+            tables = _errors_on_fold(candidates, failures, fold, parallel, have_one_guard)
             n_blocks = min(math.ceil(_BLOCKS / len(folds)), len(test))
             for block in np.array_split(np.arange(len(test)), n_blocks):
-                products = _products(tables, block)
+                products, known_shares = _products(tables, block)
                 by_node += products
-                by_level.append([products[nodes, :-1, :-1].sum(axis=0) for nodes in levels])
+                by_level.append(pooling.by_level(products[:, :-1, :-1], known_shares))
     return Trials(
         by_node=by_node[:, :-1, :-1],
-        by_level=np.reshape(by_level, (-1, len(levels), n_candidates, n_candidates)),
+        by_level=np.reshape(by_level, (-1, len(pooling.levels), n_candidates, n_candidates)),
+        level_sizes=np.array([len(level) for level in pooling.levels]),
         base_squares=by_node[:, -1, -1],
         failures=failures,
     )
@@ -108,20 +118,21 @@ def cross_validate(
 def _errors_on_fold(
     candidates: list[Reconciler],
     failures: list[str],
-    past: History,
-    future: History,
-    columns: Columns,
+    fold: Fold,
     parallel: Parallel,
+    have_one_guard: bool,
 ) -> list[Array]:
-    """Return each candidate's (rows, nodes) errors on `future`, and then the base errors.
+    """Return each candidate's (rows, nodes) errors on a fold, and then the base errors.
 
     A candidate that fails is noted in `failures`, and the base errors take its place.
     """
     running = [index for index, failure in enumerate(failures) if not failure]
-    outcomes = parallel(
-        delayed(_trial)(candidates[index], past, future, columns) for index in running
-    )
-    tables = [future.required_residuals("AutoReconciler")] * (len(candidates) + 1)
+    tried = [candidates[index] for index in running]
+    if have_one_guard:
+        outcomes = fold.outcomes_behind_one_guard(tried, parallel)
+    else:
+        outcomes = fold.outcomes(tried, parallel)
+    tables = [fold.future.required_residuals("AutoReconciler")] * (len(candidates) + 1)
     for index, outcome in zip(running, outcomes, strict=True):
         if isinstance(outcome, str):
             failures[index] = outcome
@@ -130,30 +141,19 @@ def _errors_on_fold(
     return tables
 
 
-def _trial(candidate: Reconciler, past: History, future: History, columns: Columns) -> Array | str:
-    """Return the errors left on the held-out rows, or why there are none."""
-    try:
-        with silenced():
-            return errors_left(fit_inner(candidate, past, columns), future)
-    except Exception as error:
-        return failure_text(error)
-
-
-def failure_text(error: Exception) -> str:
-    """Describe an error. The text is never empty, since that would mean no failure."""
-    return str(error) or repr(error)
-
-
-def _products(tables: list[Array], rows: Array) -> Array:
+def _products(tables: list[Array], rows: Array) -> tuple[Array, Array]:
     """Sum the products of each pair of tables over some rows, as (nodes, tables, tables).
 
-    A cell that is NaN in any table is left out of all.
+    A cell that is NaN in any table is left out of all. Each node's share of the rows that do count
+    is returned too.
     """
     n_nodes = tables[0].shape[1]
     products = np.empty((n_nodes, len(tables), len(tables)))
+    known_shares = np.empty(n_nodes)
     for nodes in chunks(n_nodes, len(tables) * len(rows)):
         stack = np.array([table[rows, nodes] for table in tables]).transpose(2, 0, 1)
         is_unknown = np.isnan(stack).any(axis=1, keepdims=True)
         stack = np.where(is_unknown, 0.0, stack)
         products[nodes] = stack @ stack.swapaxes(1, 2)
-    return products
+        known_shares[nodes] = 1 - is_unknown.mean(axis=(1, 2))
+    return products, known_shares

@@ -1,0 +1,66 @@
+"""Fits candidates on some rows, and finds the errors that they leave on others."""
+
+from typing import NamedTuple
+
+from sklearn.utils.parallel import Parallel, delayed
+
+from reconcile._messages import silenced
+from reconcile._steps import with_settings
+from reconcile._validation import Batch, Columns, History
+from reconcile.linalg import Array, known_errors
+from reconcile.reconcilers import MinTReconciler, Reconciler, errors_left, fit_inner
+
+# The (rows, nodes) errors that a candidate leaves on the held-out rows, or why there are none.
+Outcome = Array | str
+
+
+class Fold(NamedTuple):
+    """The rows to learn from, those that are held out, and what reads them."""
+
+    past: History
+    future: History
+    columns: Columns
+
+    def outcomes(self, candidates: list[Reconciler], parallel: Parallel) -> list[Outcome]:
+        """Try each candidate."""
+        return parallel(delayed(self._outcome)(candidate) for candidate in candidates)
+
+    def outcomes_behind_one_guard(
+        self, candidates: list[Reconciler], parallel: Parallel
+    ) -> list[Outcome]:
+        """Return the same as `outcomes`, for robust MinT candidates that have the same variances.
+
+        They would all learn the same guard, which is half of a fit, so only the first learns it.
+        """
+        try:
+            with silenced():
+                first = fit_inner(candidates[0], self.past, self.columns)
+                first_errors = errors_left(first, self.future)
+        except Exception:
+            return self.outcomes(candidates, parallel)  # That tells which of them fail, and why.
+        assert isinstance(first, MinTReconciler)
+        others = parallel(delayed(self._outcome)(candidate, first) for candidate in candidates[1:])
+        return [first_errors, *others]
+
+    def _outcome(self, candidate: Reconciler, guard: MinTReconciler | None = None) -> Outcome:
+        try:
+            with silenced():
+                if guard is not None:
+                    return self._errors_behind(guard, candidate)
+                return errors_left(fit_inner(candidate, self.past, self.columns), self.future)
+        except Exception as error:
+            return failure_text(error)
+
+    def _errors_behind(self, guard: MinTReconciler, candidate: Reconciler) -> Array:
+        """Return a candidate's errors, with the guard of a fitted MinT in place of its own."""
+        plain = fit_inner(with_settings(candidate, robust=False), self.past, self.columns)
+
+        def reconciled(residuals: Array) -> Array:
+            return plain.driver.run_residuals(Batch.of(guard.driver.guarded(residuals)))
+
+        return known_errors(reconciled, self.future.required_residuals("AutoReconciler"))
+
+
+def failure_text(error: Exception) -> str:
+    """Describe an error. The text is never empty, since that would mean no failure."""
+    return str(error) or repr(error)
