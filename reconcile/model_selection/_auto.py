@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._messages import silenced
+from reconcile._messages import require_choice, silenced
 from reconcile._steps import Capabilities, Causes, in_units, with_settings
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
 from reconcile._validation import STD, Batch, Columns, History, without_empty_rows
@@ -22,8 +22,8 @@ from reconcile.model_selection.choosing._candidates import (
 )
 from reconcile.model_selection.choosing._fold import failure_text
 from reconcile.model_selection.choosing._results import results_table, summary_of, warn_of_failures
-from reconcile.model_selection.choosing._stacking import choose_weights
-from reconcile.model_selection.choosing._start import Start, default_start
+from reconcile.model_selection.choosing._rules import RULES
+from reconcile.model_selection.choosing._start import Start
 from reconcile.model_selection.choosing._trials import Folds, Trials, cross_validate, make_folds
 from reconcile.reconcilers import (
     BOUNDS,
@@ -74,6 +74,8 @@ class AutoReconciler(RefittingBlend):
     nonnegative, bounds, immutable
         As in `MinTReconciler`, and passed on to the candidates. Cross-validation leaves out the
         first two.
+    choice_rule : {"evidence", "margin"}
+        "margin" chooses as release 1.1 did, which kept its start unless others gained over 5%.
 
     Attributes
     ----------
@@ -98,6 +100,8 @@ class AutoReconciler(RefittingBlend):
     True
     """
 
+    # For pickles that lack them.
+    choice_rule: str = "evidence"
     _careful: MinTReconciler | None = None
 
     def __init__(
@@ -111,6 +115,7 @@ class AutoReconciler(RefittingBlend):
         nonnegative: bool | str = False,
         bounds: Bounds | None = None,
         immutable: NodeSelector | None = None,
+        choice_rule: str = "evidence",
     ) -> None:
         self.hierarchy = hierarchy
         self.candidates = candidates
@@ -120,6 +125,7 @@ class AutoReconciler(RefittingBlend):
         self.nonnegative = nonnegative
         self.bounds = bounds
         self.immutable = immutable
+        self.choice_rule = choice_rule
 
     def summary(self) -> str:
         """Say in one paragraph what was chosen, and why."""
@@ -134,6 +140,8 @@ class AutoReconciler(RefittingBlend):
         return replace(abilities, options={*abilities.options, BOUNDS, FIXED, STD})
 
     def learn(self, history: History) -> None:
+        require_choice("choice_rule", self.choice_rule, tuple(RULES))
+        rule = RULES[self.choice_rule]
         if isinstance(self.cv, int | np.integer):  # A splitter may count on the rows as given.
             history = without_empty_rows(history)
         residuals = history.required_residuals("AutoReconciler")
@@ -150,11 +158,12 @@ class AutoReconciler(RefittingBlend):
             history,
             folds,
             self._columns,
-            self.n_jobs,
+            rule.pooling(self.hierarchy_, residuals),
+            n_jobs=self.n_jobs,
             have_one_guard=is_across_series and "struc" not in names,
         )
         if self.candidates is None:
-            start = default_start(names, residuals, self.hierarchy_)
+            start = rule.default_start(names, residuals, self.hierarchy_)
         else:
             start = Start(dict.fromkeys(names, 1))
         weights, self.reconcilers_ = self._choose_and_fit(candidates, trials, start, history)
@@ -221,7 +230,7 @@ class AutoReconciler(RefittingBlend):
         names = list(candidates)
         fitted: dict[int, Reconciler] = {}
         while True:
-            weights = choose_weights(trials, names, start, combine=self.combine)
+            weights = RULES[self.choice_rule].weights(trials, names, start, combine=self.combine)
             chosen = np.flatnonzero(weights).tolist()
             for index in chosen:
                 if index in fitted:

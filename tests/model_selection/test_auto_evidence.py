@@ -118,3 +118,12 @@ def test_the_weights_do_not_depend_on_the_units(scale):
     auto = rc.AutoReconciler(hierarchy, cv=KFold(4))
     expected = auto.fit(errors).cv_results_["weight"]
     assert_close(auto.fit(scale * errors).cv_results_["weight"], expected, 1e-5)
+
+
+def test_the_rule_of_the_last_release_keeps_shr_within_its_margin():
+    data = make_m5(10, n_residuals=40)
+    auto = rc.AutoReconciler(data.hierarchy, choice_rule="margin").fit(data.residuals)
+    assert auto.cv_results_["rank_test_score"].tolist() == [1, 2]
+    assert weights_of(auto) == {"wlsv": 0, "shr": 1}
+    with pytest.raises(ValueError, match="choice_rule"):
+        auto.set_params(choice_rule="best").fit(data.residuals)

@@ -21,17 +21,20 @@ def are_from_one_origin(residuals: Array, grid: NodeGrid) -> bool:
     Such errors jump at the end of a cycle. Seasons alone make some steps larger than others, so the
     step across the end must exceed the largest of those within the cycle.
     """
-    if len(residuals) <= _FEWEST_CYCLES:
-        return False
+    steps = squared_steps(residuals, grid)
+    largest_within = np.argmax(steps[:, :-1].sum(axis=0))
+    return is_surely_positive(steps[:, -1] - steps[:, largest_within])
+
+
+def squared_steps(residuals: Array, grid: NodeGrid) -> Array:
+    """Return the squared step from each finest error to the next, as (cycles − 1, periods).
+
+    The last cycle has no step across its end, and is left out.
+    """
     errors = np.nan_to_num(residuals)
     standardized = errors * reciprocal(np.sqrt(np.mean(errors**2, axis=0)))
-    by_period = grid.by_order(standardized, 1)
-    # The squared step from each period to the next, as (cycles, periods). The last cycle has no
-    # step across its end, and is left out.
-    steps = row_squares(np.diff(by_period, axis=0))
-    steps = np.append(steps, np.nan).reshape(-1, grid.period)[:-1]
-    largest_within = np.argmax(steps[:, :-1].sum(axis=0))
-    return _is_surely_positive(steps[:, -1] - steps[:, largest_within])
+    steps = row_squares(np.diff(grid.by_order(standardized, 1), axis=0))
+    return np.append(steps, np.nan).reshape(-1, grid.period)[:-1]
 
 
 def may_flatter_finest(residuals: Array, hierarchy: Hierarchy) -> bool:
@@ -55,10 +58,10 @@ def may_flatter_finest(residuals: Array, hierarchy: Hierarchy) -> bool:
     per_size = reciprocal(np.mean(coarse**2 + summed**2, axis=1, keepdims=True))
 
     own_noise = np.sum((summed - coarse) * summed * per_size, axis=(0, 2))
-    if not _is_surely_positive(own_noise):
+    if not is_surely_positive(own_noise):
         return True
     excess = np.sum((coarse**2 - summed**2) * per_size, axis=(0, 2))
-    return _is_surely_positive(excess) and _is_surely_positive(_lean_to_early(by_slot, grid))
+    return is_surely_positive(excess) and is_surely_positive(_lean_to_early(by_slot, grid))
 
 
 def _lean_to_early(by_slot: Array, grid: NodeGrid) -> Array:
@@ -77,7 +80,7 @@ def _lean_to_early(by_slot: Array, grid: NodeGrid) -> Array:
     return lean
 
 
-def _is_surely_positive(by_cycle: Array) -> bool:
+def is_surely_positive(by_cycle: Array) -> bool:
     """Tell whether the mean of some values is above zero by more than chance."""
     if len(by_cycle) < _FEWEST_CYCLES:
         return False

@@ -10,9 +10,7 @@ from scipy.optimize import minimize
 
 from reconcile.linalg import Array, reciprocal
 from reconcile.model_selection.choosing._start import Start
-from reconcile.model_selection.choosing._trials import Trials
 
-_FEWEST_BLOCKS = 3  # A standard error from fewer means little.
 # This share of a level's starting loss is added to it, so that no one level is worth everything.
 # AvgRelMSE has the same floor on its ratios.
 _LEVEL_FLOOR = 1e-4
@@ -24,47 +22,7 @@ _TIE = 0.01
 _TOLERANCE = 1e-12  # Of the loss, which has no units. It is about what rounding leaves.
 
 
-def choose_weights(trials: Trials, names: list[str], start: Start, *, combine: bool) -> Array:
-    """Return a weight for each of the candidates `names`. They sum to 1, and failed ones get 0.
-
-    Without `combine`, the best candidate gets it all.
-    """
-    usable = np.flatnonzero([not failure for failure in trials.failures])
-    if not len(usable):
-        raise ValueError(
-            f"Every candidate failed. The first, {names[0]}, with: {trials.failures[0]}"
-        )
-    usable_names = [names[index] for index in usable]
-    prior = np.array([start.parts.get(name, 0) for name in usable_names], dtype=float)
-    if not prior.any():
-        prior[:] = 1.0
-    prior /= prior.sum()
-    by_block = trials.by_level[:, :, usable][..., usable]
-    has_errors = by_block.sum(axis=0) @ prior @ prior > 0
-    by_block = by_block[:, has_errors]
-    # Equal shares would let the noise in one total outweigh a thousand series, and shares by count
-    # would leave the total no say. The root of the count is the inverse of a mean's standard error.
-    shares = np.sqrt(trials.level_sizes[has_errors])
-    shares /= shares.sum()
-
-    weights = np.zeros(len(names))
-    if not combine:
-        weights[usable[_best_candidate(by_block, shares)]] = 1.0
-        return weights
-    if start.is_final or not by_block.size or len(by_block) < _FEWEST_BLOCKS:
-        weights[usable] = prior
-        return weights
-
-    moved = _stacking_weights(by_block, shares, prior, prior_wins_ties=start.wins_ties)
-    if start.preferred in usable_names:
-        preferred = usable_names.index(start.preferred)
-        moved = _given_to_preferred(moved, by_block.sum(axis=0), shares, preferred)
-    weights[usable] = moved
-    weights[weights < _NEGLIGIBLE * weights.max()] = 0.0
-    return weights / weights.sum()
-
-
-def _best_candidate(by_block: Array, shares: Array) -> int:
+def best_candidate(by_block: Array, shares: Array) -> int:
     """Return the position of the candidate with the least loss. With no evidence, the first."""
     if not by_block.size:
         return 0
@@ -73,26 +31,32 @@ def _best_candidate(by_block: Array, shares: Array) -> int:
     return int(np.argmin(losses))
 
 
-def _stacking_weights(
-    by_block: Array, shares: Array, prior: Array, *, prior_wins_ties: bool
-) -> Array:
+def evidence_weights(by_block: Array, shares: Array, prior: Array, start: Start) -> Array:
     """Move from the `prior` weights towards the best ones, as far as the evidence goes.
 
     If the best weights gain g over the prior, with a standard error of s, then 1 − (s / g)² is the
     share of g² that is not noise. As in the estimator of James and Stein, the move is that share of
     the way, and none where g is below s.
     """
-    if len(prior) < 2:
-        return prior
     products = by_block.sum(axis=0)
-    best = _best_weights(products, shares, prior)
+    best = best_weights(products, shares, prior)
     gain, standard_error = _gain(by_block @ prior @ prior, by_block @ best @ best, shares)
-    if gain <= max(standard_error, _TOLERANCE):
-        return prior
-    move = 1 - (standard_error / gain) ** 2
-    if prior_wins_ties:
+    move = 0.0
+    if gain > max(standard_error, _TOLERANCE):
+        move = 1 - (standard_error / gain) ** 2
+    if start.wins_ties:
         move *= 1 - _tie(products, shares, best, prior)
-    return prior + move * (best - prior)
+    weights = prior + move * (best - prior)
+    if start.preferred in start.parts:
+        preferred = list(start.parts).index(start.preferred)
+        weights = _given_to_preferred(weights, products, shares, preferred)
+    return without_negligible(weights)
+
+
+def without_negligible(weights: Array) -> Array:
+    """Return the weights with the smallest set to zero, and a sum of 1."""
+    kept = np.where(weights < _NEGLIGIBLE * weights.max(), 0.0, weights)
+    return kept / kept.sum()
 
 
 def _given_to_preferred(weights: Array, products: Array, shares: Array, preferred: int) -> Array:
@@ -131,9 +95,14 @@ def _gain(before: Array, after: Array, shares: Array) -> tuple[float, float]:
     return float(gain), float(np.sqrt(variance))
 
 
-def _best_weights(products: Array, shares: Array, start: Array) -> Array:
+def best_weights(products: Array, shares: Array, start: Array) -> Array:
     """Return the non-negative weights, summing to 1, that have the least loss."""
-    relative = products / (products @ start @ start)[:, None, None]
+    squares_at_start = products @ start @ start
+    has_errors = squares_at_start > 0
+    if not has_errors.any():
+        return start
+    relative = products[has_errors] / squares_at_start[has_errors, None, None]
+    shares = shares[has_errors] / shares[has_errors].sum()
 
     def loss_and_gradient(weights: Array) -> tuple[float, Array]:
         half_gradients = relative @ weights

@@ -37,8 +37,8 @@ class Trials(NamedTuple):
         At [node, a, b], the sum over rows of candidate a's errors times b's.
     by_level : array of shape (blocks, levels, candidates, candidates)
         The same, for each block of consecutive rows, with each level's nodes joined by `Pooling`.
-    level_sizes : array of shape (levels,)
-        The number of nodes in each level.
+    level_weights : array of shape (levels,)
+        Those of the `Pooling`.
     base_squares : array of shape (nodes,)
         The sums of the squared base errors.
     failures : list of str
@@ -47,7 +47,7 @@ class Trials(NamedTuple):
 
     by_node: Array
     by_level: Array
-    level_sizes: Array
+    level_weights: Array
     base_squares: Array
     failures: list[str]
 
@@ -83,15 +83,15 @@ def cross_validate(
     history: History,
     folds: Folds,
     columns: Columns,
-    n_jobs: int | None,
+    pooling: Pooling,
     *,
-    have_one_guard: bool = False,
+    n_jobs: int | None,
+    have_one_guard: bool,
 ) -> Trials:
     """Try each candidate on each fold. One that fails is not tried on the later folds.
 
     `have_one_guard` says that all are robust MinT with the same variances.
     """
-    pooling = Pooling.learn(columns.hierarchy, history.required_residuals("AutoReconciler"))
     n_candidates = len(candidates)
     failures = [""] * n_candidates
     # The base errors come last, as if they were one more candidate's.
@@ -109,7 +109,7 @@ def cross_validate(
     return Trials(
         by_node=by_node[:, :-1, :-1],
         by_level=np.reshape(by_level, (-1, len(pooling.levels), n_candidates, n_candidates)),
-        level_sizes=np.array([len(level) for level in pooling.levels]),
+        level_weights=pooling.level_weights,
         base_squares=by_node[:, -1, -1],
         failures=failures,
     )
