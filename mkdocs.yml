@@ -25,6 +25,7 @@ nav:
   - forecasting.md
   - base-models.md
   - tables.md
+  - ratios.md
   - command-line.md
   - assumptions.md
   - hierarchies.md
