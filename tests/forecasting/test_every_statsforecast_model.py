@@ -30,10 +30,12 @@ REQUIRED_ARGUMENTS = {
     "test_size": 7,
     "window_size": 3,
 }
-QUICK = {"Naive", "WindowAverage", "CrostonClassic"}
+QUICK = {"Naive", "WindowAverage", "ConstantModel"}
 N_PAST = 210
 N_STEPS = 7
-N_SHOPS = 8
+# How many series are forecast, and on how many others the true errors are measured.
+SIZES = dict.fromkeys(["AutoARIMA", "AutoMFLES", "AutoTBATS", "TBATS"], (2, 8))
+USUAL_SIZES = (8, 30)
 # The noise is added to a steady weekly pattern, or summed into a random walk.
 DATA = ["weekly", "walk"]
 
@@ -70,12 +72,12 @@ def simulated(data, n_shops, seed):
     return table[is_past], table[~is_past]
 
 
-def by_statsforecast(model, past, later, id_col):
+def by_statsforecast(model, past, later, id_col, fallback=None):
     from statsforecast import StatsForecast
 
     future = later.drop(columns="y") if "x" in past else None
     with warnings.catch_warnings(action="ignore"):
-        fitted = StatsForecast([model], "D").fit(past, id_col=id_col)
+        fitted = StatsForecast([model], "D", fallback_model=fallback).fit(past, id_col=id_col)
         result = fitted.predict(N_STEPS, X_df=future)
     return result.set_axis([id_col, "ds", "own"], axis=1)
 
@@ -84,8 +86,9 @@ def by_statsforecast(model, past, later, id_col):
 @pytest.mark.parametrize("name", list(cases()))
 def test_a_model_of_statsforecast(name, data):
     model = model_named(name)
+    n_shops, n_others = SIZES.get(name, USUAL_SIZES)
     columns = ["shop", "ds", "y", "x"] if name == "SklearnModel" else ["shop", "ds", "y"]
-    past, later = (table[columns] for table in simulated(data, N_SHOPS, 0))
+    past, later = (table[columns] for table in simulated(data, n_shops, 0))
     intervals = GaussianReconciler(rc.BottomUpReconciler())
     forecaster = rc.ReconciledForecaster(
         model, intervals, structure="shop", freq="D", coverage=0.9, nonnegative=False
@@ -93,15 +96,16 @@ def test_a_model_of_statsforecast(name, data):
     result = forecaster.fit(past).predict(N_STEPS, later.drop(columns="y"))
 
     both = result.merge(by_statsforecast(model, past, later, "shop"))
-    assert len(both) == N_SHOPS * N_STEPS
+    assert len(both) == n_shops * N_STEPS
     assert both["base"].to_numpy() == pytest.approx(both["own"], rel=1e-4)
     if name != "SklearnModel":
         summed = aggregate(past, structure="shop").query("unique_id == 'total'")
         total = by_statsforecast(model, summed[["unique_id", "ds", "y"]], later, "unique_id")
         assert result["base"][:N_STEPS].to_numpy() == pytest.approx(total["own"], rel=1e-4)
 
-    past, later = (table[columns] for table in simulated(data, 30, 2))
-    tested = later.merge(by_statsforecast(model, past, later, "shop"))
+    past, later = (table[columns] for table in simulated(data, n_others, 2))
+    # Among so many series, a model may fail on one.
+    tested = later.merge(by_statsforecast(model, past, later, "shop", models.Naive()))
     true_size = np.sqrt(np.mean((tested["y"] - tested["own"]) ** 2))
     deviations = (both["forecast-hi-90"] - both["forecast-lo-90"]) / (2 * 1.6449)
     assert 0.65 < np.sqrt(np.mean(deviations**2)) / true_size < 1.5

@@ -22,7 +22,7 @@ from reconcile.forecasting.models._panel import ModelForecast, Panel
 from reconcile.forecasting.models._probes import (
     FittedSeries,
     fitted_values_are_forecasts,
-    has_steady_intervals,
+    intervals_can_be_used,
     responds_to_regressors,
     without_start_up,
 )
@@ -82,7 +82,7 @@ class PerSeries(Stored, Source):
         with quietly():
             is_honest = fitted_values_are_forecasts(self.model, sample)
             # A model takes the size of its intervals from its fitted values.
-            self._asks_for_std = is_honest and all(map(has_steady_intervals, sample[:1]))
+            self._asks_for_std = is_honest and (not sample or intervals_can_be_used(sample))
         if not is_honest:
             return Audit(trusts_std=False)
         errors = self.fitted_errors(panel)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reconcile.forecasting.models._backtested_errors import Growth
 from reconcile.forecasting.models._one_series import StatsModel, mean_and_std, rows_of
 from reconcile.linalg import Array
 
@@ -13,6 +14,10 @@ _REPLAYED_PERIODS = 4
 # How far fitted values may lie from real forecasts, as a share of the errors. A fit that has seen
 # each value, and leans this far towards it, understates the errors by as much.
 _LARGEST_GAP = 0.2
+_GROWTH_STEPS = 8
+_GROWTH_ORIGINS = 8
+# Of the power of the step by which variances grow. At step 8 it is 1.7 times the deviation.
+_LARGEST_POWER_GAP = 0.5
 _WILD = 4  # Times the later errors. A normal error is that large once in 16,000.
 _ROUNDING = 1e-6
 
@@ -57,18 +62,28 @@ def fitted_values_are_forecasts(model: StatsModel, sample: list[FittedSeries]) -
     return True
 
 
-def has_steady_intervals(series: FittedSeries) -> bool:
-    """Tell whether a model gives intervals, and the same ones however far ahead it is asked."""
+def intervals_can_be_used(sample: list[FittedSeries]) -> bool:
+    """Tell whether a model gives intervals that agree with its own errors.
+
+    They must be the same however far ahead it is asked, and must not be plainly too narrow.
+    """
     deviations = []
-    for n_steps in (2, 3):
-        future = None
-        if series.features is not None:
-            future = np.repeat(series.features[-1:], n_steps, axis=0)
-        try:
-            deviations.append(mean_and_std(series.fitted, n_steps, future)[1][:2])
-        except Exception:
-            return False
-    return bool(np.allclose(deviations[0], deviations[1], rtol=_ROUNDING, atol=0))
+    for series in sample:
+        with suppress(Exception):
+            deviations.append(_deviations(series, _GROWTH_STEPS))
+            first_steps = _deviations(series, 2)
+            if not np.allclose(first_steps, deviations[-1][:2], rtol=_ROUNDING, atol=0):
+                return False
+            if not first_steps.any() and _squared_errors(series) > 0:
+                return False
+    if not deviations:
+        return False
+    real_errors = [_replayed_errors(series) for series in sample if _carries_on(series)]
+    if not real_errors:
+        return True
+    real_growth = Growth.of(np.stack(real_errors, axis=2))
+    own_growth = Growth.of(np.transpose(deviations)[None])
+    return real_growth.power - own_growth.power <= _LARGEST_POWER_GAP
 
 
 def without_start_up(errors: Array, season: int) -> Array:
@@ -91,8 +106,7 @@ def without_start_up(errors: Array, season: int) -> Array:
 def _squared_gap(model: StatsModel, series: FittedSeries) -> float:
     """Return the mean squared gap from fitted values to real forecasts, relative to the errors."""
     values = series.values
-    in_sample = np.asarray(series.fitted.predict_in_sample()["fitted"], dtype=float)
-    in_sample = np.concatenate([np.full(len(values) - len(in_sample), np.nan), in_sample])
+    in_sample = _fitted_values(series)
     carries_on = _carries_on(series)
     gaps = []
     for cut in range(max(len(values) - _REPLAYED_PERIODS, 1), len(values)):
@@ -110,9 +124,44 @@ def _squared_gap(model: StatsModel, series: FittedSeries) -> float:
     squares = squares[~np.isnan(squares)]
     if not len(squares):
         return 0.0
-    errors = (values - in_sample)[len(values) // 2 :]
     least = (_ROUNDING * np.abs(values).max()) ** 2 + np.finfo(float).tiny
-    return float(squares.mean() / max(np.nanmean(errors**2), least))
+    return float(squares.mean() / max(_squared_errors(series), least))
+
+
+def _fitted_values(series: FittedSeries) -> Array:
+    in_sample = np.asarray(series.fitted.predict_in_sample()["fitted"], dtype=float)
+    return np.concatenate([np.full(len(series.values) - len(in_sample), np.nan), in_sample])
+
+
+def _squared_errors(series: FittedSeries) -> float:
+    """Return the mean square of the fitted values' errors, in the later half of the history."""
+    errors = (series.values - _fitted_values(series))[len(series.values) // 2 :]
+    return float(np.nanmean(errors**2))
+
+
+def _deviations(series: FittedSeries, n_steps: int) -> Array:
+    future = None
+    if series.features is not None:
+        future = np.repeat(series.features[-1:], n_steps, axis=0)
+    return mean_and_std(series.fitted, n_steps, future)[1]
+
+
+def _replayed_errors(series: FittedSeries) -> Array:
+    """Run the fitted model from some origins in the later half, for errors of (origins, steps)."""
+    errors = np.full((_GROWTH_ORIGINS, _GROWTH_STEPS), np.nan)
+    first = len(series.values) // 2
+    last = len(series.values) - _GROWTH_STEPS
+    if last - first < _GROWTH_ORIGINS:
+        return errors
+    for origin, cut in enumerate(np.linspace(first, last, _GROWTH_ORIGINS).astype(int)):
+        past = rows_of(series.features, 0, cut)
+        future = rows_of(series.features, cut, cut + _GROWTH_STEPS)
+        with suppress(Exception):
+            ahead = series.fitted.forward(
+                series.values[:cut], _GROWTH_STEPS, X=past, X_future=future
+            )
+            errors[origin] = series.values[cut : cut + _GROWTH_STEPS] - np.asarray(ahead["mean"])
+    return errors
 
 
 def _carries_on(series: FittedSeries) -> bool:
