@@ -112,7 +112,7 @@ def _placed_anew(group: Group, rows: Rows, columns: PastColumns) -> Group:
         return column
 
     earlier_forecasts = past.forecasts()
-    names = [name for name in earlier_forecasts | columns.forecasts if name != group.combined]
+    names = [name for name in earlier_forecasts | dict(columns.forecasts) if name != group.combined]
     all_columns = PastColumns(
         models=columns.models,
         forecasts={

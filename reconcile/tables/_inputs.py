@@ -61,6 +61,6 @@ def read_inputs(
             base = numbers_of(frame, ratio, "ratios=")
         inputs[ratio] = with_limits(ratio, Inputs(base))
         quotients = quotient(*(inputs[part].base for part in parts))
-        for given in (base, inputs[ratio].fixed):
-            warn_of_other_units(ratio, given, quotients)
+        for figures in (base, inputs[ratio].fixed):
+            warn_of_other_units(ratio, figures, quotients)
     return inputs
