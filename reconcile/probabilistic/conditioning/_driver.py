@@ -9,7 +9,7 @@ import numpy as np
 from reconcile._messages import RecordedAssumption, once_each, warn, with_progress
 from reconcile._validation import STD, Batch
 from reconcile.exceptions import AssumptionWarning, InfeasibleError
-from reconcile.linalg import Array, chunks, has_gaps, require_memory
+from reconcile.linalg import Array, has_gaps, require_memory
 from reconcile.probabilistic.base._sampling import chunk_size, generator
 from reconcile.probabilistic.conditioning._importance import n_proposals
 from reconcile.probabilistic.conditioning._input_checks import (
@@ -102,14 +102,12 @@ class ConditioningDriver(ReconcilerDriver):
     def _summarised(self, batch: Batch, length: int, read: Callable[[Summary], Array]) -> Array:
         """Return (length, rows, nodes), of which `read` gives each row's (length, nodes)."""
         constraints = self.columns.hierarchy.constraints
-        count = self.step.n_samples
         method = self._method_for(batch)
-        if method == "exact":
-            self._require_memory(method, 1, length * batch.values.size)
-        else:
-            held = length * batch.values.size + 2 * count * constraints.n_nodes
-            self._require_memory(method, count, held)
+        count = 1 if method == "exact" else self.step.n_samples
+        held = length * batch.values.size + count * constraints.n_nodes
+        self._require_memory(method, count, held)
 
+        draws = np.empty((constraints.n_nodes, count))
         result = np.empty((length, *batch.values.shape))
         with once_each():
             rows = with_progress(self._rows(batch, method), len(batch.values), "Conditioning")
@@ -119,9 +117,8 @@ class ConditioningDriver(ReconcilerDriver):
                         result[:, position] = read(ExactSummary(row.exact_law(), constraints))
                         continue
                     # Each row starts from the same seed, so that none depends on the others.
-                    draws = row.bottom_draws(count, generator(self.step.random_state))
-                    result[:, position] = read(DrawnSummary(draws, constraints))
-                    del draws  # Or two rows of draws would be in memory at once.
+                    row.draw(draws, generator(self.step.random_state))
+                    result[:, position] = read(DrawnSummary(draws))
         return self._without_undetermined(result, batch)
 
     def _drawn(
@@ -129,15 +126,13 @@ class ConditioningDriver(ReconcilerDriver):
     ) -> Array:
         """Return (count, rows, nodes) draws. `numbers` has the caller's number of each row."""
         constraints = self.columns.hierarchy.constraints
-        result = np.empty((count, len(numbers), constraints.n_nodes))
+        # Each node's draws lie side by side, as they are made. Moving them would take long.
+        result = np.empty((len(numbers), constraints.n_nodes, count))
         with once_each():
             for position, row in enumerate(with_progress(rows, len(numbers), "Conditioning")):
                 with _naming_row(numbers[position]):
-                    bottom = row.bottom_draws(count, rng)
-                for part in chunks(count, constraints.n_nodes):
-                    result[part, position] = constraints.complete(bottom[:, part]).T
-                del bottom  # Or two rows of draws would be in memory at once.
-        return result
+                    row.draw(result[position], rng)
+        return result.transpose(2, 0, 1)
 
     def _rows(self, batch: Batch, method: str) -> Iterator[Row]:
         """Yield the base laws of each row of means."""
@@ -176,7 +171,7 @@ class ConditioningDriver(ReconcilerDriver):
             count_in_round = n_proposals(hierarchy.n_bottom, count)
             entries += (_COPIES_OF_PROPOSALS * n_nodes + _NUMBERS_PER_DRAW) * count_in_round
         else:
-            entries += (2 * n_nodes + _NUMBERS_PER_DRAW) * count
+            entries += (n_nodes + _NUMBERS_PER_DRAW) * count
         what = f"Conditioning {count:,} draws of {n_nodes:,} nodes"
         require_memory(entries, what, "Ask for fewer, or pass fewer rows at a time.")
 

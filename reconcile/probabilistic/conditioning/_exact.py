@@ -24,6 +24,8 @@ from reconcile.probabilistic.conditioning._sums import (
 from reconcile.probabilistic.conditioning._tilting import coherent_tilts
 from reconcile.probabilistic.conditioning._tree import Tree
 
+_TAIL = 1e-16  # Smaller chances are lost to rounding anyway.
+
 
 class ExactLaw:
     """The reconciled law of one row. `tree` must hold every upper node that sums anything."""
@@ -32,10 +34,10 @@ class ExactLaw:
         constraints = columns.hierarchy.constraints
         bottom = constraints.bottom
         self._bottom = bottom
-        require_overlap(laws, tree, columns)
+        _require_overlap(laws, tree, columns)
         tilts = coherent_tilts(laws, constraints)
         largest = _largest_values(laws, tree, tilts)
-        tables = bottom_sums(laws, bottom, tilts[bottom], largest[bottom])
+        tables = bottom_sums(laws, bottom, tilts[bottom], largest[bottom], _TAIL)
         by_node = dict(zip(bottom.tolist(), tables, strict=True))
         for node, children in tree.children.items():
             parts = sum_of([by_node.pop(child) for child in children.tolist()])
@@ -52,17 +54,15 @@ class ExactLaw:
         for root in self._roots:
             yield from marginals(root)
 
-    def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Return independent draws, of shape (bottom, count)."""
-        place_of_node = {node: place for place, node in enumerate(self._bottom.tolist())}
-        draws = np.empty((len(self._bottom), count))
+    def draw(self, draws: Array, rng: np.random.Generator) -> None:
+        """Fill the (bottom, count) `draws` with independent ones."""
+        row_of_node = dict(zip(self._bottom.tolist(), draws, strict=True))
         for root in self._roots:
-            for node, values in split(root, drawn_from(root, count, rng), rng):
-                draws[place_of_node[node]] = values
-        return draws
+            for node, values in split(root, drawn_from(root, draws.shape[1], rng), rng):
+                row_of_node[node][:] = values
 
 
-def require_overlap(laws: BaseLaws, tree: Tree, columns: Columns) -> None:
+def _require_overlap(laws: BaseLaws, tree: Tree, columns: Columns) -> None:
     """Raise if the range of some node's law misses every sum that its children can make."""
     lowest = laws.lowest.copy()
     highest = laws.highest.copy()
@@ -92,7 +92,7 @@ def _largest_values(laws: BaseLaws, tree: Tree, tilts: Array) -> Array:
     """Return for each node the largest count that the sums above it leave room for."""
     largest = np.full(len(tilts), np.inf)
     known = np.flatnonzero(laws.is_known)
-    largest[known] = laws.ranges(known, tilts[known])[1]
+    largest[known] = laws.ranges(known, tilts[known], _TAIL)[1]
     for node, children in reversed(tree.children.items()):
         largest[children] = np.minimum(largest[children], largest[node])
     return largest

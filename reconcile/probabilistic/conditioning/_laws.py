@@ -14,7 +14,6 @@ from scipy.special import betaln, gammaln
 
 from reconcile.linalg import Array, Mask, reciprocal
 
-LOG_TAIL = 37.0  # Chances below exp(−37) of the largest, or 1e-16, are lost to rounding anyway.
 _POISSON = 1e-9  # A law whose variance exceeds its mean by a smaller share is Poisson's.
 # Whole draws are counted value by value if there are this many for each, and else smoothed.
 _DRAWS_PER_VALUE = 10
@@ -62,8 +61,8 @@ class BaseLaws(ABC):
         """Return the tilted laws' moments. They are infinite where a tilt is too large."""
 
     @abstractmethod
-    def ranges(self, nodes: Array, tilts: Array) -> tuple[Array, Array]:
-        """Return the first and last count, as floats, outside which a tilted law is negligible."""
+    def ranges(self, nodes: Array, tilts: Array, tail: float) -> tuple[Array, Array]:
+        """Return the first and last count, as floats, beyond which the chance is under `tail`."""
 
     @abstractmethod
     def draw(self, nodes: Array, count: int, rng: np.random.Generator) -> Array:
@@ -112,11 +111,12 @@ class CountLaws(BaseLaws):
             log_sums = np.where(q > 0, -a / q * np.log1p(-np.minimum(q, 1.0)), a)
             return Tilted(log_sums, a / left, a / left**2)
 
-    def ranges(self, nodes: Array, tilts: Array) -> tuple[Array, Array]:
+    def ranges(self, nodes: Array, tilts: Array, tail: float) -> tuple[Array, Array]:
         """These are Bernstein's bounds. The upper tail falls as that of a gamma law does."""
         _, means, variances = self.tilted(nodes, tilts)
-        reach = np.sqrt(2 * LOG_TAIL * variances)
-        last = means + reach + LOG_TAIL * variances * reciprocal(means)
+        depth = -np.log(tail)
+        reach = np.sqrt(2 * depth * variances)
+        last = means + reach + depth * variances * reciprocal(means)
         return np.floor(np.maximum(means - reach, 0.0)), np.ceil(last)
 
     def draw(self, nodes: Array, count: int, rng: np.random.Generator) -> Array:
@@ -197,7 +197,7 @@ class DrawnLaws(BaseLaws):
         variances = (chances * (values - means[:, None]) ** 2).sum(axis=1) / sums
         return Tilted(largest + np.log(sums), means, variances)
 
-    def ranges(self, nodes: Array, tilts: Array) -> tuple[Array, Array]:
+    def ranges(self, nodes: Array, tilts: Array, tail: float) -> tuple[Array, Array]:
         return self.lowest[nodes], self.highest[nodes]
 
     def draw(self, nodes: Array, count: int, rng: np.random.Generator) -> Array:

@@ -11,7 +11,7 @@ from reconcile.probabilistic.conditioning._exact import ExactLaw
 from reconcile.probabilistic.conditioning._importance import buis_draws, mixed_draws
 from reconcile.probabilistic.conditioning._laws import BaseLaws, CountLaws, DrawnLaws
 from reconcile.probabilistic.conditioning._past import CountPast
-from reconcile.probabilistic.conditioning._top_down import top_down_draws
+from reconcile.probabilistic.conditioning._top_down import draw_top_down
 from reconcile.probabilistic.conditioning._tree import Tree
 from reconcile.probabilistic.conditioning._uppers import GaussianUppers, shared_errors
 from reconcile.reconcilers import bottom_up_solver
@@ -78,16 +78,24 @@ class Row:
         """Return the reconciled law, on a tree of counts."""
         return ExactLaw(self.laws, self.tree, self.columns)
 
-    def bottom_draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Return reconciled draws, of shape (bottom, count)."""
+    def draw(self, draws: Array, rng: np.random.Generator) -> None:
+        """Fill the (nodes, count) `draws` with reconciled ones.
+
+        A second array of that size would cost a good part of the time.
+        """
+        constraints = self.columns.hierarchy.constraints
+        bottom = draws[constraints.at_bottom]
+        count = draws.shape[1]
         if self.method == "exact":
-            return self.exact_law().draws(count, rng)
-        if self.method == "buis":
-            return buis_draws(self.laws, self.columns, count, rng)
-        assert self.uppers is not None
-        if self.method == "mixed":
-            return mixed_draws(self.laws, self.uppers, self.columns, count, rng)
-        return top_down_draws(self.laws, self.uppers, self.columns, count, rng)
+            self.exact_law().draw(bottom, rng)
+        elif self.uppers is None:
+            bottom[:] = buis_draws(self.laws, self.columns, count, rng)
+        elif self.method == "mixed":
+            bottom[:] = mixed_draws(self.laws, self.uppers, self.columns, count, rng)
+        else:
+            draw_top_down(self.laws, self.uppers, self.columns, bottom, rng)
+        draws[constraints.at_bottom] = bottom  # It was a copy, unless `at_bottom` is a slice.
+        draws[constraints.at_upper] = constraints.aggregation @ bottom
 
 
 def _count_laws(means: Array, std: Array, method: str, constraints: Constraints) -> CountLaws:

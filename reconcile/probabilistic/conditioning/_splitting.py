@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from reconcile.linalg import Array, Mask, chunks, reciprocal
+from reconcile.linalg import Array, chunks
 from reconcile.probabilistic.conditioning._laws import BaseLaws
 from reconcile.probabilistic.conditioning._sums import Sum, bottom_sums, sum_of
 from reconcile.probabilistic.conditioning._tilting import tilt_for_total
 
-# Tables that are tilted to one total serve the others whose chance is at least this share of the
-# largest. The tails that they lack then matter by less than one part in a million.
-_SERVED = 1e-9
-_GUIDES = 64  # For each sum. Most draws then find their value in one step, with no search.
-_BELOW_ONE = 1 - 1e-9  # So that a row's number plus a uniform never rounds up to the next row's.
+# The tables of a band reach 17 deviations each way, so that one band is mostly enough.
+_BAND_TAIL = 1e-60
+# They serve a total whose chance is so many times the ones they lack, which then hardly matter.
+_SERVED = 1e5
+_CELLS = 256  # Each sum's chances are cut into as many cells as a byte has values.
+_CELLS_PER_DRAW = 20  # Making more cells than this costs more than the searches that they save.
+_BELOW_ONE = 1 - 1e-8  # So that a whole number plus a uniform never rounds up to the next.
 _LONG_TABLE = 1000  # Beyond this many values, a row for each sum costs more than rejection.
 _REJECTION_ROUNDS = 50
 
@@ -40,35 +43,23 @@ def split(root: Sum, sums: Array, rng: np.random.Generator) -> Iterator[tuple[in
             yield table.node, values
 
 
-def split_totals(
-    laws: BaseLaws, nodes: Array, totals: Array, rng: np.random.Generator
-) -> tuple[Array, Mask]:
-    """Return the (nodes, totals) parts of some totals, and a mask of those that can be split.
+def bands(laws: BaseLaws, nodes: Array, totals: Array) -> Iterator[tuple[Array, Sum]]:
+    """Yield the ascending positions of some totals of `nodes`, and tables that can split those.
 
-    Totals may vary far more than the sum of independent parts does. So they are taken in bands,
-    each with tables that are tilted to its middle.
+    Totals may vary far more than the sum of independent parts does. So each band has tables that
+    are tilted to its middle. A total that the nodes cannot make is in no band.
     """
-    row_of_node = {node: row for row, node in enumerate(nodes.tolist())}
-    # Each band fills a run of columns, which is quicker than filling scattered ones.
-    parts = np.zeros((len(nodes), len(totals)), dtype=np.min_scalar_type(totals.max()))
-    column_of_total = np.full(len(totals), -1)
-    n_filled = 0
-    waiting = np.argsort(totals)
+    waiting = np.arange(len(totals))
     while len(waiting):
-        middle = totals[waiting[len(waiting) // 2]]
+        left = totals[waiting]
+        middle = np.sort(left)[len(left) // 2]
         tilts = np.full(len(nodes), tilt_for_total(laws, nodes, middle))
-        root = sum_of(bottom_sums(laws, nodes, tilts, np.full(len(nodes), totals[waiting[-1]])))
-        chances = root.chances_of(totals[waiting])
-        is_middle = totals[waiting] == middle
-        is_served = (chances > _SERVED) | (is_middle & (chances > 0))
-        band = waiting[is_served]
-        if len(band):
-            for node, values in split(root, totals[band], rng):
-                parts[row_of_node[node], n_filled : n_filled + len(band)] = values
-            column_of_total[band] = n_filled + np.arange(len(band))
-            n_filled += len(band)
-        waiting = waiting[~is_served & ~is_middle]
-    return parts.take(column_of_total, axis=1), column_of_total >= 0
+        root = sum_of(bottom_sums(laws, nodes, tilts, np.full(len(nodes), left.max()), _BAND_TAIL))
+        chances = root.chances_of(left)
+        is_served = (chances > _SERVED * root.tail) | ((left == middle) & (chances > 0))
+        if is_served.any():
+            yield waiting[is_served], root
+        waiting = waiting[~is_served & (left != middle)]
 
 
 def _part_of(sums: Array, part: Sum, other: Sum, rng: np.random.Generator) -> Array:
@@ -97,19 +88,17 @@ def _from_rows(sums: Array, part: Sum, other: Sum, rng: np.random.Generator) -> 
     )
     if len(values) == 1:
         return np.full(len(sums), values[0])
-    if largest - smallest < len(sums):
-        distinct = np.arange(smallest, largest + 1)
-        rows = sums - smallest
-    else:
-        distinct, rows = np.unique(sums, return_inverse=True)
     chances = part.chances_of(values)
+    n_rows = largest - smallest + 1
+    if n_rows <= len(sums) and len(list(chunks(n_rows, len(values), least=1))) == 1:
+        # Each row is the one before, moved along by one.
+        rests = other.chances_of(np.arange(smallest - values[-1], largest - values[0] + 1))
+        weights = chances * sliding_window_view(rests, len(values))[:, ::-1]
+        return values[0] + _columns_drawn(weights, sums - smallest, rng)
 
-    blocks = list(chunks(len(distinct), len(values), least=1))
-    if len(blocks) == 1:
-        weights = chances * other.chances_of(distinct[:, None] - values)
-        return values[0] + _columns_drawn(weights, rows, rng)
+    distinct, rows = np.unique(sums, return_inverse=True)
     result = np.empty_like(sums)
-    for block in blocks:
+    for block in chunks(len(distinct), len(values), least=1):
         is_inside = (rows >= block.start) & (rows < block.stop)
         weights = chances * other.chances_of(distinct[block, None] - values)
         result[is_inside] = values[0] + _columns_drawn(weights, rows[is_inside] - block.start, rng)
@@ -117,19 +106,33 @@ def _from_rows(sums: Array, part: Sum, other: Sum, rng: np.random.Generator) -> 
 
 
 def _columns_drawn(weights: Array, rows: Array, rng: np.random.Generator) -> Array:
-    """Draw a column for each of `rows`, with chances in proportion to that row of `weights`."""
+    """Draw a column for each of `rows`, by that row of `weights`, which this overwrites."""
     n_rows, n_columns = weights.shape
-    cumulative = np.cumsum(weights, axis=1)
-    cumulative *= reciprocal(cumulative[:, -1:])
-    # With each row's number added, all rows make one ascending list.
-    ascending = (np.minimum(cumulative, 1.0) + np.arange(n_rows)[:, None]).ravel()
-    wanted = rng.random(len(rows))
-    wanted *= _BELOW_ONE
-    wanted += rows
-    if n_rows * _GUIDES > len(rows):
-        return np.searchsorted(ascending, wanted, "right") - rows * n_columns
-    guides = np.searchsorted(ascending, np.arange(n_rows * _GUIDES) / _GUIDES, "right")
-    places = guides.take((wanted * _GUIDES).astype(np.intp))
-    further = np.flatnonzero(ascending.take(places) <= wanted)
-    places[further] = np.searchsorted(ascending, wanted[further], "right")
-    return places - rows * n_columns
+    # Each row is laid over `_CELLS` cells of one line, on which a column ends at its border.
+    cumulative = np.cumsum(weights, axis=1, out=weights)
+    cumulative[cumulative[:, -1] == 0] = 1.0  # A sum that nobody drew may have no chance.
+    cumulative /= cumulative[:, -1:] / _CELLS
+    cumulative += _CELLS * np.arange(n_rows)[:, None]
+    borders = cumulative.ravel()
+    cells = rows * _CELLS
+    cells += np.frombuffer(rng.bytes(len(rows)), dtype=np.uint8)
+
+    def searched(some_cells: Array) -> Array:
+        places = some_cells + _BELOW_ONE * rng.random(len(some_cells))
+        return borders.searchsorted(places, "right") % n_columns
+
+    if n_rows * _CELLS > _CELLS_PER_DRAW * len(rows):
+        return searched(cells)
+    # Most cells lie within one column. Only those with a border inside need a search.
+    ends = np.ceil(borders)
+    (starters,) = (ends[1:] > ends[:-1]).nonzero()
+    owners = np.concatenate([[0], starters + 1])
+    owner_ends = ends[owners].astype(np.intp)
+    n_cells = owner_ends.copy()
+    n_cells[1:] -= owner_ends[:-1]
+    column_of_cell = np.repeat(owners % n_columns, n_cells)
+    column_of_cell[owner_ends[owner_ends > borders[owners]] - 1] = -1
+    columns = column_of_cell.take(cells)
+    (shared,) = (columns < 0).nonzero()
+    columns[shared] = searched(cells[shared])
+    return columns

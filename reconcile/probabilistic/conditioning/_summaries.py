@@ -55,21 +55,18 @@ class ExactSummary(Summary):
 
 
 class DrawnSummary(Summary):
-    """Counts the (bottom, draws) of a method that has no tables."""
+    """Counts the (nodes, draws) of a method that has no tables. It may sort them in place."""
 
-    def __init__(self, bottom_draws: Array, constraints: Constraints) -> None:
-        self._bottom_draws = bottom_draws
-        self._constraints = constraints
+    def __init__(self, draws: Array) -> None:
+        self._draws = draws
 
     def means(self) -> Array:
-        return self._constraints.complete(self._bottom_draws.mean(axis=1, keepdims=True)).T
+        return self._draws.mean(axis=1)[None]
 
     def quantiles(self, probabilities: Array) -> Array:
-        draws = self._constraints.complete(self._bottom_draws)
-        draws.sort(axis=1)
-        ranks = np.ceil(probabilities * (1 - _ROUNDING) * draws.shape[1]).astype(np.intp) - 1
-        return draws[:, ranks].T
+        self._draws.sort(axis=1)
+        ranks = np.ceil(probabilities * (1 - _ROUNDING) * self._draws.shape[1]).astype(np.intp) - 1
+        return self._draws[:, ranks].T
 
     def chances(self, counts: Array) -> Array:
-        draws = self._constraints.complete(self._bottom_draws)
-        return np.array([(draws == count).mean(axis=1) for count in counts])
+        return np.array([(self._draws == count).mean(axis=1) for count in counts])

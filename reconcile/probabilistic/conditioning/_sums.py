@@ -7,9 +7,8 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from reconcile.linalg import Array, require_memory
-from reconcile.probabilistic.conditioning._laws import LOG_TAIL, BaseLaws
+from reconcile.probabilistic.conditioning._laws import BaseLaws
 
-_NEGLIGIBLE = np.exp(-LOG_TAIL)
 _MOST_PRODUCTS = 20_000_000  # A convolution that takes more goes through the FFT.
 _FFT_NOISE = 1e-14  # Of the largest chance.
 _COPIES_OF_TABLE = 12  # The peak of memory: a long table's FFT, or the tables of a tree over it.
@@ -24,6 +23,8 @@ class Sum:
     first : int
     chances : array
         Its largest is 1. It is empty if no value is possible.
+    tail : float
+        Chances below this were cut off, here or in a part, or are lost in the noise of an FFT.
     parts : tuple of Sum
         None for a bottom node, and two for a sum of two. An upper node has one, the sum of its
         children, whose chances it multiplies by its own `factors`.
@@ -35,6 +36,7 @@ class Sum:
 
     first: int
     chances: Array
+    tail: float = 0.0
     parts: tuple["Sum", ...] = ()
     node: int | None = None
     factors: Array | None = None
@@ -55,9 +57,11 @@ class Sum:
         return padded.take(values - (self.first - 1), mode="clip")
 
 
-def bottom_sums(laws: BaseLaws, nodes: Array, tilts: Array, largest: Array) -> list[Sum]:
+def bottom_sums(
+    laws: BaseLaws, nodes: Array, tilts: Array, largest: Array, tail: float
+) -> list[Sum]:
     """Tabulate the tilted laws of some bottom nodes, each up to at most its `largest` value."""
-    firsts, lasts = laws.ranges(nodes, tilts)
+    firsts, lasts = laws.ranges(nodes, tilts, tail)
     lasts = np.maximum(np.minimum(lasts, largest), firsts)
     require_memory(
         _COPIES_OF_TABLE * (lasts - firsts + 1).sum(),
@@ -67,7 +71,7 @@ def bottom_sums(laws: BaseLaws, nodes: Array, tilts: Array, largest: Array) -> l
     tables = []
     for node, tilt, first, last in zip(nodes.tolist(), tilts, firsts, lasts, strict=True):
         chances = tilted_chances(laws, node, tilt, np.arange(first, last + 1))
-        tables.append(_trimmed(Sum(int(first), chances, node=node)))
+        tables.append(_trimmed(Sum(int(first), chances, tail, node=node)))
     return tables
 
 
@@ -90,7 +94,7 @@ def sum_of(parts: list[Sum]) -> Sum:
 
 def weighted(part: Sum, node: int, factors: Array) -> Sum:
     """Return the law of an upper node, whose forecast gives a factor to each value of `part`."""
-    return _trimmed(Sum(part.first, part.chances * factors, (part,), node, factors))
+    return _trimmed(Sum(part.first, part.chances * factors, part.tail, (part,), node, factors))
 
 
 def marginals(root: Sum) -> Iterator[tuple[int, Array, Array]]:
@@ -119,11 +123,18 @@ def marginals(root: Sum) -> Iterator[tuple[int, Array, Array]]:
 
 def _sum_of_two(left: Sum, right: Sum) -> Sum:
     chances = _convolved(left.chances, right.chances)
-    return _trimmed(Sum(left.first + right.first, chances, (left, right)))
+    tail = max(left.tail, right.tail)
+    if _needs_fft(left.chances, right.chances):
+        tail = max(tail, _FFT_NOISE)
+    return _trimmed(Sum(left.first + right.first, chances, tail, (left, right)))
+
+
+def _needs_fft(left: Array, right: Array) -> bool:
+    return len(left) * len(right) > _MOST_PRODUCTS
 
 
 def _convolved(left: Array, right: Array) -> Array:
-    if len(left) * len(right) <= _MOST_PRODUCTS:
+    if not _needs_fft(left, right):
         return np.convolve(left, right)
     result = fftconvolve(left, right)
     result[result < _FFT_NOISE * result.max()] = 0.0
@@ -133,7 +144,7 @@ def _convolved(left: Array, right: Array) -> Array:
 def _trimmed(table: Sum) -> Sum:
     """Scale a table to a largest chance of 1, and cut off its negligible ends, in place."""
     largest = table.chances.max()
-    kept = np.flatnonzero(table.chances > _NEGLIGIBLE * largest)
+    (kept,) = (table.chances > table.tail * largest).nonzero()
     if not len(kept):
         table.chances = np.zeros(0)
         return table

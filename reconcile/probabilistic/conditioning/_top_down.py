@@ -14,7 +14,7 @@ from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, Constraints, Mask, Solver
 from reconcile.probabilistic.conditioning._exact import impossible
 from reconcile.probabilistic.conditioning._laws import BaseLaws
-from reconcile.probabilistic.conditioning._splitting import split_totals
+from reconcile.probabilistic.conditioning._splitting import bands, split
 from reconcile.probabilistic.conditioning._tree import Tree, nested_sums
 from reconcile.probabilistic.conditioning._uppers import GaussianUppers
 
@@ -36,36 +36,39 @@ class _Group(NamedTuple):
     is_lowest: bool
 
 
-def top_down_draws(
-    laws: BaseLaws, uppers: GaussianUppers, columns: Columns, count: int, rng: np.random.Generator
-) -> Array:
-    """Return (bottom, count) draws. The upper nodes that have forecasts must form a tree."""
+def draw_top_down(
+    laws: BaseLaws, uppers: GaussianUppers, columns: Columns, draws: Array, rng: np.random.Generator
+) -> None:
+    """Fill the (bottom, count) `draws`. The upper nodes that have forecasts must form a tree."""
     constraints = columns.hierarchy.constraints
     bottom = constraints.bottom
+    count = draws.shape[1]
     tree = nested_sums(constraints, laws.is_known)
-    draws = np.empty((len(bottom), count))
     is_alone = np.isin(bottom, tree.roots)
     draws[is_alone] = laws.draw(bottom[is_alone], count, rng)
     groups = _groups(tree, constraints)
     if not groups:
-        return draws
+        return
 
     totals = _Totals(laws, uppers, tree, groups, columns)
+    row_of_node = dict(zip(bottom.tolist(), draws, strict=True))
     waiting = np.arange(count)
     for _ in range(_MOST_ROUNDS):
-        has_failed = np.zeros(len(waiting), dtype=bool)
+        n_groups_split = np.zeros(len(waiting), dtype=np.intp)
         for group, sums in zip(groups, totals.draw(len(waiting), rng), strict=True):
-            parts, is_split = split_totals(laws, bottom[group.places], sums, rng)
-            if len(waiting) == count:
-                draws[group.places] = parts
-            else:
-                draws[np.ix_(group.places, waiting)] = parts
-            if not is_split.all():
+            n_split = 0
+            for band, root in bands(laws, bottom[group.places], sums):
+                places = waiting[band] if len(band) < count else slice(None)
+                for node, values in split(root, sums[band], rng):
+                    row_of_node[node][places] = values
+                n_groups_split[band] += 1
+                n_split += len(band)
+            if n_split < len(sums):
                 failing = group.node
-                has_failed |= ~is_split
-        waiting = waiting[has_failed]  # Their totals fell into gaps between the possible ones.
+        # A total may fall into a gap between the possible ones.
+        waiting = waiting[n_groups_split < len(groups)]
         if not len(waiting):
-            return draws
+            return
     raise impossible(failing, columns)
 
 
