@@ -63,7 +63,9 @@ EXPORTED = {
 
 
 def marked_if_slow(name):
-    if name in ("integer", "quantiles", "conditioning"):
+    if name == "ratios, wlsv":
+        return pytest.param(name, marks=pytest.mark.long)
+    if name in ("integer", "quantiles", "conditioning", "ratios"):
         return pytest.param(name, marks=pytest.mark.slow)
     return name
 

@@ -46,7 +46,7 @@ def nearest_point(row: RatioRow) -> RatioResult:
             point = free_point
         if not is_better or np.abs(step).max() > _SETTLED:
             point, step = _by_descent(row, point)
-    return RatioResult(row.finished(point), (np.abs(step) > _NEARLY_SETTLED).any(axis=0))
+    return RatioResult(row.finished(point), np.abs(step).max(axis=0) > _NEARLY_SETTLED)
 
 
 def _by_free_rounds(row: RatioRow) -> tuple[Array, Array]:

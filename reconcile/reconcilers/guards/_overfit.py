@@ -57,12 +57,13 @@ def warn_if_overfitted(estimator: CovarianceEstimator, solver: Solver, residuals
     distances = solver.projection.gap_distances(errors)
     if distances is None:
         return
-    leverages = (1 - estimator.shrinkage_) / len(residuals) * distances
+    shrinkage = float(estimator.shrinkage_)
+    leverages = (1 - shrinkage) / len(residuals) * distances
     if leverages.mean() < _LEAST_LEVERAGE or leverages.max() >= 1:
         return
 
     with_correlations = solver.projection.apply(errors) / (1 - leverages)
-    without = _by_diagonal(solver, estimator.shrinkage_, errors)
+    without = _by_diagonal(solver, shrinkage, errors)
     ratio, standard_error = _error_ratio(with_correlations, without)
     if ratio < _WELL_BEHIND or math.log(ratio) < _STANDARD_ERRORS * standard_error:
         return
@@ -89,8 +90,10 @@ def _by_diagonal(solver: Solver, shrinkage: float, errors: Array) -> Array:
     # Without gaps, the part of W beside its factor is λ times the diagonal, which projects alike.
     if isinstance(covariance, LowRankMatrix):
         is_multiple = np.all(covariance.variances <= _SAME * shrinkage * variances)
-        reconciled = solver.projection.apply_without_factor(errors) if is_multiple else None
-        if reconciled is not None:
+        if (
+            is_multiple
+            and (reconciled := solver.projection.apply_without_factor(errors)) is not None
+        ):
             return reconciled
     return Solver(solver.constraints, DiagonalMatrix(variances)).projection.apply(errors)
 

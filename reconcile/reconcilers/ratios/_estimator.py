@@ -12,7 +12,7 @@ from reconcile._validation import Batch, History, read_history, require_hierarch
 from reconcile.covariance import CovarianceSlots, fit_side, make_covariance
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy, unconstrained
-from reconcile.linalg import Array, has_gaps
+from reconcile.linalg import Array, Mask, has_gaps
 from reconcile.reconcilers.base._driver import ReconcilerDriver
 from reconcile.reconcilers.base._reconciler import Reconciler
 from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
@@ -171,7 +171,7 @@ def _ratios_without_errors(residuals: Array, columns: MeasureColumns) -> Array:
     """
     if not has_gaps(residuals):
         return np.zeros(0, dtype=np.intp)
-    is_missing = np.isnan(residuals).all(axis=0)
+    is_missing: Mask = np.isnan(residuals).all(axis=0)
     can_lend = np.nansum(np.abs(residuals), axis=0) > 0
 
     # A denominator that has always been zero has never had a ratio, which is no news.

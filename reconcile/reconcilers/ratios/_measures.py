@@ -32,7 +32,7 @@ def sums_of_measures(series: Hierarchy, n_free: int = 0) -> Constraints:
 
 def stacked_hierarchy(series: Hierarchy) -> CrossSectionalHierarchy:
     """Return the hierarchy of all columns, with names and levels such as "ratio: total"."""
-    names = []
+    names: list[str] = []
     levels = {}
     for position, measure in enumerate(MEASURES):
         names.extend(f"{measure}: {name}" for name in series.names)
