@@ -18,10 +18,12 @@ from benchmarks.pages import markdown_table
 ROWS = (20, 50, 120, 300, 800, 2000)
 SUMS_PER_ROW = (0.1, 0.3, 1, 3, 10)
 ERRORS = ("independent noise", "shared noise", "unequal sizes", "stormy")
-LARGEST_TABLE = 2_500_000  # Rows times sums. Larger cases would take most of the time.
+# Rows times sums. Larger cases would take most of the time, so they get one seed, or none.
+LARGEST_REPEATED = 100_000
+LARGEST = 2_000_000
 N_FRESH_ROWS = 400
 ALLOWANCE = 0.02
-REPORTED_SEEDS = (100, 101)  # The rule was designed on seeds below 100.
+REPORTED_SEEDS = (100, 101, 102)  # The rule was designed on seeds below 100.
 
 
 class Case(NamedTuple):
@@ -100,7 +102,8 @@ def blank_late_starters(residuals, hierarchy, rng):
 def cases(seeds):
     for settings in product(ROWS, SUMS_PER_ROW, ERRORS, (False, True), seeds):
         case = Case(*settings)
-        if case.n_rows**2 * case.sums_per_row <= LARGEST_TABLE:
+        size = case.n_rows**2 * case.sums_per_row
+        if size <= LARGEST_REPEATED or (size <= LARGEST and case.seed == seeds[0]):
             yield case
 
 
