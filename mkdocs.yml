@@ -31,6 +31,7 @@ nav:
   - hierarchies.md
   - choosing.md
   - model-selection.md
+  - updating.md
   - limits.md
   - intervals.md
   - likelihood.md
