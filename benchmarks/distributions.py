@@ -157,13 +157,13 @@ def what_to_call():
             if needs_tree and name == "m5_small":
                 record[name] = "no tree"
                 continue
+            latest = origins[len(origins) // 2 :]
             with warnings.catch_warnings(record=True, action="always") as caught:
-                scores = distribution_scores(hierarchy, origins, partial(quantiles_of, hierarchy))
+                scores = distribution_scores(hierarchy, latest, partial(quantiles_of, hierarchy))
             record[name] = f"{scores[0]:.3f}, {scores[1]:.0%}"
             ours = [w.message for w in caught if issubclass(w.category, ReconcileWarning)]
             if any(warning.kind == "collapsed_sample" for warning in ours):
                 record[name] += " †"
-        print(record, flush=True)
         records.append(record)
     return markdown_table(records)
 

@@ -26,8 +26,9 @@ class ConditioningReconciler(GivesIntervals):
     over the bottom nodes i and the upper nodes j. It suits low counts, where no Gaussian does.
 
     `base` holds means, of shape (rows, nodes). A node is Poisson, or negative binomial where `std`
-    exceeds that. An upper node whose mean is NaN has no say. `transform` returns the reconciled
-    means. `transform_samples` takes draws in place of means, so the base laws can be any.
+    exceeds that, up to ten times the larger of the mean and its root. An upper node whose mean is
+    NaN has no say. `transform` returns the reconciled means. `transform_samples` takes draws in
+    place of means, so the base laws can be any.
 
     Parameters
     ----------

@@ -255,6 +255,14 @@ def test_an_odd_total_of_even_parts_is_impossible():
         ConditioningReconciler(TOTAL, "exact").fit().transform_samples(given)
 
 
+@pytest.mark.parametrize("method", ["exact", "buis", "top-down"])
+@pytest.mark.parametrize("tiny", [1e-12, 1e-300])
+def test_a_dead_series_with_a_wide_std_stays_dead(method, tiny):
+    model = ConditioningReconciler(TOTAL, method).fit()
+    got = model.transform([5, tiny, 5], std=[2, 1, 2])
+    np.testing.assert_allclose(got, [4.9, 0, 4.9], atol=0.3)
+
+
 def test_gaps_among_the_forecasts():
     model = ConditioningReconciler(TOTAL).fit()
     np.testing.assert_allclose(model.transform([np.nan, 2, 3]), [5, 2, 3])

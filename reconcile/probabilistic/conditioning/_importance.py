@@ -105,7 +105,8 @@ def _pooled(
     result = np.empty((n_bottom, count))
     log_total = -np.inf
     log_squares = -np.inf
-    for n_rounds in range(1, int(np.clip(_MOST_VALUES / (size * n_bottom), 1, _MOST_ROUNDS)) + 1):
+    most_rounds = int(np.clip(_MOST_VALUES / (size * n_bottom), 1, _MOST_ROUNDS))
+    for n_rounds in range(1, most_rounds + 1):
         draws, log_weights, steps = propose(size)
         weights = _weights(log_weights, weighting, columns)
         log_sum = log_weights.max() + np.log(weights.sum())
@@ -120,6 +121,8 @@ def _pooled(
         worst_step = min(steps.values(), default=size)
         if min(effective_size, n_rounds * worst_step) >= max(count, _FEWEST_EFFECTIVE):
             break
+        if effective_size * most_rounds / n_rounds < _FEWEST_EFFECTIVE / 2:
+            break  # All the rounds that are left would not mend it.
 
     # More rounds do not mend a step that was resampled within each.
     collapsed = [node for node, step in steps.items() if step < _FEWEST_EFFECTIVE]

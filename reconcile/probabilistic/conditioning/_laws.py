@@ -15,6 +15,9 @@ from scipy.special import betaln, gammaln
 from reconcile.linalg import Array, Mask, reciprocal
 
 _POISSON = 1e-9  # A law whose variance exceeds its mean by a smaller share is Poisson's.
+# A variance is at most this many times the mean, or the squared mean if that is larger. A dead
+# series may have a mean of 1e-12 and a std of 1, which only a count of trillions could give.
+_LARGEST_DISPERSION = 100.0
 # Whole draws are counted value by value if there are this many for each, and else smoothed.
 _DRAWS_PER_VALUE = 10
 _BINS_PER_BANDWIDTH = 4
@@ -79,7 +82,8 @@ class CountLaws(BaseLaws):
     def __init__(self, means: Array, variances: Array) -> None:
         self.is_known = ~np.isnan(means)
         self.means = np.nan_to_num(means)
-        self.variances = np.where(self.means > 0, np.fmax(variances, self.means), 0.0)
+        widest = _LARGEST_DISPERSION * self.means * np.maximum(self.means, 1.0)
+        self.variances = np.minimum(np.fmax(variances, self.means), widest)
         self.lowest = np.zeros(len(means))
         self.highest = np.where(self.means > 0, np.inf, 0.0)
         excess = (self.variances - self.means) * reciprocal(self.variances)
