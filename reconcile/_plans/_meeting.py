@@ -129,6 +129,7 @@ def _solve(pools: Pools) -> Array | None:
     if is_crossed.any():
         return None
     programme = replace(programme, most=np.maximum(programme.least, programme.most))
+    programme = programme.with_parts_of_zero_held()
     held = programme.holding(pools.ranks != NONZERO, programme.start)
     misses = least_misses(held)
     if misses.is_missed.any():

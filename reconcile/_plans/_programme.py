@@ -77,6 +77,14 @@ class Programme:
         most = np.where(is_held, values, self.most)
         return replace(self, least=least, most=most)
 
+    def with_parts_of_zero_held(self) -> "Programme":
+        """Hold the parts of a sum that is planned as zero, which steps would only approach."""
+        magnitudes = abs(self.matrix)
+        has_negative_weight = (self.matrix < 0).sum(axis=1) > 0
+        may_cancel = has_negative_weight | (magnitudes @ (self.least < 0) > 0)
+        is_held = magnitudes.T @ ((self.upper <= 0) & ~may_cancel) > 0
+        return self.holding(is_held, self.least)
+
     def take(self, rows: Mask, variables: Mask) -> "Programme":
         """Keep some rows and variables. The other variables stay at their `start`."""
         matrix = self.matrix[rows]

@@ -7,28 +7,30 @@ A general solver would stop at a tolerance for the whole problem. This meets a s
 exactly as a large one, and leaves a variable that no force reaches exactly as it was.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from reconcile._plans._feasibility import ROUNDING
+from reconcile._plans._line_search import Trial, step_lengths
 from reconcile._plans._plan import TOLERANCE
 from reconcile._plans._programme import Programme
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg import Array, Mask, reciprocal
 
 _MOST_STEPS = 500
-_MOST_HALVINGS = 70
 _EXACT = 1e-15
 # Rows may repeat each other, or have every variable at a bound. Damping keeps such steps finite.
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-14
 _DAMPING_FALL = 100
-_SUFFICIENT_GAIN = 0.1  # The share of the gain that its slope promises, which a step must bring.
 
 
 def project(programme: Programme) -> Array:
     """Return the values of the variables."""
+    programme = programme.with_parts_of_zero_held()
     values = programme.start
     is_free = programme.least < programme.most
     has_free = abs(programme.matrix) @ is_free > 0
@@ -46,6 +48,7 @@ class _Dual:
     def __init__(self, programme: Programme) -> None:
         self._programme = programme
         self._branches = programme.branches
+        self._transposed = programme.matrix.T
         self._magnitudes = abs(programme.matrix)
         self._former_sizes = self._magnitudes @ np.abs(programme.centres)
         self._compliance = programme.matrix.power(2) @ programme.weights
@@ -100,38 +103,55 @@ class _Dual:
         return branches.largest_of_rows(np.abs(gaps) * reciprocal(sizes)), is_near
 
     def _step(self, gaps: Array, values: Array, is_done: Mask) -> None:
-        """Move along Newton's direction, halving each branch's step until it gains enough."""
-        branches = self._branches
+        """Move along Newton's direction, as far as each branch gains by it."""
         signs = np.sign(np.where(self._forces == 0, gaps, self._forces))
-        direction = self._direction(gaps, signs, ~is_done[branches.of_row])
-        lengths = np.ones(branches.n_branches)
-        for _ in range(_MOST_HALVINGS):
-            change = lengths[branches.of_row] * direction
-            # A limit can only push one way, so its force stops at zero.
-            would_pull = self._is_limit & (signs * (self._forces + change) < 0)
-            change[would_pull] = -self._forces[would_pull]
-            unclipped = self._unclipped + self._programme.weights * (
-                change @ self._programme.matrix
-            )
-            promised = branches.sum_rows(gaps * change)
-            gain = promised - self._curvature_loss(values, unclipped)
-            is_too_long = (gain < _SUFFICIENT_GAIN * promised) | (promised < 0)
-            if not is_too_long.any():
-                break
-            lengths[is_too_long] /= 2
-        self._forces += change
-        self._unclipped = unclipped
+        direction = self._direction(gaps, signs, ~is_done[self._branches.of_row])
+        trial = partial(self._trial, gaps, values, signs, direction)
+        lengths = step_lengths(trial, self._branches.n_branches)
+        step = trial(lengths)
+        self._forces += step.change
+        self._unclipped = step.unclipped
         damping = np.where(lengths == 1, self._damping / _DAMPING_FALL, self._damping / lengths)
         self._damping = np.clip(damping, _LEAST_DAMPING, 1.0)
 
+    def _trial(
+        self, gaps: Array, values: Array, signs: Array, direction: Array, lengths: Array
+    ) -> Trial:
+        """Try a step, whose `lengths` have shape (branches,)."""
+        programme = self._programme
+        branches = self._branches
+        change = lengths[branches.of_row] * direction
+        # A limit can only push one way, so its force stops at zero.
+        has_stopped = self._is_limit & (signs * (self._forces + change) < 0)
+        change[has_stopped] = -self._forces[has_stopped]
+        unclipped = self._unclipped + programme.weights * (self._transposed @ change)
+        new_values = self._clipped(unclipped)
+        moves = new_values - values
+        # The difference of two values of the dual would lose a small series in a large one.
+        losses = moves * (moves / 2 + unclipped - new_values) / programme.weights
+        promised = branches.sum_rows(gaps * change)
+        gain = promised - branches.sum_variables(losses)
+        slope = branches.sum_rows((gaps - programme.matrix @ moves) * direction * ~has_stopped)
+        return Trial(change, unclipped, promised, gain, slope)
+
     def _direction(self, gaps: Array, signs: Array, is_open: Mask) -> Array:
         """Return the change of forces that closes the gaps, if no variable meets a bound."""
-        programme = self._programme
         is_released = self._is_limit & (signs * (self._forces + gaps / self._compliance) <= 0)
         direction = np.where(is_open & is_released, -self._forces, 0.0)
-        rows = np.flatnonzero(is_open & ~is_released)
-        if not len(rows):
-            return direction
+        is_used = is_open & ~is_released
+        while is_used.any():
+            direction[is_used] = self._newton(np.flatnonzero(is_used), gaps)
+            # The other rows must not count on a pull that a limit cannot give.
+            would_pull = is_used & self._is_limit & (self._forces == 0) & (signs * direction < 0)
+            if not would_pull.any():
+                break
+            direction[would_pull] = 0.0
+            is_used &= ~would_pull
+        return direction
+
+    def _newton(self, rows: Array, gaps: Array) -> Array:
+        """Solve the damped Newton equations of some rows."""
+        programme = self._programme
         is_inside = self._clipped(self._unclipped) == self._unclipped
         scales = 1 / np.sqrt(self._compliance[rows])
         roots = sparse.diags_array(np.sqrt(programme.weights * is_inside))
@@ -141,18 +161,7 @@ class _Dual:
         factors = splu(
             hessian, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
-        direction[rows] = scales * factors.solve(scales * gaps[rows])
-        return direction
-
-    def _curvature_loss(self, values: Array, unclipped: Array) -> Array:
-        """Return what each branch's dual gains less than its slope promises.
-
-        The difference of two values of the dual would lose a small series in a large one.
-        """
-        new_values = self._clipped(unclipped)
-        moves = new_values - values
-        losses = moves * (moves / 2 + unclipped - new_values) / self._programme.weights
-        return self._branches.sum_variables(losses)
+        return scales * factors.solve(scales * gaps[rows])
 
     def _without_crumbs(self, values: Array) -> Array:
         """Undo moves that are only rounding, and finish those that end at zero."""

@@ -87,6 +87,23 @@ def test_each_cell_holds_on_its_own_scale(seed):
     np.testing.assert_array_equal(planned[is_free], case.forecasts.ravel()[is_free])
 
 
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [
+        (34, KINDS["negatives"]),
+        (158, {"spread": 4}),
+        (126, {"spread": 6, "zeros": 0.4}),
+        (135, {"spread": 6, "zeros": 0.4}),
+    ],
+)
+def test_plans_with_many_kinks_and_with_sums_of_zero(seed, kind):
+    case = random_case(seed, **kind)
+    planned = answer(case).ravel()
+    sums = case.covers @ planned
+    misses = np.maximum(case.lower - sums, sums - case.upper)
+    assert (misses <= 1e-8 * case.covers @ np.abs(planned)).all()
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_units_do_not_matter(unit):
     case = random_case(3, zeros=0.5)
