@@ -53,6 +53,7 @@ def test_run_and_check_read_the_grains_that_forecast_writes_with_statsforecast(c
     assert_close(read(out)["forecast"], pd.read_csv("ahead.csv")["forecast"])
 
 
+@pytest.mark.slow
 def test_the_reports_accuracy_is_that_of_a_forecast_from_earlier_sales(firm):
     err = firm("--report", "report.html")[2]
     earlier = by_series(long_result(firm(horizon=11, n_months=22)[1]))["total"].to_numpy()

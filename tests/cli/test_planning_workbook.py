@@ -53,6 +53,7 @@ def test_totals_years_and_growth(book):
     assert last_year.coordinate == cell_of(sheet, ["North", "Total"], JANUARY).coordinate
 
 
+@pytest.mark.slow
 def test_a_year_that_the_horizon_cuts_short_says_so(firm):
     firm("-o", "short.xlsx", horizon=5)
     book = openpyxl.load_workbook("short.xlsx")
@@ -138,6 +139,7 @@ def test_users_text_stays_text_and_a_brand_may_be_called_total(cli):
     assert_close(long_result(out)["forecast"], [117, 60, 12, 40, 5])
 
 
+@pytest.mark.slow
 def test_the_wide_layout_has_the_same_figures_and_adds_up(firm, cli):
     more = ["--grains", "year", "--coverage", "80"]
     long = long_result(firm(*more)[1]).query("shop == 'A'").set_index(["grain", "ds"])
@@ -148,6 +150,7 @@ def test_the_wide_layout_has_the_same_figures_and_adds_up(firm, cli):
     assert cli("check", "wide.xlsx", *STRUCTURE)[0] == 0
 
 
+@pytest.mark.slow
 def test_a_fiscal_year_has_a_column_to_plan_in(firm):
     more = ["--grains", "YS-JUL"]
     firm(*more, "-o", "first.xlsx")

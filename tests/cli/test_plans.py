@@ -24,6 +24,7 @@ def planned(firm):
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plan",
     [
@@ -46,6 +47,7 @@ def test_each_shape_is_shared_pro_rata_and_leaves_the_rest(planned, plan):
     assert_close(after, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plan",
     [
@@ -88,6 +90,7 @@ def test_last_months_plan_loses_only_what_is_over(planned):
     assert "left out 3 figures for periods that have their actuals now, such as line 2" in said[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("typed", "expected"),
     [
@@ -137,6 +140,7 @@ def test_a_figure_in_other_units_is_pointed_out(planned):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "message"),
     [
@@ -187,6 +191,7 @@ def test_a_column_that_is_no_period_is_named(planned):
     assert "the figures under 'Fbe 2025' are not used" in said[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [[], ["--grains", "quarter,year", "--coverage", "80"]])
 def test_a_wide_forecast_handed_back_changes_nothing(firm, more):
     wide = firm("--layout", "wide", *more)[1]
@@ -207,6 +212,7 @@ def test_intervals_follow_the_plan(firm):
     assert table["forecast"].between(table["forecast-lo-80"], table["forecast-hi-80"]).all()
 
 
+@pytest.mark.slow
 def test_spreading_by_errors_moves_the_neighbours(planned, firm):
     plan = LONG + "North,A,2025-01-01,1400\n"
     after, before, _ = planned(plan, "--spread", "errors")
@@ -216,6 +222,7 @@ def test_spreading_by_errors_moves_the_neighbours(planned, firm):
     assert "none of line 2" in firm("--spread", "errors", plan=LONG + ",,2025,18000\n")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
 def test_a_months_budget_for_days(cli, tmp_path, zone):
     table = sales()
@@ -238,6 +245,7 @@ def test_a_plan_for_period_numbers(cli, tmp_path):
     assert_close(read(out)["forecast"], [80, 40, 60, 30, 20, 10])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("date", ["01/02/2025", "2/1/2025", "28.02.2025"])
 def test_the_months_settle_the_order_of_day_and_month(planned, date):
     assert planned(LONG + f"North,A,{date},900\n")[0].loc["2025-02-01", "North/A"] == 900

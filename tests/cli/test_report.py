@@ -152,6 +152,7 @@ def test_a_history_that_overlaps_the_forecasts_is_drawn_once(opened, tmp_path):
     assert past[-2:] == result[:2]
 
 
+@pytest.mark.slow
 def test_a_forecasts_report_opens_with_the_forecast(browser, firm, tmp_path):
     plan = "region,shop,ds,plan\nNorth,A,2025-01-01,1500\nNorth,<b>New,2025-01-01,5\n"
     err = firm("--report", "report.html", "-o", "out.csv", plan=plan)[2]

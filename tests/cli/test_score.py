@@ -102,6 +102,7 @@ def test_files_that_do_not_match_are_refused(score, files, message):
     assert message in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [["-o", "saved.xlsx"], ["-o", "saved.parquet"], ["-o", "saved.tsv", "--layout", "wide"]],

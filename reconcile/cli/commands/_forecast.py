@@ -77,7 +77,7 @@ def forecast_file(
     summary = _summary(overview)
     report = None
     if writing.report is not None:
-        with working_on("Testing on the history, for the report"):
+        with working_on("Making the report"):
             record = track_record(fitted.history, calendar, options)
             report = forecast_page(outcome, overview, record, notes.for_report())
         summary.append(record.text)
