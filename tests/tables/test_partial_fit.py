@@ -68,6 +68,7 @@ def test_a_new_series_and_a_new_group():
     assert_as_one_fit(shops(by="land"), parts, future)
 
 
+@pytest.mark.slow
 def test_a_combination_origins_and_several_measures():
     table = PAST.assign(other=PAST["y"] + 2, z=2 * PAST["y"])
     future = FUTURE.assign(other=[2000, 990, 1005])
@@ -129,6 +130,14 @@ def test_two_copies_go_their_own_ways():
     other.partial_fit(third[:9].assign(model=0.0))
     fitted.partial_fit(third[9:])
     assert fitted.transform(FUTURE).equals(shops(SHR).fit(PAST).transform(FUTURE))
+
+
+def test_a_fit_that_kept_no_dates_asks_for_a_new_one():
+    first, second = by_day(PAST, 30)
+    fitted = shops().fit(first)
+    del vars(fitted._fitted.groups[None].past)["record"]  # As earlier releases stored it.
+    with pytest.raises(ValueError, match="Call fit on all the rows once"):
+        fitted.partial_fit(second)
 
 
 def test_parameters_that_have_changed_are_used():

@@ -172,6 +172,7 @@ def test_on_a_calendar():
     assert by_grain["month"] == pytest.approx(by_grain["day"] + so_far)
 
 
+@pytest.mark.slow
 def test_judging_and_explaining():
     actuals = walks(60).to_numpy()
     deviations = np.tile([5, 3, 4], (60, 1))
