@@ -27,6 +27,7 @@ nav:
   - tables.md
   - ratios.md
   - command-line.md
+  - planning.md
   - assumptions.md
   - hierarchies.md
   - choosing.md
