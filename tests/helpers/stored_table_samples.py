@@ -61,8 +61,12 @@ def answer(estimator, call, form):
     method, arguments, keywords = call
     arguments = [in_form(argument, form) for argument in arguments]
     output = getattr(estimator, method)(*arguments, **keywords)
+    if output is estimator:
+        return "itself", {}
     if isinstance(output, float):
         return "number", {"value": np.array([output])}
+    if isinstance(output, np.ndarray):
+        return "array", {"value": output.ravel()}
     kind = "pandas"
     if isinstance(output, pl.LazyFrame):
         kind = "lazy"
@@ -644,18 +648,24 @@ def _pickles(estimator, sample, is_used):
     if sample.is_fitted:
         estimator.fit(in_form(sample.history, sample.form))
     answers = answers_of(pickle.loads(pickle.dumps(estimator)), sample)
-    if sample.is_fitted and is_used:
+    is_changed_by_use = any(method == "partial_fit" for method, _, _ in sample.calls)
+    if sample.is_fitted and is_used and not is_changed_by_use:
         answers_of(estimator, sample)
     return pickle.dumps(estimator), pickle.dumps(tuple(sample._replace(answers=answers)))
 
 
-if __name__ == "__main__":
+def store(files):
+    """Write a file for each suffix, after the script's argument, with its generators' samples."""
     warnings.simplefilter("ignore", rc.exceptions.ReconcileWarning)
     print(f"Storing the objects of {rc.__file__}")
-    for suffix, generators in FILES.items():
+    for suffix, generators in files.items():
         entries = {}
         for generator in generators:
             for name, (estimator, stored_sample) in generator():
                 entries[name] = _pickles(estimator, stored_sample, is_used=len(entries) % 2 == 1)
         with (FOLDER / f"{sys.argv[1]}{suffix}.pickle.gz").open("xb") as file:
             file.write(gzip.compress(pickle.dumps(entries)))
+
+
+if __name__ == "__main__":
+    store(FILES)
