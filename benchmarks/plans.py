@@ -13,12 +13,17 @@ from benchmarks.pages import markdown_table, publish
 from reconcile.exceptions import InfeasibleError
 
 N_OVERRIDES = 1000
+N_RUNS = 2
 
 
 def _cpu_seconds(call):
-    start = time.process_time()
-    result = call()
-    return time.process_time() - start, result
+    """Return the least time of a few runs, and the last result."""
+    times = []
+    for _ in range(N_RUNS):
+        start = time.process_time()
+        result = call()
+        times.append(time.process_time() - start)
+    return min(times), result
 
 
 def _wanted(free, rng):
@@ -72,7 +77,6 @@ def main():
     warnings.simplefilter("ignore", rc.exceptions.ReconcileWarning)
     forecaster = rc.ReconciledForecaster(structure=FORMULA, freq="D", coverage=0.9, n_jobs=1)
     forecaster.fit(_sales(N_ITEMS)[0])
-    forecaster.predict(HORIZON)
     unplanned, free = _cpu_seconds(lambda: forecaster.predict(HORIZON))
     records = []
     for name, plan in _plans(free):

@@ -61,8 +61,8 @@ class Pools(NamedTuple):
 
     def shared_out(self, sums: Array, forecasts: Array) -> Array:
         """Return `forecasts`, with the members of each pool that has moved sharing its new sum."""
-        programme = self.programme
-        has_moved = (sums != programme.centres) | (programme.least == programme.most)
+        # A zero may have been a crumb of rounding, which the sums have not counted.
+        has_moved = (sums != self.programme.centres) | (self.ranks != NONZERO)
         is_moved = has_moved[self.pool_of_member]
         planned = forecasts.copy()
         planned[self.members[is_moved]] = (sums[self.pool_of_member] * self.shares)[is_moved]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from reconcile._plans._feasibility import ROUNDING, least_misses
-from reconcile._plans._programme import Programme
+from reconcile._plans._programme import Branches, Programme
 from reconcile._plans._projection import project
 from reconcile.linalg import Array, Mask
 
@@ -21,7 +21,7 @@ def with_zeros_settled(programme: Programme, is_zero: Mask) -> Programme:
     if not (is_zero & (programme.least < programme.most)).any():
         return programme
     branches = programme.branches
-    is_short = branches.sum_rows(least_misses(programme.holding(is_zero, values)).is_missed) > 0
+    is_short = _falls_short(programme.holding(is_zero, values), branches)
     if is_short.any():
         variables = is_short[branches.of_variable]
         part = programme.take(is_short[branches.of_row], variables)
@@ -47,4 +47,12 @@ def _least_values(programme: Programme, is_zero: Mask) -> Array:
         crumbs = _SETTLED * largest[branches.of_variable]
         if (np.abs(values - earlier) <= crumbs).all():
             break
-    return np.where(np.abs(values - programme.start) <= crumbs, programme.start, values)
+    # Drop the crumbs that the rounds leave, unless a much smaller row turns out to need them.
+    clean = np.where(np.abs(values - programme.start) <= crumbs, programme.start, values)
+    needs_crumbs = _falls_short(programme.holding(is_zero, clean), branches)
+    return np.where(needs_crumbs[branches.of_variable], values, clean)
+
+
+def _falls_short(programme: Programme, branches: Branches) -> Mask:
+    """Mark the branches that cannot be met."""
+    return branches.sum_rows(least_misses(programme).is_missed) > 0

@@ -159,6 +159,26 @@ def test_limits_bind_only_where_they_are_broken():
     np.testing.assert_allclose(ratios(result).iloc[0][list("ABCD")], [1, 1, 2, 2])
 
 
+def test_the_reconcilers_own_limits_outlast_the_plan():
+    limits = {"immutable": ["total"], "bounds": (None, {"region=S/shop=C": 400})}
+    model = fit(monthly(), reconciler=rc.MinTReconciler(covariance="wls", **limits))
+    result = planned(model, 1, ("S", None, "2024-10-01", None, 3000))
+    total = wide(result, "base")["total"].item()
+    expected = [total, total - 3000, 400, 2600]
+    np.testing.assert_allclose(wide(result).iloc[0][["total", "N", "C", "D"]], expected)
+    with pytest.raises(InfeasibleError, match="the reconciler's own limit on total") as caught:
+        planned(model, 1, ("S", None, "2024-10-01", None, 1e6))
+    assert caught.value.rows == [0]
+
+
+def test_days_that_are_stamped_on_their_eve_in_utc():
+    table = sales(60)
+    table["ds"] = table["ds"].dt.tz_localize("Asia/Tokyo").dt.tz_convert("UTC")
+    result = planned(forecaster().fit(table), 52, (None, None, "2024-05-01", "month", 31))
+    total = wide(result)["total"].tz_convert("Asia/Tokyo")
+    assert total.loc["2024-05"].sum() == pytest.approx(31)
+
+
 def test_closed_series_share_by_their_past_sizes():
     table = monthly()
     table.loc[(table["region"] == "S") & (table["ds"] > "2023"), "y"] = 0.0

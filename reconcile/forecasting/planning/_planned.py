@@ -6,10 +6,12 @@ where the slots are the future periods of all lines.
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from reconcile._engine import constructor_box
 from reconcile._plans import Plan, interval_scales, meet_plan, moved_end
 from reconcile._schema import Interval
 from reconcile.exceptions import InfeasibleError, InputError
@@ -48,7 +50,7 @@ def planned(
     first = cells.spans.start.min(initial=slots.start.min())
     sold = grown.by_bottom(_sold_since(first, history))
     before = grown.by_bottom(bottom)
-    after, cell_sums = _meet(before, sold, cells)
+    after, cell_sums = _meet(before, sold, cells, _reconcilers_limits(reconciled, cells))
 
     n_past = lines[0].n_past
     summing = sales.series.constraints.summing
@@ -78,25 +80,69 @@ def planned(
     return replace(reconciled, rows=future_rows(sales, lines), columns=flat_columns), cell_sums
 
 
-def _meet(before: Array, sold: Array, cells: Cells) -> tuple[Array, Array]:
+class _OwnLimits(NamedTuple):
+    """The reconciler's `bounds` and immutable forecasts, as further cells of the plan."""
+
+    nodes: Array
+    spans: Spans
+    lower: Array
+    upper: Array
+
+
+def _reconcilers_limits(reconciled: Prediction, cells: Cells) -> _OwnLimits:
+    lower = np.full(len(reconciled.rows.series), -np.inf)
+    upper = np.full(len(reconciled.rows.series), np.inf)
+    for problem in reconciled.problems:
+        grid = problem.grid
+        box = constructor_box(problem.fitted, grid.shape, problem.result)
+        lower[grid.rows.position] = grid.whole(box.lower)
+        upper[grid.rows.position] = grid.whole(box.upper)
+    rows = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+    slots = slot_spans(reconciled.lines)
+    nodes, slot = np.divmod(rows, len(slots.start))
+    spans = Spans(slots.start[slot], slots.stop[slot])
+    return _OwnLimits(cells.grown.fitted_nodes[nodes], spans, lower[rows], upper[rows])
+
+
+def _meet(before: Array, sold: Array, cells: Cells, own: _OwnLimits) -> tuple[Array, Array]:
     """Return the planned bottom forecasts, and each cell's sum. `sold` ends the history."""
     history = cells.grown.history
+    series = history.sales.series
     n_past = len(history.sales.dates)
-    parts = sparse.csr_array(history.sales.series.constraints.summing)[cells.nodes]
-    so_far = cells.spans.covers(n_past - sold.shape[1], sold.shape[1], parts) @ sold.ravel()
-    covers = cells.spans.covers(n_past, before.shape[1], parts)
+    n_cells = len(cells.nodes)
+    nodes = np.append(cells.nodes, own.nodes)
+    spans = Spans(*np.hstack([cells.spans, own.spans]))
+    parts = sparse.csr_array(series.constraints.summing)[nodes]
+    so_far = spans.covers(n_past - sold.shape[1], sold.shape[1], parts) @ sold.ravel()
+    covers = spans.covers(n_past, before.shape[1], parts)
+    unset = np.full(n_cells, np.nan)
+    given = cells.placed.limits
+    plan = Plan.of(
+        covers,
+        fixed=np.append(given.get("fixed", unset), np.full(len(own.nodes), np.nan)),
+        lower=np.append(given.get("lower", unset), own.lower),
+        upper=np.append(given.get("upper", unset), own.upper),
+        so_far=so_far,
+    )
+
+    def describe(cell: int) -> str:
+        if cell < n_cells:
+            return cells.describe(cell, so_far[cell])
+        return f"the reconciler's own limit on {series.names[nodes[cell]]}"
+
     try:
         after = meet_plan(
             before,
-            Plan.of(covers, so_far=so_far, **cells.placed.limits),
+            plan,
             past_sizes=column_means(np.abs(history.bottom())),
             may_be_negative=~history.is_nonnegative,
-            describe=lambda cell: cells.describe(cell, so_far[cell]),
+            describe=describe,
         )
     except (InfeasibleError, InputError) as error:
-        vars(error)["rows"] = cells.placed.rows.position[error.cells].tolist()
+        blamed = [cell for cell in error.cells if cell < n_cells]
+        vars(error)["rows"] = cells.placed.rows.position[blamed].tolist()
         raise
-    return after, _without_rounding(so_far + covers @ after.ravel(), cells.placed.limits)
+    return after, _without_rounding((so_far + covers @ after.ravel())[:n_cells], given)
 
 
 def _sold_since(first: int, history: SettledSales) -> Array:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from reconcile._messages import warn
 from reconcile._plans import covering
-from reconcile._time import DAY, Grain, shown
+from reconcile._time import DAY, Grain, local_days, look_early, shown
 from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.forecasting._future import Placed
 from reconcile.forecasting._timeline import Timeline
@@ -129,7 +129,12 @@ def _coarse_span(
     finest = lines[0]
     assert finest.grain is not None
     walls = calendar.tz_localize(None)
-    begin = _beginning(date.tz_localize(None), grain, finest.grain)
+    wall = date.tz_localize(None)
+    if not finest.grain.is_subdaily and look_early(calendar):  # Each is the eve of its own day.
+        if wall != wall.normalize():
+            wall = wall.normalize() + DAY
+        walls = local_days(calendar, are_early=True)
+    begin = _beginning(wall, grain, finest.grain)
     end = begin + grain.step
     start, stop = walls.searchsorted([begin, end])
     if stop > finest.n_past and begin <= walls[0] - finest.grain.length:
