@@ -6,7 +6,8 @@ from reconcile._steps import Causes
 from reconcile._validation import Batch
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, KroneckerConstraints
-from reconcile.reconcilers._mint import MinTDriver, MinTReconciler
+from reconcile.reconcilers._mint import MinTReconciler
+from reconcile.reconcilers._mint_driver import MinTDriver
 
 
 class FinestUpReconciler(MinTReconciler):
@@ -21,7 +22,7 @@ class FinestUpReconciler(MinTReconciler):
 
     @property
     def driver(self) -> "FinestUpDriver":
-        return FinestUpDriver(self, self._driver_parts(), self._updates(), self._projector)
+        return FinestUpDriver(self, self._driver_parts(), self._mint_parts())
 
 
 class FinestUpDriver(MinTDriver):

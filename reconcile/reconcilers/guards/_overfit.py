@@ -33,6 +33,7 @@ _ENOUGH_VALUES = 25_000  # Many nodes make up for few rows.
 _MOST_MISSING = 0.01  # The share of a held-out row that may be gaps, which count as zero.
 _LEAST_LEVERAGE = 0.1  # With less, a row has too little say in its own result to be fitted.
 _SAME = 1.05  # Variances within this factor give about the same errors.
+_ROUNDING = 1e-16  # Of a sum of squares.
 
 _WELL_BEHIND = 1.2  # The ratio of squared errors, by its geometric mean over nodes.
 _STANDARD_ERRORS = 3.0  # Between rows. It must also be so many above 1.
@@ -64,7 +65,7 @@ def warn_if_overfitted(estimator: CovarianceEstimator, solver: Solver, residuals
 
     with_correlations = solver.projection.apply(errors) / (1 - leverages)
     without = _by_diagonal(solver, shrinkage, errors)
-    ratio, standard_error = _error_ratio(with_correlations, without)
+    ratio, standard_error = _error_ratio(with_correlations, without, errors)
     if ratio < _WELL_BEHIND or math.log(ratio) < _STANDARD_ERRORS * standard_error:
         return
     message = (
@@ -117,14 +118,16 @@ def _spread(rows: Array, count: int) -> Array:
     return rows[np.linspace(0, len(rows) - 1, count).round().astype(np.intp)]
 
 
-def _error_ratio(errors: Array, reference: Array) -> tuple[float, float]:
+def _error_ratio(errors: Array, reference: Array, base: Array) -> tuple[float, float]:
     """Compare two (nodes, rows) tables of errors. Return the ratio, and its log's standard error.
 
-    The ratio is the geometric mean over nodes of that of the squared errors.
+    The ratio is the geometric mean over nodes of that of the squared errors. It leaves out nodes
+    that only keep rounding error of their `base` errors, since series with no variance decide them.
     """
     squares = row_squares(errors)
     reference_squares = row_squares(reference)
-    counts = (squares > 0) & (reference_squares > 0)
+    rounding = _ROUNDING * row_squares(base)
+    counts = (rounding > 0) & (squares > rounding) & (reference_squares > rounding)
     if not counts.any():
         return 1.0, np.inf
     log_ratio = np.mean(np.log(squares[counts] / reference_squares[counts]))
