@@ -23,7 +23,7 @@ def test_the_released_sheets_come_first_and_the_wide_one_is_active(book, firm):
     assert book.sheetnames[:4] == ["reconciled", "largest changes", "Forecast", "Plan"]
     assert [sheet.title for sheet in book if sheet.sheet_view.tabSelected] == ["Forecast"]
     assert book.active.title == "Forecast"
-    long = pd.read_excel("first.xlsx")
+    long = pd.read_excel("first.xlsx", engine="openpyxl")
     assert list(long) == ["region", "shop", "ds", "base", "forecast"]
     assert_close(long["forecast"], long_result(firm()[1])["forecast"])
 
@@ -32,7 +32,7 @@ def test_totals_years_and_growth(book):
     sheet = book["Forecast"]
     labels = [(row[0].value, row[1].value) for row in sheet.iter_rows(min_row=2, max_row=4)]
     assert labels == [("Total", "Total"), ("North", "Total"), ("North", "A")]
-    ahead = by_series(pd.read_excel("first.xlsx", dtype={"shop": str}))["North"]
+    ahead = by_series(pd.read_excel("first.xlsx", dtype={"shop": str}, engine="openpyxl"))["North"]
     past = monthly_sales().query("region == 'North'").groupby("ds")["y"].sum()
     this_year = past["2024":].sum() + ahead[:3].sum()
     expected = {
@@ -144,7 +144,7 @@ def test_the_wide_layout_has_the_same_figures_and_adds_up(firm, cli):
     more = ["--grains", "year", "--coverage", "80"]
     long = long_result(firm(*more)[1]).query("shop == 'A'").set_index(["grain", "ds"])
     firm(*more, "--layout", "wide", "-o", "wide.xlsx")
-    wide = pd.read_excel("wide.xlsx").set_index("shop").loc["A"]
+    wide = pd.read_excel("wide.xlsx", engine="openpyxl").set_index("shop").loc["A"]
     assert_close(wide["Jan 2025"], long.loc[("month", JANUARY), "forecast"])
     assert_close(wide["2025-hi-80"], long.loc[("year", JANUARY), "forecast-hi-80"])
     assert cli("check", "wide.xlsx", *STRUCTURE)[0] == 0

@@ -128,7 +128,9 @@ def test_the_report_and_the_terminal_say_the_same(score, tmp_path):
     assert err.splitlines()[0] in page
     assert hostile not in page
     assert "&lt;img src=x&gt;" in page
-    assert pd.read_excel("scores.xlsx", sheet_name="largest misses")["miss"].tolist() == [10, -2]
+    assert pd.read_excel("scores.xlsx", sheet_name="largest misses", engine="openpyxl")[
+        "miss"
+    ].tolist() == [10, -2]
 
 
 def test_headers_that_were_tidied_keep_their_roles(score):

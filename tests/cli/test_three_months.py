@@ -39,7 +39,7 @@ def levels_of(bottom):
 
 def bottom_of(name, column):
     """Return a workbook's bottom series by month, once every sum in two sheets is checked."""
-    long = pd.read_excel(name).fillna(dict.fromkeys(KEYS, "Total"))
+    long = pd.read_excel(name, engine="openpyxl").fillna(dict.fromkeys(KEYS, "Total"))
     wide = long.pivot(index=KEYS, columns="ds", values=column)
     bottom = wide.drop("Total", level=0).drop("Total", level=1)
     sums = levels_of(bottom)
@@ -47,7 +47,7 @@ def bottom_of(name, column):
     assert_close(wide.xs("Total", level=1).drop("Total"), sums["State"])
     assert_close(wide.xs("Total", level=0).drop("Total"), sums["Purpose"])
     title = "Forecast" if column == "forecast" else "Statistical"
-    sheet = pd.read_excel(name, title).set_index(KEYS).loc[wide.index]
+    sheet = pd.read_excel(name, title, engine="openpyxl").set_index(KEYS).loc[wide.index]
     assert_close(sheet.iloc[:, : wide.shape[1]], wide)
     return bottom
 

@@ -65,7 +65,8 @@ def reconcile_file(
         moved = moved_intervals(outcome, table, solving.named_intervals)
         outcome = replace(outcome, columns={**outcome.columns, **moved})
     for note in notes:
-        if note.kind != "stale_intervals" or solving.spread != "size":
+        ends = note.subject if isinstance(note.subject, list) else []
+        if note.kind != "stale_intervals" or not set(ends) <= set(outcome.columns):
             warn(note)
     if require_method(method) == "struc":
         warn_of_new_negatives(outcome)

@@ -108,7 +108,7 @@ def _positions(saved: SavedForecast, sales: Sales, calendar: Calendar, file_name
                 f"{file_name} is by {calendar.unit}, but {saved.name} has shorter periods. Pass "
                 "actuals for the periods of the forecast."
             )
-    has_values = ~np.isnan(sales.bottom).all(axis=1)
+    has_values = np.asarray(~np.isnan(sales.bottom).all(axis=1))
     places[~has_values[places]] = -1
     if (places < 0).all():
         raise ValueError(
