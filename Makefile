@@ -74,9 +74,11 @@ release-check: package
 
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.timing
+	$(BIN)/python -m benchmarks.plans
 
 accuracy: $(VENV)/.peers $(VENV)/.models
 	$(BIN)/python -m benchmarks.accuracy --write
+	$(BIN)/python -m benchmarks.forecasting_ratios
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
