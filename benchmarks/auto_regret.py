@@ -20,7 +20,7 @@ SUMS_PER_ROW = (0.1, 0.3, 1, 3, 10)
 ERRORS = ("independent noise", "shared noise", "unequal sizes", "stormy")
 # Rows times sums. Larger cases would take most of the time, so they get one seed, or none.
 LARGEST_REPEATED = 100_000
-LARGEST = 2_000_000
+LARGEST = 1_000_000
 N_FRESH_ROWS = 400
 ALLOWANCE = 0.02
 REPORTED_SEEDS = (100, 101, 102)  # The rule was designed on seeds below 100.
