@@ -74,6 +74,7 @@ def test_each_target_is_forecast_as_if_alone_and_a_ratio_is_their_quotient():
     np.testing.assert_allclose(base["price"], base["revenue"] / base["units"])
 
 
+@pytest.mark.slow
 def test_a_ratio_needs_no_column_and_polars_comes_back():
     table = pl.from_pandas(shops().drop(columns="price")).lazy()
     result = forecaster(coverage=0.8).fit(table).predict(2).collect()
@@ -82,6 +83,7 @@ def test_a_ratio_needs_no_column_and_polars_comes_back():
     np.testing.assert_allclose(result["forecast"], expected["forecast"])
 
 
+@pytest.mark.slow
 def test_a_ratios_intervals_allow_for_errors_that_cancel():
     table = shops(120)
     is_later = table["ds"] >= "2029"
@@ -168,6 +170,7 @@ def test_the_measure_can_be_named_by_a_dict_or_by_the_column():
         fitted().predict(1, plan.assign(measure="prize"), fixed="plan")
 
 
+@pytest.mark.slow
 def test_coarse_periods_have_the_quotient_of_their_sums():
     result = forecaster(grains=["quarter"], coverage=0.8).fit(shops()).predict(3)
     months, quarter = (wide(result[result["grain"] == grain]) for grain in ("month", "quarter"))
@@ -175,6 +178,7 @@ def test_coarse_periods_have_the_quotient_of_their_sums():
     np.testing.assert_allclose(quarter["price"], sums["revenue"] / sums["units"])
 
 
+@pytest.mark.slow
 def test_a_closed_series_has_no_price():
     table = shops()
     table.loc[(table["shop"] == "D") & (table["ds"] > "2023"), TARGETS] = 0.0
@@ -195,6 +199,7 @@ def too_few_at_b(table, h, freq):
     )
 
 
+@pytest.mark.slow
 def test_a_price_stays_near_its_past_values():
     table = shops()
     model = forecaster(too_few_at_b, coverage=0.8).fit(table)
@@ -226,6 +231,7 @@ def test_a_price_stays_near_its_past_values():
     np.testing.assert_array_equal(planned["statistical"], result["forecast"])
 
 
+@pytest.mark.slow
 def test_a_named_reconciler_keeps_its_answer_and_warns_of_a_wild_price():
     settings = {"model": too_few_at_b, "reconciler": rc.BottomUpReconciler()}
     with pytest.warns(UnreliableWarning, match="far outside its past values.*shop=B"):
@@ -234,6 +240,7 @@ def test_a_named_reconciler_keeps_its_answer_and_warns_of_a_wild_price():
     pd.testing.assert_frame_equal(rows_of(result, "revenue"), alone)
 
 
+@pytest.mark.slow
 def test_what_concerns_one_target_names_it():
     table = shops()
     table.loc[5, "revenue"] = -1.0
@@ -257,6 +264,7 @@ def test_no_measure_is_a_regressor():
     assert result["forecast"].between(*(result[end] for end in ENDS)).all()
 
 
+@pytest.mark.slow
 def test_update_equals_a_fit_on_all_rows_and_pickles_keep_their_answers():
     table = shops()
     is_later = table["ds"] >= "2024-07"
@@ -265,6 +273,7 @@ def test_update_equals_a_fit_on_all_rows_and_pickles_keep_their_answers():
     pd.testing.assert_frame_equal(model.predict(3), fitted().predict(3))
 
 
+@pytest.mark.slow
 def test_a_target_that_ends_early_is_forecast_for_the_same_dates():
     table = shops()
     table.loc[table["ds"] == "2024-09-01", "revenue"] = np.nan
@@ -274,6 +283,7 @@ def test_a_target_that_ends_early_is_forecast_for_the_same_dates():
     assert wide(result).loc["A", "price"].item() == pytest.approx(2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_score_and_backtest_are_those_of_each_target():
     table = shops()
     past, later = table[table["ds"] < "2024"], table[table["ds"] >= "2024"]
@@ -288,6 +298,7 @@ def test_score_and_backtest_are_those_of_each_target():
     assert model.score(later) == pytest.approx(1 - np.sqrt(np.prod(relative)))
 
 
+@pytest.mark.slow
 def test_the_backtest_of_a_ratio():
     table = shops()
     bias = fitted().backtest(2, 1, metrics="bias").set_index(["measure", "level"])["forecast"]
@@ -324,8 +335,9 @@ def test_plot_draws_one_measure(measure, shown):
     assert np.isclose(last_values, {**sums, "price": sums["revenue"] / sums["units"]}[shown]).any()
 
 
+@pytest.mark.slow
 def test_a_ratios_column_in_other_units_is_pointed_out():
-    with pytest.warns(AssumptionWarning, match="100 times the quotient"):
+    with pytest.warns(UnreliableWarning, match="100 times its numerator"):
         forecaster().fit(shops().assign(price=lambda table: 100 * table["price"]))
 
 

@@ -123,6 +123,7 @@ def test_a_fiscal_year():
     pd.testing.assert_frame_equal(guessed, exact)
 
 
+@pytest.mark.slow
 def test_months_that_are_dated_by_their_end():
     model = fit(monthly("2024-09-30", "ME"), "ME")
     rows = [("S", None, "2024-10-01", "quarter", 900), ("S", None, "2024-11-01", None, 100)]
@@ -143,6 +144,7 @@ def test_a_day_within_a_month_does_not_stand_for_it():
         planned(fitted(), 1, ("S", None, "2024-10-07", None, 5))
 
 
+@pytest.mark.slow
 def test_a_week_belongs_to_the_year_of_its_date():
     model = fit(monthly("2024-12-15", "W"), "W")
     result = planned(model, 56, (None, None, "2025-01-01", "year", 1e5))
@@ -171,6 +173,7 @@ def test_the_reconcilers_own_limits_outlast_the_plan():
     assert caught.value.rows == [0]
 
 
+@pytest.mark.slow
 def test_days_that_are_stamped_on_their_eve_in_utc():
     table = sales(60)
     table["ds"] = table["ds"].dt.tz_localize("Asia/Tokyo").dt.tz_convert("UTC")
@@ -260,6 +263,7 @@ def test_a_budget_below_what_has_been_sold_is_refused():
         planned(fitted(), 3, ("S", None, "2024-01-01", "year", 100))
 
 
+@pytest.mark.slow
 def test_only_a_series_that_has_been_negative_can_be_planned_so():
     table = monthly()
     table.loc[table["shop"].eq("B").idxmax(), "y"] = -1.0
@@ -281,6 +285,7 @@ def test_only_a_series_that_has_been_negative_can_be_planned_so():
         (("N", "B", "2024-04-11", "day", 1), "Keep one"),
     ],
 )
+@pytest.mark.slow
 def test_a_row_that_cannot_be_placed_names_its_cause(row, cause):
     table = pd.concat([plan(("N", "B", "2024-04-11", None, 1)), plan(row)], ignore_index=True)
     with pytest.raises(ValueError, match=cause) as caught:
@@ -306,6 +311,7 @@ def test_explain_gives_the_plans_part(name):
     assert causes.query("cause == 'plan'")["change"].sum() == pytest.approx(forecast - statistical)
 
 
+@pytest.mark.slow
 def test_polars_and_period_numbers():
     table = pl.DataFrame({"shop": [1, 2] * 20, "ds": np.arange(40) // 2, "y": [30.0, 10.0] * 20})
     table[0, "y"] = 33.0

@@ -69,7 +69,9 @@ def test_a_limit_that_only_an_override_breaks():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 3, 4, 5))]
+)
 def test_the_answer_is_that_of_a_dense_programme(kind, seed):
     case = random_case(seed, **KINDS[kind])
     # The reference is the less exact of the two, where the answer lies on a bound.
@@ -77,6 +79,7 @@ def test_the_answer_is_that_of_a_dense_programme(kind, seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_each_cell_holds_on_its_own_scale(seed):
     case = random_case(seed, spread=4, zeros=0.2 * (seed % 2), shape=(5, 6, 4))
     planned = answer(case).ravel()
@@ -96,6 +99,7 @@ def test_each_cell_holds_on_its_own_scale(seed):
         (135, {"spread": 6, "zeros": 0.4}),
     ],
 )
+@pytest.mark.slow
 def test_plans_with_many_kinks_and_with_sums_of_zero(seed, kind):
     case = random_case(seed, **kind)
     planned = answer(case).ravel()
@@ -105,6 +109,7 @@ def test_plans_with_many_kinks_and_with_sums_of_zero(seed, kind):
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.slow
 def test_units_do_not_matter(unit):
     case = random_case(3, zeros=0.5)
     limits = {"lower": unit * case.lower, "upper": unit * case.upper}

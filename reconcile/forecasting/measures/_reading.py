@@ -21,6 +21,7 @@ from reconcile._schema import (
     quotient,
     read_ratios,
     require_measures,
+    warn_of_other_units,
 )
 from reconcile._time import shown
 from reconcile._typing import Frame, Names
@@ -30,9 +31,6 @@ from reconcile.forecasting.history._joining import with_new_rows
 from reconcile.forecasting.history._reading import read_sales
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.measures._messages import for_each
-
-# A price may be rounded, or before a discount. A percentage is 100 times as large.
-_SAME_RATIO = 1.5
 
 
 class MeasureNames(NamedTuple):
@@ -155,18 +153,8 @@ def _report_ratio_columns(table: Frame, names: MeasureNames) -> None:
             continue
         given = numbers_of(frame, name, "ratios=", is_limit=True)
         computed = quotient(*(numbers_of(frame, part, "target=") for part in ratio))
-        is_known = np.isfinite(given) & (np.abs(computed) > 0)
-        factor = 1.0
-        if is_known.any():
-            factor = float(np.median(given[is_known] / computed[is_known]))
         text = (
             f"{name!r} is {ratio.numerator!r} over {ratio.denominator!r}; its column is not used."
         )
-        category: type[AssumptionWarning] = RecordedAssumption
-        if not 1 / _SAME_RATIO < factor < _SAME_RATIO:
-            category = AssumptionWarning
-            text += (
-                f" That column is typically {factor:.3g} times the quotient, so the forecasts and "
-                "overrides are in other units than it. Check their order, or rescale the numerator."
-            )
-        warn(category(text, kind="ratio_column", subject=name, override="ratios", factor=factor))
+        warn(RecordedAssumption(text, kind="ratio_column", subject=name, override="ratios"))
+        warn_of_other_units(name, given, computed)
