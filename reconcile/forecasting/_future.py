@@ -45,7 +45,7 @@ class Placed(NamedTuple):
 
     @property
     def has_limit(self) -> Array:
-        return ~np.isnan(list(self.limits.values())).all(axis=0)
+        return np.isnan(list(self.limits.values())).sum(axis=0) < len(self.limits)
 
     def take(self, rows: Array) -> "Placed":
         """Keep the rows at some positions."""
