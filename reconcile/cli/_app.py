@@ -56,7 +56,7 @@ _Targets = Annotated[
 
 
 @app.command(cls=Grouped)
-@with_shared_options("model", "ratio", "by", "grain", "end", "order", "dated_by", "history_sheet")
+@with_shared_options("model", "by", "grain", "end", "order", "dated_by", "history_sheet")
 def forecast(
     context: typer.Context,
     sales: Annotated[Path, Argument(help="The history of the bottom series.")],
@@ -65,17 +65,25 @@ def forecast(
     planning: Planning,
     writing: Writing,
     target: Annotated[
-        str | None,
-        option(COLUMNS, "The sales. Default: y, or the one column of numbers.", value="COLUMN"),
+        list[str] | None,
+        option(
+            COLUMNS,
+            "The sales; repeat it for several measures. Default: y, or the one column of numbers.",
+            value="COLUMN",
+        ),
     ] = None,
 ) -> None:
     """Forecast every series from a history, so that all adds up."""
+    # The sales are found as a model's column is: by name, or as the one column of numbers.
+    reading = replace(reading, target=None, model=list(dict.fromkeys(target or ())))
+    if reading.ratio or len(reading.models) > 1:
+        from reconcile.cli.commands._several_measures import forecast_measures
+
+        forecast_measures(reading, forecasting, planning, writing, sales)
+        return
+
     from reconcile.cli.commands._forecast import forecast_file
 
-    # The sales are found as a model's column is: by name, or as the one column of numbers.
-    reading = replace(reading, target=None)
-    if target:
-        reading = replace(reading, model=[target])
     forecast_file(reading, forecasting, planning, writing, sales, context.obj)
 
 

@@ -54,7 +54,7 @@ def forecast_file(
     """Forecast the sales in a file, write the result, and print a summary to standard error."""
     check_destinations([writing.output, writing.report], [path, planning.plan])
     file = read_sales_file(reading, path)
-    options = _forecast_options(forecasting, file.target, writing.shares)
+    options = forecast_options(forecasting, file.target, writing.shares)
     with working_on("Forecasting"):
         sales = read_sales(file.table, file.schema, options)
         # A horizon or a plan that cannot be used is refused before the slow fit.
@@ -89,9 +89,7 @@ def forecast_file(
     print("\n".join(summary), file=sys.stderr)
 
 
-def _forecast_options(
-    forecasting: Forecasting, target: str, shares: list[float]
-) -> ForecastOptions:
+def forecast_options(forecasting: Forecasting, target: str, shares: list[float]) -> ForecastOptions:
     freq: str | int | None = forecasting.freq
     if forecasting.freq is not None and forecasting.freq.isdecimal():
         freq = int(forecasting.freq)

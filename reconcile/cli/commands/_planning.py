@@ -90,7 +90,7 @@ def _met(
         return look_ahead(fitted, horizon, options)
     # The keys may have any name, but not with this ending.
     columns = {name: f"{name}\n" for name in limits if limits[name].notna().any()}
-    future = _labels(plan, fitted.history.sales.schema.time).assign(
+    future = plan_labels(plan, fitted.history.sales.schema.time).assign(
         **{column: limits[name].to_numpy() for name, column in columns.items()}
     )
     try:
@@ -106,7 +106,7 @@ def _met(
     return outlook
 
 
-def _labels(plan: Plan, time: str) -> pd.DataFrame:
+def plan_labels(plan: Plan, time: str) -> pd.DataFrame:
     """Return the keys, the date and the grain of each row, as the library takes them."""
     calendar = plan.calendar
     dates: dict[int | Period, object] = {}

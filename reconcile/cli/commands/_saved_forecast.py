@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from reconcile._backtesting import Scored
+from reconcile._messages import listed
 from reconcile._schema import NIXTLA_END
 from reconcile._time import Grain
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files import RESULT_SHEET, read_files
+from reconcile.forecasting import MEASURE
 from reconcile.linalg import Array
 
+_LEAST_SUM = 0.9  # Of its parts. A ratio of two or more series is well below that.
 _OUR_COLUMN = re.compile(r"(forecast|statistical|base)(?:[-_ ](lo|hi)[-_ ]([\d.]+))?", re.I)
 
 
@@ -53,6 +56,9 @@ def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
     models = [
         spelling[name] for name in models if not NIXTLA_END.fullmatch(spelling[name])
     ] or models
+    if MEASURE in source.shown and MEASURE not in reading.keys and source.wide is None:
+        table = table[_is_of_measure(source.shown[MEASURE], reading.target, path.name)]
+        _require_sums(table[reading.keys], table[models[-1]], path.name)
     if reading.grain is not None:
         lengths = {label: Grain.of(str(label)).length for label in table[reading.grain].unique()}
         table = table[table[reading.grain].map(lengths) == min(lengths.values())]
@@ -61,6 +67,27 @@ def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
     forecasts = {name: _with_widest_interval(name, columns) for name in models}
     times = table[reading.time]
     return SavedForecast(path.name, table[reading.keys], times, table.get(ORIGIN), forecasts)
+
+
+def _is_of_measure(measures: pd.Series, target: str | None, file_name: str) -> Array:
+    """Mark the rows of the measure that `--target` names, in a file that has several."""
+    is_meant: Array = (measures == target).to_numpy(dtype=bool) | (measures.nunique() == 1)
+    if not is_meant.any():
+        raise ValueError(
+            f"{file_name} has the measures {listed(measures.unique())}. Score one at a time, and "
+            "name it in --target."
+        )
+    return is_meant
+
+
+def _require_sums(keys: pd.DataFrame, forecasts: pd.Series, file_name: str) -> None:
+    """Refuse a ratio, whose actuals would be summed."""
+    total = forecasts[keys.isna().all(axis=1)].abs().sum()
+    if 0 < total < _LEAST_SUM * abs(forecasts[keys.notna().all(axis=1)].sum()):
+        raise ValueError(
+            f"{file_name}: that measure does not add up, as a ratio does not. Score the two "
+            "measures that it is made of."
+        )
 
 
 def _our_spelling(names: list[str]) -> dict[str, str]:

@@ -21,7 +21,7 @@ from reconcile.cli.files._input_file import InputFile
 from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._read_files import Files, read_files
 from reconcile.cli.files.cells import NumberColumn
-from reconcile.cli.files.plans import LIMITS, PLAN_SHEET, Plan, read_plan
+from reconcile.cli.files.plans import LIMITS, PLAN_SHEET, Measure, Plan, read_plan
 from reconcile.cli.files.shape import wide_suffix
 from reconcile.cli.files.writing import (
     RESULT_SHEET,

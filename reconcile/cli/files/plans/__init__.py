@@ -5,5 +5,5 @@ each, `_periods` and `_horizon` place it in time, and `_series` among the histor
 joins those into a `Plan`, which can name the cells behind each of its rows.
 """
 
-from reconcile.cli.files.plans._cells import PLAN_SHEET
+from reconcile.cli.files.plans._cells import PLAN_SHEET, Measure
 from reconcile.cli.files.plans._plan import LIMITS, Plan, read_plan

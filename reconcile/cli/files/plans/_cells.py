@@ -13,7 +13,7 @@ from reconcile._schema import subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
 from reconcile.cli.files._known_keys import KnownKeys
-from reconcile.cli.files._sheet import Sheet, header_text, is_empty
+from reconcile.cli.files._sheet import Sheet, folded, header_text, is_empty
 from reconcile.cli.files.cells import key_texts, read_keys
 from reconcile.cli.files.formats import Request, open_sheet
 from reconcile.cli.files.shape import (
@@ -25,6 +25,7 @@ from reconcile.cli.files.shape import (
     with_shared_spelling,
 )
 from reconcile.exceptions import AssumptionWarning
+from reconcile.forecasting import MEASURE
 from reconcile.linalg import Array
 
 PLAN_SHEET = "Plan"
@@ -33,6 +34,13 @@ FIGURE_COLUMNS = ("plan", "lower", "upper")  # Those of a long plan.
 OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d[ \d:]*)")
 # A plan has few rows and many blanks, so these readings say nothing about it.
 _IDLE_NOTES = ("time_column", "series_without_numbers")
+
+
+class Measure(NamedTuple):
+    """The `name` of the measure whose figures are wanted, `among` all that are forecast."""
+
+    name: str
+    among: list[str]
 
 
 class Cells(NamedTuple):
@@ -79,7 +87,9 @@ class Cells(NamedTuple):
         return ValueError(f"{self.sheet.name}, {self.address(cell)}: {fault}")
 
 
-def read_cells(path: Path, sheet_title: str | None, reading: Reading, known: KnownKeys) -> Cells:
+def read_cells(
+    path: Path, sheet_title: str | None, reading: Reading, known: KnownKeys, measure: Measure | None
+) -> Cells:
     """Find the filled cells of a plan. `reading` and `known` come from the history."""
     request = Request(
         reading.keys,
@@ -90,9 +100,9 @@ def read_cells(path: Path, sheet_title: str | None, reading: Reading, known: Kno
         usual_sheet=PLAN_SHEET,
         is_plan=True,
     )
-    named = [*reading.keys, *filter(None, [reading.time]), GRAIN, *FIGURE_COLUMNS]
+    named = [*reading.keys, *filter(None, [reading.time]), GRAIN, MEASURE, *FIGURE_COLUMNS]
     (sheet,) = with_shared_spelling([open_sheet(path, request)], named)
-    sheet = known.with_all_keys(sheet)
+    sheet = known.with_all_keys(_lines_of(measure, sheet, reading))
     columns = [name for name in FIGURE_COLUMNS if name in sheet.cells and name not in reading.keys]
     with held_back() as notes:
         if columns and not _period_columns(sheet, reading):
@@ -103,6 +113,30 @@ def read_cells(path: Path, sheet_title: str | None, reading: Reading, known: Kno
         if note.kind not in _IDLE_NOTES:
             warn(note)
     return cells._replace(keys=known.respelt(cells.keys))
+
+
+def _lines_of(measure: Measure | None, sheet: Sheet, reading: Reading) -> Sheet:
+    """Keep the lines of one measure, with the column of measures blank."""
+    has_measures = MEASURE in sheet.cells and MEASURE not in reading.keys
+    if measure is None:
+        planned = list(filter(None, key_texts(sheet.cells[MEASURE]))) if has_measures else []
+        if len({folded(name) for name in (*planned, *reading.models)}) > 1:
+            raise ValueError(
+                f"{sheet.name} plans {listed(dict.fromkeys(planned))}, but one measure is "
+                "forecast. Name each in --target or --ratio."
+            )
+        return sheet
+    advice = f"Give each line one of {listed(measure.among)}"
+    if not has_measures:
+        raise ValueError(f"{sheet.name} has no column {MEASURE!r}. {advice} there.")
+    given = pd.Series(map(folded, key_texts(sheet.cells[MEASURE])), sheet.cells.index)
+    is_data = _has_content(sheet.cells).sum(axis=1) > 1
+    is_unknown = is_data & ~given.isin([folded(name) for name in measure.among])
+    if is_unknown.any():
+        raise ValueError(
+            f"{sheet.name}, line {is_unknown.idxmax()} has no known measure. {advice}."
+        )
+    return sheet._replace(cells=sheet.cells[given == folded(measure.name)].assign(**{MEASURE: ""}))
 
 
 def _long_cells(sheet: Sheet, columns: list[str], reading: Reading) -> Cells:
@@ -141,7 +175,7 @@ def _require_dates(sheet: Sheet, time: str, columns: list[str]) -> None:
 def _time_column(sheet: Sheet, reading: Reading) -> str:
     if reading.time in sheet.cells:
         return str(reading.time)
-    taken = [*reading.keys, GRAIN, *FIGURE_COLUMNS]
+    taken = [*reading.keys, GRAIN, MEASURE, *FIGURE_COLUMNS]
     # Among months, a bare year would not pass for a date.
     dated = sheet.cells.map(lambda cell: re.sub(r"^(\d{4})$", r"\1-01-01", header_text(cell)))
     time = find_time_column([sheet._replace(cells=dated)], taken, reading.keys)

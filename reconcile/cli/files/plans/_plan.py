@@ -13,7 +13,7 @@ from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli._options import Reading
 from reconcile.cli._wording import plain_number
 from reconcile.cli.files._known_keys import KnownKeys
-from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, read_cells
+from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, Measure, read_cells
 from reconcile.cli.files.plans._figures import figure_text, read_figures
 from reconcile.cli.files.plans._horizon import are_ahead, placed
 from reconcile.cli.files.plans._series import check_new_series, labels_of, nodes_of
@@ -109,15 +109,16 @@ def read_plan(
     reading: Reading,
     sales: Sales,
     calendar: Calendar,
+    measure: Measure | None = None,
 ) -> Plan:
     """Read a plan for a history that has this `reading` and `calendar`."""
     known = KnownKeys.of(sales, reading)
-    cells = read_cells(path, sheet, reading, known)
+    cells = read_cells(path, sheet, reading, known, measure)
     figures = read_figures(cells, reading.decimal)
     is_used = figures.notna().any(axis=1).to_numpy() & ~_are_mere_sums(cells, figures)
     cells = cells.take(is_used)
     figures = figures[is_used]
-    if not is_used.any():
+    if not is_used.any() and measure is None:
         _note_blank(cells)
 
     calendar, periods = placed(cells, calendar, reading.date_order)
