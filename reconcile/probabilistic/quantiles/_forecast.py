@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
-from scipy.special import ndtri
 
 from reconcile._messages import with_progress
 from reconcile._typing import Seed
@@ -13,7 +12,6 @@ from reconcile.exceptions import InfeasibleError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Box, DiagonalMatrix, Mask, Solver, reciprocal, require_memory
 from reconcile.probabilistic.base._sampling import completed_row, generator
-from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
 from reconcile.probabilistic.laws._sphere import Sphere, balanced_points
 from reconcile.probabilistic.quantiles._joint import (
     JointLaw,
@@ -23,13 +21,12 @@ from reconcile.probabilistic.quantiles._joint import (
     n_draws_for,
     sample_quantiles,
 )
+from reconcile.probabilistic.quantiles._model_laws import ModelLaws
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
 from reconcile.probabilistic.quantiles._rare_sales import (
     warn_of_flat_parts,
-    with_exact_zeros,
-    with_rare_sales,
 )
-from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS, known_moments, laws_through
+from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS
 from reconcile.reconcilers import solve_within
 
 _ROUNDING = 1e-10  # A limit that is missed by less than this share of a value is met.
@@ -70,15 +67,12 @@ class QuantileForecast:
         shape = values.shape[1:]
         if box is None:
             box = Box(np.array(-np.inf), np.array(np.inf))
-        self._values = with_exact_zeros(values, past, hierarchy.grid)
-        self._probabilities = probabilities
+        self._n_quantiles = len(probabilities)
         self._hierarchy = hierarchy
         self._past = past
         self._box = Box(np.broadcast_to(box.lower, shape), np.broadcast_to(box.upper, shape))
-        self.means = np.empty(shape)
-        self.deviations = np.empty(shape)
-        for row in range(len(self.means)):
-            self.means[row], self.deviations[row] = known_moments(self._laws(row), values[:, row])
+        self._model = ModelLaws(values, probabilities, hierarchy, past, self._box)
+        self.means, self.deviations = self._model.moments()
         warn_of_flat_parts(self.means, self.deviations, self._box, hierarchy)
 
     def reconciled(
@@ -157,7 +151,7 @@ class QuantileForecast:
 
     def _memory_for_row(self, count: int) -> int:
         """Return the memory, in floats, that `count` draws of one row take."""
-        for_laws = COPIES_OF_LAWS * (len(self._values) + 2) * self._hierarchy.n_nodes
+        for_laws = COPIES_OF_LAWS * (self._n_quantiles + 2) * self._hierarchy.n_nodes
         has_limits = self._limits_sums(self._box)
         return for_laws + memory_for_joint_law(self._hierarchy, count, has_limits=has_limits)
 
@@ -182,24 +176,6 @@ class QuantileForecast:
             mean = np.clip(draws.mean(axis=1), lower, upper)
         return mean, sample_quantiles(draws, probabilities)
 
-    def _floors(self, row: int) -> Array:
-        """Return 0 for a node with no negative quantile or past actual, and else −inf."""
-        values = self._values[:, row]
-        was_negative = np.repeat(self._past.was_negative, self._hierarchy.grid.width)
-        is_negative = values < 0
-        may_be_negative = was_negative | is_negative.any(axis=0) | (self._box.upper[row] < 0)
-        if is_negative.any():  # A node with no quantiles is taken to be like the others.
-            may_be_negative |= np.isnan(values).all(axis=0)
-        return np.where(may_be_negative, -np.inf, 0.0)
-
-    def _laws(self, row: int) -> PiecewiseLaws:
-        """Return the model's law of every node in a row, cut to its limits."""
-        values = self._values[:, row]
-        laws = laws_through(values, self._probabilities)
-        laws = with_rare_sales(laws, values, self._past, self._hierarchy.grid)
-        lower, upper = self._box.at(row)
-        return laws.within(Box(np.maximum(lower, self._floors(row)), upper))
-
     def _lifted(self, point: Array, row: int, kept: Array | None) -> Array:
         """Return a row of `point` without gaps, and with no bottom node below its floor.
 
@@ -209,7 +185,7 @@ class QuantileForecast:
         bottom = constraints.bottom
         mean = completed_row(constraints, point[row])
         floors = np.full(len(mean), -np.inf)
-        floors[bottom] = np.where(np.isnan(point[row]), -np.inf, self._floors(row))[bottom]
+        floors[bottom] = np.where(np.isnan(point[row]), -np.inf, self._model.floors(row))[bottom]
         if not (mean < floors).any():
             return mean
         lower = np.maximum(self._box.lower[row], floors)
@@ -255,28 +231,11 @@ class QuantileForecast:
             deviations, is_known = self._wanted_deviations(row, mean)
             lower, upper = self._box.at(row)
             floors = np.full(len(mean), -np.inf)
-            floors[bottom] = self._floors(row)[bottom]
+            floors[bottom] = self._model.floors(row)[bottom]
             box = Box(np.where(mean < floors, lower, np.maximum(lower, floors)), upper)
-
-            laws = self._laws(row).take(bottom)
-            unknown = bottom[~is_known[bottom]]
-            gaussians = self._gaussians(mean[unknown], deviations[unknown]).within(box.at(unknown))
-            laws.scores[~is_known[bottom]] = gaussians.scores
-            laws.values[~is_known[bottom]] = gaussians.values
-            targets = RowTargets(mean, deviations, is_known, self._low_counts(row, box), box)
-            yield row, joint_laws.of_row(laws, targets)
-
-    def _low_counts(self, row: int, box: Box) -> Mask:
-        """Mark the nodes whose quantiles start at zero, and are whole as their past actuals are."""
-        values = self._values[:, row]
-        are_counts = np.repeat(self._past.are_counts, self._hierarchy.grid.width)
-        is_free = (box.lower == 0) & (box.upper == np.inf)
-        return are_counts & is_free & (values[0] == 0) & (values == np.floor(values)).all(axis=0)
-
-    def _gaussians(self, means: Array, deviations: Array) -> PiecewiseLaws:
-        """Return Gaussian laws, with as many knots as the model's."""
-        scores = ndtri(self._probabilities)
-        return PiecewiseLaws.through(scores, means[:, None] + np.outer(deviations, scores))
+            is_count = self._model.low_counts(row, box)
+            targets = RowTargets(mean, deviations, is_known, is_count, box)
+            yield row, joint_laws.of_row(self._model.bottom_laws(row, targets), targets)
 
     def _drawn(self, law: JointLaw, points: Array, point: Array, row: int) -> tuple[Array, Mask]:
         """Return a row's (nodes, draws) within its limits, and the nodes whose limits moved any."""
