@@ -12,10 +12,11 @@ from sklearn.base import BaseEstimator
 from reconcile._frames import Table
 from reconcile._messages import require_count, silenced
 from reconcile._typing import OptionValue, Seed, Splitter, TableLike
-from reconcile._validation import STD, Batch, History, Option
+from reconcile._validation import STD, Batch, History, Option, on_dates_of
 from reconcile.exceptions import InputError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
+from reconcile.metrics import avg_rel_mse
 from reconcile.probabilistic.base._sampling import DrawingDriver, DrawingWrapper
 from reconcile.probabilistic.base._wrapper import IntervalDriver
 from reconcile.probabilistic.errors._pool import usual_deviations
@@ -118,6 +119,16 @@ class QuantileReconciler(DrawingWrapper):
         self.cv = cv
         self.n_samples = n_samples
         self.random_state = random_state
+
+    def score(self, X: TableLike, y: TableLike | None = None, **options: OptionValue) -> float:
+        """Return 1 − AvgRelMSE against the base forecasts, or against the means of quantiles."""
+        if not are_quantiles(X):
+            return super().score(X, y, **options)
+        if y is None:
+            raise ValueError("Quantiles are scored against actuals. Pass them as y.")
+        table, batch = self._read(X, options)
+        actual = self._columns.read(on_dates_of(table.source, y, "y"), "y").values
+        return 1 - float(avg_rel_mse(actual, self.driver.run(batch), batch.values))
 
     def _calibrate(self, history: History) -> None:
         if self.n_samples is not None:

@@ -277,3 +277,28 @@ def test_it_works_by_horizon_and_in_pipelines_searches_and_pickles():
 def test_bad_input_is_refused(base, options, error, text):
     with pytest.raises(error, match=text):
         fitted().predict_interval(base, **options)
+
+
+def test_its_mean_is_scored_against_the_mean_of_the_quantiles():
+    base = gaussian([[109, 50, 50]], [5, 5, 5])
+    actual = [[104, 52, 52]]
+    expected = rc.metrics.avg_rel_mse(actual, [[106, 53, 53]], [[109, 50, 50]])
+    assert fitted().score(base, actual) == pytest.approx(1 - expected)
+
+
+def test_on_a_calendar_it_gives_intervals_for_point_forecasts_too():
+    days = pd.date_range("2023-01-01", "2023-04-30")
+    sales = pd.DataFrame({"shop": np.repeat(["A", "B"], len(days)), "ds": np.tile(days, 2)})
+    rng = np.random.default_rng(0)
+    sales["y"] = rng.normal(100, 5, len(sales))
+    table = rc.tables.aggregate(sales, structure="shop", grains=["day", "week"])
+    table = table[table["ds"].between("2023-01-02", "2023-04-30")].drop(columns="unique_id")
+    table["model"] = table["y"] + rng.normal(0, 3, len(table))
+    model = rc.TableReconciler(
+        QuantileReconciler(n_samples=200), structure="shop", grain="grain", coverage=0.8
+    )
+    model.fit(table[table["ds"] < "2023-04-17"])
+    with pytest.warns(UnreliableWarning, match="one step alone"):
+        result = model.transform(table[table["ds"] >= "2023-04-17"])
+    assert result["y"].between(result["model-lo-80"], result["model-hi-80"]).mean() > 0.7
+    assert (result["model-hi-80"] - result["model-lo-80"]).max() < 12
