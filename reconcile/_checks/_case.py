@@ -94,6 +94,10 @@ class Case:
             options["horizon"] = np.arange(len(past_base))[::-1] % _ROWS_AHEAD + 1
         return copy.fit(past_base, past_actuals, **options)
 
+    def moves(self) -> Array:
+        """Return how far each value of `result` is from `base`."""
+        return np.abs(self.result - self.base)
+
     def factors(self, scale: float) -> Array:
         """Return what each node is multiplied by, when the data's units change by `scale`."""
         return np.full(self.hierarchy.n_nodes, scale)

@@ -152,7 +152,7 @@ def _caught_warnings() -> Iterator[list[Warning | str]]:
 def _require_sane(case: Case) -> None:
     """Raise if the result is not finite, or is wild and no warning names a series."""
     with _caught_warnings() as caught:
-        largest_move = np.abs(case.result - case.base).max()
+        largest_move = case.moves().max()
     is_wild = largest_move > _WILD * np.abs(case.base).max()
     names = set(case.hierarchy.names)
     is_explained = any(not names.isdisjoint(_subjects(warning)) for warning in caught)

@@ -66,7 +66,8 @@ def leaves_input_alone(case: Case) -> None:
 def treats_rows_alone(case: Case) -> None:
     """A row's result must not depend on the other rows, or on the other draws."""
     case.require_close(case.fitted.predict(case.base[0]), case.result[0])
-    draws = case.base + case.rng.normal(size=(2, *case.base.shape))
+    spread = np.minimum(case.deviations, 1.0)  # A ratio varies far less than a count.
+    draws = case.base + spread * case.rng.normal(size=(2, *case.base.shape))
     one_by_one = np.array([case.fitted.transform(draw) for draw in draws])
     case.require_close(case.fitted.transform_samples(draws), one_by_one)
 

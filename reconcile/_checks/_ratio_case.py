@@ -26,6 +26,14 @@ class RatioCase(Case):
             noise = self.rng.normal(size=(len(base), len(means)))
             base[:, ratios] = means + self.deviations[ratios] * noise
 
+    def moves(self) -> Array:
+        """A denominator of zero rightly leaves its ratio NaN, which is no move."""
+        moves = super().moves()
+        _, denominators, _ = np.split(self.result, 3, axis=1)
+        of_ratios = moves[:, 2 * denominators.shape[1] :]
+        of_ratios[denominators == 0] = 0.0
+        return moves
+
     def factors(self, scale: float) -> Array:
         """The measures change their units by different factors, and so the ratio does too."""
         return np.repeat([scale**2, scale, scale], self.hierarchy.n_nodes // 3)

@@ -75,6 +75,7 @@ def test_it_is_quiet_on_ordinary_data():
         assert rc.MinTReconciler(hierarchy).fit(residuals).covariance_estimator_.shrinkage_ < 1
 
 
+@pytest.mark.slow
 def test_it_is_said_once_or_not_at_all_around_internal_fits(data, recwarn):
     past = data.residuals[:300]
     rc.AutoReconciler(data.hierarchy, candidates=["shr"], cv=2).fit(past)

@@ -222,6 +222,7 @@ def test_a_subclass_with_its_own_fit_needs_its_own_partial_fit():
     assert_close(fitted.covariance_estimator_.operator_.diagonal(), [4, 4, 4])
 
 
+@pytest.mark.slow
 def test_a_diagonal_goes_on_from_a_dask_array():
     da = pytest.importorskip("dask.array")
     hierarchy, errors, base = random_problem("tree", 0)

@@ -212,6 +212,7 @@ def test_frames_are_matched_by_the_names_in_their_labels(labels):
         pd.testing.assert_frame_equal(reversed_result.iloc[:, ::-1], frame(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Pipeline, rc.ReconcilerPipeline])
 def test_in_a_pipeline_in_a_grid_search(kind):
     base, actual = simulated(TOTAL, 24)
@@ -221,6 +222,13 @@ def test_in_a_pipeline_in_a_grid_search(kind):
     assert search.best_score_ > 0
     revenue, units, price = np.split(search.predict(base[0]), 3)
     assert_close(units * price, revenue)
+
+
+def test_a_wild_move_names_its_series():
+    fitted = rc.RatioReconciler(TOTAL, VARIANCES * ([1e-4] * 6 + [1] * 3)).fit()
+    with pytest.warns(UnreliableWarning, match="moved by more than any forecast") as caught:
+        fitted.transform([300, 100, 200, 21, 20, 1, 14, 5, 7])
+    assert caught[0].message.subject == ["ratio: B"]
 
 
 def test_mistakes_are_named():

@@ -157,7 +157,7 @@ class RatioReconciler(CovarianceSlots, Reconciler):
 
 
 class RatioDriver(ReconcilerDriver):
-    """Leaves out the check of wild moves, which compares columns that here have unlike units."""
+    """Leaves wild moves to `RatioProblem`: the usual check compares columns of unlike units."""
 
     def run_and_warn(self, batch: Batch) -> Array:
         return self.run(batch)

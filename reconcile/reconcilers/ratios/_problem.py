@@ -15,12 +15,14 @@ from reconcile.linalg import (
     invertible,
     nearest_point,
 )
+from reconcile.reconcilers.guards._moves import wild_row_warning
 from reconcile.reconcilers.guards._stopped_early import StoppedEarlyWarning
 from reconcile.reconcilers.limits._limits import Limits, unsolved_error
 from reconcile.reconcilers.ratios._measures import MeasureColumns, sums_of_measures
 
 # A forecast may well be off by half. Per cent, or a quotient the wrong way up, is further off.
 _OTHER_UNITS = 5.0
+_SURELY_WILD = 25  # Deviations, as for a MinT that has no guard to compare with.
 
 
 class RatioProblem:
@@ -66,7 +68,28 @@ class RatioProblem:
             result[index] = point.ravel() * self._units
             if is_unsettled.any():
                 self._warn_of_unsettled(np.flatnonzero(is_unsettled), row)
+        if not limits.has_box(batch):  # A limit may ask for any move.
+            self._warn_of_wild_moves(batch, result)
         return result
+
+    def _warn_of_wild_moves(self, batch: Batch, result: Array) -> None:
+        """Warn of the first row with a move far beyond both the past errors and the forecasts."""
+        moves = np.nan_to_num(np.abs(result - batch.values))
+        deviations = np.sqrt(self._covariance.diagonal()) * self._units
+        by_measure = np.abs(batch.values).reshape(len(result), 3, -1)
+        largest = np.fmax.reduce(by_measure, axis=2).repeat(by_measure.shape[2], axis=1)
+        is_wild = (moves > _SURELY_WILD * deviations) & (moves > largest)
+        if not is_wild.any():
+            return
+        index = int(is_wild.any(axis=1).argmax())
+        nodes = np.flatnonzero(is_wild[index])
+        row = batch.row[index]
+        message = (
+            f"In row {row}, {self._columns.listed(nodes)} moved by more than any forecast of their "
+            "measure, and far more than their past errors. Look for a launch or a wild forecast, "
+            "and set it to NaN, or use covariance='wls', which spreads it less."
+        )
+        warn(wild_row_warning(message, "wild_move", row, nodes, self._columns, "covariance"))
 
     def _as_point(self, row: Array) -> Array:
         return (row / self._units).reshape(3, -1)
