@@ -38,7 +38,8 @@ def _deciles(is_copula):
         base = data.base
     else:
         model = QuantileReconciler(hierarchy=data.hierarchy)
-        past = (None, data.base.mean(axis=0) + data.residuals)
+        sales = (data.base.mean(axis=0) + data.residuals)[:, data.hierarchy.bottom]
+        past = (None, data.hierarchy.aggregate(sales))
         base = {p: data.base + ndtri(p) * data.residuals.std(axis=0) for p in DECILES}
     cpu, quantiles = _cpu_timed(lambda: model.fit(*past).predict_quantiles(base, DECILES))
     require((np.diff(quantiles, axis=0) >= 0).all(), "its quantiles cross")
