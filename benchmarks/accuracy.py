@@ -11,6 +11,7 @@ from scipy.stats import gmean
 import reconcile as rc
 from benchmarks import (
     auto_design,
+    auto_regret,
     base_models,
     every_reconciler,
     forecasting,
@@ -252,6 +253,7 @@ SECTIONS = {
     "every_reconciler": every_reconciler.five_sets,
     "combined": combined,
     "other_model": other_model,
+    "auto_regret": auto_regret.regret_table,
     "auto_design": auto_design.against_fixed_methods,
     "intervals": electricity_intervals,
     "simulated_intervals": intervals.simulated,
