@@ -21,6 +21,8 @@ DescribeCell: TypeAlias = Callable[[int], str]
 
 _AGREEMENT = 1e-9  # Relative. Two overrides of one cell may differ by their rounding.
 
+_NOTICEABLE_SHARE = 0.01  # Of the largest numerator. Less is noise around a series that is idle.
+
 
 class CellLimits(NamedTuple):
     """The overrides and the limits of one measure or ratio. Each is an array, or None."""
@@ -85,6 +87,7 @@ def reconciled_ratio(
             f"{describe(int(is_null.argmax()))}."
         )
         warn(RecordedAssumption(text, kind="zero_denominator", subject=name, count=count))
+    _warn_of_numerators_over_zero(name, numerator, is_zero, describe)
     is_negative = (denominator < 0) & ~is_zero
     if is_negative.any():
         count = int(is_negative.sum())
@@ -175,3 +178,19 @@ def _either(
 
 def _first_known(first: Array, second: Array) -> Array:
     return np.where(np.isnan(first), second, first)
+
+
+def _warn_of_numerators_over_zero(
+    name: str, numerator: Array, is_zero: Array, describe: DescribeCell
+) -> None:
+    """Revenue with no units stays in the sums above it, and so raises their price."""
+    sizes = np.abs(np.nan_to_num(numerator))
+    is_stranded = is_zero & (sizes > _NOTICEABLE_SHARE * sizes.max(initial=0.0))
+    if is_stranded.any():
+        count = int(is_stranded.sum())
+        text = (
+            f"The denominator of {name!r} is zero in {counted(count, 'row')} where the numerator "
+            f"is not, such as {describe(int((sizes * is_stranded).argmax()))}. That distorts the "
+            "ratio of their sums. If you have fixed the one at zero, fix the other too."
+        )
+        warn(UnreliableWarning(text, kind="numerator_over_zero", subject=name, count=count))

@@ -22,6 +22,8 @@ _QUANTILE_NAME = re.compile(
     r"|(?P<percent>\d*\.?\d+) ?%)",
     re.IGNORECASE,
 )
+# The name of the model may also follow, as in p10_sales.
+_LEADING_QUANTILE = re.compile(r"(?P<quantile>[pq]\d*\.?\d+)[-_ :](?P<stem>\D.*)", re.IGNORECASE)
 _MEDIAN_NAME = re.compile(r"(?:(?P<stem>.+?)[-_ :.])?median", re.IGNORECASE)
 _MOST_PERIODS = 13  # Q1 and P12 are more likely a quarter and a period than quantiles.
 
@@ -77,7 +79,7 @@ def find_quantiles(columns: Iterable[object]) -> list[QuantileColumns]:
     columns = list(columns)
     by_stem: dict[str, dict[object, float]] = {}
     for name in columns:
-        match = _QUANTILE_NAME.fullmatch(str(name).strip())
+        match = _QUANTILE_NAME.fullmatch(_with_the_model_first(str(name).strip()))
         if match is not None and 0 < _probability(match) < 1:
             by_stem.setdefault(match["stem"] or "", {})[name] = _probability(match)
     by_stem = {stem: found for stem, found in by_stem.items() if _are_quantiles(found.values())}
@@ -111,6 +113,13 @@ def quantile_intervals(mean: str, columns: Iterable[str]) -> list[Interval]:
                 ends = (columns_by_name[name_at[tail]], columns_by_name[name_at[other_end]])
                 intervals.append(Interval(*ends, other_end - tail))
     return intervals
+
+
+def _with_the_model_first(name: str) -> str:
+    leading = _LEADING_QUANTILE.fullmatch(name)
+    if leading is None or _QUANTILE_NAME.fullmatch(name):
+        return name
+    return f"{leading['stem']}_{leading['quantile']}"
 
 
 def _probability(match: re.Match[str]) -> float:

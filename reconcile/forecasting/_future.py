@@ -113,7 +113,13 @@ class Future:
             coded = read_grains(self._frame, "grain", default=finest.word)
             lengths = [distinct_grains([label])[0].length for label in coded.values]
             period[np.array([length != finest.length for length in lengths])[coded.codes]] = -1
-        is_later = np.asarray(self._dates > self._sales.dates[-1])[self._date_codes]
+        try:
+            is_later = np.asarray(self._dates > self._sales.dates[-1])[self._date_codes]
+        except TypeError:
+            raise ValueError(
+                "The dates of future are not of the history's kind. Convert them, and mind their "
+                "time zone."
+            ) from None
         given_keys = [key for key in self._sales.schema.keys if key not in self._missing_keys]
         return FutureRows(
             self._frame, period, is_later, self._nodes, given_keys, self._missing_keys
@@ -168,7 +174,8 @@ class Future:
 
     @property
     def _has_grains(self) -> bool:
-        return self.has_column("grain") and "grain" not in self._sales.schema.keys
+        taken = [*self._sales.schema.keys, *self._sales.regressors]
+        return self.has_column("grain") and "grain" not in taken
 
     def _nodes_of_limits(self) -> Array:
         self._refuse_misnamed_keys()

@@ -28,7 +28,7 @@ def future_regressors(
     sales = history.sales
     regressors = {}
     for name in names:
-        past = sales.regressors[name][:, sales.series.bottom]
+        past = history.regressor(name)
         is_static = never_changes(past)
         values = np.full((len(dates), sales.series.n_bottom), np.nan)
         stray_key = None
@@ -37,6 +37,9 @@ def future_regressors(
             given = _read_column(rows, name, sales, dates)
             values = _at_the_bottom(rows, given, name, sales, dates)
             stray_key = _stray_key(rows, given)
+            if _null_means_off(history, name):
+                is_row = np.where(rows.period >= 0, 0.0, np.nan)
+                values = np.fmax(values, _at_the_bottom(rows, is_row, name, sales, dates))
         elif not is_static:
             raise _error(
                 f"The models use the column {name!r} as a regressor. Pass its future values, as in "
@@ -68,6 +71,14 @@ def warn_of_newer_actuals(table: Frame, sales: Sales, target: str) -> None:
             "ends. predict does not use them. To forecast from them, call update first."
         )
         warn(AssumptionWarning(text, kind="newer_actuals", subject=target, override="update"))
+
+
+def _null_means_off(history: SettledSales, name: str) -> bool:
+    """Tell whether a flag's rows were null in the history too, as a left join leaves them."""
+    sales = history.sales
+    if name in sales.category_values or history.blank_of(name) is None:
+        return False
+    return bool((np.isnan(sales.regressors[name][:, sales.series.bottom]) & sales.has_row).any())
 
 
 def _read_column(rows: FutureRows, name: str, sales: Sales, dates: pd.Index) -> Array:

@@ -9,7 +9,6 @@ from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._regressors import (
     never_changes,
     node_means,
-    shared_across_series,
     without_gaps,
 )
 from reconcile.forecasting.history._settled import SettledSales
@@ -34,18 +33,22 @@ def open_panel(
     regressors = {}
     categories = {}
     for name in sales.regressors if future is None else future:
-        past = sales.regressors[name]
-        joined = past if future is None else np.vstack([past, future[name]])
+        past = history.regressor(name)
+        joined = past
+        if future is not None:
+            ahead = future[name][:, series.bottom]
+            if history.stored_values is None:
+                ahead = np.where(history.is_closed_bottom, np.nan, ahead)
+            joined = np.vstack([past, ahead])
         if name not in sales.category_values:
-            regressors[name] = _period_means(history, line, joined)
+            regressors[name] = _means(series, line, joined)
             continue
-        past_codes = past[:, series.bottom]
         categories[name] = Category(
             values=sales.category_values[name],
-            codes=joined[:, series.bottom],
-            commonest=commonest_codes(past_codes, sales.category_values[name]),
-            is_static=never_changes(past_codes),
-            mean_of=partial(_means_from_bottom, history, line),
+            codes=joined,
+            commonest=commonest_codes(past, sales.category_values[name]),
+            is_static=never_changes(past),
+            mean_of=partial(_means, series, line),
             nodes=np.arange(series.n_nodes),
         )
     panel = Panel(
@@ -63,15 +66,9 @@ def open_panel(
     return panel.take(np.flatnonzero(~history.is_closed))
 
 
-def _period_means(history: SettledSales, line: Timeline, values: Array) -> Array:
-    """Fill the gaps of shape (finest periods, nodes), and take the mean over each of a line's."""
-    if history.stored_values is None:  # Release 1.1 only carried values forward.
-        values = shared_across_series(values)
-    return line.sums @ without_gaps(values) / line.lengths[:, None]
-
-
-def _means_from_bottom(history: SettledSales, line: Timeline, bottom: Array) -> Array:
-    return _period_means(history, line, node_means(history.sales.series, bottom))
+def _means(series: CrossSectionalHierarchy, line: Timeline, bottom: Array) -> Array:
+    """Turn shape (finest periods, bottom series) into means of shape (periods, nodes)."""
+    return line.sums @ without_gaps(node_means(series, bottom)) / line.lengths[:, None]
 
 
 def _keys_and_level(series: CrossSectionalHierarchy) -> dict[str, pd.Categorical]:

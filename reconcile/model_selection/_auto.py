@@ -242,7 +242,7 @@ class AutoReconciler(RefittingBlend):
             limited = with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
             member = fit_inner(limited, history, self._columns)
         abilities = member.capabilities()
-        if abilities.keeps_coherent and abilities.linear:
+        if abilities.keeps_coherent and abilities.has_matrix:
             # An iteration that diverges does so only when it is used, so use it on one row.
             last_row = history.required_residuals("AutoReconciler")[-1:]
             member.apply_map(np.nan_to_num(last_row.T))

@@ -270,3 +270,11 @@ def test_newer_actuals_in_future_name_update():
         fitted.predict(1, table)
     fitted.predict(1, table.assign(y=table["y"].where(table["ds"] < "2024-03-01")))
     fitted.predict(2, table[-2:], fixed="y")
+
+
+def test_row_numbers_and_quantiles_beside_a_forecast_are_no_models():
+    def untidy(table, h, freq):
+        return median(table, h, freq).assign(p10=0.0, p90=500.0).reset_index()
+
+    table = two_shops(days(60))
+    assert_close(*(daily(model).fit(table).predict(2)["base"] for model in (untidy, median)))

@@ -279,3 +279,44 @@ def test_a_regression_on_real_data_is_that_of_statsforecast(
     both = own.merge(as_nixtla(result.dropna(subset=keys)), validate="one_to_one")
     assert len(both) == len(own) > 1000
     assert both["base"].to_numpy() == pytest.approx(both["LinearRegression"], rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("spelling", ["boolean", "null or text"])
+def test_a_promotion_is_not_carried_into_absent_rows(spelling):
+    seen = {}
+    past, future = promotions(spelling)
+    daily(spy(seen), absent="zero").fit(past.drop(index=2)).predict(4, future)
+    promo = seen["D"][0].query("unique_id == 'shop=A'")["promo"].tolist()
+    assert promo[0] == promo[2] != promo[1]
+
+
+def test_a_left_join_leaves_null_for_false():
+    seen = {}
+    past, future = (
+        table.assign(promo=table["promo"].map({True: True, False: None})) for table in promotions()
+    )
+    fitted = daily(spy(seen)).fit(past)
+    fitted.predict(4, future)
+    assert seen["D"][1]["promo"].tolist() == [0, 0.5, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0]
+    assert assumed(fitted, "regressor_gaps")["subject"] == "promo"
+    fitted.predict(1, future.assign(promo=None))
+    assert seen["D"][1]["promo"].tolist() == [0, 0, 0]
+    with pytest.raises(ValueError, match="no value of 'promo' for 'shop=B'"):
+        fitted.predict(4, future.query("shop == 'A'"))
+
+
+def test_a_closed_series_leaves_the_regressors_of_its_sums():
+    seen = {}
+    table = two_shops(days(60)).assign(price=np.repeat([2.0, 20.0], 60))
+    daily(spy(seen), closed=["shop=B"]).fit(table).predict(1)
+    assert set(seen["D"][0]["price"]) == set(seen["D"][1]["price"]) == {2}
+
+
+def test_a_regressor_may_be_called_grain_and_zones_must_agree():
+    seen = {}
+    past, future = (table.rename(columns={"promo": "grain"}) for table in promotions())
+    fitted = daily(spy(seen)).fit(past)
+    fitted.predict(2, future)
+    assert seen["D"][1]["grain"].tolist() == [0, 0.5, 0, 1, 0, 0]
+    with pytest.raises(ValueError, match="mind their time zone"):
+        fitted.predict(2, future.assign(ds=future["ds"].dt.tz_localize("UTC")))

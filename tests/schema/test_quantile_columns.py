@@ -19,6 +19,7 @@ from reconcile._schema import find_quantiles, read_named_quantiles
         (["quantile_0.1", "quantile_0.9"], [0.1, 0.9]),
         (["10%", "90%"], [0.1, 0.9]),
         (["yhat_p10", "yhat_p90"], [0.1, 0.9]),
+        (["p10_sales", "p90_sales"], [0.1, 0.9]),
         (["yhat_0.1", "yhat_0.9"], [0.1, 0.9]),
         (["NHITS-q-10", "NHITS-median", "NHITS-q-90"], [0.1, 0.5, 0.9]),
         (["Forecast P10", "Forecast P90"], [0.1, 0.9]),

@@ -297,3 +297,17 @@ def test_what_a_ratio_reconciler_cannot_do(settings, cause):
     past = sales().assign(grain="day", day=lambda table: pd.to_datetime(table["day"], unit="D"))
     with pytest.raises(ValueError, match=cause):
         shops(rc.RatioReconciler(), target=TARGET, **settings).fit(past)
+
+
+def test_revenue_that_is_left_with_no_units_gets_a_warning():
+    table = pd.DataFrame({"shop": ["Total", "A", "B"], "ds": 1, "pin": [None, 0, None]})
+    table = table.assign(units=[20, 10, 10], revenue=[100, 50, 50])
+    reconciler = rc.TableReconciler(
+        rc.MinTReconciler(covariance="ols"),
+        structure="shop",
+        target=None,
+        ratios={"price": ("revenue", "units")},
+        fixed={"units": "pin"},
+    )
+    with pytest.warns(rc.exceptions.UnreliableWarning, match="numerator is not, such as .*shop=A"):
+        reconciler.fit_transform(table)

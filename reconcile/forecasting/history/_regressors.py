@@ -74,11 +74,24 @@ def never_changes(bottom: Array) -> bool:
     return not (np.fmin.reduce(bottom) < np.fmax.reduce(bottom)).any()
 
 
-def shared_across_series(values: Array) -> Array:
-    """Where all series agree on every date, as about holidays, fill gaps from the others."""
-    if not never_changes(values.T):
-        return values
-    return np.where(np.isnan(values), np.fmax.reduce(values, axis=1, keepdims=True), values)
+def is_flag(bottom: Array) -> bool:
+    """Tell whether a regressor has only zeros and ones, apart from gaps."""
+    return bool(((bottom == 0) | (bottom == 1) | np.isnan(bottom)).all())
+
+
+def with_known_gaps_filled(bottom: Array, has_row: Array, blank: float | None) -> Array:
+    """Fill those gaps of shape (periods, bottom series) whose meaning is plain.
+
+    Where all series agree on every date, as about holidays, an absent row has the others' value.
+    From a series' first row on, any other gap is `blank`, such as "no promotion", if there is one.
+    """
+    is_gap = np.isnan(bottom)
+    if never_changes(bottom.T) and not never_changes(bottom):
+        shared = np.fmax.reduce(bottom, axis=1, keepdims=True)
+        bottom = np.where(is_gap & (~has_row | (blank is None)), shared, bottom)
+    if blank is None:
+        return bottom
+    return np.where(np.isnan(bottom) & np.logical_or.accumulate(has_row), blank, bottom)
 
 
 def without_gaps(values: Array) -> Array:

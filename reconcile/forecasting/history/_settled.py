@@ -11,6 +11,7 @@ from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._absent_rows import absent_cells, late_cells, report_absent_rows
 from reconcile.forecasting.history._bridging import bridged, unknown_cells
+from reconcile.forecasting.history._regressors import NO_CATEGORY, is_flag, with_known_gaps_filled
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array, Mask
 
@@ -64,6 +65,27 @@ class SettledSales:
         values[:, self.is_closed] = 0.0
         return values
 
+    def regressor(self, name: str) -> Array:
+        """Return a regressor's past as the models see it, with shape (periods, bottom series).
+
+        Closed series have none, since their sales have left the sums too.
+        """
+        sales = self.sales
+        bottom = sales.regressors[name][:, sales.series.bottom]
+        if self.stored_values is not None:  # Release 1.1 only carried values forward.
+            return bottom
+        filled = with_known_gaps_filled(bottom, sales.has_row, self.blank_of(name))
+        return np.where(self.is_closed_bottom, np.nan, filled)
+
+    def blank_of(self, name: str) -> float | None:
+        """Return what a gap means: 0 in a flag, and in a category its code for null, if any."""
+        sales = self.sales
+        if name not in sales.category_values:
+            return 0.0 if is_flag(sales.regressors[name][:, sales.series.bottom]) else None
+        if NO_CATEGORY in sales.category_values[name]:
+            return sales.category_values[name].index(NO_CATEGORY)
+        return None
+
     def closed_sales(self, first: int) -> Array:
         """Return what `open_values` leaves out from the period `first` on: (periods, nodes)."""
         recent = np.nan_to_num(self.bottom()[first:]) * self.is_closed_bottom
@@ -114,6 +136,7 @@ def settle(sales: Sales, options: ForecastOptions) -> SettledSales:
         is_zero &= ~is_late
         report_absent_rows(sales, is_absent, is_late)
     _record_nulls(sales, options.target)
+    _record_regressor_gaps(sales)
     return SettledSales(sales, is_zero, is_closed, _nonnegative_bottom(sales, is_closed, options))
 
 
@@ -197,3 +220,20 @@ def _record_nulls(sales: Sales, target: str) -> None:
             "has not begun. After that they are unknown, and are taken from the dates around them."
         )
         warn(RecordedAssumption(text, kind="nulls", subject=names, override="target"))
+
+
+def _record_regressor_gaps(sales: Sales) -> None:
+    if not sales.regressors:
+        return
+    has_begun = np.logical_or.accumulate(sales.has_row)
+    names = [
+        name
+        for name, values in sales.regressors.items()
+        if (np.isnan(values[:, sales.series.bottom]) & has_begun).any()
+    ]
+    if names:
+        text = (
+            f"{listed(names)} have gaps. Those take the value on which the other series agree; or "
+            "else are off, in a column of yes or no; or else take the value before them."
+        )
+        warn(RecordedAssumption(text, kind="regressor_gaps", subject=names, override="regressors"))

@@ -6,7 +6,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._schema import as_frame, base_intervals, column_of, is_interval, numeric_columns
+from reconcile._schema import (
+    as_frame,
+    base_intervals,
+    column_of,
+    find_quantiles,
+    is_interval,
+    numeric_columns,
+)
 from reconcile._time import shown
 from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting.models._categories import MOST_INDICATORS
@@ -14,6 +21,7 @@ from reconcile.forecasting.models._panel import ModelForecast, Panel
 from reconcile.linalg import Array
 
 NIXTLA_COLUMNS = ("unique_id", "ds", "y")
+_LEFT_BY_RESET_INDEX = ("index", "level_0", "level_1")
 
 
 class Layout(NamedTuple):
@@ -120,7 +128,9 @@ def _free_name(name: str, taken: set[str]) -> str:
 
 def _model_columns(frame: AnyFrame, given: list[str], is_used: Array) -> list[str]:
     """Return the columns of forecasts. One that is null in the future came with the history."""
-    numeric = numeric_columns(frame, frame, ("unique_id", "ds", *given))
+    numeric = numeric_columns(frame, frame, ("unique_id", "ds", *given, *_LEFT_BY_RESET_INDEX))
+    quantiles = {name for found in find_quantiles(numeric) for name in found.names}
+    numeric = [name for name in numeric if name not in quantiles] or numeric
     models = [name for name in numeric if not is_interval(name, frame.columns)]
     filled = [name for name in models if not frame[name].is_null().to_numpy()[is_used].all()]
     return filled or models
