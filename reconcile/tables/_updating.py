@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from reconcile._engine import PastColumns, fit_groups, in_group, with_later_rows
-from reconcile._messages import listed, silenced
+from reconcile._messages import held_back, listed, silenced, warn
 from reconcile._schema import as_frame, numbers_of
 from reconcile._typing import AnyFrame, Frame
 from reconcile.tables._distributions import distributions_among, read_distribution
@@ -23,9 +23,14 @@ def updated_table(fitted: FittedTable, table: Frame, options: TableOptions) -> F
     groups = dict(fitted.groups)
     for key, group_rows in rows.by_group():
         if key in groups:
-            with in_group(key):
+            with in_group(key), held_back() as warnings:
                 group = replace(groups[key], outputs=outputs, joint=options.joint_ratios())
                 groups[key] = with_later_rows(group, group_rows, columns)
+            for warning in warnings:
+                # For quantiles to come, the actuals of the bottom series are enough.
+                if warning.kind != "no_totals" or columns.forecasts or not fitted.distributions:
+                    with in_group(key):
+                        warn(warning)
         else:
             placed = place_groups(fitted.schema, group_rows, columns.actuals, {})
             past = PastTable(fitted.schema, group_rows, columns, placed, fitted.distributions)

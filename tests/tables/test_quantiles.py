@@ -197,3 +197,13 @@ def test_groups_and_a_series_with_no_quantiles():
     result = shops(None, by="country").fit(past).transform(table)
     assert_close(result["mean"], [*MEANS, 200, 120, 80], 1e-6)
     assert result[NAMES].notna().all(axis=None)
+
+
+def test_later_actuals_of_the_bottom_series_are_enough_too():
+    actuals = pd.DataFrame({"shop": ["A", "B"] * 40, "ds": np.repeat(range(40), 2)})
+    actuals["y"] = np.random.default_rng(0).normal(100, 3, 80)
+    ahead = pd.DataFrame({"shop": ["Total", "A", "B"], "ds": 40, "P10": [190, 95, 96]})
+    ahead["P90"] = ahead["P10"] + 9
+    updated = rc.TableReconciler(structure="shop").fit(actuals[:60]).partial_fit(actuals[60:])
+    expected = rc.TableReconciler(structure="shop").fit(actuals).transform(ahead)
+    pd.testing.assert_frame_equal(updated.transform(ahead), expected)
