@@ -47,3 +47,14 @@ def test_either_layout_can_be_asked_for(cli):
     assert wide == "k,1,2\nA,4.0,1.0\n,4.0,1.0\n"
     long = cli("run", "in", *K, "--layout", "long", file=wide)[1]
     assert long == "k,period,forecast\nA,1,4.0\nA,2,1.0\n,1,4.0\n,2,1.0\n"
+
+
+def test_an_override_never_leaves_a_forecast_negative(cli):
+    _, out, err = cli("run", "in", *OVERRIDE, file=BUDGET.replace("10010", "9000"))
+    assert_close(read(out)["f"], [9000, 9, 9009])
+    assert "pro rata instead" in err
+
+
+def test_an_override_of_quantiles_is_shared_pro_rata(cli):
+    table = "k,ds,P10,P90,hand\nBig,1,9000,11000,\nSmall,1,9,11,\n,1,9010,11010,9009\n"
+    assert_close(read(cli("run", "in", *OVERRIDE, file=table)[1])["mean"], [9000, 9, 9009], 1e-4)

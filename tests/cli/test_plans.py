@@ -270,3 +270,31 @@ def test_the_hour_that_the_clock_repeats(cli, tmp_path):
     (tmp_path / "plan").write_text("k,ds,plan\nA,2024-10-27T02:00+01:00,20\n")
     out = cli("forecast", "hours.parquet", *K, "--horizon", "3", "--plan", "plan")[1]
     assert_close(read(out).dropna()["forecast"], [10, 20, 10])
+
+
+@pytest.mark.parametrize(
+    ("plan", "note"),
+    [
+        ("region,shop,Oct 2024,Nov 2024\nNorth,A,700,-\n", "'-' in"),
+        ("region,shop,ds,plan,period\nNorth,,2024-10-01,900,quarter\n", "'period' is not used"),
+        (
+            "region,shop,ds,plan,max\nNorth,,2024-10-01,900,\nSouth,,2024-10-01,,20\n",
+            "'max' is not",
+        ),
+        ("region,shop,2024\nTotal,Total,+10%\n", "with its actuals so far"),
+    ],
+)
+def test_what_may_not_have_been_meant_gets_a_note(planned, plan, note):
+    assert any(note in line for line in planned(plan)[2])
+
+
+def test_a_total_that_reopens_a_closed_shop_gets_a_note(planned):
+    plan = "region,shop,Oct 2024\nNorth,A,400\nNorth,Total,600\n"
+    after, _, lines = planned(plan, "--closed", "B", horizon=1)
+    assert_close(after["North/B"], [200])
+    assert any("'North / B' has closed, but gets sales" in line for line in lines)
+
+
+def test_a_figure_with_no_keys_beside_a_labelled_total_is_refused(firm):
+    status, _, err = firm(plan="region,shop,Oct 2024\nTotal,Total,\nNorth,A,\n,,250\n")
+    assert status == 2 and "line 4 has a figure but no keys" in err

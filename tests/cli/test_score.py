@@ -136,3 +136,9 @@ def test_the_report_and_the_terminal_say_the_same(score, tmp_path):
 def test_headers_that_were_tidied_keep_their_roles(score):
     header, rows = SAVED.split("\n", 1)
     assert score(saved=f"{header.replace('-', ' ').title()}\n{rows}")[1] == score()[1]
+
+
+def test_zeros_for_the_months_to_come_get_a_note(score):
+    assert "only zeros" not in score()[2]
+    actuals = "k,2024-12,2025-01,2025-02\nA,90,112,0\nB,45,40,0\n"
+    assert "only zeros from Feb 2025 on" in score(actuals=actuals)[2]

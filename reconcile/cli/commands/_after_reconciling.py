@@ -35,12 +35,21 @@ def moved_intervals(
     return dict(sorted(moved.items()))
 
 
+def has_new_negatives(outcome: Outcome) -> bool:
+    return any(len(_turned_negative(outcome, model)) for model in outcome.models)
+
+
+def _turned_negative(outcome: Outcome, model: str) -> Array:
+    before = outcome.base[model]
+    rounding = _ROUNDING * np.fmax.reduce(np.abs(before), initial=0.0)
+    return np.flatnonzero((before >= 0) & (outcome.columns[model] < -rounding))
+
+
 def warn_of_new_negatives(outcome: Outcome) -> None:
     """`struc` gives each series the same share of a gap, which may be more than a small one has."""
     for model, before in outcome.base.items():
         after = outcome.columns[model]
-        rounding = _ROUNDING * np.fmax.reduce(np.abs(before), initial=0.0)
-        rows = np.flatnonzero((before >= 0) & (after < -rounding))
+        rows = _turned_negative(outcome, model)
         if len(rows):
             worst = rows[after[rows].argmin()]
             text = (

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import counted, held_back, silenced, warn
+from reconcile._messages import counted, held_back, listed, silenced, warn
 from reconcile._time import localized
 from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli._options import GRAIN
@@ -65,6 +65,8 @@ def planned_overview(
         before = overview.at_rows_of(plan, STATISTICAL)
     _warn_of_slips(plan, before)
     _warn_of_emptied(plan, overview)
+    _warn_of_reopened(plan, overview, fitted)
+    _warn_of_changes_to_begun_periods(plan)
     return replace(overview, plan=plan, before_plan=before)
 
 
@@ -202,3 +204,30 @@ def _warn_of_emptied(plan: Plan, overview: Overview) -> None:
             "only adds up the figures that were typed, clear it."
         )
         warn(UnreliableWarning(text, kind="plan_empties", count=count))
+
+
+def _warn_of_reopened(plan: Plan, overview: Overview, fitted: FittedModels) -> None:
+    """A total whose other parts are all typed leaves its rest to a series that has closed."""
+    history = fitted.history
+    closed = overview.outlook.fitted_nodes[history.sales.series.bottom[history.is_closed_bottom]]
+    untyped = np.setdiff1d(closed, plan.nodes(overview.history.sales))
+    reopened = untyped[overview.ahead()[untyped].any(axis=1)]
+    if len(reopened):
+        labels = [overview.labels[node] for node in reopened]
+        text = (
+            f"{plan.name}: {listed(labels, 3)} has closed, but gets sales, since no other series "
+            "is free to make up a total. Check that total."
+        )
+        warn(UnreliableWarning(text, kind="plan_reopens", subject=labels))
+
+
+def _warn_of_changes_to_begun_periods(plan: Plan) -> None:
+    calendar = plan.calendar
+    changed = np.flatnonzero(plan.figures["change"].fillna(0))
+    rows = [row for row in changed if calendar.positions_of(plan.periods[row])[0] < calendar.n_past]
+    if rows:
+        text = (
+            f"{plan.name}: {plan.describe_rows(rows[:1])} changes all of that period, with its "
+            "actuals so far, so what remains of it changes by more."
+        )
+        warn(UnreliableWarning(text, kind="plan_change_begun", rows=rows))

@@ -11,7 +11,11 @@ from reconcile._schema import as_frame, find_quantiles
 from reconcile.cli._method_names import require_method
 from reconcile.cli._options import Reading, Solving
 from reconcile.cli._schemas import table_schema
-from reconcile.cli.commands._after_reconciling import moved_intervals, warn_of_new_negatives
+from reconcile.cli.commands._after_reconciling import (
+    has_new_negatives,
+    moved_intervals,
+    warn_of_new_negatives,
+)
 from reconcile.cli.commands._methods import NEED_NO_ERRORS, make_method
 from reconcile.cli.files import Files, read_files
 from reconcile.cli.results import Outcome, TableActuals, by_group_and_output
@@ -54,13 +58,21 @@ def reconcile_file(
         if lacking is not None:
             method = _method_without_errors(method, shares, lacking)
         reconciler = _reconciler(method, solving, shares)
-    is_stand_in = method != solving.method
-    if solving.spread is None and is_stand_in and solving.limits(reading):
+    has_no_basis = lacking is not None and require_method(solving.method) == "auto"
+    is_plan = solving.spread is None and has_no_basis and bool(solving.limits(reading))
+    if is_plan:
         solving = replace(solving, spread="size")
     options = _table_options(reconciler, files.reading, solving, shares)
     table = files.sources[-1].table
     with held_back() as notes:
         outcome = _outcome(past_table, table, files.reading, options, method)
+    if is_plan and method == "struc" and has_new_negatives(outcome):  # A plan never does that.
+        method = "size"
+        options = replace(options, reconciler=_reconciler(method, solving, shares))
+        with held_back() as notes:
+            outcome = _outcome(past_table, table, files.reading, options, method)
+        text = "That would turn a forecast negative, so the gaps are shared pro rata instead."
+        warn(FallbackWarning(text, kind="pro_rata_instead", override="--method"))
     if solving.spread == "size":
         moved = moved_intervals(outcome, table, solving.named_intervals)
         outcome = replace(outcome, columns={**outcome.columns, **moved})

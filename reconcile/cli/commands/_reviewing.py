@@ -49,6 +49,7 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
         return np.where(is_unknown[node], np.nan, values)
 
     actual = actuals_at(position)
+    _note_empty_end(sales, position, calendar, file_name)
     _note_unknown(actual, series, node, file_name)
     forecasts = {name: _rows_of(scored, rows) for name, scored in saved.forecasts.items()}
     before = calendar.year_before(position)
@@ -190,6 +191,18 @@ def _matched_nodes(
 def _lack_actuals(series: CrossSectionalHierarchy, node_of_actuals: Array) -> Array:
     """Mark the forecast's nodes that have a part which the actuals lack."""
     return series.constraints.summing @ (node_of_actuals[series.bottom] < 0) > 0
+
+
+def _note_empty_end(sales: Sales, scored: Array, calendar: Calendar, file_name: str) -> None:
+    """A sheet of formulas shows zeros for the periods that are still to come."""
+    with_sales = np.flatnonzero(np.nan_to_num(sales.bottom).any(axis=1))
+    first_empty = with_sales.max(initial=-1) + 1
+    if scored.max() >= first_empty:
+        text = (
+            f"{file_name} has only zeros from {calendar.name(first_empty)} on, and they are "
+            "scored. If those periods are still to come, clear them."
+        )
+        warn(AssumptionWarning(text, kind="zero_actuals"))
 
 
 def _note_unknown(

@@ -13,6 +13,8 @@ from reconcile.forecasting import STATISTICAL, SettledSales
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array
 
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class Review:
@@ -59,6 +61,7 @@ class Review:
         scores = self.scores
         forecast = scores.forecasts[scores.main].forecast
         sizes = np.nan_to_num(np.abs(forecast - scores.actual))
+        sizes[np.isclose(forecast, scores.actual, rtol=_ROUNDING, atol=0)] = 0.0
         is_bottom = np.isin(self.node, self.series.bottom)
         if sizes[is_bottom].any():
             sizes[~is_bottom] = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import held_back, listed, suggestion, warn
-from reconcile._schema import subtotal_of
+from reconcile._schema import is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
 from reconcile.cli.files._known_keys import KnownKeys
@@ -30,6 +30,8 @@ from reconcile.linalg import Array
 
 PLAN_SHEET = "Plan"
 FIGURE_COLUMNS = ("plan", "lower", "upper")  # Those of a long plan.
+# A plan may be our own long result, with a column added.
+_OUR_COLUMNS = re.compile(r"base|statistical|forecast(-(lo|hi)-[\d.]+)?")
 # How `Period.name` heads a period of a grain that has no word, such as a fiscal year.
 OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d[ \d:]*)")
 # A plan has few rows and many blanks, so these readings say nothing about it.
@@ -144,6 +146,7 @@ def _long_cells(sheet: Sheet, columns: list[str], reading: Reading) -> Cells:
     if not _has_content(sheet.cells[columns]).any():
         return _no_cells(sheet, reading)
     time = _time_column(sheet, reading)
+    _note_unused_beside_long(sheet, [*reading.keys, time, GRAIN, MEASURE, *columns])
     sheet = fill_dates_down(sheet, time, reading.keys)
     _require_dates(sheet, time, columns)
     is_dated = _has_content(sheet.cells[[time]])[:, 0]
@@ -219,11 +222,42 @@ def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
     rows = wide_data_rows(sheet._replace(cells=sheet.cells[is_typed]), key_columns, columns)
     # The lines that are left blank help to show whether a blank key means "as above".
     is_named = _has_content(sheet.cells[key_columns]).any(axis=1)
+    _refuse_scratch_figures(sheet, key_columns, is_typed & ~is_named)
     lines = rows.cells.index.union(sheet.cells.index[is_named & ~is_typed])
     keys = read_keys(sheet, lines, reading, time_columns=[]).loc[rows.cells.index]
 
     cells, _ = _filled_cells(rows, columns, keys)
     return cells._replace(time=cells.column)
+
+
+def _refuse_scratch_figures(sheet: Sheet, key_columns: list[str], has_no_key: Array) -> None:
+    """Where the grand total has a line of its own, a line with no keys is not that total."""
+    keys = sheet.cells[key_columns]
+    is_word = keys.map(lambda cell: is_total(str(cell))).to_numpy(dtype=bool) & _has_content(keys)
+    is_grand_total = (is_word | ~_has_content(keys)).all(axis=1) & is_word.any(axis=1)
+    if has_no_key.any() and is_grand_total.any():
+        raise ValueError(
+            f"{sheet.name}, line {sheet.cells.index[has_no_key.argmax()]} has a figure but no "
+            "keys. Fill them in, or clear the line."
+        )
+
+
+def _note_unused_beside_long(sheet: Sheet, read: list[str]) -> None:
+    """Name the other columns that hold figures or kinds of period, which may have been meant."""
+    meaningful = re.compile(r"\W*\d[\d\s.,%]*|week|month|quarter|year", re.IGNORECASE)
+    unread = [
+        name
+        for name in sheet.cells
+        if name not in read
+        and not _OUR_COLUMNS.fullmatch(name)
+        and any(meaningful.fullmatch(str(cell).strip()) for cell in sheet.cells[name])
+    ]
+    if unread:
+        text = (
+            f"{sheet.name}: {listed(unread, 3)} is not used. Figures go under "
+            f"{listed(FIGURE_COLUMNS)}, and a longer period, such as quarter, under {GRAIN!r}."
+        )
+        warn(AssumptionWarning(text, kind="plan_columns", subject=unread, file=sheet.name))
 
 
 def _note_unread_columns(sheet: Sheet, read: list[str]) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import warn
+from reconcile._messages import counted, warn
 from reconcile._schema import is_total, subtotal_of
 from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli._options import Reading
@@ -115,6 +115,7 @@ def read_plan(
     known = KnownKeys.of(sales, reading)
     cells = read_cells(path, sheet, reading, known, measure)
     figures = read_figures(cells, reading.decimal)
+    _note_dashes(cells, figures)
     is_used = figures.notna().any(axis=1).to_numpy() & ~_are_mere_sums(cells, figures)
     cells = cells.take(is_used)
     figures = figures[is_used]
@@ -171,6 +172,19 @@ def _merged(cells: Cells, periods: Array, figures: pd.DataFrame, calendar: Calen
             f"{plan.describe_rows([disagrees.idxmax()])}. Keep one."
         )
     return plan
+
+
+def _note_dashes(cells: Cells, figures: pd.DataFrame) -> None:
+    """A dash is "no figure" to one planner, and the accounting format's zero to another."""
+    without_figure = np.flatnonzero(figures.isna().all(axis=1))
+    if len(without_figure):
+        first = without_figure[0]
+        text = (
+            f"{cells.sheet.name}: {counted(len(without_figure), 'cell')} with no figure, such as "
+            f"{str(cells.content[first]).strip()!r} in {cells.address(first)}, count as blank. For "
+            "no sales, type 0."
+        )
+        warn(AssumptionWarning(text, kind="plan_dashes", file=cells.sheet.name))
 
 
 def _note_blank(cells: Cells) -> None:
