@@ -64,7 +64,8 @@ def test_a_ratio_for_each_reconciler():
 
 def test_denominators_that_are_zero_or_negative():
     fitted = shops(OLS, target=None, ratios=PRICE)
-    result = fitted.fit_transform(DAY.assign(units_f=[0.4, 0.1, 0.6]))
+    with pytest.warns(UnreliableWarning, match="zero in 1 row where the numerator is not"):
+        result = fitted.fit_transform(DAY.assign(units_f=[0.4, 0.1, 0.6]))
     assert result["price_f"].isna().tolist() == [False, True, False]
     assert "zero_denominator" in fitted.assumptions_["kind"].tolist()
     with pytest.warns(UnreliableWarning, match="negative in 1 row, such as shop=A"):

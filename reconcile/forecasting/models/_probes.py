@@ -161,6 +161,8 @@ def _replayed_errors(series: FittedSeries) -> Array:
                 series.values[:cut], _GROWTH_STEPS, X=past, X_future=future
             )
             errors[origin] = series.values[cut : cut + _GROWTH_STEPS] - np.asarray(ahead["mean"])
+    # One launch or outlier, late in a window, would look like growth.
+    errors[np.nansum(errors**2, axis=1).argmax()] = np.nan
     return errors
 
 
