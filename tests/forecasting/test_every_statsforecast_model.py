@@ -72,12 +72,15 @@ def simulated(data, n_shops, seed):
     return table[is_past], table[~is_past]
 
 
-def by_statsforecast(model, past, later, id_col, fallback=None):
+def by_statsforecast(model, past, later, id_col):
+    """Where the model fails, its fallback is the mean that stands in with us."""
     from statsforecast import StatsForecast
 
     future = later.drop(columns="y") if "x" in past else None
     with warnings.catch_warnings(action="ignore"):
-        fitted = StatsForecast([model], "D", fallback_model=fallback).fit(past, id_col=id_col)
+        fitted = StatsForecast([model], "D", fallback_model=models.WindowAverage(12)).fit(
+            past, id_col=id_col
+        )
         result = fitted.predict(N_STEPS, X_df=future)
     return result.set_axis([id_col, "ds", "own"], axis=1)
 
@@ -100,12 +103,12 @@ def test_a_model_of_statsforecast(name, data):
     assert both["base"].to_numpy() == pytest.approx(both["own"], rel=1e-4)
     if name != "SklearnModel":
         summed = aggregate(past, structure="shop").query("unique_id == 'total'")
-        total = by_statsforecast(model, summed[["unique_id", "ds", "y"]], later, "unique_id")
+        summed = summed[["unique_id", "ds", "y"]]
+        total = by_statsforecast(model, summed, later, "unique_id")
         assert result["base"][:N_STEPS].to_numpy() == pytest.approx(total["own"], rel=1e-4)
 
     past, later = (table[columns] for table in simulated(data, n_others, 2))
-    # Among so many series, a model may fail on one.
-    tested = later.merge(by_statsforecast(model, past, later, "shop", models.Naive()))
+    tested = later.merge(by_statsforecast(model, past, later, "shop"))
     true_size = np.sqrt(np.mean((tested["y"] - tested["own"]) ** 2))
     deviations = (both["forecast-hi-90"] - both["forecast-lo-90"]) / (2 * 1.6449)
     assert 0.65 < np.sqrt(np.mean(deviations**2)) / true_size < 1.5

@@ -8,6 +8,7 @@ import numpy as np
 from reconcile._schema import deviation_of_width
 from reconcile.forecasting.models._failures import quoted
 from reconcile.forecasting.models._panel import Panel
+from reconcile.forecasting.models._seasons import stages
 from reconcile.linalg import Array
 
 _LEVEL = 80  # The interval that a model is asked for. Only its width is used.
@@ -112,6 +113,22 @@ def mean_and_std(fitted: StatsModel, n_steps: int, future: Array | None) -> tupl
     ends = fitted.predict(n_steps, X=future, level=[_LEVEL])
     width = np.asarray(ends[f"hi-{_LEVEL}"]) - np.asarray(ends[f"lo-{_LEVEL}"])
     return np.asarray(ends["mean"]), deviation_of_width(width, _LEVEL / 100)
+
+
+def mean_and_std_in_stages(
+    fitted: StatsModel, n_steps: int, future: Array | None, first_length: int
+) -> tuple[Array, Array]:
+    """Do the same with fixed lengths, since simulated intervals depend on the length asked for."""
+    mean = np.empty(n_steps)
+    std = np.empty(n_steps)
+    for first, length in stages(n_steps, first_length):
+        padded = None
+        if future is not None:  # The values past `n_steps` bear only on steps that are dropped.
+            padded = future[np.minimum(np.arange(length), n_steps - 1)]
+        stage_mean, stage_std = mean_and_std(fitted, length, padded)
+        mean[first:length] = stage_mean[first:n_steps]
+        std[first:length] = stage_std[first:n_steps]
+    return mean, std
 
 
 def rows_of(features: Array | None, start: int, stop: int | None) -> Array | None:

@@ -15,7 +15,7 @@ from reconcile.forecasting.models._one_series import (
     StatsModel,
     fit_or_raise,
     fit_series,
-    mean_and_std,
+    mean_and_std_in_stages,
     rows_of,
 )
 from reconcile.forecasting.models._panel import ModelForecast, Panel
@@ -26,6 +26,7 @@ from reconcile.forecasting.models._probes import (
     responds_to_regressors,
     without_start_up,
 )
+from reconcile.forecasting.models._seasons import usual_horizon
 from reconcile.forecasting.models._source import Audit, Source, quietly
 from reconcile.linalg import Array
 
@@ -38,6 +39,8 @@ class PerSeries(Stored, Source):
 
     # Only the default model of format 2 forecast a month's mean per day, rather than its sum.
     _per_day = False
+    # The length that the model is asked for first. In format 2 it was asked for the steps wanted.
+    _first_length: int | None = None
 
     def __init__(self, model: StatsModel, fallback: StatsModel | None = None) -> None:
         self.model = model
@@ -78,6 +81,7 @@ class PerSeries(Stored, Source):
         return self
 
     def audit(self, panel: Panel) -> Audit:
+        self._first_length = usual_horizon("auto", panel.grain)
         sample = self._sample(panel)
         with quietly():
             is_honest = fitted_values_are_forecasts(self.model, sample)
@@ -153,7 +157,9 @@ class PerSeries(Stored, Source):
     ) -> tuple[Array, Array | float]:
         if self._asks_for_std:
             with suppress(Exception):  # The point forecast may work where the interval does not.
-                return mean_and_std(fitted, n_steps, future)
+                return mean_and_std_in_stages(
+                    fitted, n_steps, future, self._first_length or n_steps
+                )
         return fitted.predict(n_steps, X=future)["mean"], np.nan
 
     def _sample(self, panel: Panel) -> list[FittedSeries]:

@@ -9,7 +9,7 @@ import numpy as np
 from reconcile._messages import with_progress
 from reconcile._schema import deviation_of_width
 from reconcile.forecasting.models._panel import ModelForecast, Panel
-from reconcile.forecasting.models._seasons import usual_horizon
+from reconcile.forecasting.models._seasons import stages, usual_horizon
 from reconcile.forecasting.models._source import Source, quietly
 from reconcile.linalg import Array
 
@@ -119,22 +119,18 @@ class Pretrained(Source):
         return self._uses_regressors
 
     def forecast(self, panel: Panel, n_steps: int) -> list[ModelForecast]:
-        """Forecast in stages of fixed lengths, since a step's result depends on the length."""
         quantiles = np.full((len(DECILES), n_steps, len(panel.names)), np.nan)
         begun = np.flatnonzero(panel.has_begun)
         # Series of like length share a batch, which is padded to its longest.
         begun = begun[np.argsort((~np.isnan(panel.values[:, begun])).argmax(axis=0), kind="stable")]
         batches = np.array_split(begun, -(-len(begun) // _SERIES_PER_BATCH))
         regressors = self._regressors(panel)
+        horizon = self._horizon or usual_horizon("auto", panel.grain)
         for batch in with_progress(batches, len(batches), f"Running {self._model.name}"):
-            first = 0
-            length = self._horizon or usual_horizon("auto", panel.grain)
-            while first < n_steps:
+            for first, length in stages(n_steps, horizon):
                 inputs = [_input_of(panel, series, regressors, length) for series in batch]
                 stage = _deciles(self._model.pipeline, inputs, length)
                 quantiles[:, first:length, batch] = stage[:, first:n_steps]
-                first = length
-                length *= 2
         quantiles.sort(axis=0)
         std = deviation_of_width(quantiles[-1] - quantiles[0], DECILES[-1] - DECILES[0])
         return [ModelForecast(quantiles.mean(axis=0), std, quantiles)]

@@ -65,16 +65,18 @@ def fitted_values_are_forecasts(model: StatsModel, sample: list[FittedSeries]) -
 def intervals_can_be_used(sample: list[FittedSeries]) -> bool:
     """Tell whether a model gives intervals that agree with its own errors.
 
-    They must be the same however far ahead it is asked, and must not be plainly too narrow.
+    It must give them for any length, the same each time, and not plainly too narrow.
     """
     deviations = []
     for series in sample:
         with suppress(Exception):
+            _deviations(series, 2)  # Conformal intervals work for one length alone.
             deviations.append(_deviations(series, _GROWTH_STEPS))
-            first_steps = _deviations(series, 2)
-            if not np.allclose(first_steps, deviations[-1][:2], rtol=_ROUNDING, atol=0):
+            if not np.array_equal(
+                deviations[-1], _deviations(series, _GROWTH_STEPS), equal_nan=True
+            ):
                 return False
-            if not first_steps.any() and _squared_errors(series) > 0:
+            if not deviations[-1].any() and _squared_errors(series) > 0:
                 return False
     if not deviations:
         return False

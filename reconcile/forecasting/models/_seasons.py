@@ -111,3 +111,15 @@ def _record_short_history(length: int, panel: Panel) -> None:
         periods += f" at the grain {subject!r}"
     text = f"The history has {periods}, so the season of {length:,} is left out."
     warn(RecordedAssumption(text, kind="no_season", subject=subject, override="forecaster"))
+
+
+def stages(n_steps: int, first_length: int) -> list[tuple[int, int]]:
+    """Cut some steps into stages, each as its first step and the length to ask a model for.
+
+    Some models' results at a step depend on the length asked for. Lengths that are fixed, and
+    double from stage to stage, give a date one forecast.
+    """
+    cuts = [(0, first_length)]
+    while cuts[-1][1] < n_steps:
+        cuts.append((cuts[-1][1], 2 * cuts[-1][1]))
+    return cuts
