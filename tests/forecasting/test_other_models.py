@@ -280,14 +280,16 @@ def test_row_numbers_and_quantiles_beside_a_forecast_are_no_models():
     assert_close(*(daily(model).fit(table).predict(2)["base"] for model in (untidy, median)))
 
 
-def test_simulated_intervals_are_kept_and_give_a_date_one_forecast():
+@pytest.mark.parametrize("form", ["MNA", "MMN"])  # The second has simulated intervals.
+def test_a_models_own_intervals_are_kept_and_give_a_date_one_forecast(form):
     from statsforecast.models import AutoETS
 
     level = 100.0 + 20 * days(140).day_of_week.to_numpy()
     noise = np.random.default_rng(0).lognormal(0, 0.05, (2, 140))
     table = two_shops(days(140), 0, A=level * noise[0], B=level * noise[1])
-    model = AutoETS(7, model="MAM", damped=False)
+    model = AutoETS(7, model=form, damped=False)
     fitted = daily(model, reconciler=rc.MinTReconciler(rescale=True), coverage=0.9).fit(table)
     week = fitted.predict(7)
     assert_close(of_shop(fitted.predict(40), "A")[:7], of_shop(week, "A"))
-    assert widths(week, "A")[6] > 1.3 * widths(week, "A")[0]  # They grow with the level.
+    if form == "MNA":  # They grow with the level, which measured ones would not.
+        assert widths(week, "A")[6] > 1.3 * widths(week, "A")[0]
