@@ -33,9 +33,13 @@ ENTRIES = {
     **FORMAT_2,
     **read_entries("format_3.pickle.gz", prefix="format_3_"),
     **read_entries("format_3_statsforecast.pickle.gz", prefix="statsforecast_format_3_"),
+    **read_entries("format_3_added.pickle.gz", prefix="added_"),
+    **read_entries("format_3_added_statsforecast.pickle.gz", prefix="statsforecast_added_"),
 }
 # Format 3 needs no migration, so only its new estimators are stored again and refitted.
-MIGRATED_OR_NEW = [name for name in ENTRIES if name in FORMAT_2 or "smoother" in name]
+MIGRATED_OR_NEW = [
+    name for name in ENTRIES if name in FORMAT_2 or "smoother" in name or "added_" in name
+]
 # These choose a method or a model for the user, so a new fit is free to choose better.
 CHOOSE_FOR_THE_USER = {
     "calendar_auto",
@@ -99,7 +103,9 @@ def may_differ(name, column):
 
 def assert_same_answers(name, estimator, sample):
     may_use_copula = "copula" in name or isinstance(estimator, ReconciledForecaster)
-    answers = answers_of(with_the_earlier_backtest(estimator), sample)
+    if "added_" not in name:
+        estimator = with_the_earlier_backtest(estimator)
+    answers = answers_of(estimator, sample)
     for call, answer, stored in zip(sample.calls, answers, sample.answers, strict=True):
         (kind, columns), (expected_kind, expected_columns) = answer, stored
         is_fitted_anew = not sample.is_fitted or call[0] == "backtest"
