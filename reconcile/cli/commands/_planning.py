@@ -223,7 +223,7 @@ def _warn_of_reopened(plan: Plan, overview: Overview, fitted: FittedModels) -> N
 
 def _warn_of_changes_to_begun_periods(plan: Plan) -> None:
     calendar = plan.calendar
-    changed = np.flatnonzero(plan.figures["change"].fillna(0))
+    changed = np.flatnonzero(plan.figures["change"].fillna(0)).tolist()
     rows = [row for row in changed if calendar.positions_of(plan.periods[row])[0] < calendar.n_past]
     if rows:
         text = (

@@ -222,7 +222,7 @@ def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
     rows = wide_data_rows(sheet._replace(cells=sheet.cells[is_typed]), key_columns, columns)
     # The lines that are left blank help to show whether a blank key means "as above".
     is_named = _has_content(sheet.cells[key_columns]).any(axis=1)
-    _refuse_scratch_figures(sheet, key_columns, is_typed & ~is_named)
+    _refuse_scratch_figures(sheet, key_columns, np.asarray(is_typed & ~is_named))
     lines = rows.cells.index.union(sheet.cells.index[is_named & ~is_typed])
     keys = read_keys(sheet, lines, reading, time_columns=[]).loc[rows.cells.index]
 
