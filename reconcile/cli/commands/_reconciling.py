@@ -60,6 +60,8 @@ def reconcile_file(
         reconciler = _reconciler(method, solving, shares)
     has_no_basis = lacking is not None and require_method(solving.method) == "auto"
     is_plan = solving.spread is None and has_no_basis and bool(solving.limits(reading))
+    if _are_all_quantiles(files) and not solving.override:
+        is_plan = False  # Limits alone bound the whole distribution, and a plan only its mean.
     if is_plan:
         solving = replace(solving, spread="size")
     options = _table_options(reconciler, files.reading, solving, shares)
