@@ -1,6 +1,8 @@
 """What other libraries' models really do: their errors, their failures, and their dates."""
 
 import pickle
+import warnings
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -199,7 +201,10 @@ def test_one_short_series_costs_mlforecast_only_that_series(differences):
     table = two_shops(days(140), A=level, B=1).query("shop == 'A' or ds > '2024-05-15'")
     transforms = [Differences(differences)] if differences else None
     model = MLForecast(LinearRegression(), "D", lags=[1, 7], target_transforms=transforms)
-    with pytest.warns(FallbackWarning, match="The cause: ValueError: .*(NaN|too short)") as caught:
+    with warnings.catch_warnings(action="ignore"), pytest.raises((TypeError, ValueError)) as own:
+        deepcopy(model).fit(table.rename(columns={"shop": "unique_id"})).predict(7)
+    first_words = " ".join(str(own.value).split()[:4])
+    with pytest.warns(FallbackWarning, match=f"cause: {own.typename}: {first_words}") as caught:
         result = daily(model).fit(table).predict(7)
     assert caught[0].message.failed == ["shop=B"]
     assert of_shop(result, "A", "base") == pytest.approx(level[:7], abs=3)
