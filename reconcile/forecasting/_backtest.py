@@ -67,7 +67,9 @@ def backtest_windows(
         return FittedModels.fit(sales.until(len(past)), _options_at(len(past), history, options))
 
     def test(fitted: FittedModels, periods: Array) -> Tested:
-        regressors = {name: sales.regressors[name][periods] for name in fitted.regressor_names}
+        regressors = {
+            name: sales.bottom_regressor(name)[periods] for name in fitted.regressor_names
+        }
         return _tested(fitted, options, actuals[: periods[-1] + 1], regressors)
 
     folds = splitter_of_periods(n_periods).at_cuts(list(range(first, n_periods, h)))
@@ -131,7 +133,7 @@ def later_window(fitted: FittedModels, joined: Sales, options: ForecastOptions) 
             "table by date, with cv=reconcile.tables.DateSplit()."
         )
     actuals[is_later.argmax() : is_given.argmax()] = np.nan  # The rows may begin some way ahead.
-    regressors = {name: sales.regressors[name][is_later] for name in fitted.regressor_names}
+    regressors = {name: sales.bottom_regressor(name)[is_later] for name in fitted.regressor_names}
     since_start = actuals[sales.dates >= history.dates[0]]
     return _tested(fitted, options, since_start, regressors)
 

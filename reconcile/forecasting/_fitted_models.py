@@ -120,7 +120,7 @@ class FittedModels:
     ) -> list[GrainForecast]:
         """Return the base forecasts of each grain that has a future period, finest first.
 
-        `values` are the history's `open_values`, and regressors have shape (steps, nodes).
+        `values` are the history's `open_values`. Regressors have shape (steps, bottom series).
         """
         self._require_grains(lines)
         labels = [line.label for line in lines]

@@ -11,7 +11,6 @@ from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.forecasting._future import Future, FutureRows
 from reconcile.forecasting.history._regressors import (
     NO_CATEGORY,
-    at_every_node,
     never_changes,
     read_categories,
     read_numbers,
@@ -24,7 +23,7 @@ from reconcile.linalg import Array
 def future_regressors(
     future: Future | None, names: list[str], history: SettledSales, dates: pd.Index
 ) -> dict[str, Array]:
-    """Return each regressor that the models need, with shape (dates, nodes)."""
+    """Return each regressor that the models need, with shape (dates, bottom series)."""
     sales = history.sales
     regressors = {}
     for name in names:
@@ -51,8 +50,7 @@ def future_regressors(
         # A series that never had a value, such as an item with no price, needs none now.
         is_needed = ~history.is_closed_bottom & ~np.isnan(past).all(axis=0)
         _require_complete(np.isnan(values) & is_needed, name, sales, dates, stray_key)
-        is_category = name in sales.category_values
-        regressors[name] = at_every_node(sales.series, values, are_codes=is_category)
+        regressors[name] = values
     return regressors
 
 
@@ -78,7 +76,7 @@ def _null_means_off(history: SettledSales, name: str) -> bool:
     sales = history.sales
     if name in sales.category_values or history.blank_of(name) is None:
         return False
-    return bool((np.isnan(sales.regressors[name][:, sales.series.bottom]) & sales.has_row).any())
+    return bool((np.isnan(sales.bottom_regressor(name)) & sales.has_row).any())
 
 
 def _read_column(rows: FutureRows, name: str, sales: Sales, dates: pd.Index) -> Array:

@@ -26,7 +26,8 @@ def open_panel(
     """Return the panel of one grain.
 
     `values` are the history's `open_values`. `future` has the regressors that are needed after the
-    history, with shape (steps, nodes). Without it the panel has all, and ends with the history.
+    history, with shape (steps, bottom series). Without it the panel has all, and ends with the
+    history.
     """
     sales = history.sales
     series = sales.series
@@ -36,7 +37,7 @@ def open_panel(
         past = history.regressor(name)
         joined = past
         if future is not None:
-            ahead = future[name][:, series.bottom]
+            ahead = future[name]
             if history.stored_values is None:
                 ahead = np.where(history.is_closed_bottom, np.nan, ahead)
             joined = np.vstack([past, ahead])

@@ -84,8 +84,8 @@ def predict(
 ) -> Prediction:
     """Forecast the future periods of `lines`, and reconcile.
 
-    `regressors` have shape (steps, nodes). `limits` are "fixed", "lower" and "upper", each with
-    shape (nodes, future periods of all lines).
+    `regressors` have shape (steps, bottom series). `limits` are "fixed", "lower" and "upper", each
+    with shape (nodes, future periods of all lines).
     """
     history = fitted.history
     series = history.sales.series

@@ -52,7 +52,8 @@ def reconcile_file(
         past_table = past_table.assign(**dict.fromkeys(forecasts, np.nan))
     method = solving.method
     reconciler: Reconciler | None
-    if _are_all_quantiles(files):  # Their widths give the weights, and their draws the intervals.
+    are_quantiles = _are_all_quantiles(files)
+    if are_quantiles:  # Their widths give the weights, and their draws the intervals.
         reconciler = _reconciler_of_quantiles(solving)
     else:
         if lacking is not None:
@@ -60,7 +61,7 @@ def reconcile_file(
         reconciler = _reconciler(method, solving, shares)
     has_no_basis = lacking is not None and require_method(solving.method) == "auto"
     is_plan = solving.spread is None and has_no_basis and bool(solving.limits(reading))
-    if _are_all_quantiles(files) and not solving.override:
+    if are_quantiles and not solving.override:
         is_plan = False  # Limits alone bound the whole distribution, and a plan only its mean.
     if is_plan:
         solving = replace(solving, spread="size")

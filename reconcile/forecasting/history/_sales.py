@@ -87,6 +87,10 @@ class Sales(Stored):
         """The node with the most parts, which is meant where a user names no series."""
         return int(self.series.constraints.sizes().argmax())
 
+    def bottom_regressor(self, name: str) -> Array:
+        """Return a regressor as the table gave it, with shape (periods, bottom series)."""
+        return self.regressors[name][:, self.series.bottom]
+
     def bottom_names(self, is_named: Mask) -> list[str]:
         """Return the names of the bottom series that a mask marks."""
         names = self.series.names

@@ -71,7 +71,7 @@ class SettledSales:
         Closed series have none, since their sales have left the sums too.
         """
         sales = self.sales
-        bottom = sales.regressors[name][:, sales.series.bottom]
+        bottom = sales.bottom_regressor(name)
         if self.stored_values is not None:  # Release 1.1 only carried values forward.
             return bottom
         filled = with_known_gaps_filled(bottom, sales.has_row, self.blank_of(name))
@@ -81,7 +81,7 @@ class SettledSales:
         """Return what a gap means: 0 in a flag, and in a category its code for null, if any."""
         sales = self.sales
         if name not in sales.category_values:
-            return 0.0 if is_flag(sales.regressors[name][:, sales.series.bottom]) else None
+            return 0.0 if is_flag(sales.bottom_regressor(name)) else None
         if NO_CATEGORY in sales.category_values[name]:
             return sales.category_values[name].index(NO_CATEGORY)
         return None
@@ -228,8 +228,8 @@ def _record_regressor_gaps(sales: Sales) -> None:
     has_begun = np.logical_or.accumulate(sales.has_row)
     names = [
         name
-        for name, values in sales.regressors.items()
-        if (np.isnan(values[:, sales.series.bottom]) & has_begun).any()
+        for name in sales.regressors
+        if (np.isnan(sales.bottom_regressor(name)) & has_begun).any()
     ]
     if names:
         text = (

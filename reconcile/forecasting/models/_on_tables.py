@@ -102,8 +102,8 @@ class Global(Stored, Source):
     def _predict(self, panel: Panel, n_steps: int) -> list[ModelForecast]:
         """Forecast. Where a series is too short for a feature, and the model minds, it is NaN."""
         assert self._fitted is not None
-        future: pd.DataFrame | None = self._layouts[0].future_table(panel, n_steps)
-        if future is not None and future.shape[1] == 2:
+        future = self._layouts[0].future_table(panel, n_steps)
+        if future.shape[1] == 2:  # It has only the series and the dates.
             future = None
         try:
             table = self._fitted.predict(n_steps, X_df=future)

@@ -142,7 +142,7 @@ class OtherModels:
         if audit.errors is None:
             return [np.full(panel.values.shape, np.nan)], [None]
         growth = None
-        if audit.lacks_std:
+        if not audit.trusts_std:
             sample = panel.take(panel.spread_sample(_GROWTH_SERIES))
             backtested = backtested_errors(source, sample, _GROWTH_STEPS, n_jobs)
             if backtested is not None:

@@ -95,7 +95,7 @@ class PerSeries(Stored, Source):
         starts = (~np.isnan(panel.values)).argmax(axis=0)
         for series, start in enumerate(starts):
             errors[start:, series] = without_start_up(errors[start:, series], panel.season)
-        return Audit(errors, self._asks_for_std, lacks_std=not self._asks_for_std)
+        return Audit(errors, self._asks_for_std)
 
     def fitted_errors(self, panel: Panel) -> Array:
         """Return the actuals less the fitted values, with shape (past periods, series)."""

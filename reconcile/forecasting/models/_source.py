@@ -20,14 +20,11 @@ class Audit(NamedTuple):
     errors : array of shape (past periods, series), or None
         Real errors one step ahead. Without them, the model is backtested.
     trusts_std : bool
-        Whether the deviations in its result may be used.
-    lacks_std : bool
-        It gives none to use, so the growth of its errors has to be measured.
+        Whether the deviations in its result may be used. If not, they have to be measured.
     """
 
     errors: Array | None = None
     trusts_std: bool = True
-    lacks_std: bool = False
 
 
 class Source(ABC):
