@@ -9,37 +9,53 @@ from reconcile._validation import Option
 
 @dataclass(frozen=True)
 class Capabilities:
-    """What wrappers, `AutoReconciler`, scorers and tables may assume. The defaults assume least.
+    """What a reconciler can do, and so what wrappers, scorers and tables may assume about it.
 
-    A reconciler returns one from its `capabilities()`.
+    A reconciler returns one from its `capabilities()`. The defaults assume the least.
+
+    Parameters
+    ----------
+    linear : bool, default False
+        Apart from its limits and options, the reconciler is one linear map. It then has a
+        `projection_matrix` and exact variances.
+    keeps_coherent : bool, default False
+        If a row that adds up is added to the input, the same row is added to the output. The
+        reconciler can then be scored, and chosen, on residuals without actuals.
+    bounded : bool, default False
+        The reconciler has limits, such as non-negativity, whose effect residuals cannot show.
+    fills_gaps : bool, default False
+        `reconcile` handles NaN. If not, gaps are filled from the other nodes before it is called.
+    adds_up : bool, default True
+        The results meet every constraint. Those of a step that works only along time do not.
+    takes_dask : bool, default False
+        `fit` takes Dask arrays. `transform` always does.
+    intervals : bool, default False
+        The reconciler has `predict_interval` and `predict_quantiles`.
+    draws : bool, default False
+        The reconciler has `sample`.
+    options : collection of Option
+        The keyword arguments that `transform` takes.
+    learns : bool, default True
+        The results depend on the history. Errors on that history are then too small, unless the
+        reconciler is refitted without the rows that it is tested on.
+    exempt : mapping of str to str
+        The checks of `check_reconciler` that do not apply, each with the reason.
+    guarded : bool, default False
+        The reconciler would be linear, but for a guard that changes wild rows, as with
+        `robust=True`. Its matrices and variances describe the other rows.
 
     Attributes
     ----------
-    linear : bool
-        But for its limits and options, it is one linear map. That gives it matrices and exact
-        variances.
-    keeps_coherent : bool
-        Adding a row that adds up to its input adds that row to its output, so a projection leaves
-        such rows alone. It can then be scored, and chosen, on residuals without actuals.
-    bounded : bool
-        It has limits, whose effect residuals cannot show.
-    fills_gaps : bool
-        `reconcile` handles NaN. If not, gaps are filled from the other nodes before it is called.
-    adds_up : bool
-        Its results meet every constraint, as those of a step for one side do not.
-    learns : bool
-        Its results depend on the history, so its errors there are too small without a refit.
-    takes_dask : bool
-        `fit` takes Dask arrays. `transform` always does.
-    intervals, draws : bool
-        It has `predict_interval` and `predict_quantiles`; it has `sample`.
-    options : collection of Option
-        The keyword arguments that `transform` takes.
-    exempt : mapping of str to str
-        The checks of `check_reconciler` that do not apply to it, each with the reason.
-    guarded : bool
-        It would be linear, but for a guard that changes wild rows, as with `robust=True`. Its
-        matrices and variances are those of the other rows.
+    has_matrix : bool
+        Whether one linear map gives the results of ordinary rows: `linear` or `guarded`.
+
+    Examples
+    --------
+    >>> from reconcile import MinTReconciler
+    >>> MinTReconciler().capabilities().bounded
+    False
+    >>> MinTReconciler(nonnegative=True).capabilities().bounded
+    True
     """
 
     linear: bool = False

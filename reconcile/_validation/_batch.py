@@ -29,8 +29,31 @@ class Option(NamedTuple):
     read : function of (value, name, columns, number of rows)
         Checks the caller's value, and returns an array with an item for each row, or one for all.
         By default the value is a table like the base forecasts.
-    is_hint : bool
-        Whether a reconciler may ignore it. If not, a mean of several takes it only if each does.
+    is_hint : bool, default False
+        Whether a reconciler may ignore the option. If it is no hint, a mean of several reconcilers
+        takes the option only if each of them does.
+
+    Attributes
+    ----------
+    name, read, is_hint
+        The parameters, as the fields of a named tuple.
+
+    Examples
+    --------
+    This reconciler adds an uplift to the bottom forecasts, and then sums them up.
+
+    >>> from reconcile import CrossSectionalHierarchy, Reconciler
+    >>> from reconcile.reconcilers import Capabilities
+    >>> UPLIFT = Option("uplift")
+    >>> class Uplifted(Reconciler):
+    ...     def capabilities(self):
+    ...         return Capabilities(options=[UPLIFT])
+    ...     def reconcile(self, batch):
+    ...         uplift = batch.get(UPLIFT)
+    ...         values = batch.values if uplift is None else batch.values + uplift
+    ...         return self.hierarchy_.aggregate(values[:, self.hierarchy_.bottom])
+    >>> Uplifted(CrossSectionalHierarchy([[1, 1]])).fit().transform([12, 4, 5], uplift=[0, 1, 0])
+    array([10.,  5.,  5.])
     """
 
     name: str
@@ -42,18 +65,36 @@ class Option(NamedTuple):
 class Batch:
     """Rows to reconcile, with the options of the call. `transform` hands one to `reconcile`.
 
-    Attributes
+    You need this class only to write a reconciler. `Batch.of` builds one from an array.
+
+    Parameters
     ----------
     values : float array of shape (rows, nodes)
-        In node order. It must not be written to.
+        The base forecasts, in node order. Do not write to this array.
     row : array of shape (rows,)
-        Which of the caller's rows each one stands for: draws repeat them, and wrappers pass on
-        only some.
+        For each row of `values`, the position of the caller's row that it stands for. Draws repeat
+        a caller's row, and a wrapper may pass on only some of the rows.
     n_rows : int
         How many rows the caller passed.
-    options : dict of arrays
-        By name, each with an item for each of the caller's rows, or one for all. Use `get`, which
-        picks the items of this batch's rows.
+    options : dict of str to array
+        The keyword arguments of `transform`. Each array has an item for each of the caller's rows,
+        or one item for all. Read them with `get`, which picks the items of this batch's rows.
+
+    Attributes
+    ----------
+    values, row, n_rows, options
+        The parameters, which cannot be reassigned. `holding` and `take` return changed copies.
+
+    Examples
+    --------
+    When only the second row is passed on, its option goes with it.
+
+    >>> batch = Batch.of(np.array([[12.0, 4, 5], [20, 8, 9]]), uplift=np.array([0.1, 0.2]))
+    >>> second = batch.take(np.array([False, True]))
+    >>> second.values
+    array([[20.,  8.,  9.]])
+    >>> second.get(Option("uplift"))
+    array([0.2])
     """
 
     values: Array

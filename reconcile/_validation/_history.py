@@ -24,11 +24,13 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class History:
-    """The past, in node order: nothing, residuals alone, or base forecasts with actuals.
+    """The past that a reconciler learns from. `fit` hands one to `learn`.
 
-    `fit` hands one to `learn`.
+    It holds residuals alone, base forecasts with their actuals, actuals alone, or nothing. Columns
+    are in node order. You need this class only to write a reconciler. The parameters are kept as
+    attributes of the same names.
 
-    Attributes
+    Parameters
     ----------
     X, y : arrays of shape (rows, nodes), or None
         What `fit` was given: X holds base forecasts if there are actuals y, and residuals if there
@@ -37,6 +39,17 @@ class History:
         The step ahead of each row.
     draws : array of shape (draws, rows, nodes), or None
         Draws of the past base forecasts, whose mean is X.
+
+    Attributes
+    ----------
+    residuals : array of shape (rows, nodes), or None
+        The past errors, actual minus forecast, in whichever way they were given.
+
+    Examples
+    --------
+    >>> history = History(X=np.array([[12.0, 4, 5]]), y=np.array([[10.0, 4, 6]]))
+    >>> history.residuals
+    array([[-2.,  0.,  1.]])
     """
 
     X: Array | None = None

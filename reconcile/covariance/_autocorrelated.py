@@ -22,7 +22,11 @@ from reconcile.linalg import (
 
 
 class AutoCovariance(CovarianceEstimator):
-    """`acov`: the sample covariance among the slots of each series at each order.
+    """Relates the errors of one series at one temporal order. Its short name is "acov".
+
+    A slot is one period of a cycle, such as the first quarter. The slots of one series at one order
+    get their sample covariance. Errors of different series, or at different orders, are taken to be
+    independent. Residuals have shape (cycles, nodes).
 
     Source: Nystrup and others, as described by Di Fonzo and Girolimetto.
 
@@ -30,6 +34,24 @@ class AutoCovariance(CovarianceEstimator):
     ----------
     assume_centered : bool
         If False, subtract each column's mean and divide by one row fewer.
+
+    Attributes
+    ----------
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The fitted covariance, with a block for each series.
+    covariance_ : array of shape (nodes, nodes)
+        The same covariance as a dense array.
+
+    Examples
+    --------
+    The nodes are a year and its two halves. Only the halves are related to each other.
+
+    >>> from reconcile import TemporalHierarchy
+    >>> residuals = [[4, 1, 3], [0, 1, -1]]
+    >>> AutoCovariance().fit(residuals, hierarchy=TemporalHierarchy(2)).covariance_.round(6)
+    array([[8., 0., 0.],
+           [0., 1., 1.],
+           [0., 1., 5.]])
     """
 
     needs_cycles = True
@@ -57,21 +79,42 @@ class AutoCovariance(CovarianceEstimator):
 
 
 class MarkovCovariance(CovarianceEstimator):
-    """`sar1`, `har1`, `strar1`: slots i and j of one series and order have correlation ρ^|i−j|.
+    """Gives the errors of one series a correlation that fades with their distance in time.
 
-    ρ is the lag-1 autocorrelation of that order's residuals, in time order across cycles.
+    A slot is one period of a cycle, such as the first quarter. The slots i and j of one series at
+    one temporal order have the correlation ρ^|i−j|. Here ρ is the lag-1 autocorrelation of that
+    order's residuals, read in time order across cycles. All other errors are taken to be
+    independent. Residuals have shape (cycles, nodes).
 
     Parameters
     ----------
-    variances : {"wlsv", "wlsh", "struc"}
-        The diagonal: `sar1`, `har1` or `strar1`.
-    assume_centered : bool
-        If False, the variances are centred. ρ always is.
+    variances : {"wlsv", "wlsh", "struc"}, default "wlsv"
+        The covariance that supplies the diagonal. With these three, the whole estimator has the
+        short names "sar1", "har1" and "strar1".
+    assume_centered : bool, default True
+        If False, the variances are taken about each column's mean. ρ is always taken about a mean.
 
     Attributes
     ----------
     autocorrelation_ : array of shape (series, orders)
         ρ, with the coarsest order first.
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The fitted covariance, with a block for each series.
+    covariance_ : array of shape (nodes, nodes)
+        The same covariance as a dense array.
+
+    Examples
+    --------
+    The nodes are a year and its two halves. The errors of the halves run 1, 1, −1, −1.
+
+    >>> from reconcile import TemporalHierarchy
+    >>> residuals = [[2, 1, 1], [-2, -1, -1]]
+    >>> markov = MarkovCovariance().fit(residuals, hierarchy=TemporalHierarchy(2))
+    >>> markov.autocorrelation_.round(2)
+    array([[-0.5 ,  0.25]])
+    >>> markov.covariance_[1:, 1:].round(2)
+    array([[1.  , 0.25],
+           [0.25, 1.  ]])
     """
 
     needs_cycles = True

@@ -16,18 +16,24 @@ from reconcile.linalg import Array, StructuredMatrix
 
 
 class CovarianceEstimator(BaseEstimator, ABC):
-    """Learns the covariance of base forecast errors. Subclasses implement `estimate`.
+    """The base class of estimators that learn the covariance of the base forecasts' errors.
 
-    A subclass describes itself by the flags below, as class attributes or as properties.
+    `fit` takes past errors, or residuals, of shape (rows, nodes). A reconciler uses the covariance
+    to decide which forecasts move most: those with large errors.
+
+    A subclass implements `estimate`. It describes itself by the flags below, from `needs_residuals`
+    on, which it sets as class attributes or as properties.
 
     Attributes
     ----------
-    operator_ : StructuredMatrix
-        The covariance, in node order.
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The fitted covariance, in node order.
     covariance_ : array of shape (nodes, nodes)
         Its dense form, built each time it is asked for.
-    feature_names_in_ : array of str
-        The labels of its rows, if `fit` was given a frame.
+    feature_names_in_ : array of shape (nodes,)
+        The labels of the covariance's rows, if `fit` was given a frame.
+    n_features_in_ : int
+        The number of nodes.
     needs_residuals : bool, default True
         Whether it learns from past errors.
     has_units : bool, default True
@@ -46,6 +52,18 @@ class CovarianceEstimator(BaseEstimator, ABC):
     follows_forecasts : bool, default False
         Whether each row's variances are its absolute base forecasts, in place of `operator_`.
         Only `MinTReconciler` takes such a covariance.
+
+    Examples
+    --------
+    This estimator takes each node's median squared error, which ignores one wild row.
+
+    >>> from reconcile.linalg import DiagonalMatrix
+    >>> class MedianCovariance(CovarianceEstimator):
+    ...     def estimate(self, residuals, hierarchy):
+    ...         return DiagonalMatrix(np.nanmedian(residuals**2, axis=0))
+    >>> MedianCovariance().fit([[2, 1], [-2, 1], [90, -1]]).covariance_
+    array([[4., 0.],
+           [0., 1.]])
     """
 
     needs_residuals = True

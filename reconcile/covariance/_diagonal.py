@@ -18,7 +18,27 @@ from reconcile.linalg import Array, DiagonalMatrix, StructuredMatrix
 
 
 class IdentityCovariance(CovarianceEstimator):
-    """`ols`: every node has the same variance. Needs no residuals."""
+    """Gives every node the same variance. Its short name is "ols", and it needs no residuals.
+
+    The reconciled forecasts are then the nearest that add up, by plain squared distance. A small
+    series may move as far as a large one.
+
+    Attributes
+    ----------
+    operator_ : DiagonalMatrix of shape (nodes, nodes)
+        The identity matrix.
+    covariance_ : array of shape (nodes, nodes)
+        The same matrix as a dense array.
+
+    Examples
+    --------
+    The total is 3 above the sum of its two parts, so each of the three forecasts moves by 1.
+
+    >>> from reconcile import CrossSectionalHierarchy, MinTReconciler
+    >>> total = CrossSectionalHierarchy([[1, 1]])
+    >>> MinTReconciler(total, IdentityCovariance()).fit().transform([12, 4, 5]).round(6)
+    array([11.,  5.,  6.])
+    """
 
     needs_residuals = False
     has_units = False
@@ -28,15 +48,23 @@ class IdentityCovariance(CovarianceEstimator):
 
 
 class StructuralCovariance(CovarianceEstimator):
-    """`struc`, `csstr`, `testr`: a node's variance is the number of bottom nodes it sums.
+    """Takes the number of bottom nodes that a node sums for its variance. Needs no residuals.
 
-    With other weights than 0 and 1, it is the sum of their squares. Needs no residuals.
+    The short names are "struc", "csstr" and "testr". If the hierarchy has other weights than 0 and
+    1, a node's variance is the sum of its squared weights.
 
     Parameters
     ----------
     side : {None, "cross_sectional", "temporal"}
         Count only the bottom series (`csstr`), or only the finest periods (`testr`). None counts
         both (`struc`). A hierarchy that lacks the side gets the identity.
+
+    Attributes
+    ----------
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The covariance, in node order.
+    covariance_ : array of shape (nodes, nodes)
+        The same covariance as a dense array.
 
     Examples
     --------
@@ -88,14 +116,25 @@ def _period_counts(hierarchy: Hierarchy) -> Array:
 
 
 class SizeCovariance(CovarianceEstimator):
-    """`size`: in each row, a node's variance is its absolute base forecast. Needs no residuals.
+    """Takes the size of each base forecast for its variance. Its short name is "size".
 
-    A gap is then shared pro rata. A forecast of zero stays zero, unless nothing else can make the
-    row add up or meet its limits. Each row has weights of its own, so the result is no linear map,
-    and `operator_` only holds the sizes of a row whose bottom forecasts are all 1.
+    In each row, a node's variance is its absolute base forecast, so no residuals are needed. A gap
+    between a sum and its parts is then shared pro rata. A forecast of zero stays zero, unless
+    nothing else can make the row add up or meet its limits.
+
+    Each row has weights of its own, so the result is not a linear map of the base forecasts.
+
+    Attributes
+    ----------
+    operator_ : DiagonalMatrix of shape (nodes, nodes)
+        The variances of a row whose bottom forecasts are all 1. Real rows use their own.
+    covariance_ : array of shape (nodes, nodes)
+        The same matrix as a dense array.
 
     Examples
     --------
+    The total is held at 90, and its parts sum to 100. Each part gives up a tenth.
+
     >>> from reconcile import CrossSectionalHierarchy, MinTReconciler
     >>> total = CrossSectionalHierarchy([[1, 1, 1]])
     >>> MinTReconciler(total, "size", immutable=[0]).fit().transform([90, 80, 20, 0]).round(6)
@@ -111,7 +150,9 @@ class SizeCovariance(CovarianceEstimator):
 
 
 class DiagonalCovariance(CovarianceEstimator):
-    """`wlsv`, `wlsh`, `wls`: the mean squares of the residuals.
+    """Takes each node's mean squared residual for its variance, and all errors for independent.
+
+    Residuals have shape (rows, nodes). The short names are "wlsv", "wlsh" and "wls".
 
     Parameters
     ----------
@@ -125,6 +166,10 @@ class DiagonalCovariance(CovarianceEstimator):
 
     Attributes
     ----------
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The fitted covariance, in node order.
+    covariance_ : array of shape (nodes, nodes)
+        The same covariance as a dense array.
     sums_ : object
         The running sums that `MinTReconciler.partial_fit` adds to. Their form may change.
 

@@ -21,11 +21,21 @@ class FixedCovariance(CovarianceEstimator):
 
     Parameters
     ----------
-    matrix : vector of variances, dense or sparse matrix, or `StructuredMatrix`
-        Symmetric and positive semi-definite. A pandas series or a frame is matched by label.
+    matrix : array of shape (nodes,) or (nodes, nodes), sparse matrix or StructuredMatrix
+        The variance of each node's errors, or their whole covariance, which must be symmetric and
+        positive semi-definite. A pandas series or a frame is matched to the nodes by label.
+
+    Attributes
+    ----------
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The covariance, in node order.
+    covariance_ : array of shape (nodes, nodes)
+        The same covariance as a dense array.
 
     Examples
     --------
+    The total's errors have four times the variance of each part's, so it moves four times as far.
+
     >>> from reconcile import CrossSectionalHierarchy, MinTReconciler
     >>> total = CrossSectionalHierarchy([[1, 1]])
     >>> MinTReconciler(total, FixedCovariance([4, 1, 1])).fit().transform([12, 4, 5])

@@ -76,9 +76,10 @@ class _SampleBased(CovarianceEstimator):
 
 
 class SampleCovariance(_SampleBased):
-    """`sam`, `ssam`, `bdsam`: the second moments E'E / N of the residuals E.
+    """The sample covariance of the residuals. Its short names are "sam", "ssam" and "bdsam".
 
-    It is singular with fewer rows than nodes; prefer `ShrinkageCovariance` then.
+    For residuals E of shape (rows, nodes), it is E'E / N, where N is the number of rows. With fewer
+    rows than nodes this matrix is singular, and `ShrinkageCovariance` is the better choice.
 
     Parameters
     ----------
@@ -87,6 +88,19 @@ class SampleCovariance(_SampleBased):
         "order" keeps time slots independent, with one matrix per temporal order (`bdsam`).
     assume_centered : bool
         If False, subtract each column's mean and divide by N − 1.
+
+    Attributes
+    ----------
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The fitted covariance, in node order.
+    covariance_ : array of shape (nodes, nodes)
+        The same covariance as a dense array.
+
+    Examples
+    --------
+    >>> SampleCovariance().fit([[1, 3], [1, -1]]).covariance_.round(6)
+    array([[1., 1.],
+           [1., 5.]])
     """
 
     def __init__(self, *, blocks: str | None = None, assume_centered: bool = True) -> None:
@@ -99,9 +113,11 @@ class SampleCovariance(_SampleBased):
 
 
 class ShrinkageCovariance(_SampleBased):
-    """`shr`, `sshr`, `bdshr`, `oasd`: λ diag(V) + (1 − λ) V, for the sample covariance V.
+    """The sample covariance, with its correlations shrunk towards zero.
 
-    With more nodes than rows it is held as a diagonal plus the residuals, never densely.
+    It is λ diag(V) + (1 − λ) V, where V is the sample covariance of residuals of shape (rows,
+    nodes). The short names are "shr", "sshr", "bdshr" and "oasd". With more nodes than rows, the
+    matrix is held as a diagonal plus the residuals, and never as a dense array.
 
     Parameters
     ----------
@@ -120,6 +136,10 @@ class ShrinkageCovariance(_SampleBased):
 
     Attributes
     ----------
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The fitted covariance, in node order.
+    covariance_ : array of shape (nodes, nodes)
+        The same covariance as a dense array.
     shrinkage_ : float, or array with a value for each series or order
         The λ that was used.
 

@@ -47,55 +47,74 @@ if TYPE_CHECKING:
 
 
 class ReconciledForecaster(Stored, BaseEstimator):
-    """Sums a table of bottom series up, forecasts every series, and reconciles.
+    """Forecasts every series and every sum from a history of sales, so that all of them add up.
 
-    `fit` reads the table once, and lists what it had to assume in `assumptions_`. Where a model
-    fails on a series, the mean of recent periods stands in, and `predict` warns with the cause.
+    `fit` takes a long pandas or polars table, with a row for each bottom series and date. A bottom
+    series, such as one product in one shop, is no sum of others. `fit` sums the table up, fits a
+    base model to every series, and learns from the past errors how to reconcile. `predict` returns
+    a long table of the base forecasts and the reconciled forecasts.
+
+    `assumptions_` lists what `fit` had to assume about the table. If a model fails on a series, the
+    mean of recent periods stands in for its forecast, and `predict` warns with the cause.
 
     Parameters
     ----------
-    forecaster : optional
-        By default a `Smoother`. Or a statsforecast model, an `MLForecast`, a Chronos pipeline, a
-        function `(table, h, freq)` from and to Nixtla's columns, a list of these, or a dict by
-        grain. Several models are weighted by their past errors. Those come from a backtest, unless
-        the fitted values are real forecast errors. A Chronos pipeline on its own needs none.
+    forecaster : model, list of models or dict of them by grain, optional
+        The base model, by default a `Smoother`. It may also be a statsforecast model, an
+        `MLForecast`, a Chronos pipeline, or a function `(table, h, freq)` that takes and returns a
+        table in Nixtla's layout, with the columns `unique_id` and `ds`.
+
+        The models in a list are combined, with weights from their past errors. A model's past
+        errors come from a backtest, unless its fitted values are real forecasts. A Chronos pipeline
+        on its own needs no backtest.
     reconciler : reconciler, optional
-        By default `AutoReconciler`.
+        The method that makes the forecasts add up, by default `AutoReconciler`. It needs no
+        hierarchy of its own.
     structure : str, CrossSectionalHierarchy or None
-        As in `tables.aggregate`.
+        What adds up. In a formula over the key columns, such as "region/shop * product", `/` nests
+        and `*` crosses. With a hierarchy, the column `unique_id` names the bottom series. None
+        means that the table holds a single series.
     freq : str or int
-        The table's period: a pandas alias such as "D" or "MS", or 1 for period numbers.
+        The length of the table's periods: a pandas alias such as "D" or "MS", or 1 if the periods
+        are numbered.
     grains : list of str, optional
-        Coarser periods to forecast too, such as `["week", "month"]`.
-    time : str
-        The column of dates.
-    target : str or list of str
-        The column of sales. With a list, each is forecast and reconciled on its own, and results
-        have a column `measure`.
+        Longer periods to forecast too, such as `["week", "month"]`. The forecasts then add up along
+        time as well.
+    time : str, default "ds"
+        The column of dates or period numbers.
+    target : str or list of str, default "y"
+        The column of sales. With a list, each column is forecast and reconciled on its own, and the
+        column `measure` of the result says which one a row is for.
     coverage : float or list of float, optional
-        Adds columns such as `forecast-lo-90`.
+        The share of actuals that an interval should hold. With 0.9, the result gains the columns
+        `forecast-lo-90` and `forecast-hi-90`.
     n_jobs : int, optional
-        How many processes fit the models. By default one, but a `Smoother` takes every core from 15
-        million values on. A backend that is set in joblib, such as Dask's, is used.
+        How many processes fit the models. The default is one, except that a `Smoother` takes every
+        core for 15 million values or more. If a backend such as Dask's is set in joblib, it is
+        used.
     markers : str or list of str, optional
-        Keys that mark a row as a total, to be left out. By default All, Total, NSW Total and such,
-        if their values are the sums of the others. With `[]`, no key does.
-    absent : {"auto", "zero", "unknown"}
-        What a date with no row means, from a series' first row on. "auto" is zero, but for the last
-        rows of a series that otherwise always has one: those are late, and so unknown.
-    closed : "auto", False or list of str
-        The series that stay zero, and leave the histories of their sums. "auto" takes those whose
-        zeros at the end are too many for chance, unless they were as silent a year before.
-    nonnegative : {"auto", True, False}
-        Whether forecasts and intervals stay at or above zero. "auto" holds for each bottom series
-        whose own history is never negative.
-    regressors : "auto" or list of str
-        The columns for the models that take regressors. "auto" is every other column of numbers,
-        booleans or text.
+        Key values that mark a row as a total. Such rows are left out, since the sums are made anew.
+        By default, words such as "All", "Total" and "NSW Total" are markers if their rows are the
+        sums of the others. With `[]`, no word is a marker.
+    absent : {"auto", "zero", "unknown"}, default "auto"
+        What it means if a series has no row for a date after its first row. "auto" reads that as
+        zero, with one exception. If a series has always had a row and only its latest rows are
+        missing, those are taken to be late, and so unknown.
+    closed : "auto", False or list of str, default "auto"
+        The series that have stopped for good. Their forecasts are zero, and their past sales are
+        taken out of the histories of their sums. "auto" closes a series that ends in too many zeros
+        to be chance, unless it sold nothing in the same stretch a year before.
+    nonnegative : {"auto", True, False}, default "auto"
+        Whether forecasts and intervals stay at or above zero. With "auto", they do for each bottom
+        series whose own history is never negative.
+    regressors : "auto" or list of str, default "auto"
+        Columns that help to explain sales, such as a promotion. Only models that take regressors
+        use them. "auto" takes every other column of numbers, booleans or text.
     horizon : int, optional
-        How many periods ahead the errors reach, from which weights and intervals are learnt. By
-        default it is 28 days, 13 weeks, 12 months, or else a season. Given at all, it has models
-        backtested whose fitted values would otherwise serve. `predict` can look further ahead.
+        Weights and intervals are learnt from past errors up to this many periods ahead. The default
+        is 28 days, 13 weeks, 12 months, or else one season. If you give a horizon, a model is
+        backtested even where its fitted values would have served as past forecasts. `predict` can
+        look further ahead than the horizon.
     ratios : dict, optional
         Measures that are the quotient of two targets, as in `{"price": ("revenue", "units")}`. Each
         has rows of its own in the result, and need not be a column of the table.
@@ -103,18 +122,32 @@ class ReconciledForecaster(Stored, BaseEstimator):
     Attributes
     ----------
     hierarchy_ : CrossSectionalHierarchy
+        All series, sums included, and how they add up.
     closed_ : list of str
-        The series that stay zero, in every target.
+        The names of the closed series. With several targets, those that are closed in all of them.
     assumptions_ : DataFrame
-        Each reading of the table that changes numbers: its `kind`, the column or series that is its
-        `subject`, a `text`, and the argument that would `override` it.
+        A row for each assumption about the table that changes numbers. `kind` names the assumption,
+        `subject` is the column or series that it concerns, `text` explains it, and `override` is
+        the argument that would change it.
 
     Examples
     --------
+    Two shops sell about 40 and 50 in each of 30 periods. The row with no shop is the total.
+
+    >>> sales = pd.DataFrame({"shop": ["A", "B"] * 30, "ds": np.arange(60) // 2})
+    >>> sales["y"] = np.tile([40, 50], 30) + np.random.default_rng(0).normal(0, 0.2, 60)
+    >>> ReconciledForecaster(structure="shop", freq=1).fit(sales).predict(1).round()
+       shop  ds  base  forecast
+    0  <NA>  30  90.0      90.0
+    1     A  30  40.0      40.0
+    2     B  30  50.0      50.0
+
+    A function can be the base model. This one repeats each series' last value.
+
     >>> def last(table, h, freq):
     ...     ends = table.groupby("unique_id").last().reset_index()
     ...     return pd.concat(ends.assign(ds=ends["ds"] + step) for step in range(1, h + 1))
-    >>> sales = pd.DataFrame({"shop": ["A", "B"] * 30, "ds": np.arange(60) // 2, "y": range(60)})
+    >>> sales["y"] = range(60)
     >>> ReconciledForecaster(last, structure="shop", freq=1).fit(sales).predict(1)
        shop  ds   base  forecast
     0  <NA>  30  117.0     117.0
@@ -171,7 +204,20 @@ class ReconciledForecaster(Stored, BaseEstimator):
         return super().set_params(**params)
 
     def fit(self, X: Frame, y: None = None) -> Self:
-        """Fit the base models to every sum of the long table X, which holds bottom series."""
+        """Sum the history up, fit the base models, and learn how to reconcile their forecasts.
+
+        Parameters
+        ----------
+        X : pandas or polars frame
+            A row for each bottom series and date, with the keys, `time`, `target` and any
+            regressors.
+        y : None
+            Not used. The sales are in X.
+
+        Returns
+        -------
+        self
+        """
         self._fitted = None  # If this fit fails, an earlier one must not pass for it.
         names = MeasureNames.read(self.target, self.ratios)
         options = self._options()
@@ -189,9 +235,18 @@ class ReconciledForecaster(Stored, BaseEstimator):
     def update(self, new_rows: Frame) -> Self:
         """Add rows to the history. The result is that of a fit on all the rows.
 
-        They may have new series, and earlier dates too: a row replaces the one with the same keys
-        and date. A `Smoother` carries on each series whose past is unchanged, and other models are
-        refitted. If this fails, the forecaster stays as it was.
+        A `Smoother` carries on from where it stopped, for each series whose past is unchanged.
+        Other models are refitted. If the update fails, the forecaster stays as it was.
+
+        Parameters
+        ----------
+        new_rows : pandas or polars frame
+            Rows like those given to `fit`. They may have new series, and earlier dates too. A new
+            row replaces an old row with the same keys and date.
+
+        Returns
+        -------
+        self
         """
         earlier = self._require_fit()
         options = self._options()
@@ -242,22 +297,36 @@ class ReconciledForecaster(Stored, BaseEstimator):
         upper: LimitColumns = None,
         spread: str = "errors",
     ) -> Any:
-        """Return a long table of `base` and `forecast`, for the next `h` periods of `freq`.
+        """Forecast every series for the next `h` periods.
 
-        It has each coarser period that ends by then, including one that has begun.
+        Parameters
+        ----------
+        h : int
+            How many periods of `freq` to forecast. With `grains`, the result also has each longer
+            period that ends by then, including one that has already begun.
+        future : pandas or polars frame, optional
+            A long table of what is known about the coming periods: regressors, overrides and
+            limits. Regressors are given for the bottom series, or with no keys for all of them.
+            Overrides and limits may be for any series, and a column "grain" places them at a longer
+            period. With several targets, a column "measure" says which one a row is for.
+        fixed, lower, upper : str or dict, optional
+            The columns of `future` that hold overrides, lower limits and upper limits. An override
+            is a value that the forecast must take. With several targets, a dict can name a column
+            for each measure. An override of a ratio moves the ratio's numerator.
+        spread : {"errors", "size"}, default "errors"
+            How the other forecasts make room for overrides and limits. With "errors", the least
+            certain forecasts move most, as part of reconciling.
 
-        `future` is a long table. It gives the regressors, for the bottom series or with no keys
-        for all of them. `fixed`, `lower` and `upper` name its columns of overrides and limits, for
-        any series; a column "grain" places them at a coarser one.
+            With "size", the overrides and limits are a plan, which is met after reconciling. Each
+            change is shared pro rata, never below zero, and other branches are left alone. A plan
+            may hold a year's total, a series with no history, and periods that have passed.
 
-        `spread` says how the other forecasts make room for those. With "errors" the least certain
-        move most, in the same solve that reconciles them. With "size" they are a plan, which is
-        met after reconciling: pro rata, never below zero, and with other branches left alone. A
-        plan may have a year's total, a series with no history, and periods that have passed. The
-        result then has the forecast before the plan too, as `statistical`.
-
-        With several targets, a column "measure" of `future` says which each row is for; or `fixed`
-        and the others are dicts of columns by measure. An override of a ratio moves its numerator.
+        Returns
+        -------
+        frame
+            A row for each series and period, with its keys and date. `base` is the forecast before
+            reconciling, and `forecast` adds up. With a plan, `statistical` is the reconciled
+            forecast before the plan. With `coverage`, there are columns for the intervals.
         """
         fitted = self._require_fit()
         columns = {"fixed": fixed, "lower": lower, "upper": upper}
@@ -268,11 +337,24 @@ class ReconciledForecaster(Stored, BaseEstimator):
         return forecast_table(outlook.history.sales, outlook.prediction)
 
     def score(self, later_rows: Frame, y: None = None) -> float:
-        """Return 1 − the squared error relative to the base forecasts, on rows after the history.
+        """Measure how much reconciling gained over the base forecasts, on later actuals.
 
-        The errors are pooled within each level and grain, and the ratios' geometric mean is taken.
-        Above 0, reconciling was a gain. Series that the history lacks are left out. Several targets
-        count alike, and their ratios do not count.
+        Squared errors are pooled within each level and grain, and divided by those of the base
+        forecasts. The score is 1 minus the geometric mean of these quotients. Several targets count
+        alike, and the measures in `ratios` do not count.
+
+        Parameters
+        ----------
+        later_rows : pandas or polars frame
+            Rows like those given to `fit`, for dates after the history. Series that the history
+            lacks are left out.
+        y : None
+            Not used.
+
+        Returns
+        -------
+        float
+            Above 0, reconciling was a gain. The best possible score is 1.
         """
         fitted = self._require_fit()
         if isinstance(fitted, FittedMeasures):
@@ -300,11 +382,25 @@ class ReconciledForecaster(Stored, BaseEstimator):
         spread: str = "errors",
         measure: str | None = None,
     ) -> pd.DataFrame:
-        """Say why one row of `predict` differs from its base: a frame of `cause` and `change`.
+        """Say why one forecast of `predict` differs from its base forecast.
 
-        `series` is its name, such as "shop=A", or a mapping of its keys. `grain` is by default the
-        finest. With several targets, all measures are explained unless `measure` names one. The
-        other arguments are those of `predict`.
+        Parameters
+        ----------
+        h, future, fixed, lower, upper, spread
+            As in the call to `predict` that is to be explained.
+        series : str or mapping
+            The name of the series, such as "shop=A", or its keys, such as `{"shop": "A"}`.
+        time : date or int
+            The date of the forecast.
+        grain : str, optional
+            The length of its period, by default the finest.
+        measure : str, optional
+            With several targets, the one to explain. By default all measures are explained.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `cause`, with the `change` that it made.
         """
         fitted = self._require_fit()
         columns = {"fixed": fixed, "lower": lower, "upper": upper}
@@ -324,10 +420,23 @@ class ReconciledForecaster(Stored, BaseEstimator):
         ax: Axes | None = None,
         measure: str | None = None,
     ) -> Axes:
-        """Draw the recent history, and then the result of `predict` with its widest interval.
+        """Draw the recent history, and then the forecasts with their widest interval.
 
-        `series` is by default the total. It may be a name, a mapping of keys, a level or a list of
-        these, of which the 5 largest are shown. `measure` is by default the first in the table.
+        Parameters
+        ----------
+        forecasts : pandas or polars frame
+            The result of `predict`.
+        series : str, mapping or list of them, optional
+            The name of a series, a mapping of its keys, the name of a level, or a list of these.
+            The 5 largest series are shown. The default is the total.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        measure : str, optional
+            With several targets, the one to draw. The default is the first in `forecasts`.
+
+        Returns
+        -------
+        matplotlib Axes
         """
         fitted = self._require_fit()
         if isinstance(fitted, FittedMeasures):
@@ -336,10 +445,25 @@ class ReconciledForecaster(Stored, BaseEstimator):
         return plot_result(fitted, fitted.history.actuals(), forecasts, series, ax)
 
     def backtest(self, h: int, n_windows: int = 3, *, metrics: Names | None = None) -> pd.DataFrame:
-        """Refit before each of the last `n_windows` stretches of `h` periods, and score them.
+        """Test the forecaster on the end of its own history.
 
-        This returns the table of `tables.evaluate`, by level and grain, relative to `base`. Below 1
-        is a gain. The metrics are by default "rmse", and "coverage" if there are intervals.
+        The last `n_windows` stretches of `h` periods are forecast in turn, each by a new fit on the
+        periods before it.
+
+        Parameters
+        ----------
+        h : int
+            The number of periods in each stretch.
+        n_windows : int, default 3
+            The number of stretches.
+        metrics : str or list of str, optional
+            As in `tables.evaluate`. The default is "rmse", with "coverage" if there are intervals.
+
+        Returns
+        -------
+        DataFrame
+            The table of `tables.evaluate`, by level and grain. Errors are relative to those of the
+            base forecasts, so below 1 is a gain.
         """
         fitted = self._require_fit()
         usual_metrics = ["rmse"] if self.coverage is None else ["rmse", "coverage"]

@@ -17,9 +17,43 @@ from reconcile.linalg import Array, Constraints, Sparse, chunks
 
 
 class Hierarchy(ABC):
-    """A set of nodes, of which the upper ones are weighted sums of the bottom ones.
+    """Says what must add up. This is the base class of the three kinds of hierarchy.
 
+    A node is one column of an array of forecasts: a series, or a series in one period of a cycle. A
+    bottom node is no sum of others, and every other node is a weighted sum of bottom nodes.
+
+    Build a `CrossSectionalHierarchy`, a `TemporalHierarchy` or a `CrossTemporalHierarchy`.
     Hierarchies are immutable, so copies and clones share one object.
+
+    Attributes
+    ----------
+    n_nodes : int
+        The number of nodes. Forecasts have shape (rows, n_nodes).
+    n_bottom : int
+        The number of bottom nodes.
+    names : tuple of str
+        The name of each node, in column order.
+    levels : dict of str to array
+        The column positions of each level's nodes, with the top level first.
+    bottom : array of shape (n_bottom,)
+        The column positions of the bottom nodes.
+    summing_matrix : sparse array of shape (n_nodes, n_bottom)
+        The matrix S that turns bottom values b into the values of all nodes, y = S b.
+    constraint_matrix : sparse array of shape (n_nodes − n_bottom, n_nodes)
+        A matrix C for which C y = 0 exactly when y adds up.
+    grid : NodeGrid
+        Which series, and which period of a cycle, each column stands for.
+
+    Examples
+    --------
+    >>> from reconcile import CrossSectionalHierarchy
+    >>> hierarchy = CrossSectionalHierarchy.from_parents({"A": "T", "B": "T"})
+    >>> hierarchy.names
+    ('T', 'A', 'B')
+    >>> hierarchy.summing_matrix.toarray()
+    array([[1., 1.],
+           [1., 0.],
+           [0., 1.]])
     """
 
     # Each subclass sets these three in its constructor.

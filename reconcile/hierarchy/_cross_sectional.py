@@ -65,22 +65,38 @@ class _Parts(NamedTuple):
 
 
 class CrossSectionalHierarchy(Hierarchy):
-    """Upper series that are weighted sums of bottom series. Rows of data are time steps.
+    """Series that add up at each date, such as stores, their regions and the total.
+
+    A bottom series is no sum of others. Every other series is a weighted sum of bottom series.
+    Arrays of data have shape (rows, nodes), with a row for each date and a column, or node, for
+    each series. To build a hierarchy from the key columns of a table, use `from_keys`.
 
     Parameters
     ----------
-    aggregation : dense or sparse matrix of shape (upper, bottom)
-        The weight of each bottom series in each upper one. Columns of data hold the upper
-        series, then the bottom ones.
-    names : sequence, optional
-        A name for each node; by default the labels of `aggregation`, if it is a labelled pandas
-        frame. Frames are matched to a named hierarchy by label.
+    aggregation : dense or sparse matrix of shape (sums, bottom)
+        The weight of each bottom series in each sum. The columns of data hold the sums first, and
+        then the bottom series.
+    names : sequence of shape (nodes,), optional
+        A name for each node. By default these are the labels of `aggregation`, if it is a labelled
+        pandas frame. If a hierarchy has names, the columns of a frame are matched to it by label.
     levels : mapping or sequence, optional
-        `{level: positions or names}`, top first, or a level name for each node. By default
-        `level0`, `level1`, ... are runs of upper rows with disjoint children, then `bottom`.
+        Either `{level: positions or names}` with the top level first, or a level name for each
+        node. By default, consecutive sums that share no bottom series form the levels `level0`,
+        `level1` and so on, and the bottom series form the level `bottom`.
+
+    Attributes
+    ----------
+    n_nodes, n_bottom : int
+        The number of all series, and the number of bottom series.
+    names : tuple of str
+        The name of each series, in column order.
+    levels : dict of str to array
+        The column positions of each level's series. `Hierarchy` lists the other attributes.
 
     Examples
     --------
+    The total T is A + B. Forecasts of 12, 4 and 5 miss that by 3.
+
     >>> hierarchy = CrossSectionalHierarchy([[1, 1]], names=["T", "A", "B"])
     >>> hierarchy.aggregate([4, 5])
     array([9., 4., 5.])
@@ -119,9 +135,10 @@ class CrossSectionalHierarchy(Hierarchy):
         """Build from a pandas or polars frame of key columns. Repeated rows are fine.
 
         In `formula`, `/` nests, `*` crosses, `/` binds tighter, brackets group and backticks
-        quote a column name. Without one, the columns nest in order. A row with a null key is
-        an aggregate if another row refines it, and otherwise a leaf. `drop_duplicates` keeps
-        only the finest of the nodes that sum the same leaves.
+        quote a column name. Without a formula, the columns nest in order.
+
+        A row with a null key is a sum if another row refines it, and otherwise a bottom series.
+        Where several nodes sum the same bottom series, `drop_duplicates` keeps only the finest.
 
         >>> keys = {"state": ["NY", "NY", "TX"], "store": [1, 2, 3]}
         >>> CrossSectionalHierarchy.from_keys(keys, "state/store").names[:4]
@@ -134,7 +151,7 @@ class CrossSectionalHierarchy(Hierarchy):
 
     @classmethod
     def from_parents(cls, parents: Mapping[Any, Any]) -> Self:
-        """Build from `{child: parent}`. Upper nodes come first, by depth, and then the leaves.
+        """Build from `{child: parent}`. The sums come first, by depth, then the bottom series.
 
         >>> CrossSectionalHierarchy.from_parents({"A": "T", "B": "T", "A1": "A", "A2": "A"}).names
         ('T', 'A', 'B', 'A1', 'A2')

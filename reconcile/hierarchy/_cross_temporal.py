@@ -17,7 +17,9 @@ from reconcile.linalg import Array, KroneckerConstraints
 class CrossTemporalHierarchy(CyclicHierarchy):
     """Every series of a cross-sectional hierarchy, at every order of a temporal one.
 
-    Columns run series by series, each in its temporal order. Rows of data are cycles.
+    Forecasts then add up both across series and along time. Arrays of data have shape (cycles,
+    nodes). A node is one series in one slot, which is one period of the cycle. All slots of the
+    first series come first, then all slots of the second series, and so on.
 
     Parameters
     ----------
@@ -26,8 +28,21 @@ class CrossTemporalHierarchy(CyclicHierarchy):
     temporal : TemporalHierarchy
         The slots of each series, and how they add up.
 
+    Attributes
+    ----------
+    period : int
+        The number of finest periods in a cycle.
+    orders : tuple of int
+        The number of finest periods in a slot of each order, coarsest first.
+    n_nodes : int
+        The number of series times the number of slots.
+    n_bottom : int
+        The number of bottom series times `period`. `Hierarchy` lists the other attributes.
+
     Examples
     --------
+    T is A + B, and each series has a year and its two halves. The halves of A and B give the rest.
+
     >>> series = CrossSectionalHierarchy([[1, 1]], names=["T", "A", "B"])
     >>> hierarchy = CrossTemporalHierarchy(series, TemporalHierarchy(2))
     >>> hierarchy.names[:4]

@@ -8,16 +8,36 @@ from reconcile.linalg import Array
 
 
 class NodeGrid(NamedTuple):
-    """How a hierarchy's nodes are laid out: node `series * width + slot` is a slot of a series.
+    """Says which series, and which period of a cycle, each of a hierarchy's nodes stands for.
 
-    Each hierarchy has one, as its `grid`. A cross-sectional hierarchy has one slot, and a temporal
-    hierarchy has one series.
+    A slot is one period of a cycle, such as a year's first half. Its order is the number of finest
+    periods in it. The node of a series in a slot has the position `series * width + slot`.
+
+    Each hierarchy has a `NodeGrid` as its `grid`. A cross-sectional hierarchy has one slot, and a
+    temporal hierarchy has one series.
+
+    Parameters
+    ----------
+    n_series : int
+        The number of series, sums included.
+    order_slots : dict of int to slice
+        The positions of each order's slots within one series, with the coarsest order first.
 
     Attributes
     ----------
-    n_series : int
-    order_slots : dict
-        The slice of slots of each temporal order, coarsest first.
+    width : int
+        The number of slots of each series.
+    period : int
+        The number of slots at the finest order.
+
+    Examples
+    --------
+    >>> from reconcile import TemporalHierarchy
+    >>> grid = TemporalHierarchy(4).grid
+    >>> grid.n_series, grid.width, grid.period
+    (1, 7, 4)
+    >>> grid.order_slots[2]
+    slice(1, 3, None)
     """
 
     n_series: int

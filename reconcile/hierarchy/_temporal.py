@@ -19,7 +19,14 @@ _MOST_DIVISORS_LISTED = 30
 
 
 class TemporalHierarchy(CyclicHierarchy):
-    """The periods of one cycle, at several orders of aggregation. Rows of data are cycles.
+    """One series at several lengths of period, such as quarters, half-years and years.
+
+    A cycle is the span that repeats, such as a year. An order is the number of finest periods in a
+    longer period: among quarters, a half-year has the order 2. A slot is one period of the cycle at
+    one order, and the slot "k2_1" is the first period of order 2.
+
+    Arrays of data have shape (cycles, nodes), with a column for each slot and the coarsest order
+    first. `stack` builds such an array from ordinary series, and `unstack` turns it back.
 
     Parameters
     ----------
@@ -31,8 +38,20 @@ class TemporalHierarchy(CyclicHierarchy):
         How a coarse period follows from its finest periods: "sum" for flows, "mean" for
         rates, "first" or "last" for stocks.
 
+    Attributes
+    ----------
+    period : int
+        The number of finest periods in a cycle.
+    orders : tuple of int
+        The orders in use, coarsest first.
+    n_nodes : int
+        The number of slots in a cycle. `Hierarchy` lists the other attributes.
+
     Examples
     --------
+    A year of four quarters has seven slots. Ten quarters of history hold two whole years, which are
+    counted back from the last quarter.
+
     >>> hierarchy = TemporalHierarchy(4)
     >>> hierarchy.names
     ('k4_1', 'k2_1', 'k2_2', 'k1_1', 'k1_2', 'k1_3', 'k1_4')

@@ -37,51 +37,66 @@ from reconcile.reconcilers import (
 
 
 class AutoReconciler(RefittingBlend):
-    """Cross-validates several methods over whole rows, and takes a weighted mean of them.
+    """Chooses how to reconcile by cross-validation, and takes a weighted mean of several methods.
 
-    It starts from a mean of methods that suit the hierarchy, or the equal mean of your
-    `candidates`. It then finds the weights with the least held-out loss, which is a mean over
-    levels of the log of their squared errors. If those gain g, with a standard error of s, it moves
-    1 − (s / g)² of the way to them, and not at all where g is below s. A series with gaps counts as
-    much as one without.
+    `fit` holds out blocks of past errors in turn, and tests each candidate method on them.
+    `summary` says what was chosen, and why. `partial_fit` adds rows, and chooses again. Residuals
+    and base forecasts have shape (rows, nodes).
 
-    The default candidates have two more rules. Where methods give nearly the same forecasts, the
-    test does not decide: "shr" stands across series, and the starting mean along time. That mean
-    also stays where residuals that are one period ahead may flatter the finest order.
-
-    Residuals and base forecasts have shape (rows, nodes). It is always robust. `transform` takes
-    `bounds`, `fixed` and `std`, as `MinTReconciler` does, and trusts `std` only for disagreements
-    of a size that the history shows. `partial_fit` adds rows, and chooses again.
+    `transform` takes `bounds`, `fixed` and `std`, as `MinTReconciler.transform` does. It trusts
+    `std` only for disagreements of a size that the history shows. It always keeps one wild forecast
+    from spreading to unrelated series, as `MinTReconciler(robust=True)` does.
 
     Parameters
     ----------
     hierarchy : Hierarchy
-        What must add up.
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     candidates : list or dict of reconcilers or covariance names, optional
-        By default, a list that suits the hierarchy's kind and size and the number of rows.
+        The methods to choose among. The default list depends on the kind and the size of the
+        hierarchy, and on the number of rows.
     cv : int or splitter, optional
-        By default five blocks of consecutive rows.
+        How the rows are split for testing. By default they form five blocks of consecutive rows.
     n_jobs : int, optional
         How many candidates to fit at once.
-    combine : bool
-        If False, keep only the best candidate.
+    combine : bool, default True
+        If False, keep only the best candidate, and take no mean.
     nonnegative, bounds, immutable
-        As in `MinTReconciler`, and passed on to the candidates. Cross-validation leaves out the
-        first two.
-    choice_rule : {"evidence", "margin"}
-        "margin" chooses as release 1.1 did, which kept its start unless others gained over 5%.
+        Limits on the result, as in `MinTReconciler`. They are passed on to the candidates.
+        Cross-validation leaves out `nonnegative` and `bounds`.
+    choice_rule : {"evidence", "margin"}, default "evidence"
+        "evidence" is the rule in the notes below. "margin" is the rule of release 1.1, which keeps
+        the starting mean unless other weights gain more than 5%.
 
     Attributes
     ----------
+    hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     cv_results_ : dict of columns
-        For each `candidate`: its `mean_test_score` (1 − AvgRelMSE over all held-out rows),
-        `rank_test_score`, `weight`, and any `error` that ruled it out.
+        For each `candidate`: its `mean_test_score`, its `rank_test_score`, its `weight`, and any
+        `error` that ruled it out. The score is 1 − `metrics.avg_rel_mse` over all held-out rows.
     reconcilers_ : list of reconcilers
         The candidates that are in the mean, fitted on all rows.
     weights_ : array of shape (len(reconcilers_),)
         Their weights.
     cv_score_ : float
-        The held-out score of that mean. The weights were chosen on it, so it is a little rosy.
+        The held-out score of the weighted mean. It is a little optimistic, because the weights were
+        chosen on the same rows.
+
+    Notes
+    -----
+    The choice begins with a starting mean. That is a mean of methods that suit the hierarchy, or
+    the equal mean of your `candidates`. Next, `fit` finds the weights with the least held-out loss.
+    The loss is the mean over levels of the log of each level's squared errors, and a series with
+    gaps counts as much as one without.
+
+    Suppose that the best weights gain g over the starting mean, with a standard error of s. If g is
+    below s, the starting mean stays. Otherwise the weights move the share 1 − (s / g)² of the way
+    from the starting mean to the best weights.
+
+    The default candidates have two more rules. First, where the methods give nearly the same
+    forecasts, the test does not decide: "shr" is used across series, and the starting mean along
+    time. Second, the starting mean stays where the residuals are one period ahead and may make the
+    finest periods look more accurate than they are over a whole cycle.
 
     Examples
     --------

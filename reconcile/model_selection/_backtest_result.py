@@ -21,27 +21,50 @@ _Score: TypeAlias = float | pd.DataFrame
 
 
 class BacktestResult:
-    """What `backtest` returns. Tables stack the origins' rows, in node order.
+    """The forecasts that `backtest` made, with methods that score and rank them.
 
-    Attributes
+    An origin is a date from which forecasts were made. Each array holds the rows of the first
+    origin, then those of the second, and so on. Its columns are in node order. The parameters are
+    kept as attributes of the same names.
+
+    Parameters
     ----------
     hierarchy : Hierarchy
-        That of the reconcilers.
+        The hierarchy of the reconcilers.
     actual, base : arrays of shape (rows, nodes)
         What happened, and the forecasts before they were reconciled.
     forecasts : dict of name to array of shape (rows, nodes)
-        NaN at the origins where a method failed.
+        Each method's reconciled forecasts. They are NaN at the origins where the method failed.
     horizon : array of shape (rows,)
-        Each row's place in its origin, from 1.
-    failures : frame
+        Each row's place among the rows of its origin, counted from 1.
+    failures : DataFrame
         The `method`, `origin` and `error` of each failure. Such a method gets no score or rank.
+
+    Attributes
+    ----------
     quantiles : dict of name to array of shape (10, rows, nodes)
-        For each probabilistic method, those at 0.05, 0.15, ..., 0.95.
+        For each probabilistic method, its quantiles at 0.05, 0.15, ..., 0.95.
 
     References
     ----------
     The rank tests follow Di Fonzo and Girolimetto, Cross-temporal forecast reconciliation: optimal
     combination method and heuristic alternatives.
+
+    Examples
+    --------
+    There is one origin, with its residuals, base forecasts and actuals. A score below 1 is a gain
+    over the base forecasts.
+
+    >>> from reconcile import CrossSectionalHierarchy, MinTReconciler
+    >>> from reconcile.model_selection import backtest
+    >>> ols = MinTReconciler(CrossSectionalHierarchy([[1, 1]]), "ols")
+    >>> origin = ([[1, 1, 1]], [[14, 4, 4]], [[10, 5, 5]])
+    >>> result = backtest({"ols": ols}, [origin])
+    >>> result.forecasts["ols"].round(6)
+    array([[12.,  6.,  6.]])
+    >>> result.table().round(2)
+      method  avg_rel_mse
+    0    ols         0.63
     """
 
     quantiles: Mapping[str, Array] = MappingProxyType({})

@@ -40,6 +40,7 @@ class AverageReconciler(TakesHorizon, Blend):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     reconcilers_ : list of reconcilers
         The fitted copies.
     weights_ : array of shape (reconcilers,)

@@ -40,6 +40,7 @@ class BottomUpReconciler(Reconciler):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     along : {None, "temporal", "cross_sectional"}, default None
         Sum up only one side of a cross-temporal hierarchy.
     nonnegative : {False, True, "clip"}, default False
@@ -49,6 +50,7 @@ class BottomUpReconciler(Reconciler):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
 
     Examples
     --------

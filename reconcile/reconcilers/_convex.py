@@ -46,6 +46,7 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     covariance : str, estimator or matrix, default "wlsv"
         W, as in `MinTReconciler`.
     loss : {"squared", "absolute", "huber"}, default "squared"
@@ -61,6 +62,7 @@ class ConvexReconciler(CovarianceSlots, Reconciler):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     covariance_estimator_ : CovarianceEstimator
         The fitted estimator of W.
 

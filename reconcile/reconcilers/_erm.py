@@ -40,6 +40,7 @@ class ERMReconciler(CovarianceSlots, Reconciler):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     covariance : str, estimator or matrix, default "shr"
         That of the MinT weights that it shrinks towards.
     alpha : "auto" or float, default "auto"
@@ -51,6 +52,7 @@ class ERMReconciler(CovarianceSlots, Reconciler):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     alpha_ : float
         The penalty that was used.
     covariance_estimator_ : CovarianceEstimator

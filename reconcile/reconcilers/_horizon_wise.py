@@ -35,6 +35,7 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     reconcilers_ : dict of int to reconciler
         The fitted copy for each step ahead.
 

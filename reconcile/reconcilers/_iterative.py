@@ -38,6 +38,7 @@ class IterativeReconciler(SideBySide):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     temporal : str, estimator or matrix, default "wlsv"
         The covariance of each series over time.
     cross_sectional : str, estimator or matrix, default "shr"
@@ -55,6 +56,7 @@ class IterativeReconciler(SideBySide):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     first_ : str
         The side that goes first.
     temporal_estimator_, cross_sectional_estimator_ : CovarianceEstimator

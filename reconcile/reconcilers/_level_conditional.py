@@ -40,6 +40,7 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     covariance : str, estimator or matrix, default "wls"
         As in `MinTReconciler`. Each level uses its own part of it and the bottom nodes'.
     level : str or int, optional
@@ -55,6 +56,7 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     covariance_estimator_ : CovarianceEstimator
         The fitted covariance of all nodes.
 

@@ -17,6 +17,7 @@ class MiddleOutReconciler(FromLevel):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     level : str or int, default 1
         The level to keep: its name, or its number counted from 0 at the top. Its nodes must not
         overlap.
@@ -29,6 +30,7 @@ class MiddleOutReconciler(FromLevel):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     proportions_ : array of shape (bottom nodes,) or (rows, bottom nodes)
         Each bottom node's share of its kept node, unless they come from the forecasts.
 

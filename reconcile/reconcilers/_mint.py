@@ -32,11 +32,16 @@ from reconcile.reconcilers.solving._weights import Weights
 
 
 class MinTReconciler(CovarianceSlots, Updatable):
-    """The forecasts that add up and are nearest to the base ones, given their error covariance W.
+    """Makes forecasts add up, and moves the least accurate ones most.
 
-    reconciled = base − W C' (C W C')⁻¹ C base, for the constraints C y = 0. Residuals and
-    forecasts have shape (rows, nodes), and one row of forecasts may be (nodes,).
-    `partial_fit` adds rows as they arrive.
+    This is the minimum trace method, MinT. `fit` learns the covariance W of the base forecasts'
+    past errors, or residuals. `transform` returns the forecasts that add up and are nearest to the
+    base forecasts, as measured by W. For the constraints C y = 0,
+
+        reconciled = base − W C' (C W C')⁻¹ C base.
+
+    Residuals and forecasts have shape (rows, nodes), where a node is a column of the hierarchy. One
+    row of forecasts may have shape (nodes,). `partial_fit` adds rows of residuals as they arrive.
 
     Source: Wickramasuriya, Athanasopoulos and Hyndman, *Optimal forecast reconciliation for
     hierarchical and grouped time series through trace minimization*. Across series and time:
@@ -45,40 +50,55 @@ class MinTReconciler(CovarianceSlots, Updatable):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     covariance : str, estimator or matrix, default "shr"
-        A short name such as "ols", "wlsv" or "shr"; an estimator from `reconcile.covariance`;
-        any estimator with `fit` and `covariance_`; or a matrix of shape (nodes, nodes).
+        How W is found. Pass a short name such as "ols", "wlsv" or "shr"; an estimator from
+        `reconcile.covariance`; any estimator with `fit` and `covariance_`; or a matrix of shape
+        (nodes, nodes).
     along : {None, "temporal", "cross_sectional"}, default None
-        Enforce only one side of a cross-temporal hierarchy, with a covariance for each series
-        or for each order.
+        In a cross-temporal hierarchy, make the forecasts add up only along time, with a covariance
+        for each series, or only across series, with a covariance for each temporal order.
     nonnegative : {False, True, "clip", "kann"}, default False
-        True is the exact optimum with no negative node. "clip" zeroes negative bottom values
-        and sums up again. "kann" repeats adding the projected shortfall.
+        How to avoid negative forecasts. True finds the exact optimum with no negative node. "clip"
+        sets negative bottom values to zero and sums up again. "kann" projects the shortfall below
+        zero and adds it back, until none is left.
     bounds : (lower, upper), optional
-        Each is None, a number, a value for each node, or a mapping by node or level name.
+        Limits on the reconciled forecasts. Each is None, a number, an array of shape (nodes,), or a
+        mapping from the name of a node or a level to a number.
     immutable : names of nodes or levels, or positions, optional
         Nodes that keep their base forecast.
     robust : bool, default False
-        Keep a disagreement far beyond any in the history, as from a launch or one wild forecast,
-        from spreading to unrelated series. A row without one gets the textbook answer.
+        A launch, or one wild forecast, can make a sum and its parts disagree far more than they
+        ever did in the history. If True, such a disagreement does not spread to unrelated series.
+        Other rows get the usual answer.
     rescale : bool, default False
-        Weight each row by the `std` given to `transform`: W keeps its correlations and takes those
-        deviations. Far ahead this can do harm, which `AutoReconciler` guards against.
+        If True, `transform` takes `std`, the standard deviation of each base forecast. For each
+        row, W then keeps its correlations and takes those deviations. Many steps ahead this can do
+        harm, which `AutoReconciler` guards against.
 
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     covariance_estimator_ : CovarianceEstimator
         The fitted estimator of W.
 
     Examples
     --------
+    T is A + B, but its forecast is 3 above theirs. "ols" trusts all three forecasts alike.
+
     >>> from reconcile import CrossSectionalHierarchy
     >>> total = CrossSectionalHierarchy([[1, 1]], names=["T", "A", "B"])
     >>> MinTReconciler(total, "ols").fit().transform([12, 4, 5])
     array([11.,  5.,  6.])
     >>> MinTReconciler(total, "ols", immutable="T").fit().transform([12, 4, 5])
     array([12. ,  5.5,  6.5])
+
+    Past errors show that the forecasts of T are the least accurate, so T moves most.
+
+    >>> residuals = [[2, 1, -1], [-2, 1, 1]]
+    >>> MinTReconciler(total, "wls").fit(residuals).transform([12, 4, 5]).round(6)
+    array([10. ,  4.5,  5.5])
     """
 
     # If set, rows with a `std` have their adjustments clipped at this multiple of the usual size.
@@ -134,11 +154,24 @@ class MinTReconciler(CovarianceSlots, Updatable):
         fixed: Bound = None,
         std: TableLike | None = None,
     ) -> TableLike:
-        """Return the reconciled forecasts, in the form of the base forecasts X.
+        """Return the reconciled forecasts.
 
-        `bounds` may differ by row, and hold on top of those given to the constructor. `fixed`
-        is like X, and NaN but for values that the result must take; a mapping by node works too.
-        `std` is like X too, and needs `rescale=True`. A NaN there keeps the size that was learnt.
+        Parameters
+        ----------
+        X : array or frame of shape (rows, nodes) or (nodes,)
+            The base forecasts.
+        bounds : (lower, upper), optional
+            Limits for this call, which may differ by row. The constructor's limits hold as well.
+        fixed : table like X, or mapping by node, optional
+            Overrides: values that the result must take. A table has NaN everywhere else.
+        std : table like X, optional
+            The standard deviation of each base forecast. It needs `rescale=True`. Where it is NaN,
+            the deviation that `fit` learnt is used.
+
+        Returns
+        -------
+        array or frame
+            Forecasts that add up, with the type and the shape of X.
         """
         if std is not None and not self.rescale:
             raise TypeError("This MinTReconciler does not take 'std'. Set rescale=True to use it.")

@@ -21,6 +21,7 @@ class TopDownReconciler(FromLevel):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     proportions : {"forecast", "average", "of_averages"} or weights, default "forecast"
         - "forecast" splits each parent by its children's base forecasts, level by level, and
           equally where they sum to zero.
@@ -36,6 +37,7 @@ class TopDownReconciler(FromLevel):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     proportions_ : array of shape (bottom nodes,) or (rows, bottom nodes)
         Each bottom node's share, unless they come from the forecasts.
 

@@ -25,6 +25,7 @@ class TwoStepReconciler(SideBySide):
     Parameters
     ----------
     hierarchy : Hierarchy
+        What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     temporal : str, estimator or matrix, default "wlsv"
         The covariance of each series over time.
     cross_sectional : str, estimator or matrix, default "shr"
@@ -39,6 +40,7 @@ class TwoStepReconciler(SideBySide):
     Attributes
     ----------
     hierarchy_ : Hierarchy
+        The hierarchy that it was fitted for.
     temporal_estimator_, cross_sectional_estimator_ : CovarianceEstimator
         The fitted covariances of the two sides.
 

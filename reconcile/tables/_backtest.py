@@ -27,15 +27,24 @@ class DateSplit(BaseCrossValidator):
 
     Parameters
     ----------
-    n_splits : int
+    n_splits : int, default 5
+        The number of folds. It is at least 2, and the table must have more dates than folds.
     time : str
         The column of dates or period numbers. Text is read as everywhere else in the library.
     grain, end : str, optional
-        As in `TableReconciler`. If the table has either column, a period that runs on into the test
-        is not learnt from.
+        The columns with each row's kind of period and its last day, as in `TableReconciler`. If the
+        table has either column, a fold does not learn from a period that runs on into its test.
+
+    Attributes
+    ----------
+    n_splits, time, grain, end
+        The parameters, as they were given. A splitter learns nothing.
 
     Examples
     --------
+    `split` yields the positions of the rows to learn from, and of the rows to test on. The first
+    fold learns from date 1 of both shops, and is tested on date 2.
+
     >>> table = pd.DataFrame({"shop": list("AAABBB"), "ds": [1, 2, 3] * 2})
     >>> [(past.tolist(), test.tolist()) for past, test in DateSplit(2).split(table)]
     [([0, 3], [1, 4]), ([0, 1, 3, 4], [2, 5])]

@@ -46,93 +46,118 @@ from reconcile.tables._updating import updated_table
 
 
 class TableReconciler(Stored, BaseEstimator):
-    """Reconciles a long pandas or polars table, with a row for each series and date.
+    """Makes the forecasts in a long pandas or polars table add up.
 
-    `fit` takes past rows with actuals and each model's forecasts. `transform` returns the same
-    rows in the same order, with each model's column reconciled. Rows are matched by keys and
-    dates. An aggregate row has a null or a marker in the keys that it sums over.
+    The table has a row for each series and date, and a column for each model's forecasts. The row
+    of a sum has a null, or a word such as "Total", in the keys that it sums over.
+
+    `fit` takes past rows, with the actuals beside the forecasts, and learns from their errors.
+    `transform` takes new rows. It returns the same rows in the same order, with each model's column
+    reconciled. Rows are matched by their keys and dates, so they may come in any order.
 
     Parameters
     ----------
     reconciler : reconciler, pipeline or search, or a dict of them by name, optional
-        It needs no hierarchy of its own. By default MinT with "shr". With a dict, the result keeps
-        each model's column, and gains `model/name` for each reconciler.
+        The method that makes the forecasts add up, by default `MinTReconciler` with the covariance
+        "shr". It needs no hierarchy of its own. With a dict, the result keeps each model's column
+        as it was, and gains a column `model/name` for each reconciler.
     structure : str, Hierarchy or None
-        A formula over the key columns; a hierarchy whose series are named in the column `id`;
-        or None for a single series with `order` or `grain`.
+        What adds up. In a formula over the key columns, such as "region/shop * product", `/` nests
+        and `*` crosses. With a hierarchy, the column `id` names the series. None means a single
+        series that adds up along time, by `order` or `grain`.
     time : str
         The column of dates or period numbers.
-    target : str, dict or None
-        The column of actuals. None fits without history. For several measures, a dict gives the
-        actuals of each forecast, as in `{"units_f": "units", "revenue_f": "revenue"}`.
+    target : str, dict or None, default "y"
+        The column of actuals. Pass None if there are none, with a method that needs no past errors.
+        For several measures, a dict names the actuals of each forecast column, as in
+        `{"units_f": "units", "revenue_f": "revenue"}`.
     models : str or list of str, optional
-        The forecast columns. By default every other numeric column, but for intervals and for
-        those whose totals lie among their parts, as prices do. If that leaves none, it is an error.
-    id : str
+        The columns of forecasts. The default is every other numeric column, except intervals and
+        columns that look like prices, whose totals lie among their parts. If no column is left,
+        `fit` raises an error.
+    id : str, default "unique_id"
+        The column that names each row's series, if `structure` is a hierarchy.
     by : str or list of str, optional
         Columns that split the table into independent hierarchies. With it, the table may be a
         Dask DataFrame.
     markers : str or list of str, optional
-        Keys that mean "all". By default All, Total, NSW Total, * and such, unless the table shows
-        that one is the name of a series. With `[]`, only a null or a blank does.
+        Key values that mark a row as a sum. By default these are words such as "All", "Total", "NSW
+        Total" and "*", unless the table shows that one is the name of a series. With `[]`, only a
+        null or a blank marks a sum.
     order : str, optional
-        The column with each row's number of finest periods, for fixed cycles along time.
+        For fixed cycles along time, the column with each row's order: the number of finest periods
+        that it covers. Among months, a quarter has the order 3.
     period, aggregation
-        As in `TemporalHierarchy`. The period is by default the shortest that all orders divide.
-    dated_by : {"auto", "start", "end"}
-        Whether a coarse row has the date of its first or its last finest period.
-    origin : str or None
-        The column, if there is one, that tells apart forecasts of one date from several origins.
+        The number of finest periods in a cycle, and how a longer period follows from them, as in
+        `TemporalHierarchy`. The default period is the shortest that all orders divide.
+    dated_by : {"auto", "start", "end"}, default "auto"
+        Whether a longer period, such as a quarter, has the date of its first or of its last finest
+        period. "auto" reads that from the table.
+    origin : str or None, default "cutoff"
+        The column with the date on which each forecast was made, if the table has one. It tells
+        apart several forecasts of the same date.
     coverage : float or list of float
-        A probabilistic reconciler adds columns such as `model-lo-90` and `model-hi-90`.
+        The share of actuals that an interval should hold. With 0.9, a probabilistic reconciler adds
+        columns such as `model-lo-90` and `model-hi-90`.
     n_jobs : int, optional
         How many groups of `by` to fit at once.
     grain : str, optional
-        The column with each row's kind of period, for a real calendar: hour, day, week, month,
-        quarter or year, or a pandas alias such as "W-SUN".
+        For a real calendar, the column with the length of each row's period: hour, day, week,
+        month, quarter or year, or a pandas alias such as "W-SUN".
     end : str, optional
-        The column with each row's last day, or last finest period. Any label is then a grain.
-    absent : {"auto", "zero", "unknown"}
-        What a bottom series is on a date where it has no row. "auto" is zero if its last actual
-        is missing or zero, and else unknown.
+        The column with each row's last day, or last finest period. With it, the column `grain` may
+        hold any labels.
+    absent : {"auto", "zero", "unknown"}, default "auto"
+        What it means if a bottom series has no row for a date. "auto" reads that as zero if the
+        series' last actual is missing or zero, and otherwise as unknown.
     intervals : dict, optional
-        Base intervals, as `{"yhat": ("yhat_lower", "yhat_upper", 0.8)}`. They become `std`. Those
-        named like `model-lo-80` are found without this.
+        The columns of each model's own intervals, with their coverage, as in
+        `{"yhat": ("yhat_lower", "yhat_upper", 0.8)}`. The width of an interval gives the standard
+        deviation of that forecast, which goes to the reconciler as `std`. Columns named like
+        `model-lo-80` are found without this argument.
     fixed, lower, upper : str or dict, optional
-        Columns of overrides and limits, null where there is none. A dict gives the column of each
-        model or ratio that has one. A ratio's limits move its numerator.
+        The columns of overrides, lower limits and upper limits, which are null where a row has
+        none. An override is a value that the forecast must take. A dict names the column for each
+        model or ratio that has one. A limit on a ratio moves the ratio's numerator.
     combine : str, optional
-        The name of a new column: one forecast from all the models, each weighted at each series
-        by its inverse mean squared error. A model may be null on some series.
+        The name of a new column that combines all the models into one forecast. At each series, a
+        model's weight is the inverse of its mean squared error. A model may be null for some
+        series.
     ratios : dict, optional
         Rates and prices, as `{"price_f": ("revenue_f", "units_f")}`. Each comes back as the
         quotient of its two reconciled measures, and need not be a column of the table.
-    spread : {"errors", "size"}
-        Who takes the change that `fixed`, `lower` and `upper` ask for. With "errors" they are part
-        of the reconciliation, so the least accurate series move most. "size" reconciles first, and
-        then shares each change pro rata among the series under it. Nothing else moves.
-    quantiles : "auto", dict or None
-        Columns that are one distribution, as `{"P10": 0.1, "P50": 0.5, "P90": 0.9}`. They come back
-        as the quantiles of coherent draws, with a column `mean` that adds up, and `fit` needs only
-        actuals. "auto" finds names such as P10, q10, 0.1 and yhat_p10, if no point forecast is
-        beside them.
+    spread : {"errors", "size"}, default "errors"
+        How the other forecasts make room for overrides and limits. With "errors", the least
+        accurate series move most, as part of reconciling. "size" reconciles first, and then shares
+        each change pro rata among the series under it, and leaves other branches alone.
+    quantiles : "auto", dict or None, default "auto"
+        Columns that are the quantiles of one forecast, as in
+        `{"P10": 0.1, "P50": 0.5, "P90": 0.9}`. They come back as the quantiles of draws that add
+        up, beside a new column `mean` that adds up. `fit` then needs only actuals. "auto" finds
+        columns named like P10, q10, 0.1 or yhat_p10, if no point forecast stands beside them.
 
     Attributes
     ----------
     models_ : list of str
-    roles_ : dict
-        For each column: "key", "time", "actual", "model", "quantile", "ratio", "interval", "limit"
-        or "other".
+        The columns that are reconciled.
+    roles_ : dict of str to str
+        What each column was taken for: "key", "time", "actual", "model", "quantile", "ratio",
+        "interval", "limit" or "other".
     hierarchy_ : Hierarchy
-        On a calendar, the cross-section.
-    reconcilers_, searches_ : dicts of output column to fitted reconciler, or to fitted search
-        With `by`, these last three are dicts by group, whose keys are text.
+        What adds up. With a real calendar, it has only the sums across series.
+    reconcilers_, searches_ : dicts
+        The fitted reconciler of each output column, and its fitted search if `reconciler` is one.
+        With `by`, these two and `hierarchy_` are dicts by group, whose keys are text.
     assumptions_ : DataFrame
-        Each reading of the table that changes numbers: its `kind`, the column or series that is its
-        `subject`, a `text`, and the argument that would `override` it.
+        A row for each assumption about the table that changes numbers. `kind` names the assumption,
+        `subject` is the column or series that it concerns, `text` explains it, and `override` is
+        the argument that would change it.
 
     Examples
     --------
+    The row with no shop is the total, and it is 3 above the sum of the shops. The method "ols"
+    needs no actuals, and moves each forecast equally far.
+
     >>> import pandas as pd
     >>> table = pd.DataFrame({"shop": [None, "A", "B"], "day": 1, "forecast": [12, 4, 5]})
     >>> ols = MinTReconciler(covariance="ols")
@@ -209,7 +234,20 @@ class TableReconciler(Stored, BaseEstimator):
         return super().set_params(**params)
 
     def fit(self, X: Frame, y: None = None) -> Self:
-        """Learn from the long table X of past actuals and forecasts."""
+        """Learn how to reconcile from past forecasts and their actuals.
+
+        Parameters
+        ----------
+        X : pandas or polars frame
+            A row for each series and past date, with the keys, `time`, the actuals in `target`, and
+            each model's forecasts.
+        y : None
+            It must be None. The actuals are in X.
+
+        Returns
+        -------
+        self
+        """
         _refuse_y(y)
         self._fitted = None  # If this fit fails, an earlier one must not pass for it.
         options = self._options()
@@ -236,9 +274,19 @@ class TableReconciler(Stored, BaseEstimator):
         return self
 
     def transform(self, X: Frame, *, spread: str | None = None) -> Any:
-        """Return the long table X of base forecasts, with each model's column reconciled.
+        """Return the table with each model's column reconciled.
 
-        `spread` takes the place of the constructor's, for this call.
+        Parameters
+        ----------
+        X : pandas or polars frame
+            A row for each series and date, with the keys, `time` and each model's base forecasts.
+        spread : {"errors", "size"}, optional
+            It replaces the constructor's `spread` for this call.
+
+        Returns
+        -------
+        frame
+            The same kind of frame as X, with the same rows in the same order.
         """
         fitted = self._require_fit()
         options = self._options()
@@ -256,8 +304,8 @@ class TableReconciler(Stored, BaseEstimator):
     def fit_transform(self, X: Frame, y: None = None) -> Any:
         """Learn from the table, and reconcile its own forecasts.
 
-        The weights then know the actuals that the forecasts are of. To judge a method, use
-        `backtest`.
+        The weights are learnt from the actuals of these very rows, so the result looks more
+        accurate than new forecasts would be. To judge a method, use `backtest`.
         """
         with recording() as warnings:
             result = self.fit(X, y).transform(X)
@@ -271,11 +319,21 @@ class TableReconciler(Stored, BaseEstimator):
         return assumptions_frame(self._assumptions)
 
     def backtest(self, table: Frame, *, n_windows: int = 5) -> Any:
-        """Return the table's own forecasts, each reconciled from earlier actuals only.
+        """Reconcile the table's own forecasts, each with weights from earlier actuals only.
 
-        It learns anew at each cutoff, or without those at `n_windows` dates. Rows with nothing
-        before them to learn from are left out, and so are weeks that cross one of those dates. Pass
-        the result to `evaluate`.
+        Parameters
+        ----------
+        table : pandas or polars frame
+            Past forecasts with their actuals, as for `fit`.
+        n_windows : int, default 5
+            At how many dates the weights are learnt anew. If the table has the column `origin`,
+            they are learnt anew at each origin instead.
+
+        Returns
+        -------
+        frame
+            The reconciled rows, ready for `evaluate`. Rows with no earlier actuals to learn from
+            are left out, and so are weeks that cross a date at which the weights are learnt anew.
         """
         n_windows = require_count("n_windows", n_windows)
         if self.target is None:
@@ -293,18 +351,34 @@ class TableReconciler(Stored, BaseEstimator):
         model: str | None = None,
         **where: object,
     ) -> pd.DataFrame:
-        """Say why one row's forecast moved: a frame of `cause` and `change`, as a reconciler's.
+        """Say why one reconciled forecast differs from its base forecast.
 
-        `series` is its name, such as "shop=A", or a mapping of its keys. `model` is an output
-        column, by default the last. Where a series has several rows at one time, pick one by
-        other columns, as in `grain="month"`.
+        Parameters
+        ----------
+        table : pandas or polars frame
+            The base forecasts, as for `transform`.
+        series : str or mapping
+            The name of the series, such as "shop=A", or its keys, such as `{"shop": "A"}`.
+        time : date or int
+            The date of the forecast.
+        model : str, optional
+            The output column to explain, by default the last.
+        **where : object
+            Values of other columns, such as `grain="month"`. They pick one row where the series has
+            several at that date.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `cause`, with the `change` that it made, as in `Reconciler.explain`.
         """
         return explain_row(self._require_fit(), table, self._options(), series, time, model, where)
 
     def score(self, X: Frame, y: None = None) -> float:
-        """Return 1 − AvgRelMSE on a table of base forecasts with their actuals.
+        """Measure how much reconciling gains, on a table X of base forecasts and their actuals.
 
-        With several models or groups, it is the mean of their scores.
+        The score is 1 − `metrics.avg_rel_mse`. Above 0, reconciling was a gain, and the best
+        possible score is 1. With several models or groups, the result is the mean of their scores.
         """
         fitted = self._require_fit()
         options = self._options()

@@ -75,10 +75,16 @@ class WishartCovariance(Stored, CovarianceEstimator):
 
     Attributes
     ----------
+    operator_ : StructuredMatrix of shape (nodes, nodes)
+        The fitted covariance, in node order.
+    covariance_ : array of shape (nodes, nodes)
+        The same covariance as a dense array.
     log_likelihood_ : float
         −N/2 (tr Σ⁻¹V + log det Σ), for the shrunk second moments V, summed over series.
     n_parameters_ : int
+        The number of free parameters, summed over series.
     aic_, bic_ : float
+        Akaike's and the Bayesian information criterion. Lower is better.
 
     Examples
     --------

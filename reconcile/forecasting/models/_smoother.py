@@ -22,10 +22,17 @@ class Smoother(BaseEstimator):
         for days; the week for business days; and the year for weeks, months and quarters. Coarser
         grains keep "auto", unless a dict gives them a `Smoother` of their own.
 
+    Attributes
+    ----------
+    season : "auto", int or None
+        The parameter, as it was given. What is learnt is kept by the `ReconciledForecaster`, whose
+        `summary` describes it.
+
     Examples
     --------
     >>> import pandas as pd
     >>> from reconcile import ReconciledForecaster
+    >>> from reconcile.forecasting import Smoother
     >>> sales = pd.DataFrame({"ds": range(12), "y": [10, 20, 60] * 4})
     >>> model = ReconciledForecaster(Smoother(season=3), structure=None, freq=1).fit(sales)
     >>> model.predict(3)["forecast"].round().tolist()

@@ -23,11 +23,30 @@ from reconcile.linalg.matrices._plain import (
 
 
 class BlockDiagonalMatrix(StructuredMatrix):
-    """Independent series, each with a covariance among its temporal nodes.
+    """A covariance in which series are independent, but the periods of one series are related.
+
+    A slot is one period of a cycle. The nodes are all slots of the first series, then all slots of
+    the second series, and so on.
 
     Parameters
     ----------
-    blocks : array of shape (series, nodes per series, nodes per series)
+    blocks : array of shape (series, slots, slots)
+        For each series, the covariance among its slots.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (nodes, nodes), where nodes = series × slots.
+    width : int
+        The number of slots of each series.
+
+    Examples
+    --------
+    >>> BlockDiagonalMatrix(np.array([[[2, 1], [1, 2]], [[5, 3], [3, 5]]])).to_dense()
+    array([[2., 1., 0., 0.],
+           [1., 2., 0., 0.],
+           [0., 0., 5., 3.],
+           [0., 0., 3., 5.]])
     """
 
     def __init__(self, blocks: Array) -> None:
@@ -78,16 +97,37 @@ class BlockDiagonalMatrix(StructuredMatrix):
 
 
 class SlotMatrix(StructuredMatrix):
-    """Independent time slots, each with a covariance across series.
+    """A covariance in which periods are independent, but the series in one period are related.
 
-    Nodes run series by series.
+    A slot is one period of a cycle. The nodes are all slots of the first series, then all slots of
+    the second series, and so on.
 
     Parameters
     ----------
     parts : sequence of StructuredMatrix, each of shape (series, series)
-    part_of_slot : integer array of shape (nodes per series,)
+        The distinct covariances across series.
+    part_of_slot : integer array of shape (slots,)
         Slot j has the covariance `parts[part_of_slot[j]]`, so that the slots of one temporal order
         can share a matrix.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (nodes, nodes), where nodes = series × slots.
+    width : int
+        The number of slots of each series.
+
+    Examples
+    --------
+    Two series have two slots each, and both slots share one covariance.
+
+    >>> from reconcile.linalg import DenseMatrix
+    >>> across_series = DenseMatrix(np.array([[4, 1], [1, 2]]))
+    >>> SlotMatrix([across_series], np.array([0, 0])).to_dense()
+    array([[4., 0., 1., 0.],
+           [0., 4., 0., 1.],
+           [1., 0., 2., 0.],
+           [0., 1., 0., 2.]])
     """
 
     def __init__(self, parts: Sequence[StructuredMatrix], part_of_slot: Array) -> None:

@@ -22,15 +22,33 @@ from reconcile.linalg.factors._dense import SINGULAR_BELOW, is_definite, symmetr
 
 
 class StructuredMatrix(Stored, ABC):
-    """A symmetric positive semi-definite matrix, held in less than its dense form.
+    """The base class of covariance matrices, each of which is stored as its structure allows.
 
-    `matrix @ columns` multiplies. With the methods below, that is all that the solvers need of any
-    matrix. The faster routes also read a subclass's arguments, which it keeps under their names.
+    The matrix is symmetric and positive semi-definite. A `CovarianceEstimator` returns one from
+    `estimate`, and keeps it as `operator_`.
+
+    `matrix @ columns` multiplies by an array of shape (nodes,) or (nodes, any). That product and
+    the methods below are all that the solvers need. The faster solvers also read the arguments of
+    our own subclasses, which are kept as attributes of the same names.
 
     Parameters
     ----------
     size : int
-        The number of nodes. `shape` is (size, size).
+        The number of nodes.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (size, size).
+
+    Examples
+    --------
+    >>> matrix = DiagonalMatrix(np.array([4, 1]))
+    >>> matrix @ [1, 2]
+    array([4., 2.])
+    >>> matrix.plus_diagonal(np.array([1, 1])).to_dense()
+    array([[5., 0.],
+           [0., 2.]])
     """
 
     def __init__(self, size: int) -> None:
@@ -98,11 +116,23 @@ class StructuredMatrix(Stored, ABC):
 
 
 class DiagonalMatrix(StructuredMatrix):
-    """The covariance of independent errors.
+    """The covariance of independent errors. Only its diagonal is stored.
 
     Parameters
     ----------
     variances : array of shape (nodes,)
+        The variance of each node's errors.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (nodes, nodes).
+
+    Examples
+    --------
+    >>> DiagonalMatrix(np.array([4, 1])).to_dense()
+    array([[4., 0.],
+           [0., 1.]])
     """
 
     def __init__(self, variances: Array) -> None:
@@ -135,11 +165,25 @@ class DiagonalMatrix(StructuredMatrix):
 
 
 class DenseMatrix(StructuredMatrix):
-    """A covariance with no structure.
+    """A covariance with no structure. Every entry is stored.
 
     Parameters
     ----------
     values : array of shape (nodes, nodes)
+        The covariance. It must be symmetric and positive semi-definite, which is not checked here.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (nodes, nodes).
+
+    Examples
+    --------
+    >>> matrix = DenseMatrix(np.array([[4, 1], [1, 2]]))
+    >>> matrix @ [1, 1]
+    array([5., 3.])
+    >>> matrix.is_definite()
+    True
     """
 
     def __init__(self, values: Array) -> None:
@@ -172,11 +216,26 @@ class DenseMatrix(StructuredMatrix):
 
 
 class SparseMatrix(StructuredMatrix):
-    """A covariance that is mostly zeros.
+    """A covariance that is mostly zeros. Only the other entries are stored.
 
     Parameters
     ----------
     values : SciPy sparse matrix of shape (nodes, nodes)
+        The covariance. It must be symmetric and positive semi-definite, which is not checked here.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (nodes, nodes).
+
+    Examples
+    --------
+    Only the first two nodes have related errors.
+
+    >>> from scipy import sparse
+    >>> matrix = SparseMatrix(sparse.csr_array([[4, 1, 0], [1, 2, 0], [0, 0, 3]]))
+    >>> matrix @ [1, 0, 0]
+    array([4., 1., 0.])
     """
 
     def __init__(self, values: Sparse) -> None:
@@ -215,11 +274,28 @@ class SparseMatrix(StructuredMatrix):
 class LowRankMatrix(StructuredMatrix):
     """Independent errors plus a few common factors: diag(variances) + factor @ factor.T.
 
+    Its memory grows with nodes × rank, so it suits hierarchies that are too large for a dense
+    covariance.
+
     Parameters
     ----------
     variances : array of shape (nodes,)
         The variances of the independent part alone.
     factor : dense or sparse matrix of shape (nodes, rank)
+        How strongly each common factor moves each node.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (nodes, nodes).
+
+    Examples
+    --------
+    One common factor moves the first node twice as much as the second.
+
+    >>> LowRankMatrix(np.ones(2), factor=np.array([[2.0], [1.0]])).to_dense()
+    array([[5., 2.],
+           [2., 2.]])
     """
 
     def __init__(self, variances: Array, factor: Array | Sparse) -> None:
