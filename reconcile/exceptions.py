@@ -226,10 +226,20 @@ class ConvergenceError(_WithFacts, RuntimeError):
 
     Examples
     --------
-    It is a `RuntimeError`, and not the `ValueError` of bad input. Catch it to try another method.
+    With sample covariances from only four cycles, reconciling along time and across series in turn
+    can move further from an answer in each round.
 
-    >>> issubclass(ConvergenceError, RuntimeError), issubclass(ConvergenceError, ValueError)
-    (True, False)
+    >>> import numpy as np
+    >>> from reconcile import CrossSectionalHierarchy, CrossTemporalHierarchy, TemporalHierarchy
+    >>> from reconcile import IterativeReconciler
+    >>> both = CrossTemporalHierarchy(CrossSectionalHierarchy([[1, 1]]), TemporalHierarchy(2))
+    >>> rng = np.random.default_rng(29)
+    >>> residuals = rng.normal(size=(4, 9)) * rng.lognormal(size=9)
+    >>> try:
+    ...     IterativeReconciler(both, "sam", "sam").fit(residuals).transform(np.arange(9))
+    ... except ConvergenceError as error:
+    ...     print(error)
+    Alternating between the two sides diverges, after ... rounds. Use TwoStepReconciler or ...
     """
 
 

@@ -48,6 +48,13 @@ SHORT_NAMES: dict[str, Callable[[], CovarianceEstimator]] = {
 def make_covariance(covariance: CovarianceLike) -> CovarianceEstimator:
     """Return a new, unfitted estimator for a short name, an estimator or a matrix.
 
+    Parameters
+    ----------
+    covariance : str, estimator or matrix
+        Anything that `MinTReconciler` takes as its `covariance`. Short names may be in any case.
+
+    Examples
+    --------
     >>> make_covariance("BDshr")
     ShrinkageCovariance(blocks='order')
     """

@@ -66,8 +66,19 @@ def make_m5(
     """Return an M5-shaped `hierarchy` with `residuals`, `base` and `actual` arrays.
 
     Errors are drawn, not made by a model: each node has its share of the bottom series' errors,
-    which have a factor in common, and noise of its own. `intermittent` is the share of bottom
-    series whose mean is zero, so that about half of their reconciled forecasts are negative.
+    which have a factor in common, and noise of its own.
+
+    Parameters
+    ----------
+    n_items : int, default 3049
+        The number of items, as in `make_m5_hierarchy`.
+    n_residuals, n_forecasts : int
+        The number of rows of past errors, and the number of rows of forecasts.
+    intermittent : float, default 0.0
+        The share of bottom series whose mean is zero. About half of their reconciled forecasts are
+        negative.
+    random_state : int, Generator or None, default 0
+        Seeds the data.
 
     Returns
     -------

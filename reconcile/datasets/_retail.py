@@ -31,6 +31,15 @@ def make_retail(*, n_history: int = 140, n_forecasts: int = 28, random_state: Se
 
     Each series is forecast from its own past by an autoregression, so the forecasts do not add up.
 
+    Parameters
+    ----------
+    n_history : int, default 140
+        The number of past days.
+    n_forecasts : int, default 28
+        The number of days after those.
+    random_state : int, Generator or None, default 0
+        Seeds the sales, which are generated.
+
     Returns
     -------
     Bunch

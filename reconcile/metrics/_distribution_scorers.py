@@ -124,20 +124,27 @@ def make_distribution_scorer(
     coverage: float = 0.9,
     n_samples: int = 500,
 ) -> Any:
-    """Return a scorer for `scoring=`, for probabilistic reconcilers. Higher is better.
+    """Return a scorer for a search's `scoring=`, for probabilistic reconcilers. Higher is better.
 
-    It gives the skill over the base point forecasts, which are the same for every candidate.
-    "log" gives minus the log score instead, and "coverage" minus the distance from its target.
+    The score is 1 minus the candidate's metric divided by that of the base point forecasts, which
+    are the same for every candidate. There are two exceptions. "log" gives minus the log score, and
+    "coverage" gives minus the distance from the coverage that was asked for.
 
     Parameters
     ----------
     metric : {"crps", "energy", "variogram", "log", "pinball", "interval", "coverage"}
-        "pinball" is taken over the deciles.
+        What to measure. "pinball" is taken over the quantiles at 0.1, 0.2, ..., 0.9.
     levels : list of names, or mapping of name to weight, optional
+        Score only these levels, or take a weighted mean of their scores.
     coverage : float
-        That of the intervals.
+        The coverage of the intervals that "interval" and "coverage" judge.
     n_samples : int
-        The number of draws.
+        The number of draws, for the metrics that need draws.
+
+    Returns
+    -------
+    callable
+        A function `scorer(estimator, X, y=None)`.
     """
     require_choice("metric", metric, [*_METRICS_ON_DRAWS, "pinball", "interval", "coverage"])
     read_probabilities(coverage, "coverage")

@@ -21,11 +21,27 @@ _DISTANCES_MIB = 64  # The distances between draws are made in blocks of this si
 
 
 def crps(actual: TableLike, draws: TableLike, **breakdown: Unpack[Grouping]) -> Any:
-    """Return the mean continuous ranked probability score, E|X − y| − E|X − X'| / 2.
+    """Return the mean continuous ranked probability score of draws. Lower is better.
 
-    Draws have shape (draws, rows, nodes), with nodes in the order of the columns of `actual`.
-    Missing cells are left out. Other arguments are as in `avg_rel_mse`.
+    Each cell scores E|X − y| − E|X − X'| / 2, where X and X' are independent draws, and y is the
+    actual. Missing cells are left out.
 
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    draws : array of shape (draws, rows, nodes)
+        Possible outcomes, with the nodes in the order of the columns of `actual`.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
     >>> crps([[0]], draws=[[[1]], [[3]]])
     1.5
     """
@@ -43,7 +59,30 @@ def crps(actual: TableLike, draws: TableLike, **breakdown: Unpack[Grouping]) -> 
 
 
 def energy_score(actual: TableLike, draws: TableLike, **breakdown: Unpack[Grouping]) -> Any:
-    """Return the mean over rows of E‖X − y‖ − E‖X − X'‖ / 2. Arguments are as in `crps`."""
+    """Return the mean energy score, which judges the draws of all nodes together.
+
+    Each row scores E‖X − y‖ − E‖X − X'‖ / 2, where X and X' are independent draws, and y is the
+    actual. Lower is better.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    draws : array of shape (draws, rows, nodes)
+        Possible outcomes, with the nodes in the order of the columns of `actual`.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
+    >>> round(energy_score([[0, 0]], draws=[[[3, 4]], [[3, 4]]]), 6)
+    5.0
+    """
     groups = Breakdown(actual, **breakdown)
     values = groups.stack(draws, "draws")
     return _mean_over_rows("energy_score", _energy_of_row, groups, groups.actual, values)
@@ -52,10 +91,34 @@ def energy_score(actual: TableLike, draws: TableLike, **breakdown: Unpack[Groupi
 def variogram_score(
     actual: TableLike, draws: TableLike, *, power: float = 0.5, **breakdown: Unpack[Grouping]
 ) -> Any:
-    """Return the mean over rows of Σ_ij (|y_i − y_j|^power − E|X_i − X_j|^power)².
+    """Return the mean variogram score, which judges the differences between nodes.
 
-    It is more sensitive to wrong correlations than the energy score, and costs nodes² per draw.
-    Other arguments are as in `crps`.
+    Each row scores Σ_ij (|y_i − y_j|^power − E|X_i − X_j|^power)², where X is a draw and y is the
+    actual. Lower is better. It is more sensitive to wrong correlations than the energy score. Its
+    cost for each draw grows with the square of the number of nodes.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    draws : array of shape (draws, rows, nodes)
+        Possible outcomes, with the nodes in the order of the columns of `actual`.
+    power : float, default 0.5
+        The positive exponent in the formula.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
+    These draws miss the actuals, but have the right difference between the two nodes.
+
+    >>> variogram_score([[1, 5]], draws=[[[2, 6]], [[3, 7]]])
+    0.0
     """
     if not power > 0:
         raise ValueError(f"power must be positive; got {power!r}.")
@@ -68,11 +131,29 @@ def variogram_score(
 def log_score(
     actual: TableLike, draws: TableLike, *, hierarchy: Hierarchy, **breakdown: Any
 ) -> Any:
-    """Return the mean of −log density of the bottom nodes, under a Gaussian fitted to the draws.
+    """Return the mean log score of draws that add up. Lower is better.
 
-    Draws that do not add up are refused. Coherent forecasts have a density only on the subspace
-    where things add up, so the log score is improper between them and incoherent ones
-    (Gamakumara). Other arguments are as in `crps`; levels without a bottom node score NaN.
+    A Gaussian is fitted to the draws of the bottom nodes, and each row scores minus the log of its
+    density at the actuals. Levels without a bottom node score NaN.
+
+    Draws that do not add up are refused. Forecasts that add up have a density only on the subspace
+    where things add up, so the log score cannot fairly compare them with others (Gamakumara).
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    draws : array of shape (draws, rows, nodes)
+        Possible outcomes, with the nodes in the order of the columns of `actual`.
+    hierarchy : Hierarchy
+        What must add up.
+    **breakdown : object
+        `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
     """
     groups = Breakdown(actual, hierarchy, **breakdown)
     values = groups.stack(draws, "draws")

@@ -14,10 +14,29 @@ from reconcile.metrics._breakdown import Breakdown, Grouping
 def pinball_loss(
     actual: TableLike, forecasts: TableLike, quantiles: ArrayLike, **breakdown: Unpack[Grouping]
 ) -> Any:
-    """Return the mean pinball loss of `forecasts`, of shape (quantiles, rows, nodes).
+    """Return the mean pinball loss of quantile forecasts. Lower is better.
 
-    Missing cells are left out. Other arguments are as in `avg_rel_mse`.
+    The quantile at the probability p loses p for each unit that it lies below the actual, and 1 − p
+    for each unit above. Missing cells are left out.
 
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    forecasts : array of shape (quantiles, rows, nodes)
+        The forecast of each quantile.
+    quantiles : array of shape (quantiles,)
+        The probability of each quantile, between 0 and 1.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
     >>> pinball_loss([[10]], [[[8]]], quantiles=[0.9])
     1.8
     """
@@ -42,9 +61,28 @@ def pinball_loss(
 def interval_coverage(
     actual: TableLike, lower: TableLike, upper: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
-    """Return the share of actuals within their interval, ends included.
+    """Return the share of actuals that lie within their interval, ends included.
 
-    Missing cells are left out. Other arguments are as in `avg_rel_mse`.
+    Missing cells are left out.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    lower, upper : arrays or frames of shape (rows, nodes)
+        The ends of the intervals.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
+    >>> interval_coverage([[5, 9]], lower=[[1, 1]], upper=[[5, 5]])
+    0.5
     """
     groups = Breakdown(actual, **breakdown)
     _, misses = _widths_and_misses(groups, lower, upper)
@@ -59,10 +97,29 @@ def interval_score(
     coverage: float = 0.9,
     **breakdown: Unpack[Grouping],
 ) -> Any:
-    """Return the mean of the width plus 2 / (1 − coverage) times any miss. Lower is better.
+    """Return the mean interval score, which rewards narrow intervals that hold. Lower is better.
 
-    Missing cells are left out. Other arguments are as in `avg_rel_mse`.
+    An interval scores its width, plus 2 / (1 − coverage) times the distance by which the actual
+    lies outside it. Missing cells are left out.
 
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    lower, upper : arrays or frames of shape (rows, nodes)
+        The ends of the intervals.
+    coverage : float
+        The share of actuals that the intervals were meant to hold.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
     >>> interval_score([[5]], lower=[[1]], upper=[[4]], coverage=0.5)
     7.0
     """

@@ -19,23 +19,40 @@ _WIDEST_RATIO = 100.0
 def avg_rel_mse(
     actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
-    """Return the geometric mean over nodes of MSE(forecast) / MSE(base). Below 1 is a gain.
+    """Return the mean squared error relative to that of the base forecasts. Below 1 is a gain.
 
-    Tables have shape (rows, nodes), and frames are matched by label. A cell that is missing in
-    any table is left out of all. Nodes whose base error is zero are left out, and ratios are
-    clipped to [1e-4, 1e4]. With nothing left, the result is NaN.
+    Each node, or column, has the ratio MSE(forecast) / MSE(base). The score, AvgRelMSE, is the
+    geometric mean of these ratios, so a small series counts as much as a large one.
+
+    A cell that is missing in any table is left out of all. Nodes whose base error is zero are left
+    out, and ratios are clipped to [1e-4, 1e4]. If no node is left, the result is NaN.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    forecast : array or frame of shape (rows, nodes)
+        The forecasts to score.
+    base : array or frame of shape (rows, nodes)
+        The forecasts to compare with, usually those before reconciling.
 
     Other Parameters
     ----------------
     hierarchy : Hierarchy
-        Needed for levels and orders.
+        It is needed to score by level or by order.
     by : "level", "series_level", "order", "slot", "horizon", "node", or a list of them
-        Return a tidy frame with a row for each group. "series_level" is the cross-sectional
-        part of a cross-temporal level. "horizon" counts rows, and "slot" the periods in a cycle.
+        Score each of these groups on its own. "series_level" is the cross-sectional part of a
+        cross-temporal level. "horizon" groups the rows by step ahead, and "slot" groups the nodes
+        by their period in a cycle.
     levels : list of names, or mapping of name to weight
         Score only these levels, or take a weighted mean of their scores.
     horizon : array of shape (rows,)
         The step ahead of each row; by default 1, 2, ...
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
 
     Examples
     --------
@@ -49,7 +66,31 @@ def avg_rel_mse(
 def avg_rel_rmse(
     actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
-    """Return the square root of `avg_rel_mse`, which describes the arguments."""
+    """Return the root mean squared error relative to that of the base forecasts.
+
+    It is the square root of `avg_rel_mse`. Below 1 is a gain.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    forecast : array or frame of shape (rows, nodes)
+        The forecasts to score.
+    base : array or frame of shape (rows, nodes)
+        The forecasts to compare with, usually those before reconciling.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
+    >>> round(avg_rel_rmse([[0, 0]], forecast=[[1, 2]], base=[[2, 4]]), 6)
+    0.5
+    """
     groups = Breakdown(actual, **breakdown)
     return _average_relative("avg_rel_rmse", groups, forecast, base, power=2, exponent=0.5)
 
@@ -57,7 +98,32 @@ def avg_rel_rmse(
 def avg_rel_mae(
     actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
-    """As `avg_rel_mse`, for mean absolute errors. Ratios are clipped to [0.01, 100]."""
+    """Return the mean absolute error relative to that of the base forecasts. Below 1 is a gain.
+
+    The score is the geometric mean over nodes of MAE(forecast) / MAE(base). Each ratio is clipped
+    to [0.01, 100]. Missing cells are treated as in `avg_rel_mse`.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    forecast : array or frame of shape (rows, nodes)
+        The forecasts to score.
+    base : array or frame of shape (rows, nodes)
+        The forecasts to compare with, usually those before reconciling.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
+    >>> round(avg_rel_mae([[0, 0]], forecast=[[1, 4]], base=[[4, 4]]), 6)
+    0.5
+    """
     groups = Breakdown(actual, **breakdown)
     return _average_relative("avg_rel_mae", groups, forecast, base, power=1)
 
@@ -65,10 +131,31 @@ def avg_rel_mae(
 def rrmse(
     actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
-    """Return the change in RMSE against the base, in percent. Negative is a gain.
+    """Return the change in root mean squared error from the base, in percent. Negative is a gain.
 
-    Errors are pooled over the nodes scored, so large nodes weigh most: use `by="level"`. It is
-    NaN where the base error is zero. Arguments are as in `avg_rel_mse`.
+    Errors are pooled over the nodes that are scored, so large nodes weigh most. Use `by="level"` to
+    compare like with like. The result is NaN where the base error is zero.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    forecast : array or frame of shape (rows, nodes)
+        The forecasts to score.
+    base : array or frame of shape (rows, nodes)
+        The forecasts to compare with, usually those before reconciling.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
+    >>> rrmse([[0]], forecast=[[3]], base=[[4]])
+    -25.0
     """
     groups = Breakdown(actual, **breakdown)
     return _percent_change("rrmse", groups, forecast, base, centre=False)
@@ -77,7 +164,32 @@ def rrmse(
 def rsd(
     actual: TableLike, forecast: TableLike, base: TableLike, **breakdown: Unpack[Grouping]
 ) -> Any:
-    """As `rrmse`, for the standard deviation of each node's errors about their own mean."""
+    """Return the change in the errors' standard deviation from the base, in percent.
+
+    It is `rrmse` after each node's mean error is subtracted, so it ignores bias. Negative is a
+    gain.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    forecast : array or frame of shape (rows, nodes)
+        The forecasts to score.
+    base : array or frame of shape (rows, nodes)
+        The forecasts to compare with, usually those before reconciling.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
+    >>> rsd([[0], [0]], forecast=[[9], [11]], base=[[-2], [2]])
+    -50.0
+    """
     groups = Breakdown(actual, **breakdown)
     return _percent_change("rsd", groups, forecast, base, centre=True)
 
@@ -90,11 +202,33 @@ def mase(
     season: int = 1,
     **breakdown: Unpack[Grouping],
 ) -> Any:
-    """Return the mean over nodes of MAE(forecast) / MAE(the seasonal naive forecast of `history`).
+    """Return the mean absolute scaled error. Lower is better.
 
-    `season` counts rows, so 1 is a whole cycle in a temporal hierarchy. Nodes whose history is
-    constant or missing are left out. Other arguments are as in `avg_rel_mse`.
+    This is the mean over nodes of MAE(forecast) / MAE(naive forecast). The naive forecast repeats
+    the value of one season before, and its error is measured on `history`. Nodes whose history is
+    constant or missing are left out.
 
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    forecast : array or frame of shape (rows, nodes)
+        The forecasts to score.
+    history : array or frame of shape (past rows, nodes)
+        Earlier actuals, oldest first.
+    season : int, default 1
+        How many rows back the naive forecast looks. In a temporal hierarchy, a row is a whole
+        cycle.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
     >>> mase([[10]], forecast=[[7]], history=[[1], [3], [5]])
     1.5
     """
@@ -110,7 +244,36 @@ def rmsse(
     season: int = 1,
     **breakdown: Unpack[Grouping],
 ) -> Any:
-    """As `mase`, for root mean squared errors."""
+    """Return the root mean squared scaled error. Lower is better.
+
+    This is the mean over nodes of RMSE(forecast) / RMSE(naive forecast). The naive forecast repeats
+    the value of one season before, and its error is measured on `history`. Nodes whose history is
+    constant or missing are left out.
+
+    Parameters
+    ----------
+    actual : array or frame of shape (rows, nodes)
+        What happened. Frames are matched by label.
+    forecast : array or frame of shape (rows, nodes)
+        The forecasts to score.
+    history : array or frame of shape (past rows, nodes)
+        Earlier actuals, oldest first.
+    season : int, default 1
+        How many rows back the naive forecast looks. In a temporal hierarchy, a row is a whole
+        cycle.
+    **breakdown : object
+        `hierarchy`, `by`, `levels` and `horizon`, as in `avg_rel_mse`.
+
+    Returns
+    -------
+    float or DataFrame
+        One score, or with `by` a frame with a row for each group.
+
+    Examples
+    --------
+    >>> rmsse([[10]], forecast=[[7]], history=[[1], [3], [5]])
+    1.5
+    """
     groups = Breakdown(actual, **breakdown)
     return _scaled_error("rmsse", groups, forecast, history, season=season, power=2)
 
@@ -118,9 +281,18 @@ def rmsse(
 def skill_score(score: Any, reference: Any) -> Any:
     """Return 1 − score / reference, for scores where lower is better. 0 is no gain.
 
-    Takes two numbers, or two frames from one metric with the same `by`. It is NaN where the
-    reference is zero.
+    Parameters
+    ----------
+    score, reference : floats or DataFrames
+        Two numbers, or two frames that one metric returned with the same `by`.
 
+    Returns
+    -------
+    float or DataFrame
+        The skill, which is NaN where the reference is zero. A frame has it in the column `skill`.
+
+    Examples
+    --------
     >>> skill_score(3.0, reference=4.0)
     0.25
     """

@@ -102,16 +102,23 @@ def horizon_request() -> MetadataRequest:
 
 
 def make_skill_scorer(metric: str = "mse", *, levels: LevelWeights | None = None) -> Any:
-    """Return a scorer for `scoring=`: 1 − AvgRelMSE, AvgRelRMSE or AvgRelMAE against the base.
+    """Return a scorer for a search's `scoring=`: the gain over the base forecasts.
 
-    It scores a reconciler or a whole pipeline, with or without actuals y, and also a
-    `ReconciledRegressor`. `skill_scorer` is the one with the defaults.
+    The score is 1 − `avg_rel_mse`, `avg_rel_rmse` or `avg_rel_mae`, so higher is better and 0 is no
+    gain. The scorer takes a reconciler or a whole pipeline, with or without actuals y, and also a
+    `ReconciledRegressor`. `skill_scorer` is this scorer with the default arguments.
 
     Parameters
     ----------
-    metric : {"mse", "rmse", "mae"}
+    metric : {"mse", "rmse", "mae"}, default "mse"
+        Which of the three errors to compare.
     levels : list of names, or mapping of name to weight, optional
-        Score only these levels, or weight them.
+        Score only these levels, or take a weighted mean of their scores.
+
+    Returns
+    -------
+    callable
+        A function `scorer(estimator, X, y=None)`.
     """
     require_choice("metric", metric, list(_METRICS))
     return _SkillScorer(metric, levels)

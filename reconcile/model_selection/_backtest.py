@@ -48,12 +48,16 @@ def backtest(
     *,
     n_jobs: int | None = None,
 ) -> BacktestResult:
-    """Fit a fresh copy of each reconciler at each origin, on that origin's own past alone.
+    """Compare reconcilers on past forecasts, each with only what was known at the time.
+
+    An origin is a date from which forecasts were made. At each origin, a fresh copy of each
+    reconciler is fitted on that origin's own past, and then reconciles its base forecasts.
 
     Parameters
     ----------
     reconcilers : dict of name to reconciler, pipeline or search
-        They need a hierarchy. The name "base" is kept for the base forecasts.
+        The methods to compare. Each needs a hierarchy. The name "base" is reserved for the base
+        forecasts.
     origins : iterable of tuples
         Each is `(residuals, base, actual)` or `(past_base, past_actuals, base, actual)`. All are
         tables of shape (rows, nodes). `rolling_origins` makes them.
@@ -112,7 +116,8 @@ def rolling_origins(
     horizon : int
         How many rows each origin is tested on. The next origin comes after those.
     window : int, optional
-        An origin learns from only so many of the latest rows. By default, from all before it.
+        How many of the latest rows an origin learns from. By default it learns from all earlier
+        rows.
 
     Returns
     -------

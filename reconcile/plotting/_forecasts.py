@@ -32,10 +32,27 @@ def plot_forecasts(
     actual: TableLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw base against reconciled forecasts, with any `(lower, upper)` interval and actuals.
+    """Draw the base and the reconciled forecasts of some series over time.
 
-    `nodes` holds names of nodes or levels, or positions; the 5 largest are shown. A temporal
-    node stands for its whole series at that order.
+    Parameters
+    ----------
+    base, reconciled : arrays or frames of shape (rows, nodes)
+        The forecasts before and after reconciling.
+    hierarchy : Hierarchy
+        The hierarchy whose nodes are the columns.
+    nodes : names of nodes or levels, or positions, default 0
+        What to draw. The 5 largest series are shown. In a hierarchy along time, a node stands for
+        all periods of its series at its order.
+    interval : (lower, upper), optional
+        The ends of an interval, each of shape (rows, nodes).
+    actual : array or frame of shape (rows, nodes), optional
+        What happened.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
     """
     columns = Columns(require_hierarchy(hierarchy, "plot_forecasts"))
     ax = axes(ax)

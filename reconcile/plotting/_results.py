@@ -44,7 +44,25 @@ def plot_gain(
     by: str = "level",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw how much of the base forecasts' squared error is gone, by level or another grouping."""
+    """Draw a bar for each level: the share of the base forecasts' squared error that is gone.
+
+    A bar is 1 − `metrics.avg_rel_mse`, in percent. A bar to the left of zero is a loss.
+
+    Parameters
+    ----------
+    actual, forecast, base : arrays or frames of shape (rows, nodes)
+        What happened, the reconciled forecasts, and the base forecasts.
+    hierarchy : Hierarchy
+        The hierarchy whose nodes are the columns.
+    by : str, default "level"
+        What each bar stands for, as in `metrics.avg_rel_mse`.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     table = avg_rel_mse(actual, forecast, base, hierarchy=hierarchy, by=by)
     gains = 100 * (1 - table["avg_rel_mse"])
     ax = axes(ax, height_for(len(table)))
@@ -75,10 +93,26 @@ def plot_coverage(
     ax: Axes | None = None,
     **options: OptionValue,
 ) -> Axes:
-    """Draw how often a fitted wrapper's intervals held the actuals, against what was asked.
+    """Draw how often intervals held the actuals, against the coverage that was asked for.
 
-    Each level has a line, and one below the diagonal is too narrow. Use rows that `fit` did not
-    see. The options, such as `std`, go to `predict_interval`.
+    Each level has a line. A line below the diagonal means that its intervals are too narrow.
+
+    Parameters
+    ----------
+    reconciler : fitted reconciler with intervals
+        For example a `GaussianReconciler`, or a search over one.
+    base, actual : arrays or frames of shape (rows, nodes)
+        Base forecasts and what happened. Use rows that `fit` did not see.
+    coverages : sequence of float
+        The coverages to try, each between 0 and 1.
+    **options : object
+        Keyword arguments of `predict_interval`, such as `std`.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
     """
     from matplotlib.ticker import PercentFormatter
 
@@ -128,7 +162,22 @@ def _coverage_by_level(
 
 
 def plot_ranks(ranks: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Draw the frame from `BacktestResult.nemenyi`. Those in the band tie with the best."""
+    """Draw each method's mean rank in a backtest, with an interval around it.
+
+    The band is the best method's interval. A method whose interval reaches the band is not clearly
+    worse than the best.
+
+    Parameters
+    ----------
+    ranks : DataFrame
+        The result of `BacktestResult.nemenyi`.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax = axes(ax, height_for(len(ranks)))
     best = ranks.iloc[0]
     colours = np.where(ranks["worse_than_best"], LOSS, GAIN)
@@ -141,7 +190,19 @@ def plot_ranks(ranks: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_convergence(path: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Draw the frame from `IterativeReconciler.incoherence_path`."""
+    """Draw how the largest gaps along time and across series change, round by round.
+
+    Parameters
+    ----------
+    path : DataFrame
+        The result of `IterativeReconciler.incoherence_path`.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
     ax = axes(ax)
     _draw_gaps(ax, path, side="temporal", label="along time", colour=GAIN)
     _draw_gaps(ax, path, side="cross_sectional", label="across series", colour=LOSS)

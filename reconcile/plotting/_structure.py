@@ -25,9 +25,22 @@ _CHARACTERS_IN_ROW = 110  # What fits across the figure. The boxes of a row shar
 def plot_correlation(
     errors: TableLike | CovarianceEstimator, *, hierarchy: Hierarchy, ax: Axes | None = None
 ) -> Axes:
-    """Draw the correlations of residuals, or of a fitted covariance estimator, level by level.
+    """Draw the correlations between the nodes' errors as a heat map, level by level.
 
     Above 800 nodes, an evenly spaced sample of each level is shown.
+
+    Parameters
+    ----------
+    errors : array or frame of shape (rows, nodes), or CovarianceEstimator
+        Past errors, or an estimator that has been fitted to them.
+    hierarchy : Hierarchy
+        The hierarchy whose nodes are the columns.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
     """
     columns = Columns(require_hierarchy(hierarchy, "plot_correlation"))
     shown_by_level = _sample_of_each_level(hierarchy)
@@ -90,6 +103,17 @@ def plot_hierarchy(hierarchy: Hierarchy, *, ax: Axes | None = None) -> Axes:
     """Draw the levels as rows of boxes, each linked to the smallest sums that it is part of.
 
     A level shows its first 12 nodes, and counts the rest.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+        The hierarchy to draw.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
     """
     levels = require_hierarchy(hierarchy, "plot_hierarchy").labels.levels
     ax = axes(ax, height=height_for(3 * len(levels)), width=10.0)

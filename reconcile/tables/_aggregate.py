@@ -52,29 +52,35 @@ def aggregate(
     fill: bool = False,
     markers: Names | None = None,
 ) -> Any:
-    """Sum a long table of bottom series up to all series, and at all orders, ready to forecast.
+    """Add the rows of all sums to a long table of bottom series, so that each can be forecast.
 
-    A series counts as zero on dates where it has no row, and a null makes its sums null. Keys
-    are null where they are summed over. With a period, the history is taken to end with a whole
-    cycle: a leading part-cycle is dropped, with a warning. A coarse row has its first date.
+    In the row of a sum, the keys that it sums over are null. A series counts as zero on dates where
+    it has no row, but a null value makes its sums null.
+
+    With `period` or `grains`, the result also has sums along time. The row of a longer period has
+    that period's first date. With `period`, the history is taken to end with a whole cycle, and an
+    incomplete cycle at its start is dropped, with a warning.
 
     Parameters
     ----------
     table : pandas or polars frame
+        A row for each bottom series and date.
     structure : str, CrossSectionalHierarchy or None
-        A formula over the key columns; a hierarchy whose bottom series are named in the column
-        `id`; or None for a single series.
+        What adds up. In a formula over the key columns, such as "region/shop * product", `/` nests
+        and `*` crosses. With a hierarchy, the column `id` names the bottom series. None means that
+        the table holds a single series.
     time : str
+        The column of dates or period numbers.
     target : str or list of str
         The columns to sum.
     period, orders, aggregation
-        As in `TemporalHierarchy`.
+        Fixed cycles along time, such as years of 12 months, as in `TemporalHierarchy`.
     drop_duplicates : bool
-        As in `CrossSectionalHierarchy.from_keys`.
+        If True, keep only the finest of the series that sum the same bottom series.
     id : str or None
-        The name of a new column with each series' name in that hierarchy.
+        The name of a new column with each series' name, such as "shop=A".
     order : str
-        The name of a new column with each row's order, if there is a period.
+        With `period`, the name of a new column with the number of finest periods in each row.
     grains : list of str, optional
         Kinds of calendar period, such as `["day", "week", "month"]`, in place of a period. Only
         whole periods are written. A "week" begins on Monday.
@@ -85,6 +91,11 @@ def aggregate(
     markers : str or list of str, optional
         Keys that mark a row as a total, to be left out. By default All, Total, NSW Total and such,
         if their values are the sums of the others. With `[]`, no key does.
+
+    Returns
+    -------
+    frame
+        A long table of the same kind, with the rows of all series.
 
     Examples
     --------

@@ -61,21 +61,30 @@ def evaluate(
     Parameters
     ----------
     table : pandas or polars frame
+        A row for each series and date, with the actuals and each model's forecasts.
     structure, time, target, id, markers, grain, order, origin, ratios
         As in `TableReconciler`. A column named "grain" is found by itself. With several
         targets, a column such as `units_f/shr` has the actuals of `units_f`. A ratio that the table
         lacks, among the forecasts or the actuals, is the quotient of its two measures.
     models : str or list of str, optional
-        By default every other numeric column, but for intervals and prices.
+        The columns to score. The default is every other numeric column, except intervals and
+        prices.
     base : str or list of str, optional
-        Give each figure relative to this column's, so that below 1 is a gain. Bias and coverage
-        stay as they are. With several targets, name one column for each.
+        A column of forecasts to compare with. Each error is divided by that column's, so that below
+        1 is a gain. Bias and coverage are not divided. With several targets, name one column for
+        each.
     metrics : str or list of str
-        Of "rmse", "mse", "mae", "bias" (forecast minus actual), "coverage" (of the widest interval)
-        and "pinball" (at the ends of that interval). The intervals of a column `mean` are
-        between the quantiles beside it, such as P10 and P90.
+        Any of "rmse", "mse", "mae", "bias", "coverage" and "pinball". Bias is forecast minus
+        actual. Coverage is the share of actuals within the widest interval, and the pinball loss is
+        taken at the ends of that interval. The intervals of a column `mean` lie between the
+        quantiles beside it, such as P10 and P90.
     by : str or list of str or None
-        Of "level", "grain" and "horizon".
+        The groups that get a row of their own: any of "level", "grain" and "horizon".
+
+    Returns
+    -------
+    DataFrame
+        The columns in `by`, the `metric`, and a column of scores for each model.
 
     Examples
     --------

@@ -97,9 +97,11 @@ class Reconciler(Step):
         return result.reshape(np.shape(draws))
 
     def score(self, X: TableLike, y: TableLike | None = None, **options: OptionValue) -> float:
-        """Return 1 − AvgRelMSE against the base forecasts: 0 is no gain, and higher is better.
+        """Measure how much reconciling gains over the base forecasts.
 
-        X holds base forecasts if there are actuals y, and residuals if there are not.
+        The score is 1 − `metrics.avg_rel_mse`, so 0 is no gain and higher is better. X holds base
+        forecasts if there are actuals y, and residuals if there are not. Both have shape (rows,
+        nodes).
         """
         return skill_scorer(self, X, y, **options)
 
@@ -136,13 +138,21 @@ class Reconciler(Step):
     def explain(
         self, X: TableLike, node: NodeKey, row: int = 0, **options: OptionValue
     ) -> pd.DataFrame:
-        """Say why one forecast moved: a frame of `cause` and `change`, largest first.
+        """Say why one reconciled forecast differs from its base forecast.
 
-        The changes sum to reconciled minus base. A cause is an upper node whose forecast disagreed
-        with the sum of its bottom nodes; "limits", which includes `fixed`; "guard", for `robust`;
-        or "method", for what this reconciler changes even in a row that adds up. `node` is a name,
-        or a position in node order. `row` is a position, or a label of X's index. The options are
-        those of `transform`.
+        X holds the base forecasts, of shape (rows, nodes). `node` is a name, or a position in node
+        order. `row` is a position, or a label of X's index. The options are those of `transform`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `cause`, with the `change` that it made, largest first. The changes sum
+            to reconciled minus base. A cause is one of these:
+
+            - the name of a sum whose forecast disagreed with those of its bottom nodes;
+            - "limits", which includes the overrides in `fixed`;
+            - "guard", for what `robust` changed;
+            - "method", for what this reconciler changes even in a row that adds up.
         """
         columns = self._columns
         table = columns.read(X, "base")
