@@ -157,12 +157,12 @@ class DiagonalCovariance(CovarianceEstimator):
     Parameters
     ----------
     pooled : bool
-        Whether the slots of a series at one temporal order share a variance (`wlsv`), or each
-        node has its own (`wlsh`, `wls`).
+        Along time, whether all periods of a series that have the same length share one variance
+        ("wlsv"), or each has its own ("wlsh", "wls").
     assume_centered : bool
         If False, subtract each column's mean and divide by one row fewer.
     half_life : float, optional
-        Halve a row's weight with every so many newer rows.
+        Give recent rows more weight: a row counts half as much as one `half_life` rows later.
 
     Attributes
     ----------

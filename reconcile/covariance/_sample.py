@@ -131,8 +131,9 @@ class ShrinkageCovariance(_SampleBased):
     assume_centered : bool
         If False, subtract each column's mean and divide by N − 1.
     half_life : float, optional
-        Halve a row's weight with every so many newer rows. λ then counts the effective number of
-        rows. Rows over about 20 half-lives old weigh under 1e-6, and are dropped.
+        Give recent rows more weight: a row counts half as much as one `half_life` rows later. λ is
+        then estimated from the effective number of rows. Rows over about 20 half-lives old weigh
+        under 1e-6, and are dropped.
 
     Attributes
     ----------

@@ -105,10 +105,10 @@ def plot_coverage(
         Base forecasts and what happened. Use rows that `fit` did not see.
     coverages : sequence of float
         The coverages to try, each between 0 and 1.
-    **options : object
-        Keyword arguments of `predict_interval`, such as `std`.
     ax : matplotlib Axes, optional
         Where to draw. By default a new figure is made.
+    **options : object
+        Keyword arguments of `predict_interval`, such as `std`.
 
     Returns
     -------

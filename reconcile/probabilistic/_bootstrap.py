@@ -18,12 +18,12 @@ _ROUNDING = 1e-9  # So that a tail of exactly 1 / (rows + 1) counts as seen.
 
 
 class BootstrapReconciler(AddedErrors):
-    """Adds whole rows of the errors that the reconciler made on held-out rows.
+    """Adds intervals and draws to a reconciler, by resampling its errors on held-out rows.
 
     A draw is the reconciled forecast plus one past row of errors. Whole rows keep the dependence
-    across nodes, and blocks of consecutive rows that over time. A missing error is drawn from the
-    same node's other rows. Without limits, quantiles need no draws: of a node's n sorted errors,
-    the quantile at p is the one at the position p (n + 1).
+    across nodes, and blocks of consecutive rows keep the dependence over time. A missing error is
+    drawn from the same node's other rows. Without limits, quantiles need no draws: of a node's n
+    sorted errors, the quantile at p is the one at the position p (n + 1).
 
     Base forecasts have shape (rows, nodes), and draws (draws, rows, nodes). It takes `std=`, as
     `GaussianReconciler` does.
@@ -31,7 +31,7 @@ class BootstrapReconciler(AddedErrors):
     Parameters
     ----------
     reconciler : reconciler
-        It gives the point forecasts.
+        The method that gives the point forecasts, such as a `MinTReconciler`.
     cv : int, splitter or None
         The blocks of rows to hold out in turn. None adds the residuals to the base forecasts and
         reconciles each draw, as in the source. That is far too narrow with more nodes than rows.

@@ -20,20 +20,23 @@ _METHODS = ("auto", "exact", "buis", "mixed", "top-down")
 
 
 class ConditioningReconciler(GivesIntervals):
-    """Gives each node a law of its own, and keeps only the outcomes in which all add up.
+    """Reconciles distributions of counts, by keeping only the outcomes in which all nodes add up.
 
-    The reconciled law of the bottom counts b is p(b) ∝ Π p_i(b_i) · Π p_j(the sum of b under j),
-    over the bottom nodes i and the upper nodes j. It suits low counts, where no Gaussian does.
+    It suits low counts, which no Gaussian describes. Each node has a distribution of its own,
+    called its law below. The reconciled law of the bottom counts b is p(b) ∝ Π p_i(b_i) · Π p_j(the
+    sum of b under j), over the bottom nodes i and the sums j.
 
-    `base` holds means, of shape (rows, nodes). A node is Poisson, or negative binomial where `std`
-    exceeds that, up to ten times the larger of the mean and its root. An upper node whose mean is
-    NaN has no say. `transform` returns the reconciled means. `transform_samples` takes draws in
-    place of means, so the base laws can be any.
+    `base` holds the means, of shape (rows, nodes). A node's law is Poisson. It is negative binomial
+    where `std` exceeds the Poisson's standard deviation, and `std` counts up to ten times the
+    larger of the mean and its square root. A sum whose mean is NaN is ignored.
+
+    `transform` returns the reconciled means. `transform_samples` takes draws in place of means, so
+    that the base forecasts can have any law.
 
     Parameters
     ----------
     hierarchy : Hierarchy
-        Of any kind, with plain sums.
+        What must add up. It may be of any kind, but its sums must have no weights.
     method : {"auto", "exact", "buis", "mixed", "top-down"}
         "exact" convolves the laws on a tree, and its means and quantiles need no draws. "buis" is
         importance sampling of the same law, where levels may cross.

@@ -33,10 +33,10 @@ class ConformalReconciler(IntervalWrapper):
     Parameters
     ----------
     reconciler : reconciler
-        It gives the point forecasts.
+        The method that gives the point forecasts, such as a `MinTReconciler`.
     calibration_size : float or int
-        The share, or the number, of the rows that are kept for calibration. A coverage of c needs
-        c / (1 − c) of them.
+        The share, or the number, of the rows that are kept from the reconciler to size the
+        intervals. A coverage of c needs at least c / (1 − c) such rows: 9 for a coverage of 0.9.
 
     Attributes
     ----------

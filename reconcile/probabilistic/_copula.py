@@ -41,11 +41,12 @@ _FEWEST_DIMENSIONS = 2  # A sphere in one dimension has only two points.
 
 
 class CopulaReconciler(DrawingWrapper):
-    """Draws each bottom node from a non-negative law, and sums the draws up.
+    """Draws each bottom node from a non-negative distribution, and sums the draws up.
 
-    A draw of bottom node i is F_i⁻¹(U_i). The law F_i has the point forecast as its mean, and the
-    variance of the node's held-out errors. The uniform U_i go together as those errors do, or more
-    so, until the sums vary as much as their own errors. Rows are drawn independently.
+    A draw of bottom node i is F_i⁻¹(U_i). The distribution, or law, F_i has the point forecast as
+    its mean, and the variance of the node's held-out errors. The uniform numbers U_i start with the
+    dependence of those errors. That dependence is strengthened, if need be, until the sums vary as
+    much as their own errors do. Rows are drawn independently.
 
     The point forecasts are those of `reconciler`, kept non-negative. A draw that breaks any other
     limit is moved to the nearest that does not, which takes a solve, and need not be whole.
@@ -56,7 +57,8 @@ class CopulaReconciler(DrawingWrapper):
     Parameters
     ----------
     reconciler : reconciler
-        It must make the whole hierarchy add up, and that must have no negative weights.
+        It gives the point forecasts, and must make the whole hierarchy add up. The hierarchy must
+        have no negative weights.
     marginal : {"auto", "count", "continuous"}
         "count" is negative binomial. "continuous" is a gamma law with a mass at zero, as large as
         in the node's past actuals. "auto" takes counts if `fit` got actuals, and they are whole.

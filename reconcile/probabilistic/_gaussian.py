@@ -28,7 +28,7 @@ _DIGITS = 12  # Factors that agree to so many digits differ only by rounding.
 
 
 class GaussianReconciler(CovarianceSlots, AddedErrors):
-    """Takes the reconciled errors for Gaussian, with the sizes that they have on held-out rows.
+    """Adds Gaussian intervals and draws to a reconciler, sized by its errors on held-out rows.
 
     A node's quantile at p is its reconciled forecast plus s t(p). Here s is the root mean square
     of its n held-out errors. That is an estimate, so t is Student's quantile, with n degrees of
@@ -41,18 +41,20 @@ class GaussianReconciler(CovarianceSlots, AddedErrors):
     `predict_quantiles` and `sample` take `std=`, the base forecasts' own standard deviations by row
     and node, so that intervals can widen with the horizon. A NaN keeps that of the residuals.
 
-    Quantiles need draws only with limits. With `cv=None` they also do for a reconciler that is not
-    linear, and for rows with a NaN.
+    Quantiles come from the formula, unless there are limits: then they come from draws. With
+    `cv=None`, they also come from draws for a reconciler that is not linear, and for rows with a
+    NaN.
 
     Parameters
     ----------
     reconciler : reconciler
-        It gives the point forecasts.
+        The method that gives the point forecasts, such as a `MinTReconciler`.
     covariance : str, estimator or matrix
-        The W of `cv=None`, in the units of the data. One that is given as numbers means `cv=None`,
-        and needs no residuals.
+        The covariance W that `cv=None` uses. It must be in the units of the data. A covariance that
+        is given as numbers implies `cv=None`, and needs no residuals.
     cv : int, splitter or None
-        The blocks of rows to hold out in turn. None is far too narrow with more nodes than rows.
+        The blocks of rows to hold out in turn. None holds out nothing, and its intervals are far
+        too narrow if there are more nodes than rows.
     n_samples : int
         The number of draws, where quantiles need them.
     random_state : int, Generator or None

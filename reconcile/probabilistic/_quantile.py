@@ -49,19 +49,20 @@ _GAUSSIAN_SCORES = np.array([-1.0, 1.0])  # Two quantiles are enough to give a G
 
 
 class QuantileReconciler(DrawingWrapper):
-    """Takes a model's quantiles, and gives those of coherent draws, with a mean that adds up.
+    """Reconciles a model's quantiles. The result has a mean and draws that add up.
 
     Pass `base` as a mapping from probability to table, as in `{0.1: low, 0.5: median, 0.9: high}`.
     Each table has shape (rows, nodes). `transform` then returns the mean, and `predict_quantiles`,
     `predict_interval` and `sample` the distribution. Quantiles that cross are sorted, with a
-    warning. A plain table is taken for the means of Gaussian laws, with the deviations in `std` or
-    else those of the residuals.
+    warning. A plain table is read as the means of Gaussian distributions. Their standard deviations
+    come from `std`, or else from the residuals.
 
-    Each node's quantiles are joined linearly in normal scores, and `reconciler` makes the means of
-    those laws add up. Each bottom law is moved to its new mean, in a way that keeps its skew and
-    any mass at zero. The bottom nodes are then drawn together and summed. Their correlations start
-    from those of the past, and are adjusted until each sum varies as much as its own quantiles say.
-    A series with no negative quantile or past actual stays non-negative.
+    Each node's quantiles are joined linearly in normal scores, which gives the node a whole
+    distribution, or law. `reconciler` makes the means of those laws add up. Each bottom law is
+    moved to its new mean, in a way that keeps its skew and any mass at zero. The bottom nodes are
+    then drawn together and summed. Their correlations start from those of the past, and are
+    adjusted until each sum varies as much as its own quantiles say. A series with no negative
+    quantile or past actual stays non-negative.
 
     `fit(None, past_actuals)` is enough. With residuals, or past forecasts too, the means use the
     errors' correlations, and the intervals narrow by as much as reconciling has cut the errors.

@@ -71,9 +71,9 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         factor; that factor with one variance fixed; or any linear map with an intercept, which
         needs actuals.
     covariance : str, estimator or matrix
-        That of the MinT weights to start from.
+        The covariance of the MinT weights from which the training starts.
     n_samples : int
-        Draws for each row in each step.
+        The number of draws for each row in each step of the training.
     learning_rate : float
         The size of Adam's steps, between 0 and 1. It has no units.
     max_iter : int

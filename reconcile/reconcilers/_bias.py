@@ -25,6 +25,8 @@ class BiasCorrector(Step):
 
     Examples
     --------
+    The first node's forecasts were too low by 2 on average, and the second's were right.
+
     >>> BiasCorrector().fit([[1, 0], [3, 0]]).transform([10, 10])
     array([12., 10.])
     """

@@ -42,7 +42,7 @@ class ERMReconciler(CovarianceSlots, Reconciler):
     hierarchy : Hierarchy
         What must add up. Leave it out inside a `TableReconciler`, which supplies its own.
     covariance : str, estimator or matrix, default "shr"
-        That of the MinT weights that it shrinks towards.
+        The covariance of the MinT weights that the regression is shrunk towards.
     alpha : "auto" or float, default "auto"
         The ridge penalty, counted in rows: 0 is plain least squares, and infinity is MinT.
         "auto" takes the best leave-one-out AvgRelMSE.

@@ -47,7 +47,7 @@ class ReconcilerPipeline(Pipeline, Reconciler):
     Attributes
     ----------
     hierarchy_ : Hierarchy
-        That of the last reconciler.
+        The hierarchy of the last reconciler.
     named_steps : mapping
         The steps, by name.
 

@@ -46,7 +46,10 @@ class LikelihoodRatio(NamedTuple):
 
 
 class WishartCovariance(Stored, CovarianceEstimator):
-    """`wishart`: a parametric temporal covariance, by maximum likelihood. Series are independent.
+    """A covariance along time with few parameters, fitted by maximum likelihood.
+
+    Its short name is "wishart". Residuals have shape (cycles, nodes), and series are taken to be
+    independent. An order is a length of period, such as a quarter among months.
 
     Each order's errors are B times the innovations of the finer orders, plus an innovation whose
     precision is U U', with U upper triangular. Source: Møller, Nystrup and Madsen.

@@ -34,9 +34,9 @@ class RatioReconciler(CovarianceSlots, Reconciler):
     its labels hold their names, as "cost_A" or ("cost", "A") do. Later frames are matched by the
     labels of the one given to `fit`.
 
-    A NaN forecast has no say, and is filled from the others. Nor has a ratio whose denominator is
-    forecast as zero. A ratio is NaN where its reconciled denominator is zero. `transform` takes
-    `fixed` and `bounds`, as that of `MinTReconciler` does.
+    A NaN forecast is filled from the others. The forecast of a ratio is ignored if its denominator
+    is forecast as zero. A ratio is NaN where its reconciled denominator is zero. `transform` takes
+    `fixed` and `bounds`, as `MinTReconciler.transform` does.
 
     Source: Girolimetto, Panagiotelis, Di Fonzo and Li, *Forecast reconciliation with non-linear
     constraints*.
@@ -44,7 +44,8 @@ class RatioReconciler(CovarianceSlots, Reconciler):
     Parameters
     ----------
     hierarchy : Hierarchy
-        That of one measure. Without one, the table is a single series of three columns.
+        What must add up within one measure. Without a hierarchy, the table is a single series with
+        three columns: its numerator, its denominator and its ratio.
     covariance : str, estimator or matrix, default "shr"
         As in `MinTReconciler`, for all 3 n columns. One without units, such as "ols" or "struc",
         cannot weigh one measure against another, and is refused.
@@ -54,7 +55,7 @@ class RatioReconciler(CovarianceSlots, Reconciler):
     Attributes
     ----------
     hierarchy_ : Hierarchy
-        That of all 3 n columns, whose names and levels are like "ratio: total".
+        The hierarchy of all 3 n columns, whose names and levels are like "ratio: total".
     covariance_estimator_ : CovarianceEstimator
         The fitted estimator of W.
 
