@@ -3,13 +3,17 @@
     python -m benchmarks.pictures              # every page
     python -m benchmarks.pictures planning.md  # only these pages
 
-A page owns a picture if it both calls `savefig("name.png")` and shows `![...](name.png)`.
+A page owns a picture if it both calls `savefig("name.png")` and shows `![...](name.png)`. Its
+examples are its doctests or, on a page that has none, its `sh` and `python` blocks in their order.
 """
 
 import argparse
 import contextlib
 import doctest
+import os
 import re
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -29,16 +33,31 @@ def pictures_of(page):
     return sorted(set(saved) & set(shown))
 
 
-def run_examples(page, folder):
-    """Run a page's examples in `folder`, so that no other file that they write reaches docs/."""
+def run_doctests(page):
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    with contextlib.chdir(folder):
-        result = doctest.testfile(
-            str(page), module_relative=False, optionflags=flags, encoding="utf-8"
-        )
+    result = doctest.testfile(str(page), module_relative=False, optionflags=flags, encoding="utf-8")
     plt.close("all")
     if result.failed:
         raise SystemExit(f"{page.name}: an example failed, so its pictures stay as they were.")
+
+
+def run_scripts(page):
+    programs = {"sh": ["sh", "-ec"], "python": [sys.executable, "-c"]}
+    # The command `reconcile` is installed beside this Python.
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
+    blocks = re.findall("```(sh|python)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    for language, script in blocks:
+        subprocess.run([*programs[language], script], check=True, env=environment)
+
+
+def run_examples(page, folder):
+    """Run a page's examples in `folder`, so that no other file that they write reaches docs/."""
+    with contextlib.chdir(folder):
+        if "```pycon" in page.read_text("utf-8"):
+            run_doctests(page)
+        else:
+            run_scripts(page)
 
 
 def publish_picture(source):
