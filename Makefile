@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 ON_FRAMES := tests/tables tests/schema tests/forecasting tests/cli --ignore tests/cli/test_report.py tests/hierarchy \
 	tests/reconcilers/test_input.py tests/reconcilers/test_mint.py tests/test_stored_tables.py reconcile \
-	docs/tables.md docs/limits.md docs/intervals.md docs/hierarchies.md docs/model-selection.md
+	README.md docs/*.md
 # These take minutes on the iterative route. `make test` has other cases of each on that route.
 LONG_CASES := iterative and (leave_nodes_open and cross_temporal and not cross_temporal-3 \
 	or singular_covariance and cross_temporal-acov or stored_results and not format_1.pickle)
@@ -74,11 +74,9 @@ release-check: package
 
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.timing
-	$(BIN)/python -m benchmarks.plans
 
 accuracy: $(VENV)/.peers $(VENV)/.models
 	$(BIN)/python -m benchmarks.accuracy --write
-	$(BIN)/python -m benchmarks.forecasting_ratios
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

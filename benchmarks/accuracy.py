@@ -13,12 +13,15 @@ from benchmarks import (
     auto_design,
     auto_regret,
     base_models,
+    distributions,
     every_reconciler,
     forecasting,
+    forecasting_ratios,
     intervals,
     mint_paper,
     real_data,
     simulations,
+    updating,
 )
 from benchmarks.pages import markdown_table, publish
 from reconcile import metrics
@@ -151,17 +154,19 @@ def rolling():
 
 
 def auto():
+    """`AutoReconciler` beside MinT with shrinkage, the usual choice in other libraries."""
+
     def pooled(kind, with_std):
-        return rolling_scores(kind, "auto", with_std)["All"]
+        return rolling_scores(kind, "shr")["All"], rolling_scores(kind, "auto", with_std)["All"]
 
     def by_node(data):
-        return scores(data, ["auto"])["auto"]
+        return scores(data, ["shr"])["shr"], scores(data, ["auto"])["auto"]
 
     cases = {
-        "five sets, cross-sectional": (pooled("cross-sectional", False), 0.970),
+        "five sets, across series": (pooled("cross-sectional", False), 0.970),
         "the same, with `std`": (pooled("cross-sectional", True), 0.950),
         "two sets, 56 days ahead, with `std`": (pooled("far ahead", True), 0.930),
-        "five sets, cross-temporal, with `std`": (pooled("cross-temporal", True), 0.905),
+        "five sets, across series and time, with `std`": (pooled("cross-temporal", True), 0.905),
         "GDP": (by_node(real_data.gdp()), 0.893),
         "tourism": (by_node(real_data.tourism()), 0.935),
         "electricity, 365 days": (by_node(real_data.electricity(365)), 0.605),
@@ -171,11 +176,12 @@ def auto():
         [
             {
                 "Data": name,
-                "AutoReconciler": f"{score:.4f}",
+                "MinT, `shr`": f"{shrinkage:.4f}",
+                "`AutoReconciler`": f"{score:.4f}",
                 "Target": f"{target:.3f}",
-                "Outcome": "met" if score <= target else "**missed**",
+                "Outcome": intervals.outcome(score <= target),
             }
-            for name, (score, target) in cases.items()
+            for name, ((shrinkage, score), target) in cases.items()
         ]
     )
 
@@ -258,16 +264,22 @@ SECTIONS = {
     "intervals": electricity_intervals,
     "simulated_intervals": intervals.simulated,
     "real_intervals": intervals.five_sets,
+    "pretrained_model": distributions.pretrained_model,
+    "what_to_call": distributions.what_to_call,
+    "ratios": forecasting_ratios.prescriptions,
+    "daily_updates": updating.electricity,
     "smoothing": simulations.smoothing_design,
     "mint_tourism": mint_paper.tourism_study,
     "nonparametric": simulations.nonparametric_design,
 }
+# These stand beside the advice that they give. All others are in accuracy.md.
+OTHER_PAGES = {"what_to_call": "intervals.md"}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--write", action="store_true", help="update docs/accuracy.md")
+    parser.add_argument("--write", action="store_true", help="update the figures in docs/")
     arguments, mismatched = parser.parse_args(), False
     if not real_data.FOLDER.is_dir():
         parser.error(f"There is no real data in {real_data.FOLDER}. Set RECONCILE_DATA.")
@@ -277,7 +289,7 @@ def main():
         print(f"## {name}\n\n{text}\n", flush=True)
         mismatched |= "MISMATCH" in text
         if arguments.write:
-            publish("accuracy.md", name, text)
+            publish(OTHER_PAGES.get(name, "accuracy.md"), name, text)
     raise SystemExit(mismatched)
 
 

@@ -1,10 +1,9 @@
-"""The scores in docs/intervals.md: `python -m benchmarks.distributions [section ...] [--write]`.
+"""Scores of reconciled distributions: sections of the accuracy benchmark.
 
 A loss is the pinball loss, summed over a level's series, steps and origins, and divided by that of
 the input. A set's score is the geometric mean of those ratios over its levels.
 """
 
-import argparse
 import warnings
 from functools import partial
 
@@ -17,7 +16,7 @@ import reconcile as rc
 from benchmarks import real_data
 from benchmarks.forecasting import EIGHT_SETS, read_rivals, read_sales
 from benchmarks.intervals import QUANTILES, distribution_scores
-from benchmarks.pages import markdown_table, publish
+from benchmarks.pages import markdown_table
 from reconcile.exceptions import ReconcileWarning
 from reconcile.hierarchy import unconstrained
 from reconcile.probabilistic import (
@@ -166,22 +165,3 @@ def what_to_call():
                 record[name] += " †"
         records.append(record)
     return markdown_table(records)
-
-
-SECTIONS = {"what_to_call": what_to_call, "pretrained_model": pretrained_model}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--write", action="store_true", help="update docs/intervals.md")
-    arguments = parser.parse_args()
-    for name in arguments.sections or SECTIONS:
-        text = SECTIONS[name]()
-        print(f"## {name}\n\n{text}\n", flush=True)
-        if arguments.write:
-            publish("intervals.md", name, text)
-
-
-if __name__ == "__main__":
-    main()

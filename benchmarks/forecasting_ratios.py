@@ -1,9 +1,7 @@
-"""Scripts, cost and cost per script, forecast together: `python -m benchmarks.forecasting_ratios`.
+"""Scripts, cost and cost per script, forecast together: a section of the accuracy benchmark.
 
 They are compared with a forecast of each of the three, at each series, on its own.
 """
-
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +9,7 @@ import pandas as pd
 import reconcile as rc
 from benchmarks import real_data
 from benchmarks.checks import require
-from benchmarks.pages import markdown_table, publish
+from benchmarks.pages import markdown_table
 
 FORMULA = "group/drug * concession * type"
 KEYS = ["group", "drug", "concession", "type"]
@@ -84,8 +82,7 @@ def _record(tested, measure):
     }
 
 
-def main():
-    warnings.simplefilter("ignore", rc.exceptions.ReconcileWarning)
+def prescriptions():
     table = _prescriptions()
     actuals = _named(rc.tables.aggregate(table, structure=FORMULA, target=TARGETS))[TARGETS]
     actuals[RATIO] = actuals["cost"] / actuals["scripts"].where(actuals["scripts"] > 0)
@@ -99,14 +96,8 @@ def main():
     spread = sums.groupby("ds").agg(np.ptp) / sums.groupby("ds").mean()
     require(spread.max(axis=None) < 1e-12, "the levels do not add up")
     gaps = _gaps(tested["base"])
-    text = (
+    return (
         f"{markdown_table([_record(tested, measure) for measure in [*TARGETS, RATIO]])}\n\n"
         f"On their own, scripts times cost per script misses cost by {gaps.median():.1%} in the "
         f"median row, and by over {gaps.quantile(0.9):.0%} in one of ten."
     )
-    print(text)
-    publish("ratios.md", "forecasting_ratios", text)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,7 @@
 """Speed and memory: `python -m benchmarks.timing [section or case ...]`.
 
-Each section that runs whole rewrites its table in docs/performance.md.
+Each case is printed with its target. A section that runs whole rewrites its figures in
+docs/performance.md.
 """
 
 import argparse
@@ -19,24 +20,26 @@ from benchmarks.cases import (
     files,
     from_sales,
     methods,
+    plans,
     row_options,
     sizes,
+    updates,
 )
 from benchmarks.pages import markdown_table, publish
 
 SECTIONS = {
     "from_sales": from_sales,
+    "plans": plans,
     "peers": against_peers,
     "sizes": sizes,
     "row_options": row_options,
     "methods": methods,
     "distributions": distributions,
+    "updates": updates,
     "calendars": calendars,
     "files": files,
     "cluster": cluster,
 }
-# Their targets are printed, but left out of the docs.
-SECTIONS_WITH_FIGURES_ONLY = {"from_sales"}
 PACKAGES = ("numpy", "scipy", "scikit-learn", "pandas", "dask", "hierarchicalforecast", "forecopy")
 
 
@@ -66,8 +69,6 @@ def main():
             for record in case() if section in chosen or case.__name__ in chosen else ():
                 print(" | ".join(record.values()), flush=True)
                 records.append(record)
-        if section in SECTIONS_WITH_FIGURES_ONLY:
-            records = [{"Case": row["Case"], "Measured": row["Measured"]} for row in records]
         if section in chosen:
             publish("performance.md", section, markdown_table(records))
             publish("performance.md", "machine", machine())

@@ -1,7 +1,6 @@
-"""What a plan adds to a forecast of 42,840 series over 28 days: `python -m benchmarks.plans`."""
+"""What a plan adds to a forecast of 42,840 series over 28 days."""
 
 import time
-import warnings
 from functools import partial
 from unittest import mock
 
@@ -11,7 +10,7 @@ import pandas as pd
 import reconcile as rc
 from benchmarks.cases.from_sales import FORMULA, HORIZON, KEYS, N_ITEMS, _sales
 from benchmarks.checks import require, require_close
-from benchmarks.pages import markdown_table, publish
+from benchmarks.measure import record
 from reconcile.exceptions import InfeasibleError
 from reconcile.forecasting import look_ahead
 
@@ -85,21 +84,14 @@ def _records(forecaster, free):
     yield "the same, refused for one mistyped week", seconds
 
 
-def main():
-    warnings.simplefilter("ignore", rc.exceptions.ReconcileWarning)
+def planned():
     forecaster = rc.ReconciledForecaster(structure=FORMULA, freq="D", coverage=0.9, n_jobs=1)
     forecaster.fit(_sales(N_ITEMS)[0])
     # Reconciling varies from run to run by more than a plan takes, so it is done once and reused.
     reconciled = look_ahead(forecaster._fitted, HORIZON, forecaster._options()).reconciled
     with mock.patch("reconcile.forecasting._outlook.predict", return_value=reconciled):
-        records = [
-            {"Plan": name, "Added to `predict`": f"{seconds:.1f} s"}
-            for name, seconds in _records(forecaster, forecaster.predict(HORIZON))
-        ]
-    table = markdown_table(records)
-    print(table)
-    publish("limits.md", "plans", table)
+        for name, seconds in _records(forecaster, forecaster.predict(HORIZON)):
+            yield record(name, f"{seconds:.1f} s")
 
 
-if __name__ == "__main__":
-    main()
+CASES = [planned]
