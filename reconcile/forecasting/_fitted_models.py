@@ -8,6 +8,7 @@ import numpy as np
 from reconcile._messages import counted
 from reconcile.exceptions import InputError
 from reconcile.forecasting._coarse import with_begun_period, with_finer_sums
+from reconcile.forecasting._launches import find_launches, report_launches
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting._panels import open_panel
 from reconcile.forecasting._past import GrainErrors
@@ -28,7 +29,8 @@ from reconcile.forecasting.models._seasons import usual_horizon
 from reconcile.forecasting.models._smoothed import Smoothed
 from reconcile.forecasting.models._smoother import Smoother, checked_season
 from reconcile.forecasting.models._stored_models import StoredModels
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask, map_rows
+from reconcile.reconcilers import BottomUpReconciler
 
 GrainModel: TypeAlias = Smoothed | OtherModels | StoredModels
 
@@ -53,6 +55,8 @@ class FittedModels:
         Only a pickle of `StoredModels` has none.
     has_errors, has_quantiles : bool
         As in `Basis`.
+    raised_sums : dict of masks of shape (nodes,), by grain, or None
+        The sums whose base forecasts are added up from their parts, because of a launch.
     """
 
     history: SettledSales
@@ -60,6 +64,7 @@ class FittedModels:
     weights: Weights | None = None
     has_errors: bool = True
     has_quantiles: bool = False
+    raised_sums: dict[str, Mask] | None = None
 
     @staticmethod
     def fit(
@@ -143,6 +148,7 @@ class FittedModels:
                 forecast, is_young = self._with_finest(
                     line, forecast, results[0], values, is_default
                 )
+            forecast = self._with_launches(line, forecast)
             stand_ins.add(line.label, failures, is_young)
             results.append(GrainForecast(line, forecast))
         stand_ins.warn(has_intervals=self.smoothed is not None)
@@ -152,6 +158,17 @@ class FittedModels:
         for line in lines:
             if line.label not in self.models and line.n_past >= FEWEST_PERIODS:
                 raise ValueError("grains has changed since the fit. Call fit again.")
+
+    def _with_launches(self, line: Timeline, forecast: Forecast) -> Forecast:
+        """Give the sums that a launch has raised the sums of their parts' forecasts."""
+        if self.raised_sums is None or line.label not in self.raised_sums:
+            return forecast
+        is_open = ~self.history.is_closed
+        means = np.zeros((line.n_steps, len(is_open)))
+        means[:, is_open] = forecast.mean
+        summed = map_rows(self.history.sales.series.constraints.sum_up, means)
+        means = np.where(self.raised_sums[line.label], summed, means)
+        return forecast._replace(mean=means[:, is_open])
 
     def _with_finest(
         self,
@@ -186,6 +203,29 @@ def _horizon_at(
         return None
     finest_smoother = lone_smoother(forecasters[finest.label]) or Smoother()
     return line.periods_for(usual_horizon(checked_season(finest_smoother), finest.grain))
+
+
+def _raised_sums(
+    history: SettledSales,
+    lines: list[Timeline],
+    models: dict[str, GrainModel],
+    values: Array,
+    options: ForecastOptions,
+) -> dict[str, Mask]:
+    """Find the sums that a `Smoother` adds up. A model that the user chose keeps its own answer."""
+    smoothed = {}
+    others = []
+    for line in lines:
+        launches = find_launches(history.sales, line, line.past(values))
+        if not launches.raised.any():
+            continue
+        if isinstance(models[line.label], Smoothed):
+            smoothed[line.label] = launches
+        elif not isinstance(options.reconciler, BottomUpReconciler):
+            others.append(launches)
+    report_launches(history.sales, list(smoothed.values()), are_summed=True)
+    report_launches(history.sales, others, are_summed=False)
+    return {label: launches.raised for label, launches in smoothed.items()}
 
 
 def _fit_all(
@@ -227,5 +267,6 @@ def _fit_all(
         models[line.label] = model
         errors.append(GrainErrors(line, model.error_periods, model.errors))
     has_quantiles = all(map(is_lone_pretrained, forecasters.values()))
-    fitted = FittedModels(history, models, None, needs_errors, has_quantiles)
+    raised_sums = _raised_sums(history, lines, models, values, options)
+    fitted = FittedModels(history, models, None, needs_errors, has_quantiles, raised_sums)
     return replace(fitted, weights=learn_weights(history, errors, values, options, fitted.basis))

@@ -1,0 +1,66 @@
+"""A series that has just begun keeps its level, and so do its neighbours."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from reconcile import BottomUpReconciler, ReconciledForecaster
+from reconcile.exceptions import UnreliableWarning
+
+REGION_OF = {"A": "North", "B": "North", "new": "North", "C": "South", "D": "South"}
+
+
+def sales(age, freq="D", n_periods=120, level=100.0, has_zero_rows=False):
+    """Four shops that sell 100, and one that has sold `level` for the last `age` periods."""
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2016-01-01", periods=n_periods, freq=freq)
+    tables = []
+    for shop, region in REGION_OF.items():
+        values = rng.normal(100, 3, n_periods)
+        if shop == "new":
+            values *= level / 100
+            values[:-age] = 0.0
+        tables.append(pd.DataFrame({"region": region, "shop": shop, "ds": dates, "y": values}))
+    table = pd.concat(tables, ignore_index=True)
+    return table if has_zero_rows else table[table["y"] > 0]
+
+
+@pytest.mark.filterwarnings("ignore:There are no residuals")  # One day gives no error yet.
+@pytest.mark.parametrize("has_zero_rows", [False, True])
+@pytest.mark.parametrize(("freq", "age"), [("D", 1), ("D", 4), ("MS", 2), ("MS", 10), ("D", 25)])
+def test_every_shop_keeps_its_level(freq, age, has_zero_rows):
+    table = sales(age, freq, has_zero_rows=has_zero_rows)
+    ahead = ReconciledForecaster(structure="region/shop", freq=freq).fit(table).predict(6)
+    np.testing.assert_allclose(ahead.dropna()["forecast"], 100, rtol=0.1)
+    np.testing.assert_allclose(ahead[ahead["region"].isna()]["forecast"], 500, rtol=0.03)
+
+
+def test_only_the_sums_above_a_launch_are_added_up_and_that_is_recorded():
+    model = ReconciledForecaster(structure="region/shop", freq="D").fit(sales(3))
+    ahead = model.predict(1)
+    of_parts = ahead.dropna().groupby("region")["base"].sum()
+    own = ahead[ahead["shop"].isna()].set_index("region")["base"]
+    assert own["North"] == pytest.approx(of_parts["North"], rel=1e-12)
+    assert own["South"] != pytest.approx(of_parts["South"], rel=1e-6)
+    subjects = model.assumptions_.set_index("kind")["subject"]
+    assert "shop=new" in str(subjects["launch"])
+
+
+@pytest.mark.parametrize(("age", "level"), [(3, 2.0), (40, 100.0)])
+def test_a_small_or_an_old_launch_changes_nothing(age, level):
+    model = ReconciledForecaster(structure="region/shop", freq="D").fit(sales(age, level=level))
+    assert "launch" not in set(model.assumptions_["kind"])
+
+
+def test_another_model_keeps_its_own_forecasts_with_a_warning():
+    models = pytest.importorskip("statsforecast.models")
+    model = ReconciledForecaster(models.HistoricAverage(), structure="region/shop", freq="D")
+    table = sales(8)
+    with pytest.warns(UnreliableWarning, match="began to sell lately") as caught:
+        model.fit(table)
+    assert [warning.message.kind for warning in caught] == ["unseen_launch"]
+    total = model.predict(1)["base"].iloc[0]
+    assert total == pytest.approx(table["y"].sum() / 120)
+
+    ahead = model.set_params(reconciler=BottomUpReconciler()).fit(table).predict(1)
+    assert ahead["forecast"].iloc[0] == pytest.approx(500, rel=0.02)
