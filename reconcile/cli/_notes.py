@@ -20,6 +20,7 @@ _PRINTED_KINDS = frozenset(
         "labels",
         "name_like_total",
         "short_year",
+        "silent_but_open",
         "totals",
         "totals_skipped",
         "zone",

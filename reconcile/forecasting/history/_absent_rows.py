@@ -59,7 +59,9 @@ def report_absent_rows(sales: Sales, is_absent: Array, is_late: Array) -> None:
             "then, pass absent='zero'."
         )
         warn(AssumptionWarning(text, kind="late_rows", subject=names, override="absent"))
-    _warn_of_void(sales)
+    void = _long_void(sales) or _recent_void(sales, is_absent)
+    if void is not None:
+        _warn_of_void(sales, *void)
 
 
 def _always_absent(absent: Array, places: Array, season: int) -> Array:
@@ -68,21 +70,49 @@ def _always_absent(absent: Array, places: Array, season: int) -> Array:
     return (n_absent >= 2) & (n_absent == np.bincount(places, minlength=season))
 
 
-def _warn_of_void(sales: Sales) -> None:
-    """A long stretch with no row for any series is more often lost data than zeros."""
+def _long_void(sales: Sales) -> tuple[int, int] | None:
+    """Return the periods on either side of a stretch with no row that is too long for chance."""
     given = np.flatnonzero(sales.has_row.any(axis=1))
     runs = np.diff(given) - 1
     if not len(runs):
-        return
+        return None
     longest = int(runs.argmax())
     shortest = shortest_silence(sales.frequency)
     # Any of the runs could have been the longest, so chance has that many tries.
     if is_unusual_run(runs[longest], np.delete(runs, longest), shortest, RARE / len(runs)):
-        before = sales.dates[given[longest]]
-        after = sales.dates[given[longest + 1]]
-        text = (
-            f"No series has a row between {shown(before)} and {shown(after)}, so those "
-            f"{counted(int(runs[longest]), 'period')} count as zeros. Check both dates. If data is "
-            "missing there, pass absent='unknown'; if nothing was sold, absent='zero'."
-        )
-        warn(AssumptionWarning(text, kind="void", override="absent", between=(before, after)))
+        return given[longest], given[longest + 1]
+    return None
+
+
+def _recent_void(sales: Sales, is_absent: Array) -> tuple[int, int] | None:
+    """Return the periods on either side of a first gap, near the end of a table that had none.
+
+    That is how a missed delivery looks, and zeros so late in a history pull the forecasts down.
+    """
+    is_void = ~sales.has_row.any(axis=1)
+    if is_absent[~is_void].sum() > _RARELY_ABSENT * sales.has_row.sum():
+        return None
+    season = sales.frequency.season
+    places = np.arange(len(is_void)) % season
+    surprises = np.flatnonzero(is_void & ~_always_absent(is_void, places, season)[places])
+    n_recent = _LATEST * shortest_silence(sales.frequency)
+    if not len(surprises) or surprises[0] < max(len(is_void) - n_recent, n_recent):
+        return None
+    given = np.flatnonzero(~is_void)
+    after = int(np.searchsorted(given, surprises[0]))
+    if after == len(given):
+        return None
+    return given[after - 1], given[after]
+
+
+def _warn_of_void(sales: Sales, period_before: int, period_after: int) -> None:
+    """A stretch with no row for any series may be lost data rather than zeros."""
+    before = sales.dates[period_before]
+    after = sales.dates[period_after]
+    length = counted(int(period_after - period_before - 1), "period")
+    text = (
+        f"No series has a row between {shown(before)} and {shown(after)}, so sales count as zeros "
+        f"for {length}. Check both dates. If data is missing there, pass absent='unknown'; if "
+        "nothing was sold, absent='zero'."
+    )
+    warn(AssumptionWarning(text, kind="void", override="absent", between=(before, after)))

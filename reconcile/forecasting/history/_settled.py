@@ -10,7 +10,9 @@ from reconcile._time import shown
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._absent_rows import absent_cells, late_cells, report_absent_rows
+from reconcile.forecasting.history._blank_ends import blank_ends, report_blank_ends
 from reconcile.forecasting.history._bridging import bridged, unknown_cells
+from reconcile.forecasting.history._last_period import warn_of_odd_last_period
 from reconcile.forecasting.history._regressors import NO_CATEGORY, is_flag, with_known_gaps_filled
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array, Mask
@@ -24,7 +26,8 @@ class SettledSales:
     ----------
     sales : Sales
     is_zero : mask of shape (periods, bottom series)
-        The cells with no row that count as zero. Any others are unknown, or before the start.
+        The cells with no value that count as zero: absent rows, and a closed series' last blanks.
+        Any others are unknown, or before the start.
     is_closed_bottom, is_nonnegative : masks of shape (bottom series,)
     stored_values : array of shape (periods, nodes), or None
         Set only in a pickle of format 2, whose models saw these values, closed series included.
@@ -131,11 +134,18 @@ def settle(sales: Sales, options: ForecastOptions) -> SettledSales:
     is_zero = is_absent & (options.absent != "unknown")
     silences = read_silences(np.where(is_zero, 0.0, sales.bottom), sales.frequency)
     is_closed = _closed_bottom(sales, silences, options)
+    ends = blank_ends(sales)
+    if options.finds_closed:
+        if not (is_closed | ends.is_over).all():
+            is_closed = is_closed | ends.is_over
+        report_blank_ends(sales, ends, is_closed)
+    is_zero |= ends.cells & is_closed
     if options.absent == "auto":
         is_late = late_cells(sales, is_absent, ~(is_closed | silences.out_of_season))
         is_zero &= ~is_late
         report_absent_rows(sales, is_absent, is_late)
-    _record_nulls(sales, options.target)
+    warn_of_odd_last_period(sales, np.where(is_zero, 0.0, sales.bottom)[:, ~is_closed])
+    _record_nulls(sales, is_zero, options.target)
     _record_regressor_gaps(sales)
     return SettledSales(sales, is_zero, is_closed, _nonnegative_bottom(sales, is_closed, options))
 
@@ -146,6 +156,13 @@ def _closed_bottom(sales: Sales, silences: Silences, options: ForecastOptions) -
         is_closed = has_no_value | _named_bottom(sales, as_list(options.closed or None))
         if is_closed.all():
             raise ValueError("closed= names every series, so there is nothing left to forecast.")
+        if options.closed and (silences.stopped & ~is_closed).any():
+            names = sales.bottom_names(silences.stopped & ~is_closed)
+            text = (
+                f"{listed(names)} have stopped selling too, but are still forecast, since closed= "
+                "does not name them."
+            )
+            warn(RecordedAssumption(text, kind="silent_but_open", subject=names, override="closed"))
         return is_closed
     _report_silences(sales, silences)
     return silences.closed | has_no_value
@@ -210,8 +227,8 @@ def _nonnegative_bottom(sales: Sales, is_closed: Array, options: ForecastOptions
     return ~has_negatives
 
 
-def _record_nulls(sales: Sales, target: str) -> None:
-    is_null = sales.has_row & np.isnan(sales.bottom)
+def _record_nulls(sales: Sales, is_zero: Array, target: str) -> None:
+    is_null = sales.has_row & np.isnan(sales.bottom) & ~is_zero
     if is_null.any():
         names = sales.bottom_names(is_null.any(axis=0))
         text = (

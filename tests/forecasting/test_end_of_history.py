@@ -1,0 +1,100 @@
+"""The end of a history: blanks, a missed delivery, and a period that is incomplete."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from reconcile import ReconciledForecaster
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+
+
+def sales(freq="MS", n_periods=48):
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2020-01-01", periods=n_periods, freq=freq)
+    index = pd.MultiIndex.from_product([["A", "B", "C"], dates], names=["shop", "ds"])
+    return pd.DataFrame({"y": rng.normal(100, 3, len(index))}, index).reset_index()
+
+
+def among_last(table, n_periods):
+    return table["ds"].isin(table["ds"].unique()[-n_periods:])
+
+
+def with_blank_end(n_periods):
+    table = sales()
+    return table.assign(y=table["y"].mask(among_last(table, n_periods) & (table["shop"] == "C")))
+
+
+def forecaster(freq="MS", **options):
+    return ReconciledForecaster(structure="shop", freq=freq, **options)
+
+
+def levels(model):
+    """Return the mean forecast of the total, A, B and C."""
+    return model.predict(3)["forecast"].to_numpy().reshape(4, 3).mean(axis=1)
+
+
+def test_a_series_that_has_been_blank_for_a_year_has_closed():
+    with pytest.warns(AssumptionWarning, match="'shop=C'.* blank for a year"):
+        model = forecaster().fit(with_blank_end(12))
+    np.testing.assert_allclose(levels(model), [200, 100, 100, 0], rtol=0.05)
+    unknown = forecaster(closed=False).fit(with_blank_end(12))
+    np.testing.assert_allclose(levels(unknown), [300, 100, 100, 100], rtol=0.06)
+
+
+def test_some_blank_months_are_unknown_with_a_warning():
+    with pytest.warns(AssumptionWarning, match="'shop=C'.* only blanks from .* 2023-07-01"):
+        model = forecaster().fit(with_blank_end(6))
+    np.testing.assert_allclose(levels(model), [300, 100, 100, 100], rtol=0.05)
+    named = forecaster(closed=["C"]).fit(with_blank_end(6))
+    np.testing.assert_allclose(levels(named), [200, 100, 100, 0], rtol=0.05)
+    assert "nulls" not in set(named.assumptions_["kind"])
+
+
+def test_period_numbers_have_no_year_after_which_a_series_closes():
+    table = with_blank_end(12)
+    table["ds"] = table["ds"].rank(method="dense").astype(int)
+    with pytest.warns(AssumptionWarning, match="only blanks"):
+        model = forecaster(freq=1).fit(table)
+    np.testing.assert_allclose(levels(model), [300, 100, 100, 100], rtol=0.06)
+
+
+def test_two_blank_months_are_only_recorded():
+    assert "nulls" in set(forecaster().fit(with_blank_end(2)).assumptions_["kind"])
+
+
+def test_a_silent_series_that_the_list_leaves_open_is_recorded():
+    model = forecaster(closed=["A"]).fit(with_blank_end(6).fillna(0.0))
+    assert "'shop=C'" in model.assumptions_.set_index("kind")["text"]["silent_but_open"]
+
+
+@pytest.mark.parametrize(("freq", "n_periods"), [("MS", 48), ("MS", 14), ("D", 100), ("W", 30)])
+@pytest.mark.parametrize("factor", [0.0, 0.3, 2.0, 100.0])
+def test_a_last_period_that_is_out_of_line_is_pointed_out(freq, n_periods, factor):
+    table = sales(freq, n_periods)
+    table.loc[among_last(table, 1), "y"] *= factor
+    with pytest.warns(UnreliableWarning, match="The last period") as caught:
+        forecaster(freq).fit(table)
+    assert caught[0].message.factor == pytest.approx(factor, rel=0.1)
+
+
+def test_a_season_or_one_series_does_not_make_the_last_period_odd():
+    december = sales()
+    december.loc[december["ds"].dt.month == 12, "y"] *= 3
+    one_shop = sales()
+    one_shop.loc[among_last(one_shop, 1) & (one_shop["shop"] == "A"), "y"] *= 5
+    for table in (december, one_shop):
+        assert "odd_last_period" not in set(forecaster().fit(table).assumptions_["kind"])
+
+
+def test_a_missed_night_is_pointed_out():
+    table = sales("D", 100)
+    model = forecaster("D").fit(table[~among_last(table, 2)])
+    with pytest.warns(AssumptionWarning, match="between 2020-04-07 and 2020-04-09"):
+        model.update(table[among_last(table, 1)])
+
+
+@pytest.mark.parametrize("shut", [slice(4, None, 7), [30, 98]], ids=["weekly", "holidays"])
+def test_days_on_which_all_shops_shut_get_no_warning(shut):
+    table = sales("D", 100)
+    is_shut = table["ds"].isin(table["ds"].unique()[shut])
+    assert "void" not in set(forecaster("D").fit(table[~is_shut]).assumptions_["kind"])
