@@ -22,28 +22,40 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - forecasting.md
-  - base-models.md
-  - tables.md
-  - ratios.md
-  - command-line.md
-  - planning.md
-  - assumptions.md
-  - hierarchies.md
-  - choosing.md
-  - model-selection.md
-  - updating.md
-  - limits.md
-  - intervals.md
-  - likelihood.md
-  - scale.md
-  - performance.md
-  - accuracy.md
-  - thresholds.md
-  - upgrading.md
-  - foreco.md
-  - hierarchicalforecast.md
-  - extending.md
-  - architecture.md
-  - api.md
-  - sources.md
+  - how-it-works.md
+  - Tasks:
+      - forecast-sales.md
+      - own-forecasts.md
+      - model-selection.md
+      - planning.md
+      - quantiles.md
+      - ratios.md
+      - updating.md
+  - Reference:
+      - assumptions.md
+      - forecasting.md
+      - base-models.md
+      - tables.md
+      - command-line.md
+      - plans.md
+      - hierarchies.md
+      - choosing.md
+      - limits.md
+      - intervals.md
+      - ratio-rules.md
+      - partial-fit.md
+      - likelihood.md
+      - scale.md
+      - thresholds.md
+      - api.md
+  - Figures:
+      - accuracy.md
+      - performance.md
+  - Coming from elsewhere:
+      - upgrading.md
+      - foreco.md
+      - hierarchicalforecast.md
+  - The inside:
+      - extending.md
+      - architecture.md
+      - sources.md

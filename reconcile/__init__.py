@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     )
     from reconcile.tables import TableReconciler
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "AutoReconciler",
