@@ -1,6 +1,6 @@
 """The periods of a history and of its horizon, as a planner names and compares them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from reconcile.linalg import Array
 
 WORD_GRAINS = ("hour", "day", "week", "month", "quarter", "year")
 _YEAR_OF_WEEKS = 364 * DAY  # It leads to the same weekday.
+_MONDAY_TO_THURSDAY = 3 * DAY
 
 
 class Period(NamedTuple):
@@ -49,8 +50,14 @@ class Period(NamedTuple):
         return self.start
 
     @property
+    def is_fiscal_year(self) -> bool:
+        return self.grain.startswith("YS-")
+
+    @property
     def name(self) -> str:
-        """A header that is read back as this period: "2025", "2025 Q1" or "Jan 2025"."""
+        """A header that is read back as this period, such as "2025" or "Apr 2025 to Mar 2026"."""
+        if self.is_fiscal_year:
+            return f"{self.start:%b %Y} to {self.stop - DAY:%b %Y}"
         spellings = {
             "year": "%Y",
             "quarter": f"%Y Q{self.start.quarter}",
@@ -63,16 +70,25 @@ class Period(NamedTuple):
 
 @dataclass(frozen=True)
 class Calendar:
-    """Evenly spaced `dates`, of which the first `n_past` have happened. They may be numbers."""
+    """Evenly spaced `dates`, of which the first `n_past` have happened. They may be numbers.
+
+    A week belongs to the month and the year of its date. But if the calendar `has_iso_weeks`, which
+    are dated by their Mondays, a week belongs to those of its Thursday.
+    """
 
     dates: pd.Index
     n_past: int
     frequency: Frequency
+    has_iso_weeks: bool = False
 
     @staticmethod
     def after(past: pd.Index, frequency: Frequency, horizon: int) -> "Calendar":
         """Return the calendar of a history, and of so many periods after it."""
         return Calendar(frequency.dates_from(past[0], len(past) + horizon), len(past), frequency)
+
+    def with_horizon(self, horizon: int) -> "Calendar":
+        """Return this calendar with another number of periods ahead."""
+        return replace(self, dates=self.frequency.dates_from(self.dates[0], self.n_past + horizon))
 
     @property
     def grain(self) -> Grain | None:
@@ -92,6 +108,11 @@ class Calendar:
         if self.grain is not None and self.grain.word in WORD_GRAINS:
             return self.grain.word
         return "period"
+
+    @property
+    def straddles_months(self) -> bool:
+        """Whether a period can lie partly in one month and partly in the next, as a week can."""
+        return self.grain is not None and not self.grain.months and self.grain.length >= 2 * DAY
 
     @cached_property
     def local(self) -> pd.DatetimeIndex:
@@ -118,6 +139,8 @@ class Calendar:
         if self.has_end_of(period):
             return period.name
         last = self.local[-1]
+        if period.is_fiscal_year:
+            return f"{period.name}, until {self.name(-1)}"
         if self.grain is not None and self.grain.months:
             return f"{period.name} to {self.name(-1).replace(str(last.year), '').strip()}"
         return f"{period.name} to {last.day} {last:%b}"
@@ -133,10 +156,20 @@ class Calendar:
         """Return the positions of the dates from `start` up to, but not including, `stop`."""
         return np.flatnonzero((self.local >= start) & (self.local < stop))
 
+    def bounds(self, period: Period) -> tuple[pd.Timestamp, pd.Timestamp]:
+        """Return the day from which dates count towards a period, and that from which none does."""
+        if not self.has_iso_weeks or not Grain.of(period.grain).months:
+            return period.start, period.stop
+        start, stop = (
+            Period.holding(day + _MONDAY_TO_THURSDAY, "week").start
+            for day in (period.start, period.stop)
+        )
+        return start, stop
+
     def positions_of(self, period: int | Period) -> Array:
         """Return the positions in a longer period, or a position as an array."""
         if isinstance(period, Period):
-            return self.between(period.start, period.stop)
+            return self.between(*self.bounds(period))
         return np.array([period])
 
     def count_until(self, stop: pd.Timestamp) -> int:
@@ -148,17 +181,18 @@ class Calendar:
 
     def has_start_of(self, period: Period) -> bool:
         """Tell whether the dates reach back to the beginning of a period."""
-        return bool(self.local[0] - self.frequency.step < period.start)
+        return bool(self.local[0] - self.frequency.step < self.bounds(period)[0])
 
     def has_end_of(self, period: Period) -> bool:
         """Tell whether the dates reach to the end of a period."""
-        return bool(self.local[-1] + self.frequency.step >= period.stop)
+        return bool(self.local[-1] + self.frequency.step >= self.bounds(period)[1])
 
     def years_ahead(self) -> list[Period]:
         """Return the calendar years that the horizon touches, if the periods are shorter."""
         if self.grain is None or self.grain.months >= 12:
             return []
-        years = np.unique(self.local[self.n_past :].year)
+        days = self.local[self.n_past :]
+        years = np.unique((days + _MONDAY_TO_THURSDAY if self.has_iso_weeks else days).year)
         return [Period("year", pd.Timestamp(int(year), 1, 1)) for year in years]
 
     def year_before(self, positions: Array) -> Array:

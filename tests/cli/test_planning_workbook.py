@@ -154,6 +154,6 @@ def test_the_wide_layout_has_the_same_figures_and_adds_up(firm, cli):
 def test_a_fiscal_year_has_a_column_to_plan_in(firm):
     more = ["--grains", "YS-JUL"]
     firm(*more, "-o", "first.xlsx")
-    type_into("first.xlsx", "typed.xlsx", {("Total", "Total", "YS-JUL from 2024-07-01"): 20000})
+    type_into("first.xlsx", "typed.xlsx", {("Total", "Total", "Jul 2024 to Jun 2025"): 20000})
     table = long_result(firm(*more, "--plan", "typed.xlsx")[1])
     assert table.query("region.isna() and grain == 'YS-JUL'")["forecast"].tolist() == [20000]

@@ -1,6 +1,7 @@
 """`run`, `explain` and `check` on a model's quantiles, and on measures with a ratio."""
 
 import io
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -150,3 +151,48 @@ def test_a_rate_alone_is_refused_with_the_flags_that_settle_it(cli):
 def test_mistakes_are_named(cli, arguments, message):
     status, _, messages = cli(*RUN, *arguments, file=MEASURES.to_csv(index=False))
     assert status == 2 and message in messages
+
+
+@pytest.mark.parametrize(("mean", "middle", "wape"), [({"mean": 110}, "mean", 0.1), ({}, "P50", 0)])
+def test_score_takes_the_middle_of_quantiles_for_the_forecast(cli, mean, middle, wape):
+    rows = pd.DataFrame({"shop": ["A", "A", "B", "B"], "ds": [1, 2, 1, 2]})
+    rows.assign(y=100).to_csv("actuals.csv", index=False)
+    saved = rows.assign(P10=50, P50=100, P90=150, **mean)
+    saved.loc[0, "P10"] = 100
+    status, out, err = cli(
+        "score",
+        "in",
+        "--actuals",
+        "actuals.csv",
+        "--structure",
+        "shop",
+        file=saved.to_csv(index=False),
+    )
+    assert status == 0, err
+    scores = (
+        pd.read_csv(io.StringIO(out)).drop_duplicates("metric", keep="last").set_index("metric")
+    )
+    assert list(scores) == ["level", middle, "last_year"]
+    assert scores[middle].to_dict() == pytest.approx({"wape": wape, "bias": wape, "coverage": 1})
+    assert f"The forecast is the column {middle!r}" in err and "The 80% intervals" in err
+    assert "P10 in 25.0%, P50 in 100.0%, P90 in 100.0%" in err
+
+
+@pytest.mark.slow
+def test_target_and_ratio_may_name_the_means_of_quantiles(cli):
+    def table(dates):
+        rows = pd.DataFrame(product(["Total", "A", "B"], dates), columns=["shop", "ds"])
+        size = rows["shop"].map({"Total": 210, "A": 60, "B": 140})
+        for name, price in {"units": 1, "revenue": 3}.items():
+            for percent, factor in {10: 0.8, 50: 1, 90: 1.2}.items():
+                rows[f"{name}_P{percent}"] = size * price * factor
+        return rows
+
+    history = table(range(1, 6))
+    units = history["shop"].map({"Total": 200, "A": 60, "B": 140})
+    history.assign(units=units, revenue=3 * units).to_csv("history.csv", index=False)
+    targets = ["--target", "units_mean=units", "--target", "revenue_mean=revenue"]
+    more = ["--history", "history.csv", *targets, "--ratio", "price=revenue_mean/units_mean"]
+    result, _ = result_of(cli, table([6]), *more)
+    assert_close(result["price"], result["revenue_mean"] / result["units_mean"])
+    assert_close(result["units_mean"][0], result["units_mean"][1:].sum())

@@ -1,5 +1,7 @@
 """`reconcile forecast` with units, revenue and their price."""
 
+import numpy as np
+import pandas as pd
 import pytest
 from oracle import assert_close
 from planner import STRUCTURE, by_series, long_result, monthly_sales
@@ -52,3 +54,26 @@ def test_a_plan_for_another_measure_is_refused(cli):
     more = ["--horizon", "2", "--target", "revenue", "--plan", "in"]
     plan = "region,shop,ds,measure,plan\nNorth,A,2024-11,units,900\n"
     assert "plans 'units'" in cli("forecast", "sales.csv", *STRUCTURE, *more, file=plan)[2]
+
+
+@pytest.mark.slow
+def test_other_units_in_the_file_or_in_the_plan_are_pointed_out(cli):
+    table = monthly_sales().rename(columns={"y": "units"})
+    table.assign(revenue=2 * table["units"], Price=200).to_csv("sales.csv", index=False)
+    plan = "region,shop,ds,measure,plan\nSouth,,2024-10,units,50000\n"
+    status, _, err = cli("forecast", "sales.csv", *PRICE, "--plan", "in", file=plan)
+    assert status == 0
+    assert "'price' are about 100 times" in err
+    assert "line 2 (South, Oct 2024: 50000) is far from its forecast" in err
+
+
+def test_a_rate_is_refused_where_an_amount_shows_that_total_is_one(cli):
+    """There are too few dates for the rate's own column to show it."""
+    rng = np.random.default_rng(0)
+    shops = pd.MultiIndex.from_product([list("ABCDEFGHIJ"), range(1, 14)], names=["shop", "ds"])
+    parts = pd.DataFrame(rng.uniform(50, 100, (130, 2)), shops, ["sold", "seen"]).reset_index()
+    totals = parts.groupby("ds", as_index=False)[["sold", "seen"]].sum().assign(shop="Total")
+    table = pd.concat([parts, totals]).eval("rate = sold / seen")
+    more = ["--structure", "shop", "--target", "rate", "--horizon", "1"]
+    status, _, err = cli("forecast", "in", *more, file=table.to_csv(index=False))
+    assert status == 2 and "so they cannot be summed" in err

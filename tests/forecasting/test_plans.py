@@ -147,7 +147,8 @@ def test_a_day_within_a_month_does_not_stand_for_it():
 @pytest.mark.slow
 def test_a_week_belongs_to_the_year_of_its_date():
     model = fit(monthly("2024-12-15", "W"), "W")
-    result = planned(model, 56, (None, None, "2025-01-01", "year", 1e5))
+    with pytest.warns(AssumptionWarning, match="52 weeks, 2025-01-05 to 2025-12-28"):
+        result = planned(model, 56, (None, None, "2025-01-01", "year", 1e5))
     total = wide(result)["total"]
     assert total.loc["2025"].sum() == pytest.approx(1e5)
     assert (ratios(result).drop(total.loc["2025"].index) == 1).all(axis=None)

@@ -17,8 +17,14 @@ from reconcile.cli._options import Forecasting, Planning, Reading, Writing
 from reconcile.cli._progress import working_on
 from reconcile.cli.commands._delivery import CHANGES_SHEET, output_format, write_results
 from reconcile.cli.commands._planning import planned_overview, unplanned_overview
-from reconcile.cli.commands._sales_file import read_sales_file
-from reconcile.cli.files import SheetContent, check_destinations, read_plan
+from reconcile.cli.commands._sales_file import calendar_of, read_sales_file, refuse_rate_with_totals
+from reconcile.cli.files import (
+    SheetContent,
+    check_destinations,
+    note_typing_over_forecast,
+    read_plan,
+    refuse_to_lose_plan,
+)
 from reconcile.cli.report import forecast_page
 from reconcile.cli.results import (
     BASE,
@@ -26,6 +32,7 @@ from reconcile.cli.results import (
     Overview,
     SalesActuals,
     largest_changes,
+    note_gaps,
     planning_sheets,
     track_record,
     wide_table,
@@ -53,26 +60,30 @@ def forecast_file(
 ) -> None:
     """Forecast the sales in a file, write the result, and print a summary to standard error."""
     check_destinations([writing.output, writing.report], [path, planning.plan])
+    refuse_to_lose_plan(writing.output, has_plan=planning.plan is not None)
     file = read_sales_file(reading, path)
     options = forecast_options(forecasting, file.target, writing.shares)
     with working_on("Forecasting"):
         sales = read_sales(file.table, file.schema, options)
+        refuse_rate_with_totals(file, sales, options)
         # A horizon or a plan that cannot be used is refused before the slow fit.
         future_timelines(sales, forecasting.horizon, options)
         if forecasting.forecaster:
             forecaster = forecaster_named(forecasting.forecaster, sales, options)
             options = replace(options, forecaster=forecaster)
-        calendar = Calendar.after(sales.dates, sales.frequency, forecasting.horizon)
+        calendar = calendar_of(file.source, file.reading, sales, forecasting.horizon, options)
         _note_history(path.name, sales, calendar)
         plan = None
         if planning.plan is not None:
             plan = read_plan(planning.plan, planning.plan_sheet, file.reading, sales, calendar)
+            note_typing_over_forecast(planning.plan, planning.plan_sheet)
         fitted = FittedModels.fit(sales, options)
         if plan is None:
             overview = unplanned_overview(fitted, calendar, options)
         else:
             overview = planned_overview(fitted, calendar, options, plan, planning.spread or "size")
 
+    note_gaps(overview, shows_years=writing.report is not None or output_format(writing) == "xlsx")
     outcome = _outcome(fitted, overview)
     summary = _summary(overview)
     report = None

@@ -25,7 +25,8 @@ from reconcile.linalg import Array
 
 _SLIP = 10  # A figure so many times its forecast, or so small a part of it, may be mistyped.
 _ROUNDING = 1e-9
-_SAID_BY_CELL = ("plan_new_series",)  # Reading the plan has given a note of its own.
+# Of these kinds, reading the plan has given a note of its own.
+_SAID_BY_CELL = ("plan_new_series", "plan_whole_periods")
 
 
 def unplanned_overview(
@@ -63,7 +64,7 @@ def planned_overview(
     overview = Overview(outlook, calendar, options.intervals)
     if statistical is None:
         before = overview.at_rows_of(plan, STATISTICAL)
-    _warn_of_slips(plan, before)
+    warn_of_slips(plan, before)
     _warn_of_emptied(plan, overview)
     _warn_of_reopened(plan, overview, fitted)
     _warn_of_changes_to_begun_periods(plan)
@@ -115,8 +116,11 @@ def plan_labels(plan: Plan, time: str) -> pd.DataFrame:
     grains: dict[int | Period, str] = {}
     for period in set(plan.periods):
         if isinstance(period, Period):
-            dates[period] = localized(pd.DatetimeIndex([period.date]), calendar.dates.tz)[0]
-            grains[period] = period.grain
+            date, grains[period] = period.date, period.grain
+            start, stop = calendar.bounds(period)
+            if (start, stop) != (period.start, period.stop):  # The library knows no ISO years.
+                date, grains[period] = start, f"{(stop - start).days}D"
+            dates[period] = localized(pd.DatetimeIndex([date]), calendar.dates.tz)[0]
         else:
             dates[period] = calendar.dates[period]
     labels = plan.keys.assign(**{time: [dates[period] for period in plan.periods]})
@@ -167,7 +171,7 @@ def _require_forecast_cells(
             )
 
 
-def _warn_of_slips(plan: Plan, before: Array) -> None:
+def warn_of_slips(plan: Plan, before: Array) -> None:
     """A zero too many, a figure in thousands, or 0.05 for 5% would otherwise pass unseen."""
     figures = np.abs(plan.figures["fixed"].to_numpy())
     sizes = np.abs(before)

@@ -99,7 +99,7 @@ def _require_actuals_by_measure(reading: Reading, solving: Solving) -> None:
 
 def _are_all_quantiles(files: Files) -> bool:
     """Tell whether the file has no point forecasts. `--model` makes any column one."""
-    if files.reading.models:
+    if set(files.reading.models) & set(files.values):
         return False
     quantiles = {name for found in find_quantiles(files.values) for name in found.names}
     return quantiles == set(files.values)

@@ -66,7 +66,10 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
         raise ValueError(
             f"No row of {saved.name} has both a forecast, and an actual in {file_name}."
         )
-    return Review(scores, series, history, calendar, node, position)
+    quantiles = {
+        name: values[rows] for name, values in saved.quantiles.get(scores.main, {}).items()
+    }
+    return Review(scores, series, history, calendar, node, position, quantiles)
 
 
 def _history(file: SalesFile, saved: SavedForecast, absent: str) -> SettledSales:

@@ -13,7 +13,7 @@ from reconcile.cli._progress import working_on
 from reconcile.cli._wording import plain_number
 from reconcile.cli.commands._delivery import CHANGES_SHEET, output_format, write_results
 from reconcile.cli.commands._reconciling import reconcile_file
-from reconcile.cli.files import InputFile, check_destinations
+from reconcile.cli.files import InputFile, check_destinations, refuse_to_lose_plan
 from reconcile.cli.report import report_page
 from reconcile.cli.results import Outcome, largest_changes, wide_table
 
@@ -23,6 +23,7 @@ def run_file(
 ) -> None:
     """Reconcile the file `base`, write the result, and print a summary to standard error."""
     check_destinations([writing.output, writing.report], [base, solving.history])
+    refuse_to_lose_plan(writing.output)
     with working_on("Reconciling"):
         files, outcome = reconcile_file(reading, solving, base, writing.shares)
     source = files.sources[-1]

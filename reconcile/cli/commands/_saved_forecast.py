@@ -10,7 +10,7 @@ import pandas as pd
 
 from reconcile._backtesting import Scored
 from reconcile._messages import listed
-from reconcile._schema import NIXTLA_END
+from reconcile._schema import NIXTLA_END, QuantileColumns, find_quantiles, quantile_intervals
 from reconcile._time import Grain
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files import RESULT_SHEET, read_files
@@ -34,6 +34,8 @@ class SavedForecast(NamedTuple):
         When each forecast was made, if the file has several rounds.
     forecasts : dict of Scored
         By column, each with its widest interval.
+    quantiles : dict of dict of arrays
+        For a forecast that is the middle of a distribution, its quantiles by column.
     """
 
     name: str
@@ -41,6 +43,7 @@ class SavedForecast(NamedTuple):
     times: pd.Series
     origins: pd.Series | None
     forecasts: dict[str, Scored]
+    quantiles: dict[str, dict[str, Array]]
 
 
 def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
@@ -65,8 +68,46 @@ def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
     numbers = [name for name in table if name in models or NIXTLA_END.fullmatch(name)]
     columns = {name: table[name].to_numpy(dtype=np.float64) for name in numbers}
     forecasts = {name: _with_widest_interval(name, columns) for name in models}
-    times = table[reading.time]
-    return SavedForecast(path.name, table[reading.keys], times, table.get(ORIGIN), forecasts)
+    quantiles = {}
+    distributions = [] if reading.models else find_quantiles(models)
+    meant = [found for found in distributions if found.mean == f"{reading.target}_mean"]
+    for found in distributions:
+        middle = None
+        if found in meant or not meant:  # The others are those of another measure.
+            middle = _middle_of(found, models, path.name)
+            forecasts[middle] = _with_widest_quantiles(middle, found, columns, forecasts[middle])
+            quantiles[middle] = {name: columns[name] for name in found.names}
+        for name in {*found.names, found.mean} - {middle}:
+            forecasts.pop(name, None)
+    keys, times = table[reading.keys], table[reading.time]
+    return SavedForecast(path.name, keys, times, table.get(ORIGIN), forecasts, quantiles)
+
+
+def _middle_of(found: QuantileColumns, models: list[str], file_name: str) -> str:
+    """Return the column that stands for a distribution: its mean, or else its median."""
+    if found.mean in models:
+        return found.mean
+    if 0.5 in found.probabilities:
+        return found.names[found.probabilities.index(0.5)]
+    others = [name for name in models if name not in found.names]
+    if len(others) == 1:
+        return others[0]
+    raise ValueError(
+        f"{file_name} has the quantiles {listed(found.names)}, but neither their mean nor their "
+        "median. Add one, as reconcile run does, or name the forecast in --model."
+    )
+
+
+def _with_widest_quantiles(
+    middle: str, found: QuantileColumns, columns: Mapping[str, Array], as_read: Scored
+) -> Scored:
+    """Give a forecast the widest central interval of its quantiles, unless its own is wider."""
+    (alone,) = find_quantiles(found.names)
+    intervals = quantile_intervals(alone.mean, found.names)
+    if not intervals or (as_read.lower is not None and as_read.coverage > intervals[-1].coverage):
+        return as_read
+    widest = intervals[-1]
+    return Scored(columns[middle], columns[widest.lower], columns[widest.upper], widest.coverage)
 
 
 def _is_of_measure(measures: pd.Series, target: str | None, file_name: str) -> Array:

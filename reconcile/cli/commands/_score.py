@@ -13,7 +13,12 @@ from reconcile.cli.commands._delivery import write_results
 from reconcile.cli.commands._reviewing import review_of
 from reconcile.cli.commands._sales_file import read_sales_file
 from reconcile.cli.commands._saved_forecast import read_saved_forecast
-from reconcile.cli.files import check_destinations
+from reconcile.cli.files import (
+    check_destinations,
+    note_plan_not_met,
+    note_typing_over_forecast,
+    refuse_to_lose_plan,
+)
 from reconcile.cli.report import review_page
 from reconcile.cli.results import Review
 
@@ -32,9 +37,12 @@ def score_file(
 ) -> None:
     """Write the scores of the forecast at `path`, and print a summary to standard error."""
     check_destinations([writing.output, writing.report], [path, actuals])
+    refuse_to_lose_plan(writing.output)
     sales = read_sales_file(reading_of_actuals, actuals, "--actuals-sheet")
     with working_on("Scoring"):
         review = review_of(read_saved_forecast(reading, path), sales, actuals.name, absent)
+        note_plan_not_met(path)
+        note_typing_over_forecast(path, reading.sheet)
         report = None
         if writing.report is not None:
             report = review_page(review, notes.for_report())

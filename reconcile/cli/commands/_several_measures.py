@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from reconcile._messages import counted, listed, warn
+from reconcile._messages import counted, held_back, listed, silenced, warn
 from reconcile.cli._calendar import Calendar
 from reconcile.cli._forecasters import forecaster_named
 from reconcile.cli._options import Forecasting, Planning, Reading, Writing
@@ -14,18 +14,32 @@ from reconcile.cli._progress import working_on
 from reconcile.cli._schemas import sales_schema
 from reconcile.cli.commands._delivery import write_results
 from reconcile.cli.commands._forecast import forecast_options
-from reconcile.cli.commands._planning import plan_labels
-from reconcile.cli.files import LIMITS, Measure, check_destinations, read_files, read_plan
+from reconcile.cli.commands._planning import plan_labels, unplanned_overview, warn_of_slips
+from reconcile.cli.commands._sales_file import calendar_of, refuse_fiscal_labels
+from reconcile.cli.files import (
+    LIMITS,
+    InputFile,
+    Measure,
+    NumberColumn,
+    Plan,
+    check_destinations,
+    folded,
+    read_files,
+    read_plan,
+    refuse_to_lose_plan,
+)
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import (
     MEASURE,
     FittedMeasures,
+    ForecastOptions,
     MeasureNames,
     Sales,
     future_timelines,
     measures_table,
     read_measures,
 )
+from reconcile.linalg import Array
 
 
 def forecast_measures(
@@ -34,12 +48,15 @@ def forecast_measures(
     """Write a long table with a column `measure`. `reading.models` are the targets."""
     _refuse_single_measure_flags(forecasting, writing)
     check_destinations([writing.output], [path, planning.plan])
+    refuse_to_lose_plan(writing.output)
     parts = [part for ratio in reading.ratios.values() for part in ratio]
     names = MeasureNames.read(list(dict.fromkeys([*reading.models, *parts])), reading.ratios)
     with working_on(f"Reading {path.name}"):
         summed = replace(reading, model=names.targets, ratio=None)
         reading, (source,), _ = read_files(summed, None, path, are_sales=True)
+    refuse_fiscal_labels(source, reading)
     table = source.table[[*reading.keys, reading.time, *names.targets]]
+    table = table.assign(**_ratio_columns(source, names))
     options = forecast_options(forecasting, names.targets[0], writing.shares)
 
     with working_on("Forecasting"):
@@ -49,11 +66,17 @@ def forecast_measures(
         if forecasting.forecaster:
             forecaster = forecaster_named(forecasting.forecaster, sales, options)
             options = replace(options, forecaster=forecaster)
-        calendar = Calendar.after(sales.dates, sales.frequency, forecasting.horizon)
-        future, columns = _plan_table(planning, names, reading, sales, calendar)
+        calendar = calendar_of(source, reading, sales, forecasting.horizon, options)
+        plans = _read_plans(planning, names, reading, sales, calendar)
+        future, columns = _plan_table(plans, sales.schema.time)
         fitted = FittedMeasures.fit(by_target, names, options)
         spread = planning.spread or "size"
-        outlooks = fitted.look_ahead(forecasting.horizon, options, future, columns, spread)
+        with held_back() as notes:
+            outlooks = fitted.look_ahead(forecasting.horizon, options, future, columns, spread)
+        for note in notes:
+            if note.kind != "plan_whole_periods":  # Reading the plan has said so.
+                warn(note)
+        _warn_of_slips_by_target(plans, fitted, options)
 
     sales = outlooks.sales
     write_results(measures_table(sales, outlooks.predictions), {}, None, writing)
@@ -74,13 +97,25 @@ def _refuse_single_measure_flags(forecasting: Forecasting, writing: Writing) -> 
         raise ValueError(f"{flag} is for one measure. Leave it out, or pass one --target alone.")
 
 
-def _plan_table(
+def _ratio_columns(source: InputFile, names: MeasureNames) -> dict[str, Array]:
+    """Return the file's own columns of the ratios. The library only checks their units."""
+    ratio_of = {folded(name): name for name in names.ratios}
+    columns = {}
+    for header in source.sheet.cells:
+        if folded(header) in ratio_of and header not in source.table:
+            column = NumberColumn(source.sheet, header)
+            if not column.count_unreadable(source.decimal):
+                columns[ratio_of[folded(header)]] = column.read(source.decimal)
+    return columns
+
+
+def _read_plans(
     planning: Planning, names: MeasureNames, reading: Reading, sales: Sales, calendar: Calendar
-) -> tuple[pd.DataFrame | None, dict[str, str]]:
-    """Return the plan as the library takes it, and its column for each kind of limit."""
+) -> dict[str, Plan]:
+    """Return the plan of each measure that has any figure."""
     if planning.plan is None:
-        return None, {}
-    tables = []
+        return {}
+    plans = {}
     for measure in names.all:
         wanted = Measure(measure, names.all)
         plan = read_plan(planning.plan, planning.plan_sheet, reading, sales, calendar, wanted)
@@ -91,15 +126,37 @@ def _plan_table(
                 f"{plan.describe_rows(changes)}."
             )
         if len(plan):
-            limits = {f"planned {name}": plan.figures[name].to_numpy() for name in LIMITS}
-            labels = plan_labels(plan, sales.schema.time)
-            tables.append(labels.assign(**{MEASURE: measure}, **limits))
-    if not tables:
+            plans[measure] = plan
+    if not plans:
         text = f"{planning.plan.name} has no figure for the horizon, so it changes nothing."
         warn(AssumptionWarning(text, kind="plan_blank", file=planning.plan.name))
+    return plans
+
+
+def _plan_table(plans: dict[str, Plan], time: str) -> tuple[pd.DataFrame | None, dict[str, str]]:
+    """Return the plans as the library takes them, and the column for each kind of limit."""
+    if not plans:
         return None, {}
-    future = pd.concat(tables, ignore_index=True)
     columns = {name: f"planned {name}" for name in LIMITS}
+    tables = []
+    for measure, plan in plans.items():
+        limits = {column: plan.figures[name].to_numpy() for name, column in columns.items()}
+        tables.append(plan_labels(plan, time).assign(**{MEASURE: measure}, **limits))
+    future = pd.concat(tables, ignore_index=True)
     return future, {
         name: column for name, column in columns.items() if future[column].notna().any()
     }
+
+
+def _warn_of_slips_by_target(
+    plans: dict[str, Plan], fitted: FittedMeasures, options: ForecastOptions
+) -> None:
+    """Compare each summed measure's figures with its forecast. The library checks a ratio's."""
+    for target, models in fitted.of_target.items():
+        if target in plans:
+            plan = plans[target]
+            with silenced():
+                overview = unplanned_overview(
+                    models, plan.calendar, replace(options, target=target)
+                )
+            warn_of_slips(plan, overview.at_rows_of(plan))

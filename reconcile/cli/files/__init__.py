@@ -20,8 +20,19 @@ from reconcile.cli.files._dates import spelling_of_option
 from reconcile.cli.files._input_file import InputFile
 from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._read_files import Files, read_files
+from reconcile.cli.files._sheet import folded
 from reconcile.cli.files.cells import NumberColumn
-from reconcile.cli.files.plans import LIMITS, PLAN_SHEET, Measure, Plan, read_plan
+from reconcile.cli.files.plans import (
+    FORECAST_SHEET,
+    LIMITS,
+    PLAN_SHEET,
+    Measure,
+    Plan,
+    note_plan_not_met,
+    note_typing_over_forecast,
+    read_plan,
+    refuse_to_lose_plan,
+)
 from reconcile.cli.files.shape import wide_suffix
 from reconcile.cli.files.writing import (
     RESULT_SHEET,

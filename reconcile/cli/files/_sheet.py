@@ -106,7 +106,7 @@ def describe_missing(missing: list[str], header: Iterable[object]) -> str:
 
 def require_columns(sheet: Sheet, names: Iterable[str | None]) -> None:
     """Raise unless the sheet has these columns. None stands for an option that was not given."""
-    missing = [name for name in names if name and name not in sheet.cells]
+    missing = [name for name in dict.fromkeys(names) if name and name not in sheet.cells]
     if missing:
         raise InputError(
             f"{sheet.name}: {describe_missing(missing, sheet.cells.columns)}",

@@ -167,6 +167,9 @@ class Overview:
         total = plain_number(self.sum_over(coming.positions)[self.total])
         text = f"The total for the {coming.name.lower()} is {total}"
         growth = self.growth(coming)[self.total]
+        before = coming.positions_before
+        if before is not None and np.isnan(self.sum_over(before)[self.total]):
+            return f"{text}. Some actuals of a year before are unknown, so there is no comparison."
         if np.isnan(growth):
             return f"{text}."
         return f"{text}, {compared(growth)} a year before."
@@ -195,11 +198,16 @@ class Overview:
         previous = Period("year", year.start.replace(year=year.start.year - 1))
         name_before = previous.name
         before = None
+        if calendar.has_start_of(previous):
+            before = calendar.positions_of(previous)
+        # A year of 53 weeks would show a growth of 2% that is none.
+        is_uneven = before is not None and len(before) != len(positions)
         if not calendar.has_end_of(year):
             name_before += f", same {calendar.unit}s"
             before = self._a_year_before(positions)
-        elif calendar.has_start_of(previous):
-            before = calendar.positions_of(previous)
+        elif is_uneven and calendar.straddles_months:
+            name_before += f", same {counted(len(positions), calendar.unit)}"
+            before = self._a_year_before(positions)
         if before is not None and before[-1] < calendar.n_past:
             name_before = f"Actual {name_before}"
         return Comparison(calendar.name_so_far(year), positions, name_before, before, year)

@@ -12,7 +12,14 @@ from reconcile._frames import label_texts
 from reconcile._messages import warn
 from reconcile._time import shown
 from reconcile.cli._calendar import Period
-from reconcile.cli.files import PLAN_SHEET, GridColumn, GridSheet, SheetContent, fits_across
+from reconcile.cli.files import (
+    FORECAST_SHEET,
+    PLAN_SHEET,
+    GridColumn,
+    GridSheet,
+    SheetContent,
+    fits_across,
+)
 from reconcile.cli.results._overview import Overview
 from reconcile.exceptions import FallbackWarning
 from reconcile.forecasting import FORECAST, STATISTICAL
@@ -45,10 +52,17 @@ def planning_sheets(overview: Overview, notes: list[str]) -> dict[str, SheetCont
         text = "The periods do not fit across a worksheet, so there is no sheet to plan in."
         warn(FallbackWarning(text, kind="no_planning_sheets"))
         return {}
-    sheets: dict[str, SheetContent] = {"Forecast": layout.sheet(columns)}
+    sheets: dict[str, SheetContent] = {}
+    sheets[FORECAST_SHEET] = layout.sheet(columns)._replace(has_fingerprint=True)
+    plan_columns = layout.plan_columns()
+    if overview.plan is not None:
+        remarks = overview.plan.remarks(overview.history.sales)
+        plan_columns += [GridColumn(*remark, begins_block=True) for remark in remarks.items()]
     # A number format would hide from us that a cell was typed as a percentage.
-    to_type_in = layout.sheet(layout.plan_columns())
-    sheets[PLAN_SHEET] = to_type_in._replace(number_format="General", prompt=_PROMPT)
+    to_type_in = layout.sheet(plan_columns)
+    sheets[PLAN_SHEET] = to_type_in._replace(
+        number_format="General", prompt=_PROMPT, has_fingerprint=True
+    )
     if overview.plan is not None:
         sheets["Statistical"] = layout.sheet(layout.period_columns(STATISTICAL))
     before = overview.coming.positions_before
@@ -146,7 +160,10 @@ def _longer_periods(overview: Overview) -> list[Period]:
         periods.update(Period.holding(date, line.label) for date in line.dates[line.n_past :])
     if overview.plan is not None:
         longer = [period for period in set(overview.plan.periods) if isinstance(period, Period)]
-        periods.update(period for period in longer if period.start <= overview.calendar.local[-1])
+        calendar = overview.calendar
+        periods.update(
+            period for period in longer if calendar.bounds(period)[0] <= calendar.local[-1]
+        )
     return sorted(periods, key=lambda period: (period.length, period))
 
 

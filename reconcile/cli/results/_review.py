@@ -1,6 +1,6 @@
 """A saved forecast beside the actuals that have come in since."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,8 @@ import pandas as pd
 from reconcile.cli._calendar import Calendar
 from reconcile.cli._wording import percentage, plain_number, series_labels
 from reconcile.cli.results._overview import relative_change
-from reconcile.cli.results._scores import Scores
-from reconcile.forecasting import STATISTICAL, SettledSales
+from reconcile.cli.results._scores import LAST_YEAR, Scores
+from reconcile.forecasting import FORECAST, STATISTICAL, SettledSales
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array
 
@@ -30,6 +30,8 @@ class Review:
         Those of the actuals.
     node, position : int arrays
         Each row's place in `series`, and in the calendar.
+    quantiles : dict of arrays
+        Those of the main forecast, by column, if the file has any.
     """
 
     scores: Scores
@@ -38,12 +40,16 @@ class Review:
     calendar: Calendar
     node: Array
     position: Array
+    quantiles: dict[str, Array] = field(default_factory=dict)
 
     def headlines(self) -> list[str]:
         """Say in a few sentences how the forecast did."""
         scores = self.scores
         periods = self.calendar.describe(np.unique(self.position[~np.isnan(scores.actual)]))
         lines = [f"Over {periods}, {scores.accuracy()}"]
+        has_rivals = len(set(scores.forecasts) - {LAST_YEAR}) > 1
+        if scores.main != FORECAST and (has_rivals or self.quantiles):
+            lines.append(f"The forecast is the column {scores.main!r}. --model names another.")
         bias = scores.by_metric["bias"][scores.main].iloc[0]
         if round(bias, 3) and not np.isnan(bias):
             side = "high" if bias > 0 else "low"
@@ -54,7 +60,21 @@ class Review:
                 f"The {100 * scores.forecasts[name].coverage:g}% intervals held {percentage(held)} "
                 "of the actuals at the lowest level."
             )
-        return [*lines, *filter(None, [scores.plan_effect()])]
+        return [*lines, *filter(None, [self._shares_below(), scores.plan_effect()])]
+
+    def _shares_below(self) -> str | None:
+        """Say how often each quantile was not exceeded, which should match its probability."""
+        actual = self.scores.actual
+        is_bottom = np.isin(self.node, self.series.bottom)
+        shares = []
+        for name, quantile in self.quantiles.items():
+            is_scored = is_bottom & ~np.isnan(actual + quantile)
+            if is_scored.any():
+                share = float(np.mean(actual[is_scored] <= quantile[is_scored]))
+                shares.append(f"{name} in {percentage(share)}")
+        if not shares:
+            return None
+        return f"At the lowest level, the actual was at most {', '.join(shares)} of the cases."
 
     def largest_misses(self, count: int) -> pd.DataFrame:
         """List the main forecast's largest errors at the lowest level. Totals would repeat them."""

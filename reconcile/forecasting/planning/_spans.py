@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reconcile._messages import warn
+from reconcile._messages import counted, warn
 from reconcile._plans import covering
 from reconcile._time import DAY, Grain, local_days, look_early, shown
 from reconcile.exceptions import AssumptionWarning, InputError
@@ -64,6 +64,7 @@ def read_spans(placed: Placed, sales: Sales, lines: list[Timeline]) -> Spans:
         else:
             by_date = [_coarse_span(date, grain, lines, calendar) for date in dates]
             spans[rows] = np.array(by_date)[codes]
+            _note_whole_periods(grain, by_date, finest, calendar)
         is_between = spans[rows, 1] < 0
         if is_between.any():
             date = shown(placed.dates[rows][is_between][0])
@@ -138,12 +139,35 @@ def _coarse_span(
     end = begin + grain.step
     start, stop = walls.searchsorted([begin, end])
     if stop > finest.n_past and begin <= walls[0] - finest.grain.length:
+        word = grain.word if grain.word.isalpha() else "period"
         text = (
-            f"The history begins after the {grain.word} from {shown(begin)} does. Only what it "
+            f"The history begins after the {word} from {shown(begin)} does. Only what it "
             "has of that period counts towards its plan."
         )
         warn(AssumptionWarning(text, kind="plan_before_history", override="future"))
     return start, stop
+
+
+def _note_whole_periods(
+    grain: Grain, spans: list[tuple[int, int]], finest: Timeline, calendar: pd.DatetimeIndex
+) -> None:
+    """Say which weeks make up a month or a year, since they do not fit it."""
+    assert finest.grain is not None
+    if not grain.months or finest.grain.months or finest.grain.length < 2 * DAY:
+        return
+    word = finest.grain.word
+    covered = [
+        f"{counted(int(stop - start), word)}, "
+        f"{shown(calendar[start])} to {shown(calendar[stop - 1])}"
+        for start, stop in sorted(set(spans))
+        if finest.n_past < stop and start < min(stop, len(finest.dates))
+    ]
+    if covered:
+        text = (
+            f"A {word} is not split, but counts whole in the {grain.word} of its date. So the "
+            f"plan's figures for a {grain.word} cover {'; '.join(covered)}."
+        )
+        warn(AssumptionWarning(text, kind="plan_whole_periods", override="future"))
 
 
 def _beginning(date: pd.Timestamp, grain: Grain, finest: Grain) -> pd.Timestamp:

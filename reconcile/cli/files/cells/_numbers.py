@@ -58,6 +58,13 @@ class NumberColumn:
         return any(map(is_zero_dash, self._texts))
 
     @property
+    def has_missing_dashes(self) -> bool:
+        """Whether some cell is a bare dash, which counts as missing."""
+        return any(
+            text.strip() in ("-", "–", "—") and not is_zero_dash(text) for text in self._texts
+        )
+
+    @property
     def has_commas(self) -> bool:
         """Whether some cell has a comma, in whatever role."""
         return any("," in text for text in self._texts)

@@ -10,6 +10,7 @@ from reconcile._schema import NIXTLA_END
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells._decimal_mark import confirm_decimal_mark, find_decimal_mark
+from reconcile.cli.files.cells._means import columns_behind
 from reconcile.cli.files.cells._numbers import NumberColumn
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
@@ -78,9 +79,9 @@ def choose_value_columns(
     free = _free_columns(sheets[-1], reading, extras)
     extras = [*extras, *reading.ratios]
     measures = [measure for parts in reading.ratios.values() for measure in parts]
-    wanted = [*reading.models, *measures, *free, *extras, reading.order, *reading.actuals]
+    models = columns_behind([*reading.models, *measures], sheets[-1])
+    wanted = [*models, *free, *extras, reading.order, *reading.actuals]
     parsed = [_parse(sheet, wanted) for sheet in sheets]
-    models = list(dict.fromkeys([*reading.models, *measures]))
     if not reading.models:
         models = _find_models(sheets, parsed, free, reading.target, needs_one=needs_models)
 
@@ -147,7 +148,7 @@ def _find_models(
 
 
 def _note_money(file: str, name: str, column: NumberColumn) -> None:
-    """Say how a column's currency, and the dashes of an accounting format, were read."""
+    """Say how a column's currency, and its dashes, were read."""
     currency = column.currency()
     if currency:
         warn(
@@ -168,3 +169,6 @@ def _note_money(file: str, name: str, column: NumberColumn) -> None:
                 file=file,
             )
         )
+    if column.has_missing_dashes:
+        text = f"{file}: a dash in {name!r} is taken as missing. If it means zero, type 0."
+        warn(AssumptionWarning(text, kind="missing_dash", subject=name, file=file))

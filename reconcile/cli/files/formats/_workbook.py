@@ -5,6 +5,8 @@ python-calamine gives the values. `_lost_cells` takes what it passes over from t
 
 import io
 import zipfile
+import zlib
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 
@@ -22,6 +24,8 @@ from reconcile.exceptions import AssumptionWarning, InputError
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook
+
+_PROPERTIES = "docProps/custom.xml"
 
 
 class _Tab(NamedTuple):
@@ -67,6 +71,22 @@ def read_workbook(content: bytes, name: str, request: Request) -> Sheet:
     positions = [position for position, cell in enumerate(header.names) if header_text(cell)]
     cells = name_columns(name, cells, header.names)
     return Sheet(name, cells, title=table.title, positions=positions)
+
+
+def workbook_outline(path: Path) -> tuple[list[str], dict[str, str]]:
+    """Return a workbook's sheet titles and custom properties. Any other file has none."""
+    if not path.is_file() or not zipfile.is_zipfile(path):
+        return [], {}
+    try:
+        with zipfile.ZipFile(path) as archive:
+            require_room_for_xml(sum(part.file_size for part in archive.infolist()), path.name)
+            titles = [tab.title for tab in _list_tabs(archive)]
+            if _PROPERTIES not in archive.namelist():
+                return titles, {}
+            entries = ElementTree.fromstring(archive.read(_PROPERTIES))
+    except (KeyError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError):
+        return [], {}
+    return titles, {entry.get("name", ""): "".join(entry.itertext()).strip() for entry in entries}
 
 
 def _open_archive(content: bytes, name: str) -> zipfile.ZipFile:

@@ -2,8 +2,15 @@
 
 `_cells` finds the filled cells of a sheet that is long or wide. `_figures` reads what is typed in
 each, `_periods` and `_horizon` place it in time, and `_series` among the history's series. `_plan`
-joins those into a `Plan`, which can name the cells behind each of its rows.
+joins those into a `Plan`, which can name the cells behind each of its rows. `_typed_work`
+tells what was typed into a workbook since we wrote it.
 """
 
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Measure
 from reconcile.cli.files.plans._plan import LIMITS, Plan, read_plan
+from reconcile.cli.files.plans._typed_work import (
+    FORECAST_SHEET,
+    note_plan_not_met,
+    note_typing_over_forecast,
+    refuse_to_lose_plan,
+)

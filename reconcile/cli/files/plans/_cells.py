@@ -32,8 +32,12 @@ PLAN_SHEET = "Plan"
 FIGURE_COLUMNS = ("plan", "lower", "upper")  # Those of a long plan.
 # A plan may be our own long result, with a column added.
 _OUR_COLUMNS = re.compile(r"base|statistical|forecast(-(lo|hi)-[\d.]+)?")
-# How `Period.name` heads a period of a grain that has no word, such as a fiscal year.
+# How `Period.name` heads a period of a grain that has no word, and a fiscal year.
 OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d[ \d:]*)")
+MONTH_RANGE = re.compile(
+    r"(?P<first>[a-z]+) (?P<first_year>\d{4}) ?(?:to|-|–) ?(?P<last>[a-z]+) (?P<last_year>\d{4})",
+    re.IGNORECASE,
+)
 # A plan has few rows and many blanks, so these readings say nothing about it.
 _IDLE_NOTES = ("time_column", "series_without_numbers")
 
@@ -58,6 +62,8 @@ class Cells(NamedTuple):
         As the history spells them, and null for a total.
     time, grain : object arrays
         The text that gives each cell's period; and its grain, or None.
+    remarks : DataFrame, or None
+        The keys of some lines, and the planner's own columns of text, such as "Reason".
     """
 
     sheet: Sheet
@@ -67,6 +73,7 @@ class Cells(NamedTuple):
     keys: pd.DataFrame
     time: Array
     grain: Array
+    remarks: pd.DataFrame | None = None
 
     def take(self, kept: Array) -> "Cells":
         """Keep some cells, by position or by mask."""
@@ -78,6 +85,7 @@ class Cells(NamedTuple):
             self.keys.iloc[kept].reset_index(drop=True),
             self.time[kept],
             self.grain[kept],
+            self.remarks,
         )
 
     def address(self, cell: int) -> str:
@@ -114,6 +122,8 @@ def read_cells(
     for note in notes:
         if note.kind not in _IDLE_NOTES:
             warn(note)
+    if cells.remarks is not None:
+        cells = cells._replace(remarks=cells.remarks.assign(**known.respelt(cells.remarks)))
     return cells._replace(keys=known.respelt(cells.keys))
 
 
@@ -201,7 +211,8 @@ def _period_columns(sheet: Sheet, reading: Reading) -> list[str]:
     found = set() if wide is None else {*wide.periods, *wide.subtotals, wide.total}
     for name in sheet.cells:
         is_lone_number = wide is None and name.isdecimal()
-        if is_lone_number or OTHER_GRAIN.fullmatch(name) or period_kind(subtotal_of(name) or ""):
+        is_other_period = OTHER_GRAIN.fullmatch(name) or MONTH_RANGE.fullmatch(name)
+        if is_lone_number or is_other_period or period_kind(subtotal_of(name) or ""):
             found.add(name)
     return [name for name in sheet.cells if name in found and name not in reading.keys]
 
@@ -214,20 +225,42 @@ def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
             f"{sheet.name} is no plan: it has neither a column 'plan', nor periods across the "
             f"columns.{suggestion('plan', header)} Its header is {listed(header, 20)}."
         )
-    _note_unread_columns(sheet, [*reading.keys, *columns])
+    remark_columns = _remark_columns(sheet, [*reading.keys, MEASURE, *columns])
+    _note_unread_columns(sheet, [*reading.keys, *columns, *remark_columns])
     is_typed = _has_content(sheet.cells[columns]).any(axis=1)
-    if not is_typed.any():
+    if not is_typed.any() and not remark_columns:
         return _no_cells(sheet, reading)
     key_columns = [name for name in sheet.cells if name in reading.keys]
-    rows = wide_data_rows(sheet._replace(cells=sheet.cells[is_typed]), key_columns, columns)
+    rows = sheet._replace(cells=sheet.cells[is_typed])
+    if is_typed.any():
+        rows = wide_data_rows(rows, key_columns, columns)
     # The lines that are left blank help to show whether a blank key means "as above".
     is_named = _has_content(sheet.cells[key_columns]).any(axis=1)
     _refuse_scratch_figures(sheet, key_columns, np.asarray(is_typed & ~is_named))
     lines = rows.cells.index.union(sheet.cells.index[is_named & ~is_typed])
-    keys = read_keys(sheet, lines, reading, time_columns=[]).loc[rows.cells.index]
+    keys = read_keys(sheet, lines, reading, time_columns=[])
 
-    cells, _ = _filled_cells(rows, columns, keys)
-    return cells._replace(time=cells.column)
+    cells, _ = _filled_cells(rows, columns, keys.loc[rows.cells.index])
+    remarks = None
+    if remark_columns:
+        remarks = keys.assign(
+            **{name: key_texts(sheet.cells.loc[keys.index, name]) for name in remark_columns}
+        )
+    return cells._replace(time=cells.column, remarks=remarks)
+
+
+def _remark_columns(sheet: Sheet, read: list[str]) -> list[str]:
+    """Return the columns of words that were added to a workbook's sheet to plan in."""
+    if sheet.title != PLAN_SHEET:
+        return []
+    words = re.compile(r"[^\W\d_]{2}")
+    return [
+        name
+        for name in sheet.cells
+        if name not in read
+        and not re.search(r"\d", name)  # That may be a mistyped period, which gets a note.
+        and any(isinstance(cell, str) and words.search(cell) for cell in sheet.cells[name])
+    ]
 
 
 def _refuse_scratch_figures(sheet: Sheet, key_columns: list[str], has_no_key: Array) -> None:

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, warn
+from reconcile._time import DAY, Grain, shown
 from reconcile.cli._calendar import Calendar, Period
-from reconcile.cli.files.plans._cells import Cells
-from reconcile.cli.files.plans._periods import place, read_moments
+from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells
+from reconcile.cli.files.plans._periods import MONTH_ADVICE, Moment, place, read_moments
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 
@@ -27,6 +28,7 @@ def placed(cells: Cells, calendar: Calendar, date_order: str | None) -> tuple[Ca
         return places
 
     calendar = _lengthened(calendar, places_in(calendar), cells.sheet.name)
+    _note_dates_like_months(examples, moments, calendar)
     return calendar, places_in(calendar)[codes]
 
 
@@ -36,19 +38,67 @@ def _lengthened(calendar: Calendar, places: Array, file: str) -> Calendar:
         period
         for period in places
         if isinstance(period, Period)
-        and period.start <= calendar.local[-1]
+        and calendar.bounds(period)[0] <= calendar.local[-1]
         and not calendar.has_end_of(period)
     ]
     if not cut_short:
         return calendar
     last = max(cut_short, key=lambda period: period.stop)
-    horizon = calendar.count_until(last.stop) - calendar.n_past
+    horizon = calendar.count_until(calendar.bounds(last)[1]) - calendar.n_past
     text = (
         f"{file} has a figure for all of {last.name}, so a share of it lies after "
         f"{calendar.name(-1)}, where the forecast ends. --horizon {horizon} shows it all."
     )
     warn(AssumptionWarning(text, kind="plan_horizon", subject=last.name, horizon=horizon))
-    return Calendar.after(calendar.dates[: calendar.n_past], calendar.frequency, horizon)
+    return calendar.with_horizon(horizon)
+
+
+def _note_dates_like_months(cells: Cells, moments: list[Moment], calendar: Calendar) -> None:
+    """A spreadsheet stores Nov-13 as 1 November, which may happen to be the date of a week."""
+    if not calendar.straddles_months or cells.sheet.title == PLAN_SHEET:
+        return
+    dated = [cell for cell, moment in enumerate(moments) if moment.grain is None]
+    if dated and all(pd.Timestamp(moments[cell].date).is_month_start for cell in dated):
+        date = pd.Timestamp(moments[dated[0]].date)
+        text = (
+            f"{cells.sheet.name}, {cells.address(dated[0])}: {shown(date)} is taken for one "
+            f"{calendar.unit}. {MONTH_ADVICE.format(month=date)}"
+        )
+        warn(AssumptionWarning(text, kind="plan_period", subject=shown(date)))
+
+
+def note_whole_periods(periods: Array, calendar: Calendar, file: str) -> None:
+    """Say which weeks each budget covers, since no week is split between two months or years."""
+    if not calendar.straddles_months:
+        return
+    longer = {period for period in periods if isinstance(period, Period)}
+    budgets = sorted(period for period in longer if Grain.of(period.grain).months)
+    if not budgets:
+        return
+    covered = "; ".join(_covered_by(period, calendar) for period in budgets)
+    day = "Thursday" if calendar.has_iso_weeks else "date"
+    text = (
+        f"{file}: a {calendar.unit} is not split, but counts whole where its {day} falls. So "
+        f"{covered}. Check that each figure is meant for so many days."
+    )
+    names = [period.name for period in budgets]
+    warn(AssumptionWarning(text, kind="plan_whole_periods", subject=names, file=file))
+
+
+def _covered_by(period: Period, calendar: Calendar) -> str:
+    """Only an ISO week is known to begin on its date. Any other may end on it."""
+    assert calendar.grain is not None
+    dates = calendar.local[calendar.positions_of(period)]
+    if not len(dates):
+        return f"{period.name} has no {calendar.unit}"
+    span = f"dated {shown(dates[0])} to {shown(dates[-1])}"
+    if calendar.has_iso_weeks:
+        span = f"from {shown(dates[0])} to {shown(dates[-1] + 6 * DAY)}"
+    n_days = len(dates) * calendar.grain.length.days
+    return (
+        f"{period.name} is the {counted(len(dates), calendar.unit)} {span} ({n_days} days for its "
+        f"{(period.stop - period.start).days})"
+    )
 
 
 def are_ahead(cells: Cells, periods: Array, calendar: Calendar) -> Array:
@@ -72,7 +122,7 @@ def are_ahead(cells: Cells, periods: Array, calendar: Calendar) -> Array:
 
 def _side_of(period: int | Period, calendar: Calendar) -> str:
     if isinstance(period, Period):
-        is_over = period.stop <= calendar.local[calendar.n_past]
+        is_over = calendar.bounds(period)[1] <= calendar.local[calendar.n_past]
         is_beyond = not calendar.has_end_of(period)
     else:
         is_over = period < calendar.n_past

@@ -1,20 +1,29 @@
 """Reads the period of a plan's cell, and finds it in the calendar."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from reconcile._schema import subtotal_of
-from reconcile._time import DAY, Grain, as_timestamps, grain_label, period_kind
+from reconcile._time import DAY, Grain, as_timestamps, grain_label, month_number, period_kind
 from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli.files._dates import read_dates
 from reconcile.cli.files._sheet import Sheet
-from reconcile.cli.files.plans._cells import OTHER_GRAIN, Cells
+from reconcile.cli.files.plans._cells import MONTH_RANGE, OTHER_GRAIN, Cells
 from reconcile.exceptions import InputError
 
 _INSTANT = pd.Timedelta(seconds=1)
 _SPELLINGS = "Write it as 2025-03-01, 2025-03, 2025 Q1 or 2025."
+_FISCAL_ADVICE = (
+    "A fiscal year's name does not say which months it has. Write its first and last months, as in "
+    "Apr 2025 to Mar 2026."
+)
+MONTH_ADVICE = (
+    "A spreadsheet stores a month as its first day, so for the whole month's budget type "
+    "'{month:%Y-%m} with the apostrophe, which keeps it text."
+)
 
 
 class Moment(NamedTuple):
@@ -29,7 +38,7 @@ def read_moments(cells: Cells, calendar: Calendar, date_order: str | None) -> li
     texts = [subtotal_of(text) or text for text in cells.time]
     grains: list[str | None] = []
     for cell, text in enumerate(texts):
-        other = OTHER_GRAIN.fullmatch(text)
+        other = OTHER_GRAIN.fullmatch(_with_fiscal_grain(cells, cell, text))
         if other:
             texts[cell] = other["start"]
         grains.append(_grain_of(cells, cell, other["grain"] if other else cells.grain[cell]))
@@ -53,6 +62,20 @@ def read_moments(cells: Cells, calendar: Calendar, date_order: str | None) -> li
             read = read.tz_localize(None)
         dates |= dict(zip(others, read, strict=True))
     return [Moment(dates[cell], grain) for cell, grain in enumerate(grains)]
+
+
+def _with_fiscal_grain(cells: Cells, cell: int, text: str) -> str:
+    """Respell "Apr 2025 to Mar 2026" as "YS-APR from 2025-04-01". Leave other text as it is."""
+    months = MONTH_RANGE.fullmatch(text)
+    if months is None:
+        return text
+    first, last = month_number(months["first"]), month_number(months["last"])
+    n_years = int(months["last_year"]) - int(months["first_year"])
+    if first is None or last is None or 12 * n_years + last - first != 11:
+        fault = f"its period {text!r} is not twelve months, as Apr 2025 to Mar 2026 is."
+        raise cells.error(cell, f"{fault} Correct it, or plan each month or quarter.")
+    start = pd.Timestamp(int(months["first_year"]), first, 1)
+    return f"YS-{start.month_name()[:3].upper()} from {start:%Y-%m-%d}"
 
 
 def place(moment: Moment, calendar: Calendar) -> int | Period:
@@ -79,6 +102,11 @@ def place(moment: Moment, calendar: Calendar) -> int | Period:
     following = int(np.sum(calendar.local < start))
     if following < calendar.n_past or following == len(calendar.dates):
         return following
+    if grain is None and calendar.straddles_months and date.is_month_start:
+        raise ValueError(
+            f"looks like a month, but is a date, and no {calendar.unit} of the sales has that "
+            f"date. {MONTH_ADVICE.format(month=date)}"
+        )
     raise ValueError(
         f"is not the date of a {calendar.unit} of the forecast. The next is "
         f"{calendar.local[following]:%Y-%m-%d}. Correct it, or check --date-order."
@@ -163,10 +191,15 @@ def _read_dates(cells: Cells, date_order: str | None) -> pd.DatetimeIndex:
             raise
         text = list(dict.fromkeys(texts))[error.position]
         raise cells.error(
-            texts.index(text), f"its period {text!r} is no date. {_SPELLINGS}"
+            texts.index(text), f"its period {text!r} is no date. {_advice_on(text)}"
         ) from None
     read = as_timestamps(pd.Index(dates.values), must_be_dates=True)
     if not isinstance(read, pd.DatetimeIndex):
         cell = next((cell for cell, text in enumerate(texts) if period_kind(text) == "label"), 0)
-        raise cells.error(cell, f"its period {texts[cell]!r} is not on the calendar. {_SPELLINGS}")
+        advice = _advice_on(texts[cell])
+        raise cells.error(cell, f"its period {texts[cell]!r} is not on the calendar. {advice}")
     return read
+
+
+def _advice_on(period: str) -> str:
+    return _FISCAL_ADVICE if re.match(r"FY\W?\d", period, re.IGNORECASE) else _SPELLINGS

@@ -15,7 +15,7 @@ from reconcile.cli._wording import plain_number
 from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, Measure, read_cells
 from reconcile.cli.files.plans._figures import figure_text, read_figures
-from reconcile.cli.files.plans._horizon import are_ahead, placed
+from reconcile.cli.files.plans._horizon import are_ahead, note_whole_periods, placed
 from reconcile.cli.files.plans._series import check_new_series, labels_of, nodes_of
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales
@@ -61,6 +61,19 @@ class Plan:
     def nodes(self, sales: Sales) -> Array:
         """Return each row's node in a history, or −1."""
         return nodes_of(self.keys, sales)
+
+    def remarks(self, sales: Sales) -> dict[str, Array]:
+        """Return the planner's own columns, each with a text or NaN for each node of a history."""
+        if self.cells.remarks is None:
+            return {}
+        keys = list(self.keys)
+        nodes = nodes_of(self.cells.remarks[keys], sales)
+        columns = {}
+        for name, texts in self.cells.remarks.drop(columns=keys).items():
+            is_kept = texts.notna().to_numpy() & (nodes >= 0)
+            by_node = texts[is_kept].groupby(nodes[is_kept]).agg("; ".join)
+            columns[name] = by_node.reindex(range(sales.series.n_nodes)).to_numpy(dtype=object)
+        return columns
 
     def rows_by_period(self) -> dict[int | Period, list[int]]:
         rows: dict[int | Period, list[int]] = {}
@@ -125,6 +138,7 @@ def read_plan(
     calendar, periods = placed(cells, calendar, reading.date_order)
     is_ahead = are_ahead(cells, periods, calendar)
     cells = cells.take(is_ahead)
+    note_whole_periods(periods[is_ahead], calendar, cells.sheet.name)
     check_new_series(cells.take(nodes_of(cells.keys, sales) < 0), known)
     return _merged(cells, periods[is_ahead], figures[is_ahead], calendar)
 

@@ -10,7 +10,7 @@ from reconcile._schema import is_interval
 from reconcile._time import period_kind
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet, require_columns
-from reconcile.cli.files.cells import NumberColumn
+from reconcile.cli.files.cells import NumberColumn, columns_behind
 from reconcile.cli.files.shape._shaped_sheet import ShapedSheet
 from reconcile.cli.files.shape._wide import Wide
 from reconcile.exceptions import InputError
@@ -43,7 +43,7 @@ def to_long(
             needed += [measure for parts in reading.ratios.values() for measure in parts]
 
         if part.wide is None:
-            require_columns(part.sheet, needed)
+            require_columns(part.sheet, columns_behind(filter(None, needed), part.sheet))
             longs.append(part.sheet)
             continue
         if reading.has_several_measures:

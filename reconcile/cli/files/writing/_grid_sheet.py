@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from reconcile.cli.files._fingerprint import fingerprint, fingerprint_name
 from reconcile.cli.files.writing._cells import HEADER_STYLE, text_width, write_text
 from reconcile.linalg import Array
 
@@ -61,6 +62,8 @@ class GridSheet(NamedTuple):
         What is shown beside a selected cell, in a sheet to type into.
     caution : str or None
         What is shown to someone who types into a sheet that is only to read.
+    has_fingerprint : bool
+        Whether the workbook keeps a code by which a change to the figures can be told.
     """
 
     labels: pd.DataFrame
@@ -70,6 +73,7 @@ class GridSheet(NamedTuple):
     number_format: str
     prompt: str | None = None
     caution: str | None = None
+    has_fingerprint: bool = False
 
 
 class _Styles:
@@ -109,7 +113,16 @@ def write_grid(book: "Workbook", title: str, grid: GridSheet) -> "Worksheet":
     sheet.repeat_rows(0)
     sheet.repeat_columns(0, n_keys - 1)
     sheet.set_landscape()
+    if grid.has_fingerprint:
+        book.set_custom_property(fingerprint_name(title), _fingerprint_of(grid))
     return sheet
+
+
+def _fingerprint_of(grid: GridSheet) -> str:
+    header = [*grid.labels, *(column.header for column in grid.columns)]
+    columns = [labels.tolist() for _, labels in grid.labels.items()]
+    columns += [column.cells.tolist() for column in grid.columns]
+    return fingerprint(header, zip(*columns, strict=True))
 
 
 def _write_labels(

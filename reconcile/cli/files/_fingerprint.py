@@ -1,0 +1,48 @@
+"""A short code for the figures of a sheet. A workbook keeps it, to show later what was typed in."""
+
+import hashlib
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from reconcile._time import period_kind
+from reconcile.cli.files._sheet import header_text
+
+_BITS = 28  # Of a number that count. Spreadsheet programs round the last of its 53 when they save.
+NO_FIGURES = "blank"
+
+
+def fingerprint_name(title: str) -> str:
+    """Name the workbook's property that holds the fingerprint of a sheet."""
+    return f"reconcile: {title}"
+
+
+def fingerprint(header: Iterable[object], lines: Iterable[Sequence[object]]) -> str:
+    """Digest what stands under the periods, with its keys. The order of the lines is ignored."""
+    figures = sorted(_figures([header_text(cell) for cell in header], lines))
+    if not figures:
+        return NO_FIGURES
+    return hashlib.sha256("\n".join(figures).encode()).hexdigest()
+
+
+def _figures(names: list[str], lines: Iterable[Sequence[object]]) -> Iterator[str]:
+    numbered = [column for column, name in enumerate(names) if re.search(r"\d", name)]
+    n_keys = next(
+        (column for column in numbered if period_kind(names[column]) or names[column].isdecimal()),
+        len(names),
+    )
+    columns = [column for column in numbered if column >= n_keys]
+    for line in lines:
+        contents = [(names[column], _content(line[column])) for column in columns]
+        filled = [pair for pair in contents if pair[1]]
+        if filled:
+            yield repr(([header_text(key) for key in line[:n_keys]], filled))
+
+
+def _content(cell: object) -> str:
+    if not isinstance(cell, int | float):
+        return str(cell).strip()
+    if not math.isfinite(cell):
+        return ""
+    mantissa, exponent = math.frexp(cell)
+    return repr(math.ldexp(round(mantissa * 2**_BITS), exponent - _BITS))
