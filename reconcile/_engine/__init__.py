@@ -13,7 +13,12 @@ A `Group` does all three for one hierarchy.
 from reconcile._engine._group import Group, Output
 from reconcile._engine._later_rows import with_later_rows
 from reconcile._engine._many_groups import fit_groups, in_group, stand_in_group
-from reconcile._engine._ratio_limits import CellLimits, reconciled_ratio, solve_measures
+from reconcile._engine._ratio_limits import (
+    CellLimits,
+    DescribeCell,
+    reconciled_ratio,
+    solve_measures,
+)
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._joint_ratio import JointRatio, reconciler_of_one_measure

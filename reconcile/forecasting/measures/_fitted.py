@@ -65,8 +65,10 @@ class FittedMeasures:
             own_options = replace(options, target=target)
             return FittedModels.fit(by_target[target], own_options, earlier_models)
 
-        record_ranges(names.ratios, options)
-        return FittedMeasures(names, for_each(names.targets, fit_target))
+        of_target = for_each(names.targets, fit_target)
+        histories = {target: fitted.history for target, fitted in of_target.items()}
+        record_ranges(names.ratios, histories, options)
+        return FittedMeasures(names, of_target)
 
     @property
     def sales(self) -> dict[str, Sales]:

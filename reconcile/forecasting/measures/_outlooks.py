@@ -16,6 +16,11 @@ from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.measures._limits import require_measure
 from reconcile.forecasting.measures._quotients import Part, ratio_columns
+from reconcile.forecasting.measures._shares import (
+    is_share,
+    warn_of_impossible_shares,
+    without_rounding,
+)
 from reconcile.forecasting.measures._solving import LimitArrays, meet_plans, solve_within_limits
 from reconcile.linalg import Array
 
@@ -101,6 +106,10 @@ def look_ahead_at_measures(
             own_limits.get("fixed"),
             outlook.prediction.rows.text,
         )
+        if is_share(numerator.history, denominator.history):
+            quotients[FORECAST] = without_rounding(quotients[FORECAST])
+            describe = outlook.prediction.rows.text
+            warn_of_impossible_shares(name, quotients[FORECAST], own_limits.get("fixed"), describe)
         _fit_intervals(quotients, intervals, own_limits if spread == "errors" else {})
         predictions[name] = replace(outlook.prediction, columns=quotients)
     return Outlooks(of_target, predictions, ratios)

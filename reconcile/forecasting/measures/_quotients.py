@@ -8,11 +8,12 @@ from reconcile._schema import Interval, quotient
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._settled import SettledSales
+from reconcile.forecasting.measures._scatter import RECENT_PERIODS, Scatter
+from reconcile.forecasting.measures._shares import is_share, without_rounding
 from reconcile.linalg import Array
 from reconcile.metrics import column_means
 
 _FEWEST_ERRORS = 3
-_RECENT_CHANGES = 100
 
 
 class Part(NamedTuple):
@@ -28,24 +29,33 @@ def ratio_columns(
     """Return the columns of a ratio. `fitted_node` is each row's node in the fit, or −1.
 
     To first order, the error of r = a / d is (e_a − r e_d) / d. The two measures' intervals give
-    the sizes of e_a and e_d, and their past errors show how much of those cancels.
+    the sizes of e_a and e_d, and their past errors show how much of those cancels. A share, or
+    a ratio of counts, then takes its ends from its `Scatter`.
     """
     tops = numerator.prediction.columns
     bottoms = denominator.prediction.columns
     columns = {name: quotient(tops[name], bottoms[name]) for name in tops}
+    if is_share(numerator.history, denominator.history):
+        columns[FORECAST] = without_rounding(columns[FORECAST])
     if not intervals:
         return columns
     ratio = columns[FORECAST]
     uncancelled = np.append(_uncancelled_shares(numerator, denominator), 1.0)[fitted_node]
+    scatter = Scatter.of(numerator.history, denominator.history, fitted_node)
     for interval in intervals:
         top_width = tops[interval.upper] - tops[interval.lower]
         bottom_width = bottoms[interval.upper] - bottoms[interval.lower]
-        width = quotient(np.hypot(top_width, ratio * bottom_width), np.abs(bottoms[FORECAST]))
-        reach = uncancelled * width / 2
+        apart = np.hypot(top_width, ratio * bottom_width)
+        reach = uncancelled * quotient(apart, np.abs(bottoms[FORECAST])) / 2
         is_nonnegative = (tops[interval.lower] >= 0) & (bottoms[interval.lower] >= 0)
         floor = np.where(is_nonnegative, np.minimum(ratio, 0.0), -np.inf)
-        columns[interval.lower] = np.maximum(ratio - reach, floor)
-        columns[interval.upper] = ratio + reach
+        ceiling = np.where(scatter.is_share & (ratio <= 1), 1.0, np.inf)
+        lower, upper = scatter.ends(interval, ratio, bottoms[FORECAST], 2 * reach, apart)
+        # Where overrides hold both measures, nothing is left to chance.
+        is_certain = (apart == 0) & (tops[interval.lower] == tops[FORECAST])
+        is_plain = np.isnan(lower) | np.isnan(upper) | is_certain
+        columns[interval.lower] = np.where(is_plain, np.maximum(ratio - reach, floor), lower)
+        columns[interval.upper] = np.where(is_plain, np.minimum(ratio + reach, ceiling), upper)
     return columns
 
 
@@ -57,7 +67,7 @@ def _uncancelled_shares(numerator: Part, denominator: Part) -> Array:
     tops = numerator.history.actuals()
     bottoms = denominator.history.actuals()
     ratios = quotient(tops, bottoms)
-    recent = slice(-_RECENT_CHANGES, None)
+    recent = slice(-RECENT_PERIODS, None)
     top_changes = np.diff(tops[recent], axis=0)
     bottom_changes = np.diff(bottoms[recent], axis=0)
     shares = _share(top_changes, bottom_changes, ratios[recent][1:])

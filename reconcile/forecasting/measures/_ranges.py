@@ -18,6 +18,7 @@ from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales
+from reconcile.forecasting.measures._shares import is_share
 from reconcile.forecasting.planning._planned import finest_bottom
 from reconcile.forecasting.planning._spans import slot_spans
 from reconcile.linalg import Array, Mask
@@ -44,13 +45,19 @@ class _Range(NamedTuple):
         ratios[:, ~is_tied] = np.nan
         return _Range(np.fmin.reduce(ratios) / _LEEWAY, np.fmax.reduce(ratios) * _LEEWAY)
 
+    def of_share(self) -> "_Range":
+        """Return the part of the range that lies between 0 and 1."""
+        return _Range(np.fmax(self.least, 0.0), np.fmin(self.most, 1.0))
+
     def nearest(self, tops: Array, bottoms: Array) -> Array:
         """Return the numerators that are nearest to `tops`, and give a ratio in the range."""
         bottoms = np.where(bottoms >= 0, bottoms, np.nan)
         return np.fmin(np.fmax(tops, self.least[:, None] * bottoms), self.most[:, None] * bottoms)
 
 
-def record_ranges(ratios: Mapping[str, Ratio], options: ForecastOptions) -> None:
+def record_ranges(
+    ratios: Mapping[str, Ratio], histories: Mapping[str, SettledSales], options: ForecastOptions
+) -> None:
     """List among a fit's assumptions that `within_ranges` will move numerators."""
     if options.reconciler is None:
         for name, ratio in ratios.items():
@@ -58,6 +65,11 @@ def record_ranges(ratios: Mapping[str, Ratio], options: ForecastOptions) -> None
                 f"At each bottom series, {name!r} stays between half its lowest past value and "
                 f"twice its highest. Where it would not, {ratio.numerator!r} gives way."
             )
+            if is_share(histories[ratio.numerator], histories[ratio.denominator]):
+                text += (
+                    f" {ratio.numerator!r} has never exceeded {ratio.denominator!r}, so {name!r} "
+                    "is taken for a share, and also stays between 0 and 1."
+                )
             warn(RecordedAssumption(text, kind="ratio_range", subject=name, override="reconciler"))
 
 
@@ -77,6 +89,8 @@ def within_ranges(
     for name in sorted(ratios, key=lambda name: ratios[name].numerator not in denominators):
         top, bottom = ratios[name]
         limits = _Range.of(histories[top], histories[bottom])
+        if options.reconciler is None and is_share(histories[top], histories[bottom]):
+            limits = limits.of_share()
         nearest = np.where(is_free, limits.nearest(moved[top], moved[bottom]), moved[top])
         if options.reconciler is None:
             moved[top] = nearest

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from reconcile._engine import CellLimits, solve_measures
-from reconcile._schema import Ratio
+from reconcile._schema import Ratio, quotient, warn_of_other_units
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._outlook import Ahead, Outlook
+from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.measures._messages import for_each, measure_messages
 from reconcile.forecasting.measures._ranges import (
     predictions_within_ranges,
@@ -45,6 +47,10 @@ def solve_within_limits(
         solve_measures(ahead, ratios, by_measure, solve, describe)
 
     predictions = {target: outlook.prediction for target, outlook in outlooks.items()}
+    for name, ratio in ratios.items():
+        if "fixed" in limits.get(name, {}):
+            base = quotient(*(predictions[part].columns["base"] for part in ratio))
+            warn_of_other_units(name, limits[name]["fixed"].ravel(), base)
     histories = {target: outlook.history for target, outlook in outlooks.items()}
     is_free = _under_no_limit(limits, first)
     ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
@@ -85,6 +91,10 @@ def meet_plans(
     bottoms = {target: bottom for target, (_, bottom) in before.items()}
     histories = {target: ahead[target].fitted.history for target in ahead}
     bottoms = within_ranges(bottoms, ratios, histories, first.options)
+    for name, ratio in ratios.items():
+        if name in rows_of:
+            forecasts = _ratio_of_cells(rows, ratio, bottoms, histories[ratio.numerator].sales)
+            warn_of_other_units(name, rows_of[name].placed.limits.get("fixed"), forecasts)
     outlooks: dict[str, Outlook] = {}
 
     def solve(target: str, implied: CellLimits) -> Array:
@@ -111,6 +121,16 @@ def meet_plans(
         solve_measures(ahead, ratios, by_measure, solve, rows.take(first_row).name)
     limits = {name: rows_of[name].by_slot(first.lines) for name in ratios if name in rows_of}
     return outlooks, limits
+
+
+def _ratio_of_cells(
+    cells: Cells, ratio: Ratio, bottoms: Mapping[str, Array], sales: Sales
+) -> Array:
+    """Return the ratio that each cell's series has over the horizon, or NaN for a new series."""
+    summing = sales.series.constraints.summing
+    by_node = quotient(*(summing @ bottoms[part].sum(axis=1) for part in ratio))
+    fitted_node = pd.Index(cells.grown.fitted_nodes).get_indexer(pd.Index(cells.nodes))
+    return np.append(by_node, np.nan)[fitted_node]
 
 
 def _by_place(cells: Cells, place: Array, n_places: int) -> CellLimits:

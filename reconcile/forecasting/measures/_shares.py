@@ -1,0 +1,50 @@
+"""Shares: ratios whose numerator is a part of their denominator, so that they lie in [0, 1]."""
+
+import numpy as np
+
+from reconcile._engine import DescribeCell
+from reconcile._messages import counted, warn
+from reconcile.exceptions import UnreliableWarning
+from reconcile.forecasting.history._settled import SettledSales
+from reconcile.linalg import Array
+
+_ROUNDING = 1e-9
+
+
+def is_share(numerator: SettledSales, denominator: SettledSales) -> bool:
+    """Tell whether the numerator has always lain between zero and the denominator.
+
+    It must have in every series, since a price may well be under 1 in some.
+    """
+    tops = numerator.bottom()
+    bottoms = denominator.bottom()
+    is_outside = (tops < 0) | (tops > bottoms * (1 + _ROUNDING))
+    return bool((tops <= bottoms).any() and not is_outside.any())
+
+
+def without_rounding(shares: Array) -> Array:
+    """Put back into [0, 1] the shares that only rounding has taken out."""
+    within = np.clip(shares, 0.0, 1.0)
+    return np.where(np.abs(shares - within) <= _ROUNDING, within, shares)
+
+
+def warn_of_impossible_shares(
+    name: str, shares: Array, fixed: Array | None, describe: DescribeCell
+) -> None:
+    """Warn of forecasts outside [0, 1], unless they are the share's own overrides in `fixed`."""
+    is_outside = (shares < 0) | (shares > 1)
+    if fixed is not None:
+        is_outside &= np.isnan(fixed)
+    if is_outside.any():
+        count = int(is_outside.sum())
+        row = int(is_outside.argmax())
+        text = (
+            f"{name!r} has always been a share, but lies outside 0 to 1 in "
+            f"{counted(count, 'row')}: {describe(row)} is {shares[row]:.4g}. The default "
+            "reconciler keeps it within those, except under an override or a limit."
+        )
+        warn(
+            UnreliableWarning(
+                text, kind="share_range", subject=name, override="reconciler", count=count
+            )
+        )

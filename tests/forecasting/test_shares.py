@@ -1,0 +1,98 @@
+"""Shares and ratios of small counts: their bounds, their intervals, and overrides in per cent."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import reconcile as rc
+from reconcile.exceptions import UnreliableWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(lie above their intervals|residual is zero)")
+
+ENDS = ["forecast-lo-80", "forecast-hi-80"]
+DATES = pd.date_range("2024-01-01", periods=150)
+
+
+def flights(sizes, chances):
+    """Each carrier has a set number of flights a day, and each flight is late by chance."""
+    carriers = pd.DataFrame({"carrier": list("ABCDEFGH")[: len(sizes)], "n": sizes, "p": chances})
+    table = carriers.merge(pd.DataFrame({"ds": DATES}), how="cross")
+    table["late"] = np.random.default_rng(0).binomial(table["n"], table.pop("p"))
+    return table
+
+
+def forecaster(model=None, **settings):
+    return rc.ReconciledForecaster(
+        model,
+        structure="carrier",
+        freq="D",
+        target=["late", "n"],
+        ratios={"share": ("late", "n")},
+        **settings,
+    )
+
+
+def measure(result, name):
+    return result[result["measure"] == name].reset_index(drop=True)
+
+
+def test_the_intervals_of_a_share_are_those_of_its_binomial_law():
+    sizes = np.array([1, 2, 2, 2, 5, 20, 20, 300])
+    chances = np.array([0.5, 0.02, 0.25, 0.98, 0.5, 0.1, 0.9, 0.3])
+    result = forecaster(coverage=0.8, closed=False).fit(flights(sizes, chances)).predict(1)
+    lower, upper = measure(result, "share").dropna(subset="carrier")[ENDS].to_numpy().T
+    law = stats.binom(sizes, chances)
+    covered = law.cdf(upper * sizes + 1e-9) - law.cdf(lower * sizes - 1e-9)
+    assert covered.min() > 0.7
+    np.testing.assert_array_less(np.abs(lower * sizes - law.ppf(0.1)), 1 + law.std())
+    np.testing.assert_array_less(np.abs(upper * sizes - law.ppf(0.9)), 1 + law.std())
+    assert lower[1] == 0 and upper[3] == 1
+
+
+def test_a_ratio_of_rare_counts_reaches_zero_though_it_is_no_share():
+    table = flights([2, 2], [0.03, 0.5])
+    table.loc[table["carrier"] == "B", "late"] *= 3
+    ratio = measure(forecaster(coverage=0.8, closed=False).fit(table).predict(1), "share")
+    assert ratio.loc[1, ENDS[0]] == 0 < ratio.loc[1, "forecast"]
+    assert ratio.loc[2, "forecast"] > 1
+
+
+def too_many_late(table, h, freq):
+    """Forecast the means, but too high for the measure that varies."""
+    by_series = table.groupby("unique_id")["y"]
+    means = (by_series.mean() * np.where(by_series.std() > 0, 1.3, 1)).reset_index()
+    days = pd.date_range(table["ds"].max(), periods=h + 1)[1:]
+    return means.merge(pd.DataFrame({"ds": days}), how="cross")
+
+
+@pytest.mark.slow
+def test_a_share_stays_within_one():
+    model = forecaster(too_many_late, coverage=0.8).fit(flights([10, 40], [0.9, 0.5]))
+    result = model.predict(1)
+    share = measure(result, "share")
+    assert share.loc[1, "base"] > 1.1
+    assert share.loc[1, ENDS[0]] < share.loc[1, "forecast"] == share.loc[1, ENDS[1]] == 1
+    total, first, second = measure(result, "late")["forecast"]
+    assert first == pytest.approx(10)
+    assert total == pytest.approx(first + second)
+    assert "between 0 and 1" in model.assumptions_.query("kind == 'ratio_range'")["text"].item()
+
+
+@pytest.mark.slow
+def test_a_named_reconciler_warns_of_a_share_above_one():
+    model = forecaster(too_many_late, reconciler=rc.BottomUpReconciler())
+    with pytest.warns(UnreliableWarning, match="always been a share.*carrier=A"):
+        share = measure(model.fit(flights([10, 40], [0.9, 0.5])).predict(1), "share")
+    assert share.loc[1, "forecast"] == pytest.approx(share.loc[1, "base"])
+
+
+@pytest.mark.parametrize("spread", ["errors", "size"])
+def test_an_override_in_per_cent_gets_a_warning(spread):
+    model = forecaster().fit(flights([1000, 4000], [0.005, 0.2]))
+    plan = pd.DataFrame([{"carrier": "A", "ds": "2024-05-30", "measure": "share", "plan": 0.5}])
+    with pytest.warns(UnreliableWarning, match="per cent") as caught:
+        model.predict(1, plan, fixed="plan", spread=spread)
+    assert caught[0].message.factor == pytest.approx(100, rel=0.2)
+    result = model.predict(1, plan.assign(plan=0.006), fixed="plan", spread=spread)
+    assert measure(result, "share").loc[1, "forecast"] == 0.006
