@@ -1,6 +1,7 @@
 """Splits rows in time, so that what is learnt from is over before what is tested begins."""
 
 from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -59,14 +60,45 @@ class Splitter:
     def by_origins(self) -> list[Fold]:
         """Test the forecasts of each origin, and learn from what was over by then."""
         origins = self._times.origins()
-        folds = []
+        return [
+            Fold(self._over_by(cut), np.flatnonzero(origins.codes == code))
+            for code, cut in enumerate(self._origin_cuts)
+        ]
+
+    def by_runs_of_origins(self, n_splits: int) -> list[Fold] | None:
+        """Cut the origins as `by_dates` cuts the dates. Return None if there are too few.
+
+        A fold learns from what was over by the first of the origins that it tests.
+        """
+        cut_of_row = self._origin_cuts[self._times.origins().codes]
+        cuts = np.unique(self._origin_cuts)
+        # The origins with nothing to learn from count as one, which is never tested.
+        cuts = np.append(self._start.min(), cuts[cuts >= self._stop.min()])
+        if len(cuts) <= n_splits:
+            return None
+        return [
+            Fold(self._over_by(cuts[run[0]]), np.flatnonzero(np.isin(cut_of_row, cuts[run])))
+            for _, run in TimeSeriesSplit(n_splits).split(cuts)
+        ]
+
+    def looks_ahead(self, fold: Fold) -> bool:
+        """Tell whether a fold learns from an actual that came after a forecast that it tests."""
+        if not len(fold.past):
+            return False
+        cuts = self._origin_cuts[self._times.origins().codes[fold.test]]
+        return bool(self._stop[fold.past].max() > cuts.min())
+
+    @cached_property
+    def _origin_cuts(self) -> Array:
+        """For each origin, when the last period that its forecasts could know of was over."""
+        origins = self._times.origins()
+        cuts = []
         for code, cutoff in enumerate(origins.values):
-            test = np.flatnonzero(origins.codes == code)
-            lengths = (self._stop - self._start)[test]
-            first_start = self._start[test][lengths < SAME_GRAIN * lengths.min()].min()
-            cut = min(first_start, self._end_of_cutoff(cutoff))
-            folds.append(Fold(self._over_by(cut), test))
-        return folds
+            rows = np.flatnonzero(origins.codes == code)
+            lengths = (self._stop - self._start)[rows]
+            first_start = self._start[rows][lengths < SAME_GRAIN * lengths.min()].min()
+            cuts.append(min(first_start, self._end_of_cutoff(cutoff)))
+        return np.array(cuts)
 
     def _over_by(self, cut: int) -> Array:
         return np.flatnonzero(self._stop <= cut)

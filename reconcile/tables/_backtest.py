@@ -9,9 +9,10 @@ from sklearn.model_selection import BaseCrossValidator
 
 from reconcile._backtesting import Splitter, run_folds
 from reconcile._engine import learn_clock
-from reconcile._messages import counted, once_each, require_count
+from reconcile._messages import counted, once_each, require_count, warn
 from reconcile._schema import Schema, as_frame, with_numbers
-from reconcile._typing import Frame
+from reconcile._typing import AnyFrame, Frame
+from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 from reconcile.tables._fitted_table import FittedTable, ForecastTable, solve_table
 from reconcile.tables._inputs import read_inputs
@@ -23,7 +24,9 @@ from reconcile.tables._past_table import read_past_table
 class DateSplit(BaseCrossValidator):
     """Splits a long table by its dates, so that each fold is tested after all that it learns from.
 
-    It is scikit-learn's `TimeSeriesSplit` over the distinct dates, in any order of rows.
+    It is scikit-learn's `TimeSeriesSplit` over the distinct dates, in any order of rows. If a
+    fold would then test forecasts that were made before an actual that it learns from, the table is
+    split by its origins instead, as in `TableReconciler.backtest`.
 
     Parameters
     ----------
@@ -34,10 +37,13 @@ class DateSplit(BaseCrossValidator):
     grain, end : str, optional
         The columns with each row's kind of period and its last day, as in `TableReconciler`. If the
         table has either column, a fold does not learn from a period that runs on into its test.
+    origin : str, optional
+        The column that says when each forecast was made, if the table has it. With None, only the
+        dates count.
 
     Attributes
     ----------
-    n_splits, time, grain, end
+    n_splits, time, grain, end, origin
         The parameters, as they were given. A splitter learns nothing.
 
     Examples
@@ -50,6 +56,8 @@ class DateSplit(BaseCrossValidator):
     [([0, 3], [1, 4]), ([0, 1, 3, 4], [2, 5])]
     """
 
+    origin: str | None = "cutoff"  # For pickles from before this parameter.
+
     def __init__(
         self,
         n_splits: int = 5,
@@ -57,28 +65,55 @@ class DateSplit(BaseCrossValidator):
         time: str = "ds",
         grain: str | None = "grain",
         end: str | None = None,
+        origin: str | None = "cutoff",
     ) -> None:
         self.n_splits = n_splits
         self.time = time
         self.grain = grain
         self.end = end
+        self.origin = origin
 
     def split(self, X: Frame, y: None = None, groups: None = None) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of the rows to learn from, and of those to test on."""
         frame = as_frame(X)
         grain = self.grain if self.grain in frame.columns else None
-        schema = Schema([], self.time, grain=grain, end=self.end)
+        schema = Schema([], self.time, grain=grain, end=self.end, origin=self._origin_in(frame))
         times = schema.read(frame).times
         n_dates = len(times.date.values)
         if n_dates <= require_count("n_splits", self.n_splits, 2):
             raise ValueError(
                 f"{self.n_splits} splits need more than the table's {counted(n_dates, 'date')}."
             )
-        yield from Splitter(schema.clock.spans(times)).by_dates(self.n_splits)
+        splitter = Splitter(schema.clock.spans(times))
+        folds = splitter.by_dates(self.n_splits)
+        if times.origin is not None and any(map(splitter.looks_ahead, folds)):
+            by_origins = splitter.by_runs_of_origins(self.n_splits)
+            if by_origins is None:
+                self._warn_of_few_origins()
+            folds = by_origins or folds
+        yield from folds
 
     def get_n_splits(self, X: Frame | None = None, y: None = None, groups: None = None) -> int:
         """Return the number of folds."""
         return self.n_splits
+
+    def _origin_in(self, frame: AnyFrame) -> str | None:
+        """Return the column of origins, unless it is absent or does not date every row."""
+        if self.origin == self.time or self.origin not in frame.columns:
+            return None
+        if frame.get_column(self.origin).is_null().any():
+            text = f"{self.origin!r} is null in some rows, so the table is split by dates alone."
+            warn(UnreliableWarning(text, kind="split_looks_ahead", override="origin"))
+            return None
+        return self.origin
+
+    def _warn_of_few_origins(self) -> None:
+        text = (
+            f"{self.origin!r} has too few origins for {self.n_splits} splits, so the table is "
+            "split by dates alone. Some folds then learn from actuals that came after the "
+            "forecasts that they test, which flatters the scores. Lower n_splits, or add origins."
+        )
+        warn(UnreliableWarning(text, kind="split_looks_ahead", override="n_splits"))
 
 
 def backtest_table(table: Frame, schema: Schema, options: TableOptions, n_windows: int) -> Any:
