@@ -10,7 +10,7 @@ from reconcile._messages import listed
 from reconcile.linalg import Array
 
 METRICS = ("rmse", "mse", "mae", "bias", "coverage", "pinball")
-_NOT_RELATIVE = ("bias", "coverage")
+NOT_RELATIVE = ("bias", "coverage")
 
 
 class Scored(NamedTuple):
@@ -57,7 +57,7 @@ def score_table(
                 f"No row has both an actual and forecasts of all of {listed(models)}. Pick some "
                 "with models=."
             )
-        if base is not None and metric not in _NOT_RELATIVE:
+        if base is not None and metric not in NOT_RELATIVE:
             means = means.div(means[base], axis=0)
         by_metric[metric] = means
     names = list(groupings)

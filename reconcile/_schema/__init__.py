@@ -34,7 +34,9 @@ from reconcile._schema._quantile_columns import (
     NamedQuantiles,
     QuantileColumns,
     find_quantiles,
+    named_like_quantiles,
     quantile_intervals,
+    quantiles_beside,
     read_named_quantiles,
 )
 from reconcile._schema._rates import (

@@ -24,6 +24,17 @@ _QUANTILE_NAME = re.compile(
 )
 # The name of the model may also follow, as in p10_sales.
 _LEADING_QUANTILE = re.compile(r"(?P<quantile>[pq]\d*\.?\d+)[-_ :](?P<stem>\D.*)", re.IGNORECASE)
+# Where a name may have no point, an underscore stands for it: q0_1, or p2_5 with p97_5.
+_UNDERSCORED = re.compile(
+    r"(?P<head>(?:.+[-_ :.])?(?:[pq]|pct|perc|percentile|quantile)[-_ ]?)"
+    r"(?P<whole>\d\d?)_(?P<decimals>\d+)",
+    re.IGNORECASE,
+)
+# Names that suggest quantiles, but may not say which: lower, yhat_hi, 90.
+_BOUND_NAME = re.compile(
+    r"(?:.+[-_ :.])?(?:lower|upper|lo|hi|low|high|lwr|upr)(?:[-_ ]?\d+)?", re.IGNORECASE
+)
+_NUMBER_NAME = re.compile(r"[pq]?(?P<whole>\d{1,3})(?:[._,]\d+)?", re.IGNORECASE)
 _MEDIAN_NAME = re.compile(r"(?:(?P<stem>.+?)[-_ :.])?median", re.IGNORECASE)
 _MOST_PERIODS = 13  # Q1 and P12 are more likely a quarter and a period than quantiles.
 
@@ -77,11 +88,13 @@ def find_quantiles(columns: Iterable[object]) -> list[QuantileColumns]:
     A single set has the mean "mean". Several have "a_mean", "b_mean" and so on, by their models.
     """
     columns = list(columns)
-    by_stem: dict[str, dict[object, float]] = {}
-    for name in columns:
-        match = _QUANTILE_NAME.fullmatch(_with_the_model_first(str(name).strip()))
-        if match is not None and 0 < _probability(match) < 1:
-            by_stem.setdefault(match["stem"] or "", {})[name] = _probability(match)
+    matches: dict[str, dict[object, re.Match[str]]] = {}
+    texts = _with_decimal_points([str(name).strip() for name in columns])
+    for name, text in zip(columns, texts, strict=True):
+        match = _QUANTILE_NAME.fullmatch(_with_the_model_first(text))
+        if match is not None:
+            matches.setdefault(match["stem"] or "", {})[name] = match
+    by_stem = {stem: _probabilities(of_stem) for stem, of_stem in matches.items()}
     by_stem = {stem: found for stem, found in by_stem.items() if _are_quantiles(found.values())}
     for name in columns:
         median = _MEDIAN_NAME.fullmatch(str(name).strip())
@@ -94,25 +107,75 @@ def find_quantiles(columns: Iterable[object]) -> list[QuantileColumns]:
     ]
 
 
-def quantile_intervals(mean: str, columns: Iterable[str]) -> list[Interval]:
-    """Return the central intervals between the quantiles of a column of means, the widest last.
+def named_like_quantiles(columns: Iterable[str]) -> list[str]:
+    """Return the columns whose names suggest bounds or quantiles, if there are several."""
+    columns = list(columns)
+    numbers = {
+        name: int(match["whole"])
+        for name in columns
+        if (match := _NUMBER_NAME.fullmatch(str(name).strip()))
+    }
+    if max(numbers.values(), default=0) <= _MOST_PERIODS:
+        numbers = {}
+    names = [name for name in columns if name in numbers or _BOUND_NAME.fullmatch(str(name))]
+    return names if len(names) > 1 else []
 
-    Those of "mean/shr" are between columns such as "P10/shr".
+
+def quantiles_beside(mean: str, columns: Iterable[str]) -> QuantileColumns | None:
+    """Return the quantiles that belong to a column of means, which itself may be absent.
+
+    Those of "mean/shr" are columns such as "P10/shr".
     """
     model, slash, method = str(mean).partition("/")
     suffix = slash + method
     columns_by_name = {
         str(name).removesuffix(suffix): name for name in columns if str(name).endswith(suffix)
     }
-    intervals = []
     for found in find_quantiles(columns_by_name):
-        name_at = dict(zip(np.round(found.probabilities, 9).tolist(), found.names, strict=True))
-        for tail in sorted(name_at, reverse=True):
-            other_end = round(1 - tail, 9)
-            if found.mean == model and tail < 0.5 and other_end in name_at:
-                ends = (columns_by_name[name_at[tail]], columns_by_name[name_at[other_end]])
-                intervals.append(Interval(*ends, other_end - tail))
+        if found.mean == model:
+            names = [columns_by_name[name] for name in found.names]
+            return QuantileColumns(mean, names, found.probabilities)
+    return None
+
+
+def quantile_intervals(mean: str, columns: Iterable[str]) -> list[Interval]:
+    """Return the central intervals between the quantiles of a column of means, the widest last."""
+    found = quantiles_beside(mean, columns)
+    if found is None:
+        return []
+    intervals = []
+    name_at = dict(zip(np.round(found.probabilities, 9).tolist(), found.names, strict=True))
+    for tail in sorted(name_at, reverse=True):
+        other_end = round(1 - tail, 9)
+        if tail < 0.5 and other_end in name_at:
+            intervals.append(Interval(name_at[tail], name_at[other_end], other_end - tail))
     return intervals
+
+
+def _with_decimal_points(names: list[str]) -> list[str]:
+    """Spell p2_5 as p2.5 if p97_5 is there too. Without its other end, it may be P2 at step 5."""
+    matches = [match for match in map(_UNDERSCORED.fullmatch, names) if match is not None]
+    numbers = {
+        match[0]: (match["head"], float(f"{match['whole']}.{match['decimals']}"))
+        for match in matches
+    }
+    respelt = {}
+    for match in matches:
+        head, number = numbers[match[0]]
+        if number < 1 or (head, round(100 - number, 9)) in numbers.values():
+            respelt[match[0]] = f"{head}{match['whole']}.{match['decimals']}"
+    return [respelt.get(name, name) for name in names]
+
+
+def _probabilities(matches: Mapping[object, re.Match[str]]) -> dict[object, float]:
+    """Read one model's names together, since each shows what the digits of the others mean."""
+    marked = [match["marked"] for match in matches.values() if match["marked"]]
+    # q010 is 1% beside q500, and 10% beside q090. p0.5 is a half, but 0.5% beside p99.5.
+    are_percents = all(float(digits) <= 100 for digits in marked) and any(
+        50 < float(digits) < 100 for digits in marked
+    )
+    found = {name: _probability(match, are_percents) for name, match in matches.items()}
+    return {name: probability for name, probability in found.items() if 0 < probability < 1}
 
 
 def _with_the_model_first(name: str) -> str:
@@ -122,12 +185,14 @@ def _with_the_model_first(name: str) -> str:
     return f"{leading['stem']}_{leading['quantile']}"
 
 
-def _probability(match: re.Match[str]) -> float:
+def _probability(match: re.Match[str], are_percents: bool) -> float:
     if match["share"]:
         return float(match["share"])
     if match["percent"]:
         return _of_percent(match["percent"])
     digits = match["marked"]
+    if are_percents:
+        return _of_percent(digits)
     if "." in digits and float(digits) < 1:  # q0.1
         return float(digits)
     if digits.isdigit() and len(digits) == 3 and digits != "100":  # q025 and q975

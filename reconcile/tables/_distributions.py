@@ -3,16 +3,18 @@
 Such a model is named for its column of means in the result, which is most often "mean".
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from reconcile._engine import Inputs, Quantiles
 from reconcile._messages import RecordedAssumption, listed, warn
 from reconcile._schema import (
+    MEAN,
     QuantileColumns,
     Rows,
     find_quantiles,
+    named_like_quantiles,
     numbers_of,
     read_named_quantiles,
 )
@@ -22,13 +24,52 @@ from reconcile.linalg import Array
 from reconcile.probabilistic import sorted_quantiles
 from reconcile.tables._options import TableOptions
 
+# With fewer columns or rows, point forecasts may well be in one order by chance.
+_FEWEST_ORDERED_COLUMNS = 3
+_FEWEST_ORDERED_ROWS = 12
+_CLEAR_GAP = 0.01  # Of the larger of two columns, in most rows.
+
 
 def quantile_columns(columns: Collection[str], options: TableOptions) -> list[QuantileColumns]:
     """Return the sets of quantiles that `quantiles` names, or that the columns' names suggest."""
     named = read_named_quantiles(options.quantiles)
     if named is not None:
         return [named]
-    if options.quantiles is None:
+    others = quantiles_of_other_measures(columns, options)
+    return [found for found in _found_by_name(columns, options) if found not in others]
+
+
+def quantiles_of_other_measures(
+    columns: Collection[str], options: TableOptions
+) -> list[QuantileColumns]:
+    """Return the other sets of quantiles, if one set has the name of the only target.
+
+    Beside sales_P10, volume_P10 is no forecast of the target "sales".
+    """
+    if options.models is not None or options.targets or options.target is None:
+        return []
+    found = _found_by_name(columns, options)
+    others = [quantiles for quantiles in found if quantiles.mean != f"{options.target}_{MEAN}"]
+    return others if len(others) < len(found) else []
+
+
+def warn_of_other_measures(others: list[QuantileColumns], options: TableOptions) -> None:
+    """Say that some quantiles are left alone, since they have no actuals."""
+    if not others:
+        return
+    names = [name for quantiles in others for name in quantiles.names]
+    example = {f"{options.target}_{MEAN}": options.target}
+    example |= {quantiles.mean: quantiles.mean.removesuffix(f"_{MEAN}") for quantiles in others}
+    text = (
+        f"{listed(names)} are left as they are, since other quantiles are named for "
+        f"{options.target!r}. To reconcile them too, name the actuals of each, as in "
+        f"target={example}."
+    )
+    warn(AssumptionWarning(text, kind="left_alone", subject=names, override="target"))
+
+
+def _found_by_name(columns: Collection[str], options: TableOptions) -> list[QuantileColumns]:
+    if options.quantiles is None or options.names_quantiles:
         return []
     taken = [*options.limit_columns, *options.interval_ends]
     return find_quantiles(name for name in columns if name not in taken)
@@ -74,6 +115,19 @@ def record_distribution(columns: QuantileColumns) -> None:
     warn(RecordedAssumption(text, kind="quantiles", subject=names, override="quantiles"))
 
 
+def warn_of_replaced_mean(frame: AnyFrame, columns: QuantileColumns) -> None:
+    """Warn if the table has figures of its own in the column that the means are written to."""
+    mean = columns.mean
+    if mean not in frame.columns or frame.get_column(mean).is_null().all():
+        return
+    text = (
+        f"The table's own {mean!r} is not used, and is replaced by the reconciled mean of "
+        f"{listed(columns.names)}. To keep it, rename it. To reconcile it in place of the "
+        "quantiles, name it in models=."
+    )
+    warn(AssumptionWarning(text, kind="quantiles", subject=mean, override="models"))
+
+
 def record_awaited_quantiles(model: str) -> None:
     """Note that a history with no forecasts can only serve quantiles."""
     text = f"There are no past forecasts for {model!r}, so those to come are taken to be quantiles."
@@ -90,3 +144,44 @@ def warn_of_quantiles_as_models(columns: QuantileColumns, points: list[str]) -> 
     )
     names = list(columns.names)
     warn(AssumptionWarning(text, kind="quantiles_as_models", subject=names, override="quantiles"))
+
+
+def warn_of_unread_quantiles(forecasts: Mapping[str, Array]) -> None:
+    """Warn of point forecasts that look like quantiles, by their names or by their order."""
+    names = sorted(named_like_quantiles(forecasts), key=lambda name: np.nansum(forecasts[name]))
+    finding = "are named like quantiles or bounds"
+    ordered = _longest_ordered_run(forecasts)
+    if len(ordered) >= _FEWEST_ORDERED_COLUMNS:
+        names = ordered
+        finding = "are in the same order in every row, as quantiles are"
+    if not names:
+        return
+    example = dict(zip(names, np.linspace(0.1, 0.9, len(names)).round(2).tolist(), strict=True))
+    text = (
+        f"{listed(names)} {finding}, but each is reconciled as a model of its own, and they may "
+        "cross. For one distribution, give their probabilities, as in "
+        f"quantiles={example}. quantiles=None silences this."
+    )
+    warn(AssumptionWarning(text, kind="quantiles_as_models", subject=names, override="quantiles"))
+
+
+def _longest_ordered_run(forecasts: Mapping[str, Array]) -> list[str]:
+    """Return the most columns that each lie clearly above the one before."""
+    if len(forecasts) < _FEWEST_ORDERED_COLUMNS:
+        return []
+    runs: list[list[str]] = []
+    for name in sorted(forecasts, key=lambda name: np.nansum(forecasts[name])):
+        if runs and _lies_above(forecasts[name], forecasts[runs[-1][-1]]):
+            runs[-1].append(name)
+        else:
+            runs.append([name])
+    return max(runs, key=len)
+
+
+def _lies_above(upper: Array, lower: Array) -> bool:
+    if (upper < lower).any():
+        return False
+    sizes = np.maximum(np.abs(upper), np.abs(lower))
+    n_telling = int((sizes > 0).sum())
+    n_apart = int((upper - lower > _CLEAR_GAP * sizes).sum())
+    return n_telling >= _FEWEST_ORDERED_ROWS and 2 * n_apart > n_telling

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import METRICS, Scored, mean_losses, score_table
+from reconcile._backtesting import METRICS, NOT_RELATIVE, Scored, mean_losses, score_table
 from reconcile._engine import GridProblem, learn_clock
-from reconcile._messages import require_choice, silenced, warn
+from reconcile._messages import listed, require_choice, silenced, warn
 from reconcile._schema import (
+    MEAN,
     NamedRatios,
     Rows,
     Schema,
@@ -19,10 +20,12 @@ from reconcile._schema import (
     as_list,
     base_intervals,
     dates_to_sample,
+    find_quantiles,
     is_interval,
     numbers_of,
     numeric_columns,
     quantile_intervals,
+    quantiles_beside,
     rate_evidence,
 )
 from reconcile._time import steps_ahead
@@ -68,7 +71,8 @@ def evaluate(
         lacks, among the forecasts or the actuals, is the quotient of its two measures.
     models : str or list of str, optional
         The columns to score. The default is every other numeric column, except intervals and
-        prices.
+        prices. Quantiles such as P10, P50 and P90 are scored as one model, `mean`. If the table
+        has no such column, it is the mean that the quantiles imply.
     base : str or list of str, optional
         A column of forecasts to compare with. Each error is divided by that column's, so that below
         1 is a gain. Bias and coverage are not divided. With several targets, name one column for
@@ -114,10 +118,10 @@ def evaluate(
     nodes = schema.nodes(rows.keys, series)[rows.series]
 
     names = as_list(models) or measures.named_forecasts()
-    if not names:
-        taken = {*schema.keys, *schema.time_columns, target, id}
-        names = _find_models(frame, numeric_columns(table, frame, taken), rows, nodes, series)
     wants_intervals = "coverage" in metric_names or "pinball" in metric_names
+    if not names:
+        free = numeric_columns(table, frame, {*schema.keys, *schema.time_columns, target, id})
+        names = _find_models(frame, free, rows, nodes, series, wants_intervals)
     scored = {
         name: _with_interval(frame, name, measures.forecasts(name), wants_intervals)
         for name in [*as_list(base), *names]
@@ -134,6 +138,8 @@ def evaluate(
     for actual, members, own_base in measures.gathered(list(scored), as_list(base)):
         of_measure = {name: scored[name] for name in members}
         tables.append(score_table(metric_names, of_measure, actual, groupings, own_base))
+    if set(scored) == set(as_list(base)) and set(metric_names) - set(NOT_RELATIVE):
+        _warn_of_lone_base(as_list(base))
     if len(tables) == 1:
         return tables[0]
     labels = [*groupings, "metric"]
@@ -179,6 +185,15 @@ def mean_skill(
     return float(np.mean(skills))
 
 
+def _warn_of_lone_base(base: list[str]) -> None:
+    text = (
+        f"There is no model but the base, {listed(base)}, so every relative score is 1. A single "
+        "reconciler replaces the base forecasts. To keep them beside its own, pass it in a dict, "
+        "as in TableReconciler({'mint': MinTReconciler()})."
+    )
+    warn(UnreliableWarning(text, kind="nothing_to_score", subject=base, override="base"))
+
+
 def _scored_rows(problem: GridProblem, actual: Array) -> pd.DataFrame:
     grid = problem.grid
     series, slot = np.divmod(grid.cell % grid.shape[1], problem.fitted.hierarchy_.grid.width)
@@ -196,11 +211,24 @@ def _scored_rows(problem: GridProblem, actual: Array) -> pd.DataFrame:
 
 
 def _find_models(
-    frame: AnyFrame, free: list[str], rows: Rows, nodes: Array, series: CrossSectionalHierarchy
+    frame: AnyFrame,
+    free: list[str],
+    rows: Rows,
+    nodes: Array,
+    series: CrossSectionalHierarchy,
+    wants_intervals: bool,
 ) -> list[str]:
-    """Return those of the `free` columns of numbers that are neither intervals nor prices."""
+    """Return the models among the `free` columns of numbers: no interval, quantile or price.
+
+    Beside point forecasts, quantiles with no column of means are one model only for intervals.
+    """
+    for name in [name for name in free if str(name).partition("/")[0].endswith(MEAN)]:
+        if (quantiles := quantiles_beside(name, free)) is not None:
+            free = [other for other in free if other not in quantiles.names]
     names = [name for name in free if not is_interval(name, frame.columns)]
-    if not names:
+    found = find_quantiles(name for name in free if not is_interval(name, free))
+    in_distributions = {name for quantiles in found for name in quantiles.names}
+    if not names and not found:
         raise ValueError(
             "The table has no numeric column of forecasts. Add one, or name it in models=."
         )
@@ -215,6 +243,9 @@ def _find_models(
         sample[cells] = numbers_of(frame, name, "the forecasts")[sampled]
         if not rate_evidence(series.constraints, sample).is_rate:
             models.append(name)
+    points = [name for name in models if name not in in_distributions]
+    if found and (wants_intervals or not points):
+        return points + [quantiles.mean for quantiles in found]
     return models or names
 
 

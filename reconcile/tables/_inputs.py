@@ -10,7 +10,11 @@ from reconcile._messages import RecordedAssumption, listed, warn
 from reconcile._schema import Rows, base_intervals, numbers_of, quotient, warn_of_other_units
 from reconcile._typing import AnyFrame
 from reconcile.linalg import Array
-from reconcile.tables._distributions import distributions_among, read_distribution
+from reconcile.tables._distributions import (
+    distributions_among,
+    read_distribution,
+    warn_of_replaced_mean,
+)
 from reconcile.tables._options import TableOptions
 
 
@@ -42,6 +46,7 @@ def read_inputs(
     inputs = {}
     for model in models:
         if model in given_quantiles:
+            warn_of_replaced_mean(frame, given_quantiles[model])
             given = read_distribution(frame, given_quantiles[model], rows)
             inputs[model] = with_limits(model, given)
             continue

@@ -7,12 +7,14 @@ from reconcile._schema import (
     NamedRatios,
     is_interval,
     numbers_of,
+    quantiles_beside,
     quotient,
     read_ratios,
     require_measures,
 )
 from reconcile._typing import AnyFrame
 from reconcile.linalg import Array
+from reconcile.tables._distributions import read_distribution
 from reconcile.tables._targets import Target, read_targets, require_two_targets, target_of
 
 
@@ -41,7 +43,7 @@ class Measures:
         names = []
         for model in self._named:
             parts = self._ratios.get(model, [model])
-            if model in columns or all(part in columns for part in parts):
+            if model in columns or all(map(self._has, parts)):
                 names.append(model)
             reconciled = [name for name in columns if name != model and self._model(name) == model]
             names += [name for name in reconciled if not is_interval(name, columns)]
@@ -50,9 +52,12 @@ class Measures:
         return names
 
     def forecasts(self, name: str) -> Array:
-        """Return a column, or a ratio that is none."""
+        """Return a column, or a ratio or a mean of quantiles that is none."""
         if name in self._ratios and name not in self._frame.columns:
             return quotient(*map(self.forecasts, self._ratios[name]))
+        quantiles = quantiles_beside(name, self._frame.columns)
+        if quantiles is not None and name not in self._frame.columns:
+            return read_distribution(self._frame, quantiles, None).base
         return numbers_of(self._frame, name, "the forecasts")
 
     def gathered(
@@ -70,6 +75,10 @@ class Measures:
                     f"{measure!r}. Name one of {listed(members)}."
                 )
             yield self._actuals(self._model(members[0])), members, next(iter(own_bases), None)
+
+    def _has(self, name: str) -> bool:
+        columns = self._frame.columns
+        return name in columns or quantiles_beside(name, columns) is not None
 
     def _model(self, column: str) -> str:
         """Return the named forecast that a column such as "units_f/shr" was made from."""

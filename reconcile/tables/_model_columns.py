@@ -22,10 +22,13 @@ from reconcile.linalg import Array
 from reconcile.tables._distributions import (
     distributions_among,
     quantile_columns,
+    quantiles_of_other_measures,
     read_distribution,
     record_awaited_quantiles,
     record_distribution,
+    warn_of_other_measures,
     warn_of_quantiles_as_models,
+    warn_of_unread_quantiles,
 )
 from reconcile.tables._options import TableOptions
 
@@ -55,8 +58,9 @@ class ModelColumns:
         self._options = options
         self._are_named = options.models is not None or bool(options.targets)
         if not options.targets:
-            require_measures(options.ratio_parts, free, "the columns of numbers")
-        names = as_list(options.models) or list(options.targets)
+            means = [columns.mean for columns in quantile_columns(free, options)]
+            require_measures(options.ratio_parts, free + means, "the columns of numbers")
+        names = as_list(options.models) or list(options.targets) or _own_quantiles(free, options)
         if not names and (free or not self._may_come_later()):
             names = model_candidates(free, frame.columns)
         if options.names_quantiles or not names:
@@ -108,6 +112,13 @@ class ModelColumns:
             )
             warn(AssumptionWarning(text, kind="prices", subject=prices, override="models"))
             self._drop(prices)
+        if self._options.quantiles == "auto":
+            # Those whose names can be read have had their warning.
+            read = quantile_columns(self._frame.columns, self._options)
+            known = {*amounts, *self.distributions}.union(*(columns.names for columns in read))
+            warn_of_unread_quantiles(
+                {name: values for name, values in self.forecasts.items() if name not in known}
+            )
         text = f"The forecasts are in {listed(self.names)}."
         warn(RecordedAssumption(text, kind="models", subject=self.names, override="models"))
 
@@ -162,6 +173,20 @@ class ModelColumns:
         if any(name in self._frame.columns for name in columns.names):
             with silenced():  # Past quantiles that cross change no number that is handed back.
                 self.forecasts[columns.mean] = read_distribution(self._frame, columns, None).base
+
+
+def _own_quantiles(free: list[str], options: TableOptions) -> list[str]:
+    """Return the target's quantiles, if the `free` columns hold only those and other measures."""
+    others = quantiles_of_other_measures(free, options)
+    if not others:
+        return []
+    (own,) = quantile_columns(free, options)
+    of_others = {name for columns in others for name in columns.names}
+    other_actuals = {columns.mean.removesuffix(f"_{MEAN}") for columns in others}
+    if set(free) - of_others - other_actuals != set(own.names):
+        return []
+    warn_of_other_measures(others, options)
+    return own.names
 
 
 def _record_left_alone(names: list[str]) -> None:

@@ -69,3 +69,31 @@ def test_a_search_that_splits_the_sums_apart_says_so():
     table = cutoffs(walks(21), 2)
     with pytest.warns(ReconcileWarning, match="DateSplit"):
         assert shops().fit(table).score(table.assign(model=table["y"] * 2)) == pytest.approx(0)
+
+
+def overlapping_windows(origins):
+    rows = [(shop, cut, cut + step) for shop in "AB" for cut in origins for step in range(1, 7)]
+    return pd.DataFrame(rows, columns=["shop", "cutoff", "ds"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_split_learns_only_from_what_was_known_at_each_origin(kind):
+    table = overlapping_windows(range(0, 16, 2))
+    folds = list(DateSplit(3).split(kind(table)))
+    assert [sorted(set(table["cutoff"][test])) for _, test in folds] == [[4, 6], [8, 10], [12, 14]]
+    for past, test in folds:
+        assert past.tolist() == table.index[table["ds"] <= table["cutoff"][test].min()].tolist()
+    by_dates = DateSplit(3, origin=None).split(kind(table))
+    assert [table["ds"][test].min() for _, test in by_dates] == [6, 11, 16]
+
+
+def test_a_split_with_too_few_origins_says_that_it_looks_ahead():
+    with pytest.warns(ReconcileWarning, match="too few origins for 3 splits"):
+        assert len(list(DateSplit(3).split(overlapping_windows([0, 2])))) == 3
+
+
+def test_a_base_with_nothing_to_compare_gets_a_warning():
+    table = cutoffs(walks(21), 2)
+    with pytest.warns(ReconcileWarning, match="no model but the base, 'model'.*dict"):
+        scores = evaluate(table, structure="shop", time="day", base="model")
+    assert scores["model"].tolist() == [1, 1]

@@ -108,7 +108,10 @@ def test_beside_a_point_forecast_they_are_models_unless_named():
     assert_close(result["P50"], [206, 123, 83])
     assert result.equals(plain(table, quantiles=None))
     assert "mean" not in plain(DAY, models=NAMES)
-    with pytest.warns(AssumptionWarning, match="no past"):
+    with (
+        pytest.warns(AssumptionWarning, match="no past"),
+        pytest.warns(AssumptionWarning, match="own 'mean' is not used"),
+    ):
         named = plain(table.assign(mean=0.0), quantiles=LEVELS)
     assert_close(named["ets"], [11, 5, 6])
     assert_close(named["mean"], MEANS, 1e-6)
@@ -207,3 +210,65 @@ def test_later_actuals_of_the_bottom_series_are_enough_too():
     updated = rc.TableReconciler(structure="shop").fit(actuals[:60]).partial_fit(actuals[60:])
     expected = rc.TableReconciler(structure="shop").fit(actuals).transform(ahead)
     pd.testing.assert_frame_equal(updated.transform(ahead), expected)
+
+
+def test_a_mean_of_the_users_own_is_not_replaced_in_silence():
+    with pytest.warns(AssumptionWarning, match="own 'mean' is not used.*rename it"):
+        assert_close(reconciled(DAY.assign(mean=[1.0, 2, 3]))["mean"], MEANS, 1e-6)
+    own = reconciled(DAY.assign(mean=[12.0, 4, 5]), OLS, models="mean")
+    assert_close(own["mean"], [11, 5, 6])
+
+
+@pytest.mark.parametrize("names", [["10", "50", "90"], ["lower", "median", "upper"]])
+def test_names_like_quantiles_that_cannot_be_read(names):
+    table = DAY.rename(columns=dict(zip(NAMES, names, strict=True)))
+    with pytest.warns(AssumptionWarning, match="named like quantiles.*quantiles="):
+        result = plain(table)
+    assert_close(result[names[1]], [206, 123, 83])
+    assert result.equals(plain(table, quantiles=None))
+
+
+def test_columns_that_are_always_in_one_order():
+    past = PAST.assign(good=PAST["y"] * 1.1, bad=PAST["y"] * 0.9, likely=PAST["y"])
+    with pytest.warns(AssumptionWarning, match="same order.*{'bad': 0.1, 'likely': 0.5, 'good'"):
+        shops(OLS).fit(past)
+    past.loc[0, "bad"] *= 2
+    assert shops(OLS).fit(past).models_ == ["good", "bad", "likely"]
+
+
+def two_measures(table):
+    quantiles = [table[NAMES].add_prefix("y_"), 2 * table[NAMES].add_prefix("z_")]
+    return pd.concat([table.drop(columns=NAMES), *quantiles], axis=1)
+
+
+def test_a_ratio_of_means_needs_no_history():
+    with pytest.warns(AssumptionWarning, match="no past"):
+        result = plain(two_measures(DAY), ratios={"r": ("z_mean", "y_mean")})
+    assert_close(result["y_mean"], MEANS, 1e-6)
+    assert_close(result["r"], [2, 2, 2], 1e-6)
+
+
+@pytest.mark.parametrize("past_has", ["actuals", "quantiles", "both measures"])
+def test_only_the_quantiles_of_the_target_are_reconciled(past_has):
+    past = PAST
+    if past_has != "actuals":
+        noise = np.random.default_rng(0).normal(size=len(PAST))
+        past = two_measures(with_quantiles(PAST, PAST["y"] + noise, np.ones(len(PAST))))
+    if past_has == "both measures":
+        past["z"] = 2 * past["y"]
+    table = two_measures(DAY)
+    with pytest.warns(AssumptionWarning, match="'z_P90' are left as they are.*'z_mean': 'z'"):
+        result = shops(None).fit(past).transform(table)
+    assert result["y_mean"][0] == pytest.approx(result["y_mean"][1:].sum())
+    assert result.filter(like="z_").equals(table.filter(like="z_"))
+
+
+@pytest.mark.parametrize("prefix", ["", "y_"])
+@pytest.mark.parametrize("mean", [{}, {"mean": [209, 120, 80]}])
+def test_quantiles_are_scored_as_one_distribution(prefix, mean):
+    table = DAY.assign(y=[209, 130, 80], **mean).rename(columns={n: prefix + n for n in NAMES})
+    metrics = ["mae", "coverage", "pinball"]
+    scores = evaluate(table, structure="shop", time="day", metrics=metrics, by=None)
+    assert list(scores.columns) == ["metric", "mean"]
+    pinball = (0.1 * (DAY["P90"] - DAY["P10"]).sum() + 130 - DAY["P90"][1]) / 6
+    assert_close(scores["mean"], [10 / 3, 2 / 3, pinball], 1e-6)
