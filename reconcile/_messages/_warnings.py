@@ -14,7 +14,7 @@ from copy import copy
 from reconcile.exceptions import AssumptionWarning, ConvergenceError, ReconcileWarning
 
 _Handler = Callable[[ReconcileWarning], None]
-_NOT_THE_USERS_CODE = ("reconcile.", "sklearn.", "joblib.", "contextlib")
+_NOT_THE_USERS_CODE = ("reconcile.", "sklearn.", "joblib.", "contextlib", "functools")
 
 
 class RecordedAssumption(AssumptionWarning):

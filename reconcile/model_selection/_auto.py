@@ -24,7 +24,13 @@ from reconcile.model_selection.choosing._fold import failure_text
 from reconcile.model_selection.choosing._results import results_table, summary_of, warn_of_failures
 from reconcile.model_selection.choosing._rules import RULES
 from reconcile.model_selection.choosing._start import Start
-from reconcile.model_selection.choosing._trials import Folds, Trials, cross_validate, make_folds
+from reconcile.model_selection.choosing._trials import (
+    Folds,
+    Trials,
+    cross_validate,
+    make_folds,
+    only_rows_among,
+)
 from reconcile.reconcilers import (
     BOUNDS,
     FIXED,
@@ -154,10 +160,13 @@ class AutoReconciler(RefittingBlend):
         if isinstance(self.cv, int | np.integer):  # A splitter may count on the rows as given.
             history = without_empty_rows(history)
         residuals = history.required_residuals("AutoReconciler")
-        self._n_rows = len(residuals)
+        has_errors = ~np.isnan(residuals).all(axis=1)
+        self._n_rows = int(has_errors.sum())
         self._careful = self._fit_careful(history)
 
         folds = make_folds(self.cv, residuals)
+        if self.choice_rule != "margin":  # That rule keeps the answers of release 1.1.
+            folds = only_rows_among(folds, has_errors)
         candidates = self._candidates(folds)
         names = list(candidates)
         # Across series, "wlsv", "shr" and "sam" differ only in their correlations.

@@ -4,10 +4,11 @@ import numpy as np
 import oracle
 import pytest
 from oracle import KINDS, assert_close, random_problem
-from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_predict
 from small_problems import random_history
 
 import reconcile as rc
+from reconcile.datasets import make_retail
 from reconcile.exceptions import ReconcileWarning
 from reconcile.metrics import avg_rel_mse
 
@@ -103,3 +104,28 @@ def test_auto_passes_on_its_limits():
     assert result[:, hierarchy.bottom].max() <= 1.5
     assert np.array_equal(result[:, 0], base[:, 0])
     assert hierarchy.incoherence(result) < 1e-10
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_rows_without_errors_change_neither_the_choice_nor_the_summary(kind):
+    hierarchy, errors, _ = random_problem(kind, 0, 20)
+    padded = np.vstack([np.full((80, errors.shape[1]), np.nan), errors])
+    summary = rc.AutoReconciler(hierarchy).fit(padded).summary()
+    assert "On 20 rows" in summary
+    assert summary == rc.AutoReconciler(hierarchy).fit(errors).summary()
+
+
+def test_a_splitters_folds_count_only_the_rows_with_errors():
+    hierarchy, errors, _ = random_problem(next(iter(KINDS)), 0, 10)
+    padded = np.vstack([np.full((40, errors.shape[1]), np.nan), errors])
+    given = rc.AutoReconciler(hierarchy, cv=TimeSeriesSplit(9)).fit(padded)
+    expected = rc.AutoReconciler(hierarchy, cv=[(np.arange(5), np.arange(5, 10))]).fit(errors)
+    assert given.summary() == expected.summary()
+
+
+def test_a_warning_inside_a_search_points_at_the_users_line():
+    data = make_retail(n_history=20)
+    search = GridSearchCV(rc.MinTReconciler(data.hierarchy), {"covariance": ["sam"]}, cv=2)
+    with pytest.warns(ReconcileWarning, match="singular") as caught:
+        search.fit(data.residuals)
+    assert {warning.filename for warning in caught} == {__file__}

@@ -10,7 +10,7 @@ from sklearn.utils.parallel import Parallel
 from reconcile._messages import with_progress
 from reconcile._typing import Splitter
 from reconcile._validation import Columns, History
-from reconcile.linalg import Array, chunks
+from reconcile.linalg import Array, Mask, chunks
 from reconcile.metrics import mean_of, relative_logs
 from reconcile.model_selection.choosing._fold import Fold
 from reconcile.model_selection.choosing._pooling import Pooling
@@ -76,6 +76,15 @@ def make_folds(cv: Splitter | None, residuals: Array) -> Folds:
         return []
     splitter = KFold(min(_FOLDS, len(rows)))
     return [(rows[train], rows[test]) for train, test in splitter.split(rows)]
+
+
+def only_rows_among(folds: Folds, has_errors: Mask) -> Folds:
+    """Drop the empty rows from a splitter's folds, and any fold left with nothing on one side."""
+    if has_errors.all():
+        return folds
+    rows = np.arange(len(has_errors))
+    kept = [(rows[train][has_errors[train]], rows[test][has_errors[test]]) for train, test in folds]
+    return [(train, test) for train, test in kept if len(train) and len(test)]
 
 
 def cross_validate(
