@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -31,7 +32,7 @@ from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting._outlook import LimitColumns, look_ahead
 from reconcile.forecasting._output import forecast_table, measures_table
 from reconcile.forecasting._plot import plot_result
-from reconcile.forecasting._summary import summary_of
+from reconcile.forecasting._summary import as_predict_uses, summary_of
 from reconcile.forecasting.history._joining import with_new_rows
 from reconcile.forecasting.history._reading import read_sales
 from reconcile.forecasting.measures._fitted import FittedMeasures
@@ -195,12 +196,24 @@ class ReconciledForecaster(Stored, BaseEstimator):
         self.ratios = ratios
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. Those of the default forecaster and reconciler can be set too."""
+        """Set parameters. Those of the default forecaster and reconciler can be set too.
+
+        After `fit`, a new `reconciler` or `coverage` takes effect at once. For any other parameter,
+        `forecaster` included, call `fit` again.
+        """
         defaults = {"forecaster": Smoother(), "reconciler": AutoReconciler()}
         given = self.get_params(deep=False) | params
         for part, default in defaults.items():
             if given[part] is None and any(name.startswith(f"{part}__") for name in params):
                 params[part] = default
+        model = (given | params)["forecaster"]
+        nested = [name for name in params if name.startswith("forecaster__")]
+        if nested and not hasattr(model, "set_params"):
+            raise ValueError(
+                f"{nested[0]!r} cannot be set, because the forecaster, of type "
+                f"{type(model).__name__}, has no set_params. Pass a whole model as forecaster. In "
+                "a search, list the models, as in {'forecaster': [first_model, second_model]}."
+            )
         return super().set_params(**params)
 
     def fit(self, X: Frame, y: None = None) -> Self:
@@ -364,9 +377,14 @@ class ReconciledForecaster(Stored, BaseEstimator):
     def summary(self) -> str:
         """Say in a few lines what was fitted, how it is reconciled, and what was assumed."""
         fitted = self._require_fit()
+        options = self._options()
         if isinstance(fitted, FittedMeasures):
-            return fitted.summary(self._assumptions)
-        return summary_of(fitted, self._assumptions)
+            of_target = {
+                target: as_predict_uses(models, options)
+                for target, models in fitted.of_target.items()
+            }
+            return replace(fitted, of_target=of_target).summary(self._assumptions)
+        return summary_of(as_predict_uses(fitted, options), self._assumptions)
 
     def explain(
         self,
@@ -448,7 +466,8 @@ class ReconciledForecaster(Stored, BaseEstimator):
         """Test the forecaster on the end of its own history.
 
         The last `n_windows` stretches of `h` periods are forecast in turn, each by a new fit on the
-        periods before it.
+        periods before it. The models get the regressors' actual values in each stretch, so a
+        regressor that must itself be forecast, such as the weather, makes the test too kind.
 
         Parameters
         ----------

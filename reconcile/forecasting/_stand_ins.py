@@ -21,8 +21,9 @@ class StandIns:
     ----------
     series : CrossSectionalHierarchy
     open_nodes : int array
-    failed, fallen_back, young : dicts of nodes, by grain
-    causes : list of str
+    failed, fallen_back, young, untested : dicts of nodes, by grain
+        The `untested` have their model's forecasts, but not its errors.
+    causes, backtest_causes : list of str
     short_grains : list of str
         Those with no model.
     """
@@ -32,7 +33,9 @@ class StandIns:
     failed: dict[str, Array] = field(default_factory=dict)
     fallen_back: dict[str, Array] = field(default_factory=dict)
     young: dict[str, Array] = field(default_factory=dict)
+    untested: dict[str, Array] = field(default_factory=dict)
     causes: list[str] = field(default_factory=list)
+    backtest_causes: list[str] = field(default_factory=list)
     short_grains: list[str] = field(default_factory=list)
 
     def add(self, grain: str, failures: Failures, is_young: Mask | None) -> None:
@@ -44,11 +47,15 @@ class StandIns:
         self.fallen_back[grain] = self.open_nodes[failures.has_fallback & ~is_young]
         if len(self.failed[grain]) or len(self.fallen_back[grain]):
             self.causes += [cause for cause in failures.causes if cause not in self.causes]
+        self.untested[grain] = self.open_nodes[failures.is_untested & ~is_young]
+        if len(self.untested[grain]):
+            self.backtest_causes += failures.backtest_causes
 
     def warn(self, *, has_intervals: bool) -> None:
         failed_place, failed_names = self._describe(self.failed)
         fallback_place, fallback_names = self._describe(self.fallen_back)
         young_place, young_names = self._describe(self.young)
+        untested_place, untested_names = self._describe(self.untested)
         sentences = []
         if failed_names:
             sentences.append(
@@ -57,6 +64,14 @@ class StandIns:
         if fallback_names:
             sentences.append(f"A model failed on {fallback_place}, where fallback_model stands in.")
         sentences += [f"The cause: {cause.rstrip('.')}." for cause in self.causes[:_QUOTED_CAUSES]]
+        if untested_names:
+            sentences.append(
+                f"A model failed in every backtest window on {untested_place}, so the weights and "
+                "intervals there rest on the errors of the mean of recent periods, not on the "
+                f"model's own. The cause: {self.backtest_causes[0].rstrip('.')}. Pass a longer "
+                "history, a shorter horizon, or a model that needs less history, such as one with "
+                "shorter lags."
+            )
         if young_names:
             sentences.append(
                 f"There are too few whole periods of {young_place}, so finer forecasts are summed."
@@ -68,12 +83,15 @@ class StandIns:
                 f"those are sums of the finer forecasts{ending}"
             )
         if sentences:
+            names = failed_names + fallback_names + young_names + untested_names
             warning = FallbackWarning(
                 " ".join(sentences),
                 kind="stand_in",
-                subject=list(dict.fromkeys(failed_names + fallback_names + young_names)),
+                subject=list(dict.fromkeys(names)),
                 failed=list(dict.fromkeys(failed_names + fallback_names)),
                 causes=self.causes,
+                untested=untested_names,
+                backtest_causes=list(dict.fromkeys(self.backtest_causes)),
                 young=young_names,
                 short_grains=self.short_grains,
             )

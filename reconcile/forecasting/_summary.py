@@ -1,12 +1,20 @@
 """A fitted forecaster, described in a few plain sentences."""
 
-from reconcile._messages import counted
+from dataclasses import replace
+
+import numpy as np
+
+from reconcile._messages import counted, silenced
 from reconcile._schema import Assumption
 from reconcile._time import shown
 from reconcile.forecasting._fitted_models import FittedModels, GrainModel
-from reconcile.forecasting._options import FORECAST
+from reconcile.forecasting._options import FORECAST, ForecastOptions
+from reconcile.forecasting._past import GrainErrors
+from reconcile.forecasting._signs import reconciler_for
+from reconcile.forecasting._timeline import timelines
+from reconcile.forecasting._weights import learn_weights
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.models._other_models import OtherModels
+from reconcile.forecasting.models._other_models import OtherModels, Setback
 from reconcile.forecasting.models._smoothed import Smoothed
 
 
@@ -14,6 +22,26 @@ def summary_of(fitted: FittedModels, assumptions: list[Assumption]) -> str:
     """Return a line on the history, each grain's model, the weights, and each assumption."""
     lines = [history_line(fitted.history.sales), *model_lines(fitted)]
     return "\n".join(lines + assumption_lines(assumptions))
+
+
+def as_predict_uses(fitted: FittedModels, options: ForecastOptions) -> FittedModels:
+    """Return the fit with the weights of `predict`, which takes a reconciler set after `fit`."""
+    history = fitted.history
+    if fitted.weights is None:
+        return fitted
+    if fitted.weights.are_for(reconciler_for(history, options, fitted.basis)):
+        return fitted
+    errors = []
+    for line in timelines(history.sales, options.grain_labels, 0):
+        model = fitted.models.get(line.label)
+        if isinstance(model, Smoothed | OtherModels):
+            errors.append(GrainErrors(line, model.error_periods, model.errors))
+        else:
+            shape = (line.n_past, np.count_nonzero(~history.is_closed))
+            errors.append(GrainErrors(line, slice(None), np.full(shape, np.nan)))
+    with silenced():
+        weights = learn_weights(history, errors, history.open_values(), options, fitted.basis)
+    return replace(fitted, weights=weights)
 
 
 def history_line(sales: Sales) -> str:
@@ -34,6 +62,8 @@ def model_lines(fitted: FittedModels) -> list[str]:
     for label, model in fitted.models.items():
         grain = f" by {label}" if label else ""
         lines.append(f"The base forecasts{grain} come from {_describe(model)}.")
+        if isinstance(model, OtherModels):
+            lines += [_describe_setback(setback) for setback in model.setbacks]
     if fitted.weights is None:
         lines.append("They are reconciled with weights that predict learns from their past errors.")
     else:
@@ -41,6 +71,21 @@ def model_lines(fitted: FittedModels) -> list[str]:
         chosen = fitted.weights.learnt[FORECAST].summary() or ""
         lines.append(f"They are reconciled by {method}. {chosen}".strip())
     return lines
+
+
+def _describe_setback(setback: Setback) -> str:
+    n_untested = int(setback.is_untested.sum())
+    if setback.n_windows:
+        windows = f"{counted(setback.n_windows, 'window')} of {counted(setback.length, 'period')}"
+        sentences = [f"A model failed in part of its backtest. Its errors come from {windows}."]
+    else:
+        sentences = ["A model failed in every backtest window."]
+    if n_untested:
+        series = counted(n_untested, "series")
+        sentences.append(f"At {series}, the errors of the mean of recent periods stand in.")
+    elif not setback.n_windows:
+        sentences.append("The errors of its fitted values, one period ahead, stand in.")
+    return " ".join([*sentences, f"The cause: {setback.cause.rstrip('.')}."])
 
 
 def _describe(model: GrainModel) -> str:

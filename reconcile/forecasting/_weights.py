@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from sklearn.base import BaseEstimator
+
 from reconcile._engine import Group, Learnt, Output, Past
 from reconcile._messages import held_back, warn
 from reconcile._time import Clock
@@ -24,13 +26,17 @@ class Weights(NamedTuple):
     learnt_for: Array | None
     warnings: tuple[ReconcileWarning, ...] = ()
 
+    def are_for(self, reconciler: BaseEstimator) -> bool:
+        """Tell whether they were learnt with these settings of an unfitted reconciler."""
+        return repr(reconciler) == repr(self.outputs[FORECAST].reconciler)
+
     def given_to(self, group: Group, grains: list[str]) -> Group:
         """Return a group that need not learn, unless it is for another reconciler.
 
         Release 1.1 learnt from other libraries' models in `predict`. So programs may set `coverage`
         or `reconciler` after `fit`, and expect the warnings now, for the `grains` forecast.
         """
-        if repr(group.outputs) != repr(self.outputs):
+        if not self.are_for(group.outputs[FORECAST].reconciler):
             return group
         for warning in self.warnings:
             if vars(warning).get("grain", grains[0]) in grains:

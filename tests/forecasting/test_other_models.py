@@ -298,3 +298,19 @@ def test_a_models_own_intervals_are_kept_and_give_a_date_one_forecast(form):
     assert_close(of_shop(fitted.predict(40), "A")[:7], of_shop(week, "A"))
     if form == "MNA":  # They grow with the level, which measured ones would not.
         assert widths(week, "A")[6] > 1.3 * widths(week, "A")[0]
+
+
+@pytest.mark.parametrize("settings", [{}, {"grains": "week"}, {"target": ["y", "z"]}])
+@pytest.mark.parametrize("model", [median, Smoother()])
+def test_the_summary_follows_a_reconciler_that_is_set_after_the_fit(model, settings):
+    table = two_shops(days(42)).assign(z=lambda rows: rows["y"] ** 2)
+    reconciler = rc.AutoReconciler(candidates=["ols", "struc"])
+    fitted = daily(model, reconciler=rc.BottomUpReconciler(), **settings).fit(table)
+    expected = daily(model, reconciler=reconciler, **settings).fit(table).summary()
+    assert fitted.set_params(reconciler=reconciler).summary() == expected
+
+
+@pytest.mark.parametrize("model", [median, [Smoother(), median]])
+def test_a_parameter_of_a_model_without_set_params(model):
+    with pytest.raises(ValueError, match="'forecaster__order' cannot be set.* list the models"):
+        daily(model).set_params(forecaster__order=(1, 0, 0))

@@ -120,7 +120,7 @@ def test_mlforecast_gets_the_keys_and_the_level_statsforecast():
     features = Recording.features
     assert list(features) == ["level", "promo", "region", "shop", "level_"]
     assert set(features["shop"]) == {"(all)", "A", "B", "C"}
-    assert set(features["promo"]) == {"(mixed)", "TV", "off"}
+    assert set(features["promo"]) == {0, 1 / 3, 1 / 2, 1}
     assert features["level_"].dtype == "category" and features["level_"].nunique() == 3
 
 
@@ -320,3 +320,55 @@ def test_a_regressor_may_be_called_grain_and_zones_must_agree():
     assert seen["D"][1]["grain"].tolist() == [0, 0.5, 0, 1, 0, 0]
     with pytest.raises(ValueError, match="mind their time zone"):
         fitted.predict(2, future.assign(ds=future["ds"].dt.tz_localize("UTC")))
+
+
+@pytest.mark.parametrize("spelling", ["text", "null or text", "category"])
+def test_mlforecast_gets_any_flag_as_it_gets_a_boolean_statsforecast(spelling):
+    from mlforecast import MLForecast
+
+    features = []
+    for table in (promotions()[0], promotions(spelling)[0]):
+        Recording.features = None
+        daily(MLForecast(Recording(), "D")).fit(table)
+        features.append(Recording.features)
+    pd.testing.assert_frame_equal(*features)
+
+
+def test_no_unused_category_is_handed_over_and_the_future_keeps_the_codes():
+    seen = {}
+    table = two_shops(days(62))
+    table["day"] = np.where(table["ds"].dt.day == 9, "holiday", "normal")
+    past, future = table[table["ds"] < "2024-03-01"], table.drop(columns="y")
+    fitted = daily(spy(seen)).fit(past)
+    fitted.predict(2, future)
+    for given in seen["D"]:
+        assert list(given["day"].cat.categories) == ["holiday", "normal"]
+    fitted.predict(1, future.assign(day=np.where(future["shop"] == "A", "holiday", "normal")))
+    assert seen["D"][1]["day"].tolist() == ["(mixed)", "holiday", "normal"]
+    assert seen["D"][1]["day"].cat.codes.tolist() == [2, 0, 1]
+
+
+@pytest.mark.parametrize("name", ["dayofweek", "lag7"])
+def test_a_column_named_like_a_feature_of_mlforecast_statsforecast(name):
+    from mlforecast import MLForecast
+
+    model = MLForecast(LinearRegression(), "D", lags=[7], date_features=["dayofweek"])
+    table = two_shops(days(60))
+    with pytest.raises(ValueError, match=f"'{name}' is a regressor, but .* Drop or rename"):
+        daily(model).fit(table.assign(**{name: np.arange(120)}))
+    as_key = daily(model, structure=name).fit(table.rename(columns={"shop": name}))
+    assert as_key.predict(1)["base"].tolist() == pytest.approx([150, 100, 50], abs=2)
+
+
+@pytest.mark.parametrize("method", ["update", "score"])
+def test_later_rows_that_lack_a_regressor(method):
+    past, future = promotions()
+    fitted = daily(spy({})).fit(past)
+    with pytest.raises(ValueError, match="no column 'promo', which the fit took .* Add it"):
+        getattr(fitted, method)(future.drop(columns="promo").assign(y=1.0))
+
+
+def test_a_duration_is_recorded_as_ignored():
+    table = two_shops(days(30)).assign(delay=pd.to_timedelta(np.arange(60), unit="h"))
+    ignored = assumed(daily(spy({})).fit(table), "regressors_ignored")
+    assert ignored["subject"] == "delay" and "convert it to a number" in ignored["text"]

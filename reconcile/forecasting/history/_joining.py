@@ -29,6 +29,12 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
     """Read a table with the history's schema. Its rows replace any of the same series and date."""
     frame = as_frame(table)
     actuals = numbers_of(frame, options.target, "target=")
+    lacking = [name for name in sales.regressors if name not in frame.columns]
+    if lacking:
+        raise ValueError(
+            f"The new rows have no column {listed(lacking)}, which the fit took from the history "
+            "as a regressor. Add it to the new rows, or fit again on a history without it."
+        )
     schema, rows = sales.schema.settle(frame, actuals, is_history=True)
     added = find_bottom_series(schema, rows, actuals, target=options.target)
     series = _with_new_series(sales, added)

@@ -113,6 +113,17 @@ def _regressor_names(
     taken = (*schema.keys, schema.time, options.target)
     if options.finds_regressors:
         names = possible_regressors(table, frame, leaving_out=taken)
+        unusable = [name for name in frame.columns if name not in (*taken, *names)]
+        if unusable and takes_regressors(options.forecaster, n_periods):
+            text = (
+                f"{listed(unusable)} are ignored, since a regressor must hold numbers, booleans or "
+                "text. To use a date or a duration, convert it to a number, such as of days."
+            )
+            warn(
+                RecordedAssumption(
+                    text, kind="regressors_ignored", subject=unusable, override="regressors"
+                )
+            )
     else:
         names = as_list(options.regressors)
         for name in names:

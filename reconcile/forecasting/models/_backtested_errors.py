@@ -1,54 +1,149 @@
 """Past errors for a model that has no honest fitted values, from fits on less of the history."""
 
-from contextlib import suppress
+from bisect import bisect_left
+from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from reconcile._backtesting import run_folds, splitter_of_periods
-from reconcile.forecasting.models._panel import Panel
+from reconcile.forecasting.models._failures import NO_NUMBER, quoted
+from reconcile.forecasting.models._panel import FEWEST_PERIODS, Panel
 from reconcile.forecasting.models._source import Source
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 
 _WANTED_ERRORS = 60  # Enough for a variance to within a fifth.
 _WINDOWS = (4, 10)  # Each costs a fit, and errors within one go together.
 _POWERS = np.linspace(0, 2, 41)  # At 2, errors grow as those of a wrong slope do.
 
 
+# From a history and a number of steps to the result of `_forecasts`.
+_Attempt = Callable[[Panel, int], tuple[Array | None, str]]
+
+
+class Backtest(NamedTuple):
+    """What a source did in windows that tile the end of the history.
+
+    Attributes
+    ----------
+    errors : array of shape (models, windows, steps, series), or None
+        None if the source raised in every window.
+    has_worked : mask of shape (windows,)
+        Whether it forecast any series there.
+    cause : str
+        Its own error in the last window where it failed, on some series or on all.
+    """
+
+    errors: Array | None
+    has_worked: Mask
+    cause: str
+
+    @property
+    def length(self) -> int:
+        """The number of steps in a window."""
+        return 0 if self.errors is None else self.errors.shape[2]
+
+    @property
+    def n_rows(self) -> int:
+        """The number of periods that have errors."""
+        return int(self.has_worked.sum()) * self.length
+
+    def failed_series(self, panel: Panel) -> Mask:
+        """Mark the series of which some model has no error, though the last window had a test."""
+        if self.errors is None or not self.n_rows:
+            return panel.has_begun
+        cut = len(panel.values) - self.length
+        has_test = panel.until(cut).has_begun & ~np.isnan(panel.values[cut:]).all(axis=0)
+        failed: Mask = has_test & np.isnan(self.errors).all(axis=(1, 2)).any(axis=0)
+        return failed
+
+
+def backtest(source: Source, panel: Panel, n_steps: int, n_jobs: int | None) -> Backtest:
+    """Backtest in the usual windows, or in shorter ones if the model needs more of the history."""
+    n_periods = len(panel.values)
+    length, n_windows = _windows(n_periods, n_steps)
+    attempt = partial(_forecasts, source, n_jobs, counts_fallback=False)
+    usual = _in_windows(attempt, panel, length, n_windows)
+    n_worked = int(usual.has_worked.sum())
+    if 2 * n_worked >= n_windows or usual.has_worked[: n_windows - n_worked].any():
+        return usual  # Enough have worked, or a lack of history is not the cause.
+
+    def works_on(n_past: int) -> bool:
+        means, _ = attempt(panel.until(n_past), 1)
+        return means is not None and bool(np.isfinite(means).any())
+
+    last_failure = n_periods - (n_worked + 1) * length
+    cuts = range(last_failure + 1, min(last_failure + length + 1, n_periods))
+    if not n_worked and not (cuts and works_on(cuts[-1])):
+        return usual
+    shortest = cuts[bisect_left(cuts[:-1], True, key=works_on)]
+    # What the model needs before it learns anything, as for its lags, does not count as history.
+    length, n_windows = _windows(n_periods - shortest + 1, n_steps)
+    if length * n_windows < max(usual.n_rows + 1, FEWEST_PERIODS):
+        return usual
+    shorter = _in_windows(attempt, panel, length, n_windows)
+    if shorter.n_rows <= usual.n_rows:
+        return usual
+    return shorter._replace(cause=shorter.cause or usual.cause)
+
+
 def backtested_errors(
     source: Source, panel: Panel, n_steps: int, n_jobs: int | None
 ) -> Array | None:
-    """Return a source's errors in windows of up to `n_steps` that tile the later history.
+    """Return the `errors` of a `Backtest` in the usual windows, of up to `n_steps`."""
+    attempt = partial(_forecasts, source, n_jobs, counts_fallback=True)
+    return _in_windows(attempt, panel, *_windows(len(panel.values), n_steps)).errors
 
-    They have shape (models, windows, steps, series). This is None if it failed in every window.
-    """
-    n_periods = len(panel.values)
-    length, n_windows = _windows(n_periods, n_steps)
+
+def _in_windows(attempt: _Attempt, panel: Panel, length: int, n_windows: int) -> Backtest:
+    has_worked = np.zeros(n_windows, dtype=bool)
     if not n_windows:
-        return None
-    first = n_periods - n_windows * length
-
-    def errors_after(past: Panel, test: Array) -> Array | None:
-        """Return shape (models, steps, series), or None if `past` is too short to fit on."""
-        with suppress(Exception):
-            results = copy(source).fit(past, n_jobs).forecast(past, length)
-            return panel.values[test] - np.array([result.mean for result in results])
-        return None
-
-    folds = splitter_of_periods(n_periods).at_cuts(list(range(first, n_periods, length)))
-    by_window = run_folds(
-        folds, lambda past: panel.until(len(past)), errors_after, may_skip_first=False
+        return Backtest(None, has_worked, "")
+    n_periods = len(panel.values)
+    cuts = list(range(n_periods - n_windows * length, n_periods, length))
+    outcomes = run_folds(
+        splitter_of_periods(n_periods).at_cuts(cuts),
+        lambda past: panel.until(len(past)),
+        lambda past, _: attempt(past, length),
+        may_skip_first=False,
     )
-    shapes = [errors.shape for errors in by_window if errors is not None]
+    cause = next((cause for _, cause in reversed(outcomes) if cause), "")
+    shapes = [means.shape for means, _ in outcomes if means is not None]
     if not shapes:
-        return None
-    all_errors = np.full((n_windows, *shapes[-1]), np.nan)
-    for window, errors in enumerate(by_window):
-        if errors is not None and errors.shape == shapes[-1]:
-            all_errors[window] = errors
-    all_errors[np.isinf(all_errors)] = np.nan
-    return all_errors.swapaxes(0, 1)
+        return Backtest(None, has_worked, cause)
+    errors = np.full((n_windows, *shapes[-1]), np.nan)
+    for window, (cut, (means, _)) in enumerate(zip(cuts, outcomes, strict=True)):
+        if means is not None and means.shape == shapes[-1]:
+            errors[window] = panel.values[cut : cut + length] - means
+            has_worked[window] = np.isfinite(means).any()
+    errors[np.isinf(errors)] = np.nan
+    return Backtest(errors.swapaxes(0, 1), has_worked, cause)
+
+
+def _forecasts(
+    source: Source, n_jobs: int | None, past: Panel, n_steps: int, *, counts_fallback: bool
+) -> tuple[Array | None, str]:
+    """Refit. Return forecasts of shape (models, steps, series) or None, and any failure's cause.
+
+    Without `counts_fallback`, a fallback model counts only at the series that it really forecasts.
+    """
+    try:
+        refitted = copy(source).fit(past, n_jobs)
+        results = refitted.forecast(past, n_steps)
+    except Exception as error:
+        return None, quoted(error)
+    means = np.array([result.mean for result in results])
+    causes = [result.cause for result in results if result.cause]
+    if not counts_fallback:
+        fallbacks = refitted.fallbacks()
+        for series in sorted(fallbacks.keys() - source.fallbacks().keys()):
+            means[..., series] = np.nan
+            causes.append(fallbacks[series])
+    if np.isfinite(means[..., past.has_begun]).all():
+        return means, ""
+    return means, next(iter(causes), NO_NUMBER)
 
 
 def by_period(errors: Array, n_periods: int) -> Array:

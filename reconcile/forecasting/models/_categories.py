@@ -37,6 +37,11 @@ class Category(NamedTuple):
     mean_of: Callable[[Array], Array]
     nodes: Array
 
+    @property
+    def is_flag(self) -> bool:
+        """Whether the history has just two values, so that it says what a boolean would."""
+        return len(self.commonest) == 2
+
     def labels(self, periods: Array, series: Array) -> pd.Categorical:
         """Return the value in some cells. It is `MIXED` where their parts have several."""
         cells = (periods, self.nodes[series])
@@ -45,7 +50,9 @@ class Category(NamedTuple):
         codes = np.where(variance > _ROUNDING, len(self.values), np.round(mean)).astype(int)
         names = [*self.values, MIXED]
         in_order = pd.Index(sorted(set(names)))
-        return pd.Categorical.from_codes(in_order.get_indexer(names)[codes], in_order)
+        labels = pd.Categorical.from_codes(in_order.get_indexer(names)[codes], in_order)
+        # An unused category can cost a tree its split on a rare one.
+        return labels.remove_unused_categories()
 
     def shares(self) -> dict[str, Array]:
         """Return the share of the parts that have each common value, of shape (periods, series)."""

@@ -9,6 +9,7 @@ import pandas as pd
 from reconcile.forecasting.models._panel import Panel
 from reconcile.linalg import Array, Mask
 
+NO_NUMBER = "It gave no finite forecast"
 _RECENT = 12  # Periods in the mean that stands in for a model: a year of months.
 _LONGEST_QUOTE = 300
 # If a model fails on each of this many series alone, the fault is not in the series.
@@ -24,16 +25,22 @@ class Failures(NamedTuple):
         The mean of recent periods stands in; or the fallback model that the user named.
     causes : list of str
         The models' own errors.
+    is_untested : mask of shape (series,)
+        A model failed in every backtest window, so the errors of that mean stand in for its own.
+    backtest_causes : list of str
+        The models' own errors in those windows.
     """
 
     has_failed: Mask
     has_fallback: Mask
     causes: list[str]
+    is_untested: Mask
+    backtest_causes: list[str]
 
     @staticmethod
     def none(panel: Panel) -> "Failures":
-        n_series = len(panel.names)
-        return Failures(np.zeros(n_series, dtype=bool), np.zeros(n_series, dtype=bool), [])
+        has_failed, has_fallback, is_untested = np.zeros((3, len(panel.names)), dtype=bool)
+        return Failures(has_failed, has_fallback, [], is_untested, [])
 
 
 def quoted(error: Exception) -> str:

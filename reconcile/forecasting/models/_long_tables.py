@@ -28,20 +28,26 @@ class Layout(NamedTuple):
     """Which columns a model gets beside Nixtla's.
 
     With `as_numbers`, each key and category comes as a column for each of its values but the
-    first. Otherwise it is one column of pandas' type `category`.
+    first. Otherwise it is one column of pandas' type `category`. With `flags_as_shares`, a category
+    of two values comes as a boolean does: as the share of the parts that have the rarer value.
     """
 
     with_regressors: bool
     with_keys: bool = False
     as_numbers: bool = False
+    flags_as_shares: bool = False
 
     def past_table(self, panel: Panel) -> pd.DataFrame:
         """Return the history."""
         values = panel.bridged()
-        series, period = np.nonzero(~np.isnan(values).T)
+        series, period = _known_cells(values)
         columns = _labels(panel, series, period) | {"y": values[period, series]}
         columns |= self._regressor_columns(panel, series, period)
-        columns |= {name: keys[series] for name, keys in self.key_columns(panel).items()}
+        for name, keys in self.key_columns(panel).items():
+            by_row = keys[series]
+            if isinstance(by_row, pd.Categorical):
+                by_row = by_row.remove_unused_categories()
+            columns[name] = by_row
         return pd.DataFrame(columns)
 
     def future_table(self, panel: Panel, n_steps: int) -> pd.DataFrame:
@@ -49,8 +55,11 @@ class Layout(NamedTuple):
         begun = np.flatnonzero(panel.has_begun)
         series = np.repeat(begun, n_steps)
         period = len(panel.values) + np.tile(np.arange(n_steps), len(begun))
-        columns = _labels(panel, series, period) | self._regressor_columns(panel, series, period)
-        return pd.DataFrame(columns)
+        regressors = self._regressor_columns(panel, series, period)
+        if any(isinstance(column, pd.Categorical) for column in regressors.values()):
+            past = self._regressor_columns(panel, *_known_cells(panel.bridged()))
+            regressors = {name: _coded_as(regressors[name], past[name]) for name in regressors}
+        return pd.DataFrame(_labels(panel, series, period) | regressors)
 
     def key_columns(self, panel: Panel) -> dict[str, Array | pd.Categorical]:
         """Return the keys and the level, each with an item for every series."""
@@ -59,7 +68,7 @@ class Layout(NamedTuple):
             return columns
         taken = {*NIXTLA_COLUMNS, *panel.regressors, *panel.categories}
         for key, values in panel.keys.items():
-            name = _free_name(key, taken)
+            name = free_name(key, taken)
             if not self.as_numbers:
                 columns[name] = values
             elif len(values.categories) > MOST_INDICATORS:
@@ -76,13 +85,17 @@ class Layout(NamedTuple):
         if not self.with_regressors:
             return columns
         for name, values in panel.regressors.items():
-            columns[_free_name(name, set(NIXTLA_COLUMNS))] = values[period, series]
+            columns[free_name(name, set(NIXTLA_COLUMNS))] = values[period, series]
         for name, category in panel.categories.items():
-            if not self.as_numbers:
-                columns[_free_name(name, set(NIXTLA_COLUMNS))] = category.labels(period, series)
-                continue
-            for value, shares in list(category.shares().items())[1:]:
-                columns[f"{name}_{value}"] = shares[period, series]
+            column = free_name(name, set(NIXTLA_COLUMNS))
+            if self.flags_as_shares and category.is_flag:
+                _, of_rarer = category.shares().values()
+                columns[column] = of_rarer[period, series]
+            elif self.as_numbers:
+                for value, shares in list(category.shares().items())[1:]:
+                    columns[f"{name}_{value}"] = shares[period, series]
+            else:
+                columns[column] = category.labels(period, series)
         return columns
 
 
@@ -116,11 +129,26 @@ def read_results(
     return results
 
 
+def _known_cells(values: Array) -> tuple[Array, Array]:
+    """Return the series and the period of each value, series by series."""
+    series, period = np.nonzero(~np.isnan(values).T)
+    return series, period
+
+
+def _coded_as(
+    future: Array | pd.Categorical, past: Array | pd.Categorical
+) -> Array | pd.Categorical:
+    """Give future labels the codes that they had in the past. New labels come after those."""
+    if not isinstance(future, pd.Categorical) or not isinstance(past, pd.Categorical):
+        return future
+    return future.set_categories(past.categories.union(future.categories, sort=False))
+
+
 def _labels(panel: Panel, series: Array, period: Array) -> dict[str, object]:
     return {"unique_id": np.array(panel.names, dtype=object)[series], "ds": panel.dates[period]}
 
 
-def _free_name(name: str, taken: set[str]) -> str:
+def free_name(name: str, taken: set[str]) -> str:
     while name in taken:
         name += "_"
     return name

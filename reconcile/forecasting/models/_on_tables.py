@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import silenced
+from reconcile._messages import listed, silenced
 from reconcile._migration import Stored
 from reconcile._typing import Frame
 from reconcile.forecasting.models._failures import quoted, working_series
-from reconcile.forecasting.models._long_tables import Layout, read_results
+from reconcile.forecasting.models._long_tables import Layout, free_name, read_results
 from reconcile.forecasting.models._panel import ModelForecast, Panel
 from reconcile.forecasting.models._source import Source, quietly
 from reconcile.linalg import Array
@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 
 # Tried in turn: trees take categories, linear models numbers, and some a fixed set of columns.
 _LAYOUTS = (
-    Layout(with_regressors=True, with_keys=True),
-    Layout(with_regressors=True, with_keys=True, as_numbers=True),
-    Layout(with_regressors=True, as_numbers=True),
+    Layout(with_regressors=True, with_keys=True, flags_as_shares=True),
+    Layout(with_regressors=True, with_keys=True, as_numbers=True, flags_as_shares=True),
+    Layout(with_regressors=True, as_numbers=True, flags_as_shares=True),
 )
 
 
@@ -44,7 +44,7 @@ class Global(Stored, Source):
         return True
 
     def fit(self, panel: Panel, n_jobs: int | None) -> Self:
-        panel = self._with_its_dates(panel)
+        panel = self._apart_from_its_features(self._with_its_dates(panel))
         self._series = None
         self._cause = ""
         with quietly():
@@ -73,6 +73,23 @@ class Global(Stored, Source):
         if self._takes_local_dates and is_daily_or_longer:
             return panel._replace(dates=panel.dates.tz_localize(None))
         return panel
+
+    def _apart_from_its_features(self, panel: Panel) -> Panel:
+        """Rename a key that is named like one of the model's features. Refuse such a regressor."""
+        features = set(self._model.ts.features)
+        clashes = [name for name in (*panel.regressors, *panel.categories) if name in features]
+        if clashes:
+            raise ValueError(
+                f"The history's column {listed(clashes)} is a regressor, but the MLForecast makes "
+                "a feature of that name itself. Drop or rename the column, or name the other "
+                "regressors in regressors=."
+            )
+        taken = features | panel.keys.keys()
+        keys = {
+            free_name(key, taken) if key in features else key: values
+            for key, values in panel.keys.items()
+        }
+        return panel._replace(keys=keys)
 
     def _unfitted(self, panel: Panel) -> "MLForecast":
         model = deepcopy(self._model)

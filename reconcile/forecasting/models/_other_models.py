@@ -6,19 +6,41 @@ import numpy as np
 
 from reconcile._engine import inverse_error_weights, weighted_mean
 from reconcile._messages import silenced
-from reconcile.forecasting.models._backtested_errors import Growth, backtested_errors, by_period
+from reconcile.forecasting.models._backtested_errors import (
+    Growth,
+    backtest,
+    backtested_errors,
+    by_period,
+)
 from reconcile.forecasting.models._choice import sources_of
-from reconcile.forecasting.models._failures import Failures, quoted, recent_means
+from reconcile.forecasting.models._failures import NO_NUMBER, Failures, quoted, recent_means
 from reconcile.forecasting.models._panel import Forecast, ModelForecast, Panel
 from reconcile.forecasting.models._seasons import usual_horizon
 from reconcile.forecasting.models._source import Audit, Source
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 from reconcile.metrics import column_means
 
 # How fast errors grow is one number for all series, so a small backtest shows it.
 _GROWTH_SERIES = 24
 _GROWTH_STEPS = 8
-_NO_NUMBER = "It gave no finite forecast"
+
+
+class Setback(NamedTuple):
+    """How one source's backtest fell short, because the source failed with some `cause`.
+
+    Attributes
+    ----------
+    cause : str
+    n_windows, length : int
+        How many windows gave errors, and of how many steps.
+    is_untested : mask of shape (series,)
+        The series at which the errors of the recent mean stand in for the model's.
+    """
+
+    cause: str
+    n_windows: int
+    length: int
+    is_untested: Mask
 
 
 class _Member(NamedTuple):
@@ -49,9 +71,12 @@ class OtherModels:
         Those of the models' weighted mean.
     error_periods : slice
     n_backtested_steps : int or None
+        The length of the longest backtest window that gave errors, if any did.
+    setbacks : tuple of Setback
     """
 
     error_periods = slice(None)
+    setbacks: tuple[Setback, ...] = ()
 
     def __init__(
         self,
@@ -72,9 +97,10 @@ class OtherModels:
         )
         audits = {source: source.audit(panel) for source in fitted}
         lacks_errors = any(audit.errors is None for audit in audits.values())
-        self.n_backtested_steps = None
+        self.n_backtested_steps: int | None = None
+        n_steps = None
         if needs_errors and (lacks_errors or horizon is not None):
-            self.n_backtested_steps = horizon or usual_horizon("auto", panel.grain)
+            n_steps = horizon or usual_horizon("auto", panel.grain)
 
         self._members = []
         errors = []
@@ -83,9 +109,10 @@ class OtherModels:
                 self._members.append(_Member(None, cause, False, [None]))
                 errors.append(np.full(panel.values.shape, np.nan))
                 continue
+            audit = audits[source]
             with silenced():
-                of_models, growths = self._errors_of(source, audits[source], panel, n_jobs)
-            self._members.append(_Member(source, "", audits[source].trusts_std, growths))
+                of_models, growths = self._errors_of(source, audit, panel, n_steps, n_jobs)
+            self._members.append(_Member(source, "", audit.trusts_std, growths))
             errors += of_models
         if needs_errors:
             for model_errors in errors:
@@ -108,6 +135,11 @@ class OtherModels:
                 fallbacks = member.source.fallbacks()
                 failures.has_fallback[list(fallbacks)] = True
                 failures.causes.extend(list(fallbacks.values())[:1])
+        for setback in self.setbacks:
+            is_untested = setback.is_untested & ~failures.has_failed
+            if is_untested.any():
+                failures.is_untested[is_untested] = True
+                failures.backtest_causes.append(setback.cause)
         if len(results) == 1:
             mean, std, quantiles, _ = results[0]
             return Forecast(mean, std, self.errors, quantiles), failures
@@ -131,14 +163,24 @@ class OtherModels:
         raise error
 
     def _errors_of(
-        self, source: Source, audit: Audit, panel: Panel, n_jobs: int | None
+        self, source: Source, audit: Audit, panel: Panel, n_steps: int | None, n_jobs: int | None
     ) -> tuple[list[Array], list[Growth | None]]:
-        """Return the errors of each of a source's models, by period, and how they grow."""
-        if self.n_backtested_steps is not None:
-            backtested = backtested_errors(source, panel, self.n_backtested_steps, n_jobs)
-            if backtested is not None:
-                errors = [by_period(windows, len(panel.values)) for windows in backtested]
-                return errors, [Growth.of(windows) for windows in backtested]
+        """Return the errors of each of a source's models, by period, and how they grow.
+
+        With `n_steps` it is backtested, and how that went is noted.
+        """
+        if n_steps is not None:
+            tested = backtest(source, panel, n_steps, n_jobs)
+            is_untested = tested.failed_series(panel)
+            if not tested.n_rows and audit.errors is not None:  # Its fitted values serve.
+                is_untested = np.zeros_like(is_untested)
+            if tested.cause:
+                n_windows = int(tested.has_worked.sum())
+                self.setbacks += (Setback(tested.cause, n_windows, tested.length, is_untested),)
+            if tested.errors is not None and tested.n_rows:
+                self.n_backtested_steps = max(self.n_backtested_steps or 0, tested.length)
+                errors = [by_period(windows, len(panel.values)) for windows in tested.errors]
+                return errors, [Growth.of(windows) for windows in tested.errors]
         if audit.errors is None:
             return [np.full(panel.values.shape, np.nan)], [None]
         growth = None
@@ -157,7 +199,7 @@ class OtherModels:
         try:
             results = member.source.forecast(panel, n_steps)
             if all(np.isnan(result.mean).all() for result in results):
-                raise ValueError(results[0].cause or f"{_NO_NUMBER} for any series.")
+                raise ValueError(results[0].cause or f"{NO_NUMBER} for any series.")
         except Exception as error:
             cause = self._tolerated(error)
             return [ModelForecast.empty(panel, n_steps, cause) for _ in range(n_models)]
@@ -210,4 +252,4 @@ def _stand_in(result: ModelForecast, panel: Panel, failures: Failures) -> None:
     has_failed = is_lacking.any(axis=0) & panel.has_begun
     if has_failed.any():
         failures.has_failed[has_failed] = True
-        failures.causes.append(result.cause or _NO_NUMBER)
+        failures.causes.append(result.cause or NO_NUMBER)
