@@ -94,7 +94,8 @@ class Future:
         if len(missing_keys) == len(schema.keys):
             rows = Schema([], schema.time, spelling=schema.spelling).read(self._frame)
         else:
-            nulls = [nw.lit(None, nw.String).alias(name) for name in missing_keys]
+            # As a string, old versions of narwhals make a null the text "None".
+            nulls = [nw.lit(None, nw.Float64).alias(name) for name in missing_keys]
             rows = schema.read(self._frame.with_columns(*nulls) if nulls else self._frame)
             self._nodes = schema.nodes(rows.keys, sales.series)[rows.series]
         rows.times.date.require_dates()

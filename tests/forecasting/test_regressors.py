@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from base_models import median
 from oracle import assert_close
@@ -219,10 +220,11 @@ def test_a_regressor_that_never_changes_needs_no_future():
         fitted.predict(1, larger.assign(shop="b"))
 
 
-def test_a_future_with_some_keys_holds_for_all_their_series():
+@pytest.mark.parametrize("as_table", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
+def test_a_future_with_some_keys_holds_for_all_their_series(as_table):
     seen = {}
     table = pd.concat(promotions()[0].assign(item=item) for item in "xy")
-    daily(spy(seen), structure="shop * item").fit(table).predict(4, promotions()[1])
+    daily(spy(seen), structure="shop * item").fit(table).predict(4, as_table(promotions()[1]))
     on_the_day = seen["D"][1].set_index(["ds", "unique_id"])["promo"][DATES[121]]
     assert on_the_day[["total", "shop=A/item=y", "shop=B/item=x"]].tolist() == [0.5, 1, 0]
 
