@@ -103,6 +103,21 @@ class FittedModels:
         finest = next(iter(self.models.values()))
         return finest if isinstance(finest, Smoothed) else None
 
+    def with_new_weights(
+        self, lines: list[Timeline], values: Array, options: ForecastOptions
+    ) -> "FittedModels":
+        """Learn the weights from the models' errors. `values` are the history's `open_values`."""
+        errors = []
+        for line in lines:
+            model = self.models.get(line.label)
+            if isinstance(model, Smoothed | OtherModels):
+                errors.append(GrainErrors(line, model.error_periods, model.errors))
+            else:
+                shape = (line.n_past, np.count_nonzero(~self.history.is_closed))
+                errors.append(GrainErrors(line, slice(None), np.full(shape, np.nan)))
+        weights = learn_weights(self.history, errors, values, options, self.basis)
+        return replace(self, weights=weights)
+
     def errors_of(self, grain: GrainForecast) -> GrainErrors:
         """Return the past errors that came with one grain's forecast."""
         model = self.models.get(grain.line.label)
@@ -240,11 +255,8 @@ def _fit_all(
     """Fit the models of each grain, and learn the weights from their errors."""
     values = history.open_values()
     models: dict[str, GrainModel] = {}
-    errors = []
     for line in lines:
         if line.n_past < FEWEST_PERIODS:
-            shape = (line.n_past, np.count_nonzero(~history.is_closed))
-            errors.append(GrainErrors(line, slice(None), np.full(shape, np.nan)))
             continue
         panel = open_panel(history, line, values)
         horizon = _horizon_at(line, lines[0], forecasters, options)
@@ -265,8 +277,7 @@ def _fit_all(
                 earlier = None
             model = Smoothed(checked_season(smoother), panel, horizon, options.n_jobs, earlier)
         models[line.label] = model
-        errors.append(GrainErrors(line, model.error_periods, model.errors))
     has_quantiles = all(map(is_lone_pretrained, forecasters.values()))
     raised_sums = _raised_sums(history, lines, models, values, options)
     fitted = FittedModels(history, models, None, needs_errors, has_quantiles, raised_sums)
-    return replace(fitted, weights=learn_weights(history, errors, values, options, fitted.basis))
+    return fitted.with_new_weights(lines, values, options)

@@ -1,18 +1,12 @@
 """A fitted forecaster, described in a few plain sentences."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from reconcile._messages import counted, silenced
 from reconcile._schema import Assumption
 from reconcile._time import shown
 from reconcile.forecasting._fitted_models import FittedModels, GrainModel
 from reconcile.forecasting._options import FORECAST, ForecastOptions
-from reconcile.forecasting._past import GrainErrors
 from reconcile.forecasting._signs import reconciler_for
 from reconcile.forecasting._timeline import timelines
-from reconcile.forecasting._weights import learn_weights
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.models._other_models import OtherModels, Setback
 from reconcile.forecasting.models._smoothed import Smoothed
@@ -31,17 +25,9 @@ def as_predict_uses(fitted: FittedModels, options: ForecastOptions) -> FittedMod
         return fitted
     if fitted.weights.are_for(reconciler_for(history, options, fitted.basis)):
         return fitted
-    errors = []
-    for line in timelines(history.sales, options.grain_labels, 0):
-        model = fitted.models.get(line.label)
-        if isinstance(model, Smoothed | OtherModels):
-            errors.append(GrainErrors(line, model.error_periods, model.errors))
-        else:
-            shape = (line.n_past, np.count_nonzero(~history.is_closed))
-            errors.append(GrainErrors(line, slice(None), np.full(shape, np.nan)))
+    lines = timelines(history.sales, options.grain_labels, 0)
     with silenced():
-        weights = learn_weights(history, errors, history.open_values(), options, fitted.basis)
-    return replace(fitted, weights=weights)
+        return fitted.with_new_weights(lines, history.open_values(), options)
 
 
 def history_line(sales: Sales) -> str:
