@@ -56,8 +56,8 @@ _SETTING = re.compile(
 _BARE_ENDINGS = {" freq.": " --freq.", "Lower h.": "Lower --horizon."}
 
 # Examples of the arguments that are dicts, whose items each become one use of a flag.
-_DICT_EXAMPLE = re.compile(r"\b(?P<name>ratios|quantiles)=(?P<items>\{[^{}]*\})")
-_DICT_ITEM = re.compile(r"'(?P<key>[^']*)': (?P<value>\([^()]*\)|[\d.]+)")
+_DICT_EXAMPLE = re.compile(r"\b(?P<name>ratios|quantiles|target)=(?P<items>\{[^{}]*\})")
+_DICT_ITEM = re.compile(r"'(?P<key>[^']*)': (?P<value>\([^()]*\)|'[^']*'|[\d.]+)")
 
 _SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z]|[a-z_]+=)")
 _BEFORE_ALTERNATIVE = re.compile(r"(?=[,;] or )")

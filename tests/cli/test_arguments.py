@@ -7,6 +7,7 @@ import sys
 import pytest
 from command_line import K
 
+from reconcile.cli._flags import Flags
 from reconcile.cli._method_names import COVARIANCE_NAMES, RECONCILER_NAMES
 from reconcile.cli.commands._methods import METHODS
 from reconcile.covariance import SHORT_NAMES
@@ -93,3 +94,9 @@ def test_help_and_usage_errors_import_neither_pandas_nor_scikit_learn():
 def test_the_names_that_method_takes_are_the_librarys():
     assert set(RECONCILER_NAMES) == set(METHODS)
     assert set(COVARIANCE_NAMES) == set(SHORT_NAMES)
+
+
+def test_an_example_of_several_targets_is_worded_with_flags():
+    text = "Name them, as in target={'a_mean': 'a', 'b_mean': 'b'}."
+    expected = "Name them, as in --target a_mean=a --target b_mean=b."
+    assert Flags(["--target"]).reworded(text) == expected

@@ -52,3 +52,18 @@ def test_as_a_ratio_the_nations_rate_lies_among_those_of_its_states():
         model.fit(states())
     nation, *parts = model.predict(1).query("measure == 'rate'")["forecast"]
     assert min(parts) < nation < max(parts)
+
+
+def test_a_rate_with_more_parts_than_dates_is_refused_but_a_brand_is_not():
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2022-01-01", periods=17, freq="MS")
+    rates = pd.DataFrame(rng.uniform(4, 8, (17, 48)), dates.rename("ds")).add_prefix("state ")
+
+    def with_total(total):
+        table = rates.assign(Total=total).reset_index()
+        return table.melt("ds", var_name="state", value_name="y")
+
+    with pytest.raises(ValueError, match="'y' lie among their parts.*ratios="):
+        forecaster().fit(with_total(np.average(rates, axis=1, weights=rng.uniform(1, 5, 48))))
+    with pytest.warns(AssumptionWarning, match="count as series"):
+        assert forecaster().fit(with_total(rng.uniform(5, 7, 17))).hierarchy_.n_bottom == 49

@@ -79,6 +79,23 @@ def test_a_share_stays_within_one():
     assert "between 0 and 1" in model.assumptions_.query("kind == 'ratio_range'")["text"].item()
 
 
+def test_a_price_that_rises_towards_one_is_not_held_there_in_silence():
+    days = pd.date_range("2024-01-01", periods=60)
+    table = pd.DataFrame({"carrier": "A", "ds": days, "units": 101.0})
+    table["revenue"] = table["units"] * np.linspace(0.7, 0.999, len(days))
+    model = rc.ReconciledForecaster(
+        structure="carrier",
+        freq="D",
+        target=["units", "revenue"],
+        ratios={"price": ("revenue", "units")},
+    )
+    with pytest.warns(rc.exceptions.AssumptionWarning, match="held at 1 for 'carrier=A'"):
+        model.fit(table).predict(10)
+    model.set_params(reconciler=rc.BottomUpReconciler())
+    with pytest.warns(UnreliableWarning, match="always been a share"):
+        assert measure(model.fit(table).predict(10), "price")["forecast"].max() > 1.01
+
+
 @pytest.mark.slow
 def test_a_named_reconciler_warns_of_a_share_above_one():
     model = forecaster(too_many_late, reconciler=rc.BottomUpReconciler())

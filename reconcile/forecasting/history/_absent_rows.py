@@ -89,7 +89,7 @@ def _recent_void(sales: Sales, is_absent: Array) -> tuple[int, int] | None:
 
     That is how a missed delivery looks, and zeros so late in a history pull the forecasts down.
     """
-    is_void = ~sales.has_row.any(axis=1)
+    is_void: Mask = ~sales.has_row.any(axis=1)
     if is_absent[~is_void].sum() > _RARELY_ABSENT * sales.has_row.sum():
         return None
     season = sales.frequency.season
@@ -109,10 +109,13 @@ def _warn_of_void(sales: Sales, period_before: int, period_after: int) -> None:
     """A stretch with no row for any series may be lost data rather than zeros."""
     before = sales.dates[period_before]
     after = sales.dates[period_after]
-    length = counted(int(period_after - period_before - 1), "period")
+    n_periods = int(period_after - period_before - 1)
+    reading = "that period counts as zero"
+    if n_periods > 1:
+        reading = f"those {counted(n_periods, 'period')} count as zeros"
     text = (
-        f"No series has a row between {shown(before)} and {shown(after)}, so sales count as zeros "
-        f"for {length}. Check both dates. If data is missing there, pass absent='unknown'; if "
-        "nothing was sold, absent='zero'."
+        f"No series has a row between {shown(before)} and {shown(after)}, so {reading}. Check "
+        "both dates. If data is missing there, pass absent='unknown'; if nothing was sold, "
+        "absent='zero'."
     )
     warn(AssumptionWarning(text, kind="void", override="absent", between=(before, after)))

@@ -17,6 +17,7 @@ from reconcile.linalg import Array
 _CLOSE_FIT = 0.25
 _DATES_PER_PART = 2  # With fewer, the parts would explain anything.
 _MOST_PARTS = 100
+_NEAR_MEAN = 0.25  # How far the parts' weights may take their mean from the plain one.
 _MOST_TOTALS = 5
 _ROUNDING = 1e-9
 
@@ -41,7 +42,7 @@ def _totals_and_parts(schema: Schema, rows: Rows, actuals: Array) -> Iterator[tu
         family = group_ids(others)
         for total in np.flatnonzero(has_label)[:_MOST_TOTALS]:
             parts = np.flatnonzero((family == family[total]) & ~has_label)
-            if 1 < len(parts) <= _MOST_PARTS:
+            if len(parts) > 1:
                 values = _complete_dates(rows, actuals, np.append(total, parts))
                 yield values[:, 0], values[:, 1:]
 
@@ -61,14 +62,25 @@ def _count_means(total: Array, parts: Array) -> int:
     n_dates, n_parts = parts.shape
     rounding = _ROUNDING * np.abs(total)
     is_among = (parts.min(axis=1) - rounding <= total) & (total <= parts.max(axis=1) + rounding)
-    if n_dates < _DATES_PER_PART * n_parts or not is_among.all():
+    if not n_dates or not is_among.all():
         return 0
+    if n_dates < _DATES_PER_PART * n_parts or n_parts > _MOST_PARTS:
+        return n_dates if _follows_plain_mean(total, parts) else 0
     of_parts = [
         _unexplained(parts[:, part], np.delete(parts, part, axis=1)) for part in range(n_parts)
     ]
     if _unexplained(total, parts) + _ROUNDING < _CLOSE_FIT * np.median(of_parts):
         return n_dates
     return 0
+
+
+def _follows_plain_mean(total: Array, parts: Array) -> bool:
+    """Judge by the parts' plain mean, where they are too many to learn a weight for each."""
+    mean = parts.mean(axis=1, keepdims=True)
+    if abs(total.sum() - mean.sum()) > _NEAR_MEAN * np.abs(mean).sum():
+        return False
+    of_parts = [_unexplained(part, mean) for part in parts.T[:_MOST_PARTS]]
+    return bool(_unexplained(total, mean) + _ROUNDING < _CLOSE_FIT * np.median(of_parts))
 
 
 def _unexplained(values: Array, others: Array) -> float:

@@ -18,7 +18,7 @@ from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.forecasting.measures._shares import is_share
+from reconcile.forecasting.measures._shares import is_share, warn_of_doubtful_cap
 from reconcile.forecasting.planning._planned import finest_bottom
 from reconcile.forecasting.planning._spans import slot_spans
 from reconcile.linalg import Array, Mask
@@ -90,6 +90,9 @@ def within_ranges(
         top, bottom = ratios[name]
         limits = _Range.of(histories[top], histories[bottom])
         if options.reconciler is None and is_share(histories[top], histories[bottom]):
+            in_range = limits.nearest(moved[top], moved[bottom])
+            is_capped = (is_free & (in_range > moved[bottom])).any(axis=1)
+            warn_of_doubtful_cap(name, histories[top], is_capped)
             limits = limits.of_share()
         nearest = np.where(is_free, limits.nearest(moved[top], moved[bottom]), moved[top])
         if options.reconciler is None:

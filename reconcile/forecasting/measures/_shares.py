@@ -3,10 +3,10 @@
 import numpy as np
 
 from reconcile._engine import DescribeCell
-from reconcile._messages import counted, warn
-from reconcile.exceptions import UnreliableWarning
+from reconcile._messages import counted, listed, warn
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 
 _ROUNDING = 1e-9
 
@@ -20,6 +20,18 @@ def is_share(numerator: SettledSales, denominator: SettledSales) -> bool:
     bottoms = denominator.bottom()
     is_outside = (tops < 0) | (tops > bottoms * (1 + _ROUNDING))
     return bool((tops <= bottoms).any() and not is_outside.any())
+
+
+def warn_of_doubtful_cap(name: str, numerator: SettledSales, is_capped: Mask) -> None:
+    """Warn where a ratio is held at 1, unless its numerator is a count and so surely no money."""
+    values = numerator.sales.bottom
+    if is_capped.any() and (np.floor(values) < values).any():
+        names = numerator.sales.bottom_names(is_capped)
+        text = (
+            f"{name!r} has never exceeded 1, so it is taken for a share, and held at 1 for "
+            f"{listed(names)}. If it is a price that may pass 1, name a reconciler."
+        )
+        warn(AssumptionWarning(text, kind="ratio_range", subject=names, override="reconciler"))
 
 
 def without_rounding(shares: Array) -> Array:
