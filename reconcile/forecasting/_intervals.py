@@ -20,6 +20,8 @@ from reconcile.linalg import Array, Mask
 # A narrower interval often lies to one side of the mean, since sales are skewed.
 _LEAST_CENTRAL_COVERAGE = 0.5
 _ROUNDING = 1e-9
+# A series that has sold in so many last periods, and in a whole season, is neither sparse nor shut.
+_FEWEST_SELLING_PERIODS = 5
 
 
 class Spread(NamedTuple):
@@ -32,7 +34,7 @@ class Spread(NamedTuple):
     deviations : array
     lower, upper : arrays
         The limits that were given, and those that follow from them.
-    is_nonnegative, is_count : masks of shape (nodes,)
+    is_nonnegative, is_count, always_sells : masks of shape (nodes,)
     """
 
     forecasts: Array
@@ -42,6 +44,7 @@ class Spread(NamedTuple):
     upper: Array
     is_nonnegative: Array
     is_count: Array
+    always_sells: Array
 
     @staticmethod
     def of(
@@ -56,7 +59,12 @@ class Spread(NamedTuple):
         sales = history.sales
         is_open = ~history.is_closed
         deviations = np.zeros_like(forecasts)
-        deviations[is_open] = _deviations(model, forecasts[is_open, : lines[0].n_steps].T, lines).T
+        always_sells = _always_sells(history)
+        finest = forecasts[:, : lines[0].n_steps]
+        # The model takes a forecast of zero for a shut period, which has no error. In these series
+        # it is a falling trend that has overshot, or the floor.
+        finest = np.where(always_sells[:, None] & (finest == 0), np.finfo(float).tiny, finest)
+        deviations[is_open] = _deviations(model, finest[is_open].T, lines).T
         is_nonnegative = np.zeros(sales.series.n_nodes, dtype=bool)
         is_nonnegative[sales.series.bottom] = history.is_nonnegative
         has_fractions: Mask = (np.floor(sales.bottom) < sales.bottom).any(axis=0)
@@ -70,12 +78,21 @@ class Spread(NamedTuple):
             is_nonnegative = ~sales.has_part_among(~history.is_nonnegative)
             if limits.keys() - {"floor"}:
                 lower, upper = _implied(lower, upper, history, lines, so_far)
-        return Spread(forecasts, so_far, deviations, lower, upper, is_nonnegative, is_count)
+        return Spread(
+            forecasts, so_far, deviations, lower, upper, is_nonnegative, is_count, always_sells
+        )
 
     def quantile(self, probability: float) -> Array:
         """Return one quantile of every forecast."""
         to_come = (self.forecasts - self.so_far).T
-        ends = quantile(probability, to_come, self.deviations.T, self.is_nonnegative, self.is_count)
+        ends = quantile(
+            probability,
+            to_come,
+            self.deviations.T,
+            self.is_nonnegative,
+            self.is_count,
+            self.always_sells,
+        )
         ends = np.where(self.deviations > 0, ends.T + self.so_far, self.forecasts)
         return np.clip(ends, self.lower, self.upper)
 
@@ -91,7 +108,8 @@ def interval_columns(
         lower, upper = map(spread.quantile, interval.probabilities)
         if interval.coverage >= _LEAST_CENTRAL_COVERAGE:
             # Unless a series is sparse, only rounding to whole numbers can leave its forecast out.
-            is_sparse = spread.is_nonnegative[:, None] & (lower <= spread.so_far)
+            may_be_sparse = spread.is_nonnegative & ~spread.always_sells
+            is_sparse = may_be_sparse[:, None] & (lower <= spread.so_far)
             upper = np.where(is_sparse, upper, np.maximum(upper, forecasts))
             lower = np.minimum(lower, forecasts)
             is_outside |= (forecasts - upper > _ROUNDING * np.abs(forecasts)).any(axis=1)
@@ -106,6 +124,13 @@ def interval_columns(
         names = [series.names[node] for node in nodes]
         warn(UnreliableWarning(text, kind="outside_interval", subject=names, override="coverage"))
     return columns
+
+
+def _always_sells(history: SettledSales) -> Array:
+    """Mark the nodes with no zero in their last periods."""
+    n_periods = max(history.sales.frequency.season, _FEWEST_SELLING_PERIODS)
+    recent = np.nan_to_num(history.sales.bottom[-n_periods:]) * ~history.is_closed_bottom
+    return (history.sales.sum_up(recent) != 0).all(axis=0)
 
 
 def _deviations(model: ErrorModel, finest: Array, lines: list[Timeline]) -> Array:
