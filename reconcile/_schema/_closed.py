@@ -18,15 +18,19 @@ _SEASON_SHIFT = 0.1  # Of a silence. A season does not begin and end on the same
 
 
 class Silences(NamedTuple):
-    """Why some series end in zeros. Each field is a mask of shape (series,)."""
+    """Why some series end in zeros. Each field is a mask of shape (series,).
+
+    Those that are `too_new` had sold in every period, but in too few to tell that they stopped.
+    """
 
     never_sold: Array
     stopped: Array
     out_of_season: Array
+    too_new: Array
 
     @property
     def are_all_silent(self) -> bool:
-        return bool((self.stopped | self.never_sold).all())
+        return bool((self.stopped | self.never_sold | (self.too_new & self.stopped.any())).all())
 
     @property
     def closed(self) -> Array:
@@ -49,6 +53,7 @@ def read_silences(sales: Array, frequency: Frequency) -> Silences:
     never_sold: Mask = ~has_sold.any(axis=0)
     stopped = np.zeros(len(never_sold), dtype=bool)
     out_of_season = np.zeros(len(never_sold), dtype=bool)
+    too_new = np.zeros(len(never_sold), dtype=bool)
     shortest = shortest_silence(frequency)
     year = round(frequency.periods_in(_DAYS_IN_YEAR))
     is_silent = ~has_sold[-shortest:].any(axis=0) & ~never_sold
@@ -59,7 +64,9 @@ def read_silences(sales: Array, frequency: Frequency) -> Silences:
         if is_unusual_run(silence, np.diff(selling) - 1, shortest):
             out_of_season[series] = _is_out_of_season(has_sold[:, series], year)
             stopped[series] = not out_of_season[series]
-    return Silences(never_sold, stopped, out_of_season)
+        else:
+            too_new[series] = silence >= shortest and (np.diff(selling) == 1).all()
+    return Silences(never_sold, stopped, out_of_season, too_new)
 
 
 def has_ended(last_actuals: Array) -> Array:

@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 from reconcile import BottomUpReconciler, ReconciledForecaster
-from reconcile.exceptions import UnreliableWarning
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+
+# A series of a few days has no past errors yet.
+pytestmark = pytest.mark.filterwarnings("ignore:There are no residuals")
 
 REGION_OF = {"A": "North", "B": "North", "new": "North", "C": "South", "D": "South"}
 
@@ -25,7 +28,6 @@ def sales(age, freq="D", n_periods=120, level=100.0, has_zero_rows=False):
     return table if has_zero_rows else table[table["y"] > 0]
 
 
-@pytest.mark.filterwarnings("ignore:There are no residuals")  # One day gives no error yet.
 @pytest.mark.parametrize("has_zero_rows", [False, True])
 @pytest.mark.parametrize(("freq", "age"), [("D", 1), ("D", 4), ("MS", 2), ("MS", 10), ("D", 25)])
 def test_every_shop_keeps_its_level(freq, age, has_zero_rows):
@@ -64,3 +66,20 @@ def test_another_model_keeps_its_own_forecasts_with_a_warning():
 
     ahead = model.set_params(reconciler=BottomUpReconciler()).fit(table).predict(1)
     assert ahead["forecast"].iloc[0] == pytest.approx(500, rel=0.02)
+
+
+@pytest.mark.parametrize("has_zero_rows", [False, True])
+def test_the_periods_before_a_launch_do_not_count_as_errors(has_zero_rows):
+    table = sales(6, "MS", has_zero_rows=has_zero_rows)
+    model = ReconciledForecaster(structure="region/shop", freq="MS", coverage=0.8).fit(table)
+    ahead = model.predict(12).query("shop == 'new'")
+    assert ahead["forecast-lo-80"].between(75, 100).all()
+    assert ahead["forecast-hi-80"].between(100, 125).all()
+
+
+def test_a_new_series_does_not_turn_a_pause_of_all_into_closures():
+    table = sales(9, "MS")
+    table.loc[table["ds"].isin(table["ds"].unique()[-3:]), "y"] = 0.0
+    with pytest.warns(AssumptionWarning, match="Every series has stopped"):
+        model = ReconciledForecaster(structure="region/shop", freq="MS").fit(table)
+    assert not model.closed_

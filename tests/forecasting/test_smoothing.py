@@ -178,7 +178,9 @@ def test_past_forecasts_are_those_of_a_fit_up_to_their_origin():
     past = fitted(values, (7,), 28, DAYS).past()
     for row in (0, 17, -1):
         origin = 300 - past.elapsed[row]
-        assert_allclose(past.forecasts[row], forecast(values[:origin], (7,), 28, DAYS), rtol=1e-6)
+        expected = forecast(values[:origin], (7,), 28, DAYS)
+        expected[:, np.isnan(values[:origin]).all(axis=0)] = np.nan  # It had not begun.
+        assert_allclose(past.forecasts[row], expected, rtol=1e-6)
         followed = values[origin : origin + 28]
         assert_array_equal(past.actual[row, : len(followed)], followed)
         assert np.isnan(past.actual[row, len(followed) :]).all()

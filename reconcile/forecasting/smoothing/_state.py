@@ -164,9 +164,10 @@ class SmoothingState:
     def _first_telling_origin(self) -> np.ndarray:
         """Return for each series the first origin whose errors are like those to come.
 
-        Forecasts without a season count only until those with it have had a third of a horizon.
+        A forecast from before a series began is none. Forecasts without a season count only until
+        those with it have had a third of a horizon.
         """
-        first = np.zeros_like(self.age)
+        first = self.n_periods - self.age + 1
         for pattern in self.patterns:
             n_with_season = self.age - pattern.length
             has_enough = n_with_season >= self.stride + math.ceil(self.horizon / 3)
