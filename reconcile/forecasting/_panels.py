@@ -63,6 +63,7 @@ def open_panel(
         regressors=regressors,
         categories=categories,
         keys=_keys_and_level(series),
+        regressor_order=tuple(sales.regressors),
     )
     return panel.take(np.flatnonzero(~history.is_closed))
 

@@ -49,6 +49,8 @@ def model_lines(fitted: FittedModels) -> list[str]:
         grain = f" by {label}" if label else ""
         lines.append(f"The base forecasts{grain} come from {_describe(model)}.")
         if isinstance(model, OtherModels):
+            if len(model.names) > 1:
+                lines.append(_describe_combination(model))
             lines += [_describe_setback(setback) for setback in model.setbacks]
     if fitted.weights is None:
         lines.append("They are reconciled with weights that predict learns from their past errors.")
@@ -57,6 +59,12 @@ def model_lines(fitted: FittedModels) -> list[str]:
         chosen = fitted.weights.learnt[FORECAST].summary() or ""
         lines.append(f"They are reconciled by {method}. {chosen}".strip())
     return lines
+
+
+def _describe_combination(model: OtherModels) -> str:
+    pairs = zip(model.names, model.mean_weights, strict=True)
+    weights = ", ".join(f"{name} {weight:.0%}" for name, weight in pairs)
+    return f"It combines {len(model.names)} models. Their mean weights over the series: {weights}."
 
 
 def _describe_setback(setback: Setback) -> str:

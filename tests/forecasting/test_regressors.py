@@ -119,7 +119,7 @@ def test_mlforecast_gets_the_keys_and_the_level_statsforecast():
     Recording.features = None
     daily(MLForecast(Recording(), "D"), structure="region/shop").fit(past)
     features = Recording.features
-    assert list(features) == ["level", "promo", "region", "shop", "level_"]
+    assert list(features) == ["promo", "level", "region", "shop", "level_"]
     assert set(features["shop"]) == {"(all)", "A", "B", "C"}
     assert set(features["promo"]) == {0, 1 / 3, 1 / 2, 1}
     assert features["level_"].dtype == "category" and features["level_"].nunique() == 3

@@ -17,10 +17,20 @@ from reconcile.linalg import Array, Mask
 _WANTED_ERRORS = 60  # Enough for a variance to within a fifth.
 _WINDOWS = (4, 10)  # Each costs a fit, and errors within one go together.
 _POWERS = np.linspace(0, 2, 41)  # At 2, errors grow as those of a wrong slope do.
+_SHARE_OF_ACTUALS = 0.7  # A forecast of zero has errors of 1 in these units.
+_TIMES_THE_BEST = 2  # On sparse series, even good forecasts have errors as large as the actuals.
 
 
-# From a history and a number of steps to the result of `_forecasts`.
-_Attempt = Callable[[Panel, int], tuple[Array | None, str]]
+class _Outcome(NamedTuple):
+    """One window's `means` of shape (models, steps, series) or None, and any failure's `cause`."""
+
+    means: Array | None
+    cause: str
+    names: tuple[str, ...] = ()
+
+
+# From a history and a number of steps.
+_Attempt = Callable[[Panel, int], _Outcome]
 
 
 class Backtest(NamedTuple):
@@ -34,11 +44,14 @@ class Backtest(NamedTuple):
         Whether it forecast any series there.
     cause : str
         Its own error in the last window where it failed, on some series or on all.
+    names : tuple of str
+        The `name` of each model's forecasts.
     """
 
     errors: Array | None
     has_worked: Mask
     cause: str
+    names: tuple[str, ...] = ()
 
     @property
     def length(self) -> int:
@@ -49,6 +62,16 @@ class Backtest(NamedTuple):
     def n_rows(self) -> int:
         """The number of periods that have errors."""
         return int(self.has_worked.sum()) * self.length
+
+    def non_forecasts(self, panel: Panel) -> Mask:
+        """Mark the models whose errors are as large as the actuals, while another's are not."""
+        assert self.errors is not None
+        errors = self.errors.reshape(len(self.errors), -1, len(panel.names))
+        is_shared = ~np.isnan(errors).any(axis=0)
+        sizes = np.linalg.norm(errors[:, is_shared], axis=1)
+        of_actuals = np.linalg.norm(panel.values[-errors.shape[1] :][is_shared])
+        is_large: Mask = sizes > _SHARE_OF_ACTUALS * of_actuals
+        return is_large & (sizes > _TIMES_THE_BEST * sizes.min())
 
     def failed_series(self, panel: Panel) -> Mask:
         """Mark the series of which some model has no error, though the last window had a test."""
@@ -71,7 +94,7 @@ def backtest(source: Source, panel: Panel, n_steps: int, n_jobs: int | None) -> 
         return usual  # Enough have worked, or a lack of history is not the cause.
 
     def works_on(n_past: int) -> bool:
-        means, _ = attempt(panel.until(n_past), 1)
+        means = attempt(panel.until(n_past), 1).means
         return means is not None and bool(np.isfinite(means).any())
 
     last_failure = n_periods - (n_worked + 1) * length
@@ -109,23 +132,24 @@ def _in_windows(attempt: _Attempt, panel: Panel, length: int, n_windows: int) ->
         lambda past, _: attempt(past, length),
         may_skip_first=False,
     )
-    cause = next((cause for _, cause in reversed(outcomes) if cause), "")
-    shapes = [means.shape for means, _ in outcomes if means is not None]
+    cause = next((outcome.cause for outcome in reversed(outcomes) if outcome.cause), "")
+    shapes = [outcome.means.shape for outcome in outcomes if outcome.means is not None]
     if not shapes:
         return Backtest(None, has_worked, cause)
     errors = np.full((n_windows, *shapes[-1]), np.nan)
-    for window, (cut, (means, _)) in enumerate(zip(cuts, outcomes, strict=True)):
+    for window, (cut, (means, _, _)) in enumerate(zip(cuts, outcomes, strict=True)):
         if means is not None and means.shape == shapes[-1]:
             errors[window] = panel.values[cut : cut + length] - means
             has_worked[window] = np.isfinite(means).any()
     errors[np.isinf(errors)] = np.nan
-    return Backtest(errors.swapaxes(0, 1), has_worked, cause)
+    names = next(outcome.names for outcome in reversed(outcomes) if outcome.means is not None)
+    return Backtest(errors.swapaxes(0, 1), has_worked, cause, names)
 
 
 def _forecasts(
     source: Source, n_jobs: int | None, past: Panel, n_steps: int, *, counts_fallback: bool
-) -> tuple[Array | None, str]:
-    """Refit. Return forecasts of shape (models, steps, series) or None, and any failure's cause.
+) -> _Outcome:
+    """Refit and forecast.
 
     Without `counts_fallback`, a fallback model counts only at the series that it really forecasts.
     """
@@ -133,8 +157,9 @@ def _forecasts(
         refitted = copy(source).fit(past, n_jobs)
         results = refitted.forecast(past, n_steps)
     except Exception as error:
-        return None, quoted(error)
+        return _Outcome(None, quoted(error))
     means = np.array([result.mean for result in results])
+    names = tuple(result.name for result in results)
     causes = [result.cause for result in results if result.cause]
     if not counts_fallback:
         fallbacks = refitted.fallbacks()
@@ -142,8 +167,8 @@ def _forecasts(
             means[..., series] = np.nan
             causes.append(fallbacks[series])
     if np.isfinite(means[..., past.has_begun]).all():
-        return means, ""
-    return means, next(iter(causes), NO_NUMBER)
+        return _Outcome(means, "", names)
+    return _Outcome(means, next(iter(causes), NO_NUMBER), names)
 
 
 def by_period(errors: Array, n_periods: int) -> Array:

@@ -120,7 +120,7 @@ def read_results(
     cells = (step[is_used], series[is_used])
     results = []
     for model in models:
-        result = ModelForecast.empty(panel, n_steps)
+        result = ModelForecast.empty(panel, n_steps)._replace(name=model)
         result.mean[cells] = frame.get_column(model).cast(nw.Float64).to_numpy()[is_used]
         intervals = base_intervals(model, frame.columns)
         if intervals:

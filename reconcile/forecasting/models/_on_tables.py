@@ -9,11 +9,19 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed, silenced
+from reconcile._messages import RecordedAssumption, counted, listed, silenced, warn
 from reconcile._migration import Stored
 from reconcile._typing import Frame
+from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting.models._failures import quoted, working_series
 from reconcile.forecasting.models._long_tables import Layout, free_name, read_results
+from reconcile.forecasting.models._mlforecast_settings import (
+    direct_steps,
+    fit_settings,
+    fit_with_keys_last,
+    lost_settings,
+    positional_settings,
+)
 from reconcile.forecasting.models._panel import ModelForecast, Panel
 from reconcile.forecasting.models._source import Source, quietly
 from reconcile.linalg import Array
@@ -27,18 +35,30 @@ _LAYOUTS = (
     Layout(with_regressors=True, with_keys=True, as_numbers=True, flags_as_shares=True),
     Layout(with_regressors=True, as_numbers=True, flags_as_shares=True),
 )
+_LAYOUTS_WITHOUT_KEYS = (Layout(with_regressors=True, flags_as_shares=True), _LAYOUTS[-1])
 
 
 class Global(Stored, Source):
     """An `MLForecast`. Its fitted values are those of flexible models, and so of no use."""
 
+    # Older pickles refit in `predict`, and keep their answers only if they do so as they did.
+    _follows_settings = False
+    _direct: "MLForecast | None" = None  # It has a model for each of the first steps.
+
     def __init__(self, model: "MLForecast") -> None:
         self._model = model
         self._layouts: tuple[Layout, ...] = _LAYOUTS
+        if positional_settings(model):
+            self._layouts = _LAYOUTS_WITHOUT_KEYS
+        self._follows_settings = True
         self._takes_local_dates = True
         self._fitted: MLForecast | None = None
         self._series: Array | None = None  # Those that it was trained on, if not all.
         self._cause = ""
+
+    @property
+    def name(self) -> str:
+        return "MLForecast"
 
     def uses_regressors(self, n_periods: int) -> bool:
         return True
@@ -51,6 +71,7 @@ class Global(Stored, Source):
             try:
                 self._train(panel)
             except Exception as error:
+                self._require_history_for_features(panel, error)
                 working = working_series(panel, self._make_features)
                 if len(working) in (0, panel.has_begun.sum()):
                     raise
@@ -66,6 +87,25 @@ class Global(Stored, Source):
                 return self._predict(panel, n_steps)
             results = self._predict(panel.take(self._series), n_steps)
         return [result.placed_in(panel, self._series, self._cause) for result in results]
+
+    def report(self, panel: Panel) -> None:
+        positional = positional_settings(self._model)
+        if positional and panel.keys:
+            text = (
+                f"The MLForecast's setting {listed(positional)} may refer to features by their "
+                "positions, so the keys and the level are not added to its features."
+            )
+            warn(RecordedAssumption(text, kind="no_key_features", subject=positional))
+        columns = set(panel.regressor_order)
+        if self._layouts[0].with_keys:
+            columns |= panel.keys.keys()
+        lost = lost_settings(self._model, columns)
+        if lost:
+            text = (
+                f"The MLForecast was fitted with {listed(lost)}, but is fitted again without that. "
+                "To keep it, pass as forecaster a function that fits the model and predicts."
+            )
+            warn(AssumptionWarning(text, kind="fit_settings", subject=lost, override="forecaster"))
 
     def _with_its_dates(self, panel: Panel) -> Panel:
         """Drop the zone of days and longer periods. The library takes a day for 24 hours."""
@@ -99,11 +139,8 @@ class Global(Stored, Source):
     def _train(self, panel: Panel) -> None:
         """Train with the first layout that the model takes, and keep to that from then on."""
         for layout in self._layouts:
-            keys = list(layout.key_columns(panel))
             try:
-                self._fitted = self._unfitted(panel).fit(
-                    layout.past_table(panel), static_features=keys
-                )
+                self._train_with(layout, panel)
             except Exception:
                 if layout == self._layouts[-1]:
                     raise
@@ -111,25 +148,76 @@ class Global(Stored, Source):
                 self._layouts = (layout,)
                 return
 
+    def _train_with(self, layout: Layout, panel: Panel) -> None:
+        keys = list(layout.key_columns(panel))
+        table = layout.past_table(panel)
+        if not self._follows_settings:
+            self._fitted = self._unfitted(panel).fit(table, static_features=keys)
+            return
+        regressors = [name for name in panel.regressor_order if name in table]
+        table = table[[*regressors, *table.columns.drop(regressors)]]
+        settings = fit_settings(self._model)
+        self._fitted = fit_with_keys_last(self._unfitted(panel), table, keys, settings)
+        n_direct = direct_steps(self._model)
+        if n_direct is not None:
+            settings["max_horizon"] = n_direct
+            self._direct = fit_with_keys_last(self._unfitted(panel), table, keys, settings)
+
+    def _require_history_for_features(self, panel: Panel, error: Exception) -> None:
+        """Name the features that no period has, if those are why training raised an `error`."""
+        if not fit_settings(self._model).get("dropna", True):
+            return
+        layout = self._layouts[0]
+        try:
+            table = self._unfitted(panel).preprocess(
+                layout.past_table(panel),
+                static_features=list(layout.key_columns(panel)),
+                dropna=False,
+            )
+        except Exception:
+            return
+        empty = [
+            name for name in table if name in self._model.ts.features and pd.isna(table[name]).all()
+        ]
+        if empty and len(table):
+            raise ValueError(
+                f"The MLForecast's feature {listed(empty)} needs a longer history than "
+                f"{counted(len(panel.values), 'period')}, so no row is left to learn from. Use "
+                "shorter lags, or pass a longer history."
+            ) from error
+
     def _make_features(self, panel: Panel) -> None:
         layout = self._layouts[0]
         keys = list(layout.key_columns(panel))
         self._unfitted(panel).preprocess(layout.past_table(panel), static_features=keys)
 
     def _predict(self, panel: Panel, n_steps: int) -> list[ModelForecast]:
-        """Forecast. Where a series is too short for a feature, and the model minds, it is NaN."""
+        """Forecast directly as far as the user's model did, and recursively from there on."""
         assert self._fitted is not None
+        results = self._predict_with(self._fitted, panel, n_steps)
+        if self._direct is not None:
+            assert self._direct.ts.max_horizon is not None
+            n_direct = min(n_steps, self._direct.ts.max_horizon)
+            first_steps = self._predict_with(self._direct, panel, n_direct)
+            for result, direct in zip(results, first_steps, strict=True):
+                result.mean[:n_direct] = direct.mean
+        return results
+
+    def _predict_with(
+        self, fitted: "MLForecast", panel: Panel, n_steps: int
+    ) -> list[ModelForecast]:
+        """Forecast. Where a series is too short for a feature, and the model minds, it is NaN."""
         future = self._layouts[0].future_table(panel, n_steps)
         if future.shape[1] == 2:  # It has only the series and the dates.
             future = None
         try:
-            table = self._fitted.predict(n_steps, X_df=future)
+            table = fitted.predict(n_steps, X_df=future)
             return read_results(table, panel, n_steps, [], checks_dates=False)
         except Exception as error:
             filler = _FeatureFiller()
-            table = self._fitted.predict(n_steps, X_df=future, before_predict_callback=filler)
+            table = fitted.predict(n_steps, X_df=future, before_predict_callback=filler)
             cause = quoted(error)
-        is_short = pd.Index(panel.names).isin(self._fitted.ts.uids[filler.was_filled])
+        is_short = pd.Index(panel.names).isin(fitted.ts.uids[filler.was_filled])
         results = read_results(table, panel, n_steps, [], checks_dates=False)
         for result in results:
             result.mean[:, is_short] = np.nan
@@ -142,7 +230,9 @@ class _FeatureFiller:
     def __init__(self) -> None:
         self.was_filled: Array = np.array(False)
 
-    def __call__(self, features: pd.DataFrame) -> pd.DataFrame:
+    def __call__(self, features: pd.DataFrame | Array) -> pd.DataFrame | Array:
+        if isinstance(features, np.ndarray):
+            return np.asarray(self(pd.DataFrame(features).infer_objects().rename(columns=str)))
         numbers = features.select_dtypes("number")
         is_lacking = ~np.isfinite(numbers)
         self.was_filled = self.was_filled | is_lacking.any(axis=1).to_numpy()
@@ -152,9 +242,15 @@ class _FeatureFiller:
 class Function(Stored, Source):
     """`function(table, h, freq)`. With an argument `X_df` for their future, it gets regressors."""
 
+    may_return_features = True
+
     def __init__(self, function: Callable[..., Frame]) -> None:
         self._function = function
         self._layout = Layout("X_df" in inspect.signature(function).parameters)
+
+    @property
+    def name(self) -> str:
+        return getattr(self._function, "__name__", "function")
 
     def uses_regressors(self, n_periods: int) -> bool:
         return self._layout.with_regressors
@@ -195,7 +291,9 @@ class Function(Stored, Source):
         ]
         joined = [
             ModelForecast(
-                np.hstack([part.mean for part in parts]), np.hstack([part.std for part in parts])
+                np.hstack([part.mean for part in parts]),
+                np.hstack([part.std for part in parts]),
+                name=parts[0].name,
             )
             for parts in zip(*by_series, strict=False)
         ]

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._engine import inverse_error_weights, weighted_mean
-from reconcile._messages import silenced
+from reconcile._messages import listed, silenced, warn
+from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting.models._backtested_errors import (
+    Backtest,
     Growth,
     backtest,
     backtested_errors,
@@ -47,13 +49,24 @@ class _Member(NamedTuple):
     """A fitted `source`, or None with the `cause` of its failure.
 
     `growths` has an item for each of its models. That gives the deviations which the model does
-    not give, or all of them if its own are not trusted.
+    not give, or all of them if its own are not trusted. The columns `left_out` of its result
+    are no models.
     """
 
     source: Source | None
     cause: str
     trusts_std: bool
     growths: list[Growth | None]
+    left_out: tuple[str, ...] = ()
+
+
+class _Measured(NamedTuple):
+    """The `errors` by period, their `growths` and the `names` of one source's models."""
+
+    errors: list[Array]
+    growths: list[Growth | None]
+    names: list[str]
+    left_out: tuple[str, ...] = ()
 
 
 class OtherModels:
@@ -73,10 +86,13 @@ class OtherModels:
     n_backtested_steps : int or None
         The length of the longest backtest window that gave errors, if any did.
     setbacks : tuple of Setback
+    names : tuple of str
+        One for each model. Older pickles have none.
     """
 
     error_periods = slice(None)
     setbacks: tuple[Setback, ...] = ()
+    names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -95,6 +111,8 @@ class OtherModels:
         self.takes_regressors = panel.has_regressors and any(
             source.uses_regressors(len(panel.values)) for source in fitted
         )
+        for source in fitted:
+            source.report(panel)
         audits = {source: source.audit(panel) for source in fitted}
         lacks_errors = any(audit.errors is None for audit in audits.values())
         self.n_backtested_steps: int | None = None
@@ -107,18 +125,29 @@ class OtherModels:
         for source, cause in zip(sources, causes, strict=True):
             if cause:
                 self._members.append(_Member(None, cause, False, [None]))
+                self.names += (source.name,)
                 errors.append(np.full(panel.values.shape, np.nan))
                 continue
             audit = audits[source]
             with silenced():
-                of_models, growths = self._errors_of(source, audit, panel, n_steps, n_jobs)
-            self._members.append(_Member(source, "", audit.trusts_std, growths))
-            errors += of_models
+                measured = self._errors_of(source, audit, panel, n_steps, n_jobs)
+            _report_left_out(source, measured.left_out)
+            self._members.append(
+                _Member(source, "", audit.trusts_std, measured.growths, measured.left_out)
+            )
+            self.names += tuple(measured.names)
+            errors += measured.errors
         if needs_errors:
             for model_errors in errors:
                 has_none = np.isnan(model_errors).all(axis=0)
                 model_errors[:, has_none] = recent_means(panel.values[:, has_none])[1]
         self._weights, self.errors = combined_errors(errors)
+
+    @property
+    def mean_weights(self) -> Array:
+        """Each model's share of the base forecasts, as a mean over the series."""
+        shares: Array = (self._weights / self._weights.sum(axis=0)).mean(axis=1)
+        return shares
 
     def forecast(self, panel: Panel, n_steps: int) -> tuple[Forecast, Failures]:
         """Return the models' weighted mean. This trains nothing."""
@@ -141,8 +170,8 @@ class OtherModels:
                 failures.is_untested[is_untested] = True
                 failures.backtest_causes.append(setback.cause)
         if len(results) == 1:
-            mean, std, quantiles, _ = results[0]
-            return Forecast(mean, std, self.errors, quantiles), failures
+            only = results[0]
+            return Forecast(only.mean, only.std, self.errors, only.quantiles), failures
         weights = self._weights[:, None]
         mean = weighted_mean(np.array([result.mean for result in results]), weights)
         std = weighted_mean(np.array([result.std for result in results]), weights)
@@ -164,7 +193,7 @@ class OtherModels:
 
     def _errors_of(
         self, source: Source, audit: Audit, panel: Panel, n_steps: int | None, n_jobs: int | None
-    ) -> tuple[list[Array], list[Growth | None]]:
+    ) -> _Measured:
         """Return the errors of each of a source's models, by period, and how they grow.
 
         With `n_steps` it is backtested, and how that went is noted.
@@ -179,17 +208,16 @@ class OtherModels:
                 self.setbacks += (Setback(tested.cause, n_windows, tested.length, is_untested),)
             if tested.errors is not None and tested.n_rows:
                 self.n_backtested_steps = max(self.n_backtested_steps or 0, tested.length)
-                errors = [by_period(windows, len(panel.values)) for windows in tested.errors]
-                return errors, [Growth.of(windows) for windows in tested.errors]
+                return _measured_in(tested, source, panel)
         if audit.errors is None:
-            return [np.full(panel.values.shape, np.nan)], [None]
+            return _Measured([np.full(panel.values.shape, np.nan)], [None], [source.name])
         growth = None
         if not audit.trusts_std:
             sample = panel.take(panel.spread_sample(_GROWTH_SERIES))
             backtested = backtested_errors(source, sample, _GROWTH_STEPS, n_jobs)
             if backtested is not None:
                 growth = Growth(column_means(audit.errors**2), Growth.of(backtested[0]).power)
-        return [audit.errors], [growth]
+        return _Measured([audit.errors], [growth], [source.name])
 
     def _results(self, member: _Member, panel: Panel, n_steps: int) -> list[ModelForecast]:
         """Return a result for each model that `fit` has counted."""
@@ -198,6 +226,7 @@ class OtherModels:
             return [ModelForecast.empty(panel, n_steps, member.cause)]
         try:
             results = member.source.forecast(panel, n_steps)
+            results = [result for result in results if result.name not in member.left_out]
             if all(np.isnan(result.mean).all() for result in results):
                 raise ValueError(results[0].cause or f"{NO_NUMBER} for any series.")
         except Exception as error:
@@ -212,6 +241,31 @@ class OtherModels:
             ModelForecast(weighted_mean(means, np.ones(1)), weighted_mean(deviations, np.ones(1)))
             for _ in range(n_models)
         ]
+
+
+def _measured_in(tested: Backtest, source: Source, panel: Panel) -> _Measured:
+    """Return what a backtest has shown, without the columns that are no forecasts."""
+    assert tested.errors is not None
+    is_left_out = tested.non_forecasts(panel) & source.may_return_features
+    kept = np.flatnonzero(~is_left_out)
+    return _Measured(
+        errors=[by_period(tested.errors[model], len(panel.values)) for model in kept],
+        growths=[Growth.of(tested.errors[model]) for model in kept],
+        names=[tested.names[model] or source.name for model in kept],
+        left_out=tuple(tested.names[model] for model in np.flatnonzero(is_left_out)),
+    )
+
+
+def _report_left_out(source: Source, left_out: tuple[str, ...]) -> None:
+    if not left_out:
+        return
+    columns = list(left_out)
+    text = (
+        f"The function {source.name} returns the column {listed(columns)}, whose errors are about "
+        "as large as the actuals, or larger. It is taken to be no forecast, and is left out. "
+        "Return only unique_id, ds and the forecasts."
+    )
+    warn(AssumptionWarning(text, kind="not_a_forecast", subject=columns, override="forecaster"))
 
 
 def combined_errors(by_model: list[Array]) -> tuple[Array, Array]:

@@ -36,6 +36,8 @@ class Panel(NamedTuple):
     categories : dict of Category
     keys : dict of Categorical of shape (series,)
         Each series' keys and its level.
+    regressor_order : tuple of str
+        The regressors and the categories, in the order of the history's columns.
     """
 
     values: Array
@@ -48,6 +50,7 @@ class Panel(NamedTuple):
     regressors: dict[str, Array]
     categories: dict[str, Category]
     keys: dict[str, pd.Categorical]
+    regressor_order: tuple[str, ...] = ()
 
     @property
     def has_begun(self) -> Mask:
@@ -99,12 +102,15 @@ class ModelForecast(NamedTuple):
     quantiles : array of shape (deciles, steps, series), or None
     cause : str
         The model's own error, if it failed on some series.
+    name : str
+        The column that held the forecasts, if they came in a table.
     """
 
     mean: Array
     std: Array
     quantiles: Array | None = None
     cause: str = ""
+    name: str = ""
 
     @staticmethod
     def empty(panel: Panel, n_steps: int, cause: str = "") -> "ModelForecast":
@@ -116,7 +122,7 @@ class ModelForecast(NamedTuple):
         result = ModelForecast.empty(panel, len(self.mean), cause or self.cause)
         result.mean[:, series] = self.mean
         result.std[:, series] = self.std
-        return result
+        return result._replace(name=self.name)
 
 
 class Forecast(NamedTuple):

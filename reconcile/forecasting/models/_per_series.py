@@ -49,6 +49,10 @@ class PerSeries(Stored, Source):
         self._series_fits: list[SeriesFit] = []
         self._asks_for_std = True
 
+    @property
+    def name(self) -> str:
+        return str(getattr(self.model, "alias", type(self.model).__name__))
+
     def uses_regressors(self, n_periods: int) -> bool:
         if self._uses_regressors is None:
             with quietly():

@@ -107,6 +107,10 @@ class Pretrained(Source):
         self._horizon = horizon
         self._uses_regressors: bool | None = None
 
+    @property
+    def name(self) -> str:
+        return "Chronos"
+
     def uses_regressors(self, n_periods: int) -> bool:
         if self._uses_regressors is None:
             pipeline = self._model.pipeline

@@ -111,6 +111,10 @@ class SmootherAmongOthers(Source):
         self._season = checked_season(smoother)
         self._horizon = horizon
 
+    @property
+    def name(self) -> str:
+        return "Smoother"
+
     def fit(self, panel: Panel, n_jobs: int | None) -> Self:
         self._smoothed = Smoothed(self._season, panel, self._horizon, n_jobs)
         return self

@@ -31,6 +31,12 @@ class Source(ABC):
     """One thing that the user passed as a forecaster. It may stand for several models."""
 
     gives_quantiles = False
+    may_return_features = False  # Whether a column of its result may be no forecast at all.
+
+    @property
+    def name(self) -> str:
+        """What `summary` calls it, if its forecasts have no names of their own."""
+        return type(self).__name__
 
     def uses_regressors(self, n_periods: int) -> bool:
         """Tell whether regressors would change its forecasts, from a history of this length."""
@@ -39,6 +45,10 @@ class Source(ABC):
     def fit(self, panel: Panel, n_jobs: int | None) -> Self:
         """Train. If that fails on every series, raise the model's own error."""
         return self
+
+    def report(self, panel: Panel) -> None:
+        """Warn of, or record, what `fit` has assumed about the model."""
+        return
 
     def audit(self, panel: Panel) -> Audit:
         """Test what the model says of its errors on the history that `fit` saw."""
