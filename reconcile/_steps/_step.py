@@ -17,7 +17,7 @@ from reconcile._steps._capabilities import Capabilities
 from reconcile._steps._driver import StepDriver, StepParts, require_fitted
 from reconcile._steps._lazy import lazily
 from reconcile._typing import FrameT, OptionValue, TableLike
-from reconcile._validation import Batch, Columns, History, read_history
+from reconcile._validation import Batch, Columns, History, read_history, warn_unless_errors
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps
@@ -46,7 +46,9 @@ class Step(Stored, BaseEstimator, ABC):
         """
         columns = Columns(self._hierarchy_for(X))
         history = read_history(columns, X, y, lazy=self._reads_dask())
-        return self._fit(history, columns)
+        self._fit(history, columns)
+        self._warn_unless_errors(history)
+        return self
 
     @overload
     def transform(self, X: FrameT, **options: OptionValue) -> FrameT: ...
@@ -166,6 +168,11 @@ class Step(Stored, BaseEstimator, ABC):
         """Fit for a caller, rather than for a wrapper."""
         self._fit_history(history, columns)
         return self
+
+    def _warn_unless_errors(self, history: History) -> None:
+        """Warn of `fit(forecasts)`, scikit-learn's habit, unless nothing is learnt from them."""
+        if self.capabilities().learns:
+            warn_unless_errors(history)
 
     def _fit_history(self, history: History, columns: Columns) -> None:
         """Call `learn`, and set the attributes that every fitted step has."""

@@ -1,0 +1,64 @@
+"""Notices forecasts or actuals that were given to `fit` in the place of past errors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+
+from reconcile._frames import is_dask
+from reconcile._messages import warn
+from reconcile._validation._history import History
+from reconcile.exceptions import UnreliableWarning
+from reconcile.linalg import Array
+
+_FEWEST_ROWS = 20  # Fewer errors may well all fall on one side, as after a change of level.
+_MOST_SAMPLED = 64  # Rows, and columns.
+# Normal errors reach this share only with a bias of 2.6 deviations, in every column alike.
+_SHARE_OF_ONE_SIGN = 0.995
+_LEAST_MEAN = 2.0  # In deviations. Uniform noise from zero upwards has 1.7.
+_SHARE_OF_COLUMNS = 0.9
+
+_are_known_errors = ContextVar("are_known_errors", default=False)
+
+
+@contextmanager
+def known_errors() -> Iterator[None]:
+    """Skip the check in this thread, for errors that we have computed ourselves."""
+    token = _are_known_errors.set(True)
+    try:
+        yield
+    finally:
+        _are_known_errors.reset(token)
+
+
+def warn_unless_errors(history: History) -> None:
+    """Warn if the only table that `fit` was given plainly holds no errors."""
+    if history.X is None or history.y is not None or is_dask(history.X) or _are_known_errors.get():
+        return
+    if _are_amounts(history.X):
+        text = (
+            "fit takes a single table for past errors, actual minus forecast. This one looks like "
+            "forecasts or actuals: nearly all its values have one sign, and lie far from zero. "
+            "Call fit(forecasts, actuals). If these are errors, the forecasts are badly biased."
+        )
+        warn(UnreliableWarning(text, kind="not_residuals", argument="residuals"))
+
+
+def _are_amounts(table: Array) -> bool:
+    """Tell from a sample whether the columns that vary keep well to one side of zero."""
+    if len(table) < _FEWEST_ROWS:
+        return False
+    rows, columns = (
+        np.linspace(0, size - 1, min(size, _MOST_SAMPLED), dtype=int) for size in table.shape
+    )
+    sample = table[np.ix_(rows, columns)]
+    if max(np.sum(sample > 0), np.sum(sample < 0)) < _SHARE_OF_ONE_SIGN * np.sum(abs(sample) > 0):
+        return False
+    sample = sample[:, np.isfinite(sample).sum(axis=0) >= _FEWEST_ROWS]
+    sizes = np.nanmax(np.abs(sample), axis=0)
+    sample = sample[:, sizes > 0] / sizes[sizes > 0]  # The squares of huge values would overflow.
+    deviations = np.nanstd(sample, axis=0)
+    is_far = np.abs(np.nanmean(sample, axis=0)) > _LEAST_MEAN * deviations
+    varies = deviations > 0
+    return bool(varies.any() and is_far[varies].mean() >= _SHARE_OF_COLUMNS)

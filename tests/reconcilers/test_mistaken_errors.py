@@ -1,0 +1,57 @@
+"""Forecasts that are given to `fit` in the place of past errors."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from oracle import TOTAL, assert_close
+
+from reconcile import BottomUpReconciler, MinTReconciler
+from reconcile._validation import History, known_errors, warn_unless_errors
+from reconcile.exceptions import UnreliableWarning
+
+NOISE = np.random.default_rng(0).normal(size=(100, 3))
+FORECASTS = [90, 40, 50] + 10 * NOISE
+BASE = [12, 4, 5]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_forecasts_alone_get_one_warning_and_are_still_taken_for_errors(sign):
+    table = sign * FORECASTS
+    table[:5, 1] = np.nan
+    with pytest.warns(UnreliableWarning, match=r"fit\(forecasts, actuals\)") as caught:
+        fitted = MinTReconciler(TOTAL, "wls").fit(table)
+    assert [warning.message.kind for warning in caught] == ["not_residuals"]
+    variances = np.nanmean(table**2, axis=0)
+    assert_close(fitted.transform(BASE), BASE + 3 * variances / variances.sum() * [-1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        NOISE,
+        NOISE + 2,
+        NOISE + np.array([9, 9, 0]),
+        NOISE + np.array([9, 9, -9]),
+        np.abs(NOISE),
+        FORECASTS[:10],
+    ],
+)
+def test_biased_or_few_errors_get_no_warning(errors, recwarn):
+    MinTReconciler(TOTAL, "wls").fit(errors)
+    assert not recwarn.list
+
+
+def test_no_warning_where_the_table_does_no_harm_or_is_our_own(recwarn):
+    BottomUpReconciler(TOTAL).fit(FORECASTS)
+    MinTReconciler(TOTAL, "ols").fit(FORECASTS)
+    with known_errors():
+        MinTReconciler(TOTAL).fit(FORECASTS)
+    assert not recwarn.list
+
+
+def test_a_dask_array_is_not_computed(recwarn):
+    computed = []
+    lazy = da.from_array(FORECASTS).map_blocks(computed.append, meta=FORECASTS[:0])
+    warn_unless_errors(History(lazy))
+    assert not computed
+    assert not recwarn.list
