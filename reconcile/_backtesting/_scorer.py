@@ -14,12 +14,26 @@ NOT_RELATIVE = ("bias", "coverage")
 
 
 class Scored(NamedTuple):
-    """One model's forecasts, and the ends and the coverage of its interval, if it has one."""
+    """One model's forecasts, and the ends and the coverage of its interval, if it has one.
+
+    If it has `quantiles`, by their probabilities, the pinball loss is taken at all of them.
+    """
 
     forecast: Array
     lower: Array | None = None
     upper: Array | None = None
     coverage: float = np.nan
+    quantiles: Mapping[float, Array] | None = None
+
+    @property
+    def scored_quantiles(self) -> Mapping[float, Array]:
+        """What the pinball loss is taken at: the quantiles, or else the ends of the interval."""
+        if self.quantiles is not None:
+            return self.quantiles
+        if self.lower is None or self.upper is None:
+            return {}
+        tail = (1 - self.coverage) / 2
+        return {tail: self.lower, 1 - tail: self.upper}
 
 
 def mean_losses(
@@ -75,15 +89,15 @@ def _losses(metric: str, model: Scored, actual: Array) -> Array:
         return np.abs(errors)
     if metric in ("mse", "rmse"):
         return errors**2
+    if metric == "pinball" and (quantiles := model.scored_quantiles):
+        losses = (_pinball(actual - values, share) for share, values in quantiles.items())
+        return sum(losses, np.zeros(len(actual))) / len(quantiles)
     if model.lower is None or model.upper is None:
         return np.full(len(actual), np.nan)
     over_lower = actual - model.lower
     over_upper = actual - model.upper
-    if metric == "coverage":
-        is_covered = (over_lower >= 0) & (over_upper <= 0)
-        return np.where(np.isnan(over_lower + over_upper), np.nan, is_covered)
-    tail = (1 - model.coverage) / 2
-    return (_pinball(over_lower, tail) + _pinball(over_upper, 1 - tail)) / 2
+    is_covered = (over_lower >= 0) & (over_upper <= 0)
+    return np.where(np.isnan(over_lower + over_upper), np.nan, is_covered)
 
 
 def _pinball(excess: Array, probability: float) -> Array:

@@ -35,8 +35,8 @@ from reconcile._schema._quantile_columns import (
     QuantileColumns,
     find_quantiles,
     named_like_quantiles,
-    quantile_intervals,
     quantiles_beside,
+    quantiles_of_ratios,
     read_named_quantiles,
 )
 from reconcile._schema._rates import (
@@ -64,6 +64,7 @@ from reconcile._schema._roles import (
     deviation_of_width,
     is_interval,
     model_candidates,
+    quantile_intervals,
     read_named_intervals,
     stem_of,
 )

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import eager_frame, is_dask, read_table
-from reconcile._messages import listed, suggestion
+from reconcile._messages import listed
+from reconcile._schema._quantile_columns import suggested_column
 from reconcile._typing import AnyFrame, Frame
 from reconcile.linalg import Array
 
@@ -45,7 +46,7 @@ def column_of(frame: AnyFrame, name: str, purpose: str) -> nw.Series[Any]:
     if name not in frame.columns:
         names = [str(column) for column in frame.columns]
         raise ValueError(
-            f"The table has no column {name!r} for {purpose}.{suggestion(str(name), names)} "
+            f"The table has no column {name!r} for {purpose}.{suggested_column(name, names)} "
             f"Its columns are {listed(names, 20)}."
         )
     return frame.get_column(name)

@@ -1,14 +1,13 @@
 """Columns that hold quantiles: which they are, by their names, and their probabilities."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from reconcile._messages import listed
-from reconcile._schema._roles import Interval
+from reconcile._messages import listed, suggestion
 
 NamedQuantiles: TypeAlias = Mapping[str, float] | Mapping[float, float] | str | None
 
@@ -82,10 +81,11 @@ def read_named_quantiles(quantiles: NamedQuantiles) -> QuantileColumns | None:
     return _sorted_columns(MEAN, quantiles)
 
 
-def find_quantiles(columns: Iterable[object]) -> list[QuantileColumns]:
+def find_quantiles(columns: Iterable[object], means: Collection[str] = ()) -> list[QuantileColumns]:
     """Return each set of two or more columns that are named as the quantiles of one model.
 
     A single set has the mean "mean". Several have "a_mean", "b_mean" and so on, by their models.
+    So has a single set, if that name is among the `means` that the caller has been asked for.
     """
     columns = list(columns)
     matches: dict[str, dict[object, re.Match[str]]] = {}
@@ -101,10 +101,36 @@ def find_quantiles(columns: Iterable[object]) -> list[QuantileColumns]:
         found = None if median is None else by_stem.get(median["stem"] or "")
         if found is not None and 0.5 not in found.values():
             found[name] = 0.5
-    return [
-        _sorted_columns(f"{stem}_{MEAN}" if stem and len(by_stem) > 1 else MEAN, found)
-        for stem, found in by_stem.items()
-    ]
+    sets = []
+    for stem, of_stem in by_stem.items():
+        own_mean = f"{stem}_{MEAN}"
+        keeps_stem = stem and (len(by_stem) > 1 or own_mean in means)
+        sets.append(_sorted_columns(own_mean if keeps_stem else MEAN, of_stem))
+    return sets
+
+
+def quantiles_of_ratios(
+    columns: Iterable[str], ratios: Iterable[str]
+) -> dict[str, QuantileColumns]:
+    """Return by ratio its own quantiles. Those of "rate" or "rate_mean" are rate_P10 and so on."""
+    ratio_of = {mean: ratio for ratio in ratios for mean in (ratio, f"{ratio}_{MEAN}")}
+    if not ratio_of:
+        return {}
+    found = find_quantiles(columns, ratio_of)
+    return {ratio_of[columns.mean]: columns for columns in found if columns.mean in ratio_of}
+
+
+def suggested_column(name: object, columns: Iterable[object]) -> str:
+    """Return a `suggestion` for a missing column. A quantile never stands in for a mean."""
+    names = [str(column) for column in columns]
+    if str(name).partition("/")[0].endswith(MEAN):
+        names = [other for other in names if not _is_one_quantile(other.partition("/")[0])]
+    return suggestion(str(name), names)
+
+
+def _is_one_quantile(name: str) -> bool:
+    is_numbered = _QUANTILE_NAME.fullmatch(_with_the_model_first(name))
+    return bool(is_numbered or _UNDERSCORED.fullmatch(name) or _MEDIAN_NAME.fullmatch(name))
 
 
 def named_like_quantiles(columns: Iterable[str]) -> list[str]:
@@ -131,25 +157,11 @@ def quantiles_beside(mean: str, columns: Iterable[str]) -> QuantileColumns | Non
     columns_by_name = {
         str(name).removesuffix(suffix): name for name in columns if str(name).endswith(suffix)
     }
-    for found in find_quantiles(columns_by_name):
+    for found in find_quantiles(columns_by_name, [model]):
         if found.mean == model:
             names = [columns_by_name[name] for name in found.names]
             return QuantileColumns(mean, names, found.probabilities)
     return None
-
-
-def quantile_intervals(mean: str, columns: Iterable[str]) -> list[Interval]:
-    """Return the central intervals between the quantiles of a column of means, the widest last."""
-    found = quantiles_beside(mean, columns)
-    if found is None:
-        return []
-    intervals = []
-    name_at = dict(zip(np.round(found.probabilities, 9).tolist(), found.names, strict=True))
-    for tail in sorted(name_at, reverse=True):
-        other_end = round(1 - tail, 9)
-        if tail < 0.5 and other_end in name_at:
-            intervals.append(Interval(name_at[tail], name_at[other_end], other_end - tail))
-    return intervals
 
 
 def _with_decimal_points(names: list[str]) -> list[str]:

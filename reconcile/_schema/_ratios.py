@@ -5,7 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from reconcile._messages import listed, suggestion, warn
+from reconcile._messages import listed, warn
+from reconcile._schema._quantile_columns import suggested_column
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 
@@ -55,7 +56,7 @@ def require_measures(ratios: Mapping[str, Ratio], measures: Collection[str], whe
     for name, ratio in ratios.items():
         for part in ratio:
             if part not in measures:
-                close = suggestion(str(part), map(str, measures))
+                close = suggested_column(part, measures)
                 raise ValueError(
                     f"The ratio {name!r} is made of {part!r}, which is not among {where}: "
                     f"{listed(measures)}.{close} Add it. A numerator is its ratio times its "
@@ -86,7 +87,8 @@ def warn_of_other_units(name: str, given: Array | None, quotients: Array) -> Non
         text = (
             f"The figures given for {name!r} are about {factor:.3g} times its numerator over its "
             "denominator, but it is taken and returned as the plain quotient. Check the order in "
-            "ratios=. For a rate in per cent, multiply the numerator by 100."
+            "ratios=. For a rate in per cent or per 100,000, give its figures as plain quotients, "
+            "and scale the result."
         )
         warn(
             UnreliableWarning(

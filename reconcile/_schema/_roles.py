@@ -1,13 +1,15 @@
 """What each column of a table is for: telling models from their intervals."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from scipy.special import ndtri
 
 from reconcile._messages import listed, warn
 from reconcile._schema._long_frames import numbers_of
+from reconcile._schema._quantile_columns import quantiles_beside
 from reconcile._typing import AnyFrame
 from reconcile._validation import read_probabilities
 from reconcile.exceptions import AssumptionWarning
@@ -59,6 +61,20 @@ class Interval(NamedTuple):
 def deviation_of_width(width: Array, coverage: float) -> Array:
     """Return the standard deviation of a Gaussian whose central interval has this width."""
     return width / (2 * ndtri((1 + coverage) / 2))
+
+
+def quantile_intervals(mean: str, columns: Iterable[str]) -> list[Interval]:
+    """Return the central intervals between the quantiles of a column of means, the widest last."""
+    found = quantiles_beside(mean, columns)
+    if found is None:
+        return []
+    intervals = []
+    name_at = dict(zip(np.round(found.probabilities, 9).tolist(), found.names, strict=True))
+    for tail in sorted(name_at, reverse=True):
+        other_end = round(1 - tail, 9)
+        if tail < 0.5 and other_end in name_at:
+            intervals.append(Interval(name_at[tail], name_at[other_end], other_end - tail))
+    return intervals
 
 
 def is_interval(name: object, columns: Collection[Any]) -> bool:

@@ -16,7 +16,7 @@ from reconcile._schema import (
     find_quantiles,
     named_like_quantiles,
     numbers_of,
-    read_named_quantiles,
+    quantiles_of_ratios,
 )
 from reconcile._typing import AnyFrame
 from reconcile.exceptions import AssumptionWarning
@@ -32,7 +32,7 @@ _CLEAR_GAP = 0.01  # Of the larger of two columns, in most rows.
 
 def quantile_columns(columns: Collection[str], options: TableOptions) -> list[QuantileColumns]:
     """Return the sets of quantiles that `quantiles` names, or that the columns' names suggest."""
-    named = read_named_quantiles(options.quantiles)
+    named = options.named_quantiles
     if named is not None:
         return [named]
     others = quantiles_of_other_measures(columns, options)
@@ -72,7 +72,27 @@ def _found_by_name(columns: Collection[str], options: TableOptions) -> list[Quan
     if options.quantiles is None or options.names_quantiles:
         return []
     taken = [*options.limit_columns, *options.interval_ends]
-    return find_quantiles(name for name in columns if name not in taken)
+    free = [name for name in columns if name not in taken]
+    of_ratios = [found.names for found in ratio_quantiles(free, options).values()]
+    sets = find_quantiles(free, options.named_forecasts)
+    return [found for found in sets if found.names not in of_ratios]
+
+
+def ratio_quantiles(columns: Collection[str], options: TableOptions) -> dict[str, QuantileColumns]:
+    """Return by ratio its own quantiles, which do not add up and so are no model."""
+    named = options.named_quantiles
+    taken = {*options.limit_columns, *options.named_forecasts, *(named.names if named else [])}
+    return quantiles_of_ratios((name for name in columns if name not in taken), options.ratio_parts)
+
+
+def warn_of_ratio_quantiles(ratio: str, columns: QuantileColumns) -> None:
+    """Say that a ratio's own quantiles stay, beside a quotient that has moved."""
+    text = (
+        f"{listed(columns.names)} are left as they are: they belong to the base forecasts. The "
+        f"ratio {ratio!r} is the quotient of two reconciled measures, and has no quantiles. Drop "
+        "those columns to silence this."
+    )
+    warn(AssumptionWarning(text, kind="left_alone", subject=list(columns.names)))
 
 
 def distributions_among(

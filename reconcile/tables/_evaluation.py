@@ -18,13 +18,11 @@ from reconcile._schema import (
     Schema,
     as_frame,
     as_list,
-    base_intervals,
     dates_to_sample,
     find_quantiles,
     is_interval,
     numbers_of,
     numeric_columns,
-    quantile_intervals,
     quantiles_beside,
     rate_evidence,
 )
@@ -35,6 +33,7 @@ from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy, formula_keys
 from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
 from reconcile.tables._measures import Measures
+from reconcile.tables._scored import read_scored, warn_of_unlike_quantiles
 from reconcile.tables._targets import Target
 
 _GROUPINGS = ("level", "grain", "horizon")
@@ -79,9 +78,10 @@ def evaluate(
         each.
     metrics : str or list of str
         Any of "rmse", "mse", "mae", "bias", "coverage" and "pinball". Bias is forecast minus
-        actual. Coverage is the share of actuals within the widest interval, and the pinball loss is
-        taken at the ends of that interval. The intervals of a column `mean` lie between the
-        quantiles beside it, such as P10 and P90.
+        actual. For a model with intervals, such as `f-lo-80` and `f-hi-80`, coverage is the share
+        of actuals within the widest one, and the pinball loss is taken at its two ends. For a model
+        with only quantiles, the pinball loss is the mean over all of them, and coverage is that of
+        the widest pair with equal tails: P5 to P95, if the table has P5, P10, P90 and P95.
     by : str or list of str or None
         The groups that get a row of their own: any of "level", "grain" and "horizon".
 
@@ -123,7 +123,7 @@ def evaluate(
         free = numeric_columns(table, frame, {*schema.keys, *schema.time_columns, target, id})
         names = _find_models(frame, free, rows, nodes, series, wants_intervals)
     scored = {
-        name: _with_interval(frame, name, measures.forecasts(name), wants_intervals)
+        name: read_scored(frame, name, measures.forecasts(name), metric_names)
         for name in [*as_list(base), *names]
     }
     groupings: dict[str, Any] = {}
@@ -137,6 +137,8 @@ def evaluate(
     tables = []
     for actual, members, own_base in measures.gathered(list(scored), as_list(base)):
         of_measure = {name: scored[name] for name in members}
+        if "pinball" in metric_names:
+            warn_of_unlike_quantiles(of_measure)
         tables.append(score_table(metric_names, of_measure, actual, groupings, own_base))
     if set(scored) == set(as_list(base)) and set(metric_names) - set(NOT_RELATIVE):
         _warn_of_lone_base(as_list(base))
@@ -247,16 +249,6 @@ def _find_models(
     if found and (wants_intervals or not points):
         return points + [quantiles.mean for quantiles in found]
     return models or names
-
-
-def _with_interval(frame: AnyFrame, name: str, forecast: Array, wants_interval: bool) -> Scored:
-    intervals = base_intervals(name, frame.columns) or quantile_intervals(name, frame.columns)
-    if not intervals or not wants_interval:
-        return Scored(forecast)
-    widest = intervals[-1]
-    lower = numbers_of(frame, widest.lower, "the interval")
-    upper = numbers_of(frame, widest.upper, "the interval")
-    return Scored(forecast, lower, upper, widest.coverage)
 
 
 def _kind_labels(rows: Rows) -> pd.Categorical:

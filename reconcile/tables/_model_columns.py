@@ -58,20 +58,21 @@ class ModelColumns:
         self._options = options
         self._are_named = options.models is not None or bool(options.targets)
         if not options.targets:
-            means = [columns.mean for columns in quantile_columns(free, options)]
+            means = [columns.mean for columns in quantile_columns(frame.columns, options)]
             require_measures(options.ratio_parts, free + means, "the columns of numbers")
         names = as_list(options.models) or list(options.targets) or _own_quantiles(free, options)
         if not names and (free or not self._may_come_later()):
             names = model_candidates(free, frame.columns)
-        if options.names_quantiles or not names:
-            names = [*names, MEAN]
+        named_mean = None if options.named_quantiles is None else options.named_quantiles.mean
+        if named_mean or not names:
+            names = [*names, named_mean or MEAN]
         self.names = options.summed_among(names)
         self.distributions: list[str] = []
         self.quantiles: list[str] = []
         self.forecasts = {
             name: numbers_of(frame, name, "the forecasts")
             for name in self.names
-            if name in frame.columns and not (options.names_quantiles and name == MEAN)
+            if name in frame.columns and name != named_mean
         }
         for columns in distributions_among(self.names, frame.columns, options).values():
             self._take_as_distribution(columns)

@@ -18,8 +18,10 @@ from reconcile._schema import (
     NamedIntervals,
     NamedQuantiles,
     NamedRatios,
+    QuantileColumns,
     Ratio,
     as_list,
+    find_quantiles,
     read_named_intervals,
     read_named_quantiles,
     read_ratios,
@@ -106,6 +108,23 @@ class TableOptions:
     @property
     def names_quantiles(self) -> bool:
         return isinstance(self.quantiles, Mapping)
+
+    @property
+    def named_forecasts(self) -> list[str]:
+        """The forecasts that `models`, `target` and `ratios` name. Some may be no columns yet."""
+        measures = [part for parts in self.ratio_parts.values() for part in parts]
+        return [*as_list(self.models), *self.targets, *measures]
+
+    @property
+    def named_quantiles(self) -> QuantileColumns | None:
+        """The columns that `quantiles` names. Their mean is named as the other arguments do."""
+        named = read_named_quantiles(self.quantiles)
+        if named is None:
+            return None
+        for found in find_quantiles(named.names, self.named_forecasts):
+            if found.mean in self.named_forecasts:
+                return named._replace(mean=found.mean)
+        return named
 
     @property
     def interval_ends(self) -> list[str]:

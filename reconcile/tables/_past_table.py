@@ -20,6 +20,7 @@ from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array
+from reconcile.tables._distributions import ratio_quantiles
 from reconcile.tables._model_columns import ModelColumns
 from reconcile.tables._options import TableOptions
 
@@ -132,8 +133,10 @@ def read_joint_ratios(frame: AnyFrame, schema: Schema, options: TableOptions) ->
 
 
 def free_columns(table: Frame, frame: AnyFrame, schema: Schema, options: TableOptions) -> list[str]:
-    """Return the columns of numbers that no argument names, but for Nixtla's intervals."""
-    named = _named_roles(schema, options)
+    """Return the columns of numbers that no argument names, but for intervals and ratios."""
+    named = set(_named_roles(schema, options))
+    for of_ratio in ratio_quantiles(frame.columns, options).values():
+        named.update(of_ratio.names)
     return [
         name
         for name in numeric_columns(table, frame, leaving_out=named)

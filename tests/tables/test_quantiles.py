@@ -270,5 +270,99 @@ def test_quantiles_are_scored_as_one_distribution(prefix, mean):
     metrics = ["mae", "coverage", "pinball"]
     scores = evaluate(table, structure="shop", time="day", metrics=metrics, by=None)
     assert list(scores.columns) == ["metric", "mean"]
-    pinball = (0.1 * (DAY["P90"] - DAY["P10"]).sum() + 130 - DAY["P90"][1]) / 6
+    pinball = (0.1 * (DAY["P90"] - DAY["P10"]).sum() + 130 - DAY["P90"][1] + 0.5 * 10) / 9
     assert_close(scores["mean"], [10 / 3, 2 / 3, pinball], 1e-6)
+
+
+def scores_of(metrics, **columns):
+    """Score forecasts of an actual of 20."""
+    table = pd.DataFrame({"shop": [None, "A"], "ds": 1, "y": 20, **columns})
+    return evaluate(table, structure="shop", metrics=metrics, by=None)
+
+
+def test_the_pinball_loss_uses_every_quantile_and_coverage_the_widest_pair():
+    scores = scores_of(["pinball", "coverage"], P5=10, P10=11, P50=12, P90=13, P95=30)
+    assert_close(scores["mean"], [(0.5 + 0.9 + 4 + 6.3 + 0.5) / 5, 1])
+
+
+def test_the_pinball_loss_of_intervals_is_at_the_ends_of_the_widest():
+    ends = {"f-lo-90": 10, "f-lo-80": 11, "f-hi-80": 13, "f-hi-90": 30}
+    assert_close(scores_of("pinball", f=12, **ends)["f"], [0.5])
+
+
+def test_quantiles_with_no_equal_tails_have_a_pinball_loss_but_no_coverage():
+    assert_close(scores_of("pinball", P50=12, P90=13)["mean"], [(4 + 6.3) / 2])
+    with pytest.warns(UnreliableWarning, match="no two of 'P50', 'P90' leave equal tails"):
+        assert scores_of("coverage", P50=12, P90=13)["mean"].isna().all()
+
+
+def test_pinball_losses_at_other_probabilities_get_a_warning():
+    alike = {"a_P10": 11, "a_P90": 13, "f": 12, "f-lo-80": 11, "f-hi-80": 13}
+    assert_close(scores_of("pinball", **alike)[["f", "mean"]], [[3.6, 3.6]])
+    with pytest.warns(UnreliableWarning, match="different probabilities"):
+        scores_of("pinball", a_P50=12, **alike)
+
+
+CASES = DAY.rename(columns={name: f"cases_{name}" for name in NAMES}).assign(pop=[3e5, 1e5, 2e5])
+CASE_LEVELS = {f"cases_{name}": level for name, level in LEVELS.items()}
+
+
+def rates(table, mean="cases_mean", rate="rate", has_past=True, **settings):
+    settings = {"structure": "shop", "time": "day", "ratios": {rate: (mean, "pop")}, **settings}
+    if not has_past:
+        with pytest.warns(AssumptionWarning, match="There is no past"):
+            return rc.TableReconciler(OLS, target=None, **settings).fit_transform(table)
+    people = PAST["shop"].map({"A": 1e5, "B": 2e5}).fillna(3e5)
+    past = PAST.assign(people=people, pop=people + np.random.default_rng(0).normal(size=len(PAST)))
+    fitted = rc.TableReconciler(target={mean: "y", "pop": "people"}, **settings).fit(past)
+    return fitted.transform(table)
+
+
+@pytest.mark.parametrize("has_past", [True, False])
+@pytest.mark.parametrize("quantiles", ["auto", CASE_LEVELS])
+@pytest.mark.parametrize("mean", ["cases_mean", "mean"])
+def test_quantiles_over_a_point_forecast(mean, quantiles, has_past):
+    result = rates(CASES, mean, has_past=has_past, quantiles=quantiles)
+    assert list(result.columns) == [*CASES.columns, mean, "rate"]
+    assert_close(result[mean], MEANS, 1e-6)
+    assert_close(result["rate"] * CASES["pop"], MEANS, 1e-6)
+
+
+def test_a_single_distribution_is_scored_by_its_own_name():
+    table = CASES.assign(y=[209, 130, 80])
+    scores = evaluate(
+        table, structure="shop", time="day", target={"cases_mean": "y"}, metrics="mae", by=None
+    )
+    assert_close(scores["cases_mean"], [10 / 3], 1e-6)
+
+
+def test_no_quantile_is_suggested_for_a_mean():
+    settings = {"structure": "shop", "time": "day", "target": None}
+    misspelt = rc.TableReconciler(ratios={"rate": ("case_mean", "pop")}, **settings)
+    for reconciler in (misspelt, rc.TableReconciler(models="case_mean", **settings)):
+        with pytest.raises(ValueError, match="'case_mean'") as caught:
+            reconciler.fit_transform(CASES)
+        assert "Did you mean 'cases_P" not in str(caught.value)
+
+
+@pytest.mark.parametrize("rate", ["rate", "rate_mean"])
+@pytest.mark.parametrize("scale", [1, 100_000])
+def test_the_quantiles_of_a_rate_are_left_alone_with_a_warning(rate, scale):
+    own = {f"rate_{name}": scale * DAY[name] / CASES["pop"] for name in NAMES}
+    with pytest.warns((AssumptionWarning, UnreliableWarning)) as caught:
+        result = rates(CASES.assign(**own), rate=rate)
+    left_alone, *units = (warning.message for warning in caught)
+    assert (left_alone.kind, left_alone.subject) == ("left_alone", list(own))
+    assert [warning.factor for warning in units] == pytest.approx([scale] * (scale > 1))
+    assert all("scale the result" in str(warning) for warning in units)
+    assert result[list(own)].equals(pd.DataFrame(own))
+    assert_close(result[rate] * CASES["pop"], MEANS, 1e-6)
+
+
+def test_the_quantiles_of_a_rate_are_no_model():
+    table = KEYS.assign(cases=[12, 4, 5], pop=[30, 10, 20], rate_P10=0.2, rate_P90=0.5)
+    settings = {"structure": "shop", "time": "day", "ratios": {"rate": ("cases", "pop")}}
+    with pytest.warns(AssumptionWarning, match="'rate_P10', 'rate_P90' are left as they are"):
+        result = rc.TableReconciler(OLS, target=None, **settings).fit_transform(table)
+    assert result[["rate_P10", "rate_P90"]].equals(table[["rate_P10", "rate_P90"]])
+    assert_close(result["rate"], [11 / 30, 0.5, 0.3])
