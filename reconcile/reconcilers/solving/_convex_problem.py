@@ -27,6 +27,8 @@ _WIDEST = 1e3
 # A row that nearly adds up may still have to move to meet a constraint. So its scale is at least
 # this share of its median forecast.
 _LEAST_SCALE = 1e-3
+# Far out, the Huber loss has many equally good answers. Rounding error must not choose among them.
+_GAP_DECIMALS = 10
 
 
 class _Compiled(NamedTuple):
@@ -125,14 +127,16 @@ class ConvexProblem:
         if self.integer:
             start_bottom = np.round(start_bottom)
         starts = sums.complete(start_bottom.T).T
-        units = scale * self.deviations
+        gaps = (rows - starts) / (scale * self.deviations)
+        if self.loss == "huber":
+            gaps = gaps.round(_GAP_DECIMALS)
 
         compiled = self._compile(scale, starts[0], has_missing=bool(is_missing.any()))
         solver = choose_solver(self.loss, self.integer)
         bottom = np.empty(start_bottom.shape)
         for index, row in enumerate(batch.row):
             compiled.start.value = starts[index]
-            compiled.gap.value = (rows[index] - starts[index]) / units
+            compiled.gap.value = gaps[index]
             if compiled.is_known is not None:
                 compiled.is_known.value = 1.0 - is_missing[index]
             solve_row(compiled.problem, solver, row)
