@@ -18,7 +18,11 @@ from reconcile.reconcilers.base._reconciler import Reconciler
 from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
 from reconcile.reconcilers.limits._limits import Limits
 from reconcile.reconcilers.ratios._measures import MeasureColumns
-from reconcile.reconcilers.ratios._problem import RatioProblem, warn_of_other_units
+from reconcile.reconcilers.ratios._problem import (
+    RatioProblem,
+    warn_of_other_units,
+    warn_of_unequal_periods,
+)
 
 
 class RatioReconciler(CovarianceSlots, Reconciler):
@@ -90,8 +94,13 @@ class RatioReconciler(CovarianceSlots, Reconciler):
         return self._fit(read_history(columns, X, y), columns)
 
     def capabilities(self) -> Capabilities:
+        exempt = {}
+        if make_covariance(self.covariance).pools_slots:
+            exempt["handles_unequal_sizes"] = (
+                "Periods of very unequal size cannot share a variance in a quotient. `fit` warns."
+            )
         return Capabilities(
-            bounded=bool(self.nonnegative), fills_gaps=True, options=[BOUNDS, FIXED]
+            bounded=bool(self.nonnegative), fills_gaps=True, options=[BOUNDS, FIXED], exempt=exempt
         )
 
     def learn(self, history: History) -> None:
@@ -119,6 +128,8 @@ class RatioReconciler(CovarianceSlots, Reconciler):
             self.covariance_estimator_ = fit_side(
                 estimator, History(residuals), columns.with_slots()
             )
+            if estimator.pools_slots:
+                warn_of_unequal_periods(residuals, self.covariance_estimator_.operator_, columns)
         else:
             self.covariance_estimator_ = fit_side(estimator, history, columns)
         self._problem = RatioProblem(columns, self.covariance_estimator_.operator_)

@@ -15,6 +15,7 @@ from reconcile.linalg import (
     invertible,
     nearest_point,
 )
+from reconcile.metrics import column_means
 from reconcile.reconcilers.guards._moves import wild_row_warning
 from reconcile.reconcilers.guards._stopped_early import StoppedEarlyWarning
 from reconcile.reconcilers.limits._limits import Limits, unsolved_error
@@ -22,6 +23,8 @@ from reconcile.reconcilers.ratios._measures import MeasureColumns, sums_of_measu
 
 # A forecast may well be off by half. Per cent, or a quotient the wrong way up, is further off.
 _OTHER_UNITS = 5.0
+# A shared deviation this far above a node's own leaves its quotient to rounding. 1e4 does not.
+_WIDEST_POOLING = 1e5
 _SURELY_WILD = 25  # Deviations, as for a MinT that has no guard to compare with.
 
 
@@ -120,6 +123,24 @@ def _typical(deviations: Array) -> float:
     if not deviations.any():
         return 1.0
     return float(2 ** np.round(np.log2(np.median(deviations[deviations > 0]))))
+
+
+def warn_of_unequal_periods(
+    residuals: Array, pooled: StructuredMatrix, columns: MeasureColumns
+) -> None:
+    """Warn of nodes whose own errors are tiny beside the variance that they share along time."""
+    squares = column_means(residuals**2)
+    nodes = np.flatnonzero((squares > 0) & (pooled.diagonal() > _WIDEST_POOLING**2 * squares))
+    if len(nodes):
+        message = (
+            f"{columns.listed(nodes)} share a variance with periods that are far larger, so the "
+            "solver may fail or get them wrong. Use a covariance that gives each period its own, "
+            "such as 'wls' or 'shr'."
+        )
+        subject = columns.subject(nodes)
+        warn(
+            UnreliableWarning(message, kind="poorly_scaled", subject=subject, override="covariance")
+        )
 
 
 def warn_of_other_units(rows: Array) -> None:
