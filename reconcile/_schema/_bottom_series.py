@@ -9,12 +9,13 @@ from reconcile._schema._rates import RateEvidence, object_to_summing, rate_evide
 from reconcile._schema._rows import Rows
 from reconcile._schema._schema import Schema
 from reconcile._schema._series import cross_section_of, hierarchy_above, single_series
+from reconcile._schema._total_claims import ROUNDING
 from reconcile._typing import Names
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, map_rows, require_memory
 
-_ROUNDING = 0.005  # Of a total's parts. A sheet may show each of them rounded.
+_SAME_GAP = 1e-9  # Of the largest gap.
 
 
 class BottomSeries(NamedTuple):
@@ -161,14 +162,21 @@ def _report_totals(
     given = actuals[rows.position[total_rows]]
     summed, size = _sums_of_parts(schema, bottom, rows, total_rows, actuals)
     gaps = np.nan_to_num(np.abs(given - summed))
-    gaps[~(gaps > _ROUNDING * size)] = 0.0
-    worst = int(gaps.argmax())
+    gaps[~(gaps > ROUNDING * size)] = 0.0
+    # A subtotal's gap shows again in the totals above it. The smallest of them is the cause.
+    widest = np.flatnonzero(gaps >= (1 - _SAME_GAP) * gaps.max())
+    worst = int(widest[size[widest].argmin()])
     if gaps[worst]:
         text += (
             f" They disagree with their parts, by as much as {gaps[worst]:,.10g}: "
             f"{rows.text(total_rows[worst])} is {given[worst]:,.10g}, but its parts sum to "
             f"{summed[worst]:,.10g}. Check that no series is missing."
         )
+        if summed[worst] > given[worst]:
+            text += " A row that is part of another, such as 'of which', is counted twice: drop it."
+        off = rows.keys.take(np.unique(rows.series[total_rows[gaps > 0]])).to_names()
+        if len(off) > 1:
+            text += f" The totals that disagree are {listed(off)}."
     is_users_word = schema.totals.markers is not None
     if schema.totals.words and not is_users_word:  # A blank marks a total whatever `markers` is.
         text += " Name the keys that mark totals in markers=, or pass markers=[] if none does."

@@ -24,6 +24,8 @@ _NEAR_IN_HISTORY = 0.05  # Actuals add up, but for rounding and small series tha
 _NEAR_IN_FORECASTS = 0.5  # Forecasts that were made apart can disagree by much more.
 _STEADY_GAP = 0.05  # Of how much the sum varies. A series of its own would vary as much.
 _FEWEST_DATES = 4  # To see that a gap is steady.
+_MOST_WITNESSES = 40  # Subtotals that are tested one by one. Each takes a pass over the table.
+ROUNDING = 0.005  # Of a total's parts. A sheet may show each of them rounded.
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Totals:
     markers : set of str or None
         The user's own marks. They replace the usual words.
     reads_subtotals : bool
-        Whether such labels as "NSW Total" can be totals.
+        Whether such labels as "NSW Total" and "Grand Total" can be totals, beside the `markers`.
     words, names : sets of (column, label)
         The labels that the first table settled as totals, and as the names of series.
     by_group : dict of Totals
@@ -75,6 +77,11 @@ class Claim(NamedTuple):
     series: Array
     codes: Array
 
+    @property
+    def names_its_series(self) -> bool:
+        """Whether it is like "NSW Total" in the column of NSW, with a blank key beside it."""
+        return bool((self.codes != NULL).all())
+
 
 class ClaimedKeys:
     """The keys of distinct series, as claims on them are accepted.
@@ -88,7 +95,7 @@ class ClaimedKeys:
         keys: KeyCodes,
         levels: list[Level],
         group_of_series: Array | None,
-        markers: frozenset[str] | None,
+        totals: Totals,
     ) -> None:
         self._keys = keys
         self._levels = levels
@@ -103,7 +110,7 @@ class ClaimedKeys:
         for column, texts in enumerate(self.texts):
             self.codes[column, (texts == "")[self.codes[column]]] = NULL
         self._given_codes = self.codes.copy()
-        self._markers = [self._markers_in(column, markers) for column in range(len(self.texts))]
+        self._markers = [self._markers_in(column, totals) for column in range(len(self.texts))]
         self.refused: list[Label] = []
 
     def word_claims(self, totals: Totals, rank: int) -> Iterator[Claim]:
@@ -122,6 +129,8 @@ class ClaimedKeys:
             labels = [
                 label for label in stems if stems[label] and (name, label) not in totals.names
             ]
+            if not totals.reads_subtotals:
+                labels = [label for label in labels if label in (totals.markers or ())]
             if not labels:
                 continue
             code_of_text = {text: code for code, text in enumerate(self.texts[column][:-1])}
@@ -179,17 +188,40 @@ class ClaimedKeys:
         if not is_part.any():
             return not amounts.is_history
         near = _NEAR_IN_HISTORY if amounts.is_history else _NEAR_IN_FORECASTS
-        return _follows(amounts.sum_by_date(is_tested), amounts.sum_by_date(is_part), near)
+        if _follows(amounts.sum_by_date(is_tested), amounts.sum_by_date(is_part), near):
+            return True
+        parent_of_part = np.where(is_part, find_codes(parents, self.codes), -1)
+        return _some_are_exact(np.flatnonzero(is_tested), parent_of_part, amounts)
 
     def _labels_in(self, column: int) -> list[str]:
         codes = np.unique(self.codes[column])
         return list(dict.fromkeys(self.texts[column][codes[codes != NULL]]))
 
-    def _markers_in(self, column: int, markers: frozenset[str] | None) -> list[str]:
+    def _markers_in(self, column: int, totals: Totals) -> list[str]:
         """Return a column's labels that are the user's `markers`, or without those usual words."""
-        if markers is None:
-            return list(filter(is_marker, self._labels_in(column)))
-        return [label for label in self._labels_in(column) if label in markers]
+        labels = self._labels_in(column)
+        if totals.markers is None:
+            return list(filter(is_marker, labels))
+        # A marker such as "NSW Total" in the column of NSW stands for NSW, and not for all states.
+        subtotals = {
+            label
+            for label in totals.markers.intersection(labels)
+            if subtotal_of(label) in labels and self._has_total_beside(column, label, totals)
+        }
+        markers = totals.markers - subtotals
+        return [
+            label
+            for label in labels
+            if label in markers or (totals.reads_subtotals and is_grand_total(label))
+        ]
+
+    def _has_total_beside(self, column: int, label: str, totals: Totals) -> bool:
+        """Tell whether each series with this label has a blank or a marker as another key."""
+        marks = ["", *(totals.markers or ())]
+        has_mark = np.zeros(self.codes.shape[1], dtype=bool)
+        for other in set(range(len(self.texts))) - {column}:
+            has_mark |= self._has_label(other, marks)
+        return bool(has_mark[self._has_label(column, [label])].all())
 
     def _has_label(self, column: int, labels: list[str]) -> Array:
         """Mark the series that the table gave one of these labels."""
@@ -227,13 +259,33 @@ class ClaimedKeys:
 
 
 def _merged_subtotals(claims: list[Claim]) -> list[Claim]:
-    """Join a column's subtotals into one claim, since a pivot table has them all or none."""
+    """Join a column's subtotals of one form into one claim: a pivot table has them all or none."""
     merged = [claim for claim in claims if subtotal_of(claim.labels[0]) is None]
-    subtotals = [claim for claim in claims if subtotal_of(claim.labels[0]) is not None]
-    for column in sorted({claim.column for claim in subtotals}):
-        in_column = [claim for claim in subtotals if claim.column == column]
-        merged.append(in_column[0]._replace(labels=[claim.labels[0] for claim in in_column]))
+    by_form: dict[tuple[int, bool], list[Claim]] = {}
+    for claim in claims:
+        if subtotal_of(claim.labels[0]) is not None:
+            by_form.setdefault((claim.column, claim.names_its_series), []).append(claim)
+    for alike in by_form.values():
+        merged.append(alike[0]._replace(labels=[claim.labels[0] for claim in alike]))
     return merged
+
+
+def _some_are_exact(subtotals: Array, parent_of_part: Array, amounts: Amounts) -> bool:
+    """Tell whether enough `subtotals` equal their own parts to vouch for those that do not.
+
+    One is enough if it does so on several dates. On fewer that may be chance, so half must.
+    """
+    stride = -(-len(subtotals) // _MOST_WITNESSES)
+    witnesses = subtotals[::stride]
+    n_exact = 0
+    for series in witnesses:
+        total = amounts.sum_by_date(np.arange(len(parent_of_part)) == series)
+        summed = amounts.sum_by_date(parent_of_part == series)
+        if total.any() and np.allclose(total, summed, rtol=ROUNDING, atol=0):
+            if np.count_nonzero(total) >= _FEWEST_DATES:
+                return True
+            n_exact += 1
+    return 2 * n_exact >= len(witnesses)
 
 
 def _follows(total: Array, summed: Array, near: float) -> bool:

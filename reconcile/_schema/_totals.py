@@ -7,6 +7,8 @@ A blank key always marks a total. A word of `_total_words.py` does so unless:
    parent; or
 3. its numbers are not the sum of the others. This is asked only of a table that need not have such
    a word: a history of bottom series, one whose totals are blank, or one with a rival word.
+   Subtotals of one form stand or fall together, and those that are exact sums vouch for the rest.
+   It is never asked of "Grand Total", nor of "NSW Total" with a blank key beside it.
 """
 
 from dataclasses import replace
@@ -65,12 +67,12 @@ def _read_together(
     amounts: Amounts | None,
 ) -> tuple[KeyCodes, Totals]:
     """Accept the claims that the keys allow. If the numbers refute some, start again without."""
-    claimed = ClaimedKeys(keys, levels, group_of_series, settled.markers)
+    claimed = ClaimedKeys(keys, levels, group_of_series, settled)
     claims: list[Claim] = []
     for rank in range(GREATEST_DOUBT + 1):
         for claim in list(claimed.word_claims(settled, rank)):
             claims += claimed.accept([claim], settled)  # One at a time, so that rivals do not tie.
-    if settled.reads_subtotals:
+    if settled.reads_subtotals or settled.markers:
         claims += claimed.accept(list(claimed.subtotal_claims(settled)), settled)
     new_claims = [claim for claim in claims if not _is_settled(claim, keys, settled)]
 
@@ -79,7 +81,7 @@ def _read_together(
     asks_numbers = amounts is not None and (amounts.is_history or may_lack_totals)
     refuted: set[Label] = set()
     for claim in new_claims:
-        is_certain = all(is_grand_total(label) for label in claim.labels)
+        is_certain = claim.names_its_series or all(map(is_grand_total, claim.labels))
         if amounts and asks_numbers and not is_certain and not claimed.adds_up(claim, amounts):
             refuted |= _labels_of(claim, keys)
             _warn_of_name(keys.columns[claim.column], claim.labels)
@@ -133,6 +135,7 @@ def _record_names(refused: list[Label]) -> None:
 def _warn_of_name(name: str, labels: list[str]) -> None:
     text = (
         f"In {name!r}, {listed(labels, 3)} look like totals, but are not the sum of the others, so "
-        "they count as series. Settle it with markers=."
+        "they count as series. If they are totals, they are now counted twice: name each of them "
+        "in markers=."
     )
     warn(AssumptionWarning(text, kind="name_like_total", subject=name, override="markers"))
