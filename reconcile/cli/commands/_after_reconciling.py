@@ -1,4 +1,4 @@
-"""What `run` does for a file that came with no past errors, once it is reconciled."""
+"""What `run` does once a file is reconciled: it moves intervals, and points to odd results."""
 
 from collections.abc import Mapping
 
@@ -9,10 +9,12 @@ from reconcile._messages import counted, warn
 from reconcile._schema import NamedIntervals, base_intervals
 from reconcile.cli._wording import plain_number
 from reconcile.cli.results import Outcome
-from reconcile.exceptions import UnreliableWarning
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.hierarchy import NULL
 from reconcile.linalg import Array
 
 _ROUNDING = 1e-12  # Of the largest forecast.
+_NAMED_CELLS = 5
 
 
 def moved_intervals(
@@ -36,28 +38,59 @@ def moved_intervals(
 
 
 def has_new_negatives(outcome: Outcome) -> bool:
-    return any(len(_turned_negative(outcome, model)) for model in outcome.models)
+    return any(
+        (_is_negative(outcome, model) & (before >= 0)).any()
+        for model, before in outcome.base.items()
+    )
 
 
-def _turned_negative(outcome: Outcome, model: str) -> Array:
-    before = outcome.base[model]
-    rounding = _ROUNDING * np.fmax.reduce(np.abs(before), initial=0.0)
-    return np.flatnonzero((before >= 0) & (outcome.columns[model] < -rounding))
+def _is_negative(outcome: Outcome, model: str) -> Array:
+    rounding = _ROUNDING * np.fmax.reduce(np.abs(outcome.base[model]), initial=0.0)
+    return outcome.columns[model] < -rounding
 
 
-def warn_of_new_negatives(outcome: Outcome) -> None:
-    """`struc` gives each series the same share of a gap, which may be more than a small one has."""
+def warn_of_filled_blanks(outcome: Outcome) -> None:
+    """A blank is free to take its branch's whole gap, which is wrong if it stood for nothing."""
+    rows = outcome.rows
     for model, before in outcome.base.items():
         after = outcome.columns[model]
-        rows = _turned_negative(outcome, model)
-        if len(rows):
-            worst = rows[after[rows].argmin()]
-            text = (
-                f"{counted(len(rows), 'forecast')} in {model!r} turned negative, such as "
-                f"{outcome.rows.text(worst)}, from {plain_number(before[worst])} to "
-                f"{plain_number(after[worst])}. Small and large series take the same share of a "
-                "gap; --method size shares it pro rata."
+        filled = np.flatnonzero(np.isnan(before) & ~np.isnan(after))
+        if not len(filled):
+            continue
+        # Blank totals come last, since they are mostly meant to be summed.
+        n_blank_keys = (rows.keys.codes[:, rows.series[filled]] == NULL).sum(axis=0)
+        named = filled[np.lexsort((-np.abs(after[filled]), n_blank_keys))][:_NAMED_CELLS]
+        cells = "; ".join(f"{rows.text(row)} is now {plain_number(after[row])}" for row in named)
+        if len(filled) > len(named):
+            cells += f"; and {len(filled) - len(named):,} more"
+        text = (
+            f"{model!r} has {counted(len(filled), 'blank')}. A blank means unknown, and takes "
+            f"whatever makes the totals add up: {cells}. Type 0 where there is none, as for a line "
+            "that has not launched."
+        )
+        warn(AssumptionWarning(text, kind="filled_blanks", subject=model))
+
+
+def warn_of_new_negatives(outcome: Outcome, *, shares_equally: bool) -> None:
+    """A blank may take a negative gap. So may a small series, if the method `shares_equally`."""
+    for model, before in outcome.base.items():
+        after = outcome.columns[model]
+        is_blank = np.isnan(before)
+        is_watched = is_blank | ((before >= 0) & shares_equally)
+        rows = np.flatnonzero(is_watched & _is_negative(outcome, model))
+        if not len(rows):
+            continue
+        worst = rows[after[rows].argmin()]
+        start = "a blank" if is_blank[worst] else plain_number(before[worst])
+        text = (
+            f"{counted(len(rows), 'forecast')} in {model!r} turned negative, such as "
+            f"{outcome.rows.text(worst)}, from {start} to {plain_number(after[worst])}."
+        )
+        override = None
+        if not is_blank[rows].all():
+            text += (
+                " Small and large series take the same share of a gap; --method size shares it "
+                "pro rata."
             )
-            warn(
-                UnreliableWarning(text, kind="turned_negative", subject=model, override="--method")
-            )
+            override = "--method"
+        warn(UnreliableWarning(text, kind="turned_negative", subject=model, override=override))

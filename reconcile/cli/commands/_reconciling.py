@@ -14,6 +14,7 @@ from reconcile.cli._schemas import table_schema
 from reconcile.cli.commands._after_reconciling import (
     has_new_negatives,
     moved_intervals,
+    warn_of_filled_blanks,
     warn_of_new_negatives,
 )
 from reconcile.cli.commands._methods import NEED_NO_ERRORS, make_method
@@ -83,8 +84,8 @@ def reconcile_file(
         ends = note.subject if isinstance(note.subject, list) else []
         if note.kind != "stale_intervals" or not set(ends) <= set(outcome.columns):
             warn(note)
-    if require_method(method) == "struc":
-        warn_of_new_negatives(outcome)
+    warn_of_filled_blanks(outcome)
+    warn_of_new_negatives(outcome, shares_equally=require_method(method) == "struc")
     return files, outcome
 
 

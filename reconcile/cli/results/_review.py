@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from reconcile._messages import counted, listed
 from reconcile.cli._calendar import Calendar
 from reconcile.cli._wording import percentage, plain_number, series_labels
 from reconcile.cli.results._overview import relative_change
@@ -50,10 +51,11 @@ class Review:
         has_rivals = len(set(scores.forecasts) - {LAST_YEAR}) > 1
         if scores.main != FORECAST and (has_rivals or self.quantiles):
             lines.append(f"The forecast is the column {scores.main!r}. --model names another.")
-        bias = scores.by_metric["bias"][scores.main].iloc[0]
+        bias = self._overall_bias()
         if round(bias, 3) and not np.isnan(bias):
             side = "high" if bias > 0 else "low"
             lines.append(f"In all, the forecast was {percentage(abs(bias))} too {side}.")
+        lines += filter(None, [self._left_out()])
         for name in scores.forecasts_with_intervals[:1]:
             held = scores.by_metric["coverage"][name].iloc[-1]
             lines.append(
@@ -61,6 +63,37 @@ class Review:
                 "of the actuals at the lowest level."
             )
         return [*lines, *filter(None, [self._shares_below(), scores.plan_effect()])]
+
+    def _errors(self) -> Array:
+        """Return the main forecast minus the actual, which is NaN in a row that is not scored."""
+        return self.scores.forecasts[self.scores.main].forecast - self.scores.actual
+
+    def _overall_bias(self) -> float:
+        """Return the top level's bias, or the bottom series' if that level covers only a part."""
+        scores = self.scores
+        errors = self._errors()
+        is_top = scores.levels.codes == scores.levels.codes.min()
+        if not np.isnan(errors[is_top]).any():
+            return float(scores.by_metric["bias"][scores.main].iloc[0])
+        is_counted = np.isin(self.node, self.series.bottom) & ~np.isnan(errors)
+        size = np.abs(scores.actual[is_counted]).sum()
+        return float(errors[is_counted].sum() / size) if size else np.nan
+
+    def _left_out(self) -> str | None:
+        """Name the bottom series that are not scored in some period."""
+        is_left_out = np.isin(self.node, self.series.bottom) & np.isnan(self._errors())
+        if not is_left_out.any():
+            return None
+        assert self.series.labels.keys is not None
+        labels = series_labels(self.series.labels.keys.take(np.unique(self.node[is_left_out])))
+        periods = counted(len(np.unique(self.position[is_left_out])), "period")
+        text = f"These figures leave out {listed(labels, 3)} in {periods}"
+        if not np.isnan(self.scores.actual[is_left_out]).any():
+            return f"{text} without a forecast."
+        return (
+            f"{text} without an actual or a forecast. The error of a higher level covers only the "
+            "sums whose actuals are complete."
+        )
 
     def _shares_below(self) -> str | None:
         """Say how often each quantile was not exceeded, which should match its probability."""
