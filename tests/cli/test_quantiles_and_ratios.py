@@ -196,3 +196,12 @@ def test_target_and_ratio_may_name_the_means_of_quantiles(cli):
     result, _ = result_of(cli, table([6]), *more)
     assert_close(result["price"], result["revenue_mean"] / result["units_mean"])
     assert_close(result["units_mean"][0], result["units_mean"][1:].sum())
+
+
+def test_a_rates_own_quantiles_are_pointed_out_and_a_lone_mean_may_have_its_name(cli):
+    table = QUANTILES.rename(columns=lambda name: name.replace("P", "cases_P"))
+    table = table.assign(people=[3000, 1000, 2000] * 2, rate_P10=4.0, rate_P90=9.0)
+    result, messages = result_of(cli, table, "--ratio", "rate_mean=cases_mean/people")
+    assert_close(result["rate_mean"], result["cases_mean"] / result["people"])
+    assert (result["rate_P90"] == 9).all()
+    assert "'rate_P10'" in messages

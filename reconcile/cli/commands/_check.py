@@ -149,7 +149,7 @@ def _checked_columns(files: Files) -> list[str]:
         return files.values
     columns = list(files.sources[0].shown.columns)
     ends = [name for name in columns if is_interval(name, columns)]
-    for found in find_quantiles(columns):
+    for found in find_quantiles(columns, columns):
         if found.mean in columns:  # As `run` writes them.
             ends += [name for name in found.names if name not in ends]
     if ends:

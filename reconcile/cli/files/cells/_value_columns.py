@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from reconcile._messages import listed, warn
-from reconcile._schema import NIXTLA_END
+from reconcile._schema import NIXTLA_END, quantiles_of_ratios
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells._decimal_mark import confirm_decimal_mark, find_decimal_mark
@@ -76,6 +76,8 @@ def choose_value_columns(
     The models are those of `--model`, or else the numeric columns that have no other role. The
     history, if there is one, is the first sheet. `extras` name further columns to read.
     """
+    of_ratios = quantiles_of_ratios(sheets[-1].cells.columns, reading.ratios)
+    extras = [*extras, *(name for found in of_ratios.values() for name in found.names)]
     free = _free_columns(sheets[-1], reading, extras)
     extras = [*extras, *reading.ratios]
     measures = [measure for parts in reading.ratios.values() for measure in parts]
