@@ -13,6 +13,7 @@ from sklearn.pipeline import Pipeline
 
 import reconcile as rc
 from reconcile.exceptions import FallbackWarning, InfeasibleError, UnreliableWarning
+from reconcile.linalg import Unsolved
 from reconcile.linalg.ratios import _search
 
 CASES = json.loads(Path(__file__).with_name("ratios.json").read_text())["cases"]
@@ -257,3 +258,17 @@ def test_periods_of_very_unequal_size_that_share_a_variance_get_a_warning():
 def test_with_variances_of_their_own_small_nodes_are_exact_within_limits():
     reconciler = rc.RatioReconciler(covariance="wls", nonnegative=True)
     rc.check_reconciler(reconciler, n_rounds=2, checks=["handles_unequal_sizes"])
+
+
+def test_if_the_solvers_give_up_on_a_tangent_the_measures_are_reconciled_apart(monkeypatch):
+    def give_up(row):
+        raise Unsolved(0, np.zeros(0, dtype=int))
+
+    monkeypatch.setattr(_search, "_by_free_rounds", give_up)
+    with pytest.warns(UnreliableWarning, match="had not settled"):
+        numerators, denominators, ratios = np.split(
+            rc.RatioReconciler(TOTAL, VARIANCES).fit().transform(BASE), 3
+        )
+    assert numerators[0] == pytest.approx(numerators[1:].sum())
+    assert denominators == pytest.approx([52 - 36 / 17, 20 + 16 / 17, 28 + 16 / 17])
+    assert ratios == pytest.approx(numerators / denominators)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile.linalg._arrays import Array
+from reconcile.linalg.limits._bounded import Unsolved
 from reconcile.linalg.ratios._row import RatioRow
 
 # These only bound the time. About ten rounds are usual.
@@ -37,16 +38,28 @@ class RatioResult(NamedTuple):
 def nearest_point(row: RatioRow) -> RatioResult:
     """Return a local minimum that is no higher than a and d reconciled apart."""
     point = row.on_surface(row.start)
-    step = np.zeros(point.shape)
-    if row.is_linked.any():
-        free_point, step = _by_free_rounds(row)
-        free_point = row.on_surface(free_point)
-        is_better = not row.holds(point) or row.is_no_worse(free_point, point)
-        if is_better:
-            point = free_point
-        if not is_better or np.abs(step).max() > _SETTLED:
-            point, step = _by_descent(row, point)
+    if not row.is_linked.any():
+        return RatioResult(row.finished(point), row.is_linked)
+    try:
+        point, step = _search_from(row, point)
+    except Unsolved as failure:
+        # If the solvers gave up on a tangent, the start is still a result. A conflict has none.
+        if len(failure.nodes) or not row.holds(point):
+            raise
+        return RatioResult(row.finished(point), row.is_linked)
     return RatioResult(row.finished(point), np.abs(step).max(axis=0) > _NEARLY_SETTLED)
+
+
+def _search_from(row: RatioRow, point: Array) -> tuple[Array, Array]:
+    """Go through both stages from a point on the surface. Return the last point, and its step."""
+    free_point, step = _by_free_rounds(row)
+    free_point = row.on_surface(free_point)
+    is_better = not row.holds(point) or row.is_no_worse(free_point, point)
+    if is_better:
+        point = free_point
+    if not is_better or np.abs(step).max() > _SETTLED:
+        return _by_descent(row, point)
+    return point, step
 
 
 def _by_free_rounds(row: RatioRow) -> tuple[Array, Array]:
