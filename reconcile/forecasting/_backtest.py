@@ -1,5 +1,7 @@
 """Scores a forecaster on what its fit has not seen: later rows, or the end of its history."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -64,16 +66,32 @@ def backtest_windows(
     actuals = history.actuals()
 
     def fit(past: Array) -> FittedModels:
-        return FittedModels.fit(sales.until(len(past)), _options_at(len(past), history, options))
+        until_cut = sales.until(len(past))
+        with _naming_the_window(len(past), n_periods):
+            return FittedModels.fit(until_cut, _options_at(len(past), history, options))
 
     def test(fitted: FittedModels, periods: Array) -> Tested:
         regressors = {
             name: sales.bottom_regressor(name)[periods] for name in fitted.regressor_names
         }
-        return _tested(fitted, options, actuals[: periods[-1] + 1], regressors)
+        with _naming_the_window(periods[0], n_periods):
+            return _tested(fitted, options, actuals[: periods[-1] + 1], regressors)
 
     folds = splitter_of_periods(n_periods).at_cuts(list(range(first, n_periods, h)))
     return run_folds(folds, fit, test, may_skip_first=False)
+
+
+@contextmanager
+def _naming_the_window(n_past: int, n_periods: int) -> Iterator[None]:
+    """A model that works on the whole history may fail on a part, so say that it was one."""
+    try:
+        yield
+    except ValueError as error:
+        error.add_note(
+            f"This was a backtest window, with {n_past:,} of the {n_periods:,} periods to learn "
+            "from. If the model needs more, ask for fewer or shorter windows."
+        )
+        raise
 
 
 def backtest_table(
@@ -123,7 +141,10 @@ def later_window(fitted: FittedModels, joined: Sales, options: ForecastOptions) 
     history = fitted.history.sales
     with silenced():
         sales = only_series_of(history, joined)
-        actuals = settle(sales, options).actuals()
+        settled = settle(sales, options)
+    # Later nulls cannot close a series, which would make them zeros to be scored.
+    may_be_zero = ~sales.has_row | fitted.history.is_closed_bottom
+    actuals = replace(settled, is_zero=settled.is_zero & may_be_zero).actuals()
     is_later = np.asarray(sales.dates > history.dates[-1])
     is_given = is_later & sales.has_row.any(axis=1)
     if not is_given.any():

@@ -58,6 +58,15 @@ def test_period_numbers_have_no_year_after_which_a_series_closes():
     np.testing.assert_allclose(levels(model), [300, 100, 100, 100], rtol=0.06)
 
 
+def test_a_year_of_nulls_among_later_rows_is_not_scored_as_zeros():
+    table = with_blank_end(12)
+    is_later = among_last(table, 12)
+    model = forecaster().fit(table[~is_later])
+    never_closed = forecaster(closed=False).fit(table[~is_later])
+    assert model.score(table[is_later]) == never_closed.score(table[is_later])
+    assert model.score(table[is_later]) != model.score(table[is_later].fillna(0.0))
+
+
 def test_two_blank_months_are_only_recorded():
     assert "nulls" in set(forecaster().fit(with_blank_end(2)).assumptions_["kind"])
 
@@ -98,3 +107,20 @@ def test_days_on_which_all_shops_shut_get_no_warning(shut):
     table = sales("D", 100)
     is_shut = table["ds"].isin(table["ds"].unique()[shut])
     assert "void" not in set(forecaster("D").fit(table[~is_shut]).assumptions_["kind"])
+
+
+def test_an_error_in_a_backtest_window_says_how_short_that_was():
+    def needs_40_months(table, h, freq):
+        if table["ds"].nunique() < 40:
+            raise ValueError("Too short.")
+        dates = pd.date_range(table["ds"].max(), periods=h + 1, freq=freq)[1:]
+        return (
+            table.groupby("unique_id")["y"]
+            .mean()
+            .reset_index()
+            .merge(pd.DataFrame({"ds": dates}), how="cross")
+        )
+
+    model = ReconciledForecaster(needs_40_months, structure="shop", freq="MS", horizon=1)
+    with pytest.raises(ValueError, match="backtest window, with 36 of the 48 periods"):
+        model.fit(sales()).backtest(6, 2)
