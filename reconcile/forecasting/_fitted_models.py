@@ -279,5 +279,8 @@ def _fit_all(
         models[line.label] = model
     has_quantiles = all(map(is_lone_pretrained, forecasters.values()))
     raised_sums = _raised_sums(history, lines, models, values, options)
-    fitted = FittedModels(history, models, None, needs_errors, has_quantiles, raised_sums)
+    finest = models[lines[0].label]
+    are_all_new = isinstance(finest, Smoothed) and np.isnan(finest.errors).all()
+    has_errors = needs_errors and not are_all_new
+    fitted = FittedModels(history, models, None, has_errors, has_quantiles, raised_sums)
     return fitted.with_new_weights(lines, values, options)

@@ -76,6 +76,7 @@ class Smoothed:
         self.error_model = ErrorModel(*self._joined([errors.model for errors in by_block]))
         rows = self._joined([errors.rows for errors in by_block])
         is_kept = is_filled(rows)
+        is_kept[-1] |= not is_kept.any()  # Even with no errors, the engine needs a row of actuals.
         self.error_periods = by_block[0].periods[is_kept]
         self.errors = rows[is_kept] * panel.lengths[self.error_periods, None]
 
