@@ -3,6 +3,9 @@
 from collections.abc import Hashable, Mapping
 from typing import TypeAlias
 
+import numpy as np
+
+from reconcile._backtesting import non_forecasts
 from reconcile._engine import PlacedHistory
 from reconcile._messages import RecordedAssumption, listed, silenced, warn
 from reconcile._schema import (
@@ -17,7 +20,7 @@ from reconcile._schema import (
     require_measures,
 )
 from reconcile._typing import AnyFrame
-from reconcile.exceptions import AssumptionWarning
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.linalg import Array
 from reconcile.tables._distributions import (
     distributions_among,
@@ -120,8 +123,38 @@ class ModelColumns:
             warn_of_unread_quantiles(
                 {name: values for name, values in self.forecasts.items() if name not in known}
             )
+        for target, column in actuals.items():
+            self._warn_of_non_forecasts(target, column)
         text = f"The forecasts are in {listed(self.names)}."
         warn(RecordedAssumption(text, kind="models", subject=self.names, override="models"))
+
+    def _warn_of_non_forecasts(self, target: str, actuals: Array) -> None:
+        """Name the columns that are plainly no forecasts of the actuals. They stay models."""
+        # Measures forecast something else, and a high quantile is meant to be far off.
+        exempt = {part for ratio in self._options.ratio_parts.values() for part in ratio}
+        for columns in quantile_columns(self._frame.columns, self._options):
+            exempt.update(columns.names)
+        # A copy of the actuals would make any real forecast look poor.
+        names = [
+            name
+            for name, column in self.forecasts.items()
+            if name not in exempt and not np.array_equal(column, actuals, equal_nan=True)
+        ]
+        if len(names) < 2:
+            return
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = np.array([actuals - self.forecasts[name] for name in names])
+        is_suspect = non_forecasts(errors, actuals, needs_a_good_one=True)
+        suspects = [names[place] for place in np.flatnonzero(is_suspect)]
+        if suspects:
+            text = (
+                f"The column {listed(suspects)} looks like no forecast of {target!r}: its errors "
+                "are about as large as the actuals, or larger. It is still reconciled and scored "
+                "as a model. Name the forecasts in models=."
+            )
+            warn(
+                UnreliableWarning(text, kind="not_a_forecast", subject=suspects, override="models")
+            )
 
     def _may_come_later(self) -> bool:
         """Tell whether the table needs no point forecasts, since quantiles need only actuals."""

@@ -41,6 +41,7 @@ from reconcile.tables._options import (
     TableOptions,
     _Default,  # noqa: F401  Stored estimators look for it here.
 )
+from reconcile.tables._searches import advising_date_split, warn_of_inner_search
 from reconcile.tables._targets import Target, target_of
 from reconcile.tables._updating import updated_table
 
@@ -254,6 +255,7 @@ class TableReconciler(Stored, BaseEstimator):
         self._warn_of_idle_period()
         with recording() as warnings:
             fitted = fit_table(X, self._schema(X), options)
+            warn_of_inner_search(X, fitted.schema, options)
         self._assumptions = assumptions_among(warnings)
         self._adopt(fitted)
         return self
@@ -379,6 +381,7 @@ class TableReconciler(Stored, BaseEstimator):
 
         The score is 1 − `metrics.avg_rel_mse`. Above 0, reconciling was a gain, and the best
         possible score is 1. With several models or groups, the result is the mean of their scores.
+        To cross-validate it, pass `cv=DateSplit()`, which keeps the rows of each date together.
         """
         fitted = self._require_fit()
         options = self._options()
@@ -390,7 +393,9 @@ class TableReconciler(Stored, BaseEstimator):
         }
         if self.combine is not None:
             actuals[self.combine] = actuals[models[0]]
-        return mean_skill(fitted.problems(fitted.read(frame, models, options), options), actuals)
+        with advising_date_split():
+            forecasts = fitted.read(frame, models, options)
+            return mean_skill(fitted.problems(forecasts, options), actuals)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None

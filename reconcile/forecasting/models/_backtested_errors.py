@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._backtesting import run_folds, splitter_of_periods
+from reconcile._backtesting import non_forecasts, run_folds, splitter_of_periods
 from reconcile.forecasting.models._failures import NO_NUMBER, quoted
 from reconcile.forecasting.models._panel import FEWEST_PERIODS, Panel
 from reconcile.forecasting.models._source import Source
@@ -17,8 +17,6 @@ from reconcile.linalg import Array, Mask
 _WANTED_ERRORS = 60  # Enough for a variance to within a fifth.
 _WINDOWS = (4, 10)  # Each costs a fit, and errors within one go together.
 _POWERS = np.linspace(0, 2, 41)  # At 2, errors grow as those of a wrong slope do.
-_SHARE_OF_ACTUALS = 0.7  # A forecast of zero has errors of 1 in these units.
-_TIMES_THE_BEST = 2  # On sparse series, even good forecasts have errors as large as the actuals.
 
 
 class _Outcome(NamedTuple):
@@ -67,11 +65,7 @@ class Backtest(NamedTuple):
         """Mark the models whose errors are as large as the actuals, while another's are not."""
         assert self.errors is not None
         errors = self.errors.reshape(len(self.errors), -1, len(panel.names))
-        is_shared = ~np.isnan(errors).any(axis=0)
-        sizes = np.linalg.norm(errors[:, is_shared], axis=1)
-        of_actuals = np.linalg.norm(panel.values[-errors.shape[1] :][is_shared])
-        is_large: Mask = sizes > _SHARE_OF_ACTUALS * of_actuals
-        return is_large & (sizes > _TIMES_THE_BEST * sizes.min())
+        return non_forecasts(errors, panel.values[-errors.shape[1] :])
 
     def failed_series(self, panel: Panel) -> Mask:
         """Mark the series of which some model has no error, though the last window had a test."""

@@ -1,0 +1,54 @@
+"""A search or a score that would mislead gets a warning, and an ordinary one gets none."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from shop_tables import WLS, cutoffs, shops, walks
+from sklearn.model_selection import GridSearchCV
+
+import reconcile as rc
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+
+TABLE = cutoffs(walks(41), 4)
+OVERLAPPING = pd.concat([TABLE, cutoffs(walks(41), 5).query("cutoff % 4 != 0")], ignore_index=True)
+SEARCH = GridSearchCV(WLS, {"covariance": ["ols", "wls"]}, cv=2)
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.parametrize("reconciler", [SEARCH, {"plain": WLS, "searched": SEARCH}])
+def test_a_search_inside_warns_if_origins_overlap(kind, reconciler):
+    with pytest.warns(UnreliableWarning, match="outside.*DateSplit") as caught:
+        shops(reconciler).fit(kind(OVERLAPPING))
+    assert [warning.message.kind for warning in caught] == ["split_looks_ahead"]
+
+
+def test_overlap_or_a_search_alone_is_quiet(recwarn):
+    shops().fit(OVERLAPPING)
+    shops(rc.AutoReconciler()).fit(OVERLAPPING)
+    shops(SEARCH).fit(TABLE)
+    shops(SEARCH).fit(TABLE.drop(columns="cutoff"))
+    shops(SEARCH, by="land").fit(pd.concat([TABLE.assign(land=land) for land in "NS"]))
+    assert not recwarn.list
+
+
+@pytest.mark.parametrize("helper", [np.log(TABLE["y"]), (TABLE["y"] - TABLE["model"]).abs()])
+def test_a_helper_column_is_named_and_stays_a_model(helper):
+    table = TABLE.assign(helper=helper, rival=TABLE["model"] + 50 * (-1) ** TABLE["day"])
+    with pytest.warns(UnreliableWarning, match="no forecast of 'y'.*models=") as caught:
+        fitted = shops().fit(table)
+    assert [warning.message.subject for warning in caught] == [["helper"]]
+    assert fitted.models_ == ["model", "helper", "rival"]
+    assert shops(models=["model", "helper"]).fit(table).models_ == ["model", "helper"]
+
+
+def test_models_that_are_all_poor_are_not_doubted(recwarn):
+    shops().fit(TABLE.assign(model=TABLE["model"] * 0.1, rival=TABLE["model"] * 5))
+    assert not recwarn.list
+
+
+def test_a_fold_that_cuts_through_a_date_is_told_of_date_split():
+    fitted = shops().fit(TABLE)
+    with pytest.warns(AssumptionWarning, match="no forecasts for.*DateSplit") as caught:
+        fitted.score(TABLE[:-1])
+    assert caught[0].message.kind == "absent_unknown"
