@@ -14,7 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from two_shops import days, of_shop, shop_forecaster, two_shops
 
-from reconcile.exceptions import AssumptionWarning
+from reconcile import MinTReconciler
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.forecasting import Smoother
 from reconcile.forecasting.models._mlforecast_settings import _lists_numbers
 
@@ -137,6 +138,34 @@ def test_a_feature_beside_a_forecast_is_left_out():
         fitted = daily(untidy).fit(SALES)
     assert fitted.assumptions_["kind"].tolist() == ["nonnegative", "not_a_forecast"]
     pd.testing.assert_frame_equal(fitted.predict(3), daily(median).fit(SALES).predict(3))
+
+
+def two_columns(first, second):
+    def model(table, h, freq):
+        result = median(table, h, freq)
+        forecast = result.pop(result.columns[-1])
+        return result.assign(**{first: forecast, second: forecast + 5})
+
+    return model
+
+
+@pytest.mark.parametrize("reconciler", [None, MinTReconciler(covariance="ols")])
+def test_a_function_whose_quantiles_are_averaged_says_so(reconciler):
+    with pytest.warns(UnreliableWarning, match="named like quantiles") as caught:
+        daily(two_columns("p50", "p90"), reconciler=reconciler).fit(SALES).predict(2)
+    assert [warning.message.subject for warning in caught] == [["p50", "p90"]]
+
+
+def test_an_mlforecast_whose_quantiles_are_averaged_says_so():
+    model = lagged({"p50": LinearRegression(), "p90": LinearRegression()})
+    with pytest.warns(UnreliableWarning, match="MLForecast gives 'p50'.*'p90'"):
+        daily(model).fit(SALES)
+
+
+@pytest.mark.parametrize("names", [("ridge_0.1", "ridge_0.9"), ("ar_p1", "ar_p2")])
+def test_models_named_by_a_setting_are_no_quantiles(names, recwarn):
+    daily(two_columns(*names)).fit(SALES).predict(2)
+    assert not recwarn.list
 
 
 def test_summary_names_the_combined_models_with_their_weights():

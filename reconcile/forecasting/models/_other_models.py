@@ -1,12 +1,14 @@
 """The models that the user has named for one grain: fitted, tested, and combined."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from reconcile._engine import inverse_error_weights, weighted_mean
 from reconcile._messages import listed, silenced, warn
-from reconcile.exceptions import AssumptionWarning
+from reconcile._schema import find_quantiles
+from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.forecasting.models._backtested_errors import (
     Backtest,
     Growth,
@@ -25,6 +27,8 @@ from reconcile.metrics import column_means
 # How fast errors grow is one number for all series, so a small backtest shows it.
 _GROWTH_SERIES = 24
 _GROWTH_STEPS = 8
+# In a name such as ridge_0.1, the number is more likely a setting than a probability.
+_NAMED_BY_SETTING = re.compile(r"(?!.*quantile).{2,}[-_ :]\d*\.\d+", re.IGNORECASE)
 
 
 class Setback(NamedTuple):
@@ -132,6 +136,7 @@ class OtherModels:
             with silenced():
                 measured = self._errors_of(source, audit, panel, n_steps, n_jobs)
             _report_left_out(source, measured.left_out)
+            _warn_of_quantiles(source, measured.names)
             self._members.append(
                 _Member(source, "", audit.trusts_std, measured.growths, measured.left_out)
             )
@@ -235,6 +240,7 @@ class OtherModels:
         if len(results) == n_models:
             return results
         # No backtest has shown these models, so they count alike.
+        _warn_of_quantiles(member.source, [result.name for result in results])
         means = np.array([result.mean for result in results])
         deviations = np.array([result.std for result in results])
         return [
@@ -266,6 +272,22 @@ def _report_left_out(source: Source, left_out: tuple[str, ...]) -> None:
         "Return only unique_id, ds and the forecasts."
     )
     warn(AssumptionWarning(text, kind="not_a_forecast", subject=columns, override="forecaster"))
+
+
+def _warn_of_quantiles(source: Source, models: list[str]) -> None:
+    """Warn if the models that are averaged have the names of quantiles."""
+    candidates = [name for name in models if not _NAMED_BY_SETTING.fullmatch(str(name))]
+    names = [name for columns in find_quantiles(candidates) for name in columns.names]
+    if names:
+        text = (
+            f"{source.name} gives {listed(names)}, which are named like quantiles. They are "
+            "averaged as models into one base forecast, which is then no quantile, and may be "
+            "biased. Give the forecaster a model of the mean, and ask for intervals with "
+            "coverage=. If they are no quantiles, rename them."
+        )
+        warn(
+            UnreliableWarning(text, kind="quantiles_averaged", subject=names, override="forecaster")
+        )
 
 
 def combined_errors(by_model: list[Array]) -> tuple[Array, Array]:
