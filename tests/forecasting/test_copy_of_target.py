@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from base_models import median
+from two_shops import days, shop_forecaster, two_shops
 
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting.history._regressors import warn_if_copy_of_target
@@ -18,3 +20,14 @@ def test_a_copy_is_named_though_it_has_gaps():
 def test_other_columns_are_no_copies(column, actuals, recwarn):
     warn_if_copy_of_target("x", np.array(column, float), "y", np.array(actuals, float))
     assert not recwarn.list
+
+
+def test_the_forecaster_names_a_copy_unless_it_is_left_out():
+    def model(table, h, freq, X_df):
+        return median(table, h, freq)
+
+    sales = two_shops(days(40)).assign(takings=lambda rows: rows["y"])
+    with pytest.warns(UnreliableWarning, match="'takings' equals the target"):
+        shop_forecaster(model, freq="D").fit(sales)
+    fitted = shop_forecaster(model, freq="D", regressors=[]).fit(sales)
+    assert "regressors" not in fitted.assumptions_["kind"].tolist()
