@@ -76,7 +76,7 @@ def read_files(
     request = Request(reading.keys, time, reading.encoding, reading.sheet, sheet_flag, usual_sheet)
     sheets = _open_sheets(reading, request, history, other)
     sheets = with_shared_spelling(sheets, [*named, *reading.ratios])
-    reading, shaped = shape_sheets(sheets, reading, extras, find_grain=not are_sales)
+    reading, shaped = shape_sheets(sheets, reading, extras, are_sales=are_sales)
     longs = to_long(shaped, reading, extras, has_history=has_history, are_sales=are_sales)
     models, value_columns = choose_value_columns(
         longs, reading, extras, has_history=has_history, needs_models=not quantiles

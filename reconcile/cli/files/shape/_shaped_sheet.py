@@ -9,6 +9,7 @@ import pandas as pd
 from reconcile.cli._options import GRAIN, ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet, require_columns
 from reconcile.cli.files.cells import read_keys
+from reconcile.cli.files.shape._coarser_periods import coarser_columns, without_coarser_rows
 from reconcile.cli.files.shape._grain_column import confirm_grain_column, find_grain_column
 from reconcile.cli.files.shape._long_rows import fill_dates_down, long_data_rows
 from reconcile.cli.files.shape._structure import missing_structure_error
@@ -39,15 +40,18 @@ class ShapedSheet(NamedTuple):
 
 
 def shape_sheets(
-    sheets: list[Sheet], reading: Reading, extras: Sequence[str], *, find_grain: bool
+    sheets: list[Sheet], reading: Reading, extras: Sequence[str], *, are_sales: bool
 ) -> tuple[Reading, list[ShapedSheet]]:
-    """Return `reading` with its columns of times and grains filled in, and the shaped sheets."""
+    """Return `reading` with its columns of times and grains filled in, and the shaped sheets.
+
+    Sheets that `are_sales` keep only their shortest kind of period.
+    """
     taken = [*reading.named, *extras, ORIGIN]
     if reading.structure is None:
         raise missing_structure_error(sheets[-1], taken)
     has_kinds_of_period = reading.grain or reading.order or reading.end
     grain = None
-    if find_grain and not has_kinds_of_period:
+    if not are_sales and not has_kinds_of_period:
         grain = find_grain_column(sheets, taken)
     if grain is not None:
         taken.append(grain)
@@ -56,19 +60,21 @@ def shape_sheets(
     if grain is not None and confirm_grain_column(sheets, grain, reading, taken):
         reading = replace(reading, grain=grain)
 
-    shaped = [_shape(sheet, reading, taken) for sheet in sheets]
+    shaped = [_shape(sheet, reading, taken, are_sales=are_sales) for sheet in sheets]
     has_mixed_periods = any(part.wide and part.wide.grains for part in shaped)
     if has_mixed_periods and reading.grain is None:
         reading = replace(reading, grain=GRAIN)
     return reading, shaped
 
 
-def _shape(sheet: Sheet, reading: Reading, taken: list[str]) -> ShapedSheet:
+def _shape(sheet: Sheet, reading: Reading, taken: list[str], *, are_sales: bool) -> ShapedSheet:
     if reading.time not in sheet.cells:
         wide = find_wide(sheet, taken)
+        if wide is not None and are_sales:
+            wide = find_wide(sheet, [*taken, *coarser_columns(sheet, wide.periods)])
         if wide is not None:
             return _shape_wide(sheet, wide, reading)
-    return _shape_long(sheet, reading)
+    return _shape_long(sheet, reading, taken, are_sales=are_sales)
 
 
 def _shape_wide(sheet: Sheet, wide: Wide, reading: Reading) -> ShapedSheet:
@@ -79,12 +85,16 @@ def _shape_wide(sheet: Sheet, wide: Wide, reading: Reading) -> ShapedSheet:
     return ShapedSheet(rows, keys, wide, n_undated_totals=0)
 
 
-def _shape_long(sheet: Sheet, reading: Reading) -> ShapedSheet:
+def _shape_long(
+    sheet: Sheet, reading: Reading, taken: list[str], *, are_sales: bool
+) -> ShapedSheet:
     assert reading.time is not None
     period_columns = [reading.time, reading.order, reading.grain, reading.end]
     require_columns(sheet, period_columns)
     sheet = fill_dates_down(sheet, reading.time, reading.keys)
     rows, n_undated_totals = long_data_rows(sheet, reading.time)
+    if are_sales:
+        rows = without_coarser_rows(rows, reading.time, taken)
     time_columns = [
         name
         for name in sheet.cells
