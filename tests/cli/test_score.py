@@ -142,3 +142,23 @@ def test_zeros_for_the_months_to_come_get_a_note(score):
     assert "only zeros" not in score()[2]
     actuals = "k,2024-12,2025-01,2025-02\nA,90,112,0\nB,45,40,0\n"
     assert "only zeros from Feb 2025 on" in score(actuals=actuals)[2]
+
+
+def test_last_year_is_compared_on_the_same_rows(score):
+    err = score(actuals=ACTUALS.replace("\nB,", "\nC,"))[2]
+    assert f"was {8 / 152:.1%} for the total and {52 / 112:.1%} by k." in err
+    assert (
+        f"Where last year can be compared, the error was {8 / 152:.1%} and {2 / 112:.1%}, and the "
+        f"same period last year was off by {17 / 152:.1%} and {22 / 112:.1%}."
+    ) in err
+
+
+def test_an_incomplete_last_period_is_pointed_out_if_it_is_scored(score):
+    partial = ACTUALS.replace("112", "36").replace(",40\n", ",18\n")
+    note = notes(score(actuals=partial)[2])[0]
+    assert "the last period, Jan 2025, has only 40% of what the history suggests" in note
+    assert "is scored as it is" in note
+    earlier = SAVED.replace("2025-01", "2024-11").replace("2025-02", "2024-12")
+    status, _, err = score(saved=earlier, actuals=partial)
+    assert status == 0
+    assert "the last period" not in err

@@ -13,7 +13,12 @@ from reconcile.cli.commands._sales_file import SalesFile
 from reconcile.cli.commands._saved_forecast import SavedForecast
 from reconcile.cli.files import KnownKeys
 from reconcile.cli.results import LAST_YEAR, Review, Scores, known_actuals
-from reconcile.exceptions import AssumptionWarning, FallbackWarning
+from reconcile.exceptions import (
+    AssumptionWarning,
+    FallbackWarning,
+    ReconcileWarning,
+    UnreliableWarning,
+)
 from reconcile.forecasting import ForecastOptions, Sales, SettledSales, read_sales, settle
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
@@ -30,7 +35,7 @@ _ON_MISSING_ROWS = ("late_rows", "absent_zero", "void")  # The other notes are a
 
 def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str) -> Review:
     """Score the periods that have actuals by now. `absent` is the value of `--absent`."""
-    history = _history(file, saved, absent)
+    history, history_notes = _history(file, saved, absent)
     sales = history.sales
     calendar = Calendar(sales.dates, len(sales.dates), sales.frequency)
     position = _positions(saved, sales, calendar, file_name)
@@ -50,12 +55,14 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
 
     actual = actuals_at(position)
     _note_empty_end(sales, position, calendar, file_name)
+    _note_odd_end(history_notes, position, calendar, file_name)
     _note_unknown(actual, series, node, file_name)
     forecasts = {name: _rows_of(scored, rows) for name, scored in saved.forecasts.items()}
     before = calendar.year_before(position)
     last_year = np.full(len(rows), np.nan)
     if (before >= 0).all():
-        last_year = actuals_at(before)
+        # A series that the file lacks may count as unsold now, but its last year is unknown.
+        last_year = np.where(node_of_actuals[node] < 0, np.nan, actuals_at(before))
     elif calendar.grain is not None:
         text = f"{file_name} does not go back a year further, so last year cannot be compared."
         warn(FallbackWarning(text, kind="no_last_year"))
@@ -72,8 +79,13 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
     return Review(scores, series, history, calendar, node, position, quantiles)
 
 
-def _history(file: SalesFile, saved: SavedForecast, absent: str) -> SettledSales:
-    """Read the actuals as a history. If they have one date, the forecast's dates give the step."""
+def _history(
+    file: SalesFile, saved: SavedForecast, absent: str
+) -> tuple[SettledSales, list[ReconcileWarning]]:
+    """Read the actuals as a history, and return it with all the notes on it.
+
+    If the actuals have one date, the forecast's dates give the step.
+    """
     freq: str | int | None = None
     dates = pd.Index(file.table[file.reading.time].unique())
     if len(dates) == 1:
@@ -88,7 +100,7 @@ def _history(file: SalesFile, saved: SavedForecast, absent: str) -> SettledSales
     for note in notes:
         if note.kind in _ON_MISSING_ROWS:
             warn(note)
-    return history
+    return history, notes
 
 
 def _positions(saved: SavedForecast, sales: Sales, calendar: Calendar, file_name: str) -> Array:
@@ -206,6 +218,26 @@ def _note_empty_end(sales: Sales, scored: Array, calendar: Calendar, file_name: 
             "scored. If those periods are still to come, clear them."
         )
         warn(AssumptionWarning(text, kind="zero_actuals"))
+
+
+def _note_odd_end(
+    notes: list[ReconcileWarning], scored: Array, calendar: Calendar, file_name: str
+) -> None:
+    """Word the history's note on its last period for scores, if that period is scored."""
+    last = calendar.n_past - 1
+    odd = next((note for note in notes if note.kind == "odd_last_period"), None)
+    if odd is None or scored.max() < last:
+        return
+    finding = f"{odd.factor:,.1f} times"
+    advice = "Check its units and its rows."
+    if odd.factor < 1:
+        finding = f"only {odd.factor:.0%} of"
+        advice = "If it is not complete, drop it."
+    text = (
+        f"{file_name}: the last period, {calendar.name(last)}, has {finding} what the history "
+        f"suggests, and is scored as it is. {advice}"
+    )
+    warn(UnreliableWarning(text, kind="odd_last_period", date=odd.date, factor=odd.factor))
 
 
 def _note_unknown(

@@ -69,9 +69,27 @@ class Scores:
         )
         text = f"the error (WAPE) was {errors}."
         if LAST_YEAR in wape and wape[LAST_YEAR].notna().any():
-            errors = " and ".join(map(percentage, ends[LAST_YEAR]))
-            text += f" The same period last year was off by {errors}."
+            text += f" {self._beside_last_year(ends.index)}"
         return text
+
+    def _beside_last_year(self, levels: pd.Index) -> str:
+        """Give last year's errors. If either forecast lacks some rows, compare on the others."""
+        pair = {name: self.forecasts[name] for name in (self.main, LAST_YEAR)}
+        lacks_main = np.isnan(pair[self.main].forecast + self.actual)
+        lacks_last_year = np.isnan(pair[LAST_YEAR].forecast + self.actual)
+        if (lacks_main == lacks_last_year).all():
+            errors = " and ".join(map(percentage, self.by_metric["wape"][LAST_YEAR][levels]))
+            return f"The same period last year was off by {errors}."
+        shared = Scores(
+            self.levels, np.where(lacks_main | lacks_last_year, np.nan, self.actual), pair
+        )
+        wape = shared.by_metric["wape"].reindex(levels)
+        ours = " and ".join(map(percentage, wape[self.main]))
+        theirs = " and ".join(map(percentage, wape[LAST_YEAR]))
+        return (
+            f"Where last year can be compared, the error was {ours}, and the same period last "
+            f"year was off by {theirs}."
+        )
 
     def effect(self, name: str, rival: str, subject: str, tried: str) -> str:
         """Say whether `subject`, which made one forecast of its `rival`, helped or hurt.
