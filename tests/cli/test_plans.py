@@ -298,3 +298,29 @@ def test_a_total_that_reopens_a_closed_shop_gets_a_note(planned):
 def test_a_figure_with_no_keys_beside_a_labelled_total_is_refused(firm):
     status, _, err = firm(plan="region,shop,Oct 2024\nTotal,Total,\nNorth,A,\n,,250\n")
     assert status == 2 and "line 4 has a figure but no keys" in err
+
+
+def test_a_series_that_takes_the_whole_difference_is_named(planned):
+    plan = f"{LONG},,{JANUARY},+0%\nNorth,,{JANUARY},"
+    after, before, said = planned(f"{plan}+20%\n")
+    loss = 0.2 * before.loc[JANUARY, "North"] / before.loc[JANUARY, "South"]
+    assert_close(after.loc[JANUARY, "South"], (1 - loss) * before.loc[JANUARY, "South"])
+    assert not any("has no figure" in note for note in said)  # That is under twice 20%.
+
+    after, before, said = planned(f"{LONG},,{JANUARY},-10%\nNorth,,{JANUARY},+10%\n")
+    loss = 1 - after.loc[JANUARY, "South"] / before.loc[JANUARY, "South"]
+    assert f"'South' has no figure, but ends up {loss:.1%} below its statistical" in said[0]
+    assert "moves by more than 10.0%" in said[0]
+
+
+@pytest.mark.parametrize("plan", [f",,{JANUARY},-40%\n", f"South,New,{JANUARY},900\n"])
+def test_changes_that_follow_the_typed_ones_get_no_note(planned, plan):
+    assert not any("has no figure" in note for note in planned(LONG + plan)[2])
+
+
+@pytest.mark.parametrize("region", ["", "South"])
+def test_a_new_item_says_that_its_outer_key_came_from_above(planned, region):
+    after, _, said = planned(f"region,shop,{JANUARY}\nNorth,A,\nSouth,C,\n{region},New,50\n")
+    assert_close(after.loc[JANUARY, "South/New"], 50)
+    (note,) = (note for note in said if "planned as new" in note)
+    assert ("Line 4 has no 'region', so 'South' is taken from above" in note) == (not region)

@@ -9,9 +9,9 @@ from reconcile._messages import counted, held_back, listed, silenced, warn
 from reconcile._time import localized
 from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli._options import GRAIN
-from reconcile.cli._wording import plain_number
+from reconcile.cli._wording import compared, percentage, plain_number
 from reconcile.cli.files import LIMITS, Plan
-from reconcile.cli.results import Overview
+from reconcile.cli.results import Overview, relative_change
 from reconcile.exceptions import InfeasibleError, InputError, UnreliableWarning
 from reconcile.forecasting import (
     FORECAST,
@@ -24,6 +24,10 @@ from reconcile.forecasting import (
 from reconcile.linalg import Array
 
 _SLIP = 10  # A figure so many times its forecast, or so small a part of it, may be mistyped.
+# A series with no figure is pointed out if it moves by this share, and by so many times as much as
+# any series that has one.
+_LARGE_SIDE_EFFECT = 0.2
+_BEYOND_TYPED_CHANGES = 2
 _ROUNDING = 1e-9
 # Of these kinds, reading the plan has given a note of its own.
 _SAID_BY_CELL = ("plan_new_series", "plan_whole_periods")
@@ -66,6 +70,7 @@ def planned_overview(
         before = overview.at_rows_of(plan, STATISTICAL)
     warn_of_slips(plan, before)
     _warn_of_emptied(plan, overview)
+    _warn_of_side_effect(plan, overview)
     _warn_of_reopened(plan, overview, fitted)
     _warn_of_changes_to_begun_periods(plan)
     return replace(overview, plan=plan, before_plan=before)
@@ -195,10 +200,7 @@ def _warn_of_emptied(plan: Plan, overview: Overview) -> None:
     is_emptied = (before > 0) & (np.abs(overview.ahead()) <= _ROUNDING * before)
     is_emptied[~np.isin(np.arange(len(before)), overview.series.bottom)] = False
     calendar = overview.calendar
-    nodes = plan.nodes(overview.history.sales)
-    for period, rows in plan.rows_by_period().items():  # Those were typed.
-        positions = np.intersect1d(plan.calendar.positions_of(period), calendar.ahead)
-        is_emptied[np.ix_(nodes[rows], positions - calendar.n_past)] = False
+    is_emptied &= ~_typed_cells(plan, overview)
     if is_emptied.any():
         node, step = np.argwhere(is_emptied)[0]
         count = int(is_emptied.sum())
@@ -208,6 +210,54 @@ def _warn_of_emptied(plan: Plan, overview: Overview) -> None:
             "only adds up the figures that were typed, clear it."
         )
         warn(UnreliableWarning(text, kind="plan_empties", count=count))
+
+
+def _warn_of_side_effect(plan: Plan, overview: Overview) -> None:
+    """Figures for a total and for most of its parts leave the whole difference to the rest."""
+    is_typed = _typed_cells(plan, overview)
+    series = overview.series
+    found = []
+    for period in plan.rows_by_period():
+        steps = _steps_in(period, plan, overview.calendar)
+        before = overview.ahead(STATISTICAL)[:, steps].sum(axis=1)
+        after = overview.ahead()[:, steps].sum(axis=1)
+        shares = np.nan_to_num(relative_change(before, after))
+        has_figure = is_typed[:, steps].any(axis=1)
+        typed = np.abs(shares[has_figure]).max(initial=0)
+        is_far = np.abs(shares) > max(_LARGE_SIDE_EFFECT, _BEYOND_TYPED_CHANGES * typed)
+        # New items, which raise their sums, and series that are left nothing have their own notes.
+        is_new = (before == 0) & (after != 0)
+        is_far &= series.constraints.summing @ is_new[series.bottom].astype(float) == 0
+        is_far &= np.abs(after) > _ROUNDING * np.abs(before)
+        if is_far.any():
+            sizes = np.abs(after - before) * is_far
+            node = int(sizes.argmax())
+            found.append((sizes[node], node, steps, float(shares[node]), typed))
+    if not found:
+        return
+    _, node, steps, share, typed = max(found, key=lambda effect: effect[0])
+    label = overview.labels[node]
+    periods = overview.calendar.describe(overview.calendar.n_past + steps)
+    text = (
+        f"{plan.name}: {label!r} has no figure, but ends up {compared(share)} its statistical "
+        f"forecast over {periods}, to make up the totals. No series with a figure moves by more "
+        f"than {percentage(typed)} there. Check the totals, or give it a figure or a limit."
+    )
+    warn(UnreliableWarning(text, kind="plan_side_effect", subject=label, change=share))
+
+
+def _typed_cells(plan: Plan, overview: Overview) -> Array:
+    """Mark what the plan's own rows cover, with shape (nodes, periods of the horizon)."""
+    is_typed = np.zeros(overview.ahead().shape, dtype=bool)
+    nodes = plan.nodes(overview.history.sales)
+    for period, rows in plan.rows_by_period().items():
+        is_typed[np.ix_(nodes[rows], _steps_in(period, plan, overview.calendar))] = True
+    return is_typed
+
+
+def _steps_in(period: int | Period, plan: Plan, calendar: Calendar) -> Array:
+    """Return the steps of the horizon that lie in one of a plan's periods."""
+    return np.intersect1d(plan.calendar.positions_of(period), calendar.ahead) - calendar.n_past
 
 
 def _warn_of_reopened(plan: Plan, overview: Overview, fitted: FittedModels) -> None:

@@ -6,6 +6,7 @@ import pandas as pd
 from reconcile._messages import listed, suggestion, warn
 from reconcile.cli._wording import series_labels
 from reconcile.cli.files._known_keys import KnownKeys
+from reconcile.cli.files.cells import key_texts
 from reconcile.cli.files.plans._cells import Cells
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales
@@ -45,8 +46,22 @@ def check_new_series(cells: Cells, known: KnownKeys) -> None:
         text = (
             f"{cells.sheet.name}: {listed(labels, 3)} has no sales, so it is planned as new, and "
             f"adds to its totals ({cells.address(items.index[0])}).{next(filter(None, doubts), '')}"
+            f"{_key_from_above(cells.take(items.index.to_numpy()))}"
         )
         warn(AssumptionWarning(text, kind="plan_new_items", subject=labels, file=cells.sheet.name))
+
+
+def _key_from_above(items: Cells) -> str:
+    """Say so if a new item's key was filled down: a row at the bottom joins the last group."""
+    for name in items.keys:
+        is_blank = pd.isna(key_texts(items.sheet.cells.loc[items.line, name]))
+        if is_blank.any():
+            item = int(is_blank.argmax())
+            return (
+                f" Line {items.line[item]} has no {name!r}, so {items.keys[name].iloc[item]!r} is "
+                "taken from above. If that is wrong, fill it in."
+            )
+    return ""
 
 
 def _suggestion(keys: pd.Series, known: KnownKeys) -> str:
