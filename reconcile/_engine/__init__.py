@@ -35,6 +35,7 @@ from reconcile._engine.solving._absent import ABSENT_CHOICES
 from reconcile._engine.solving._changed_series import ChangedSeries
 from reconcile._engine.solving._constructor_limits import constructor_box
 from reconcile._engine.solving._inputs import Inputs, Quantiles
+from reconcile._engine.solving._known import KnownProblem
 from reconcile._engine.solving._planned import SPREAD_CHOICES, PlannedProblem
 from reconcile._engine.solving._problem import GridProblem, explain_position
 from reconcile._engine.solving._results import solve_all

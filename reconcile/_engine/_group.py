@@ -132,7 +132,8 @@ class Group(Stored):
         learnt = dict(self.learnt) if self._has_learnt_for(changed) else {}
         learnt |= {name: self._learn(name, changed) for name in names if name not in learnt}
 
-        if self.distributions and not self.past.forecasts():  # So `fit` has not checked this.
+        # Without past quantiles, `fit` has not checked this.
+        if self.distributions and self.past.forecasts().keys().isdisjoint(self.distributions):
             warn_if_no_totals(self.schema, rows, hierarchy)
         series = cross_section_of(hierarchy)
         nodes = self.schema.nodes(rows.keys, hierarchy)[rows.series]

@@ -57,10 +57,16 @@ def require_measures(ratios: Mapping[str, Ratio], measures: Collection[str], whe
         for part in ratio:
             if part not in measures:
                 close = suggested_column(part, measures)
+                known = ""
+                if isinstance(measures, Mapping):
+                    known = (
+                        " A measure that is known ahead, such as a population, is its own "
+                        f"actuals, as in target={ {**measures, part: part} }."
+                    )
                 raise ValueError(
                     f"The ratio {name!r} is made of {part!r}, which is not among {where}: "
                     f"{listed(measures)}.{close} Add it. A numerator is its ratio times its "
-                    "denominator."
+                    f"denominator.{known}"
                 )
 
 

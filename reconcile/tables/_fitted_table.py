@@ -20,9 +20,11 @@ from reconcile.tables._distributions import (
     warn_of_other_measures,
 )
 from reconcile.tables._inputs import read_inputs
+from reconcile.tables._known_measures import outputs_to_learn, with_known_kept
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import PastTable, free_columns, read_past_table
+from reconcile.tables._quantile_rates import checked_for_rates
 from reconcile.tables._ratio_columns import fill_ratios, with_ratio_limits
 
 
@@ -73,10 +75,17 @@ class FittedTable:
         self, forecasts: ForecastTable, options: TableOptions
     ) -> Iterator[tuple[Hashable, GridProblem]]:
         """Yield each output column on each grid, after its group's key."""
+        problems = self._unchecked_problems(forecasts, options)
+        return checked_for_rates(problems, forecasts.inputs, self.groups, options)
+
+    def _unchecked_problems(
+        self, forecasts: ForecastTable, options: TableOptions
+    ) -> Iterator[tuple[Hashable, GridProblem]]:
         for key, rows in forecasts.rows.by_group():
             with in_group(key):
                 group = self._group_for(key, rows, forecasts.inputs, options)
                 problems = group.problems(rows, forecasts.inputs, options.absent, options.spread)
+                problems = with_known_kept(problems, options)
                 ratios = options.ratio_outputs()
                 if group.joint and options.spread != "size":  # Their solve has their limits.
                     ratios = {name: ratios[name] for name in ratios if name not in group.joint}
@@ -98,7 +107,7 @@ class FittedTable:
         learnt = group.outputs
         changed = [name for name in options.joint_ratios() if name not in (group.joint or {})]
         changed += [name for name in group.joint or {} if name not in options.joint_ratios()]
-        for name, (_, reconciler) in options.outputs(self.models).items():
+        for name, (_, reconciler) in outputs_to_learn(options, self.models).items():
             if name not in learnt or (
                 has_intervals(reconciler) and not has_intervals(learnt[name].reconciler)
             ):
@@ -116,7 +125,7 @@ class FittedTable:
         models = [name for name in inputs if name not in options.ratio_parts]
         distributions = tuple(model for model in models if inputs[model].quantiles is not None)
         if key not in self.groups:
-            outputs = options.outputs(models, distributions)
+            outputs = outputs_to_learn(options, models, distributions)
             return stand_in_group(self.schema, rows, outputs, options.combine, key, distributions)
         unseen = [model for model in distributions if model not in self.distributions]
         if not unseen:

@@ -21,8 +21,10 @@ from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array
 from reconcile.tables._distributions import ratio_quantiles
+from reconcile.tables._known_measures import outputs_to_learn
 from reconcile.tables._model_columns import ModelColumns
 from reconcile.tables._options import TableOptions
+from reconcile.tables._targets import known_measures
 
 
 class PastTable(NamedTuple):
@@ -67,7 +69,7 @@ class PastTable(NamedTuple):
 
     def groups(self, options: TableOptions) -> dict[Hashable, Group]:
         """Return each group, not yet fitted."""
-        outputs = options.outputs(self.models, self.distributions)
+        outputs = outputs_to_learn(options, self.models, self.distributions)
         groups = {}
         for key, placed in self.placed.items():
             groups[key] = Group(
@@ -99,8 +101,9 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
         placed = place_groups(schema, rows, first_actuals, {})
     columns.settle(actuals, placed)
     models = columns.names
+    has_forecasts = bool(columns.forecasts.keys() - set(known_measures(options.target)))
     for warning in warnings:
-        if warning.kind != "no_totals" or columns.forecasts or not columns.distributions:
+        if warning.kind != "no_totals" or has_forecasts or not columns.distributions:
             warn(warning)  # For quantiles to come, the actuals of the bottom series are enough.
     if rows.times.origin is not None:
         text = f"{schema.origin!r} tells apart the origins that the forecasts were made from."

@@ -46,7 +46,10 @@ def with_ratio_limits(
         column = np.full(n_table_rows, np.nan)
         for index, problem in enumerate(problems):
             if problem.output == output:
-                limited = problem.inputs._replace(fixed=fixed, lower=lower, upper=upper)
+                own = problem.inputs
+                limited = own._replace(fixed=fixed, lower=lower, upper=upper)
+                if within is not limits[output]:
+                    limited = limited._replace(own_limits=(own.fixed, own.lower, own.upper))
                 problems[index] = replace(problem, inputs=limited)
                 column[problem.grid.rows.position] = problems[index].unchecked_forecasts()
         return column[rows.position]

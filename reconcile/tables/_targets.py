@@ -21,13 +21,18 @@ def read_targets(target: Target) -> dict[str, str]:
             "target must name one column, which is summed, or be a dict from each forecast to its "
             f"actuals, such as {{'units_f': 'units', 'revenue_f': 'revenue'}}; got {target!r}."
         )
-    both = [name for name in target if name in target.values()]
+    both = [name for name in target if name in target.values() and target[name] != name]
     if both:
         raise ValueError(
             f"In target=, {listed(both)} is both a forecast and actuals. The keys are the columns "
             "of forecasts, and the values those of their actuals."
         )
     return dict(target)
+
+
+def known_measures(target: Target) -> list[str]:
+    """Return the measures that are their own actuals, as a population that is known ahead."""
+    return [name for name, actuals in read_targets(target).items() if name == actuals]
 
 
 def target_of(model: str, target: Target) -> str | None:
@@ -49,7 +54,9 @@ def require_two_targets(ratios: Mapping[str, Ratio], target: Target) -> None:
         if target_of(numerator, target) == target_of(denominator, target):
             raise ValueError(
                 f"The two measures of {name!r} need actuals of their own. Name them, as in "
-                f"target={{{numerator!r}: ..., {denominator!r}: ...}}, or pass target=None."
+                f"target={{{numerator!r}: ..., {denominator!r}: ...}}, or pass target=None. "
+                f"A measure that is known ahead is its own actuals: {denominator!r}: "
+                f"{denominator!r}."
             )
 
 

@@ -8,7 +8,9 @@ import pandas as pd
 
 from reconcile._engine.learning._for_quantiles import ForQuantiles
 from reconcile._engine.solving._constructor_limits import constructor_box, immutable_nodes
+from reconcile._engine.solving._disagreement import with_one_of_disagreement
 from reconcile._engine.solving._problem import GridProblem, with_cause
+from reconcile._messages import held_back, warn
 from reconcile._validation import STD, Batch
 from reconcile.linalg import Array, Box
 from reconcile.probabilistic import QuantileForecast
@@ -72,18 +74,24 @@ class QuantileProblem(GridProblem):
     @cached_property
     def _point(self) -> Array:
         """The reconciled means."""
-        return super()._solve()
+        with held_back() as warnings:
+            point = super()._solve()
+        for warning in with_one_of_disagreement(warnings, self):
+            warn(warning)
+        return point
 
     @cached_property
     def _forecast(self) -> QuantileForecast:
         given = self.inputs.quantiles
         assert given is not None
         values = np.array([self.grid.still_to_come(column) for column in given.values])
-        of_table = self._limits.range(super()._read_batch())
+        of_table = self.within_own_limits().allowed_range()
         of_reconciler = constructor_box(self.fitted, self.grid.shape)
         box = Box(
             np.maximum(of_table.lower, of_reconciler.lower),
             np.minimum(of_table.upper, of_reconciler.upper),
         )
+        of_means = None if self.inputs.own_limits is None else self.allowed_range()
         hierarchy = self.fitted.hierarchy_
-        return QuantileForecast(values, given.probabilities, hierarchy, self.learnt.past, box)
+        past = self.learnt.past
+        return QuantileForecast(values, given.probabilities, hierarchy, past, box, of_means)

@@ -20,6 +20,9 @@ class Inputs(NamedTuple):
     but are not drawn within it, which would cost a solve for each draw. `lacks_later_errors` says
     that nothing shows how the errors grow with the step. With `clips_to_floor`, bottom forecasts
     below the floor are lifted to it and summed again, which is far quicker than the exact solve.
+
+    A ratio's limits bind only the means of its measures. If `fixed`, `lower` and `upper` include
+    those, `own_limits` has the three without them, and only these bind the quantiles.
     """
 
     base: Array
@@ -31,6 +34,7 @@ class Inputs(NamedTuple):
     lacks_later_errors: bool = False
     clips_to_floor: bool = False
     quantiles: Quantiles | None = None
+    own_limits: tuple[Array | None, Array | None, Array | None] | None = None
 
     @staticmethod
     def of_quantiles(quantiles: Quantiles) -> "Inputs":

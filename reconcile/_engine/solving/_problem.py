@@ -21,7 +21,7 @@ from reconcile._messages import silenced
 from reconcile._steps import has_intervals
 from reconcile._validation import Batch
 from reconcile.exceptions import InfeasibleError
-from reconcile.linalg import Array, DiagonalMatrix, Solver, map_rows
+from reconcile.linalg import Array, Box, DiagonalMatrix, Solver, map_rows
 from reconcile.reconcilers import BOUNDS, FIXED, Limits, Reconciler
 
 
@@ -57,7 +57,23 @@ class GridProblem:
 
     def unlimited(self) -> Self:
         """Return the same problem without the user's overrides and limits."""
-        return replace(self, inputs=self.inputs._replace(fixed=None, lower=None, upper=None))
+        inputs = self.inputs._replace(fixed=None, lower=None, upper=None, own_limits=None)
+        return replace(self, inputs=inputs)
+
+    def within_own_limits(self) -> "GridProblem":
+        """Return the plain problem, without the limits that a ratio has put on its means."""
+        inputs = self.inputs
+        held = self.held_at_zero
+        if inputs.own_limits is not None:
+            if held is not None:
+                held = held & ~self._released_by(self._limit(inputs.fixed))
+            fixed, lower, upper = inputs.own_limits
+            inputs = inputs._replace(fixed=fixed, lower=lower, upper=upper, own_limits=None)
+        return replace(GridProblem(**self.fields()), inputs=inputs, held_at_zero=held)
+
+    def allowed_range(self) -> Box:
+        """Return the limits of each cell. An override is both of them."""
+        return self._limits.range(GridProblem._read_batch(self))
 
     def forecasts(self) -> Array:
         """Return the result for each of the grid's rows, after one last check."""
@@ -79,6 +95,8 @@ class GridProblem:
 
     def wide_quantiles(self, probabilities: Array) -> Array:
         """Return quantiles of what is still to come, of shape (probabilities, windows, nodes)."""
+        if self.inputs.own_limits is not None:
+            return self._quantiles_within_own_limits(probabilities)
         if self.inputs.floor is not None:
             return self._quantiles_above_floor(probabilities)
         driver = self.fitted.driver
@@ -119,6 +137,13 @@ class GridProblem:
             for name, cause_row in zip(causes["cause"], cause_rows, strict=True)
         ]
         return causes
+
+    def _quantiles_within_own_limits(self, probabilities: Array) -> Array:
+        """Move the quantiles as far as a ratio's limits have moved the forecasts."""
+        own = self.within_own_limits()
+        with silenced():
+            shift = np.nan_to_num(self.result - own.result)
+        return np.clip(own.wide_quantiles(probabilities) + shift, *own.allowed_range())
 
     def _quantiles_above_floor(self, probabilities: Array) -> Array:
         unfloored = replace(self, inputs=self.inputs._replace(floor=None))

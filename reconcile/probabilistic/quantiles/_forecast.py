@@ -49,6 +49,8 @@ class QuantileForecast:
         For the same series.
     box : Box, optional
         The limits, with sides of shape (rows, nodes).
+    box_of_means : Box, optional
+        Further limits that the reconciled means obey, and that draws may pass.
 
     Attributes
     ----------
@@ -63,6 +65,7 @@ class QuantileForecast:
         hierarchy: Hierarchy,
         past: QuantilePast,
         box: Box | None = None,
+        box_of_means: Box | None = None,
     ) -> None:
         shape = values.shape[1:]
         if box is None:
@@ -71,6 +74,12 @@ class QuantileForecast:
         self._hierarchy = hierarchy
         self._past = past
         self._box = Box(np.broadcast_to(box.lower, shape), np.broadcast_to(box.upper, shape))
+        self._box_of_means = self._box
+        if box_of_means is not None:
+            self._box_of_means = Box(
+                np.maximum(self._box.lower, box_of_means.lower),
+                np.minimum(self._box.upper, box_of_means.upper),
+            )
         self._model = ModelLaws(values, probabilities, hierarchy, past, self._box)
         self.means, self.deviations = self._model.moments()
         warn_of_flat_parts(self.means, self.deviations, self._box, hierarchy)
@@ -173,7 +182,13 @@ class QuantileForecast:
             return mean, law.quantiles(points, probabilities)
         lower, upper = law.targets.box
         if (is_broken & (lower < upper)).any():  # A fixed value moves draws both ways alike.
-            mean = np.clip(draws.mean(axis=1), lower, upper)
+            of_draws = np.clip(draws.mean(axis=1), lower, upper)
+            least, most = self._box_of_means.at(row)
+            passes_limit = ((of_draws < least) & (lower < least)) | (
+                (of_draws > most) & (upper > most)
+            )
+            if not passes_limit.any():
+                mean = of_draws
         return mean, sample_quantiles(draws, probabilities)
 
     def _lifted(self, point: Array, row: int, kept: Array | None) -> Array:
@@ -188,8 +203,8 @@ class QuantileForecast:
         floors[bottom] = np.where(np.isnan(point[row]), -np.inf, self._model.floors(row))[bottom]
         if not (mean < floors).any():
             return mean
-        lower = np.maximum(self._box.lower[row], floors)
-        upper = self._box.upper[row].copy()
+        lower = np.maximum(self._box_of_means.lower[row], floors)
+        upper = self._box_of_means.upper[row].copy()
         if kept is not None:
             lower[kept] = mean[kept]
             upper[kept] = mean[kept]

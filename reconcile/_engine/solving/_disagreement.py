@@ -1,0 +1,79 @@
+"""Warns once, and by date, of quantiles that are far from adding up."""
+
+import numpy as np
+
+from reconcile._engine.solving._problem import GridProblem
+from reconcile._messages import counted, listed
+from reconcile.exceptions import ReconcileWarning, UnreliableWarning
+from reconcile.linalg import map_rows
+
+# Deviations of a gap. Sound forecasts differ by about one, and those that are too sure by a few.
+_FAR = 10
+_ROUNDING = 1e-6  # Of a sum. Quantiles with no width need not agree to the last digit.
+_WILD_KINDS = ("wild_move", "wild_spread")
+
+
+def with_one_of_disagreement(
+    warnings: list[ReconcileWarning], problem: GridProblem
+) -> list[ReconcileWarning]:
+    """Return the `warnings` of a solve, with at most one about forecasts that disagree.
+
+    The means of quantiles are solved window by window, and each solve may have warned.
+    """
+    wild = [warning for warning in warnings if warning.kind in _WILD_KINDS]
+    others = [warning for warning in warnings if warning.kind not in _WILD_KINDS]
+    single = _of_far_sums(problem) or _of_wild_windows(wild, problem)
+    return others if single is None else [*others, single]
+
+
+def _of_far_sums(problem: GridProblem) -> UnreliableWarning | None:
+    """Compare each sum's gap with the widths of its own quantiles and of its parts'."""
+    inputs, grid = problem.inputs, problem.grid
+    if inputs.std is None:
+        return None
+    means = grid.still_to_come(inputs.base)
+    variances = grid.wide(inputs.std) ** 2
+    if problem.held_at_zero is not None:
+        is_absent = problem.held_at_zero & np.isnan(means)
+        means[is_absent] = 0.0
+        variances[is_absent] = 0.0
+    if inputs.fixed is not None:  # The forecast under an override moves nothing.
+        means[~np.isnan(grid.wide(inputs.fixed))] = np.nan
+    sum_up = problem.fitted.hierarchy_.constraints.sum_up
+    summed = map_rows(sum_up, means)
+    deviations = np.sqrt(variances + np.abs(map_rows(sum_up, variances)))
+    gaps = grid.long(np.abs(means - summed))
+    is_far = gaps > grid.long(_FAR * deviations + _ROUNDING * np.abs(summed))
+    if not is_far.any():
+        return None
+    count = int(is_far.sum())
+    row = int(np.where(is_far, gaps, 0.0).argmax())
+    text = (
+        f"In {counted(count, 'row')} of {problem.output!r}, a sum is over {_FAR} standard "
+        f"deviations from its parts, by their own quantiles: {grid.rows.text(row)} has the mean "
+        f"{grid.whole(means)[row]:,.6g}, and its parts sum to {grid.whole(summed)[row]:,.6g}. "
+        "Closing such a gap may spoil the other series. Look for figures in other units, such as "
+        "thousands, or for missing series."
+    )
+    return UnreliableWarning(text, kind="far_quantiles", subject=problem.output, count=count)
+
+
+def _of_wild_windows(
+    wild: list[ReconcileWarning], problem: GridProblem
+) -> UnreliableWarning | None:
+    if not wild:
+        return None
+    first, grid = wild[0], problem.grid
+    row = int(np.argmax(grid.cell // grid.shape[1] == first.row))
+    count = len({warning.row for warning in wild})
+    series = first.subject if isinstance(first.subject, list) else [first.subject]
+    others = f" and at {counted(count - 1, 'other date')}" if count > 1 else ""
+    text = (
+        f"At {grid.rows.times.text(row)}{others}, the quantiles of {problem.output!r} disagree "
+        "with each other or with their limits far more than in the history, as after a launch or "
+        "with a wild forecast. That may spread to other series. Check those of "
+        f"{listed(series)}, or use MinT with robust=True."
+    )
+    return UnreliableWarning(
+        text, kind=first.kind, subject=first.subject, override="robust", row=first.row, count=count
+    )
