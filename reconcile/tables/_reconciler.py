@@ -42,7 +42,7 @@ from reconcile.tables._options import (
     _Default,  # noqa: F401  Stored estimators look for it here.
 )
 from reconcile.tables._searches import advising_date_split, warn_of_inner_search
-from reconcile.tables._targets import Target, target_of
+from reconcile.tables._targets import Target, known_measures, target_of
 from reconcile.tables._updating import updated_table
 
 
@@ -395,7 +395,9 @@ class TableReconciler(Stored, BaseEstimator):
             actuals[self.combine] = actuals[models[0]]
         with advising_date_split():
             forecasts = fitted.read(frame, models, options)
-            return mean_skill(fitted.problems(forecasts, options), actuals)
+            known = known_measures(self.target)  # They have no errors, before or after.
+            problems = fitted.problems(forecasts, options)
+            return mean_skill((pair for pair in problems if pair[1].model not in known), actuals)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None

@@ -8,6 +8,7 @@ from reconcile._schema import as_frame, numbers_of
 from reconcile._typing import AnyFrame, Frame
 from reconcile.tables._distributions import distributions_among, read_distribution
 from reconcile.tables._fitted_table import FittedTable
+from reconcile.tables._known_measures import outputs_to_learn
 from reconcile.tables._options import TableOptions
 from reconcile.tables._past_table import PastTable, place_groups, read_actuals, read_joint_ratios
 
@@ -18,7 +19,7 @@ def updated_table(fitted: FittedTable, table: Frame, options: TableOptions) -> F
     frame = as_frame(table)
     rows = fitted.schema.read(frame)
     columns = _read_columns(fitted, frame, options)
-    outputs = options.outputs(fitted.models, fitted.distributions)
+    outputs = outputs_to_learn(options, fitted.models, fitted.distributions)
 
     groups = dict(fitted.groups)
     for key, group_rows in rows.by_group():

@@ -121,6 +121,11 @@ class Reading:
         return list(filter(None, [self.target]))
 
     @property
+    def known(self) -> list[str]:
+        """The measures that are known ahead, and so are their own actuals."""
+        return [name for name, actuals in (self.measures or {}).items() if name == actuals]
+
+    @property
     def has_several_measures(self) -> bool:
         return bool(self.ratio) or len(self.actuals) > 1
 
@@ -128,7 +133,8 @@ class Reading:
     def named(self) -> list[str]:
         """Every column that these options name, but for ratios, which need not be columns."""
         single_columns = (self.time, self.order, self.grain, self.end)
-        return [*self.keys, *filter(None, single_columns), *self.actuals, *self.models]
+        actuals = [name for name in self.actuals if name not in self.known]
+        return [*self.keys, *filter(None, single_columns), *actuals, *self.models]
 
     def with_targets(self, targets: list[str] | None) -> "Reading":
         """Take `--target`: one column of actuals, or FORECAST=ACTUALS for each measure."""

@@ -43,7 +43,7 @@ def reconcile_file(
     _check_names(files, solving)
 
     past_table = files.sources[0].table
-    forecasts = [*files.values, *solving.quantiles]
+    forecasts = [*_forecast_columns(files), *solving.quantiles]
     lacking = None
     if solving.history is None:
         lacking = "--history"
@@ -98,12 +98,17 @@ def _require_actuals_by_measure(reading: Reading, solving: Solving) -> None:
         )
 
 
+def _forecast_columns(files: Files) -> list[str]:
+    return [name for name in files.values if name not in files.reading.known]
+
+
 def _are_all_quantiles(files: Files) -> bool:
     """Tell whether the file has no point forecasts. `--model` makes any column one."""
-    if set(files.reading.models) & set(files.values):
+    columns = _forecast_columns(files)
+    if set(files.reading.models) & set(columns):
         return False
-    quantiles = {name for found in find_quantiles(files.values) for name in found.names}
-    return quantiles == set(files.values)
+    quantiles = {name for found in find_quantiles(columns) for name in found.names}
+    return quantiles == set(columns)
 
 
 def _reconciler_of_quantiles(solving: Solving) -> Reconciler | None:

@@ -1,0 +1,36 @@
+"""A measure that is its own actuals, in later fits, in scores and in the command."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import assert_close
+from shop_tables import long, shops, walks
+
+PAST = long(walks(60))[["shop", "day", "y"]].eval("pop = 2 * y")
+PAST["f"] = PAST["y"] + np.random.default_rng(0).normal(0, 5, len(PAST))
+KNOWN = {"target": {"f": "y", "pop": "pop"}, "ratios": {"share": ("f", "pop")}}
+
+
+def test_later_rows_of_a_known_measure_give_no_warning():
+    fitted = shops(None, **KNOWN).fit(PAST[:90]).partial_fit(PAST[90:])
+    assert_close(fitted.transform(PAST)["pop"], PAST["pop"])
+
+
+def test_a_known_measure_is_not_scored():
+    alone = shops(None, models="f").fit(PAST).score(PAST)
+    assert shops(None, **KNOWN).fit(PAST).score(PAST) == pytest.approx(alone)
+
+
+@pytest.mark.slow
+def test_the_command_takes_quantiles_over_a_known_measure(tmp_path):
+    PAST.drop(columns="f").fillna("Total").to_csv(tmp_path / "past.csv", index=False)
+    given = pd.DataFrame({"shop": ["Total", "A", "B"], "day": 100, "pop": [400, 240, 160]})
+    given = given.assign(y_P10=[190, 115, 75], y_P90=[210, 125, 85])
+    given.to_csv(tmp_path / "given.csv", index=False)
+    words = "run given.csv --history past.csv --structure shop --time day -o out.csv"
+    words += " --target y_mean=y --target pop=pop --ratio share=y_mean/pop"
+    subprocess.run([sys.executable, "-m", "reconcile", *words.split()], cwd=tmp_path, check=True)
+    assert_close(pd.read_csv(tmp_path / "out.csv")["share"], [0.5, 0.5, 0.5], 1e-6)
