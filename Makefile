@@ -55,7 +55,8 @@ lint: $(VENV)/.test
 # The same tests, with every dependency at its declared lower bound.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --editable ".[dask]" playwright pytest pytest-xdist scoringrules "polars==1.35.*" \
+	.venv-oldest/bin/python -m pip install --quiet --editable ".[dask]" hierarchicalforecast playwright pytest pytest-xdist \
+		scoringrules "polars==1.35.*" \
 		$$(sed -n 's/^ *"\([a-z-]*\)\(\[.*\]\)\{0,1\}>=\([0-9.]*\)",$$/\1==\3/p' pyproject.toml)
 	$(subst $(BIN),.venv-oldest/bin,$(PYTEST)) tests reconcile \
 		-k "not ($(LONG_CASES))" -m "not long" -W default

@@ -13,6 +13,7 @@ from reconcile._schema import Interval
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._settled import SettledSales
+from reconcile.forecasting.models._smoothed import Smoothed
 from reconcile.forecasting.smoothing import ErrorModel, quantile
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, Mask
@@ -48,7 +49,7 @@ class Spread(NamedTuple):
 
     @staticmethod
     def of(
-        model: ErrorModel,
+        model: Smoothed,
         history: SettledSales,
         lines: list[Timeline],
         forecasts: Array,
@@ -59,12 +60,12 @@ class Spread(NamedTuple):
         sales = history.sales
         is_open = ~history.is_closed
         deviations = np.zeros_like(forecasts)
-        always_sells = _always_sells(history)
+        always_sells = _always_sells(history, model.seasons.lengths)
         finest = forecasts[:, : lines[0].n_steps]
         # The model takes a forecast of zero for a shut period, which has no error. In these series
         # it is a falling trend that has overshot, or the floor.
         finest = np.where(always_sells[:, None] & (finest == 0), np.finfo(float).tiny, finest)
-        deviations[is_open] = _deviations(model, finest[is_open].T, lines).T
+        deviations[is_open] = _deviations(model.error_model, finest[is_open].T, lines).T
         is_nonnegative = np.zeros(sales.series.n_nodes, dtype=bool)
         is_nonnegative[sales.series.bottom] = history.is_nonnegative
         has_fractions: Mask = (np.floor(sales.bottom) < sales.bottom).any(axis=0)
@@ -126,9 +127,9 @@ def interval_columns(
     return columns
 
 
-def _always_sells(history: SettledSales) -> Array:
+def _always_sells(history: SettledSales, seasons: tuple[int, ...]) -> Array:
     """Mark the nodes with no zero in their last periods."""
-    n_periods = max(history.sales.frequency.season, _FEWEST_SELLING_PERIODS)
+    n_periods = max((*seasons, _FEWEST_SELLING_PERIODS))
     recent = np.nan_to_num(history.sales.bottom[-n_periods:]) * ~history.is_closed_bottom
     return (history.sales.sum_up(recent) != 0).all(axis=0)
 

@@ -127,7 +127,7 @@ def predict(
             sum_up_closed(values.reshape(base.mean.shape), series, is_closed, base.so_far, lines)
     if smoothed is not None and options.intervals and not has_intervals(reconciler):
         forecasts = columns[FORECAST].reshape(base.mean.shape)
-        spread = Spread.of(smoothed.error_model, history, lines, forecasts, base.so_far, limits)
+        spread = Spread.of(smoothed, history, lines, forecasts, base.so_far, limits)
         columns |= interval_columns(spread, options.intervals, series)
     elif "floor" in limits:
         lift_intervals(columns, history, base.so_far)

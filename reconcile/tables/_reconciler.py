@@ -71,7 +71,8 @@ class TableReconciler(Stored, BaseEstimator):
     target : str, dict or None, default "y"
         The column of actuals. Pass None if there are none, with a method that needs no past errors.
         For several measures, a dict names the actuals of each forecast column, as in
-        `{"units_f": "units", "revenue_f": "revenue"}`.
+        `{"units_f": "units", "revenue_f": "revenue"}`. A measure that is known ahead is its own
+        actuals, as in `{"population": "population"}`. It must add up, and is kept.
     models : str or list of str, optional
         The columns of forecasts. The default is every other numeric column, except intervals and
         columns that look like prices, whose totals lie among their parts. If no column is left,

@@ -79,6 +79,18 @@ def test_a_share_stays_within_one():
     assert "between 0 and 1" in model.assumptions_.query("kind == 'ratio_range'")["text"].item()
 
 
+@pytest.mark.parametrize(("argument", "share"), [("fixed", 0.5), ("upper", 0.25)])
+def test_a_limit_on_a_share_leaves_the_uncertainty_of_its_denominator(argument, share):
+    table = flights([400, 900], [0.3, 0.1])
+    table["n"] += np.random.default_rng(1).integers(-50, 50, len(table))
+    plan = pd.DataFrame([{"carrier": "A", "ds": "2024-05-30", "measure": "share", "plan": share}])
+    result = forecaster(coverage=0.8).fit(table).predict(1, plan, **{argument: "plan"})
+    late, flown = (measure(result, name).loc[1] for name in ("late", "n"))
+    assert late["forecast"] == pytest.approx(share * flown["forecast"])
+    assert late[ENDS[1]] == pytest.approx(share * flown[ENDS[1]])
+    assert late[ENDS[0]] < late["forecast"] - 5
+
+
 def test_a_price_that_rises_towards_one_is_not_held_there_in_silence():
     days = pd.date_range("2024-01-01", periods=60)
     table = pd.DataFrame({"carrier": "A", "ds": days, "units": 101.0})

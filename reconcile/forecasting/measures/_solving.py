@@ -11,6 +11,7 @@ from reconcile._schema import Ratio, quotient, warn_of_other_units
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._outlook import Ahead, Outlook
 from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.measures._held_intervals import with_denominators_spread
 from reconcile.forecasting.measures._messages import for_each, measure_messages
 from reconcile.forecasting.measures._ranges import (
     predictions_within_ranges,
@@ -54,6 +55,11 @@ def solve_within_limits(
     histories = {target: outlook.history for target, outlook in outlooks.items()}
     is_free = _under_no_limit(limits, first)
     ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
+    for name, (top, bottom) in ratios.items():
+        if name in limits:
+            ranged[top] = with_denominators_spread(
+                ranged[top], ranged[bottom], limits[name], limits.get(top, {}), first.options
+            )
     return {
         target: outlooks[target]._replace(prediction=ranged[target]) for target in ahead
     }, limits
