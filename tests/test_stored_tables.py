@@ -35,6 +35,8 @@ ENTRIES = {
     **read_entries("format_3_statsforecast.pickle.gz", prefix="statsforecast_format_3_"),
     **read_entries("format_3_added.pickle.gz", prefix="added_"),
     **read_entries("format_3_added_statsforecast.pickle.gz", prefix="statsforecast_added_"),
+    **read_entries("format_3_release.pickle.gz", prefix="release_"),
+    **read_entries("format_3_release_statsforecast.pickle.gz", prefix="statsforecast_release_"),
 }
 # Format 3 needs no migration, so only its new estimators are stored again and refitted.
 MIGRATED_OR_NEW = [
@@ -103,7 +105,7 @@ def may_differ(name, column):
 
 def assert_same_answers(name, estimator, sample):
     may_use_copula = "copula" in name or isinstance(estimator, ReconciledForecaster)
-    if "added_" not in name:
+    if "added_" not in name and "release_" not in name:
         estimator = with_the_earlier_backtest(estimator)
     answers = answers_of(estimator, sample)
     for call, answer, stored in zip(sample.calls, answers, sample.answers, strict=True):
