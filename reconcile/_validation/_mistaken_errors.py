@@ -23,7 +23,7 @@ _are_known_errors = ContextVar("are_known_errors", default=False)
 
 
 @contextmanager
-def known_errors() -> Iterator[None]:
+def trusting_errors() -> Iterator[None]:
     """Skip the check in this thread, for errors that we have computed ourselves."""
     token = _are_known_errors.set(True)
     try:

@@ -115,6 +115,8 @@ class AutoReconciler(RefittingBlend):
     True
     """
 
+    _expects_small_bias = True
+
     # For pickles that lack them.
     choice_rule: str = "evidence"
     _careful: MinTReconciler | None = None

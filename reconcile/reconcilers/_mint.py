@@ -101,6 +101,8 @@ class MinTReconciler(CovarianceSlots, Updatable):
     array([10. ,  4.5,  5.5])
     """
 
+    _expects_small_bias = True
+
     # If set, rows with a `std` have their adjustments clipped at this multiple of the usual size.
     _rescaled_reach: ClassVar[float | None] = None
     _checks_for_overfit: ClassVar[bool] = True

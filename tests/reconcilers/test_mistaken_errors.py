@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from oracle import TOTAL, assert_close
 
-from reconcile import BottomUpReconciler, MinTReconciler
-from reconcile._validation import History, known_errors, warn_unless_errors
+from reconcile import AutoReconciler, BiasCorrector, BottomUpReconciler, MinTReconciler
+from reconcile._validation import History, trusting_errors, warn_unless_errors
 from reconcile.exceptions import UnreliableWarning
 
 NOISE = np.random.default_rng(0).normal(size=(100, 3))
@@ -44,9 +44,15 @@ def test_biased_or_few_errors_get_no_warning(errors, recwarn):
 def test_no_warning_where_the_table_does_no_harm_or_is_our_own(recwarn):
     BottomUpReconciler(TOTAL).fit(FORECASTS)
     MinTReconciler(TOTAL, "ols").fit(FORECASTS)
-    with known_errors():
+    with trusting_errors():
         MinTReconciler(TOTAL).fit(FORECASTS)
     assert not recwarn.list
+
+
+def test_auto_warns_too_but_a_step_that_corrects_bias_does_not():
+    with pytest.warns(UnreliableWarning, match="looks like forecasts"):
+        AutoReconciler(TOTAL).fit(FORECASTS)
+    BiasCorrector().fit(FORECASTS)
 
 
 def test_a_dask_array_is_not_computed(recwarn):

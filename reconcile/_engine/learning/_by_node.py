@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine.windows._grid import Windows
 from reconcile._steps import capabilities_of, is_search
-from reconcile._validation import HORIZON, Columns, History, known_errors
+from reconcile._validation import HORIZON, Columns, History, trusting_errors
 from reconcile.hierarchy import Hierarchy
 from reconcile.reconcilers import Reconciler, fit_inner
 
@@ -23,7 +23,7 @@ class ByNode(NamedTuple):
         """Fit a copy of a reconciler, or of a search over reconcilers, for a table's hierarchy."""
         if not is_search(given):
             return ByNode(fit_inner(given, history, Columns(hierarchy)))
-        with known_errors():
+        with trusting_errors():
             search = _fit_search(given, history, hierarchy)
         best = search.best_estimator_
         if not isinstance(best, Reconciler):
