@@ -3,6 +3,8 @@
 They are compared with a forecast of each of the three, at each series, on its own.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -83,6 +85,7 @@ def _record(tested, measure):
 
 
 def prescriptions():
+    warnings.filterwarnings("ignore", ".* have stopped selling")
     table = _prescriptions()
     actuals = _named(rc.tables.aggregate(table, structure=FORMULA, target=TARGETS))[TARGETS]
     actuals[RATIO] = actuals["cost"] / actuals["scripts"].where(actuals["scripts"] > 0)
