@@ -36,9 +36,6 @@ class Step(Stored, BaseEstimator, ABC):
         The labels of the frame given to `fit`, if it was given one.
     """
 
-    # Other steps may be there to learn a large bias, and so expect errors far from zero.
-    _expects_small_bias = False
-
     _fitted_columns: Columns | None = None
 
     def fit(self, X: TableLike | None = None, y: TableLike | None = None) -> Self:
@@ -172,9 +169,13 @@ class Step(Stored, BaseEstimator, ABC):
         self._fit_history(history, columns)
         return self
 
+    def _expects_small_bias(self) -> bool:
+        """A step may be there to learn a large bias, and then takes errors far from zero."""
+        return False
+
     def _warn_unless_errors(self, history: History) -> None:
         """Warn of `fit(forecasts)`, scikit-learn's habit, unless nothing is learnt from them."""
-        if self._expects_small_bias and self.capabilities().learns:
+        if self._expects_small_bias() and self.capabilities().learns:
             warn_unless_errors(history)
 
     def _fit_history(self, history: History, columns: Columns) -> None:

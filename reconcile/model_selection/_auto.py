@@ -115,8 +115,6 @@ class AutoReconciler(RefittingBlend):
     True
     """
 
-    _expects_small_bias = True
-
     # For pickles that lack them.
     choice_rule: str = "evidence"
     _careful: MinTReconciler | None = None
@@ -143,6 +141,9 @@ class AutoReconciler(RefittingBlend):
         self.bounds = bounds
         self.immutable = immutable
         self.choice_rule = choice_rule
+
+    def _expects_small_bias(self) -> bool:
+        return self.candidates is None
 
     def summary(self) -> str:
         """Say in one paragraph what was chosen, and why."""

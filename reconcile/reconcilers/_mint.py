@@ -101,8 +101,6 @@ class MinTReconciler(CovarianceSlots, Updatable):
     array([10. ,  4.5,  5.5])
     """
 
-    _expects_small_bias = True
-
     # If set, rows with a `std` have their adjustments clipped at this multiple of the usual size.
     _rescaled_reach: ClassVar[float | None] = None
     _checks_for_overfit: ClassVar[bool] = True
@@ -129,6 +127,9 @@ class MinTReconciler(CovarianceSlots, Updatable):
         self.immutable = immutable
         self.robust = robust
         self.rescale = rescale
+
+    def _expects_small_bias(self) -> bool:
+        return True
 
     @overload  # type: ignore[override]
     def transform(

@@ -1,6 +1,7 @@
 """A model that the user has set up does in the forecaster what it does alone."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,10 @@ def lagged(estimator, lags=(1, 7)):
 
 
 def alone(fitted, h):
-    return fitted.predict(h).query("unique_id == 'A'").iloc[:, -1]
+    with warnings.catch_warnings():
+        # mlforecast itself passes pandas 3 a deprecated argument.
+        warnings.filterwarnings("ignore", "The copy keyword is deprecated")
+        return fitted.predict(h).query("unique_id == 'A'").iloc[:, -1]
 
 
 def first_two(features):
