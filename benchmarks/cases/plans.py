@@ -1,6 +1,7 @@
 """What a plan adds to a forecast of 42,840 series over 28 days."""
 
 import time
+import warnings
 from functools import partial
 from unittest import mock
 
@@ -85,6 +86,7 @@ def _records(forecaster, free):
 
 
 def planned():
+    warnings.filterwarnings("ignore", ".*(have stopped selling|lie above their intervals)")
     forecaster = rc.ReconciledForecaster(structure=FORMULA, freq="D", coverage=0.9, n_jobs=1)
     forecaster.fit(_sales(N_ITEMS)[0])
     # Reconciling varies from run to run by more than a plan takes, so it is done once and reused.

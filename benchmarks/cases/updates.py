@@ -2,6 +2,7 @@
 
 import pickle
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,7 @@ def _shops_between(first, end):
 
 
 def array_updates():
+    warnings.filterwarnings("ignore", "On held-out rows")  # It has about as many rows as sums.
     data = make_m5(300, n_residuals=max(HISTORIES) + N_UPDATES)
     for name, covariance in COVARIANCES.items():
         reconciler = MinTReconciler(data.hierarchy, covariance)
