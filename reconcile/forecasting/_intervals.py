@@ -16,7 +16,7 @@ from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.models._smoothed import Smoothed
 from reconcile.forecasting.smoothing import ErrorModel, quantile
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg import Array, Mask
+from reconcile.linalg import Array
 
 # A narrower interval often lies to one side of the mean, since sales are skewed.
 _LEAST_CENTRAL_COVERAGE = 0.5
@@ -68,8 +68,7 @@ class Spread(NamedTuple):
         deviations[is_open] = _deviations(model.error_model, finest[is_open].T, lines).T
         is_nonnegative = np.zeros(sales.series.n_nodes, dtype=bool)
         is_nonnegative[sales.series.bottom] = history.is_nonnegative
-        has_fractions: Mask = (np.floor(sales.bottom) < sales.bottom).any(axis=0)
-        is_count = ~sales.has_part_among(has_fractions)
+        is_count = ~sales.has_part_among(sales.has_fractions())
         is_count &= abs(sales.series.constraints.summing).sum(axis=1) % 1 == 0
 
         fixed = limits.get("fixed", np.full(forecasts.shape, np.nan))

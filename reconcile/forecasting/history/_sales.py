@@ -87,6 +87,10 @@ class Sales(Stored):
         """The node with the most parts, which is meant where a user names no series."""
         return int(self.series.constraints.sizes().argmax())
 
+    def has_fractions(self) -> Mask:
+        """Mark the bottom series that have a value which is no whole number."""
+        return np.any(np.floor(self.bottom) < self.bottom, axis=0)
+
     def bottom_regressor(self, name: str) -> Array:
         """Return a regressor as the table gave it, with shape (periods, bottom series)."""
         return self.regressors[name][:, self.series.bottom]

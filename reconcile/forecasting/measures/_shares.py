@@ -24,8 +24,7 @@ def is_share(numerator: SettledSales, denominator: SettledSales) -> bool:
 
 def warn_of_doubtful_cap(name: str, numerator: SettledSales, is_capped: Mask) -> None:
     """Warn where a ratio is held at 1, unless its numerator is a count and so surely no money."""
-    values = numerator.sales.bottom
-    if is_capped.any() and (np.floor(values) < values).any():
+    if is_capped.any() and numerator.sales.has_fractions().any():
         names = numerator.sales.bottom_names(is_capped)
         text = (
             f"{name!r} has never exceeded 1, so it is taken for a share, and held at 1 for "
