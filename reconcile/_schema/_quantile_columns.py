@@ -186,7 +186,11 @@ def _probabilities(matches: Mapping[object, re.Match[str]]) -> dict[object, floa
     are_percents = all(float(digits) <= 100 for digits in marked) and any(
         50 < float(digits) < 100 for digits in marked
     )
-    found = {name: _probability(match, are_percents) for name, match in matches.items()}
+    # q100 is 10% beside q900, and otherwise the maximum.
+    are_thousandths = any(_has_three_digits(digits) and int(digits) > 100 for digits in marked)
+    found = {
+        name: _probability(match, are_percents, are_thousandths) for name, match in matches.items()
+    }
     return {name: probability for name, probability in found.items() if 0 < probability < 1}
 
 
@@ -197,7 +201,7 @@ def _with_the_model_first(name: str) -> str:
     return f"{leading['stem']}_{leading['quantile']}"
 
 
-def _probability(match: re.Match[str], are_percents: bool) -> float:
+def _probability(match: re.Match[str], are_percents: bool, are_thousandths: bool) -> float:
     if match["share"]:
         return float(match["share"])
     if match["percent"]:
@@ -207,9 +211,13 @@ def _probability(match: re.Match[str], are_percents: bool) -> float:
         return _of_percent(digits)
     if "." in digits and float(digits) < 1:  # q0.1
         return float(digits)
-    if digits.isdigit() and len(digits) == 3 and digits != "100":  # q025 and q975
+    if _has_three_digits(digits) and (are_thousandths or digits != "100"):  # q025 and q975
         return int(digits) / 1000
     return _of_percent(digits)
+
+
+def _has_three_digits(digits: str) -> bool:
+    return digits.isdigit() and len(digits) == 3
 
 
 def _of_percent(digits: str) -> float:
