@@ -125,3 +125,24 @@ def test_an_override_in_per_cent_gets_a_warning(spread):
     assert caught[0].message.factor == pytest.approx(100, rel=0.2)
     result = model.predict(1, plan.assign(plan=0.006), fixed="plan", spread=spread)
     assert measure(result, "share").loc[1, "forecast"] == 0.006
+
+
+@pytest.mark.parametrize("coverage", [0.5, 0.9])
+def test_over_a_constant_denominator_a_share_and_its_numerator_have_one_interval(coverage):
+    table = flights([7, 7, 7, 2000], [0.9, 0.5, 0.05, 0.001])
+    result = forecaster(coverage=coverage, closed=False).fit(table).predict(3)
+    late, share = measure(result, "late"), measure(result, "share")
+    sizes = measure(result, "n")[["forecast"]].to_numpy().round()
+    ends = list(late.filter(like="forecast-"))
+    late[ends[1]] = late[[ends[1], "forecast"]].max(axis=1)  # A ratio's always holds its forecast.
+    np.testing.assert_allclose(share[ends] * sizes, late[ends], atol=1e-9)
+    assert (late[ends] <= sizes).all(axis=None)
+
+
+def test_no_end_of_a_numerator_passes_that_of_its_denominator():
+    table = flights([1, 1], [0.9, 0.8])
+    rng = np.random.default_rng(1)
+    table["n"] = rng.integers(6, 9, len(table))
+    table["late"] = np.where(rng.random(len(table)) < 0.85, table["n"], 0)
+    result = forecaster(coverage=0.8, closed=False).fit(table).predict(3)
+    assert (measure(result, "late")[ENDS] <= measure(result, "n")[ENDS] + 1e-9).all(axis=None)

@@ -19,6 +19,7 @@ from reconcile.forecasting.measures._quotients import Part, ratio_columns
 from reconcile.forecasting.measures._shares import (
     is_share,
     warn_of_impossible_shares,
+    within_whole,
     without_rounding,
 )
 from reconcile.forecasting.measures._solving import LimitArrays, meet_plans, solve_within_limits
@@ -89,6 +90,11 @@ def look_ahead_at_measures(
     else:
         of_target, limits = solve_within_limits(ahead, ratios, columns)
     of_target = {target: of_target[target] for target in ahead}
+    for top, bottom in ratios.values():
+        if is_share(ahead[top].fitted.history, ahead[bottom].fitted.history):
+            part, whole = of_target[top].prediction, of_target[bottom].prediction
+            part = within_whole(part, whole, ahead[top].options.intervals)
+            of_target[top] = of_target[top]._replace(prediction=part)
     predictions = {target: outlook.prediction for target, outlook in of_target.items()}
     for name, ratio in ratios.items():
         numerator, denominator = (

@@ -9,11 +9,13 @@ from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.measures._scatter import RECENT_PERIODS, Scatter
-from reconcile.forecasting.measures._shares import is_share, without_rounding
+from reconcile.forecasting.measures._shares import exact_counts, is_share, without_rounding
 from reconcile.linalg import Array
 from reconcile.metrics import column_means
 
 _FEWEST_ERRORS = 3
+# A denominator that moves the ratio by less than this share of what the numerator does is known.
+_NEGLIGIBLE = 0.1
 
 
 class Part(NamedTuple):
@@ -30,7 +32,8 @@ def ratio_columns(
 
     To first order, the error of r = a / d is (e_a − r e_d) / d. The two measures' intervals give
     the sizes of e_a and e_d, and their past errors show how much of those cancels. A share, or
-    a ratio of counts, then takes its ends from its `Scatter`.
+    a ratio of counts, then takes its ends from its `Scatter`. Where the denominator is as good as
+    known, the ratio's interval is simply the numerator's, divided by it.
     """
     tops = numerator.prediction.columns
     bottoms = denominator.prediction.columns
@@ -42,6 +45,7 @@ def ratio_columns(
     ratio = columns[FORECAST]
     uncancelled = np.append(_uncancelled_shares(numerator, denominator), 1.0)[fitted_node]
     scatter = Scatter.of(numerator.history, denominator.history, fitted_node)
+    is_steady = np.append(_has_steady_denominator(numerator, denominator), False)[fitted_node]
     for interval in intervals:
         top_width = tops[interval.upper] - tops[interval.lower]
         bottom_width = bottoms[interval.upper] - bottoms[interval.lower]
@@ -56,7 +60,25 @@ def ratio_columns(
         is_plain = np.isnan(lower) | np.isnan(upper) | is_certain
         columns[interval.lower] = np.where(is_plain, np.maximum(ratio - reach, floor), lower)
         columns[interval.upper] = np.where(is_plain, np.minimum(ratio + reach, ceiling), upper)
+
+        is_known = is_steady & (np.abs(ratio) * bottom_width <= _NEGLIGIBLE * top_width)
+        is_known &= bottoms[FORECAST] > 0
+        for end in interval.ends:
+            divided = np.minimum(quotient(tops[end], exact_counts(bottoms[FORECAST])), ceiling)
+            columns[end] = np.where(is_known, divided, columns[end])
     return columns
+
+
+def _has_steady_denominator(numerator: Part, denominator: Part) -> Array:
+    """Mark the nodes whose ratio has changed through its numerator alone.
+
+    Intervals cannot show that, since those of small counts are rounded, and may have no width.
+    """
+    tops = numerator.history.actuals()[-RECENT_PERIODS:]
+    bottoms = denominator.history.actuals()[-RECENT_PERIODS:]
+    by_denominator = quotient(tops, bottoms)[1:] * np.diff(bottoms, axis=0)
+    by_numerator = np.diff(tops, axis=0)
+    return column_means(by_denominator**2) <= _NEGLIGIBLE**2 * column_means(by_numerator**2)
 
 
 def _uncancelled_shares(numerator: Part, denominator: Part) -> Array:
