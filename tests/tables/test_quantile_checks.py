@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from shop_tables import DATA, OLS, long, retail, shops, walks
 
 import reconcile as rc
-from reconcile.exceptions import AssumptionWarning, InputError, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning, FallbackWarning, InputError, UnreliableWarning
 from reconcile.probabilistic import GaussianReconciler
 
 LEVELS = {"P10": 0.1, "P50": 0.5, "P90": 0.9}
@@ -142,3 +142,31 @@ def test_a_ratios_override_keeps_the_width_of_intervals_too():
     assert result["f"][1] == pytest.approx(0.9 * 122)
     assert_close(result["f-hi-90"] - result["f"], free["f-hi-90"] - free["f"], 1e-6)
     assert_close(result["pop-hi-90"], table["pop"])
+
+
+@pytest.mark.parametrize("missing", [["P10", "P50", "P90"], ["P10", "P90"]])
+def test_a_bottom_series_without_a_spread_is_named_and_a_sum_is_not(missing):
+    fitted = shops(None).fit(PAST)
+    given = days([200, 120, 80], [10, 8, 6], 2)
+    of_sum = given.copy()
+    of_sum.loc[0, missing] = N
+    assert fitted.transform(of_sum)[list(LEVELS)].notna().all(axis=None)
+    given.loc[2, missing] = N
+    with pytest.warns(FallbackWarning, match="far too narrow") as caught:
+        fitted.transform(given)
+    assert [warning.message.subject for warning in caught] == [["shop=B"]]
+
+
+@pytest.mark.parametrize("limits", [{}, {"upper": "cap"}])
+def test_whole_quantiles_of_counts_come_back_whole(limits):
+    counts = np.random.default_rng(0).binomial(7, [0.8, 0.5], (60, 2))
+    past = long(pd.DataFrame(counts @ [[1.0, 1, 0], [1, 0, 1]]))[["shop", "day", "y"]]
+    given = pd.DataFrame({"shop": [None, "A", "B"], "day": 100})
+    given = given.assign(P10=[7, 4, 2], P50=[9, 6, 3], P90=[11, 7, 5])
+    table = given.assign(cap=[12, 7, 7]) if limits else given
+    result = shops(None, **limits).fit(past).transform(table)
+    # The quantiles nearly agree already, so none should move by a whole count.
+    np.testing.assert_array_equal(result[list(LEVELS)], given[list(LEVELS)])
+    assert result["mean"][0] == pytest.approx(result["mean"][1:].sum())
+    halves = shops(None).fit(past.eval("y = y * 0.99")).transform(given)
+    assert (halves[list(LEVELS)] % 1 > 0).any(axis=None)

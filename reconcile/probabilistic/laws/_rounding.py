@@ -1,4 +1,4 @@
-"""Makes the laws of low counts whole, without moving their means."""
+"""Makes the laws of counts whole, without moving their means."""
 
 from typing import NamedTuple
 
@@ -51,3 +51,8 @@ class Rounding(NamedTuple):
         for part in chunks(len(self.laws), _BINS * values.shape[1]):
             laws = self.laws[part]
             values[laws] = np.floor(values[laws] + (1 - self.thresholds[part, None]))
+
+
+def is_whole(values: Array) -> Mask:
+    """Mark the whole numbers. Infinity is one, since as a limit it stands in the way of none."""
+    return values == np.floor(values)

@@ -12,6 +12,7 @@ from reconcile.exceptions import InfeasibleError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Box, DiagonalMatrix, Mask, Solver, reciprocal, require_memory
 from reconcile.probabilistic.base._sampling import completed_row, generator
+from reconcile.probabilistic.laws._rounding import is_whole
 from reconcile.probabilistic.laws._sphere import Sphere, balanced_points
 from reconcile.probabilistic.quantiles._joint import (
     JointLaw,
@@ -23,10 +24,8 @@ from reconcile.probabilistic.quantiles._joint import (
 )
 from reconcile.probabilistic.quantiles._model_laws import ModelLaws
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
-from reconcile.probabilistic.quantiles._rare_sales import (
-    warn_of_flat_parts,
-)
-from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS
+from reconcile.probabilistic.quantiles._rare_sales import warn_of_flat_parts
+from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS, warn_of_borrowed_widths
 from reconcile.reconcilers import solve_within
 
 _ROUNDING = 1e-10  # A limit that is missed by less than this share of a value is met.
@@ -123,6 +122,10 @@ class QuantileForecast:
             else:
                 means[row] = law.targets.means
                 found = law.quantiles(points, ascending)
+            if is_whole(box.lower).all() and is_whole(box.upper).all():
+                # A quantile may fall between two draws, and limits move draws by fractions.
+                is_count = law.targets.is_count
+                found[is_count] = np.round(found[is_count])
             # Rounding must neither cross two quantiles nor pass a limit.
             quantiles[:, row] = np.clip(np.maximum.accumulate(found, axis=1).T, *box)[place]
             del law  # Or two rows of tables would be in memory at once.
@@ -240,6 +243,8 @@ class QuantileForecast:
     def _rows(self, point: Array, kept: Array | None) -> Iterator[tuple[int, JointLaw]]:
         """Yield each row's position, and its distribution around the `point` forecasts."""
         bottom = self._hierarchy.constraints.bottom
+        lacks_width = np.isnan(self.deviations) & ~np.isnan(point)
+        warn_of_borrowed_widths(lacks_width & (self._box.lower < self._box.upper), self._hierarchy)
         joint_laws = JointLaws(self._hierarchy, self._past.vectors(self._hierarchy))
         for row in range(len(point)):
             mean = self._lifted(point, row, kept)
@@ -248,7 +253,7 @@ class QuantileForecast:
             floors = np.full(len(mean), -np.inf)
             floors[bottom] = self._model.floors(row)[bottom]
             box = Box(np.where(mean < floors, lower, np.maximum(lower, floors)), upper)
-            is_count = self._model.low_counts(row, box)
+            is_count = self._model.counts(row, box)
             targets = RowTargets(mean, deviations, is_known, is_count, box)
             yield row, joint_laws.of_row(self._model.bottom_laws(row, targets), targets)
 

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Box, Mask
 from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
+from reconcile.probabilistic.laws._rounding import is_whole
 from reconcile.probabilistic.quantiles._joint import RowTargets
 from reconcile.probabilistic.quantiles._past import QuantilePast
 from reconcile.probabilistic.quantiles._rare_sales import with_exact_zeros, with_rare_sales
@@ -68,9 +69,19 @@ class ModelLaws:
         laws.values[is_unknown] = gaussians.values
         return laws
 
-    def low_counts(self, row: int, box: Box) -> Mask:
-        """Mark the nodes whose quantiles start at zero, and are whole as their past actuals are."""
+    def counts(self, row: int, box: Box) -> Mask:
+        """Mark the nodes whose draws are whole, until a limit on a sum moves them.
+
+        A bottom node's are if its past actuals, its quantiles and its limits are all whole. A plain
+        sum's are if those of all its parts are.
+        """
+        constraints = self._hierarchy.constraints
         values = self._values[:, row]
-        are_counts = np.repeat(self._past.are_counts, self._hierarchy.grid.width)
-        is_free = (box.lower == 0) & (box.upper == np.inf)
-        return are_counts & is_free & (values[0] == 0) & (values == np.floor(values)).all(axis=0)
+        is_given = ~np.isnan(values)
+        is_count = is_given.any(axis=0) & (is_whole(values) | ~is_given).all(axis=0)
+        is_count &= np.repeat(self._past.are_counts, self._hierarchy.grid.width)
+        is_count = (is_count | (box.lower == box.upper)) & is_whole(box.lower) & is_whole(box.upper)
+        are_plain_sums = constraints.is_nonnegative and constraints.weight_ratio == 1
+        of_parts = constraints.sum_up(~is_count[:, None])[:, 0] == 0
+        is_count[constraints.upper] = of_parts[constraints.upper] & are_plain_sums
+        return is_count

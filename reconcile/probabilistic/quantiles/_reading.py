@@ -14,8 +14,9 @@ from reconcile._frames import Table
 from reconcile._messages import counted, listed, warn
 from reconcile._typing import TableLike
 from reconcile._validation import Columns, on_dates_of, read_probabilities
-from reconcile.exceptions import AssumptionWarning
-from reconcile.linalg import Array, Box, chunks, equal_rows, has_gaps
+from reconcile.exceptions import AssumptionWarning, FallbackWarning
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import Array, Box, Mask, chunks, equal_rows, has_gaps
 from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
 
 FEWEST_QUANTILES = 2  # One quantile shows no spread.
@@ -84,6 +85,25 @@ def sorted_quantiles(values: Array, names_of: Callable[[Array], list[str]] | Non
     )
     warn(AssumptionWarning(message, kind="crossed_quantiles", subject=names, count=len(crossed)))
     return result.reshape(values.shape)
+
+
+def warn_of_borrowed_widths(lacks_width: Mask, hierarchy: Hierarchy) -> None:
+    """Warn of the bottom nodes among some (rows, nodes) whose quantiles show no spread.
+
+    A sum needs no quantiles, since it has those of its parts.
+    """
+    bottom = hierarchy.constraints.bottom
+    nodes = bottom[lacks_width.any(axis=0)[bottom]]
+    if not len(nodes):
+        return
+    columns = Columns(hierarchy)
+    message = (
+        f"Some forecasts of {columns.listed(nodes)} have fewer than two quantiles. A missing mean "
+        "is what the other series leave of their sum, and the width is borrowed from those series. "
+        "Such an interval can be far off and far too narrow. Give every bottom series two or more "
+        "quantiles."
+    )
+    warn(FallbackWarning(message, kind="borrowed_width", subject=columns.subject(nodes)))
 
 
 def laws_through(values: Array, probabilities: Array) -> PiecewiseLaws:
