@@ -50,6 +50,14 @@ class KeptTimes(NamedTuple):
             return not np.isin(later_dates, dates).any()
         return bool(dates.max() < later_dates.min())
 
+    def outlast(self, other: RowTimes) -> bool:
+        """Tell whether these periods go on after all of some rows. Labels have no known order."""
+        dates = self.columns["date"]
+        other_dates = _plain(other.date.values)
+        if dates.dtype.kind == "O" or _kind(dates) != _kind(other_dates):
+            return False
+        return bool(dates.max() > other_dates.max())
+
     def require_alike(self, later: RowTimes) -> None:
         """Raise unless some rows have the same time columns, of the same kinds."""
         if ("origin" in self.columns) != (later.origin is not None):

@@ -41,7 +41,11 @@ from reconcile.tables._options import (
     TableOptions,
     _Default,  # noqa: F401  Stored estimators look for it here.
 )
-from reconcile.tables._searches import advising_date_split, warn_of_inner_search
+from reconcile.tables._searches import (
+    advising_date_split,
+    warn_if_learnt_later,
+    warn_of_inner_search,
+)
 from reconcile.tables._targets import Target, known_measures, target_of
 from reconcile.tables._updating import updated_table
 
@@ -396,6 +400,7 @@ class TableReconciler(Stored, BaseEstimator):
             actuals[self.combine] = actuals[models[0]]
         with advising_date_split():
             forecasts = fitted.read(frame, models, options)
+            warn_if_learnt_later(fitted.groups.values(), forecasts.rows)
             known = known_measures(self.target)  # They have no errors, before or after.
             problems = fitted.problems(forecasts, options)
             return mean_skill((pair for pair in problems if pair[1].model not in known), actuals)

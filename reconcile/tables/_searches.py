@@ -1,10 +1,11 @@
 """Warnings about searches whose folds do not follow a table's dates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import pandas as pd
 
+from reconcile._engine import Group
 from reconcile._frames import is_dask
 from reconcile._messages import held_back, silenced, warn
 from reconcile._schema import Rows, Schema, as_frame
@@ -34,6 +35,18 @@ def warn_of_inner_search(table: Frame, schema: Schema, options: TableOptions) ->
                 text, kind="split_looks_ahead", subject=schema.origin, override="reconciler"
             )
         )
+
+
+def warn_if_learnt_later(groups: Iterable[Group], scored: Rows) -> None:
+    """Warn if a fit has seen dates after all those that it is scored on, as in a plain `cv=3`."""
+    records = [group.past.record for group in groups]
+    if any(record is not None and record.times.outlast(scored.times) for record in records):
+        text = (
+            "The fit has learnt from later dates than those that it is scored on, so the score may "
+            "flatter it. In cross-validation, split the table by date, with "
+            "cv=reconcile.tables.DateSplit()."
+        )
+        warn(UnreliableWarning(text, kind="split_looks_ahead", override="cv"))
 
 
 @contextmanager

@@ -9,6 +9,8 @@ import pytest
 from oracle import assert_close
 from shop_tables import long, shops, walks
 
+from reconcile.exceptions import UnreliableWarning
+
 PAST = long(walks(60))[["shop", "day", "y"]].eval("pop = 2 * y")
 PAST["f"] = PAST["y"] + np.random.default_rng(0).normal(0, 5, len(PAST))
 KNOWN = {"target": {"f": "y", "pop": "pop"}, "ratios": {"share": ("f", "pop")}}
@@ -34,3 +36,17 @@ def test_the_command_takes_quantiles_over_a_known_measure(tmp_path):
     words += " --target y_mean=y --target pop=pop --ratio share=y_mean/pop"
     subprocess.run([sys.executable, "-m", "reconcile", *words.split()], cwd=tmp_path, check=True)
     assert_close(pd.read_csv(tmp_path / "out.csv")["share"], [0.5, 0.5, 0.5], 1e-6)
+
+
+@pytest.mark.parametrize("column", ["pop", "f"])
+def test_a_measure_in_thousands_is_named(column):
+    fitted = shops(None, **KNOWN).fit(PAST)
+    with pytest.warns(UnreliableWarning, match="same units") as caught:
+        fitted.transform(PAST.eval(f"{column} = {column} / 1000"))
+    assert [warning.message.subject for warning in caught] == [column]
+
+
+def test_series_that_are_out_of_season_are_not_taken_for_other_units(recwarn):
+    seasonal = PAST.assign(y=PAST["y"] * (PAST["day"] < 30))
+    shops(None, models="f").fit(seasonal).transform(PAST.eval("f = f / 1000"))
+    assert not recwarn.list

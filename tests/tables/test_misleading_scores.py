@@ -52,3 +52,12 @@ def test_a_fold_that_cuts_through_a_date_is_told_of_date_split():
     with pytest.warns(AssumptionWarning, match="no forecasts for.*DateSplit") as caught:
         fitted.score(TABLE[:-1])
     assert caught[0].message.kind == "absent_unknown"
+
+
+@pytest.mark.parametrize("table", [TABLE.drop(columns="cutoff"), OVERLAPPING])
+def test_a_fit_that_has_seen_later_dates_than_it_is_scored_on_is_told_of_date_split(table):
+    is_early = table["day"] < 20
+    shops().fit(table[is_early]).score(table[~is_early])
+    with pytest.warns(UnreliableWarning, match="later dates.*DateSplit") as caught:
+        shops().fit(table[~is_early]).score(table[is_early])
+    assert [warning.message.kind for warning in caught] == ["split_looks_ahead"]

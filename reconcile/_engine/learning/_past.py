@@ -94,10 +94,15 @@ class Past:
         history = self.histories[model]
         if history.X is None or history.y is None:
             return History()
-        grid = self.hierarchy.grid
-        stop = (series + 1) * grid.width
-        cells = (self._is_finest, slice(stop - grid.period, stop))
+        cells = self._finest_cells(series)
         return History(history.X[cells].ravel(), history.y[cells].ravel())
+
+    def values_of_series(self, model: str, series: int) -> Array:
+        """Return all that is known of one series' size: its finest actuals and past forecasts."""
+        history = self.histories[model]
+        cells = self._finest_cells(series)
+        known = [rows[cells].ravel() for rows in (history.X, history.y) if rows is not None]
+        return np.concatenate([np.empty(0), *known])
 
     def last_actuals(self) -> Array | None:
         """Return each series' actual in the latest finest period: of several, the largest."""
@@ -130,6 +135,11 @@ class Past:
         return replace(
             self, actuals=changed(self.actuals), histories=histories, ratio_forecasts=ratios
         )
+
+    def _finest_cells(self, series: int) -> tuple[Array | slice, slice]:
+        grid = self.hierarchy.grid
+        stop = (series + 1) * grid.width
+        return self._is_finest, slice(stop - grid.period, stop)
 
     @property
     def _is_finest(self) -> Array | slice:
