@@ -115,6 +115,7 @@ def cross_validate(
                 products, known_shares = _products(tables, block)
                 by_node += products
                 by_level.append(pooling.by_level(products[:, :-1, :-1], known_shares))
+            del fold, tables  # Or two folds' rows and errors would be in memory at once.
     return Trials(
         by_node=by_node[:, :-1, :-1],
         by_level=np.reshape(by_level, (-1, len(pooling.levels), n_candidates, n_candidates)),
