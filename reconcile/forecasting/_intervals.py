@@ -12,6 +12,7 @@ from reconcile._messages import warn
 from reconcile._schema import Interval
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting._zero_forecasts import always_sells, has_zeros_by_chance
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.models._smoothed import Smoothed
 from reconcile.forecasting.smoothing import ErrorModel, quantile
@@ -21,8 +22,6 @@ from reconcile.linalg import Array
 # A narrower interval often lies to one side of the mean, since sales are skewed.
 _LEAST_CENTRAL_COVERAGE = 0.5
 _ROUNDING = 1e-9
-# A series that has sold in so many last periods, and in a whole season, is neither sparse nor shut.
-_FEWEST_SELLING_PERIODS = 5
 
 
 class Spread(NamedTuple):
@@ -60,16 +59,16 @@ class Spread(NamedTuple):
         sales = history.sales
         is_open = ~history.is_closed
         deviations = np.zeros_like(forecasts)
-        always_sells = _always_sells(history, model.seasons.lengths)
+        is_count = ~sales.has_part_among(sales.has_fractions())
+        is_count &= abs(sales.series.constraints.summing).sum(axis=1) % 1 == 0
+        is_selling = always_sells(history, model.seasons.lengths)
+        may_sell = is_selling | has_zeros_by_chance(history, model.seasons.lengths, is_count)
         finest = forecasts[:, : lines[0].n_steps]
-        # The model takes a forecast of zero for a shut period, which has no error. In these series
-        # it is a falling trend that has overshot, or the floor.
-        finest = np.where(always_sells[:, None] & (finest == 0), np.finfo(float).tiny, finest)
+        # The model takes a forecast of exactly zero for a shut period, which has no error.
+        finest = np.where(may_sell[:, None] & (finest == 0), np.finfo(float).tiny, finest)
         deviations[is_open] = _deviations(model.error_model, finest[is_open].T, lines).T
         is_nonnegative = np.zeros(sales.series.n_nodes, dtype=bool)
         is_nonnegative[sales.series.bottom] = history.is_nonnegative
-        is_count = ~sales.has_part_among(sales.has_fractions())
-        is_count &= abs(sales.series.constraints.summing).sum(axis=1) % 1 == 0
 
         fixed = limits.get("fixed", np.full(forecasts.shape, np.nan))
         lower = np.fmax(np.fmax(fixed, limits.get("lower", np.nan)), -np.inf)
@@ -79,7 +78,7 @@ class Spread(NamedTuple):
             if limits.keys() - {"floor"}:
                 lower, upper = _implied(lower, upper, history, lines, so_far)
         return Spread(
-            forecasts, so_far, deviations, lower, upper, is_nonnegative, is_count, always_sells
+            forecasts, so_far, deviations, lower, upper, is_nonnegative, is_count, is_selling
         )
 
     def quantile(self, probability: float) -> Array:
@@ -124,13 +123,6 @@ def interval_columns(
         names = [series.names[node] for node in nodes]
         warn(UnreliableWarning(text, kind="outside_interval", subject=names, override="coverage"))
     return columns
-
-
-def _always_sells(history: SettledSales, seasons: tuple[int, ...]) -> Array:
-    """Mark the nodes with no zero in their last periods."""
-    n_periods = max((*seasons, _FEWEST_SELLING_PERIODS))
-    recent = np.nan_to_num(history.sales.bottom[-n_periods:]) * ~history.is_closed_bottom
-    return (history.sales.sum_up(recent) != 0).all(axis=0)
 
 
 def _deviations(model: ErrorModel, finest: Array, lines: list[Timeline]) -> Array:
