@@ -95,6 +95,14 @@ def test_a_season_or_one_series_does_not_make_the_last_period_odd():
         assert "odd_last_period" not in set(forecaster().fit(table).assumptions_["kind"])
 
 
+def test_an_outage_that_is_longer_than_any_holiday_is_pointed_out():
+    table = sales("D", 100)
+    table = table[~table["ds"].isin(table["ds"].unique()[[10, 30, 31]])]
+    model = forecaster("D").fit(table[~among_last(table, 4)])
+    with pytest.warns(AssumptionWarning, match="between 2020-04-05 and 2020-04-09"):
+        model.update(table[among_last(table, 1)])
+
+
 def test_a_missed_night_is_pointed_out():
     table = sales("D", 100)
     model = forecaster("D").fit(table[~among_last(table, 2)])

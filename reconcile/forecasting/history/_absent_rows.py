@@ -85,7 +85,7 @@ def _long_void(sales: Sales) -> tuple[int, int] | None:
 
 
 def _recent_void(sales: Sales, is_absent: Array) -> tuple[int, int] | None:
-    """Return the periods on either side of a first gap, near the end of a table that had none.
+    """Return the periods on either side of a gap near the end that is longer than any before.
 
     That is how a missed delivery looks, and zeros so late in a history pull the forecasts down.
     """
@@ -94,15 +94,15 @@ def _recent_void(sales: Sales, is_absent: Array) -> tuple[int, int] | None:
         return None
     season = sales.frequency.season
     places = np.arange(len(is_void)) % season
-    surprises = np.flatnonzero(is_void & ~_always_absent(is_void, places, season)[places])
-    n_recent = _LATEST * shortest_silence(sales.frequency)
-    if not len(surprises) or surprises[0] < max(len(is_void) - n_recent, n_recent):
-        return None
+    n_surprises = np.cumsum(is_void & ~_always_absent(is_void, places, season)[places])
     given = np.flatnonzero(~is_void)
-    after = int(np.searchsorted(given, surprises[0]))
-    if after == len(given):
+    gaps = np.diff(n_surprises[given])
+    n_recent = _LATEST * shortest_silence(sales.frequency)
+    is_recent = given[1:] > max(len(is_void) - n_recent, n_recent)
+    if gaps[is_recent].max(initial=0) <= gaps[~is_recent].max(initial=0):
         return None
-    return given[after - 1], given[after]
+    longest = int(np.where(is_recent, gaps, 0).argmax())
+    return given[longest], given[longest + 1]
 
 
 def _warn_of_void(sales: Sales, period_before: int, period_after: int) -> None:
