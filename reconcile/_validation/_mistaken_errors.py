@@ -14,10 +14,10 @@ from reconcile.linalg import Array
 
 _FEWEST_ROWS = 20  # Fewer errors may well all fall on one side, as after a change of level.
 _MOST_SAMPLED = 64  # Rows, and columns.
-# Normal errors reach this share only with a bias of 2.6 deviations, in every column alike.
+# Normal errors reach this share only with a bias of 2.6 deviations.
 _SHARE_OF_ONE_SIGN = 0.995
 _LEAST_MEAN = 2.0  # In deviations. Uniform noise from zero upwards has 1.7.
-_SHARE_OF_COLUMNS = 0.9
+_SHARE_OF_COLUMNS = 0.8  # The forecasts of the smallest series lie near zero, and may cross it.
 
 _are_known_errors = ContextVar("are_known_errors", default=False)
 
@@ -53,12 +53,15 @@ def _are_amounts(table: Array) -> bool:
         np.linspace(0, size - 1, min(size, _MOST_SAMPLED), dtype=int) for size in table.shape
     )
     sample = table[np.ix_(rows, columns)]
-    if max(np.sum(sample > 0), np.sum(sample < 0)) < _SHARE_OF_ONE_SIGN * np.sum(abs(sample) > 0):
-        return False
     sample = sample[:, np.isfinite(sample).sum(axis=0) >= _FEWEST_ROWS]
     sizes = np.nanmax(np.abs(sample), axis=0)
     sample = sample[:, sizes > 0] / sizes[sizes > 0]  # The squares of huge values would overflow.
     deviations = np.nanstd(sample, axis=0)
-    is_far = np.abs(np.nanmean(sample, axis=0)) > _LEAST_MEAN * deviations
+    means = np.nanmean(sample, axis=0)
     varies = deviations > 0
-    return bool(varies.any() and is_far[varies].mean() >= _SHARE_OF_COLUMNS)
+    for sign in (1, -1):
+        is_far = varies & (sign * means > _LEAST_MEAN * deviations)
+        if is_far.any() and is_far.sum() >= _SHARE_OF_COLUMNS * varies.sum():
+            signs = np.sign(sign * sample[:, is_far])
+            return bool(np.sum(signs > 0) >= _SHARE_OF_ONE_SIGN * np.sum(np.abs(signs) > 0))
+    return False

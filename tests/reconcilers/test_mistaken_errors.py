@@ -61,3 +61,9 @@ def test_a_dask_array_is_not_computed(recwarn):
     warn_unless_errors(History(lazy))
     assert not computed
     assert not recwarn.list
+
+
+def test_a_few_small_series_that_cross_zero_do_not_hide_forecasts():
+    table = np.random.default_rng(0).normal([50] * 10 + [1] * 2, [5] * 10 + [1] * 2, (60, 12))
+    with pytest.warns(UnreliableWarning, match="looks like forecasts"):
+        warn_unless_errors(History(table))

@@ -78,6 +78,7 @@ class Reconciler(Step):
     def predict(self, X: TableLike, **options: OptionValue) -> Array: ...
     def predict(self, X: TableLike, **options: OptionValue) -> TableLike:
         """The same as `transform`, so that scikit-learn's scorers work."""
+        self._columns.warn_of_two_orders()
         return self.transform(X, **options)
 
     def transform_samples(self, draws: TableLike, **options: OptionValue) -> Array:
