@@ -124,7 +124,15 @@ def _placed_anew(group: Group, rows: Rows, columns: PastColumns) -> Group:
             for model, column in columns.measures.items()
         },
     )
-    placed = PlacedHistory(group.schema, record.joined(rows), all_columns.actuals)
+    try:
+        placed = PlacedHistory(group.schema, record.joined(rows), all_columns.actuals)
+    except InputError as error:
+        if error.kind == "repeated_rows":
+            error.args = (
+                f"{error} The rows that were fitted earlier count too, even with null actuals. To "
+                "replace some of those, call fit on all the rows.",
+            )
+        raise
     all_past = placed.past(all_columns, group.combined)
     return replace(group, clock=placed.clock, past=all_past, learnt={})
 

@@ -11,7 +11,7 @@ from reconcile._schema._schema import Schema
 from reconcile._schema._series import cross_section_of, hierarchy_above, single_series
 from reconcile._schema._total_claims import ROUNDING
 from reconcile._typing import Names
-from reconcile.exceptions import AssumptionWarning
+from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, map_rows, require_memory
 
@@ -124,9 +124,11 @@ def require_unique(rows: Rows, cells: Array) -> None:
     examples = "; ".join(rows.text(row) for row in first_of_each[:3])
     if len(first_of_each) > 3:
         examples += f"; and {len(first_of_each) - 3:,} more"
-    raise ValueError(
+    raise InputError(
         f"The table repeats keys and dates: {examples}. Keep one row of each, or name the column "
-        "that tells them apart."
+        "that tells them apart.",
+        kind="repeated_rows",
+        examples=examples,
     )
 
 

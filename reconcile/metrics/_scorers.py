@@ -132,8 +132,9 @@ def fitted_columns(estimator: BaseEstimator) -> Columns:
     our_steps = [step for step in steps_of(estimator) if isinstance(step, Step)]
     if not our_steps:
         raise TypeError(
-            "This scorer needs a reconciler, or a pipeline with one; got a "
-            f"{type(estimator).__name__}."
+            "This scorer needs a reconciler of wide tables or arrays, or a pipeline with one; got "
+            f"a {type(estimator).__name__}. On a long table, leave scoring= out, or pass a "
+            "function that calls reconcile.tables.evaluate."
         )
     columns_of_steps = [step.driver.columns for step in our_steps]
     for columns in columns_of_steps:

@@ -149,7 +149,10 @@ def test_parameters_that_have_changed_are_used():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda rows: rows.assign(day=rows["day"] - 1), "repeats keys and dates: total at 29"),
+        (
+            lambda rows: rows.assign(day=rows["day"] - 1),
+            "dates: total at 29.*fitted earlier",
+        ),
         (lambda rows: rows.drop(columns="model"), "no forecasts of 'model'"),
         (lambda rows: rows.drop(columns="y"), "no column 'y'"),
         (lambda rows: rows.assign(cutoff=0), "origin=None"),
