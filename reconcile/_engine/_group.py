@@ -33,7 +33,7 @@ from reconcile._engine.solving._step_errors import (
     spreads_by_errors,
     with_deviations,
 )
-from reconcile._engine.solving._units import warn_of_other_units
+from reconcile._engine.solving._units import warn_of_unlike_history
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Windows
 from reconcile._messages import prefixed, silenced
@@ -149,7 +149,7 @@ class Group(Stored):
             is_closed[model] = closed_series(series, nodes, base, past_of, rule) | is_new
             if self.past.has_several_measures:  # Other units in one would spoil their ratios.
                 values_of = partial(self.past.values_of_series, model)
-                warn_of_other_units(model, base, source[nodes], values_of)
+                warn_of_unlike_history(model, base, source[nodes], values_of)
         # A new series has not begun, if there are actuals to show that.
         is_over = np.append(self._has_ended(), self.past.actuals is not None)[source]
 

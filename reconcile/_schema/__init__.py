@@ -34,6 +34,7 @@ from reconcile._schema._quantile_columns import (
     NamedQuantiles,
     QuantileColumns,
     find_quantiles,
+    is_named_as_a_tail,
     named_like_quantiles,
     quantiles_beside,
     quantiles_of_ratios,
@@ -50,10 +51,12 @@ from reconcile._schema._rates import (
 from reconcile._schema._ratios import (
     NamedRatios,
     Ratio,
+    is_part_of,
     is_zero_denominator,
     quotient,
     read_ratios,
     require_measures,
+    warn_of_far_limits,
     warn_of_other_units,
 )
 from reconcile._schema._roles import (

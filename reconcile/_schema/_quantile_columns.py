@@ -133,6 +133,15 @@ def _is_one_quantile(name: str) -> bool:
     return bool(is_numbered or _UNDERSCORED.fullmatch(name) or _MEDIAN_NAME.fullmatch(name))
 
 
+def is_named_as_a_tail(name: str) -> bool:
+    """Tell whether one name alone suggests a bound, or a quantile other than the median."""
+    match = _QUANTILE_NAME.fullmatch(_with_the_model_first(name))
+    if match is None:
+        return _BOUND_NAME.fullmatch(name) is not None
+    probability = _probabilities({name: match}).get(name, 0.5)
+    return probability != 0.5 and round(100 * probability, 6) % 2.5 == 0
+
+
 def named_like_quantiles(columns: Iterable[str]) -> list[str]:
     """Return the columns whose names suggest bounds or quantiles, if there are several."""
     columns = list(columns)
@@ -179,18 +188,27 @@ def _with_decimal_points(names: list[str]) -> list[str]:
     return [respelt.get(name, name) for name in names]
 
 
+class _Spelling(NamedTuple):
+    """What one model's names show together of the digits in each."""
+
+    has_percents: bool  # q010 is 1% beside q500, and 10% beside q090. p0.5 is 0.5% beside p99.5.
+    has_thousandths: bool  # q100 is 10% beside q900, and otherwise the maximum.
+    is_padded: bool  # q5 is a half beside q025 or q05, where 5% would have a zero too.
+
+    @staticmethod
+    def of(marked: list[str]) -> "_Spelling":
+        numbers = [float(digits) for digits in marked]
+        return _Spelling(
+            max(numbers, default=0) <= 100 and any(50 < number < 100 for number in numbers),
+            any(_has_three_digits(digits) and int(digits) > 100 for digits in marked),
+            any(re.fullmatch(r"0\d+", digits) for digits in marked),
+        )
+
+
 def _probabilities(matches: Mapping[object, re.Match[str]]) -> dict[object, float]:
     """Read one model's names together, since each shows what the digits of the others mean."""
-    marked = [match["marked"] for match in matches.values() if match["marked"]]
-    # q010 is 1% beside q500, and 10% beside q090. p0.5 is a half, but 0.5% beside p99.5.
-    are_percents = all(float(digits) <= 100 for digits in marked) and any(
-        50 < float(digits) < 100 for digits in marked
-    )
-    # q100 is 10% beside q900, and otherwise the maximum.
-    are_thousandths = any(_has_three_digits(digits) and int(digits) > 100 for digits in marked)
-    found = {
-        name: _probability(match, are_percents, are_thousandths) for name, match in matches.items()
-    }
+    spelling = _Spelling.of([match["marked"] for match in matches.values() if match["marked"]])
+    found = {name: _probability(match, spelling) for name, match in matches.items()}
     return {name: probability for name, probability in found.items() if 0 < probability < 1}
 
 
@@ -201,17 +219,19 @@ def _with_the_model_first(name: str) -> str:
     return f"{leading['stem']}_{leading['quantile']}"
 
 
-def _probability(match: re.Match[str], are_percents: bool, are_thousandths: bool) -> float:
+def _probability(match: re.Match[str], spelling: _Spelling) -> float:
     if match["share"]:
         return float(match["share"])
     if match["percent"]:
         return _of_percent(match["percent"])
     digits = match["marked"]
-    if are_percents:
+    if len(digits) == 1 and spelling.is_padded:
+        return int(digits) / 10
+    if spelling.has_percents:
         return _of_percent(digits)
     if "." in digits and float(digits) < 1:  # q0.1
         return float(digits)
-    if _has_three_digits(digits) and (are_thousandths or digits != "100"):  # q025 and q975
+    if _has_three_digits(digits) and (spelling.has_thousandths or digits != "100"):  # q025 and q975
         return int(digits) / 1000
     return _of_percent(digits)
 

@@ -14,6 +14,7 @@ NamedRatios: TypeAlias = Mapping[str, Sequence[str]]
 
 # Of the largest denominator. A solver leaves such a trace where the exact answer is zero.
 _ROUNDING = 1e-13
+_SHARE_ROUNDING = 1e-9
 _OTHER_UNITS = (
     5.0  # A forecast may be off by half. Per cent, or a quotient upside down, is further.
 )
@@ -79,6 +80,29 @@ def is_zero_denominator(denominator: Array) -> Array:
 def quotient(numerator: Array, denominator: Array) -> Array:
     """Divide two arrays of one shape. The result is NaN where the denominator is zero."""
     return numerator / np.where(is_zero_denominator(denominator), np.nan, denominator)
+
+
+def is_part_of(numerator: Array, denominator: Array) -> bool:
+    """Tell whether some actuals have always lain between zero and those of their denominator."""
+    is_outside = (numerator < 0) | (numerator > denominator * (1 + _SHARE_ROUNDING))
+    return bool((numerator <= denominator).any() and not is_outside.any())
+
+
+def warn_of_far_limits(name: str, limits: Mapping[str, Array | None], quotients: Array) -> None:
+    """Warn of the override or limit that would move a ratio furthest, if that is far.
+
+    `limits` are by "fixed", "lower" or "upper". One in the wrong units can spoil every series.
+    """
+    held = quotients
+    for kind, hold in (("lower", np.fmax), ("upper", np.fmin)):
+        if (limit := limits.get(kind)) is not None:
+            held = hold(held, limit.ravel())
+    if (fixed := limits.get("fixed")) is not None:
+        held = np.where(np.isnan(fixed.ravel()), held, fixed.ravel())
+    rows = np.flatnonzero(np.isfinite(held) & (np.sign(held) * np.sign(quotients) > 0))
+    if len(rows):
+        furthest = rows[[np.abs(np.log(held[rows] / quotients[rows])).argmax()]]
+        warn_of_other_units(name, held[furthest], quotients[furthest])
 
 
 def warn_of_other_units(name: str, given: Array | None, quotients: Array) -> None:

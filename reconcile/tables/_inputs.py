@@ -13,6 +13,7 @@ from reconcile._schema import (
     base_intervals,
     numbers_of,
     quotient,
+    warn_of_far_limits,
     warn_of_other_units,
 )
 from reconcile._typing import AnyFrame
@@ -81,8 +82,8 @@ def read_inputs(
             warn_of_ratio_quantiles(ratio, of_ratios[ratio])
             if np.isnan(base).all():
                 own_forecasts = _middle_of(frame, of_ratios[ratio])
-        for figures in (own_forecasts, inputs[ratio].fixed):
-            warn_of_other_units(ratio, figures, quotients)
+        warn_of_other_units(ratio, own_forecasts, quotients)
+        warn_of_far_limits(ratio, inputs[ratio]._asdict(), quotients)
     return inputs
 
 

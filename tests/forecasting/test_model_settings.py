@@ -160,6 +160,19 @@ def test_a_function_whose_quantiles_are_averaged_says_so(reconciler):
     assert [warning.message.subject for warning in caught] == [["p50", "p90"]]
 
 
+@pytest.mark.parametrize("name", ["p90", "q0.9", "upper"])
+def test_a_single_quantile_that_is_averaged_in_is_named(name):
+    with pytest.warns(UnreliableWarning, match="named like quantiles") as caught:
+        daily(two_columns("mean", name)).fit(SALES)
+    assert [warning.message.subject for warning in caught] == [[name]]
+
+
+@pytest.mark.parametrize("name", ["p50", "p7", "ridge_0.9"])
+def test_a_median_or_a_setting_is_no_tail(name, recwarn):
+    daily(two_columns("mean", name)).fit(SALES)
+    assert not recwarn.list
+
+
 def test_an_mlforecast_whose_quantiles_are_averaged_says_so():
     model = lagged({"p50": LinearRegression(), "p90": LinearRegression()})
     with pytest.warns(UnreliableWarning, match="MLForecast gives 'p50'.*'p90'"):

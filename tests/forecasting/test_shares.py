@@ -146,3 +146,24 @@ def test_no_end_of_a_numerator_passes_that_of_its_denominator():
     table["late"] = np.where(rng.random(len(table)) < 0.85, table["n"], 0)
     result = forecaster(coverage=0.8, closed=False).fit(table).predict(3)
     assert (measure(result, "late")[ENDS] <= measure(result, "n")[ENDS] + 1e-9).all(axis=None)
+
+
+def test_a_fixed_denominator_cancels_none_of_the_numerators_error():
+    table = flights([1, 1], [0.4, 0.5])
+    rng = np.random.default_rng(0)
+    table["n"] = rng.integers(700, 1300, len(table))
+    table["late"] = rng.binomial(table["n"], 0.4)
+    known = pd.DataFrame({"carrier": ["A", "B"], "ds": "2024-05-30", "measure": "n", "plan": 1000})
+    result = forecaster(coverage=0.8).fit(table).predict(1, known, fixed="plan")
+    expected = measure(result, "late")[ENDS] / np.array([[2000], [1000], [1000]])
+    np.testing.assert_allclose(measure(result, "share")[ENDS], expected)
+
+
+@pytest.mark.parametrize("spread", ["errors", "size"])
+@pytest.mark.parametrize(("argument", "far", "idle"), [("lower", 0.9, 0.001), ("upper", 0.01, 90)])
+def test_a_limit_that_moves_a_ratio_far_gets_a_warning(spread, argument, far, idle):
+    model = forecaster().fit(flights([200, 200], [0.1, 0.1]))
+    plan = pd.DataFrame({"carrier": ["A", "B"], "ds": "2024-05-30", "measure": "share"})
+    model.predict(1, plan.assign(plan=idle), spread=spread, **{argument: "plan"})
+    with pytest.warns(UnreliableWarning, match="plain quotient"):
+        model.predict(1, plan.assign(plan=[0.1, far]), spread=spread, **{argument: "plan"})

@@ -201,7 +201,8 @@ def test_missing_quantiles_are_filled_from_the_nodes_own_or_from_other_nodes():
     np.testing.assert_allclose(fitted().predict_quantiles(base, THREE), expected, atol=1e-6)
     base = gaussian([105, 50, np.nan], [7, 5, np.nan])
     np.testing.assert_allclose(fitted().transform(base), [105, 50, 55])
-    np.testing.assert_allclose(widths(fitted(), base), [7, 5, 5], rtol=0.15)
+    with pytest.warns(FallbackWarning, match="'B' have fewer than two quantiles"):
+        np.testing.assert_allclose(widths(fitted(), base), [7, 5, 5], rtol=0.15)
     base = gaussian([105, np.nan, np.nan], [7, np.nan, np.nan])
     with pytest.warns(UnreliableWarning, match="do not determine"):
         np.testing.assert_allclose(widths(fitted(), base), [7, np.nan, np.nan], rtol=0.05)

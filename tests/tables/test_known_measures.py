@@ -41,12 +41,28 @@ def test_the_command_takes_quantiles_over_a_known_measure(tmp_path):
 @pytest.mark.parametrize("column", ["pop", "f"])
 def test_a_measure_in_thousands_is_named(column):
     fitted = shops(None, **KNOWN).fit(PAST)
-    with pytest.warns(UnreliableWarning, match="same units") as caught:
+    with pytest.warns(UnreliableWarning, match="same units|never exceeded") as caught:
         fitted.transform(PAST.eval(f"{column} = {column} / 1000"))
-    assert [warning.message.subject for warning in caught] == [column]
+    assert (caught[0].message.kind, caught[0].message.subject) == ("other_units", column)
+    assert caught[0].message.factor == pytest.approx(0.001, rel=0.1)
 
 
 def test_series_that_are_out_of_season_are_not_taken_for_other_units(recwarn):
     seasonal = PAST.assign(y=PAST["y"] * (PAST["day"] < 30))
     shops(None, models="f").fit(seasonal).transform(PAST.eval("f = f / 1000"))
     assert not recwarn.list
+
+
+def test_a_share_above_one_gets_a_warning_whose_advice_works():
+    given = PAST[-3:].assign(f=lambda rows: rows["pop"] * 1.05)
+    with pytest.warns(UnreliableWarning, match="never exceeded 1.*upper={'share': 'one'}"):
+        shops(None, **KNOWN).fit(PAST).transform(given)
+    capped = shops(None, **KNOWN, upper={"share": "one"}).fit(PAST).transform(given.assign(one=1))
+    assert_close(capped["share"], [1, 1, 1])
+
+
+def test_one_limit_on_a_rate_in_per_cent_gets_a_warning():
+    fitted = shops(None, **KNOWN, lower={"share": "least"}).fit(PAST)
+    with pytest.warns(UnreliableWarning) as caught:
+        fitted.transform(PAST[-3:].assign(least=[0.1, 0.1, 45]))
+    assert "ratio_units" in [warning.message.kind for warning in caught]

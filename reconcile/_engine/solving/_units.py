@@ -12,7 +12,7 @@ _FAR = 20  # Times the largest or the smallest past value. Per cent and cents ar
 _MOST_SAMPLED = 16  # Of the series. Other units show in any of them.
 
 
-def warn_of_other_units(
+def warn_of_unlike_history(
     model: str, forecasts: Array, nodes: Array, past_of: Callable[[int], Array]
 ) -> None:
     """Warn if every sampled series is forecast far above, or far below, all of its past.

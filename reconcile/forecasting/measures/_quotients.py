@@ -14,6 +14,7 @@ from reconcile.linalg import Array
 from reconcile.metrics import column_means
 
 _FEWEST_ERRORS = 3
+_ROUNDING = 1e-9
 # A denominator that moves the ratio by less than this share of what the numerator does is known.
 _NEGLIGIBLE = 0.1
 
@@ -50,7 +51,9 @@ def ratio_columns(
         top_width = tops[interval.upper] - tops[interval.lower]
         bottom_width = bottoms[interval.upper] - bottoms[interval.lower]
         apart = np.hypot(top_width, ratio * bottom_width)
-        reach = uncancelled * quotient(apart, np.abs(bottoms[FORECAST])) / 2
+        is_top_held, is_bottom_held = (_is_held(part, interval) for part in (tops, bottoms))
+        left = np.where(is_top_held | is_bottom_held, 1.0, uncancelled)
+        reach = left * quotient(apart, np.abs(bottoms[FORECAST])) / 2
         is_nonnegative = (tops[interval.lower] >= 0) & (bottoms[interval.lower] >= 0)
         floor = np.where(is_nonnegative, np.minimum(ratio, 0.0), -np.inf)
         ceiling = np.where(scatter.is_share & (ratio <= 1), 1.0, np.inf)
@@ -62,11 +65,18 @@ def ratio_columns(
         columns[interval.upper] = np.where(is_plain, np.minimum(ratio + reach, ceiling), upper)
 
         is_known = is_steady & (np.abs(ratio) * bottom_width <= _NEGLIGIBLE * top_width)
-        is_known &= bottoms[FORECAST] > 0
+        is_known = (is_known | is_bottom_held) & (bottoms[FORECAST] > 0)
         for end in interval.ends:
             divided = np.minimum(quotient(tops[end], exact_counts(bottoms[FORECAST])), ceiling)
             columns[end] = np.where(is_known, divided, columns[end])
     return columns
+
+
+def _is_held(columns: dict[str, Array], interval: Interval) -> Array:
+    """Mark the rows that an override holds. Such a measure has no error to cancel the other's."""
+    forecast = columns[FORECAST]
+    reach = np.fmax(*(np.abs(columns[end] - forecast) for end in interval.ends))
+    return reach <= _ROUNDING * np.abs(forecast)
 
 
 def _has_steady_denominator(numerator: Part, denominator: Part) -> Array:

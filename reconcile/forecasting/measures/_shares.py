@@ -6,7 +6,7 @@ import numpy as np
 
 from reconcile._engine import DescribeCell
 from reconcile._messages import counted, listed, warn
-from reconcile._schema import Interval
+from reconcile._schema import Interval, is_part_of
 from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
@@ -21,10 +21,7 @@ def is_share(numerator: SettledSales, denominator: SettledSales) -> bool:
 
     It must have in every series, since a price may well be under 1 in some.
     """
-    tops = numerator.bottom()
-    bottoms = denominator.bottom()
-    is_outside = (tops < 0) | (tops > bottoms * (1 + _ROUNDING))
-    return bool((tops <= bottoms).any() and not is_outside.any())
+    return is_part_of(numerator.bottom(), denominator.bottom())
 
 
 def warn_of_doubtful_cap(name: str, numerator: SettledSales, is_capped: Mask) -> None:

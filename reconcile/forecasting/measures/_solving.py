@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import CellLimits, solve_measures
-from reconcile._schema import Ratio, quotient, warn_of_other_units
+from reconcile._schema import Ratio, quotient, warn_of_far_limits
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._outlook import Ahead, Outlook
 from reconcile.forecasting.history._sales import Sales
@@ -49,9 +49,9 @@ def solve_within_limits(
 
     predictions = {target: outlook.prediction for target, outlook in outlooks.items()}
     for name, ratio in ratios.items():
-        if "fixed" in limits.get(name, {}):
+        if name in limits:
             base = quotient(*(predictions[part].columns["base"] for part in ratio))
-            warn_of_other_units(name, limits[name]["fixed"].ravel(), base)
+            warn_of_far_limits(name, limits[name], base)
     histories = {target: outlook.history for target, outlook in outlooks.items()}
     is_free = _under_no_limit(limits, first)
     ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
@@ -100,7 +100,7 @@ def meet_plans(
     for name, ratio in ratios.items():
         if name in rows_of:
             forecasts = _ratio_of_cells(rows, ratio, bottoms, histories[ratio.numerator].sales)
-            warn_of_other_units(name, rows_of[name].placed.limits.get("fixed"), forecasts)
+            warn_of_far_limits(name, rows_of[name].placed.limits, forecasts)
     outlooks: dict[str, Outlook] = {}
 
     def solve(target: str, implied: CellLimits) -> Array:

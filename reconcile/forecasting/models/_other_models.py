@@ -7,7 +7,7 @@ import numpy as np
 
 from reconcile._engine import inverse_error_weights, weighted_mean
 from reconcile._messages import listed, silenced, warn
-from reconcile._schema import find_quantiles
+from reconcile._schema import find_quantiles, is_named_as_a_tail
 from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.forecasting.models._backtested_errors import (
     Backtest,
@@ -278,11 +278,13 @@ def _warn_of_quantiles(source: Source, models: list[str]) -> None:
     """Warn if the models that are averaged have the names of quantiles."""
     candidates = [name for name in models if not _NAMED_BY_SETTING.fullmatch(str(name))]
     names = [name for columns in find_quantiles(candidates) for name in columns.names]
+    if not names and len(models) > 1:
+        names = [name for name in candidates if is_named_as_a_tail(str(name))]
     if names:
         text = (
-            f"{source.name} gives {listed(names)}, which are named like quantiles. They are "
-            "averaged as models into one base forecast, which is then no quantile, and may be "
-            "biased. Give the forecaster a model of the mean, and ask for intervals with "
+            f"{source.name} gives {listed(names)}, named like quantiles. All its models are "
+            "averaged into one base forecast, which is then no quantile, and may be "
+            "biased. Give the forecaster only models of the mean, and ask for intervals with "
             "coverage=. If they are no quantiles, rename them."
         )
         warn(
