@@ -83,7 +83,10 @@ def forecast_file(
         else:
             overview = planned_overview(fitted, calendar, options, plan, planning.spread or "size")
 
-    note_gaps(overview, shows_years=writing.report is not None or output_format(writing) == "xlsx")
+    has_workbook = output_format(writing) == "xlsx"
+    if overview.plan is not None:
+        overview.plan.note_what_is_not_kept(overview.history.sales, has_workbook=has_workbook)
+    note_gaps(overview, shows_years=writing.report is not None or has_workbook)
     outcome = _outcome(fitted, overview)
     summary = _summary(overview)
     report = None

@@ -21,7 +21,7 @@ from reconcile.forecasting import (
     Outlook,
     look_ahead,
 )
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 
 _SLIP = 10  # A figure so many times its forecast, or so small a part of it, may be mistyped.
 # A series with no figure is pointed out if it moves by this share, and by so many times as much as
@@ -60,7 +60,7 @@ def planned_overview(
         before = statistical.at_rows_of(plan)
         _refuse_changes_to_zero(plan, before)
         limits = limits.assign(fixed=plan.fixed_figures(before))
-    outlook = _met(fitted, len(calendar.ahead), options, plan, limits, spread)
+    outlook, plan = _met(fitted, len(calendar.ahead), options, plan, limits, spread)
     if statistical is not None and not is_native:
         column = statistical.prediction.columns[FORECAST]
         columns = outlook.prediction.columns | {STATISTICAL: column}
@@ -72,7 +72,8 @@ def planned_overview(
     _warn_of_emptied(plan, overview)
     _warn_of_side_effect(plan, overview)
     _warn_of_reopened(plan, overview, fitted)
-    _warn_of_changes_to_begun_periods(plan)
+    if statistical is not None:
+        _warn_of_changes_to_begun_periods(plan, statistical, before)
     return replace(overview, plan=plan, before_plan=before)
 
 
@@ -93,29 +94,53 @@ def _met(
     plan: Plan,
     limits: pd.DataFrame,
     spread: str,
-) -> Outlook:
+) -> tuple[Outlook, Plan]:
+    """Meet a plan. Also return it, with any of its spare items that a total turned out to need."""
     if not len(plan):
-        return look_ahead(fitted, horizon, options)
+        return look_ahead(fitted, horizon, options), plan
+    as_read = plan
     # The keys may have any name, but not with this ending.
-    columns = {name: f"{name}\n" for name in limits if limits[name].notna().any()}
-    future = plan_labels(plan, fitted.history.sales.schema.time).assign(
-        **{column: limits[name].to_numpy() for name, column in columns.items()}
-    )
-    try:
-        with held_back() as notes:
-            outlook = look_ahead(fitted, horizon, options, future, columns, spread)
-    except (InfeasibleError, InputError) as error:
-        if error.kind != "plan_conflict":
-            raise
-        raise _conflict(plan, error.rows, fitted) from error
+    columns = {name: f"{name}\n" for name in LIMITS}
+    while True:
+        future = plan_table(plan, fitted.history.sales.schema.time, limits, columns)
+        given = {name: column for name, column in columns.items() if future[column].notna().any()}
+        try:
+            with held_back() as notes:
+                outlook = look_ahead(fitted, horizon, options, future, given, spread)
+            break
+        except (InfeasibleError, InputError) as error:
+            if error.kind != "plan_conflict":
+                raise
+            wider = plan.with_items_for(error.rows)
+            if wider is None or spread != "size":
+                raise _conflict(plan, error.rows, fitted) from error
+            plan = wider
+    plan.note_items_freed_since(as_read)
     for note in notes:
         if note.kind not in _SAID_BY_CELL:
             warn(note)
-    return outlook
+    return outlook, plan
 
 
-def plan_labels(plan: Plan, time: str) -> pd.DataFrame:
-    """Return the keys, the date and the grain of each row, as the library takes them."""
+def plan_table(
+    plan: Plan, time: str, limits: pd.DataFrame, columns: dict[str, str]
+) -> pd.DataFrame:
+    """Return a plan as the library takes it. `columns` names a column for each of the `LIMITS`."""
+    table = _labels(plan, time).assign(
+        **{column: limits[name].to_numpy() for name, column in columns.items()}
+    )
+    if plan.free_items.empty:
+        return table
+    # The library passes over a blank row. A limit that never binds adds the series, and no more.
+    free = table.iloc[np.zeros(len(plan.free_items), dtype=int)].assign(
+        **{key: labels.to_numpy() for key, labels in plan.free_items.items()},
+        **{columns["fixed"]: np.nan, columns["lower"]: -np.inf, columns["upper"]: np.nan},
+    )
+    return pd.concat([table, free], ignore_index=True)
+
+
+def _labels(plan: Plan, time: str) -> pd.DataFrame:
+    """Return the keys, the date and the grain of each row."""
     calendar = plan.calendar
     dates: dict[int | Period, object] = {}
     grains: dict[int | Period, str] = {}
@@ -201,6 +226,7 @@ def _warn_of_emptied(plan: Plan, overview: Overview) -> None:
     is_emptied[~np.isin(np.arange(len(before)), overview.series.bottom)] = False
     calendar = overview.calendar
     is_emptied &= ~_typed_cells(plan, overview)
+    is_emptied[overview.series.bottom] &= ~_stopped_cells(plan, overview)
     if is_emptied.any():
         node, step = np.argwhere(is_emptied)[0]
         count = int(is_emptied.sum())
@@ -210,6 +236,16 @@ def _warn_of_emptied(plan: Plan, overview: Overview) -> None:
             "only adds up the figures that were typed, clear it."
         )
         warn(UnreliableWarning(text, kind="plan_empties", count=count))
+
+
+def _stopped_cells(plan: Plan, overview: Overview) -> Array:
+    """Mark what lies under -100% or <=0, with shape (bottom series, periods of the horizon).
+
+    Unlike a plain 0, neither can be the result of a formula that adds up blank cells.
+    """
+    is_stop = (plan.figures["change"] == -1) | (plan.figures["upper"] == 0)
+    is_stopped = _typed_cells(plan, overview, among=is_stop.to_numpy())
+    return abs(overview.series.constraints.summing).T @ is_stopped.astype(float) > 0
 
 
 def _warn_of_side_effect(plan: Plan, overview: Overview) -> None:
@@ -246,12 +282,13 @@ def _warn_of_side_effect(plan: Plan, overview: Overview) -> None:
     warn(UnreliableWarning(text, kind="plan_side_effect", subject=label, change=share))
 
 
-def _typed_cells(plan: Plan, overview: Overview) -> Array:
-    """Mark what the plan's own rows cover, with shape (nodes, periods of the horizon)."""
+def _typed_cells(plan: Plan, overview: Overview, among: Mask | None = None) -> Array:
+    """Mark what the plan's rows, or some, cover, with shape (nodes, periods of the horizon)."""
     is_typed = np.zeros(overview.ahead().shape, dtype=bool)
     nodes = plan.nodes(overview.history.sales)
     for period, rows in plan.rows_by_period().items():
-        is_typed[np.ix_(nodes[rows], _steps_in(period, plan, overview.calendar))] = True
+        chosen = [row for row in rows if among is None or among[row]]
+        is_typed[np.ix_(nodes[chosen], _steps_in(period, plan, overview.calendar))] = True
     return is_typed
 
 
@@ -275,13 +312,38 @@ def _warn_of_reopened(plan: Plan, overview: Overview, fitted: FittedModels) -> N
         warn(UnreliableWarning(text, kind="plan_reopens", subject=labels))
 
 
-def _warn_of_changes_to_begun_periods(plan: Plan) -> None:
+def _warn_of_changes_to_begun_periods(plan: Plan, statistical: Overview, before: Array) -> None:
+    """The actuals cannot change, so the last month of a year may take all of the year's +10%."""
     calendar = plan.calendar
+    nodes = plan.nodes(statistical.history.sales)
     changed = np.flatnonzero(plan.figures["change"].fillna(0)).tolist()
     rows = [row for row in changed if calendar.positions_of(plan.periods[row])[0] < calendar.n_past]
-    if rows:
-        text = (
-            f"{plan.name}: {plan.describe_rows(rows[:1])} changes all of that period, with its "
-            "actuals so far, so what remains of it changes by more."
-        )
-        warn(UnreliableWarning(text, kind="plan_change_begun", rows=rows))
+    if not rows:
+        return
+    periods = [plan.periods[row] for row in rows]
+    ahead = {
+        period: np.intersect1d(calendar.positions_of(period), calendar.ahead)
+        for period in set(periods)
+    }
+    sums = {period: statistical.sum_over(positions) for period, positions in ahead.items()}
+    rests = np.array([sums[plan.periods[row]][nodes[row]] for row in rows])
+    targets = plan.fixed_figures(before)[rows]
+    planned_rests = rests + targets - before[rows]
+    shares = relative_change(rests, planned_rests)
+    largest = int(np.nan_to_num(np.abs(shares), nan=np.inf).argmax())
+
+    comparison = "against"
+    if np.isfinite(shares[largest]):
+        comparison = compared(shares[largest])
+    text = (
+        f"{plan.name}: {plan.describe_rows([rows[largest]])} changes all of that period, with its "
+        f"actuals so far, to {plain_number(targets[largest])}. That leaves "
+        f"{plain_number(planned_rests[largest])} for {calendar.describe(ahead[periods[largest]])}, "
+        f"{comparison} the statistical {plain_number(rests[largest])}. Such a target moves as "
+        "actuals come in; to hold it, type the figure."
+    )
+    if len(rows) > 1:
+        text += f" The same goes for {len(rows) - 1:,} more."
+    warn(
+        UnreliableWarning(text, kind="plan_change_begun", rows=rows, change=float(shares[largest]))
+    )

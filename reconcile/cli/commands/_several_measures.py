@@ -14,7 +14,7 @@ from reconcile.cli._progress import working_on
 from reconcile.cli._schemas import sales_schema
 from reconcile.cli.commands._delivery import write_results
 from reconcile.cli.commands._forecast import forecast_options
-from reconcile.cli.commands._planning import plan_labels, unplanned_overview, warn_of_slips
+from reconcile.cli.commands._planning import plan_table, unplanned_overview, warn_of_slips
 from reconcile.cli.commands._sales_file import calendar_of, refuse_fiscal_labels
 from reconcile.cli.files import (
     LIMITS,
@@ -67,7 +67,8 @@ def forecast_measures(
             forecaster = forecaster_named(forecasting.forecaster, sales, options)
             options = replace(options, forecaster=forecaster)
         calendar = calendar_of(source, reading, sales, forecasting.horizon, options)
-        plans = _read_plans(planning, names, reading, sales, calendar)
+        all_plans = _read_plans(planning, names, reading, sales, calendar)
+        plans = {measure: plan for measure, plan in all_plans.items() if len(plan)}
         future, columns = _plan_table(plans, sales.schema.time)
         fitted = FittedMeasures.fit(by_target, names, options)
         spread = planning.spread or "size"
@@ -79,6 +80,8 @@ def forecast_measures(
         _warn_of_slips_by_target(plans, fitted, options)
 
     sales = outlooks.sales
+    for plan in all_plans.values():
+        plan.note_what_is_not_kept(sales, has_workbook=False)
     write_results(measures_table(sales, outlooks.predictions), {}, None, writing)
     print(
         f"Forecast {listed(names.all)} of {counted(sales.series.n_nodes, 'series')} for "
@@ -112,7 +115,7 @@ def _ratio_columns(source: InputFile, names: MeasureNames) -> dict[str, Array]:
 def _read_plans(
     planning: Planning, names: MeasureNames, reading: Reading, sales: Sales, calendar: Calendar
 ) -> dict[str, Plan]:
-    """Return the plan of each measure that has any figure."""
+    """Return the plan of each measure, which may have no figure."""
     if planning.plan is None:
         return {}
     plans = {}
@@ -125,9 +128,8 @@ def _read_plans(
                 f"{plan.name}: with several measures, a plan takes figures, not percentages: "
                 f"{plan.describe_rows(changes)}."
             )
-        if len(plan):
-            plans[measure] = plan
-    if not plans:
+        plans[measure] = plan
+    if not any(map(len, plans.values())):
         text = f"{planning.plan.name} has no figure for the horizon, so it changes nothing."
         warn(AssumptionWarning(text, kind="plan_blank", file=planning.plan.name))
     return plans
@@ -138,10 +140,10 @@ def _plan_table(plans: dict[str, Plan], time: str) -> tuple[pd.DataFrame | None,
     if not plans:
         return None, {}
     columns = {name: f"planned {name}" for name in LIMITS}
-    tables = []
-    for measure, plan in plans.items():
-        limits = {column: plan.figures[name].to_numpy() for name, column in columns.items()}
-        tables.append(plan_labels(plan, time).assign(**{MEASURE: measure}, **limits))
+    tables = [
+        plan_table(plan, time, plan.figures, columns).assign(**{MEASURE: measure})
+        for measure, plan in plans.items()
+    ]
     future = pd.concat(tables, ignore_index=True)
     return future, {
         name: column for name, column in columns.items() if future[column].notna().any()

@@ -56,8 +56,8 @@ def planning_sheets(overview: Overview, notes: list[str]) -> dict[str, SheetCont
     sheets[FORECAST_SHEET] = layout.sheet(columns)._replace(has_fingerprint=True)
     plan_columns = layout.plan_columns()
     if overview.plan is not None:
-        remarks = overview.plan.remarks(overview.history.sales)
-        plan_columns += [GridColumn(*remark, begins_block=True) for remark in remarks.items()]
+        own_columns = overview.plan.own_columns(overview.history.sales)
+        plan_columns += [GridColumn(*column, begins_block=True) for column in own_columns.items()]
     # A number format would hide from us that a cell was typed as a percentage.
     to_type_in = layout.sheet(plan_columns)
     sheets[PLAN_SHEET] = to_type_in._replace(

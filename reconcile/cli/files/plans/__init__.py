@@ -1,9 +1,9 @@
 """Reads a plan: overrides, budgets and limits, for any series and period.
 
-`_cells` finds the filled cells of a sheet that is long or wide. `_figures` reads what is typed in
-each, `_periods` and `_horizon` place it in time, and `_series` among the history's series. `_plan`
-joins those into a `Plan`, which can name the cells behind each of its rows. `_typed_work`
-tells what was typed into a workbook since we wrote it.
+`_cells` finds the filled cells of a sheet that is long or wide, and `_lines` keeps the rest of it.
+`_figures` reads what is typed in each cell, `_periods` and `_horizon` place it in time, and
+`_series` among the history's series. `_plan` joins those into a `Plan`, which can name the cells
+behind each of its rows. `_typed_work` tells what was typed into a workbook since we wrote it.
 """
 
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Measure

@@ -1,6 +1,7 @@
 """The filled cells of a plan, whether it has a row for each period or periods across."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._sheet import Sheet, folded, header_text, is_empty
 from reconcile.cli.files.cells import key_texts, read_keys
 from reconcile.cli.files.formats import Request, open_sheet
+from reconcile.cli.files.plans._lines import Lines
 from reconcile.cli.files.shape import (
     fill_dates_down,
     find_time_column,
@@ -24,14 +26,11 @@ from reconcile.cli.files.shape import (
     wide_data_rows,
     with_shared_spelling,
 )
-from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import MEASURE
 from reconcile.linalg import Array
 
 PLAN_SHEET = "Plan"
 FIGURE_COLUMNS = ("plan", "lower", "upper")  # Those of a long plan.
-# A plan may be our own long result, with a column added.
-_OUR_COLUMNS = re.compile(r"base|statistical|forecast(-(lo|hi)-[\d.]+)?")
 # How `Period.name` heads a period of a grain that has no word, and a fiscal year.
 OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d[ \d:]*)")
 MONTH_RANGE = re.compile(
@@ -62,8 +61,6 @@ class Cells(NamedTuple):
         As the history spells them, and null for a total.
     time, grain : object arrays
         The text that gives each cell's period; and its grain, or None.
-    remarks : DataFrame, or None
-        The keys of some lines, and the planner's own columns of text, such as "Reason".
     """
 
     sheet: Sheet
@@ -73,7 +70,6 @@ class Cells(NamedTuple):
     keys: pd.DataFrame
     time: Array
     grain: Array
-    remarks: pd.DataFrame | None = None
 
     def take(self, kept: Array) -> "Cells":
         """Keep some cells, by position or by mask."""
@@ -85,7 +81,6 @@ class Cells(NamedTuple):
             self.keys.iloc[kept].reset_index(drop=True),
             self.time[kept],
             self.grain[kept],
-            self.remarks,
         )
 
     def address(self, cell: int) -> str:
@@ -99,8 +94,8 @@ class Cells(NamedTuple):
 
 def read_cells(
     path: Path, sheet_title: str | None, reading: Reading, known: KnownKeys, measure: Measure | None
-) -> Cells:
-    """Find the filled cells of a plan. `reading` and `known` come from the history."""
+) -> tuple[Cells, Lines]:
+    """Find a plan's filled cells and its lines. `reading` and `known` come from the history."""
     request = Request(
         reading.keys,
         FIGURE_COLUMNS[0],
@@ -116,15 +111,14 @@ def read_cells(
     columns = [name for name in FIGURE_COLUMNS if name in sheet.cells and name not in reading.keys]
     with held_back() as notes:
         if columns and not _period_columns(sheet, reading):
-            cells = _long_cells(sheet, columns, reading)
+            cells, lines = _long_cells(sheet, columns, reading)
         else:
-            cells = _wide_cells(sheet, reading)
+            cells, lines = _wide_cells(sheet, reading)
     for note in notes:
         if note.kind not in _IDLE_NOTES:
             warn(note)
-    if cells.remarks is not None:
-        cells = cells._replace(remarks=cells.remarks.assign(**known.respelt(cells.remarks)))
-    return cells._replace(keys=known.respelt(cells.keys))
+    cells = cells._replace(keys=known.respelt(cells.keys))
+    return cells, lines._replace(keys=known.respelt(lines.keys))
 
 
 def _lines_of(measure: Measure | None, sheet: Sheet, reading: Reading) -> Sheet:
@@ -151,12 +145,17 @@ def _lines_of(measure: Measure | None, sheet: Sheet, reading: Reading) -> Sheet:
     return sheet._replace(cells=sheet.cells[given == folded(measure.name)].assign(**{MEASURE: ""}))
 
 
-def _long_cells(sheet: Sheet, columns: list[str], reading: Reading) -> Cells:
+def _long_cells(sheet: Sheet, columns: list[str], reading: Reading) -> tuple[Cells, Lines]:
     has_grains = GRAIN in sheet.cells and GRAIN not in reading.keys
+    read = [*reading.keys, GRAIN, MEASURE, *columns]
+    # A line needs no date to name a new item.
+    given = pd.DataFrame({key: key_texts(sheet.cells[key]) for key in reading.keys})
+    items = given.set_axis(sheet.cells.index).dropna()
     if not _has_content(sheet.cells[columns]).any():
-        return _no_cells(sheet, reading)
+        with suppress(ValueError):  # With no figures, a plan needs no dates.
+            read.append(_time_column(sheet, reading))
+        return _no_cells(sheet, reading), Lines(sheet, items, read, is_long=True)
     time = _time_column(sheet, reading)
-    _note_unused_beside_long(sheet, [*reading.keys, time, GRAIN, MEASURE, *columns])
     sheet = fill_dates_down(sheet, time, reading.keys)
     _require_dates(sheet, time, columns)
     is_dated = _has_content(sheet.cells[[time]])[:, 0]
@@ -170,7 +169,9 @@ def _long_cells(sheet: Sheet, columns: list[str], reading: Reading) -> Cells:
 
     cells, row = _filled_cells(rows, columns, keys)
     times = np.array([header_text(cell) for cell in rows.cells[time].iloc[row]], dtype=object)
-    return cells._replace(time=times, grain=grains[row])
+    undated = items[~is_dated[sheet.cells.index.get_indexer(items.index)]]
+    lines = Lines(sheet, pd.concat([keys, undated.astype(object)]), [*read, time], is_long=True)
+    return cells._replace(time=times, grain=grains[row]), lines
 
 
 def _require_dates(sheet: Sheet, time: str, columns: list[str]) -> None:
@@ -217,7 +218,7 @@ def _period_columns(sheet: Sheet, reading: Reading) -> list[str]:
     return [name for name in sheet.cells if name in found and name not in reading.keys]
 
 
-def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
+def _wide_cells(sheet: Sheet, reading: Reading) -> tuple[Cells, Lines]:
     columns = _period_columns(sheet, reading)
     if not columns:
         header = [str(name) for name in sheet.cells]
@@ -225,11 +226,7 @@ def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
             f"{sheet.name} is no plan: it has neither a column 'plan', nor periods across the "
             f"columns.{suggestion('plan', header)} Its header is {listed(header, 20)}."
         )
-    remark_columns = _remark_columns(sheet, [*reading.keys, MEASURE, *columns])
-    _note_unread_columns(sheet, [*reading.keys, *columns, *remark_columns])
     is_typed = _has_content(sheet.cells[columns]).any(axis=1)
-    if not is_typed.any() and not remark_columns:
-        return _no_cells(sheet, reading)
     key_columns = [name for name in sheet.cells if name in reading.keys]
     rows = sheet._replace(cells=sheet.cells[is_typed])
     if is_typed.any():
@@ -238,29 +235,14 @@ def _wide_cells(sheet: Sheet, reading: Reading) -> Cells:
     is_named = _has_content(sheet.cells[key_columns]).any(axis=1)
     _refuse_scratch_figures(sheet, key_columns, np.asarray(is_typed & ~is_named))
     lines = rows.cells.index.union(sheet.cells.index[is_named & ~is_typed])
+    read = [*reading.keys, MEASURE, *columns]
+    if lines.empty:
+        cells = _no_cells(sheet, reading)
+        return cells, Lines(sheet, cells.keys, read, is_long=False)
     keys = read_keys(sheet, lines, reading, time_columns=[])
 
     cells, _ = _filled_cells(rows, columns, keys.loc[rows.cells.index])
-    remarks = None
-    if remark_columns:
-        remarks = keys.assign(
-            **{name: key_texts(sheet.cells.loc[keys.index, name]) for name in remark_columns}
-        )
-    return cells._replace(time=cells.column, remarks=remarks)
-
-
-def _remark_columns(sheet: Sheet, read: list[str]) -> list[str]:
-    """Return the columns of words that were added to a workbook's sheet to plan in."""
-    if sheet.title != PLAN_SHEET:
-        return []
-    words = re.compile(r"[^\W\d_]{2}")
-    return [
-        name
-        for name in sheet.cells
-        if name not in read
-        and not re.search(r"\d", name)  # That may be a mistyped period, which gets a note.
-        and any(isinstance(cell, str) and words.search(cell) for cell in sheet.cells[name])
-    ]
+    return cells._replace(time=cells.column), Lines(sheet, keys, read, is_long=False)
 
 
 def _refuse_scratch_figures(sheet: Sheet, key_columns: list[str], has_no_key: Array) -> None:
@@ -273,42 +255,6 @@ def _refuse_scratch_figures(sheet: Sheet, key_columns: list[str], has_no_key: Ar
             f"{sheet.name}, line {sheet.cells.index[has_no_key.argmax()]} has a figure but no "
             "keys. Fill them in, or clear the line."
         )
-
-
-def _note_unused_beside_long(sheet: Sheet, read: list[str]) -> None:
-    """Name the other columns that hold figures or kinds of period, which may have been meant."""
-    meaningful = re.compile(r"\W*\d[\d\s.,%]*|week|month|quarter|year", re.IGNORECASE)
-    unread = [
-        name
-        for name in sheet.cells
-        if name not in read
-        and not _OUR_COLUMNS.fullmatch(name)
-        and any(meaningful.fullmatch(str(cell).strip()) for cell in sheet.cells[name])
-    ]
-    if unread:
-        text = (
-            f"{sheet.name}: {listed(unread, 3)} is not used. Figures go under "
-            f"{listed(FIGURE_COLUMNS)}, and a longer period, such as quarter, under {GRAIN!r}."
-        )
-        warn(AssumptionWarning(text, kind="plan_columns", subject=unread, file=sheet.name))
-
-
-def _note_unread_columns(sheet: Sheet, read: list[str]) -> None:
-    """Name the other columns that hold numbers, since a period's header may be mistyped."""
-    ours = re.compile(r".*(-(lo|hi)-[\d.]+| statistical)")
-    unread = [
-        name
-        for name in sheet.cells
-        if name not in read
-        and not ours.fullmatch(name)
-        and any(re.match(r"\W*\d", str(cell)) for cell in sheet.cells[name])
-    ]
-    if unread:
-        text = (
-            f"{sheet.name}: the figures under {listed(unread, 3)} are not used, as that is no "
-            "period. If it is one, head it as 2025-03, 2025 Q1 or 2025."
-        )
-        warn(AssumptionWarning(text, kind="plan_columns", subject=unread, file=sheet.name))
 
 
 def _filled_cells(rows: Sheet, columns: list[str], keys: pd.DataFrame) -> tuple[Cells, Array]:

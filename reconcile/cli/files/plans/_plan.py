@@ -1,7 +1,7 @@
 """A plan that has been read, and can name the cells behind each of its rows."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +16,24 @@ from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, Measure, read_cells
 from reconcile.cli.files.plans._figures import figure_text, read_figures
 from reconcile.cli.files.plans._horizon import are_ahead, note_whole_periods, placed
-from reconcile.cli.files.plans._series import check_new_series, labels_of, nodes_of
+from reconcile.cli.files.plans._lines import Lines, carried_columns, note_own_columns
+from reconcile.cli.files.plans._series import (
+    are_in_new_sums,
+    are_parts_of,
+    check_new_series,
+    items_without_figures,
+    labels_of,
+    nodes_of,
+    note_items_taken_in,
+    note_lines_left_out,
+)
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales
 from reconcile.linalg import Array
 
 LIMITS = ("fixed", "lower", "upper")
 _MOST_NAMED_CELLS = 8
+_LONGEST_QUOTE = 40
 _ROUNDING = 1e-9
 
 
@@ -41,6 +52,14 @@ class Plan:
         "fixed", "lower", "upper", and a "change" as a share of the forecast; or NaN.
     cells : Cells
     row_of_cell : int array of shape (cells,)
+    lines : Lines
+    free_items : DataFrame of shape (items, keys)
+        The new bottom series that have no figure of their own. They take what their sums leave.
+    spare_items : DataFrame of shape (items, keys)
+        The other bottom series with no sales and no figure. They may be old ones, so they are left
+        out unless a total needs them.
+    spent_lines : int array
+        The lines whose figures have all been left out, as those that have passed are.
     """
 
     calendar: Calendar
@@ -49,6 +68,10 @@ class Plan:
     figures: pd.DataFrame
     cells: Cells
     row_of_cell: Array
+    lines: Lines
+    free_items: pd.DataFrame
+    spare_items: pd.DataFrame
+    spent_lines: Array
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -62,18 +85,60 @@ class Plan:
         """Return each row's node in a history, or −1."""
         return nodes_of(self.keys, sales)
 
-    def remarks(self, sales: Sales) -> dict[str, Array]:
-        """Return the planner's own columns, each with a text or NaN for each node of a history."""
-        if self.cells.remarks is None:
-            return {}
-        keys = list(self.keys)
-        nodes = nodes_of(self.cells.remarks[keys], sales)
-        columns = {}
-        for name, texts in self.cells.remarks.drop(columns=keys).items():
-            is_kept = texts.notna().to_numpy() & (nodes >= 0)
-            by_node = texts[is_kept].groupby(nodes[is_kept]).agg("; ".join)
-            columns[name] = by_node.reindex(range(sales.series.n_nodes)).to_numpy(dtype=object)
-        return columns
+    def with_items_for(self, rows: list[int]) -> "Plan | None":
+        """Free the spare items that may settle a conflict of some rows. With none, return None."""
+        spare = self.spare_items
+        n_above = np.zeros(len(spare), dtype=int)
+        for _, keys in self.keys.iloc[rows].iterrows():
+            n_above += are_parts_of(spare, keys)
+        if not n_above.any():
+            return None
+        # The rest of a total goes to an item under that total alone, not under its typed parts.
+        is_freed = n_above == n_above[n_above > 0].min()
+        free = pd.concat([self.free_items, spare[is_freed]])
+        return replace(self, free_items=free, spare_items=spare[~is_freed])
+
+    def note_items_freed_since(self, earlier: "Plan") -> None:
+        freed = self.free_items.iloc[len(earlier.free_items) :]
+        if len(freed):
+            note_items_taken_in(freed, self.lines.sheet)
+
+    def own_columns(self, result: Sales) -> dict[str, Array]:
+        """Return the planner's own columns, each with a cell or NaN for each node of the result."""
+        return carried_columns(self.lines, self._carried_nodes(result), result.series.n_nodes)
+
+    def note_what_is_not_kept(self, result: Sales, *, has_workbook: bool) -> None:
+        """Name the lines and the columns that are neither used nor carried to the next workbook."""
+        keys = self.lines.keys
+        is_left_out = nodes_of(keys, result) < 0
+        if is_left_out.any():
+            note_lines_left_out(keys[is_left_out], self.name)
+        kept_lines = self._carried_nodes(result).index
+        if not has_workbook:
+            kept_lines = kept_lines[:0]
+        note_own_columns(self.lines, kept_lines)
+        self._note_stale_remarks(kept_lines.intersection(pd.Index(self.spent_lines)))
+
+    def _carried_nodes(self, result: Sales) -> pd.Series:
+        """Return the node of each line whose own columns go into the next workbook."""
+        nodes = pd.Series(nodes_of(self.lines.keys, result), self.lines.keys.index)
+        has_our_layout = self.lines.sheet.title == PLAN_SHEET and not self.lines.is_long
+        return nodes[(nodes >= 0) & has_our_layout]
+
+    def _note_stale_remarks(self, spent_lines: pd.Index) -> None:
+        """A reason goes with its figure, and an owner with the series. We cannot tell which."""
+        stale = [
+            f"{self.lines.sheet.address(line, name)} ({str(cells[line])[:_LONGEST_QUOTE]!r})"
+            for name, cells in self.lines.own_columns().items()
+            for line in cells.index.intersection(spent_lines)
+        ]
+        if stale:
+            text = (
+                f"{self.name} has {counted(len(stale), 'cell')} of your own beside no figure now, "
+                f"such as {stale[0]}. The next workbook keeps such cells; clear any that explained "
+                "a figure."
+            )
+            warn(AssumptionWarning(text, kind="plan_stale_remarks", subject=stale, file=self.name))
 
     def rows_by_period(self) -> dict[int | Period, list[int]]:
         rows: dict[int | Period, list[int]] = {}
@@ -126,7 +191,7 @@ def read_plan(
 ) -> Plan:
     """Read a plan for a history that has this `reading` and `calendar`."""
     known = KnownKeys.of(sales, reading)
-    cells = read_cells(path, sheet, reading, known, measure)
+    cells, lines = read_cells(path, sheet, reading, known, measure)
     figures = read_figures(cells, reading.decimal)
     _note_dashes(cells, figures)
     is_used = figures.notna().any(axis=1).to_numpy() & ~_are_mere_sums(cells, figures)
@@ -137,10 +202,31 @@ def read_plan(
 
     calendar, periods = placed(cells, calendar, reading.date_order)
     is_ahead = are_ahead(cells, periods, calendar)
+    spent_lines = np.setdiff1d(cells.line, cells.line[is_ahead])
     cells = cells.take(is_ahead)
     note_whole_periods(periods[is_ahead], calendar, cells.sheet.name)
-    check_new_series(cells.take(nodes_of(cells.keys, sales) < 0), known)
-    return _merged(cells, periods[is_ahead], figures[is_ahead], calendar)
+    new_cells = cells.take(nodes_of(cells.keys, sales) < 0)
+    items = items_without_figures(lines, new_cells, sales)
+    is_free = are_in_new_sums(items, new_cells, sales)
+    check_new_series(new_cells, items[is_free], lines, known)
+
+    periods = periods[is_ahead]
+    row_of_cell, first_cells = _rows_of_cells(cells, periods)
+    by_row = figures[is_ahead].groupby(row_of_cell)
+    plan = Plan(
+        calendar=calendar,
+        keys=cells.keys.iloc[first_cells].reset_index(drop=True),
+        periods=list(periods[first_cells]),
+        figures=by_row.max().assign(upper=by_row["upper"].min()),
+        cells=cells,
+        row_of_cell=row_of_cell,
+        lines=lines,
+        free_items=items[is_free],
+        spare_items=items[~is_free],
+        spent_lines=spent_lines,
+    )
+    _refuse_disagreement(plan, by_row.min())
+    return plan
 
 
 def _are_mere_sums(cells: Cells, figures: pd.DataFrame) -> Array:
@@ -165,27 +251,23 @@ def _are_mere_sums(cells: Cells, figures: pd.DataFrame) -> Array:
     return is_mere_sum
 
 
-def _merged(cells: Cells, periods: Array, figures: pd.DataFrame, calendar: Calendar) -> Plan:
-    """Give the cells of one series and period one row, and refuse those that disagree."""
+def _rows_of_cells(cells: Cells, periods: Array) -> tuple[Array, Array]:
+    """Give the cells of one series and period one row. Also return each row's first cell."""
     places = zip(cells.keys.itertuples(index=False, name=None), periods, strict=True)
     row_of_cell, _ = pd.factorize(pd.Series(list(places), dtype=object))
-    first_cells = np.unique(row_of_cell, return_index=True)[1]
-    by_row = figures.groupby(row_of_cell)
-    highest = by_row.max()
-    merged = highest.assign(upper=by_row["upper"].min())
-    keys = cells.keys.iloc[first_cells].reset_index(drop=True)
-    plan = Plan(calendar, keys, list(periods[first_cells]), merged, cells, row_of_cell)
+    return row_of_cell, np.unique(row_of_cell, return_index=True)[1]
 
-    differs = (highest - by_row.min()).abs() > _ROUNDING * highest.abs()
-    disagrees = (
-        differs["fixed"] | differs["change"] | merged[["fixed", "change"]].notna().all(axis=1)
-    )
+
+def _refuse_disagreement(plan: Plan, lowest: pd.DataFrame) -> None:
+    """`lowest` has the least figures among each row's cells, where the plan has the greatest."""
+    highest = plan.figures[["fixed", "change"]]
+    differs = (highest - lowest[highest.columns]).abs() > _ROUNDING * highest.abs()
+    disagrees = differs.any(axis=1) | highest.notna().all(axis=1)
     if disagrees.any():
         raise ValueError(
-            f"{cells.sheet.name} has different figures for one series and period: "
+            f"{plan.name} has different figures for one series and period: "
             f"{plan.describe_rows([disagrees.idxmax()])}. Keep one."
         )
-    return plan
 
 
 def _note_dashes(cells: Cells, figures: pd.DataFrame) -> None:

@@ -6,12 +6,14 @@ import pandas as pd
 from reconcile._messages import listed, suggestion, warn
 from reconcile.cli._wording import series_labels
 from reconcile.cli.files._known_keys import KnownKeys
+from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells import key_texts
 from reconcile.cli.files.plans._cells import Cells
+from reconcile.cli.files.plans._lines import Lines
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales
 from reconcile.hierarchy import encode_keys
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 
 
 def nodes_of(keys: pd.DataFrame, sales: Sales) -> Array:
@@ -26,39 +28,102 @@ def labels_of(keys: pd.DataFrame) -> list[str]:
     return series_labels(encode_keys(dict(keys.items()), list(keys)))
 
 
-def check_new_series(cells: Cells, known: KnownKeys) -> None:
-    """Take cells with keys that the history lacks. Those with every key filled are new items."""
+def items_without_figures(lines: Lines, cells: Cells, sales: Sales) -> pd.DataFrame:
+    """Return the keys, by line, of the bottom series that neither the history nor the `cells` have.
+
+    Each is a new item, or else an old one that was renamed or dropped from the sales.
+    """
+    items = lines.keys.dropna().drop_duplicates()
+    items = items[nodes_of(items, sales) < 0]
+    return items[~_are_among(items, cells.keys)]
+
+
+def are_in_new_sums(items: pd.DataFrame, cells: Cells, sales: Sales) -> Mask:
+    """Mark the parts of a sum that the history lacks, if a cell is that sum's or another part's."""
+    is_part = np.zeros(len(items), dtype=bool)
+    for level in sales.schema.levels or ():
+        summed_over = dict.fromkeys(items.columns.difference(list(level)))
+        sums = items.assign(**summed_over)
+        is_planned = _are_among(sums, cells.keys.assign(**summed_over))
+        is_part |= is_planned & (nodes_of(sums, sales) < 0)
+    return is_part
+
+
+def are_parts_of(items: pd.DataFrame, keys: pd.Series) -> Mask:
+    """Mark the items that the series with some `keys` adds up."""
+    given = keys.dropna()
+    return np.asarray((items[given.index] == given).all(axis=1))
+
+
+def _are_among(keys: pd.DataFrame, others: pd.DataFrame) -> Mask:
+    known = set(others[keys.columns].itertuples(index=False, name=None))
+    return np.array([row in known for row in keys.itertuples(index=False, name=None)], dtype=bool)
+
+
+def check_new_series(cells: Cells, free: pd.DataFrame, lines: Lines, known: KnownKeys) -> None:
+    """Take cells with keys that the history lacks. Those with every key filled are new items.
+
+    `free` has the keys, by line, of further new items, which have no figure.
+    """
     is_item = cells.keys.notna().all(axis=1).to_numpy()
-    items = cells.keys[is_item].drop_duplicates()
+    typed = cells.keys[is_item].drop_duplicates()
+    items = pd.concat([typed.set_axis(cells.line[typed.index]), free])
     for cell, keys in cells.keys[~is_item].drop_duplicates().iterrows():
-        given = keys.dropna()
-        is_level = any(set(level) == set(given.index) for level in known.levels)
-        if not (is_level and (items[given.index] == given).all(axis=1).any()):
+        is_level = any(set(level) == set(keys.dropna().index) for level in known.levels)
+        if not (is_level and are_parts_of(items, keys).any()):
             (label,) = labels_of(cells.keys.loc[[cell]])
             raise cells.error(
                 cell,
                 f"the sales have no series {label!r}.{_suggestion(keys, known)} To plan a new "
-                f"item, fill in all of {listed(cells.keys.columns)}.",
+                f"item, give it a row with a name, not a total, in each of "
+                f"{listed(cells.keys.columns)}.",
             )
     if len(items):
         labels = labels_of(items)
         doubts = (_suggestion(keys, known) for _, keys in items.head(3).iterrows())
+        first_cell = next(iter(typed.index), 0)
         text = (
             f"{cells.sheet.name}: {listed(labels, 3)} has no sales, so it is planned as new, and "
-            f"adds to its totals ({cells.address(items.index[0])}).{next(filter(None, doubts), '')}"
-            f"{_key_from_above(cells.take(items.index.to_numpy()))}"
+            f"adds to its totals ({cells.address(first_cell)}).{next(filter(None, doubts), '')}"
+            f"{_key_from_above(items, lines.sheet)}"
         )
+        if len(free):
+            text += " The blank cells of new items share equally what their totals leave."
         warn(AssumptionWarning(text, kind="plan_new_items", subject=labels, file=cells.sheet.name))
 
 
-def _key_from_above(items: Cells) -> str:
+def note_items_taken_in(items: pd.DataFrame, sheet: Sheet) -> None:
+    """Name the items with no figure that were planned because a total could not be met without."""
+    labels = labels_of(items)
+    text = (
+        f"{sheet.name}: {listed(labels, 3)} has no sales and no figure (line {items.index[0]}). It "
+        "is planned as new, and takes what the other figures leave of a total. If it is not new, "
+        f"delete its row and check that total.{_key_from_above(items, sheet)}"
+    )
+    warn(AssumptionWarning(text, kind="plan_new_items", subject=labels, file=sheet.name))
+
+
+def note_lines_left_out(keys: pd.DataFrame, file: str) -> None:
+    """Name the series of some lines, whose `keys` are those of no series in the result."""
+    # The parts come first, since their sums go without saying.
+    keys = keys.drop_duplicates()
+    keys = keys.iloc[np.argsort(keys.isna().any(axis=1).to_numpy(), kind="stable")]
+    labels = labels_of(keys)
+    text = (
+        f"{file}: {listed(labels, 3)} is not in the sales, and no figure gives it any, so it is "
+        f"left out (line {keys.index[0]}). If it is a new item, type a figure for it; 0 will do."
+    )
+    warn(AssumptionWarning(text, kind="plan_rows_left_out", subject=labels, file=file))
+
+
+def _key_from_above(items: pd.DataFrame, sheet: Sheet) -> str:
     """Say so if a new item's key was filled down: a row at the bottom joins the last group."""
-    for name in items.keys:
-        is_blank = pd.isna(key_texts(items.sheet.cells.loc[items.line, name]))
+    for name in items:
+        is_blank = pd.isna(key_texts(sheet.cells.loc[items.index, name]))
         if is_blank.any():
             item = int(is_blank.argmax())
             return (
-                f" Line {items.line[item]} has no {name!r}, so {items.keys[name].iloc[item]!r} is "
+                f" Line {items.index[item]} has no {name!r}, so {items[name].iloc[item]!r} is "
                 "taken from above. If that is wrong, fill it in."
             )
     return ""
