@@ -51,6 +51,7 @@ from reconcile._schema._rates import (
 from reconcile._schema._ratios import (
     NamedRatios,
     Ratio,
+    from_the_bottom_up,
     is_part_of,
     is_zero_denominator,
     quotient,

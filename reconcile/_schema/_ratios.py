@@ -1,12 +1,13 @@
 """Ratios, such as a price: the argument `ratios`, and the quotient of two measures."""
 
 from collections.abc import Collection, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from reconcile._messages import listed, warn
-from reconcile._schema._quantile_columns import suggested_column
+from reconcile._schema._quantile_columns import MEAN, suggested_column
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 
@@ -57,6 +58,11 @@ def require_measures(ratios: Mapping[str, Ratio], measures: Collection[str], whe
     for name, ratio in ratios.items():
         for part in ratio:
             if part not in measures:
+                if f"{part}_{MEAN}" in measures:
+                    raise ValueError(
+                        f"The ratio {name!r} is made of {part!r}, whose quantiles have their mean "
+                        f"in '{part}_{MEAN}'. Use that name in ratios=."
+                    )
                 close = suggested_column(part, measures)
                 known = ""
                 if isinstance(measures, Mapping):
@@ -69,6 +75,21 @@ def require_measures(ratios: Mapping[str, Ratio], measures: Collection[str], whe
                     f"{listed(measures)}.{close} Add it. A numerator is its ratio times its "
                     f"denominator.{known}"
                 )
+
+
+def from_the_bottom_up(ratios: Mapping[str, Ratio]) -> list[str]:
+    """Return the ratios' names, each after those whose numerator is its denominator.
+
+    Ratios that go round in a circle, as a price and its inverse do, stay in their order.
+    """
+    needs = {
+        name: [other for other in ratios if ratios[other].numerator == ratio.denominator]
+        for name, ratio in ratios.items()
+    }
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError:
+        return list(ratios)
 
 
 def is_zero_denominator(denominator: Array) -> Array:

@@ -27,6 +27,7 @@ from reconcile.tables._past_table import PastTable, free_columns, read_past_tabl
 from reconcile.tables._quantile_rates import checked_for_rates
 from reconcile.tables._ratio_columns import fill_ratios, with_ratio_limits
 from reconcile.tables._shares import warn_of_shares_above_one
+from reconcile.tables._targets import known_measures
 
 
 class ForecastTable(NamedTuple):
@@ -100,7 +101,8 @@ class FittedTable:
         """Return the reconciled columns."""
         columns = output.empty(len(forecasts.rows.position))
         solve_table(self.problems(forecasts, options), forecasts, output, columns, options)
-        warn_of_shares_above_one(columns, forecasts.rows, output.ratios, self.groups.values())
+        known = known_measures(options.target)
+        warn_of_shares_above_one(columns, forecasts.rows, output, self.groups.values(), known)
         return columns
 
     def require_same_outputs(self, options: TableOptions) -> None:

@@ -72,6 +72,14 @@ class OutputColumns:
         """Return each column, full of NaN."""
         return {name: np.full(n_rows, np.nan) for name in self.names}
 
+    def highest_quantile(self, output: str) -> str | None:
+        """Return the column with an output's highest quantile or end of an interval, if any."""
+        probabilities = {end.upper: end.probabilities[1] for end in self.intervals[output]}
+        if output in self.quantiles:
+            _, names, of_names = self.quantiles[output]
+            probabilities[names[-1]] = of_names[-1]
+        return max(probabilities, key=probabilities.__getitem__, default=None)
+
     def warn_of_stale_intervals(self) -> None:
         """Name the base intervals that stay beside forecasts which have moved."""
         stale = [name for name in dict.fromkeys(self._base_ends) if name not in self.names]

@@ -1,4 +1,7 @@
-"""Warns of a ratio that has always been a share, and comes out above 1."""
+"""Warns of a ratio that has always been a share, and whose numerator passes its denominator.
+
+The forecasts are the user's, so none is cut unasked.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -8,6 +11,7 @@ from reconcile._schema import Rows, is_part_of
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 from reconcile.tables._options import RatioOutput
+from reconcile.tables._output_columns import OutputColumns
 
 _ROUNDING = 1e-9
 
@@ -15,26 +19,57 @@ _ROUNDING = 1e-9
 def warn_of_shares_above_one(
     columns: Mapping[str, Array],
     rows: Rows,
-    ratios: Mapping[str, RatioOutput],
+    output: OutputColumns,
     groups: Collection[Group],
+    known: Collection[str],
 ) -> None:
-    """Check the reconciled `columns`. The forecasts are the user's, so none is cut unasked."""
-    for name, ratio in ratios.items():
-        shares = columns[name][rows.position]
-        is_above = shares > 1 + _ROUNDING
-        if is_above.any() and all(_has_been_a_share(ratio, group) for group in groups):
-            count = int(is_above.sum())
-            row = int(is_above.argmax())
-            text = (
-                f"{name!r} has never exceeded 1, but now does in {counted(count, 'row')}: "
-                f"{rows.text(row)} is {shares[row]:.4g}. If it is a share, add a column of ones, "
-                f"and name that as in upper={ {ratio.name: 'one'} }."
-            )
-            warn(
-                UnreliableWarning(
-                    text, kind="share_range", subject=name, override="upper", count=count
-                )
-            )
+    """Check the reconciled `columns`. `known` are the measures that are known ahead."""
+    for name, ratio in output.ratios.items():
+        warning = _of_means(name, ratio, columns[name][rows.position], rows)
+        if warning is None:
+            warning = _of_quantiles(name, ratio, columns, rows, output, known)
+        if warning is not None and all(_has_been_a_share(ratio, group) for group in groups):
+            warn(warning)
+
+
+def _of_means(name: str, ratio: RatioOutput, shares: Array, rows: Rows) -> UnreliableWarning | None:
+    is_above = shares > 1 + _ROUNDING
+    if not is_above.any():
+        return None
+    count = int(is_above.sum())
+    row = int(is_above.argmax())
+    text = (
+        f"{name!r} has never exceeded 1, but now does in {counted(count, 'row')}: "
+        f"{rows.text(row)} is {shares[row]:.4g}. If it is a share, add a column of ones, "
+        f"and name that as in upper={ {ratio.name: 'one'} }."
+    )
+    return UnreliableWarning(text, kind="share_range", subject=name, override="upper", count=count)
+
+
+def _of_quantiles(
+    name: str,
+    ratio: RatioOutput,
+    columns: Mapping[str, Array],
+    rows: Rows,
+    output: OutputColumns,
+    known: Collection[str],
+) -> UnreliableWarning | None:
+    """Compare the numerator's highest quantile with a denominator that is known."""
+    numerator, denominator = (part.partition("/")[0] for part in ratio.parts)
+    highest = output.highest_quantile(ratio.parts.numerator)
+    if highest is None or denominator not in known:
+        return None
+    wholes = columns[ratio.parts.denominator][rows.position]
+    is_above = columns[highest][rows.position] > wholes * (1 + _ROUNDING)
+    if not is_above.any():
+        return None
+    count = int(is_above.sum())
+    text = (
+        f"{name!r} has never exceeded 1, but {highest!r} passes {denominator!r} in "
+        f"{counted(count, 'row')}, such as {rows.text(int(is_above.argmax()))}. If it is a share, "
+        f"pass upper={ {numerator: denominator} }."
+    )
+    return UnreliableWarning(text, kind="share_range", subject=name, override="upper", count=count)
 
 
 def _has_been_a_share(ratio: RatioOutput, group: Group) -> bool:

@@ -167,3 +167,26 @@ def test_a_limit_that_moves_a_ratio_far_gets_a_warning(spread, argument, far, id
     model.predict(1, plan.assign(plan=idle), spread=spread, **{argument: "plan"})
     with pytest.warns(UnreliableWarning, match="plain quotient"):
         model.predict(1, plan.assign(plan=[0.1, far]), spread=spread, **{argument: "plan"})
+
+
+def test_a_chain_of_shares_is_cut_from_the_whole_down_in_any_order():
+    rng = np.random.default_rng(0)
+    table = flights([1, 1], [0.5, 0.5]).assign(n=100)
+    table["flown"] = np.where(rng.random(len(table)) < 0.8, 100, 40)
+    table["late"] = table["flown"] - rng.integers(0, 3, len(table))
+    ratios = {"share": ("late", "flown"), "kept": ("flown", "n")}
+    model = forecaster(coverage=0.9).set_params(target=["late", "flown", "n"], ratios=ratios)
+    result = model.fit(table).predict(1)
+    for name in ("late", "flown"):
+        np.testing.assert_allclose(measure(result, name)["forecast-hi-90"][1:], 100)
+
+
+def test_a_rate_starts_at_zero_just_where_its_count_does():
+    rng = np.random.default_rng(0)
+    table = flights([1] * 8, np.linspace(0.01, 0.05, 8))
+    table["n"] = rng.integers(30, 130, len(table))
+    table["late"] = rng.binomial(table["n"], np.repeat(np.linspace(0.01, 0.05, 8), len(DATES)))
+    result = forecaster(coverage=0.8).fit(table).predict(7)
+    is_zero = measure(result, "late")[ENDS[0]] == 0
+    assert 0 < is_zero.mean() < 1
+    np.testing.assert_array_equal(measure(result, "share")[ENDS[0]] == 0, is_zero)

@@ -66,3 +66,13 @@ def test_one_limit_on_a_rate_in_per_cent_gets_a_warning():
     with pytest.warns(UnreliableWarning) as caught:
         fitted.transform(PAST[-3:].assign(least=[0.1, 0.1, 45]))
     assert "ratio_units" in [warning.message.kind for warning in caught]
+
+
+def test_a_quantile_above_its_known_denominator_gets_a_warning_whose_advice_works():
+    given = PAST[-3:].drop(columns=["y", "f"]).eval("y_P10 = 0.8 * pop").eval("y_P90 = 1.05 * pop")
+    settings = {"target": {"y_mean": "y", "pop": "pop"}, "ratios": {"share": ("y_mean", "pop")}}
+    past = PAST.drop(columns="f")
+    with pytest.warns(UnreliableWarning, match="'y_P90' passes 'pop'.*upper={'y_mean': 'pop'}"):
+        shops(None, **settings).fit(past).transform(given)
+    capped = shops(None, **settings, upper={"y_mean": "pop"}).fit(past).transform(given)
+    assert (capped["y_P90"] <= capped["pop"]).all()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import reconciled_ratio
-from reconcile._schema import Interval, Ratio, quotient
+from reconcile._schema import Interval, Ratio, from_the_bottom_up, quotient
 from reconcile.forecasting._lookup import SeriesName, row_position
 from reconcile.forecasting._options import FORECAST, MEASURE
 from reconcile.forecasting._outlook import Ahead, Outlook
@@ -90,7 +90,8 @@ def look_ahead_at_measures(
     else:
         of_target, limits = solve_within_limits(ahead, ratios, columns)
     of_target = {target: of_target[target] for target in ahead}
-    for top, bottom in ratios.values():
+    for name in from_the_bottom_up(ratios):
+        top, bottom = ratios[name]
         if is_share(ahead[top].fitted.history, ahead[bottom].fitted.history):
             part, whole = of_target[top].prediction, of_target[bottom].prediction
             part = within_whole(part, whole, ahead[top].options.intervals)

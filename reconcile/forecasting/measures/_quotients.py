@@ -1,6 +1,6 @@
 """A ratio's forecasts and intervals, from those of its two measures."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,8 @@ _FEWEST_ERRORS = 3
 _ROUNDING = 1e-9
 # A denominator that moves the ratio by less than this share of what the numerator does is known.
 _NEGLIGIBLE = 0.1
+
+_Columns: TypeAlias = dict[str, Array]  # Those of one measure's prediction.
 
 
 class Part(NamedTuple):
@@ -48,31 +50,63 @@ def ratio_columns(
     scatter = Scatter.of(numerator.history, denominator.history, fitted_node)
     is_steady = np.append(_has_steady_denominator(numerator, denominator), False)[fitted_node]
     for interval in intervals:
-        top_width = tops[interval.upper] - tops[interval.lower]
-        bottom_width = bottoms[interval.upper] - bottoms[interval.lower]
-        apart = np.hypot(top_width, ratio * bottom_width)
-        is_top_held, is_bottom_held = (_is_held(part, interval) for part in (tops, bottoms))
-        left = np.where(is_top_held | is_bottom_held, 1.0, uncancelled)
-        reach = left * quotient(apart, np.abs(bottoms[FORECAST])) / 2
-        is_nonnegative = (tops[interval.lower] >= 0) & (bottoms[interval.lower] >= 0)
-        floor = np.where(is_nonnegative, np.minimum(ratio, 0.0), -np.inf)
+        lower, upper = _own_ends(tops, bottoms, ratio, interval, uncancelled, scatter)
+        if scatter.top_is_count:
+            lower = _agreeing_with_count(lower, tops, bottoms, interval)
+        is_known = _is_denominator_known(tops, bottoms, ratio, interval, is_steady)
         ceiling = np.where(scatter.is_share & (ratio <= 1), 1.0, np.inf)
-        lower, upper = scatter.ends(interval, ratio, bottoms[FORECAST], 2 * reach, apart)
-        # Where overrides hold both measures, nothing is left to chance.
-        is_certain = (apart == 0) & (tops[interval.lower] == tops[FORECAST])
-        is_plain = np.isnan(lower) | np.isnan(upper) | is_certain
-        columns[interval.lower] = np.where(is_plain, np.maximum(ratio - reach, floor), lower)
-        columns[interval.upper] = np.where(is_plain, np.minimum(ratio + reach, ceiling), upper)
-
-        is_known = is_steady & (np.abs(ratio) * bottom_width <= _NEGLIGIBLE * top_width)
-        is_known = (is_known | is_bottom_held) & (bottoms[FORECAST] > 0)
-        for end in interval.ends:
-            divided = np.minimum(quotient(tops[end], exact_counts(bottoms[FORECAST])), ceiling)
-            columns[end] = np.where(is_known, divided, columns[end])
+        for end, own in zip(interval.ends, (lower, upper), strict=True):
+            divided = quotient(tops[end], exact_counts(bottoms[FORECAST]))
+            columns[end] = np.minimum(np.where(is_known, divided, own), ceiling)
     return columns
 
 
-def _is_held(columns: dict[str, Array], interval: Interval) -> Array:
+def _own_ends(
+    tops: _Columns,
+    bottoms: _Columns,
+    ratio: Array,
+    interval: Interval,
+    uncancelled: Array,
+    scatter: Scatter,
+) -> tuple[Array, Array]:
+    """Return the ends that follow from the errors of both measures."""
+    apart = np.hypot(_width(tops, interval), ratio * _width(bottoms, interval))
+    is_top_held = _is_held(tops, interval)
+    is_bottom_held = _is_held(bottoms, interval)
+    uncancelled = np.where(is_top_held | is_bottom_held, 1.0, uncancelled)
+    reach = uncancelled * quotient(apart, np.abs(bottoms[FORECAST])) / 2
+    is_nonnegative = (tops[interval.lower] >= 0) & (bottoms[interval.lower] >= 0)
+    floor = np.where(is_nonnegative, np.minimum(ratio, 0.0), -np.inf)
+    lower, upper = scatter.ends(interval, ratio, bottoms[FORECAST], 2 * reach, apart)
+    # Where overrides hold both measures, nothing is left to chance.
+    is_plain = np.isnan(lower) | np.isnan(upper) | ((apart == 0) & is_top_held)
+    return (
+        np.where(is_plain, np.maximum(ratio - reach, floor), lower),
+        np.where(is_plain, ratio + reach, upper),
+    )
+
+
+def _agreeing_with_count(
+    lower: Array, tops: _Columns, bottoms: _Columns, interval: Interval
+) -> Array:
+    """Make a ratio's lower end zero just where its count's is, if the denominator's is not."""
+    least = quotient(tops[interval.lower], bottoms[interval.upper])
+    agreeing = np.where(least == 0, 0.0, np.maximum(lower, least))
+    return np.where(bottoms[interval.lower] > 0, agreeing, lower)
+
+
+def _is_denominator_known(
+    tops: _Columns, bottoms: _Columns, ratio: Array, interval: Interval, is_steady: Array
+) -> Array:
+    is_narrow = np.abs(ratio) * _width(bottoms, interval) <= _NEGLIGIBLE * _width(tops, interval)
+    return ((is_steady & is_narrow) | _is_held(bottoms, interval)) & (bottoms[FORECAST] > 0)
+
+
+def _width(columns: _Columns, interval: Interval) -> Array:
+    return columns[interval.upper] - columns[interval.lower]
+
+
+def _is_held(columns: _Columns, interval: Interval) -> Array:
     """Mark the rows that an override holds. Such a measure has no error to cancel the other's."""
     forecast = columns[FORECAST]
     reach = np.fmax(*(np.abs(columns[end] - forecast) for end in interval.ends))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import RecordedAssumption, listed, warn
-from reconcile._schema import Interval, Ratio
+from reconcile._schema import Interval, Ratio, from_the_bottom_up
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction
@@ -85,8 +85,7 @@ def within_ranges(
     A reconciler that the user names gives its own answer, so then this only warns.
     """
     moved = dict(bottoms)
-    denominators = {ratio.denominator for ratio in ratios.values()}
-    for name in sorted(ratios, key=lambda name: ratios[name].numerator not in denominators):
+    for name in from_the_bottom_up(ratios):
         top, bottom = ratios[name]
         limits = _Range.of(histories[top], histories[bottom])
         if options.reconciler is None and is_share(histories[top], histories[bottom]):

@@ -108,7 +108,8 @@ class RatioReconciler(CovarianceSlots, Reconciler):
         if not isinstance(columns, MeasureColumns):
             raise TypeError(
                 "A RatioReconciler needs three measures of each node, so it cannot stand inside a "
-                "reconciler of one. Use it alone, in a pipeline, or in a table with ratios=."
+                "reconciler of one. Use it alone, in a pipeline, or in a TableReconciler with "
+                "ratios=. A ReconciledForecaster has no forecasts of the ratio for it to use."
             )
         require_choice("nonnegative", self.nonnegative, (False, True))
         self._limits = Limits(columns, self.nonnegative)
