@@ -50,13 +50,19 @@ class KeptTimes(NamedTuple):
             return not np.isin(later_dates, dates).any()
         return bool(dates.max() < later_dates.min())
 
-    def outlast(self, other: RowTimes) -> bool:
-        """Tell whether these periods go on after all of some rows. Labels have no known order."""
+    def look_ahead_of(self, tested: RowTimes) -> bool:
+        """Tell whether these periods reach into those of some rows, or beyond. Labels never do.
+
+        Rows that end just where these do are taken to be the same ones, scored on purpose.
+        """
         dates = self.columns["date"]
-        other_dates = _plain(other.date.values)
-        if dates.dtype.kind == "O" or _kind(dates) != _kind(other_dates):
+        tested_dates = _plain(tested.date.values)
+        if dates.dtype.kind == "O" or _kind(dates) != _kind(tested_dates):
             return False
-        return bool(dates.max() > other_dates.max())
+        last = dates.max()
+        # A coarse period may rightly have begun before the end of what was learnt.
+        overlaps = tested.kind is None and tested_dates.min() <= last < tested_dates.max()
+        return bool(overlaps or last > tested_dates.max())
 
     def require_alike(self, later: RowTimes) -> None:
         """Raise unless some rows have the same time columns, of the same kinds."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from reconcile._steps import capabilities_of, has_intervals, unwrap_search, with_settings
+from reconcile._steps import capabilities_of, has_intervals, is_search, unwrap_search, with_settings
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._settled import SettledSales
@@ -61,6 +61,12 @@ def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis
         return reconciler
     if is_smoothed or draws_from_quantiles:  # Their intervals are added afterwards.
         return reconciler
+    if is_search(reconciler):
+        raise TypeError(
+            "With this forecaster, coverage= needs one reconciler, and not a search. Put the "
+            "search outside, as in GridSearchCV(ReconciledForecaster(...), grid, "
+            "cv=reconcile.tables.DateSplit())."
+        )
     if is_all_nonnegative:
         return CopulaReconciler(reconciler)
     return GaussianReconciler(reconciler)

@@ -2,11 +2,13 @@
 
 from reconcile._messages import counted, silenced
 from reconcile._schema import Assumption
+from reconcile._steps import has_intervals
 from reconcile._time import shown
 from reconcile.forecasting._fitted_models import FittedModels, GrainModel
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._signs import reconciler_for
 from reconcile.forecasting._timeline import timelines
+from reconcile.forecasting._weights import Weights
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.models._other_models import OtherModels, Setback
 from reconcile.forecasting.models._smoothed import Smoothed
@@ -55,10 +57,20 @@ def model_lines(fitted: FittedModels) -> list[str]:
     if fitted.weights is None:
         lines.append("They are reconciled with weights that predict learns from their past errors.")
     else:
-        method = type(fitted.weights.outputs[FORECAST].reconciler).__name__
-        chosen = fitted.weights.learnt[FORECAST].summary() or ""
-        lines.append(f"They are reconciled by {method}. {chosen}".strip())
+        lines.append(_describe_weights(fitted.weights))
     return lines
+
+
+def _describe_weights(weights: Weights) -> str:
+    reconciler = weights.outputs[FORECAST].reconciler
+    learnt = weights.learnt[FORECAST]
+    method = type(reconciler).__name__
+    inner = reconciler.get_params(deep=False).get("reconciler")
+    if has_intervals(reconciler) and inner is not None:
+        method += f", which adds intervals to {type(inner).__name__}"
+    if learnt.search_ is not None:
+        method += f", which chose {learnt.search_.best_params_}"
+    return f"They are reconciled by {method}. {learnt.summary() or ''}".strip()
 
 
 def _describe_combination(model: OtherModels) -> str:

@@ -30,7 +30,7 @@ from reconcile._time import steps_ahead
 from reconcile._typing import AnyFrame, Frame, Names
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy, formula_keys, group_ids
-from reconcile.linalg import Array
+from reconcile.linalg import Array, map_rows
 from reconcile.metrics import mean_of, relative_logs
 from reconcile.tables._measures import Measures
 from reconcile.tables._scored import read_scored, warn_of_unlike_quantiles
@@ -207,9 +207,24 @@ def _scored_rows(problem: GridProblem, actual: Array) -> pd.DataFrame:
         "slot": slot,
         "result": problem.unchecked_forecasts(),
         "base": problem.inputs.base[grid.rows.position],
-        "actual": actual[grid.rows.position],
+        "actual": _with_sums(problem, actual),
     }
     return pd.DataFrame(columns)
+
+
+def _with_sums(problem: GridProblem, actual: Array) -> Array:
+    """Return the actuals of a problem's rows. Null sums are added up, as they are in `fit`."""
+    grid = problem.grid
+    given = actual[grid.rows.position]
+    if not np.isnan(given).any():
+        return given
+    to_come = grid.still_to_come(actual)
+    if problem.held_at_zero is not None:
+        to_come[problem.held_at_zero & np.isnan(to_come)] = 0.0
+    summed = map_rows(problem.fitted.hierarchy_.constraints.sum_up, to_come)
+    is_sum = np.zeros(grid.shape, dtype=bool)
+    is_sum[:, problem.fitted.hierarchy_.constraints.upper] = True
+    return np.where(np.isnan(given) & grid.long(is_sum), grid.whole(summed), given)
 
 
 def _find_models(

@@ -38,12 +38,12 @@ def warn_of_inner_search(table: Frame, schema: Schema, options: TableOptions) ->
 
 
 def warn_if_learnt_later(groups: Iterable[Group], scored: Rows) -> None:
-    """Warn if a fit has seen dates after all those that it is scored on, as in a plain `cv=3`."""
+    """Warn if a fit has seen some of the dates that it is scored on, as in a plain `cv=3`."""
     records = [group.past.record for group in groups]
-    if any(record is not None and record.times.outlast(scored.times) for record in records):
+    if any(record is not None and record.times.look_ahead_of(scored.times) for record in records):
         text = (
-            "The fit has learnt from later dates than those that it is scored on, so the score may "
-            "flatter it. In cross-validation, split the table by date, with "
+            "The fit has learnt from dates that it is scored on, or from later dates, so the score "
+            "may flatter it. In cross-validation, split the table by date, with "
             "cv=reconcile.tables.DateSplit()."
         )
         warn(UnreliableWarning(text, kind="split_looks_ahead", override="cv"))

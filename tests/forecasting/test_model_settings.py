@@ -11,6 +11,7 @@ from oracle import assert_close
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from two_shops import days, of_shop, shop_forecaster, two_shops
@@ -194,3 +195,21 @@ def test_summary_names_the_combined_models_with_their_weights():
     steady = two_shops(days(60), 0, A=100, B=50)
     assert "near 80%, far 20%." in daily(two).fit(steady).summary()
     assert re.search(r"Smoother \d+%, f \d+%", daily([Smoother(), median]).fit(SALES).summary())
+
+
+def test_a_search_as_the_reconciler_sees_only_the_periods_that_have_errors():
+    grid = {"covariance": ["ols", "wls"]}
+    search = GridSearchCV(MinTReconciler(), grid, cv=TimeSeriesSplit(3), error_score="raise")
+    chosen = []
+    for names in (["ols", "wls"], ["wls", "ols"]):
+        search.set_params(param_grid={"covariance": names})
+        summary = daily(median, reconciler=search).fit(SALES).summary()
+        chosen += re.findall(r"chose \{'covariance': '(\w+)'", summary)
+    assert len(chosen) == 2 and chosen[0] == chosen[1]
+    with pytest.raises(TypeError, match="coverage= needs one reconciler"):
+        daily(median, reconciler=search, coverage=0.8).fit(SALES)
+
+
+def test_the_summary_names_the_method_inside_the_intervals():
+    model = daily(median, reconciler=MinTReconciler(covariance="wls"), coverage=0.8)
+    assert "which adds intervals to MinTReconciler" in model.fit(SALES).summary()

@@ -61,3 +61,15 @@ def test_a_fit_that_has_seen_later_dates_than_it_is_scored_on_is_told_of_date_sp
     with pytest.warns(UnreliableWarning, match="later dates.*DateSplit") as caught:
         shops().fit(table[~is_early]).score(table[is_early])
     assert [warning.message.kind for warning in caught] == ["split_looks_ahead"]
+
+
+def test_a_split_by_overlapping_origins_is_told_of_date_split():
+    is_early = OVERLAPPING["cutoff"] < 26
+    with pytest.warns(UnreliableWarning, match="dates that it is scored on"):
+        shops().fit(OVERLAPPING[is_early]).score(OVERLAPPING[~is_early])
+
+
+def test_sums_without_actuals_are_scored_against_the_sums_of_their_parts():
+    fitted = shops().fit(TABLE)
+    of_bottom = TABLE.assign(y=TABLE["y"].mask(TABLE["shop"].isna()))
+    assert fitted.score(of_bottom) == pytest.approx(fitted.score(TABLE))

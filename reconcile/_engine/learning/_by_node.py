@@ -1,5 +1,6 @@
 """Learns node by node, where every window has the same nodes as those of the history."""
 
+from numbers import Integral
 from typing import Any, NamedTuple
 
 from sklearn import config_context
@@ -7,7 +8,7 @@ from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine.windows._grid import Windows
 from reconcile._steps import capabilities_of, is_search
-from reconcile._validation import HORIZON, Columns, History, trusting_errors
+from reconcile._validation import HORIZON, Columns, History, trusting_errors, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.reconcilers import Reconciler, fit_inner
 
@@ -52,6 +53,9 @@ class ByNode(NamedTuple):
 
 def _fit_search(given: BaseEstimator, history: History, hierarchy: Hierarchy) -> BaseEstimator:
     search = clone(given)
+    if search.cv is None or isinstance(search.cv, Integral) or hasattr(search.cv, "n_splits"):
+        # A fold with no errors would score NaN. Folds that are listed count on the rows as given.
+        history = without_empty_rows(history)
     unset = [
         name
         for name, value in search.get_params().items()
