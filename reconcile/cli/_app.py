@@ -101,7 +101,7 @@ def score(
     reading: Reading,
     writing: Writing,
     target: Annotated[
-        str | None,
+        list[str] | None,
         option(COLUMNS, "The sales. Default: y, or the one column of numbers.", value="COLUMN"),
     ] = None,
     absent: Annotated[
@@ -116,11 +116,13 @@ def score(
     require_choice("--absent", absent, ABSENT_CHOICES)
     of_actuals = replace(reading, target=None, model=None, grain=None, sheet=actuals_sheet)
     if target:
-        of_actuals = replace(of_actuals, model=[target])
+        if len(set(target)) > 1:
+            raise ValueError("score takes one --target. Run it once for each measure.")
+        of_actuals = replace(of_actuals, model=target[:1])
+        reading = replace(reading, target=target[0])
 
     from reconcile.cli.commands._score import score_file
 
-    reading = replace(reading, target=target or reading.target)
     score_file(reading, file, of_actuals, actuals, absent, writing, context.obj)
 
 

@@ -162,3 +162,9 @@ def test_an_incomplete_last_period_is_pointed_out_if_it_is_scored(score):
     status, _, err = score(saved=earlier, actuals=partial)
     assert status == 0
     assert "the last period" not in err
+
+
+def test_a_second_target_is_refused(score):
+    status, _, err = score("--target", "units", "--target", "revenue")
+    assert status == 2
+    assert "once for each measure" in err
