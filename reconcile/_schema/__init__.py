@@ -57,6 +57,7 @@ from reconcile._schema._ratios import (
     quotient,
     read_ratios,
     require_measures,
+    warn_of_complete_shares,
     warn_of_far_limits,
     warn_of_other_units,
 )

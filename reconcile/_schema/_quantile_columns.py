@@ -120,6 +120,12 @@ def quantiles_of_ratios(
     return {ratio_of[columns.mean]: columns for columns in found if columns.mean in ratio_of}
 
 
+def mean_named_for(name: str) -> str:
+    """Return "cases_mean" for "cases", and for one of its quantiles, such as "cases_P50"."""
+    match = _QUANTILE_NAME.fullmatch(_with_the_model_first(str(name)))
+    return f"{match['stem'] if match else name}_{MEAN}"
+
+
 def suggested_column(name: object, columns: Iterable[object]) -> str:
     """Return a `suggestion` for a missing column. A quantile never stands in for a mean."""
     names = [str(column) for column in columns]

@@ -1,13 +1,13 @@
 """Ratios, such as a price: the argument `ratios`, and the quotient of two measures."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from reconcile._messages import listed, warn
-from reconcile._schema._quantile_columns import MEAN, suggested_column
+from reconcile._schema._quantile_columns import mean_named_for, suggested_column
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 
@@ -58,10 +58,10 @@ def require_measures(ratios: Mapping[str, Ratio], measures: Collection[str], whe
     for name, ratio in ratios.items():
         for part in ratio:
             if part not in measures:
-                if f"{part}_{MEAN}" in measures:
+                if (mean := mean_named_for(part)) in measures:
                     raise ValueError(
-                        f"The ratio {name!r} is made of {part!r}, whose quantiles have their mean "
-                        f"in '{part}_{MEAN}'. Use that name in ratios=."
+                        f"The ratio {name!r} is made of {part!r}, but only the mean of quantiles "
+                        f"adds up. Use {mean!r} in ratios=."
                     )
                 close = suggested_column(part, measures)
                 known = ""
@@ -107,6 +107,29 @@ def is_part_of(numerator: Array, denominator: Array) -> bool:
     """Tell whether some actuals have always lain between zero and those of their denominator."""
     is_outside = (numerator < 0) | (numerator > denominator * (1 + _SHARE_ROUNDING))
     return bool((numerator <= denominator).any() and not is_outside.any())
+
+
+def warn_of_complete_shares(
+    ratios: Mapping[str, Ratio], actuals_of: Callable[[str], Array | None]
+) -> None:
+    """Warn of ratios whose numerators have always summed to their one denominator."""
+    for whole in dict.fromkeys(ratio.denominator for ratio in ratios.values()):
+        names = [name for name, ratio in ratios.items() if ratio.denominator == whole]
+        if len(names) < 2:
+            continue
+        parts = dict.fromkeys(ratios[name].numerator for name in names)
+        actuals = [rows for rows in map(actuals_of, [whole, *parts]) if rows is not None]
+        if len(actuals) <= len(parts):
+            continue
+        gaps = np.abs(actuals[0] - sum(actuals[1:]))
+        allowed = _SHARE_ROUNDING * np.abs(actuals[0])
+        if (gaps < allowed).any() and not (gaps > allowed).any():
+            text = (
+                f"{listed(names)} have always summed to 1, but their forecasts need not, since "
+                f"each measure is reconciled on its own. For that, put {listed(parts)} in one "
+                "column, under a key that is part of structure=."
+            )
+            warn(UnreliableWarning(text, kind="complete_shares", subject=names, override="ratios"))
 
 
 def warn_of_far_limits(name: str, limits: Mapping[str, Array | None], quotients: Array) -> None:

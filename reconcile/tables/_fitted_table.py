@@ -7,7 +7,7 @@ from typing import NamedTuple
 from reconcile._engine import GridProblem, Group, Inputs, in_group, solve_all, stand_in_group
 from reconcile._frames import is_dask
 from reconcile._messages import listed, warn
-from reconcile._schema import Rows, Schema, as_frame, require_measures
+from reconcile._schema import Rows, Schema, as_frame, require_measures, warn_of_complete_shares
 from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import AssumptionWarning
@@ -59,6 +59,7 @@ class FittedTable:
     @staticmethod
     def of(past: PastTable, options: TableOptions) -> "FittedTable":
         """Fit to a table that is read already."""
+        warn_of_complete_shares(options.ratio_parts, past.columns.measures.get)
         return FittedTable(past.schema, past.models, past.fit(options), past.distributions)
 
     def output_columns(self, table: Frame, frame: AnyFrame, options: TableOptions) -> OutputColumns:

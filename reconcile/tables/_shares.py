@@ -25,9 +25,10 @@ def warn_of_shares_above_one(
 ) -> None:
     """Check the reconciled `columns`. `known` are the measures that are known ahead."""
     for name, ratio in output.ratios.items():
-        warning = _of_means(name, ratio, columns[name][rows.position], rows)
+        # A limit on the quantiles holds the mean too, so that advice comes first.
+        warning = _of_quantiles(name, ratio, columns, rows, output, known)
         if warning is None:
-            warning = _of_quantiles(name, ratio, columns, rows, output, known)
+            warning = _of_means(name, ratio, columns[name][rows.position], rows)
         if warning is not None and all(_has_been_a_share(ratio, group) for group in groups):
             warn(warning)
 

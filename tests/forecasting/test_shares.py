@@ -190,3 +190,13 @@ def test_a_rate_starts_at_zero_just_where_its_count_does():
     is_zero = measure(result, "late")[ENDS[0]] == 0
     assert 0 < is_zero.mean() < 1
     np.testing.assert_array_equal(measure(result, "share")[ENDS[0]] == 0, is_zero)
+
+
+def test_shares_that_have_always_summed_to_one_get_a_warning():
+    table = flights([20, 30], [0.3, 0.5]).eval("punctual = n - late")
+    ratios = {"share": ("late", "n"), "rest": ("punctual", "n")}
+    model = forecaster().set_params(target=["late", "punctual", "n"], ratios=ratios)
+    with pytest.warns(UnreliableWarning, match="always summed to 1") as caught:
+        model.fit(table)
+    assert ["share", "rest"] in [warning.message.subject for warning in caught]
+    model.fit(table.eval("punctual = punctual // 2"))

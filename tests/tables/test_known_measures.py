@@ -76,3 +76,17 @@ def test_a_quantile_above_its_known_denominator_gets_a_warning_whose_advice_work
         shops(None, **settings).fit(past).transform(given)
     capped = shops(None, **settings, upper={"y_mean": "pop"}).fit(past).transform(given)
     assert (capped["y_P90"] <= capped["pop"]).all()
+
+
+def test_shares_that_have_always_summed_to_one_get_a_warning():
+    target = KNOWN["target"] | {"rest_f": "rest"}
+    ratios = KNOWN["ratios"] | {"other": ("rest_f", "pop")}
+    with pytest.warns(UnreliableWarning, match="always summed to 1"):
+        shops(None, target=target, ratios=ratios).fit(PAST.eval("rest = y").eval("rest_f = f"))
+
+
+@pytest.mark.parametrize("part", ["y", "y_P50"])
+def test_a_ratio_of_quantiles_is_told_the_name_of_their_mean(part):
+    model = shops(None, target={"y_mean": "y", "pop": "pop"}, ratios={"share": (part, "pop")})
+    with pytest.raises(ValueError, match="Use 'y_mean' in ratios="):
+        model.fit(PAST.drop(columns="f"))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, listed, silenced
-from reconcile._schema import Assumption, as_frame, quotient
+from reconcile._schema import Assumption, as_frame, quotient, warn_of_complete_shares
 from reconcile._typing import Frame
 from reconcile.forecasting._backtest import (
     Tested,
@@ -68,6 +68,7 @@ class FittedMeasures:
         of_target = for_each(names.targets, fit_target)
         histories = {target: fitted.history for target, fitted in of_target.items()}
         record_ranges(names.ratios, histories, options)
+        warn_of_complete_shares(names.ratios, lambda target: histories[target].bottom())
         return FittedMeasures(names, of_target)
 
     @property
