@@ -72,7 +72,8 @@ class FittedModels:
     ) -> "FittedModels":
         """Settle a history, and fit a model to each of its open series at each grain.
 
-        An `earlier` fit, on a part of the history, only saves time. It is not changed.
+        An `earlier` fit, on a part of the history, changes no number. It saves time, and shows
+        whether the new rows skip some dates. It is not changed.
         """
         if len(sales.dates) < FEWEST_PERIODS:
             raise ValueError(
@@ -82,7 +83,7 @@ class FittedModels:
         lines = timelines(sales, options.grain_labels, 0)
         labels = [line.label for line in lines]
         forecasters = forecaster_by_grain(options.forecaster, labels, options.freq)
-        history = settle(sales, options)
+        history = settle(sales, options, None if earlier is None else earlier.history.sales)
         earlier_models = {} if earlier is None else earlier.models
         if all(map(is_lone_pretrained, forecasters.values())):
             try:

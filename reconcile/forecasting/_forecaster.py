@@ -203,6 +203,11 @@ class ReconciledForecaster(Stored, BaseEstimator):
         """
         defaults = {"forecaster": Smoother(), "reconciler": AutoReconciler()}
         given = self.get_params(deep=False) | params
+        if given["reconciler"] is None and "reconciler__covariance" in params:
+            raise ValueError(
+                "The default reconciler chooses its own covariance. To set one, pass "
+                "reconciler=MinTReconciler()."
+            )
         for part, default in defaults.items():
             if given[part] is None and any(name.startswith(f"{part}__") for name in params):
                 params[part] = default
@@ -212,7 +217,8 @@ class ReconciledForecaster(Stored, BaseEstimator):
             raise ValueError(
                 f"{nested[0]!r} cannot be set, because the forecaster, of type "
                 f"{type(model).__name__}, has no set_params. Pass a whole model as forecaster. In "
-                "a search, list the models, as in {'forecaster': [first_model, second_model]}."
+                "a search, list the models, as in {'forecaster': [first_model, second_model]}, "
+                "and pass a scoring= of their errors: the default favours a poor base model."
             )
         return super().set_params(**params)
 

@@ -98,9 +98,17 @@ def test_a_season_or_one_series_does_not_make_the_last_period_odd():
 def test_an_outage_that_is_longer_than_any_holiday_is_pointed_out():
     table = sales("D", 100)
     table = table[~table["ds"].isin(table["ds"].unique()[[10, 30, 31]])]
-    model = forecaster("D").fit(table[~among_last(table, 4)])
     with pytest.warns(AssumptionWarning, match="between 2020-04-05 and 2020-04-09"):
-        model.update(table[among_last(table, 1)])
+        forecaster("D").fit(table[~among_last(table, 4) | among_last(table, 1)])
+
+
+def test_each_update_names_the_dates_that_it_skips_but_not_a_weekend():
+    table = sales("D", 100)
+    table = table[(table["ds"].dt.dayofweek < 5) & (table["ds"] != "2020-02-12")]
+    model = forecaster("D").fit(table[table["ds"] <= "2020-04-03"])
+    model.update(table[table["ds"] == "2020-04-06"])
+    with pytest.warns(AssumptionWarning, match="between 2020-04-06 and 2020-04-08"):
+        model.update(table[table["ds"] == "2020-04-08"])
 
 
 def test_a_missed_night_is_pointed_out():

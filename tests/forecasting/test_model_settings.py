@@ -10,7 +10,7 @@ from base_models import median
 from oracle import assert_close
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, QuantileRegressor
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -213,3 +213,16 @@ def test_a_search_as_the_reconciler_sees_only_the_periods_that_have_errors():
 def test_the_summary_names_the_method_inside_the_intervals():
     model = daily(median, reconciler=MinTReconciler(covariance="wls"), coverage=0.8)
     assert "which adds intervals to MinTReconciler" in model.fit(SALES).summary()
+
+
+@pytest.mark.parametrize("probability", [0.5, 0.9])
+def test_a_model_that_is_trained_for_a_tail_is_named(probability, recwarn):
+    model = lagged({"second": QuantileRegressor(quantile=probability, alpha=0)})
+    daily(model).fit(SALES)
+    kinds = [getattr(warning.message, "kind", None) for warning in recwarn]
+    assert ("quantiles_averaged" in kinds) == (probability == 0.9)
+
+
+def test_a_covariance_for_the_default_reconciler_is_told_to_name_mint():
+    with pytest.raises(ValueError, match=r"reconciler=MinTReconciler\(\)"):
+        daily(median).set_params(reconciler__covariance="shr")

@@ -43,8 +43,10 @@ def late_cells(sales: Sales, is_absent: Array, may_be_late: Array) -> Array:
     return is_late
 
 
-def report_absent_rows(sales: Sales, is_absent: Array, is_late: Array) -> None:
-    """Say how `absent="auto"` has read the dates with no row."""
+def report_absent_rows(
+    sales: Sales, is_absent: Array, is_late: Array, earlier: Sales | None
+) -> None:
+    """Say how `absent="auto"` has read the dates with no row. `earlier` is before an update."""
     is_zero = is_absent & ~is_late
     if is_zero.any():
         names = sales.bottom_names(is_zero.any(axis=0))
@@ -59,7 +61,7 @@ def report_absent_rows(sales: Sales, is_absent: Array, is_late: Array) -> None:
             "then, pass absent='zero'."
         )
         warn(AssumptionWarning(text, kind="late_rows", subject=names, override="absent"))
-    void = _long_void(sales) or _recent_void(sales, is_absent)
+    void = _skipped_by_update(sales, earlier) or _long_void(sales) or _recent_void(sales, is_absent)
     if void is not None:
         _warn_of_void(sales, *void)
 
@@ -68,6 +70,26 @@ def _always_absent(absent: Array, places: Array, season: int) -> Array:
     """Mark the places in the season at which a series has been absent each time, twice or more."""
     n_absent = np.bincount(places, absent, season)
     return (n_absent >= 2) & (n_absent == np.bincount(places, minlength=season))
+
+
+def _unexpected_voids(sales: Sales) -> Mask:
+    """Mark the periods with no row at all, but not those that have none in any season."""
+    is_void: Mask = ~sales.has_row.any(axis=1)
+    season = sales.frequency.season
+    places = np.arange(len(is_void)) % season
+    return is_void & ~_always_absent(is_void, places, season)[places]
+
+
+def _skipped_by_update(sales: Sales, earlier: Sales | None) -> tuple[int, int] | None:
+    """Return the periods on either side of a gap between an `earlier` history and the new rows."""
+    if earlier is None:
+        return None
+    given = np.flatnonzero(sales.has_row.any(axis=1))
+    first_new = int(np.searchsorted(sales.dates[given], earlier.dates[-1], side="right"))
+    if not 0 < first_new < len(given):
+        return None
+    before, after = given[first_new - 1], given[first_new]
+    return (before, after) if _unexpected_voids(sales)[before:after].any() else None
 
 
 def _long_void(sales: Sales) -> tuple[int, int] | None:
@@ -92,9 +114,7 @@ def _recent_void(sales: Sales, is_absent: Array) -> tuple[int, int] | None:
     is_void: Mask = ~sales.has_row.any(axis=1)
     if is_absent[~is_void].sum() > _RARELY_ABSENT * sales.has_row.sum():
         return None
-    season = sales.frequency.season
-    places = np.arange(len(is_void)) % season
-    n_surprises = np.cumsum(is_void & ~_always_absent(is_void, places, season)[places])
+    n_surprises = np.cumsum(_unexpected_voids(sales))
     given = np.flatnonzero(~is_void)
     gaps = np.diff(n_surprises[given])
     n_recent = _LATEST * shortest_silence(sales.frequency)

@@ -128,8 +128,11 @@ class SettledSales:
         return values
 
 
-def settle(sales: Sales, options: ForecastOptions) -> SettledSales:
-    """Apply the user's `absent`, `closed` and `nonnegative`, and record what "auto" has chosen."""
+def settle(sales: Sales, options: ForecastOptions, earlier: Sales | None = None) -> SettledSales:
+    """Apply the user's `absent`, `closed` and `nonnegative`, and record what "auto" has chosen.
+
+    In an update, `earlier` is the history without the new rows.
+    """
     is_absent = absent_cells(sales)
     is_zero = is_absent & (options.absent != "unknown")
     silences = read_silences(np.where(is_zero, 0.0, sales.bottom), sales.frequency)
@@ -143,7 +146,7 @@ def settle(sales: Sales, options: ForecastOptions) -> SettledSales:
     if options.absent == "auto":
         is_late = late_cells(sales, is_absent, ~(is_closed | silences.out_of_season))
         is_zero &= ~is_late
-        report_absent_rows(sales, is_absent, is_late)
+        report_absent_rows(sales, is_absent, is_late, earlier)
     warn_of_odd_last_period(sales, np.where(is_zero, 0.0, sales.bottom)[:, ~is_closed])
     _record_nulls(sales, is_zero, options.target)
     _record_regressor_gaps(sales)

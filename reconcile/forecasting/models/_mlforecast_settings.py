@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 
 # Boosting libraries also take lists as text, such as "1,0,-1", "[[0,1],[2]]" or "0:1,2:-1".
 _NUMBERS_AS_TEXT = re.compile(r"(?=.*\d)(?=.*[,:(\[])[-+\d\s.,:()\[\]]+")
+# What LightGBM, XGBoost and scikit-learn call a model's loss, and the probability of a quantile.
+_LOSS_SETTINGS = ("objective", "loss")
+_PROBABILITY_SETTINGS = ("quantile", "quantile_alpha", "alpha")
 
 
 def positional_settings(model: "MLForecast") -> list[str]:
@@ -31,6 +34,23 @@ def positional_settings(model: "MLForecast") -> list[str]:
     if fit_settings(model).get("as_numpy"):
         names.append("as_numpy")
     return list(dict.fromkeys(names))
+
+
+def trained_for_a_tail(model: "MLForecast") -> list[str]:
+    """Return the names of the estimators whose loss is that of a quantile other than the median."""
+    return [name for name, estimator in model.models.items() if _is_for_a_tail(estimator)]
+
+
+def _is_for_a_tail(estimator: Any) -> bool:
+    settings = {name.rpartition("__")[2]: value for name, value in _settings_of(estimator)}
+    losses = [str(settings[name]).lower() for name in _LOSS_SETTINGS if name in settings]
+    if losses and not any("quantile" in loss for loss in losses):
+        return False
+    for name in _PROBABILITY_SETTINGS if losses else ("quantile",):
+        probability = settings.get(name)
+        if isinstance(probability, Real):
+            return probability != 0.5
+    return "quantile" in losses  # LightGBM's default is then 0.9.
 
 
 def fit_settings(model: "MLForecast") -> dict[str, Any]:

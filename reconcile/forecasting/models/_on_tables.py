@@ -21,6 +21,7 @@ from reconcile.forecasting.models._mlforecast_settings import (
     fit_with_keys_last,
     lost_settings,
     positional_settings,
+    trained_for_a_tail,
 )
 from reconcile.forecasting.models._panel import ModelForecast, Panel
 from reconcile.forecasting.models._source import Source, quietly
@@ -87,6 +88,9 @@ class Global(Stored, Source):
                 return self._predict(panel, n_steps)
             results = self._predict(panel.take(self._series), n_steps)
         return [result.placed_in(panel, self._series, self._cause) for result in results]
+
+    def quantile_models(self) -> list[str]:
+        return trained_for_a_tail(self._model)
 
     def report(self, panel: Panel) -> None:
         positional = positional_settings(self._model)

@@ -275,17 +275,20 @@ def _report_left_out(source: Source, left_out: tuple[str, ...]) -> None:
 
 
 def _warn_of_quantiles(source: Source, models: list[str]) -> None:
-    """Warn if the models that are averaged have the names of quantiles."""
+    """Warn if some models that make the base forecast are quantiles, by name or by their loss."""
     candidates = [name for name in models if not _NAMED_BY_SETTING.fullmatch(str(name))]
     names = [name for columns in find_quantiles(candidates) for name in columns.names]
     if not names and len(models) > 1:
         names = [name for name in candidates if is_named_as_a_tail(str(name))]
+    finding = "named like quantiles. If they are none, rename them"
+    if not names:
+        names = [name for name in source.quantile_models() if name in models]
+        finding = "trained for a quantile"
     if names:
         text = (
-            f"{source.name} gives {listed(names)}, named like quantiles. All its models are "
-            "averaged into one base forecast, which is then no quantile, and may be "
-            "biased. Give the forecaster only models of the mean, and ask for intervals with "
-            "coverage=. If they are no quantiles, rename them."
+            f"{source.name} gives {listed(names)}, {finding}. Its models are averaged into one "
+            "base forecast, which is taken for a mean, and so may be biased. Give the forecaster "
+            "only models of the mean, and ask for intervals with coverage=."
         )
         warn(
             UnreliableWarning(text, kind="quantiles_averaged", subject=names, override="forecaster")
