@@ -86,6 +86,15 @@ def test_a_last_period_that_is_out_of_line_is_pointed_out(freq, n_periods, facto
     assert caught[0].message.factor == pytest.approx(factor, rel=0.1)
 
 
+@pytest.mark.parametrize("n_empty", [1, 2])
+def test_last_months_of_zeros_are_pointed_out_however_noisy_the_sales(n_empty):
+    table = sales()
+    table["y"] = np.random.default_rng(0).lognormal(3, 2, len(table)) * ~among_last(table, n_empty)
+    with pytest.warns(UnreliableWarning, match="only zeros") as caught:
+        forecaster().fit(table)
+    assert caught[0].message.date == table["ds"].unique()[-n_empty]
+
+
 def test_a_season_or_one_series_does_not_make_the_last_period_odd():
     december = sales()
     december.loc[december["ds"].dt.month == 12, "y"] *= 3

@@ -1,4 +1,4 @@
-"""A last period that is out of line with all before it: often a part of one, or in other units.
+"""The end of a history that is out of line: a part of a period, other units, or zeros to come.
 
 Forecasts lean most on the last period, and it is the one that nobody has checked yet.
 """
@@ -9,7 +9,7 @@ from reconcile._messages import warn
 from reconcile._time import shown
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting.history._sales import Sales
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 
 # A period that was exported before its last third falls short by more.
 _LEAST_FACTOR = 1.5
@@ -22,8 +22,39 @@ _SHARE_THAT_MOVES = 0.75
 _LEAST_FACTOR_OF_A_SERIES = 1.25
 
 
-def warn_of_odd_last_period(sales: Sales, bottom: Array) -> None:
-    """Check the values of the open series, of shape (periods, series), with NaN where unknown."""
+def warn_of_odd_end(sales: Sales, values: Array, is_closed: Mask, *, is_paused: bool) -> None:
+    """Check the bottom `values`, of shape (periods, series), with NaN where unknown.
+
+    If the history `is_paused`, its last zeros have had their warning.
+    """
+    n_empty = _unusual_empty_end(values)
+    if not n_empty:
+        _warn_of_odd_last_period(
+            sales, values[-_MOST_CHANGES - sales.frequency.season :, ~is_closed]
+        )
+    elif not is_paused:
+        date = sales.dates[-n_empty]
+        finding = f"The last period, {shown(date)}, has"
+        if n_empty > 1:
+            finding = f"The last periods, from {shown(date)} on, have"
+        text = (
+            f"{finding} only zeros, in every series. The forecasts take those for real sales. If "
+            "they only hold the place of sales to come, clear them or drop them."
+        )
+        warn(UnreliableWarning(text, kind="odd_last_period", date=date, factor=0.0))
+
+
+def _unusual_empty_end(values: Array) -> int:
+    """Count the last periods in which nothing sold, if that is over twice any earlier such run."""
+    with_sales = np.flatnonzero(((values > 0) | (values < 0)).any(axis=1))
+    if len(with_sales) <= _FEWEST_CHANGES or not (values[-1] == 0).any():
+        return 0
+    n_empty = len(values) - 1 - int(with_sales[-1])
+    return n_empty if n_empty > 2 * (np.diff(with_sales).max() - 1) else 0
+
+
+def _warn_of_odd_last_period(sales: Sales, bottom: Array) -> None:
+    """Compare the last period of the open series with those before it."""
     lag = sales.frequency.season
     if len(bottom) <= lag + _FEWEST_CHANGES:
         lag = 1

@@ -12,7 +12,7 @@ from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._absent_rows import absent_cells, late_cells, report_absent_rows
 from reconcile.forecasting.history._blank_ends import blank_ends, report_blank_ends
 from reconcile.forecasting.history._bridging import bridged, unknown_cells
-from reconcile.forecasting.history._last_period import warn_of_odd_last_period
+from reconcile.forecasting.history._last_period import warn_of_odd_end
 from reconcile.forecasting.history._regressors import NO_CATEGORY, is_flag, with_known_gaps_filled
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array, Mask
@@ -147,7 +147,8 @@ def settle(sales: Sales, options: ForecastOptions, earlier: Sales | None = None)
         is_late = late_cells(sales, is_absent, ~(is_closed | silences.out_of_season))
         is_zero &= ~is_late
         report_absent_rows(sales, is_absent, is_late, earlier)
-    warn_of_odd_last_period(sales, np.where(is_zero, 0.0, sales.bottom)[:, ~is_closed])
+    is_paused = options.finds_closed and silences.are_all_silent and bool(silences.stopped.any())
+    warn_of_odd_end(sales, np.where(is_zero, 0.0, sales.bottom), is_closed, is_paused=is_paused)
     _record_nulls(sales, is_zero, options.target)
     _record_regressor_gaps(sales)
     return SettledSales(sales, is_zero, is_closed, _nonnegative_bottom(sales, is_closed, options))
