@@ -76,8 +76,8 @@ def test_a_budget_may_reach_past_the_horizon(planned):
     assert_close(whole["total"][3:].sum(), 1.1 * before["total"][3:].sum())
     after, _, said = planned(plan, horizon=6)
     assert_close(after, whole[:6])
-    assert "--horizon 15 shows it all" in said[0]
-    assert "left out 1 figure for periods after Dec 2025" in said[1]
+    assert "--horizon 15 shows it all" in said[1]
+    assert "left out 1 figure for periods after Dec 2025" in said[0]
 
 
 def test_last_months_plan_loses_only_what_is_over(planned):

@@ -102,3 +102,29 @@ def test_a_column_of_reasons_is_carried_over_as_text(firm, typed, source):
         cell = cell_of(sheet, labels, "Reason")
         assert (cell.value, cell.data_type) == (reason, "s")
     assert cell_of(sheet, ("North", "B"), "Reason").value is None
+
+
+@pytest.mark.parametrize(("figure", "has_note"), [(800, True), (700, False)])
+def test_a_copy_of_the_plan_with_other_figures_is_named(firm, typed, figure, has_note):
+    firm("--plan", "typed.xlsx", "-o", "agreed.xlsx")
+    book = openpyxl.load_workbook("agreed.xlsx")
+    copy = book.copy_worksheet(book["Plan"])
+    copy.title = "Upside"
+    cell_of(copy, SHOP, OCTOBER).value = figure
+    book.create_sheet("Empty")
+    book.save("copied.xlsx")
+    said = notes(firm("--plan", "copied.xlsx")[2])
+    assert any("other figures in 'Upside'. To use" in note for note in said) == has_note
+    assert any("other figures" in note for note in said) == has_note
+    assert "other figures" not in firm("--plan", "copied.xlsx", "--plan-sheet", "Upside")[2]
+
+
+@pytest.mark.parametrize("header", ["Q4 comment", "Reason 2"])
+def test_a_comment_is_no_figure_whatever_its_header(cli, firm, typed, header):
+    firm("--plan", "typed.xlsx", "-o", "agreed.xlsx")
+    book = openpyxl.load_workbook("agreed.xlsx")
+    book["Plan"].cell(1, book["Plan"].max_column + 1, header)
+    cell_of(book["Plan"], SHOP, header).value = "fair"
+    book.save("agreed.xlsx")
+    status, _, err = score(cli, "agreed.xlsx")
+    assert status == 0 and "not scored" not in err

@@ -21,6 +21,7 @@ from reconcile.cli.commands._sales_file import calendar_of, read_sales_file, ref
 from reconcile.cli.files import (
     SheetContent,
     check_destinations,
+    note_copies_of_plan,
     note_typing_over_forecast,
     read_plan,
     refuse_to_lose_plan,
@@ -77,6 +78,7 @@ def forecast_file(
         if planning.plan is not None:
             plan = read_plan(planning.plan, planning.plan_sheet, file.reading, sales, calendar)
             note_typing_over_forecast(planning.plan, planning.plan_sheet)
+            note_copies_of_plan(planning.plan, planning.plan_sheet)
         fitted = FittedModels.fit(sales, options)
         if plan is None:
             overview = unplanned_overview(fitted, calendar, options)

@@ -14,7 +14,8 @@ from reconcile.cli._progress import working_on
 from reconcile.cli._schemas import sales_schema
 from reconcile.cli.commands._delivery import write_results
 from reconcile.cli.commands._forecast import forecast_options
-from reconcile.cli.commands._planning import plan_table, unplanned_overview, warn_of_slips
+from reconcile.cli.commands._plan_notes import note_rest_after_horizon, warn_of_slips
+from reconcile.cli.commands._planning import plan_table, unplanned_overview
 from reconcile.cli.commands._sales_file import calendar_of, refuse_fiscal_labels
 from reconcile.cli.files import (
     LIMITS,
@@ -24,16 +25,19 @@ from reconcile.cli.files import (
     Plan,
     check_destinations,
     folded,
+    note_copies_of_plan,
     read_files,
     read_plan,
     refuse_to_lose_plan,
 )
+from reconcile.cli.results import Overview
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import (
     MEASURE,
     FittedMeasures,
     ForecastOptions,
     MeasureNames,
+    Outlook,
     Sales,
     future_timelines,
     measures_table,
@@ -77,6 +81,14 @@ def forecast_measures(
         for note in notes:
             if note.kind != "plan_whole_periods":  # Reading the plan has said so.
                 warn(note)
+        longest = max((len(plan.calendar.ahead) for plan in plans.values()), default=0)
+        to_plans_end = {}
+        if longest > forecasting.horizon and spread == "size":
+            with silenced():
+                to_plans_end = fitted.look_ahead(
+                    longest, options, future, columns, spread
+                ).of_target
+        _note_rests_after_horizon(plans, calendar, to_plans_end)
         _warn_of_slips_by_target(plans, fitted, options)
 
     sales = outlooks.sales
@@ -129,6 +141,7 @@ def _read_plans(
                 f"{plan.describe_rows(changes)}."
             )
         plans[measure] = plan
+    note_copies_of_plan(planning.plan, planning.plan_sheet)
     if not any(map(len, plans.values())):
         text = f"{planning.plan.name} has no figure for the horizon, so it changes nothing."
         warn(AssumptionWarning(text, kind="plan_blank", file=planning.plan.name))
@@ -148,6 +161,17 @@ def _plan_table(plans: dict[str, Plan], time: str) -> tuple[pd.DataFrame | None,
     return future, {
         name: column for name, column in columns.items() if future[column].notna().any()
     }
+
+
+def _note_rests_after_horizon(
+    plans: dict[str, Plan], calendar: Calendar, to_plans_end: dict[str, Outlook]
+) -> None:
+    """`to_plans_end` has the summed measures. A ratio's figure is not shared, so leaves no rest."""
+    for measure, plan in plans.items():
+        overview = None
+        if measure in to_plans_end:
+            overview = Overview(to_plans_end[measure], plan.calendar, intervals=[])
+        note_rest_after_horizon(plan, calendar, overview)
 
 
 def _warn_of_slips_by_target(

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from reconcile._time import period_kind
+from reconcile.cli.files._period_headers import is_period_header
 from reconcile.cli.files._sheet import header_text
 
 _BITS = 28  # Of a number that count. Spreadsheet programs round the last of its 53 when they save.
@@ -17,21 +18,28 @@ def fingerprint_name(title: str) -> str:
     return f"reconcile: {title}"
 
 
-def fingerprint(header: Iterable[object], lines: Iterable[Sequence[object]]) -> str:
-    """Digest what stands under the periods, with its keys. The order of the lines is ignored."""
-    figures = sorted(_figures([header_text(cell) for cell in header], lines))
+def fingerprint(
+    header: Iterable[object], lines: Iterable[Sequence[object]], *, is_plan: bool
+) -> str:
+    """Digest what stands under the periods, with its keys. The order of the lines is ignored.
+
+    A forecast's further columns, such as "Growth 2025", count too. A plan's are the planner's own.
+    """
+    figures = sorted(_figures([header_text(cell) for cell in header], lines, is_plan))
     if not figures:
         return NO_FIGURES
     return hashlib.sha256("\n".join(figures).encode()).hexdigest()
 
 
-def _figures(names: list[str], lines: Iterable[Sequence[object]]) -> Iterator[str]:
+def _figures(names: list[str], lines: Iterable[Sequence[object]], is_plan: bool) -> Iterator[str]:
     numbered = [column for column, name in enumerate(names) if re.search(r"\d", name)]
     n_keys = next(
         (column for column in numbered if period_kind(names[column]) or names[column].isdecimal()),
         len(names),
     )
     columns = [column for column in numbered if column >= n_keys]
+    if is_plan:
+        columns = [column for column in columns if is_period_header(names[column])]
     for line in lines:
         contents = [(names[column], _content(line[column])) for column in columns]
         filled = [pair for pair in contents if pair[1]]

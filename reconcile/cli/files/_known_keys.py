@@ -72,6 +72,14 @@ class KnownKeys:
         """Return the history's labels in one key column."""
         return list(self._labels[name])
 
+    def parents(self) -> dict[tuple[str, str], dict[str, str]]:
+        """For each outer and inner key column, map an inner label to its only outer one."""
+        names = self.keys.columns
+        return {
+            (names[outer], names[inner]): self._only_parents(outer, inner)
+            for outer, inner in nested_pairs(names, self.levels)
+        }
+
     def _spelling(self, name: str, label: str) -> str | None:
         if label in self._labels[name]:
             return label

@@ -15,6 +15,8 @@ from reconcile.forecasting import FORECAST, STATISTICAL, Outlook, Prediction, Se
 from reconcile.hierarchy import NULL, CrossSectionalHierarchy, KeyCodes
 from reconcile.linalg import Array
 
+_ROUNDING = 1e-9
+
 
 class Comparison(NamedTuple):
     """Some periods in a row, and those of a year before, as positions in the calendar.
@@ -48,6 +50,8 @@ class Overview:
     plan : Plan or None
     before_plan : array of shape (rows of the plan,), or None
         The statistical forecast of each.
+    to_plans_end : Overview or None
+        The same plan, met up to the end of a budget that ends after the horizon.
     """
 
     outlook: Outlook
@@ -55,6 +59,7 @@ class Overview:
     intervals: list[Interval]
     plan: Plan | None = None
     before_plan: Array | None = None
+    to_plans_end: "Overview | None" = None
 
     @property
     def history(self) -> SettledSales:
@@ -175,22 +180,42 @@ class Overview:
         return f"{text}, {compared(growth)} a year before."
 
     def plan_headline(self) -> str:
-        """Say in a sentence what a plan did to the total."""
+        """Say what a plan did to the total, over the horizon and in any rest of a budget."""
         assert self.plan is not None
-        before = self.ahead(STATISTICAL)
-        after = self.ahead()
-        if np.allclose(before, after, rtol=1e-9, atol=0):
+        horizon = self.calendar.ahead
+        after_horizon = ""
+        if self.to_plans_end is not None:
+            calendar = self.to_plans_end.calendar
+            later = calendar.ahead[len(horizon) :]
+            if self.to_plans_end.is_changed_by_plan(later):
+                after_horizon = (
+                    f" After the horizon, the total for {calendar.describe(later)}, is "
+                    f"{self.to_plans_end.total_against_statistical(later)}."
+                )
+        if not self.is_changed_by_plan(horizon) and not after_horizon:
             return "The plan changes nothing."
         figures = counted(len(self.plan.row_of_cell), "figure")
-        total_before = before[self.total].sum()
-        total_after = after[self.total].sum()
-        text = (
-            f"With the plan's {figures}, the total over the horizon is {plain_number(total_after)}"
+        return (
+            f"With the plan's {figures}, the total over the horizon is "
+            f"{self.total_against_statistical(horizon)}.{after_horizon}"
         )
-        if total_before == 0:
-            return f"{text}."
-        change = compared((total_after - total_before) / abs(total_before))
-        return f"{text}, {change} the statistical {plain_number(total_before)}."
+
+    def is_changed_by_plan(self, positions: Array) -> bool:
+        """Tell whether any series has moved in some future periods."""
+        steps = positions - self.calendar.n_past
+        before = self.ahead(STATISTICAL)[:, steps]
+        return not np.allclose(before, self.ahead()[:, steps], rtol=_ROUNDING, atol=0)
+
+    def total_against_statistical(self, positions: Array) -> str:
+        """Word the total of some periods, as in "90, 10.0% below the statistical 100"."""
+        before = self.sum_over(positions, STATISTICAL)[self.total]
+        after = self.sum_over(positions)[self.total]
+        if before == 0:
+            return plain_number(after)
+        if abs(after) <= _ROUNDING * abs(before):
+            after = 0.0
+        change = compared((after - before) / abs(before))
+        return f"{plain_number(after)}, {change} the statistical {plain_number(before)}"
 
     def _year_total(self, year: Period) -> Comparison:
         calendar = self.calendar

@@ -15,6 +15,7 @@ from reconcile.cli._calendar import Period
 from reconcile.cli.files import (
     FORECAST_SHEET,
     PLAN_SHEET,
+    STATISTICAL_SHEET,
     GridColumn,
     GridSheet,
     SheetContent,
@@ -64,7 +65,7 @@ def planning_sheets(overview: Overview, notes: list[str]) -> dict[str, SheetCont
         number_format="General", prompt=_PROMPT, has_fingerprint=True
     )
     if overview.plan is not None:
-        sheets["Statistical"] = layout.sheet(layout.period_columns(STATISTICAL))
+        sheets[STATISTICAL_SHEET] = layout.sheet(layout.period_columns(STATISTICAL))
     before = overview.coming.positions_before
     if before is not None:
         actuals = overview.actuals(before).T

@@ -10,6 +10,8 @@ from reconcile.cli.files.plans._cells import PLAN_SHEET, Measure
 from reconcile.cli.files.plans._plan import LIMITS, Plan, read_plan
 from reconcile.cli.files.plans._typed_work import (
     FORECAST_SHEET,
+    STATISTICAL_SHEET,
+    note_copies_of_plan,
     note_plan_not_met,
     note_typing_over_forecast,
     refuse_to_lose_plan,

@@ -14,6 +14,7 @@ from reconcile._schema import is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
 from reconcile.cli.files._known_keys import KnownKeys
+from reconcile.cli.files._period_headers import MONTH_RANGE, OTHER_GRAIN
 from reconcile.cli.files._sheet import Sheet, folded, header_text, is_empty
 from reconcile.cli.files.cells import key_texts, read_keys
 from reconcile.cli.files.formats import Request, open_sheet
@@ -31,12 +32,6 @@ from reconcile.linalg import Array
 
 PLAN_SHEET = "Plan"
 FIGURE_COLUMNS = ("plan", "lower", "upper")  # Those of a long plan.
-# How `Period.name` heads a period of a grain that has no word, and a fiscal year.
-OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d[ \d:]*)")
-MONTH_RANGE = re.compile(
-    r"(?P<first>[a-z]+) (?P<first_year>\d{4}) ?(?:to|-|–) ?(?P<last>[a-z]+) (?P<last_year>\d{4})",
-    re.IGNORECASE,
-)
 # A plan has few rows and many blanks, so these readings say nothing about it.
 _IDLE_NOTES = ("time_column", "series_without_numbers")
 

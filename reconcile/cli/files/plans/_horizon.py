@@ -27,12 +27,12 @@ def placed(cells: Cells, calendar: Calendar, date_order: str | None) -> tuple[Ca
                 raise examples.error(number, f"{examples.time[number]!r} {error}") from None
         return places
 
-    calendar = _lengthened(calendar, places_in(calendar), cells.sheet.name)
+    calendar = _lengthened(calendar, places_in(calendar))
     _note_dates_like_months(examples, moments, calendar)
     return calendar, places_in(calendar)[codes]
 
 
-def _lengthened(calendar: Calendar, places: Array, file: str) -> Calendar:
+def _lengthened(calendar: Calendar, places: Array) -> Calendar:
     """A budget is shared over all its periods, even those after the horizon."""
     cut_short = [
         period
@@ -45,11 +45,6 @@ def _lengthened(calendar: Calendar, places: Array, file: str) -> Calendar:
         return calendar
     last = max(cut_short, key=lambda period: period.stop)
     horizon = calendar.count_until(calendar.bounds(last)[1]) - calendar.n_past
-    text = (
-        f"{file} has a figure for all of {last.name}, so a share of it lies after "
-        f"{calendar.name(-1)}, where the forecast ends. --horizon {horizon} shows it all."
-    )
-    warn(AssumptionWarning(text, kind="plan_horizon", subject=last.name, horizon=horizon))
     return calendar.with_horizon(horizon)
 
 

@@ -10,8 +10,9 @@ from reconcile._schema import subtotal_of
 from reconcile._time import DAY, Grain, as_timestamps, grain_label, month_number, period_kind
 from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli.files._dates import read_dates
+from reconcile.cli.files._period_headers import MONTH_RANGE, OTHER_GRAIN
 from reconcile.cli.files._sheet import Sheet
-from reconcile.cli.files.plans._cells import MONTH_RANGE, OTHER_GRAIN, Cells
+from reconcile.cli.files.plans._cells import Cells
 from reconcile.exceptions import InputError
 
 _INSTANT = pd.Timedelta(seconds=1)

@@ -72,9 +72,10 @@ def check_new_series(cells: Cells, free: pd.DataFrame, lines: Lines, known: Know
         is_level = any(set(level) == set(keys.dropna().index) for level in known.levels)
         if not (is_level and are_parts_of(items, keys).any()):
             (label,) = labels_of(cells.keys.loc[[cell]])
+            doubt = _under_other_parent(cells.keys.loc[[cell]], known) or _suggestion(keys, known)
             raise cells.error(
                 cell,
-                f"the sales have no series {label!r}.{_suggestion(keys, known)} To plan a new "
+                f"the sales have no series {label!r}.{doubt} To plan a new "
                 f"item, give it a row with a name, not a total, in each of "
                 f"{listed(cells.keys.columns)}.",
             )
@@ -85,7 +86,7 @@ def check_new_series(cells: Cells, free: pd.DataFrame, lines: Lines, known: Know
         text = (
             f"{cells.sheet.name}: {listed(labels, 3)} has no sales, so it is planned as new, and "
             f"adds to its totals ({cells.address(first_cell)}).{next(filter(None, doubts), '')}"
-            f"{_key_from_above(items, lines.sheet)}"
+            f"{_under_other_parent(items, known)}{_key_from_above(items, lines.sheet)}"
         )
         if len(free):
             text += " The blank cells of new items share equally what their totals leave."
@@ -126,6 +127,19 @@ def _key_from_above(items: pd.DataFrame, sheet: Sheet) -> str:
                 f" Line {items.index[item]} has no {name!r}, so {items[name].iloc[item]!r} is "
                 "taken from above. If that is wrong, fill it in."
             )
+    return ""
+
+
+def _under_other_parent(keys: pd.DataFrame, known: KnownKeys) -> str:
+    """Say so if the sales have a name elsewhere, as they do once a shop has changed its region."""
+    for (outer, inner), parent_of in known.parents().items():
+        for given, label in keys[[outer, inner]].dropna().itertuples(index=False, name=None):
+            parent = parent_of.get(label, given)
+            if parent != given:
+                return (
+                    f" The sales have {label!r} under {parent!r}, not {given!r}. If it is the same "
+                    f"one, correct its {outer!r}, so that it is not counted twice."
+                )
     return ""
 
 

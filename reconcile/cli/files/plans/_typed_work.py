@@ -2,14 +2,18 @@
 
 from pathlib import Path
 
-from reconcile._messages import silenced, warn
+import pandas as pd
+
+from reconcile._messages import listed, silenced, warn
 from reconcile.cli.files._fingerprint import NO_FIGURES, fingerprint, fingerprint_name
+from reconcile.cli.files._period_headers import is_period_header
 from reconcile.cli.files.formats import Request, open_sheet, workbook_outline
 from reconcile.cli.files.plans._cells import PLAN_SHEET
 from reconcile.cli.files.writing import RESULT_SHEET
 from reconcile.exceptions import UnreliableWarning
 
 FORECAST_SHEET = "Forecast"
+STATISTICAL_SHEET = "Statistical"
 
 
 def refuse_to_lose_plan(output: Path | None, *, has_plan: bool = False) -> None:
@@ -55,6 +59,38 @@ def note_typing_over_forecast(path: Path, sheet: str | None) -> None:
     warn(UnreliableWarning(text, kind="forecast_sheet_unread", file=path.name))
 
 
+def note_copies_of_plan(path: Path, sheet: str | None) -> None:
+    """Name the sheets that look like the plan but have other figures, unless a `sheet` is named."""
+    titles, _ = workbook_outline(path)
+    if sheet is not None or PLAN_SHEET not in titles:
+        return
+    ours = (PLAN_SHEET, FORECAST_SHEET, STATISTICAL_SHEET, RESULT_SHEET)
+    others = {title: _cells_of(path, title) for title in titles if title not in ours}
+    plan = _cells_of(path, PLAN_SHEET)
+    if plan is None:
+        return
+    nothing_new = (NO_FIGURES, _fingerprint_of(plan, is_plan=True))
+    copies = [
+        title
+        for title, cells in others.items()
+        if cells is not None
+        and _has_layout_of(plan, cells)
+        and _fingerprint_of(cells, is_plan=True) not in nothing_new
+    ]
+    if copies:
+        text = (
+            f"{path.name}: only its sheet {PLAN_SHEET} is read, and there are other figures in "
+            f"{listed(copies, 3)}. To use those instead, name their sheet in --plan-sheet."
+        )
+        warn(UnreliableWarning(text, kind="plan_copy_unread", subject=copies, file=path.name))
+
+
+def _has_layout_of(plan: pd.DataFrame, cells: pd.DataFrame) -> bool:
+    """Tell whether a sheet has a plan's first key, and one of its periods."""
+    shared = plan.columns.intersection(cells.columns)
+    return plan.columns[0] in shared and any(map(is_period_header, shared))
+
+
 def _fingerprints(path: Path, title: str) -> tuple[str | None, str | None]:
     """Return a sheet's fingerprint, and that which it had when it was written.
 
@@ -66,9 +102,19 @@ def _fingerprints(path: Path, title: str) -> tuple[str | None, str | None]:
     is_ours = as_written is not None or {RESULT_SHEET, PLAN_SHEET} <= set(titles)
     if not is_ours or title not in titles:
         return None, None
+    cells = _cells_of(path, title)
+    if cells is None:
+        return None, None
+    return _fingerprint_of(cells, is_plan=title == PLAN_SHEET), as_written
+
+
+def _cells_of(path: Path, title: str) -> pd.DataFrame | None:
     try:
         with silenced():
-            cells = open_sheet(path, Request([], "", None, title, "--sheet")).cells
+            return open_sheet(path, Request([], "", None, title, "--sheet")).cells
     except ValueError:  # The sheet was emptied, or is no table any more.
-        return None, None
-    return fingerprint(cells.columns, cells.to_numpy(dtype=object).tolist()), as_written
+        return None
+
+
+def _fingerprint_of(cells: pd.DataFrame, *, is_plan: bool) -> str:
+    return fingerprint(cells.columns, cells.to_numpy(dtype=object).tolist(), is_plan=is_plan)

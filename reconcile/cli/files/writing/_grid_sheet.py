@@ -122,7 +122,7 @@ def _fingerprint_of(grid: GridSheet) -> str:
     header = [*grid.labels, *(column.header for column in grid.columns)]
     columns = [labels.tolist() for _, labels in grid.labels.items()]
     columns += [column.cells.tolist() for column in grid.columns]
-    return fingerprint(header, zip(*columns, strict=True))
+    return fingerprint(header, zip(*columns, strict=True), is_plan=grid.prompt is not None)
 
 
 def _write_labels(

@@ -1,0 +1,101 @@
+"""Words a plan that cannot be met by its file's own cells, and says how far apart they are."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from reconcile.cli._wording import plain_number
+from reconcile.cli.files import Plan
+from reconcile.exceptions import InfeasibleError
+from reconcile.forecasting import SettledSales
+from reconcile.linalg import Array
+
+_MOST_DECIMALS = 6
+_SUM_RULE = "A total is the sum of its parts"
+_SIGN_RULE = "a series that was never negative cannot be planned below zero"
+
+
+class _Gap(NamedTuple):
+    """The `size` by which figures fail to add up. If it `is_excess`, some parts are not named."""
+
+    size: float
+    is_excess: bool
+
+
+def conflict_error(
+    plan: Plan, rows: list[int], figures: Array, history: SettledSales
+) -> InfeasibleError:
+    """Name the cells of some rows, and the rules that a reader of the sheet cannot see.
+
+    `figures` has what each row of the plan fixes, or NaN.
+    """
+    text = f"{plan.name}: these figures cannot all hold: {plan.describe_rows(rows)}."
+    if len(plan.cells_of(rows)) == 1:
+        text = f"{plan.name}: this figure cannot be met: {plan.describe_rows(rows)}."
+    calendar = plan.calendar
+    for row, node in zip(rows, plan.nodes(history.sales)[rows], strict=True):
+        positions = calendar.positions_of(plan.periods[row])
+        past = positions[positions < calendar.n_past]
+        if len(past) and node >= 0:
+            sold = plain_number(np.nansum(history.actuals()[past, node]), digits=6)
+            text += f" Its {plan.period_name(row)} includes the {sold} that were sold already."
+            break
+    gap = _gap(plan, rows, figures[rows], history)
+    return InfeasibleError(f"{text} {_cause(gap, figures[rows])}", kind="plan_conflict", rows=rows)
+
+
+def _cause(gap: _Gap | None, figures: Array) -> str:
+    if gap is None:
+        return f"{_SUM_RULE}, and {_SIGN_RULE}. Change or clear a cell."
+    size = plain_number(gap.size)
+    missed = f"{_SUM_RULE}, but these figures miss that by {size}."
+    if gap.size <= _most_rounding(figures):
+        return (
+            f"{missed} So small a gap is probably rounding. Clear the totals and keep their parts, "
+            "or paste the figures unrounded."
+        )
+    if gap.is_excess:
+        return f"The parts exceed their total by {size}, and {_SIGN_RULE}. Change or clear a cell."
+    return f"{missed} Change or clear a cell."
+
+
+def _gap(plan: Plan, rows: list[int], figures: Array, history: SettledSales) -> _Gap | None:
+    """Measure a conflict of two sums of the same cells, or of a total and some of its parts."""
+    nodes = plan.nodes(history.sales)[rows]
+    if len(rows) < 2 or (nodes < 0).any():
+        return None
+    calendar = plan.calendar
+    periods = np.zeros((len(rows), len(calendar.dates)), dtype=bool)
+    for place, row in enumerate(rows):
+        periods[place, calendar.positions_of(plan.periods[row])] = True
+    is_past, is_ahead = np.hsplit(periods, [calendar.n_past])
+    to_come = figures - np.where(is_past, history.actuals()[:, nodes].T, 0).sum(axis=1)
+    if np.isnan(to_come).any():
+        return None
+
+    # For each pair of rows, count the cells of a bottom series and a period that both cover.
+    parts = sparse.csr_array(history.sales.series.constraints.summing)[nodes].astype(float)
+    shared = (parts @ parts.T).toarray() * (is_ahead.astype(float) @ is_ahead.T)
+    identities = linalg.null_space(shared)
+    if identities.shape[1] == 1:
+        signs = np.sign(identities[:, 0])
+        if not (shared @ signs).any():
+            return _Gap(abs(signs @ to_come), is_excess=False)
+    sizes = shared.diagonal()
+    is_total = np.arange(len(rows)) == sizes.argmax()
+    are_within = (shared[is_total] == sizes).all()
+    are_apart = shared[np.ix_(~is_total, ~is_total)].sum() == sizes[~is_total].sum()
+    excess = to_come[~is_total].sum() - to_come[is_total].sum()
+    if are_within and are_apart and excess > 0:
+        return _Gap(excess, is_excess=True)
+    return None
+
+
+def _most_rounding(figures: Array) -> float:
+    """Return the largest gap that rounding to the figures' own decimals can have made."""
+    for decimals in range(_MOST_DECIMALS + 1):
+        if (figures.round(decimals) == figures).all():
+            # The extra hundredth allows for the error of the subtraction.
+            return 0.51 * len(figures) / 10.0**decimals
+    return 0.0
