@@ -303,3 +303,11 @@ def test_on_a_calendar_it_gives_intervals_for_point_forecasts_too():
         result = model.transform(table[table["ds"] >= "2023-04-17"])
     assert result["y"].between(result["model-lo-80"], result["model-hi-80"]).mean() > 0.7
     assert (result["model-hi-80"] - result["model-lo-80"]).max() < 12
+
+
+@pytest.mark.parametrize("factor", [20, 100])
+def test_a_series_whose_quantiles_say_nothing_is_as_unsure_as_its_total(factor):
+    base = gaussian([1100, 1000, 100], [30, 5, 0])
+    for probability, value in zip(THREE, [100 / factor, 100, 100 * factor], strict=True):
+        base[probability][2] = value
+    np.testing.assert_allclose(widths(fitted(), base), [30, 5, 30], rtol=0.25)

@@ -30,6 +30,7 @@ from reconcile.probabilistic.quantiles._spread import SpreadFit
 
 _CELLS = 256  # Of a table. They are coarse, since only the quantiles of sums rest on them.
 _SMALLEST_FACTOR = 0.01  # On a law's spread. It keeps the scores of its knots finite.
+_OVERRULED = 1 / 3  # Of a law's own deviation.
 # Balanced points give a P10 as steady as three times as many independent ones, so few will do.
 _DRAWN_VALUES = 4_000_000
 _DEFAULT_DRAWS = (400, 4000)
@@ -87,8 +88,7 @@ class JointLaws:
         bottom = constraints.bottom
         spread = SpreadFit(constraints, deviations, is_known)
         vectors = spread.vectors(self._directions, deviations)
-        factors = np.sqrt(row_squares(vectors)) * reciprocal(laws.moments().deviations)
-        laws = laws.moved(means[bottom], np.maximum(factors, _SMALLEST_FACTOR), box.at(bottom))
+        laws = _moved_laws(laws, means[bottom], np.sqrt(row_squares(vectors)), box.at(bottom))
         tables = laws.at(self._cell_scores)
         rounding = Rounding.keeping_means(tables, self._cell_chances, is_count[bottom])
         rounding.apply(tables)
@@ -104,6 +104,26 @@ class JointLaws:
         lengths[bottom] = moments.slopes
         directions = unit_rows(spread.vectors(directions, lengths))
         return JointLaw(self._hierarchy, laws, rounding, tables, directions, targets)
+
+
+def _moved_laws(laws: PiecewiseLaws, means: Array, deviations: Array, box: Box) -> PiecewiseLaws:
+    """Return the laws with new means, and narrowed or widened to about some deviations.
+
+    A law that is narrowed a great deal has been overruled by its sums, and becomes Gaussian. If it
+    kept a long tail, that would take all of the deviation, and leave the interval no width.
+    """
+    own = laws.moments().deviations
+    factors = np.maximum(deviations * reciprocal(own), _SMALLEST_FACTOR)
+    is_overruled = deviations < _OVERRULED * own
+    if is_overruled.any():
+        scores = laws.scores[is_overruled]
+        laws = PiecewiseLaws(laws.scores, laws.values.copy())
+        laws.values[is_overruled] = (
+            means[is_overruled, None] + deviations[is_overruled, None] * scores
+        )
+        factors[is_overruled] = 1.0
+        laws = laws.within(box)
+    return laws.moved(means, factors, box)
 
 
 @dataclass
