@@ -119,7 +119,9 @@ def _recent_void(sales: Sales, is_absent: Array) -> tuple[int, int] | None:
     gaps = np.diff(n_surprises[given])
     n_recent = _LATEST * shortest_silence(sales.frequency)
     is_recent = given[1:] > max(len(is_void) - n_recent, n_recent)
-    if gaps[is_recent].max(initial=0) <= gaps[~is_recent].max(initial=0):
+    earlier = gaps[~is_recent]
+    has_rare_gaps = earlier.sum() <= _RARELY_ABSENT * len(earlier)
+    if not has_rare_gaps or gaps[is_recent].max(initial=0) <= earlier.max(initial=0):
         return None
     longest = int(np.where(is_recent, gaps, 0).argmax())
     return given[longest], given[longest + 1]
