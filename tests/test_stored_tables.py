@@ -44,6 +44,7 @@ MIGRATED_OR_NEW = [
 ]
 # These choose a method or a model for the user, so a new fit is free to choose better.
 CHOOSE_FOR_THE_USER = {
+    "added_forecaster_measures",
     "calendar_auto",
     "reconciler_auto",
     "forecaster_auto",
@@ -52,6 +53,7 @@ CHOOSE_FOR_THE_USER = {
     "statsforecast_default_closed",
     "statsforecast_default_quarters",
     "statsforecast_default_unfitted",
+    "statsforecast_format_3_default_unfitted",
 }
 # For these the release learnt something wrong, which a new fit corrects.
 CORRECTED = {

@@ -39,6 +39,8 @@ class History:
         The step ahead of each row.
     draws : array of shape (draws, rows, nodes), or None
         Draws of the past base forecasts, whose mean is X.
+    period : array of shape (rows,), or None
+        A number for the period that each row forecasts. Rows from several origins may share one.
 
     Attributes
     ----------
@@ -56,6 +58,7 @@ class History:
     y: Array | None = None
     horizon: Array | None = None
     draws: Array | None = None
+    period: Array | None = None
 
     @cached_property
     def residuals(self) -> Array | None:
@@ -96,16 +99,20 @@ class History:
             y=_rows_of(self.y, rows),
             horizon=_rows_of(self.horizon, rows),
             draws=draws,
+            period=_rows_of(self.period, rows),
         )
 
     def copy(self) -> "History":
         """Return a copy without draws, which changes to the caller's arrays cannot reach."""
-        return History(_copy_of(self.X), _copy_of(self.y), _copy_of(self.horizon))
+        return History(
+            _copy_of(self.X), _copy_of(self.y), _copy_of(self.horizon), period=_copy_of(self.period)
+        )
 
     def followed_by(self, later: "History") -> "History":
         """Return new arrays of these rows and then the `later` ones, with what both have.
 
-        If only one has forecasts and actuals, the result has the residuals alone. It has no draws.
+        If only one has forecasts and actuals, the result has the residuals alone. It has no draws
+        and no periods.
         """
         horizon = _stacked(self.horizon, later.horizon)
         if self.y is None or later.y is None:

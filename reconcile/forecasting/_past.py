@@ -91,11 +91,12 @@ def without_closed(past: Past, history: SettledSales) -> Past:
 def _history_of(grain: GrainErrors, values: Array, history: SettledSales) -> History:
     """Return one grain's past forecasts and actuals. A closed series has no error."""
     actuals = grain.line.past(values)[grain.periods]
+    period = np.arange(grain.line.n_past)[grain.periods]
     if grain.errors.shape == actuals.shape:
-        return History(actuals - grain.errors, actuals)
+        return History(actuals - grain.errors, actuals, period=period)
     past_forecasts = actuals.copy()
     past_forecasts[:, ~history.is_closed] -= grain.errors
-    return History(past_forecasts, actuals)
+    return History(past_forecasts, actuals, period=period)
 
 
 def _with_periods_from(grain: GrainErrors, first: int) -> GrainErrors:

@@ -167,10 +167,14 @@ class AutoReconciler(RefittingBlend):
         self._n_rows = int(has_errors.sum())
         self._careful = self._fit_careful(history)
 
-        folds = make_folds(self.cv, residuals)
-        if self.choice_rule != "margin":  # That rule keeps the answers of release 1.1.
+        is_like_release = self.choice_rule == "margin"  # That rule keeps the answers of 1.1.
+        period = history.period
+        if period is None or is_like_release:
+            period = np.arange(len(residuals))
+        folds = make_folds(self.cv, residuals, period)
+        if not is_like_release:
             folds = only_rows_among(folds, has_errors)
-        candidates = self._candidates(folds)
+        candidates = self._candidates(folds, period)
         names = list(candidates)
         # Across series, "wlsv", "shr" and "sam" differ only in their correlations.
         is_across_series = self.candidates is None and self.hierarchy_.grid.width == 1
@@ -224,10 +228,11 @@ class AutoReconciler(RefittingBlend):
         careful.driver.fit(history, self._columns)
         return careful
 
-    def _candidates(self, folds: Folds) -> dict[str, Reconciler]:
+    def _candidates(self, folds: Folds, period: Array) -> dict[str, Reconciler]:
         """Return the candidates by name, as they are tried: robust, and with no bounds yet."""
         if self.candidates is None:
-            n_training_rows = min((len(train) for train, _ in folds), default=1)
+            # Rows of one period say little more than one of them does.
+            n_training_rows = min((len(np.unique(period[train])) for train, _ in folds), default=1)
             only_mint = self.bounds is not None or self.immutable is not None
             given = default_candidates(self.hierarchy_, n_training_rows, only_mint=only_mint)
         else:

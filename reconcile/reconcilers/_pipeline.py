@@ -124,7 +124,7 @@ class ReconcilerPipeline(Pipeline, Reconciler):
             if history.X is not None and step is not steps[-1]:
                 batch = Batch.of(history.X, horizon=history.horizon)
                 rows = _through(step, batch, columns, residuals=history.y is None)
-                history = History(rows, history.y, history.horizon)
+                history = History(rows, history.y, history.horizon, period=history.period)
 
     def _run(self, batch: Batch, *, residuals: bool) -> Array:
         """Pass forecasts, or else residuals, through all the steps."""

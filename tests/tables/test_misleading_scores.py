@@ -73,3 +73,16 @@ def test_sums_without_actuals_are_scored_against_the_sums_of_their_parts():
     fitted = shops().fit(TABLE)
     of_bottom = TABLE.assign(y=TABLE["y"].mask(TABLE["shop"].isna()))
     assert fitted.score(of_bottom) == pytest.approx(fitted.score(TABLE))
+
+
+def test_auto_holds_out_all_the_rows_of_a_date_together():
+    once = cutoffs(walks(13), 1)
+    # The same errors from five origins are no more evidence than from one.
+    repeated = pd.concat([once.assign(cutoff=once["cutoff"] - back) for back in range(5)])
+    few, many = (shops(rc.AutoReconciler()).fit(table) for table in (once, repeated))
+    few, many = (fitted.reconcilers_["model"].cv_results_ for fitted in (few, many))
+    few, many = (
+        pd.DataFrame(results).set_index("candidate")["mean_test_score"] for results in (few, many)
+    )
+    assert list(many.index) == list(few.index)
+    np.testing.assert_allclose(many[["wlsv", "sam"]], few[["wlsv", "sam"]], atol=0.02)

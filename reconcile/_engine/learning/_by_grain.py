@@ -1,6 +1,7 @@
 """Learns by series and grain, and builds from that a reconciler for any window of a calendar."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -224,5 +225,5 @@ def _histories_by_grain(history: History, periods: Periods) -> dict[str, History
         rows = np.flatnonzero(periods.grain == grain)
         of_grain = slice(rows[0], rows[-1] + 1)
         if not np.isnan(history.residuals[of_grain]).all():
-            histories[grain] = history.rows(of_grain)
+            histories[grain] = replace(history.rows(of_grain), period=periods.start[of_grain])
     return histories

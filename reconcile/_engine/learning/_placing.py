@@ -138,9 +138,14 @@ class PlacedHistory:
                 forecasts[combined] = self._grid.wide(mean)
                 errors[combined] = self._errors(self._actuals - forecasts[combined], steps)
         horizon = None
+        period = None
         if has_origins and self._periods is None:
             horizon = self._grid.horizon
-        histories = {name: History(forecasts.get(name), actuals[name], horizon) for name in names}
+            period = self._first_dates()
+        histories = {
+            name: History(forecasts.get(name), actuals[name], horizon, period=period)
+            for name in names
+        }
         return Past(
             self.hierarchy,
             self._actuals,
@@ -151,6 +156,17 @@ class PlacedHistory:
             ratio_forecasts=ratios,
             record=RowRecord.of(self._grid, self._nodes, self.hierarchy.grid.width),
         )
+
+    def _first_dates(self) -> Array:
+        """Return the code of the first date in each window."""
+        grid = self._grid
+        is_placed = grid.cell >= 0
+        date = grid.rows.times.date
+        first = np.full(grid.shape[0], len(date.values))
+        np.minimum.at(
+            first, grid.cell[is_placed] // grid.shape[1], date.codes[is_placed].astype(np.intp)
+        )
+        return first
 
     def _errors(self, residuals: Array, steps: Array | None) -> PastErrors:
         grid = self._grid

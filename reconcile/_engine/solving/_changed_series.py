@@ -1,5 +1,6 @@
 """Forecasts whose series are not those of the history: some are new, have ended or have moved."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class ChangedSeries(NamedTuple):
             reordered[:, is_new] = np.nan
             return reordered
 
-        return History(in_new_order(history.X), in_new_order(history.y), history.horizon)
+        return replace(history, X=in_new_order(history.X), y=in_new_order(history.y))
 
 
 def find_changes(

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.parallel import Parallel
 
@@ -67,15 +68,27 @@ class Trials(NamedTuple):
         return 1 - float(np.exp(mean_of(relative_logs(squares, self.base_squares))))
 
 
-def make_folds(cv: Splitter | None, residuals: Array) -> Folds:
-    """Return the (train, test) positions of each fold. By default, too few rows give none."""
-    if cv is not None:
+def make_folds(cv: Splitter | None, residuals: Array, period: Array) -> Folds:
+    """Return the (train, test) positions of each fold. By default, too few periods give none.
+
+    Rows with the same `period` have the same actuals, so they stay on one side. A splitter of the
+    user's own gets the rows as they are.
+    """
+    if cv is not None and not isinstance(cv, int | np.integer):
         return list(check_cv(cv).split(residuals))
     rows = np.flatnonzero(~np.isnan(residuals).all(axis=1))
-    if len(rows) < _FEWEST_ROWS:
-        return []
-    splitter = KFold(min(_FOLDS, len(rows)))
-    return [(rows[train], rows[test]) for train, test in splitter.split(rows)]
+    codes, distinct = pd.factorize(period[rows])
+    n_folds = _FOLDS if cv is None else cv
+    if cv is None or len(distinct) < len(rows):
+        if len(distinct) < _FEWEST_ROWS:
+            return []
+        n_folds = min(n_folds, len(distinct))
+    in_order = np.argsort(codes, kind="stable")
+    rows, codes = rows[in_order], codes[in_order]
+    return [
+        (np.sort(rows[np.isin(codes, train)]), rows[np.isin(codes, test)])
+        for train, test in KFold(n_folds).split(distinct)
+    ]
 
 
 def only_rows_among(folds: Folds, has_errors: Mask) -> Folds:
