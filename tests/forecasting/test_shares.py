@@ -149,10 +149,7 @@ def test_no_end_of_a_numerator_passes_that_of_its_denominator():
 
 
 def test_a_fixed_denominator_cancels_none_of_the_numerators_error():
-    table = flights([1, 1], [0.4, 0.5])
-    rng = np.random.default_rng(0)
-    table["n"] = rng.integers(700, 1300, len(table))
-    table["late"] = rng.binomial(table["n"], 0.4)
+    table = varying_flights()
     known = pd.DataFrame({"carrier": ["A", "B"], "ds": "2024-05-30", "measure": "n", "plan": 1000})
     result = forecaster(coverage=0.8).fit(table).predict(1, known, fixed="plan")
     expected = measure(result, "late")[ENDS] / np.array([[2000], [1000], [1000]])
@@ -200,3 +197,26 @@ def test_shares_that_have_always_summed_to_one_get_a_warning():
         model.fit(table)
     assert ["share", "rest"] in [warning.message.subject for warning in caught]
     model.fit(table.eval("punctual = punctual // 2"))
+
+
+def varying_flights():
+    rng = np.random.default_rng(0)
+    table = flights([1, 1], [0.5, 0.5])
+    table["n"] = rng.integers(700, 1300, len(table))
+    return table.assign(late=rng.binomial(table["n"], 0.8))
+
+
+def test_a_limit_that_does_not_bind_leaves_every_interval_of_the_numerator():
+    model = forecaster(coverage=0.8).fit(varying_flights())
+    plan = pd.DataFrame({"carrier": ["A", "B"], "ds": "2024-05-30", "measure": "share", "plan": 1})
+    free, capped = model.predict(1), model.predict(1, plan, upper="plan")
+    np.testing.assert_allclose(measure(capped, "late")[ENDS], measure(free, "late")[ENDS])
+
+
+def test_a_null_in_one_measure_of_a_ratio_is_named():
+    table = varying_flights()
+    table["late"] = table["late"].mask((table["carrier"] == "B") & (table["ds"] < DATES[4]))
+    with pytest.warns(UnreliableWarning, match="have 'n' but no 'late'") as caught:
+        forecaster().fit(table)
+    assert [warning.message.subject for warning in caught] == [["carrier=B"]]
+    forecaster().fit(table.dropna())

@@ -36,6 +36,7 @@ from reconcile.forecasting.measures._outlooks import Outlooks, look_ahead_at_mea
 from reconcile.forecasting.measures._quotients import Part, ratio_columns
 from reconcile.forecasting.measures._ranges import predictions_within_ranges, record_ranges
 from reconcile.forecasting.measures._reading import MeasureNames, with_new_measures
+from reconcile.forecasting.measures._unmatched import warn_of_unmatched_nulls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,6 +69,7 @@ class FittedMeasures:
         of_target = for_each(names.targets, fit_target)
         histories = {target: fitted.history for target, fitted in of_target.items()}
         record_ranges(names.ratios, histories, options)
+        warn_of_unmatched_nulls(names.ratios, histories)
         warn_of_complete_shares(names.ratios, lambda target: histories[target].bottom())
         return FittedMeasures(names, of_target)
 

@@ -1,7 +1,7 @@
 """The intervals of a numerator whose ratio has an override or a limit.
 
-Such a limit reaches the numerator times the denominator's forecast, and cuts its interval there.
-But revenue at a fixed price is still as uncertain as the units.
+Such a limit reaches the numerator times the denominator's forecast, and would cut its interval
+there. But revenue at a fixed price is still as uncertain as the units.
 """
 
 from collections.abc import Mapping
@@ -13,33 +13,37 @@ from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction
 from reconcile.linalg import Array
 
-_ROUNDING = 1e-9
-
 
 def with_denominators_spread(
     numerator: Prediction,
+    free: Prediction,
     denominator: Prediction,
     of_ratio: Mapping[str, Array],
     of_numerator: Mapping[str, Array],
     options: ForecastOptions,
 ) -> Prediction:
-    """Move each end that a ratio's limit has cut to that limit times the denominator's end.
+    """Give a numerator the intervals that it has when it is `free` of the ratio's limits.
 
-    The limits are by "fixed", "lower" or "upper", and the numerator's own still hold.
+    They move with its forecast, and each end stays within those limits times the denominator's
+    interval. The limits are by "fixed", "lower" or "upper", and the numerator's own still hold.
     """
     columns = dict(numerator.columns)
-    forecasts = denominator.columns[FORECAST]
+    forecast = columns[FORECAST]
+    shift = forecast - free.columns[FORECAST]
+    n_rows = len(forecast)
+    is_fixed = ~np.isnan(_limit(of_ratio, "fixed", n_rows))
     for interval in options.intervals:
         sides = (
             ("lower", interval.lower, np.fmin, np.fmax),
             ("upper", interval.upper, np.fmax, np.fmin),
         )
         for side, end, outer, inner in sides:
-            limit = _limit(of_ratio, side, len(forecasts))
-            is_cut = np.isclose(columns[end], limit * forecasts, rtol=_ROUNDING, atol=0.0)
+            limit = _limit(of_ratio, side, n_rows)
             reach = outer(*(limit * denominator.columns[name] for name in interval.ends))
-            reach = inner(reach, _limit(of_numerator, side, len(forecasts)))
-            columns[end] = np.where(is_cut, outer(columns[end], reach), columns[end])
+            moved = free.columns[end] + shift
+            moved = np.maximum(moved, np.minimum(np.minimum(free.columns[end], forecast), 0.0))
+            within = np.where(is_fixed, reach, inner(moved, reach))
+            columns[end] = inner(within, _limit(of_numerator, side, n_rows))
     return replace(numerator, columns=columns)
 
 

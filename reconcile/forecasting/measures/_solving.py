@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import CellLimits, solve_measures
+from reconcile._messages import silenced
 from reconcile._schema import Ratio, quotient, warn_of_far_limits
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._outlook import Ahead, Outlook
@@ -56,9 +57,12 @@ def solve_within_limits(
     is_free = _under_no_limit(limits, first)
     ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
     for name, (top, bottom) in ratios.items():
-        if name in limits:
+        if name in limits and first.options.intervals:
+            own = limits.get(top, {})
+            with silenced():
+                free = ahead[top].within(_given(CellLimits(**own))).prediction
             ranged[top] = with_denominators_spread(
-                ranged[top], ranged[bottom], limits[name], limits.get(top, {}), first.options
+                ranged[top], free, ranged[bottom], limits[name], own, first.options
             )
     return {
         target: outlooks[target]._replace(prediction=ranged[target]) for target in ahead
