@@ -33,7 +33,7 @@ def test_the_command_takes_quantiles_over_a_known_measure(tmp_path):
     given = given.assign(y_P10=[190, 115, 75], y_P90=[210, 125, 85])
     given.to_csv(tmp_path / "given.csv", index=False)
     words = "run given.csv --history past.csv --structure shop --time day -o out.csv"
-    words += " --target y_mean=y --target pop=pop --ratio share=y_mean/pop"
+    words += " --target y_mean=y --target pop=pop --ratio share=y_mean/pop --upper y_mean=pop"
     subprocess.run([sys.executable, "-m", "reconcile", *words.split()], cwd=tmp_path, check=True)
     assert_close(pd.read_csv(tmp_path / "out.csv")["share"], [0.5, 0.5, 0.5], 1e-6)
 

@@ -70,6 +70,7 @@ def read_files(
     `sheet_flag` and `usual_sheet` are those of a `Request`, for the last file.
     """
     has_history = history is not None
+    extras = [name for name in extras if name not in reading.known]  # A population may be a limit.
     named = [*reading.named, *extras]
     _require_one_role_each(named)
     time = reading.time or DEFAULT_TIME
