@@ -33,7 +33,7 @@ from reconcile._engine.solving._step_errors import (
     spreads_by_errors,
     with_deviations,
 )
-from reconcile._engine.solving._units import warn_of_unlike_history
+from reconcile._engine.solving._units import warn_of_total_far_from_parts, warn_of_unlike_history
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Windows
 from reconcile._messages import prefixed, silenced
@@ -163,6 +163,8 @@ class Group(Stored):
                     held = _held_cells(windows, is_absent, is_closed[model])
                     problem = _problem(name, model, learnt[name], windows, inputs[model], held)
                     problems.append(problem)
+        if changed is None:
+            self._compare_gaps_with_past(problems)
         for name, ratio in (self.joint or {}).items():
             fitted = (learnt.get(name) or self._learn(name, changed)).for_users()
             assert isinstance(fitted, Reconciler)
@@ -174,6 +176,15 @@ class Group(Stored):
             sizes = {model: self.past.of_model(model).sizes(source) for model in inputs}
             return [PlannedProblem.of(problem, sizes[problem.model]) for problem in problems]
         return problems
+
+    def _compare_gaps_with_past(self, problems: list[GridProblem]) -> None:
+        """Check a table's point forecasts, where their windows are like those of the history."""
+        if self.past.record is None or self.past.periods is not None:
+            return
+        past_forecasts = self.past.forecasts()
+        for problem in problems:
+            if problem.model in past_forecasts and problem.model not in self.distributions:
+                warn_of_total_far_from_parts(problem, past_forecasts[problem.model])
 
     def _by_measure(self, names: list[str]) -> list[tuple[Past, list[str]]]:
         """Gather the outputs that share actuals, and so the known part of a period."""

@@ -18,4 +18,8 @@ from reconcile._validation._history import (
     warn_unless_actuals_add_up,
     without_empty_rows,
 )
-from reconcile._validation._mistaken_errors import trusting_errors, warn_unless_errors
+from reconcile._validation._mistaken_errors import (
+    trusting_errors,
+    warn_unless_errors,
+    warn_unless_like_past_errors,
+)

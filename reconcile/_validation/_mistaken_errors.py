@@ -18,6 +18,7 @@ _MOST_SAMPLED = 64  # Rows, and columns.
 _SHARE_OF_ONE_SIGN = 0.995
 _LEAST_MEAN = 2.0  # In deviations. Uniform noise from zero upwards has 1.7.
 _SHARE_OF_COLUMNS = 0.8  # The forecasts of the smallest series lie near zero, and may cross it.
+_TIMES_PAST_ERRORS = (3, 1e12)  # No forecast is good to more digits than that.
 
 _are_known_errors = ContextVar("are_known_errors", default=False)
 
@@ -41,6 +42,25 @@ def warn_unless_errors(history: History) -> None:
             "fit takes a single table for past errors, actual minus forecast. This one looks like "
             "forecasts or actuals: nearly all its values have one sign, and lie far from zero. "
             "Call fit(forecasts, actuals). If these are errors, the forecasts are badly biased."
+        )
+        warn(UnreliableWarning(text, kind="not_residuals", argument="residuals"))
+
+
+def warn_unless_like_past_errors(history: History, largest_error: float | None) -> None:
+    """Warn if the only table given to `partial_fit` has one sign, and dwarfs the errors so far."""
+    rows = history.X
+    if rows is None or history.y is not None or is_dask(rows) or not largest_error:
+        return
+    n_positive = np.sum(rows > 0)
+    n_negative = np.sum(rows < 0)
+    is_one_sided = max(n_positive, n_negative) >= _SHARE_OF_COLUMNS * (n_positive + n_negative)
+    sizes = np.fmax.reduce(np.abs(rows), axis=1)
+    least, most = largest_error * np.array(_TIMES_PAST_ERRORS)
+    if is_one_sided and ((sizes > least) & (sizes < most)).all():
+        text = (
+            "partial_fit takes a single table for past errors, actual minus forecast. These rows "
+            "have one sign, and are far larger than the errors so far. If they are forecasts, call "
+            "partial_fit(forecasts, actuals)."
         )
         warn(UnreliableWarning(text, kind="not_residuals", argument="residuals"))
 

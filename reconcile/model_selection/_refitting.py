@@ -6,7 +6,13 @@ from copy import copy
 from typing import NamedTuple, Self
 
 from reconcile._typing import TableLike
-from reconcile._validation import Columns, History, read_history, without_empty_rows
+from reconcile._validation import (
+    Columns,
+    History,
+    read_history,
+    warn_unless_like_past_errors,
+    without_empty_rows,
+)
 from reconcile.exceptions import InputError
 from reconcile.reconcilers import Blend
 
@@ -40,6 +46,7 @@ class RefittingBlend(Blend):
         history = read_history(columns, X, y)
         if self._columns.fit_labels is not None:
             columns = self._columns
+        warn_unless_like_past_errors(history, self._past_error)
         self._update(history, columns)
         return self
 

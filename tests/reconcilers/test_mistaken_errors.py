@@ -67,3 +67,10 @@ def test_a_few_small_series_that_cross_zero_do_not_hide_forecasts():
     table = np.random.default_rng(0).normal([50] * 10 + [1] * 2, [5] * 10 + [1] * 2, (60, 12))
     with pytest.warns(UnreliableWarning, match="looks like forecasts"):
         warn_unless_errors(History(table))
+
+
+@pytest.mark.parametrize("estimator", [MinTReconciler(TOTAL, "wls"), AutoReconciler(TOTAL)])
+def test_one_night_of_forecasts_given_to_partial_fit_gets_a_warning(estimator):
+    estimator.fit(NOISE).partial_fit(2 * np.abs(NOISE[:1]))
+    with pytest.warns(UnreliableWarning, match=r"partial_fit\(forecasts, actuals\)"):
+        estimator.partial_fit(FORECASTS[:1])

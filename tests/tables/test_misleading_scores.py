@@ -86,3 +86,11 @@ def test_auto_holds_out_all_the_rows_of_a_date_together():
     )
     assert list(many.index) == list(few.index)
     np.testing.assert_allclose(many[["wlsv", "sam"]], few[["wlsv", "sam"]], atol=0.02)
+
+
+def test_forecasts_that_were_left_in_logs_are_pointed_out():
+    night = TABLE[TABLE["cutoff"] == TABLE["cutoff"].max()].copy()
+    night.loc[night["shop"].notna(), "model"] = np.log1p(night["model"])
+    fitted = shops().fit(TABLE)
+    with pytest.warns(UnreliableWarning, match="in logs"):
+        fitted.transform(night)

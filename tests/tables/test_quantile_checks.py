@@ -177,3 +177,12 @@ def test_whole_quantiles_of_counts_come_back_whole(limits):
     assert result["mean"][0] == pytest.approx(result["mean"][1:].sum())
     halves = shops(None).fit(past.eval("y = y * 0.99")).transform(given)
     assert (halves[list(LEVELS)] % 1 > 0).any(axis=None)
+
+
+def test_two_far_quantiles_that_start_at_zero_get_a_warning():
+    given = pd.DataFrame({"shop": [None, "A", "B"], "day": 100, "P5": 0.0, "P95": [3, 2, 2]})
+    fitted = shops(None).fit(PAST)
+    fitted.transform(given.assign(P50=[1, 0, 0]))
+    with pytest.warns(UnreliableWarning, match="Add the median") as caught:
+        fitted.transform(given)
+    assert [warning.message.subject for warning in caught] == [["shop=A", "shop=B"]]

@@ -1,14 +1,19 @@
-"""Notices forecasts that are in other units than their history, such as thousands."""
+"""Notices forecasts that are on another scale than in their history, such as thousands or logs."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from reconcile._messages import warn
+from reconcile._engine.solving._problem import GridProblem
+from reconcile._messages import counted, warn
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask, map_rows
 
 _FAR = 20  # Times the largest or the smallest past value. Per cent and cents are off by 100.
+_FACTOR_FROM_PARTS = 3
+_USUAL_FACTOR_FROM_PARTS = 1.5
+_SHARE_OF_USUAL_DATES = 0.95
+_FEWEST_PAST_GAPS = 10
 _MOST_SAMPLED = 16  # Of the series. Other units show in any of them.
 
 
@@ -42,3 +47,46 @@ def warn_of_unlike_history(
         "after another. Give both tables the same units."
     )
     warn(UnreliableWarning(text, kind="other_units", subject=model, factor=factor))
+
+
+def warn_of_total_far_from_parts(problem: GridProblem, past_forecasts: Array) -> None:
+    """Warn if the total is several times its bottom series' sum, or a fraction, as never before.
+
+    The result would add up and look plausible. `past_forecasts` have the problem's nodes.
+    """
+    constraints = problem.fitted.hierarchy_.constraints
+    if not len(constraints.upper) or not constraints.is_nonnegative:
+        return
+    top = int(constraints.sizes().argmax())
+
+    def with_parts(rows: Array) -> tuple[Array, Array]:
+        return rows[:, top], map_rows(constraints.sum_up, rows)[:, top]
+
+    grid = problem.grid
+    totals, sums = with_parts(grid.wide(problem.inputs.base))
+    is_far = _differ_by(totals, sums, _FACTOR_FROM_PARTS)
+    if problem.inputs.fixed is not None:  # The forecast under an override moves nothing.
+        is_far &= np.isnan(grid.wide(problem.inputs.fixed)).all(axis=1)
+    if not is_far.any():
+        return
+    past_totals, past_sums = with_parts(past_forecasts)
+    n_known = np.count_nonzero(~np.isnan(past_totals + past_sums))
+    n_usual = n_known - _differ_by(past_totals, past_sums, _USUAL_FACTOR_FROM_PARTS).sum()
+    is_far &= np.abs(totals - sums) > np.fmax.reduce(np.abs(past_totals - past_sums))
+    if is_far.any() and n_usual >= max(_FEWEST_PAST_GAPS, _SHARE_OF_USUAL_DATES * n_known):
+        window = int(is_far.argmax())
+        row = int(np.argmax(grid.cell == window * grid.shape[1] + top))
+        count = int(is_far.sum())
+        text = (
+            f"At {counted(count, 'date')}, the total in {problem.model!r} is further from its "
+            f"parts than ever before: {grid.rows.text(row)} is {totals[window]:,.6g}, and they sum "
+            f"to {sums[window]:,.6g}. Reconciling hides that. Look for forecasts in logs or in "
+            "other units, or for a model that has failed."
+        )
+        warn(UnreliableWarning(text, kind="far_total", subject=problem.model, count=count))
+
+
+def _differ_by(first: Array, second: Array, factor: float) -> Mask:
+    """Mark where the size of one is over `factor` times the other's. A NaN marks nothing."""
+    first, second = np.abs(first), np.abs(second)
+    return (first > factor * second) | (second > factor * first)

@@ -24,7 +24,7 @@ from reconcile.probabilistic.quantiles._joint import (
 )
 from reconcile.probabilistic.quantiles._model_laws import ModelLaws
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
-from reconcile.probabilistic.quantiles._rare_sales import warn_of_flat_parts
+from reconcile.probabilistic.quantiles._rare_sales import warn_of_flat_parts, warn_of_unknown_zeros
 from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS, warn_of_borrowed_widths
 from reconcile.reconcilers import solve_within
 
@@ -82,6 +82,7 @@ class QuantileForecast:
         self._model = ModelLaws(values, probabilities, hierarchy, past, self._box)
         self.means, self.deviations = self._model.moments()
         warn_of_flat_parts(self.means, self.deviations, self._box, hierarchy)
+        warn_of_unknown_zeros(values, probabilities, hierarchy)
 
     def reconciled(
         self,

@@ -14,6 +14,7 @@ from reconcile.probabilistic.quantiles._past import QuantilePast
 _NEARLY_ZERO = 0.1  # A neural model's zero is not exact: it is below this share of a sale.
 # A series that sold more than so many times as often as its quantiles allow has stopped selling.
 _MOST_TIMES_AS_OFTEN = 2.0
+_WIDEST_GAP_AT_ZERO = 0.5  # In probability. A table with a median has none so wide.
 _JUMP = 0.005  # The scores over which a law rises from zero to a sale.
 
 
@@ -81,3 +82,25 @@ def warn_of_flat_parts(means: Array, deviations: Array, box: Box, hierarchy: Hie
         "often the parts sell."
     )
     warn(UnreliableWarning(message, kind="flat_quantiles", subject=columns.subject(nodes)))
+
+
+def warn_of_unknown_zeros(values: Array, probabilities: Array, hierarchy: Hierarchy) -> None:
+    """Warn of bottom nodes that are zero at one quantile, and have none for a long way above it.
+
+    The zeros may go on for most of that way, but the law rises at once. Its mean is then too high,
+    and many such means overrule their sum. `values` has shape (quantiles, rows, nodes).
+    """
+    bottom = hierarchy.constraints.bottom
+    for below in np.flatnonzero(np.diff(probabilities) > _WIDEST_GAP_AT_ZERO):
+        is_vague = (values[below] == 0) & (values[below + 1] > 0)
+        nodes = bottom[is_vague.any(axis=0)[bottom]]
+        if len(nodes):
+            columns = Columns(hierarchy)
+            low, high = probabilities[below : below + 2]
+            message = (
+                f"{columns.listed(nodes)} are zero at the quantile {low:g}, and have no other "
+                f"before {high:g}. That does not show how often they are zero, so their means and "
+                "their sums may come out far too high. Add the median, and more quantiles."
+            )
+            subject = columns.subject(nodes)
+            warn(UnreliableWarning(message, kind="vague_zeros", subject=subject))

@@ -26,6 +26,7 @@ from reconcile._validation import (
     History,
     read_history,
     warn_unless_actuals_add_up,
+    warn_unless_like_past_errors,
     without_empty_rows,
 )
 from reconcile.covariance import (
@@ -107,6 +108,7 @@ class Updatable(Reconciler):
         history = read_history(columns, X, y, lazy=True)
         if self._columns.fit_labels is not None:
             columns = self._columns
+        warn_unless_like_past_errors(history, self._past_error)
         if history.y is not None:
             warn_unless_actuals_add_up(columns, sample_of(history.y))
         self._update(history, columns)
