@@ -6,6 +6,7 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+from openpyxl.comments import Comment
 from planner import STRUCTURE, cell_of, monthly_sales, notes, type_into
 
 pytestmark = pytest.mark.slow
@@ -83,6 +84,7 @@ def test_saving_in_a_spreadsheet_program_is_no_change(cli, firm, typed, tmp_path
     subprocess.run([*command, "agreed.xlsx"], check=True, capture_output=True)
     status, _, err = score(cli, "saved/agreed.xlsx")
     assert status == 0 and "not scored" not in err and UNREAD not in err
+    assert firm("--plan", "typed.xlsx", "-o", "saved/agreed.xlsx")[0] == 0
 
 
 @pytest.mark.parametrize("source", ["typed.xlsx", "first.xlsx"])
@@ -128,3 +130,68 @@ def test_a_comment_is_no_figure_whatever_its_header(cli, firm, typed, header):
     book.save("agreed.xlsx")
     status, _, err = score(cli, "agreed.xlsx")
     assert status == 0 and "not scored" not in err
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [
+        ("Workings", "A1"),
+        ("Plan", "Z4"),
+        ("Plan", "A20"),
+        ("Forecast", "C4"),
+        ("Last year", "C4"),
+        ("Notes", "B1"),
+        ("reconciled", "K2"),
+    ],
+)
+def test_a_workbook_with_other_work_is_not_replaced(firm, typed, title, cell):
+    book = openpyxl.load_workbook("first.xlsx")
+    book.save("saved.xlsx")
+    sheet = book[title] if title in book else book.create_sheet(title)
+    sheet[cell] = 123
+    book.save("worked.xlsx")
+    before = Path("worked.xlsx").read_bytes()
+    for more in ([], ["--plan", "typed.xlsx"]):
+        status, _, err = firm("-o", "worked.xlsx", *more)
+        assert status == 2 and "would be lost" in err and repr(title) in err
+    assert Path("worked.xlsx").read_bytes() == before
+    assert firm("-o", "saved.xlsx")[0] == 0
+
+
+def test_work_is_found_without_the_checksums(firm, typed):
+    book = openpyxl.load_workbook("first.xlsx")
+    book.custom_doc_props.props.clear()
+    book.save("bare.xlsx")
+    book["Plan"]["Z1"] = "Reason"
+    book["Plan"]["Z4"] = "fair"
+    book.create_sheet("Workings")
+    book.save("worked.xlsx")
+    assert firm("-o", "bare.xlsx")[0] == 0
+    status, _, err = firm("-o", "worked.xlsx")
+    assert status == 2 and "'Workings'" in err and "'Reason'" in err
+
+
+def test_comments_are_named_and_not_replaced(firm, typed):
+    book = openpyxl.load_workbook("first.xlsx")
+    book["Plan"]["C4"].comment = Comment("A fair", "planner")
+    book.save("commented.xlsx")
+    status, _, err = firm("--plan", "commented.xlsx", "-o", "next.xlsx")
+    assert status == 0 and "lacks its 1 comment (on 'Plan!C4')" in err
+    status, _, err = firm("-o", "commented.xlsx")
+    assert status == 2 and "'Plan!C4'), which would be lost" in err
+
+
+def test_a_figure_with_a_doubtful_comma_is_named_by_its_cell(firm, typed):
+    (address,) = type_into("first.xlsx", "comma.xlsx", {(*SHOP, OCTOBER): "5,400"})
+    status, _, err = firm("--plan", "comma.xlsx")
+    assert status == 2 and f"{address}: '5,400'" in err and "--decimal" in err
+
+
+def test_a_new_item_may_be_a_series_that_has_no_row(firm, typed):
+    book = openpyxl.load_workbook("typed.xlsx")
+    cell_of(book["Plan"], SHOP, "2025").value = None
+    cell_of(book["Plan"], SHOP, "shop").value = "Old name"
+    book.save("renamed.xlsx")
+    assert "have 'North / A', which has no row" in firm("--plan", "renamed.xlsx")[2]
+    status, _, err = firm(plan="region,shop,2024-10-01\nNorth,New,50\n")
+    assert status == 0 and "planned as new" in err and "has no row" not in err

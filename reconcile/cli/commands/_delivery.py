@@ -10,8 +10,6 @@ from reconcile.cli._options import Writing
 from reconcile.cli._progress import working_on
 from reconcile.cli.files import RESULT_SHEET, SheetContent, format_of, table_bytes, write_files
 
-CHANGES_SHEET = "largest changes"
-
 
 def output_format(writing: Writing) -> str:
     """Return "text", "xlsx" or "parquet"."""

@@ -15,10 +15,11 @@ from reconcile.cli._forecasters import forecaster_named
 from reconcile.cli._notes import Notes
 from reconcile.cli._options import Forecasting, Planning, Reading, Writing
 from reconcile.cli._progress import working_on
-from reconcile.cli.commands._delivery import CHANGES_SHEET, output_format, write_results
+from reconcile.cli.commands._delivery import output_format, write_results
 from reconcile.cli.commands._planning import planned_overview, unplanned_overview
 from reconcile.cli.commands._sales_file import calendar_of, read_sales_file, refuse_rate_with_totals
 from reconcile.cli.files import (
+    CHANGES_SHEET,
     SheetContent,
     check_destinations,
     note_copies_of_plan,

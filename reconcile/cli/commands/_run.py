@@ -11,9 +11,9 @@ from reconcile.cli._notes import Notes
 from reconcile.cli._options import DEFAULT_TIME, Reading, Solving, Writing
 from reconcile.cli._progress import working_on
 from reconcile.cli._wording import plain_number
-from reconcile.cli.commands._delivery import CHANGES_SHEET, output_format, write_results
+from reconcile.cli.commands._delivery import output_format, write_results
 from reconcile.cli.commands._reconciling import reconcile_file
-from reconcile.cli.files import InputFile, check_destinations, refuse_to_lose_plan
+from reconcile.cli.files import CHANGES_SHEET, InputFile, check_destinations, refuse_to_lose_plan
 from reconcile.cli.report import report_page
 from reconcile.cli.results import Outcome, largest_changes, wide_table
 

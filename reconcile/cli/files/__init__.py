@@ -24,7 +24,9 @@ from reconcile.cli.files._sheet import folded
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.cli.files.plans import (
     FORECAST_SHEET,
+    LAST_YEAR_SHEET,
     LIMITS,
+    NOTES_SHEET,
     PLAN_SHEET,
     STATISTICAL_SHEET,
     Measure,
@@ -37,6 +39,7 @@ from reconcile.cli.files.plans import (
 )
 from reconcile.cli.files.shape import wide_suffix
 from reconcile.cli.files.writing import (
+    CHANGES_SHEET,
     RESULT_SHEET,
     GridColumn,
     GridSheet,

@@ -4,18 +4,42 @@ import hashlib
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import date
 
 from reconcile._time import period_kind
 from reconcile.cli.files._period_headers import is_period_header
 from reconcile.cli.files._sheet import header_text
 
 _BITS = 28  # Of a number that count. Spreadsheet programs round the last of its 53 when they save.
+_UNSTABLE = re.compile(r"[\s\x00-\x1f]|_x[0-9A-Fa-f]{4}_")
 NO_FIGURES = "blank"
 
 
 def fingerprint_name(title: str) -> str:
     """Name the workbook's property that holds the fingerprint of a sheet."""
     return f"reconcile: {title}"
+
+
+def content_name(title: str) -> str:
+    """Name the property that holds a sheet's `content_fingerprint`, or its `outline_of_table`."""
+    return f"reconcile cells: {title}"
+
+
+def content_fingerprint(lines: Iterable[Sequence[object]]) -> str:
+    """Digest every cell of a sheet, with its column. The order of the lines is ignored."""
+    contents = []
+    for line in lines:
+        texts = [header_text(cell) if isinstance(cell, date) else _content(cell) for cell in line]
+        # Spreadsheet programs differ in how they save line breaks and control characters.
+        filled = [(column, _UNSTABLE.sub("", text)) for column, text in enumerate(texts) if text]
+        if filled:
+            contents.append(repr(filled))
+    return hashlib.sha256("\n".join(sorted(contents)).encode()).hexdigest()
+
+
+def outline_of_table(header: Sequence[object], n_rows: int) -> str:
+    """Digest a long table's header and size. Among so many figures, saving would round some."""
+    return f"{n_rows} by {len(header)}: {content_fingerprint([header])}"
 
 
 def fingerprint(

@@ -72,6 +72,15 @@ class KnownKeys:
         """Return the history's labels in one key column."""
         return list(self._labels[name])
 
+    def bottom_series(self) -> pd.DataFrame:
+        """Return the labels of the history's series that have every key."""
+        is_bottom = (self.keys.codes != NULL).all(axis=0)
+        labels = {
+            name: pd.Series(label_texts(values), dtype=object).to_numpy()[codes[is_bottom]]
+            for name, values, codes in zip(*self.keys, strict=True)
+        }
+        return pd.DataFrame(labels, dtype=object)
+
     def parents(self) -> dict[tuple[str, str], dict[str, str]]:
         """For each outer and inner key column, map an inner label to its only outer one."""
         names = self.keys.columns

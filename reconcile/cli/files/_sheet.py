@@ -38,6 +38,8 @@ class Sheet(NamedTuple):
         That of a workbook's sheet.
     positions : sequence of int
         Where each column of `cells` stands in a workbook's sheet, counted from 0.
+    captions : mapping of int to dict
+        For each line above the header, by its number, the text that it has over each column.
     """
 
     name: str
@@ -47,6 +49,7 @@ class Sheet(NamedTuple):
     melted: Mapping[str, list[str]] = MappingProxyType({})
     title: str | None = None
     positions: Sequence[int] = ()
+    captions: Mapping[int, dict[str, str]] = MappingProxyType({})
 
     def address(self, line: int, column: str) -> str:
         """Say where a cell is: "Plan!D5" in a workbook, and "line 5" in any other file."""

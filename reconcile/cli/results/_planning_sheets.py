@@ -14,6 +14,8 @@ from reconcile._time import shown
 from reconcile.cli._calendar import Period
 from reconcile.cli.files import (
     FORECAST_SHEET,
+    LAST_YEAR_SHEET,
+    NOTES_SHEET,
     PLAN_SHEET,
     STATISTICAL_SHEET,
     GridColumn,
@@ -70,8 +72,8 @@ def planning_sheets(overview: Overview, notes: list[str]) -> dict[str, SheetCont
     if before is not None:
         actuals = overview.actuals(before).T
         headers = map(layout.header, before.tolist())
-        sheets["Last year"] = layout.sheet(list(map(GridColumn, headers, actuals)))
-    sheets["Notes"] = [*_GUIDE, "", *notes]
+        sheets[LAST_YEAR_SHEET] = layout.sheet(list(map(GridColumn, headers, actuals)))
+    sheets[NOTES_SHEET] = [*_GUIDE, "", *notes]
     return sheets
 
 

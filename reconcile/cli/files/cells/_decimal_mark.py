@@ -1,5 +1,6 @@
 """Decides whether a file's numbers have a decimal point or a decimal comma."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -22,8 +23,13 @@ _CLEARLY_WORSE = 3
 _ROUNDING = 1e-9  # Keeps two misfits of nearly zero from being compared.
 
 
-def find_decimal_mark(sheet: Sheet, columns: dict[str, NumberColumn]) -> str:
-    """Return the mark that leaves fewer cells unreadable, or raise if either is plausible."""
+def find_decimal_mark(
+    sheet: Sheet, columns: dict[str, NumberColumn], addresses: Mapping[str, str] | None = None
+) -> str:
+    """Return the mark that leaves fewer cells unreadable, or raise if either is plausible.
+
+    `addresses` says where each text stands, for the error.
+    """
     n_against_point = sum(column.count_unreadable(".") for column in columns.values())
     n_against_comma = sum(column.count_unreadable(",") for column in columns.values())
     if n_against_comma < n_against_point:
@@ -34,8 +40,9 @@ def find_decimal_mark(sheet: Sheet, columns: dict[str, NumberColumn]) -> str:
         cell = column.ambiguous_cell()
         # 1.234 usually has a decimal point, but semicolons come from places where it has none.
         if cell and ("," in cell or sheet.delimiter == ";"):
+            place = sheet.name if addresses is None else f"{sheet.name}, {addresses[cell]}"
             raise ValueError(
-                f"{sheet.name}: {cell!r} may hold a decimal mark or a thousands separator, and no "
+                f"{place}: {cell!r} may hold a decimal mark or a thousands separator, and no "
                 "other number settles it. Pass --decimal . or --decimal ,"
             )
     return "."

@@ -2,4 +2,4 @@
 
 from reconcile.cli.files.formats._opening import open_sheet
 from reconcile.cli.files.formats._request import Request
-from reconcile.cli.files.formats._workbook import workbook_outline
+from reconcile.cli.files.formats._workbook import commented_cells, workbook_outline, worksheet_rows

@@ -1,6 +1,7 @@
 """Finds the header among a file's first lines, and names the columns by it."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import pandas as pd
 
@@ -55,6 +56,28 @@ def _rows_like_a_plans_header(
     with_figures = [row for row in with_figures if len(texts[row]) > 1]
     only_periods = [row for row in range(len(rows)) if all(map(period_kind, texts[row] or [""]))]
     return (with_figures or only_periods)[:1]
+
+
+def captions_over(
+    header: Sequence[object], rows: Sequence[Sequence[object]]
+) -> dict[int, dict[str, str]]:
+    """Return, by line number, the text over each named column in a file's first `rows`.
+
+    A text over a column with no name passes to the next, unless that has its own.
+    """
+    captions = {}
+    for line, row in enumerate(rows, start=1):
+        if not any(map(header_text, row)):
+            continue
+        texts = {}
+        pending = ""
+        for name, cell in zip_longest(header, row, fillvalue=""):
+            pending = header_text(cell) or pending
+            if header_text(name):
+                texts[header_text(name)] = pending
+                pending = ""
+        captions[line] = texts
+    return captions
 
 
 def name_columns(file: str, cells: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:

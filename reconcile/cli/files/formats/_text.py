@@ -9,7 +9,12 @@ import pandas as pd
 from reconcile._messages import counted, warn
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.formats._encoding import decode
-from reconcile.cli.files.formats._header import LINES_SEARCHED, find_header, name_columns
+from reconcile.cli.files.formats._header import (
+    LINES_SEARCHED,
+    captions_over,
+    find_header,
+    name_columns,
+)
 from reconcile.cli.files.formats._request import Request
 from reconcile.cli.files.formats._two_row_header import whole_header
 from reconcile.exceptions import AssumptionWarning
@@ -27,7 +32,8 @@ def read_text(content: bytes, name: str, request: Request) -> Sheet:
     top_lines = top_lines[:LINES_SEARCHED]
 
     key_row, delimiter = _find_header_and_delimiter(top_lines, request)
-    header = whole_header(name, [_fields(line, delimiter) for line in top_lines], key_row)
+    top_rows = [_fields(line, delimiter) for line in top_lines]
+    header = whole_header(name, top_rows, key_row)
     cells = _read_body(text, header.last_row + 1, delimiter, len(header.names) + _SPARE_COLUMNS)
 
     n_titles = sum(bool(line.strip(f" {delimiter}")) for line in top_lines[: header.first_row])
@@ -40,7 +46,8 @@ def read_text(content: bytes, name: str, request: Request) -> Sheet:
                 file=name,
             )
         )
-    return Sheet(name, name_columns(name, cells, header.names), delimiter)
+    captions = captions_over(header.names, top_rows[: header.last_row])
+    return Sheet(name, name_columns(name, cells, header.names), delimiter, captions=captions)
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

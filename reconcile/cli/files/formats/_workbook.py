@@ -4,8 +4,10 @@ python-calamine gives the values. `_lost_cells` takes what it passes over from t
 """
 
 import io
+import posixpath
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
@@ -14,7 +16,12 @@ import pandas as pd
 
 from reconcile._messages import listed, suggestion, warn
 from reconcile.cli.files._sheet import Sheet, header_text
-from reconcile.cli.files.formats._header import LINES_SEARCHED, find_header, name_columns
+from reconcile.cli.files.formats._header import (
+    LINES_SEARCHED,
+    captions_over,
+    find_header,
+    name_columns,
+)
 from reconcile.cli.files.formats._lost_cells import Rows, mark_percentages, restore_lost_cells
 from reconcile.cli.files.formats._memory import require_room_for_xml
 from reconcile.cli.files.formats._request import Request
@@ -70,7 +77,8 @@ def read_workbook(content: bytes, name: str, request: Request) -> Sheet:
     cells = pd.DataFrame(rows[header.last_row :], line_numbers, dtype=object)[1:]
     positions = [position for position, cell in enumerate(header.names) if header_text(cell)]
     cells = name_columns(name, cells, header.names)
-    return Sheet(name, cells, title=table.title, positions=positions)
+    captions = captions_over(header.names, rows[: header.last_row])
+    return Sheet(name, cells, title=table.title, positions=positions, captions=captions)
 
 
 def workbook_outline(path: Path) -> tuple[list[str], dict[str, str]]:
@@ -87,6 +95,46 @@ def workbook_outline(path: Path) -> tuple[list[str], dict[str, str]]:
     except (KeyError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError):
         return [], {}
     return titles, {entry.get("name", ""): "".join(entry.itertext()).strip() for entry in entries}
+
+
+def worksheet_rows(path: Path, titles: list[str]) -> Iterator[tuple[str, Rows]]:
+    """Yield the title and all the values of some sheets of a workbook."""
+    from python_calamine import CalamineWorkbook
+
+    content = path.read_bytes()
+    archive = _open_archive(content, path.name)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    for tab in _list_tabs(archive):
+        if tab.title in titles:
+            xml = archive.read(tab.path)
+            require_room_for_worksheet(xml, f"The sheet {tab.title!r} of {path.name}")
+            rows: Rows = book.get_sheet_by_name(tab.title).to_python(skip_empty_area=False)
+            restore_lost_cells(rows, xml, archive)
+            yield tab.title, rows
+
+
+def commented_cells(path: Path) -> dict[str, list[str]]:
+    """Return the cells that have a comment, such as "C4", by sheet. Any other file has none."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {tab.title: _commented_in(archive, tab) for tab in _list_tabs(archive)}
+    except (KeyError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError):
+        return {}
+
+
+def _commented_in(archive: zipfile.ZipFile, tab: _Tab) -> list[str]:
+    """A threaded comment is listed here too, for the sake of older programs."""
+    folder, file = posixpath.split(tab.path)
+    links = f"{folder}/_rels/{file}.rels"
+    if links not in archive.namelist():
+        return []
+    cells = []
+    for link in ElementTree.fromstring(archive.read(links)):
+        if link.get("Type", "").endswith("/comments"):
+            part = posixpath.normpath(posixpath.join(folder, link.get("Target", ""))).lstrip("/")
+            comments = ElementTree.fromstring(archive.read(part)).iterfind(".//{*}comment")
+            cells += [comment.get("ref", "") for comment in comments]
+    return cells
 
 
 def _open_archive(content: bytes, name: str) -> zipfile.ZipFile:

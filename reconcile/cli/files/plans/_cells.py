@@ -24,7 +24,9 @@ from reconcile.cli.files.shape import (
     find_time_column,
     find_wide,
     long_data_rows,
+    note_bands,
     wide_data_rows,
+    with_captions_under_header,
     with_shared_spelling,
 )
 from reconcile.forecasting import MEASURE
@@ -221,6 +223,8 @@ def _wide_cells(sheet: Sheet, reading: Reading) -> tuple[Cells, Lines]:
             f"{sheet.name} is no plan: it has neither a column 'plan', nor periods across the "
             f"columns.{suggestion('plan', header)} Its header is {listed(header, 20)}."
         )
+    sheet = with_captions_under_header(sheet, reading.keys, columns)
+    note_bands(sheet, reading.keys, columns)
     is_typed = _has_content(sheet.cells[columns]).any(axis=1)
     key_columns = [name for name in sheet.cells if name in reading.keys]
     rows = sheet._replace(cells=sheet.cells[is_typed])

@@ -44,7 +44,12 @@ def read_figures(cells: Cells, decimal: str | None) -> pd.DataFrame:
     numbers = Sheet(cells.sheet.name, contents, cells.sheet.delimiter)
     column = NumberColumn(numbers, "plan")
     column.currency()  # It refuses a mix of currencies.
-    decimal = decimal or find_decimal_mark(numbers, {"plan": column})
+    addresses = {
+        piece.content.strip(): cells.address(piece.cell)
+        for piece in reversed(pieces)
+        if isinstance(piece.content, str)
+    }
+    decimal = decimal or find_decimal_mark(numbers, {"plan": column}, addresses)
 
     figures = {part: np.full(len(cells.line), np.nan) for part in PARTS}
     for cell, part, content in pieces:

@@ -17,6 +17,7 @@ from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, Measure, read_ce
 from reconcile.cli.files.plans._figures import figure_text, read_figures
 from reconcile.cli.files.plans._horizon import are_ahead, note_whole_periods, placed
 from reconcile.cli.files.plans._lines import Lines, carried_columns, note_own_columns
+from reconcile.cli.files.plans._lost_work import note_comments
 from reconcile.cli.files.plans._series import (
     are_in_new_sums,
     are_parts_of,
@@ -192,6 +193,7 @@ def read_plan(
     """Read a plan for a history that has this `reading` and `calendar`."""
     known = KnownKeys.of(sales, reading)
     cells, lines = read_cells(path, sheet, reading, known, measure)
+    note_comments(path, cells.sheet)
     figures = read_figures(cells, reading.decimal)
     _note_dashes(cells, figures)
     is_used = figures.notna().any(axis=1).to_numpy() & ~_are_mere_sums(cells, figures)

@@ -86,7 +86,8 @@ def check_new_series(cells: Cells, free: pd.DataFrame, lines: Lines, known: Know
         text = (
             f"{cells.sheet.name}: {listed(labels, 3)} has no sales, so it is planned as new, and "
             f"adds to its totals ({cells.address(first_cell)}).{next(filter(None, doubts), '')}"
-            f"{_under_other_parent(items, known)}{_key_from_above(items, lines.sheet)}"
+            f"{_under_other_parent(items, known) or _renamed(items, lines, known)}"
+            f"{_key_from_above(items, lines.sheet)}"
         )
         if len(free):
             text += " The blank cells of new items share equally what their totals leave."
@@ -140,6 +141,25 @@ def _under_other_parent(keys: pd.DataFrame, known: KnownKeys) -> str:
                     f" The sales have {label!r} under {parent!r}, not {given!r}. If it is the same "
                     f"one, correct its {outer!r}, so that it is not counted twice."
                 )
+    return ""
+
+
+def _renamed(items: pd.DataFrame, lines: Lines, known: KnownKeys) -> str:
+    """Say so if a series of the sales has no row, and only a new name tells an item from it."""
+    sold = known.bottom_series()
+    unlisted = sold[~_are_among(sold, lines.keys)]
+    if 2 * len(unlisted) > len(sold):  # The plan lists only the series that it changes.
+        return ""
+    for name in items:
+        with_new_name = items[~items[name].isin(known.labels(name))]
+        others = {name: ""}
+        beside = unlisted[_are_among(unlisted.assign(**others), with_new_name.assign(**others))]
+        if len(beside):
+            return (
+                f" The sales have {listed(labels_of(beside), 3)}, which has no row in the plan. If "
+                f"it is the same one under another name, correct the plan's {name!r}, so that it "
+                "is not counted twice."
+            )
     return ""
 
 

@@ -1,36 +1,90 @@
 """Finds what a planner typed into one of our workbooks, so that it is not lost or passed over."""
 
+from itertools import dropwhile
 from pathlib import Path
 
 import pandas as pd
 
-from reconcile._messages import listed, silenced, warn
-from reconcile.cli.files._fingerprint import NO_FIGURES, fingerprint, fingerprint_name
+from reconcile._messages import counted, listed, silenced, warn
+from reconcile.cli.files._fingerprint import NO_FIGURES, content_name, fingerprint, fingerprint_name
 from reconcile.cli.files._period_headers import is_period_header
+from reconcile.cli.files._sheet import is_empty
 from reconcile.cli.files.formats import Request, open_sheet, workbook_outline
 from reconcile.cli.files.plans._cells import PLAN_SHEET
-from reconcile.cli.files.writing import RESULT_SHEET
+from reconcile.cli.files.plans._lost_work import changed_sheets, describe_comments
+from reconcile.cli.files.writing import CHANGES_SHEET, RESULT_SHEET
 from reconcile.exceptions import UnreliableWarning
 
 FORECAST_SHEET = "Forecast"
 STATISTICAL_SHEET = "Statistical"
+LAST_YEAR_SHEET = "Last year"
+NOTES_SHEET = "Notes"
+_OUR_SHEETS = (
+    RESULT_SHEET,
+    CHANGES_SHEET,
+    FORECAST_SHEET,
+    PLAN_SHEET,
+    STATISTICAL_SHEET,
+    LAST_YEAR_SHEET,
+    NOTES_SHEET,
+)
 
 
 def refuse_to_lose_plan(output: Path | None, *, has_plan: bool = False) -> None:
-    """Refuse to replace a workbook with figures in its plan.
+    """Refuse to replace a workbook of ours that a planner has worked in.
 
-    A command that `has_plan` may replace those that an earlier run copied from a plan.
+    A command that `has_plan` may replace what an earlier run copied from a plan.
     """
     if output is None:
         return
     now, as_written = _fingerprints(output, PLAN_SHEET)
-    if now in (None, NO_FIGURES) or (has_plan and now == as_written):
-        return
-    raise ValueError(
-        f"{output} has figures in its sheet {PLAN_SHEET}, which would be lost. Choose another name "
-        f"in -o; to use the figures, also pass {output.name} to forecast with --plan. If you no "
-        "longer need them, delete the file."
-    )
+    if now not in (None, NO_FIGURES) and not (has_plan and now == as_written):
+        raise ValueError(
+            f"{output} has figures in its sheet {PLAN_SHEET}, which would be lost. Choose another "
+            f"name in -o; to use the figures, also pass {output.name} to forecast with --plan. If "
+            "you no longer need them, delete the file."
+        )
+    work = _other_work(output, has_plan=has_plan)
+    if work:
+        raise ValueError(
+            f"{output} has {' and '.join(work)}, which would be lost. Choose another name in -o. "
+            "If you no longer need that work, delete the file."
+        )
+
+
+def _other_work(path: Path, *, has_plan: bool) -> list[str]:
+    """Describe what a workbook of ours has, other than a plan's figures, that we did not write."""
+    titles, properties = workbook_outline(path)
+    written = [title for title in titles if content_name(title) in properties]
+    if not written and not {RESULT_SHEET, PLAN_SHEET} <= set(titles):
+        return []
+    work = []
+    # The program that saved the workbook may have dropped its properties.
+    added = [title for title in titles if title not in (written or _OUR_SHEETS)]
+    if added:
+        work.append(f"{counted(len(added), 'sheet')} of your own ({listed(added, 3)})")
+    changed = changed_sheets(path, written, properties)
+    if changed:
+        work.append(f"your changes to {listed(changed)}")
+    is_copied = has_plan and PLAN_SHEET in written
+    if PLAN_SHEET not in changed and not is_copied:
+        columns = _own_columns(path)
+        if columns:
+            work.append(f"your cells under {listed(columns, 3)} in its sheet {PLAN_SHEET}")
+    return [*work, *filter(None, [describe_comments(path)])]
+
+
+def _own_columns(path: Path) -> list[str]:
+    """Return the filled columns of the plan that come after its keys, and are no periods."""
+    cells = _cells_of(path, PLAN_SHEET)
+    if cells is None:
+        return []
+    after_keys = dropwhile(lambda column: not is_period_header(column[0]), cells.items())
+    return [
+        str(name)
+        for name, column in after_keys
+        if not is_period_header(name) and not is_empty(column).all()
+    ]
 
 
 def note_plan_not_met(path: Path) -> None:

@@ -3,6 +3,7 @@
 A long sheet has a column of times. A wide one has its periods across the columns.
 """
 
+from reconcile.cli.files.shape._bands import note_bands, with_captions_under_header
 from reconcile.cli.files.shape._column_names import with_shared_spelling
 from reconcile.cli.files.shape._long_rows import fill_dates_down, long_data_rows
 from reconcile.cli.files.shape._shaped_sheet import ShapedSheet, shape_sheets

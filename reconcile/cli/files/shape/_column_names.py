@@ -31,4 +31,9 @@ def _respell(sheet: Sheet, spelling: dict[str, str]) -> Sheet:
         raise ValueError(
             f"{sheet.name} has more than one column {listed(twice)}. Rename or drop one."
         )
-    return sheet._replace(cells=sheet.cells.set_axis(names, axis=1))
+    new_name = dict(zip(sheet.cells, names, strict=True))
+    captions = {
+        line: {new_name[name]: text for name, text in texts.items()}
+        for line, texts in sheet.captions.items()
+    }
+    return sheet._replace(cells=sheet.cells.set_axis(names, axis=1), captions=captions)

@@ -9,6 +9,7 @@ import pandas as pd
 from reconcile.cli._options import GRAIN, ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet, require_columns
 from reconcile.cli.files.cells import read_keys
+from reconcile.cli.files.shape._bands import note_bands, planned_columns, with_captions_under_header
 from reconcile.cli.files.shape._coarser_periods import coarser_columns, without_coarser_rows
 from reconcile.cli.files.shape._grain_column import confirm_grain_column, find_grain_column
 from reconcile.cli.files.shape._long_rows import fill_dates_down, long_data_rows
@@ -44,7 +45,7 @@ def shape_sheets(
 ) -> tuple[Reading, list[ShapedSheet]]:
     """Return `reading` with its columns of times and grains filled in, and the shaped sheets.
 
-    Sheets that `are_sales` keep only their shortest kind of period.
+    Sheets that `are_sales` keep only their shortest kind of period, and only actuals.
     """
     taken = [*reading.named, *extras, ORIGIN]
     if reading.structure is None:
@@ -70,11 +71,23 @@ def shape_sheets(
 def _shape(sheet: Sheet, reading: Reading, taken: list[str], *, are_sales: bool) -> ShapedSheet:
     if reading.time not in sheet.cells:
         wide = find_wide(sheet, taken)
-        if wide is not None and are_sales:
-            wide = find_wide(sheet, [*taken, *coarser_columns(sheet, wide.periods)])
+        if wide is not None:
+            sheet = with_captions_under_header(sheet, reading.keys, wide.periods)
+            if are_sales:
+                wide = _periods_of_sales(sheet, wide, reading.keys, taken)
+            else:
+                note_bands(sheet, reading.keys, wide.periods)
         if wide is not None:
             return _shape_wide(sheet, wide, reading)
     return _shape_long(sheet, reading, taken, are_sales=are_sales)
+
+
+def _periods_of_sales(sheet: Sheet, wide: Wide, keys: list[str], taken: list[str]) -> Wide | None:
+    """Leave out the columns of longer periods, and those of a budget."""
+    left_out = coarser_columns(sheet, wide.periods)
+    finest = [name for name in wide.periods if name not in left_out]
+    left_out += planned_columns(sheet, keys, finest)
+    return find_wide(sheet, [*taken, *left_out])
 
 
 def _shape_wide(sheet: Sheet, wide: Wide, reading: Reading) -> ShapedSheet:

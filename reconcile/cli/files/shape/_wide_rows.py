@@ -42,7 +42,7 @@ def wide_data_rows(sheet: Sheet, keys: list[str], periods: list[str]) -> Sheet:
     is_header = labels.map(folded).eq(folded(keys[0])) & cells[periods[0]].eq(periods[0])
     is_units = pd.Series(False, cells.index)
     for line in cells.index[~is_blank][:1]:
-        is_units[line] = _holds_units(cells.loc[line, keys], cells.loc[line, periods])
+        is_units[line] = holds_units(cells.loc[line, keys], cells.loc[line, periods])
     note_skipped(sheet.name, is_units, "of units", "units_line")
     rows = with_rows(sheet, cells[~(is_blank | is_note | is_header | is_units)])
 
@@ -60,7 +60,7 @@ def wide_data_rows(sheet: Sheet, keys: list[str], periods: list[str]) -> Sheet:
     return rows
 
 
-def _holds_units(keys: pd.Series, values: pd.Series) -> bool:
+def holds_units(keys: pd.Series, values: pd.Series) -> bool:
     """Tell whether a line names no series, and has a unit under each period where it has any."""
     labels = [label for label in key_texts(keys) if label is not None]
     if not all(folded(label) in _UNITS_LABELS for label in labels):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile.cli.files._fingerprint import fingerprint, fingerprint_name
+from reconcile.cli.files._fingerprint import content_fingerprint, fingerprint, fingerprint_name
 from reconcile.cli.files.writing._cells import HEADER_STYLE, text_width, write_text
 from reconcile.linalg import Array
 
@@ -118,11 +118,21 @@ def write_grid(book: "Workbook", title: str, grid: GridSheet) -> "Worksheet":
     return sheet
 
 
+def grid_content_fingerprint(grid: GridSheet) -> str:
+    """Digest all the cells that a grid is written with."""
+    return content_fingerprint(_lines(grid))
+
+
 def _fingerprint_of(grid: GridSheet) -> str:
+    header, *lines = _lines(grid)
+    return fingerprint(header, lines, is_plan=grid.prompt is not None)
+
+
+def _lines(grid: GridSheet) -> list[Sequence[object]]:
     header = [*grid.labels, *(column.header for column in grid.columns)]
     columns = [labels.tolist() for _, labels in grid.labels.items()]
     columns += [column.cells.tolist() for column in grid.columns]
-    return fingerprint(header, zip(*columns, strict=True), is_plan=grid.prompt is not None)
+    return [header, *zip(*columns, strict=True)]
 
 
 def _write_labels(

@@ -13,6 +13,7 @@ from reconcile.cli.files.writing._workbook import SheetContent, workbook_bytes
 from reconcile.exceptions import AssumptionWarning
 
 RESULT_SHEET = "reconciled"
+CHANGES_SHEET = "largest changes"
 _FORMAT_OF_ENDING = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx"}
 # A spreadsheet runs text that begins with =, +, @ or -, unless it is a plain number.
 _FORMULA = re.compile(r"\s*(=|[+@-](?![\d.,]*(e[-+]?\d+)?\s*$))", re.IGNORECASE)

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from reconcile._time import shown
+from reconcile.cli.files._fingerprint import content_fingerprint, content_name, outline_of_table
 from reconcile.cli.files.writing._cells import HEADER_STYLE, text_width, write_text
-from reconcile.cli.files.writing._grid_sheet import GridSheet, write_grid
+from reconcile.cli.files.writing._grid_sheet import GridSheet, grid_content_fingerprint, write_grid
 from reconcile.linalg import Array
 
 if TYPE_CHECKING:
@@ -59,7 +60,18 @@ def workbook_bytes(sheets: Mapping[str, SheetContent]) -> bytes:
                 _write_sheet(book, title, content)
         if grids:
             grids[0].activate()
+            for title, content in sheets.items():
+                book.set_custom_property(content_name(title), _code_of(content))
     return buffer.getvalue()
+
+
+def _code_of(content: SheetContent) -> str:
+    """Return what shows later whether a planner has worked in a sheet."""
+    if isinstance(content, GridSheet):
+        return grid_content_fingerprint(content)
+    if isinstance(content, list):
+        return content_fingerprint([text[:_LONGEST_PARAGRAPH]] for text in content)
+    return outline_of_table([str(name) for name in content], len(content))
 
 
 def fits_across(n_columns: int) -> bool:
