@@ -7,7 +7,12 @@ import pytest
 from base_models import median_with_offers
 from two_shops import assumed, days, months, of_shop, shop_forecaster, two_shops
 
-from reconcile.exceptions import AssumptionWarning, FallbackWarning
+from reconcile import ReconciledForecaster
+from reconcile.exceptions import (
+    AssumptionWarning,
+    FallbackWarning,
+    UnreliableWarning,
+)
 
 
 def test_a_brand_called_total_is_a_brand_in_the_future_too():
@@ -83,3 +88,15 @@ def test_regressors_that_no_model_takes_are_recorded():
         shop_forecaster(regressors=["price"]).fit(table)
     with pytest.raises(ValueError, match="no column 'prize'.*Did you mean 'price'"):
         shop_forecaster(regressors=["prize"]).fit(table)
+
+
+def test_a_total_under_an_unknown_name_is_pointed_out_and_the_advice_works():
+    values = np.random.default_rng(0).poisson([100, 50, 20], (12, 3))
+    wide = pd.DataFrame(values, columns=["NY", "TX", "VT"]).eval("US = NY + TX + VT")
+    table = wide.rename_axis(index="ds", columns="state").stack().reset_index(name="y")
+    model = ReconciledForecaster(structure="state", freq=1)
+    with pytest.warns(UnreliableWarning, match="hold everything twice") as caught:
+        model.fit(table)
+    assert [warning.message.subject for warning in caught] == [["state=US"]]
+    model.set_params(markers="US").fit(table)
+    assert model.predict(1)["forecast"][0] == pytest.approx(170, rel=0.1)

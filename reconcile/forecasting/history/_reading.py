@@ -32,6 +32,7 @@ from reconcile.forecasting.history._regressors import (
     warn_if_copy_of_target,
 )
 from reconcile.forecasting.history._sales import Sales, TableForm
+from reconcile.forecasting.history._unmarked_totals import warn_of_unmarked_totals
 from reconcile.forecasting.models._choice import takes_regressors
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array
@@ -75,6 +76,7 @@ def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
             f"The table has no rows for {listed(sales.bottom_names(lacks_rows))}. Add them, or "
             "drop them from the hierarchy."
         )
+    warn_of_unmarked_totals(sales)
     return without_blank_end(sales, options.target)
 
 
