@@ -25,6 +25,7 @@ from reconcile.linalg import Array
 
 # The argument `fixed`, `lower` or `upper`: a column's name, or one for each of some measures.
 LimitColumns: TypeAlias = str | Mapping[str, str] | None
+_ROUNDING = 1e-6
 
 
 class Outlook(NamedTuple):
@@ -56,14 +57,17 @@ class Outlook(NamedTuple):
         node, slot = divmod(position, n_slots)
         causes = pd.DataFrame({"cause": [], "change": []})
         before = 0.0
+        emptied = 0.0
         if node in self.fitted_nodes:
             row = int(np.argmax(self.fitted_nodes == node)) * n_slots + slot
             before = self.reconciled.columns[FORECAST][row]
             if before != self.reconciled.columns["base"][row] or not self.history.is_closed[node]:
                 causes = explain_position(self.reconciled.problems, row)
+                emptied = _emptied(self.reconciled, row, causes)
         columns = self.prediction.columns
         statistical = columns.get(STATISTICAL, columns[FORECAST])[position]
         later = {
+            "shut periods": emptied,
             "range of a ratio": statistical - before,
             "plan": columns[FORECAST][position] - statistical,
         }
@@ -71,6 +75,14 @@ class Outlook(NamedTuple):
         if not added:
             return causes
         return pd.DataFrame([*causes.to_numpy().tolist(), *added], columns=["cause", "change"])
+
+
+def _emptied(reconciled: Prediction, row: int, causes: pd.DataFrame) -> float:
+    """Return what a row lost after the solve, when its shut periods were set back to zero."""
+    base, forecast = (reconciled.columns[name][row] for name in ("base", FORECAST))
+    rest = float(forecast - base - causes["change"].sum())
+    is_rounding = abs(rest) <= _ROUNDING * (abs(base) + causes["change"].abs().sum())
+    return 0.0 if is_rounding or len(reconciled.lines) == 1 else rest
 
 
 class Ahead(NamedTuple):

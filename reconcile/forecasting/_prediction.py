@@ -19,6 +19,7 @@ from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._past import GrainErrors, past_on_calendar, plain_past, without_closed
 from reconcile.forecasting._quantile_intervals import offsets_of_deciles, write_intervals
 from reconcile.forecasting._rows import future_rows
+from reconcile.forecasting._shut_periods import under_no_limit, with_shut_periods_emptied
 from reconcile.forecasting._signs import clips_negatives, lift_intervals, with_signs
 from reconcile.forecasting._timeline import Timeline, timelines
 from reconcile.forecasting._weights import unfitted_group
@@ -103,6 +104,7 @@ def predict(
         group = fitted.weights.given_to(group, [line.label for line in lines if line.n_steps])
     reconciler = group.outputs[FORECAST].reconciler
     clips = clips_negatives(options, is_smoothed=is_smoothed)
+    given_limits = list(limits.values())
     limits = with_signs(history, reconciler, limits, lines, clips=clips)
 
     rows = future_rows(history.sales, lines)
@@ -122,6 +124,12 @@ def predict(
         if warning.kind != "grain_without_errors" or warning.grain in fitted.models:
             warn(warning)
 
+    if clips and len(lines) > 1:
+        is_shut = ((base.mean == 0) & (base.std == 0))[series.bottom, : lines[0].n_steps]
+        is_shut &= under_no_limit(given_limits, series, lines)
+        forecasts = columns[FORECAST].reshape(base.mean.shape)
+        emptied = with_shut_periods_emptied(forecasts, base.so_far, is_shut, series, lines)
+        columns[FORECAST] = emptied.ravel()
     if is_reopened.any():
         for values in columns.values():
             sum_up_closed(values.reshape(base.mean.shape), series, is_closed, base.so_far, lines)

@@ -11,6 +11,7 @@ from reconcile._messages import silenced
 from reconcile._schema import Ratio, quotient, warn_of_far_limits
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._outlook import Ahead, Outlook
+from reconcile.forecasting._shut_periods import under_no_limit
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.measures._held_intervals import with_denominators_spread
 from reconcile.forecasting.measures._messages import for_each, measure_messages
@@ -20,9 +21,8 @@ from reconcile.forecasting.measures._ranges import (
     within_ranges,
 )
 from reconcile.forecasting.planning._cells import Cells, place_cells
-from reconcile.forecasting.planning._spans import slot_spans
 from reconcile.hierarchy import first_rows, group_ids
-from reconcile.linalg import Array, Mask
+from reconcile.linalg import Array
 
 LimitArrays: TypeAlias = dict[str, Array]  # By "fixed", "lower" or "upper".
 
@@ -54,7 +54,8 @@ def solve_within_limits(
             base = quotient(*(predictions[part].columns["base"] for part in ratio))
             warn_of_far_limits(name, limits[name], base)
     histories = {target: outlook.history for target, outlook in outlooks.items()}
-    is_free = _under_no_limit(limits, first)
+    every_limit = (values for of_measure in limits.values() for values in of_measure.values())
+    is_free = under_no_limit(every_limit, first.fitted.history.sales.series, first.lines)
     ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
     for name, (top, bottom) in ratios.items():
         if name in limits and first.options.intervals:
@@ -67,18 +68,6 @@ def solve_within_limits(
     return {
         target: outlooks[target]._replace(prediction=ranged[target]) for target in ahead
     }, limits
-
-
-def _under_no_limit(limits: Mapping[str, LimitArrays], ahead: Ahead) -> Mask:
-    """Mark the bottom forecasts that no measure's limit covers: (bottom series, finest steps)."""
-    finest = ahead.lines[0]
-    summing = abs(ahead.fitted.history.sales.series.constraints.summing)
-    in_slots = slot_spans(ahead.lines).covers(finest.n_past, finest.n_steps)
-    is_limited = np.zeros((summing.shape[0], in_slots.shape[0]), dtype=bool)
-    for of_measure in limits.values():
-        for values in of_measure.values():
-            is_limited |= np.isfinite(values)
-    return summing.T @ is_limited @ in_slots == 0
 
 
 def meet_plans(
