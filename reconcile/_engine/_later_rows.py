@@ -13,6 +13,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine._group import Group
+from reconcile._engine.learning._actuals import warn_of_first_empty_window
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import Learnt
 from reconcile._engine.learning._past import Past
@@ -39,6 +40,8 @@ def with_later_rows(group: Group, rows: Rows, columns: PastColumns) -> Group:
         updated = _appended(group, rows, columns)
     else:
         updated = _placed_anew(group, rows, columns)
+    if updated.past.actuals is not None:
+        warn_of_first_empty_window(updated.past.actuals)
     return replace(updated, past=_without_forgotten_rows(updated))
 
 

@@ -146,10 +146,12 @@ def warn_of_far_limits(name: str, limits: Mapping[str, Array | None], quotients:
     rows = np.flatnonzero(np.isfinite(held) & (np.sign(held) * np.sign(quotients) > 0))
     if len(rows):
         furthest = rows[[np.abs(np.log(held[rows] / quotients[rows])).argmax()]]
-        warn_of_other_units(name, held[furthest], quotients[furthest])
+        warn_of_other_units(name, held[furthest], quotients[furthest], "In some row, the figures")
 
 
-def warn_of_other_units(name: str, given: Array | None, quotients: Array) -> None:
+def warn_of_other_units(
+    name: str, given: Array | None, quotients: Array, which: str = "The figures"
+) -> None:
     """Warn if the values that are `given` for a ratio are mostly far from its quotients."""
     if given is None:
         return
@@ -159,7 +161,7 @@ def warn_of_other_units(name: str, given: Array | None, quotients: Array) -> Non
     factor = float(np.median(given[is_comparable] / quotients[is_comparable]))
     if not 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
         text = (
-            f"The figures given for {name!r} are about {factor:.3g} times its numerator over its "
+            f"{which} given for {name!r} are about {factor:.3g} times its numerator over its "
             "denominator, but it is taken and returned as the plain quotient. Check the order in "
             "ratios=. For a rate in per cent or per 100,000, give its figures as plain quotients, "
             "and scale the result."

@@ -151,7 +151,7 @@ def _warn_of_idle_coverage(options: TableOptions) -> None:
     if options.names_coverage and not any(map(has_intervals, options.reconcilers)):
         text = (
             "coverage= does nothing, since the reconciler gives no intervals. Wrap it, as in "
-            "GaussianReconciler(MinTReconciler())."
+            "reconcile.probabilistic.GaussianReconciler(MinTReconciler())."
         )
         warn(FallbackWarning(text, kind="idle_argument", override="coverage"))
 

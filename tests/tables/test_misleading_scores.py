@@ -94,3 +94,15 @@ def test_forecasts_that_were_left_in_logs_are_pointed_out():
     fitted = shops().fit(TABLE)
     with pytest.warns(UnreliableWarning, match="in logs"):
         fitted.transform(night)
+
+
+def test_past_forecasts_that_were_left_in_logs_are_pointed_out():
+    with pytest.warns(UnreliableWarning, match="times their actuals, on every date"):
+        shops().fit(TABLE.assign(model=np.log1p(TABLE["model"])))
+
+
+def test_a_night_of_zero_actuals_is_pointed_out():
+    table = TABLE.drop(columns="cutoff")
+    is_last = table["day"] == table["day"].max()
+    with pytest.warns(UnreliableWarning, match="zero in every series"):
+        shops().fit(table[~is_last]).partial_fit(table[is_last].assign(y=0.0))
