@@ -149,3 +149,10 @@ def test_an_error_in_a_backtest_window_says_how_short_that_was():
     model = ReconciledForecaster(needs_40_months, structure="shop", freq="MS", horizon=1)
     with pytest.raises(ValueError, match="backtest window, with 36 of the 48 periods"):
         model.fit(sales()).backtest(6, 2)
+
+
+def test_nulls_that_erase_known_values_are_pointed_out():
+    table = sales()
+    overlap = table[among_last(table, 3)]
+    with pytest.warns(UnreliableWarning, match="erase 1 known value.*shop=A.*2023-10-01"):
+        forecaster().fit(table).update(overlap.assign(y=overlap["y"].iloc[1:]))

@@ -6,7 +6,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed
+from reconcile._messages import counted, listed, warn
 from reconcile._schema import (
     BottomSeries,
     as_frame,
@@ -17,6 +17,7 @@ from reconcile._schema import (
 )
 from reconcile._time import history_dates, shown
 from reconcile._typing import Frame
+from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._reading import labels_like, without_blank_end
 from reconcile.forecasting.history._regressors import at_every_node, read_categories, read_numbers
@@ -60,6 +61,7 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
         return values
 
     bottom = joined(sales.bottom, actuals)
+    _warn_of_erased_values(sales, bottom[old_cells], options.target)
     has_row = np.zeros(shape, dtype=bool)
     has_row[old_cells] = sales.has_row
     has_row[added_cells] |= has_added_row
@@ -79,6 +81,20 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
         schema, series, frequency, dates, bottom, has_row, regressors, form, category_values
     )
     return without_blank_end(all_sales, options.target)
+
+
+def _warn_of_erased_values(sales: Sales, after: Array, target: str) -> None:
+    """`after` has the history's own cells, once the new rows have replaced some."""
+    is_erased = np.isnan(after) & ~np.isnan(sales.bottom)
+    if is_erased.any():
+        names = sales.bottom_names(is_erased.any(axis=0))
+        first = sales.dates[is_erased.any(axis=1).argmax()]
+        text = (
+            f"Nulls in the new rows erase {counted(int(is_erased.sum()), 'known value')} of "
+            f"{target!r}, for {listed(names)}, from {shown(first)}. To keep those, drop the rows "
+            "that are null."
+        )
+        warn(UnreliableWarning(text, kind="erased_values", subject=names, override="target"))
 
 
 def only_series_of(history: Sales, sales: Sales) -> Sales:
