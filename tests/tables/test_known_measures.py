@@ -90,3 +90,10 @@ def test_a_ratio_of_quantiles_is_told_the_name_of_their_mean(part):
     model = shops(None, target={"y_mean": "y", "pop": "pop"}, ratios={"share": (part, "pop")})
     with pytest.raises(ValueError, match="Use 'y_mean' in ratios="):
         model.fit(PAST.drop(columns="f"))
+
+
+@pytest.mark.parametrize("spread", ["errors", "size"])
+def test_a_corrected_known_figure_moves_only_its_sums(spread):
+    given = PAST[-3:].assign(plan=[np.nan, PAST["pop"].iloc[-2] + 30, np.nan])
+    model = shops(None, **KNOWN, fixed={"pop": "plan"}, spread=spread).fit(PAST)
+    assert_close(model.transform(given)["pop"], given["pop"] + [30, 30, 0])

@@ -156,7 +156,7 @@ def test_a_bottom_series_without_a_spread_is_named_and_a_sum_is_not(missing):
     fitted = shops(None).fit(PAST)
     given = days([200, 120, 80], [10, 8, 6], 2)
     of_sum = given.copy()
-    of_sum.loc[0, missing] = N
+    of_sum.loc[0, list(LEVELS)] = N
     assert fitted.transform(of_sum)[list(LEVELS)].notna().all(axis=None)
     given.loc[2, missing] = N
     with pytest.warns(FallbackWarning, match="far too narrow") as caught:
@@ -186,3 +186,16 @@ def test_two_far_quantiles_that_start_at_zero_get_a_warning():
     with pytest.warns(UnreliableWarning, match="Add the median") as caught:
         fitted.transform(given)
     assert [warning.message.subject for warning in caught] == [["shop=A", "shop=B"]]
+
+
+@pytest.mark.parametrize("kept", list(LEVELS))
+def test_a_sums_lone_quantile_is_not_taken_for_its_mean(kept):
+    given = days([260, 120, 80], [10, 8, 6])
+    given.loc[0, [name for name in LEVELS if name != kept]] = N
+    with pytest.warns(FallbackWarning, match="only one quantile"):
+        assert_close(shops(None).fit(PAST).transform(given)["mean"], [200, 120, 80], 1e-6)
+
+
+def test_zeros_that_hold_the_place_of_a_sums_quantiles_get_a_warning():
+    with pytest.warns(UnreliableWarning, match="has the mean 0, and its parts sum to 40"):
+        shops(None).fit(PAST).transform(days([0, 25, 15], [0, 5, 4]))

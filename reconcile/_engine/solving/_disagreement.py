@@ -9,6 +9,7 @@ from reconcile.linalg import map_rows
 
 # Deviations of a gap. Sound forecasts differ by about one, and those that are too sure by a few.
 _FAR = 10
+_FAR_IF_CERTAIN = 3  # A sum with no width does not give way, so its parts take the whole gap.
 _ROUNDING = 1e-6  # Of a sum. Quantiles with no width need not agree to the last digit.
 _WILD_KINDS = ("wild_move", "wild_spread")
 
@@ -43,17 +44,19 @@ def _of_far_sums(problem: GridProblem) -> UnreliableWarning | None:
     summed = map_rows(sum_up, means)
     deviations = np.sqrt(variances + np.abs(map_rows(sum_up, variances)))
     gaps = grid.long(np.abs(means - summed))
-    is_far = gaps > grid.long(_FAR * deviations + _ROUNDING * np.abs(summed))
+    limits = np.where(variances == 0, _FAR_IF_CERTAIN, _FAR)
+    is_far = gaps > grid.long(limits * deviations + _ROUNDING * np.abs(summed))
     if not is_far.any():
         return None
     count = int(is_far.sum())
     row = int(np.where(is_far, gaps, 0.0).argmax())
+    limit = grid.long(limits)[is_far].min()
     text = (
-        f"In {counted(count, 'row')} of {problem.output!r}, a sum is over {_FAR} standard "
+        f"In {counted(count, 'row')} of {problem.output!r}, a sum is over {limit} standard "
         f"deviations from its parts, by their own quantiles: {grid.rows.text(row)} has the mean "
         f"{grid.whole(means)[row]:,.6g}, and its parts sum to {grid.whole(summed)[row]:,.6g}. "
         "Closing such a gap may spoil the other series. Look for figures in other units, such as "
-        "thousands, or for missing series."
+        "thousands, for zeros in the place of nulls, or for missing series."
     )
     return UnreliableWarning(text, kind="far_quantiles", subject=problem.output, count=count)
 

@@ -31,9 +31,11 @@ class KnownProblem(GridProblem):
         if (np.abs(as_given - given) > allowed).any():
             parts = np.where(np.isnan(given), as_given, given)
             raise self._error(given, map_rows(sum_up, parts))
+        filled = np.where(np.isnan(given), as_given, given)
         if self.inputs.fixed is None and self.inputs.lower is None and self.inputs.upper is None:
-            return np.where(np.isnan(given), as_given, given)
-        return super()._solve()
+            return filled
+        # The sums are no forecasts, and must not pull the other series after a corrected one.
+        return self._moved_into_limits(filled)
 
     def _error(self, given: Array, summed: Array) -> InputError:
         row = int(np.nan_to_num(self.grid.long(np.abs(given - summed))).argmax())

@@ -50,7 +50,7 @@ def warn_of_unlike_history(
 
 
 def warn_of_total_far_from_parts(problem: GridProblem, past_forecasts: Array) -> None:
-    """Warn if the total is several times its bottom series' sum, or a fraction, as never before.
+    """Warn if the total is several times its bottom series' sum, or a fraction, unlike before.
 
     The result would add up and look plausible. `past_forecasts` have the problem's nodes.
     """
@@ -72,14 +72,13 @@ def warn_of_total_far_from_parts(problem: GridProblem, past_forecasts: Array) ->
     past_totals, past_sums = with_parts(past_forecasts)
     n_known = np.count_nonzero(~np.isnan(past_totals + past_sums))
     n_usual = n_known - _differ_by(past_totals, past_sums, _USUAL_FACTOR_FROM_PARTS).sum()
-    is_far &= np.abs(totals - sums) > np.fmax.reduce(np.abs(past_totals - past_sums))
-    if is_far.any() and n_usual >= max(_FEWEST_PAST_GAPS, _SHARE_OF_USUAL_DATES * n_known):
+    if n_usual >= max(_FEWEST_PAST_GAPS, _SHARE_OF_USUAL_DATES * n_known):
         window = int(is_far.argmax())
         row = int(np.argmax(grid.cell == window * grid.shape[1] + top))
         count = int(is_far.sum())
         text = (
-            f"At {counted(count, 'date')}, the total in {problem.model!r} is further from its "
-            f"parts than ever before: {grid.rows.text(row)} is {totals[window]:,.6g}, and they sum "
+            f"At {counted(count, 'date')}, the total in {problem.model!r} is far from its "
+            f"parts, unlike in the history: {grid.rows.text(row)} is {totals[window]:,.6g}, and they sum "
             f"to {sums[window]:,.6g}. Reconciling hides that. Look for forecasts in logs or in "
             "other units, or for a model that has failed."
         )

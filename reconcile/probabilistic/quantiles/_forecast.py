@@ -25,7 +25,11 @@ from reconcile.probabilistic.quantiles._joint import (
 from reconcile.probabilistic.quantiles._model_laws import ModelLaws
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
 from reconcile.probabilistic.quantiles._rare_sales import warn_of_flat_parts, warn_of_unknown_zeros
-from reconcile.probabilistic.quantiles._reading import COPIES_OF_LAWS, warn_of_borrowed_widths
+from reconcile.probabilistic.quantiles._reading import (
+    COPIES_OF_LAWS,
+    warn_of_borrowed_widths,
+    without_lone_quantiles_of_sums,
+)
 from reconcile.reconcilers import solve_within
 
 _ROUNDING = 1e-10  # A limit that is missed by less than this share of a value is met.
@@ -66,6 +70,7 @@ class QuantileForecast:
         box: Box | None = None,
         box_of_means: Box | None = None,
     ) -> None:
+        values = without_lone_quantiles_of_sums(values, hierarchy)
         shape = values.shape[1:]
         if box is None:
             box = Box(np.array(-np.inf), np.array(np.inf))

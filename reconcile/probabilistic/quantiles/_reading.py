@@ -87,6 +87,27 @@ def sorted_quantiles(values: Array, names_of: Callable[[Array], list[str]] | Non
     return result.reshape(values.shape)
 
 
+def without_lone_quantiles_of_sums(values: Array, hierarchy: Hierarchy) -> Array:
+    """Blank the sums among (quantiles, rows, nodes) that have one quantile, with a warning.
+
+    One shows neither a mean nor how much to trust it, and a sum has its parts to go by.
+    """
+    if not has_gaps(values):
+        return values
+    is_lone = (~np.isnan(values)).sum(axis=0) == 1
+    is_lone[:, hierarchy.constraints.bottom] = False
+    nodes = np.flatnonzero(is_lone.any(axis=0))
+    if not len(nodes):
+        return values
+    columns = Columns(hierarchy)
+    message = (
+        f"Some forecasts of {columns.listed(nodes)} have only one quantile, which is not used. "
+        "Those sums come from their parts. Give them two or more quantiles, or none."
+    )
+    warn(FallbackWarning(message, kind="lone_quantile", subject=columns.subject(nodes)))
+    return np.where(is_lone, np.nan, values)
+
+
 def warn_of_borrowed_widths(lacks_width: Mask, hierarchy: Hierarchy) -> None:
     """Warn of the bottom nodes among some (rows, nodes) whose quantiles show no spread.
 
