@@ -77,8 +77,8 @@ def warn_of_total_far_from_parts(problem: GridProblem, past_forecasts: Array) ->
         row = int(np.argmax(grid.cell == window * grid.shape[1] + top))
         count = int(is_far.sum())
         text = (
-            f"At {counted(count, 'date')}, the total in {problem.model!r} is far from its "
-            f"parts, unlike in the history: {grid.rows.text(row)} is {totals[window]:,.6g}, and they sum "
+            f"At {counted(count, 'date')}, the total in {problem.model!r} is far from its parts, "
+            f"unlike in the history: {grid.rows.text(row)} is {totals[window]:,.6g}, and they sum "
             f"to {sums[window]:,.6g}. Reconciling hides that. Look for forecasts in logs or in "
             "other units, or for a model that has failed."
         )
