@@ -95,3 +95,66 @@ def test_the_gap_of_a_begun_year_counts_its_actuals(firm):
     sold = monthly_sales().query("shop == 'A' and ds >= '2024-01-01'")["y"].sum()
     plan = f"region,shop,Oct 2024,Nov 2024,Dec 2024,2024\nNorth,A,700,700,700,{sold + 2150}\n"
     assert "miss that by 50." in firm(plan=plan)[2]
+
+
+@pytest.mark.parametrize(("surplus", "typo"), [(1, 0), (-100, 0), (1, 500)])
+@pytest.mark.parametrize("shops", [["A"], ["A", "B"]])
+def test_a_month_that_missed_its_figure_is_named_as_the_cause(firm, shops, surplus, typo):
+    sales = monthly_sales(34).query("ds >= '2024-01-01' and shop in @shops")
+    october = sales[sales["ds"] == "2024-10-01"].set_index("shop")["y"]
+    figures = october - surplus * (october.index == "A")
+    budget = round(sales["y"].sum() - surplus + 1400 * len(shops) + typo, 2)
+    plan = "region,shop,Oct 2024,Nov 2024,Dec 2024,2024\n"
+    plan += "".join(f"North,{shop},{figures[shop]:.2f},700,700,\n" for shop in shops)
+    plan += f"North,{'A' if shops == ['A'] else 'Total'},,,,{budget}\n"
+    status, _, err = firm(plan=plan, n_months=34, horizon=2)
+    assert status == 2 and "rounding" not in err
+    assert ("has passed, and its actuals are" in err) == (not typo)
+    assert (f"miss the budget by {abs(surplus)}. To keep the budget" in err) == (not typo)
+
+
+@pytest.fixture
+def seasonal(cli):
+    """Plan for sales in which the shop B sells 50 a month, but only in December and January."""
+    table = monthly_sales(45)
+    is_b = table["shop"] == "B"
+    table.loc[is_b, "y"] = 50.0 * table.loc[is_b, "ds"].dt.month.isin([12, 1])
+    table.to_csv("sales.csv", index=False)
+    more = ["--horizon", "3", "--forecaster", "seasonal_naive", "--plan", "in"]
+
+    def call(lines):
+        plan = f"region,shop,Oct 2025,Nov 2025,Dec 2025,2025 Q4\n{lines}\n"
+        status, _, err = cli("forecast", "sales.csv", *STRUCTURE, *more, file=plan)
+        assert status == 0, err
+        return err
+
+    return call
+
+
+@pytest.mark.parametrize(("figure", "is_far"), [(20000, True), (400, False), (1, False)])
+def test_a_figure_on_a_zero_forecast_is_compared_with_the_usual_level(seasonal, figure, is_far):
+    err = seasonal(f"North,B,{figure},,,")
+    assert ("forecast of 0, and from its usual level of 50." in err) == is_far
+    assert ("Check its units" in err) == is_far
+    assert "make up the totals" not in err
+
+
+@pytest.mark.parametrize(("rest", "is_named"), [(82, True), (2, False)])
+def test_a_rest_that_falls_on_a_zero_forecast_is_named(seasonal, rest, is_named):
+    err = seasonal(f"North,Total,{700 + rest},,,\nNorth,A,700,,,")
+    assert ("'North / B' has no figure and a forecast of 0 for Oct 2025" in err) == is_named
+    assert (f"gets {rest} to make up the totals. Its usual level is 50." in err) == is_named
+
+
+def test_a_series_that_follows_its_total_in_each_month_is_not_named(seasonal):
+    assert "make up the totals" not in seasonal("Total,Total,800,1000,2600,4400")
+
+
+@pytest.mark.parametrize(
+    ("region", "is_typo"),
+    [("Nroth", True), ("Norh", True), ("Northam Bay", False), ("Fort", False)],
+)
+def test_only_a_likely_typo_gets_a_suggestion(firm, region, is_typo):
+    err = firm(plan=f"{WIDE}{region},D,400,,,\n")[2]
+    assert "planned as new" in err
+    assert ("Did you mean" in err) == is_typo

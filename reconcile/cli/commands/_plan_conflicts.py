@@ -12,6 +12,7 @@ from reconcile.forecasting import SettledSales
 from reconcile.linalg import Array
 
 _MOST_DECIMALS = 6
+_CRUMB = 1e-9  # Relative. A smaller difference is the error of the arithmetic.
 _SUM_RULE = "A total is the sum of its parts"
 _SIGN_RULE = "a series that was never negative cannot be planned below zero"
 
@@ -21,6 +22,14 @@ class _Gap(NamedTuple):
 
     size: float
     is_excess: bool
+
+
+class _Miss(NamedTuple):
+    """A `cell` that has passed, what was `sold` there, and its `surplus` over the figure."""
+
+    cell: int
+    sold: float
+    surplus: float
 
 
 def conflict_error(
@@ -42,7 +51,64 @@ def conflict_error(
             text += f" Its {plan.period_name(row)} includes the {sold} that were sold already."
             break
     gap = _gap(plan, rows, figures[rows], history)
-    return InfeasibleError(f"{text} {_cause(gap, figures[rows])}", kind="plan_conflict", rows=rows)
+    cause = _passed_cause(plan, rows, figures[rows], history, gap) or _cause(gap, figures[rows])
+    return InfeasibleError(f"{text} {cause}", kind="plan_conflict", rows=rows)
+
+
+def _passed_cause(
+    plan: Plan, rows: list[int], figures: Array, history: SettledSales, gap: _Gap | None
+) -> str:
+    """Blame the periods that have passed, if the figures would hold had those gone to plan."""
+    if gap is None:
+        return ""
+    misses = [_misses_within(plan, row, history) for row in rows]
+    surpluses = np.array([sum(miss.surplus for miss in of_row) for of_row in misses])
+    if not surpluses.any():
+        return ""
+    as_planned = _gap(plan, rows, figures + surpluses, history)
+    rest = 0.0 if as_planned is None else as_planned.size
+    if rest > _most_rounding(figures) + _CRUMB * gap.size or rest >= (1 - _CRUMB) * gap.size:
+        return ""
+    distinct = {miss for of_row in misses for miss in of_row}
+    largest = max(distinct, key=lambda miss: (abs(miss.surplus), -miss.cell))
+    text = (
+        f"{plan.describe_left_out(largest.cell)} has passed, and its actuals are "
+        f"{plain_number(largest.sold, digits=6)}."
+    )
+    if len(distinct) > 1:
+        text += f" The actuals differ from {len(distinct) - 1:,} more of the plan's figures too."
+    return (
+        f"{text} So the figures that remain miss the budget by {plain_number(gap.size)}. To keep "
+        f"the budget, change or clear the figure of a remaining {plan.calendar.unit}. To keep "
+        "those figures, change the budget."
+    )
+
+
+def _misses_within(plan: Plan, row: int, history: SettledSales) -> list[_Miss]:
+    """Return the passed figures within a row that the actuals missed, counting no sale twice."""
+    calendar = plan.calendar
+    positions = calendar.positions_of(plan.periods[row])
+    past = positions[positions < calendar.n_past]
+    if not len(past):
+        return []
+    _, periods, figures = plan.left_out
+    nodes = plan.left_out_nodes(history.sales)
+    parts = sparse.csr_array(history.sales.series.constraints.summing)
+    actuals = history.actuals()
+    is_open = np.zeros((calendar.n_past, parts.shape[1]), dtype=bool)
+    is_open[np.ix_(past, parts[[plan.nodes(history.sales)[row]]].indices)] = True
+    cells = np.flatnonzero((nodes >= 0) & ~np.isnan(figures))
+    spans = {cell: calendar.positions_of(periods[cell]) for cell in cells.tolist()}
+    n_parts = np.diff(parts.indptr)[nodes]
+    misses = []
+    for cell in sorted(spans, key=lambda cell: -n_parts[cell] * len(spans[cell])):
+        covered = np.ix_(spans[cell], parts[[nodes[cell]]].indices)
+        if len(spans[cell]) and np.isin(spans[cell], past).all() and is_open[covered].all():
+            is_open[covered] = False
+            sold = actuals[spans[cell], nodes[cell]].sum()
+            if abs(sold - figures[cell]) > _CRUMB * abs(sold):
+                misses.append(_Miss(cell, sold, sold - figures[cell]))
+    return misses
 
 
 def _cause(gap: _Gap | None, figures: Array) -> str:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from reconcile._messages import counted, listed, warn
 from reconcile.cli._calendar import Calendar, Period
@@ -102,25 +103,40 @@ def warn_of_blank_cells(plan: Plan, overview: Overview, fitted: FittedModels) ->
     """Point out the large effects of a plan on cells that have no figure."""
     _warn_of_emptied(plan, overview)
     _warn_of_side_effect(plan, overview)
+    _warn_of_rest_on_zero(plan, overview)
     _warn_of_reopened(plan, overview, fitted)
 
 
-def warn_of_slips(plan: Plan, before: Array) -> None:
+def warn_of_slips(plan: Plan, before: Array, overview: Overview) -> None:
     """A zero too many, a figure in thousands, or 0.05 for 5% would otherwise pass unseen."""
     figures = np.abs(plan.figures["fixed"].to_numpy())
     sizes = np.abs(before)
-    is_far = (figures > _SLIP * sizes) | (_SLIP * figures < sizes)
+    is_far = _SLIP * figures < sizes
+    nodes = plan.nodes(overview.history.sales)
+    on_zero = np.flatnonzero((before == 0) & (figures > 0) & (nodes >= 0))
+    if len(on_zero):
+        lengths = [len(plan.calendar.positions_of(plan.periods[row])) for row in on_zero]
+        sizes[on_zero] = _usual_levels(overview)[nodes[on_zero]] * lengths
+    is_far |= figures > _SLIP * sizes
     # Among small counts, such ratios are usual.
     is_far &= (np.minimum(figures, sizes) > 0) & (np.maximum(figures, sizes) > _SLIP)
     if is_far.any():
         rows = np.flatnonzero(is_far)
+        expected = f"its forecast of {plain_number(before[rows[0]])}"
+        if before[rows[0]] == 0:
+            expected += f", and from its usual level of {plain_number(sizes[rows[0]])}"
         text = (
-            f"{plan.name}: {plan.describe_rows(rows[:1])} is far from its forecast of "
-            f"{plain_number(before[rows[0]])}. Check its units."
+            f"{plan.name}: {plan.describe_rows(rows[:1])} is far from {expected}. Check its units."
         )
         if len(rows) > 1:
             text += f" The same goes for {len(rows) - 1:,} more."
         warn(UnreliableWarning(text, kind="plan_far_off", rows=rows.tolist()))
+
+
+def _usual_levels(overview: Overview) -> Array:
+    """Return each node's mean size over the past periods in which it sold, or 0 if it never did."""
+    sizes = np.nan_to_num(np.abs(overview.actuals(np.arange(overview.calendar.n_past))))
+    return sizes.sum(axis=1) / np.maximum(np.count_nonzero(sizes, axis=1), 1)
 
 
 def _warn_of_emptied(plan: Plan, overview: Overview) -> None:
@@ -164,6 +180,7 @@ def _warn_of_side_effect(plan: Plan, overview: Overview) -> None:
     """Figures for a total and for most of its parts leave the whole difference to the rest."""
     is_typed = _typed_cells(plan, overview)
     series = overview.series
+    pro_rata = _pro_rata_moves(overview, is_typed)
     found = []
     for period in plan.rows_by_period():
         steps = _steps_in(period, plan, overview.calendar)
@@ -173,6 +190,8 @@ def _warn_of_side_effect(plan: Plan, overview: Overview) -> None:
         has_figure = is_typed[:, steps].any(axis=1)
         typed = np.abs(shares[has_figure]).max(initial=0)
         is_far = np.abs(shares) > max(_LARGE_SIDE_EFFECT, _BEYOND_TYPED_CHANGES * typed)
+        # A series that sells mostly in the month that rose most has only followed its total.
+        is_far &= np.abs(after - before) > _BEYOND_TYPED_CHANGES * pro_rata[:, steps].sum(axis=1)
         # New items, which raise their sums, and series that are left nothing have their own notes.
         is_new = (before == 0) & (after != 0)
         is_far &= series.constraints.summing @ is_new[series.bottom].astype(float) == 0
@@ -192,6 +211,47 @@ def _warn_of_side_effect(plan: Plan, overview: Overview) -> None:
         f"than {percentage(typed)} there. Check the totals, or give it a figure or a limit."
     )
     warn(UnreliableWarning(text, kind="plan_side_effect", subject=label, change=share))
+
+
+def _pro_rata_moves(overview: Overview, is_typed: Array) -> Array:
+    """Return how far each cell moves, at most, by following a typed sum above it in its period."""
+    before = overview.ahead(STATISTICAL)
+    shares = np.abs(np.nan_to_num(relative_change(before, overview.ahead()))) * is_typed
+    summing = abs(sparse.csr_array(overview.series.constraints.summing))
+    largest = np.zeros((summing.shape[1], before.shape[1]))
+    for node in np.flatnonzero(shares.any(axis=1)):
+        parts = summing.indices[summing.indptr[node] : summing.indptr[node + 1]]
+        largest[parts] = np.maximum(largest[parts], shares[node])
+    return summing @ (largest * np.abs(before[overview.series.bottom]))
+
+
+def _warn_of_rest_on_zero(plan: Plan, overview: Overview) -> None:
+    """A forecast of zero has no share pro rata, so whatever it gets is the rest of a total."""
+    bottom = overview.series.bottom
+    is_zero = overview.ahead(STATISTICAL) == 0
+    # A figure on a forecast of zero can only go to parts that are zero too.
+    is_meant = (_typed_cells(plan, overview) & is_zero).astype(float)
+    is_rest = is_zero[bottom] & (abs(overview.series.constraints.summing).T @ is_meant == 0)
+    rests = np.abs(overview.ahead()[bottom]) * is_rest
+    if not rests.any():
+        return
+    usual = _usual_levels(overview)[bottom]
+    # New items and closed series have their own notes.
+    rests[(usual == 0) | overview.history.is_closed_bottom] = 0
+    rests[rests <= _LARGE_SIDE_EFFECT * usual[:, None]] = 0
+    if not rests.any():
+        return
+    part, step = np.argwhere(rests == rests.max())[0]
+    label = overview.labels[bottom[part]]
+    rest = float(overview.ahead()[bottom[part], step])
+    text = (
+        f"{plan.name}: {label!r} has no figure and a forecast of 0 for "
+        f"{overview.calendar.name(overview.calendar.n_past + step)}, but gets {plain_number(rest)} "
+        f"to make up the totals. Its usual level is {plain_number(usual[part])}. Check the totals, "
+        "or give it a figure or a limit."
+    )
+    change = float(rest / usual[part])
+    warn(UnreliableWarning(text, kind="plan_side_effect", subject=label, change=change))
 
 
 def _typed_cells(plan: Plan, overview: Overview, among: Mask | None = None) -> Array:

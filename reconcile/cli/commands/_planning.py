@@ -74,7 +74,7 @@ def planned_overview(
             outlook, _ = _met(fitted, len(plan.calendar.ahead), options, plan, limits, spread)
         to_plans_end = Overview(outlook, plan.calendar, options.intervals)
     note_rest_after_horizon(plan, calendar, to_plans_end)
-    warn_of_slips(plan, before)
+    warn_of_slips(plan, before, overview)
     warn_of_blank_cells(plan, to_plans_end or overview, fitted)
     if statistical is not None:
         warn_of_changes_to_begun_periods(plan, statistical, before)

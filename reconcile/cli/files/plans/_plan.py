@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,14 @@ _LONGEST_QUOTE = 40
 _ROUNDING = 1e-9
 
 
+class LeftOut(NamedTuple):
+    """The `cells` outside the horizon, with their `periods`, and their fixed `figures` or NaN."""
+
+    cells: Cells
+    periods: Array
+    figures: Array
+
+
 @dataclass(frozen=True)
 class Plan:
     """The figures of a plan that bear on the horizon, with a row for each series and period.
@@ -61,6 +70,7 @@ class Plan:
         out unless a total needs them.
     spent_lines : int array
         The lines whose figures have all been left out, as those that have passed are.
+    left_out : LeftOut
     """
 
     calendar: Calendar
@@ -73,6 +83,7 @@ class Plan:
     free_items: pd.DataFrame
     spare_items: pd.DataFrame
     spent_lines: Array
+    left_out: LeftOut
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -85,6 +96,17 @@ class Plan:
     def nodes(self, sales: Sales) -> Array:
         """Return each row's node in a history, or −1."""
         return nodes_of(self.keys, sales)
+
+    def left_out_nodes(self, sales: Sales) -> Array:
+        """Return the node of each cell that is left out, or −1."""
+        return nodes_of(self.left_out.cells.keys, sales)
+
+    def describe_left_out(self, cell: int) -> str:
+        """Name a cell that is left out, as in "Plan!C5 (North, Oct 2024: 120)"."""
+        cells, periods, figures = self.left_out
+        (label,) = labels_of(cells.keys.iloc[[cell]])
+        place = f"{label}, {self.calendar.name(periods[cell])}"
+        return f"{cells.address(cell)} ({place}: {plain_number(figures[cell], digits=8)})"
 
     def with_items_for(self, rows: list[int]) -> "Plan | None":
         """Free the spare items that may settle a conflict of some rows. With none, return None."""
@@ -205,6 +227,8 @@ def read_plan(
     calendar, periods = placed(cells, calendar, reading.date_order)
     is_ahead = are_ahead(cells, periods, calendar)
     spent_lines = np.setdiff1d(cells.line, cells.line[is_ahead])
+    fixed = figures["fixed"].to_numpy()
+    left_out = LeftOut(cells.take(~is_ahead), periods[~is_ahead], fixed[~is_ahead])
     cells = cells.take(is_ahead)
     note_whole_periods(periods[is_ahead], calendar, cells.sheet.name)
     new_cells = cells.take(nodes_of(cells.keys, sales) < 0)
@@ -226,6 +250,7 @@ def read_plan(
         free_items=items[is_free],
         spare_items=items[~is_free],
         spent_lines=spent_lines,
+        left_out=left_out,
     )
     _refuse_disagreement(plan, by_row.min())
     return plan

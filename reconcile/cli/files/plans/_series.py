@@ -1,5 +1,7 @@
 """Finds the series of a plan among those of the history, and tells new items from mistakes."""
 
+from difflib import SequenceMatcher
+
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,9 @@ from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales
 from reconcile.hierarchy import encode_keys
 from reconcile.linalg import Array, Mask
+
+# A mistyped name keeps this share of its letters, in some order. West has 75% of those of East.
+_SHARED_LETTERS = 0.8
 
 
 def nodes_of(keys: pd.DataFrame, sales: Sales) -> Array:
@@ -166,5 +171,11 @@ def _renamed(items: pd.DataFrame, lines: Lines, known: KnownKeys) -> str:
 def _suggestion(keys: pd.Series, known: KnownKeys) -> str:
     for name, label in keys.dropna().items():
         if label not in known.labels(name):
-            return suggestion(label, known.labels(name))
+            alike = (other for other in known.labels(name) if _may_be_typo(label, other))
+            return suggestion(label, alike)
     return ""
+
+
+def _may_be_typo(label: str, other: str) -> bool:
+    """An unknown name in a plan is often a new one, so a loose likeness is not enough."""
+    return SequenceMatcher(None, label.lower(), other.lower()).quick_ratio() >= _SHARED_LETTERS
