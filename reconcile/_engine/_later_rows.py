@@ -18,6 +18,7 @@ from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import Learnt
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._placing import PastColumns, PlacedHistory
+from reconcile._engine.solving._units import warn_of_unlike_latest_window
 from reconcile._schema import Rows, find_codes, recoded_as
 from reconcile._validation import History
 from reconcile.exceptions import InputError
@@ -42,6 +43,7 @@ def with_later_rows(group: Group, rows: Rows, columns: PastColumns) -> Group:
         updated = _placed_anew(group, rows, columns)
     if updated.past.actuals is not None:
         warn_of_first_empty_window(updated.past.actuals)
+    warn_of_unlike_latest_window(updated.past, len(record.has_row))
     return replace(updated, past=_without_forgotten_rows(updated))
 
 

@@ -18,5 +18,7 @@ def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
 def require_count(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an int, or raise unless it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+        is_table = len(getattr(value, "shape", ())) > 0
+        given = f"a {type(value).__name__}" if is_table else repr(value)
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {given}.")
     return int(value)

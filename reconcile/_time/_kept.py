@@ -64,6 +64,17 @@ class KeptTimes(NamedTuple):
         overlaps = tested.kind is None and tested_dates.min() <= last < tested_dates.max()
         return bool(overlaps or last > tested_dates.max())
 
+    def end_after_an_origin_of(self, tested: RowTimes) -> bool:
+        """Tell whether some later rows were forecast before the last of these periods."""
+        dates = self.columns["date"]
+        if tested.origin is None or tested.kind is not None or dates.dtype.kind == "O":
+            return False
+        origins = _plain(tested.origin.values)
+        if _kind(origins) != _kind(dates) or not self.are_before(tested):
+            return False
+        # A number before all periods counts the runs, rather than the periods.
+        return bool(dates.min() <= origins.min() < dates.max())
+
     def require_alike(self, later: RowTimes) -> None:
         """Raise unless some rows have the same time columns, of the same kinds."""
         if ("origin" in self.columns) != (later.origin is not None):

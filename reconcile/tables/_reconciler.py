@@ -400,7 +400,7 @@ class TableReconciler(Stored, BaseEstimator):
             actuals[self.combine] = actuals[models[0]]
         with advising_date_split():
             forecasts = fitted.read(frame, models, options)
-            warn_if_learnt_later(fitted.groups.values(), forecasts.rows)
+            warn_if_learnt_later(fitted.groups.values(), forecasts.rows, self.origin)
             known = known_measures(self.target)  # They have no errors, before or after.
             problems = fitted.problems(forecasts, options)
             return mean_skill((pair for pair in problems if pair[1].model not in known), actuals)

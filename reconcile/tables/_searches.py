@@ -37,16 +37,27 @@ def warn_of_inner_search(table: Frame, schema: Schema, options: TableOptions) ->
         )
 
 
-def warn_if_learnt_later(groups: Iterable[Group], scored: Rows) -> None:
-    """Warn if a fit has seen some of the dates that it is scored on, as in a plain `cv=3`."""
-    records = [group.past.record for group in groups]
-    if any(record is not None and record.times.look_ahead_of(scored.times) for record in records):
+def warn_if_learnt_later(groups: Iterable[Group], scored: Rows, origin: str | None) -> None:
+    """Warn if a fit has seen some of the dates that it is scored on, as in a plain `cv=3`.
+
+    A default `DateSplit` is also blind to a column `origin` that has another name than its own.
+    """
+    learnt = [group.past.record.times for group in groups if group.past.record is not None]
+    if any(times.look_ahead_of(scored.times) for times in learnt):
         text = (
             "The fit has learnt from dates that it is scored on, or from later dates, so the score "
             "may flatter it. In cross-validation, split the table by date, with "
             "cv=reconcile.tables.DateSplit()."
         )
-        warn(UnreliableWarning(text, kind="split_looks_ahead", override="cv"))
+    elif origin != "cutoff" and any(times.end_after_an_origin_of(scored.times) for times in learnt):
+        text = (
+            "The fit has learnt from actuals that came after some of the scored forecasts were "
+            "made, so the score may flatter it. Name the origins to the splitter too, as in "
+            f"cv=reconcile.tables.DateSplit(origin={origin!r})."
+        )
+    else:
+        return
+    warn(UnreliableWarning(text, kind="split_looks_ahead", override="cv"))
 
 
 @contextmanager

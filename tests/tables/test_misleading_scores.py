@@ -5,10 +5,11 @@ import pandas as pd
 import polars as pl
 import pytest
 from shop_tables import WLS, cutoffs, shops, walks
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import reconcile as rc
 from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.tables import DateSplit
 
 TABLE = cutoffs(walks(41), 4)
 OVERLAPPING = pd.concat([TABLE, cutoffs(walks(41), 5).query("cutoff % 4 != 0")], ignore_index=True)
@@ -106,3 +107,28 @@ def test_a_night_of_zero_actuals_is_pointed_out():
     is_last = table["day"] == table["day"].max()
     with pytest.warns(UnreliableWarning, match="zero in every series"):
         shops().fit(table[~is_last]).partial_fit(table[is_last].assign(y=0.0))
+
+
+@pytest.mark.parametrize("factor", [1000, 0.001])
+@pytest.mark.parametrize("n_nights", [1, 5])
+@pytest.mark.parametrize("table", [TABLE, TABLE.drop(columns="cutoff")])
+@pytest.mark.parametrize(("column", "named"), [("y", "actuals for"), ("model", "figures in")])
+def test_nights_in_other_units_are_pointed_out(column, named, table, n_nights, factor):
+    is_new = table["day"] > table["day"].max() - n_nights
+    nights = table[is_new].assign(**{column: factor * table[column]})
+    with pytest.warns(UnreliableWarning, match=f"latest {named} 'model'") as caught:
+        shops().fit(table[~is_new]).partial_fit(nights)
+    assert [warning.message.kind for warning in caught] == ["other_units"]
+
+
+def test_a_split_that_was_not_told_the_name_of_the_origins_is_pointed_out():
+    table = OVERLAPPING.rename(columns={"cutoff": "made"})
+    model = shops(origin="made")
+    cross_val_score(model, table, cv=DateSplit(2, time="day", origin="made"), error_score="raise")
+    with pytest.warns(UnreliableWarning, match=r"DateSplit\(origin='made'\)"):
+        cross_val_score(model, table, cv=DateSplit(2, time="day"))
+
+
+def test_a_table_in_place_of_a_count_is_not_printed():
+    with pytest.raises(ValueError, match=r"n_windows must be .*; got a DataFrame\.$"):
+        shops().backtest(TABLE, n_windows=TABLE)

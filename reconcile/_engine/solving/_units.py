@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from reconcile._engine.learning._past import Past
 from reconcile._engine.solving._problem import GridProblem
 from reconcile._messages import counted, warn
 from reconcile.exceptions import UnreliableWarning
@@ -14,11 +15,17 @@ _FACTOR_FROM_PARTS = 3
 _USUAL_FACTOR_FROM_PARTS = 1.5
 _SHARE_OF_USUAL_DATES = 0.95
 _FEWEST_PAST_GAPS = 10
+_FEWEST_PAST_WINDOWS = 10
+_MOST_PAST_WINDOWS = 400  # The cost of an update must not grow with the history.
 _MOST_SAMPLED = 16  # Of the series. Other units show in any of them.
 
 
 def warn_of_unlike_history(
-    model: str, forecasts: Array, nodes: Array, past_of: Callable[[int], Array]
+    model: str,
+    forecasts: Array,
+    nodes: Array,
+    past_of: Callable[[int], Array],
+    what: str = "figures in",
 ) -> None:
     """Warn if every sampled series is forecast far above, or far below, all of its past.
 
@@ -43,10 +50,20 @@ def warn_of_unlike_history(
         return
     factor = float(np.median(factors))
     text = (
-        f"The figures in {model!r} are about {factor:.3g} times their past values, in one series "
+        f"The {what} {model!r} are about {factor:.3g} times their past values, in one series "
         "after another. Give both tables the same units."
     )
     warn(UnreliableWarning(text, kind="other_units", subject=model, factor=factor))
+
+
+def warn_of_unlike_latest_window(past: Past, n_earlier: int) -> None:
+    """Warn if the latest actuals or forecasts are unlike those of the first `n_earlier` windows."""
+    for model, history in past.histories.items():
+        for what, rows in (("latest actuals for", history.y), ("latest figures in", history.X)):
+            if rows is not None and _FEWEST_PAST_WINDOWS <= n_earlier < len(rows):
+                by_node = rows[:n_earlier][-_MOST_PAST_WINDOWS:].T
+                nodes = np.arange(len(by_node))
+                warn_of_unlike_history(model, rows[-1], nodes, by_node.__getitem__, what)
 
 
 def warn_of_total_far_from_parts(problem: GridProblem, past_forecasts: Array) -> None:
