@@ -16,6 +16,8 @@ from reconcile._engine._many_groups import fit_groups, in_group, stand_in_group
 from reconcile._engine._ratio_limits import (
     CellLimits,
     DescribeCell,
+    certain_limits,
+    limited_ratios,
     reconciled_ratio,
     solve_measures,
 )

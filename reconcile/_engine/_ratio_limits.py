@@ -48,7 +48,36 @@ def solve_measures(
     `limits` are by measure or ratio, and may leave any out. `solve` reconciles one measure within
     some limits. It is called once for each, denominators first.
     """
-    limited = {name: ratio for name, ratio in ratios.items() if _limits_of(name, limits).are_given}
+    limited = limited_ratios(ratios, limits)
+    settled = certain_limits(measures, ratios, limits, describe)
+    results: dict[str, Array] = {}
+    for measure in settled:
+        for name, ratio in limited.items():
+            if ratio.numerator == measure:
+                implied = _implied_numerator(results[ratio.denominator], limits[name])
+                settled[measure] = _joined(settled[measure], implied, name, ratio, describe)
+        results[measure] = solve(measure, settled[measure])
+    return results
+
+
+def limited_ratios(
+    ratios: Mapping[str, Ratio], limits: Mapping[str, CellLimits]
+) -> dict[str, Ratio]:
+    """Return the ratios that have an override or a limit in some cell."""
+    return {name: ratio for name, ratio in ratios.items() if _limits_of(name, limits).are_given}
+
+
+def certain_limits(
+    measures: Iterable[str],
+    ratios: Mapping[str, Ratio],
+    limits: Mapping[str, CellLimits],
+    describe: DescribeCell,
+) -> dict[str, CellLimits]:
+    """Return the limits of each measure that rest on no forecast, denominators first.
+
+    Those are its own, and the overrides that follow from those of a ratio and of its numerator.
+    """
+    limited = limited_ratios(ratios, limits)
     order = _denominators_first(measures, limited)
     settled = {measure: _limits_of(measure, limits) for measure in order}
     for measure in reversed(order):
@@ -57,15 +86,7 @@ def solve_measures(
                 implied = _implied_denominator(settled[measure], limits[name])
                 held = _joined(settled[ratio.denominator], implied, name, ratio, describe)
                 settled[ratio.denominator] = held
-
-    results: dict[str, Array] = {}
-    for measure in order:
-        for name, ratio in limited.items():
-            if ratio.numerator == measure:
-                implied = _implied_numerator(results[ratio.denominator], limits[name])
-                settled[measure] = _joined(settled[measure], implied, name, ratio, describe)
-        results[measure] = solve(measure, settled[measure])
-    return results
+    return settled
 
 
 def reconciled_ratio(

@@ -4,8 +4,9 @@ Such a limit reaches the numerator times the denominator's forecast, and would c
 there. But revenue at a fixed price is still as uncertain as the units.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,36 +15,44 @@ from reconcile.forecasting._prediction import Prediction
 from reconcile.linalg import Array
 
 
+class LimitedRatio(NamedTuple):
+    """A ratio's `limits`, by "fixed", "lower" or "upper", and its `denominator`'s forecasts."""
+
+    limits: Mapping[str, Array]
+    denominator: Prediction
+
+
 def with_denominators_spread(
     numerator: Prediction,
     free: Prediction,
-    denominator: Prediction,
-    of_ratio: Mapping[str, Array],
+    ratios: Sequence[LimitedRatio],
     of_numerator: Mapping[str, Array],
     options: ForecastOptions,
 ) -> Prediction:
-    """Give a numerator the intervals that it has when it is `free` of the ratio's limits.
+    """Give a numerator the intervals that it has when it is `free` of the limits of its `ratios`.
 
     They move with its forecast, and each end stays within those limits times the denominator's
-    interval. The limits are by "fixed", "lower" or "upper", and the numerator's own still hold.
+    interval. The numerator's own limits still hold.
     """
     columns = dict(numerator.columns)
     forecast = columns[FORECAST]
     shift = forecast - free.columns[FORECAST]
     n_rows = len(forecast)
-    is_fixed = ~np.isnan(_limit(of_ratio, "fixed", n_rows))
+    is_fixed = ~np.isnan([_limit(ratio.limits, "fixed", n_rows) for ratio in ratios]).all(axis=0)
     for interval in options.intervals:
         sides = (
             ("lower", interval.lower, np.fmin, np.fmax),
             ("upper", interval.upper, np.fmax, np.fmin),
         )
         for side, end, outer, inner in sides:
-            limit = _limit(of_ratio, side, n_rows)
-            reach = outer(*(limit * denominator.columns[name] for name in interval.ends))
             moved = free.columns[end] + shift
             moved = np.maximum(moved, np.minimum(np.minimum(free.columns[end], forecast), 0.0))
-            within = np.where(is_fixed, reach, inner(moved, reach))
-            columns[end] = inner(within, _limit(of_numerator, side, n_rows))
+            tightest = _limit(of_numerator, side, n_rows)
+            for limits, denominator in ratios:
+                limit = _limit(limits, side, n_rows)
+                reach = outer(*(limit * denominator.columns[name] for name in interval.ends))
+                tightest = inner(tightest, reach)
+            columns[end] = np.where(is_fixed, tightest, inner(moved, tightest))
     return replace(numerator, columns=columns)
 
 

@@ -6,14 +6,14 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from reconcile._engine import CellLimits, solve_measures
+from reconcile._engine import CellLimits, certain_limits, limited_ratios, solve_measures
 from reconcile._messages import silenced
 from reconcile._schema import Ratio, quotient, warn_of_far_limits
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._outlook import Ahead, Outlook
 from reconcile.forecasting._shut_periods import under_no_limit
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.measures._held_intervals import with_denominators_spread
+from reconcile.forecasting.measures._held_intervals import LimitedRatio, with_denominators_spread
 from reconcile.forecasting.measures._messages import for_each, measure_messages
 from reconcile.forecasting.measures._ranges import (
     predictions_within_ranges,
@@ -57,13 +57,19 @@ def solve_within_limits(
     every_limit = (values for of_measure in limits.values() for values in of_measure.values())
     is_free = under_no_limit(every_limit, first.fitted.history.sales.series, first.lines)
     ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
-    for name, (top, bottom) in ratios.items():
-        if name in limits and first.options.intervals:
-            own = limits.get(top, {})
+    limited = limited_ratios(ratios, by_measure)
+    # Denominators come first, since one may itself be the numerator of a ratio with limits.
+    for target, certain in certain_limits(ahead, ratios, by_measure, describe).items():
+        held_by = [
+            LimitedRatio(limits[name], ranged[ratio.denominator])
+            for name, ratio in limited.items()
+            if ratio.numerator == target
+        ]
+        if held_by and first.options.intervals:
             with silenced():
-                free = ahead[top].within(_given(CellLimits(**own))).prediction
-            ranged[top] = with_denominators_spread(
-                ranged[top], free, ranged[bottom], limits[name], own, first.options
+                free = ahead[target].within(_given(certain)).prediction
+            ranged[target] = with_denominators_spread(
+                ranged[target], free, held_by, _given(certain), first.options
             )
     return {
         target: outlooks[target]._replace(prediction=ranged[target]) for target in ahead
