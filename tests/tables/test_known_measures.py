@@ -9,7 +9,7 @@ import pytest
 from oracle import assert_close
 from shop_tables import long, shops, walks
 
-from reconcile.exceptions import UnreliableWarning
+from reconcile.exceptions import InputError, UnreliableWarning
 
 PAST = long(walks(60))[["shop", "day", "y"]].eval("pop = 2 * y")
 PAST["f"] = PAST["y"] + np.random.default_rng(0).normal(0, 5, len(PAST))
@@ -97,3 +97,10 @@ def test_a_corrected_known_figure_moves_only_its_sums(spread):
     given = PAST[-3:].assign(plan=[np.nan, PAST["pop"].iloc[-2] + 30, np.nan])
     model = shops(None, **KNOWN, fixed={"pop": "plan"}, spread=spread).fit(PAST)
     assert_close(model.transform(given)["pop"], given["pop"] + [30, 30, 0])
+
+
+@pytest.mark.parametrize("gap", [1.5, 3, 1000])
+def test_a_known_measure_that_is_off_by_its_rounding_is_named_as_the_cause(gap):
+    fitted = shops(None, **KNOWN).fit(PAST.eval("pop = pop * 2500"))
+    with pytest.raises(InputError, match="Correct the sums"):
+        fitted.transform(PAST[-3:].assign(pop=[1e6 + gap, 6e5, 4e5]))

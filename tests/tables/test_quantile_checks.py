@@ -199,3 +199,16 @@ def test_a_sums_lone_quantile_is_not_taken_for_its_mean(kept):
 def test_zeros_that_hold_the_place_of_a_sums_quantiles_get_a_warning():
     with pytest.warns(UnreliableWarning, match="has the mean 0, and its parts sum to 40"):
         shops(None).fit(PAST).transform(days([0, 25, 15], [0, 5, 4]))
+
+
+@pytest.mark.parametrize("placeholder", [0, -99])
+def test_a_placeholder_for_missing_quantiles_is_pointed_out(placeholder):
+    given = days([200, placeholder, 100], [80, 0, 20])
+    with pytest.warns(UnreliableWarning, match=f"shop=A .* has only {placeholder}.*make it null"):
+        shops(None).fit(PAST).transform(given)
+
+
+def test_zero_quantiles_of_a_series_that_has_had_zeros_are_not_doubted():
+    past = BOTTOM.assign(y=BOTTOM["y"].mask(BOTTOM["day"] % 7 == 0, 0))
+    result = shops(None).fit(past).transform(days([100, 0, 100], [20, 0, 20]))
+    assert result["P50"][1] == 0

@@ -1,4 +1,4 @@
-"""Warns once, and by date, of quantiles that are far from adding up."""
+"""Warns once, and by date, of quantiles that are far from adding up, or stand for nulls."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from reconcile._engine.solving._problem import GridProblem
 from reconcile._messages import counted, listed
 from reconcile.exceptions import ReconcileWarning, UnreliableWarning
 from reconcile.linalg import map_rows
+from reconcile.probabilistic import QuantilePast
 
 # Deviations of a gap. Sound forecasts differ by about one, and those that are too sure by a few.
 _FAR = 10
@@ -15,7 +16,7 @@ _WILD_KINDS = ("wild_move", "wild_spread")
 
 
 def with_one_of_disagreement(
-    warnings: list[ReconcileWarning], problem: GridProblem
+    warnings: list[ReconcileWarning], problem: GridProblem, past: QuantilePast
 ) -> list[ReconcileWarning]:
     """Return the `warnings` of a solve, with at most one about forecasts that disagree.
 
@@ -23,7 +24,8 @@ def with_one_of_disagreement(
     """
     wild = [warning for warning in warnings if warning.kind in _WILD_KINDS]
     others = [warning for warning in warnings if warning.kind not in _WILD_KINDS]
-    single = _of_far_sums(problem) or _of_wild_windows(wild, problem)
+    single = _of_far_sums(problem) or _of_placeholders(problem, past)
+    single = single or _of_wild_windows(wild, problem)
     return others if single is None else [*others, single]
 
 
@@ -59,6 +61,32 @@ def _of_far_sums(problem: GridProblem) -> UnreliableWarning | None:
         "thousands, for zeros in the place of nulls, or for missing series."
     )
     return UnreliableWarning(text, kind="far_quantiles", subject=problem.output, count=count)
+
+
+def _of_placeholders(problem: GridProblem, past: QuantilePast) -> UnreliableWarning | None:
+    """Find quantiles that are all one value of zero or less, where the past was always positive."""
+    inputs, grid = problem.inputs, problem.grid
+    assert inputs.quantiles is not None
+    values = np.array([grid.wide(column) for column in inputs.quantiles.values])
+    was_positive = (past.sale_shares == 1) & ~past.was_negative
+    is_odd = (values == values[0]).all(axis=0) & (values[0] <= 0)
+    is_odd &= np.repeat(was_positive, problem.fitted.hierarchy_.grid.width)
+    if problem.held_at_zero is not None:
+        is_odd &= ~problem.held_at_zero
+    if inputs.fixed is not None:
+        is_odd &= np.isnan(grid.wide(inputs.fixed))
+    is_odd = grid.long(is_odd)
+    if not is_odd.any():
+        return None
+    count = int(is_odd.sum())
+    row = int(is_odd.argmax())
+    text = (
+        f"In {counted(count, 'row')} of {problem.output!r}, the quantiles have no width and are "
+        f"zero or less, though the series' recent actuals were all positive: {grid.rows.text(row)} "
+        f"has only {grid.long(values[0])[row]:,.6g}. That is taken as certain, so the other series "
+        "give way. If it stands for a missing forecast, make it null."
+    )
+    return UnreliableWarning(text, kind="certain_zero", subject=problem.output, count=count)
 
 
 def _of_wild_windows(

@@ -76,7 +76,7 @@ class QuantileProblem(GridProblem):
         """The reconciled means."""
         with held_back() as warnings:
             point = super()._solve()
-        for warning in with_one_of_disagreement(warnings, self):
+        for warning in with_one_of_disagreement(warnings, self, self.learnt.past):
             warn(warning)
         return point
 

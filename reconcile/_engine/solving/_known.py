@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reconcile._engine.solving._last_checks import unlike_their_parts
 from reconcile._engine.solving._problem import GridProblem
 from reconcile.exceptions import InputError
 from reconcile.linalg import Array, map_rows
@@ -28,10 +29,10 @@ class KnownProblem(GridProblem):
         free = self.unlimited().batch
         as_given = self.fitted.driver.run(free)
         allowed = _ROUNDING * np.fmax.reduce(np.abs(as_given), axis=1, keepdims=True)
-        if (np.abs(as_given - given) > allowed).any():
-            parts = np.where(np.isnan(given), as_given, given)
-            raise self._error(given, map_rows(sum_up, parts))
         filled = np.where(np.isnan(given), as_given, given)
+        would_move = (np.abs(as_given - given) > allowed).any()
+        if would_move or unlike_their_parts(filled, self.fitted).any():
+            raise self._error(given, map_rows(sum_up, filled))
         if self.inputs.fixed is None and self.inputs.lower is None and self.inputs.upper is None:
             return filled
         # The sums are no forecasts, and must not pull the other series after a corrected one.

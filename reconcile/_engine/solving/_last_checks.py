@@ -5,7 +5,7 @@ import numpy as np
 from reconcile._engine.windows._grid import Grid
 from reconcile._messages import warn
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array, has_gaps, map_rows
+from reconcile.linalg import Array, Mask, has_gaps, map_rows
 from reconcile.reconcilers import Reconciler
 
 _ROUNDING = 1e-6  # Of the sum of the parts' sizes.
@@ -26,13 +26,18 @@ def warn_of_gaps(result: Array, grid: Grid, output: str) -> None:
         warn(UnreliableWarning(text, kind="undetermined", subject=output, count=count))
 
 
-def warn_unless_it_adds_up(result: Array, grid: Grid, output: str, fitted: Reconciler) -> None:
-    """Warn of the rows that are not the sums of their parts."""
+def unlike_their_parts(result: Array, fitted: Reconciler) -> Mask:
+    """Mark the cells of a (windows, nodes) `result` that are not the sums of their parts."""
     sum_up = fitted.hierarchy_.constraints.sum_up
     gaps = np.abs(result - map_rows(sum_up, result))
     size = map_rows(sum_up, np.abs(result))
     allowed = _ROUNDING * np.abs(size) + ROUNDING_OF_LARGEST * np.fmax.reduce(size, axis=None)
-    is_off = grid.long(gaps > allowed)
+    return gaps > allowed
+
+
+def warn_unless_it_adds_up(result: Array, grid: Grid, output: str, fitted: Reconciler) -> None:
+    """Warn of the rows that are not the sums of their parts."""
+    is_off = grid.long(unlike_their_parts(result, fitted))
     if is_off.any():
         count = int(is_off.sum())
         text = (
