@@ -23,6 +23,7 @@ from reconcile.probabilistic.quantiles._joint import (
     sample_quantiles,
 )
 from reconcile.probabilistic.quantiles._model_laws import ModelLaws
+from reconcile.probabilistic.quantiles._overridden import shares_of_width_left
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
 from reconcile.probabilistic.quantiles._rare_sales import warn_of_flat_parts, warn_of_unknown_zeros
 from reconcile.probabilistic.quantiles._reading import (
@@ -238,6 +239,10 @@ class QuantileForecast:
         lower, upper = self._box.at(row)
         deviations = np.where(lower < upper, self.deviations[row], 0.0)
         deviations *= self._past.gains_for(self._hierarchy)
+        is_fixed = lower == upper
+        if is_fixed.any():
+            given = self._model.deviations_without_limits(row)
+            deviations *= shares_of_width_left(constraints, given, is_fixed)
         is_known = ~np.isnan(deviations)
         if is_known.all():
             return deviations, is_known

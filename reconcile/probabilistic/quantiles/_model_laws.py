@@ -38,6 +38,11 @@ class ModelLaws:
             means[row], deviations[row] = known_moments(self.laws(row), self._values[:, row])
         return means, deviations
 
+    def deviations_without_limits(self, row: int) -> Array:
+        """Return the deviations that a row's quantiles alone show, or NaN."""
+        values = self._values[:, row]
+        return known_moments(laws_through(values, self._probabilities), values)[1]
+
     def floors(self, row: int) -> Array:
         """Return 0 for a node with no negative quantile or past actual, and else −inf."""
         values = self._values[:, row]
