@@ -17,7 +17,14 @@ from reconcile._steps._capabilities import Capabilities
 from reconcile._steps._driver import StepDriver, StepParts, require_fitted
 from reconcile._steps._lazy import lazily
 from reconcile._typing import FrameT, OptionValue, TableLike
-from reconcile._validation import Batch, Columns, History, read_history, warn_unless_errors
+from reconcile._validation import (
+    Batch,
+    Columns,
+    History,
+    read_history,
+    warn_if_newest_first,
+    warn_unless_errors,
+)
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps
@@ -48,6 +55,8 @@ class Step(Stored, BaseEstimator, ABC):
         history = read_history(columns, X, y, lazy=self._reads_dask())
         self._fit(history, columns)
         self._warn_unless_errors(history)
+        if self._forgets_old_rows():
+            warn_if_newest_first(X)
         return self
 
     @overload
@@ -171,6 +180,9 @@ class Step(Stored, BaseEstimator, ABC):
 
     def _expects_small_bias(self) -> bool:
         """A step may be there to learn a large bias, and then takes errors far from zero."""
+        return False
+
+    def _forgets_old_rows(self) -> bool:
         return False
 
     def _warn_unless_errors(self, history: History) -> None:

@@ -15,6 +15,7 @@ from reconcile._validation._history import (
     History,
     read_history,
     require_same_rows,
+    warn_if_newest_first,
     warn_unless_actuals_add_up,
     without_empty_rows,
 )

@@ -217,6 +217,19 @@ def require_same_rows(first: TableLike, second: TableLike, *sources: object) -> 
         )
 
 
+def warn_if_newest_first(table: TableLike | None) -> None:
+    """Warn if a frame's index has dates that run backwards."""
+    if not isinstance(table, pd.DataFrame) or len(table) < 2:
+        return
+    index = table.index
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index[0] > index[-1]:
+        message = (
+            "The first row has a later date than the last, but a half-life takes the rows to be "
+            "oldest first, so it forgets the wrong ones. Call .sort_index()."
+        )
+        warn(UnreliableWarning(message, kind="newest_first"))
+
+
 def warn_unless_actuals_add_up(columns: Columns, actuals: Array) -> None:
     """Warn of the nodes whose (rows, nodes) actuals are not the sums of their parts.
 

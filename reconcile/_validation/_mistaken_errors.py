@@ -19,6 +19,7 @@ _SHARE_OF_ONE_SIGN = 0.995
 _LEAST_MEAN = 2.0  # In deviations. Uniform noise from zero upwards has 1.7.
 _SHARE_OF_COLUMNS = 0.8  # The forecasts of the smallest series lie near zero, and may cross it.
 _TIMES_PAST_ERRORS = (3, 1e12)  # No forecast is good to more digits than that.
+_TIMES_USUAL_ERROR = 10
 
 _are_known_errors = ContextVar("are_known_errors", default=False)
 
@@ -46,8 +47,13 @@ def warn_unless_errors(history: History) -> None:
         warn(UnreliableWarning(text, kind="not_residuals", argument="residuals"))
 
 
-def warn_unless_like_past_errors(history: History, largest_error: float | None) -> None:
-    """Warn if the only table given to `partial_fit` has one sign, and dwarfs the errors so far."""
+def warn_unless_like_past_errors(
+    history: History, largest_error: float | None, usual_error: float | None
+) -> None:
+    """Warn if the only table given to `partial_fit` has one sign, and dwarfs the errors so far.
+
+    The `usual_error` is the median of each past row's largest.
+    """
     rows = history.X
     if rows is None or history.y is not None or is_dask(rows) or not largest_error:
         return
@@ -56,7 +62,10 @@ def warn_unless_like_past_errors(history: History, largest_error: float | None) 
     is_one_sided = max(n_positive, n_negative) >= _SHARE_OF_COLUMNS * (n_positive + n_negative)
     sizes = np.fmax.reduce(np.abs(rows), axis=1)
     least, most = largest_error * np.array(_TIMES_PAST_ERRORS)
-    if is_one_sided and ((sizes > least) & (sizes < most)).all():
+    if usual_error:  # One missed holiday can be an error as large as a forecast.
+        least = np.clip(_TIMES_USUAL_ERROR * usual_error, largest_error, least)
+    dwarfs_errors = is_one_sided and ((sizes > least) & (sizes < most)).all()
+    if dwarfs_errors or (_are_amounts(rows) and np.nanmedian(sizes) > largest_error):
         text = (
             "partial_fit takes a single table for past errors, actual minus forecast. These rows "
             "have one sign, and are far larger than the errors so far. If they are forecasts, call "

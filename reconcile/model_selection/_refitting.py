@@ -46,7 +46,7 @@ class RefittingBlend(Blend):
         history = read_history(columns, X, y)
         if self._columns.fit_labels is not None:
             columns = self._columns
-        warn_unless_like_past_errors(history, self._past_error)
+        warn_unless_like_past_errors(history, self._past_error, self._usual_error)
         self._update(history, columns)
         return self
 

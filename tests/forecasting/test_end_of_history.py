@@ -156,3 +156,19 @@ def test_nulls_that_erase_known_values_are_pointed_out():
     overlap = table[among_last(table, 3)]
     with pytest.warns(UnreliableWarning, match="erase 1 known value.*shop=A.*2023-10-01"):
         forecaster().fit(table).update(overlap.assign(y=overlap["y"].iloc[1:]))
+
+
+def with_quiet_days(days_ago):
+    table = sales("D", 420)
+    is_quiet = table["ds"].isin(table["ds"].unique()[-1 - np.array(days_ago)])
+    return table.assign(y=table["y"].mask(is_quiet, 0.25 * table["y"]))
+
+
+def test_a_past_holiday_does_not_hide_an_incomplete_last_day():
+    with pytest.warns(UnreliableWarning, match="only 2.% of what the history suggests"):
+        forecaster("D").fit(with_quiet_days([0, 30]))
+
+
+def test_a_holiday_that_came_a_year_before_too_is_not_doubted(recwarn):
+    forecaster("D").fit(with_quiet_days([0, 364]))
+    assert not recwarn.list

@@ -2,11 +2,13 @@
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from oracle import TOTAL, assert_close
 
 from reconcile import AutoReconciler, BiasCorrector, BottomUpReconciler, MinTReconciler
 from reconcile._validation import History, trusting_errors, warn_unless_errors
+from reconcile.covariance import DiagonalCovariance
 from reconcile.exceptions import UnreliableWarning
 
 NOISE = np.random.default_rng(0).normal(size=(100, 3))
@@ -74,3 +76,20 @@ def test_one_night_of_forecasts_given_to_partial_fit_gets_a_warning(estimator):
     estimator.fit(NOISE).partial_fit(2 * np.abs(NOISE[:1]))
     with pytest.warns(UnreliableWarning, match=r"partial_fit\(forecasts, actuals\)"):
         estimator.partial_fit(FORECASTS[:1])
+
+
+@pytest.mark.parametrize("estimator", [MinTReconciler(TOTAL, "wls"), AutoReconciler(TOTAL)])
+@pytest.mark.parametrize("n_nights", [1, 30])
+def test_a_missed_holiday_does_not_hide_forecasts_given_to_partial_fit(estimator, n_nights):
+    errors = 0.2 * NOISE
+    errors[0] = -0.6 * FORECASTS[0]
+    with pytest.warns(UnreliableWarning, match=r"partial_fit\(forecasts, actuals\)"):
+        estimator.fit(errors).partial_fit(FORECASTS[:n_nights])
+
+
+def test_a_half_life_warns_of_a_frame_with_the_newest_row_first():
+    errors = pd.DataFrame(NOISE, pd.date_range("2024-01-01", periods=len(NOISE)), TOTAL.names)
+    forgetful = MinTReconciler(TOTAL, DiagonalCovariance(half_life=10)).fit(errors)
+    MinTReconciler(TOTAL, "wls").fit(errors[::-1])
+    with pytest.warns(UnreliableWarning, match="oldest first"):
+        forgetful.fit(errors[::-1])

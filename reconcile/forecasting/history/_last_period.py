@@ -15,6 +15,11 @@ from reconcile.linalg import Array, Mask
 _LEAST_FACTOR = 1.5
 # Times the largest change before it, in logarithms. A feast day of last year then excuses this one.
 _BEYOND_EARLIER_CHANGES = 1.5
+# Times the change that nine in ten stay under. For Gaussian changes that is 4 deviations.
+_BEYOND_COMMON_CHANGES = 2.5
+_COMMON_SHARE = 0.9
+_DAYS_IN_YEAR = 365.25
+_SAME_TIME_OF_YEAR = 0.02  # Of a year. Many feast days move by up to a week.
 _FEWEST_CHANGES = 8
 _MOST_CHANGES = 400  # Over a year of days.
 # Of the volume. A fault of the export moves all series, while real news seldom does.
@@ -64,8 +69,8 @@ def _warn_of_odd_last_period(sales: Sales, bottom: Array) -> None:
     if len(earlier) < _FEWEST_CHANGES or np.isnan(factors[-1]) or not earlier.all():
         return
     usual = np.median(earlier)
-    largest_change = np.exp(np.abs(np.log(earlier / usual)).max())
-    limit = max(_LEAST_FACTOR, largest_change**_BEYOND_EARLIER_CHANGES)
+    year = round(sales.frequency.periods_in(_DAYS_IN_YEAR))
+    limit = _largest_ordinary_factor(factors[:-1] / usual, year)
     factor = float(factors[-1] / usual)
     if 1 / limit <= factor <= limit:
         return
@@ -83,6 +88,21 @@ def _warn_of_odd_last_period(sales: Sales, bottom: Array) -> None:
     date = sales.dates[-1]
     text = f"The last period, {shown(date)}, has {finding} The forecasts take it as it is."
     warn(UnreliableWarning(text, kind="odd_last_period", date=date, factor=factor))
+
+
+def _largest_ordinary_factor(factors: Array, year: int) -> float:
+    """Return how far off the next of some growth `factors` may be. A `year` has so many periods.
+
+    A rare change, such as a feast day's, excuses only a period at the same time of the next year.
+    """
+    changes = np.abs(np.log(factors))
+    periods_ago = np.arange(len(changes), 0, -1)
+    is_anniversary = np.abs(periods_ago - year) <= _SAME_TIME_OF_YEAR * year
+    last_year = np.fmax.reduce(changes[is_anniversary], initial=0.0)
+    common = _BEYOND_COMMON_CHANGES * np.nanquantile(changes, _COMMON_SHARE)
+    excused = max(common, _BEYOND_EARLIER_CHANGES * last_year)
+    limit = min(excused, _BEYOND_EARLIER_CHANGES * np.nanmax(changes))
+    return max(_LEAST_FACTOR, float(np.exp(limit)))
 
 
 def _like_for_like(later: Array, before: Array) -> Array:

@@ -22,7 +22,7 @@ from reconcile.linalg import Array, chunks, map_rows, require_memory, unit_colum
 from reconcile.metrics import skill_scorer
 from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
 from reconcile.reconcilers.guards._gap_sizes import gap_sizes, warn_of_independence
-from reconcile.reconcilers.guards._moves import largest_error, sample_of
+from reconcile.reconcilers.guards._moves import largest_error, sample_of, usual_error
 from reconcile.reconcilers.limits._limits import Limits
 
 
@@ -62,6 +62,7 @@ class Reconciler(Step):
     # The `gap_sizes` and the `largest_error` of the history, which later warnings compare with.
     _past_gaps: Array | None = None
     _past_error: float | None = None
+    _usual_error: float | None = None  # That of the last whole fit.
     _limits: Limits | None = None  # Set by the subclasses that take any.
 
     def __init__(self, hierarchy: Hierarchy | None = None) -> None:
@@ -220,8 +221,10 @@ class Reconciler(Step):
     def _fit_history(self, history: History, columns: Columns) -> None:
         residuals = history.residuals
         self._past_error = None
+        self._usual_error = None
         if residuals is not None and not is_dask(residuals):
             self._past_error = largest_error(residuals)
+            self._usual_error = usual_error(residuals)
         super()._fit_history(history, columns)
 
     def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:

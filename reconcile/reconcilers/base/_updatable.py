@@ -108,7 +108,7 @@ class Updatable(Reconciler):
         history = read_history(columns, X, y, lazy=True)
         if self._columns.fit_labels is not None:
             columns = self._columns
-        warn_unless_like_past_errors(history, self._past_error)
+        warn_unless_like_past_errors(history, self._past_error, self._usual_error)
         if history.y is not None:
             warn_unless_actuals_add_up(columns, sample_of(history.y))
         self._update(history, columns)
@@ -142,6 +142,9 @@ class Updatable(Reconciler):
         if self._has_users_learn():
             return None
         return n_rows_needed(self.covariance)
+
+    def _forgets_old_rows(self) -> bool:
+        return self._n_rows_needed() is not None
 
     def _remembered(self, history: History) -> History:
         """Return the rows that a half-life has not let go."""

@@ -41,6 +41,14 @@ def largest_error(residuals: Array) -> float:
     return float(max(highest, -lowest))
 
 
+def usual_error(residuals: Array) -> float:
+    """Return the median of each row's largest absolute value, in a sample of the residuals."""
+    sample = sample_of(residuals)
+    sizes = np.fmax(np.fmax.reduce(sample, axis=1), -np.fmin.reduce(sample, axis=1))
+    sizes = sizes[~np.isnan(sizes)]
+    return float(np.median(sizes)) if len(sizes) else 0.0
+
+
 def warn_of_wild_moves(
     batch: Batch,
     result: Array,
