@@ -13,6 +13,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine._group import Group
+from reconcile._engine._later_checks import warn_of_replaced_series, warn_of_restamped_dates
 from reconcile._engine.learning._actuals import warn_of_first_empty_window
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import Learnt
@@ -41,8 +42,9 @@ def with_later_rows(group: Group, rows: Rows, columns: PastColumns) -> Group:
         updated = _appended(group, rows, columns)
     else:
         updated = _placed_anew(group, rows, columns)
-    if updated.past.actuals is not None:
-        warn_of_first_empty_window(updated.past.actuals)
+    warn_of_replaced_series(record, rows)
+    warn_of_restamped_dates(record, rows)
+    warn_of_first_empty_window(updated.past.actuals)
     warn_of_unlike_latest_window(updated.past, len(record.has_row))
     return replace(updated, past=_without_forgotten_rows(updated))
 

@@ -80,7 +80,7 @@ def has_only_new_zeros(past_forecasts: Array, past_actuals: Array) -> bool:
     If all its forecasts are then zero, somebody has closed it. Both arrays are in time order.
     """
     selling = np.flatnonzero(np.nan_to_num(past_actuals))
-    if not len(selling):
+    if not len(selling) or np.isnan(past_forecasts).all():
         return False
     return not (past_forecasts[selling[0] + 1 : selling[-1] + 1] == 0).any()
 

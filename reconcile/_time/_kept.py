@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 from reconcile._time._coded import Coded, RowTimes
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
+
+_LATEST_PERIODS = 100  # The cost of an update must not grow with the history.
+_FEWEST_DATES = 10  # Fewer may not show the step.
 
 
 class KeptTimes(NamedTuple):
@@ -49,6 +52,16 @@ class KeptTimes(NamedTuple):
         if dates.dtype.kind == "O":
             return not np.isin(later_dates, dates).any()
         return bool(dates.max() < later_dates.min())
+
+    def nearly_repeat(self, later: RowTimes) -> Mask:
+        """Mark the distinct dates of some rows that lie within half a step of one of these."""
+        dates = self.columns["date"][-_LATEST_PERIODS:]
+        later_dates = _plain(later.date.values)
+        if dates.dtype.kind != "M" or later.kind is not None or len(set(dates)) < _FEWEST_DATES:
+            return np.zeros(len(later_dates), dtype=bool)
+        dates = np.unique(dates)
+        distances = np.abs(later_dates[:, None] - dates).min(axis=1)
+        return ~np.isin(later_dates, dates) & (2 * distances < np.diff(dates).min())
 
     def look_ahead_of(self, tested: RowTimes) -> bool:
         """Tell whether these periods reach into those of some rows, or beyond. Labels never do.

@@ -75,6 +75,12 @@ class DateSplit(BaseCrossValidator):
 
     def split(self, X: Frame, y: None = None, groups: None = None) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of the rows to learn from, and of those to test on."""
+        if isinstance(X, np.ndarray):
+            raise TypeError(
+                "DateSplit needs a table with dates, and got an array, as any search inside a "
+                "TableReconciler does. Put the search outside, as in GridSearchCV("
+                "TableReconciler(...), grid, cv=DateSplit()), or use TimeSeriesSplit for arrays."
+            )
         frame = as_frame(X)
         grain = self.grain if self.grain in frame.columns else None
         schema = Schema([], self.time, grain=grain, end=self.end, origin=self._origin_in(frame))

@@ -4,7 +4,15 @@ from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from reconcile._engine import GridProblem, Group, Inputs, in_group, solve_all, stand_in_group
+from reconcile._engine import (
+    GridProblem,
+    Group,
+    Inputs,
+    in_group,
+    solve_all,
+    stand_in_group,
+    warn_of_first_empty_window,
+)
 from reconcile._frames import is_dask
 from reconcile._messages import listed, warn
 from reconcile._schema import Rows, Schema, as_frame, require_measures, warn_of_complete_shares
@@ -88,7 +96,7 @@ class FittedTable:
             with in_group(key):
                 group = self._group_for(key, rows, forecasts.inputs, options)
                 problems = group.problems(rows, forecasts.inputs, options.absent, options.spread)
-                problems = with_known_kept(problems, options)
+                problems = with_known_kept(problems, group, options)
                 ratios = options.ratio_outputs()
                 if group.joint and options.spread != "size":  # Their solve has their limits.
                     ratios = {name: ratios[name] for name in ratios if name not in group.joint}
@@ -199,7 +207,10 @@ def solve_table(
 def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTable:
     """Read a table of past actuals and forecasts, and fit each of its groups."""
     if not is_dask(table):
-        return FittedTable.of(read_past_table(table, schema, options), options)
+        fitted = FittedTable.of(read_past_table(table, schema, options), options)
+        if not schema.by:  # One group among several may simply have closed.
+            warn_of_first_empty_window(fitted.groups[None].past.actuals)
+        return fitted
     sample = read_past_table(_dask.first_group(table, schema.by), schema, options)
     settled_schema = sample.schema
     settled_options = options

@@ -5,7 +5,9 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import TypeAlias
 
 from reconcile._engine import GridProblem, Group, Inputs
+from reconcile._messages import warn
 from reconcile._schema import RateEvidence, object_to_summing, pooled_evidence, rate_evidence
+from reconcile.exceptions import UnreliableWarning
 from reconcile.tables._options import TableOptions
 
 _Problems: TypeAlias = Iterator[tuple[Hashable, GridProblem]]
@@ -26,9 +28,12 @@ def checked_for_rates(
             seen.append((key, problem))
             yield problem
 
+    amounts = [part for ratio in options.ratio_parts.values() for part in ratio]
     for model in _unjudged(inputs, groups, options):
         found = pooled_evidence(_evidence_of(model, from_the_start()))
-        if found.is_rate:
+        if found.is_rate and model in amounts:
+            _warn_of_rate_as_measure(model)
+        elif found.is_rate:
             # Forecasts of actuals that add up may only be poor ones.
             of_actuals = pooled_evidence(_of_actuals(model, group) for group in groups.values())
             overrule = f"name their columns in quantiles=, and {model!r} in models="
@@ -41,16 +46,24 @@ def checked_for_rates(
 def _unjudged(
     inputs: Mapping[str, Inputs], groups: Mapping[Hashable, Group], options: TableOptions
 ) -> list[str]:
-    """Return the distributions that had no past quantiles, and that no argument calls amounts."""
+    """Return the distributions that had no past quantiles, unless `models` says to sum them."""
     if options.models is not None or options.target is None:
         return []
-    amounts = [part for ratio in options.ratio_parts.values() for part in ratio]
     judged = next(iter(groups.values())).past.forecasts()
     return [
         model
         for model, given in inputs.items()
-        if given.quantiles is not None and model not in amounts and model not in judged
+        if given.quantiles is not None and model not in judged
     ]
+
+
+def _warn_of_rate_as_measure(model: str) -> None:
+    text = (
+        f"The totals of {model!r} lie among their parts, as those of rates do, but ratios= takes "
+        "it for a measure that adds up. If its quantiles are the rate's, multiply them by the "
+        "denominator."
+    )
+    warn(UnreliableWarning(text, kind="rate_as_measure", subject=model, override="ratios"))
 
 
 def _evidence_of(model: str, problems: Iterator[GridProblem]) -> Iterator[RateEvidence]:

@@ -104,3 +104,12 @@ def test_a_known_measure_that_is_off_by_its_rounding_is_named_as_the_cause(gap):
     fitted = shops(None, **KNOWN).fit(PAST.eval("pop = pop * 2500"))
     with pytest.raises(InputError, match="Correct the sums"):
         fitted.transform(PAST[-3:].assign(pop=[1e6 + gap, 6e5, 4e5]))
+
+
+@pytest.mark.parametrize("factor", [1000, 0.001])
+def test_one_series_of_a_known_measure_in_other_units_is_named(factor):
+    given = PAST[-3:].assign(pop=lambda rows: rows["pop"] * [np.nan, 1, factor])
+    with pytest.warns(UnreliableWarning, match="same units|never exceeded") as caught:
+        shops(None, **KNOWN).fit(PAST).transform(given)
+    assert "shop=B" in str(caught[0].message)
+    assert caught[0].message.factor == pytest.approx(factor, rel=0.5)

@@ -8,7 +8,7 @@ from shop_tables import WLS, cutoffs, shops, walks
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import reconcile as rc
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning, ReconcileWarning, UnreliableWarning
 from reconcile.tables import DateSplit
 
 TABLE = cutoffs(walks(41), 4)
@@ -132,3 +132,32 @@ def test_a_split_that_was_not_told_the_name_of_the_origins_is_pointed_out():
 def test_a_table_in_place_of_a_count_is_not_printed():
     with pytest.raises(ValueError, match=r"n_windows must be .*; got a DataFrame\.$"):
         shops().backtest(TABLE, n_windows=TABLE)
+
+
+def test_last_days_of_zero_actuals_are_pointed_out_by_fit_too():
+    table = TABLE.drop(columns="cutoff")
+    with pytest.warns(UnreliableWarning, match="zero in every series"):
+        shops().fit(table.assign(y=table["y"].mask(table["day"] > table["day"].max() - 3, 0)))
+
+
+@pytest.mark.parametrize("respell", [lambda keys: keys.map(str), lambda keys: keys.str.lower()])
+def test_a_night_with_respelt_keys_is_pointed_out(respell):
+    table = TABLE.drop(columns="cutoff")
+    is_last = table["day"] == table["day"].max()
+    fitted = shops().fit(table[~is_last])
+    with pytest.warns(ReconcileWarning) as caught:
+        fitted.partial_fit(table[is_last].assign(shop=respell(table["shop"])))
+    assert "replaced_series" in [warning.message.kind for warning in caught]
+
+
+def test_a_night_that_comes_again_at_another_hour_is_pointed_out():
+    table = TABLE.drop(columns="cutoff").assign(day=pd.to_datetime(TABLE["day"], unit="D"))
+    night = table[table["day"] == table["day"].max()]
+    fitted = shops().fit(table).partial_fit(night.assign(day=night["day"] + pd.Timedelta("23h")))
+    with pytest.warns(UnreliableWarning, match="02:00.* counts twice"):
+        fitted.partial_fit(night.assign(day=night["day"] + pd.Timedelta("2h")))
+
+
+def test_date_split_in_a_search_inside_is_told_where_to_go():
+    with pytest.raises(TypeError, match="Put the search outside"):
+        shops(GridSearchCV(WLS, {"covariance": ["ols", "wls"]}, cv=DateSplit(2))).fit(TABLE)

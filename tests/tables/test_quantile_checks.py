@@ -9,7 +9,7 @@ from shop_tables import DATA, OLS, long, retail, shops, walks
 
 import reconcile as rc
 from reconcile.exceptions import AssumptionWarning, FallbackWarning, InputError, UnreliableWarning
-from reconcile.probabilistic import GaussianReconciler
+from reconcile.probabilistic import GaussianReconciler, QuantileReconciler
 
 LEVELS = {"P10": 0.1, "P50": 0.5, "P90": 0.9}
 N = np.nan
@@ -212,3 +212,43 @@ def test_zero_quantiles_of_a_series_that_has_had_zeros_are_not_doubted():
     past = BOTTOM.assign(y=BOTTOM["y"].mask(BOTTOM["day"] % 7 == 0, 0))
     result = shops(None).fit(past).transform(days([100, 0, 100], [20, 0, 20]))
     assert result["P50"][1] == 0
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.5, 1.0])
+def test_an_override_narrows_its_total_and_does_not_widen_the_other_series(correlation):
+    of_total = np.sqrt(12**2 + 5**2 + 2 * correlation * 12 * 5)
+    given = days([200, 100, 100], [of_total, 12, 5]).assign(pin=[N, 100, N])
+    result = shops(None, fixed="pin").fit(PAST).transform(given)
+    deviations = (result["P90"] - result["P10"]) / (2 * ndtri(0.9))
+    np.testing.assert_allclose(deviations, [5, 0, 5], atol=0.2)
+
+
+def test_an_override_of_a_sum_leaves_its_width_to_a_sum_beside_it():
+    keys = pd.DataFrame({"region": list("NNSS"), "shop": list("ABCD")})
+    hierarchy = rc.CrossSectionalHierarchy.from_keys(keys, "region/shop")
+    means = hierarchy.constraints.summing @ np.full(4, 100.0)
+    deviations = np.sqrt(hierarchy.constraints.summing @ np.array([144.0, 144, 9, 16]))
+    past = np.random.default_rng(0).normal(100, 5, (60, 4)) @ hierarchy.constraints.summing.T
+    given = {level: (means + deviations * ndtri(level))[None] for level in (0.1, 0.9)}
+    fitted = QuantileReconciler(hierarchy=hierarchy).fit(None, past)
+    lower, upper = fitted.predict_quantiles(given, [0.1, 0.9], fixed={"region=N": 200})
+    after = (upper - lower)[0] / (2 * ndtri(0.9))
+    np.testing.assert_allclose(after[[0, 1, 2, 5, 6]], [5, 0, 5, 3, 4], atol=0.3)
+
+
+def test_the_quantiles_of_a_rate_in_the_place_of_a_numerator_are_pointed_out():
+    known = {"target": {"y_mean": "y", "pop": "pop"}, "ratios": {"rate": ("y_mean", "pop")}}
+    fitted = shops(None, **known).fit(PAST.eval("pop = 10 * y"))
+    rates = days([90, 80, 100], [20, 20, 20], 12, "y_").assign(pop=[2000, 1000, 1000] * 12)
+    with pytest.warns(UnreliableWarning, match="'y_mean' lie among their parts.*ratios="):
+        fitted.transform(rates)
+
+
+def test_past_quantiles_that_are_all_null_show_no_closure():
+    is_a = PAST["shop"] == "A"
+    bottom = BOTTOM.assign(y=np.where(is_a[BOTTOM.index], BOTTOM["day"] % 20 == 19, 100.0))
+    given = days([100, 0, 100], [20, 0, 20])
+    alone = shops(None).fit(bottom).transform(given)
+    beside_nulls = shops(None).fit(pd.concat([bottom, given.assign(**dict.fromkeys(LEVELS, N))]))
+    assert beside_nulls.transform(given)["mean"][1] == pytest.approx(alone["mean"][1])
+    assert alone["mean"][1] > 0

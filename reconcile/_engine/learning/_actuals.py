@@ -13,6 +13,7 @@ _MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by th
 _ROUNDING = 1e-6
 _FAR = 20
 _FEWEST_WINDOWS = 10
+_BRIEF = 0.25  # Of a history. A longer run of zeros is no late delivery, but the end of a season.
 _SAMPLED_NODES = 64  # The first are the largest sums.
 
 
@@ -40,12 +41,14 @@ def warn_of_forecasts_on_another_scale(model: str, forecasts: Array, actuals: Ar
         warn(UnreliableWarning(text, kind="other_units", subject=model, factor=factor))
 
 
-def warn_of_first_empty_window(actuals: Array) -> None:
+def warn_of_first_empty_window(actuals: Array | None) -> None:
     """Warn if the last of (windows, nodes) actuals are all zero, as none before them were."""
-    if len(actuals) <= _FEWEST_WINDOWS or not (actuals[-1] == 0).all():
+    if actuals is None or len(actuals) <= _FEWEST_WINDOWS or not (actuals[-1] == 0).all():
         return
     is_empty = (actuals == 0).all(axis=1)
-    if not is_empty[: np.flatnonzero(~is_empty).max(initial=0) + 1].any():
+    n_before = np.flatnonzero(~is_empty).max(initial=0) + 1
+    is_brief = len(actuals) - n_before <= _BRIEF * len(actuals)
+    if is_brief and not is_empty[:n_before].any():
         text = (
             "The latest actuals are zero in every series, which has not happened before, and the "
             "weights learn from them. If they have not come in yet, leave those rows out."

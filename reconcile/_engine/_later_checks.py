@@ -1,0 +1,40 @@
+"""Warns of later rows that seem to repeat earlier ones under other keys or dates."""
+
+import numpy as np
+
+from reconcile._engine.learning._row_record import RowRecord
+from reconcile._messages import listed, warn
+from reconcile._schema import Rows, find_codes, recoded_as
+from reconcile.exceptions import UnreliableWarning
+
+
+def warn_of_replaced_series(record: RowRecord, later: Rows) -> None:
+    """Warn if new series come just as some of those of the last window stay away."""
+    keys = recoded_as(later.keys, record.keys)
+    is_new = find_codes(keys.codes, record.keys.codes) < 0
+    if not is_new.any():
+        return
+    had_row = record.has_row[-1].reshape(-1, record.width).any(axis=1)[record.places]
+    is_gone = had_row & (find_codes(record.keys.codes, keys.codes) < 0)
+    if is_gone.any():
+        new = keys.take(is_new).to_names()
+        gone = record.keys.take(is_gone).to_names()
+        text = (
+            f"These rows have the new series {listed(new)}, and lack {listed(gone)}. The history "
+            "keeps them apart. If they are the same, correct the keys, and call fit on all the "
+            "rows or go back to the model as it was."
+        )
+        warn(UnreliableWarning(text, kind="replaced_series", subject=new))
+
+
+def warn_of_restamped_dates(record: RowRecord, later: Rows) -> None:
+    """Warn if a later date is so near an earlier one that it may be the same period."""
+    dates = later.times.date
+    is_near = record.times.nearly_repeat(later.times)
+    if is_near.any():
+        text = (
+            f"{dates.text(int(np.argmax(is_near[dates.codes])))} is much nearer to an earlier date "
+            "than those are to each other, and counts as another period. If it is the same one, "
+            "it now counts twice. Give all dates the same time of day."
+        )
+        warn(UnreliableWarning(text, kind="restamped_dates", override="time"))
