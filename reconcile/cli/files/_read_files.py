@@ -19,6 +19,7 @@ from reconcile._messages import counted, listed, silenced, warn
 from reconcile.cli._options import DEFAULT_TIME, ORIGIN, Reading
 from reconcile.cli.files._dates import Dates, read_dates
 from reconcile.cli.files._input_file import InputFile
+from reconcile.cli.files._merged_figures import refuse_merged_figures
 from reconcile.cli.files._sheet import Sheet, folded
 from reconcile.cli.files.cells import (
     choose_value_columns,
@@ -86,6 +87,8 @@ def read_files(
 
     sources = []
     for part, long, columns, times in zip(shaped, longs, value_columns, all_times, strict=True):
+        figure_columns = columns.used if part.wide is None else part.wide.periods
+        refuse_merged_figures(part.sheet, figure_columns)
         labels = _row_labels(part, long, times, reading)
         numbers, decimal = columns.read(labels, reading)
         if part is shaped[-1]:

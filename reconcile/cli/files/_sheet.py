@@ -17,6 +17,25 @@ from reconcile.exceptions import InputError
 _LONGEST_QUOTED_NAME = 40
 
 
+class MergedCell(NamedTuple):
+    """A merged cell of a workbook that may hold a figure.
+
+    Attributes
+    ----------
+    address : str
+        Such as "Plan!C4:E4".
+    line, n_lines : int
+        The number of its first line, and how many lines it spans that are not blank.
+    positions : range
+        Its columns in the sheet, counted from 0.
+    """
+
+    address: str
+    line: int
+    n_lines: int
+    positions: range
+
+
 class Sheet(NamedTuple):
     """The cells under a file's header, before any is interpreted. `open_sheet` makes it.
 
@@ -40,6 +59,7 @@ class Sheet(NamedTuple):
         Where each column of `cells` stands in a workbook's sheet, counted from 0.
     captions : mapping of int to dict
         For each line above the header, by its number, the text that it has over each column.
+    merged : sequence of MergedCell
     """
 
     name: str
@@ -50,6 +70,7 @@ class Sheet(NamedTuple):
     title: str | None = None
     positions: Sequence[int] = ()
     captions: Mapping[int, dict[str, str]] = MappingProxyType({})
+    merged: Sequence[MergedCell] = ()
 
     def address(self, line: int, column: str) -> str:
         """Say where a cell is: "Plan!D5" in a workbook, and "line 5" in any other file."""

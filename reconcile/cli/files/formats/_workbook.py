@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from reconcile._messages import listed, suggestion, warn
-from reconcile.cli.files._sheet import Sheet, header_text
+from reconcile.cli.files._sheet import MergedCell, Sheet, header_text
 from reconcile.cli.files.formats._header import (
     LINES_SEARCHED,
     captions_over,
@@ -70,6 +70,7 @@ def read_workbook(content: bytes, name: str, request: Request) -> Sheet:
     restore_lost_cells(rows, table.xml, archive)
     if request.is_plan:
         mark_percentages(rows, table.xml, archive)
+    merged = _merged_with_digits(rows, table)
     _fill_merged_cells(name, rows, table)
     header = whole_header(name, rows, table.key_row)
     line_numbers = range(header.last_row + 1, len(rows) + 1)
@@ -78,7 +79,9 @@ def read_workbook(content: bytes, name: str, request: Request) -> Sheet:
     positions = [position for position, cell in enumerate(header.names) if header_text(cell)]
     cells = name_columns(name, cells, header.names)
     captions = captions_over(header.names, rows[: header.last_row])
-    return Sheet(name, cells, title=table.title, positions=positions, captions=captions)
+    return Sheet(
+        name, cells, title=table.title, positions=positions, captions=captions, merged=merged
+    )
 
 
 def workbook_outline(path: Path) -> tuple[list[str], dict[str, str]]:
@@ -230,6 +233,21 @@ def _note_choice(name: str, title: str, tabs: list[_Tab], flag: str) -> None:
             file=name,
         )
     )
+
+
+def _merged_with_digits(rows: Rows, table: _Table) -> list[MergedCell]:
+    """Return the merged cells under the header that hold a digit. Some may be dates or keys."""
+    from xlsxwriter.utility import xl_range
+
+    merged = []
+    for (top, left), (bottom, right) in sorted(table.worksheet.merged_cell_ranges or ()):
+        if not table.key_row < top < len(rows) or left >= len(rows[top]):
+            continue
+        if any(map(str.isdecimal, str(rows[top][left]))):
+            address = f"{table.title}!{xl_range(top, left, bottom, right)}"
+            n_lines = sum(any(cell != "" for cell in row) for row in rows[top : bottom + 1])
+            merged.append(MergedCell(address, top + 1, n_lines, range(left, right + 1)))
+    return merged
 
 
 def _fill_merged_cells(name: str, rows: Rows, table: _Table) -> None:

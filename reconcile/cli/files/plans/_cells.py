@@ -14,6 +14,7 @@ from reconcile._schema import is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
 from reconcile.cli.files._known_keys import KnownKeys
+from reconcile.cli.files._merged_figures import refuse_merged_figures
 from reconcile.cli.files._period_headers import MONTH_RANGE, OTHER_GRAIN
 from reconcile.cli.files._sheet import Sheet, folded, header_text, is_empty
 from reconcile.cli.files.cells import key_texts, read_keys
@@ -258,6 +259,7 @@ def _refuse_scratch_figures(sheet: Sheet, key_columns: list[str], has_no_key: Ar
 
 def _filled_cells(rows: Sheet, columns: list[str], keys: pd.DataFrame) -> tuple[Cells, Array]:
     """Return the cells of some columns, as yet with no period, and the row of each."""
+    refuse_merged_figures(rows, columns)
     row, column = np.nonzero(_has_content(rows.cells[columns]))
     unset = np.full(len(row), None)
     cells = Cells(
