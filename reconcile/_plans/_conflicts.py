@@ -34,6 +34,13 @@ def conflicting_cells(plan: Plan, movable: Movable) -> Array:
     return _fewest(programme, suspects)
 
 
+def needs_negative_forecasts(conflict: Plan, movable: Movable) -> bool:
+    """Tell whether the cells of a conflict could all hold if any forecast might go below zero."""
+    unbounded = movable._replace(floors=np.full_like(movable.floors, -np.inf))
+    programme = pool(conflict, unbounded, uses_bounds=False).programme
+    return not least_misses(programme).is_missed.any()
+
+
 def _fewest(programme: Programme, suspects: Array) -> Array:
     """Drop each run of suspects without which the rest still conflict, in ever shorter runs."""
     n_trials = 0

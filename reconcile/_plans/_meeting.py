@@ -5,7 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from reconcile._plans._conflicts import conflict_error, conflicting_cells, has_crossed_limits
+from reconcile._plans._conflicts import (
+    conflict_error,
+    conflicting_cells,
+    has_crossed_limits,
+    needs_negative_forecasts,
+)
 from reconcile._plans._feasibility import ROUNDING, least_misses
 from reconcile._plans._plan import TOLERANCE, Plan
 from reconcile._plans._pools import (
@@ -49,6 +54,7 @@ def meet_plan(
     ------
     InfeasibleError
         Of the kind "plan_conflict". Its `cells` are the positions of those that conflict.
+        It `needs_negative` if they could hold with forecasts below zero.
 
     Examples
     --------
@@ -60,7 +66,7 @@ def meet_plan(
     _require_forecasts(given.ravel(), plan, describe)
     crossed = np.flatnonzero(has_crossed_limits(plan))
     if len(crossed):
-        raise conflict_error(crossed[:1], describe)
+        raise conflict_error(crossed[:1], describe, needs_negative=False)
     plan = plan._replace(lower=np.minimum(plan.lower, plan.upper))
     movable = _movable(np.nan_to_num(given), plan, past_sizes, may_be_negative)
 
@@ -81,7 +87,8 @@ def meet_plan(
                     "digits, or leave blank those that its other cells add up to.",
                     kind="plan",
                 )
-            raise conflict_error(conflict, describe)
+            needs_negative = needs_negative_forecasts(plan.take(conflict), movable)
+            raise conflict_error(conflict, describe, needs_negative=needs_negative)
         planned = pools.shared_out(sums, given.ravel())
     return planned.reshape(given.shape)
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from reconcile._messages import RecordedAssumption, held_back, recording
+from reconcile._messages import RecordedAssumption, held_back, listed, recording
 from reconcile.cli._flags import Flags
 from reconcile.exceptions import ConvergenceError, ReconcileWarning, UnreliableWarning
 
@@ -170,6 +170,11 @@ def _rank_of_routine(note: ReconcileWarning) -> int:
 
 def _note_text(note: ReconcileWarning, flags: Flags) -> str:
     text = flags.reworded(_one_line(note))
+    if note.kind == "borrowed_variance" and isinstance(note.subject, list):
+        text = (
+            "There is too little history to tell how far off the forecasts of "
+            f"{listed(note.subject)} tend to be, so the errors of other series stand in."
+        )
     flag = flags.flag_for(_overruled_by(note))
     if flag is None or flag in text:
         return text

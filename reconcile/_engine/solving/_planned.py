@@ -10,7 +10,14 @@ from scipy import sparse
 from reconcile._engine.learning._past import PastSizes
 from reconcile._engine.solving._constructor_limits import constructor_box
 from reconcile._engine.solving._problem import GridProblem, with_cause
-from reconcile._plans import Plan, covering, interval_scales, meet_plan, moved_end
+from reconcile._plans import (
+    Plan,
+    covering,
+    interval_scales,
+    meet_plan,
+    moved_end,
+    warn_of_new_negatives,
+)
 from reconcile.linalg import Array, Mask, map_rows
 
 SPREAD_CHOICES = ("errors", "size")
@@ -75,13 +82,25 @@ class PlannedProblem(GridProblem):
         cells, plan = self._plan()
         series = bottom // hierarchy.grid.width
         may_be_negative = self.past_sizes.may_be_negative[series]
+
+        def describe(position: int) -> str:
+            return self._describe(cells[position])
+
         planned = meet_plan(
             before[:, bottom].T,
             plan,
             past_sizes=self.past_sizes.sizes[series],
             may_be_negative=may_be_negative & (not self.fitted.driver.is_nonnegative()),
-            describe=lambda position: self._describe(cells[position]),
+            describe=describe,
         ).T
+        warn_of_new_negatives(
+            np.nan_to_num(before[:, bottom].T),
+            np.nan_to_num(planned.T),
+            plan,
+            hierarchy.constraints.summing,
+            name_node=lambda node: hierarchy.names[node],
+            describe=describe,
+        )
 
         changes = np.nan_to_num(planned - before[:, bottom])
         after = self._sum_up(planned)

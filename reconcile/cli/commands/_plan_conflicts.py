@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from reconcile.cli._wording import plain_number
 from reconcile.cli.files import Plan
+from reconcile.cli.results import known_actuals, sold_so_far
 from reconcile.exceptions import InfeasibleError
 from reconcile.forecasting import SettledSales
 from reconcile.linalg import Array
@@ -14,7 +15,6 @@ from reconcile.linalg import Array
 _MOST_DECIMALS = 6
 _CRUMB = 1e-9  # Relative. A smaller difference is the error of the arithmetic.
 _SUM_RULE = "A total is the sum of its parts"
-_SIGN_RULE = "a series that was never negative cannot be planned below zero"
 
 
 class _Gap(NamedTuple):
@@ -33,26 +33,54 @@ class _Miss(NamedTuple):
 
 
 def conflict_error(
-    plan: Plan, rows: list[int], figures: Array, history: SettledSales
+    plan: Plan, rows: list[int], figures: Array, history: SettledSales, *, needs_negative: bool
 ) -> InfeasibleError:
     """Name the cells of some rows, and the rules that a reader of the sheet cannot see.
 
-    `figures` has what each row of the plan fixes, or NaN.
+    `figures` has what each row of the plan fixes, or NaN. `history` has the plan's new items too.
+    The rows could hold with forecasts below zero if the conflict `needs_negative`.
     """
     text = f"{plan.name}: these figures cannot all hold: {plan.describe_rows(rows)}."
     if len(plan.cells_of(rows)) == 1:
         text = f"{plan.name}: this figure cannot be met: {plan.describe_rows(rows)}."
-    calendar = plan.calendar
-    for row, node in zip(rows, plan.nodes(history.sales)[rows], strict=True):
-        positions = calendar.positions_of(plan.periods[row])
-        past = positions[positions < calendar.n_past]
-        if len(past) and node >= 0:
-            sold = plain_number(np.nansum(history.actuals()[past, node]), digits=6)
-            text += f" Its {plan.period_name(row)} includes the {sold} that were sold already."
-            break
+    sold = _sold_in(plan, rows, history)
+    begun = np.flatnonzero(sold)
+    if len(begun):
+        period = plan.period_name(rows[begun[0]])
+        amount = plain_number(sold[begun[0]], digits=6)
+        text += f" Its {period} includes the {amount} that were sold already."
     gap = _gap(plan, rows, figures[rows], history)
-    cause = _passed_cause(plan, rows, figures[rows], history, gap) or _cause(gap, figures[rows])
+    cause = _passed_cause(plan, rows, figures[rows], history, gap)
+    if not cause and gap is not None:
+        cause = _gap_cause(gap, figures[rows])
+    if not cause:
+        cause = _broken_rule(rows, needs_negative=needs_negative)
     return InfeasibleError(f"{text} {cause}", kind="plan_conflict", rows=rows)
+
+
+def _sold_in(plan: Plan, rows: list[int], history: SettledSales) -> Array:
+    """Return the actuals that count towards each of some rows."""
+    nodes = plan.nodes(history.sales)
+    by_period = {
+        period: sold_so_far(history, plan.calendar.positions_of(period))
+        for period in {plan.periods[row] for row in rows}
+    }
+    return np.array([by_period[plan.periods[row]][nodes[row]] for row in rows])
+
+
+def _broken_rule(rows: list[int], *, needs_negative: bool) -> str:
+    """Name the rule behind a conflict that has no single gap."""
+    advice = "Change or clear a cell."
+    if len(rows) > 1 and needs_negative:
+        return f"{_SUM_RULE}, and these figures would leave a part below zero. {advice}"
+    if len(rows) > 1:
+        return f"{_SUM_RULE}. {advice}"
+    if not needs_negative:
+        return f"No number lies within its limits. {advice}"
+    return (
+        "It needs a forecast below zero, and its series is kept at or above zero unless you pass "
+        f"--allow-negative. {advice}"
+    )
 
 
 def _passed_cause(
@@ -94,7 +122,7 @@ def _misses_within(plan: Plan, row: int, history: SettledSales) -> list[_Miss]:
     _, periods, figures = plan.left_out
     nodes = plan.left_out_nodes(history.sales)
     parts = sparse.csr_array(history.sales.series.constraints.summing)
-    actuals = history.actuals()
+    actuals = known_actuals(history, np.arange(calendar.n_past)).T
     is_open = np.zeros((calendar.n_past, parts.shape[1]), dtype=bool)
     is_open[np.ix_(past, parts[[plan.nodes(history.sales)[row]]].indices)] = True
     cells = np.flatnonzero((nodes >= 0) & ~np.isnan(figures))
@@ -111,9 +139,7 @@ def _misses_within(plan: Plan, row: int, history: SettledSales) -> list[_Miss]:
     return misses
 
 
-def _cause(gap: _Gap | None, figures: Array) -> str:
-    if gap is None:
-        return f"{_SUM_RULE}, and {_SIGN_RULE}. Change or clear a cell."
+def _gap_cause(gap: _Gap, figures: Array) -> str:
     size = plain_number(gap.size)
     missed = f"{_SUM_RULE}, but these figures miss that by {size}."
     if gap.size <= _most_rounding(figures):
@@ -122,21 +148,24 @@ def _cause(gap: _Gap | None, figures: Array) -> str:
             "or paste the figures unrounded."
         )
     if gap.is_excess:
-        return f"The parts exceed their total by {size}, and {_SIGN_RULE}. Change or clear a cell."
+        return (
+            f"The parts exceed their total by {size}, which would leave the rest of it below zero. "
+            "Change or clear a cell."
+        )
     return f"{missed} Change or clear a cell."
 
 
 def _gap(plan: Plan, rows: list[int], figures: Array, history: SettledSales) -> _Gap | None:
     """Measure a conflict of two sums of the same cells, or of a total and some of its parts."""
     nodes = plan.nodes(history.sales)[rows]
-    if len(rows) < 2 or (nodes < 0).any():
+    if len(rows) < 2:
         return None
     calendar = plan.calendar
     periods = np.zeros((len(rows), len(calendar.dates)), dtype=bool)
     for place, row in enumerate(rows):
         periods[place, calendar.positions_of(plan.periods[row])] = True
-    is_past, is_ahead = np.hsplit(periods, [calendar.n_past])
-    to_come = figures - np.where(is_past, history.actuals()[:, nodes].T, 0).sum(axis=1)
+    is_ahead = periods[:, calendar.n_past :]
+    to_come = figures - _sold_in(plan, rows, history)
     if np.isnan(to_come).any():
         return None
 

@@ -9,12 +9,13 @@ from reconcile._messages import counted, listed, warn
 from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli._wording import compared, percentage, plain_number
 from reconcile.cli.files import Plan
-from reconcile.cli.results import Overview, relative_change
+from reconcile.cli.results import Overview, relative_change, sold_so_far
 from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.forecasting import FORECAST, STATISTICAL, FittedModels
 from reconcile.linalg import Array, Mask
 
 _SLIP = 10  # A figure so many times its forecast, or so small a part of it, may be mistyped.
+_FAR_REST = 2  # The same, for what a budget leaves after its actuals. It may be out of date.
 # A series with no figure is pointed out if it moves by this share, and by so many times as much as
 # any series that has one.
 _LARGE_SIDE_EFFECT = 0.2
@@ -131,6 +132,108 @@ def warn_of_slips(plan: Plan, before: Array, overview: Overview) -> None:
         if len(rows) > 1:
             text += f" The same goes for {len(rows) - 1:,} more."
         warn(UnreliableWarning(text, kind="plan_far_off", rows=rows.tolist()))
+    _warn_of_far_rests(plan, before, overview, among=~is_far)
+
+
+def _warn_of_far_rests(plan: Plan, before: Array, overview: Overview, among: Mask) -> None:
+    """A budget near its year's forecast may still leave the last months far from theirs."""
+    calendar = plan.calendar
+    nodes = plan.nodes(overview.history.sales)
+    positions = {period: calendar.positions_of(period) for period in set(plan.periods)}
+    n_ahead = np.array([np.sum(positions[period] >= calendar.n_past) for period in plan.periods])
+    has_begun = n_ahead < np.array([len(positions[period]) for period in plan.periods])
+    # A percentage for such a period has its own note.
+    is_judged = among & has_begun & (nodes >= 0) & plan.figures["change"].isna().to_numpy()
+    if not is_judged.any():
+        return
+    sold = _sold_by_row(plan, overview)
+    within_limits = np.fmin(np.fmax(before, plan.figures["lower"]), plan.figures["upper"])
+    targets = plan.figures["fixed"].fillna(within_limits).to_numpy()
+    rests = targets - sold
+    expected = np.where(np.abs(before - sold) <= _ROUNDING * np.abs(sold), 0.0, before - sold)
+    sizes = np.where(expected == 0, _usual_levels(overview)[nodes] * n_ahead, np.abs(expected))
+    is_far = np.abs(rests) > _FAR_REST * sizes
+    is_far |= _FAR_REST * np.abs(rests) < np.abs(expected)
+    is_far &= is_judged & (sizes > 0) & (np.maximum(np.abs(rests), sizes) > _SLIP)
+    # So has a rest that falls below zero.
+    is_far &= (rests >= -_ROUNDING * np.abs(sold)) | (expected <= 0)
+    if not is_far.any():
+        return
+    rows = np.flatnonzero(is_far)
+    row = int(rows[np.abs(rests - expected)[rows].argmax()])
+    ahead = positions[plan.periods[row]][-n_ahead[row] :]
+    share = float(relative_change(expected, rests)[row])
+    text = (
+        f"{plan.name}: {plan.describe_rows([row])} includes the "
+        f"{plain_number(sold[row], digits=6)} that were sold already. That leaves "
+        f"{plain_number(rests[row])} for {calendar.describe(ahead)}, {_against(share)} the "
+        f"statistical {plain_number(expected[row])}. Check that the budget still holds."
+    )
+    if len(rows) > 1:
+        text += f" The same goes for {len(rows) - 1:,} more."
+    warn(UnreliableWarning(text, kind="plan_begun_far_off", rows=rows.tolist(), change=share))
+
+
+def _sold_by_row(plan: Plan, overview: Overview) -> Array:
+    """Return the actuals that count towards each row of a plan."""
+    nodes = plan.nodes(overview.history.sales)
+    sold = np.zeros(len(plan))
+    for period, rows in plan.rows_by_period().items():
+        sold[rows] = sold_so_far(overview.history, plan.calendar.positions_of(period))[nodes[rows]]
+    return np.where(nodes < 0, 0.0, sold)
+
+
+def warn_of_negatives(plan: Plan, before: Array, overview: Overview) -> None:
+    """Name a positive forecast that has gone below zero, unless a negative figure asks for that."""
+    statistical = overview.ahead(STATISTICAL)
+    planned = overview.ahead()
+    is_turned = (statistical > 0) & (planned < -_ROUNDING * statistical)
+    if not is_turned.any():
+        return
+    summing = abs(sparse.csr_array(overview.series.constraints.summing))
+    is_negative = np.asarray((plan.figures["fixed"] < 0) | (plan.figures["upper"] < 0))
+    is_asked = summing.T @ _typed_cells(plan, overview, among=is_negative).astype(float)
+    is_turned &= summing @ is_asked == 0
+    if not is_turned.any():
+        return
+
+    lowest = np.where(is_turned, planned, 0.0).argmin()
+    node, step = divmod(int(lowest), planned.shape[1])
+    label = overview.labels[node]
+    count = int(is_turned.sum())
+    text = (
+        f"{plan.name}: {label!r} falls below zero in "
+        f"{overview.calendar.name(overview.calendar.n_past + step)}, to "
+        f"{plain_number(planned[node, step])} from the statistical "
+        f"{plain_number(statistical[node, step])}."
+    )
+    if count > 1:
+        text += f" In all, {count:,} forecasts turn negative."
+    text += f" {_cause_of_negative(plan, before, overview, node, step)}"
+    warn(UnreliableWarning(text, kind="plan_below_zero", subject=label, count=count))
+
+
+def _cause_of_negative(plan: Plan, before: Array, overview: Overview, node: int, step: int) -> str:
+    """Name the figures that bear on one forecast. Of these, a budget that is spent comes first."""
+    summing = abs(sparse.csr_array(overview.series.constraints.summing))
+    is_related = summing @ summing[[node]].toarray().ravel() > 0
+    is_then = np.zeros(len(plan), dtype=bool)
+    for period, rows in plan.rows_by_period().items():
+        is_then[rows] = step in _steps_in(period, plan, overview.calendar)
+    bears_on = is_then & is_related[plan.nodes(overview.history.sales)]
+    sold = _sold_by_row(plan, overview)
+    excess = sold - np.fmin(plan.fixed_figures(before), plan.figures["upper"].to_numpy())
+    spent = np.flatnonzero(bears_on & (sold > 0) & (excess > 0))
+    if len(spent):
+        row = spent[excess[spent].argmax()]
+        return (
+            f"{plan.describe_rows([row])} is {plain_number(excess[row])} below the "
+            f"{plain_number(sold[row], digits=6)} that were sold already. Raise or clear that "
+            "budget, unless you expect such returns."
+        )
+    # Shared by past errors, a change reaches other branches and periods too.
+    causes = np.flatnonzero(bears_on) if bears_on.any() else np.arange(len(plan))
+    return f"That is what it takes to meet {plan.describe_rows(causes)}. Check those figures."
 
 
 def _usual_levels(overview: Overview) -> Array:

@@ -14,6 +14,7 @@ from reconcile.cli.commands._plan_notes import (
     note_rest_after_horizon,
     warn_of_blank_cells,
     warn_of_changes_to_begun_periods,
+    warn_of_negatives,
     warn_of_slips,
 )
 from reconcile.cli.files import LIMITS, Plan
@@ -25,12 +26,13 @@ from reconcile.forecasting import (
     FittedModels,
     ForecastOptions,
     Outlook,
+    SettledSales,
     look_ahead,
 )
 from reconcile.linalg import Array
 
-# Of these kinds, reading the plan has given a note of its own.
-_SAID_BY_CELL = ("plan_new_series", "plan_whole_periods")
+# Of these kinds, the command gives a note of its own, which names the file's cells.
+_SAID_BY_CELL = ("plan_below_zero", "plan_new_series", "plan_whole_periods")
 
 
 def unplanned_overview(
@@ -75,6 +77,7 @@ def planned_overview(
         to_plans_end = Overview(outlook, plan.calendar, options.intervals)
     note_rest_after_horizon(plan, calendar, to_plans_end)
     warn_of_slips(plan, before, overview)
+    warn_of_negatives(plan, before, to_plans_end or overview)
     warn_of_blank_cells(plan, to_plans_end or overview, fitted)
     if statistical is not None:
         warn_of_changes_to_begun_periods(plan, statistical, before)
@@ -118,13 +121,32 @@ def _met(
             wider = plan.with_items_for(error.rows)
             if wider is None or spread != "size":
                 figures = limits["fixed"].to_numpy()
-                raise conflict_error(plan, error.rows, figures, fitted.history) from error
+                history = _with_new_items(fitted, horizon, options, plan, future, columns["lower"])
+                raise conflict_error(
+                    plan, error.rows, figures, history, needs_negative=error.needs_negative
+                ) from error
             plan = wider
     plan.note_items_freed_since(as_read)
     for note in notes:
         if note.kind not in _SAID_BY_CELL:
             warn(note)
     return outlook, plan
+
+
+def _with_new_items(
+    fitted: FittedModels,
+    horizon: int,
+    options: ForecastOptions,
+    plan: Plan,
+    future: pd.DataFrame,
+    lower: str,
+) -> SettledSales:
+    """Return the history with a plan's new items. `lower` names a column of its table `future`."""
+    if plan.free_items.empty and (plan.nodes(fitted.history.sales) >= 0).all():
+        return fitted.history
+    never_binding = future.assign(**{lower: -np.inf})
+    with silenced():
+        return look_ahead(fitted, horizon, options, never_binding, {"lower": lower}, "size").history
 
 
 def plan_table(

@@ -9,7 +9,13 @@ from reconcile.cli.results._actuals import RecentActuals, SalesActuals, TableAct
 from reconcile.cli.results._changes import changes_of, largest_changes, plain_causes
 from reconcile.cli.results._gaps import note_gaps
 from reconcile.cli.results._outcome import Outcome, by_group_and_output, title_of
-from reconcile.cli.results._overview import Comparison, Overview, known_actuals, relative_change
+from reconcile.cli.results._overview import (
+    Comparison,
+    Overview,
+    known_actuals,
+    relative_change,
+    sold_so_far,
+)
 from reconcile.cli.results._planning_sheets import planning_sheets
 from reconcile.cli.results._review import Review
 from reconcile.cli.results._scores import BASE, LAST_YEAR, Scores

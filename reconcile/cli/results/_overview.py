@@ -104,12 +104,9 @@ class Overview:
         steps = positions[positions >= n_past] - n_past
         if not len(past):
             return self.ahead(column)[:, steps].sum(axis=1)
-        so_far = self.actuals(past).sum(axis=1)
-        if len(steps) and np.isnan(so_far).any():  # The forecaster's own stand-ins fill the gaps.
-            first = int(past[0])
-            filled = np.nan_to_num(self.history.open_values(first)[first:])
-            so_far = (filled + self.history.closed_sales(first)).sum(axis=0)
-        return so_far + self.ahead(column)[:, steps].sum(axis=1)
+        if not len(steps):
+            return self.actuals(past).sum(axis=1)
+        return sold_so_far(self.history, past) + self.ahead(column)[:, steps].sum(axis=1)
 
     def at_rows_of(self, plan: Plan, column: str = FORECAST) -> Array:
         """Return a column's figure for each row of a plan that lies within the calendar.
@@ -252,6 +249,19 @@ def known_actuals(history: SettledSales, positions: Array) -> Array:
         has_begun = np.logical_or.accumulate(~np.isnan(sales.bottom[:, series]))
         bottom[~has_begun[positions], series] = 0.0
     return sales.sum_up(bottom).T
+
+
+def sold_so_far(history: SettledSales, positions: Array) -> Array:
+    """Sum the actuals of a period that has begun, as a budget counts them: shape (nodes,)."""
+    past = positions[positions < len(history.sales.dates)]
+    if not len(past):
+        return np.zeros(history.sales.series.n_nodes)
+    sold = known_actuals(history, past).sum(axis=1)
+    if not np.isnan(sold).any():
+        return sold
+    first = int(past[0])
+    filled = np.nan_to_num(history.open_values(first)[first:])  # With the forecaster's stand-ins.
+    return (filled + history.closed_sales(first)).sum(axis=0)
 
 
 def relative_change(before: Array, after: Array) -> Array:

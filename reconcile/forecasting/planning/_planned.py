@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from reconcile._engine import constructor_box
-from reconcile._plans import Plan, interval_scales, meet_plan, moved_end
+from reconcile._plans import Plan, interval_scales, meet_plan, moved_end, warn_of_new_negatives
 from reconcile._schema import Interval
 from reconcile.exceptions import InfeasibleError, InputError
 from reconcile.forecasting._options import FORECAST, STATISTICAL
@@ -142,6 +142,10 @@ def _meet(before: Array, sold: Array, cells: Cells, own: _OwnLimits) -> tuple[Ar
         blamed = [cell for cell in error.cells if cell < n_cells]
         vars(error)["rows"] = cells.placed.rows.position[blamed].tolist()
         raise
+    summing = series.constraints.summing
+    warn_of_new_negatives(
+        before, after, plan, summing, name_node=series.names.__getitem__, describe=describe
+    )
     return after, _without_rounding((so_far + covers @ after.ravel())[:n_cells], given)
 
 

@@ -21,6 +21,11 @@ _FISCAL_ADVICE = (
     "A fiscal year's name does not say which months it has. Write its first and last months, as in "
     "Apr 2025 to Mar 2026."
 )
+_HALF_YEAR = re.compile(r"(?<![a-z])H[12](?!\d)", re.IGNORECASE)
+_HALF_YEAR_ADVICE = (
+    "A half year takes no figure of its own. Plan its quarters or its months, as in 2025 Q1 or "
+    "2025-03."
+)
 MONTH_ADVICE = (
     "A spreadsheet stores a month as its first day, so for the whole month's budget type "
     "'{month:%Y-%m} with the apostrophe, which keeps it text."
@@ -203,4 +208,8 @@ def _read_dates(cells: Cells, date_order: str | None) -> pd.DatetimeIndex:
 
 
 def _advice_on(period: str) -> str:
-    return _FISCAL_ADVICE if re.match(r"FY\W?\d", period, re.IGNORECASE) else _SPELLINGS
+    if re.match(r"FY\W?\d", period, re.IGNORECASE):
+        return _FISCAL_ADVICE
+    if _HALF_YEAR.search(period):
+        return _HALF_YEAR_ADVICE
+    return _SPELLINGS
