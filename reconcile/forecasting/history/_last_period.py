@@ -93,14 +93,15 @@ def _warn_of_odd_last_period(sales: Sales, bottom: Array) -> None:
 def _largest_ordinary_factor(factors: Array, year: int) -> float:
     """Return how far off the next of some growth `factors` may be. A `year` has so many periods.
 
-    A rare change, such as a feast day's, excuses only a period at the same time of the next year.
+    A rare change excuses only the next period, as in a steep fall, and one at the same time of the
+    next year, as for a feast day.
     """
     changes = np.abs(np.log(factors))
     periods_ago = np.arange(len(changes), 0, -1)
     is_anniversary = np.abs(periods_ago - year) <= _SAME_TIME_OF_YEAR * year
-    last_year = np.fmax.reduce(changes[is_anniversary], initial=0.0)
+    comparable = np.fmax.reduce(changes[is_anniversary | (periods_ago == 1)], initial=0.0)
     common = _BEYOND_COMMON_CHANGES * np.nanquantile(changes, _COMMON_SHARE)
-    excused = max(common, _BEYOND_EARLIER_CHANGES * last_year)
+    excused = max(common, _BEYOND_EARLIER_CHANGES * comparable)
     limit = min(excused, _BEYOND_EARLIER_CHANGES * np.nanmax(changes))
     return max(_LEAST_FACTOR, float(np.exp(limit)))
 
