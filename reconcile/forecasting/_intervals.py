@@ -67,6 +67,7 @@ class Spread(NamedTuple):
         # The model takes a forecast of exactly zero for a shut period, which has no error.
         finest = np.where(may_sell[:, None] & (finest == 0), np.finfo(float).tiny, finest)
         deviations[is_open] = _deviations(model.error_model, finest[is_open].T, lines).T
+        deviations = _with_unseen_drift(deviations, model.error_model, finest, history, lines)
         is_nonnegative = np.zeros(sales.series.n_nodes, dtype=bool)
         is_nonnegative[sales.series.bottom] = history.is_nonnegative
 
@@ -137,6 +138,28 @@ def _deviations(model: ErrorModel, finest: Array, lines: list[Timeline]) -> Arra
             steps = np.sort(steps[steps >= 0])
             rows.append(model.deviation_of_sum(finest[steps], int(steps[0])))
     return np.vstack(rows)
+
+
+def _with_unseen_drift(
+    deviations: Array,
+    model: ErrorModel,
+    finest: Array,
+    history: SettledSales,
+    lines: list[Timeline],
+) -> Array:
+    """Widen the series whose last values are unknown, and their sums: those are further ahead."""
+    series = history.sales.series
+    n_unknown = np.zeros(series.n_nodes)
+    n_unknown[series.bottom] = history.n_unknown_at_end()
+    if not n_unknown.any():
+        return deviations
+    is_open = ~history.is_closed
+    drift = np.zeros_like(finest)
+    drift[is_open] = model.drift(finest[is_open].T, n_unknown[is_open]).T
+    # A drift stays in every later period, so along time the deviations add up.
+    by_line = [line.sums[line.n_past :, lines[0].n_past :] @ drift.T for line in lines]
+    of_bottom = np.vstack(by_line).T[series.bottom]
+    return np.sqrt(deviations**2 + series.constraints.summing.power(2) @ of_bottom**2)
 
 
 def _implied(

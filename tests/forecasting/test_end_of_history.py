@@ -172,3 +172,21 @@ def test_a_past_holiday_does_not_hide_an_incomplete_last_day():
 def test_a_holiday_that_came_a_year_before_too_is_not_doubted(recwarn):
     forecaster("D").fit(with_quiet_days([0, 364]))
     assert not recwarn.list
+
+
+def test_unknown_last_values_put_a_series_and_its_sums_further_ahead():
+    table = sales("D", 300)
+    is_c = table["shop"] == "C"
+    table.loc[is_c, "y"] = 2000 + np.random.default_rng(1).normal(0, 20, 300).cumsum()
+
+    def widths(history, h):
+        result = forecaster("D", coverage=0.8, horizon=14).fit(history).predict(h)
+        return (result["forecast-hi-80"] - result["forecast-lo-80"]).to_numpy().reshape(4, h)[:, -1]
+
+    is_late = among_last(table, 5)
+    complete = widths(table, 1)
+    late = widths(table.assign(y=table["y"].mask(is_late & is_c)), 1)
+    six_steps_ahead = widths(table[~is_late], 6)
+    assert six_steps_ahead[3] > 1.3 * complete[3]
+    np.testing.assert_allclose(late[[0, 3]], six_steps_ahead[[0, 3]], rtol=0.1)
+    np.testing.assert_allclose(late[[1, 2]], complete[[1, 2]], rtol=0.05)

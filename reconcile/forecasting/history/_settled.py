@@ -48,6 +48,11 @@ class SettledSales:
         """Return the bottom series' values, with NaN where they are unknown or have not begun."""
         return np.where(self.is_zero, 0.0, self.sales.bottom)
 
+    def n_unknown_at_end(self) -> Array:
+        """Count the periods since each bottom series' last known value. It is 0 if it has none."""
+        is_known = self.is_zero | ~np.isnan(self.sales.bottom)
+        return is_known[::-1].argmax(axis=0)
+
     def open_values(self, first_bridged: int | None = None) -> Array:
         """Return what the models see, with shape (periods, nodes).
 

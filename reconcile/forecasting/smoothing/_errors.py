@@ -39,6 +39,10 @@ class ErrorModel(NamedTuple):
         deviations = np.sqrt(variances * _sizes(forecasts, self.typical))
         return np.where(np.isnan(self.noise), np.abs(forecasts), deviations)
 
+    def drift(self, forecasts: np.ndarray, n_periods: np.ndarray) -> np.ndarray:
+        """Return the deviation that (series,) more periods of the walk add to some forecasts."""
+        return np.sqrt(self.growth * n_periods * _sizes(forecasts, self.typical))
+
     def deviation_of_sum(self, forecasts: np.ndarray, first_step: int = 0) -> np.ndarray:
         """Return the (series,) standard deviation of the sum of consecutive forecasts.
 
