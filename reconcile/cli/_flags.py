@@ -56,7 +56,7 @@ _SETTING = re.compile(
 _BARE_ENDINGS = {" freq.": " --freq.", "Lower h.": "Lower --horizon."}
 
 # Examples of the arguments that are dicts, whose items each become one use of a flag.
-_DICT_EXAMPLE = re.compile(r"\b(?P<name>ratios|quantiles|target)=(?P<items>\{[^{}]*\})")
+_DICT_EXAMPLE = re.compile(r"\b(?P<name>ratios|quantiles|target|lower|upper)=(?P<items>\{[^{}]*\})")
 _DICT_ITEM = re.compile(r"'(?P<key>[^']*)': (?P<value>\([^()]*\)|'[^']*'|[\d.]+)")
 
 _SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z]|[a-z_]+=)")

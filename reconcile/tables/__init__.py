@@ -6,8 +6,8 @@ from reconcile.tables._evaluation import evaluate, level_labels, read_metrics
 from reconcile.tables._fitted_table import (
     FittedTable,
     ForecastTable,
+    fit_past,
     fit_table,
-    solve_table,
 )
 from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions

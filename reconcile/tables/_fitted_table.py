@@ -105,11 +105,17 @@ class FittedTable:
                 yield key, problems.pop(0)
 
     def reconcile(
-        self, forecasts: ForecastTable, output: OutputColumns, options: TableOptions
+        self,
+        forecasts: ForecastTable,
+        output: OutputColumns,
+        options: TableOptions,
+        problems: Iterable[tuple[Hashable, GridProblem]] | None = None,
     ) -> dict[str, Array]:
-        """Return the reconciled columns."""
+        """Return the reconciled columns. A caller that keeps the `problems` passes them."""
+        if problems is None:
+            problems = self.problems(forecasts, options)
         columns = output.empty(len(forecasts.rows.position))
-        solve_table(self.problems(forecasts, options), forecasts, output, columns, options)
+        solve_table(problems, forecasts, output, columns, options)
         known = known_measures(options.target)
         warn_of_shares_above_one(columns, forecasts.rows, output, self.groups.values(), known)
         return columns
@@ -207,10 +213,7 @@ def solve_table(
 def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTable:
     """Read a table of past actuals and forecasts, and fit each of its groups."""
     if not is_dask(table):
-        fitted = FittedTable.of(read_past_table(table, schema, options), options)
-        if not schema.by:  # One group among several may simply have closed.
-            warn_of_first_empty_window(fitted.groups[None].past.actuals)
-        return fitted
+        return fit_past(read_past_table(table, schema, options), options)
     sample = read_past_table(_dask.first_group(table, schema.by), schema, options)
     settled_schema = sample.schema
     settled_options = options
@@ -222,6 +225,14 @@ def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTabl
 
     groups = _dask.fit_partitions(table, schema.by, fit_partition)
     return FittedTable(sample.schema, sample.models, groups, sample.distributions)
+
+
+def fit_past(past: PastTable, options: TableOptions) -> FittedTable:
+    """Fit a whole history that has been read, and check its end."""
+    fitted = FittedTable.of(past, options)
+    if not past.schema.by:  # One group among several may simply have closed.
+        warn_of_first_empty_window(fitted.groups[None].past.actuals)
+    return fitted
 
 
 def frame_of(table: Frame, by: list[str]) -> AnyFrame:

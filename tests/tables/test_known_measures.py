@@ -113,3 +113,15 @@ def test_one_series_of_a_known_measure_in_other_units_is_named(factor):
         shops(None, **KNOWN).fit(PAST).transform(given)
     assert "shop=B" in str(caught[0].message)
     assert caught[0].message.factor == pytest.approx(factor, rel=0.5)
+
+
+@pytest.mark.slow
+def test_the_command_notes_a_share_above_one(tmp_path):
+    PAST.fillna("Total").to_csv(tmp_path / "past.csv", index=False)
+    given = PAST[-3:].drop(columns="y").assign(day=100, f=lambda rows: rows["pop"] * 1.05)
+    given.fillna("Total").to_csv(tmp_path / "given.csv", index=False)
+    words = "run given.csv --history past.csv --structure shop --time day -o out.csv"
+    words += " --target f=y --target pop=pop --ratio share=f/pop"
+    command = [sys.executable, "-m", "reconcile", *words.split()]
+    done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
+    assert "--upper share=one" in " ".join(done.stderr.split())

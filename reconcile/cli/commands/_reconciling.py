@@ -24,12 +24,11 @@ from reconcile.exceptions import FallbackWarning
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 from reconcile.reconcilers import Reconciler
 from reconcile.tables import (
-    FittedTable,
     ForecastTable,
     TableOptions,
+    fit_past,
     read_inputs,
     read_past_table,
-    solve_table,
 )
 
 
@@ -188,11 +187,11 @@ def _outcome(
 ) -> Outcome:
     """Fit to `past_table`, and reconcile `table`. Without a history, they are one table.
 
-    These are the steps of `fit_table` and `FittedTable.reconcile`, which keep neither the history's
-    rows nor the solved problems. The report and `explain` need both.
+    These are the steps of `TableReconciler`, which keeps neither the history's rows nor the solved
+    problems. The report and `explain` need both.
     """
     past = read_past_table(past_table, table_schema(reading, past_table), options)
-    fitted = FittedTable.of(past, options)
+    fitted = fit_past(past, options)
     frame = as_frame(table)
     output = fitted.output_columns(table, frame, options)
     output.warn_of_stale_intervals()
@@ -202,8 +201,7 @@ def _outcome(
     else:
         forecasts = fitted.read(frame, output.models, options)
     problems = list(fitted.problems(forecasts, options))
-    columns = output.empty(len(table))
-    solve_table(problems, forecasts, output, columns, options)
+    columns = fitted.reconcile(forecasts, output, options, problems)
 
     actuals = None
     if past.actuals is not None:
