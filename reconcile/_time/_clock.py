@@ -11,7 +11,7 @@ from reconcile._messages import RecordedAssumption, warn
 from reconcile._time._cadence import Cadence
 from reconcile._time._coded import RowTimes
 from reconcile._time._cycles import Dating, SeriesActuals, find_dating, first_periods
-from reconcile._time._origins import merge_origins, steps_ahead, steps_by_kind
+from reconcile._time._origins import begin_at_cutoffs, merge_origins, steps_ahead, steps_by_kind
 from reconcile._time._spans import Periods, find_early, periods_by_end, periods_by_grain
 from reconcile.hierarchy import first_rows, group_ids
 from reconcile.linalg import Array
@@ -52,6 +52,8 @@ class Clock:
         Which end dated the history's coarse rows, in cycles.
     are_early : bool or None
         Whether the history's evening timestamps stood for the next day. None if it did not show.
+    counts_cutoff : bool
+        Whether the history's forecasts began in the period of their cutoff, and not after it.
     """
 
     sums: TimeSumKind = "none"
@@ -59,6 +61,7 @@ class Clock:
     cadence: Cadence | None = None
     dating: Dating | None = None
     are_early: bool | None = None
+    counts_cutoff: bool = False
 
     def learn(self, times: RowTimes, actuals: SeriesActuals | None = None) -> "Clock":
         """Return this clock with all that a table's times, and one series' actuals, settle."""
@@ -68,7 +71,9 @@ class Clock:
             return self._learn_cycles(times, actuals)
         if len(times.date.values) > 1:
             with suppress(ValueError):  # Labels have no cadence, and need none.
-                return replace(self, cadence=Cadence.of(times.date.values))
+                cadence = Cadence.of(times.date.values)
+                counts_cutoff = begin_at_cutoffs(times, cadence)
+                return replace(self, cadence=cadence, counts_cutoff=counts_cutoff)
         return self
 
     def periods(self, times: RowTimes) -> tuple[Array, Periods]:
@@ -119,7 +124,7 @@ class Clock:
         if times.origin is not None and times.kind is not None:
             with suppress(ValueError):  # Without a cadence, only the order of the dates is known.
                 return steps_by_kind(*self.spans(times))
-        return steps_ahead(times, self.cadence)
+        return steps_ahead(times, self.cadence, counts_cutoff=self.counts_cutoff)
 
     def _period_numbers(self, times: RowTimes) -> Array:
         assert self.cadence is not None

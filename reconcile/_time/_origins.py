@@ -13,6 +13,7 @@ from reconcile._time._coded import Coded, RowTimes
 from reconcile.linalg import Array
 
 _FURTHEST_FIRST_STEP = 1000  # Beyond this, a cutoff is a run's number rather than a period's.
+_MOST_RUNS = 0.5  # The first of some numbered runs may begin at its own number by chance.
 _UNEVEN_LENGTH = 0.1  # Months differ from their mean length by less than this share.
 SAME_GRAIN = 1.5  # Periods of one grain differ in length by less, and those of two by more.
 
@@ -46,15 +47,23 @@ def merge_origins(times: RowTimes, start: Array, stop: Array) -> Coded | None:
     return times.origin._replace(codes=codes).take(slice(None))
 
 
-def steps_ahead(times: RowTimes, cadence: Cadence | None) -> Array:
-    """Count each row's periods since its cutoff, or else from the first date of its kind."""
-    if times.origin is not None and times.kind is None and cadence is not None:
-        with suppress(ValueError):  # The cutoffs are labels, not dates.
-            dates = cadence.ticks(times.date.values)[times.date.codes]
-            cutoffs = cadence.ticks(times.origin.values)[times.origin.codes]
-            steps = -((cutoffs - dates) // cadence.step)  # Rounded up.
-            if 1 <= steps.min() <= _FURTHEST_FIRST_STEP:
-                return steps
+def begin_at_cutoffs(times: RowTimes, cadence: Cadence | None) -> bool:
+    """Tell whether the cutoffs date the first period that is forecast, not the last known one."""
+    steps = _since_cutoffs(times, cadence)
+    if steps is None or steps.min() != 0:
+        return False
+    first_steps = pd.Series(steps).groupby(times.origins().codes).min()
+    return bool((first_steps == 0).mean() > _MOST_RUNS)
+
+
+def steps_ahead(times: RowTimes, cadence: Cadence | None, *, counts_cutoff: bool = False) -> Array:
+    """Count each row's periods since its cutoff, or else from the first date of its kind.
+
+    With `counts_cutoff`, the cutoff's own period is the first step.
+    """
+    steps = _since_cutoffs(times, cadence)
+    if steps is not None and 1 <= steps.min() + counts_cutoff <= _FURTHEST_FIRST_STEP:
+        return steps + counts_cutoff
     # A run is the rows of one origin and one kind of period.
     kinds = times.kinds()
     run_of_row = times.origins().codes.astype(np.int64) * len(kinds.values) + kinds.codes
@@ -88,6 +97,16 @@ def steps_by_kind(times: RowTimes, start: Array, stop: Array) -> Array:
 def rank_within(runs: Array) -> Array:
     """Number the items of each run from 1, where `runs` is sorted: [0, 0, 3] gives [1, 2, 1]."""
     return np.arange(len(runs)) - np.searchsorted(runs, runs) + 1
+
+
+def _since_cutoffs(times: RowTimes, cadence: Cadence | None) -> Array | None:
+    """Return how many periods each row's date is after its cutoff, rounded up, if that is known."""
+    if times.origin is not None and times.kind is None and cadence is not None:
+        with suppress(ValueError):  # The cutoffs are labels, not dates.
+            dates = cadence.ticks(times.date.values)[times.date.codes]
+            cutoffs = cadence.ticks(times.origin.values)[times.origin.codes]
+            return -((cutoffs - dates) // cadence.step)
+    return None
 
 
 def _finest_origins(coarse: pd.DataFrame, finest: pd.DataFrame, n_origins: int) -> Array:

@@ -161,3 +161,19 @@ def test_a_night_that_comes_again_at_another_hour_is_pointed_out():
 def test_date_split_in_a_search_inside_is_told_where_to_go():
     with pytest.raises(TypeError, match="Put the search outside"):
         shops(GridSearchCV(WLS, {"covariance": ["ols", "wls"]}, cv=DateSplit(2))).fit(TABLE)
+
+
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_a_step_keeps_its_weights_if_the_forecasts_begin_on_the_day_of_their_cutoff(is_dated):
+    def second_step(table):
+        is_last = table["cutoff"] == table["cutoff"].max()
+        is_second = is_last & (table["day"] == table["day"][is_last].min() + 1)
+        if is_dated:
+            table = table.assign(
+                **{c: pd.to_datetime(table[c], unit="D") for c in ("day", "cutoff")}
+            )
+        fitted = shops(rc.HorizonWiseReconciler(WLS)).fit(table[~is_last])
+        return fitted.transform(table[is_second])["model"]
+
+    on_the_day = TABLE.assign(cutoff=TABLE["cutoff"] + 1)
+    np.testing.assert_allclose(second_step(on_the_day), second_step(TABLE))

@@ -6,7 +6,7 @@ import pandas as pd
 from reconcile._engine.windows._grid import Grid
 from reconcile._messages import listed
 from reconcile._schema import Rows, require_unique
-from reconcile._time import Clock, place_in_cycles, rank_within, steps_ahead
+from reconcile._time import Clock, place_in_cycles, rank_within
 from reconcile.hierarchy import CyclicHierarchy, Hierarchy
 from reconcile.linalg import Array, require_memory
 
@@ -44,7 +44,7 @@ def repeating_grid(
         cell = np.where(is_whole[window], whole_window * hierarchy.n_nodes + column, -1)
     horizon = rank_within(labels[is_whole] // n_steps)
     if times.origin is not None and times.kind is None:
-        horizon[window] = steps_ahead(times, clock.cadence)
+        horizon[window] = clock.steps(times)
     return Grid(rows, cell, (len(horizon), hierarchy.n_nodes), horizon)
 
 
