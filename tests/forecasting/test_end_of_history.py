@@ -190,3 +190,14 @@ def test_unknown_last_values_put_a_series_and_its_sums_further_ahead():
     assert six_steps_ahead[3] > 1.3 * complete[3]
     np.testing.assert_allclose(late[[0, 3]], six_steps_ahead[[0, 3]], rtol=0.1)
     np.testing.assert_allclose(late[[1, 2]], complete[[1, 2]], rtol=0.05)
+
+
+@pytest.mark.parametrize("is_update", [False, True])
+def test_a_stray_future_row_is_pointed_out_beside_a_series_that_sells_rarely(is_update):
+    table = sales("D", 200)
+    table = table[(table["shop"] != "C") | (table.index % 3 == 0)]
+    stray = pd.DataFrame({"shop": ["A"], "ds": table["ds"].max() + pd.Timedelta(days=4), "y": 100})
+    model = forecaster("D").fit(table[~among_last(table, 1)])
+    with pytest.warns(AssumptionWarning) as caught:
+        (model.update if is_update else model.fit)(pd.concat([table, stray]))
+    assert "void" in [warning.message.kind for warning in caught]

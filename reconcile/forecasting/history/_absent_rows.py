@@ -112,7 +112,9 @@ def _recent_void(sales: Sales, is_absent: Array) -> tuple[int, int] | None:
     That is how a missed delivery looks, and zeros so late in a history pull the forecasts down.
     """
     is_void: Mask = ~sales.has_row.any(axis=1)
-    if is_absent[~is_void].sum() > _RARELY_ABSENT * sales.has_row.sum():
+    is_sparse = is_absent[~is_void].sum() > _RARELY_ABSENT * sales.has_row.sum()
+    chance_of_void = np.prod(1 - sales.has_row[~is_void].mean(axis=0))
+    if is_sparse and chance_of_void > RARE:
         return None
     n_surprises = np.cumsum(_unexpected_voids(sales))
     given = np.flatnonzero(~is_void)
