@@ -86,7 +86,8 @@ def planned_overview(
 
 def _refuse_changes_to_zero(plan: Plan, before: Array) -> None:
     change = plan.figures["change"].to_numpy()
-    is_idle = ~np.isnan(change) & (change != 0) & (before == 0)
+    asks_for_zero = (change == 0) | (change == -1)
+    is_idle = ~np.isnan(change) & ~asks_for_zero & (before == 0)
     if is_idle.any():
         raise ValueError(
             f"{plan.name}: a percentage changes nothing where the forecast is zero: "
