@@ -72,6 +72,22 @@ def report_launches(sales: Sales, by_grain: list[Launches], *, are_summed: bool)
     warn(UnreliableWarning(text, kind="unseen_launch", subject=names, override="reconciler"))
 
 
+def with_new_series_pro_rata(deviations: Array, forecasts: Array, is_new: Mask) -> Array:
+    """Give new series the variance per unit of the others. Shapes are (nodes, periods).
+
+    A series with no errors yet is very uncertain, so it would take most of each gap. But the
+    forecasts of its sums know no more of it than its own does, and lag its launch.
+    """
+    sizes = np.abs(forecasts)
+    can_lend = ~is_new[:, None] & (sizes > 0) & (deviations > 0)
+    if not is_new.any() or not can_lend.any():
+        return deviations
+    variance_per_unit = np.median(deviations[can_lend] ** 2 / sizes[can_lend])
+    shared = deviations.copy()
+    shared[is_new] = np.minimum(deviations[is_new], np.sqrt(variance_per_unit * sizes[is_new]))
+    return shared
+
+
 def _noise(values: Array, season: int) -> Array:
     """Estimate each column's deviation from its changes: by period, or by season if less."""
     variances = column_means(np.diff(values, axis=0) ** 2) / 2

@@ -15,6 +15,7 @@ from reconcile._time import Clock
 from reconcile.forecasting._closed_cells import reopened_cells, sum_up_closed
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._intervals import Spread, interval_columns
+from reconcile.forecasting._launches import with_new_series_pro_rata
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._past import GrainErrors, past_on_calendar, plain_past, without_closed
 from reconcile.forecasting._quantile_intervals import offsets_of_deciles, write_intervals
@@ -109,7 +110,12 @@ def predict(
 
     rows = future_rows(history.sales, lines)
     flat_limits: dict[str, Any] = {name: values.ravel() for name, values in limits.items()}
-    inputs = Inputs(base.mean.ravel(), base.std.ravel(), clips_to_floor=clips, **flat_limits)
+    deviations = base.std
+    if smoothed is not None and not has_intervals(reconciler):  # They then serve as weights alone.
+        is_new = np.zeros(series.n_nodes, dtype=bool)
+        is_new[~is_closed] = np.isnan(smoothed.error_model.noise)
+        deviations = with_new_series_pro_rata(deviations, base.mean, is_new)
+    inputs = Inputs(base.mean.ravel(), deviations.ravel(), clips_to_floor=clips, **flat_limits)
     names = [FORECAST, *(end for interval in options.intervals for end in interval.ends)]
     columns = {name: np.where(is_live, np.nan, inputs.base) for name in names}
     with held_back() as warnings:

@@ -83,3 +83,15 @@ def test_a_new_series_does_not_turn_a_pause_of_all_into_closures():
     with pytest.warns(AssumptionWarning, match="Every series has stopped"):
         model = ReconciledForecaster(structure="region/shop", freq="MS").fit(table)
     assert not model.closed_
+
+
+@pytest.mark.parametrize("age", [1, 2, 3])
+def test_a_launch_that_its_sums_do_not_show_keeps_its_level(age):
+    table = sales(age, "MS", n_periods=48, level=8.0)
+    is_new = table["shop"] == "new"
+    noise = np.random.default_rng(1).normal(0, 5, len(table))
+    table = table.assign(y=table["y"].where(is_new, table["y"] + noise))
+    model = ReconciledForecaster(structure="region/shop", freq="MS").fit(table)
+    assert "launch" not in set(model.assumptions_["kind"])
+    new = model.predict(3).query("shop == 'new'")
+    np.testing.assert_allclose(new["forecast"], new["base"], rtol=0.1)
