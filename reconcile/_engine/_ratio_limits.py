@@ -115,7 +115,7 @@ def reconciled_ratio(
         text = (
             f"The denominator of {name!r} is negative in {counted(count, 'row')}, such as "
             f"{describe(int(is_negative.argmax()))}, so the ratio means little there. If it cannot "
-            "be negative, reconcile with nonnegative=True."
+            "be negative, reconcile with nonnegative=True, or correct it if it is known ahead."
         )
         warn(
             UnreliableWarning(

@@ -45,3 +45,41 @@ def test_a_chain_of_fixed_ratios_hands_on_the_interval_of_its_first_measure(rati
 @pytest.mark.parametrize("ratios", ORDERS)
 def test_a_measure_that_overrides_determine_has_no_interval(ratios):
     assert_close(ends_of_shop_a(ratios, revenue=1600, price=5)["units"], [320, 320])
+
+
+def ends_under_prices(prices, kind="fixed"):
+    """Return the intervals at prices of about 5, or else those given by (region, shop)."""
+    rng = np.random.default_rng(0)
+    sales = pd.DataFrame({"region": list("NNS") * 70, "shop": list("ABC") * 70})
+    sales["ds"] = pd.date_range("2024-01-01", periods=70).repeat(3)
+    sales["units"] = np.tile([300, 30, 30], 70) * rng.uniform(0.8, 1.2, len(sales))
+    sales["revenue"] = sales["units"] * rng.uniform(4.9, 5.1, len(sales))
+    model = rc.ReconciledForecaster(
+        structure="region/shop",
+        freq="D",
+        target=["units", "revenue"],
+        ratios={"price": RATIOS["price"]},
+        coverage=0.8,
+    )
+    plan = pd.DataFrame(list(prices), columns=["region", "shop"]).assign(plan=prices.values())
+    plan = plan.assign(measure="price", ds=pd.Timestamp("2024-03-11"))
+    result = model.fit(sales).predict(1, plan, **{kind: "plan"})
+    keys = result["shop"].fillna(result["region"]).fillna("total")
+    return result.set_index([result["measure"], keys])[ENDS]
+
+
+@pytest.mark.parametrize(("keys", "name"), [(("N", "A"), "A"), (("N", None), "N")])
+def test_a_total_widens_with_a_part_whose_price_is_tripled(keys, name):
+    widths = ends_under_prices({keys: 15}).loc["revenue"].diff(axis=1)[ENDS[1]]
+    assert widths["total"] == pytest.approx(np.hypot(widths[name], widths["C"]), rel=0.1)
+
+
+def test_one_price_for_all_shops_is_the_price_of_their_sums():
+    ends = ends_under_prices({("N", "A"): 7, ("N", "B"): 7, ("S", "C"): 7})
+    assert_close(ends.loc["price"], np.full((6, 2), 7))
+    assert_close(ends.loc["revenue"], 7 * ends.loc["units"])
+
+
+def test_the_price_of_a_sum_stays_under_the_highest_cap_of_its_parts():
+    ends = ends_under_prices({("N", "A"): 4, ("N", "B"): 3.9, ("S", "C"): 3.9}, "upper")
+    assert ends.loc["price"].max(axis=None) <= 4

@@ -204,7 +204,7 @@ def test_zeros_that_hold_the_place_of_a_sums_quantiles_get_a_warning():
 @pytest.mark.parametrize("placeholder", [0, -99])
 def test_a_placeholder_for_missing_quantiles_is_pointed_out(placeholder):
     given = days([200, placeholder, 100], [80, 0, 20])
-    with pytest.warns(UnreliableWarning, match=f"shop=A .* has only {placeholder}.*make it null"):
+    with pytest.warns(UnreliableWarning, match=f"shop=A .* has {placeholder}.*make it null"):
         shops(None).fit(PAST).transform(given)
 
 
@@ -252,3 +252,11 @@ def test_past_quantiles_that_are_all_null_show_no_closure():
     beside_nulls = shops(None).fit(pd.concat([bottom, given.assign(**dict.fromkeys(LEVELS, N))]))
     assert beside_nulls.transform(given)["mean"][1] == pytest.approx(alone["mean"][1])
     assert alone["mean"][1] > 0
+
+
+@pytest.mark.parametrize("placeholder", [-99, -777])
+def test_a_placeholder_for_one_quantile_is_pointed_out(placeholder):
+    given = days([200, 100, 100], [80, 20, 20])
+    given.loc[1, "P10"] = placeholder
+    with pytest.warns(UnreliableWarning, match=f"shop=A .* has {placeholder}.*make it null"):
+        shops(None).fit(PAST).transform(given)

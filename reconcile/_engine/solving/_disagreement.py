@@ -12,6 +12,7 @@ from reconcile.probabilistic import QuantilePast
 _FAR = 10
 _FAR_IF_CERTAIN = 3  # A sum with no width does not give way, so its parts take the whole gap.
 _ROUNDING = 1e-6  # Of a sum. Quantiles with no width need not agree to the last digit.
+_NULL_CODES = (-99, -999, -9999)
 _WILD_KINDS = ("wild_move", "wild_spread")
 
 
@@ -64,12 +65,15 @@ def _of_far_sums(problem: GridProblem) -> UnreliableWarning | None:
 
 
 def _of_placeholders(problem: GridProblem, past: QuantilePast) -> UnreliableWarning | None:
-    """Find quantiles that are all one value of zero or less, where the past was always positive."""
+    """Find quantiles that seem to stand for nulls, in series whose past was always positive."""
     inputs, grid = problem.inputs, problem.grid
     assert inputs.quantiles is not None
     values = np.array([grid.wide(column) for column in inputs.quantiles.values])
     was_positive = (past.sale_shares == 1) & ~past.was_negative
-    is_odd = (values == values[0]).all(axis=0) & (values[0] <= 0)
+    lowest = np.fmin.reduce(values)
+    is_flat = (values == lowest).all(axis=0) & (lowest <= 0)
+    # A wide Gaussian reaches below zero too, but not further than it reaches above.
+    is_odd = is_flat | (-lowest > np.abs(np.fmax.reduce(values))) | np.isin(lowest, _NULL_CODES)
     is_odd &= np.repeat(was_positive, problem.fitted.hierarchy_.grid.width)
     if problem.held_at_zero is not None:
         is_odd &= ~problem.held_at_zero
@@ -81,12 +85,12 @@ def _of_placeholders(problem: GridProblem, past: QuantilePast) -> UnreliableWarn
     count = int(is_odd.sum())
     row = int(is_odd.argmax())
     text = (
-        f"In {counted(count, 'row')} of {problem.output!r}, the quantiles have no width and are "
-        f"zero or less, though the series' recent actuals were all positive: {grid.rows.text(row)} "
-        f"has only {grid.long(values[0])[row]:,.6g}. That is taken as certain, so the other series "
-        "give way. If it stands for a missing forecast, make it null."
+        f"In {counted(count, 'row')} of {problem.output!r}, the quantiles are all zero or reach "
+        "far below zero, though the series' recent actuals were all positive: "
+        f"{grid.rows.text(row)} has {grid.long(lowest)[row]:,.6g}. That is taken as it is, so the "
+        "other series give way. If it stands for a missing forecast, make it null."
     )
-    return UnreliableWarning(text, kind="certain_zero", subject=problem.output, count=count)
+    return UnreliableWarning(text, kind="placeholder", subject=problem.output, count=count)
 
 
 def _of_wild_windows(

@@ -13,7 +13,11 @@ from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._outlook import Ahead, Outlook
 from reconcile.forecasting._shut_periods import under_no_limit
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.measures._held_intervals import LimitedRatio, with_denominators_spread
+from reconcile.forecasting.measures._held_intervals import (
+    LimitedRatio,
+    with_denominators_spread,
+    with_limits_of_sums,
+)
 from reconcile.forecasting.measures._messages import for_each, measure_messages
 from reconcile.forecasting.measures._ranges import (
     predictions_within_ranges,
@@ -57,7 +61,11 @@ def solve_within_limits(
     every_limit = (values for of_measure in limits.values() for values in of_measure.values())
     is_free = under_no_limit(every_limit, first.fitted.history.sales.series, first.lines)
     ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
-    limited = limited_ratios(ratios, by_measure)
+    limited = limited_ratios(ratios, by_measure) if first.options.intervals else {}
+    sums = first.fitted.history.sales.series.constraints
+    for name, ratio in limited.items():
+        given = LimitedRatio(limits[name], ranged[ratio.denominator])
+        limits[name] = with_limits_of_sums(given, sums)
     # Denominators come first, since one may itself be the numerator of a ratio with limits.
     for target, certain in certain_limits(ahead, ratios, by_measure, describe).items():
         held_by = [
@@ -65,11 +73,11 @@ def solve_within_limits(
             for name, ratio in limited.items()
             if ratio.numerator == target
         ]
-        if held_by and first.options.intervals:
+        if held_by:
             with silenced():
                 free = ahead[target].within(_given(certain)).prediction
             ranged[target] = with_denominators_spread(
-                ranged[target], free, held_by, _given(certain), first.options
+                ranged[target], free, held_by, _given(certain), sums, first.options.intervals
             )
     return {
         target: outlooks[target]._replace(prediction=ranged[target]) for target in ahead

@@ -158,6 +158,14 @@ class Constraints:
         counts[self.upper] = row_squares(self.aggregation)
         return counts
 
+    def holding(self, nodes: Array) -> sparse.csr_array:
+        """Return 1 where a node has every part of one of some `nodes`: shape (all, some)."""
+        members = (sparse.csr_array(self.summing) != 0).astype(float)
+        parts = members[nodes]
+        shared = sparse.csr_array(members @ parts.T)
+        shared.data = (shared.data == parts.sum(axis=1)[shared.indices]).astype(float)
+        return shared
+
     def sizes(self) -> Array:
         """Return `leaf_counts`, with 1 for a node that sums nothing, so that all are positive."""
         counts = self.leaf_counts()

@@ -16,12 +16,10 @@ def shares_of_width_left(constraints: Constraints, deviations: Array, is_fixed: 
     The bottom nodes of a sum are taken to share one correlation: that which gives it its width.
     """
     weights = abs(sparse.csr_array(constraints.summing))
-    members = (weights != 0).astype(float)
-    fixed_members = members[np.flatnonzero(is_fixed)]
+    fixed = np.flatnonzero(is_fixed)
     # An override takes away its parts' uncertainty only from the sums that hold all of them.
-    shared = sparse.coo_array(members @ fixed_members.T)
-    shared.data = (shared.data == fixed_members.sum(axis=1)[shared.col]).astype(float)
-    free_weights = weights - weights.multiply(shared @ fixed_members > 0)
+    is_held = constraints.holding(fixed) @ weights[fixed] > 0
+    free_weights = weights - weights.multiply(is_held)
 
     of_bottom = np.nan_to_num(deviations[constraints.bottom])
 
