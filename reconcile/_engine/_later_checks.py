@@ -28,13 +28,17 @@ def warn_of_replaced_series(record: RowRecord, later: Rows) -> None:
 
 
 def warn_of_restamped_dates(record: RowRecord, later: Rows) -> None:
-    """Warn if a later date is so near an earlier one that it may be the same period."""
-    dates = later.times.date
-    is_near = record.times.nearly_repeat(later.times)
-    if is_near.any():
-        text = (
-            f"{dates.text(int(np.argmax(is_near[dates.codes])))} is much nearer to an earlier date "
-            "than those are to each other, and counts as another period. If it is the same one, "
-            "it now counts twice. Give all dates the same time of day."
-        )
-        warn(UnreliableWarning(text, kind="restamped_dates", override="time"))
+    """Warn if a later date or origin is so near an earlier one that it may be the same."""
+    if later.times.kind is not None:  # Periods of several lengths begin close together.
+        return
+    for name, times in (("date", later.times.date), ("origin", later.times.origin)):
+        if times is None:
+            continue
+        is_near = record.times.nearly_repeat(name, times)
+        if is_near.any():
+            text = (
+                f"{times.text(int(np.argmax(is_near[times.codes])))} is much nearer to an earlier "
+                f"{name} than those are to each other, and counts as another. If it is the same "
+                f"one, it now counts twice. Give every {name} the same time of day."
+            )
+            warn(UnreliableWarning(text, kind="restamped_dates"))

@@ -8,7 +8,7 @@ import pandas as pd
 from reconcile._time._coded import Coded, RowTimes
 from reconcile.linalg import Array, Mask
 
-_LATEST_PERIODS = 100  # The cost of an update must not grow with the history.
+_LATEST_PERIODS = 400  # The cost of an update must not grow with the history.
 _FEWEST_DATES = 10  # Fewer may not show the step.
 
 
@@ -53,15 +53,14 @@ class KeptTimes(NamedTuple):
             return not np.isin(later_dates, dates).any()
         return bool(dates.max() < later_dates.min())
 
-    def nearly_repeat(self, later: RowTimes) -> Mask:
-        """Mark the distinct dates of some rows that lie within half a step of one of these."""
-        dates = self.columns["date"][-_LATEST_PERIODS:]
-        later_dates = _plain(later.date.values)
-        if dates.dtype.kind != "M" or later.kind is not None or len(set(dates)) < _FEWEST_DATES:
-            return np.zeros(len(later_dates), dtype=bool)
-        dates = np.unique(dates)
-        distances = np.abs(later_dates[:, None] - dates).min(axis=1)
-        return ~np.isin(later_dates, dates) & (2 * distances < np.diff(dates).min())
+    def nearly_repeat(self, name: str, later: Coded) -> Mask:
+        """Mark the distinct `later` times within half a step of one in the column `name`."""
+        known = pd.unique(self.columns[name][-_LATEST_PERIODS:])
+        later_times = _plain(later.values)
+        if known.dtype.kind != "M" or len(known) < _FEWEST_DATES:
+            return np.zeros(len(later_times), dtype=bool)
+        distances = np.abs(later_times[:, None] - known).min(axis=1)
+        return ~np.isin(later_times, known) & (2 * distances < np.diff(np.sort(known)).min())
 
     def look_ahead_of(self, tested: RowTimes) -> bool:
         """Tell whether these periods reach into those of some rows, or beyond. Labels never do.

@@ -177,7 +177,13 @@ def mean_skill(
         models = {name: Scored(rows[name].to_numpy()) for name in ("result", "base")}
         nodes = [rows["series"].to_numpy(), rows["slot"].to_numpy()]
         all_squares.append(mean_losses("mse", models, rows["actual"].to_numpy(), nodes).to_numpy())
-    if all(np.allclose(squares[:, 0], squares[:, 1], atol=0) for squares in all_squares):
+    if any(np.isnan(squares).all() for squares in all_squares):
+        text = (
+            "The actuals of this table, or of one of its groups, are all null, so it scores NaN. "
+            "A search cannot choose then. Leave out the rows whose actuals have not come in."
+        )
+        warn(UnreliableWarning(text, kind="nothing_to_score", override="target"))
+    elif all(np.allclose(squares[:, 0], squares[:, 1], atol=0) for squares in all_squares):
         text = (
             "Reconciling changes nothing in this table, so it scores 0. In a search, split the "
             "table by date, with cv=reconcile.tables.DateSplit()."

@@ -374,3 +374,15 @@ def test_a_duration_is_recorded_as_ignored():
     table = two_shops(days(30)).assign(delay=pd.to_timedelta(np.arange(60), unit="h"))
     ignored = assumed(daily(spy({})).fit(table), "regressors_ignored")
     assert ignored["subject"] == "delay" and "convert it to a number" in ignored["text"]
+
+
+@pytest.mark.parametrize(
+    ("spelling", "spoilt"),
+    [("boolean", np.nan), ("text", None), ("null or text", None), ("text", "tv")],
+)
+def test_an_update_that_spoils_a_known_regressor_is_pointed_out(spelling, spoilt):
+    past, _ = promotions(spelling)
+    overlap = past[past["ds"] >= DATES[113]]
+    model = daily(spy({})).fit(past).update(overlap)
+    with pytest.warns(rc.exceptions.UnreliableWarning, match="of the regressor 'promo' with nulls"):
+        model.update(overlap.assign(promo=spoilt))

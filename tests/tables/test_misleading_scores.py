@@ -177,3 +177,24 @@ def test_a_step_keeps_its_weights_if_the_forecasts_begin_on_the_day_of_their_cut
 
     on_the_day = TABLE.assign(cutoff=TABLE["cutoff"] + 1)
     np.testing.assert_allclose(second_step(on_the_day), second_step(TABLE))
+
+
+def test_a_run_that_comes_again_with_a_later_cutoff_is_pointed_out():
+    table = OVERLAPPING.assign(
+        **{name: pd.to_datetime(OVERLAPPING[name], unit="D") for name in ("day", "cutoff")}
+    )
+    run = table[table["cutoff"] == table["cutoff"].max()]
+    with pytest.warns(UnreliableWarning, match="00:10.* earlier origin.* counts twice"):
+        shops().fit(table).partial_fit(run.assign(cutoff=run["cutoff"] + pd.Timedelta("10min")))
+
+
+def test_a_score_without_actuals_names_them():
+    with pytest.warns(UnreliableWarning, match="actuals .* are all null"):
+        assert np.isnan(shops().fit(TABLE).score(TABLE.assign(y=np.nan)))
+
+
+@pytest.mark.parametrize("text", ["nan", "None", "<NA>"])
+def test_null_keys_that_have_become_text_are_named(text):
+    with pytest.warns(ReconcileWarning) as caught:
+        shops().fit(TABLE).transform(TABLE.fillna({"shop": text}))
+    assert f"'shop' has the text '{text}'" in str(caught[0].message)

@@ -8,7 +8,7 @@ import numpy as np
 from reconcile._messages import listed, warn
 from reconcile._schema import cross_section_of, find_codes, hierarchy_of, nested_pairs
 from reconcile._validation import History
-from reconcile.exceptions import AssumptionWarning, FallbackWarning
+from reconcile.exceptions import AssumptionWarning, FallbackWarning, UnreliableWarning
 from reconcile.hierarchy import (
     NULL,
     CrossSectionalHierarchy,
@@ -18,6 +18,8 @@ from reconcile.hierarchy import (
     Level,
 )
 from reconcile.linalg import Array
+
+_NULLS_AS_TEXT = frozenset({"nan", "NaN", "None", "<NA>", "null", "NULL"})
 
 
 class ChangedSeries(NamedTuple):
@@ -59,6 +61,7 @@ def find_changes(
     known = old.labels.keys
     assert known is not None
     is_new = find_codes(keys.codes, known.codes) < 0
+    _warn_of_nulls_as_text(keys, known)
     is_present = find_codes(known.codes, keys.codes) >= 0
     absent = old.bottom[~is_present[old.bottom]]
     new_bottom = keys.take(is_new & (keys.codes != NULL).all(axis=0))
@@ -104,6 +107,19 @@ def warn_of_new_series(changed: ChangedSeries, *, counts_sums: bool) -> None:
         text = f"There is no history for {series.labels.listed(nodes)}."
         names = [series.names[node] for node in nodes]
         warn(FallbackWarning(text, kind="new_series", subject=names))
+
+
+def _warn_of_nulls_as_text(keys: KeyCodes, known: KeyCodes) -> None:
+    """Warn of key values such as "nan" that the history lacks. `astype(str)` makes them."""
+    for column, values, known_values in zip(keys.columns, keys.values, known.values, strict=True):
+        new_values = values[len(known_values) :]
+        for value in _NULLS_AS_TEXT.intersection(map(str, new_values)):
+            text = (
+                f"{column!r} has the text {value!r}, which the history lacks, so those rows are "
+                "new series and no sums. If it stands for a null, make it one, or name it in "
+                "markers=."
+            )
+            warn(UnreliableWarning(text, kind="null_as_text", subject=column, override="markers"))
 
 
 def _find_moves(

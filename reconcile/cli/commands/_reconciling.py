@@ -57,7 +57,7 @@ def reconcile_file(
         reconciler = _reconciler_of_quantiles(solving)
     else:
         if lacking is not None:
-            method = _method_without_errors(method, shares, lacking)
+            method = _method_without_errors(method, shares, lacking, forecasts)
         reconciler = _reconciler(method, solving, shares)
     has_no_basis = lacking is not None and require_method(solving.method) == "auto"
     is_plan = solving.spread is None and has_no_basis and bool(solving.limits(reading))
@@ -120,7 +120,9 @@ def _reconciler_of_quantiles(solving: Solving) -> Reconciler | None:
     return make_method(method, nonnegative=solving.nonnegative, fix=solving.fix)
 
 
-def _method_without_errors(method: str, shares: list[float], lacking: str) -> str:
+def _method_without_errors(
+    method: str, shares: list[float], lacking: str, columns: list[str]
+) -> str:
     """Return the method to use when there are no past errors, or say that it needs them."""
     name = require_method(method)
     if shares:
@@ -130,6 +132,8 @@ def _method_without_errors(method: str, shares: list[float], lacking: str) -> st
     if name != "auto":
         raise ValueError(f"--method {method} learns from past errors. Pass {lacking}.")
     text = f"Without {lacking}, series are weighted by how many they sum."
+    if find_quantiles(columns):
+        text += " That is for point forecasts. Quantiles are weighted by their own widths."
     warn(FallbackWarning(text, kind="no_past_errors", override="--method"))
     return "struc"
 

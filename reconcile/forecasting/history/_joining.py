@@ -20,7 +20,12 @@ from reconcile._typing import Frame
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._reading import labels_like, without_blank_end
-from reconcile.forecasting.history._regressors import at_every_node, read_categories, read_numbers
+from reconcile.forecasting.history._regressors import (
+    NO_CATEGORY,
+    at_every_node,
+    read_categories,
+    read_numbers,
+)
 from reconcile.forecasting.history._sales import Sales
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array
@@ -73,6 +78,7 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
         else:
             column = read_numbers(frame, name, "regressors=")
         by_series = joined(by_node[:, sales.series.bottom], column)
+        _warn_of_lost_regressor(sales, name, by_series[old_cells], category_values.get(name))
         regressors[name] = at_every_node(series, by_series, are_codes=name in category_values)
     form = sales.form
     if series is not sales.series:
@@ -95,6 +101,27 @@ def _warn_of_erased_values(sales: Sales, after: Array, target: str) -> None:
             "that are null."
         )
         warn(UnreliableWarning(text, kind="erased_values", subject=names, override="target"))
+
+
+def _warn_of_lost_regressor(
+    sales: Sales, name: str, after: Array, categories: list[str] | None
+) -> None:
+    """Warn if known values become null, or a category that is new, as after a failed join."""
+    before = sales.bottom_regressor(name)
+    is_lost = np.isnan(after)
+    if categories is not None:
+        is_lost |= after >= len(sales.category_values[name])
+        if NO_CATEGORY in categories:
+            is_lost |= after == categories.index(NO_CATEGORY)
+    is_lost &= ~np.isnan(before) & (after != before)
+    if is_lost.any():
+        first = sales.dates[is_lost.any(axis=1).argmax()]
+        what = "nulls" if categories is None else "nulls, or values that it never had"
+        text = (
+            f"The new rows replace {counted(int(is_lost.sum()), 'known value')} of the regressor "
+            f"{name!r} with {what}, from {shown(first)}. Check that column."
+        )
+        warn(UnreliableWarning(text, kind="erased_values", subject=name, override="regressors"))
 
 
 def only_series_of(history: Sales, sales: Sales) -> Sales:
