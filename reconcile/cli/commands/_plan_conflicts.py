@@ -79,7 +79,7 @@ def _broken_rule(rows: list[int], *, needs_negative: bool) -> str:
         return f"No number lies within its limits. {advice}"
     return (
         "It needs a forecast below zero, and its series is kept at or above zero unless you pass "
-        f"--allow-negative. {advice}"
+        f"--allow-negative. {advice} A cut is typed as a percentage, such as -20%."
     )
 
 
