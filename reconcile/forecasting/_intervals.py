@@ -12,6 +12,7 @@ from reconcile._messages import warn
 from reconcile._schema import Interval
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting._widths_of_sums import scales_of_sums
 from reconcile.forecasting._zero_forecasts import always_sells, has_zeros_by_chance
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.models._smoothed import Smoothed
@@ -72,6 +73,10 @@ class Spread(NamedTuple):
         is_nonnegative[sales.series.bottom] = history.is_nonnegative
 
         fixed = limits.get("fixed", np.full(forecasts.shape, np.nan))
+        is_fixed = ~np.isnan(fixed)
+        if is_fixed.any():  # An override takes its part of the width from the sums above it.
+            sums = sales.series.constraints
+            deviations *= scales_of_sums(deviations, 0 * deviations, is_fixed, sums, lines)
         lower = np.fmax(np.fmax(fixed, limits.get("lower", np.nan)), -np.inf)
         upper = np.fmin(np.fmin(fixed, limits.get("upper", np.nan)), np.inf)
         if sales.series.constraints.is_nonnegative:

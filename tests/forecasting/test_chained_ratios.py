@@ -83,3 +83,14 @@ def test_one_price_for_all_shops_is_the_price_of_their_sums():
 def test_the_price_of_a_sum_stays_under_the_highest_cap_of_its_parts():
     ends = ends_under_prices({("N", "A"): 4, ("N", "B"): 3.9, ("S", "C"): 3.9}, "upper")
     assert ends.loc["price"].max(axis=None) <= 4
+
+
+def test_a_cap_on_every_price_caps_the_revenue_of_the_sums_too():
+    ends = ends_under_prices({("N", "A"): 4.5, ("N", "B"): 3, ("S", "C"): 3}, "upper")
+    highest = ends.loc["revenue", ENDS[1]]
+    assert highest["total"] <= 1.01 * highest[["A", "B", "C"]].sum()
+
+
+def test_a_fixed_numerator_is_divided_by_the_interval_of_its_denominator():
+    ends = ends_of_shop_a(RATIOS, units=2)
+    assert_close(ends["basket"], 2 / ends["visits"].to_numpy()[::-1])

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from reconcile._plans import interval_scales
 from reconcile._schema import Interval
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
-from reconcile.linalg import Array, Constraints, Mask, reciprocal
+from reconcile.forecasting._widths_of_sums import scales_of_sums
+from reconcile.linalg import Array, Constraints
 
 
 class LimitedRatio(NamedTuple):
@@ -64,15 +64,17 @@ def with_denominators_spread(
     """
     columns = dict(numerator.columns)
     forecast = columns[FORECAST]
+    with_sums = [ratio._replace(limits=with_limits_of_sums(ratio, sums)) for ratio in ratios]
     for interval in intervals:
         reaches = [free.columns[end] - free.columns[FORECAST] for end in interval.ends]
         floor = np.minimum(np.minimum(free.columns[interval.lower], forecast), 0.0)
         moved = [np.maximum(forecast + reach, floor) for reach in reaches]
-        lower, upper = _within(moved, interval, ratios, of_numerator)
-        is_changed = (lower != moved[0]) | (upper != moved[1])
-        scales = _scales_of_sums(reaches[1] - reaches[0], upper - lower, is_changed, sums, free)
-        moved = [np.maximum(forecast + scales * reach, floor) for reach in reaches]
-        ends = _within(moved, interval, ratios, of_numerator)
+        # Each side goes alone, since a cap leaves the lower one as it was.
+        for side, cut in enumerate(_within(moved, interval, ratios, of_numerator)):
+            before, after = np.abs(reaches[side]), np.abs(cut - forecast)
+            scales = scales_of_sums(before, after, cut != moved[side], sums, free.lines)
+            moved[side] = np.maximum(forecast + scales * reaches[side], floor)
+        ends = _within(moved, interval, with_sums, of_numerator)
         columns.update(zip(interval.ends, ends, strict=True))
     return replace(numerator, columns=columns)
 
@@ -96,41 +98,6 @@ def _within(
             tightest = inner(tightest, reach)
         cut.append(np.where(is_fixed, tightest, inner(end, tightest)))
     return cut
-
-
-def _scales_of_sums(
-    before: Array, after: Array, is_changed: Mask, sums: Constraints, prediction: Prediction
-) -> Array:
-    """Return each row's factor on its width, given the widths `before` and `after` some changed.
-
-    It is 1, but for the sums across series or along time that hold a changed row of the finest
-    grain. A changed sum stands for its bottom series, which themselves stay as they are.
-    """
-    lines = prediction.lines
-    summing = sparse.csr_array(sums.summing)
-    widths = before.reshape(sums.n_nodes, -1)
-
-    def finest(rows: Array) -> Array:
-        return rows.reshape(widths.shape)[:, : lines[0].n_steps]
-
-    def along_time(values: Array) -> Array:
-        by_line = [line.sums[line.n_past :, lines[0].n_past :] @ values.T for line in lines]
-        return np.vstack(by_line).T
-
-    is_source = finest(is_changed & (before > 0))
-    nodes = np.flatnonzero(is_source.any(axis=1))
-    is_source = is_source[nodes]
-    members = (summing != 0).astype(float)
-    factors = np.where(is_source, finest(after * reciprocal(before))[nodes], 0.0)
-    n_sources = members[nodes].T @ is_source.astype(float)
-    of_bottom = np.where(n_sources > 0, members[nodes].T @ factors * reciprocal(n_sources), 1.0)
-
-    old = finest(before)[sums.bottom]
-    scales = interval_scales(
-        old, old * of_bottom, lambda parts: along_time(summing @ parts), old, widths
-    )
-    holds_source = along_time(sums.holding(nodes) @ is_source.astype(float)) > 0
-    return np.where(holds_source.ravel() & ~is_changed, scales.ravel(), 1.0)
 
 
 def _limit(limits: Mapping[str, Array], side: str, shape: tuple[int, ...]) -> Array:

@@ -53,6 +53,7 @@ def ratio_columns(
         lower, upper = _own_ends(tops, bottoms, ratio, interval, uncancelled, scatter)
         if scatter.top_is_count:
             lower = _agreeing_with_count(lower, tops, bottoms, interval)
+        lower, upper = _of_held_numerator(lower, upper, tops, bottoms, interval)
         is_known = _is_denominator_known(tops, bottoms, ratio, interval, is_steady)
         ceiling = np.where(scatter.is_share & (ratio <= 1), 1.0, np.inf)
         for end, own in zip(interval.ends, (lower, upper), strict=True):
@@ -93,6 +94,15 @@ def _agreeing_with_count(
     least = quotient(tops[interval.lower], bottoms[interval.upper])
     agreeing = np.where(least == 0, 0.0, np.maximum(lower, least))
     return np.where(bottoms[interval.lower] > 0, agreeing, lower)
+
+
+def _of_held_numerator(
+    lower: Array, upper: Array, tops: _Columns, bottoms: _Columns, interval: Interval
+) -> tuple[Array, Array]:
+    """Where an override holds the numerator, the ends are that over the denominator's."""
+    is_exact = _is_held(tops, interval) & (bottoms[interval.lower] > 0)
+    ends = np.sort([quotient(tops[FORECAST], bottoms[end]) for end in interval.ends], axis=0)
+    return np.where(is_exact, ends[0], lower), np.where(is_exact, ends[1], upper)
 
 
 def _is_denominator_known(

@@ -63,9 +63,6 @@ def solve_within_limits(
     ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
     limited = limited_ratios(ratios, by_measure) if first.options.intervals else {}
     sums = first.fitted.history.sales.series.constraints
-    for name, ratio in limited.items():
-        given = LimitedRatio(limits[name], ranged[ratio.denominator])
-        limits[name] = with_limits_of_sums(given, sums)
     # Denominators come first, since one may itself be the numerator of a ratio with limits.
     for target, certain in certain_limits(ahead, ratios, by_measure, describe).items():
         held_by = [
@@ -79,6 +76,9 @@ def solve_within_limits(
             ranged[target] = with_denominators_spread(
                 ranged[target], free, held_by, _given(certain), sums, first.options.intervals
             )
+    for name, ratio in limited.items():
+        given = LimitedRatio(limits[name], ranged[ratio.denominator])
+        limits[name] = with_limits_of_sums(given, sums)
     return {
         target: outlooks[target]._replace(prediction=ranged[target]) for target in ahead
     }, limits
