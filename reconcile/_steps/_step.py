@@ -56,7 +56,7 @@ class Step(Stored, BaseEstimator, ABC):
         self._fit(history, columns)
         self._warn_unless_errors(history)
         if self._forgets_old_rows():
-            warn_if_newest_first(X)
+            warn_if_newest_first(X, "the half-life forgets the wrong ones")
         return self
 
     @overload

@@ -92,7 +92,8 @@ class KeptTimes(NamedTuple):
         if ("origin" in self.columns) != (later.origin is not None):
             raise ValueError(
                 "Either these rows or the earlier ones have a column of origins, such as 'cutoff', "
-                "but not both. Give all of them one, or pass origin=None."
+                "but not both. Give all of them one, or fit again with origin=None, on one "
+                "forecast for each date."
             )
         for name, column in later._asdict().items():
             if column is None:

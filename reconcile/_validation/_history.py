@@ -17,6 +17,7 @@ from reconcile.linalg import Array, has_gaps, map_rows
 
 # Actuals may miss the sum of their parts by this share of their size, since published totals are
 # often off by their rounding.
+_FEWEST_BACKWARD_ROWS = 5  # Fewer may have been shuffled into that order.
 _MISMATCH = 0.01
 # A node that is near zero may also be off by rounding error, as a share of the largest node.
 _ROUNDING = 1e-9
@@ -217,15 +218,16 @@ def require_same_rows(first: TableLike, second: TableLike, *sources: object) -> 
         )
 
 
-def warn_if_newest_first(table: TableLike | None) -> None:
-    """Warn if a frame's index has dates that run backwards."""
-    if not isinstance(table, pd.DataFrame) or len(table) < 2:
+def warn_if_newest_first(table: TableLike | None, harm: str) -> None:
+    """Warn if a frame's index has dates that run backwards. `harm` says what follows from that."""
+    if not isinstance(table, pd.DataFrame) or len(table) < _FEWEST_BACKWARD_ROWS:
         return
     index = table.index
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index[0] > index[-1]:
+    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    if is_dated and index.is_monotonic_decreasing and index[0] > index[-1]:
         message = (
-            "The first row has a later date than the last, but a half-life takes the rows to be "
-            "oldest first, so it forgets the wrong ones. Call .sort_index()."
+            f"The dates run backwards, but the rows are taken to be oldest first, so {harm}. Call "
+            ".sort_index()."
         )
         warn(UnreliableWarning(message, kind="newest_first"))
 

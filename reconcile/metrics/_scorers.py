@@ -20,7 +20,13 @@ from reconcile._steps import (
     with_options,
 )
 from reconcile._typing import LevelWeights, OptionValue, TableLike
-from reconcile._validation import HORIZON, Columns, on_dates_of, require_same_rows
+from reconcile._validation import (
+    HORIZON,
+    Columns,
+    on_dates_of,
+    require_same_rows,
+    warn_if_newest_first,
+)
 from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.linalg import Array, known_errors
 from reconcile.metrics._point import avg_rel_mae, avg_rel_mse, avg_rel_rmse
@@ -46,6 +52,7 @@ class _SkillScorer:
 
         For a `ReconciledRegressor`, X holds the features. The options go to `transform`.
         """
+        warn_if_newest_first(X, "a split by time learns from the future")
         estimator = unwrap_search(estimator)
         if hasattr(estimator, "predict_base"):  # A `ReconciledRegressor`, from a higher package.
             X = estimator.predict_base(X)

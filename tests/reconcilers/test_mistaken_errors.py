@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracle import TOTAL, assert_close
+from sklearn.model_selection import TimeSeriesSplit, cross_val_score
 
 from reconcile import AutoReconciler, BiasCorrector, BottomUpReconciler, MinTReconciler
 from reconcile._validation import History, trusting_errors, warn_unless_errors
@@ -93,3 +94,10 @@ def test_a_half_life_warns_of_a_frame_with_the_newest_row_first():
     MinTReconciler(TOTAL, "wls").fit(errors[::-1])
     with pytest.warns(UnreliableWarning, match="oldest first"):
         forgetful.fit(errors[::-1])
+
+
+def test_a_split_by_time_warns_of_a_frame_with_the_newest_row_first():
+    errors = pd.DataFrame(NOISE, pd.date_range("2024-01-01", periods=len(NOISE)), TOTAL.names)
+    cross_val_score(MinTReconciler(TOTAL), errors, cv=TimeSeriesSplit(2), error_score="raise")
+    with pytest.warns(UnreliableWarning, match="learns from the future"):
+        cross_val_score(MinTReconciler(TOTAL), errors[::-1], cv=TimeSeriesSplit(2))

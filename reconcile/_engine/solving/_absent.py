@@ -54,8 +54,8 @@ def absent_zeros(
     if absent == "auto":
         place, names = _describe(is_zero, grid, series)
         text = (
-            f"{place} have neither forecasts nor a last actual, so they are taken to have ended, "
-            "or not begun. Say what they are with absent=."
+            f"{place} have no forecasts, and their last actual is zero or missing, so they are "
+            "taken to have ended, or not begun. Say what they are with absent=."
         )
         warn(AssumptionWarning(text, kind="absent_zero", subject=names, override="absent"))
     return is_zero.reshape(grid.shape)

@@ -69,8 +69,8 @@ def find_changes(
     ended = np.setdiff1d(absent[has_ended[absent]], moved_from)
     if is_guess and len(ended):
         text = (
-            f"{old.labels.listed(ended)} have neither forecasts nor a last actual, so they are "
-            "taken to have ended. Say what they are with absent=."
+            f"{old.labels.listed(ended)} have no forecasts, and their last actual is zero or "
+            "missing, so they are taken to have ended. Say what they are with absent=."
         )
         names = [old.names[node] for node in ended]
         warn(AssumptionWarning(text, kind="ended", subject=names, override="absent"))
