@@ -7,7 +7,12 @@ import numpy as np
 
 from reconcile._messages import counted
 from reconcile.exceptions import InputError
-from reconcile.forecasting._coarse import with_begun_period, with_finer_sums
+from reconcile.forecasting._coarse import (
+    outdated_shares,
+    towards_finer_sums,
+    with_begun_period,
+    with_finer_sums,
+)
 from reconcile.forecasting._launches import find_launches, report_launches
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting._panels import open_panel
@@ -197,12 +202,17 @@ class FittedModels:
         """Correct a coarse forecast by the finest one, and mark the series that are too young."""
         open_nodes = np.flatnonzero(~self.history.is_closed)
         finest_past = values[:, open_nodes]
+        season = finest.line.season
+        outdated = np.zeros(len(open_nodes))
+        if isinstance(self.models[line.label], Smoothed):
+            outdated = outdated_shares(line, coarse, finest_past, season)
         if is_default:  # A model that the user chose keeps its own number in `base`.
-            coarse = with_begun_period(line, coarse, finest_past, finest.line.season)
+            coarse = with_begun_period(line, coarse, finest_past, season)
         first = min(line.first_unfinished, len(values))
         recent = np.nan_to_num(finest_past[first:])
         summed = line.sums[line.n_past :, first:] @ np.vstack([recent, finest.forecast.mean])
         series = self.history.sales.series
+        coarse = towards_finer_sums(coarse, summed, outdated, series, open_nodes)
         n_judged = 1  # The first period alone, so that the choice does not depend on h.
         if isinstance(self.models[line.label], StoredModels):
             n_judged = len(summed)

@@ -95,3 +95,13 @@ def test_a_launch_that_its_sums_do_not_show_keeps_its_level(age):
     assert "launch" not in set(model.assumptions_["kind"])
     new = model.predict(3).query("shop == 'new'")
     np.testing.assert_allclose(new["forecast"], new["base"], rtol=0.1)
+
+
+@pytest.mark.parametrize("level", [60, 150])
+def test_a_model_of_years_does_not_undo_ten_months_at_a_new_level(level):
+    table = sales(70, "MS", n_periods=70)
+    table["y"] *= np.where(table["ds"] < "2021", 1, level / 100)
+    model = ReconciledForecaster(structure="region/shop", freq="MS", grains=["YS"]).fit(table)
+    ahead = model.predict(14).dropna(subset="shop")
+    months = ahead[ahead["grain"] == ahead["grain"].iloc[0]]
+    np.testing.assert_allclose(months["forecast"], level, rtol=0.15)
