@@ -1,5 +1,6 @@
 """`reconcile check` says whether a file adds up."""
 
+import pytest
 from command_line import CLEAN, RECONCILED, SHOPS
 
 
@@ -31,3 +32,30 @@ def test_open_sums_along_time_are_unchecked(cli):
     assert "Not checked: Some sums along time are left open" in out
     assert "(--dated-by)" in out
     assert cli(*arguments, "--strict")[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("dates", "period"),
+    [
+        ("2019-10-01,2019-11-01,2019-12-01", "2019 Q4"),
+        ("2019-10-31,2019-11-30,2019-12-31", "2019 Q4"),
+        ("2019-01-01,2019-04-01,2019-07-01,2019-10-01", "2019"),
+        ("2021-02-01,2021-02-08,2021-02-15,2021-02-22", "Feb 2021"),
+        (",".join(f"2021-02-{day:02}" for day in range(1, 29)), "Feb 2021"),
+    ],
+)
+def test_dates_across_add_up_to_a_longer_period(cli, dates, period):
+    count = len(dates.split(","))
+    lines = "".join(
+        f"{key},{f'{size},' * count}{size * 100}\n" for key, size in [("A", 1), ("", 1)]
+    )
+    status, out, _ = cli("check", "in", "--structure", "k", file=f"k,{dates},{period}\n{lines}")
+    assert status == 1
+    assert f"is 100, but its parts sum to {count} " in out
+    assert "Not checked" not in out
+
+
+def test_a_quarter_beside_its_year_is_no_interval(cli):
+    file = "k,Oct 2019,Nov 2019,Dec 2019,2019 Q4,2019\nA,1,1,1,3,9\nTotal,1,1,1,3,9\n"
+    status, _, err = cli("check", "in", "--structure", "k", file=file)
+    assert status == 0 and "intervals" not in err

@@ -147,11 +147,14 @@ def _checked_columns(files: Files) -> list[str]:
     """Return the columns of `--model`, or else all the numbers but for the ends of intervals."""
     if files.reading.models:
         return files.values
-    columns = list(files.sources[0].shown.columns)
+    (source,) = files.sources
+    columns = list(source.shown.columns)
     ends = [name for name in columns if is_interval(name, columns)]
     for found in find_quantiles(columns, columns):
         if found.mean in columns:  # As `run` writes them.
             ends += [name for name in found.names if name not in ends]
+    if source.wide is not None:  # "2019 Q4" is no quantile of "2019".
+        ends = [name for name in ends if name not in source.wide.periods]
     if ends:
         text = f"{listed(ends)} are intervals, which are not meant to add up."
         warn(AssumptionWarning(text, kind="bounds", subject=ends, override="--model"))

@@ -10,12 +10,12 @@ from contextlib import suppress
 from datetime import date
 
 import numpy as np
-import pandas as pd
 
-from reconcile._messages import listed, silenced, warn
-from reconcile._time import Grain, Spelling, TimeCells, period_kind, read_time_cells
+from reconcile._messages import listed, warn
+from reconcile._time import Grain, period_kind
 from reconcile.cli.files._sheet import Sheet, header_text
 from reconcile.cli.files.shape._grain_column import grain_column_of
+from reconcile.cli.files.shape._period_grains import readings_of
 from reconcile.exceptions import AssumptionWarning
 
 _FEWEST_DAYS = {"day": 1, "week": 7, "month": 28, "quarter": 89, "year": 365}
@@ -73,18 +73,11 @@ def _kind_of(cell: object) -> str:
 
 def _days_per_date(dates: list[object]) -> int:
     """Return the length of the periods that dates stand for, as a spreadsheet dates months too."""
-    column = TimeCells.of("", pd.Index(dates, dtype=object))
     steps = []
-    for order in ("dmy", "mdy"):
-        try:
-            with silenced():
-                (times,), _ = read_time_cells([column], "", Spelling(), forced_order=order)
-        except ValueError:  # If neither order fits, reading the whole column will say so.
-            continue
-        if isinstance(times, pd.DatetimeIndex):
-            days = np.unique([time.toordinal() for time in times])
-            if len(days) > 1:
-                steps.append(np.median(np.diff(days)))
+    for times in readings_of(dates):
+        days = np.unique([time.toordinal() for time in times])
+        if len(days) > 1:
+            steps.append(np.median(np.diff(days)))
     step = max(steps, default=_FEWEST_DAYS["month"])
     return max(length for length in _FEWEST_DAYS.values() if length <= step)
 

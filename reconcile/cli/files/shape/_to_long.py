@@ -7,10 +7,10 @@ import pandas as pd
 
 from reconcile._messages import counted
 from reconcile._schema import is_interval
-from reconcile._time import period_kind
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet, require_columns
 from reconcile.cli.files.cells import NumberColumn, columns_behind
+from reconcile.cli.files.shape._period_grains import grains_of
 from reconcile.cli.files.shape._shaped_sheet import ShapedSheet
 from reconcile.cli.files.shape._wide import Wide
 from reconcile.exceptions import InputError
@@ -86,7 +86,7 @@ def _melt(
         value_name: sheet.cells[wide.periods].to_numpy().ravel(),
     }
     if reading.grain is not None:
-        grains = wide.grains or [str(period_kind(period)) for period in wide.periods]
+        grains = wide.grains or grains_of(wide.periods)
         columns[reading.grain] = np.tile(grains, n_lines)
 
     beside_periods = [name for name in needed if name and name not in columns]

@@ -11,10 +11,10 @@ from reconcile._schema import find_quantiles, is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells import NumberColumn
+from reconcile.cli.files.shape._period_grains import FINEST_FIRST, grains_of
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 
-_FINEST_FIRST = ("day", "week", "month", "quarter", "year")
 # The share of a subtotal column by which its periods may miss it, since a sheet shows them rounded.
 _ROUNDING = 0.005
 
@@ -44,7 +44,7 @@ class Wide(NamedTuple):
         """The periods of the finest kind."""
         if self.grains is None:
             return self.periods
-        finest_grain = min(self.grains, key=_FINEST_FIRST.index)
+        finest_grain = min(self.grains, key=FINEST_FIRST.index)
         pairs = zip(self.periods, self.grains, strict=True)
         return [period for period, grain in pairs if grain == finest_grain]
 
@@ -128,7 +128,7 @@ def find_wide(sheet: Sheet, taken: list[str]) -> Wide | None:
     kinds = list(kind_of.values())
     grains = None
     if len(set(kinds)) > 1 and "label" not in kinds:
-        grains = kinds
+        grains = grains_of(list(kind_of))
     return Wide(list(kind_of), total, grains, subtotals)
 
 
