@@ -148,8 +148,18 @@ def test_last_year_is_compared_on_the_same_rows(score):
     err = score(actuals=ACTUALS.replace("\nB,", "\nC,"))[2]
     assert f"was {8 / 152:.1%} for the total and {52 / 112:.1%} by k." in err
     assert (
-        f"Where last year can be compared, the error was {8 / 152:.1%} and {2 / 112:.1%}, and the "
-        f"same period last year was off by {17 / 152:.1%} and {22 / 112:.1%}."
+        f"Where last year can be compared, the error was {2 / 112:.1%} and {2 / 112:.1%}, and the "
+        f"same period last year was off by {22 / 112:.1%} and {22 / 112:.1%}."
+    ) in err
+
+
+def test_a_new_item_is_taken_out_of_the_total_beside_last_year(score):
+    saved = "k,ds,forecast\n,2025-01-01,190\nA,2025-01-01,110\nB,2025-01-01,50\nNew,2025-01-01,30\n"
+    err = score(saved=saved)[2]
+    assert f"was {38 / 152:.1%} for the total and {42 / 152:.1%} by k." in err
+    assert (
+        f"Where last year can be compared, the error was {8 / 152:.1%} and {12 / 152:.1%}, and the "
+        f"same period last year was off by {17 / 152:.1%} and {27 / 152:.1%}."
     ) in err
 
 

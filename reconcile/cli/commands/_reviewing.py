@@ -1,5 +1,7 @@
 """Matches the rows of a saved forecast with a file of actuals, by series and by period."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -73,10 +75,53 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
         raise ValueError(
             f"No row of {saved.name} has both a forecast, and an actual in {file_name}."
         )
+    is_lacking = node_of_actuals[series.bottom] < 0
+    has_last_year = (before >= 0).all() and LAST_YEAR not in saved.forecasts
+    if has_last_year and is_lacking.any() and absent != "unknown":
+        dates = pd.DataFrame({"time": saved.times, "origin": saved.origins}).iloc[rows]
+        date = dates.groupby(["time", "origin"], dropna=False).ngroup().to_numpy()
+        forecast = _without_parts(forecasts[scores.main].forecast, series, node, date, is_lacking)
+        shared_last_year = _shared_actuals(history, series, node_of_actuals, node, before)
+        shared = Scores(
+            scores.levels,
+            _shared_actuals(history, series, node_of_actuals, node, position),
+            {scores.main: Scored(forecast), LAST_YEAR: Scored(shared_last_year)},
+        )
+        scores = replace(scores, of_shared_series=shared)
     quantiles = {
         name: values[rows] for name, values in saved.quantiles.get(scores.main, {}).items()
     }
     return Review(scores, series, history, calendar, node, position, quantiles)
+
+
+def _without_parts(
+    forecast: Array, series: CrossSectionalHierarchy, node: Array, date: Array, is_left_out: Array
+) -> Array:
+    """Take the forecasts of some bottom series out of every row that includes them.
+
+    `forecast`, `node` and the numbered `date` have shape (rows,), and `is_left_out` (bottom,).
+    """
+    by_node = np.full((series.n_nodes, date.max() + 1), np.nan)
+    by_node[node, date] = forecast
+    parts = np.where(is_left_out[:, None], by_node[series.bottom], 0.0)
+    return forecast - (series.constraints.summing @ parts)[node, date]
+
+
+def _shared_actuals(
+    history: SettledSales,
+    series: CrossSectionalHierarchy,
+    node_of_actuals: Array,
+    node: Array,
+    positions: Array,
+) -> Array:
+    """Sum each row's actuals over the series that both files have. With none, it is NaN."""
+    distinct, place = np.unique(positions, return_inverse=True)
+    matched = node_of_actuals[series.bottom]
+    is_shared = matched >= 0
+    parts = np.where(is_shared[:, None], known_actuals(history, distinct)[matched], 0.0)
+    summing = series.constraints.summing
+    has_parts = summing @ is_shared > 0
+    return np.where(has_parts[node], (summing @ parts)[node, place], np.nan)
 
 
 def _history(

@@ -24,11 +24,16 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Scores:
-    """Some `forecasts` by name, and the `actual` and the level of each row. NaN is not scored."""
+    """Some `forecasts` by name, and the `actual` and the level of each row. NaN is not scored.
+
+    If the actuals lack a series, `of_shared_series` has the main forecast and last year on the same
+    rows, with every sum cut down to the series that both the forecast and the actuals have.
+    """
 
     levels: pd.Categorical
     actual: Array
     forecasts: Mapping[str, Scored]
+    of_shared_series: "Scores | None" = None
 
     @property
     def main(self) -> str:
@@ -74,14 +79,15 @@ class Scores:
 
     def _beside_last_year(self, levels: pd.Index) -> str:
         """Give last year's errors. If either forecast lacks some rows, compare on the others."""
-        pair = {name: self.forecasts[name] for name in (self.main, LAST_YEAR)}
-        lacks_main = np.isnan(pair[self.main].forecast + self.actual)
-        lacks_last_year = np.isnan(pair[LAST_YEAR].forecast + self.actual)
-        if (lacks_main == lacks_last_year).all():
+        compared = self.of_shared_series or self
+        pair = {name: compared.forecasts[name] for name in (self.main, LAST_YEAR)}
+        lacks_main = np.isnan(pair[self.main].forecast + compared.actual)
+        lacks_last_year = np.isnan(pair[LAST_YEAR].forecast + compared.actual)
+        if compared is self and (lacks_main == lacks_last_year).all():
             errors = " and ".join(map(percentage, self.by_metric["wape"][LAST_YEAR][levels]))
             return f"The same period last year was off by {errors}."
         shared = Scores(
-            self.levels, np.where(lacks_main | lacks_last_year, np.nan, self.actual), pair
+            self.levels, np.where(lacks_main | lacks_last_year, np.nan, compared.actual), pair
         )
         wape = shared.by_metric["wape"].reindex(levels)
         ours = " and ".join(map(percentage, wape[self.main]))
