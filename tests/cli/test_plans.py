@@ -330,3 +330,34 @@ def test_a_series_that_has_stopped_may_keep_its_minus_100_per_cent(planned):
     after, before, _ = planned(LONG + "North,A,2025-01-01,-100%\n", "--closed", "shop=A")
     assert not after["North/A"].any()
     assert_close(after, before)
+
+
+@pytest.fixture
+def three_keys(cli):
+    """Plan 50 for a new item, in a row with some `outer` keys under one of North / A."""
+
+    def call(structure, outer):
+        monthly_sales().assign(item="Old").to_csv("sales.csv", index=False)
+        plan = f"region,shop,item,{JANUARY}\nTotal,Total,Total,\nNorth,A,Old,\n{outer},New,50\n"
+        more = ["--structure", structure, "--horizon", "4", "--plan", "in"]
+        return cli("forecast", "sales.csv", *more, file=plan)
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("outer", "taken"),
+    [(",", "'region', 'shop', so 'North / A'"), ("North,", "'shop', so 'A'")],
+)
+def test_a_new_item_takes_every_blank_key_that_it_nests_in(three_keys, outer, taken):
+    status, out, err = three_keys("region/shop/item", outer)
+    assert status == 0, err
+    after = by_series(long_result(out), keys=("region", "shop", "item"))
+    assert_close(after.loc[JANUARY, "North/A/New"], 50)
+    assert f"Line 4 has no {taken} is taken from above" in err
+
+
+@pytest.mark.parametrize("outer", [",", "North,"])
+def test_a_blank_key_that_crosses_a_new_item_is_a_total(three_keys, outer):
+    status, _, err = three_keys("region/shop * item", outer)
+    assert status == 2 and "A blank 'shop' means all of them" in err

@@ -78,6 +78,7 @@ def check_new_series(cells: Cells, free: pd.DataFrame, lines: Lines, known: Know
         if not (is_level and are_parts_of(items, keys).any()):
             (label,) = labels_of(cells.keys.loc[[cell]])
             doubt = _under_other_parent(cells.keys.loc[[cell]], known) or _suggestion(keys, known)
+            doubt += _blank_as_total(keys, cells.sheet.cells.loc[cells.line[cell]])
             raise cells.error(
                 cell,
                 f"the sales have no series {label!r}.{doubt} To plan a new "
@@ -123,17 +124,28 @@ def note_lines_left_out(keys: pd.DataFrame, file: str) -> None:
     warn(AssumptionWarning(text, kind="plan_rows_left_out", subject=labels, file=file))
 
 
+def _blank_as_total(keys: pd.Series, line: pd.Series) -> str:
+    """Say so if a key that is blank in the sheet's `line` was read as a total."""
+    summed = keys.index[keys.isna()]
+    blank = summed[pd.isna(key_texts(line[summed]))]
+    if blank.empty:
+        return ""
+    return f" A blank {blank[-1]!r} means all of them here, not the one above."
+
+
 def _key_from_above(items: pd.DataFrame, sheet: Sheet) -> str:
     """Say so if a new item's key was filled down: a row at the bottom joins the last group."""
-    for name in items:
-        is_blank = pd.isna(key_texts(sheet.cells.loc[items.index, name]))
-        if is_blank.any():
-            item = int(is_blank.argmax())
-            return (
-                f" Line {items.index[item]} has no {name!r}, so {items[name].iloc[item]!r} is "
-                "taken from above. If that is wrong, fill it in."
-            )
-    return ""
+    is_blank = np.column_stack(
+        [pd.isna(key_texts(sheet.cells.loc[items.index, name])) for name in items]
+    )
+    if not is_blank.any():
+        return ""
+    item = int(is_blank.any(axis=1).argmax())
+    taken = items.iloc[item, is_blank[item]]
+    return (
+        f" Line {items.index[item]} has no {listed(taken.index)}, so {' / '.join(taken)!r} is "
+        "taken from above. If that is wrong, fill it in."
+    )
 
 
 def _under_other_parent(keys: pd.DataFrame, known: KnownKeys) -> str:
