@@ -42,9 +42,29 @@ def test_a_budget_below_the_sales_so_far_is_named(forecast, sign, more):
     assert f"is 600 below the {SOLD:,} that were sold already" in note
 
 
-def test_a_negative_figure_needs_no_note(forecast):
-    status, _, err = forecast(with_returns(), "North,A,-50,,,")
-    assert status == 0 and "below zero" not in err
+@pytest.mark.parametrize("sign", ["", "<="])
+def test_a_negative_figure_gets_one_note_on_how_to_type_a_cut(forecast, sign):
+    status, out, err = forecast(with_returns(), f"North,A,{sign}-50,,,")
+    assert status == 0 and "below zero" not in err and "Check its units" not in err
+    table = long_result(out)
+    assert by_series(table).loc["2024-10-01", "North/A"] == pytest.approx(-50)
+    left = by_series(table, "statistical").loc["2024-10-01", "North/A"] - 50
+    (note,) = [note for note in notes(err) if "plans negative sales" in note]
+    assert f"For 50 fewer, type {left:.4g}." in note and "-20%" in note
+
+
+def test_a_negative_figure_beyond_the_forecast_suggests_no_figure(forecast):
+    err = forecast(with_returns(), "North,A,-5000,-5000,,")[2]
+    assert "For a cut, type the figure that is left." in err and "goes for 1 more" in err
+
+
+def test_a_cut_in_one_of_several_measures_is_no_percentage(cli):
+    table = with_returns().rename(columns={"y": "units"})
+    table.assign(revenue=2 * table["units"]).to_csv("sales.csv", index=False)
+    plan = "region,shop,ds,measure,plan\nNorth,A,2024-10,units,-50\n"
+    more = ["--horizon", "3", "--target", "units", "--target", "revenue", "--plan", "in"]
+    err = cli("forecast", "sales.csv", *STRUCTURE, *more, file=plan)[2]
+    assert "For 50 fewer" in err and "-20%" not in err
 
 
 def test_a_percentage_that_turns_a_forecast_negative_is_named(forecast):

@@ -108,8 +108,13 @@ def warn_of_blank_cells(plan: Plan, overview: Overview, fitted: FittedModels) ->
     _warn_of_reopened(plan, overview, fitted)
 
 
-def warn_of_slips(plan: Plan, before: Array, overview: Overview) -> None:
+def warn_of_slips(
+    plan: Plan, before: Array, overview: Overview, *, takes_percentages: bool = True
+) -> None:
     """A zero too many, a figure in thousands, or 0.05 for 5% would otherwise pass unseen."""
+    is_like_cut = (plan.figures[["fixed", "upper"]] < 0).any(axis=1).to_numpy() & (before > 0)
+    if is_like_cut.any():
+        _warn_of_cuts(plan, before, np.flatnonzero(is_like_cut), takes_percentages)
     figures = np.abs(plan.figures["fixed"].to_numpy())
     sizes = np.abs(before)
     is_far = _SLIP * figures < sizes
@@ -121,6 +126,7 @@ def warn_of_slips(plan: Plan, before: Array, overview: Overview) -> None:
     is_far |= figures > _SLIP * sizes
     # Among small counts, such ratios are usual.
     is_far &= (np.minimum(figures, sizes) > 0) & (np.maximum(figures, sizes) > _SLIP)
+    is_far &= ~is_like_cut
     if is_far.any():
         rows = np.flatnonzero(is_far)
         expected = f"its forecast of {plain_number(before[rows[0]])}"
@@ -132,7 +138,26 @@ def warn_of_slips(plan: Plan, before: Array, overview: Overview) -> None:
         if len(rows) > 1:
             text += f" The same goes for {len(rows) - 1:,} more."
         warn(UnreliableWarning(text, kind="plan_far_off", rows=rows.tolist()))
-    _warn_of_far_rests(plan, before, overview, among=~is_far)
+    _warn_of_far_rests(plan, before, overview, among=~is_far & ~is_like_cut)
+
+
+def _warn_of_cuts(plan: Plan, before: Array, rows: Array, takes_percentages: bool) -> None:
+    """Whoever types -10 on a positive forecast may mean 10 fewer."""
+    row = rows[0]
+    cut = -plan.figures[["fixed", "upper"]].iloc[row].min()
+    advice = "For a cut, type the figure that is left"
+    if cut <= before[row]:
+        advice = f"For {plain_number(cut)} fewer, type {plain_number(before[row] - cut)}"
+    advice += "."
+    if takes_percentages:
+        advice += " A cut can also be a percentage, such as -20%."
+    text = (
+        f"{plan.name}: {plan.describe_rows([row])} plans negative sales, and is no cut from its "
+        f"forecast of {plain_number(before[row])}. {advice}"
+    )
+    if len(rows) > 1:
+        text += f" The same goes for {len(rows) - 1:,} more."
+    warn(UnreliableWarning(text, kind="plan_negative_figure", rows=rows.tolist()))
 
 
 def _warn_of_far_rests(plan: Plan, before: Array, overview: Overview, among: Mask) -> None:

@@ -185,4 +185,4 @@ def _warn_of_slips_by_target(
                 overview = unplanned_overview(
                     models, plan.calendar, replace(options, target=target)
                 )
-            warn_of_slips(plan, overview.at_rows_of(plan), overview)
+            warn_of_slips(plan, overview.at_rows_of(plan), overview, takes_percentages=False)
