@@ -19,6 +19,8 @@ from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import read_past_table
+from reconcile.tables._shares import warn_of_shares_above_one
+from reconcile.tables._targets import known_measures
 
 
 class DateSplit(BaseCrossValidator):
@@ -147,5 +149,9 @@ def backtest_table(table: Frame, schema: Schema, options: TableOptions, n_window
             folds = splitter.by_coarsest_periods(n_windows)
         else:
             folds = splitter.by_origins()
-        tested = run_folds(folds, fit, test, may_skip_first=True)
-    return with_numbers(table, frame, columns, np.sort(np.concatenate(tested)))
+        tested = np.sort(np.concatenate(run_folds(folds, fit, test, may_skip_first=True)))
+        if output.ratios:
+            groups = whole.groups(options).values()
+            known = known_measures(options.target)
+            warn_of_shares_above_one(columns, whole.rows.take(tested), output, groups, known)
+    return with_numbers(table, frame, columns, tested)

@@ -125,3 +125,9 @@ def test_the_command_notes_a_share_above_one(tmp_path):
     command = [sys.executable, "-m", "reconcile", *words.split()]
     done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
     assert "--upper share=one" in " ".join(done.stderr.split())
+
+
+def test_a_backtest_warns_of_a_share_above_one_too():
+    near_one = PAST.eval("pop = 1.01 * y")
+    with pytest.warns(UnreliableWarning, match="never exceeded 1"):
+        shops(None, **KNOWN).backtest(near_one)
