@@ -65,7 +65,8 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
     def learn(self, history: History) -> None:
         if history.horizon is None and len(history):
             raise ValueError(
-                "HorizonWiseReconciler needs each row's step ahead: fit(residuals, horizon=...)."
+                "HorizonWiseReconciler needs each row's step ahead: fit(residuals, horizon=...). "
+                "In a TableReconciler, give the table a column 'cutoff'."
             )
         self.reconcilers_ = {
             horizon: fit_inner(member, _rows_at(history, horizon), self._columns)

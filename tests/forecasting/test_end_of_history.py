@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from reconcile import ReconciledForecaster
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning, ReconcileWarning, UnreliableWarning
 
 
 def sales(freq="MS", n_periods=48):
@@ -201,3 +201,20 @@ def test_a_stray_future_row_is_pointed_out_beside_a_series_that_sells_rarely(is_
     with pytest.warns(AssumptionWarning) as caught:
         (model.update if is_update else model.fit)(pd.concat([table, stray]))
     assert "void" in [warning.message.kind for warning in caught]
+
+
+def test_an_overlap_whose_first_period_is_cut_short_is_pointed_out():
+    table = sales()
+    overlap = table[among_last(table, 3)]
+    model = forecaster().fit(table).update(overlap.assign(y=overlap["y"] * 0.95))
+    is_first = overlap["ds"] == overlap["ds"].min()
+    with pytest.warns(UnreliableWarning, match="known sales of 2023-10-01 by 79%"):
+        model.update(overlap.assign(y=overlap["y"].mask(is_first, overlap["y"] * 0.2)))
+
+
+def test_a_series_that_comes_back_under_another_name_is_pointed_out():
+    table = sales()
+    overlap = table[among_last(table, 3)].replace({"shop": {"C": "c"}})
+    with pytest.warns(ReconcileWarning) as caught:
+        forecaster().fit(table).update(overlap)
+    assert "new series 'shop=c', and lack 'shop=C'" in str(caught[0].message)

@@ -128,6 +128,6 @@ def test_the_command_notes_a_share_above_one(tmp_path):
 
 
 def test_a_backtest_warns_of_a_share_above_one_too():
-    near_one = PAST.eval("pop = 1.01 * y")
+    near_one = PAST.eval("pop = 1.001 * y")
     with pytest.warns(UnreliableWarning, match="never exceeded 1"):
         shops(None, **KNOWN).backtest(near_one)

@@ -6,7 +6,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import counted, listed, warn
+from reconcile._messages import listed
 from reconcile._schema import (
     BottomSeries,
     as_frame,
@@ -17,11 +17,15 @@ from reconcile._schema import (
 )
 from reconcile._time import history_dates, shown
 from reconcile._typing import Frame
-from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._options import ForecastOptions
+from reconcile.forecasting.history._overwritten import (
+    warn_of_erased_values,
+    warn_of_lost_regressor,
+    warn_of_replaced_series,
+    warn_of_shrunken_dates,
+)
 from reconcile.forecasting.history._reading import labels_like, without_blank_end
 from reconcile.forecasting.history._regressors import (
-    NO_CATEGORY,
     at_every_node,
     read_categories,
     read_numbers,
@@ -66,7 +70,12 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
         return values
 
     bottom = joined(sales.bottom, actuals)
-    _warn_of_erased_values(sales, bottom[old_cells], options.target)
+    warn_of_erased_values(sales, bottom[old_cells], options.target)
+    warn_of_shrunken_dates(sales, bottom[old_cells])
+    if series is not sales.series:
+        is_new = places_among(added.hierarchy, sales.series) < 0
+        is_absent = places_among(sales.series, added.hierarchy) < 0
+        warn_of_replaced_series(sales, added.hierarchy, is_new, is_absent)
     has_row = np.zeros(shape, dtype=bool)
     has_row[old_cells] = sales.has_row
     has_row[added_cells] |= has_added_row
@@ -78,7 +87,7 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
         else:
             column = read_numbers(frame, name, "regressors=")
         by_series = joined(by_node[:, sales.series.bottom], column)
-        _warn_of_lost_regressor(sales, name, by_series[old_cells], category_values.get(name))
+        warn_of_lost_regressor(sales, name, by_series[old_cells], category_values.get(name))
         regressors[name] = at_every_node(series, by_series, are_codes=name in category_values)
     form = sales.form
     if series is not sales.series:
@@ -87,41 +96,6 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
         schema, series, frequency, dates, bottom, has_row, regressors, form, category_values
     )
     return without_blank_end(all_sales, options.target)
-
-
-def _warn_of_erased_values(sales: Sales, after: Array, target: str) -> None:
-    """`after` has the history's own cells, once the new rows have replaced some."""
-    is_erased = np.isnan(after) & ~np.isnan(sales.bottom)
-    if is_erased.any():
-        names = sales.bottom_names(is_erased.any(axis=0))
-        first = sales.dates[is_erased.any(axis=1).argmax()]
-        text = (
-            f"Nulls in the new rows erase {counted(int(is_erased.sum()), 'known value')} of "
-            f"{target!r}, for {listed(names)}, from {shown(first)}. To keep those, drop the rows "
-            "that are null."
-        )
-        warn(UnreliableWarning(text, kind="erased_values", subject=names, override="target"))
-
-
-def _warn_of_lost_regressor(
-    sales: Sales, name: str, after: Array, categories: list[str] | None
-) -> None:
-    """Warn if known values become null, or a category that is new, as after a failed join."""
-    before = sales.bottom_regressor(name)
-    is_lost = np.isnan(after)
-    if categories is not None:
-        is_lost |= after >= len(sales.category_values[name])
-        if NO_CATEGORY in categories:
-            is_lost |= after == categories.index(NO_CATEGORY)
-    is_lost &= ~np.isnan(before) & (after != before)
-    if is_lost.any():
-        first = sales.dates[is_lost.any(axis=1).argmax()]
-        what = "nulls" if categories is None else "nulls, or values that it never had"
-        text = (
-            f"The new rows replace {counted(int(is_lost.sum()), 'known value')} of the regressor "
-            f"{name!r} with {what}, from {shown(first)}. Check that column."
-        )
-        warn(UnreliableWarning(text, kind="erased_values", subject=name, override="regressors"))
 
 
 def only_series_of(history: Sales, sales: Sales) -> Sales:
