@@ -113,7 +113,7 @@ def test_an_outage_that_is_longer_than_any_holiday_is_pointed_out():
 
 def test_each_update_names_the_dates_that_it_skips_but_not_a_weekend():
     table = sales("D", 100)
-    table = table[(table["ds"].dt.dayofweek < 5) & (table["ds"] != "2020-02-12")]
+    table = table[(table["ds"].dt.day_of_week < 5) & (table["ds"] != "2020-02-12")]
     model = forecaster("D").fit(table[table["ds"] <= "2020-04-03"])
     model.update(table[table["ds"] == "2020-04-06"])
     with pytest.warns(AssumptionWarning, match="between 2020-04-06 and 2020-04-08"):
