@@ -47,7 +47,7 @@ def test_a_measure_that_overrides_determine_has_no_interval(ratios):
     assert_close(ends_of_shop_a(ratios, revenue=1600, price=5)["units"], [320, 320])
 
 
-def ends_under_prices(prices, kind="fixed"):
+def ends_under_prices(prices, kind="fixed", measure="price"):
     """Return the intervals at prices of about 5, or else those given by (region, shop)."""
     rng = np.random.default_rng(0)
     sales = pd.DataFrame({"region": list("NNS") * 70, "shop": list("ABC") * 70})
@@ -62,7 +62,7 @@ def ends_under_prices(prices, kind="fixed"):
         coverage=0.8,
     )
     plan = pd.DataFrame(list(prices), columns=["region", "shop"]).assign(plan=prices.values())
-    plan = plan.assign(measure="price", ds=pd.Timestamp("2024-03-11"))
+    plan = plan.assign(measure=measure, ds=pd.Timestamp("2024-03-11"))
     result = model.fit(sales).predict(1, plan, **{kind: "plan"})
     keys = result["shop"].fillna(result["region"]).fillna("total")
     return result.set_index([result["measure"], keys])[ENDS]
@@ -94,3 +94,12 @@ def test_a_cap_on_every_price_caps_the_revenue_of_the_sums_too():
 def test_a_fixed_numerator_is_divided_by_the_interval_of_its_denominator():
     ends = ends_of_shop_a(RATIOS, units=2)
     assert_close(ends["basket"], 2 / ends["visits"].to_numpy()[::-1])
+
+
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_a_limit_on_the_units_does_not_narrow_the_price(side):
+    limit = {"lower": 290, "upper": 320}[side]
+    free = ends_under_prices({("N", "A"): {"lower": 1, "upper": 1e4}[side]}, side, "units")
+    limited = ends_under_prices({("N", "A"): limit}, side, "units")
+    assert limit in limited.loc[("units", "A")].to_numpy()
+    assert_close(limited.loc["price"], free.loc["price"], 1e-3)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import reconciled_ratio
+from reconcile._messages import silenced
 from reconcile._schema import Interval, Ratio, from_the_bottom_up, quotient
 from reconcile.forecasting._lookup import SeriesName, row_position
 from reconcile.forecasting._options import FORECAST, MEASURE
@@ -89,7 +90,8 @@ def look_ahead_at_measures(
         of_target, limits = meet_plans(ahead, ratios, columns)
     else:
         of_target, limits = solve_within_limits(ahead, ratios, columns)
-    of_target = {target: of_target[target] for target in ahead}
+    as_solved = of_target
+    of_target = {target: as_solved[target] for target in ahead}
     for name in from_the_bottom_up(ratios):
         top, bottom = ratios[name]
         if is_share(ahead[top].fitted.history, ahead[bottom].fitted.history):
@@ -101,8 +103,17 @@ def look_ahead_at_measures(
         numerator, denominator = (
             Part(predictions[part], ahead[part].fitted.history) for part in ratio
         )
-        outlook = of_target[ratio.numerator]
         intervals = ahead[ratio.numerator].options.intervals
+        of_denominator = limits.get(ratio.denominator, {})
+        if spread == "errors" and intervals and _has_bounds(of_denominator):
+            uncut = _with_uncut_intervals(
+                denominator.prediction, ahead[ratio.denominator], of_denominator
+            )
+            denominator = denominator._replace(prediction=uncut)
+            if is_share(numerator.history, denominator.history):
+                part = within_whole(as_solved[ratio.numerator].prediction, uncut, intervals)
+                numerator = numerator._replace(prediction=part)
+        outlook = of_target[ratio.numerator]
         fitted_node = pd.Index(outlook.fitted_nodes).get_indexer(outlook.prediction.rows.series)
         quotients = ratio_columns(numerator, denominator, intervals, fitted_node)
         own_limits = {kind: values.ravel() for kind, values in limits.get(name, {}).items()}
@@ -120,6 +131,26 @@ def look_ahead_at_measures(
         _fit_intervals(quotients, intervals, own_limits if spread == "errors" else {})
         predictions[name] = replace(outlook.prediction, columns=quotients)
     return Outlooks(of_target, predictions, ratios)
+
+
+def _has_bounds(limits: LimitArrays) -> bool:
+    return any(np.isfinite(limits[side]).any() for side in ("lower", "upper") if side in limits)
+
+
+def _with_uncut_intervals(denominator: Prediction, ahead: Ahead, limits: LimitArrays) -> Prediction:
+    """Give a denominator the widths that it has without its lower and upper `limits`.
+
+    Those say nothing of the ratio, and the errors that cancel in it were measured without them.
+    """
+    overrides = {"fixed": limits["fixed"]} if "fixed" in limits else {}
+    with silenced():
+        free = ahead.within(overrides).prediction.columns
+    columns = dict(denominator.columns)
+    for interval in ahead.options.intervals:
+        for end in interval.ends:
+            moved = columns[FORECAST] + free[end] - free[FORECAST]
+            columns[end] = np.maximum(moved, np.minimum(columns[end], 0.0))
+    return replace(denominator, columns=columns)
 
 
 def _fit_intervals(
