@@ -1,11 +1,27 @@
-"""Warns of later rows that seem to repeat earlier ones under other keys or dates."""
+"""Warns of later rows with odd figures, or that repeat earlier ones under other keys or dates."""
 
 import numpy as np
 
+from reconcile._engine.learning._actuals import warn_of_first_empty_window
+from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._row_record import RowRecord
+from reconcile._engine.solving._units import warn_of_unlike_latest_window
 from reconcile._messages import listed, warn
 from reconcile._schema import Rows, find_codes, recoded_as
 from reconcile.exceptions import UnreliableWarning
+
+
+def warn_of_odd_figures(earlier: RowRecord, past: Past) -> None:
+    """Compare the latest date of a `past` with those that it had `earlier`."""
+    n_earlier = len(earlier.has_row)
+    assert past.record is not None
+    dates = past.record.times.columns["date"][:: past.record.width]
+    # With origins, the windows of one date lie apart, and the last window need not be new.
+    if "origin" in earlier.times.columns and past.periods is None and dates.dtype.kind != "O":
+        n_earlier = int((dates <= earlier.times.columns["date"].max()).sum())
+        past = past.in_order(np.argsort(dates, kind="stable"))
+    warn_of_first_empty_window(past.actuals)
+    warn_of_unlike_latest_window(past, n_earlier)
 
 
 def warn_of_replaced_series(record: RowRecord, later: Rows) -> None:

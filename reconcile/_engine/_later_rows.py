@@ -13,13 +13,15 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine._group import Group
-from reconcile._engine._later_checks import warn_of_replaced_series, warn_of_restamped_dates
-from reconcile._engine.learning._actuals import warn_of_first_empty_window
+from reconcile._engine._later_checks import (
+    warn_of_odd_figures,
+    warn_of_replaced_series,
+    warn_of_restamped_dates,
+)
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import Learnt
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._placing import PastColumns, PlacedHistory
-from reconcile._engine.solving._units import warn_of_unlike_latest_window
 from reconcile._schema import Rows, find_codes, recoded_as
 from reconcile._validation import History
 from reconcile.exceptions import InputError
@@ -44,8 +46,7 @@ def with_later_rows(group: Group, rows: Rows, columns: PastColumns) -> Group:
         updated = _placed_anew(group, rows, columns)
     warn_of_replaced_series(record, rows)
     warn_of_restamped_dates(record, rows)
-    warn_of_first_empty_window(updated.past.actuals)
-    warn_of_unlike_latest_window(updated.past, len(record.has_row))
+    warn_of_odd_figures(record, updated.past)
     return replace(updated, past=_without_forgotten_rows(updated))
 
 

@@ -69,7 +69,7 @@ def _of_quantiles(
         f"{name!r} has never exceeded 1, but {highest!r} passes {denominator!r} in "
         f"{counted(count, 'row')}, such as {rows.text(int(is_above.argmax()))}. If it is a share, "
         f"pass upper={ {numerator: denominator} }. That limit does not follow an override of "
-        f"{denominator!r}. With spread='size', it binds only the mean."
+        f"{denominator!r}, and skips its nulls. With spread='size', it binds only the mean."
     )
     return UnreliableWarning(text, kind="share_range", subject=name, override="upper", count=count)
 

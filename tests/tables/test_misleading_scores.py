@@ -198,3 +198,18 @@ def test_null_keys_that_have_become_text_are_named(text):
     with pytest.warns(ReconcileWarning) as caught:
         shops().fit(TABLE).transform(TABLE.fillna({"shop": text}))
     assert f"'shop' has the text '{text}'" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "kind"),
+    [("y", 0, "zero_night"), ("y", 1000, "other_units"), ("model", 1000, "other_units")],
+)
+def test_a_bad_night_is_pointed_out_when_several_cutoffs_have_forecast_it(column, factor, kind):
+    once = cutoffs(walks(41), 1)
+    table = pd.concat([once.assign(cutoff=once["cutoff"] - back) for back in range(4)])
+    is_last = table["day"] == table["day"].max()
+    fitted = shops().fit(table[~is_last])
+    night = table[is_last & (table["cutoff"] < table["cutoff"].max() - 1)]
+    with pytest.warns(UnreliableWarning) as caught:
+        fitted.partial_fit(night.assign(**{column: factor * night[column]}))
+    assert [warning.message.kind for warning in caught] == [kind]

@@ -71,6 +71,10 @@ class Past:
         record = self.record.followed_by(later.record)
         return replace(self._mapped(lambda rows: joined[id(rows)]), record=record)
 
+    def in_order(self, windows: Array) -> "Past":
+        """Return the actuals and forecasts with their windows in another order, and no record."""
+        return replace(self._mapped(lambda rows: rows[windows]), record=None)
+
     def since(self, window: int) -> "Past":
         """Forget the windows before one, in a past with no `periods` or `errors`."""
         assert self.record is not None
