@@ -126,7 +126,7 @@ def nodes_by_name(keys: KeyCodes, hierarchy: CrossSectionalHierarchy) -> Array:
 
 
 def series_named(keys: KeyCodes, series: str | Mapping[str, object] | None) -> Array:
-    """Mark the series that a user means by "shop=A", by "A", or by a mapping of keys."""
+    """Mark the series that a user means by "shop=A", "A" or "North / A", or by a mapping."""
     texts = {
         name: np.array([*label_texts(values), None], dtype=object)[codes]
         for name, values, codes in zip(keys.columns, keys.values, keys.codes, strict=True)
@@ -144,6 +144,9 @@ def series_named(keys: KeyCodes, series: str | Mapping[str, object] | None) -> A
             has_key = np.any(matches, axis=0)
             depth = (keys.codes != NULL).sum(axis=0)
             is_meant = has_key & (depth == depth[has_key].min(initial=len(texts)))
+        if not is_meant.any():  # As the command shows it.
+            paths = [" / ".join(filter(None, row)) for row in zip(*texts.values(), strict=True)]
+            is_meant = np.array(paths, dtype=object) == name
     if not is_meant.any():
         names = keys.to_names()
         raise ValueError(

@@ -326,8 +326,9 @@ def test_a_new_item_says_that_its_outer_key_came_from_above(planned, region):
     assert ("Line 4 has no 'region', so 'South' is taken from above" in note) == (not region)
 
 
-def test_a_series_that_has_stopped_may_keep_its_minus_100_per_cent(planned):
-    after, before, _ = planned(LONG + "North,A,2025-01-01,-100%\n", "--closed", "shop=A")
+@pytest.mark.parametrize("name", ["shop=A", "North / A"])
+def test_a_series_that_has_stopped_may_keep_its_minus_100_per_cent(planned, name):
+    after, before, _ = planned(LONG + "North,A,2025-01-01,-100%\n", "--closed", name)
     assert not after["North/A"].any()
     assert_close(after, before)
 

@@ -79,6 +79,11 @@ def test_a_blank_actual_is_not_a_zero(score):
     assert "lacks 1 actual, of 'B'" in err
 
 
+def test_a_total_that_is_scored_on_fewer_periods_says_so(score):
+    _, out, err = score(actuals="k,2024-12,2025-01,2025-02\nA,1,1,2\nB,2,3,\n")
+    assert "the top level only 1 of those periods" in " ".join((out + err).split())
+
+
 def days(freq, periods):
     dates = pd.date_range("2025-01-01", periods=periods, freq=freq).strftime("%Y-%m-%d")
     return f"k,{','.join(dates)}\nA{',1' * periods}\nB{',2' * periods}\n"

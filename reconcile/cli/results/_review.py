@@ -46,8 +46,16 @@ class Review:
     def headlines(self) -> list[str]:
         """Say in a few sentences how the forecast did."""
         scores = self.scores
-        periods = self.calendar.describe(np.unique(self.position[~np.isnan(scores.actual)]))
+        scored = np.unique(self.position[~np.isnan(scores.actual)])
+        periods = self.calendar.describe(scored)
         lines = [f"Over {periods}, {scores.accuracy()}"]
+        is_top = scores.levels.codes == scores.levels.codes.min()
+        of_top = np.unique(self.position[is_top & ~np.isnan(scores.actual)])
+        if 0 < len(of_top) < len(scored):
+            lines.append(
+                f"Blank actuals leave the top level only {len(of_top):,} of those periods, so its "
+                "error, and any mean of the levels, may mislead."
+            )
         has_rivals = len(set(scores.forecasts) - {LAST_YEAR}) > 1
         if scores.main != FORECAST and (has_rivals or self.quantiles):
             lines.append(f"The forecast is the column {scores.main!r}. --model names another.")
