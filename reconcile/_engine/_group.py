@@ -146,7 +146,8 @@ class Group(Stored):
             past_of = partial(self._past_of_series, model, source)
             rule = absent if self.finds_closed else "unknown"
             base = columns.base[rows.position]
-            is_closed[model] = closed_series(series, nodes, base, past_of, rule) | is_new
+            with prefixed(f"For {model!r}" if self.past.has_several_measures else None):
+                is_closed[model] = closed_series(series, nodes, base, past_of, rule) | is_new
             if self.past.has_several_measures:  # Other units in one would spoil their ratios.
                 values_of = partial(self.past.values_of_series, model)
                 warn_of_unlike_history(model, base, source[nodes], values_of)

@@ -5,7 +5,10 @@ import numpy as np
 from reconcile._engine.learning._actuals import warn_of_first_empty_window
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._row_record import RowRecord
-from reconcile._engine.solving._units import warn_of_unlike_latest_window
+from reconcile._engine.solving._units import (
+    warn_of_unlike_latest_window,
+    warn_of_zeros_as_latest_forecasts,
+)
 from reconcile._messages import listed, warn
 from reconcile._schema import Rows, find_codes, recoded_as
 from reconcile.exceptions import UnreliableWarning
@@ -22,6 +25,7 @@ def warn_of_odd_figures(earlier: RowRecord, past: Past) -> None:
         past = past.in_order(np.argsort(dates, kind="stable"))
     warn_of_first_empty_window(past.actuals)
     warn_of_unlike_latest_window(past, n_earlier)
+    warn_of_zeros_as_latest_forecasts(past, n_earlier)
 
 
 def warn_of_replaced_series(record: RowRecord, later: Rows) -> None:

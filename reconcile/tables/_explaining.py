@@ -29,6 +29,8 @@ def explain_row(
 ) -> pd.DataFrame:
     """Return the causes of one row's change. The arguments are those of `explain`."""
     frame = as_frame(table)
+    if "measure" in where and "measure" not in frame.columns:  # As a forecaster's `explain` has it.
+        raise ValueError("The table has no column 'measure'. Name a measure or a ratio in model=.")
     with silenced():
         output = fitted.output_columns(table, frame, options)
         forecasts = fitted.read(frame, output.models, options)

@@ -9,7 +9,7 @@ import pytest
 from oracle import assert_close
 from shop_tables import long, shops, walks
 
-from reconcile.exceptions import InputError, UnreliableWarning
+from reconcile.exceptions import InputError, ReconcileWarning, UnreliableWarning
 
 PAST = long(walks(60))[["shop", "day", "y"]].eval("pop = 2 * y")
 PAST["f"] = PAST["y"] + np.random.default_rng(0).normal(0, 5, len(PAST))
@@ -131,3 +131,15 @@ def test_a_backtest_warns_of_a_share_above_one_too():
     near_one = PAST.eval("pop = 1.001 * y")
     with pytest.warns(UnreliableWarning, match="never exceeded 1"):
         shops(None, **KNOWN).backtest(near_one)
+
+
+def test_a_measure_with_only_zeros_is_named():
+    given = PAST[-3:].assign(pop=[np.nan, 2000, 0])
+    with pytest.warns(ReconcileWarning) as caught:
+        shops(None, **KNOWN).fit(PAST).transform(given)
+    assert str(caught[0].message).startswith("For 'pop': 'shop=B' have only zero")
+
+
+def test_explain_says_how_to_name_a_measure():
+    with pytest.raises(ValueError, match="in model="):
+        shops(None, **KNOWN).fit(PAST).explain(PAST, "A", 59, measure="share")

@@ -213,3 +213,12 @@ def test_a_bad_night_is_pointed_out_when_several_cutoffs_have_forecast_it(column
     with pytest.warns(UnreliableWarning) as caught:
         fitted.partial_fit(night.assign(**{column: factor * night[column]}))
     assert [warning.message.kind for warning in caught] == [kind]
+
+
+@pytest.mark.parametrize("of_total", [0.0, 1.0])
+def test_a_night_of_zeros_in_the_place_of_forecasts_is_pointed_out(of_total):
+    table = TABLE.drop(columns="cutoff")
+    night = table[table["day"] == table["day"].max()]
+    failed = night.assign(model=night["model"] * np.where(night["shop"].isna(), of_total, 0.0))
+    with pytest.warns(UnreliableWarning, match="'model' are zero in every bottom series"):
+        shops().fit(table.drop(night.index)).partial_fit(failed)

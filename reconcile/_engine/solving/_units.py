@@ -66,6 +66,29 @@ def warn_of_unlike_latest_window(past: Past, n_earlier: int) -> None:
                 warn_of_unlike_history(model, rows[-1], nodes, by_node.__getitem__, what)
 
 
+def warn_of_zeros_as_latest_forecasts(past: Past, n_earlier: int) -> None:
+    """Warn if the latest bottom forecasts are all zero, unlike those of any earlier window."""
+    bottom = past.hierarchy.constraints.bottom
+    for model, history in past.histories.items():
+        forecasts, actuals = history.X, history.y
+        if (
+            forecasts is None
+            or actuals is None
+            or not _FEWEST_PAST_WINDOWS <= n_earlier < len(forecasts)
+        ):
+            continue
+        if (forecasts[-1, bottom] != 0).any() or not (np.abs(actuals[-1]) > 0).any():
+            continue
+        earlier = forecasts[:n_earlier][-_MOST_PAST_WINDOWS:, bottom]
+        if (earlier != 0).any(axis=1).all():
+            text = (
+                f"The latest forecasts in {model!r} are zero in every bottom series, which has not "
+                "happened before, and the weights learn from them. If they are missing, make them "
+                "null."
+            )
+            warn(UnreliableWarning(text, kind="zero_night", subject=model))
+
+
 def warn_of_total_far_from_parts(problem: GridProblem, past_forecasts: Array) -> None:
     """Warn if the total is several times its bottom series' sum, or a fraction, unlike before.
 
