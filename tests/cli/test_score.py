@@ -84,6 +84,14 @@ def test_a_total_that_is_scored_on_fewer_periods_says_so(score):
     assert "the top level only 1 of those periods" in " ".join((out + err).split())
 
 
+@pytest.mark.parametrize(("statistical", "total_error"), [(50, 2 / 152), (0, 62 / 252)])
+def test_a_blank_in_the_first_month_is_a_zero_only_for_a_new_item(score, statistical, total_error):
+    saved = SAVED.replace("45,55,50", f"45,55,{statistical}")
+    _, out, err = score(saved=saved, actuals="k,2025-01,2025-02\nA,100,100\nB,,52\n")
+    assert figures(out).loc[("total", "wape"), "forecast"] == pytest.approx(total_error)
+    assert ("lacks 1 actual, of 'B'" in err) == bool(statistical)
+
+
 def days(freq, periods):
     dates = pd.date_range("2025-01-01", periods=periods, freq=freq).strftime("%Y-%m-%d")
     return f"k,{','.join(dates)}\nA{',1' * periods}\nB{',2' * periods}\n"

@@ -21,7 +21,15 @@ from reconcile.exceptions import (
     ReconcileWarning,
     UnreliableWarning,
 )
-from reconcile.forecasting import ForecastOptions, Sales, SettledSales, read_sales, settle
+from reconcile.forecasting import (
+    FORECAST,
+    STATISTICAL,
+    ForecastOptions,
+    Sales,
+    SettledSales,
+    read_sales,
+    settle,
+)
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     KeyCodes,
@@ -29,7 +37,7 @@ from reconcile.hierarchy import (
     first_rows,
     group_ids,
 )
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 from reconcile.tables import level_labels
 
 _ON_MISSING_ROWS = ("late_rows", "absent_zero", "void")  # The other notes are about forecasting.
@@ -55,11 +63,16 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
         values[node_of_actuals[node] < 0] = 0.0
         return np.where(is_unknown[node], np.nan, values)
 
+    forecasts = {name: _rows_of(scored, rows) for name, scored in saved.forecasts.items()}
     actual = actuals_at(position)
+    unplanned = (
+        forecasts.get(STATISTICAL) or forecasts.get(FORECAST) or next(iter(forecasts.values()))
+    )
+    is_blank = _blank_rows(history, node_of_actuals[node], position) & (unplanned.forecast > 0)
+    actual[_with_sums_above(is_blank, series, node, position)] = np.nan
     _note_empty_end(sales, position, calendar, file_name)
     _note_odd_end(history_notes, position, calendar, file_name)
     _note_unknown(actual, series, node, file_name)
-    forecasts = {name: _rows_of(scored, rows) for name, scored in saved.forecasts.items()}
     before = calendar.year_before(position)
     last_year = np.full(len(rows), np.nan)
     if (before >= 0).all():
@@ -92,6 +105,28 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
         name: values[rows] for name, values in saved.quantiles.get(scores.main, {}).items()
     }
     return Review(scores, series, history, calendar, node, position, quantiles)
+
+
+def _blank_rows(history: SettledSales, node_of_actuals: Array, position: Array) -> Mask:
+    """Mark the rows of bottom series whose cell in the actuals is blank.
+
+    A history takes blanks before a series' first value for the time before its launch. But a short
+    export may begin with the blanks of a series that, by its statistical forecast, was selling.
+    """
+    sales = history.sales
+    is_blank = np.zeros((len(sales.dates), sales.series.n_nodes + 1), dtype=bool)  # One for −1.
+    is_blank[:, sales.series.bottom] = sales.has_row & np.isnan(history.bottom())
+    return is_blank[position, node_of_actuals]
+
+
+def _with_sums_above(
+    is_marked: Mask, series: CrossSectionalHierarchy, node: Array, position: Array
+) -> Mask:
+    """Mark some rows of bottom series, and the rows of their sums in the same period."""
+    periods, period = np.unique(position, return_inverse=True)
+    by_node = np.zeros((series.n_nodes, len(periods)))
+    by_node[node[is_marked], period[is_marked]] = 1.0
+    return (abs(series.constraints.summing) @ by_node[series.bottom])[node, period] > 0
 
 
 def _without_parts(
