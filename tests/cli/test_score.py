@@ -92,6 +92,15 @@ def test_a_blank_in_the_first_month_is_a_zero_only_for_a_new_item(score, statist
     assert ("lacks 1 actual, of 'B'" in err) == bool(statistical)
 
 
+def test_a_month_with_no_row_is_scored_only_if_it_is_said_to_be_zero(score):
+    actuals = ACTUALS.replace("2025-01", "2025-02")
+    _, out, err = score(actuals=actuals)
+    assert figures(out).loc[("total", "wape"), "forecast"] == pytest.approx(2 / 152)
+    assert "so nothing is scored there" in " ".join(err.split())
+    _, out, _ = score("--absent", "zero", actuals=actuals)
+    assert figures(out).loc[("total", "wape"), "forecast"] == pytest.approx(162 / 152)
+
+
 def days(freq, periods):
     dates = pd.date_range("2025-01-01", periods=periods, freq=freq).strftime("%Y-%m-%d")
     return f"k,{','.join(dates)}\nA{',1' * periods}\nB{',2' * periods}\n"

@@ -48,7 +48,7 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
     history, history_notes = _history(file, saved, absent)
     sales = history.sales
     calendar = Calendar(sales.dates, len(sales.dates), sales.frequency)
-    position = _positions(saved, sales, calendar, file_name)
+    position = _positions(saved, sales, calendar, file_name, absent)
     rows = np.flatnonzero(position >= 0)
     position = position[rows]
     series, node = _series_of(saved, sales, KnownKeys.of(sales, file.reading))
@@ -178,12 +178,20 @@ def _history(
     with held_back() as notes:
         history = settle(sales, options)
     for note in notes:
+        if note.kind == "void":  # A forecast takes such periods for zeros, but a score skips them.
+            before, after = map(shown, note.between)
+            note.args = (
+                f"No series has a row between {before} and {after}, so nothing is scored there. "
+                "Check both dates. If nothing was sold, pass absent='zero'.",
+            )
         if note.kind in _ON_MISSING_ROWS:
             warn(note)
     return history, notes
 
 
-def _positions(saved: SavedForecast, sales: Sales, calendar: Calendar, file_name: str) -> Array:
+def _positions(
+    saved: SavedForecast, sales: Sales, calendar: Calendar, file_name: str, absent: str
+) -> Array:
     """Return each row's place among the actuals' dates, or −1 if it has no actuals yet."""
     codes, distinct = pd.factorize(saved.times, sort=True)
     dates = sales.like_dates(pd.Index(distinct))
@@ -205,6 +213,8 @@ def _positions(saved: SavedForecast, sales: Sales, calendar: Calendar, file_name
                 "actuals for the periods of the forecast."
             )
     has_values = np.asarray(~np.isnan(sales.bottom).all(axis=1))
+    if absent == "zero":
+        has_values |= ~sales.has_row.any(axis=1)
     places[~has_values[places]] = -1
     if (places < 0).all():
         raise ValueError(
