@@ -127,7 +127,8 @@ def test_two_copies_go_their_own_ways():
     fitted = shops(SHR).fit(first).partial_fit(second)
     other = copy.copy(fitted)
     fitted.partial_fit(third[:9])
-    other.partial_fit(third[:9].assign(model=0.0))
+    with pytest.warns(UserWarning, match="zero in every bottom series"):
+        other.partial_fit(third[:9].assign(model=0.0))
     fitted.partial_fit(third[9:])
     assert fitted.transform(FUTURE).equals(shops(SHR).fit(PAST).transform(FUTURE))
 
