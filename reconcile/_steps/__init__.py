@@ -12,5 +12,4 @@ from reconcile._steps._chains import (
     with_options,
     with_settings,
 )
-from reconcile._steps._driver import StepDriver, StepParts
-from reconcile._steps._step import Step
+from reconcile._steps._step import Step, StepDriver

@@ -1,27 +1,47 @@
-"""What every pipeline step shares: reading tables, and giving results the caller's form."""
+"""What every pipeline step shares: reading tables, and giving results the caller's form.
+
+A step has two sides. Users call `fit` and `transform`, on tables, and subclasses fill in its hooks.
+Wrappers and long tables hold arrays that are read already, and ask more of it than users do. They
+go through `step.driver`::
+
+    member.driver.fit(history, columns)
+    rows = member.driver.run(batch)
+
+A driver calls the step's public hooks, so a user's subclass keeps its behaviour inside a wrapper.
+An estimator that answers in a way of its own has a subclass of the driver, in its own module.
+
+The step holds all that was learnt, and makes a new driver at each access. So nothing refers back
+to the step, which is cloned, copied, pickled and freed as if there were no drivers.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self, overload
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags, TransformerTags
 
-from reconcile._frames import is_dask
+from reconcile._frames import Table, is_dask
 from reconcile._messages import listed, require_choice, warn
 from reconcile._migration import Stored
 from reconcile._steps._capabilities import Capabilities
-from reconcile._steps._driver import StepDriver, StepParts, require_fitted
+from reconcile._steps._causes import Causes
 from reconcile._steps._lazy import lazily
 from reconcile._typing import FrameT, OptionValue, TableLike
 from reconcile._validation import (
+    HORIZON,
     Batch,
     Columns,
     History,
+    on_dates_of,
     read_history,
+    require_rows,
     warn_if_newest_first,
     warn_unless_errors,
 )
@@ -137,7 +157,7 @@ class Step(Stored, BaseEstimator, ABC):
 
     @property
     @abstractmethod
-    def driver(self) -> StepDriver:
+    def driver(self) -> "StepDriver":
         """Internal. The object through which wrappers and tables drive this step, on arrays."""
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -156,22 +176,13 @@ class Step(Stored, BaseEstimator, ABC):
     @property
     def _columns(self) -> Columns:
         """What reads tables into node order. It is there from the start of `learn`."""
-        return require_fitted(self, self._fitted_columns)
+        if self._fitted_columns is None:
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fitted_columns
 
     def _reads_dask(self) -> bool:
         """Tell whether `fit` passes Dask arrays on to `learn`."""
         return self.capabilities().takes_dask
-
-    def _driver_parts(self) -> StepParts:
-        """Return what a driver needs of this step's private state."""
-        return StepParts(self._fitted_columns, self._output_kind(), self._fit_history)
-
-    def _output_kind(self) -> str | None:
-        """Return what `set_output` asked for, or None."""
-        try:
-            return self._sklearn_output_config.get("transform")
-        except AttributeError:  # It has no default, since scikit-learn tests for its presence.
-            return None
 
     def _fit(self, history: History, columns: Columns) -> Self:
         """Fit for a caller, rather than for a wrapper."""
@@ -217,7 +228,7 @@ class Step(Stored, BaseEstimator, ABC):
         batch = driver.read_batch(table.values, options, table.source)
         return driver.restore(table, self._forecasts(driver, batch))
 
-    def _forecasts(self, driver: StepDriver, batch: Batch) -> Array:
+    def _forecasts(self, driver: "StepDriver", batch: Batch) -> Array:
         """Return the (rows, nodes) results of a batch, with every warning that the user is due."""
         values = driver.run_and_warn(batch)
         self._warn_of_gaps(values)
@@ -247,3 +258,81 @@ class Step(Stored, BaseEstimator, ABC):
             "some rows."
         )
         warn(UnreliableWarning(message, kind="undetermined", subject=columns.subject(nodes)))
+
+
+class StepDriver(ABC):
+    """Fits and runs one `step` on arrays in node order. `Step.driver` makes it."""
+
+    def __init__(self, step: Step) -> None:
+        self.step = step
+
+    @property
+    def columns(self) -> Columns:
+        """What reads tables into the fitted step's node order."""
+        return self.step._columns
+
+    def fit(self, history: History, columns: Columns) -> None:
+        """Fit the step in place, on a history that `columns` has read already."""
+        self.step._fit_history(history, columns)
+
+    def read_batch(
+        self, values: Array, options: Mapping[str, OptionValue], source: object = None
+    ) -> Batch:
+        """Read a call's keyword arguments, once for every step inside this one.
+
+        `values` has shape (rows, nodes). `source` is the caller's table that it came from, whose
+        dates the options are lined up with.
+        """
+        given = {name: value for name, value in options.items() if value is not None}
+        if not given:
+            return Batch.of(values)
+        taken = {option.name: option for option in self.step.capabilities().options}
+        unknown = sorted(given.keys() - taken.keys())
+        if unknown:
+            raise TypeError(f"This {type(self.step).__name__} does not take {listed(unknown)}.")
+
+        n_rows = len(values)
+        tables = {}
+        for name, value in given.items():
+            is_array_of_nodes = (
+                isinstance(value, np.ndarray) and value.shape[-1:] == values.shape[-1:]
+            )
+            if is_array_of_nodes and name != HORIZON.name:
+                self.columns.warn_of_position(name, beside=source)
+            lined_up = on_dates_of(source, value, name)
+            table = taken[name].read(lined_up, name, self.columns, n_rows)
+            tables[name] = require_rows(table, n_rows, name)
+        return Batch.of(values, **tables)
+
+    def run(self, batch: Batch) -> Array:
+        """Return what `transform` would, of shape (rows, nodes), for use inside a wrapper."""
+        return self.step.reconcile(batch)
+
+    def run_and_warn(self, batch: Batch) -> Array:
+        """Like `run`, with the checks that are due before a result goes to the user."""
+        return self.run(batch)
+
+    def run_residuals(self, batch: Batch) -> Array:
+        """Return what `transform_residuals` would. A NaN counts as zero, and stays NaN."""
+        if not has_gaps(batch.values):
+            return self.step.reconcile_residuals(batch)
+        missing = np.isnan(batch.values)
+        result = self.step.reconcile_residuals(batch.holding(np.where(missing, 0.0, batch.values)))
+        result[missing] = np.nan
+        return result
+
+    @abstractmethod
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        """Account for the weighted sum `wanted @ result`, in a batch of one row.
+
+        `result` is that row after the step. Both it and `wanted` have shape (nodes,).
+        """
+
+    def restore(self, table: Table, values: Array) -> Any:
+        """Give a result the form of the caller's `table`, or the one that `set_output` asks for."""
+        # The attribute has no default, since scikit-learn tests for its presence.
+        asked_for = getattr(self.step, "_sklearn_output_config", {})
+        kind = asked_for.get("transform") or get_config()["transform_output"]
+        if kind != "default" and table.labels is None:
+            table = replace(table, labels=list(self.columns.names))
+        return table.restore(values, kind)

@@ -1,6 +1,7 @@
 """A reconciler that chooses its own method."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +9,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import require_choice, silenced
-from reconcile._steps import Capabilities, in_units, with_settings
+from reconcile._steps import Capabilities, Causes, in_units, with_settings
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
-from reconcile._validation import STD, Batch, History, without_empty_rows
+from reconcile._validation import STD, Batch, Columns, History, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.model_selection._auto_driver import AutoDriver, AutoParts
 from reconcile.model_selection._refitting import RefittingBlend
 from reconcile.model_selection.choosing._candidates import (
     default_candidates,
@@ -34,11 +34,16 @@ from reconcile.model_selection.choosing._trials import (
 from reconcile.reconcilers import (
     BOUNDS,
     FIXED,
+    NO_NODE_LIMITS,
+    BlendDriver,
     CautiousMinT,
     MinTReconciler,
     Reconciler,
+    WindowPlan,
     fit_inner,
     forecasting_methods,
+    mean_of_plans,
+    refuse_overrides,
 )
 
 
@@ -289,10 +294,8 @@ class AutoReconciler(RefittingBlend):
         return self._mean(lambda member: driver.run_member_residuals(member, batch))
 
     @property
-    def driver(self) -> AutoDriver:
-        our_methods = forecasting_methods(AutoReconciler)
-        lent = AutoParts(self._careful, self._refit_members, self._updates(), our_methods)
-        return AutoDriver(self, self._driver_parts(), lent)
+    def driver(self) -> "AutoDriver":
+        return AutoDriver(self)
 
     def _refit_members(self, history: History, settings: Mapping[str, object]) -> None:
         """Put copies that are fitted on other rows in the place of the chosen methods."""
@@ -304,3 +307,87 @@ class AutoReconciler(RefittingBlend):
         self.reconcilers_ = [
             member.driver.refitted(history, **settings) for member in self.reconcilers_
         ]
+
+
+class AutoDriver(BlendDriver):
+    """Runs the chosen methods so that all are robust and obey limits, even those that cannot."""
+
+    step: AutoReconciler
+
+    def can_update(self) -> bool:
+        return self.step._can_update()
+
+    def update(self, history: History) -> None:
+        self.step._update(history, self.columns)
+
+    def n_rows_needed(self) -> int | None:
+        return self.step._n_rows_needed()
+
+    def given_members(self) -> list[Reconciler]:
+        candidates = self.step.candidates
+        if candidates is None:
+            candidates = ["shr"]  # It stands for the defaults, which depend on the history.
+        return list(named_candidates(candidates).values())
+
+    def given_hierarchy(self) -> Hierarchy | None:
+        return self.step.hierarchy or super().given_hierarchy()
+
+    def set_hierarchy(self, hierarchy: Hierarchy) -> None:
+        self.step.hierarchy = hierarchy
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        """Choose across series at the finest grain, and use that choice at every grain."""
+        auto = self.step
+        refuse_overrides(auto, forecasting_methods(type(auto)), forecasting_methods(AutoReconciler))
+        fitted = fit_inner(with_settings(auto, **NO_NODE_LIMITS), finest, Columns(series))
+        assert isinstance(fitted, type(auto))
+        plans = []
+        for chosen in fitted.reconcilers_:
+            member = with_settings(chosen, bounds=auto.bounds, immutable=auto.immutable)
+            plans.append(member.driver.window_plan(finest, series))
+        plan = mean_of_plans(plans, fitted.weights_)
+        if auto.candidates is None:
+            for mint in plan.members:
+                if mint.covariance == "sam":
+                    # Coarse grains have too few rows to go without shrinkage.
+                    mint.covariance = "shr"
+        return plan._replace(bounds=auto.bounds, summary=fitted.summary())
+
+    def refitted(self, history: History, **settings: object) -> Reconciler:
+        """Refit the chosen methods, but keep the choice: one among so few cannot overfit."""
+        parameters = with_settings(self.step, **settings).get_params(deep=False)
+        other = copy(self.step).set_params(**parameters)
+        other._refit_members(history, settings)
+        return other
+
+    def summary(self) -> str:
+        return self.step.summary()
+
+    def run_member(self, member: Reconciler, batch: Batch) -> Array:
+        """Return a member's result, moved into any limits by row that the member does not take."""
+        result = member.driver.run(self._guarded(member, batch))
+        taken = {option.name for option in member.capabilities().options}
+        lacked = {BOUNDS.name, FIXED.name} - taken
+        if self.step._careful is None or lacked.isdisjoint(batch.options):
+            return result
+        return self.step._careful.driver.run(batch.holding(result))
+
+    def run_member_residuals(self, member: Reconciler, batch: Batch) -> Array:
+        """Return what a member leaves of a batch of residuals."""
+        return member.driver.run_residuals(self._guarded(member, batch))
+
+    def _guarded(self, member: Reconciler, batch: Batch) -> Batch:
+        """Tame the wild forecasts in a batch, for a member that does not do that itself."""
+        if self.step._careful is None or member.driver.has_guard:
+            return batch
+        return batch.holding(self.step._careful.driver.guarded(batch.values))
+
+    def _member_causes(self, member: Reconciler, batch: Batch, wanted: Array) -> Causes:
+        guarded = self._guarded(member, batch)
+        result = np.nan_to_num(member.driver.run(guarded)[0])
+        pull, by_guard, by_limits = member.driver.causes(guarded, wanted, result)
+        if guarded is not batch:
+            limited = np.nan_to_num(self.run_member(member, batch)[0])
+            by_guard += pull @ np.nan_to_num(guarded.values - batch.values)[0]
+            by_limits += wanted @ (limited - result)
+        return Causes(pull, by_guard, by_limits)

@@ -1,9 +1,8 @@
 """The `partial_fit` of a reconciler that must see all of its rows again."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from copy import copy
-from typing import NamedTuple, Self
+from typing import Self
 
 from reconcile._typing import TableLike
 from reconcile._validation import (
@@ -15,14 +14,6 @@ from reconcile._validation import (
 )
 from reconcile.exceptions import InputError
 from reconcile.reconcilers import Blend
-
-
-class Updates(NamedTuple):
-    """The private methods that a `RefittingBlend` lends to its driver."""
-
-    can_update: Callable[[], bool]
-    update: Callable[[History, Columns], None]
-    n_rows_needed: Callable[[], int | None]
 
 
 class RefittingBlend(Blend):
@@ -94,9 +85,6 @@ class RefittingBlend(Blend):
     def _fit_history(self, history: History, columns: Columns) -> None:
         self._kept = None
         super()._fit_history(self._remembered(history), columns)
-
-    def _updates(self) -> Updates:
-        return Updates(self._can_update, self._update, self._n_rows_needed)
 
 
 def _nothing_to_add_to(owner: str) -> InputError:

@@ -12,7 +12,6 @@ from reconcile.probabilistic.base._added_errors import AddedErrors, AddedErrorsD
 from reconcile.probabilistic.errors._error_table import ErrorTable, root_mean_squares
 from reconcile.probabilistic.errors._held_out import HeldOut, held_out
 from reconcile.probabilistic.errors._pool import ResidualPool  # Format 1 looks for it here.
-from reconcile.reconcilers import ReconcilerParts
 
 _ROUNDING = 1e-9  # So that a tail of exactly 1 / (rows + 1) counts as seen.
 
@@ -91,7 +90,7 @@ class BootstrapReconciler(AddedErrors):
 
     @property
     def driver(self) -> "BootstrapDriver":
-        return BootstrapDriver(self, self._driver_parts(), self._held_out, self._pool)
+        return BootstrapDriver(self, self._held_out, self._pool)
 
 
 class BootstrapDriver(AddedErrorsDriver):
@@ -103,11 +102,10 @@ class BootstrapDriver(AddedErrorsDriver):
     def __init__(
         self,
         step: BootstrapReconciler,
-        parts: ReconcilerParts,
         held_out: HeldOut | None,
         pool: ResidualPool | None,
     ) -> None:
-        super().__init__(step, parts, held_out)
+        super().__init__(step, held_out)
         self._fitted_pool = pool
 
     @property

@@ -172,4 +172,4 @@ class ConditioningReconciler(GivesIntervals):
 
     @property
     def driver(self) -> ConditioningDriver:
-        return ConditioningDriver(self, self._driver_parts(), self._past)
+        return ConditioningDriver(self, self._past)

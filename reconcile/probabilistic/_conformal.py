@@ -12,7 +12,7 @@ from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, Mask
 from reconcile.probabilistic.base._wrapper import IntervalDriver, IntervalWrapper
 from reconcile.probabilistic.errors._held_out import HeldOut, without_limits
-from reconcile.reconcilers import Reconciler, ReconcilerParts, fit_inner
+from reconcile.reconcilers import Reconciler, fit_inner
 
 _GOLDEN = (5**0.5 - 1) / 2
 _ROUNDING = 1e-9  # So that a count which is whole but for rounding is not rounded up.
@@ -84,9 +84,7 @@ class ConformalReconciler(IntervalWrapper):
 
     @property
     def driver(self) -> "ConformalDriver":
-        return ConformalDriver(
-            self, self._driver_parts(), self._held_out, self._unlimited, self._sizes
-        )
+        return ConformalDriver(self, self._held_out, self._unlimited, self._sizes)
 
 
 class ConformalDriver(IntervalDriver):
@@ -102,12 +100,11 @@ class ConformalDriver(IntervalDriver):
     def __init__(
         self,
         step: ConformalReconciler,
-        parts: ReconcilerParts,
         held_out: HeldOut | None,
         unlimited: Reconciler | None,
         sizes: Array | None,
     ) -> None:
-        super().__init__(step, parts, held_out)
+        super().__init__(step, held_out)
         self._unlimited = unlimited
         self._sizes = sizes
 

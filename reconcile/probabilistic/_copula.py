@@ -29,7 +29,6 @@ from reconcile.probabilistic.laws._sphere import Sphere
 from reconcile.reconcilers import (
     Limits,
     Reconciler,
-    ReconcilerParts,
     WindowPlan,
     as_reconciler,
     fit_inner,
@@ -177,7 +176,7 @@ class CopulaReconciler(DrawingWrapper):
 
     @property
     def driver(self) -> "CopulaDriver":
-        return CopulaDriver(self, self._driver_parts(), self._held_out, self._zero_shares)
+        return CopulaDriver(self, self._held_out, self._zero_shares)
 
 
 class CopulaDriver(DrawingDriver):
@@ -192,11 +191,10 @@ class CopulaDriver(DrawingDriver):
     def __init__(
         self,
         step: CopulaReconciler,
-        parts: ReconcilerParts,
         held_out: HeldOut | None,
         zero_shares: Array | None,
     ) -> None:
-        super().__init__(step, parts, held_out)
+        super().__init__(step, held_out)
         self._zero_shares = zero_shares
 
     def is_nonnegative(self) -> bool:

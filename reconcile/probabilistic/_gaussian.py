@@ -15,7 +15,7 @@ from reconcile.probabilistic.base._added_errors import AddedErrors, AddedErrorsD
 from reconcile.probabilistic.base._sampling import random_mixtures
 from reconcile.probabilistic.errors._error_table import ErrorTable
 from reconcile.probabilistic.errors._held_out import HeldOut, held_out
-from reconcile.reconcilers import ReconcilerParts, fit_inner
+from reconcile.reconcilers import fit_inner
 
 # Mixtures of fewer rows than bottom nodes lie in a subspace. Independent errors get this share of
 # the variance: enough for the draws to vary in every direction, and little enough that they keep
@@ -141,7 +141,7 @@ class GaussianReconciler(CovarianceSlots, AddedErrors):
 
     @property
     def driver(self) -> "GaussianDriver":
-        return GaussianDriver(self, self._driver_parts(), self._held_out, self._variance_cache)
+        return GaussianDriver(self, self._held_out, self._variance_cache)
 
 
 @dataclass
@@ -160,11 +160,10 @@ class GaussianDriver(AddedErrorsDriver):
     def __init__(
         self,
         step: GaussianReconciler,
-        parts: ReconcilerParts,
         held_out: HeldOut | None,
         cache: VarianceCache | None,
     ) -> None:
-        super().__init__(step, parts, held_out)
+        super().__init__(step, held_out)
         self._cache = cache or VarianceCache()
 
     def base_covariance(self) -> StructuredMatrix:

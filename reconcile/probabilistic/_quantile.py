@@ -35,7 +35,6 @@ from reconcile.probabilistic.quantiles._weighting import (
 from reconcile.reconcilers import (
     HorizonWiseReconciler,
     Reconciler,
-    ReconcilerParts,
     WindowPlan,
     as_reconciler,
     fit_inner,
@@ -178,7 +177,7 @@ class QuantileReconciler(DrawingWrapper):
 
     @property
     def driver(self) -> "QuantileDriver":
-        return QuantileDriver(self, self._driver_parts(), self._past, self._usual)
+        return QuantileDriver(self, self._past, self._usual)
 
 
 class QuantileDriver(DrawingDriver):
@@ -190,11 +189,10 @@ class QuantileDriver(DrawingDriver):
     def __init__(
         self,
         step: QuantileReconciler,
-        parts: ReconcilerParts,
         past: QuantilePast | None,
         usual: Array | None,
     ) -> None:
-        super().__init__(step, parts, None)
+        super().__init__(step, None)
         self._past = past
         self._usual = usual
 

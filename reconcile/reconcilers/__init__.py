@@ -21,14 +21,13 @@ from reconcile.reconcilers._top_down import TopDownReconciler
 from reconcile.reconcilers._two_step import TwoStepReconciler
 from reconcile.reconcilers.base._blend import Blend, BlendDriver
 from reconcile.reconcilers.base._composite import Composite, CompositeDriver
-from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
 from reconcile.reconcilers.base._nesting import (
     as_reconciler,
     errors_left,
     first_hierarchy,
     fit_inner,
 )
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.base._takes_horizon import TakesHorizon
 from reconcile.reconcilers.base._window_plan import (
     NO_NODE_LIMITS,

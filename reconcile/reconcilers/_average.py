@@ -90,7 +90,7 @@ class AverageReconciler(TakesHorizon, Blend):
 
     @property
     def driver(self) -> "AverageDriver":
-        return AverageDriver(self, self._driver_parts())
+        return AverageDriver(self)
 
 
 class AverageDriver(BlendDriver):

@@ -52,7 +52,7 @@ class BiasCorrector(Step):
 
     @property
     def driver(self) -> "BiasDriver":
-        return BiasDriver(self, self._driver_parts())
+        return BiasDriver(self)
 
     def _warn_of_gaps(self, values: Array) -> None:
         """A later step fills the gaps, or warns."""

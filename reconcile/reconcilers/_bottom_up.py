@@ -20,8 +20,7 @@ from reconcile.linalg import (
     row_squares,
 )
 from reconcile.reconcilers._finest_up import FinestUpReconciler
-from reconcile.reconcilers.base._driver import ReconcilerDriver
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.base._window_plan import (
     WindowPlan,
     forecasting_methods,
@@ -109,7 +108,7 @@ class BottomUpReconciler(Reconciler):
 
     @property
     def driver(self) -> "BottomUpDriver":
-        return BottomUpDriver(self, self._driver_parts())
+        return BottomUpDriver(self)
 
 
 class BottomUpDriver(ReconcilerDriver):

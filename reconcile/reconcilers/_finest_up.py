@@ -6,8 +6,7 @@ from reconcile._steps import Causes
 from reconcile._validation import Batch
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, KroneckerConstraints
-from reconcile.reconcilers._mint import MinTReconciler
-from reconcile.reconcilers._mint_driver import MinTDriver
+from reconcile.reconcilers._mint import MinTDriver, MinTReconciler
 
 
 class FinestUpReconciler(MinTReconciler):
@@ -22,7 +21,7 @@ class FinestUpReconciler(MinTReconciler):
 
     @property
     def driver(self) -> "FinestUpDriver":
-        return FinestUpDriver(self, self._driver_parts(), self._mint_parts())
+        return FinestUpDriver(self)
 
 
 class FinestUpDriver(MinTDriver):

@@ -94,7 +94,7 @@ class HorizonWiseReconciler(TakesHorizon, Composite):
 
     @property
     def driver(self) -> "HorizonWiseDriver":
-        return HorizonWiseDriver(self, self._driver_parts())
+        return HorizonWiseDriver(self)
 
 
 class HorizonWiseDriver(CompositeDriver):

@@ -9,8 +9,7 @@ from reconcile._validation import Batch, Columns, History, Option
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy, unconstrained, whole_level
 from reconcile.linalg import Array, Constraints, Solver, StructuredMatrix
-from reconcile.reconcilers.base._driver import ReconcilerDriver
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.guards._singular import checked_solver
 from reconcile.reconcilers.limits._limits import Limits
 from reconcile.reconcilers.solving._gaps import bottom_up_solver, filled
@@ -205,7 +204,7 @@ class LevelConditionalReconciler(CovarianceSlots, Reconciler):
 
     @property
     def driver(self) -> "LevelConditionalDriver":
-        return LevelConditionalDriver(self, self._driver_parts())
+        return LevelConditionalDriver(self)
 
 
 class LevelConditionalDriver(ReconcilerDriver):

@@ -3,10 +3,11 @@
 from typing import ClassVar, overload
 
 import numpy as np
+from sklearn.base import clone
 
 from reconcile._frames import is_dask
 from reconcile._messages import require_choice
-from reconcile._steps import Capabilities, in_units, projection
+from reconcile._steps import Capabilities, Causes, in_units, projection
 from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
 from reconcile._validation import STD, Batch, History
 from reconcile.covariance import (
@@ -19,9 +20,9 @@ from reconcile.covariance import (
     side_constraints,
 )
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Constraints, Guard, Solver
-from reconcile.reconcilers._mint_driver import MinTDriver, MinTParts
-from reconcile.reconcilers.base._updatable import Updatable
+from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
+from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver
+from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
 from reconcile.reconcilers.guards._overfit import warn_if_overfitted
 from reconcile.reconcilers.guards._robust import guard_for
 from reconcile.reconcilers.guards._singular import checked_solver
@@ -252,11 +253,8 @@ class MinTReconciler(CovarianceSlots, Updatable):
         return self._projector().apply_map(columns)
 
     @property
-    def driver(self) -> MinTDriver:
-        return MinTDriver(self, self._driver_parts(), self._mint_parts())
-
-    def _mint_parts(self) -> MinTParts:
-        return MinTParts(self._updates(), self._projector, MinTReconciler)
+    def driver(self) -> "MinTDriver":
+        return MinTDriver(self)
 
     def _has_users_learn(self) -> bool:
         return type(self).learn is not MinTReconciler.learn
@@ -317,3 +315,62 @@ class CautiousMinT(MinTReconciler):
 
     _rescaled_reach = 2.5  # Half of the plain guard's reach, and not widened for the row.
     _checks_for_overfit = False  # `AutoReconciler` has made a fuller test.
+
+
+class MinTDriver(UpdatableDriver):
+    """Answers for MinT."""
+
+    step: MinTReconciler
+    has_guard = True
+
+    # Whether a window must give the bottom series' finest periods a variance of zero.
+    trusts_finest_bottom = False
+
+    def weight_by_std(self) -> None:
+        self.step.rescale = True
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        """It is its own only member, so a subclass's `reconcile` is used.
+
+        A subclass's `learn` would see no history, since the covariance is learnt by grain.
+        """
+        mint = self.step
+        if mint.along is not None:
+            return super().window_plan(finest, series)
+        refuse_overrides(mint, fitting_methods(type(mint)), fitting_methods(MinTReconciler))
+        member = clone(mint)
+        member.hierarchy = None
+        return WindowPlan([member], [1.0], bounds=mint.bounds)
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        return self.step._projector().causes(batch, wanted, result)
+
+    def guarded(self, rows: Array) -> Array:
+        """Return the (rows, nodes) that another reconciler must start from to be as robust."""
+        guard = self.step._projector().learnt.guard
+        if guard is None:
+            return rows
+        return guard.guarded(rows).rows
+
+    def base_covariance(self) -> StructuredMatrix | None:
+        estimator = self.step.covariance_estimator_
+        if not estimator.has_units:
+            return None
+        return estimator.operator_
+
+    def fitted_estimator(self, short_name: str) -> CovarianceEstimator | None:
+        mint = self.step
+        is_same = isinstance(mint.covariance, str) and mint.covariance.lower() == short_name.lower()
+        if is_same and mint.along is None:
+            return mint.covariance_estimator_
+        return None
+
+    def variance_of(self, errors: StructuredMatrix) -> Array:
+        projector = self.step._projector()
+        solver = projector.learnt.solver
+        if errors is solver.covariance and not len(projector.pinned):
+            return solver.projection.variance()
+        return super().variance_of(errors)
+
+    def variance_with_std(self, std: Array, errors: StructuredMatrix) -> Array:
+        return self.step._projector().variance_with_std(std, errors)

@@ -25,8 +25,7 @@ from reconcile._typing import OptionValue, TableLike
 from reconcile._validation import Batch, Columns, History, require_hierarchy
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.reconcilers.base._driver import ReconcilerDriver
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.limits._limits import Limits
 
 
@@ -106,7 +105,7 @@ class ReconcilerPipeline(Pipeline, Reconciler):
 
     @property
     def _columns(self) -> Columns:
-        return self.driver.columns
+        return _reconcilers_in(self)[-1]._columns
 
     def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
         if not _reconcilers_in(self):
@@ -145,17 +144,13 @@ class ReconcilerPipeline(Pipeline, Reconciler):
 
     @property
     def driver(self) -> "PipelineDriver":
-        return PipelineDriver(self, self._driver_parts())
+        return PipelineDriver(self)
 
 
 class PipelineDriver(ReconcilerDriver):
     """Answers for a pipeline by asking its steps. The pipeline itself keeps nothing of a fit."""
 
     step: ReconcilerPipeline
-
-    @property
-    def columns(self) -> Columns:
-        return _reconcilers_in(self.step)[-1].driver.columns
 
     def restore(self, table: Table, values: Array) -> Any:
         return _reconcilers_in(self.step)[-1].driver.restore(table, values)

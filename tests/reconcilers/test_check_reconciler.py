@@ -170,7 +170,7 @@ class Unguarded(Sums):
 
     @property
     def driver(self):
-        return UnguardedDriver(self, self._driver_parts())
+        return UnguardedDriver(self)
 
 
 class UnguardedDriver(ReconcilerDriver):

@@ -59,7 +59,7 @@ class WindowReconciler(Blend):
 
     @property
     def driver(self) -> "WindowDriver":
-        return WindowDriver(self, self._driver_parts())
+        return WindowDriver(self)
 
     def with_bounds(self, batch: Batch) -> Batch:
         """Return the batch with the constructor's bounds, less the known part, among its own."""

@@ -19,7 +19,6 @@ from reconcile.reconcilers import (
     CompositeDriver,
     HorizonWiseReconciler,
     Reconciler,
-    ReconcilerParts,
     TakesHorizon,
     WindowPlan,
     as_reconciler,
@@ -102,10 +101,8 @@ class IntervalDriver(CompositeDriver):
     # The wrapper that the driver was written for, from which a user's class may derive.
     _our_class: type[IntervalWrapper]
 
-    def __init__(
-        self, step: IntervalWrapper, parts: ReconcilerParts, held_out: HeldOut | None
-    ) -> None:
-        super().__init__(step, parts)
+    def __init__(self, step: IntervalWrapper, held_out: HeldOut | None) -> None:
+        super().__init__(step)
         self._held_out = held_out
 
     def given_members(self) -> list[Reconciler]:

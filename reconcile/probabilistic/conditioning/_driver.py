@@ -21,7 +21,7 @@ from reconcile.probabilistic.conditioning._past import CountPast, are_large, sui
 from reconcile.probabilistic.conditioning._rows import GAUSSIAN_METHODS, Row
 from reconcile.probabilistic.conditioning._summaries import DrawnSummary, ExactSummary, Summary
 from reconcile.probabilistic.conditioning._tree import nested_sums
-from reconcile.reconcilers import ReconcilerDriver, ReconcilerParts
+from reconcile.reconcilers import ReconcilerDriver
 
 if TYPE_CHECKING:
     from reconcile.probabilistic._conditioning import ConditioningReconciler
@@ -44,10 +44,8 @@ class ConditioningDriver(ReconcilerDriver):
 
     step: "ConditioningReconciler"
 
-    def __init__(
-        self, step: "ConditioningReconciler", parts: ReconcilerParts, past: CountPast | None
-    ) -> None:
-        super().__init__(step, parts)
+    def __init__(self, step: "ConditioningReconciler", past: CountPast | None) -> None:
+        super().__init__(step)
         self._fitted_past = past
 
     @property

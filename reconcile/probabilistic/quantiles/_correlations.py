@@ -52,7 +52,7 @@ class WidthsAndCorrelations(Blend):
 
     @property
     def driver(self) -> "WidthsAndCorrelationsDriver":
-        return WidthsAndCorrelationsDriver(self, self._driver_parts())
+        return WidthsAndCorrelationsDriver(self)
 
 
 class WidthsAndCorrelationsDriver(BlendDriver):

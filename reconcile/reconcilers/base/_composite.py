@@ -4,9 +4,8 @@ from abc import abstractmethod
 
 from reconcile._steps import Capabilities, joined
 from reconcile.hierarchy import Hierarchy
-from reconcile.reconcilers.base._driver import ReconcilerDriver
 from reconcile.reconcilers.base._nesting import first_hierarchy
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.limits._limits import Limits
 
 

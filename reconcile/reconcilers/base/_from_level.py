@@ -11,8 +11,7 @@ from reconcile._typing import TableLike
 from reconcile._validation import Batch, History
 from reconcile.hierarchy import leaf_counts
 from reconcile.linalg import Array, Solver, has_gaps
-from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.guards._moves import wild_row_warning
 from reconcile.reconcilers.solving._gaps import bottom_up_solver, filled
 from reconcile.reconcilers.solving._proportions import (
@@ -91,7 +90,7 @@ class FromLevel(Reconciler):
 
     @property
     def driver(self) -> "FromLevelDriver":
-        return FromLevelDriver(self, self._driver_parts(), self._direct, self._weights)
+        return FromLevelDriver(self)
 
     def _chain_names(self) -> list[str] | None:
         """Return the names of the levels in `chain`, if it was given."""
@@ -154,22 +153,13 @@ class FromLevel(Reconciler):
 
 
 class FromLevelDriver(ReconcilerDriver):
-    """Explains a split by fixed shares, which may differ by row.
+    """Explains a split by fixed shares, which may differ by row."""
 
-    `split` leads from the kept level straight to the bottom. `weights` are those of the fit, of
-    shape (1 or rows, bottom), or None for forecast proportions. Before a fit, both are None.
-    """
-
-    def __init__(
-        self, step: Reconciler, parts: ReconcilerParts, split: Split | None, weights: Array | None
-    ) -> None:
-        super().__init__(step, parts)
-        self._split = split
-        self._weights = weights
+    step: FromLevel
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        split = self._split
-        weights = weights_for(batch, self._weights)
+        split = self.step._direct
+        weights = weights_for(batch, self.step._weights)
         if split is None or weights is None:
             return super().causes(batch, wanted, result)
         fractions = split.fractions(weights)[:, 0]

@@ -11,9 +11,7 @@ themselves.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -39,8 +37,7 @@ from reconcile.covariance import (
     with_more_rows,
 )
 from reconcile.exceptions import InputError
-from reconcile.reconcilers.base._driver import ReconcilerDriver, ReconcilerParts
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.guards._moves import sample_of
 
 
@@ -218,35 +215,20 @@ class Updatable(Reconciler):
             most_rows = None  # None has been let go yet.
         self._memory = _Memory(rows, most_rows)
 
-    def _updates(self) -> "Updates":
-        """Return what a driver needs of the methods above."""
-        return Updates(self._can_update, self._update, self._n_rows_needed)
-
-
-@dataclass
-class Updates:
-    """The private methods that an `Updatable` lends to its driver."""
-
-    can_update: Callable[[], bool]
-    update: Callable[[History, Columns], None]
-    n_rows_needed: Callable[[], int | None]
-
 
 class UpdatableDriver(ReconcilerDriver):
     """Lets wrappers and tables add rows to an `Updatable`."""
 
-    def __init__(self, step: Updatable, parts: ReconcilerParts, updates: Updates) -> None:
-        super().__init__(step, parts)
-        self._updates = updates
+    step: Updatable
 
     def can_update(self) -> bool:
-        return self._updates.can_update()
+        return self.step._can_update()
 
     def update(self, history: History) -> None:
-        self._updates.update(history, self.columns)
+        self.step._update(history, self.columns)
 
     def n_rows_needed(self) -> int | None:
-        return self._updates.n_rows_needed()
+        return self.step._n_rows_needed()
 
 
 def _in_memory(history: History) -> History:

@@ -13,8 +13,7 @@ from reconcile.covariance import CovarianceSlots, fit_side, make_covariance
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy, unconstrained
 from reconcile.linalg import Array, Mask, has_gaps
-from reconcile.reconcilers.base._driver import ReconcilerDriver
-from reconcile.reconcilers.base._reconciler import Reconciler
+from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
 from reconcile.reconcilers.limits._limits import Limits
 from reconcile.reconcilers.ratios._measures import MeasureColumns
@@ -151,7 +150,7 @@ class RatioReconciler(CovarianceSlots, Reconciler):
 
     @property
     def driver(self) -> "RatioDriver":
-        return RatioDriver(self, self._driver_parts())
+        return RatioDriver(self)
 
     def _hierarchy_for(self, X: TableLike | None) -> Hierarchy:
         if self.hierarchy is None:
