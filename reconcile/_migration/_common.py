@@ -5,7 +5,6 @@ from importlib import import_module
 from typing import Any, TypeAlias
 
 State: TypeAlias = dict[str, Any]
-Moved: TypeAlias = Mapping[str, str | Mapping[str, str]]
 Upgrades: TypeAlias = Mapping[str, Callable[[State], None]]
 
 

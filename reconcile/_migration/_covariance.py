@@ -1,8 +1,6 @@
 """What has changed in the stored objects of `covariance`, `metrics` and `datasets`."""
 
-from reconcile._migration._common import Moved, State, Upgrades, add
-
-MOVED: Moved = {}
+from reconcile._migration._common import State, Upgrades, add
 
 
 def _upgrade_wishart(state: State) -> None:

@@ -4,30 +4,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from reconcile._migration._common import Moved, State, Upgrades, add, current
-
-_STORED_MODELS = {"BaseForecasts": "forecasting.models._stored_models.StoredModels"}
-MOVED: Moved = {
-    "tables._by_grain": {
-        "ByGrain": "_engine.learning._by_grain.ByGrain",
-        "_FinestUp": "reconcilers.FinestUpReconciler",
-    },
-    "tables._calendar": {"Calendar": "_time.Cadence", "Dating": "_time.Dating"},
-    "tables._clock": {"Clock": "_migration._old_classes.OldClock"},
-    "tables._grains": "_time._grains",
-    "tables._group": "_engine._group",
-    "tables._layout": {"Layout": "_migration._old_classes.OldLayout"},
-    "tables._past_errors": "_engine.learning._past_errors",
-    "tables._spans": "_time._spans",
-    "forecasting._base_forecasts": _STORED_MODELS,
-    "forecasting.models._base_forecasts": _STORED_MODELS,
-    "forecasting._sales": {"Sales": "_migration._old_classes.OldSales"},
-    "forecasting._sources": {
-        "Function": "forecasting.models._on_tables.Function",
-        "Global": "forecasting.models._on_tables.Global",
-        "PerSeries": "forecasting.models._per_series.PerSeries",
-    },
-}
+from reconcile._migration._common import State, Upgrades, add, current
 
 
 def _schema_of(layout: SimpleNamespace) -> Any:

@@ -8,9 +8,12 @@ from types import ModuleType
 
 from reconcile._migration import _covariance, _fronts, _linalg, _probabilistic, _reconcilers
 from reconcile._migration._common import State, current
+from reconcile._migration._moved import MOVED
 
 _PARTS = (_linalg, _covariance, _reconcilers, _probabilistic, _fronts)
-_MOVED = {f"reconcile.{old}": new for part in _PARTS for old, new in part.MOVED.items()}
+_MOVED = {f"reconcile.{old}": new for old, new in MOVED.items()}
+# A package that is gone must be there too, or the modules in it could not be imported.
+_PACKAGES = {name.rsplit(".", depth)[0] for name in _MOVED for depth in (1, 2)}
 _UPGRADES = {name: upgrade for part in _PARTS for name, upgrade in part.UPGRADES.items()}
 
 
@@ -30,12 +33,12 @@ class _MovedModules(MetaPathFinder, Loader):
     """Answers the import of a module that is gone, with one that holds its classes."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
-        if name not in _MOVED:
+        if name not in _MOVED and name not in _PACKAGES:
             return None
-        return ModuleSpec(name, self)
+        return ModuleSpec(name, self, is_package=name in _PACKAGES)
 
     def exec_module(self, module: ModuleType) -> None:
-        destination = _MOVED[module.__name__]
+        destination = _MOVED.get(module.__name__, {})
         if isinstance(destination, str):
             members = vars(import_module(f"reconcile.{destination}"))
             moved = {name: value for name, value in members.items() if not name.startswith("__")}

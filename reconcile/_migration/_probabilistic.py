@@ -1,20 +1,6 @@
 """What has changed in the stored objects of `probabilistic` and `model_selection`."""
 
-from reconcile._migration._common import Moved, State, Upgrades, add, current
-
-MOVED: Moved = {
-    "probabilistic._added_errors": "probabilistic.base._added_errors",
-    "probabilistic._dependence": "probabilistic.laws._dependence",
-    "probabilistic._error_table": "probabilistic.errors._error_table",
-    "probabilistic._held_out": "probabilistic.errors._held_out",
-    "probabilistic._marginals": "probabilistic.laws._marginals",
-    "probabilistic._parameterizations": "probabilistic.training._parameterizations",
-    "probabilistic._pool": "probabilistic.errors._pool",
-    "probabilistic._sampling": "probabilistic.base._sampling",
-    "probabilistic._score_gradients": "probabilistic.training._score_gradients",
-    "probabilistic._training": "probabilistic.training._descent",
-    "probabilistic._wrapper": "probabilistic.base._wrapper",
-}
+from reconcile._migration._common import State, Upgrades, add, current
 
 
 def _upgrade_wrapper(state: State) -> None:

@@ -1,27 +1,6 @@
-"""What has changed in the stored objects of `reconcilers`, and of the packages under it.
+"""What has changed in the stored objects of `reconcilers`, and of the packages under it."""
 
-`MiddleOutReconciler` was stored under `reconcilers._top_down`. That module remains, so it has no
-entry here, and imports the class itself.
-"""
-
-from reconcile._migration._common import Moved, State, Upgrades, add, current, rename
-
-MOVED: Moved = {
-    "reconcilers._base": "reconcilers.base._reconciler",
-    "reconcilers._bounds": "reconcilers.limits._bounds",
-    "reconcilers._cvxpy": "reconcilers.solving._cvxpy",
-    "reconcilers._explain": "reconcilers.base._explain",
-    "reconcilers._gap_sizes": "reconcilers.guards._gap_sizes",
-    "reconcilers._gaps": "reconcilers.solving._gaps",
-    "reconcilers._heuristics": "reconcilers.base._side_by_side",
-    "reconcilers._limits": "reconcilers.limits._limits",
-    "reconcilers._moves": "reconcilers.guards._moves",
-    "reconcilers._nesting": "reconcilers.base._nesting",
-    "reconcilers._robust": "reconcilers.guards._robust",
-    "reconcilers._splitting": "reconcilers.solving._splitting",
-    "reconcilers._stopped_early": "reconcilers.guards._stopped_early",
-    "reconcilers._weights": "reconcilers.solving._weights",
-}
+from reconcile._migration._common import State, Upgrades, add, current, rename
 
 
 def _upgrade_step(state: State) -> None:
