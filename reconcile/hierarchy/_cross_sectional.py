@@ -282,7 +282,7 @@ def unconstrained(n_series: int) -> CrossSectionalHierarchy:
 def _assemble(kind: type[_Kind], parts: _Parts) -> _Kind:
     """Make a hierarchy without its public constructor, which would copy and check the matrix."""
     hierarchy = kind.__new__(kind)
-    hierarchy._set_parts(parts)  # noqa: SLF001  This is a constructor of that class.
+    hierarchy._set_parts(parts)
     return hierarchy
 
 

@@ -14,6 +14,8 @@ The whole package uses one notation:
 """
 
 from reconcile.linalg._arrays import (
+    ROUNDING,
+    SOLVER_ROUNDING,
     Array,
     Mask,
     Sparse,

@@ -12,6 +12,10 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no type information.
 Mask: TypeAlias = Any  # NumPy types a reduction of booleans as a scalar or an array.
 
+# Relative tolerances: what arithmetic leaves over, and what an iterative solver does.
+ROUNDING = 1e-9
+SOLVER_ROUNDING = 1e-6
+
 _CHUNK_ENTRIES = 2**21  # 16 MB of floats, which keeps the temporaries of a chunk small.
 _MIN_CHUNK_ITEMS = 16  # Sparse products with fewer columns waste their passes over the indices.
 _BYTES_PER_FLOAT = 8.0

@@ -104,4 +104,4 @@ def _untagged(partition: pd.DataFrame, index_name: Hashable) -> pd.DataFrame:
 
 
 def _meta(table: DaskFrame) -> pd.DataFrame:
-    return table._meta  # noqa: SLF001  Dask documents this name.
+    return table._meta

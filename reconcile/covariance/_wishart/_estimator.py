@@ -177,9 +177,9 @@ class WishartCovariance(Stored, CovarianceEstimator):
         if df < 0:
             return other.likelihood_ratio_test(self)
 
-        large_fits = other._tested_fits()  # noqa: SLF001  It is of this class too.
+        large_fits = other._tested_fits()
         small_fits = self._tested_fits()
-        has_same_rows = self._n_rows == other._n_rows  # noqa: SLF001
+        has_same_rows = self._n_rows == other._n_rows
         if not (has_same_rows and have_same_moments(small_fits, large_fits)):
             raise ValueError("Both models must be fitted on the same residuals.")
         if df == 0 or not are_nested(small_fits, large_fits):
