@@ -2,6 +2,7 @@
 
 from reconcile._messages._arguments import require_choice, require_count
 from reconcile._messages._progress import with_progress
+from reconcile._messages._text import Setting, add_context, advice, setting, spelt
 from reconcile._messages._warnings import (
     RecordedAssumption,
     held_back,

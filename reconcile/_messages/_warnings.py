@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from copy import copy
 
+from reconcile._messages._text import add_context
 from reconcile.exceptions import AssumptionWarning, ConvergenceError, ReconcileWarning
 
 _Handler = Callable[[ReconcileWarning], None]
@@ -25,7 +26,7 @@ def _show(warning: ReconcileWarning) -> None:
     """Warn at the first caller outside this library, however deep the call is."""
     if isinstance(warning, RecordedAssumption):
         return
-    frame = sys._getframe()  # noqa: SLF001
+    frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS_CODE):
         frame = frame.f_back
@@ -111,12 +112,12 @@ def prefixed(place: str | None, *, warnings_too: bool = True, **facts: object) -
             yield
     except (ValueError, ConvergenceError) as error:
         if place is not None:
-            error.args = (f"{place}: {error}",)
+            add_context(error, before=f"{place}: ")
         raise
     finally:
         for warning in held:
             if place is not None and warnings_too:
                 warning = copy(warning)
-                warning.args = (f"{place}: {warning}",)
+                add_context(warning, before=f"{place}: ")
                 vars(warning).update(facts)
             warn(warning)

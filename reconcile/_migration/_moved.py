@@ -5,6 +5,7 @@ that has all of those names now, or else to the path of each. Paths leave out "r
 """
 
 MOVED: dict[str, str | dict[str, str]] = {
+    "_steps._driver": "_steps._step",
     "forecasting._base_forecasts": {
         "BaseForecasts": "forecasting.models._stored_models.StoredModels",
     },
@@ -24,6 +25,7 @@ MOVED: dict[str, str | dict[str, str]] = {
     "linalg._constraints": "linalg.sums._constraints",
     "linalg._distributed": "linalg.matrices._distributed",
     "linalg._matrices": "linalg.matrices._plain",
+    "model_selection._auto_driver": "model_selection._auto",
     "probabilistic._added_errors": "probabilistic.base._added_errors",
     "probabilistic._dependence": "probabilistic.laws._dependence",
     "probabilistic._error_table": "probabilistic.errors._error_table",
@@ -40,8 +42,10 @@ MOVED: dict[str, str | dict[str, str]] = {
     "reconcilers._base": "reconcilers.base._reconciler",
     "reconcilers._heuristics": "reconcilers.base._side_by_side",
     "reconcilers._limits": "reconcilers.limits._limits",
+    "reconcilers._mint_driver": "reconcilers._mint",
     "reconcilers._splitting": "reconcilers.solving._splitting",
     "reconcilers._weights": "reconcilers.solving._weights",
+    "reconcilers.base._driver": "reconcilers.base._reconciler",
     "tables._by_grain": {
         "ByGrain": "_engine.learning._by_grain.ByGrain",
         "_FinestUp": "reconcilers._finest_up.FinestUpReconciler",

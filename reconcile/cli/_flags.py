@@ -1,7 +1,9 @@
 """Words the library's messages for the command line: "absent='zero'" becomes "--absent zero"."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+
+from reconcile._messages import Setting, spelt
 
 # A command uses the first of these flags that it has. Some arguments have none in any command.
 _FLAGS_OF_ARGUMENT: dict[str, tuple[str, ...]] = {
@@ -18,6 +20,7 @@ _FLAGS_OF_ARGUMENT: dict[str, tuple[str, ...]] = {
     "freq": ("--freq",),
     "grain": ("--grain",),
     "grains": ("--grains",),
+    "h": ("--horizon",),
     "immutable": ("--fix",),
     "intervals": ("--intervals",),
     "lower": ("--lower",),
@@ -47,7 +50,7 @@ _SWITCH_OF_SETTING = {
 # The library writes an argument as "absent=", "absent='zero'" or "freq=1". A series is named much
 # alike, as in 'order=12' or state=NSW/by=rail, so what stands on either side matters.
 _SWITCHED = "|".join(map(re.escape, _SWITCH_OF_SETTING))
-_NAME = "|".join(_FLAGS_OF_ARGUMENT)
+_NAME = "|".join(_FLAGS_OF_ARGUMENT.keys() - {"h"})
 _VALUE = r"'[\w-]+'|(?<=freq=)\d+"
 _SETTING = re.compile(
     rf"(?<![\w/'])(?:{_SWITCHED}|(?P<name>{_NAME})=(?P<value>{_VALUE})?)(?=[\s.,;)]|$)"
@@ -77,6 +80,22 @@ class Flags:
             if flag in self._available:
                 return flag
         return None
+
+    def worded(self, message: BaseException) -> str:
+        """Return an error or a warning with flags for its arguments, and no advice without one."""
+        return self.reworded(spelt(message, self._spelling))
+
+    def _spelling(self, setting: Setting) -> str | None:
+        """Return a setting as it is typed, or None if the command has no flag for it."""
+        name, value = setting
+        if str(setting) in _SWITCH_OF_SETTING:
+            return self.flag_for(_SWITCH_OF_SETTING[str(setting)])
+        flag = self.flag_for(name)
+        if flag is None or value is ...:
+            return flag
+        if isinstance(value, Mapping):  # Each item is one use of the flag.
+            return " ".join(f"{flag} {key}={_typed(item)}" for key, item in value.items())
+        return f"{flag} {_typed(value)}"
 
     def reworded(self, text: str) -> str:
         """Put flags in place of arguments, and leave out advice that the command cannot follow.
@@ -122,3 +141,10 @@ class Flags:
             return flag
         value = setting["value"].strip("'")
         return f"{flag} {value}"
+
+
+def _typed(value: object) -> str:
+    """Spell a value as on the command line, where a ratio's two measures are "revenue/units"."""
+    if isinstance(value, tuple):
+        return "/".join(map(str, value))
+    return str(value)

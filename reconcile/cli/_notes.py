@@ -145,7 +145,7 @@ def error_text(error: Exception, flags: Flags) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, _EXPECTED_ERRORS):
-        return flags.reworded(_one_line(error))
+        return _one_line(flags.worded(error))
     return _one_line(f"Unexpected {type(error).__name__}: {error}")
 
 
@@ -169,7 +169,7 @@ def _rank_of_routine(note: ReconcileWarning) -> int:
 
 
 def _note_text(note: ReconcileWarning, flags: Flags) -> str:
-    text = flags.reworded(_one_line(note))
+    text = _one_line(flags.worded(note))
     if note.kind == "borrowed_variance" and isinstance(note.subject, list):
         text = (
             "There is too little history to tell how far off the forecasts of "
