@@ -21,6 +21,7 @@ from reconcile._engine._ratio_limits import (
     reconciled_ratio,
     solve_measures,
 )
+from reconcile._engine._surprise import Surprise, find_surprise, warn_of_surprising_actuals
 from reconcile._engine.learning._actuals import warn_of_first_empty_window
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
