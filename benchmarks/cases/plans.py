@@ -90,7 +90,7 @@ def planned():
     forecaster = rc.ReconciledForecaster(structure=FORMULA, freq="D", coverage=0.9, n_jobs=1)
     forecaster.fit(_sales(N_ITEMS)[0])
     # Reconciling varies from run to run by more than a plan takes, so it is done once and reused.
-    reconciled = look_ahead(forecaster._fitted, HORIZON, forecaster._options()).reconciled
+    reconciled = look_ahead(forecaster._fitted.first, HORIZON, forecaster._options()).reconciled
     with mock.patch("reconcile.forecasting._outlook.predict", return_value=reconciled):
         for name, seconds in _records(forecaster, forecaster.predict(HORIZON)):
             yield record(name, f"{seconds:.1f} s")

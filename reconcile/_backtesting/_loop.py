@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from reconcile._backtesting._splitter import Fold
-from reconcile._messages import once_each, with_progress
+from reconcile._messages import once_each, silenced, with_progress
 from reconcile.linalg import Array
 
 _Fitted = TypeVar("_Fitted")
@@ -17,17 +17,19 @@ def run_folds(
     test: Callable[[_Fitted, Array], _Result],
     *,
     may_skip_first: bool,
+    is_quiet: bool = False,
 ) -> list[_Result]:
     """Fit on each fold's past, and return the results of its test. A warning comes once.
 
-    With `may_skip_first`, leading folds that are too short to learn from are passed over.
+    With `may_skip_first`, leading folds that are too short to learn from are passed over. With
+    `is_quiet` no warning comes, for a user who has had those of the real fit.
     """
     results: list[_Result] = []
     failure = ValueError(
         "No forecast in the table has earlier actuals to learn from. Pass more dates, or more "
         "cutoffs."
     )
-    with once_each():
+    with silenced() if is_quiet else once_each():
         for fold in with_progress(folds, len(folds), "Backtest"):
             if not len(fold.past):
                 continue

@@ -11,6 +11,8 @@ from reconcile.linalg import Array
 
 METRICS = ("rmse", "mse", "mae", "bias", "coverage", "pinball")
 NOT_RELATIVE = ("bias", "coverage")
+# The command's metrics. Each is the mean of this loss, over the mean size of the actuals.
+_LOSS_OF_SHARE = {"wape": "mae", "relative_bias": "bias"}
 
 
 class Scored(NamedTuple):
@@ -46,10 +48,14 @@ def mean_losses(
     is_scored = ~np.isnan(actual)
     for model in models.values():
         is_scored &= ~np.isnan(model.forecast)
-    losses = {name: _losses(metric, model, actual)[is_scored] for name, model in models.items()}
+    loss = _LOSS_OF_SHARE.get(metric, metric)
+    losses = {name: _losses(loss, model, actual)[is_scored] for name, model in models.items()}
     # As series, since pandas takes a list that is as long as the table for its rows' labels.
     labels = [pd.Series(grouping[is_scored]) for grouping in groupings or [np.zeros(len(actual))]]
     means = pd.DataFrame(losses).groupby(labels, observed=True).mean()
+    if metric in _LOSS_OF_SHARE:
+        sizes = pd.Series(np.abs(actual[is_scored])).groupby(labels, observed=True).mean()
+        return means.div(sizes.where(sizes > 0), axis=0)
     if metric == "rmse":
         return means**0.5
     return means

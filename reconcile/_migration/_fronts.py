@@ -84,6 +84,16 @@ def _upgrade_table_reconciler(state: State) -> None:
 
 
 def _upgrade_forecaster(state: State) -> None:
+    """Up to format 3, a single target's models were stored on their own."""
+    _upgrade_forecaster_of_format_2(state)
+    models = state.get("_fitted")
+    if isinstance(models, current("forecasting.FittedModels")):
+        target = current("_schema.as_list")(state["target"])[0]
+        names = current("forecasting.MeasureNames")([target], {})
+        state["_fitted"] = current("forecasting.FittedMeasures")(names, {target: models}, False)
+
+
+def _upgrade_forecaster_of_format_2(state: State) -> None:
     """In format 2, a date with no row was zero, and one negative value allowed any."""
     import numpy as np
 

@@ -1,11 +1,11 @@
 """From a history of bottom series to forecasts that add up."""
 
-from reconcile.forecasting._backtest import backtest_forecaster
+from reconcile.forecasting._backtest import PastForecasts, backtest_table, past_forecasts
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._forecaster import ReconciledForecaster
-from reconcile.forecasting._options import FORECAST, MEASURE, STATISTICAL, ForecastOptions
+from reconcile.forecasting._options import BASE, FORECAST, MEASURE, STATISTICAL, ForecastOptions
 from reconcile.forecasting._outlook import Outlook, look_ahead
-from reconcile.forecasting._output import forecast_table, measures_table
+from reconcile.forecasting._output import forecast_table
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting.history._reading import read_sales
 from reconcile.forecasting.history._sales import Sales

@@ -1,6 +1,9 @@
-"""Scores a forecaster on what its fit has not seen: later rows, or the end of its history."""
+"""Tests a forecaster on what its fit has not seen: later rows, or the end of its history.
 
-from collections.abc import Iterator
+Either test gives `PastForecasts`, and every score is worked out from those.
+"""
+
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,75 +13,153 @@ import pandas as pd
 
 from reconcile._backtesting import Scored, mean_losses, run_folds, score_table, splitter_of_periods
 from reconcile._messages import require_count, silenced
+from reconcile._schema import quotient
 from reconcile._time import shown
 from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
-from reconcile.forecasting._options import FORECAST, ForecastOptions
+from reconcile.forecasting._options import BASE, FORECAST, MEASURE, ForecastOptions
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
-from reconcile.forecasting.history._joining import only_series_of, with_new_rows
+from reconcile.forecasting.history._joining import only_series_of
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales, settle
+from reconcile.forecasting.measures._fitted import FittedMeasures
+from reconcile.forecasting.measures._quotients import Part, ratio_columns
+from reconcile.forecasting.measures._ranges import predictions_within_ranges
+from reconcile.forecasting.measures._reading import with_new_measures
 from reconcile.forecasting.models._panel import FEWEST_PERIODS
 from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
 from reconcile.tables import level_labels
 
 
-class Tested(NamedTuple):
-    """One window's `prediction`, the `history` that it was fitted on, and each row's `actual`."""
+class PastForecasts(NamedTuple):
+    """One measure's forecasts, beside what happened. Each array has shape (rows,).
+
+    Attributes
+    ----------
+    node : int array
+    grain : int array
+        0 for the finest, and then as in the timelines.
+    period : int array
+        The place among the periods of that grain, from the start of the history.
+    cut : int array
+        How many of the finest periods the forecast was made from.
+    actual : array
+        NaN where it is unknown, and for a series that had not begun by the cut.
+    columns : dict of arrays
+        "base", "forecast", and the ends of its intervals.
+    """
+
+    node: Array
+    grain: Array
+    period: Array
+    cut: Array
+    actual: Array
+    columns: dict[str, Array]
+
+    def take(self, rows: Array) -> "PastForecasts":
+        *arrays, columns = self
+        taken = {name: values[rows] for name, values in columns.items()}
+        return self._make([*(values[rows] for values in arrays), taken])
+
+    def scored(self, options: ForecastOptions) -> dict[str, Scored]:
+        """Return the base, and the forecast with its widest interval, as the scorer takes them."""
+        forecast = Scored(self.columns[FORECAST])
+        if options.intervals:
+            widest = max(options.intervals, key=lambda interval: interval.coverage)
+            lower, upper = (self.columns[end] for end in widest.ends)
+            forecast = Scored(forecast.forecast, lower, upper, widest.coverage)
+        return {BASE: Scored(self.columns[BASE]), FORECAST: forecast}
+
+
+class _Window(NamedTuple):
+    """One target's `prediction`, the `history` that it was fitted on, and each row's `actual`."""
 
     prediction: Prediction
     history: SettledSales
     actual: Array
 
-    @property
-    def node(self) -> Array:
-        return self.prediction.rows.series
 
-    @property
-    def line(self) -> Array:
-        """Each row's grain, as a place among the prediction's lines."""
-        lines = self.prediction.lines
-        line_of_period = np.repeat(np.arange(len(lines)), [line.n_steps for line in lines])
-        return np.tile(line_of_period, self.history.sales.series.n_nodes)
+def past_forecasts(
+    fitted: FittedMeasures,
+    options: ForecastOptions,
+    h: int,
+    n_windows: int,
+    *,
+    is_quiet: bool = False,
+) -> dict[str, PastForecasts]:
+    """Refit before each of the last `n_windows` stretches of `h` periods, and forecast it.
 
-
-def backtest_forecaster(
-    history: SettledSales, options: ForecastOptions, h: int, n_windows: int, metrics: list[str]
-) -> pd.DataFrame:
-    """Refit before each of the last `n_windows` stretches of `h` periods, and score them."""
-    windows = backtest_windows(history, options, h, n_windows)
-    return backtest_table(windows, options, metrics)
-
-
-def backtest_windows(
-    history: SettledSales, options: ForecastOptions, h: int, n_windows: int
-) -> list[Tested]:
-    """Return the forecasts of each window, with what happened."""
-    sales = history.sales
-    n_periods = len(sales.dates)
+    The result has each target, and then each ratio. `is_quiet` is as in `run_folds`.
+    """
+    histories = fitted.histories
+    n_periods = len(fitted.first.history.sales.dates)
     first = n_periods - require_count("h", h) * require_count("n_windows", n_windows)
     if first < FEWEST_PERIODS:
         raise ValueError(
             f"{n_windows} windows of {h} leave too few of the {n_periods:,} periods to learn from. "
             "Ask for fewer."
         )
-    actuals = history.actuals()
+    actuals = {target: history.actuals() for target, history in histories.items()}
 
-    def fit(past: Array) -> FittedModels:
-        until_cut = sales.until(len(past))
-        with _naming_the_window(len(past), n_periods):
-            return FittedModels.fit(until_cut, _options_at(len(past), history, options))
+    def window_of(target: str, cut: int) -> _Window:
+        history = histories[target]
+        own_options = _options_at(cut, history, options.of(target))
+        models = FittedModels.fit(history.sales.until(cut), own_options)
+        return _forecast(models, history.sales, actuals[target][: cut + h], own_options)
 
-    def test(fitted: FittedModels, periods: Array) -> Tested:
-        regressors = {
-            name: sales.bottom_regressor(name)[periods] for name in fitted.regressor_names
-        }
-        with _naming_the_window(periods[0], n_periods):
-            return _tested(fitted, options, actuals[: periods[-1] + 1], regressors)
+    def test(cut: int, _periods: Array) -> dict[str, PastForecasts]:
+        with _naming_the_window(cut, n_periods):
+            windows = fitted.for_each(lambda target: window_of(target, cut))
+        return _rows_by_measure(windows, fitted, options)
 
     folds = splitter_of_periods(n_periods).at_cuts(list(range(first, n_periods, h)))
-    return run_folds(folds, fit, test, may_skip_first=False)
+    parts = run_folds(folds, len, test, may_skip_first=False, is_quiet=is_quiet)
+    return {measure: _joined([part[measure] for part in parts]) for measure in fitted.names.all}
+
+
+def backtest_table(
+    fitted: FittedMeasures,
+    by_measure: Mapping[str, PastForecasts],
+    options: ForecastOptions,
+    metrics: list[str],
+) -> pd.DataFrame:
+    """Score each measure by level and grain, relative to its base forecasts."""
+    sales = fitted.first.history.sales
+    grains = [line.label for line in future_timelines(sales, 1, options)]
+    tables = {}
+    for measure, rows in by_measure.items():
+        groupings: dict[str, Any] = {"level": level_labels(sales.series, rows.node)}
+        if len(grains) > 1:
+            groupings["grain"] = pd.Categorical.from_codes(rows.grain, grains)
+        tables[measure] = score_table(metrics, rows.scored(options), rows.actual, groupings, BASE)
+    table = pd.concat(tables, names=[MEASURE])
+    return table.reset_index(MEASURE, drop=not fitted.is_listed).reset_index(drop=True)
+
+
+def score_later_rows(fitted: FittedMeasures, table: Frame, options: ForecastOptions) -> float:
+    """Return 1 − the squared error relative to the base, as a geometric mean over the levels.
+
+    Only targets count, since a steady ratio has nothing but rounding for errors.
+    """
+    with silenced():  # The rows are no history of the user's, and a search reads them many times.
+        joined = with_new_measures(fitted.sales, table, options, is_listed=fitted.is_listed)
+        later = fitted.for_each(
+            lambda target: _later_sales(
+                fitted.histories[target], joined[target], options.of(target)
+            )
+        )
+    windows = fitted.for_each(
+        lambda target: _forecast(fitted.of_target[target], *later[target], options.of(target))
+    )
+    by_measure = _rows_by_measure(windows, fitted, options)
+    squares = []
+    for target in fitted.of_target:
+        rows = by_measure[target]
+        groupings = [level_labels(fitted.first.history.sales.series, rows.node), rows.grain]
+        losses = mean_losses("mse", rows.scored(options), rows.actual, groupings)
+        squares.append(losses[[FORECAST, BASE]].to_numpy())
+    return 1 - float(np.exp(mean_of(relative_logs(*np.vstack(squares).T))))
 
 
 @contextmanager
@@ -94,22 +175,6 @@ def _naming_the_window(n_past: int, n_periods: int) -> Iterator[None]:
         raise
 
 
-def backtest_table(
-    windows: list[Tested],
-    options: ForecastOptions,
-    metrics: list[str],
-) -> pd.DataFrame:
-    """Score the windows by level and grain."""
-    nodes = np.concatenate([window.node for window in windows])
-    groupings: dict[str, Any] = {"level": level_labels(windows[0].history.sales.series, nodes)}
-    labels = [line.label for line in windows[0].prediction.lines]
-    if len(labels) > 1:
-        line_of_row = np.concatenate([window.line for window in windows])
-        groupings["grain"] = pd.Categorical.from_codes(line_of_row, labels)
-    actual = np.concatenate([window.actual for window in windows])
-    return score_table(metrics, _scored_models(windows, options), actual, groupings, "base")
-
-
 def _options_at(cut: int, history: SettledSales, options: ForecastOptions) -> ForecastOptions:
     """Return the options for a window. A series named as closed is open until its last sale."""
     if options.finds_closed:
@@ -119,69 +184,79 @@ def _options_at(cut: int, history: SettledSales, options: ForecastOptions) -> Fo
     return replace(options, closed=names)
 
 
-def score_later_rows(fitted: FittedModels, table: Frame, options: ForecastOptions) -> float:
-    """Return 1 − the squared error relative to the base, as a geometric mean over the levels."""
-    with silenced():
-        joined = with_new_rows(fitted.history.sales, table, options)
-    return pooled_score([later_window(fitted, joined, options)])
-
-
-def pooled_score(windows: list[Tested]) -> float:
-    """Return the score of `score_later_rows`, over the levels of one window for each target."""
-    squares = []
-    for tested in windows:
-        models = {name: Scored(tested.prediction.columns[name]) for name in (FORECAST, "base")}
-        groupings = [level_labels(tested.history.sales.series, tested.node), tested.line]
-        squares.append(mean_losses("mse", models, tested.actual, groupings).to_numpy())
-    return 1 - float(np.exp(mean_of(relative_logs(*np.vstack(squares).T))))
-
-
-def later_window(fitted: FittedModels, joined: Sales, options: ForecastOptions) -> Tested:
-    """Forecast the periods that a `joined` history has after the fitted one."""
-    history = fitted.history.sales
-    with silenced():
-        sales = only_series_of(history, joined)
-        settled = settle(sales, options)
+def _later_sales(
+    history: SettledSales, joined: Sales, options: ForecastOptions
+) -> tuple[Sales, Array]:
+    """Cut a `joined` table to a history's series. Also return its actuals since that began."""
+    dates = history.sales.dates
+    sales = only_series_of(history.sales, joined)
+    settled = settle(sales, options)
     # Later nulls cannot close a series, which would make them zeros to be scored.
-    may_be_zero = ~sales.has_row | fitted.history.is_closed_bottom
+    may_be_zero = ~sales.has_row | history.is_closed_bottom
     actuals = replace(settled, is_zero=settled.is_zero & may_be_zero).actuals()
-    is_later = np.asarray(sales.dates > history.dates[-1])
+    is_later = np.asarray(sales.dates > dates[-1])
     is_given = is_later & sales.has_row.any(axis=1)
     if not is_given.any():
         raise ValueError(
             f"There is nothing to score: the history's series have no value after "
-            f"{shown(history.dates[-1])}, where it ends. Pass later rows. In a search, split the "
+            f"{shown(dates[-1])}, where it ends. Pass later rows. In a search, split the "
             "table by date, with cv=reconcile.tables.DateSplit()."
         )
     actuals[is_later.argmax() : is_given.argmax()] = np.nan  # The rows may begin some way ahead.
-    regressors = {name: sales.bottom_regressor(name)[is_later] for name in fitted.regressor_names}
-    since_start = actuals[sales.dates >= history.dates[0]]
-    return _tested(fitted, options, since_start, regressors)
+    return sales, actuals[sales.dates >= dates[0]]
 
 
-def _tested(
-    fitted: FittedModels, options: ForecastOptions, actuals: Array, regressors: dict[str, Array]
-) -> Tested:
-    """Forecast to the end of (periods, nodes) `actuals`, which begin with the fitted history."""
+def _forecast(
+    fitted: FittedModels, whole: Sales, actuals: Array, options: ForecastOptions
+) -> _Window:
+    """Forecast to the end of (periods, nodes) `actuals`, which begin with the fitted history.
+
+    The regressors' values come from the `whole` of the sales.
+    """
     sales = fitted.history.sales
     n_past = len(sales.dates)
-    lines = future_timelines(sales, len(actuals) - n_past, options)
+    h = len(actuals) - n_past
+    is_later = np.asarray(whole.dates > sales.dates[-1])
+    regressors = {
+        name: whole.bottom_regressor(name)[is_later][:h] for name in fitted.regressor_names
+    }
+    lines = future_timelines(sales, h, options)
     prediction = predict(fitted, lines, options, regressors)
     happened = np.vstack([line.sums[line.n_past :] @ actuals for line in lines]).T
     # A series that had not begun was not there to be forecast.
     happened[np.isnan(actuals[:n_past]).all(axis=0)] = np.nan
-    # The problems hold the solver's arrays, which each window would otherwise keep alive.
-    return Tested(replace(prediction, problems=[]), fitted.history, happened.ravel())
+    # The problems hold the solver's arrays, which each target would otherwise keep alive.
+    return _Window(replace(prediction, problems=[]), fitted.history, happened.ravel())
 
 
-def _scored_models(windows: list[Tested], options: ForecastOptions) -> dict[str, Scored]:
-    def joined(name: str) -> Array:
-        return np.concatenate([window.prediction.columns[name] for window in windows])
+def _rows_by_measure(
+    windows: Mapping[str, _Window], fitted: FittedMeasures, options: ForecastOptions
+) -> dict[str, PastForecasts]:
+    """Keep the ratios of one window near their past values, as `look_ahead` does, and divide."""
+    ratios = fitted.names.ratios
+    histories = {target: window.history for target, window in windows.items()}
+    predictions = {target: window.prediction for target, window in windows.items()}
+    predictions = predictions_within_ranges(predictions, ratios, histories, options)
+    first = predictions[fitted.names.targets[0]]
+    node = first.rows.series
+    n_nodes = fitted.first.history.sales.series.n_nodes
+    grains = np.repeat(np.arange(len(first.lines)), [line.n_steps for line in first.lines])
+    periods = np.concatenate([line.n_past + np.arange(line.n_steps) for line in first.lines])
+    cut = np.full(len(node), first.lines[0].n_past)
+    labels = (node, np.tile(grains, n_nodes), np.tile(periods, n_nodes), cut)
+    rows = {
+        target: PastForecasts(*labels, window.actual, predictions[target].columns)
+        for target, window in windows.items()
+    }
+    for name, ratio in ratios.items():
+        numerator, denominator = (Part(predictions[part], histories[part]) for part in ratio)
+        columns = ratio_columns(numerator, denominator, options.intervals, node)
+        actual = quotient(*(windows[part].actual for part in ratio))
+        rows[name] = PastForecasts(*labels, actual, columns)
+    return rows
 
-    forecast = Scored(joined(FORECAST))
-    if options.intervals:
-        widest = max(options.intervals, key=lambda interval: interval.coverage)
-        forecast = Scored(
-            forecast.forecast, joined(widest.lower), joined(widest.upper), widest.coverage
-        )
-    return {"base": Scored(joined("base")), FORECAST: forecast}
+
+def _joined(parts: list[PastForecasts]) -> PastForecasts:
+    *arrays, columns = zip(*parts, strict=True)
+    joined = {name: np.concatenate([part[name] for part in columns]) for name in columns[0]}
+    return PastForecasts._make([*map(np.concatenate, arrays), joined])

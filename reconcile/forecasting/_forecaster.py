@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,7 +12,7 @@ from pandas.api.types import is_list_like
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._messages import recording, require_choice, silenced
+from reconcile._messages import recording
 from reconcile._migration import Stored
 from reconcile._schema import (
     Assumption,
@@ -25,16 +24,13 @@ from reconcile._schema import (
     history_schema,
 )
 from reconcile._typing import Frame, Names
-from reconcile.forecasting._backtest import backtest_forecaster, score_later_rows
-from reconcile.forecasting._fitted_models import FittedModels
+from reconcile.forecasting._backtest import backtest_table, past_forecasts, score_later_rows
 from reconcile.forecasting._lookup import SeriesName
 from reconcile.forecasting._options import ForecastOptions
-from reconcile.forecasting._outlook import LimitColumns, look_ahead
-from reconcile.forecasting._output import forecast_table, measures_table
-from reconcile.forecasting._plot import plot_result
-from reconcile.forecasting._summary import as_predict_uses, summary_of
-from reconcile.forecasting.history._joining import with_new_rows
-from reconcile.forecasting.history._reading import read_sales
+from reconcile.forecasting._outlook import LimitColumns
+from reconcile.forecasting._output import forecast_table
+from reconcile.forecasting._plot import plot_measure
+from reconcile.forecasting._summary import summary_of
 from reconcile.forecasting.measures._fitted import FittedMeasures
 from reconcile.forecasting.measures._reading import MeasureNames, read_measures, with_new_measures
 from reconcile.forecasting.models._choice import without_weights
@@ -156,7 +152,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
     2     B  30   59.0      59.0
     """
 
-    _fitted: FittedModels | FittedMeasures | None = None
+    _fitted: FittedMeasures | None = None
 
     def __init__(
         self,
@@ -242,13 +238,10 @@ class ReconciledForecaster(Stored, BaseEstimator):
         options = self._options()
         columns = list(as_frame(X).columns)
         schema = history_schema(self.structure, columns, self.time, "unique_id", self.markers)
-        fit: Callable[[], FittedModels | FittedMeasures]
+        is_listed = is_list_like(self.target)
         with recording() as warnings:
-            if is_list_like(self.target):
-                by_target = read_measures(X, schema, names, options)
-                fit = partial(FittedMeasures.fit, by_target, names, options)
-            else:
-                fit = partial(FittedModels.fit, read_sales(X, schema, options), options)
+            by_target = read_measures(X, schema, names, options, is_listed=is_listed)
+        fit = partial(FittedMeasures.fit, by_target, names, options, is_listed=is_listed)
         return self._store(fit, assumptions_among(warnings))
 
     def update(self, new_rows: Frame) -> Self:
@@ -269,33 +262,25 @@ class ReconciledForecaster(Stored, BaseEstimator):
         """
         earlier = self._require_fit()
         options = self._options()
-        fit: Callable[[], FittedModels | FittedMeasures]
+        is_listed = earlier.is_listed
         with recording() as warnings:
-            if isinstance(earlier, FittedMeasures):
-                by_target = with_new_measures(earlier.sales, new_rows, options)
-                fit = partial(FittedMeasures.fit, by_target, earlier.names, options, earlier)
-            else:
-                sales = with_new_rows(earlier.history.sales, new_rows, options)
-                fit = partial(FittedModels.fit, sales, options, earlier)
+            by_target = with_new_measures(earlier.sales, new_rows, options, is_listed=is_listed)
+        fit = partial(
+            FittedMeasures.fit, by_target, earlier.names, options, earlier, is_listed=is_listed
+        )
         # Where the history ends is read anew.
         readings = [reading for reading in self._readings if reading.kind != "blank_end"]
         readings += assumptions_among(warnings)
         return self._store(fit, list(dict.fromkeys(readings)))
 
-    def _store(
-        self, fit: Callable[[], FittedModels | FittedMeasures], readings: list[Assumption]
-    ) -> Self:
+    def _store(self, fit: Callable[[], FittedMeasures], readings: list[Assumption]) -> Self:
         """Fit, and only then store. `readings` are what was assumed in reading the tables."""
         with recording() as warnings:
             fitted = fit()
-        if isinstance(fitted, FittedMeasures):
-            histories = [models.history for models in fitted.of_target.values()]
-        else:
-            histories = [fitted.history]
         self._readings = readings
         self._assumptions = readings + assumptions_among(warnings)
-        self.hierarchy_ = histories[0].sales.series
-        is_closed = np.all([history.is_closed for history in histories], axis=0)
+        self.hierarchy_ = fitted.first.history.sales.series
+        is_closed = np.all([history.is_closed for history in fitted.histories.values()], axis=0)
         self.closed_ = [self.hierarchy_.names[node] for node in np.flatnonzero(is_closed)]
         self._fitted = fitted
         return self
@@ -349,11 +334,8 @@ class ReconciledForecaster(Stored, BaseEstimator):
         """
         fitted = self._require_fit()
         columns = {"fixed": fixed, "lower": lower, "upper": upper}
-        if isinstance(fitted, FittedMeasures):
-            outlooks = fitted.look_ahead(h, self._options(), future, columns, spread)
-            return measures_table(outlooks.sales, outlooks.predictions)
-        outlook = look_ahead(fitted, h, self._options(), future, columns, spread)
-        return forecast_table(outlook.history.sales, outlook.prediction)
+        outlooks = fitted.look_ahead(h, self._options(), future, columns, spread)
+        return forecast_table(outlooks.sales, outlooks.predictions, is_listed=fitted.is_listed)
 
     def score(self, later_rows: Frame, y: None = None) -> float:
         """Measure how much reconciling gained over the base forecasts, on later actuals.
@@ -375,22 +357,11 @@ class ReconciledForecaster(Stored, BaseEstimator):
         float
             Above 0, reconciling was a gain. The best possible score is 1.
         """
-        fitted = self._require_fit()
-        if isinstance(fitted, FittedMeasures):
-            return fitted.score(later_rows, self._options())
-        return score_later_rows(fitted, later_rows, self._options())
+        return score_later_rows(self._require_fit(), later_rows, self._options())
 
     def summary(self) -> str:
         """Say in a few lines what was fitted, how it is reconciled, and what was assumed."""
-        fitted = self._require_fit()
-        options = self._options()
-        if isinstance(fitted, FittedMeasures):
-            of_target = {
-                target: as_predict_uses(models, options)
-                for target, models in fitted.of_target.items()
-            }
-            return replace(fitted, of_target=of_target).summary(self._assumptions)
-        return summary_of(as_predict_uses(fitted, options), self._assumptions)
+        return summary_of(self._require_fit(), self._options(), self._assumptions)
 
     def explain(
         self,
@@ -428,13 +399,10 @@ class ReconciledForecaster(Stored, BaseEstimator):
         """
         fitted = self._require_fit()
         columns = {"fixed": fixed, "lower": lower, "upper": upper}
-        with silenced():
-            if isinstance(fitted, FittedMeasures):
-                outlooks = fitted.look_ahead(h, self._options(), future, columns, spread)
-                return outlooks.explain(measure, series, time, grain)
-            self._require_own(measure)
-            outlook = look_ahead(fitted, h, self._options(), future, columns, spread)
-        return outlook.explain(series, time, grain)
+        if measure is None and not fitted.is_listed:
+            (measure,) = fitted.names.targets
+        outlooks = fitted.look_ahead(h, self._options(), future, columns, spread)
+        return outlooks.explain(measure, series, time, grain)
 
     def plot(
         self,
@@ -462,11 +430,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
         -------
         matplotlib Axes
         """
-        fitted = self._require_fit()
-        if isinstance(fitted, FittedMeasures):
-            return fitted.plot(forecasts, measure, series, ax)
-        self._require_own(measure)
-        return plot_result(fitted, fitted.history.actuals(), forecasts, series, ax)
+        return plot_measure(self._require_fit(), forecasts, measure, series, ax)
 
     def backtest(self, h: int, n_windows: int = 3, *, metrics: Names | None = None) -> pd.DataFrame:
         """Test the forecaster on the end of its own history.
@@ -493,9 +457,9 @@ class ReconciledForecaster(Stored, BaseEstimator):
         fitted = self._require_fit()
         usual_metrics = ["rmse"] if self.coverage is None else ["rmse", "coverage"]
         metric_names = read_metrics(metrics or usual_metrics)
-        if isinstance(fitted, FittedMeasures):
-            return fitted.backtest(self._options(), h, n_windows, metric_names)
-        return backtest_forecaster(fitted.history, self._options(), h, n_windows, metric_names)
+        options = self._options()
+        by_measure = past_forecasts(fitted, options, h, n_windows)
+        return backtest_table(fitted, by_measure, options, metric_names)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"forecaster": without_weights(self.forecaster)}
@@ -503,11 +467,7 @@ class ReconciledForecaster(Stored, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
 
-    def _require_own(self, measure: str | None) -> None:
-        if measure is not None:
-            require_choice("measure", measure, [self.target])
-
-    def _require_fit(self) -> FittedModels | FittedMeasures:
+    def _require_fit(self) -> FittedMeasures:
         check_is_fitted(self)
         assert self._fitted is not None
         return self._fitted

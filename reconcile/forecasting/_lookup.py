@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from reconcile._messages import listed, silenced
+from reconcile._messages import listed
 from reconcile._schema import series_named
 from reconcile._time import Coded, grain_label, is_at, shown
 from reconcile.forecasting._rows import node_keys
@@ -43,8 +43,7 @@ def row_position(
     n_earlier_lines = labels.index(label)
     line = lines[n_earlier_lines]
     dates = line.dates[line.n_past :]
-    with silenced():
-        is_meant = is_at(Coded(np.arange(len(dates)), dates), time, sales.schema.spelling)
+    is_meant = is_at(Coded(np.arange(len(dates)), dates), time, sales.schema.spelling)
     if not is_meant.any():
         raise ValueError(
             f"There is no forecast at {time!r}. Check it, and h: the dates are "

@@ -1,7 +1,7 @@
 """How to forecast a history. What its columns mean is in its `Schema`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 from sklearn.base import BaseEstimator
@@ -14,6 +14,7 @@ from reconcile._typing import Names
 from reconcile._validation import read_probabilities
 
 FORECAST = "forecast"  # The column of the result, and the name of the engine's one model.
+BASE = "base"  # The column of the forecast before reconciling.
 STATISTICAL = "statistical"  # The column of the forecast before a plan.
 MEASURE = "measure"  # The column that names the target or the ratio, if there are several.
 _USUAL_COVERAGE = 0.9
@@ -56,6 +57,10 @@ class ForecastOptions:
                 "reconciler must be one reconciler, not a dict. To compare several, call backtest "
                 "on a forecaster with each."
             )
+
+    def of(self, target: str) -> "ForecastOptions":
+        """Return the options for one of several targets."""
+        return replace(self, target=target)
 
     @property
     def grain_labels(self) -> list[str]:

@@ -13,18 +13,22 @@ from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
 
 
-def forecast_table(sales: Sales, prediction: Prediction) -> Any:
-    """Return the keys, the date, any grain, and the prediction's columns."""
-    return _native(_frame(sales, prediction), sales)
+def forecast_table(sales: Sales, predictions: Mapping[str, Prediction], *, is_listed: bool) -> Any:
+    """Return the rows of each measure in turn: keys, date, any grain, and its columns.
+
+    If the measures were listed, their name stands before those columns.
+    """
+    frames = [
+        _frame(sales, prediction, measure if is_listed else None)
+        for measure, prediction in predictions.items()
+    ]
+    table = nw.maybe_reset_index(nw.concat(frames)) if len(frames) > 1 else frames[0]
+    if sales.form.is_lazy:
+        return table.lazy().to_native()
+    return table.to_native()
 
 
-def measures_table(sales: Sales, predictions: Mapping[str, Prediction]) -> Any:
-    """Return the rows of each measure in turn, with its name before the prediction's columns."""
-    frames = [_frame(sales, prediction, name) for name, prediction in predictions.items()]
-    return _native(nw.maybe_reset_index(nw.concat(frames)), sales)
-
-
-def _frame(sales: Sales, prediction: Prediction, measure: str | None = None) -> AnyFrame:
+def _frame(sales: Sales, prediction: Prediction, measure: str | None) -> AnyFrame:
     rows = prediction.rows
     time = sales.schema.time
     labels = nw.maybe_reset_index(nw.from_native(sales.form.labels)[rows.series])
@@ -41,9 +45,3 @@ def _frame(sales: Sales, prediction: Prediction, measure: str | None = None) -> 
         columns.append(column if backend.is_pandas() else column.fill_nan(None))
     names = [*sales.schema.keys, *(column.name for column in columns)]
     return labels.with_columns(*columns).select(*names)
-
-
-def _native(table: AnyFrame, sales: Sales) -> Any:
-    if sales.form.is_lazy:
-        return table.lazy().to_native()
-    return table.to_native()

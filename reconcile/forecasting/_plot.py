@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from reconcile._schema import as_frame, as_list, base_intervals
-from reconcile._typing import Frame
+from reconcile._schema import as_frame, as_list, base_intervals, quotient
+from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._future import Future
 from reconcile.forecasting._lookup import SeriesName, nodes_named
-from reconcile.forecasting._options import FORECAST
+from reconcile.forecasting._options import FORECAST, MEASURE
+from reconcile.forecasting.measures._fitted import FittedMeasures
+from reconcile.forecasting.measures._limits import measure_of_rows, require_measure
 from reconcile.linalg import Array
 from reconcile.plotting import plot_outlook
 
@@ -24,17 +26,51 @@ _HORIZONS_SHOWN = 3  # Of history, so that the forecasts keep a quarter of the w
 _SEASONS_SHOWN = 2
 
 
-def plot_result(
+def plot_measure(
+    fitted: FittedMeasures,
+    forecasts: Frame,
+    measure: str | None,
+    series: SeriesName | Sequence[SeriesName],
+    ax: Axes | None,
+) -> Axes:
+    """Draw one measure of a table from `predict`: by default, the first that it has."""
+    names = fitted.names
+    if measure is not None:
+        require_measure(measure, names.all, "measure=")
+    if fitted.is_listed:
+        measure, forecasts = _rows_of(measure, as_frame(forecasts), names.all)
+    else:
+        (measure,) = names.targets
+    parts = [fitted.histories[part].actuals() for part in names.ratios.get(measure, [measure])]
+    actuals = quotient(*parts) if measure in names.ratios else parts[0]
+    axes = _draw(fitted.first, actuals, forecasts, series, ax)
+    if fitted.is_listed:
+        axes.set_ylabel(str(measure), parse_math=False)
+    return axes
+
+
+def _rows_of(measure: str | None, frame: AnyFrame, measures: list[str]) -> tuple[str, Frame]:
+    """Return the measure to draw, and its rows."""
+    if MEASURE in frame.columns:
+        places = measure_of_rows(frame, measures)
+        if measure is None:
+            measure = measures[places.min(where=places >= 0, initial=len(measures) - 1)]
+        frame = frame[np.flatnonzero(places == measures.index(measure))]
+    if measure is None:
+        raise ValueError(f"The table has no column {MEASURE!r}. Say in measure= what it holds.")
+    if not len(frame):
+        raise ValueError(f"The table has no forecasts of {measure!r}. Pass those of predict.")
+    return measure, frame.to_native()
+
+
+def _draw(
     fitted: FittedModels,
     actuals: Array,
     forecasts: Frame,
     series: SeriesName | Sequence[SeriesName],
     ax: Axes | None,
 ) -> Axes:
-    """Draw the finest grain of a table from `predict`, after the recent `actuals`.
-
-    Those have shape (periods, nodes).
-    """
+    """Draw the finest grain, after the recent `actuals`, which have shape (periods, nodes)."""
     sales = fitted.history.sales
     wanted = [series] if isinstance(series, Mapping | None) else as_list(series)
     if not wanted:

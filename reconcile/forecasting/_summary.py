@@ -1,6 +1,6 @@
 """A fitted forecaster, described in a few plain sentences."""
 
-from reconcile._messages import counted, silenced
+from reconcile._messages import counted, listed
 from reconcile._schema import Assumption
 from reconcile._steps import has_intervals
 from reconcile._time import shown
@@ -10,17 +10,29 @@ from reconcile.forecasting._signs import reconciler_for
 from reconcile.forecasting._timeline import timelines
 from reconcile.forecasting._weights import Weights
 from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.measures._fitted import FittedMeasures
 from reconcile.forecasting.models._other_models import OtherModels, Setback
 from reconcile.forecasting.models._smoothed import Smoothed
 
 
-def summary_of(fitted: FittedModels, assumptions: list[Assumption]) -> str:
+def summary_of(
+    fitted: FittedMeasures, options: ForecastOptions, assumptions: list[Assumption]
+) -> str:
     """Return a line on the history, each grain's model, the weights, and each assumption."""
-    lines = [history_line(fitted.history.sales), *model_lines(fitted)]
-    return "\n".join(lines + assumption_lines(assumptions))
+    lines = [_history_line(fitted.first.history.sales)]
+    if fitted.is_listed:
+        targets = fitted.names.targets
+        lines.append(f"It has {counted(len(targets), 'target')}: {listed(targets)}.")
+    for target, models in fitted.of_target.items():
+        prefix = f"{target}: " if fitted.is_listed else ""
+        lines += [prefix + line for line in _model_lines(_as_predict_uses(models, options))]
+    for name, ratio in fitted.names.ratios.items():
+        lines.append(f"{name}: It is {ratio.numerator!r} over {ratio.denominator!r}.")
+    lines += [f"Assumed: {assumption.text}" for assumption in assumptions]
+    return "\n".join(lines)
 
 
-def as_predict_uses(fitted: FittedModels, options: ForecastOptions) -> FittedModels:
+def _as_predict_uses(fitted: FittedModels, options: ForecastOptions) -> FittedModels:
     """Return the fit with the weights of `predict`, which takes a reconciler set after `fit`."""
     history = fitted.history
     if fitted.weights is None:
@@ -28,11 +40,10 @@ def as_predict_uses(fitted: FittedModels, options: ForecastOptions) -> FittedMod
     if fitted.weights.are_for(reconciler_for(history, options, fitted.basis)):
         return fitted
     lines = timelines(history.sales, options.grain_labels, 0)
-    with silenced():
-        return fitted.with_new_weights(lines, history.open_values(), options)
+    return fitted.with_new_weights(lines, history.open_values(), options)
 
 
-def history_line(sales: Sales) -> str:
+def _history_line(sales: Sales) -> str:
     return (
         f"The history has {counted(len(sales.dates), 'period')}, from {shown(sales.dates[0])} to "
         f"{shown(sales.dates[-1])}, of {counted(sales.series.n_nodes, 'series')}, with "
@@ -40,11 +51,7 @@ def history_line(sales: Sales) -> str:
     )
 
 
-def assumption_lines(assumptions: list[Assumption]) -> list[str]:
-    return [f"Assumed: {assumption.text}" for assumption in assumptions]
-
-
-def model_lines(fitted: FittedModels) -> list[str]:
+def _model_lines(fitted: FittedModels) -> list[str]:
     """Return a line on each grain's model, and one on the weights."""
     lines = []
     for label, model in fitted.models.items():

@@ -6,7 +6,7 @@ import pytest
 from planner import STRUCTURE, monthly_sales
 
 from reconcile.cli.commands import _forecast
-from reconcile.forecasting import FittedModels
+from reconcile.forecasting import FittedMeasures
 
 
 class _RememberedFits:
@@ -15,7 +15,8 @@ class _RememberedFits:
     fits = {}  # noqa: RUF012
 
     @classmethod
-    def fit(cls, sales, options):
+    def fit(cls, by_target, names, options, **settings):
+        (sales,) = by_target.values()
         key = (
             sales.bottom.tobytes(),
             sales.schema.time,
@@ -24,7 +25,7 @@ class _RememberedFits:
             repr(options),
         )
         if key not in cls.fits:
-            cls.fits[key] = FittedModels.fit(sales, options)
+            cls.fits[key] = FittedMeasures.fit(by_target, names, options, **settings)
         return cls.fits[key]
 
 
@@ -36,7 +37,7 @@ def _sales_text(n_months):
 @pytest.fixture
 def firm(cli, tmp_path, monkeypatch):
     """Forecast the small firm's sales. `plan` is the text of a file, which is then passed."""
-    monkeypatch.setattr(_forecast, "FittedModels", _RememberedFits)
+    monkeypatch.setattr(_forecast, "FittedMeasures", _RememberedFits)
 
     def call(*more, plan=None, horizon=15, n_months=33):
         (tmp_path / "sales.csv").write_text(_sales_text(n_months))

@@ -63,3 +63,23 @@ def test_the_reports_accuracy_is_that_of_a_forecast_from_earlier_sales(firm):
     ]
     assert f"the error (WAPE) was {errors[0]:.1%} for the total" in err
     assert f"last year was off by {errors[1]:.1%}" in err
+
+
+@pytest.mark.filterwarnings("ignore:There are no residuals")
+def test_the_reports_accuracy_leaves_out_a_shop_that_had_not_begun(cli):
+    months = pd.date_range("2022-01-01", periods=36, freq="MS")
+    values = np.random.default_rng(0).normal(100, 5, (36, 3)).round()
+    sold = pd.DataFrame(values, months.rename("ds"), pd.Index(list("ABC"), name="shop"))
+    sold.iloc[:-4, 2] = np.nan
+    table = sold.melt(value_name="y", ignore_index=False).dropna().reset_index()
+    misses = []
+    for cut in months[-9::3]:
+        model = rc.ReconciledForecaster(structure="shop", freq="MS").fit(table[table["ds"] < cut])
+        misses.append(model.predict(3).merge(table, on=["shop", "ds"]))
+    misses = pd.concat(misses)
+    assert len(misses) == 2 * 9 + 3
+    wape = (misses["forecast"] - misses["y"]).abs().sum() / misses["y"].sum()
+
+    more = ["--structure", "shop", "--horizon", "3", "--report", "report.html"]
+    _, _, err = cli("forecast", "in", *more, file=table.to_csv(index=False))
+    assert f"for the total and {wape:.1%} by shop." in err

@@ -182,7 +182,7 @@ def test_one_return_does_not_let_other_series_go_negative():
 
 def test_a_named_reconciler_is_exact_and_a_wrapper_gives_the_intervals():
     fitted = forecaster(None, reconciler=rc.MinTReconciler()).fit(sales())
-    assert fitted._fitted.weights.outputs["forecast"].reconciler.nonnegative is True
+    assert fitted._fitted.first.weights.outputs["forecast"].reconciler.nonnegative is True
     wrapped = forecaster(None, reconciler=GaussianReconciler(rc.MinTReconciler())).fit(sales())
     result = wrapped.predict(3).query("shop == 'A'")
     assert (result["forecast-hi-90"] % 1 > 0).all()  # Ours would be whole numbers.

@@ -31,7 +31,7 @@ def fit(model, table, **settings):
 @pytest.mark.parametrize("horizon", [None, 7])
 def test_shorter_windows_give_the_models_own_errors(horizon):
     fitted = fit(needing(57), rising(), horizon=horizon)
-    errors = fitted._fitted.models["day"].errors[:, 1]
+    errors = fitted._fitted.first.models["day"].errors[:, 1]
     assert np.isnan(errors[:-9]).all()
     assert_close(errors[-9:], [1, 2, 3] * 3)
     summary = fitted.summary()
@@ -77,4 +77,4 @@ def test_a_fallbacks_errors_do_not_pass_for_the_models_statsforecast():
 
     model = StatsForecast([WindowAverage(57)], "D", fallback_model=HistoricAverage())
     fitted = fit(model, rising())
-    assert_close(fitted._fitted.models["day"].errors[-9:, 1], [29, 30, 31] * 3)
+    assert_close(fitted._fitted.first.models["day"].errors[-9:, 1], [29, 30, 31] * 3)

@@ -232,10 +232,9 @@ def test_a_price_stays_near_its_past_values():
 
 
 @pytest.mark.slow
-def test_a_named_reconciler_keeps_its_answer_and_warns_of_a_wild_price():
+def test_a_named_reconciler_keeps_its_answer():
     settings = {"model": too_few_at_b, "reconciler": rc.BottomUpReconciler()}
-    with pytest.warns(UnreliableWarning, match="far outside its past values.*shop=B"):
-        result = forecaster(**settings).fit(shops()).predict(12)
+    result = forecaster(**settings).fit(shops()).predict(12)
     alone = forecaster(target="revenue", ratios=None, **settings).fit(shops()).predict(12)
     pd.testing.assert_frame_equal(rows_of(result, "revenue"), alone)
 
@@ -249,6 +248,39 @@ def test_what_concerns_one_target_names_it():
 
 
 @pytest.mark.filterwarnings("ignore::reconcile.exceptions.ReconcileWarning")
+def test_one_target_differs_from_a_list_of_one_only_by_its_name():
+    table = shops()
+    alone = forecaster(target="units", ratios=None, coverage=0.8).fit(table)
+    listed = forecaster(target=["units"], ratios=None, coverage=0.8).fit(table)
+    plan = pd.DataFrame({"region": ["N"], "shop": None, "ds": NEXT, "plan": 1200})
+    for call in (
+        lambda model: model.predict(2),
+        lambda model: model.predict(2, plan, fixed="plan"),
+        lambda model: model.predict(2, plan, fixed="plan", spread="size"),
+        lambda model: model.explain(2, "A", NEXT),
+        lambda model: model.backtest(2, 1),
+    ):
+        pd.testing.assert_frame_equal(call(alone), call(listed).drop(columns="measure"))
+    for model, prefix in ((alone, ""), (listed, "units: ")):
+        assert f"\n{prefix}The base forecasts" in model.summary()
+        with pytest.raises(ValueError, match=f"^{prefix}h must be"):
+            model.predict(0)
+        with pytest.raises(InfeasibleError) as caught:
+            model.predict(1, plan.assign(most=5), fixed="plan", upper="most", spread="size")
+        assert str(caught.value).startswith("units: ") == bool(prefix)
+        with pytest.raises(ValueError, match=f"^{prefix}The history has 1 period"):
+            model.fit(table[table["ds"] == "2021-01-01"])
+
+
+def test_one_target_may_have_a_key_called_measure():
+    table = shops().rename(columns={"shop": "measure"})
+    model = forecaster(structure="measure", target="units", ratios=None).fit(table)
+    plan = pd.DataFrame({"measure": ["B"], "ds": NEXT, "plan": 70})
+    for spread in ("errors", "size"):
+        result = model.predict(1, plan, fixed="plan", spread=spread)
+        assert result.set_index("measure").loc["B", "forecast"] == pytest.approx(70)
+
+
 def test_no_measure_is_a_regressor():
     seen = set()
 

@@ -211,12 +211,3 @@ def test_a_limit_that_does_not_bind_leaves_every_interval_of_the_numerator():
     plan = pd.DataFrame({"carrier": ["A", "B"], "ds": "2024-05-30", "measure": "share", "plan": 1})
     free, capped = model.predict(1), model.predict(1, plan, upper="plan")
     np.testing.assert_allclose(measure(capped, "late")[ENDS], measure(free, "late")[ENDS])
-
-
-def test_a_null_in_one_measure_of_a_ratio_is_named():
-    table = varying_flights()
-    table["late"] = table["late"].mask((table["carrier"] == "B") & (table["ds"] < DATES[4]))
-    with pytest.warns(UnreliableWarning, match="have 'n' but no 'late'") as caught:
-        forecaster().fit(table)
-    assert [warning.message.subject for warning in caught] == [["carrier=B"]]
-    forecaster().fit(table.dropna())

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, counted, silenced, warn
+from reconcile._messages import RecordedAssumption, counted, warn
 from reconcile._typing import Names
 from reconcile.cli._calendar import Calendar
 from reconcile.cli._forecasters import forecaster_named
@@ -29,24 +29,27 @@ from reconcile.cli.files import (
 )
 from reconcile.cli.report import forecast_page
 from reconcile.cli.results import (
-    BASE,
     Outcome,
     Overview,
     SalesActuals,
     largest_changes,
     note_gaps,
     planning_sheets,
-    track_record,
+    track_records,
     wide_table,
 )
 from reconcile.forecasting import (
+    BASE,
     FORECAST,
+    FittedMeasures,
     FittedModels,
     ForecastOptions,
+    MeasureNames,
     Sales,
-    backtest_forecaster,
+    backtest_table,
     forecast_table,
     future_timelines,
+    past_forecasts,
     read_sales,
 )
 from reconcile.linalg import Array
@@ -80,7 +83,9 @@ def forecast_file(
             plan = read_plan(planning.plan, planning.plan_sheet, file.reading, sales, calendar)
             note_typing_over_forecast(planning.plan, planning.plan_sheet)
             note_copies_of_plan(planning.plan, planning.plan_sheet)
-        fitted = FittedModels.fit(sales, options)
+        names = MeasureNames([file.target], {})
+        measures = FittedMeasures.fit({file.target: sales}, names, options, is_listed=False)
+        fitted = measures.first
         if plan is None:
             overview = unplanned_overview(fitted, calendar, options)
         else:
@@ -95,11 +100,13 @@ def forecast_file(
     report = None
     if writing.report is not None:
         with working_on("Making the report"):
-            record = track_record(fitted.history, calendar, options)
+            record = track_records(measures, calendar, options)[file.target]
             report = forecast_page(outcome, overview, record, notes.for_report())
         summary.append(record.text)
     if forecasting.backtest is not None:
-        summary.append(_backtest_table(fitted, options, forecasting.horizon, forecasting.backtest))
+        summary.append(
+            _backtest_table(measures, options, forecasting.horizon, forecasting.backtest)
+        )
     if notes.is_verbose:
         summary.append(outcome.describe_choice_in(None, FORECAST))
     _write(overview, outcome, report, writing, notes)
@@ -130,11 +137,12 @@ def forecast_options(forecasting: Forecasting, target: str, shares: list[float])
 
 
 def _backtest_table(
-    fitted: FittedModels, options: ForecastOptions, horizon: int, n_windows: int
+    fitted: FittedMeasures, options: ForecastOptions, horizon: int, n_windows: int
 ) -> str:
     metrics = ["rmse", "coverage"] if options.intervals else ["rmse"]
-    with working_on("Backtesting"), silenced():
-        scores = backtest_forecaster(fitted.history, options, horizon, n_windows, metrics)
+    with working_on("Backtesting"):
+        by_measure = past_forecasts(fitted, options, horizon, n_windows, is_quiet=True)
+    scores = backtest_table(fitted, by_measure, options, metrics)
     heading = (
         f"A backtest of {counted(n_windows, 'window')}. The error (rmse) is relative to that of "
         "the base forecasts, so below 1 is a gain."
@@ -185,7 +193,9 @@ def _write(
     overview: Overview, outcome: Outcome, report: bytes | None, writing: Writing, notes: Notes
 ) -> None:
     prediction = overview.prediction
-    table: pd.DataFrame = forecast_table(overview.history.sales, prediction)
+    table: pd.DataFrame = forecast_table(
+        overview.history.sales, {FORECAST: prediction}, is_listed=False
+    )
     sheets: dict[str, SheetContent] = {}
     if output_format(writing) == "xlsx":
         labels = table.drop(columns=list(prediction.columns)).iloc[_rows_of_history(overview)]

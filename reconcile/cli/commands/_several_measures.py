@@ -39,8 +39,8 @@ from reconcile.forecasting import (
     MeasureNames,
     Outlook,
     Sales,
+    forecast_table,
     future_timelines,
-    measures_table,
     read_measures,
 )
 from reconcile.linalg import Array
@@ -64,7 +64,9 @@ def forecast_measures(
     options = forecast_options(forecasting, names.targets[0], writing.shares)
 
     with working_on("Forecasting"):
-        by_target = read_measures(table, sales_schema(reading, table), names, options)
+        by_target = read_measures(
+            table, sales_schema(reading, table), names, options, is_listed=True
+        )
         sales = by_target[names.targets[0]]
         future_timelines(sales, forecasting.horizon, options)  # It refuses before the slow fit.
         if forecasting.forecaster:
@@ -94,7 +96,7 @@ def forecast_measures(
     sales = outlooks.sales
     for plan in all_plans.values():
         plan.note_what_is_not_kept(sales, has_workbook=False)
-    write_results(measures_table(sales, outlooks.predictions), {}, None, writing)
+    write_results(forecast_table(sales, outlooks.predictions, is_listed=True), {}, None, writing)
     print(
         f"Forecast {listed(names.all)} of {counted(sales.series.n_nodes, 'series')} for "
         f"{calendar.describe(calendar.ahead)}.",

@@ -12,8 +12,8 @@ from reconcile.cli.report._rendering import rendered, resource
 from reconcile.cli.report._summary import Summary, summary_of
 from reconcile.cli.report._verdict import Verdict, verdict_of
 from reconcile.cli.report._view import View
-from reconcile.cli.results import BASE, Outcome, Overview, TrackRecord
-from reconcile.forecasting import FORECAST
+from reconcile.cli.results import Outcome, Overview, TrackRecord
+from reconcile.forecasting import BASE, FORECAST
 
 _MOST_SECTIONS = 12  # Each costs a backtest, and has a figure.
 _DATA_BYTES = 7_500_000  # With the figures and the texts, a report stays under 10 MB.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile.cli._wording import percentage, plain_number
-from reconcile.cli.results import BASE, LAST_YEAR, Scores
-from reconcile.forecasting import FORECAST, STATISTICAL
+from reconcile.cli.results import LAST_YEAR, Scores
+from reconcile.forecasting import BASE, FORECAST, STATISTICAL
 
 HEADER_OF_FORECAST = {
     FORECAST: "Forecast",

@@ -18,7 +18,7 @@ from reconcile.cli.results._overview import (
 )
 from reconcile.cli.results._planning_sheets import planning_sheets
 from reconcile.cli.results._review import Review
-from reconcile.cli.results._scores import BASE, LAST_YEAR, Scores
-from reconcile.cli.results._track_record import TrackRecord, track_record
+from reconcile.cli.results._scores import LAST_YEAR, Scores
+from reconcile.cli.results._track_record import TrackRecord, track_records
 from reconcile.cli.results._trials import FEWEST_ROWS, try_methods
 from reconcile.cli.results._wide_layout import wide_table

@@ -14,12 +14,10 @@ from reconcile._backtesting import Scored, mean_losses
 from reconcile._messages import counted, listed
 from reconcile.cli._wording import percentage
 from reconcile.forecasting import FORECAST, STATISTICAL
-from reconcile.linalg import Array
+from reconcile.linalg import ROUNDING, Array
 
 LAST_YEAR = "last_year"  # The column of the rule "the same period last year".
-BASE = "base"
 _NOTICEABLE = 0.0005  # Errors are shown to a tenth of a percent.
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -45,12 +43,12 @@ class Scores:
     @cached_property
     def by_metric(self) -> dict[str, pd.DataFrame]:
         """Shares, each of shape (levels, forecasts). There is "coverage" only with intervals."""
-        metrics = {"wape": "mae", "bias": "bias"}
+        metrics = {"wape": "wape", "bias": "relative_bias"}
         if self.forecasts_with_intervals:
             metrics["coverage"] = "coverage"
         return {
-            metric: pd.DataFrame({name: self._share(name, loss) for name in self.forecasts})
-            for metric, loss in metrics.items()
+            title: pd.DataFrame({name: self._by_level(name, metric) for name in self.forecasts})
+            for title, metric in metrics.items()
         }
 
     @property
@@ -129,7 +127,7 @@ class Scores:
         planned = self.forecasts[self.main].forecast
         statistical = self.forecasts[STATISTICAL].forecast
         gain = np.abs(statistical - self.actual) - np.abs(planned - self.actual)
-        is_changed = ~np.isclose(planned, statistical, rtol=_ROUNDING, atol=0) & ~np.isnan(gain)
+        is_changed = ~np.isclose(planned, statistical, rtol=ROUNDING, atol=0) & ~np.isnan(gain)
         if not is_changed.any():
             return "The overrides changed nothing in these periods."
         text = self.effect(self.main, STATISTICAL, "The overrides", "without them")
@@ -137,13 +135,10 @@ class Scores:
         changed = counted(int(is_changed.sum()), "forecast")
         return f"{text} Of the {changed} that they changed, {n_closer:,} came closer."
 
-    def _share(self, name: str, loss: str) -> pd.Series:
-        """Return one forecast's mean loss by level; but for coverage, over the actuals' size."""
-        models = {"scored": self.forecasts[name], "zero": Scored(np.zeros(len(self.actual)))}
-        shares = mean_losses(loss, models, self.actual, [self.levels.codes])["scored"]
-        if loss != "coverage":
-            sizes = mean_losses("mae", models, self.actual, [self.levels.codes])["zero"]
-            shares /= sizes.where(sizes > 0)
+    def _by_level(self, name: str, metric: str) -> pd.Series:
+        """Score one forecast on its own, so that another's gaps take no rows from it."""
+        alone = {name: self.forecasts[name]}
+        shares = mean_losses(metric, alone, self.actual, [self.levels.codes])[name]
         return shares.set_axis(pd.Categorical.from_codes(shares.index, dtype=self.levels.dtype))
 
 

@@ -1,24 +1,16 @@
 """How the forecaster would have done on the end of its own history."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from reconcile._backtesting import Scored
-from reconcile._messages import counted, silenced
+from reconcile._messages import counted
+from reconcile._schema import quotient
 from reconcile.cli._calendar import Calendar
 from reconcile.cli.results._overview import known_actuals
-from reconcile.cli.results._scores import BASE, LAST_YEAR, Scores
-from reconcile.forecasting import (
-    FORECAST,
-    FittedModels,
-    ForecastOptions,
-    Sales,
-    SettledSales,
-    future_timelines,
-    predict,
-)
+from reconcile.cli.results._scores import LAST_YEAR, Scores
+from reconcile.forecasting import FittedMeasures, ForecastOptions, PastForecasts, past_forecasts
 from reconcile.linalg import Array
 from reconcile.tables import level_labels
 
@@ -36,64 +28,58 @@ class TrackRecord(NamedTuple):
     method: str = ""
 
 
-def track_record(
-    history: SettledSales, calendar: Calendar, options: ForecastOptions
-) -> TrackRecord:
-    """Forecast the last stretches of the history from what came before each, with no plan."""
-    sales = history.sales
+def track_records(
+    fitted: FittedMeasures, calendar: Calendar, options: ForecastOptions
+) -> dict[str, TrackRecord]:
+    """Backtest each measure on the last stretches of the history, with no plan."""
+    measures = fitted.names.all
     n_tested = min(calendar.n_past // _TESTED_PART, calendar.n_past - _FEWEST_TO_LEARN_FROM)
     if n_tested < 1:
-        return TrackRecord("The history is too short to test the forecast on.")
+        too_short = TrackRecord("The history is too short to test the forecast on.")
+        return dict.fromkeys(measures, too_short)
     horizon = min(len(calendar.ahead), n_tested)
     n_windows = min(n_tested // horizon, _MOST_WINDOWS)
-    if sales.bottom.size > _LARGE_HISTORY:
+    if fitted.first.history.sales.bottom.size > _LARGE_HISTORY:
         n_windows = 1
-    positions = np.arange(calendar.n_past - n_windows * horizon, calendar.n_past)
-    if options.closed and not options.finds_closed:  # Those that are named were open then.
-        options = replace(options, closed="auto")
     try:
-        with silenced():
-            windows = [
-                _forecast(sales.until(cut), horizon, options) for cut in positions[::horizon]
-            ]
+        by_measure = past_forecasts(fitted, options, horizon, n_windows, is_quiet=True)
     except ValueError as error:
-        return TrackRecord(f"The forecast could not be tested on the history: {error}")
+        failed = TrackRecord(f"The forecast could not be tested on the history: {error}")
+        return dict.fromkeys(measures, failed)
 
-    columns = {name: np.hstack([window[name] for window in windows]).ravel() for name in windows[0]}
-    forecasts = {FORECAST: Scored(columns[FORECAST]), BASE: Scored(columns[BASE])}
-    if options.intervals:
-        widest = max(options.intervals, key=lambda interval: interval.coverage)
-        ends = (columns[widest.lower], columns[widest.upper])
-        forecasts[FORECAST] = Scored(columns[FORECAST], *ends, widest.coverage)
-    before = _last_year_known(calendar, positions, horizon)
-    if (before >= 0).all():
-        forecasts[LAST_YEAR] = Scored(known_actuals(history, before).ravel())
-    nodes = np.arange(sales.series.n_nodes).repeat(len(positions))
-    actual = known_actuals(history, positions).ravel()
-    scores = Scores(level_labels(sales.series, nodes), actual, forecasts)
-    if scores.by_metric["wape"].empty:
-        return TrackRecord("The end of the history has no actuals to test the forecast on.")
-
-    text = f"Tried on the last {counted(len(positions), calendar.unit)}, {scores.accuracy()}"
+    tried = f"Tried on the last {counted(n_windows * horizon, calendar.unit)}"
     method = (
         f"This test made {counted(n_windows, 'forecast')} from earlier sales alone, and "
         f"with no plan, up to {counted(horizon, calendar.unit)} ahead."
     )
-    return TrackRecord(text, scores, method)
+    records = {}
+    for measure, rows in by_measure.items():
+        rows = rows.take(rows.grain == 0)
+        forecasts = rows.scored(options)
+        before = _last_year_known(calendar, rows)
+        if (before >= 0).all():
+            forecasts[LAST_YEAR] = Scored(_actuals_at(fitted, measure, rows.node, before))
+        levels = level_labels(fitted.first.history.sales.series, rows.node)
+        scores = Scores(levels, rows.actual, forecasts)
+        if scores.by_metric["wape"].empty:
+            text = "The end of the history has no actuals to test the forecast on."
+            records[measure] = TrackRecord(text)
+        else:
+            records[measure] = TrackRecord(f"{tried}, {scores.accuracy()}", scores, method)
+    return records
 
 
-def _forecast(sales: Sales, horizon: int, options: ForecastOptions) -> dict[str, Array]:
-    """Return each column of the forecasts, with shape (nodes, horizon)."""
-    lines = future_timelines(sales, horizon, options)
-    columns = predict(FittedModels.fit(sales, options), lines, options).columns
-    n_nodes = sales.series.n_nodes
-    return {name: values.reshape(n_nodes, -1)[:, :horizon] for name, values in columns.items()}
-
-
-def _last_year_known(calendar: Calendar, positions: Array, horizon: int) -> Array:
-    """Return the same period in the last year that was over when each forecast was made."""
-    cuts = positions[::horizon].repeat(horizon)
-    before = calendar.year_before(positions)
-    while (before >= cuts).any():
-        before = np.where(before >= cuts, calendar.year_before(before), before)
+def _last_year_known(calendar: Calendar, rows: PastForecasts) -> Array:
+    """Return each row's period in the last year that was over when its forecast was made."""
+    before = calendar.year_before(rows.period)
+    while (before >= rows.cut).any():
+        before = np.where(before >= rows.cut, calendar.year_before(before), before)
     return before
+
+
+def _actuals_at(fitted: FittedMeasures, measure: str, node: Array, period: Array) -> Array:
+    if measure in fitted.names.ratios:
+        parts = fitted.names.ratios[measure]
+        return quotient(*(_actuals_at(fitted, part, node, period) for part in parts))
+    periods, column = np.unique(period, return_inverse=True)
+    return known_actuals(fitted.histories[measure], periods)[node, column]

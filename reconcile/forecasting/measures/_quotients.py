@@ -10,11 +10,10 @@ from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.measures._scatter import RECENT_PERIODS, Scatter
 from reconcile.forecasting.measures._shares import exact_counts, is_share, without_rounding
-from reconcile.linalg import Array
+from reconcile.linalg import ROUNDING, Array
 from reconcile.metrics import column_means
 
 _FEWEST_ERRORS = 3
-_ROUNDING = 1e-9
 # A denominator that moves the ratio by less than this share of what the numerator does is known.
 _NEGLIGIBLE = 0.1
 
@@ -120,7 +119,7 @@ def _is_held(columns: _Columns, interval: Interval) -> Array:
     """Mark the rows that an override holds. Such a measure has no error to cancel the other's."""
     forecast = columns[FORECAST]
     reach = np.fmax(*(np.abs(columns[end] - forecast) for end in interval.ends))
-    return reach <= _ROUNDING * np.abs(forecast)
+    return reach <= ROUNDING * np.abs(forecast)
 
 
 def _has_steady_denominator(numerator: Part, denominator: Part) -> Array:

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._messages import RecordedAssumption, listed, warn
+from reconcile._messages import RecordedAssumption, warn
 from reconcile._schema import Interval, Ratio, from_the_bottom_up
-from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
@@ -21,10 +20,9 @@ from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.measures._shares import is_share, warn_of_doubtful_cap
 from reconcile.forecasting.planning._planned import finest_bottom
 from reconcile.forecasting.planning._spans import slot_spans
-from reconcile.linalg import Array, Mask
+from reconcile.linalg import ROUNDING, Array, Mask
 
 _LEEWAY = 2  # A ratio may halve its lowest past value, or double its highest.
-_ROUNDING = 1e-9
 
 
 class _Range(NamedTuple):
@@ -82,22 +80,20 @@ def within_ranges(
 ) -> dict[str, Array]:
     """Return each target's bottom forecasts, with numerators moved where they are free to.
 
-    A reconciler that the user names gives its own answer, so then this only warns.
+    A reconciler that the user names gives its own answer, so then nothing moves.
     """
     moved = dict(bottoms)
+    if options.reconciler is not None:
+        return moved
     for name in from_the_bottom_up(ratios):
         top, bottom = ratios[name]
         limits = _Range.of(histories[top], histories[bottom])
-        if options.reconciler is None and is_share(histories[top], histories[bottom]):
+        if is_share(histories[top], histories[bottom]):
             in_range = limits.nearest(moved[top], moved[bottom])
             is_capped = (is_free & (in_range > moved[bottom])).any(axis=1)
             warn_of_doubtful_cap(name, histories[top], is_capped)
             limits = limits.of_share()
-        nearest = np.where(is_free, limits.nearest(moved[top], moved[bottom]), moved[top])
-        if options.reconciler is None:
-            moved[top] = nearest
-        else:
-            _warn_of_strays(name, (nearest != moved[top]).any(axis=1), histories[top].sales)
+        moved[top] = np.where(is_free, limits.nearest(moved[top], moved[bottom]), moved[top])
     return moved
 
 
@@ -109,6 +105,8 @@ def predictions_within_ranges(
     is_free: Mask | bool = True,
 ) -> dict[str, Prediction]:
     """Apply `within_ranges` to each target's prediction."""
+    if not ratios:
+        return dict(predictions)
     sales = next(iter(histories.values())).sales
     bottoms = {target: finest_bottom(predictions[target], sales) for target in predictions}
     bottoms = within_ranges(bottoms, ratios, histories, options, is_free)
@@ -116,17 +114,6 @@ def predictions_within_ranges(
         target: with_bottom(prediction, bottoms[target], sales, options.intervals)
         for target, prediction in predictions.items()
     }
-
-
-def _warn_of_strays(name: str, is_stray: Mask, sales: Sales) -> None:
-    if is_stray.any():
-        names = sales.bottom_names(is_stray)
-        text = (
-            f"Some forecasts of {name!r} lie far outside its past values, for {listed(names)}. "
-            "That is usual where its denominator is near zero. The default reconciler keeps it in "
-            "range."
-        )
-        warn(UnreliableWarning(text, kind="ratio_range", subject=names, override="reconciler"))
 
 
 def with_bottom(
@@ -143,7 +130,7 @@ def with_bottom(
     is_moved = (abs(summing) @ (after != before) @ in_slots).ravel() > 0
     columns = dict(prediction.columns)
     so_far = columns[FORECAST] - (summing @ before @ in_slots).ravel()
-    so_far[np.abs(so_far) <= _ROUNDING * np.abs(columns[FORECAST])] = 0.0
+    so_far[np.abs(so_far) <= ROUNDING * np.abs(columns[FORECAST])] = 0.0
     forecast = so_far + (summing @ after @ in_slots).ravel()
     columns[FORECAST] = np.where(is_moved, forecast, columns[FORECAST])
     moved = np.where(is_moved, forecast, np.nan)

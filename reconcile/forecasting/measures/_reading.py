@@ -1,6 +1,6 @@
-"""Reads a table with several targets into a history for each, on the same series and dates."""
+"""Reads a table into a history for each target, on the same series and dates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, held_back, listed, warn
+from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
 from reconcile._schema import (
     NamedRatios,
     Ratio,
@@ -25,12 +25,12 @@ from reconcile._schema import (
 )
 from reconcile._time import shown
 from reconcile._typing import Frame, Names
-from reconcile.exceptions import AssumptionWarning, ReconcileWarning
+from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import MEASURE, ForecastOptions
 from reconcile.forecasting.history._joining import with_new_rows
 from reconcile.forecasting.history._reading import read_sales
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.measures._messages import for_each
+from reconcile.forecasting.measures._messages import measure_messages
 
 
 class MeasureNames(NamedTuple):
@@ -50,10 +50,15 @@ class MeasureNames(NamedTuple):
         both = [name for name in names.ratios if name in targets]
         if both:
             raise ValueError(
-                f"{listed(both)} is in target=, whose columns are summed, and in ratios= too. Drop "
-                "it from target=."
+                f"{listed(both)} is in "
+                + setting("target")
+                + ", whose columns are summed, and in "
+                + setting("ratios")
+                + " too. Drop it from "
+                + setting("target")
+                + "."
             )
-        require_measures(names.ratios, targets, "the columns in target=")
+        require_measures(names.ratios, targets, "the columns in " + setting("target"))
         return names
 
     @property
@@ -62,10 +67,10 @@ class MeasureNames(NamedTuple):
 
 
 def read_measures(
-    table: Frame, schema: Schema, names: MeasureNames, options: ForecastOptions
+    table: Frame, schema: Schema, names: MeasureNames, options: ForecastOptions, *, is_listed: bool
 ) -> dict[str, Sales]:
-    """Read the first table."""
-    if MEASURE in (*schema.keys, schema.time):
+    """Read the first table. `is_listed` is as in `FittedMeasures`."""
+    if is_listed and MEASURE in (*schema.keys, schema.time):
         raise ValueError(
             f"Several targets need the column {MEASURE!r} for themselves. Rename yours."
         )
@@ -76,64 +81,68 @@ def read_measures(
                 f"regressors= names {listed(taken)}, which is forecast itself. Drop it. To plan "
                 "with a known price, give that as an override."
             )
-    frame = as_frame(table)
-    for target in names.targets:
-        numbers_of(frame, target, "target=")
 
     def read(target: str) -> Sales:
         others = set(names.all) - {target, *schema.keys, schema.time}
-        sales = read_sales(_without(table, others), schema, replace(options, target=target))
+        sales = read_sales(_without(table, others), schema, options.of(target))
         return replace(sales, form=sales.form._replace(is_lazy=is_lazy(table)))
 
-    with held_back() as warnings:
-        by_target = for_each(names.targets, read)
-    aligned = _aligned(by_target, warnings)
-    _report_ratio_columns(table, names)
-    return aligned
+    by_target = _aligned(names.targets, read, is_listed)
+    if names.ratios:
+        _report_ratio_columns(table, names)
+    return by_target
 
 
 def with_new_measures(
-    by_target: Mapping[str, Sales], table: Frame, options: ForecastOptions
+    by_target: Mapping[str, Sales], table: Frame, options: ForecastOptions, *, is_listed: bool
 ) -> dict[str, Sales]:
     """Add a later table's rows to each history."""
 
     def join(target: str) -> Sales:
-        return with_new_rows(by_target[target], table, replace(options, target=target))
+        return with_new_rows(by_target[target], table, options.of(target))
 
-    with held_back() as warnings:
-        joined = for_each(by_target, join)
-    return _aligned(joined, warnings)
+    return _aligned(list(by_target), join, is_listed)
 
 
 def _without(table: Frame, columns: set[str]) -> Frame:
     """Drop some columns, so that no model can take them for regressors."""
+    if not columns:
+        return table
     if isinstance(table, pd.DataFrame):  # Its index stays one, which has no regressors.
         return table[[name for name in table.columns if name not in columns]]
     frame = as_frame(table)
     return nw.to_native(frame.drop([name for name in frame.columns if name in columns]))
 
 
-def _aligned(by_target: dict[str, Sales], warnings: list[ReconcileWarning]) -> dict[str, Sales]:
-    """Run each history up to the end of the longest, and pass on the `warnings` that still hold."""
-    longest_name = max(by_target, key=lambda target: len(by_target[target].dates))
-    longest = by_target[longest_name]
-    aligned = {}
-    late = []
+def _aligned(targets: list[str], read: Callable[[str], Sales], is_listed: bool) -> dict[str, Sales]:
+    """Read each target's history, and run it up to the end of the longest."""
+    by_target = {}
+    with measure_messages(is_listed=is_listed) as messages:
+        for target in targets:
+            with messages.about(target):
+                by_target[target] = read(target)
+        longest_name = max(targets, key=lambda target: len(by_target[target].dates))
+        longest = by_target[longest_name]
+        late = [target for target in targets if len(by_target[target].dates) < len(longest.dates)]
+        for target in late:
+            messages.forget(target, "blank_end")
     for target, sales in by_target.items():
-        if sales.series.names != longest.series.names:
+        if sales is not longest and sales.series.names != longest.series.names:
             raise ValueError(
-                f"{target!r} and {longest_name!r} disagree on which rows are totals. Name the keys "
-                "that mark totals in markers=, or pass markers=[] if none does."
+                f"{target!r} and {longest_name!r} disagree on which rows are totals. "
+                + advice(
+                    "Name the keys that mark totals in ",
+                    setting("markers"),
+                    ", or pass ",
+                    setting("markers", []),
+                    " if none does.",
+                )
             )
-        aligned[target] = sales
-        n_missing = len(longest.dates) - len(sales.dates)
-        if n_missing:
-            bottom = np.pad(sales.bottom, ((0, n_missing), (0, 0)), constant_values=np.nan)
-            aligned[target] = replace(longest, bottom=bottom)
-            late.append(target)
-    for warning in warnings:
-        if warning.kind != "blank_end" or warning.subject not in late:
-            warn(warning)
+    for target in late:
+        bottom = by_target[target].bottom
+        n_missing = len(longest.dates) - len(bottom)
+        bottom = np.pad(bottom, ((0, n_missing), (0, 0)), constant_values=np.nan)
+        by_target[target] = replace(longest, bottom=bottom)
     if late:
         text = (
             f"{listed(late)} has no value yet at {shown(longest.dates[-1])}, where "
@@ -141,7 +150,7 @@ def _aligned(by_target: dict[str, Sales], warnings: list[ReconcileWarning]) -> d
             "begin after that date."
         )
         warn(AssumptionWarning(text, kind="blank_end", subject=late, override="target"))
-    return aligned
+    return by_target
 
 
 def _report_ratio_columns(table: Frame, names: MeasureNames) -> None:

@@ -11,9 +11,7 @@ from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.linalg import Array, Mask
-
-_ROUNDING = 1e-9
+from reconcile.linalg import ROUNDING, Array, Mask
 
 
 def is_share(numerator: SettledSales, denominator: SettledSales) -> bool:
@@ -43,7 +41,7 @@ def within_whole(part: Prediction, whole: Prediction, intervals: list[Interval])
     """
     columns = dict(part.columns)
     forecast = columns[FORECAST]
-    is_within = forecast <= whole.columns[FORECAST] * (1 + _ROUNDING)
+    is_within = forecast <= whole.columns[FORECAST] * (1 + ROUNDING)
     for interval in intervals:
         lower, upper = (
             np.fmin(columns[end], exact_counts(whole.columns[end])) for end in interval.ends
@@ -58,13 +56,13 @@ def within_whole(part: Prediction, whole: Prediction, intervals: list[Interval])
 def exact_counts(values: Array) -> Array:
     """Make whole the values that only a solver's rounding has kept from it."""
     whole = np.round(values)
-    return np.where(np.abs(values - whole) <= _ROUNDING * np.abs(values), whole, values)
+    return np.where(np.abs(values - whole) <= ROUNDING * np.abs(values), whole, values)
 
 
 def without_rounding(shares: Array) -> Array:
     """Put back into [0, 1] the shares that only rounding has taken out."""
     within = np.clip(shares, 0.0, 1.0)
-    return np.where(np.abs(shares - within) <= _ROUNDING, within, shares)
+    return np.where(np.abs(shares - within) <= ROUNDING, within, shares)
 
 
 def warn_of_impossible_shares(
