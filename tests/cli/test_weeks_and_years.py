@@ -78,13 +78,10 @@ def test_sales_by_fiscal_months_are_refused_with_the_cause(cli):
     assert "do not say in which calendar year" in err
 
 
-def test_a_gap_is_named_where_it_leaves_a_figure_blank_or_estimated(cli):
+def test_a_gap_a_year_before_leaves_no_comparison(cli):
     sales = monthly_sales().astype({"y": object})
     sales.loc[(sales["shop"] == "C") & (sales["ds"] == "2024-03-01"), "y"] = "-"
     more = ["--horizon", "12", "-o", "out.xlsx"]
     _, _, err = cli("forecast", "in", *STRUCTURE, *more, file=sales.to_csv(index=False))
     assert "a dash in 'y' is taken as missing" in err
     assert "so there is no comparison" in err
-    lack = "since the sales lack 1 figure, in Mar 2024"
-    assert f"are blank for 'South / C' and the totals above, {lack}" in err
-    assert f"include estimates for 'South / C', {lack}" in err

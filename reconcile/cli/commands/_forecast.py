@@ -33,7 +33,6 @@ from reconcile.cli.results import (
     Overview,
     SalesActuals,
     largest_changes,
-    note_gaps,
     planning_sheets,
     track_records,
     wide_table,
@@ -94,7 +93,6 @@ def forecast_file(
     has_workbook = output_format(writing) == "xlsx"
     if overview.plan is not None:
         overview.plan.note_what_is_not_kept(overview.history.sales, has_workbook=has_workbook)
-    note_gaps(overview, shows_years=writing.report is not None or has_workbook)
     outcome = _outcome(fitted, overview)
     summary = _summary(overview)
     report = None

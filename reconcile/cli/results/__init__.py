@@ -7,7 +7,6 @@ in and the opening of its report. `score` ends in a `Review`.
 
 from reconcile.cli.results._actuals import RecentActuals, SalesActuals, TableActuals
 from reconcile.cli.results._changes import changes_of, largest_changes, plain_causes
-from reconcile.cli.results._gaps import note_gaps
 from reconcile.cli.results._outcome import Outcome, by_group_and_output, title_of
 from reconcile.cli.results._overview import (
     Comparison,

@@ -7,11 +7,10 @@ import pandas as pd
 
 from reconcile._messages import counted
 from reconcile.cli.results._outcome import Outcome
-from reconcile.linalg import Array
+from reconcile.linalg import ROUNDING, Array
 from reconcile.metrics import ratio
 
 _MOST_CHANGES = 200
-_ROUNDING = 1e-9  # Of the base forecast. A solver moves even those that add up by a few digits.
 _CAUSES_IN_WORDS = {
     "limits": "limits and overrides",
     "plan": "the plan",
@@ -23,7 +22,7 @@ _CAUSES_IN_WORDS = {
 def changes_of(before: Array, after: Array) -> Array:
     """Return after − before, with 0 where either is missing, or the change is only rounding."""
     changes = np.nan_to_num(after - before)
-    changes[np.abs(changes) <= _ROUNDING * np.abs(before)] = 0.0
+    changes[np.abs(changes) <= ROUNDING * np.abs(before)] = 0.0
     return changes
 
 

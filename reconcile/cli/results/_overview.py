@@ -7,15 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import counted
-from reconcile._schema import Interval
+from reconcile._schema import Interval, quotient
 from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli._wording import compared, plain_number, series_labels
 from reconcile.cli.files import Plan
 from reconcile.forecasting import FORECAST, STATISTICAL, Outlook, Prediction, SettledSales
 from reconcile.hierarchy import NULL, CrossSectionalHierarchy, KeyCodes
-from reconcile.linalg import Array
-
-_ROUNDING = 1e-9
+from reconcile.linalg import ROUNDING, Array
 
 
 class Comparison(NamedTuple):
@@ -40,7 +38,7 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True)
 class Overview:
-    """What `forecast` has made. Its nodes are those of the history, and a plan's new items.
+    """One measure of what `forecast` has made. Its nodes are the history's, and a plan's new items.
 
     Attributes
     ----------
@@ -52,6 +50,8 @@ class Overview:
         The statistical forecast of each.
     to_plans_end : Overview or None
         The same plan, met up to the end of a budget that ends after the horizon.
+    parts : pair of Overview, or None
+        A ratio's numerator and denominator. It is never summed, but is the quotient of their sums.
     """
 
     outlook: Outlook
@@ -60,6 +60,7 @@ class Overview:
     plan: Plan | None = None
     before_plan: Array | None = None
     to_plans_end: "Overview | None" = None
+    parts: "tuple[Overview, Overview] | None" = None
 
     @property
     def history(self) -> SettledSales:
@@ -95,10 +96,14 @@ class Overview:
 
     def actuals(self, positions: Array) -> Array:
         """Return past periods, with shape (nodes, positions). What is unknown is NaN."""
+        if self.parts is not None:
+            return quotient(*(part.actuals(positions) for part in self.parts))
         return known_actuals(self.history, positions)
 
     def sum_over(self, positions: Array, column: str = FORECAST) -> Array:
         """Add up the actuals, and then the forecasts, of some periods. This has shape (nodes,)."""
+        if self.parts is not None and len(positions) > 1:
+            return quotient(*(part.sum_over(positions, column) for part in self.parts))
         n_past = self.calendar.n_past
         past = positions[positions < n_past]
         steps = positions[positions >= n_past] - n_past
@@ -167,7 +172,7 @@ class Overview:
         """Say in a sentence where the total is heading."""
         coming = self.coming
         total = plain_number(self.sum_over(coming.positions)[self.total])
-        text = f"The total for the {coming.name.lower()} is {total}"
+        text = f"The {self._top} for the {coming.name.lower()} is {total}"
         growth = self.growth(coming)[self.total]
         before = coming.positions_before
         if before is not None and np.isnan(self.sum_over(before)[self.total]):
@@ -186,14 +191,16 @@ class Overview:
             later = calendar.ahead[len(horizon) :]
             if self.to_plans_end.is_changed_by_plan(later):
                 after_horizon = (
-                    f" After the horizon, the total for {calendar.describe(later)}, is "
+                    f" After the horizon, the {self._top} for {calendar.describe(later)}, is "
                     f"{self.to_plans_end.total_against_statistical(later)}."
                 )
         if not self.is_changed_by_plan(horizon) and not after_horizon:
             return "The plan changes nothing."
-        figures = counted(len(self.plan.row_of_cell), "figure")
+        plan = "the plan"  # Its figures may all be for other measures.
+        if len(self.plan):
+            plan += f"'s {counted(len(self.plan.row_of_cell), 'figure')}"
         return (
-            f"With the plan's {figures}, the total over the horizon is "
+            f"With {plan}, the {self._top} over the horizon is "
             f"{self.total_against_statistical(horizon)}.{after_horizon}"
         )
 
@@ -201,7 +208,7 @@ class Overview:
         """Tell whether any series has moved in some future periods."""
         steps = positions - self.calendar.n_past
         before = self.ahead(STATISTICAL)[:, steps]
-        return not np.allclose(before, self.ahead()[:, steps], rtol=_ROUNDING, atol=0)
+        return not np.allclose(before, self.ahead()[:, steps], rtol=ROUNDING, atol=0)
 
     def total_against_statistical(self, positions: Array) -> str:
         """Word the total of some periods, as in "90, 10.0% below the statistical 100"."""
@@ -209,10 +216,14 @@ class Overview:
         after = self.sum_over(positions)[self.total]
         if before == 0:
             return plain_number(after)
-        if abs(after) <= _ROUNDING * abs(before):
+        if abs(after) <= ROUNDING * abs(before):
             after = 0.0
         change = compared((after - before) / abs(before))
         return f"{plain_number(after)}, {change} the statistical {plain_number(before)}"
+
+    @property
+    def _top(self) -> str:
+        return "total" if self.parts is None else "overall ratio"
 
     def _year_total(self, year: Period) -> Comparison:
         calendar = self.calendar

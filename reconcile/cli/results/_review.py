@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from reconcile._backtesting import mean_losses
 from reconcile._messages import counted, listed
 from reconcile.cli._calendar import Calendar
 from reconcile.cli._wording import percentage, plain_number, series_labels
@@ -12,9 +13,7 @@ from reconcile.cli.results._overview import relative_change
 from reconcile.cli.results._scores import LAST_YEAR, Scores
 from reconcile.forecasting import FORECAST, STATISTICAL, SettledSales
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg import Array
-
-_ROUNDING = 1e-9
+from reconcile.linalg import ROUNDING, Array
 
 
 @dataclass(frozen=True)
@@ -79,13 +78,12 @@ class Review:
     def _overall_bias(self) -> float:
         """Return the top level's bias, or the bottom series' if that level covers only a part."""
         scores = self.scores
-        errors = self._errors()
-        is_top = scores.levels.codes == scores.levels.codes.min()
-        if not np.isnan(errors[is_top]).any():
-            return float(scores.by_metric["bias"][scores.main].iloc[0])
-        is_counted = np.isin(self.node, self.series.bottom) & ~np.isnan(errors)
-        size = np.abs(scores.actual[is_counted]).sum()
-        return float(errors[is_counted].sum() / size) if size else np.nan
+        is_counted = scores.levels.codes == scores.levels.codes.min()
+        if np.isnan(self._errors()[is_counted]).any():
+            is_counted = np.isin(self.node, self.series.bottom)
+        actual = np.where(is_counted, scores.actual, np.nan)
+        main = {scores.main: scores.forecasts[scores.main]}
+        return float(mean_losses("relative_bias", main, actual, [])[scores.main].mean())
 
     def _left_out(self) -> str | None:
         """Name the bottom series that are not scored in some period."""
@@ -122,7 +120,7 @@ class Review:
         scores = self.scores
         forecast = scores.forecasts[scores.main].forecast
         sizes = np.nan_to_num(np.abs(forecast - scores.actual))
-        sizes[np.isclose(forecast, scores.actual, rtol=_ROUNDING, atol=0)] = 0.0
+        sizes[np.isclose(forecast, scores.actual, rtol=ROUNDING, atol=0)] = 0.0
         is_bottom = np.isin(self.node, self.series.bottom)
         if sizes[is_bottom].any():
             sizes[~is_bottom] = 0.0
