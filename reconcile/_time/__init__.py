@@ -6,10 +6,13 @@ From a cell to a place in time:
 2. `_frame_columns` turns a data frame's column into the integer codes of `_coded`.
 3. A `Clock` places coded rows: by their `_cadence`, in `_cycles`, or as `_spans` of a calendar.
 
-A history of sales takes `_frequency` for its grid of dates, and `_sums` for its coarser periods.
+A history of sales takes `_frequency` for its grid of dates, and a `Calendar` for its longer
+periods. From that come the `_sums` along time, and the periods of a plan's `_budgets`.
 """
 
+from reconcile._time._budgets import Moment, note_budgets, place_moments
 from reconcile._time._cadence import Cadence
+from reconcile._time._calendar import WORD_GRAINS, Calendar, Period
 from reconcile._time._clock import Clock, RowSpans, TimeSumKind
 from reconcile._time._coded import Coded, RowTimes
 from reconcile._time._columns import FIRST_PART, Spelling, TimeCells, read_time_cells
@@ -17,7 +20,7 @@ from reconcile._time._cycles import Dating, SeriesActuals, place_in_cycles
 from reconcile._time._frame_columns import is_at, read_time_column, read_time_values, write_like
 from reconcile._time._frequency import Frequency, history_dates, infer_freq
 from reconcile._time._gaps import RARE, chance_of_run, is_unusual_run
-from reconcile._time._grains import Grain, distinct_grains, grain_label
+from reconcile._time._grains import DAYS_IN_YEAR, WEEKS_IN_YEAR, Grain, distinct_grains, grain_label
 from reconcile._time._indexes import dates_of_index, iso_text_of_index
 from reconcile._time._kept import KeptTimes
 from reconcile._time._numbers import as_timestamps

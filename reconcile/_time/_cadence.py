@@ -85,7 +85,17 @@ class Cadence(NamedTuple):
         if self.unit == "number":
             return pd.Index(dates[0] + self.step * np.arange(count))
         dates = as_timestamps(dates, must_be_dates=True)
-        return local_range(dates[0], self._offset(dates), count)
+        return local_range(dates[0], self.offset(dates), count)
+
+    def offset(self, dates: pd.DatetimeIndex) -> offsets.BaseOffset | pd.Timedelta:
+        """Return what leads from each of these dates to the next."""
+        if self.unit == "nanosecond":
+            return pd.Timedelta(self.step)
+        if self.unit == "day":
+            return pd.DateOffset(days=self.step)
+        if self.unit == "weekday":
+            return offsets.BDay(self.step)
+        return month_step(dates, self.step) or pd.DateOffset(months=self.step)
 
     def require_steady_clock(self, dates: pd.Index, period: int, advice: str) -> None:
         """Refuse cycles of `period` steps that make whole days, where a day has 23 or 25 hours."""
@@ -106,15 +116,6 @@ class Cadence(NamedTuple):
         if self.unit == "yyyymm":
             return numbers // 100 * 12 + numbers % 100
         return numbers
-
-    def _offset(self, dates: pd.DatetimeIndex) -> offsets.BaseOffset | pd.Timedelta:
-        if self.unit == "nanosecond":
-            return pd.Timedelta(self.step)
-        if self.unit == "day":
-            return pd.DateOffset(days=self.step)
-        if self.unit == "weekday":
-            return offsets.BDay(self.step)
-        return month_step(dates, self.step) or pd.DateOffset(months=self.step)
 
 
 def _other_kind_error(dates: pd.Index) -> ValueError:

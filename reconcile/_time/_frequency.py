@@ -11,7 +11,7 @@ from pandas.tseries.frequencies import to_offset
 from reconcile._messages import counted, require_count
 from reconcile._time._cadence import Cadence
 from reconcile._time._gaps import have_longer_step, require_no_stray_date
-from reconcile._time._grains import Grain
+from reconcile._time._grains import DAYS_IN_YEAR, Grain
 from reconcile._time._months import month_step
 from reconcile._time._numbers import as_timestamps, count_within_years, restart_each_year
 from reconcile._time._spellings import shown
@@ -22,7 +22,6 @@ from reconcile.linalg import Array, require_memory
 _POLARS_INTERVAL = re.compile(r"(\d+)(mo|[mdwqy])")
 _ALIAS_OF_POLARS_UNIT = {"m": "min", "d": "D", "mo": "MS", "q": "QS", "y": "YS"}
 _ALIAS_OF_GRAIN = {"1D": "D", "1B": "B", "month": "MS", "quarter": "QS", "year": "YS"}
-_YEAR = 365.25 * DAY
 _LAST_YEAR = pd.Timestamp.max.year - 1  # pandas counts nanoseconds no further.
 
 
@@ -79,7 +78,7 @@ class Frequency(NamedTuple):
         if self.grain is None:
             return pd.Index(first + self.step * np.arange(count))
         assert isinstance(first, pd.Timestamp)
-        last_year = first.year + count / self.periods_in(_YEAR / DAY)
+        last_year = first.year + count / self.periods_in(DAYS_IN_YEAR)
         if last_year > _LAST_YEAR:
             raise InputError(
                 f"{counted(count, 'period')} from {shown(first)} reach the year {last_year:.0f}, "

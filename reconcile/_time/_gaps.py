@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from reconcile._time._grains import DAYS_IN_YEAR
 from reconcile._time._spellings import shown
 from reconcile.exceptions import InputError
 from reconcile.linalg import Array
@@ -11,7 +12,6 @@ RARE = 1e-3  # What chance gives less often than this is taken to have a cause.
 _MOST_STRAYS = 3  # Dates at one end. More than that are a stretch of history, not slips.
 _LEAST_OTHERS = 5  # Times as many dates as the strays, to show what is usual.
 _STRAY_GAP = 10  # Times the longest gap among the other dates.
-_YEAR = 365.0
 _FEWEST_EVEN_GAPS = 3  # Two gaps are alike by chance too often.
 _NEAR_USUAL_GAP = 0.25  # Half months last from 13 to 17 days.
 _MOST_GAPS = 0.8  # A stray or a missing date must not hide the step.
@@ -52,10 +52,10 @@ def require_no_stray_date(dates: pd.Index, *, may_be_sparse: bool = False) -> No
     # A wrong year puts a date at least some months after the end. An early date does less harm,
     # and may be a true first sale, so it must lie further off than all the rest is long.
     for gap in range(len(gaps) - n_suspects, len(gaps)):
-        if is_far[gap] and gaps[gap] > (_YEAR if may_be_sparse else _YEAR / 2):
+        if is_far[gap] and gaps[gap] > (DAYS_IN_YEAR if may_be_sparse else DAYS_IN_YEAR / 2):
             raise _stray_error(dates[gap + 1], dates[gap], gaps[gap], "after")
     for gap in reversed(range(n_suspects)):
-        if is_far[gap] and gaps[gap] > max(_YEAR, inner_gaps.sum()):
+        if is_far[gap] and gaps[gap] > max(DAYS_IN_YEAR, inner_gaps.sum()):
             raise _stray_error(dates[gap], dates[gap + 1], gaps[gap], "before")
 
 

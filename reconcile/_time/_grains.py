@@ -10,6 +10,9 @@ from pandas.tseries.frequencies import to_offset
 from reconcile._messages import listed, suggestion
 from reconcile._time._zones import DAY
 
+DAYS_IN_YEAR = 365.25
+WEEKS_IN_YEAR = 52
+
 _ALIAS_OF_WORD = {
     "hour": "h",
     "day": "D",
@@ -36,7 +39,7 @@ _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
 _DAYS_IN = {"D": 1, "B": 1, "W": 7}
 _MEAN_MONTH = 30.44 * DAY
 _WORKING_WEEK = 5
-_SEASON_OF_DAYS = {1: 7, 7: 52}  # Days repeat in a week, and weeks in a year.
+_SEASON_OF_DAYS = {1: 7, 7: WEEKS_IN_YEAR}  # Days repeat in a week, and weeks in a year.
 
 
 def grain_label(text: str) -> str:

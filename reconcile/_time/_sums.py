@@ -1,6 +1,5 @@
 """Sums along time, from a history's dates to whole cycles or to whole periods of a calendar."""
 
-import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,13 @@ from scipy import sparse
 
 from reconcile._messages import counted, warn
 from reconcile._time._cadence import Cadence
+from reconcile._time._calendar import Calendar
+from reconcile._time._frequency import Frequency
 from reconcile._time._gaps import have_longer_step, require_no_stray_date
 from reconcile._time._grains import Grain, distinct_grains
 from reconcile._time._numbers import as_timestamps, count_within_years, restart_each_year
-from reconcile._time._spans import Periods, next_working_days, periods_by_grain
 from reconcile._time._spellings import shown
-from reconcile._time._zones import DAY, instants, local_days, localized, look_early
+from reconcile._time._zones import DAY
 from reconcile.exceptions import AssumptionWarning, FallbackWarning
 from reconcile.hierarchy import TemporalHierarchy
 from reconcile.linalg import Array, Sparse
@@ -51,12 +51,6 @@ class TimeSums(NamedTuple):
     def first_dates(self) -> Array:
         """The position of the first date in each period."""
         return self.covers.indices[self.covers.indptr[:-1]]
-
-
-class _WholePeriods(NamedTuple):
-    start: Array
-    stop: Array
-    dates: pd.DatetimeIndex
 
 
 def every_date(dates: pd.Index, finest: Grain | None, *, is_needed: bool) -> tuple[pd.Index, Array]:
@@ -124,23 +118,22 @@ def sums_in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
     """Return the whole periods of some grains, coarsest first, among evenly spaced dates."""
     if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2 or not labels:
         raise ValueError("grains= needs at least one grain, and a table with two or more dates.")
-    finest = Cadence.of(dates).grain
-    wall = dates.tz_localize(None)
-    if not finest.is_subdaily and (wall != wall.normalize()).any():
-        return _sums_of_stamped_days(dates, labels)
-    spans = periods_by_grain(dates, np.full(len(dates), finest.label, dtype=object))
+    cadence = Cadence.of(dates)
+    calendar = Calendar(dates, len(dates), Frequency(cadence.grain, cadence.offset(dates)))
+    calendar.note_time_of_day()
     matrices = []
     stamps = []
     kinds: list[str] = []
     for grain in sorted(distinct_grains(labels), key=lambda grain: -grain.length):
-        if grain.length == finest.length and not grain.is_anchored:
-            whole = _WholePeriods(spans.start, spans.stop, dates)
-        else:
-            whole = _whole_periods(grain, finest, spans, dates.tz)
-        _require_fit(whole, grain, spans, finest)
-        matrices.append(_covering_matrix(whole, spans))
-        stamps.append(whole.dates)
-        kinds += [grain.label] * len(whole.dates)
+        whole_dates, ones = calendar.whole_periods(grain)
+        if not len(whole_dates):
+            text = f"The table covers no whole {grain.label!r}, so it has no rows of that grain."
+            warn(
+                FallbackWarning(text, kind="no_whole_period", override="grains", grain=grain.label)
+            )
+        matrices.append(ones)
+        stamps.append(whole_dates)
+        kinds += [grain.label] * len(whole_dates)
     matrix = sparse.vstack(matrices, format="csr")
     return TimeSums(matrix, matrix, stamps[0].append(stamps[1:]), np.array(kinds, dtype=object))
 
@@ -173,69 +166,3 @@ def _cadence_to_fill(dates: pd.Index, finest: Grain | None) -> Cadence:
     else:
         wants_days = False
     return Cadence("day", 1) if wants_days else cadence
-
-
-def _sums_of_stamped_days(dates: pd.DatetimeIndex, labels: list[str]) -> TimeSums:
-    """Sum days that have a time of day, and stamp the periods as the table does."""
-    are_early = look_early(dates)
-    days = local_days(dates, are_early=are_early)
-    if are_early and dates.hour.nunique() == 1:
-        text = (
-            f"{dates[0]} is taken for the midnight that begins {shown(days[0])}, east of "
-            "Greenwich. To settle it, convert the dates to their own zone."
-        )
-        warn(AssumptionWarning(text, kind="time_of_day", override="time"))
-    sums = sums_in_grains(days, labels)
-    nearest = np.minimum(days.searchsorted(sums.dates), len(days) - 1)
-    return sums._replace(dates=dates[nearest] + (sums.dates - days[nearest]))
-
-
-def _whole_periods(
-    grain: Grain, finest: Grain, spans: Periods, zone: datetime.tzinfo | None
-) -> _WholePeriods:
-    """Return the periods of `grain` that lie wholly within the `spans` of the finest periods."""
-    first = spans.start[0]
-    last = spans.stop[-1]
-    ends = pd.DatetimeIndex(np.array([first, last], dtype="datetime64[ns]"))
-    if zone is not None:
-        ends = ends.tz_localize("UTC").tz_convert(zone)
-    days = ends.tz_localize(None).normalize()
-    if grain.is_subdaily:
-        first_midnight = ends[0] - (ends[0].tz_localize(None) - days[0])
-        times = pd.date_range(first_midnight, ends[1], freq=grain.length)
-        edges = times.as_unit("ns").asi8
-        stamps = times[:-1]
-    else:
-        wall = pd.date_range(grain.first_days(days[:1])[0], days[1], freq=grain.step)
-        stamps = wall[1:] - DAY if grain.is_dated_by_end else wall[:-1]
-        stamps = localized(stamps, zone).as_unit("ns")
-        if finest.is_working_days:
-            wall = next_working_days(wall)
-        edges = instants(wall, zone)
-    is_whole = (edges[:-1] >= first) & (edges[1:] <= last)
-    return _WholePeriods(edges[:-1][is_whole], edges[1:][is_whole], stamps[is_whole])
-
-
-def _require_fit(whole: _WholePeriods, grain: Grain, spans: Periods, finest: Grain) -> None:
-    """Raise unless the finest periods tile those of `grain`, and warn if it has none."""
-    if not (np.isin(whole.start, spans.start).all() and np.isin(whole.stop, spans.stop).all()):
-        message = (
-            f"The table's periods ({finest.label}) do not fit whole into the grain "
-            f"{grain.label!r}. Aggregate from finer rows, or drop that grain."
-        )
-        if finest.months:
-            message += " Date each month by its first or last day."
-        raise ValueError(message)
-    if not len(whole.start):
-        text = f"The table covers no whole {grain.label!r}, so it has no rows of that grain."
-        warn(FallbackWarning(text, kind="no_whole_period", override="grains", grain=grain.label))
-
-
-def _covering_matrix(whole: _WholePeriods, spans: Periods) -> Sparse:
-    """Return ones for the finest periods in each whole one, with shape (whole, finest)."""
-    firsts = np.searchsorted(spans.start, whole.start)
-    counts = np.searchsorted(spans.start, whole.stop) - firsts
-    pointers = np.append(0, np.cumsum(counts))
-    columns = np.arange(pointers[-1]) + np.repeat(firsts - pointers[:-1], counts)
-    shape = (len(firsts), len(spans.start))
-    return sparse.csr_array((np.ones(len(columns)), columns, pointers), shape=shape)

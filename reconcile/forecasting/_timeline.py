@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reconcile._messages import silenced
-from reconcile._time import Grain, distinct_grains, sums_in_grains
+from reconcile._time import Calendar, Grain, distinct_grains
 from reconcile.exceptions import InputError
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.models._panel import PandasFrequency
@@ -92,9 +91,8 @@ def timelines(sales: Sales, grains: list[str], n_steps: int) -> list[Timeline]:
     label = next((grain.label for grain in wanted if grain.length == finest.length), finest.word)
     freq = _alias_for(finest, dates) or step
     lines = [Timeline(label, dates, identity, n_past, freq, finest.season, finest)]
-    return lines + [
-        _coarser(grain, dates, n_past) for grain in wanted if grain.length > finest.length
-    ]
+    calendar = Calendar(dates, n_past, sales.frequency)
+    return lines + [_coarser(grain, calendar) for grain in wanted if grain.length > finest.length]
 
 
 def _extended_dates(sales: Sales, n_steps: int) -> pd.Index:
@@ -105,13 +103,12 @@ def _extended_dates(sales: Sales, n_steps: int) -> pd.Index:
         raise
 
 
-def _coarser(grain: Grain, finest_dates: pd.Index, n_finest_past: int) -> Timeline:
-    with silenced():  # That a grain has no whole period is said once, when it is forecast.
-        sums = sums_in_grains(finest_dates, [grain.label])
-    last_parts = sums.matrix.indices[sums.matrix.indptr[1:] - 1]
-    n_past = int(np.sum(last_parts < n_finest_past))
-    freq = _alias_for(grain, sums.dates) or grain.step
-    return Timeline(grain.label, sums.dates, sums.matrix, n_past, freq, grain.season, grain)
+def _coarser(grain: Grain, calendar: Calendar) -> Timeline:
+    dates, sums = calendar.whole_periods(grain)
+    last_parts = sums.indices[sums.indptr[1:] - 1]
+    n_past = int(np.sum(last_parts < calendar.n_past))
+    freq = _alias_for(grain, dates) or grain.step
+    return Timeline(grain.label, dates, sums, n_past, freq, grain.season, grain)
 
 
 def _alias_for(grain: Grain, dates: pd.Index) -> str | None:

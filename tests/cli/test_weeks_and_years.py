@@ -85,3 +85,9 @@ def test_a_gap_a_year_before_leaves_no_comparison(cli):
     _, _, err = cli("forecast", "in", *STRUCTURE, *more, file=sales.to_csv(index=False))
     assert "a dash in 'y' is taken as missing" in err
     assert "so there is no comparison" in err
+
+
+def test_a_year_from_the_first_day_of_a_month_is_a_fiscal_one(firm):
+    _, out, err = firm(plan="region,ds,grain,plan\nNorth,2025-04-01,year,13000\n", horizon=18)
+    assert "from 2025-04-01 to 2026-03-31" in err
+    assert by_series(long_result(out))["North"]["2025-04-01":].sum() == pytest.approx(13000)

@@ -140,14 +140,14 @@ def test_a_date_that_is_written_as_a_longer_period_is_its_total(period, n_months
 
 
 def test_a_day_within_a_month_does_not_stand_for_it():
-    with pytest.raises(ValueError, match="2024-10-07 is not that of a period"):
+    with pytest.raises(ValueError, match="2024-10-07 is not the date of a month"):
         planned(fitted(), 1, ("S", None, "2024-10-07", None, 5))
 
 
 @pytest.mark.slow
 def test_a_week_belongs_to_the_year_of_its_date():
     model = fit(monthly("2024-12-15", "W"), "W")
-    with pytest.warns(AssumptionWarning, match="52 weeks, 2025-01-05 to 2025-12-28"):
+    with pytest.warns(AssumptionWarning, match="52 weeks dated 2025-01-05 to 2025-12-28"):
         result = planned(model, 56, (None, None, "2025-01-01", "year", 1e5))
     total = wide(result)["total"]
     assert total.loc["2025"].sum() == pytest.approx(1e5)
@@ -280,7 +280,7 @@ def test_only_a_series_that_has_been_negative_can_be_planned_so():
         (("Sx", None, "2024-04-11", None, 1), "no series.*Did you mean 'region=S'"),
         (("N", "a ", "2024-04-11", None, 1), "The history has 'region=N/shop=A'"),
         ((None, "A", "2024-04-11", None, 1), "no series"),
-        (("N", "A", "2024-04-11 10:00", None, 1), "not that of a period"),
+        (("N", "A", "2024-04-11 10:00", None, 1), "not the date of a day"),
         (("N", "A", "2024-04-11", "hour", 1), "finer"),
         (("N", "A", "2024-04-11", "yaer", 1), "Did you mean 'year'"),
         (("N", "B", "2024-04-11", "day", 1), "Keep one"),

@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import RecordedAssumption, counted, warn
-from reconcile._time import DAY, Grain
+from reconcile._time import DAY, WEEKS_IN_YEAR, Grain
 from reconcile.forecasting.models._panel import Panel
 from reconcile.forecasting.smoothing import Places
 
 _WEEK = 7 * DAY
-_WEEKS_IN_YEAR = 52
 # Counting 52 weeks slips by a day and a quarter in a year, and the calendar's numbers jump by a
 # whole week after a week 53. From six years on, the slip is the larger.
-_WEEKS_FOR_CALENDAR = 6 * _WEEKS_IN_YEAR
+_WEEKS_FOR_CALENDAR = 6 * WEEKS_IN_YEAR
 _USUAL_HORIZONS = {"day": 28, "week": 13, "month": 12}
 _HORIZON_WITHOUT_SEASON = 6  # Periods, to see how the errors grow.
 
@@ -69,7 +68,7 @@ class Seasons(NamedTuple):
         if self.is_daily:
             return Places(counted_off, np.column_stack([days.day - 1, days.day_of_year - 1]))
         weeks = days.isocalendar()["week"].to_numpy(dtype=int)
-        return Places(np.minimum(weeks, _WEEKS_IN_YEAR)[:, None] - 1)
+        return Places(np.minimum(weeks, WEEKS_IN_YEAR)[:, None] - 1)
 
 
 def usual_horizon(season: int | str, grain: Grain | None) -> int:
@@ -86,7 +85,7 @@ def _wanted_lengths(season: int | str, grain: Grain | None) -> tuple[int, ...]:
     elif grain is not None and grain.is_subdaily:
         lengths = [cycle // grain.length for cycle in (DAY, _WEEK) if not cycle % grain.length]
     elif grain is not None and not grain.months and not grain.length % _WEEK:
-        n_periods, spare_weeks = divmod(_WEEKS_IN_YEAR, grain.length // _WEEK)
+        n_periods, spare_weeks = divmod(WEEKS_IN_YEAR, grain.length // _WEEK)
         if not spare_weeks:
             lengths = [n_periods]
     elif grain is not None:

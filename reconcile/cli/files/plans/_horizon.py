@@ -4,12 +4,16 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, warn
-from reconcile._time import DAY, Grain, shown
-from reconcile.cli._calendar import Calendar, Period
+from reconcile._time import Calendar, Moment, Period, note_budgets, place_moments, shown
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells
-from reconcile.cli.files.plans._periods import MONTH_ADVICE, Moment, place, read_moments
-from reconcile.exceptions import AssumptionWarning
+from reconcile.cli.files.plans._periods import read_moments
+from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.linalg import Array
+
+_MONTH_ADVICE = (
+    "A spreadsheet stores a month as its first day, so for the whole month's budget type "
+    "'{month:%Y-%m} with the apostrophe, which keeps it text."
+)
 
 
 def placed(cells: Cells, calendar: Calendar, date_order: str | None) -> tuple[Calendar, Array]:
@@ -18,34 +22,26 @@ def placed(cells: Cells, calendar: Calendar, date_order: str | None) -> tuple[Ca
     examples = cells.take(np.unique(codes, return_index=True)[1])
     moments = read_moments(examples, calendar, date_order)
 
-    def places_in(calendar: Calendar) -> Array:
-        places = np.empty(len(moments), dtype=object)
-        for number, moment in enumerate(moments):
-            try:
-                places[number] = place(moment, calendar)
-            except ValueError as error:
-                raise examples.error(number, f"{examples.time[number]!r} {error}") from None
-        return places
-
-    calendar = _lengthened(calendar, places_in(calendar))
+    try:
+        calendar, places = place_moments(moments, calendar)
+    except InputError as error:
+        fault = _fault(error, moments[error.position], calendar)
+        raise examples.error(error.position, f"{examples.time[error.position]!r} {fault}") from None
     _note_dates_like_months(examples, moments, calendar)
-    return calendar, places_in(calendar)[codes]
+    return calendar, pd.Series(places, dtype=object).to_numpy()[codes]
 
 
-def _lengthened(calendar: Calendar, places: Array) -> Calendar:
-    """A budget is shared over all its periods, even those after the horizon."""
-    cut_short = [
-        period
-        for period in places
-        if isinstance(period, Period)
-        and calendar.bounds(period)[0] <= calendar.local[-1]
-        and not calendar.has_end_of(period)
-    ]
-    if not cut_short:
-        return calendar
-    last = max(cut_short, key=lambda period: period.stop)
-    horizon = calendar.count_until(calendar.bounds(last)[1]) - calendar.n_past
-    return calendar.with_horizon(horizon)
+def _fault(error: InputError, moment: Moment, calendar: Calendar) -> str:
+    """Say why a cell's period has no place, and what to do about it in a spreadsheet."""
+    if error.kind != "between_periods" or calendar.grain is None:
+        return str(error)
+    date = pd.Timestamp(moment.date)
+    if moment.grain is None and calendar.straddles_months and date.is_month_start:
+        return (
+            f"looks like a month, but is a date, and no {calendar.unit} of the sales has that "
+            f"date. {_MONTH_ADVICE.format(month=date)}"
+        )
+    return f"{error} Correct it, or check --date-order."
 
 
 def _note_dates_like_months(cells: Cells, moments: list[Moment], calendar: Calendar) -> None:
@@ -57,43 +53,14 @@ def _note_dates_like_months(cells: Cells, moments: list[Moment], calendar: Calen
         date = pd.Timestamp(moments[dated[0]].date)
         text = (
             f"{cells.sheet.name}, {cells.address(dated[0])}: {shown(date)} is taken for one "
-            f"{calendar.unit}. {MONTH_ADVICE.format(month=date)}"
+            f"{calendar.unit}. {_MONTH_ADVICE.format(month=date)}"
         )
         warn(AssumptionWarning(text, kind="plan_period", subject=shown(date)))
 
 
 def note_whole_periods(periods: Array, calendar: Calendar, file: str) -> None:
-    """Say which weeks each budget covers, since no week is split between two months or years."""
-    if not calendar.straddles_months:
-        return
-    longer = {period for period in periods if isinstance(period, Period)}
-    budgets = sorted(period for period in longer if Grain.of(period.grain).months)
-    if not budgets:
-        return
-    covered = "; ".join(_covered_by(period, calendar) for period in budgets)
-    day = "Thursday" if calendar.has_iso_weeks else "date"
-    text = (
-        f"{file}: a {calendar.unit} is not split, but counts whole where its {day} falls. So "
-        f"{covered}. Check that each figure is meant for so many days."
-    )
-    names = [period.name for period in budgets]
-    warn(AssumptionWarning(text, kind="plan_whole_periods", subject=names, file=file))
-
-
-def _covered_by(period: Period, calendar: Calendar) -> str:
-    """Only an ISO week is known to begin on its date. Any other may end on it."""
-    assert calendar.grain is not None
-    dates = calendar.local[calendar.positions_of(period)]
-    if not len(dates):
-        return f"{period.name} has no {calendar.unit}"
-    span = f"dated {shown(dates[0])} to {shown(dates[-1])}"
-    if calendar.has_iso_weeks:
-        span = f"from {shown(dates[0])} to {shown(dates[-1] + 6 * DAY)}"
-    n_days = len(dates) * calendar.grain.length.days
-    return (
-        f"{period.name} is the {counted(len(dates), calendar.unit)} {span} ({n_days} days for its "
-        f"{(period.stop - period.start).days})"
-    )
+    """Say what the budgets of a file cover."""
+    note_budgets(periods, calendar, file=file)
 
 
 def are_ahead(cells: Cells, periods: Array, calendar: Calendar) -> Array:
@@ -116,14 +83,9 @@ def are_ahead(cells: Cells, periods: Array, calendar: Calendar) -> Array:
 
 
 def _side_of(period: int | Period, calendar: Calendar) -> str:
-    if isinstance(period, Period):
-        is_over = calendar.bounds(period)[1] <= calendar.local[calendar.n_past]
-        is_beyond = not calendar.has_end_of(period)
-    else:
-        is_over = period < calendar.n_past
-        is_beyond = period >= len(calendar.dates)
-    if is_over:
+    _, stop = calendar.run_of(period)
+    if stop <= calendar.n_past:
         return "over"
-    if is_beyond:
+    if stop > len(calendar.dates):
         return "beyond"
     return "ahead"

@@ -1,21 +1,26 @@
-"""Reads the period of a plan's cell, and finds it in the calendar."""
+"""Reads the period of a plan's cell, as it is written."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from reconcile._schema import subtotal_of
-from reconcile._time import DAY, Grain, as_timestamps, grain_label, month_number, period_kind
-from reconcile.cli._calendar import Calendar, Period
+from reconcile._time import (
+    Calendar,
+    Grain,
+    Moment,
+    as_timestamps,
+    grain_label,
+    month_number,
+    period_kind,
+)
 from reconcile.cli.files._dates import read_dates
 from reconcile.cli.files._period_headers import MONTH_RANGE, OTHER_GRAIN
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.plans._cells import Cells
 from reconcile.exceptions import InputError
 
-_INSTANT = pd.Timedelta(seconds=1)
 _SPELLINGS = "Write it as 2025-03-01, 2025-03, 2025 Q1 or 2025."
 _FISCAL_ADVICE = (
     "A fiscal year's name does not say which months it has. Write its first and last months, as in "
@@ -26,17 +31,6 @@ _HALF_YEAR_ADVICE = (
     "A half year takes no figure of its own. Plan its quarters or its months, as in 2025 Q1 or "
     "2025-03."
 )
-MONTH_ADVICE = (
-    "A spreadsheet stores a month as its first day, so for the whole month's budget type "
-    "'{month:%Y-%m} with the apostrophe, which keeps it text."
-)
-
-
-class Moment(NamedTuple):
-    """A cell's period as it is written: its `date`, and its `grain` if that is given or shown."""
-
-    date: pd.Timestamp | int
-    grain: str | None
 
 
 def read_moments(cells: Cells, calendar: Calendar, date_order: str | None) -> list[Moment]:
@@ -82,74 +76,6 @@ def _with_fiscal_grain(cells: Cells, cell: int, text: str) -> str:
         raise cells.error(cell, f"{fault} Correct it, or plan each month or quarter.")
     start = pd.Timestamp(int(months["first_year"]), first, 1)
     return f"YS-{start.month_name()[:3].upper()} from {start:%Y-%m-%d}"
-
-
-def place(moment: Moment, calendar: Calendar) -> int | Period:
-    """Return a position in the calendar, or a longer period.
-
-    A position below `n_past` is over, and one of `len(dates)` is beyond the horizon.
-    """
-    finest = calendar.grain
-    if finest is None:
-        return _place_number(int(moment.date), calendar)
-    grain = None if moment.grain is None else Grain.of(moment.grain)
-    if grain is not None and grain.length < finest.length:
-        raise ValueError(f"is a {grain.word}, but the sales are by {calendar.unit}. Sum it up.")
-    date = pd.Timestamp(moment.date)
-    if grain is not None and grain.length > finest.length:
-        return _longer_period(date.tz_localize(None), grain, finest)
-    if date.tz is not None and date in calendar.dates:  # Only its zone tells a repeated hour apart.
-        return int(calendar.dates.get_loc(date))
-
-    start, stop = _window(date.tz_localize(None), grain, finest)
-    positions = calendar.between(start, stop)
-    if len(positions):
-        return int(positions[0])
-    following = int(np.sum(calendar.local < start))
-    if following < calendar.n_past or following == len(calendar.dates):
-        return following
-    if grain is None and calendar.straddles_months and date.is_month_start:
-        raise ValueError(
-            f"looks like a month, but is a date, and no {calendar.unit} of the sales has that "
-            f"date. {MONTH_ADVICE.format(month=date)}"
-        )
-    raise ValueError(
-        f"is not the date of a {calendar.unit} of the forecast. The next is "
-        f"{calendar.local[following]:%Y-%m-%d}. Correct it, or check --date-order."
-    )
-
-
-def _window(date: pd.Timestamp, grain: Grain | None, finest: Grain) -> tuple[pd.Timestamp, ...]:
-    """Return the stretch of time in which the history's own date for this period must lie."""
-    if finest.is_subdaily:
-        return date, date + _INSTANT
-    day = date.normalize()
-    if grain is not None and finest.months > 1 and day.is_month_start:
-        return day, day + grain.step
-    if finest.months and (day.is_month_start or day.is_month_end):
-        month = Period.holding(day, "month")
-        return month.start, month.stop
-    if grain is not None and not grain.months:
-        return day, day + grain.step
-    return day, day + DAY
-
-
-def _longer_period(date: pd.Timestamp, grain: Grain, finest: Grain) -> Period:
-    period = Period.holding(date, grain.label)
-    reach = max(1.1 * finest.length, DAY)  # It may be dated as its first or last part is.
-    if date - period.start >= reach - DAY / 2 and period.stop - date > reach:
-        raise ValueError(
-            f"is neither the first nor the last day of a {grain.word}, such as "
-            f"{period.start:%Y-%m-%d}. For a year that begins in July, give the grain as YS-JUL."
-        )
-    return period
-
-
-def _place_number(number: int, calendar: Calendar) -> int:
-    position = int(calendar.dates.searchsorted(number))
-    if calendar.n_past <= position < len(calendar.dates) and calendar.dates[position] != number:
-        raise ValueError(f"is not a period of the forecast. The next is {calendar.name(position)}.")
-    return position
 
 
 def _grain_of(cells: Cells, cell: int, text: str | None) -> str | None:
