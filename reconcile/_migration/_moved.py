@@ -39,6 +39,7 @@ MOVED: dict[str, str | dict[str, str]] = {
         "Objective": "probabilistic.training._descent.Objective",
     },
     "probabilistic._wrapper": "probabilistic.base._wrapper",
+    "probabilistic.conditioning._driver": "probabilistic._conditioning",
     "reconcilers._base": "reconcilers.base._reconciler",
     "reconcilers._heuristics": "reconcilers.base._side_by_side",
     "reconcilers._limits": "reconcilers.limits._limits",

@@ -123,7 +123,7 @@ def require_memory(entries: float, what: str, advice: str) -> None:
     if needed > available / 2:
         raise MemoryError(
             f"{what} would need {needed / 1e9:,.1f} GB, more than half of the "
-            f"{available / 1e9:,.1f} GB available. {advice}"
+            f"{available / 1e9:,.1f} GB available. " + advice
         )
 
 

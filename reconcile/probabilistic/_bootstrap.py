@@ -3,17 +3,14 @@
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from reconcile._messages import require_count, warn
+from reconcile._messages import require_count
 from reconcile._typing import Seed, Splitter
 from reconcile._validation import STD, Batch, History
-from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, has_gaps, map_rows, reciprocal
-from reconcile.probabilistic.base._added_errors import AddedErrors, AddedErrorsDriver
+from reconcile.probabilistic.base._added_errors import AddedErrors
 from reconcile.probabilistic.errors._error_table import ErrorTable, root_mean_squares
-from reconcile.probabilistic.errors._held_out import HeldOut, held_out
+from reconcile.probabilistic.errors._held_out import held_out
 from reconcile.probabilistic.errors._pool import ResidualPool  # Format 1 looks for it here.
-
-_ROUNDING = 1e-9  # So that a tail of exactly 1 / (rows + 1) counts as seen.
 
 
 class BootstrapReconciler(AddedErrors):
@@ -22,7 +19,8 @@ class BootstrapReconciler(AddedErrors):
     A draw is the reconciled forecast plus one past row of errors. Whole rows keep the dependence
     across nodes, and blocks of consecutive rows keep the dependence over time. A missing error is
     drawn from the same node's other rows. Without limits, quantiles need no draws: of a node's n
-    sorted errors, the quantile at p is the one at the position p (n + 1).
+    sorted errors, the quantile at p is the one at the position p (n + 1). So an interval stops
+    at the largest errors seen, and one of 90% needs 19 rows.
 
     Base forecasts have shape (rows, nodes), and draws (draws, rows, nodes). It takes `std=`, as
     `GaussianReconciler` does.
@@ -64,7 +62,7 @@ class BootstrapReconciler(AddedErrors):
     True
     """
 
-    _pool: ResidualPool | None = None
+    _pool: ResidualPool  # The base residuals, which are resampled if no errors were held out.
 
     def __init__(
         self,
@@ -88,35 +86,10 @@ class BootstrapReconciler(AddedErrors):
         self._pool = ResidualPool(residuals, self.hierarchy_)
         self._held_out = held_out(self.reconciler_, history, self.cv)
 
-    @property
-    def driver(self) -> "BootstrapDriver":
-        return BootstrapDriver(self, self._held_out, self._pool)
-
-
-class BootstrapDriver(AddedErrorsDriver):
-    """Resamples rows: of the held-out errors, or without those of the `pool` of base residuals."""
-
-    step: BootstrapReconciler
-    _our_class = BootstrapReconciler
-
-    def __init__(
-        self,
-        step: BootstrapReconciler,
-        held_out: HeldOut | None,
-        pool: ResidualPool | None,
-    ) -> None:
-        super().__init__(step, held_out)
-        self._fitted_pool = pool
-
-    @property
-    def _pool(self) -> ResidualPool:
-        assert self._fitted_pool is not None
-        return self._fitted_pool
-
     def _picks(self, count: int, n_rows: int, rng: np.random.Generator) -> Array:
         """Return the past row for each draw and row, in blocks that start at random."""
         n_past = len(self._pool.rows)
-        block_length = min(self.step.block_length or n_rows, n_past)
+        block_length = min(self.block_length or n_rows, n_past)
         block, place_in_block = np.divmod(np.arange(n_rows), block_length)
         starts = rng.integers(n_past, size=(count, block[-1] + 1))
         return (starts[:, block] + place_in_block) % n_past
@@ -138,19 +111,6 @@ class BootstrapDriver(AddedErrorsDriver):
         high = np.take_along_axis(ordered, above, axis=0)
         return low + (positions - below) * (high - low)
 
-    def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        tail = np.minimum(probabilities, 1 - probabilities).min()
-        n_past = len(self._pool.rows)
-        if tail * (n_past + 1) < 1 - _ROUNDING:
-            n_needed = int(np.ceil(1 / tail - 1 - _ROUNDING))
-            message = (
-                f"A tail of {tail:.3g} takes {n_needed:,} rows of errors, and there are "
-                f"{n_past:,}, so the interval stops at the largest seen. Pass more rows, or use "
-                "GaussianReconciler."
-            )
-            warn(UnreliableWarning(message, kind="unseen_tail", n_rows=n_past, n_needed=n_needed))
-        return super()._quantiles(batch, probabilities)
-
     def _base_errors(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         errors = self._pool.take(self._picks(count, len(batch.values), rng), rng)
         std = batch.get(STD)
@@ -165,5 +125,5 @@ class BootstrapDriver(AddedErrorsDriver):
     def _base_offsets(self, batch: Batch, probabilities: Array) -> Array | None:
         if has_gaps(self._pool.rows) or STD.name in batch.options:
             return None
-        errors = map_rows(self.step.apply_map, self._pool.rows)
+        errors = map_rows(self.apply_map, self._pool.rows)
         return np.quantile(errors, probabilities, axis=0, method="weibull")[:, None]

@@ -6,16 +6,15 @@ from numbers import Integral, Real
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from reconcile._messages import silenced, warn
+from reconcile._messages import warn
 from reconcile._validation import STD, Batch, History, without_empty_rows
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array, Mask
-from reconcile.probabilistic.base._wrapper import IntervalDriver, IntervalWrapper
+from reconcile.linalg import ROUNDING, Array, Mask
+from reconcile.probabilistic.base._wrapper import IntervalWrapper
 from reconcile.probabilistic.errors._held_out import HeldOut, without_limits
 from reconcile.reconcilers import Reconciler, fit_inner
 
 _GOLDEN = (5**0.5 - 1) / 2
-_ROUNDING = 1e-9  # So that a count which is whole but for rounding is not rounded up.
 _DIGITS = 12  # Coverages that agree to so many digits differ only by rounding.
 
 
@@ -53,8 +52,8 @@ class ConformalReconciler(IntervalWrapper):
     (array([27.,  9., 18.]), array([33., 11., 22.]))
     """
 
-    _unlimited: Reconciler | None = None
-    _sizes: Array | None = None  # Format 1 has these in place of `_held_out`.
+    _unlimited: Reconciler | None = None  # The reconciler without limits, if the errors are its.
+    _sizes: Array | None = None  # Format 1 has sorted absolute errors in place of `_held_out`.
 
     def __init__(self, reconciler: BaseEstimator, *, calibration_size: float = 0.5) -> None:
         self.reconciler = reconciler
@@ -74,46 +73,13 @@ class ConformalReconciler(IntervalWrapper):
             # Residuals show nothing of what limits do, so the interval is that without them.
             measured = without_limits(measured, seen)
             self._unlimited = measured
-            if measured.capabilities().bounded:
-                message = (
-                    f"Residuals cannot show what the limits of {type(measured).__name__} do, so "
-                    "the intervals may not cover. Call fit(past_base, past_actuals)."
-                )
-                warn(UnreliableWarning(message, kind="intervals_ignore_limits"))
         self._held_out = HeldOut(measured, history.rows(is_kept))
 
-    @property
-    def driver(self) -> "ConformalDriver":
-        return ConformalDriver(self, self._held_out, self._unlimited, self._sizes)
-
-
-class ConformalDriver(IntervalDriver):
-    """Puts ranked absolute errors on both sides of the forecasts.
-
-    `unlimited` is the reconciler without its limits, if the errors are that one's. `sizes` has the
-    sorted absolute errors, of shape (rows, nodes), that format 1 kept in place of `held_out`.
-    """
-
-    step: ConformalReconciler
-    _our_class = ConformalReconciler
-
-    def __init__(
-        self,
-        step: ConformalReconciler,
-        held_out: HeldOut | None,
-        unlimited: Reconciler | None,
-        sizes: Array | None,
-    ) -> None:
-        super().__init__(step, held_out)
-        self._unlimited = unlimited
-        self._sizes = sizes
-
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        point = self.run(batch)
+        point = self.driver.run(batch)
         centre = point
         if self._unlimited is not None:
-            with silenced():
-                centre = self._unlimited.driver.run(batch)
+            centre = self._unlimited.driver.run(batch)
         # Rounded, so that the two ends of an interval share their half-widths.
         coverages = np.abs(2 * probabilities - 1).round(_DIGITS)
         signs = np.sign(probabilities - 0.5)
@@ -145,7 +111,7 @@ class ConformalDriver(IntervalDriver):
     def _half_widths(self, sizes: Array, coverage: float) -> Array:
         """Return each node's ⌈(n + 1) coverage⌉-th smallest of its n `sizes`, or infinity."""
         counts = (~np.isnan(sizes)).sum(axis=0)
-        ranks = np.ceil((counts + 1) * coverage - _ROUNDING).astype(int)
+        ranks = np.ceil((counts + 1) * coverage - ROUNDING).astype(int)
         is_short = ranks > counts
         if is_short.any():
             self._report_too_few_rows(is_short, counts.max(), coverage)
@@ -156,17 +122,17 @@ class ConformalDriver(IntervalDriver):
 
     def _report_too_few_rows(self, is_short: Array, most_rows: int, coverage: float) -> None:
         """Warn of the nodes that have too few errors for a coverage, or raise if all have."""
-        n_needed = int(np.ceil(coverage / (1 - coverage) - _ROUNDING))
+        n_needed = int(np.ceil(coverage / (1 - coverage) - ROUNDING))
         need = f"A coverage of {coverage:.4g} needs {n_needed} calibration rows"
         if not is_short.all():
             nodes = np.flatnonzero(is_short)
-            message = f"{need}, so the intervals of {self.columns.listed(nodes)} are infinite."
-            subject = self.columns.subject(nodes)
+            message = f"{need}, so the intervals of {self._columns.listed(nodes)} are infinite."
+            subject = self._columns.subject(nodes)
             warn(UnreliableWarning(message, kind="infinite_intervals", subject=subject))
             return
-        share = self.step.calibration_size
+        share = self.calibration_size
         if share < 1:
-            need += f", which takes {int((n_needed - 1) / share + _ROUNDING) + 1} rows in fit"
+            need += f", which takes {int((n_needed - 1) / share + ROUNDING) + 1} rows in fit"
         raise ValueError(
             f"{need}; there are {most_rows}. Pass more rows, raise calibration_size or ask for "
             "less."
@@ -193,5 +159,5 @@ def _calibration_count(n_rows: int, size: object) -> int:
     if isinstance(size, Integral) and int(size) > 0:
         return int(size)
     if isinstance(size, Real) and 0 < float(size) < 1:
-        return int(np.ceil(float(size) * n_rows - _ROUNDING))
+        return int(np.ceil(float(size) * n_rows - ROUNDING))
     raise ValueError(f"calibration_size must be a share below 1, or a count; got {size!r}.")

@@ -6,22 +6,21 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from reconcile._messages import require_choice, require_count, warn, with_progress
+from reconcile._messages import require_choice, require_count, with_progress
 from reconcile._steps import Capabilities, Causes, in_units
 from reconcile._typing import Seed, Splitter
 from reconcile._validation import Batch, History, without_empty_rows
-from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Box, DiagonalMatrix, Solver
+from reconcile.linalg import ROUNDING, Array, Box, DiagonalMatrix, Solver
 from reconcile.metrics import column_means
 from reconcile.probabilistic.base._sampling import (
     COPIES_FOR_LIMITS,
-    DrawingDriver,
     DrawingWrapper,
     chunk_size,
     completed_row,
     generator,
 )
+from reconcile.probabilistic.base._wrapper import IntervalDriver
 from reconcile.probabilistic.errors._held_out import HeldOut, held_out, without_limits
 from reconcile.probabilistic.laws._dependence import Copula, memory_for_row
 from reconcile.probabilistic.laws._marginals import LawTables
@@ -35,7 +34,6 @@ from reconcile.reconcilers import (
 )
 
 _MARGINALS = ("auto", "count", "continuous")
-_ROUNDING = 1e-9  # So that a rank which is whole but for rounding is not rounded up.
 _FEWEST_DIMENSIONS = 2  # A sphere in one dimension has only two points.
 
 
@@ -86,7 +84,7 @@ class CopulaReconciler(DrawingWrapper):
     (array([0., 0., 0.]), array([3., 2., 2.]))
     """
 
-    _zero_shares: Array | None = None
+    _zero_shares: Array  # The share of each bottom node's past actuals that were zero, or NaN.
 
     def __init__(
         self,
@@ -144,7 +142,6 @@ class CopulaReconciler(DrawingWrapper):
             actuals = actuals[:, bottom]
             self._zero_shares = column_means(np.where(np.isnan(actuals), np.nan, actuals == 0))
             are_counts = not np.nan_to_num(actuals % 1).any()
-            self._warn_of_negatives(bottom[(actuals < 0).any(axis=0)])
 
         if self.marginal != "auto":
             self.marginal_ = self.marginal
@@ -152,17 +149,6 @@ class CopulaReconciler(DrawingWrapper):
             self.marginal_ = "count"
         else:
             self.marginal_ = "continuous"
-
-    def _warn_of_negatives(self, nodes: Array) -> None:
-        """Warn that these nodes, if there are any, have had negative actuals."""
-        if not len(nodes):
-            return
-        message = (
-            f"The past actuals of {self._columns.listed(nodes)} are negative at times, "
-            "which no draw will be. GaussianReconciler allows that."
-        )
-        subject = self._columns.subject(nodes)
-        warn(UnreliableWarning(message, kind="negative_actuals", subject=subject))
 
     def reconcile(self, batch: Batch) -> Array:
         rows = self.reconciler_.driver.run(batch)
@@ -176,42 +162,7 @@ class CopulaReconciler(DrawingWrapper):
 
     @property
     def driver(self) -> "CopulaDriver":
-        return CopulaDriver(self, self._held_out, self._zero_shares)
-
-
-class CopulaDriver(DrawingDriver):
-    """Draws one row at a time, so that quantiles never hold the draws of all rows.
-
-    `zero_shares` has the share of each bottom node's past actuals that were zero, or NaN.
-    """
-
-    step: CopulaReconciler
-    _our_class = CopulaReconciler
-
-    def __init__(
-        self,
-        step: CopulaReconciler,
-        held_out: HeldOut | None,
-        zero_shares: Array | None,
-    ) -> None:
-        super().__init__(step, held_out)
-        self._zero_shares = zero_shares
-
-    def is_nonnegative(self) -> bool:
-        return True
-
-    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        """Lifting the negative results of the reconciler inside counts as a limit."""
-        inner = self.step.reconciler_.driver
-        unlifted = np.nan_to_num(inner.run(batch)[0])
-        causes = inner.causes(batch, wanted, unlifted)
-        return causes._replace(limits=causes.limits + wanted @ (result - unlifted))
-
-    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
-        plan = super().window_plan(finest, series)
-        for member in plan.members:
-            member.nonnegative = True
-        return plan
+        return CopulaDriver(self)
 
     def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         draws = np.empty((count, *batch.values.shape))
@@ -221,7 +172,7 @@ class CopulaDriver(DrawingDriver):
         return draws
 
     def _memory_for_work(self, batch: Batch, count: int) -> int:
-        hierarchy = self.columns.hierarchy
+        hierarchy = self.hierarchy_
         entries = memory_for_row(hierarchy, self._n_dimensions(), count)
         if _has_further_limits(self._range(batch)):
             entries += COPIES_FOR_LIMITS * chunk_size(count, hierarchy.n_nodes)
@@ -229,13 +180,13 @@ class CopulaDriver(DrawingDriver):
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
         n_rows, n_nodes = batch.values.shape
-        count = self.step.n_samples
+        count = self.n_samples
         for_result = len(probabilities) * n_rows * n_nodes
         self._require_memory_for_quantiles(for_result + self._memory_for_work(batch, count))
         # Each quantile is one of the draws, so those of counts are whole.
-        ranks = np.clip(np.ceil(probabilities * count - _ROUNDING).astype(int) - 1, 0, count - 1)
+        ranks = np.clip(np.ceil(probabilities * count - ROUNDING).astype(int) - 1, 0, count - 1)
         values = np.empty((len(probabilities), n_rows, n_nodes))
-        rows = self._by_row(batch, count, generator(self.step.random_state))
+        rows = self._by_row(batch, count, generator(self.random_state))
         for row, row_draws in with_progress(rows, n_rows, "Drawing"):
             row_draws.sort(axis=1)
             values[:, row] = row_draws[:, ranks].T
@@ -250,14 +201,17 @@ class CopulaDriver(DrawingDriver):
     def _by_row(
         self, batch: Batch, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[int, Array]]:
-        """Yield each row's position, and its draws as (nodes, draws)."""
+        """Yield each row's position, and its draws as (nodes, draws).
+
+        So quantiles never hold the draws of all rows.
+        """
         assert self._held_out is not None
-        points = self.run(batch)
+        points = self.driver.run(batch)
         box = self._range(batch)
         sphere = Sphere(self._n_dimensions())
         law_tables = LawTables(sphere.size)
         for rows, table in self._held_out.tables(batch):
-            copula = Copula(table, self.columns.hierarchy, sphere)
+            copula = Copula(table, self.hierarchy_, sphere)
             for row in rows.tolist():
                 row_box = None if box is None else box.at(row)
                 draws = self._draw_row(copula, law_tables, points[row], row_box, count, rng)
@@ -276,7 +230,7 @@ class CopulaDriver(DrawingDriver):
         rng: np.random.Generator,
     ) -> Array:
         """Return (nodes, count) draws around the forecasts `point`. Fixed bottom nodes stay put."""
-        constraints = self.columns.hierarchy.constraints
+        constraints = self.hierarchy_.constraints
         bottom = constraints.bottom
         means = np.maximum(completed_row(constraints, point)[bottom], 0.0)
         is_free = np.ones(len(bottom), dtype=bool)
@@ -284,15 +238,34 @@ class CopulaDriver(DrawingDriver):
             is_free = (box.lower < box.upper)[bottom]
         deviations = copula.table.deviations[bottom] * is_free
 
-        if self.step.marginal_ == "count":
+        if self.marginal_ == "count":
             laws, needs_rounding = law_tables.counts(means, deviations, rng)
         else:
-            assert self._zero_shares is not None
             laws = law_tables.continuous(means, deviations, self._zero_shares)
             needs_rounding = np.zeros(len(bottom), dtype=bool)
         draws = copula.draw(laws, needs_rounding & is_free, deviations, count, rng)
         draws[np.isnan(point)] = np.nan
         return draws
+
+
+class CopulaDriver(IntervalDriver):
+    """Answers for point forecasts that are kept non-negative, whatever the reconciler inside."""
+
+    def is_nonnegative(self) -> bool:
+        return True
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        """Lifting the negative results of the reconciler inside counts as a limit."""
+        inner = self.step.reconciler_.driver
+        unlifted = np.nan_to_num(inner.run(batch)[0])
+        causes = inner.causes(batch, wanted, unlifted)
+        return causes._replace(limits=causes.limits + wanted @ (result - unlifted))
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        plan = super().window_plan(finest, series)
+        for member in plan.members:
+            member.nonnegative = True
+        return plan
 
 
 def _has_further_limits(box: Box | None) -> bool:

@@ -6,15 +6,17 @@ import numpy as np
 from scipy import special
 from sklearn.base import BaseEstimator
 
+from reconcile._messages import add_context
 from reconcile._typing import CovarianceLike, Seed, Splitter
 from reconcile._validation import STD, Batch, History
 from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, make_covariance
 from reconcile.exceptions import InputError
 from reconcile.linalg import Array, StructuredMatrix, equal_rows, reciprocal
-from reconcile.probabilistic.base._added_errors import AddedErrors, AddedErrorsDriver
+from reconcile.probabilistic.base._added_errors import AddedErrors
 from reconcile.probabilistic.base._sampling import random_mixtures
+from reconcile.probabilistic.base._wrapper import IntervalDriver
 from reconcile.probabilistic.errors._error_table import ErrorTable
-from reconcile.probabilistic.errors._held_out import HeldOut, held_out
+from reconcile.probabilistic.errors._held_out import held_out
 from reconcile.reconcilers import fit_inner
 
 # Mixtures of fewer rows than bottom nodes lie in a subspace. Independent errors get this share of
@@ -124,10 +126,11 @@ class GaussianReconciler(CovarianceSlots, AddedErrors):
         try:
             self._required_residuals(history)
         except InputError as error:
-            error.args = (
-                f"{error} Around a reconciler that needs none, you may instead pass the base "
-                "errors' variances as covariance=.",
+            alternative = (
+                " Around a reconciler that needs none, you may instead pass the base errors' "
+                "variances as covariance=."
             )
+            add_context(error, after=alternative)
             raise
 
     def _fit_covariance(self, history: History) -> CovarianceEstimator:
@@ -141,33 +144,7 @@ class GaussianReconciler(CovarianceSlots, AddedErrors):
 
     @property
     def driver(self) -> "GaussianDriver":
-        return GaussianDriver(self, self._held_out, self._variance_cache)
-
-
-@dataclass
-class VarianceCache:
-    """Keeps the diagonal of M W M', of shape (nodes,), from the first call that needs it."""
-
-    variances: Array | None = None
-
-
-class GaussianDriver(AddedErrorsDriver):
-    """Takes held-out errors for Student's, and base errors for Gaussian with the covariance W."""
-
-    step: GaussianReconciler
-    _our_class = GaussianReconciler
-
-    def __init__(
-        self,
-        step: GaussianReconciler,
-        held_out: HeldOut | None,
-        cache: VarianceCache | None,
-    ) -> None:
-        super().__init__(step, held_out)
-        self._cache = cache or VarianceCache()
-
-    def base_covariance(self) -> StructuredMatrix:
-        return self.step.covariance_estimator_.operator_
+        return GaussianDriver(self)
 
     def _errors(self, table: ErrorTable, picks: Array, rng: np.random.Generator) -> Array:
         """Random mixes of the past rows have their covariance, and add up as they do."""
@@ -193,7 +170,7 @@ class GaussianDriver(AddedErrorsDriver):
 
         Both have shape (1 or rows, nodes).
         """
-        learnt = np.sqrt(self.base_covariance().diagonal())
+        learnt = np.sqrt(self.covariance_estimator_.operator_.diagonal())
         std = batch.get(STD)
         if std is None:
             return np.ones((1, len(learnt))), np.zeros((1, len(learnt)))
@@ -203,7 +180,7 @@ class GaussianDriver(AddedErrorsDriver):
         return factors, extra
 
     def _base_errors(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
-        errors = self.base_covariance().sample(rng, count * len(batch.values))
+        errors = self.covariance_estimator_.operator_.sample(rng, count * len(batch.values))
         factors, extra = self._scales(batch)
         errors = errors.T.reshape(count, *batch.values.shape) * factors
         if extra.any():
@@ -213,7 +190,7 @@ class GaussianDriver(AddedErrorsDriver):
     def _base_offsets(self, batch: Batch, probabilities: Array) -> Array | None:
         factors, extra = self._scales(batch)
         std = batch.get(STD)
-        if std is not None and STD in self.step.reconciler_.capabilities().options:
+        if std is not None and STD in self.reconciler_.capabilities().options:
             deviations = self._deviations_by_row(std, factors, extra)
         else:
             deviations = self._deviations_by_shape(factors, extra)
@@ -228,10 +205,11 @@ class GaussianDriver(AddedErrorsDriver):
         """
         if std.size > _EXACT_SOLVES:
             return None
-        inner = self.step.reconciler_.driver
+        inner = self.reconciler_.driver
+        covariance = self.covariance_estimator_.operator_
         variances = np.empty(std.shape)
         for row in range(len(std)):
-            errors = self.base_covariance().scaled(factors[row]).plus_diagonal(extra[row])
+            errors = covariance.scaled(factors[row]).plus_diagonal(extra[row])
             variance = inner.variance_with_std(std[[row]], errors)
             if variance is None:
                 return None
@@ -243,7 +221,7 @@ class GaussianDriver(AddedErrorsDriver):
 
         Rows whose factors are multiples of each other have one shape, and share a calculation.
         """
-        varies = self.base_covariance().diagonal() > 0
+        varies = self.covariance_estimator_.operator_.diagonal() > 0
         sizes = factors[:, varies].max(axis=1, keepdims=True, initial=0.0)
         sizes[sizes == 0] = 1.0
         shapes = np.where(varies, factors / sizes, 1.0)
@@ -258,9 +236,26 @@ class GaussianDriver(AddedErrorsDriver):
 
     def _variance_for(self, shape: Array, extra: Array) -> Array:
         """Return the diagonal of M W M', for W's deviations times `shape`, plus `extra`."""
-        errors = self.base_covariance()
+        errors = self.covariance_estimator_.operator_
         if extra.any() or not np.allclose(shape, 1.0, rtol=10.0**-_DIGITS, atol=0):
-            return self.variance_of(errors.scaled(shape).plus_diagonal(extra))
-        if self._cache.variances is None:
-            self._cache.variances = self.variance_of(errors)
-        return self._cache.variances
+            return self.driver.variance_of(errors.scaled(shape).plus_diagonal(extra))
+        cache = self._variance_cache or VarianceCache()
+        if cache.variances is None:
+            cache.variances = self.driver.variance_of(errors)
+        return cache.variances
+
+
+@dataclass
+class VarianceCache:
+    """Keeps the diagonal of M W M', of shape (nodes,), from the first call that needs it."""
+
+    variances: Array | None = None
+
+
+class GaussianDriver(IntervalDriver):
+    """Gives the wrapper's own W as the covariance of the base errors."""
+
+    step: GaussianReconciler
+
+    def base_covariance(self) -> StructuredMatrix:
+        return self.step.covariance_estimator_.operator_

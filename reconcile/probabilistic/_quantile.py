@@ -10,14 +10,14 @@ from scipy.special import ndtr
 from sklearn.base import BaseEstimator
 
 from reconcile._frames import Table
-from reconcile._messages import require_count, silenced
+from reconcile._messages import require_count
 from reconcile._typing import OptionValue, Seed, Splitter, TableLike
 from reconcile._validation import STD, Batch, History, Option, on_dates_of
 from reconcile.exceptions import InputError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import avg_rel_mse
-from reconcile.probabilistic.base._sampling import DrawingDriver, DrawingWrapper
+from reconcile.probabilistic.base._sampling import DrawingWrapper
 from reconcile.probabilistic.base._wrapper import IntervalDriver
 from reconcile.probabilistic.errors._pool import usual_deviations
 from reconcile.probabilistic.quantiles._forecast import QuantileForecast
@@ -102,7 +102,7 @@ class QuantileReconciler(DrawingWrapper):
     """
 
     n_samples: int | None  # type: ignore[assignment]
-    _past: QuantilePast | None = None
+    _past: QuantilePast
     _usual: Array | None = None  # The deviation of each node's residuals, if there were any.
 
     def __init__(
@@ -144,8 +144,7 @@ class QuantileReconciler(DrawingWrapper):
         self._past = QuantilePast.learn(history, self.hierarchy_, self.reconciler_, self.cv)
         self._usual = None
         if residuals is not None:
-            with silenced():
-                self._usual = usual_deviations(residuals, self.hierarchy_)
+            self._usual = usual_deviations(residuals, self.hierarchy_)
 
     def _read(self, base: TableLike, options: Mapping[str, OptionValue]) -> tuple[Table, Batch]:
         if not are_quantiles(base):
@@ -173,56 +172,14 @@ class QuantileReconciler(DrawingWrapper):
         is_by_step = isinstance(self.reconciler_, HorizonWiseReconciler)
         if is_by_step or _QUANTILES.name not in batch.options:
             return super().reconcile(batch)
-        return self.driver.mean(batch)
+        forecast, point = self._reconciled_means(batch)
+        return forecast.mean(
+            point, kept=self._kept(), n_samples=self.n_samples, random_state=self.random_state
+        )
 
     @property
     def driver(self) -> "QuantileDriver":
-        return QuantileDriver(self, self._past, self._usual)
-
-
-class QuantileDriver(DrawingDriver):
-    """Puts the reconciler's solve between the two stages of a `QuantileForecast`."""
-
-    step: QuantileReconciler
-    _our_class = QuantileReconciler
-
-    def __init__(
-        self,
-        step: QuantileReconciler,
-        past: QuantilePast | None,
-        usual: Array | None,
-    ) -> None:
-        super().__init__(step, None)
-        self._past = past
-        self._usual = usual
-
-    def given_members(self) -> list[Reconciler]:
-        if self.step.reconciler is None:
-            return [default_reconciler(has_errors=False)]
-        return [as_reconciler(self.step.reconciler)]
-
-    def given_hierarchy(self) -> Hierarchy | None:
-        if self.step.hierarchy is not None:
-            return self.step.hierarchy
-        return super().given_hierarchy()
-
-    def set_hierarchy(self, hierarchy: Hierarchy) -> None:
-        self.step.hierarchy = hierarchy
-
-    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
-        has_errors = finest.residuals is not None
-        wrapper = copy(self.step)
-        wrapper.reconciler = reconciler_for_quantiles(self.step.reconciler, has_errors=has_errors)
-        wrapper.hierarchy = None
-        return IntervalDriver.window_plan(wrapper.driver, finest, series)
-
-    def mean(self, batch: Batch) -> Array:
-        """Return the (rows, nodes) mean of the distribution."""
-        forecast, point = self._reconciled_means(batch)
-        step = self.step
-        return forecast.mean(
-            point, kept=self._kept(), n_samples=step.n_samples, random_state=step.random_state
-        )
+        return QuantileDriver(self)
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
         forecast, point = self._reconciled_means(batch)
@@ -230,8 +187,8 @@ class QuantileDriver(DrawingDriver):
             point,
             probabilities,
             kept=self._kept(),
-            n_samples=self.step.n_samples,
-            random_state=self.step.random_state,
+            n_samples=self.n_samples,
+            random_state=self.random_state,
         )
         return quantiles
 
@@ -241,13 +198,12 @@ class QuantileDriver(DrawingDriver):
 
     def _memory_for_work(self, batch: Batch, count: int) -> int:
         has_limits = self._range(batch) is not None
-        return memory_for_joint_law(self.columns.hierarchy, count, has_limits=has_limits)
+        return memory_for_joint_law(self.hierarchy_, count, has_limits=has_limits)
 
     def _reconciled_means(self, batch: Batch) -> tuple[QuantileForecast, Array]:
         """Return the batch's laws, and their means after the reconciler."""
-        assert self._past is not None
-        hierarchy = self.columns.hierarchy
-        inner = self.step.reconciler_.driver
+        hierarchy = self.hierarchy_
+        inner = self.reconciler_.driver
         quantiles = batch.get(_QUANTILES)
         if quantiles is None:
             values = batch.values + _GAUSSIAN_SCORES[:, None, None] * self._std(batch)
@@ -285,5 +241,31 @@ class QuantileDriver(DrawingDriver):
 
     def _kept(self) -> Array:
         """Return the positions of the nodes that the reconciler keeps as they are."""
-        immutable = [limits.immutable for limits in self.final_limits() if limits is not None]
+        immutable = [limits.immutable for limits in filter(None, self.driver.final_limits())]
         return np.concatenate([np.zeros(0, dtype=np.intp), *immutable])
+
+
+class QuantileDriver(IntervalDriver):
+    """Answers for a wrapper that has a default reconciler, and may have a hierarchy of its own."""
+
+    step: QuantileReconciler
+
+    def given_members(self) -> list[Reconciler]:
+        if self.step.reconciler is None:
+            return [default_reconciler(has_errors=False)]
+        return [as_reconciler(self.step.reconciler)]
+
+    def given_hierarchy(self) -> Hierarchy | None:
+        if self.step.hierarchy is not None:
+            return self.step.hierarchy
+        return super().given_hierarchy()
+
+    def set_hierarchy(self, hierarchy: Hierarchy) -> None:
+        self.step.hierarchy = hierarchy
+
+    def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
+        has_errors = finest.residuals is not None
+        wrapper = copy(self.step)
+        wrapper.reconciler = reconciler_for_quantiles(self.step.reconciler, has_errors=has_errors)
+        wrapper.hierarchy = None
+        return IntervalDriver.window_plan(wrapper.driver, finest, series)

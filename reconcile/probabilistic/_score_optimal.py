@@ -177,7 +177,7 @@ class ScoreOptimalReconciler(CovarianceSlots, Reconciler):
         self._mint: Solver = checked_solver(self._mint_for(history))
 
         training = slice(n_train)
-        with silenced():
+        with silenced():  # The training rows are a trial: the fit on all rows has warned.
             covariance = definite_projection(self._mint.projection).covariance
             examples = Examples(history, n_train, covariance, self.hierarchy_, self.n_samples, rng)
             form = self._form(self._mint_for(history.rows(training)), examples, training)

@@ -121,13 +121,11 @@ def test_conformal_sees_every_season(period, season):
     assert shares == pytest.approx([0.95] * 3, abs=0.03)
 
 
-def test_few_rows_warn():
-    with pytest.warns(ReconcileWarning, match="too few rows to hold out"):
-        GaussianReconciler(OLS).fit(errors_of(TOTAL, 3))
-    with pytest.warns(ReconcileWarning, match="8 rows of errors are rough"):
-        GaussianReconciler(OLS).fit(errors_of(TOTAL, 8))
-    with pytest.warns(ReconcileWarning, match="takes 19 rows of errors, and there are 10"):
-        BootstrapReconciler(OLS).fit(errors_of(TOTAL, 10)).predict_interval(np.zeros(3))
+def test_a_bootstrap_interval_stops_at_the_largest_errors_seen():
+    errors = errors_of(TOTAL, 10)
+    left = rc.MinTReconciler(TOTAL, "ols").fit(errors).transform_residuals(errors)
+    interval = BootstrapReconciler(OLS).fit(errors).predict_interval(np.zeros(3), 0.99)
+    np.testing.assert_allclose(interval, [left.min(axis=0), left.max(axis=0)])
 
 
 @pytest.mark.parametrize("covariance", ["ols", "wls", "shr"])

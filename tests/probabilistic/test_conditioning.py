@@ -272,12 +272,10 @@ def test_gaps_among_the_forecasts():
     np.testing.assert_allclose(got, [100, np.nan, np.nan], atol=2)
 
 
-def test_forecasts_that_are_no_poisson_counts_get_a_warning():
-    with pytest.warns(AssumptionWarning, match="'A' are negative"):
+def test_a_negative_forecast_is_taken_for_zero_with_a_warning():
+    with pytest.warns(AssumptionWarning) as caught:
         assert ConditioningReconciler(TOTAL).fit().transform([3, -0.1, 3])[1] == 0
-    model = ConditioningReconciler(TOTAL).fit(np.random.default_rng(0).normal(0, 7, (50, 3)))
-    with pytest.warns(UnreliableWarning, match="Pass std"):
-        model.transform([4, 2, 2])
+    assert (caught[0].message.kind, caught[0].message.subject) == ("negative_count", ["A"])
 
 
 def test_what_a_method_cannot_take_is_refused():

@@ -111,6 +111,3 @@ def test_what_cannot_be_non_negative_is_said():
     profit = rc.CrossSectionalHierarchy([[1, -1]])
     with pytest.raises(ValueError, match="no negative weights"):
         CopulaReconciler(rc.MinTReconciler(profit)).fit(np.eye(3))
-    base, actual = sales("count", 30, TOTAL)
-    with pytest.warns(ReconcileWarning, match="negative at times"):
-        CopulaReconciler(rc.MinTReconciler(TOTAL)).fit(base, actual - [2, 1, 1])

@@ -6,7 +6,6 @@ from oracle import TOTAL, random_problem
 from small_problems import covered, errors_of
 
 import reconcile as rc
-from reconcile.exceptions import ReconcileWarning
 from reconcile.linalg import _arrays
 from reconcile.probabilistic import BootstrapReconciler, ConformalReconciler, GaussianReconciler
 from reconcile.reconcilers.guards._gap_sizes import gap_sizes
@@ -53,12 +52,6 @@ def test_draws_add_up_whatever_the_gaps(wrapper):
     )
 
 
-def test_lifted_draws_point_to_the_copula():
-    fitted = GaussianReconciler(rc.MinTReconciler(FLAT, nonnegative=True), n_samples=200)
-    with pytest.warns(ReconcileWarning, match="CopulaReconciler"):
-        fitted.fit(errors_of(FLAT, 50)).predict_interval(FLAT.aggregate(np.full(30, 0.1)))
-
-
 def test_gap_sizes_add_up_over_chunks_of_rows(monkeypatch):
     monkeypatch.setattr(_arrays, "_CHUNK_ENTRIES", 1)
     errors = np.random.default_rng(0).normal(size=(15, 3))
@@ -68,7 +61,6 @@ def test_gap_sizes_add_up_over_chunks_of_rows(monkeypatch):
     np.testing.assert_allclose(gap_sizes(TOTAL.constraints, errors), [expected])
 
 
-@pytest.mark.filterwarnings("ignore:.*are rough")
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_gaps_in_a_history_do_not_narrow_its_intervals(wrapper):
     """Few errors are left, so one width is noisy. The median of many shows any bias."""

@@ -5,12 +5,13 @@ import pytest
 from oracle import TOTAL
 
 import reconcile as rc
-from reconcile.exceptions import FallbackWarning, UnreliableWarning
+from reconcile.exceptions import FallbackWarning
 from reconcile.probabilistic import (
     BootstrapReconciler,
     ConformalReconciler,
     CopulaReconciler,
     GaussianReconciler,
+    QuantileReconciler,
 )
 
 WRAPPERS = [GaussianReconciler, BootstrapReconciler, ConformalReconciler, CopulaReconciler]
@@ -55,19 +56,25 @@ def test_the_advice_for_a_gaussian_with_no_residuals_works(covariance):
         assert (lower < upper).all()
 
 
+@pytest.mark.parametrize("wrapper", [GaussianReconciler, BootstrapReconciler, CopulaReconciler])
+def test_too_few_rows_to_hold_out_get_a_warning_with_their_number(wrapper):
+    with pytest.warns(FallbackWarning) as caught:
+        wrapper(STRUC).fit(RESIDUALS[:4])
+    facts = [(record.message.kind, record.message.n_rows) for record in caught]
+    assert facts == [("held_out_failed", 4)]
+
+
 @pytest.mark.parametrize(
-    ("n_rows", "category", "kind"),
-    [(4, FallbackWarning, "too_few_to_hold_out"), (8, UnreliableWarning, "rough_intervals")],
+    "wrapper",
+    [
+        *(wrapper(rc.MinTReconciler(TOTAL, nonnegative=True)) for wrapper in WRAPPERS),
+        CopulaReconciler(STRUC),
+        QuantileReconciler(hierarchy=TOTAL),
+    ],
+    ids=repr,
 )
-def test_a_warning_of_few_rows_has_their_number(n_rows, category, kind):
-    with pytest.warns(category) as caught:
-        GaussianReconciler(STRUC).fit(RESIDUALS[:n_rows])
-    assert [(record.message.kind, record.message.n_rows) for record in caught] == [(kind, n_rows)]
-
-
-def test_a_warning_of_negative_actuals_has_the_series():
-    actual = TOTAL.aggregate(np.array([[5.0, -1.0], [4.0, 3.0]] * 20))
-    with pytest.warns(UnreliableWarning) as caught:
-        CopulaReconciler(STRUC).fit(actual + RESIDUALS, actual)
-    assert caught[0].message.kind == "negative_actuals"
-    assert caught[0].message.subject == ["B"]
+def test_a_series_with_no_residuals_gets_one_warning_however_many_fits_meet_it(wrapper):
+    with pytest.warns(FallbackWarning) as caught:
+        wrapper.fit(RESIDUALS * [1, 1, np.nan])
+    facts = [(record.message.kind, record.message.subject) for record in caught]
+    assert facts == [("borrowed_variance", ["B"])]

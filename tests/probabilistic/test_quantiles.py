@@ -144,13 +144,12 @@ def test_items_whose_quantiles_are_all_zero_keep_their_rare_sales_but_dead_ones_
     assert not quantiles[:2, 1:].any()
 
 
-def test_without_a_past_such_items_get_a_warning():
+def test_without_a_past_such_items_never_sell_and_fit_says_so():
     base = {0.1: [4, 0, 0], 0.9: [10, 0, 0]}
-    with pytest.warns(AssumptionWarning, match="no past"):
+    with pytest.warns(AssumptionWarning) as caught:
         model = QuantileReconciler(hierarchy=TOTAL).fit()
-    with pytest.warns(UnreliableWarning) as caught:
-        assert not model.predict_quantiles(base, THREE).any()
-    assert (caught[0].message.kind, caught[0].message.subject) == ("flat_quantiles", ["T"])
+    assert caught[0].message.kind == "no_past_for_quantiles"
+    assert not model.predict_quantiles(base, THREE).any()
 
 
 def test_a_series_stays_non_negative_unless_its_quantiles_or_past_are_not():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from reconcile._messages import advice, setting
 from reconcile.linalg._arrays import Array, Sparse, compact, require_memory, row_squares
 from reconcile.linalg._slots import along_time, as_product
 from reconcile.linalg.sums._nested import NestedSums
@@ -151,6 +152,11 @@ class Constraints:
         """The largest weight in S over the smallest, in size."""
         weights = np.abs(self.aggregation.data)
         return float(weights.max(initial=1.0) / weights[weights > 0].min(initial=1.0))
+
+    @property
+    def are_plain_sums(self) -> bool:
+        """Whether every weight is 1, so that sums of counts are counts."""
+        return self.is_nonnegative and self.weight_ratio == 1
 
     def leaf_counts(self) -> Array:
         """Return the row sums of S². For plain sums, that is each node's number of leaves."""
@@ -337,9 +343,10 @@ class KroneckerConstraints(Constraints):
 
 
 def _kron(left: Sparse, right: Sparse) -> Sparse:
+    one_side = advice(" Or reconcile one side at a time with ", setting("along"), ".")
     require_memory(
         4 * left.nnz * right.nnz,  # SciPy builds it as coordinates, and then converts them.
         "The explicit cross-temporal summing matrix",
-        "Use fewer temporal orders, or reconcile one side at a time with along=.",
+        "Use fewer temporal orders." + one_side,
     )
     return compact(sparse.kron(left, right, format="csr"))

@@ -4,14 +4,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from reconcile._messages import require_count, silenced, warn, with_progress
+from reconcile._messages import require_count, silenced, with_progress
 from reconcile._validation import Batch, History
-from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, Mask, chunks
 from reconcile.metrics import column_means
 from reconcile.probabilistic.base._sampling import (
     COPIES_FOR_LIMITS,
-    DrawingDriver,
     DrawingWrapper,
     chunk_size,
     generator,
@@ -21,19 +19,17 @@ from reconcile.probabilistic.errors._error_table import ErrorTable
 from reconcile.probabilistic.errors._held_out import HeldOut
 from reconcile.reconcilers import fit_inner
 
-# The mean of the draws may sit this many deviations above the point forecast without a warning.
-_SHIFT = 0.25
-# It may be this many standard errors further off by chance.
-_STANDARD_ERRORS = 4
-
 # The peaks of memory. tests/probabilistic/test_memory.py checks them.
-_NUMBERS_PER_PICK = 3  # For each draw of each row, to pick past rows or to test for a lift.
+_NUMBERS_PER_PICK = 3  # For each draw of each row, to pick past rows.
 _COPIES_OF_CHUNK = 16  # Enough for a mean of several reconcilers.
 _COPIES_OF_ERRORS = 6
 
 
 class AddedErrors(DrawingWrapper):
-    """Adds held-out errors to the results, or with `cv=None` base errors to the base forecasts."""
+    """Adds held-out errors to the results, or with `cv=None` base errors to the base forecasts.
+
+    Subclasses draw each kind of error, and give its quantiles where those need no draws.
+    """
 
     def _fit_reconciler(self, history: History) -> Array:
         """Fit, and return the residuals without any bias that the reconciler itself adds back."""
@@ -47,13 +43,6 @@ class AddedErrors(DrawingWrapper):
             return residuals
         no_errors = Batch.of(np.zeros((1, residuals.shape[1])))
         return residuals + self.reconciler_.driver.run_residuals(no_errors)
-
-
-class AddedErrorsDriver(DrawingDriver):
-    """Makes the draws and quantiles of an `AddedErrors` wrapper.
-
-    Subclasses draw each kind of error, and give its quantiles where those need no draws.
-    """
 
     @abstractmethod
     def _base_errors(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
@@ -77,7 +66,7 @@ class AddedErrorsDriver(DrawingDriver):
 
     def _is_limited(self, batch: Batch) -> bool:
         """Tell whether the reconciler has limits, or the batch an option that acts as one."""
-        abilities = self.step.reconciler_.capabilities()
+        abilities = self.reconciler_.capabilities()
         if abilities.bounded:
             return True
         return any(
@@ -97,13 +86,10 @@ class AddedErrorsDriver(DrawingDriver):
         return entries
 
     def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
-        point = self.run(batch)
+        point = self.driver.run(batch)  # It warns of the forecasts, as no draw will.
         if self._held_out is None:
-            draws = self._draws_around_base(batch, count, rng)
-        else:
-            draws = self._draws_around_point(self._held_out, batch, point, count, rng)
-        self._warn_of_lift(draws, point)
-        return draws
+            return self._draws_around_base(batch, count, rng)
+        return self._draws_around_point(self._held_out, batch, point, count, rng)
 
     def _draws_around_base(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         """Add base errors to the base forecasts, and reconcile each draw."""
@@ -119,7 +105,7 @@ class AddedErrorsDriver(DrawingDriver):
         draws = np.empty((count, *batch.values.shape))
         picks = self._picks(count, len(point), rng)
         is_limited = self._is_limited(batch)
-        keeps_coherent = self.step.reconciler_.capabilities().keeps_coherent
+        keeps_coherent = self.reconciler_.capabilities().keeps_coherent
         for rows, table in held_out.tables(batch):
             alike = batch.take(rows)
             for part in chunks(count, alike.values.size):
@@ -137,33 +123,12 @@ class AddedErrorsDriver(DrawingDriver):
     def _reconciled(self, batch: Batch, errors: Array) -> Array:
         """Reconcile the base forecasts plus errors of shape (draws, rows, nodes)."""
         base = batch.values + errors
-        for limits in filter(None, self.final_limits()):
+        for limits in filter(None, self.driver.final_limits()):
             # An immutable node's draw is final, so it must itself be within the bounds.
             kept = (..., limits.immutable)
             base[kept] = np.clip(base[kept], *limits.range(batch).at(kept))
         with silenced():  # The point forecast has warned of all that is not chance.
-            return self.step.reconciler_.driver.run_draws(base, batch)
-
-    def _warn_of_lift(self, draws: Array, point: Array) -> None:
-        """Warn if keeping the draws non-negative has pushed their sums above `point`."""
-        if not any(limits and limits.nonnegative for limits in self.final_limits()):
-            return
-        upper = self.columns.hierarchy.constraints.upper
-        allowed = _SHIFT + _STANDARD_ERRORS / np.sqrt(len(draws))
-        is_lifted = np.empty((len(point), len(upper)), dtype=bool)
-        for part in chunks(len(upper), len(draws) * len(point), least=1):
-            sums = draws[..., upper[part]]
-            lifts = sums.mean(axis=0) - point[:, upper[part]]
-            varies = np.ptp(sums, axis=0) > 0
-            is_lifted[:, part] = varies & (lifts > allowed * sums.std(axis=0))
-        if is_lifted.any():
-            message = (
-                "Lifting negative draws has raised their sums, so those intervals sit above the "
-                "point forecasts, and may exclude them. Use CopulaReconciler, which has neither "
-                "that bias nor a solve for each draw."
-            )
-            subject = self.columns.subject(upper[is_lifted.any(axis=0)])
-            warn(UnreliableWarning(message, kind="lifted_draws", subject=subject))
+            return self.reconciler_.driver.run_draws(base, batch)
 
     def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
         values = np.empty((len(probabilities), *batch.values.shape))
@@ -178,26 +143,26 @@ class AddedErrorsDriver(DrawingDriver):
         if self._is_limited(batch):
             return no_rows
         if self._held_out is not None:
-            point = self.run(batch)
+            point = self.driver.run(batch)
             for rows, table in self._held_out.tables(batch):
                 values[:, rows] = point[rows] + self._offsets(table, probabilities)[:, None]
             return ~no_rows
 
         is_complete = ~np.isnan(batch.values).any(axis=1)
-        if not self.step.reconciler_.capabilities().has_matrix or not is_complete.any():
+        if not self.reconciler_.capabilities().has_matrix or not is_complete.any():
             return no_rows
         offsets = self._base_offsets(batch.take(is_complete), probabilities)
         if offsets is None:
             return no_rows
-        values[:, is_complete] = self.run(batch.take(is_complete)) + offsets
+        values[:, is_complete] = self.driver.run(batch.take(is_complete)) + offsets
         return is_complete
 
     def _fill_drawn_quantiles(
         self, values: Array, batch: Batch, rows: Array, probabilities: Array
     ) -> None:
         """Write into `values` the quantiles of draws, for the `rows` at these positions."""
-        n_samples = self.step.n_samples
-        rng = generator(self.step.random_state)
+        n_samples = self.n_samples
+        rng = generator(self.random_state)
         entries_per_row = n_samples * batch.values.shape[1]
         parts = list(chunks(len(rows), entries_per_row, least=1))
         largest = batch.take(rows[parts[0]])

@@ -20,7 +20,7 @@ from reconcile.linalg import (
     require_memory,
 )
 from reconcile.probabilistic.base._intervals import in_callers_order, require_stack
-from reconcile.probabilistic.base._wrapper import IntervalDriver, IntervalWrapper
+from reconcile.probabilistic.base._wrapper import IntervalWrapper
 from reconcile.probabilistic.errors._error_table import ErrorTable
 from reconcile.reconcilers import HorizonWiseReconciler, solve_within
 
@@ -30,7 +30,7 @@ COPIES_FOR_LIMITS = 12
 
 
 class DrawingWrapper(IntervalWrapper):
-    """An interval wrapper that also has `sample`. Its driver makes the draws."""
+    """An interval wrapper that also has `sample`. Subclasses make the draws in `_draws`."""
 
     n_samples: int
     random_state: Seed
@@ -46,37 +46,27 @@ class DrawingWrapper(IntervalWrapper):
         """
         table, batch = self._read(base, options)
         count = require_count("n_samples", n_samples)
-        draws = self.driver.draws(batch, count, generator(random_state))
+        draws = self._sample(batch, count, generator(random_state))
         self._warn_of_gaps(draws[0])
         return in_callers_order(table, draws)
 
     def capabilities(self) -> Capabilities:
         return replace(super().capabilities(), draws=True)
 
-    @property
-    @abstractmethod
-    def driver(self) -> "DrawingDriver": ...
-
-
-class DrawingDriver(IntervalDriver):
-    """Gives a wrapper's draws. Subclasses implement `_draws` and `_memory_for_work`."""
-
-    step: DrawingWrapper
-
-    def draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
+    def _sample(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
         """Return an array of shape (count, rows, nodes)."""
-        inner = self.step.reconciler_
+        inner = self.reconciler_
         if isinstance(inner, HorizonWiseReconciler):
             require_stack(batch, count)  # Each step's wrapper then asks for its own share.
             return inner.driver.by_step(
-                batch, lambda wrapper, rows: wrapper.driver.draws(rows, count, rng), count
+                batch, lambda wrapper, rows: wrapper._sample(rows, count, rng), count
             )
         require_stack(batch, count, self._memory_for_work(batch, count))
         return self._draws(batch, count, rng)
 
     @abstractmethod
     def _draws(self, batch: Batch, count: int, rng: np.random.Generator) -> Array:
-        """Like `draws`, for a reconciler that serves every step ahead."""
+        """Like `_sample`, for a reconciler that serves every step ahead."""
 
     @abstractmethod
     def _memory_for_work(self, batch: Batch, count: int) -> int:
@@ -84,15 +74,15 @@ class DrawingDriver(IntervalDriver):
 
     def _require_memory_for_quantiles(self, entries: int) -> None:
         """Raise `MemoryError` unless the draws behind quantiles, of so many floats, fit."""
-        n_nodes = self.columns.hierarchy.n_nodes
-        what = f"Quantiles from {self.step.n_samples:,} draws of {n_nodes:,} nodes"
+        n_nodes = self.hierarchy_.n_nodes
+        what = f"Quantiles from {self.n_samples:,} draws of {n_nodes:,} nodes"
         require_memory(entries, what, "Lower n_samples.")
 
     def _move_within_limits(self, draws: Array, batch: Batch, table: ErrorTable) -> None:
         """Move each of (draws, rows, nodes) that breaks a limit to the nearest that does not."""
         box = self._range(batch)
         if box is not None:
-            move_within(draws, batch, box, table.nearest, self.columns)
+            move_within(draws, batch, box, table.nearest, self._columns)
 
 
 def move_within(draws: Array, batch: Batch, box: Box, nearest: Solver, columns: Columns) -> None:

@@ -35,7 +35,7 @@ class IntervalWrapper(GivesIntervals, TakesHorizon, Composite):
 
     reconciler: Any
     reconciler_: Reconciler
-    _held_out: HeldOut | None = None
+    _held_out: HeldOut | None = None  # Its errors on unseen rows, if the fit measured them.
 
     @abstractmethod
     def _calibrate(self, history: History) -> None:
@@ -62,7 +62,8 @@ class IntervalWrapper(GivesIntervals, TakesHorizon, Composite):
                 "For intervals by horizon, HorizonWiseReconciler must be directly inside "
                 f"{type(self).__name__}. Put the pipeline or the average inside it."
             )
-        self._calibrate(history)
+        with once_each():  # The weights and the widths may find the same fault in the history.
+            self._calibrate(history)
 
     def _wrapped_by_step(self, by_step: HorizonWiseReconciler) -> HorizonWiseReconciler:
         """Return one like `by_step`, with a copy of this wrapper around each step's reconciler."""
@@ -86,24 +87,29 @@ class IntervalWrapper(GivesIntervals, TakesHorizon, Composite):
         return self.reconciler_.apply_map(columns)
 
     @property
+    def driver(self) -> "IntervalDriver":
+        return IntervalDriver(self)
+
     @abstractmethod
-    def driver(self) -> "IntervalDriver": ...
+    def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
+        """Return (probabilities, rows, nodes), for a reconciler that serves every step ahead."""
+
+    def _range(self, batch: Batch) -> Box | None:
+        """Return the bounds that every member's result obeys, if it is known that they do."""
+        boxes = []
+        for limits in self.driver.final_limits():
+            if limits is None:
+                return None
+            boxes.append(limits.range(batch))
+        lower = np.min([box.lower for box in boxes], axis=0)
+        upper = np.max([box.upper for box in boxes], axis=0)
+        return Box(lower, upper)
 
 
 class IntervalDriver(CompositeDriver):
-    """Gives a wrapper's quantiles, and leaves all else to the reconciler inside.
-
-    `held_out` has that reconciler's errors on rows that it never saw, if the fit measured them.
-    Subclasses implement `_quantiles`.
-    """
+    """Gives a wrapper's quantiles, and leaves all else to the reconciler inside."""
 
     step: IntervalWrapper
-    # The wrapper that the driver was written for, from which a user's class may derive.
-    _our_class: type[IntervalWrapper]
-
-    def __init__(self, step: IntervalWrapper, held_out: HeldOut | None) -> None:
-        super().__init__(step)
-        self._held_out = held_out
 
     def given_members(self) -> list[Reconciler]:
         return [as_reconciler(self.step.reconciler)]
@@ -113,8 +119,9 @@ class IntervalDriver(CompositeDriver):
 
     def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
         """The reconciler inside gives the forecasts, and the wrapper each grain's intervals."""
-        theirs = _interval_methods(type(self.step))
-        refuse_overrides(self.step, theirs, _interval_methods(self._our_class))
+        kind = type(self.step)
+        ours = next(base for base in kind.__mro__ if base.__module__.startswith("reconcile."))
+        refuse_overrides(self.step, _interval_methods(kind), _interval_methods(ours))
         plan = as_reconciler(self.step.reconciler).driver.window_plan(finest, series)
         return plan._replace(interval_wrapper=self.step)
 
@@ -127,7 +134,7 @@ class IntervalDriver(CompositeDriver):
                 batch, lambda wrapper, rows: wrapper.driver.quantiles(rows, probabilities), count
             )
         with once_each():
-            return self._quantiles(batch, probabilities)
+            return self.step._quantiles(batch, probabilities)
 
     def summary(self) -> str | None:
         return self.step.reconciler_.driver.summary()
@@ -140,21 +147,6 @@ class IntervalDriver(CompositeDriver):
 
     def variance_of(self, errors: StructuredMatrix) -> Array:
         return self.step.reconciler_.driver.variance_of(errors)
-
-    @abstractmethod
-    def _quantiles(self, batch: Batch, probabilities: Array) -> Array:
-        """Return (probabilities, rows, nodes), for a reconciler that serves every step ahead."""
-
-    def _range(self, batch: Batch) -> Box | None:
-        """Return the bounds that every member's result obeys, if it is known that they do."""
-        boxes = []
-        for limits in self.final_limits():
-            if limits is None:
-                return None
-            boxes.append(limits.range(batch))
-        lower = np.min([box.lower for box in boxes], axis=0)
-        upper = np.max([box.upper for box in boxes], axis=0)
-        return Box(lower, upper)
 
 
 def _interval_methods(kind: type[IntervalWrapper]) -> dict[str, object]:

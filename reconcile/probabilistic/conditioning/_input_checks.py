@@ -4,12 +4,10 @@ import numpy as np
 
 from reconcile._messages import warn
 from reconcile._validation import Columns
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array, Mask, chunks
 from reconcile.probabilistic.conditioning._past import CountPast, are_large, suitable_method
 from reconcile.probabilistic.conditioning._tree import nested_sums
-
-_OVERDISPERSED = 4.0  # Errors with this many times Poisson's variance make its intervals useless.
 
 
 def warn_of_negative_means(means: Array, is_count: Mask, columns: Columns) -> None:
@@ -22,25 +20,6 @@ def warn_of_negative_means(means: Array, is_count: Mask, columns: Columns) -> No
         "taken for zero. If they are no counts, use GaussianReconciler."
     )
     warn(AssumptionWarning(message, kind="negative_count", subject=columns.subject(nodes)))
-
-
-def warn_of_overdispersion(
-    means: Array, std: Array, is_count: Mask, past: CountPast, columns: Columns
-) -> None:
-    """Warn if the nodes that get Poisson laws have had far larger errors than those allow."""
-    is_poisson = is_count & np.isnan(std).all(axis=0) & ~np.isnan(past.variances)
-    largest_means = np.fmax.reduce(means, axis=0)
-    is_wider = past.variances > _OVERDISPERSED * np.maximum(largest_means, 1.0)
-    nodes = np.flatnonzero(is_poisson & is_wider)
-    if len(nodes) <= is_poisson.sum() / 2:
-        return
-    message = (
-        f"The past errors of {columns.listed(nodes)} are over twice as large as those of Poisson "
-        "counts, so the intervals will be too narrow. Pass std, such as residuals.std(axis=0), or "
-        "in a table the model's intervals."
-    )
-    subject = columns.subject(nodes)
-    warn(UnreliableWarning(message, kind="overdispersed", subject=subject, override="std"))
 
 
 def method_for_draws(given: str, past: CountPast, draws: Array, columns: Columns) -> str:

@@ -12,9 +12,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import betaln, gammaln
 
-from reconcile.linalg import Array, Mask, reciprocal
+from reconcile.linalg import ROUNDING, Array, Mask, reciprocal
 
-_POISSON = 1e-9  # A law whose variance exceeds its mean by a smaller share is Poisson's.
 # A variance is at most this many times the mean, or the squared mean if that is larger. A dead
 # series may have a mean of 1e-12 and a std of 1, which only a count of trillions could give.
 _LARGEST_DISPERSION = 100.0
@@ -87,7 +86,7 @@ class CountLaws(BaseLaws):
         self.lowest = np.zeros(len(means))
         self.highest = np.where(self.means > 0, np.inf, 0.0)
         excess = (self.variances - self.means) * reciprocal(self.variances)
-        self._q = np.where(excess > _POISSON, excess, 0.0)
+        self._q = np.where(excess > ROUNDING, excess, 0.0)
         self._a = self.means * (1 - self._q)
 
     def log_chances(self, node: int, values: Array) -> Array:

@@ -1,32 +1,16 @@
-"""The means, quantiles and chances of one row's reconciled law: exact, or from draws."""
+"""The means, quantiles and chances of one row's reconciled law: exact, or from draws.
 
-from abc import ABC, abstractmethod
+Means have shape (1, nodes), quantiles (probabilities, nodes) and chances (counts, nodes). A
+quantile is the least count that reaches its probability.
+"""
 
 import numpy as np
 
-from reconcile.linalg import Array, Constraints
+from reconcile.linalg import ROUNDING, Array, Constraints
 from reconcile.probabilistic.conditioning._exact import ExactLaw
 
-_ROUNDING = 1e-9  # So that a chance which is reached but for rounding counts as reached.
 
-
-class Summary(ABC):
-    """Describes each node's law. A quantile is the least count that reaches its probability."""
-
-    @abstractmethod
-    def means(self) -> Array:
-        """Return an array of shape (1, nodes)."""
-
-    @abstractmethod
-    def quantiles(self, probabilities: Array) -> Array:
-        """Return an array of shape (probabilities, nodes)."""
-
-    @abstractmethod
-    def chances(self, counts: Array) -> Array:
-        """Return the chance of each whole number, as (counts, nodes)."""
-
-
-class ExactSummary(Summary):
+class ExactSummary:
     """Reads the tables of an `ExactLaw`. A sum of nothing has none, and is zero."""
 
     def __init__(self, law: ExactLaw, constraints: Constraints) -> None:
@@ -42,7 +26,7 @@ class ExactSummary(Summary):
     def quantiles(self, probabilities: Array) -> Array:
         result = np.zeros((len(probabilities), self._constraints.n_nodes))
         for node, values, chances in self._law.marginals():
-            places = np.searchsorted(np.cumsum(chances), probabilities * (1 - _ROUNDING))
+            places = np.searchsorted(np.cumsum(chances), probabilities * (1 - ROUNDING))
             result[:, node] = values.take(places, mode="clip")
         return result
 
@@ -54,7 +38,7 @@ class ExactSummary(Summary):
         return result
 
 
-class DrawnSummary(Summary):
+class DrawnSummary:
     """Counts the (nodes, draws) of a method that has no tables. It may sort them in place."""
 
     def __init__(self, draws: Array) -> None:
@@ -65,8 +49,11 @@ class DrawnSummary(Summary):
 
     def quantiles(self, probabilities: Array) -> Array:
         self._draws.sort(axis=1)
-        ranks = np.ceil(probabilities * (1 - _ROUNDING) * self._draws.shape[1]).astype(np.intp) - 1
+        ranks = np.ceil(probabilities * (1 - ROUNDING) * self._draws.shape[1]).astype(np.intp) - 1
         return self._draws[:, ranks].T
 
     def chances(self, counts: Array) -> Array:
         return np.array([(self._draws == count).mean(axis=1) for count in counts])
+
+
+Summary = ExactSummary | DrawnSummary

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-from reconcile._messages import warn
 from reconcile._validation import Columns
-from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, Constraints, Mask, Solver
 from reconcile.probabilistic.conditioning._exact import impossible
 from reconcile.probabilistic.conditioning._laws import BaseLaws
@@ -21,7 +19,6 @@ from reconcile.probabilistic.conditioning._uppers import GaussianUppers
 _JOINT_ROUNDS = 20  # Of drawing all totals again. After those, only the ones out of reach are.
 _MOST_ROUNDS = 100
 _FURTHEST_REACH = 6.0  # In deviations. A total whose parts stay further from it is impossible.
-_FEWEST_TO_JUDGE = 20  # With fewer draws, most could be out of reach by chance.
 _SMALLEST_VARIANCE = 1e-4  # So that a group that is always zero leaves the covariance definite.
 
 
@@ -127,7 +124,6 @@ class _Totals:
         """Return (groups, count) whole totals, each within the range of its group's sums."""
         totals = self._rounded(count, rng)
         is_out = self._is_out(totals)
-        out_shares = is_out.mean(axis=1)
         for _ in range(_JOINT_ROUNDS):
             again = np.flatnonzero(is_out.any(axis=0))
             if not len(again):
@@ -136,8 +132,6 @@ class _Totals:
             is_out = self._is_out(totals)
         if is_out.any():
             self._draw_alone(totals, is_out, rng)
-        if count >= _FEWEST_TO_JUDGE and (out_shares > 0.5).any():
-            self._warn_of_reach(self._nodes[out_shares > 0.5])
         return totals.astype(np.intp)
 
     def _rounded(self, count: int, rng: np.random.Generator) -> Array:
@@ -164,11 +158,3 @@ class _Totals:
             scores = stats.truncnorm.ppf(rng.random(is_out[group].sum()), low, high)
             drawn = np.round(means[group] + deviations[group] * scores)
             totals[group, is_out[group]] = np.clip(drawn, lowest, highest)
-
-    def _warn_of_reach(self, nodes: Array) -> None:
-        message = (
-            f"Most draws of {self._columns.listed(nodes)} were totals that their parts cannot "
-            "reach, and were drawn again. So they no longer follow their forecasts: check those."
-        )
-        subject = self._columns.subject(nodes)
-        warn(UnreliableWarning(message, kind="unreachable_totals", subject=subject))

@@ -60,7 +60,7 @@ def nested_sums(constraints: Constraints, is_wanted: Mask | None = None) -> Tree
 
 def require_plain_sums(constraints: Constraints) -> None:
     """Raise unless every upper node is a sum with no weights, as a sum of counts must be."""
-    if not constraints.is_nonnegative or constraints.weight_ratio != 1:
+    if not constraints.are_plain_sums:
         raise ValueError(
             "ConditioningReconciler works on counts and their plain sums, but this hierarchy has "
             "weights other than 1, as means and differences do. Use GaussianReconciler."

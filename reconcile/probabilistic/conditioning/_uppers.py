@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from reconcile._messages import silenced
 from reconcile.covariance import ShrinkageCovariance
 from reconcile.linalg import Array, LowRankMatrix, reciprocal, row_squares
 
@@ -18,10 +17,10 @@ def shared_errors(errors: Array) -> Array:
     Its diagonal aside, that is. A gap counts as an error of zero.
     """
     errors = errors[~np.isnan(errors).all(axis=1)]
-    if len(errors) < 2 or errors.shape[1] < 2:
+    has_errors = ~np.isnan(errors).all(axis=0)
+    if len(errors) < 2 or has_errors.sum() < 2:
         return np.zeros((errors.shape[1], 0))
-    with silenced():
-        shrinkage = float(ShrinkageCovariance().fit(errors).shrinkage_)
+    shrinkage = float(ShrinkageCovariance().fit(errors[:, has_errors]).shrinkage_)
     factor = np.nan_to_num(errors.T)
     factor *= reciprocal(np.sqrt(row_squares(factor)))[:, None]
     if factor.shape[1] > len(factor):  # The same product, from fewer columns.

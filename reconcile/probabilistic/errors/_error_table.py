@@ -6,6 +6,7 @@ import numpy as np
 
 from reconcile.covariance import node_moments
 from reconcile.linalg import (
+    SOLVER_ROUNDING,
     Array,
     Constraints,
     DiagonalMatrix,
@@ -15,8 +16,6 @@ from reconcile.linalg import (
     reciprocal,
 )
 
-# Errors add up if they miss by less than this share of a deviation, which no interval would show.
-_NEGLIGIBLE_GAP = 1e-6
 # Making errors add up shrinks them, and restoring their sizes breaks the sums. So the two take
 # turns. Each round costs a solve for every row.
 _ROUNDS = 3
@@ -55,7 +54,7 @@ class ErrorTable:
         """Rows like `known` with no gap, which add up and have about the same `deviations`."""
         rows = self._without_gaps()
         summed = map_rows(self.constraints.sum_up, rows)
-        if np.all(np.abs(summed - rows) <= _NEGLIGIBLE_GAP * self.deviations):
+        if np.all(np.abs(summed - rows) <= SOLVER_ROUNDING * self.deviations):
             return summed
         for _ in range(_ROUNDS):
             factors = self.deviations * reciprocal(root_mean_squares(rows))

@@ -10,10 +10,10 @@ from numbers import Real
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from reconcile._messages import counted, require_count, silenced, warn, with_progress
+from reconcile._messages import add_context, require_count, silenced, warn, with_progress
 from reconcile._typing import Splitter
 from reconcile._validation import STD, Batch, History, without_empty_rows
-from reconcile.exceptions import ConvergenceError, FallbackWarning, UnreliableWarning
+from reconcile.exceptions import ConvergenceError, FallbackWarning
 from reconcile.linalg import (
     Array,
     Constraints,
@@ -30,7 +30,6 @@ from reconcile.reconcilers import Reconciler, bottom_up_solver, filled
 
 _NO_LIMITS = {"nonnegative": False, "bounds": None}
 _FEWEST_KNOWN = 19  # What a 90% interval needs to lie within the errors seen.
-_FEW_ROWS = 10  # From fewer rows, a Gaussian deviation has a standard error of over a fifth.
 
 Folds = list[tuple[Array, Array]]
 
@@ -56,9 +55,8 @@ class HeldOut:
         self._model = model
         self._folds = folds
         self._history = history.rows(np.arange(len(history)))  # A copy: the caller's may change.
-        with silenced():
-            # The deviations of the base errors, of shape (nodes,).
-            self._usual = usual_deviations(_residuals_of(history), model.hierarchy_)
+        # The deviations of the base errors, of shape (nodes,).
+        self._usual = usual_deviations(_residuals_of(history), model.hierarchy_)
         no_gaps = np.zeros(len(self._usual), dtype=bool)
         # The errors of rows with no missing forecast, of shape (rows, nodes).
         (self._errors,) = self._errors_without([no_gaps])
@@ -136,7 +134,7 @@ class HeldOut:
         the errors that are made when other rows' residuals stand in for the missing ones.
         """
         residuals = _residuals_of(past)
-        with silenced():
+        with silenced():  # These are trial fits, whose quirks are not the user's.
             if not has_gaps(residuals) or not self._model.capabilities().keeps_coherent:
                 return list(self._measure([past], patterns, std)[0])
             pool = ResidualPool(residuals, self._model.hierarchy_)
@@ -186,36 +184,51 @@ def held_out(fitted: Reconciler, history: History, cv: Splitter | None) -> HeldO
     """
     if cv is None:
         return None
-    if isinstance(cv, Real):
-        require_count("cv", cv, 2)
     history = without_empty_rows(history)
-    n_rows = len(history)
-    outcome = "so the intervals rest on the rows that it was fitted to, and may be far too narrow"
-    if isinstance(cv, int | np.integer) and n_rows < cv:
-        message = f"There are too few rows to hold out {cv} blocks, {outcome}. Pass more rows."
-        warn(FallbackWarning(message, kind="too_few_to_hold_out", override="cv", n_rows=n_rows))
-        return None
-    if n_rows < _FEW_ROWS:
-        message = f"Intervals from {counted(n_rows, 'row')} of errors are rough. Pass more rows."
-        warn(UnreliableWarning(message, kind="rough_intervals", n_rows=n_rows))
+    outcome = _measured(fitted, history, cv)
+    if isinstance(outcome, HeldOut):
+        return outcome
+    fallback = (
+        f"{type(fitted).__name__} cannot be tried on held-out rows, so the intervals rest on the "
+        "rows that it was fitted to, and may be far too narrow. "
+    )
+    add_context(outcome, before=fallback)
+    warn(FallbackWarning(*outcome.args, kind="held_out_failed", override="cv", n_rows=len(history)))
+    return None
 
+
+def held_out_table(
+    fitted: Reconciler, history: History, cv: Splitter, std: Array | None = None
+) -> ErrorTable | None:
+    """Return the held-out errors of a row that has every forecast, if they can be had.
+
+    The history must have no empty rows. `std` has shape (1, nodes).
+    """
+    outcome = _measured(fitted, history, cv)
+    if not isinstance(outcome, HeldOut):
+        return None
+    ((_, table),) = outcome.tables(Batch.of(np.zeros((1, fitted.hierarchy_.n_nodes)), std=std))
+    return table
+
+
+def _measured(fitted: Reconciler, history: History, cv: Splitter) -> HeldOut | Exception:
+    """Return the errors on the blocks of `cv`, or the reason why there are none."""
+    if isinstance(cv, Real) and len(history) < require_count("cv", cv, 2):
+        return ValueError(f"There are too few rows to hold out {cv} blocks. Pass more rows.")
     folds = list(check_cv(cv).split(history.residuals))
     try:
         if fitted.capabilities().learns:
             return HeldOut(fitted, history, folds)
         return HeldOut(without_limits(fitted, history), history)
     except (ValueError, ConvergenceError) as error:
-        message = f"{type(fitted).__name__} cannot be tried on held-out rows, {outcome}. {error}"
-        warn(FallbackWarning(message, kind="held_out_failed", override="cv"))
-        return None
+        return error
 
 
 def without_limits(fitted: Reconciler, history: History) -> Reconciler:
     """Return a copy that is fitted with no limits, or the reconciler itself if it has none."""
     if not fitted.capabilities().bounded:
         return fitted
-    with silenced():
-        return fitted.driver.refitted(history, **_NO_LIMITS)
+    return fitted.driver.refitted(history, **_NO_LIMITS)
 
 
 def _residuals_of(history: History) -> Array:

@@ -38,7 +38,7 @@ class Copula:
     Skewed laws lose some of the correlation that their scores have. The weight makes up for that:
     it is raised from zero until the sums vary as much as their own errors did.
 
-    `CopulaDriver` makes one for each `table` of errors.
+    `CopulaReconciler` makes one for each `table` of errors.
     """
 
     def __init__(self, table: ErrorTable, hierarchy: Hierarchy, sphere: Sphere) -> None:

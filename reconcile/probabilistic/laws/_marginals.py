@@ -44,7 +44,7 @@ _LARGEST_COUNT = 400  # Each count costs a term for every node, so larger laws a
 class LawTables:
     """Makes the tables of laws, for the scores of a sphere in `size` dimensions.
 
-    `CopulaDriver` makes one for a call, so that its rows share their tables.
+    `CopulaReconciler` makes one for a call, so that its rows share their tables.
 
     Attributes
     ----------

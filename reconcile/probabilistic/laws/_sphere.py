@@ -21,7 +21,7 @@ class Sphere:
     would also vary in length, which would move every skewed series together.
 
     New normal draws are dear. So each number of points is drawn once, and every use of them gets
-    its own order and its own sign for each dimension. `CopulaDriver` makes a sphere for one call.
+    its own order and its own sign for each dimension. A sphere serves one call.
     """
 
     def __init__(self, size: int) -> None:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from reconcile._messages import silenced
+from reconcile._messages import once_each
 from reconcile._steps import with_settings
-from reconcile._validation import Batch, Columns, History, without_empty_rows
+from reconcile._validation import Columns, History, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, reciprocal
-from reconcile.probabilistic.errors._held_out import held_out
+from reconcile.probabilistic.errors._held_out import held_out_table
 from reconcile.reconcilers import (
     AverageReconciler,
     Blend,
@@ -38,14 +38,15 @@ class WidthsAndCorrelations(Blend):
 
     def learn(self, history: History) -> None:
         by_widths, with_correlations = self.driver.given_members()
-        self.reconcilers_ = [fit_inner(by_widths, history, self._columns)]
+        with once_each():  # Both members find the same faults in the history.
+            members = [fit_inner(by_widths, history, self._columns)]
+            history = without_empty_rows(history)
+            weight = 0.0
+            if len(history) >= FEWEST_ROWS_TO_JUDGE:
+                members.append(fit_inner(with_correlations, history, self._columns))
+                weight = _weight_of_second(members, history)
+        self.reconcilers_ = members[:1]
         self.weights_ = np.ones(1)
-        history = without_empty_rows(history)
-        if len(history) < FEWEST_ROWS_TO_JUDGE:
-            return
-        with silenced():  # The first fit has said what is wrong with the data.
-            members = [*self.reconcilers_, fit_inner(with_correlations, history, self._columns)]
-            weight = _weight_of_second(members, history)
         if weight > 0:
             self.reconcilers_ = members
             self.weights_ = np.array([1 - weight, weight])
@@ -76,8 +77,7 @@ class WidthsAndCorrelationsDriver(BlendDriver):
 
     def window_plan(self, finest: History, series: Hierarchy) -> WindowPlan:
         fitted = WidthsAndCorrelations()
-        with silenced():  # The fit at each grain will warn.
-            fitted.driver.fit(finest, Columns(series))
+        fitted.driver.fit(finest, Columns(series))
         plans = [member.driver.window_plan(finest, series) for member in fitted.reconcilers_]
         return mean_of_plans(plans, fitted.weights_)
 
@@ -87,10 +87,9 @@ def _weight_of_second(members: list[Reconciler], history: History) -> float:
     hierarchy = members[0].hierarchy_
     errors: list[Array] = []
     for member in members:
-        measured = held_out(member, history, _N_BLOCKS)
-        if measured is None:
+        table = held_out_table(member, history, _N_BLOCKS)
+        if table is None:
             return 0.0
-        ((_, table),) = measured.tables(Batch.of(np.zeros((1, hierarchy.n_nodes))))
         errors.append(table.known)
     first, second = errors
     change = second - first

@@ -25,7 +25,6 @@ from reconcile.probabilistic.quantiles._joint import (
 from reconcile.probabilistic.quantiles._model_laws import ModelLaws
 from reconcile.probabilistic.quantiles._overridden import shares_of_width_left
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
-from reconcile.probabilistic.quantiles._rare_sales import warn_of_flat_parts, warn_of_unknown_zeros
 from reconcile.probabilistic.quantiles._reading import (
     COPIES_OF_LAWS,
     warn_of_borrowed_widths,
@@ -33,7 +32,7 @@ from reconcile.probabilistic.quantiles._reading import (
 )
 from reconcile.reconcilers import solve_within
 
-_ROUNDING = 1e-10  # A limit that is missed by less than this share of a value is met.
+_MET = 1e-10  # A limit that is missed by less than this share of a value is met.
 
 
 class QuantileForecast:
@@ -87,8 +86,6 @@ class QuantileForecast:
             )
         self._model = ModelLaws(values, probabilities, hierarchy, past, self._box)
         self.means, self.deviations = self._model.moments()
-        warn_of_flat_parts(self.means, self.deviations, self._box, hierarchy)
-        warn_of_unknown_zeros(values, probabilities, hierarchy)
 
     def reconciled(
         self,
@@ -220,7 +217,7 @@ class QuantileForecast:
             upper[kept] = mean[kept]
         lifted = constraints.sum_up(np.maximum(mean, floors)[:, None])[:, 0]
         within = np.clip(lifted, lower, upper)
-        if np.all(np.abs(within - lifted) <= _ROUNDING * np.abs(lifted)):
+        if np.all(np.abs(within - lifted) <= _MET * np.abs(lifted)):
             return within
 
         nearest = Solver(constraints, DiagonalMatrix(self._wanted_deviations(row, mean)[0] ** 2))

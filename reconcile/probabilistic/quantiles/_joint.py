@@ -187,7 +187,7 @@ class JointLaw:
         quantiles = constraints.complete(of_bottom)
 
         drawn = constraints.upper
-        if constraints.is_nonnegative and constraints.weight_ratio == 1:
+        if constraints.are_plain_sums:
             varies = self.tables[:, :1] < self.tables[:, -1:]
             drawn = np.flatnonzero(constraints.complete(varies) > 1)
         draws = np.empty((len(drawn), points.shape[1]))

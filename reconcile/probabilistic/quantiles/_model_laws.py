@@ -86,7 +86,6 @@ class ModelLaws:
         is_count = is_given.any(axis=0) & (is_whole(values) | ~is_given).all(axis=0)
         is_count &= np.repeat(self._past.are_counts, self._hierarchy.grid.width)
         is_count = (is_count | (box.lower == box.upper)) & is_whole(box.lower) & is_whole(box.upper)
-        are_plain_sums = constraints.is_nonnegative and constraints.weight_ratio == 1
         of_parts = constraints.sum_up(~is_count[:, None])[:, 0] == 0
-        is_count[constraints.upper] = of_parts[constraints.upper] & are_plain_sums
+        is_count[constraints.upper] = of_parts[constraints.upper] & constraints.are_plain_sums
         return is_count

@@ -6,15 +6,15 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from reconcile._messages import silenced, warn
+from reconcile._messages import warn
 from reconcile._migration import Stored
 from reconcile._typing import Splitter
-from reconcile._validation import Batch, History, without_empty_rows
+from reconcile._validation import History, without_empty_rows
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Mask, reciprocal, row_squares
 from reconcile.probabilistic.errors._error_table import root_mean_squares
-from reconcile.probabilistic.errors._held_out import held_out
+from reconcile.probabilistic.errors._held_out import held_out_table
 from reconcile.probabilistic.laws._dependence import unit_rows
 from reconcile.probabilistic.quantiles._correlations import FEWEST_ROWS_TO_JUDGE
 from reconcile.reconcilers import Reconciler
@@ -89,7 +89,7 @@ class QuantilePast(Stored):
         sale_sizes = recent.sum(axis=0) * reciprocal(n_sales)
         sale_variances = row_squares(recent.T) * reciprocal(n_sales) - sale_sizes**2
         gains = None
-        if fitted is not None:
+        if fitted is not None and cv is not None:
             gains = _gains(fitted, history, cv)
         return QuantilePast(
             scores=_normal_scores(surprises[-_MOST_PERIODS:]),
@@ -171,20 +171,19 @@ def _unrelated_vectors(count: int, size: int) -> Array:
     return unit_rows(np.random.default_rng(0).standard_normal((count, size), dtype=np.float32))
 
 
-def _gains(fitted: Reconciler, history: History, cv: Splitter | None) -> Array | None:
+def _gains(fitted: Reconciler, history: History, cv: Splitter) -> Array | None:
     """Return for each node its level's median of held-out over base deviation, if it is known."""
     history = without_empty_rows(history)
     if history.residuals is None or len(history) < FEWEST_ROWS_TO_JUDGE:
         return None
     before = root_mean_squares(history.residuals)
-    with silenced():  # Without gains the spread is the model's own, which needs no warning.
-        errors = held_out(fitted, history, cv)
-        if errors is None:
-            return None
-        std = None
-        if not fitted.capabilities().learns:  # It knows no sizes but those that it is given.
-            std = np.where(before > 0, before, np.nan)[None]
-        ((_, table),) = errors.tables(Batch.of(np.zeros((1, len(before))), std=std))
+    std = None
+    if not fitted.capabilities().learns:  # It knows no sizes but those that it is given.
+        std = np.where(before > 0, before, np.nan)[None]
+    table = held_out_table(fitted, history, cv, std)
+    if table is None:  # The spread is then the model's own, which needs no warning.
+        return None
+
     gains = np.ones(len(before))
     for nodes in fitted.hierarchy_.labels.levels.values():
         has_erred = before[nodes] > 0

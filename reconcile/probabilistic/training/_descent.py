@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, reciprocal
+from reconcile.linalg import ROUNDING, Array, reciprocal
 from reconcile.probabilistic.training._examples import Examples
 from reconcile.probabilistic.training._parameterizations import Parameterization
 
 ROWS_PER_STEP = 16  # A small batch, so that even a short history gives several steps in a pass.
 _PATIENCE = 10  # Passes with no better held-out score before we stop, as in scikit-learn's MLP.
-_ROUNDING = 1e-9  # A score must fall by more than this share to count as better.
 
 # Kingma and Ba's defaults for Adam: the weight of each new gradient in its two running means,
 # and ε.
@@ -54,21 +52,6 @@ class Objective:
         return score, self.form.gradient(parameters, by_weights, by_intercept)
 
 
-class Descent(NamedTuple):
-    """What `descend` found.
-
-    Attributes
-    ----------
-    best : array or None
-        The parameters with the best held-out score. None if none beat those of the start.
-    scores : list of float
-        The held-out score at the start, and then after each pass.
-    """
-
-    best: Array | None
-    scores: list[float]
-
-
 def descend(
     objective: Objective,
     examples: Examples,
@@ -76,8 +59,12 @@ def descend(
     learning_rate: float,
     max_passes: int,
     rng: np.random.Generator,
-) -> Descent:
-    """Learn from the first `n_train` examples, until the score on the others stops falling."""
+) -> tuple[Array | None, list[float]]:
+    """Learn from the first `n_train` examples, until the score on the others stops falling.
+
+    Return the parameters with the best held-out score, or None if none beat those of the start.
+    Also return that score at the start, and then after each pass.
+    """
     # These are drawn once, so that the scores of two passes differ by their parameters alone.
     held_out_rows = np.arange(n_train, len(examples.actual))
     held_out = [examples.draw(rows, rng) for rows in _in_steps(held_out_rows)]
@@ -91,13 +78,13 @@ def descend(
             _, gradient = objective(parameters, *examples.draw(rows, rng))
             parameters = objective.form.repaired(parameters - optimiser.step(gradient))
         score = _mean_score(objective, parameters, held_out)
-        if score < min(scores) * (1 - _ROUNDING):
+        if score < min(scores) * (1 - ROUNDING):
             best = parameters
         scores.append(score)
         passes_since_best = len(scores) - 1 - np.argmin(scores)
         if passes_since_best >= _PATIENCE:
             break
-    return Descent(best, scores)
+    return best, scores
 
 
 def _in_steps(rows: Array) -> list[Array]:

@@ -6,11 +6,7 @@ mean score of the rows, and its gradient, which has the shape of the draws.
 
 import numpy as np
 
-from reconcile.linalg import Array, reciprocal, row_squares
-
-# Equal rows differ by rounding, in no real direction. So a distance below this share of the largest
-# miss counts as zero.
-_ROUNDING = 1e-9
+from reconcile.linalg import ROUNDING, Array, reciprocal, row_squares
 
 
 def energy(draws: Array, actual: Array) -> tuple[float, Array]:
@@ -19,7 +15,8 @@ def energy(draws: Array, actual: Array) -> tuple[float, Array]:
     differences = draws - np.roll(draws, 1, axis=0)
     miss_lengths = np.sqrt(row_squares(misses))
     difference_lengths = np.sqrt(row_squares(differences))
-    negligible = _ROUNDING * miss_lengths.max()
+    # Equal rows differ by rounding, in no real direction.
+    negligible = ROUNDING * miss_lengths.max()
     miss_lengths[miss_lengths < negligible] = 0.0
     difference_lengths[difference_lengths < negligible] = 0.0
     score = float(miss_lengths.mean() - difference_lengths.mean() / 2)
