@@ -1,7 +1,7 @@
 """Reads the aggregation and summing matrices that users give."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,6 @@ from reconcile.hierarchy._key_codes import key_columns
 from reconcile.linalg import Array, Constraints, Sparse, compact
 
 
-class LabelledMatrix(NamedTuple):
-    """A float CSR matrix that is ours alone, with the user's labels if there were any."""
-
-    matrix: Sparse
-    row_labels: list[str] | None
-    column_labels: list[str] | None
-
-
 @runtime_checkable
 class NixtlaMatrix(Protocol):
     """The sparse form of hierarchicalforecast's summing matrix."""
@@ -32,8 +24,11 @@ class NixtlaMatrix(Protocol):
     def to_sparse(self) -> Sparse: ...
 
 
-def read_matrix(given: MatrixLike, what: str) -> LabelledMatrix:
-    """Copy a dense or sparse matrix, or a frame. `what` names the argument in errors."""
+def read_matrix(given: MatrixLike, what: str) -> tuple[Sparse, list[str] | None, list[str] | None]:
+    """Return a float CSR copy of a matrix or a frame, and any labels of its rows and columns.
+
+    `what` names the argument in errors.
+    """
     values: Any = given
     row_labels = None
     column_labels = None
@@ -58,7 +53,7 @@ def read_matrix(given: MatrixLike, what: str) -> LabelledMatrix:
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
         raise ValueError(f"{what} has NaN or infinite weights. Use 0 where a series takes no part.")
-    return LabelledMatrix(matrix, row_labels, column_labels)
+    return matrix, row_labels, column_labels
 
 
 def _axis_labels(axis: pd.Index) -> list[str] | None:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reconcile._messages import silenced
 from reconcile.linalg._arrays import Array, has_gaps, reciprocal, row_squares
 
 # Each probe reconciles the whole table again, and only the rough size of its effect is needed.
@@ -35,8 +34,7 @@ def known_errors(through: Callable[[Array], Array], residuals: Array) -> Array:
         probe *= rng.uniform(0.5, 1.5, errors.shape)  # With ±1, two of one size could cancel.
         probe *= sizes
         np.copyto(probe, filled, where=~is_missing)
-        with silenced():
-            mean_squared_change += (through(probe) - errors) ** 2 / _PROBES
+        mean_squared_change += (through(probe) - errors) ** 2 / _PROBES
 
     is_doubtful = mean_squared_change > _NEGLIGIBLE_SHARE * np.mean(errors**2, axis=0)
     errors[is_missing | is_doubtful] = np.nan

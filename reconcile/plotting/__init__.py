@@ -1,6 +1,5 @@
 """Figures. Each function draws on `ax`, or on a new one, and returns it."""
 
-from reconcile.plotting._axes import height_for
 from reconcile.plotting._forecasts import plot_forecasts, plot_outlook
 from reconcile.plotting._results import (
     plot_convergence,

@@ -12,12 +12,11 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile.exceptions import ConvergenceError
-from reconcile.linalg._arrays import Array, reciprocal
+from reconcile.linalg._arrays import ROUNDING, Array, reciprocal
 
 Operator = Callable[[Array], Array]
 
 _TARGET_ACCURACY = 1e-13  # Close to rounding error, so that the answer matches a direct solve.
-_ACCEPTED_ACCURACY = 1e-9  # Rounding can keep the true residual above the recursive one.
 # These two only bound the time that is spent on a system too close to singular.
 _MAX_ITER = 2000
 _ATTEMPTS = 3
@@ -64,7 +63,8 @@ def checked_solve(
 
     Restart from that residual while it is too large, and in the end raise `ConvergenceError`.
     """
-    accepted_accuracy = max(_ACCEPTED_ACCURACY, 2 * accuracy)
+    # Rounding can keep the true residual above the recursive one.
+    accepted_accuracy = max(ROUNDING, 2 * accuracy)
     accepted_energy = accepted_accuracy**2 * _column_dots(rhs, precondition(rhs))
     solution = np.zeros(rhs.shape)
     residual = rhs

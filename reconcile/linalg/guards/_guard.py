@@ -13,9 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, chunks, equal_rows, has_gaps, reciprocal, row_squares
+from reconcile.linalg._arrays import (
+    ROUNDING,
+    Array,
+    chunks,
+    equal_rows,
+    has_gaps,
+    reciprocal,
+    row_squares,
+)
 from reconcile.linalg._solver import Solver
-from reconcile.linalg.guards._wild import NEGLIGIBLE, WILD, Suspects, typical_size
+from reconcile.linalg.guards._wild import WILD, Suspects, typical_size
 from reconcile.linalg.limits._box import Box
 from reconcile.linalg.matrices._plain import DiagonalMatrix
 
@@ -97,7 +105,7 @@ class Guard:
         most adjustments are large, and is never below the largest in the history.
         """
         adjustments = self._adjustments(rows)
-        limit = np.maximum(WILD * self.deviations, self._largest * (1 + NEGLIGIBLE))
+        limit = np.maximum(WILD * self.deviations, self._largest * (1 + ROUNDING))
         wild_rows = _rows_beyond(adjustments, np.where(limit > 0, limit, np.inf))
         undecided = np.zeros(rows.shape[1], dtype=bool)
         if len(wild_rows):
@@ -134,7 +142,7 @@ class Guard:
 
     def _clipped(self, rows: Array, adjustments: Array) -> Array:
         """Take out of the rows what their adjustments have beyond the limit."""
-        rounding = np.where(self.deviations > 0, NEGLIGIBLE * self.deviations, np.inf)
+        rounding = np.where(self.deviations > 0, ROUNDING * self.deviations, np.inf)
         if self._fixed_limit is None:
             limit = np.maximum(WILD * self._usual, self._largest) + rounding
         else:

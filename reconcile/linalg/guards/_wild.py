@@ -10,15 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, Mask, chunks, reciprocal, row_squares, unit_columns
+from reconcile.linalg._arrays import (
+    ROUNDING,
+    SOLVER_ROUNDING,
+    Array,
+    Mask,
+    chunks,
+    reciprocal,
+    row_squares,
+    unit_columns,
+)
 from reconcile.linalg.routes._projection import Projection
 
 # A Gaussian error is this many deviations out less than once in a million times.
 WILD = 5.0
 # To blame one node takes more: its score is the largest of many, and its deviation is an estimate.
 _BLAMED = 10.0
-NEGLIGIBLE = 1e-9  # Deviations. An adjustment below this is rounding error.
-_TIE_ROUNDING = 1e-6  # Huge squared scores within this share of each other differ only by rounding.
 _MOST_CULPRITS = 20  # In one row. Each costs several solves.
 _ALWAYS_TRIED = 3  # Culprits. Several wild forecasts make each other look typical.
 _MEDIAN_ABSOLUTE_NORMAL = 0.6745  # The median of |z|, for a standard normal z.
@@ -63,7 +70,7 @@ class Suspects:
 
         # The deviation of each node's adjustment. It is an estimate, except where `_is_exact`.
         self._spread, two_draws = self._probe()
-        is_in_no_sum = self._spread < NEGLIGIBLE * np.sqrt(variances)
+        is_in_no_sum = self._spread < ROUNDING * np.sqrt(variances)
         self._spread[is_in_no_sum] = 0.0
         self._is_exact = self._spread == 0
 
@@ -124,7 +131,7 @@ class Suspects:
 
     def _tied_for_best(self, scores: Array, has_erred: Array) -> Array:
         """Mark the nodes that the best does not beat by a wide margin."""
-        is_tied = scores**2 >= (1 - _TIE_ROUNDING) * scores.max() ** 2 - WILD**2
+        is_tied = scores**2 >= (1 - SOLVER_ROUNDING) * scores.max() ** 2 - WILD**2
         if (is_tied & has_erred).any():
             is_tied &= has_erred
         return is_tied & self._is_exact

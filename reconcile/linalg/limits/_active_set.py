@@ -20,7 +20,7 @@ _PATIENCE = 3  # Steps without fewer wrong nodes, after which we release before 
 _STEPS_BEFORE_MURTY = 40  # Further such steps, after which we exchange one node at a time.
 
 # These are shares of `rounding_sizes`.
-ROUNDING = 1e-13  # A bound that is broken by less than this holds.
+BOUND_SLACK = 1e-13  # A bound that is broken by less than this holds.
 _EXACT = 1e-15  # Pins this close to their bounds are at the precision of floats.
 _ACCEPTED_IN_COLUMN = 1e-10  # The most by which a pin may miss, of the column's largest size,
 _ACCEPTED_IN_NODE = 1e-6  # and of its own.
@@ -167,7 +167,7 @@ class _Search:
     def snapped_values(self, mask: Array) -> Array:
         """Return the columns in `mask`, with the values that are at a bound set exactly to it."""
         values = self._values[:, mask]
-        slack = ROUNDING * self._sizes[:, mask]
+        slack = BOUND_SLACK * self._sizes[:, mask]
         for side, bounds in ((_AT_LOWER, self._box.lower), (_AT_UPPER, self._box.upper)):
             bounds = bounds[:, mask]
             is_reached = (self._side[:, mask] == side) | (np.abs(values - bounds) <= slack)
@@ -179,7 +179,7 @@ class _Search:
 
         Return a mask of the columns that are settled, and one of those that are stuck.
         """
-        slack = ROUNDING * self._sizes
+        slack = BOUND_SLACK * self._sizes
         is_free = self._side == _FREE
         is_below = is_free & (self._values < self._box.lower - slack)
         is_above = is_free & (self._values > self._box.upper + slack)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, chunks, equal_rows, has_gaps, sparse_diagonal
+from reconcile.linalg._arrays import ROUNDING, Array, chunks, equal_rows, has_gaps, sparse_diagonal
 from reconcile.linalg._solver import Solver
 from reconcile.linalg.limits._active_set import Outcome, active_set
 from reconcile.linalg.limits._box import Box
@@ -19,8 +19,6 @@ SMALLEST_WORKING_SET = 300  # Nodes. With fewer, a search among all of them is a
 _FEWEST_ROWS_AT_ONCE = 32  # Rows that are solved together share the work on their pins.
 # A singular W may allow no move that reaches the box, which is not worth many steps.
 _STEPS_IF_SINGULAR = 15
-# A sum that breaks its bound by less than this share of its value holds it, but for rounding.
-_ACCEPTED = 1e-9
 
 # The proximal point method. A larger variance needs fewer steps, but makes each of them harder.
 _OPEN_VARIANCE_FACTOR = 100.0
@@ -159,7 +157,7 @@ class _Mover:
         summed = self._constraints.sum_up(np.clip(values, *box))
         values = np.clip(summed, *box)
         # Beside forecasts far larger than their bounds, a real conflict can pass for rounding.
-        is_doubtful = (np.abs(values - summed) > _ACCEPTED * np.abs(values)).any(axis=0)
+        is_doubtful = (np.abs(values - summed) > ROUNDING * np.abs(values)).any(axis=0)
         for column in np.flatnonzero(is_doubtful):
             self._require_feasible(needed.at((..., column)), rows[column])
         return values
@@ -186,7 +184,7 @@ class _Mover:
         if polished.settled[0]:
             return polished.values[:, 0]
         summed = self._constraints.sum_up(np.clip(values, *box)[:, None])[:, 0]
-        if np.abs(np.clip(summed, *box) - summed).max() > _ACCEPTED * np.abs(summed).max():
+        if np.abs(np.clip(summed, *box) - summed).max() > ROUNDING * np.abs(summed).max():
             raise _given_up(row)
         return summed
 

@@ -7,7 +7,14 @@ Here `centre` and both sides of a box have shape (nodes,).
 import numpy as np
 from scipy import sparse
 
-from reconcile.linalg._arrays import Array, Sparse, reciprocal, require_memory, sparse_diagonal
+from reconcile.linalg._arrays import (
+    ROUNDING,
+    Array,
+    Sparse,
+    reciprocal,
+    require_memory,
+    sparse_diagonal,
+)
 from reconcile.linalg.limits._box import Box
 from reconcile.linalg.matrices._plain import StructuredMatrix
 from reconcile.linalg.routes._projection import Projection
@@ -17,7 +24,6 @@ from reconcile.linalg.sums._constraints import Constraints
 # tolerance that HiGHS accepts.
 _CONFLICT = 1e-10
 _MUCH_SMALLER = 1e-3  # Bounds below this share of the largest are checked again by themselves.
-_ZERO_PRICE = 1e-9  # Real prices are of the size of the weights in the sums.
 
 _TOLERANCE = 1e-9  # OSQP's, in scaled units. It matches what `_bounded` accepts of an answer.
 _INFEASIBILITY_TOLERANCE = 1e-14  # Turns off OSQP's test, since feasibility is known already.
@@ -71,7 +77,8 @@ def _conflict_at_scale(constraints: Constraints, box: Box, scale: float) -> Arra
         return bounded[:0]
     bottom_prices = np.abs(result.lower.marginals + result.upper.marginals)[: len(bottom)]
     upper_prices = np.abs(result.ineqlin.marginals)
-    return np.union1d(bounded[upper_prices > _ZERO_PRICE], bottom[bottom_prices > _ZERO_PRICE])
+    # Real prices are of the size of the weights in the sums.
+    return np.union1d(bounded[upper_prices > ROUNDING], bottom[bottom_prices > ROUNDING])
 
 
 def lifted_root(covariance: StructuredMatrix) -> Sparse:

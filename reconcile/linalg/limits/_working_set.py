@@ -3,7 +3,7 @@
 import numpy as np
 
 from reconcile.linalg._arrays import Array
-from reconcile.linalg.limits._active_set import ROUNDING, Outcome, active_set, rounding_sizes
+from reconcile.linalg.limits._active_set import BOUND_SLACK, Outcome, active_set, rounding_sizes
 from reconcile.linalg.limits._box import Box
 from reconcile.linalg.limits._pins import NodeSubset, Pins
 from reconcile.linalg.routes._projection import Projection
@@ -19,7 +19,7 @@ def by_working_set(projection: Projection, centre: Array, box: Box) -> Outcome |
     Search among the nodes that break a bound. If others then do, add them and search again.
     """
     variances = projection.base_variances()
-    slack = ROUNDING * rounding_sizes(centre, box, variances)
+    slack = BOUND_SLACK * rounding_sizes(centre, box, variances)
     margin = _NEAR * np.sqrt(variances)[:, None]
     values = centre
     multipliers = np.zeros(centre.shape)

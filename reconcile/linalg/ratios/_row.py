@@ -7,7 +7,7 @@ It is *on the surface* if r d = a too.
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, reciprocal
+from reconcile.linalg._arrays import ROUNDING, Array, reciprocal
 from reconcile.linalg._solver import Solver
 from reconcile.linalg.limits._bounded import Unsolved, within_bounds
 from reconcile.linalg.limits._box import Box
@@ -15,9 +15,8 @@ from reconcile.linalg.matrices._plain import StructuredMatrix
 from reconcile.linalg.ratios._precision import precision_of
 from reconcile.linalg.ratios._tangent import TangentConstraints
 
-_ROUNDING = 1e-12  # A step below this share of a value is none.
+_NO_STEP = 1e-12  # A step below this share of a value is none.
 _TINY = 1e-4  # Of a deviation.
-_HELD = 1e-9  # A value that is within this share of a limit meets it.
 
 
 class RatioRow:
@@ -157,7 +156,7 @@ class RatioRow:
 
     def holds(self, point: Array) -> bool:
         """Tell whether a point is within its limits, and keeps the forecasts with no variance."""
-        slack = _HELD * (np.abs(point) + self._deviations)
+        slack = ROUNDING * (np.abs(point) + self._deviations)
         is_outside = (point < self._box.lower - slack) | (point > self._box.upper + slack)
         has_moved = self._is_certain & (np.abs(point - self._base) > slack)
         return not ((is_outside | has_moved) & self._takes_part).any()
@@ -165,10 +164,10 @@ class RatioRow:
     def in_deviations(self, point: Array, target: Array) -> Array:
         """Return the step between two points in deviations, with zero for rounding error."""
         step = np.nan_to_num(target - point)
-        is_rounding = np.abs(step) <= _ROUNDING * np.abs(point)
+        is_rounding = np.abs(step) <= _NO_STEP * np.abs(point)
         # With a tiny d, r rests on the last digits of a.
         size_of_numerators = np.abs(point[0]) + self._deviations[0]
-        is_rounding[2] |= np.abs(step[2] * point[1]) <= _ROUNDING * size_of_numerators
+        is_rounding[2] |= np.abs(step[2] * point[1]) <= _NO_STEP * size_of_numerators
         return np.where(is_rounding, 0.0, step * reciprocal(self._deviations))
 
     def finished(self, point: Array) -> Array:
@@ -180,7 +179,7 @@ class RatioRow:
         numerators, denominators = np.clip(measures, lower[:2], upper[:2])
         ratios = numerators / np.where(denominators == 0, np.nan, denominators)
         within = np.clip(ratios, lower[2], upper[2])
-        is_rounding = np.abs(within - ratios) <= _HELD * np.abs(ratios)
+        is_rounding = np.abs(within - ratios) <= ROUNDING * np.abs(ratios)
         return np.array([numerators, denominators, np.where(is_rounding, within, ratios)])
 
     def _box_for_tangent(self, is_negative: Array) -> Box:
