@@ -84,7 +84,7 @@ def test_what_cannot_take_a_dask_array_says_so():
             reconciler.fit(da.from_array(DATA.residuals))
 
 
-@pytest.mark.filterwarnings("ignore:The past errors are of one step")
+@pytest.mark.filterwarnings("ignore:The past errors reach 1 step")
 def test_groups_of_a_dask_dataframe():
     shops = [make_retail(n_history=10, n_forecasts=2, random_state=seed) for seed in range(3)]
     past, base = (

@@ -13,15 +13,11 @@ import numpy as np
 
 from reconcile._messages import RecordedAssumption, counted, listed, warn
 from reconcile._schema import Ratio, is_zero_denominator, quotient
-from reconcile.exceptions import InfeasibleError, UnreliableWarning
-from reconcile.linalg import Array
+from reconcile.exceptions import InfeasibleError
+from reconcile.linalg import ROUNDING, Array
 
 # From a position in the flattened arrays to words such as "shop=A at 2024-03-01".
 DescribeCell: TypeAlias = Callable[[int], str]
-
-_AGREEMENT = 1e-9  # Relative. Two overrides of one cell may differ by their rounding.
-
-_NOTICEABLE_SHARE = 0.01  # Of the largest numerator. Less is noise around a series that is idle.
 
 
 class CellLimits(NamedTuple):
@@ -97,10 +93,9 @@ def reconciled_ratio(
     Where the denominator is zero it is NaN, or else the ratio's override in `fixed`.
     """
     values = quotient(numerator, denominator)
-    is_zero = is_zero_denominator(denominator)
     if fixed is not None:
         values = np.where(np.isnan(fixed), values, fixed)
-    is_null = is_zero & np.isnan(values)
+    is_null = is_zero_denominator(denominator) & np.isnan(values)
     if is_null.any():
         count = int(is_null.sum())
         text = (
@@ -108,20 +103,6 @@ def reconciled_ratio(
             f"{describe(int(is_null.argmax()))}."
         )
         warn(RecordedAssumption(text, kind="zero_denominator", subject=name, count=count))
-    _warn_of_numerators_over_zero(name, numerator, is_zero, describe)
-    is_negative = (denominator < 0) & ~is_zero
-    if is_negative.any():
-        count = int(is_negative.sum())
-        text = (
-            f"The denominator of {name!r} is negative in {counted(count, 'row')}, such as "
-            f"{describe(int(is_negative.argmax()))}, so the ratio means little there. If it cannot "
-            "be negative, reconcile with nonnegative=True, or correct it if it is known ahead."
-        )
-        warn(
-            UnreliableWarning(
-                text, kind="negative_denominator", subject=name, override="nonnegative", count=count
-            )
-        )
     return values
 
 
@@ -171,7 +152,8 @@ def _joined(
 ) -> CellLimits:
     """Add the limits that a ratio implies to those that a measure has."""
     if given.fixed is not None and implied.fixed is not None:
-        conflicts = np.abs(given.fixed - implied.fixed) > _AGREEMENT * np.abs(given.fixed)
+        # Two overrides of one cell may differ by their rounding.
+        conflicts = np.abs(given.fixed - implied.fixed) > ROUNDING * np.abs(given.fixed)
         if conflicts.any():
             raise InfeasibleError(
                 f"The override of {name!r} for {describe(int(conflicts.argmax()))} is not the "
@@ -199,19 +181,3 @@ def _either(
 
 def _first_known(first: Array, second: Array) -> Array:
     return np.where(np.isnan(first), second, first)
-
-
-def _warn_of_numerators_over_zero(
-    name: str, numerator: Array, is_zero: Array, describe: DescribeCell
-) -> None:
-    """Revenue with no units stays in the sums above it, and so raises their price."""
-    sizes = np.abs(np.nan_to_num(numerator))
-    is_stranded = is_zero & (sizes > _NOTICEABLE_SHARE * sizes.max(initial=0.0))
-    if is_stranded.any():
-        count = int(is_stranded.sum())
-        text = (
-            f"The denominator of {name!r} is zero in {counted(count, 'row')} where the numerator "
-            f"is not, such as {describe(int((sizes * is_stranded).argmax()))}. That distorts the "
-            "ratio of their sums. If you have fixed the one at zero, fix the other too."
-        )
-        warn(UnreliableWarning(text, kind="numerator_over_zero", subject=name, count=count))

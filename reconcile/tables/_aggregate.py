@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed, warn
+from reconcile._messages import listed
 from reconcile._schema import (
     BottomSeries,
     Rows,
@@ -24,13 +24,11 @@ from reconcile._time import (
     TimeSums,
     distinct_grains,
     every_date,
-    shown,
     sums_in_cycles,
     sums_in_grains,
     write_like,
 )
 from reconcile._typing import Frame, Names
-from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import CrossSectionalHierarchy, TemporalHierarchy
 from reconcile.linalg import Array, Mask, Sparse, require_memory
 
@@ -88,6 +86,7 @@ def aggregate(
         The name of a new column with each row's grain.
     fill : bool
         Write zeros for the dates on which a bottom series has no row, from its first row on.
+        Without them, a model would skip those dates.
     markers : str or list of str, optional
         Keys that mark a row as a total, to be left out. By default All, Total, NSW Total and such,
         if their values are the sums of the others. With `[]`, no key does.
@@ -129,8 +128,6 @@ def aggregate(
     is_active = bottom.has_row(period_of_date, len(dates))
     if fill:
         is_active = np.logical_or.accumulate(is_active)
-    else:
-        _warn_of_gaps(is_active, series, dates)
     sums = _sums_along_time(dates, temporal, grains)
     what = f"{series.n_nodes:,} series on {len(sums.dates):,} dates"
     require_memory(4 * len(sums.dates) * series.n_nodes, what, "Check the dates.")
@@ -209,22 +206,6 @@ def _sums_along_time(
 def _summed(series: CrossSectionalHierarchy, bottom: Array, along_time: Sparse) -> Array:
     """Turn values of shape (dates, bottom) into (nodes, periods)."""
     return series.constraints.complete(np.ascontiguousarray((along_time @ bottom).T))
-
-
-def _warn_of_gaps(has_row: Array, series: CrossSectionalHierarchy, dates: pd.Index) -> None:
-    """Name the bottom series that lack rows between their first and their last."""
-    has_begun = np.logical_or.accumulate(has_row)
-    has_more = np.logical_or.accumulate(has_row[::-1])[::-1]
-    is_gap = has_begun & has_more & ~has_row
-    if is_gap.any():
-        nodes = series.bottom[is_gap.any(axis=0)]
-        text = (
-            f"{series.labels.listed(nodes)} have no row on some dates, such as "
-            f"{shown(dates[is_gap.any(axis=1).argmax()])}, so a model would skip those. If nothing "
-            "was sold then, pass fill=True."
-        )
-        names = [series.names[node] for node in nodes]
-        warn(UnreliableWarning(text, kind="absent_rows", subject=names, override="fill"))
 
 
 def _date_column(

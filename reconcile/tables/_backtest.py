@@ -19,8 +19,6 @@ from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import read_past_table
-from reconcile.tables._shares import warn_of_shares_above_one
-from reconcile.tables._targets import known_measures
 
 
 class DateSplit(BaseCrossValidator):
@@ -97,7 +95,9 @@ class DateSplit(BaseCrossValidator):
         if times.origin is not None and any(map(splitter.looks_ahead, folds)):
             by_origins = splitter.by_runs_of_origins(self.n_splits)
             if by_origins is None:
-                self._warn_of_few_origins()
+                self._warn_of_split_by_dates(
+                    f"has too few origins for {self.n_splits} splits", "n_splits"
+                )
             folds = by_origins or folds
         yield from folds
 
@@ -110,18 +110,16 @@ class DateSplit(BaseCrossValidator):
         if self.origin == self.time or self.origin not in frame.columns:
             return None
         if frame.get_column(self.origin).is_null().any():
-            text = f"{self.origin!r} is null in some rows, so the table is split by dates alone."
-            warn(UnreliableWarning(text, kind="split_looks_ahead", override="origin"))
+            self._warn_of_split_by_dates("is null in some rows", "origin")
             return None
         return self.origin
 
-    def _warn_of_few_origins(self) -> None:
+    def _warn_of_split_by_dates(self, cause: str, override: str) -> None:
         text = (
-            f"{self.origin!r} has too few origins for {self.n_splits} splits, so the table is "
-            "split by dates alone. Some folds then learn from actuals that came after the "
-            "forecasts that they test, which flatters the scores. Lower n_splits, or add origins."
+            f"{self.origin!r} {cause}, so the table is split by dates alone. A fold may then learn "
+            "from actuals that came after the forecasts that it tests, which flatters the scores."
         )
-        warn(UnreliableWarning(text, kind="split_looks_ahead", override="n_splits"))
+        warn(UnreliableWarning(text, kind="split_looks_ahead", override=override))
 
 
 def backtest_table(table: Frame, schema: Schema, options: TableOptions, n_windows: int) -> Any:
@@ -132,7 +130,6 @@ def backtest_table(table: Frame, schema: Schema, options: TableOptions, n_window
         inputs = read_inputs(frame, whole.models, options, whole.distributions, whole.rows)
         options.require_free_name(list(frame.columns))
         output = OutputColumns(whole.models, list(frame.columns), options, whole.distributions)
-        output.warn_of_stale_intervals()
         columns = output.empty(len(frame))
 
         def fit(past: Array) -> FittedTable:
@@ -150,8 +147,4 @@ def backtest_table(table: Frame, schema: Schema, options: TableOptions, n_window
         else:
             folds = splitter.by_origins()
         tested = np.sort(np.concatenate(run_folds(folds, fit, test, may_skip_first=True)))
-        if output.ratios:
-            groups = whole.groups(options).values()
-            known = known_measures(options.target)
-            warn_of_shares_above_one(columns, whole.rows.take(tested), output, groups, known)
     return with_numbers(table, frame, columns, tested)

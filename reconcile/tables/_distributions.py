@@ -3,18 +3,17 @@
 Such a model is named for its column of means in the result, which is most often "mean".
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from reconcile._engine import Inputs, Quantiles
-from reconcile._messages import RecordedAssumption, listed, warn
+from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
 from reconcile._schema import (
     MEAN,
     QuantileColumns,
     Rows,
     find_quantiles,
-    named_like_quantiles,
     numbers_of,
     quantiles_of_ratios,
 )
@@ -23,11 +22,6 @@ from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 from reconcile.probabilistic import sorted_quantiles
 from reconcile.tables._options import TableOptions
-
-# With fewer columns or rows, point forecasts may well be in one order by chance.
-_FEWEST_ORDERED_COLUMNS = 3
-_FEWEST_ORDERED_ROWS = 12
-_CLEAR_GAP = 0.01  # Of the larger of two columns, in most rows.
 
 
 def quantile_columns(columns: Collection[str], options: TableOptions) -> list[QuantileColumns]:
@@ -83,16 +77,6 @@ def ratio_quantiles(columns: Collection[str], options: TableOptions) -> dict[str
     named = options.named_quantiles
     taken = {*options.limit_columns, *options.named_forecasts, *(named.names if named else [])}
     return quantiles_of_ratios((name for name in columns if name not in taken), options.ratio_parts)
-
-
-def warn_of_ratio_quantiles(ratio: str, columns: QuantileColumns) -> None:
-    """Say that a ratio's own quantiles stay, beside a quotient that has moved."""
-    text = (
-        f"{listed(columns.names)} are left as they are: they belong to the base forecasts. The "
-        f"ratio {ratio!r} is the quotient of two reconciled measures, and has no quantiles. Drop "
-        "those columns to silence this."
-    )
-    warn(AssumptionWarning(text, kind="left_alone", subject=list(columns.names)))
 
 
 def distributions_among(
@@ -154,54 +138,13 @@ def record_awaited_quantiles(model: str) -> None:
     warn(RecordedAssumption(text, kind="quantiles", subject=model, override="models"))
 
 
-def warn_of_quantiles_as_models(columns: QuantileColumns, points: list[str]) -> None:
-    """Warn that quantiles are reconciled one by one, since there are point forecasts too."""
-    example = dict(zip(columns.names[:3], columns.probabilities, strict=False))
+def warn_of_quantiles_as_models(names: list[str], probabilities: Sequence[float]) -> None:
+    """Warn that some columns are reconciled one by one. The `probabilities` are for the advice."""
+    example = dict(zip(names[:3], probabilities, strict=False))
     text = (
-        f"{listed(columns.names)} are named like quantiles, but beside {listed(points)} each is "
-        "reconciled as a model of its own, and they may cross. For one distribution, name them as "
-        f"in quantiles={example}. quantiles=None silences this."
-    )
-    names = list(columns.names)
-    warn(AssumptionWarning(text, kind="quantiles_as_models", subject=names, override="quantiles"))
-
-
-def warn_of_unread_quantiles(forecasts: Mapping[str, Array]) -> None:
-    """Warn of point forecasts that look like quantiles, by their names or by their order."""
-    names = sorted(named_like_quantiles(forecasts), key=lambda name: np.nansum(forecasts[name]))
-    finding = "are named like quantiles or bounds"
-    ordered = _longest_ordered_run(forecasts)
-    if len(ordered) >= _FEWEST_ORDERED_COLUMNS:
-        names = ordered
-        finding = "are in the same order in every row, as quantiles are"
-    if not names:
-        return
-    example = dict(zip(names, np.linspace(0.1, 0.9, len(names)).round(2).tolist(), strict=True))
-    text = (
-        f"{listed(names)} {finding}, but each is reconciled as a model of its own, and they may "
-        "cross. For one distribution, give their probabilities, as in "
-        f"quantiles={example}. quantiles=None silences this."
+        f"{listed(names)} are named like quantiles, but each is reconciled as a model of its own, "
+        "and they may cross."
+        + advice(" For one distribution, name them as in ", setting("quantiles", example), ".")
+        + advice(" ", setting("quantiles", None), " silences this.")
     )
     warn(AssumptionWarning(text, kind="quantiles_as_models", subject=names, override="quantiles"))
-
-
-def _longest_ordered_run(forecasts: Mapping[str, Array]) -> list[str]:
-    """Return the most columns that each lie clearly above the one before."""
-    if len(forecasts) < _FEWEST_ORDERED_COLUMNS:
-        return []
-    runs: list[list[str]] = []
-    for name in sorted(forecasts, key=lambda name: np.nansum(forecasts[name])):
-        if runs and _lies_above(forecasts[name], forecasts[runs[-1][-1]]):
-            runs[-1].append(name)
-        else:
-            runs.append([name])
-    return max(runs, key=len)
-
-
-def _lies_above(upper: Array, lower: Array) -> bool:
-    if (upper < lower).any():
-        return False
-    sizes = np.maximum(np.abs(upper), np.abs(lower))
-    n_telling = int((sizes > 0).sum())
-    n_apart = int((upper - lower > _CLEAR_GAP * sizes).sum())
-    return n_telling >= _FEWEST_ORDERED_ROWS and 2 * n_apart > n_telling

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import METRICS, NOT_RELATIVE, Scored, mean_losses, score_table
+from reconcile._backtesting import METRICS, Scored, mean_losses, score_table
 from reconcile._engine import GridProblem, learn_clock
-from reconcile._messages import listed, require_choice, silenced, warn
+from reconcile._messages import require_choice
 from reconcile._schema import (
     MEAN,
     NamedRatios,
@@ -28,12 +28,11 @@ from reconcile._schema import (
 )
 from reconcile._time import steps_ahead
 from reconcile._typing import AnyFrame, Frame, Names
-from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy, formula_keys, group_ids
 from reconcile.linalg import Array, map_rows
 from reconcile.metrics import mean_of, relative_logs
 from reconcile.tables._measures import Measures
-from reconcile.tables._scored import read_scored, warn_of_unlike_quantiles
+from reconcile.tables._scored import read_scored
 from reconcile.tables._targets import Target
 
 _GROUPINGS = ("level", "grain", "horizon")
@@ -82,6 +81,7 @@ def evaluate(
         of actuals within the widest one, and the pinball loss is taken at its two ends. For a model
         with only quantiles, the pinball loss is the mean over all of them, and coverage is that of
         the widest pair with equal tails: P5 to P95, if the table has P5, P10, P90 and P95.
+        With no such pair it is NaN. Pinball losses at different probabilities cannot be compared.
     by : str or list of str or None
         The groups that get a row of their own: any of "level", "grain" and "horizon".
 
@@ -137,11 +137,7 @@ def evaluate(
     tables = []
     for actual, members, own_base in measures.gathered(list(scored), as_list(base)):
         of_measure = {name: scored[name] for name in members}
-        if "pinball" in metric_names:
-            warn_of_unlike_quantiles(of_measure)
         tables.append(score_table(metric_names, of_measure, actual, groupings, own_base))
-    if set(scored) == set(as_list(base)) and set(metric_names) - set(NOT_RELATIVE):
-        _warn_of_lone_base(as_list(base))
     if len(tables) == 1:
         return tables[0]
     labels = [*groupings, "metric"]
@@ -177,29 +173,8 @@ def mean_skill(
         models = {name: Scored(rows[name].to_numpy()) for name in ("result", "base")}
         nodes = [rows["series"].to_numpy(), rows["slot"].to_numpy()]
         all_squares.append(mean_losses("mse", models, rows["actual"].to_numpy(), nodes).to_numpy())
-    if any(np.isnan(squares).all() for squares in all_squares):
-        text = (
-            "The actuals of this table, or of one of its groups, are all null, so it scores NaN. "
-            "A search cannot choose then. Leave out the rows whose actuals have not come in."
-        )
-        warn(UnreliableWarning(text, kind="nothing_to_score", override="target"))
-    elif all(np.allclose(squares[:, 0], squares[:, 1], atol=0) for squares in all_squares):
-        text = (
-            "Reconciling changes nothing in this table, so it scores 0. In a search, split the "
-            "table by date, with cv=reconcile.tables.DateSplit()."
-        )
-        warn(UnreliableWarning(text, kind="nothing_to_score"))
     skills = [1 - np.exp(mean_of(relative_logs(*squares.T))) for squares in all_squares]
     return float(np.mean(skills))
-
-
-def _warn_of_lone_base(base: list[str]) -> None:
-    text = (
-        f"There is no model but the base, {listed(base)}, so every relative score is 1. A single "
-        "reconciler replaces the base forecasts. To keep them beside its own, pass it in a dict, "
-        "as in TableReconciler({'mint': MinTReconciler()})."
-    )
-    warn(UnreliableWarning(text, kind="nothing_to_score", subject=base, override="base"))
 
 
 def _scored_rows(problem: GridProblem, actual: Array) -> pd.DataFrame:
@@ -281,6 +256,6 @@ def _kind_labels(rows: Rows) -> pd.Categorical:
 
 def _steps(schema: Schema, rows: Rows) -> Array:
     rows.times.date.require_order()
-    with suppress(ValueError), silenced():  # Orders may have no cadence.
+    with suppress(ValueError):  # Orders may have no cadence.
         return learn_clock(schema, rows, None).steps(rows.times)
     return steps_ahead(rows.times, None)

@@ -34,8 +34,6 @@ from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import PastTable, free_columns, read_past_table
 from reconcile.tables._quantile_rates import checked_for_rates
 from reconcile.tables._ratio_columns import fill_ratios, with_ratio_limits
-from reconcile.tables._shares import warn_of_shares_above_one
-from reconcile.tables._targets import known_measures
 
 
 class ForecastTable(NamedTuple):
@@ -96,7 +94,7 @@ class FittedTable:
             with in_group(key):
                 group = self._group_for(key, rows, forecasts.inputs, options)
                 problems = group.problems(rows, forecasts.inputs, options.absent, options.spread)
-                problems = with_known_kept(problems, group, options)
+                problems = with_known_kept(problems, options)
                 ratios = options.ratio_outputs()
                 if group.joint and options.spread != "size":  # Their solve has their limits.
                     ratios = {name: ratios[name] for name in ratios if name not in group.joint}
@@ -116,8 +114,6 @@ class FittedTable:
             problems = self.problems(forecasts, options)
         columns = output.empty(len(forecasts.rows.position))
         solve_table(problems, forecasts, output, columns, options)
-        known = known_measures(options.target)
-        warn_of_shares_above_one(columns, forecasts.rows, output, self.groups.values(), known)
         return columns
 
     def require_same_outputs(self, options: TableOptions) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 from reconcile._engine import Inputs
 from reconcile._messages import RecordedAssumption, listed, warn
 from reconcile._schema import (
-    QuantileColumns,
     Rows,
     base_intervals,
     numbers_of,
@@ -22,7 +21,6 @@ from reconcile.tables._distributions import (
     distributions_among,
     ratio_quantiles,
     read_distribution,
-    warn_of_ratio_quantiles,
     warn_of_replaced_mean,
 )
 from reconcile.tables._options import TableOptions
@@ -70,23 +68,19 @@ def read_inputs(
                 RecordedAssumption(text, kind="base_interval", subject=model, override="intervals")
             )
         inputs[model] = with_limits(model, Inputs(base, std))
-    of_ratios = ratio_quantiles(frame.columns, options)
     for ratio, parts in options.ratio_parts.items():
         base = np.full(len(frame), np.nan)
         if ratio in frame.columns:
             base = numbers_of(frame, ratio, "ratios=")
         inputs[ratio] = with_limits(ratio, Inputs(base))
         quotients = quotient(*(inputs[part].base for part in parts))
-        own_forecasts = base
-        if ratio in of_ratios:
-            warn_of_ratio_quantiles(ratio, of_ratios[ratio])
-            if np.isnan(base).all():
-                own_forecasts = _middle_of(frame, of_ratios[ratio])
-        warn_of_other_units(ratio, own_forecasts, quotients)
+        warn_of_other_units(ratio, base, quotients)
         warn_of_far_limits(ratio, inputs[ratio]._asdict(), quotients)
+    for ratio, quantiles in ratio_quantiles(frame.columns, options).items():
+        names = list(quantiles.names)
+        text = (
+            f"{listed(names)} are left as they are. The ratio {ratio!r} is the quotient of two "
+            "reconciled measures, and has no quantiles."
+        )
+        warn(RecordedAssumption(text, kind="left_alone", subject=names))
     return inputs
-
-
-def _middle_of(frame: AnyFrame, columns: QuantileColumns) -> Array:
-    """Return the median of some columns of quantiles, which is enough to show their units."""
-    return np.median([numbers_of(frame, name, "ratios=") for name in columns.names], axis=0)

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from reconcile._backtesting import non_forecasts
 from reconcile._engine import PlacedHistory
 from reconcile._messages import RecordedAssumption, listed, silenced, warn
 from reconcile._schema import (
@@ -14,13 +13,14 @@ from reconcile._schema import (
     RateEvidence,
     as_list,
     model_candidates,
+    named_like_quantiles,
     numbers_of,
     object_to_summing,
     pooled_evidence,
     require_measures,
 )
 from reconcile._typing import AnyFrame
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 from reconcile.tables._distributions import (
     distributions_among,
@@ -31,7 +31,6 @@ from reconcile.tables._distributions import (
     record_distribution,
     warn_of_other_measures,
     warn_of_quantiles_as_models,
-    warn_of_unread_quantiles,
 )
 from reconcile.tables._options import TableOptions
 
@@ -117,44 +116,18 @@ class ModelColumns:
             warn(AssumptionWarning(text, kind="prices", subject=prices, override="models"))
             self._drop(prices)
         if self._options.quantiles == "auto":
-            # Those whose names can be read have had their warning.
-            read = quantile_columns(self._frame.columns, self._options)
-            known = {*amounts, *self.distributions}.union(*(columns.names for columns in read))
-            warn_of_unread_quantiles(
-                {name: values for name, values in self.forecasts.items() if name not in known}
-            )
-        for target, column in actuals.items():
-            self._warn_of_non_forecasts(target, column)
+            self._warn_of_unread_quantiles(amounts)
         text = f"The forecasts are in {listed(self.names)}."
         warn(RecordedAssumption(text, kind="models", subject=self.names, override="models"))
 
-    def _warn_of_non_forecasts(self, target: str, actuals: Array) -> None:
-        """Name the columns that are plainly no forecasts of the actuals. They stay models."""
-        # Measures forecast something else, and a high quantile is meant to be far off.
-        exempt = {part for ratio in self._options.ratio_parts.values() for part in ratio}
-        for columns in quantile_columns(self._frame.columns, self._options):
-            exempt.update(columns.names)
-        # A copy of the actuals would make any real forecast look poor.
-        names = [
-            name
-            for name, column in self.forecasts.items()
-            if name not in exempt and not np.array_equal(column, actuals, equal_nan=True)
-        ]
-        if len(names) < 2:
-            return
-        with np.errstate(over="ignore", invalid="ignore"):
-            errors = np.array([actuals - self.forecasts[name] for name in names])
-        is_suspect = non_forecasts(errors, actuals, needs_a_good_one=True)
-        suspects = [names[place] for place in np.flatnonzero(is_suspect)]
-        if suspects:
-            text = (
-                f"The column {listed(suspects)} looks like no forecast of {target!r}: its errors "
-                "are about as large as the actuals, or larger. It is still reconciled and scored "
-                "as a model. Name the forecasts in models=."
-            )
-            warn(
-                UnreliableWarning(text, kind="not_a_forecast", subject=suspects, override="models")
-            )
+    def _warn_of_unread_quantiles(self, amounts: list[str]) -> None:
+        """Warn of models with names such as "lower" and "upper", which give no probability."""
+        read = quantile_columns(self._frame.columns, self._options)
+        known = {*amounts, *self.distributions}.union(*(columns.names for columns in read))
+        names = named_like_quantiles(name for name in self.forecasts if name not in known)
+        if names:
+            names.sort(key=lambda name: np.nansum(self.forecasts[name]))
+            warn_of_quantiles_as_models(names, np.linspace(0.1, 0.9, len(names)).round(2).tolist())
 
     def _may_come_later(self) -> bool:
         """Tell whether the table needs no point forecasts, since quantiles need only actuals."""
@@ -188,7 +161,7 @@ class ModelColumns:
         ]
         for columns in found:
             if points:
-                warn_of_quantiles_as_models(columns, points)
+                warn_of_quantiles_as_models(columns.names, columns.probabilities)
             else:
                 self._take_as_distribution(columns)
 

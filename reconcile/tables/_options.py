@@ -169,11 +169,6 @@ class TableOptions:
         measures = [part for parts in ratios.values() for part in parts]
         return [name for name in dict.fromkeys([*names, *measures]) if name not in ratios]
 
-    @property
-    def reconcilers(self) -> list[BaseEstimator]:
-        """The unfitted reconcilers, whether one or several were given."""
-        return [output.reconciler for output in self.outputs([""]).values()]
-
     def outputs(self, models: list[str], distributions: Collection[str] = ()) -> dict[str, Output]:
         """Return the reconciled columns that some models and their combination give, by name.
 

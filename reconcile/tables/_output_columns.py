@@ -4,10 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from reconcile._messages import listed, warn
-from reconcile._schema import NIXTLA_END, Interval, QuantileColumns, base_intervals, stem_of
+from reconcile._schema import Interval, QuantileColumns, stem_of
 from reconcile._steps import has_intervals
-from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 from reconcile.tables._distributions import distributions_among
 from reconcile.tables._options import TableOptions
@@ -41,7 +39,6 @@ class OutputColumns:
         self.intervals: dict[str, list[Interval]] = {}
         self.quantiles: dict[str, QuantileColumns] = {}
         self.names: list[str] = []
-        self._base_ends: list[str] = []
         named = options.intervals or {}
         outputs = options.outputs(models)
         given_quantiles = distributions_among(models, columns, options, distributions)
@@ -61,36 +58,12 @@ class OutputColumns:
                     intervals.append(Interval(*named[model]))
             self.intervals[name] = intervals
             self.names += [name, *(end for interval in intervals for end in interval.ends)]
-            if name == model and model not in named:
-                self._base_ends += _interval_ends(model, columns)
         self.ratios = options.ratio_outputs()
         self.names += self.ratios
-        for name in self.ratios:
-            self._base_ends += _interval_ends(name, columns)
 
     def empty(self, n_rows: int) -> dict[str, Array]:
         """Return each column, full of NaN."""
         return {name: np.full(n_rows, np.nan) for name in self.names}
-
-    def highest_quantile(self, output: str) -> str | None:
-        """Return the column with an output's highest quantile or end of an interval, if any."""
-        probabilities = {end.upper: end.probabilities[1] for end in self.intervals[output]}
-        if output in self.quantiles:
-            _, names, of_names = self.quantiles[output]
-            probabilities[names[-1]] = of_names[-1]
-        return max(probabilities, key=probabilities.__getitem__, default=None)
-
-    def warn_of_stale_intervals(self) -> None:
-        """Name the base intervals that stay beside forecasts which have moved."""
-        stale = [name for name in dict.fromkeys(self._base_ends) if name not in self.names]
-        if stale:
-            text = (
-                f"The intervals {listed(stale)} are left as they were: they belong to the base "
-                "forecasts. Drop them, or ask for reconciled ones with the same coverage."
-            )
-            warn(
-                UnreliableWarning(text, kind="stale_intervals", subject=stale, override="coverage")
-            )
 
 
 def _named_for_output(given: QuantileColumns, output: str) -> QuantileColumns:
@@ -99,13 +72,3 @@ def _named_for_output(given: QuantileColumns, output: str) -> QuantileColumns:
     if not method:
         return given
     return QuantileColumns(output, [f"{name}{method}" for name in given.names], given.probabilities)
-
-
-def _interval_ends(model: str, columns: list[str]) -> list[str]:
-    """Return the columns that are ends of a model's intervals, even one with no partner."""
-    ends = [end for interval in base_intervals(model, columns) for end in interval.ends]
-    for name in columns:
-        match = NIXTLA_END.fullmatch(str(name))
-        if match and match["model"] == model:
-            ends.append(name)
-    return ends

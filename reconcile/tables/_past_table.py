@@ -16,9 +16,7 @@ from reconcile._schema import (
     numeric_columns,
     read_named_quantiles,
 )
-from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
-from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array
 from reconcile.tables._distributions import ratio_quantiles
 from reconcile.tables._known_measures import outputs_to_learn
@@ -110,8 +108,6 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
         warn(RecordedAssumption(text, kind="origin", subject=schema.origin, override="origin"))
     options.require_free_name(models)
     options.require_known_limits(models)
-    if not columns.distributions:
-        _warn_of_idle_coverage(options)
     schema = replace(schema, roles=_roles(frame, schema, options, columns))
     forecasts = columns.forecasts | read_joint_ratios(frame, schema, options)
     numbers = PastColumns.of(models, forecasts, actuals, options.targets_of(models))
@@ -145,15 +141,6 @@ def free_columns(table: Frame, frame: AnyFrame, schema: Schema, options: TableOp
         for name in numeric_columns(table, frame, leaving_out=named)
         if not NIXTLA_END.fullmatch(str(name))
     ]
-
-
-def _warn_of_idle_coverage(options: TableOptions) -> None:
-    if options.names_coverage and not any(map(has_intervals, options.reconcilers)):
-        text = (
-            "coverage= does nothing, since the reconciler gives no intervals. Wrap it, as in "
-            "reconcile.probabilistic.GaussianReconciler(MinTReconciler())."
-        )
-        warn(FallbackWarning(text, kind="idle_argument", override="coverage"))
 
 
 def place_groups(

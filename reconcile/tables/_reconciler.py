@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from reconcile._engine import Group
 from reconcile._frames import is_dask
-from reconcile._messages import recording, require_count, warn
+from reconcile._messages import recording, require_count
 from reconcile._migration import Stored
 from reconcile._schema import (
     NamedIntervals,
@@ -27,7 +27,6 @@ from reconcile._schema import (
     with_numbers,
 )
 from reconcile._typing import Frame, Names
-from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.reconcilers import MinTReconciler
 from reconcile.tables import _dask
@@ -40,11 +39,6 @@ from reconcile.tables._options import (
     LimitColumns,
     TableOptions,
     _Default,  # noqa: F401  Stored estimators look for it here.
-)
-from reconcile.tables._searches import (
-    advising_date_split,
-    warn_if_learnt_later,
-    warn_of_inner_search,
 )
 from reconcile.tables._targets import Target, known_measures, target_of
 from reconcile.tables._updating import updated_table
@@ -257,10 +251,8 @@ class TableReconciler(Stored, BaseEstimator):
         _refuse_y(y)
         self._fitted = None  # If this fit fails, an earlier one must not pass for it.
         options = self._options()
-        self._warn_of_idle_period()
         with recording() as warnings:
             fitted = fit_table(X, self._schema(X), options)
-            warn_of_inner_search(X, fitted.schema, options)
         self._assumptions = assumptions_among(warnings)
         self._adopt(fitted)
         return self
@@ -304,7 +296,6 @@ class TableReconciler(Stored, BaseEstimator):
         if is_dask(X):
             transform = partial(self.transform, spread=spread)
             return _dask.transform_partitions(X, fitted.schema.by, transform, output.names)
-        output.warn_of_stale_intervals()
         forecasts = fitted.read(frame, output.models, options)
         return with_numbers(X, frame, fitted.reconcile(forecasts, output, options))
 
@@ -346,7 +337,6 @@ class TableReconciler(Stored, BaseEstimator):
         if self.target is None:
             return clone(self).fit_transform(table)
         options = self._options()
-        self._warn_of_idle_period()
         return backtest_table(table, self._schema(table), options, n_windows)
 
     def explain(
@@ -387,6 +377,7 @@ class TableReconciler(Stored, BaseEstimator):
         The score is 1 − `metrics.avg_rel_mse`. Above 0, reconciling was a gain, and the best
         possible score is 1. With several models or groups, the result is the mean of their scores.
         To cross-validate it, pass `cv=DateSplit()`, which keeps the rows of each date together.
+        A split by rows can part a sum from its series, or learn from later dates than it tests.
         """
         fitted = self._require_fit()
         options = self._options()
@@ -398,12 +389,10 @@ class TableReconciler(Stored, BaseEstimator):
         }
         if self.combine is not None:
             actuals[self.combine] = actuals[models[0]]
-        with advising_date_split():
-            forecasts = fitted.read(frame, models, options)
-            warn_if_learnt_later(fitted.groups.values(), forecasts.rows, self.origin)
-            known = known_measures(self.target)  # They have no errors, before or after.
-            problems = fitted.problems(forecasts, options)
-            return mean_skill((pair for pair in problems if pair[1].model not in known), actuals)
+        forecasts = fitted.read(frame, models, options)
+        known = known_measures(self.target)  # They have no errors, before or after.
+        problems = fitted.problems(forecasts, options)
+        return mean_skill((pair for pair in problems if pair[1].model not in known), actuals)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
@@ -464,11 +453,6 @@ class TableReconciler(Stored, BaseEstimator):
             spread=self.spread,
             quantiles=self.quantiles,
         )
-
-    def _warn_of_idle_period(self) -> None:
-        if self.period is not None and self.order is None:
-            text = "period= does nothing without order=, the column of aggregation orders."
-            warn(FallbackWarning(text, kind="idle_argument", override="period"))
 
 
 def _refuse_y(y: object) -> None:

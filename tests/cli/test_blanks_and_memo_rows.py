@@ -62,8 +62,6 @@ def test_a_filled_blank_is_named_with_its_value(cli, method):
     (note,) = [line for line in err.splitlines() if "Type 0 where there is none" in line]
     assert "New" in note
     assert "is now -10" in note
-    assert "1 forecast in 'f' turned negative" in err
-    assert "from a blank to -10" in err
 
 
 def test_the_overall_bias_covers_every_series_that_was_scored(cli, tmp_path):

@@ -57,10 +57,9 @@ def test_overrides_that_hurt(score):
 
 
 def test_the_new_month_alone_is_enough_however_it_is_dated(score):
-    _, out, err = score(actuals="k,day,units\na,2025-01-31,112\nB,2025-01-31,40\n")
+    _, out, _ = score(actuals="k,day,units\na,2025-01-31,112\nB,2025-01-31,40\n")
     assert_close(figures(out).loc[("k", "wape"), "forecast"], 12 / 152)
     assert figures(out)["last_year"].isna().all()
-    assert "last year cannot be compared" in err
 
 
 def test_a_series_that_only_one_file_has(score):

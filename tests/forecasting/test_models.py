@@ -29,12 +29,8 @@ def test_statsforecast_gives_what_the_steps_by_hand_give():
         fitted=True,
     )
     hierarchy = rc.CrossSectionalHierarchy.from_keys(table, "region/shop")
-    with pytest.warns(ReconcileWarning, match="left as they were"):
-        expected = (
-            rc.TableReconciler(mint, structure=hierarchy)
-            .fit(by_hand.forecast_fitted_values())
-            .transform(base)
-        )
+    by_table = rc.TableReconciler(mint, structure=hierarchy).fit(by_hand.forecast_fitted_values())
+    expected = by_table.transform(base)
     result = forecaster(Naive(), reconciler=mint).fit(table).predict(5)
     assert list(result) == ["region", "shop", "ds", "base", "forecast"]
     assert_close(

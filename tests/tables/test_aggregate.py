@@ -43,8 +43,7 @@ def test_only_days_with_a_sale_have_rows(kind):
             "y": 6,
         }
     )
-    with pytest.warns(ReconcileWarning, match="'shop=A' have no row .* fill=True"):
-        aggregate(kind(sales), structure="shop")
+    assert list(aggregate(kind(sales), structure="shop")["y"]) == [6, 12, 6, 6, 6, 6, 6]
     table = aggregate(kind(sales), structure="shop", fill=True)
     assert list(table["y"]) == [6, 0, 0, 12, 0, 0, 6, 6, 0, 0, 6, 0, 0, 6, 6, 0, 0, 0]
     assert table["ds"].dtype == kind(sales)["ds"].dtype

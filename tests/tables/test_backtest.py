@@ -65,10 +65,9 @@ def test_searches_outside_and_inside():
     assert list(fitted.reconcilers_["model"].reconcilers_) == [1, 2]
 
 
-def test_a_search_that_splits_the_sums_apart_says_so():
+def test_forecasts_that_add_up_already_score_zero():
     table = cutoffs(walks(21), 2)
-    with pytest.warns(ReconcileWarning, match="DateSplit"):
-        assert shops().fit(table).score(table.assign(model=table["y"] * 2)) == pytest.approx(0)
+    assert shops().fit(table).score(table.assign(model=table["y"] * 2)) == pytest.approx(0)
 
 
 def overlapping_windows(origins):
@@ -92,8 +91,6 @@ def test_a_split_with_too_few_origins_says_that_it_looks_ahead():
         assert len(list(DateSplit(3).split(overlapping_windows([0, 2])))) == 3
 
 
-def test_a_base_with_nothing_to_compare_gets_a_warning():
-    table = cutoffs(walks(21), 2)
-    with pytest.warns(ReconcileWarning, match="no model but the base, 'model'.*dict"):
-        scores = evaluate(table, structure="shop", time="day", base="model")
+def test_a_base_with_nothing_to_compare_scores_one():
+    scores = evaluate(cutoffs(walks(21), 2), structure="shop", time="day", base="model")
     assert scores["model"].tolist() == [1, 1]

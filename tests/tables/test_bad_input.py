@@ -41,8 +41,6 @@ def test_dates_that_skip_periods_warn():
 
 
 def test_tables_that_are_probably_misread_warn():
-    with pytest.warns(ReconcileWarning, match="'model-lo-80' are left as they were"):
-        shops(OLS, target=None).fit_transform(forecasts(T=12, A=4).assign(**{"model-lo-80": 0}))
     with pytest.warns(ReconcileWarning, match="no aggregate rows"):
         shops(OLS, target=None).fit(forecasts(Sum=12, A=4, B=5))
     assert_close(

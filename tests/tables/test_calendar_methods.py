@@ -62,7 +62,7 @@ def test_other_methods_on_a_calendar(split, reconciler):
     assert "total at 2024-02-05 (week)" in why["cause"].tolist()
 
 
-@pytest.mark.filterwarnings("ignore:The past errors are of one step")
+@pytest.mark.filterwarnings("ignore:The past errors reach 1 step")
 @pytest.mark.parametrize(
     "wrapper", [GaussianReconciler, BootstrapReconciler, ConformalReconciler, CopulaReconciler]
 )
@@ -148,7 +148,7 @@ def noisy_days_and_months(last="2024-04-28"):
     return table.assign(f=table["y"] + rng.normal(0, np.sqrt(table["y"] / 4)))
 
 
-@pytest.mark.filterwarnings("ignore:The past errors are of one step")
+@pytest.mark.filterwarnings("ignore:The past errors reach 1 step")
 def test_the_interval_of_a_month_that_is_nearly_over():
     table = rc.TableReconciler(
         GaussianReconciler(OLS), structure=None, grain="grain", coverage=0.9, upper="cap"

@@ -25,7 +25,7 @@ from reconcile.exceptions import ReconcileWarning
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 
 
-@pytest.mark.filterwarnings("ignore:The past errors are of one step")
+@pytest.mark.filterwarnings("ignore:The past errors reach 1 step")
 def test_intervals_searches_and_horizons():
     arrays = GaussianReconciler(rc.MinTReconciler(DATA.hierarchy)).fit(DATA.residuals)
     table = retail(GaussianReconciler(rc.MinTReconciler()), coverage=[0.8, 0.95]).fit(
@@ -99,10 +99,8 @@ def test_the_step_is_the_time_since_the_cutoff():
     )
 
 
-def test_coverage_gives_columns_or_a_warning():
+def test_coverage_gives_columns():
     past = history(T=[1, -1] * 9, A=[1, -2] * 9, B=[2, -1] * 9)
-    with pytest.warns(ReconcileWarning, match="coverage= does nothing"):
-        shops(coverage=0.9).fit(past)
     pipeline = rc.ReconcilerPipeline(
         [("bias", rc.BiasCorrector()), ("ends", GaussianReconciler(WLS))]
     )

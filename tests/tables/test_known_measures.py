@@ -41,7 +41,7 @@ def test_the_command_takes_quantiles_over_a_known_measure(tmp_path):
 @pytest.mark.parametrize("column", ["pop", "f"])
 def test_a_measure_in_thousands_is_named(column):
     fitted = shops(None, **KNOWN).fit(PAST)
-    with pytest.warns(UnreliableWarning, match="same units|never exceeded") as caught:
+    with pytest.warns(UnreliableWarning, match="same units") as caught:
         fitted.transform(PAST.eval(f"{column} = {column} / 1000"))
     assert (caught[0].message.kind, caught[0].message.subject) == ("other_units", column)
     assert caught[0].message.factor == pytest.approx(0.001, rel=0.1)
@@ -53,10 +53,8 @@ def test_series_that_are_out_of_season_are_not_taken_for_other_units(recwarn):
     assert not recwarn.list
 
 
-def test_a_share_above_one_gets_a_warning_whose_advice_works():
+def test_a_share_can_be_capped_at_one():
     given = PAST[-3:].assign(f=lambda rows: rows["pop"] * 1.05)
-    with pytest.warns(UnreliableWarning, match="never exceeded 1.*upper={'share': 'one'}"):
-        shops(None, **KNOWN).fit(PAST).transform(given)
     capped = shops(None, **KNOWN, upper={"share": "one"}).fit(PAST).transform(given.assign(one=1))
     assert_close(capped["share"], [1, 1, 1])
 
@@ -68,12 +66,10 @@ def test_one_limit_on_a_rate_in_per_cent_gets_a_warning():
     assert "ratio_units" in [warning.message.kind for warning in caught]
 
 
-def test_a_quantile_above_its_known_denominator_gets_a_warning_whose_advice_works():
+def test_quantiles_can_be_capped_at_their_known_denominator():
     given = PAST[-3:].drop(columns=["y", "f"]).eval("y_P10 = 0.8 * pop").eval("y_P90 = 1.05 * pop")
     settings = {"target": {"y_mean": "y", "pop": "pop"}, "ratios": {"share": ("y_mean", "pop")}}
     past = PAST.drop(columns="f")
-    with pytest.warns(UnreliableWarning, match="'y_P90' passes 'pop'.*upper={'y_mean': 'pop'}"):
-        shops(None, **settings).fit(past).transform(given)
     capped = shops(None, **settings, upper={"y_mean": "pop"}).fit(past).transform(given)
     assert (capped["y_P90"] <= capped["pop"]).all()
 
@@ -104,33 +100,6 @@ def test_a_known_measure_that_is_off_by_its_rounding_is_named_as_the_cause(gap):
     fitted = shops(None, **KNOWN).fit(PAST.eval("pop = pop * 2500"))
     with pytest.raises(InputError, match="Correct the sums"):
         fitted.transform(PAST[-3:].assign(pop=[1e6 + gap, 6e5, 4e5]))
-
-
-@pytest.mark.parametrize("factor", [1000, 0.001])
-def test_one_series_of_a_known_measure_in_other_units_is_named(factor):
-    given = PAST[-3:].assign(pop=lambda rows: rows["pop"] * [np.nan, 1, factor])
-    with pytest.warns(UnreliableWarning, match="same units|never exceeded") as caught:
-        shops(None, **KNOWN).fit(PAST).transform(given)
-    assert "shop=B" in str(caught[0].message)
-    assert caught[0].message.factor == pytest.approx(factor, rel=0.5)
-
-
-@pytest.mark.slow
-def test_the_command_notes_a_share_above_one(tmp_path):
-    PAST.fillna("Total").to_csv(tmp_path / "past.csv", index=False)
-    given = PAST[-3:].drop(columns="y").assign(day=100, f=lambda rows: rows["pop"] * 1.05)
-    given.fillna("Total").to_csv(tmp_path / "given.csv", index=False)
-    words = "run given.csv --history past.csv --structure shop --time day -o out.csv"
-    words += " --target f=y --target pop=pop --ratio share=f/pop"
-    command = [sys.executable, "-m", "reconcile", *words.split()]
-    done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
-    assert "--upper share=one" in " ".join(done.stderr.split())
-
-
-def test_a_backtest_warns_of_a_share_above_one_too():
-    near_one = PAST.eval("pop = 1.001 * y")
-    with pytest.warns(UnreliableWarning, match="never exceeded 1"):
-        shops(None, **KNOWN).backtest(near_one)
 
 
 def test_a_measure_with_only_zeros_is_named():

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from shop_tables import WLS, cutoffs, shops, walks
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -13,61 +12,19 @@ from reconcile.tables import DateSplit
 
 TABLE = cutoffs(walks(41), 4)
 OVERLAPPING = pd.concat([TABLE, cutoffs(walks(41), 5).query("cutoff % 4 != 0")], ignore_index=True)
-SEARCH = GridSearchCV(WLS, {"covariance": ["ols", "wls"]}, cv=2)
 
 
-@pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
-@pytest.mark.parametrize("reconciler", [SEARCH, {"plain": WLS, "searched": SEARCH}])
-def test_a_search_inside_warns_if_origins_overlap(kind, reconciler):
-    with pytest.warns(UnreliableWarning, match="outside.*DateSplit") as caught:
-        shops(reconciler).fit(kind(OVERLAPPING))
-    assert [warning.message.kind for warning in caught] == ["split_looks_ahead"]
+def test_a_helper_column_is_a_model_unless_the_models_are_named():
+    table = TABLE.assign(helper=(TABLE["y"] - TABLE["model"]).abs())
+    assert shops().fit(table).models_ == ["model", "helper"]
+    assert shops(models="model").fit(table).models_ == ["model"]
 
 
-def test_overlap_or_a_search_alone_is_quiet(recwarn):
-    shops().fit(OVERLAPPING)
-    shops(rc.AutoReconciler()).fit(OVERLAPPING)
-    shops(SEARCH).fit(TABLE)
-    shops(SEARCH).fit(TABLE.drop(columns="cutoff"))
-    shops(SEARCH, by="land").fit(pd.concat([TABLE.assign(land=land) for land in "NS"]))
-    assert not recwarn.list
-
-
-@pytest.mark.parametrize("helper", [np.log(TABLE["y"]), (TABLE["y"] - TABLE["model"]).abs()])
-def test_a_helper_column_is_named_and_stays_a_model(helper):
-    table = TABLE.assign(helper=helper, rival=TABLE["model"] + 50 * (-1) ** TABLE["day"])
-    with pytest.warns(UnreliableWarning, match="no forecast of 'y'.*models=") as caught:
-        fitted = shops().fit(table)
-    assert [warning.message.subject for warning in caught] == [["helper"]]
-    assert fitted.models_ == ["model", "helper", "rival"]
-    assert shops(models=["model", "helper"]).fit(table).models_ == ["model", "helper"]
-
-
-def test_models_that_are_all_poor_are_not_doubted(recwarn):
-    shops().fit(TABLE.assign(model=TABLE["model"] * 0.1, rival=TABLE["model"] * 5))
-    assert not recwarn.list
-
-
-def test_a_fold_that_cuts_through_a_date_is_told_of_date_split():
+def test_a_fold_that_cuts_through_a_date_names_the_series_that_it_lacks():
     fitted = shops().fit(TABLE)
-    with pytest.warns(AssumptionWarning, match="no forecasts for.*DateSplit") as caught:
+    with pytest.warns(AssumptionWarning) as caught:
         fitted.score(TABLE[:-1])
-    assert caught[0].message.kind == "absent_unknown"
-
-
-@pytest.mark.parametrize("table", [TABLE.drop(columns="cutoff"), OVERLAPPING])
-def test_a_fit_that_has_seen_later_dates_than_it_is_scored_on_is_told_of_date_split(table):
-    is_early = table["day"] < 20
-    shops().fit(table[is_early]).score(table[~is_early])
-    with pytest.warns(UnreliableWarning, match="later dates.*DateSplit") as caught:
-        shops().fit(table[~is_early]).score(table[is_early])
-    assert [warning.message.kind for warning in caught] == ["split_looks_ahead"]
-
-
-def test_a_split_by_overlapping_origins_is_told_of_date_split():
-    is_early = OVERLAPPING["cutoff"] < 26
-    with pytest.warns(UnreliableWarning, match="dates that it is scored on"):
-        shops().fit(OVERLAPPING[is_early]).score(OVERLAPPING[~is_early])
+    assert (caught[0].message.kind, caught[0].message.subject) == ("absent_unknown", ["shop=B"])
 
 
 def test_sums_without_actuals_are_scored_against_the_sums_of_their_parts():
@@ -121,12 +78,12 @@ def test_nights_in_other_units_are_pointed_out(column, named, table, n_nights, f
     assert [warning.message.kind for warning in caught] == ["other_units"]
 
 
-def test_a_split_that_was_not_told_the_name_of_the_origins_is_pointed_out():
+def test_a_split_can_be_told_the_name_of_the_origins():
     table = OVERLAPPING.rename(columns={"cutoff": "made"})
-    model = shops(origin="made")
-    cross_val_score(model, table, cv=DateSplit(2, time="day", origin="made"), error_score="raise")
-    with pytest.warns(UnreliableWarning, match=r"DateSplit\(origin='made'\)"):
-        cross_val_score(model, table, cv=DateSplit(2, time="day"))
+    split = DateSplit(2, time="day", origin="made")
+    scores = cross_val_score(shops(origin="made"), table, cv=split)
+    expected = cross_val_score(shops(), OVERLAPPING, cv=DateSplit(2, time="day"))
+    assert scores == pytest.approx(expected)
 
 
 def test_a_table_in_place_of_a_count_is_not_printed():
@@ -188,16 +145,15 @@ def test_a_run_that_comes_again_with_a_later_cutoff_is_pointed_out():
         shops().fit(table).partial_fit(run.assign(cutoff=run["cutoff"] + pd.Timedelta("10min")))
 
 
-def test_a_score_without_actuals_names_them():
-    with pytest.warns(UnreliableWarning, match="actuals .* are all null"):
-        assert np.isnan(shops().fit(TABLE).score(TABLE.assign(y=np.nan)))
+def test_a_score_without_actuals_is_nan():
+    assert np.isnan(shops().fit(TABLE).score(TABLE.assign(y=np.nan)))
 
 
 @pytest.mark.parametrize("text", ["nan", "None", "<NA>"])
 def test_null_keys_that_have_become_text_are_named(text):
     with pytest.warns(ReconcileWarning) as caught:
         shops().fit(TABLE).transform(TABLE.fillna({"shop": text}))
-    assert f"'shop' has the text '{text}'" in str(caught[0].message)
+    assert f"shop={text}" in caught[0].message.subject
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def test_the_planners_hand(kind):
         plain(TWO_DAYS.assign(pin=[None] * 3 + [1, 1, 1]), fixed="pin")
 
 
-@pytest.mark.filterwarnings("ignore:The past errors are of one step")
+@pytest.mark.filterwarnings("ignore:The past errors reach 1 step")
 @pytest.mark.parametrize("wrapper", [GaussianReconciler, CopulaReconciler])
 @pytest.mark.parametrize("inner", [WLS, rc.BottomUpReconciler()])
 def test_intervals_keep_to_overrides_and_limits(wrapper, inner):

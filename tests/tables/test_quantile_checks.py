@@ -76,8 +76,6 @@ def test_wild_quantiles_of_several_dates_get_one_warning():
 
 CASES = days([200, 120, 80], [5, 3, 4], prefix="y_").assign(pop=[210, 122, 88])
 PEOPLE = PAST.assign(pop=2 * PAST["y"])
-# The P90 of shop A is above its population, on purpose.
-passes_population = pytest.mark.filterwarnings("ignore:.*passes 'pop'")
 
 
 def shares(reconciler=None, mean="y_mean", **settings):
@@ -85,7 +83,6 @@ def shares(reconciler=None, mean="y_mean", **settings):
     return shops(reconciler, target=target, ratios={"share": (mean, "pop")}, **settings)
 
 
-@passes_population
 def test_a_known_measure_is_kept_and_its_null_sums_are_filled():
     of_bottom = PEOPLE.dropna(subset="shop")
     for past, table in [(PEOPLE, CASES), (of_bottom, CASES.assign(pop=[N, 122, 88]))]:
@@ -110,7 +107,6 @@ def test_a_measure_without_actuals_is_told_how_to_be_known(target):
         shops(None, target=target, ratios={"share": ("y_mean", "pop")}).fit(PEOPLE)
 
 
-@passes_population
 def test_a_limit_that_no_mean_reaches_changes_no_quantile():
     free = shares().fit(PEOPLE).transform(CASES)
     capped = shares(upper={"share": "cap"}).fit(PEOPLE).transform(CASES.assign(cap=1.0))
@@ -119,7 +115,6 @@ def test_a_limit_that_no_mean_reaches_changes_no_quantile():
 
 @pytest.mark.parametrize("argument", ["fixed", "upper"])
 @pytest.mark.parametrize("row", [0, 1])
-@passes_population
 def test_a_ratios_limit_moves_the_mean_and_keeps_the_width(argument, row):
     table = CASES.assign(plan=np.where(np.arange(3) == row, 0.9, N))
     result = shares(**{argument: {"share": "plan"}}).fit(PEOPLE).transform(table)
@@ -128,7 +123,6 @@ def test_a_ratios_limit_moves_the_mean_and_keeps_the_width(argument, row):
     np.testing.assert_allclose(widths, CASES["y_P90"] - CASES["y_P10"], rtol=0.15)
 
 
-@passes_population
 def test_a_measures_own_limit_still_binds_its_quantiles():
     table = CASES.assign(plan=[N, 0.98, N], most=[201, N, N])
     model = shares(fixed={"share": "plan"}, upper={"y_mean": "most"})
@@ -138,7 +132,6 @@ def test_a_measures_own_limit_still_binds_its_quantiles():
     assert result["y_mean"][0] == pytest.approx(result["y_mean"][1:].sum())
 
 
-@passes_population
 def test_a_ratios_override_keeps_the_width_of_intervals_too():
     past = PEOPLE.assign(f=PEOPLE["y"] + np.random.default_rng(0).normal(0, 5, len(PEOPLE)))
     table = CASES[["shop", "day", "pop"]].assign(f=[200, 120, 80])

@@ -228,14 +228,6 @@ def test_names_like_quantiles_that_cannot_be_read(names):
     assert result.equals(plain(table, quantiles=None))
 
 
-def test_columns_that_are_always_in_one_order():
-    past = PAST.assign(good=PAST["y"] * 1.1, bad=PAST["y"] * 0.9, likely=PAST["y"])
-    with pytest.warns(AssumptionWarning, match="same order.*{'bad': 0.1, 'likely': 0.5, 'good'"):
-        shops(OLS).fit(past)
-    past.loc[0, "bad"] *= 2
-    assert shops(OLS).fit(past).models_ == ["good", "bad", "likely"]
-
-
 def two_measures(table):
     quantiles = [table[NAMES].add_prefix("y_"), 2 * table[NAMES].add_prefix("z_")]
     return pd.concat([table.drop(columns=NAMES), *quantiles], axis=1)
@@ -292,15 +284,12 @@ def test_the_pinball_loss_of_intervals_is_at_the_ends_of_the_widest():
 
 def test_quantiles_with_no_equal_tails_have_a_pinball_loss_but_no_coverage():
     assert_close(scores_of("pinball", P50=12, P90=13)["mean"], [(4 + 6.3) / 2])
-    with pytest.warns(UnreliableWarning, match="no two of 'P50', 'P90' leave equal tails"):
-        assert scores_of("coverage", P50=12, P90=13)["mean"].isna().all()
+    assert scores_of("coverage", P50=12, P90=13)["mean"].isna().all()
 
 
-def test_pinball_losses_at_other_probabilities_get_a_warning():
+def test_quantiles_and_an_interval_at_the_same_probabilities_have_one_pinball_loss():
     alike = {"a_P10": 11, "a_P90": 13, "f": 12, "f-lo-80": 11, "f-hi-80": 13}
     assert_close(scores_of("pinball", **alike)[["f", "mean"]], [[3.6, 3.6]])
-    with pytest.warns(UnreliableWarning, match="different probabilities"):
-        scores_of("pinball", a_P50=12, **alike)
 
 
 CASES = DAY.rename(columns={name: f"cases_{name}" for name in NAMES}).assign(pop=[3e5, 1e5, 2e5])
@@ -346,15 +335,9 @@ def test_no_quantile_is_suggested_for_a_mean():
 
 
 @pytest.mark.parametrize("rate", ["rate", "rate_mean"])
-@pytest.mark.parametrize("scale", [1, 100_000])
-def test_the_quantiles_of_a_rate_are_left_alone_with_a_warning(rate, scale):
-    own = {f"rate_{name}": scale * DAY[name] / CASES["pop"] for name in NAMES}
-    with pytest.warns((AssumptionWarning, UnreliableWarning)) as caught:
-        result = rates(CASES.assign(**own), rate=rate)
-    left_alone, *units = (warning.message for warning in caught)
-    assert (left_alone.kind, left_alone.subject) == ("left_alone", list(own))
-    assert [warning.factor for warning in units] == pytest.approx([scale] * (scale > 1))
-    assert all("scale the result" in str(warning) for warning in units)
+def test_the_quantiles_of_a_rate_are_left_alone(rate):
+    own = {f"rate_{name}": DAY[name] / CASES["pop"] for name in NAMES}
+    result = rates(CASES.assign(**own), rate=rate)
     assert result[list(own)].equals(pd.DataFrame(own))
     assert_close(result[rate] * CASES["pop"], MEANS, 1e-6)
 
@@ -362,7 +345,9 @@ def test_the_quantiles_of_a_rate_are_left_alone_with_a_warning(rate, scale):
 def test_the_quantiles_of_a_rate_are_no_model():
     table = KEYS.assign(cases=[12, 4, 5], pop=[30, 10, 20], rate_P10=0.2, rate_P90=0.5)
     settings = {"structure": "shop", "time": "day", "ratios": {"rate": ("cases", "pop")}}
-    with pytest.warns(AssumptionWarning, match="'rate_P10', 'rate_P90' are left as they are"):
-        result = rc.TableReconciler(OLS, target=None, **settings).fit_transform(table)
+    fitted = rc.TableReconciler(OLS, target=None, **settings)
+    result = fitted.fit_transform(table)
+    subjects = fitted.assumptions_.set_index("kind")["subject"]
+    assert "rate_P10" in subjects["left_alone"]
     assert result[["rate_P10", "rate_P90"]].equals(table[["rate_P10", "rate_P90"]])
     assert_close(result["rate"], [11 / 30, 0.5, 0.3])

@@ -64,12 +64,10 @@ def test_a_ratio_for_each_reconciler():
 
 def test_denominators_that_are_zero_or_negative():
     fitted = shops(OLS, target=None, ratios=PRICE)
-    with pytest.warns(UnreliableWarning, match="zero in 1 row where the numerator is not"):
-        result = fitted.fit_transform(DAY.assign(units_f=[0.4, 0.1, 0.6]))
+    result = fitted.fit_transform(DAY.assign(units_f=[0.4, 0.1, 0.6]))
     assert result["price_f"].isna().tolist() == [False, True, False]
     assert "zero_denominator" in fitted.assumptions_["kind"].tolist()
-    with pytest.warns(UnreliableWarning, match="negative in 1 row, such as shop=A"):
-        fitted.transform(DAY.assign(units_f=[3, 0, 6]))
+    assert fitted.transform(DAY.assign(units_f=[3, 0, 6]))["price_f"][1] == pytest.approx(-18)
 
 
 def test_an_override_of_a_price_moves_the_revenue():
@@ -300,7 +298,7 @@ def test_what_a_ratio_reconciler_cannot_do(settings, cause):
         shops(rc.RatioReconciler(), target=TARGET, **settings).fit(past)
 
 
-def test_revenue_that_is_left_with_no_units_gets_a_warning():
+def test_revenue_that_is_left_with_no_units_has_no_price():
     table = pd.DataFrame({"shop": ["Total", "A", "B"], "ds": 1, "pin": [None, 0, None]})
     table = table.assign(units=[20, 10, 10], revenue=[100, 50, 50])
     reconciler = rc.TableReconciler(
@@ -310,5 +308,4 @@ def test_revenue_that_is_left_with_no_units_gets_a_warning():
         ratios={"price": ("revenue", "units")},
         fixed={"units": "pin"},
     )
-    with pytest.warns(rc.exceptions.UnreliableWarning, match="numerator is not, such as .*shop=A"):
-        reconciler.fit_transform(table)
+    assert reconciler.fit_transform(table)["price"].isna().tolist() == [False, True, False]

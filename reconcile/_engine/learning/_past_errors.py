@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import counted, warn
+from reconcile._messages import advice, counted, setting, warn
 from reconcile._schema import Rows
 from reconcile._time import RowTimes
 from reconcile.exceptions import UnreliableWarning
@@ -66,16 +66,27 @@ class PastErrors:
             squares[is_of_kind] *= np.interp(steps[is_of_kind], seen_steps, growth)
             reach = int(seen_steps[-1])
             if steps[is_of_kind].max(initial=0) > reach:
-                text = (
-                    f"The past errors reach {counted(reach, 'step')} ahead, so later intervals "
-                    "are too narrow."
-                )
-                warn(UnreliableWarning(text, kind="narrow_intervals", reach=reach))
+                warn_of_narrow_intervals(reach)
         return np.sqrt(squares)
 
     def _kinds_of(self, times: RowTimes) -> Array:
         kinds = times.kinds()
         return pd.Index(self._kinds, dtype=object).get_indexer(kinds.values)[kinds.codes]
+
+
+def warn_of_narrow_intervals(reach: int) -> None:
+    """Say that the errors of the step `reach` stand in for those of all later ones."""
+    text = (
+        f"The past errors reach {counted(reach, 'step')} ahead, so the intervals of later steps "
+        "are too narrow."
+        + advice(
+            " Fit on a backtest that reaches further, with a cutoff column, or add the base "
+            "models' intervals to the table (see ",
+            setting("intervals"),
+            ").",
+        )
+    )
+    warn(UnreliableWarning(text, kind="narrow_intervals", override="intervals", reach=reach))
 
 
 def combined_forecast(

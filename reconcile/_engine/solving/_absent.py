@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile._engine.windows._grid import Grid, Windows
-from reconcile._messages import warn
+from reconcile._messages import advice, setting, warn
 from reconcile._schema import has_only_new_zeros
 from reconcile._validation import History
 from reconcile.exceptions import AssumptionWarning
@@ -46,19 +46,24 @@ def absent_zeros(
         place, names = _describe(is_unknown, grid, series)
         text = (
             f"The table has no forecasts for {place}, so the sums that they are part of leave room "
-            "for them, and the rows do not add up. If they are zero, pass absent='zero'."
+            "for them, and the rows do not add up."
+            + advice(" If they are zero, pass ", setting("absent", "zero"), ".")
         )
         warn(AssumptionWarning(text, kind="absent_unknown", subject=names, override="absent"))
     if not is_zero.any():
         return None
     if absent == "auto":
-        place, names = _describe(is_zero, grid, series)
-        text = (
-            f"{place} have no forecasts, and their last actual is zero or missing, so they are "
-            "taken to have ended, or not begun. Say what they are with absent=."
-        )
-        warn(AssumptionWarning(text, kind="absent_zero", subject=names, override="absent"))
+        warn_of_ended(*_describe(is_zero, grid, series))
     return is_zero.reshape(grid.shape)
+
+
+def warn_of_ended(place: str, names: list[str]) -> None:
+    """Say that some series count as zero. `place` has their `names` in words, with any date."""
+    text = (
+        f"{place} have no forecasts, and their last actual is zero or missing, so they are taken "
+        "to have ended, or not begun." + advice(" Say what they are with ", setting("absent"), ".")
+    )
+    warn(AssumptionWarning(text, kind="absent_zero", subject=names, override="absent"))
 
 
 def closed_series(
@@ -88,7 +93,8 @@ def closed_series(
         closed = np.flatnonzero(is_closed)
         text = (
             f"{series.labels.listed(closed)} have only zero forecasts, as never while they sold, "
-            "so they are taken to be closed, and stay zero. absent='unknown' lets them move."
+            "so they are taken to be closed, and stay zero."
+            + advice(" ", setting("absent", "unknown"), " lets them move.")
         )
         names = [series.names[node] for node in closed]
         warn(AssumptionWarning(text, kind="closed", subject=names, override="absent"))
@@ -136,8 +142,13 @@ def _require_a_sum(has_row: Array, hierarchy: Hierarchy, are_levels_apart: bool)
     if are_levels_apart or has_sum(has_row.any(axis=0)):
         raise ValueError(
             "No sum is complete: on no date does the table have a total and all of its parts. Give "
-            "them the same dates. If they are periods of different lengths, name a column of "
-            "grains in grain=. If absent rows are zero, pass absent='zero'."
+            "them the same dates."
+            + advice(
+                " If they are periods of different lengths, name a column of grains in ",
+                setting("grain"),
+                ".",
+            )
+            + advice(" If absent rows are zero, pass ", setting("absent", "zero"), ".")
         )
 
 

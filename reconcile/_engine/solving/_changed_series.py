@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reconcile._engine.solving._absent import warn_of_ended
 from reconcile._messages import listed, warn
 from reconcile._schema import cross_section_of, find_codes, hierarchy_of, nested_pairs
 from reconcile._validation import History
-from reconcile.exceptions import AssumptionWarning, FallbackWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning, FallbackWarning
 from reconcile.hierarchy import (
     NULL,
     CrossSectionalHierarchy,
@@ -18,8 +19,6 @@ from reconcile.hierarchy import (
     Level,
 )
 from reconcile.linalg import Array
-
-_NULLS_AS_TEXT = frozenset({"nan", "NaN", "None", "<NA>", "null", "NULL"})
 
 
 class ChangedSeries(NamedTuple):
@@ -61,19 +60,13 @@ def find_changes(
     known = old.labels.keys
     assert known is not None
     is_new = find_codes(keys.codes, known.codes) < 0
-    _warn_of_nulls_as_text(keys, known)
     is_present = find_codes(known.codes, keys.codes) >= 0
     absent = old.bottom[~is_present[old.bottom]]
     new_bottom = keys.take(is_new & (keys.codes != NULL).all(axis=0))
     moved_from, moved_to = _find_moves(known, absent, new_bottom, levels)
     ended = np.setdiff1d(absent[has_ended[absent]], moved_from)
     if is_guess and len(ended):
-        text = (
-            f"{old.labels.listed(ended)} have no forecasts, and their last actual is zero or "
-            "missing, so they are taken to have ended. Say what they are with absent=."
-        )
-        names = [old.names[node] for node in ended]
-        warn(AssumptionWarning(text, kind="ended", subject=names, override="absent"))
+        warn_of_ended(old.labels.listed(ended), [old.names[node] for node in ended])
     if len(moved_from):
         text = (
             f"{old.labels.listed(moved_from)} are taken to have moved to "
@@ -107,19 +100,6 @@ def warn_of_new_series(changed: ChangedSeries, *, counts_sums: bool) -> None:
         text = f"There is no history for {series.labels.listed(nodes)}."
         names = [series.names[node] for node in nodes]
         warn(FallbackWarning(text, kind="new_series", subject=names))
-
-
-def _warn_of_nulls_as_text(keys: KeyCodes, known: KeyCodes) -> None:
-    """Warn of key values such as "nan" that the history lacks. `astype(str)` makes them."""
-    for column, values, known_values in zip(keys.columns, keys.values, known.values, strict=True):
-        new_values = values[len(known_values) :]
-        for value in _NULLS_AS_TEXT.intersection(map(str, new_values)):
-            text = (
-                f"{column!r} has the text {value!r}, which the history lacks, so those rows are "
-                "new series and no sums. If it stands for a null, make it one, or name it in "
-                "markers=."
-            )
-            warn(UnreliableWarning(text, kind="null_as_text", subject=column, override="markers"))
 
 
 def _find_moves(

@@ -6,10 +6,10 @@ from contextlib import nullcontext
 import numpy as np
 
 from reconcile._engine._many_groups import in_group
+from reconcile._engine.learning._past_errors import warn_of_narrow_intervals
 from reconcile._engine.solving._problem import GridProblem
-from reconcile._messages import once_each, silenced, warn
+from reconcile._messages import once_each, silenced
 from reconcile._schema import Interval, QuantileColumns
-from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 
 
@@ -32,7 +32,7 @@ def solve_all(
             only_serves_mean = combined not in (None, problem.model)
             with silenced() if only_serves_mean else nullcontext():
                 if intervals[problem.output] and problem.inputs.lacks_later_errors:
-                    _warn_of_one_step_errors()
+                    warn_of_narrow_intervals(reach=1)
                 wanted = _probabilities_by_column(
                     intervals[problem.output], (quantiles or {}).get(problem.output)
                 )
@@ -66,12 +66,3 @@ def _solve(
     probabilities = np.array(list(wanted.values()))
     for name, values in zip(wanted, problem.quantiles(probabilities), strict=True):
         columns[name][positions] = values
-
-
-def _warn_of_one_step_errors() -> None:
-    text = (
-        "The past errors are of one step alone, so the intervals of later steps are too narrow. "
-        "Add the base models' intervals to the table (see intervals=), or fit on a backtest with "
-        "a cutoff column."
-    )
-    warn(UnreliableWarning(text, kind="narrow_intervals", override="intervals", reach=1))

@@ -37,18 +37,6 @@ def moved_intervals(
     return dict(sorted(moved.items()))
 
 
-def has_new_negatives(outcome: Outcome) -> bool:
-    return any(
-        (_is_negative(outcome, model) & (before >= 0)).any()
-        for model, before in outcome.base.items()
-    )
-
-
-def _is_negative(outcome: Outcome, model: str) -> Array:
-    rounding = _ROUNDING * np.fmax.reduce(np.abs(outcome.base[model]), initial=0.0)
-    return outcome.columns[model] < -rounding
-
-
 def warn_of_filled_blanks(outcome: Outcome) -> None:
     """A blank is free to take its branch's whole gap, which is wrong if it stood for nothing."""
     rows = outcome.rows
@@ -71,26 +59,26 @@ def warn_of_filled_blanks(outcome: Outcome) -> None:
         warn(AssumptionWarning(text, kind="filled_blanks", subject=model))
 
 
-def warn_of_new_negatives(outcome: Outcome, *, shares_equally: bool) -> None:
-    """A blank may take a negative gap. So may a small series, if the method `shares_equally`."""
+def new_negatives(outcome: Outcome) -> dict[str, Array]:
+    """Return, for each model that has any, the rows whose forecasts have turned negative."""
+    found = {}
     for model, before in outcome.base.items():
+        rounding = _ROUNDING * np.fmax.reduce(np.abs(before), initial=0.0)
+        rows = np.flatnonzero((before >= 0) & (outcome.columns[model] < -rounding))
+        if len(rows):
+            found[model] = rows
+    return found
+
+
+def warn_of_new_negatives(outcome: Outcome) -> None:
+    """Name what an equal share of a gap has done to the small series."""
+    for model, rows in new_negatives(outcome).items():
         after = outcome.columns[model]
-        is_blank = np.isnan(before)
-        is_watched = is_blank | ((before >= 0) & shares_equally)
-        rows = np.flatnonzero(is_watched & _is_negative(outcome, model))
-        if not len(rows):
-            continue
         worst = rows[after[rows].argmin()]
-        start = "a blank" if is_blank[worst] else plain_number(before[worst])
         text = (
             f"{counted(len(rows), 'forecast')} in {model!r} turned negative, such as "
-            f"{outcome.rows.text(worst)}, from {start} to {plain_number(after[worst])}."
+            f"{outcome.rows.text(worst)}, from {plain_number(outcome.base[model][worst])} to "
+            f"{plain_number(after[worst])}. Small and large series take the same share of a gap; "
+            "--method size shares it pro rata."
         )
-        override = None
-        if not is_blank[rows].all():
-            text += (
-                " Small and large series take the same share of a gap; --method size shares it "
-                "pro rata."
-            )
-            override = "--method"
-        warn(UnreliableWarning(text, kind="turned_negative", subject=model, override=override))
+        warn(UnreliableWarning(text, kind="turned_negative", subject=model, override="--method"))

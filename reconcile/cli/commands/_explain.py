@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import explain_position
-from reconcile._messages import warn
 from reconcile._schema import Rows, series_named
 from reconcile._time import Spelling, is_at
 from reconcile.cli._options import Reading, Solving
 from reconcile.cli._wording import plain_number
 from reconcile.cli.commands._reconciling import reconcile_file
 from reconcile.cli.files import spelling_of_option
-from reconcile.cli.results import Outcome, plain_causes
-from reconcile.exceptions import AssumptionWarning
+from reconcile.cli.results import plain_causes
 from reconcile.linalg import Array
 
 _MOST_CAUSES = 10
@@ -30,7 +28,7 @@ def explain_row(
 ) -> None:
     """Explain the row that moved most, among those of any `series`, `date` and `grain`."""
     files, outcome = reconcile_file(reading, solving, base, [])
-    output = _explained_column(outcome)
+    output = outcome.combined or outcome.models[0]
     rows = outcome.rows
     is_meant = np.ones(len(rows.position), dtype=bool)
     if series is not None:
@@ -57,17 +55,6 @@ def explain_row(
 
 def _number(value: float, sign: str = "") -> str:
     return plain_number(value, sign, digits=6)
-
-
-def _explained_column(outcome: Outcome) -> str:
-    """Return the combination if there is one, and else the first model."""
-    if outcome.combined:
-        return outcome.combined
-    model = outcome.models[0]
-    if len(outcome.models) > 1:
-        text = f"This explains {model!r}. --model picks another."
-        warn(AssumptionWarning(text, kind="explained_model", subject=model, override="--model"))
-    return model
 
 
 def _has_date(rows: Rows, date: str, date_order: str | None) -> Array:

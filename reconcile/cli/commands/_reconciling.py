@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import held_back, listed, warn
+from reconcile._messages import listed, warn
 from reconcile._schema import as_frame, find_quantiles
 from reconcile.cli._method_names import require_method
 from reconcile.cli._options import Reading, Solving
 from reconcile.cli._schemas import table_schema
 from reconcile.cli.commands._after_reconciling import (
-    has_new_negatives,
     moved_intervals,
+    new_negatives,
     warn_of_filled_blanks,
     warn_of_new_negatives,
 )
@@ -67,24 +67,19 @@ def reconcile_file(
         solving = replace(solving, spread="size")
     options = _table_options(reconciler, files.reading, solving, shares)
     table = files.sources[-1].table
-    with held_back() as notes:
-        outcome = _outcome(past_table, table, files.reading, options, method)
-    if is_plan and method == "struc" and has_new_negatives(outcome):  # A plan never does that.
+    outcome = _outcome(past_table, table, files.reading, options, method)
+    if is_plan and method == "struc" and new_negatives(outcome):  # A plan never does that.
         method = "size"
         options = replace(options, reconciler=_reconciler(method, solving, shares))
-        with held_back() as notes:
-            outcome = _outcome(past_table, table, files.reading, options, method)
+        outcome = _outcome(past_table, table, files.reading, options, method)
         text = "That would turn a forecast negative, so the gaps are shared pro rata instead."
         warn(FallbackWarning(text, kind="pro_rata_instead", override="--method"))
     if solving.spread == "size":
         moved = moved_intervals(outcome, table, solving.named_intervals)
         outcome = replace(outcome, columns={**outcome.columns, **moved})
-    for note in notes:
-        ends = note.subject if isinstance(note.subject, list) else []
-        if note.kind != "stale_intervals" or not set(ends) <= set(outcome.columns):
-            warn(note)
     warn_of_filled_blanks(outcome)
-    warn_of_new_negatives(outcome, shares_equally=require_method(method) == "struc")
+    if require_method(method) == "struc":
+        warn_of_new_negatives(outcome)
     return files, outcome
 
 
@@ -198,7 +193,6 @@ def _outcome(
     fitted = fit_past(past, options)
     frame = as_frame(table)
     output = fitted.output_columns(table, frame, options)
-    output.warn_of_stale_intervals()
     if table is past_table:
         inputs = read_inputs(frame, output.models, options, fitted.distributions, past.rows)
         forecasts = ForecastTable(past.rows, inputs)

@@ -17,7 +17,6 @@ from reconcile.cli.files import KnownKeys
 from reconcile.cli.results import LAST_YEAR, Review, Scores, known_actuals
 from reconcile.exceptions import (
     AssumptionWarning,
-    FallbackWarning,
     ReconcileWarning,
     UnreliableWarning,
 )
@@ -78,9 +77,6 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
     if (before >= 0).all():
         # A series that the file lacks may count as unsold now, but its last year is unknown.
         last_year = np.where(node_of_actuals[node] < 0, np.nan, actuals_at(before))
-    elif calendar.grain is not None:
-        text = f"{file_name} does not go back a year further, so last year cannot be compared."
-        warn(FallbackWarning(text, kind="no_last_year"))
     forecasts.setdefault(LAST_YEAR, Scored(last_year))
 
     scores = Scores(level_labels(series, node), actual, forecasts)
