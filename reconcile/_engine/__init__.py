@@ -12,7 +12,13 @@ A `Group` does all three for one hierarchy.
 
 from reconcile._engine._group import Group, Output
 from reconcile._engine._later_rows import with_later_rows
-from reconcile._engine._many_groups import fit_groups, in_group, stand_in_group
+from reconcile._engine._many_groups import (
+    fit_groups,
+    from_worker,
+    in_group,
+    on_worker,
+    stand_in_group,
+)
 from reconcile._engine._ratio_limits import (
     CellLimits,
     DescribeCell,

@@ -1,7 +1,8 @@
 """The independent hierarchies of one table, each with a key."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
+from typing import Any, TypeVar
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.parallel import Parallel, delayed
@@ -12,6 +13,8 @@ from reconcile._messages import held_back, prefixed, warn, with_progress
 from reconcile._schema import Rows, Schema
 from reconcile.exceptions import FallbackWarning, ReconcileWarning
 from reconcile.reconcilers import MinTReconciler
+
+_Result = TypeVar("_Result")
 
 _LIMITS = ("nonnegative", "bounds", "immutable")
 
@@ -26,13 +29,24 @@ def in_group(key: Hashable) -> AbstractContextManager[None]:
 def fit_groups(groups: dict[Hashable, Group], n_jobs: int | None) -> dict[Hashable, Group]:
     """Return the groups fitted, `n_jobs` at a time."""
     parallel = Parallel(n_jobs if len(groups) > 1 else 1, return_as="generator")
-    outcomes = parallel(delayed(_fit_group)(key, group) for key, group in groups.items())
-    fitted = {}
-    for key, group, warnings in with_progress(outcomes, len(groups), "Fitting groups"):
-        fitted[key] = group
-        for warning in warnings:
-            warn(warning)
-    return fitted
+    outcomes = parallel(delayed(on_worker)(_fit_group, *item) for item in groups.items())
+    return dict(map(from_worker, with_progress(outcomes, len(groups), "Fitting groups")))
+
+
+def on_worker(
+    work: Callable[..., _Result], *arguments: Any
+) -> tuple[_Result, list[ReconcileWarning]]:
+    """Hand back the warnings too, since those of another process escape the caller's filters."""
+    with held_back() as warnings:
+        return work(*arguments), warnings
+
+
+def from_worker(outcome: tuple[_Result, list[ReconcileWarning]]) -> _Result:
+    """Take what `on_worker` has returned, and warn in this process."""
+    result, warnings = outcome
+    for warning in warnings:
+        warn(warning)
+    return result
 
 
 def stand_in_group(
@@ -61,11 +75,9 @@ def stand_in_group(
     ).fit()
 
 
-def _fit_group(key: Hashable, group: Group) -> tuple[Hashable, Group, list[ReconcileWarning]]:
-    """Hand the warnings back, since those of another process would escape the caller's filters."""
-    with held_back() as warnings, in_group(key):
-        group.fit()
-    return key, group, warnings
+def _fit_group(key: Hashable, group: Group) -> tuple[Hashable, Group]:
+    with in_group(key):
+        return key, group.fit()
 
 
 def _structural(reconciler: BaseEstimator) -> MinTReconciler:

@@ -5,13 +5,11 @@ from reconcile.tables._backtest import DateSplit
 from reconcile.tables._evaluation import evaluate, level_labels, read_metrics
 from reconcile.tables._fitted_table import (
     FittedTable,
-    ForecastTable,
     fit_past,
     fit_table,
 )
-from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions
-from reconcile.tables._past_table import PastTable, read_past_table
+from reconcile.tables._past_table import read_past_table
 from reconcile.tables._reconciler import TableReconciler
 
 __all__ = ["DateSplit", "TableReconciler", "aggregate", "evaluate"]

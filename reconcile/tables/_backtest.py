@@ -14,7 +14,7 @@ from reconcile._schema import Schema, as_frame, with_numbers
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
-from reconcile.tables._fitted_table import FittedTable, ForecastTable, solve_table
+from reconcile.tables._fitted_table import FittedTable, ForecastTable
 from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
@@ -127,20 +127,20 @@ def backtest_table(table: Frame, schema: Schema, options: TableOptions, n_window
     with once_each():
         frame = as_frame(table)
         whole = read_past_table(table, schema, options)
-        inputs = read_inputs(frame, whole.models, options, whole.distributions, whole.rows)
-        options.require_free_name(list(frame.columns))
-        output = OutputColumns(whole.models, list(frame.columns), options, whole.distributions)
+        models = whole.columns.models
+        output = OutputColumns(models, list(frame.columns), options, whole.distributions)
+        inputs = read_inputs(frame, models, options, whole.distributions, whole.rows)
         columns = output.empty(len(frame))
 
         def fit(past: Array) -> FittedTable:
             return FittedTable.of(whole.take(past), options)
 
         def test(fitted: FittedTable, rows: Array) -> Array:
-            forecasts = ForecastTable(whole.rows.take(rows), inputs)
-            solve_table(fitted.problems(forecasts, options), forecasts, output, columns, options)
+            forecasts = ForecastTable(frame, whole.rows.take(rows), inputs, output)
+            forecasts.solve_into(columns, fitted.problems(forecasts, options))
             return rows
 
-        clock = learn_clock(whole.schema, whole.rows, whole.actuals)
+        clock = learn_clock(whole.schema, whole.rows, whole.columns.actuals)
         splitter = Splitter(clock.spans(whole.rows.times))
         if whole.rows.times.origin is None:
             folds = splitter.by_coarsest_periods(n_windows)

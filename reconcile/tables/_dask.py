@@ -8,10 +8,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._engine import Group
-from reconcile._messages import held_back, warn
+from reconcile._engine import Group, from_worker, on_worker
 from reconcile._typing import AnyFrame
-from reconcile.exceptions import ReconcileWarning
 
 DaskFrame: TypeAlias = Any  # Dask is optional, so its class cannot be named here.
 _Groups = dict[Hashable, Group]
@@ -43,12 +41,10 @@ def fit_partitions(
     import dask
 
     partitions = table.shuffle(on=by).to_delayed()
-    tasks = [dask.delayed(_fit_partition)(partition, fit) for partition in partitions]
+    tasks = [dask.delayed(on_worker)(fit, partition) for partition in partitions]
     groups: _Groups = {}
-    for fitted, warnings in dask.compute(*tasks):
-        groups |= fitted
-        for warning in warnings:
-            warn(warning)
+    for outcome in dask.compute(*tasks):
+        groups |= from_worker(outcome)
     return groups
 
 
@@ -70,15 +66,6 @@ def transform_partitions(
     return regrouped.map_partitions(
         _untagged, table.index.name, meta=_meta(table).assign(**new_columns), clear_divisions=True
     )
-
-
-def _fit_partition(
-    partition: pd.DataFrame, fit: Callable[[pd.DataFrame], _Groups]
-) -> tuple[_Groups, list[ReconcileWarning]]:
-    if not len(partition):
-        return {}, []
-    with held_back() as warnings:
-        return fit(partition), warnings
 
 
 def _tagged(partition: pd.DataFrame, partition_info: dict[str, int] | None = None) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from reconcile._schema import (
 from reconcile._typing import AnyFrame
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
-from reconcile.probabilistic import sorted_quantiles
+from reconcile.probabilistic import quantile_moments, sorted_quantiles
 from reconcile.tables._options import TableOptions
 
 
@@ -40,7 +40,7 @@ def quantiles_of_other_measures(
 
     Beside sales_P10, volume_P10 is no forecast of the target "sales".
     """
-    if options.models is not None or options.targets or options.target is None:
+    if options.names_models or options.target is None:
         return []
     found = _found_by_name(columns, options)
     others = [quantiles for quantiles in found if quantiles.mean != f"{options.target}_{MEAN}"]
@@ -56,8 +56,12 @@ def warn_of_other_measures(others: list[QuantileColumns], options: TableOptions)
     example |= {quantiles.mean: quantiles.mean.removesuffix(f"_{MEAN}") for quantiles in others}
     text = (
         f"{listed(names)} are left as they are, since other quantiles are named for "
-        f"{options.target!r}. To reconcile them too, name the actuals of each, as in "
-        f"target={example}."
+        f"{options.target!r}."
+        + advice(
+            " To reconcile them too, name the actuals of each, as in ",
+            setting("target", example),
+            ".",
+        )
     )
     warn(AssumptionWarning(text, kind="left_alone", subject=names, override="target"))
 
@@ -97,16 +101,26 @@ def distributions_among(
     }
 
 
-def read_distribution(frame: AnyFrame, columns: QuantileColumns, rows: Rows | None) -> Inputs:
+def read_distribution(frame: AnyFrame, columns: QuantileColumns, rows: Rows) -> Inputs:
     """Read one model's quantiles. The `rows` of the whole table name any that cross."""
-    values = np.array([numbers_of(frame, name, "quantiles=") for name in columns.names])
 
     def names_of(positions: Array) -> list[str]:
-        assert rows is not None
         return rows.keys.take(np.unique(rows.series[positions])).to_names()
 
-    values = sorted_quantiles(values, None if rows is None else names_of)
+    values = sorted_quantiles(_values_of(frame, columns), names_of)
     return Inputs.of_quantiles(Quantiles(values, np.array(columns.probabilities)))
+
+
+def implied_means(frame: AnyFrame, columns: QuantileColumns) -> Array:
+    """Return the means of quantiles that are not handed back, and so may cross without a word."""
+    values = _values_of(frame, columns)
+    ordered = np.sort(values.T, axis=1)  # NaN is last.
+    values.T[~np.isnan(values.T)] = ordered[~np.isnan(ordered)]
+    return quantile_moments(values, np.array(columns.probabilities))[0]
+
+
+def _values_of(frame: AnyFrame, columns: QuantileColumns) -> Array:
+    return np.array([numbers_of(frame, name, setting("quantiles")) for name in columns.names])
 
 
 def record_distribution(columns: QuantileColumns) -> None:
@@ -126,8 +140,8 @@ def warn_of_replaced_mean(frame: AnyFrame, columns: QuantileColumns) -> None:
         return
     text = (
         f"The table's own {mean!r} is not used, and is replaced by the reconciled mean of "
-        f"{listed(columns.names)}. To keep it, rename it. To reconcile it in place of the "
-        "quantiles, name it in models=."
+        f"{listed(columns.names)}. To keep it, rename it."
+        + advice(" To reconcile it in place of the quantiles, name it in ", setting("models"), ".")
     )
     warn(AssumptionWarning(text, kind="quantiles", subject=mean, override="models"))
 

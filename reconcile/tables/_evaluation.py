@@ -138,8 +138,6 @@ def evaluate(
     for actual, members, own_base in measures.gathered(list(scored), as_list(base)):
         of_measure = {name: scored[name] for name in members}
         tables.append(score_table(metric_names, of_measure, actual, groupings, own_base))
-    if len(tables) == 1:
-        return tables[0]
     labels = [*groupings, "metric"]
     return pd.concat([table.set_index(labels) for table in tables], axis=1).reset_index()
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from reconcile._engine import explain_position
 from reconcile._frames import label_text, label_texts
-from reconcile._messages import counted, require_choice, silenced
-from reconcile._schema import Rows, Schema, as_frame, column_of, series_named
+from reconcile._messages import counted, require_choice
+from reconcile._schema import Rows, Schema, column_of, series_named
 from reconcile._time import Coded, grain_label, is_at
 from reconcile._typing import AnyFrame, Frame
 from reconcile.hierarchy import encode
@@ -28,20 +28,18 @@ def explain_row(
     where: Mapping[str, object],
 ) -> pd.DataFrame:
     """Return the causes of one row's change. The arguments are those of `explain`."""
-    frame = as_frame(table)
+    forecasts = fitted.read(table, options)
+    frame, rows, inputs, output = forecasts
     if "measure" in where and "measure" not in frame.columns:  # As a forecaster's `explain` has it.
         raise ValueError("The table has no column 'measure'. Name a measure or a ratio in model=.")
-    with silenced():
-        output = fitted.output_columns(table, frame, options)
-        forecasts = fitted.read(frame, output.models, options)
-        position = _find_row(frame, fitted.schema, forecasts.rows, series, time, where)
-        problems = [problem for _, problem in fitted.problems(forecasts, options)]
+    position = _find_row(frame, fitted.schema, rows, series, time, where)
+    problems = [problem for _, problem in fitted.problems(forecasts, options)]
     names = [*dict.fromkeys(problem.output for problem in problems), *output.ratios]
     name = names[-1] if model is None else model
     require_choice("model", name, names)
     if name in output.ratios:
         ratio = output.ratios[name]
-        own_forecast = forecasts.inputs[ratio.name].base[position]
+        own_forecast = inputs[ratio.name].base[position]
         return explain_ratio(problems, position, ratio, own_forecast)
     return explain_position([problem for problem in problems if problem.output == name], position)
 
@@ -59,8 +57,7 @@ def _find_row(
     if isinstance(series, Mapping):
         where |= {name: value for name, value in series.items() if name not in schema.keys}
     is_meant = series_named(rows.keys, series)[rows.series]
-    with silenced():
-        is_meant &= is_at(rows.times.date, time, schema.spelling)
+    is_meant &= is_at(rows.times.date, time, schema.spelling)
     for name, value in where.items():
         is_meant &= _has_value(frame, schema, rows, name, value)
     n_meant = int(is_meant.sum())

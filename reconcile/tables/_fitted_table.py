@@ -8,13 +8,15 @@ from reconcile._engine import (
     GridProblem,
     Group,
     Inputs,
+    KnownProblem,
+    fit_groups,
     in_group,
     solve_all,
     stand_in_group,
     warn_of_first_empty_window,
 )
 from reconcile._frames import is_dask
-from reconcile._messages import listed, warn
+from reconcile._messages import advice, listed, setting, warn
 from reconcile._schema import Rows, Schema, as_frame, require_measures, warn_of_complete_shares
 from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
@@ -28,7 +30,6 @@ from reconcile.tables._distributions import (
     warn_of_other_measures,
 )
 from reconcile.tables._inputs import read_inputs
-from reconcile.tables._known_measures import outputs_to_learn, with_known_kept
 from reconcile.tables._options import TableOptions
 from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import PastTable, free_columns, read_past_table
@@ -37,10 +38,26 @@ from reconcile.tables._ratio_columns import fill_ratios, with_ratio_limits
 
 
 class ForecastTable(NamedTuple):
-    """A table of forecasts, once it is read: its `rows`, and `inputs` by model and ratio."""
+    """A table of forecasts, once it is read. Its `inputs` are by model and ratio."""
 
+    frame: AnyFrame
     rows: Rows
     inputs: dict[str, Inputs]
+    output: OutputColumns
+
+    def solved(self, problems: Iterable[tuple[Hashable, GridProblem]]) -> dict[str, Array]:
+        """Return the reconciled columns, given the problems of these rows."""
+        columns = self.output.empty(len(self.frame))
+        self.solve_into(columns, problems)
+        return columns
+
+    def solve_into(
+        self, columns: dict[str, Array], problems: Iterable[tuple[Hashable, GridProblem]]
+    ) -> None:
+        """Write the results of the problems, and then the ratios, into these rows of `columns`."""
+        output = self.output
+        solve_all(problems, output.intervals, columns, output.combined, output.quantiles)
+        fill_ratios(columns, self.rows, self.inputs, output.ratios)
 
 
 @dataclass(frozen=True)
@@ -66,7 +83,8 @@ class FittedTable:
     def of(past: PastTable, options: TableOptions) -> "FittedTable":
         """Fit to a table that is read already."""
         warn_of_complete_shares(options.ratio_parts, past.columns.measures.get)
-        return FittedTable(past.schema, past.models, past.fit(options), past.distributions)
+        groups = fit_groups(past.groups(options), options.n_jobs)
+        return FittedTable(past.schema, past.columns.models, groups, past.distributions)
 
     def output_columns(self, table: Frame, frame: AnyFrame, options: TableOptions) -> OutputColumns:
         """Return which columns a table of forecasts will gain, or have replaced."""
@@ -75,10 +93,14 @@ class FittedTable:
         require_measures(options.ratio_parts, models, "this table's fitted forecasts")
         return OutputColumns(models, list(frame.columns), options, self.distributions)
 
-    def read(self, frame: AnyFrame, models: list[str], options: TableOptions) -> ForecastTable:
-        """Read a table of forecasts as the history was read."""
-        rows = self.schema.read(frame)
-        return ForecastTable(rows, read_inputs(frame, models, options, self.distributions, rows))
+    def read(self, table: Frame, options: TableOptions, rows: Rows | None = None) -> ForecastTable:
+        """Read a table of forecasts as the history was read, unless its `rows` are at hand."""
+        frame = as_frame(table)
+        output = self.output_columns(table, frame, options)
+        if rows is None:
+            rows = self.schema.read(frame)
+        inputs = read_inputs(frame, output.models, options, self.distributions, rows)
+        return ForecastTable(frame, rows, inputs, output)
 
     def problems(
         self, forecasts: ForecastTable, options: TableOptions
@@ -94,7 +116,10 @@ class FittedTable:
             with in_group(key):
                 group = self._group_for(key, rows, forecasts.inputs, options)
                 problems = group.problems(rows, forecasts.inputs, options.absent, options.spread)
-                problems = with_known_kept(problems, options)
+                problems = [
+                    KnownProblem(**problem.fields()) if problem.model in options.known else problem
+                    for problem in problems
+                ]
                 ratios = options.ratio_outputs()
                 if group.joint and options.spread != "size":  # Their solve has their limits.
                     ratios = {name: ratios[name] for name in ratios if name not in group.joint}
@@ -102,27 +127,13 @@ class FittedTable:
             while problems:  # Each holds its arrays once it is solved, so let go of it.
                 yield key, problems.pop(0)
 
-    def reconcile(
-        self,
-        forecasts: ForecastTable,
-        output: OutputColumns,
-        options: TableOptions,
-        problems: Iterable[tuple[Hashable, GridProblem]] | None = None,
-    ) -> dict[str, Array]:
-        """Return the reconciled columns. A caller that keeps the `problems` passes them."""
-        if problems is None:
-            problems = self.problems(forecasts, options)
-        columns = output.empty(len(forecasts.rows.position))
-        solve_table(problems, forecasts, output, columns, options)
-        return columns
-
     def require_same_outputs(self, options: TableOptions) -> None:
         """Refuse a column that has been asked for since the fit, and so was not learnt."""
         group = next(iter(self.groups.values()))
         learnt = group.outputs
         changed = [name for name in options.joint_ratios() if name not in (group.joint or {})]
         changed += [name for name in group.joint or {} if name not in options.joint_ratios()]
-        for name, (_, reconciler) in outputs_to_learn(options, self.models).items():
+        for name, (_, reconciler) in options.outputs_to_learn(self.models).items():
             if name not in learnt or (
                 has_intervals(reconciler) and not has_intervals(learnt[name].reconciler)
             ):
@@ -140,7 +151,7 @@ class FittedTable:
         models = [name for name in inputs if name not in options.ratio_parts]
         distributions = tuple(model for model in models if inputs[model].quantiles is not None)
         if key not in self.groups:
-            outputs = outputs_to_learn(options, models, distributions)
+            outputs = options.outputs_to_learn(models, distributions)
             return stand_in_group(self.schema, rows, outputs, options.combine, key, distributions)
         unseen = [model for model in distributions if model not in self.distributions]
         if not unseen:
@@ -150,9 +161,8 @@ class FittedTable:
 
     def _models_in(self, table: Frame, frame: AnyFrame, options: TableOptions) -> list[str]:
         """Return the models that a table has, and warn of columns that `fit` did not see."""
-        options.require_free_name(list(frame.columns))
         present = self._present_models(list(frame.columns), options)
-        if options.models is not None or options.targets or not present:
+        if options.names_models or not present:
             return self.models
         quantiles = distributions_among(present, frame.columns, options, self.distributions)
         in_use = {name for columns in quantiles.values() for name in columns.names}
@@ -164,12 +174,14 @@ class FittedTable:
         free = free_columns(table, frame, self.schema, options)
         unseen = [name for name in free if name not in in_use]
         if unseen:
-            text = (
-                f"fit saw no column {listed(unseen)}, which is left as it is. Silence this with "
-                "models=, or name the ends of a base interval in intervals=."
+            text = f"fit saw no column {listed(unseen)}, which is left as it is." + advice(
+                " Silence this with ",
+                setting("models"),
+                advice(", or name the ends of a base interval in ", setting("intervals")),
+                ".",
             )
             if quantile_columns(unseen, replace(options, quantiles="auto")):
-                text += " To reconcile quantiles, name them in quantiles=."
+                text += advice(" To reconcile quantiles, name them in ", setting("quantiles"), ".")
             warn(AssumptionWarning(text, kind="unseen_column", subject=unseen, override="models"))
         return present
 
@@ -182,28 +194,20 @@ class FittedTable:
             for model in self.models
             if model in quantiles or (model in points and model in columns)
         ]
-        if not present and options.models is None and not options.targets:
+        if not present and not options.names_models:
             found = quantile_columns(columns, options)
             present = [quantile.mean for quantile in found if quantile.mean not in columns]
         if not present and self.distributions:
             raise ValueError(
-                "fit saw no point forecasts, and this table has no quantiles, such as P10 and P90. "
-                "Name its quantiles in quantiles=. For point forecasts, fit on past ones, or name "
-                "them in models=."
+                "fit saw no point forecasts, and this table has no quantiles, such as P10 and P90."
+                + advice(" Name its quantiles in ", setting("quantiles"), ".")
+                + advice(
+                    " For point forecasts, fit on past ones, or name them in ",
+                    setting("models"),
+                    ".",
+                )
             )
         return present
-
-
-def solve_table(
-    problems: Iterable[tuple[Hashable, GridProblem]],
-    forecasts: ForecastTable,
-    output: OutputColumns,
-    columns: dict[str, Array],
-    options: TableOptions,
-) -> None:
-    """Write the results of some forecasts' problems, and then their ratios, into `columns`."""
-    solve_all(problems, output.intervals, columns, options.combine, output.quantiles)
-    fill_ratios(columns, forecasts.rows, forecasts.inputs, output.ratios)
 
 
 def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTable:
@@ -211,16 +215,19 @@ def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTabl
     if not is_dask(table):
         return fit_past(read_past_table(table, schema, options), options)
     sample = read_past_table(_dask.first_group(table, schema.by), schema, options)
-    settled_schema = sample.schema
-    settled_options = options
+    schema = sample.schema
+    models = sample.columns.models
     if sample.columns.forecasts:  # Without any, every group awaits quantiles alike.
-        settled_options = replace(options, models=sample.models)
+        options = replace(options, models=models)
 
     def fit_partition(partition: Frame) -> dict[Hashable, Group]:
-        return read_past_table(partition, settled_schema, settled_options).fit(settled_options)
+        if not len(partition):
+            return {}
+        past = read_past_table(partition, schema, options)
+        return fit_groups(past.groups(options), options.n_jobs)
 
     groups = _dask.fit_partitions(table, schema.by, fit_partition)
-    return FittedTable(sample.schema, sample.models, groups, sample.distributions)
+    return FittedTable(schema, models, groups, sample.distributions)
 
 
 def fit_past(past: PastTable, options: TableOptions) -> FittedTable:

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from reconcile._engine import Inputs
-from reconcile._messages import RecordedAssumption, listed, warn
+from reconcile._messages import RecordedAssumption, listed, setting, warn
 from reconcile._schema import (
     Rows,
     base_intervals,
@@ -30,8 +30,8 @@ def read_inputs(
     frame: AnyFrame,
     models: list[str],
     options: TableOptions,
-    distributions: Collection[str] = (),
-    rows: Rows | None = None,
+    distributions: Collection[str],
+    rows: Rows,
 ) -> dict[str, Inputs]:
     """Read each model's forecasts, the deviations from its widest interval, and its limits.
 
@@ -41,7 +41,7 @@ def read_inputs(
 
     @cache  # Most often, all the models share their limits.
     def limit_column(argument: str, name: str) -> Array:
-        return numbers_of(frame, name, f"{argument}=", is_limit=True)
+        return numbers_of(frame, name, setting(argument), is_limit=True)
 
     def with_limits(model: str, given: Inputs) -> Inputs:
         names = options.limits_of(model)

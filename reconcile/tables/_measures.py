@@ -9,13 +9,12 @@ from reconcile._schema import (
     numbers_of,
     quantiles_beside,
     quotient,
-    read_ratios,
-    require_measures,
 )
 from reconcile._typing import AnyFrame
 from reconcile.linalg import Array
-from reconcile.tables._distributions import read_distribution
-from reconcile.tables._targets import Target, read_targets, require_two_targets, target_of
+from reconcile.tables._distributions import implied_means
+from reconcile.tables._options import TableOptions
+from reconcile.tables._targets import Target, target_of
 
 
 class Measures:
@@ -26,10 +25,9 @@ class Measures:
             raise ValueError("Scores need actuals. Name their column in target=.")
         self._frame = frame
         self._target = target
-        self._targets = read_targets(target)
-        self._ratios = read_ratios(ratios)
-        require_two_targets(self._ratios, target)
-        require_measures(self._ratios, self._targets, "the forecasts in target=")
+        options = TableOptions(target=target, ratios=ratios)
+        self._targets = options.targets
+        self._ratios = options.ratio_parts
         self._named = list(self._targets | self._ratios)
 
     def first_actuals(self) -> Array:
@@ -57,7 +55,7 @@ class Measures:
             return quotient(*map(self.forecasts, self._ratios[name]))
         quantiles = quantiles_beside(name, self._frame.columns)
         if quantiles is not None and name not in self._frame.columns:
-            return read_distribution(self._frame, quantiles, None).base
+            return implied_means(self._frame, quantiles)
         return numbers_of(self._frame, name, "the forecasts")
 
     def gathered(

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from reconcile._engine import PlacedHistory
-from reconcile._messages import RecordedAssumption, listed, silenced, warn
+from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
 from reconcile._schema import (
     MEAN,
     QuantileColumns,
@@ -24,9 +24,9 @@ from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 from reconcile.tables._distributions import (
     distributions_among,
+    implied_means,
     quantile_columns,
     quantiles_of_other_measures,
-    read_distribution,
     record_awaited_quantiles,
     record_distribution,
     warn_of_other_measures,
@@ -36,7 +36,7 @@ from reconcile.tables._options import TableOptions
 
 _Placed: TypeAlias = Mapping[Hashable, PlacedHistory]
 
-_OVERRULE = "name the forecasts in models="
+_OVERRULE = "name the forecasts in " + setting("models")
 
 
 class ModelColumns:
@@ -58,7 +58,6 @@ class ModelColumns:
     def __init__(self, frame: AnyFrame, free: list[str], options: TableOptions) -> None:
         self._frame = frame
         self._options = options
-        self._are_named = options.models is not None or bool(options.targets)
         if not options.targets:
             means = [columns.mean for columns in quantile_columns(frame.columns, options)]
             require_measures(options.ratio_parts, free + means, "the columns of numbers")
@@ -89,16 +88,16 @@ class ModelColumns:
         """Judge the columns by their values, and refuse to sum a rate. `actuals` are by column."""
         if self._options.models is not None:
             return
-        if not self._are_named and not self._options.names_quantiles:
+        if not self._options.names_models and not self._options.names_quantiles:
             self._find_distributions(placed)
-        amounts = [part for ratio in self._options.ratio_parts.values() for part in ratio]
+        amounts = self._options.measures_of_ratios
         evidence = {
             name: _evidence(column, placed)
             for name, column in self.forecasts.items()
             if name not in amounts
         }
         of_actuals = {name: _evidence(column, placed) for name, column in actuals.items()}
-        if self._are_named:
+        if self._options.names_models:
             for model, target in self._options.targets_of(self.names).items():
                 if model not in amounts:
                     found = evidence.get(model, RateEvidence())
@@ -111,7 +110,13 @@ class ModelColumns:
         elif prices:
             text = (
                 f"The totals of {listed(prices)} lie among their parts, as prices do, so they are "
-                "left as they are. If they are forecasts, name them in models=, or in ratios=."
+                "left as they are."
+                + advice(
+                    " If they are forecasts, name them in ",
+                    setting("models"),
+                    advice(", or in ", setting("ratios")),
+                    ".",
+                )
             )
             warn(AssumptionWarning(text, kind="prices", subject=prices, override="models"))
             self._drop(prices)
@@ -178,8 +183,7 @@ class ModelColumns:
         self.quantiles += columns.names
         record_distribution(columns)
         if any(name in self._frame.columns for name in columns.names):
-            with silenced():  # Past quantiles that cross change no number that is handed back.
-                self.forecasts[columns.mean] = read_distribution(self._frame, columns, None).base
+            self.forecasts[columns.mean] = implied_means(self._frame, columns)
 
 
 def _own_quantiles(free: list[str], options: TableOptions) -> list[str]:
@@ -198,7 +202,7 @@ def _own_quantiles(free: list[str], options: TableOptions) -> list[str]:
 
 def _record_left_alone(names: list[str]) -> None:
     if names:
-        text = f"{listed(names)} are in neither target= nor ratios=, so they are left as they are."
+        text = f"{listed(names)} are neither measures nor ratios, so they are left as they are."
         warn(RecordedAssumption(text, kind="left_alone", subject=names, override="target"))
 
 

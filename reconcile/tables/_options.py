@@ -13,7 +13,7 @@ from reconcile._engine import (
     Output,
     reconciler_of_one_measure,
 )
-from reconcile._messages import listed, require_choice
+from reconcile._messages import listed, require_choice, setting
 from reconcile._schema import (
     NamedIntervals,
     NamedQuantiles,
@@ -85,12 +85,14 @@ class TableOptions:
         require_choice("absent", self.absent, ABSENT_CHOICES)
         require_choice("spread", self.spread, SPREAD_CHOICES)
         if self.targets:
-            require_measures(self.ratio_parts, self.targets, "the forecasts in target=")
+            require_measures(
+                self.ratio_parts, self.targets, "the forecasts in " + setting("target")
+            )
         require_two_targets(self.ratio_parts, self.target)
         self._require_one_meaning_per_column()
         reconcilers = self._reconcilers_by_suffix.values()
         if any(isinstance(reconciler, RatioReconciler) for reconciler in reconcilers):
-            require_separate_ratios(self.ratio_parts)
+            require_separate_ratios(self.ratio_parts, self.known)
         if isinstance(self.reconciler, Mapping) and not self.reconciler:
             raise ValueError(
                 "reconciler is an empty dict. Pass {name: reconciler}, or one reconciler."
@@ -112,8 +114,7 @@ class TableOptions:
     @property
     def named_forecasts(self) -> list[str]:
         """The forecasts that `models`, `target` and `ratios` name. Some may be no columns yet."""
-        measures = [part for parts in self.ratio_parts.values() for part in parts]
-        return [*as_list(self.models), *self.targets, *measures]
+        return [*as_list(self.models), *self.targets, *self.measures_of_ratios]
 
     @property
     def named_quantiles(self) -> QuantileColumns | None:
@@ -135,6 +136,20 @@ class TableOptions:
     def targets(self) -> dict[str, str]:
         """The actuals of each forecast, if `target` is a dict; and else nothing."""
         return read_targets(self.target)
+
+    @property
+    def known(self) -> list[str]:
+        """The measures that are their own actuals, as a population that is known ahead."""
+        return [name for name, actuals in self.targets.items() if name == actuals]
+
+    @property
+    def measures_of_ratios(self) -> list[str]:
+        return [part for parts in self.ratio_parts.values() for part in parts]
+
+    @property
+    def names_models(self) -> bool:
+        """Whether `models` or `target` says which columns are the forecasts."""
+        return self.models is not None or bool(self.targets)
 
     @property
     def ratio_parts(self) -> dict[str, Ratio]:
@@ -165,9 +180,8 @@ class TableOptions:
 
     def summed_among(self, names: list[str]) -> list[str]:
         """Return some columns without the ratios, and with the measures that those need."""
-        ratios = self.ratio_parts
-        measures = [part for parts in ratios.values() for part in parts]
-        return [name for name in dict.fromkeys([*names, *measures]) if name not in ratios]
+        with_measures = dict.fromkeys([*names, *self.measures_of_ratios])
+        return [name for name in with_measures if name not in self.ratio_parts]
 
     def outputs(self, models: list[str], distributions: Collection[str] = ()) -> dict[str, Output]:
         """Return the reconciled columns that some models and their combination give, by name.
@@ -185,6 +199,16 @@ class TableOptions:
                 elif reconciler is None:
                     reconciler = MinTReconciler()
                 outputs[_with_suffix(model, suffix)] = Output(model, reconciler)
+        return outputs
+
+    def outputs_to_learn(
+        self, models: list[str], distributions: Collection[str] = ()
+    ) -> dict[str, Output]:
+        """Return the `outputs`, but a known measure has no errors to learn from."""
+        outputs = self.outputs(models, distributions)
+        for name, output in outputs.items():
+            if output.model in self.known:
+                outputs[name] = Output(output.model, MinTReconciler(covariance="struc"))
         return outputs
 
     def ratio_outputs(self) -> dict[str, RatioOutput]:
@@ -211,7 +235,7 @@ class TableOptions:
             unknown = isinstance(given, Mapping) and [name for name in given if name not in known]
             if unknown:
                 raise ValueError(
-                    f"{argument}= has limits for {listed(unknown)}, but the forecasts are "
+                    setting(argument) + f" has limits for {listed(unknown)}, but the forecasts are "
                     f"{listed(known)}. Its keys are those, and its values the columns of limits."
                 )
 
@@ -219,7 +243,9 @@ class TableOptions:
         """Raise if the combination would replace one of these columns."""
         if self.combine is not None and self.combine in columns:
             raise ValueError(
-                f"The table has a column {self.combine!r} already. Pass another name in combine=."
+                f"The table has a column {self.combine!r} already. Pass another name in "
+                + setting("combine")
+                + "."
             )
 
     @property
@@ -239,8 +265,9 @@ class TableOptions:
         has_several_measures = bool(self.ratios) or len(set(self.targets.values())) > 1
         if self.combine is not None and has_several_measures:
             raise ValueError(
-                "combine= takes the mean of all the models, but these forecast different measures. "
-                "Combine each measure's models in a fit of its own."
+                setting("combine")
+                + " takes the mean of all the models, but these forecast different "
+                "measures. Combine each measure's models in a fit of its own."
             )
         for argument, given in self._limits.items():
             if isinstance(given, Mapping) and self.combine is not None:

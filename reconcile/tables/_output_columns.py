@@ -19,6 +19,8 @@ class OutputColumns:
     Attributes
     ----------
     models : list of str
+    combined : str or None
+        The name of the models' combination.
     intervals : dict of lists of Interval, by output
         A probabilistic output has one for each coverage, and rewrites a base one that is named.
     quantiles : dict of QuantileColumns, by output
@@ -33,12 +35,14 @@ class OutputColumns:
         models: list[str],
         columns: list[str],
         options: TableOptions,
-        distributions: Collection[str] = (),
+        distributions: Collection[str],
     ) -> None:
         self.models = models
+        self.combined = options.combine
         self.intervals: dict[str, list[Interval]] = {}
         self.quantiles: dict[str, QuantileColumns] = {}
         self.names: list[str] = []
+        options.require_free_name(columns)
         named = options.intervals or {}
         outputs = options.outputs(models)
         given_quantiles = distributions_among(models, columns, options, distributions)

@@ -1,11 +1,12 @@
 """Reads the table that `fit` is given, and settles what each of its columns is for."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from reconcile._engine import Group, PastColumns, PlacedHistory, fit_groups, in_group
-from reconcile._messages import RecordedAssumption, held_back, warn
+from reconcile._engine import Group, PastColumns, PlacedHistory, in_group
+from reconcile._messages import RecordedAssumption, held_back, setting, warn
 from reconcile._schema import (
     NIXTLA_END,
     Rows,
@@ -14,15 +15,12 @@ from reconcile._schema import (
     is_interval,
     numbers_of,
     numeric_columns,
-    read_named_quantiles,
 )
 from reconcile._typing import AnyFrame, Frame
 from reconcile.linalg import Array
 from reconcile.tables._distributions import ratio_quantiles
-from reconcile.tables._known_measures import outputs_to_learn
 from reconcile.tables._model_columns import ModelColumns
 from reconcile.tables._options import TableOptions
-from reconcile.tables._targets import known_measures
 
 
 class PastTable(NamedTuple):
@@ -45,29 +43,15 @@ class PastTable(NamedTuple):
     placed: dict[Hashable, PlacedHistory]
     distributions: tuple[str, ...]
 
-    @property
-    def models(self) -> list[str]:
-        return self.columns.models
-
-    @property
-    def actuals(self) -> Array | None:
-        """Those of the first model."""
-        return self.columns.actuals
-
-    @property
-    def measures(self) -> Mapping[str, Array]:
-        """Each model's actuals, if they differ."""
-        return self.columns.measures
-
     def take(self, rows: Array) -> "PastTable":
         """Keep some rows. They are read as the whole table was."""
         kept = self.rows.take(rows)
-        placed = place_groups(self.schema, kept, self.actuals, self.placed)
+        placed = place_groups(self.schema, kept, self.columns.actuals, self.placed)
         return self._replace(rows=kept, placed=placed)
 
     def groups(self, options: TableOptions) -> dict[Hashable, Group]:
         """Return each group, not yet fitted."""
-        outputs = outputs_to_learn(options, self.models, self.distributions)
+        outputs = options.outputs_to_learn(self.columns.models, self.distributions)
         groups = {}
         for key, placed in self.placed.items():
             groups[key] = Group(
@@ -81,10 +65,6 @@ class PastTable(NamedTuple):
             )
         return groups
 
-    def fit(self, options: TableOptions) -> dict[Hashable, Group]:
-        """Return each group, fitted."""
-        return fit_groups(self.groups(options), options.n_jobs)
-
 
 def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> PastTable:
     """Settle a table's keys, totals, dates and models."""
@@ -94,15 +74,10 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
     first_actuals = next(iter(actuals.values()), None)
     amounts = next(iter((actuals or columns.forecasts).values()), None)
     schema, rows = schema.settle(frame, amounts)
-    # That a column is a rate is the cause of what placing it would warn of, so it comes first.
-    with held_back() as warnings:
+    with placing(columns.forecasts, columns.distributions, options):
         placed = place_groups(schema, rows, first_actuals, {})
-    columns.settle(actuals, placed)
+        columns.settle(actuals, placed)
     models = columns.names
-    has_forecasts = bool(columns.forecasts.keys() - set(known_measures(options.target)))
-    for warning in warnings:
-        if warning.kind != "no_totals" or has_forecasts or not columns.distributions:
-            warn(warning)  # For quantiles to come, the actuals of the bottom series are enough.
     if rows.times.origin is not None:
         text = f"{schema.origin!r} tells apart the origins that the forecasts were made from."
         warn(RecordedAssumption(text, kind="origin", subject=schema.origin, override="origin"))
@@ -114,10 +89,26 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
     return PastTable(schema, rows, numbers, placed, tuple(columns.distributions))
 
 
+@contextmanager
+def placing(
+    forecasts: Collection[str], distributions: Collection[str], options: TableOptions
+) -> Iterator[None]:
+    """Put off what placing a history warns of, since a refusal to sum a rate gives its cause.
+
+    For quantiles that are still to come, the actuals of the bottom series are enough.
+    """
+    needs_totals = not distributions or any(name not in options.known for name in forecasts)
+    with held_back() as warnings:
+        yield
+    for warning in warnings:
+        if warning.kind != "no_totals" or needs_totals:
+            warn(warning)
+
+
 def read_actuals(frame: AnyFrame, models: list[str], options: TableOptions) -> dict[str, Array]:
     """Return by name the columns of actuals that some models forecast."""
     names = dict.fromkeys(options.targets_of(models).values())
-    return {name: numbers_of(frame, name, "target=") for name in names}
+    return {name: numbers_of(frame, name, setting("target")) for name in names}
 
 
 def read_joint_ratios(frame: AnyFrame, schema: Schema, options: TableOptions) -> dict[str, Array]:
@@ -157,7 +148,7 @@ def place_groups(
 
 def _named_roles(schema: Schema, options: TableOptions) -> dict[Any, str]:
     """Return the role of each column that an argument names."""
-    quantiles = read_named_quantiles(options.quantiles)
+    quantiles = options.named_quantiles
     columns_by_role: dict[str, list[Any]] = {
         "interval": options.interval_ends,
         "quantile": [] if quantiles is None else quantiles.names,

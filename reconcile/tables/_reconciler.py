@@ -1,7 +1,7 @@
 """The estimator for long tables: a scikit-learn front on `FittedTable`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -19,7 +19,6 @@ from reconcile._schema import (
     NamedQuantiles,
     NamedRatios,
     Schema,
-    as_frame,
     as_list,
     assumptions_among,
     assumptions_frame,
@@ -40,7 +39,7 @@ from reconcile.tables._options import (
     TableOptions,
     _Default,  # noqa: F401  Stored estimators look for it here.
 )
-from reconcile.tables._targets import Target, known_measures, target_of
+from reconcile.tables._targets import Target
 from reconcile.tables._updating import updated_table
 
 
@@ -291,13 +290,14 @@ class TableReconciler(Stored, BaseEstimator):
         options = self._options()
         if spread is not None:
             options = replace(options, spread=spread)
-        frame = frame_of(X, fitted.schema.by)
-        output = fitted.output_columns(X, frame, options)
         if is_dask(X):
+            by = fitted.schema.by
+            output = fitted.output_columns(X, frame_of(X, by), options)
             transform = partial(self.transform, spread=spread)
-            return _dask.transform_partitions(X, fitted.schema.by, transform, output.names)
-        forecasts = fitted.read(frame, output.models, options)
-        return with_numbers(X, frame, fitted.reconcile(forecasts, output, options))
+            return _dask.transform_partitions(X, by, transform, output.names)
+        forecasts = fitted.read(X, options)
+        columns = forecasts.solved(fitted.problems(forecasts, options))
+        return with_numbers(X, forecasts.frame, columns)
 
     def fit_transform(self, X: Frame, y: None = None) -> Any:
         """Learn from the table, and reconcile its own forecasts.
@@ -381,18 +381,20 @@ class TableReconciler(Stored, BaseEstimator):
         """
         fitted = self._require_fit()
         options = self._options()
-        frame = as_frame(X)
-        models = fitted.output_columns(X, frame, options).models
+        forecasts = fitted.read(X, options)
+        models = forecasts.output.models
+        targets = options.targets_of(models)
         actuals = {
-            model: numbers_of(frame, target_of(model, self.target) or "y", "the actuals")
+            model: numbers_of(forecasts.frame, targets.get(model, "y"), "the actuals")
             for model in models
         }
         if self.combine is not None:
             actuals[self.combine] = actuals[models[0]]
-        forecasts = fitted.read(frame, models, options)
-        known = known_measures(self.target)  # They have no errors, before or after.
         problems = fitted.problems(forecasts, options)
-        return mean_skill((pair for pair in problems if pair[1].model not in known), actuals)
+        # A known measure has no errors, before or after.
+        return mean_skill(
+            (pair for pair in problems if pair[1].model not in options.known), actuals
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
@@ -436,23 +438,8 @@ class TableReconciler(Stored, BaseEstimator):
         return schema
 
     def _options(self) -> TableOptions:
-        return TableOptions(
-            reconciler=self.reconciler,
-            target=self.target,
-            models=self.models,
-            id=self.id,
-            coverage=self.coverage,
-            absent=self.absent,
-            intervals=self.intervals,
-            fixed=self.fixed,
-            lower=self.lower,
-            upper=self.upper,
-            combine=self.combine,
-            n_jobs=self.n_jobs,
-            ratios=self.ratios,
-            spread=self.spread,
-            quantiles=self.quantiles,
-        )
+        names = [field.name for field in fields(TableOptions)]
+        return TableOptions(**{name: getattr(self, name) for name in names})
 
 
 def _refuse_y(y: object) -> None:

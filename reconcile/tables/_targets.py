@@ -1,12 +1,12 @@
 """Which actuals each column of a table forecasts."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 import numpy as np
 
-from reconcile._messages import listed
+from reconcile._messages import listed, setting
 from reconcile._schema import Ratio
 
 Target: TypeAlias = str | Mapping[str, str] | None
@@ -24,15 +24,12 @@ def read_targets(target: Target) -> dict[str, str]:
     both = [name for name in target if name in target.values() and target[name] != name]
     if both:
         raise ValueError(
-            f"In target=, {listed(both)} is both a forecast and actuals. The keys are the columns "
-            "of forecasts, and the values those of their actuals."
+            "In "
+            + setting("target")
+            + f", {listed(both)} is both a forecast and actuals. The keys are "
+            "the columns of forecasts, and the values those of their actuals."
         )
     return dict(target)
-
-
-def known_measures(target: Target) -> list[str]:
-    """Return the measures that are their own actuals, as a population that is known ahead."""
-    return [name for name, actuals in read_targets(target).items() if name == actuals]
 
 
 def target_of(model: str, target: Target) -> str | None:
@@ -41,7 +38,8 @@ def target_of(model: str, target: Target) -> str | None:
         return target
     if model not in target:
         raise ValueError(
-            f"target= does not say which actuals {model!r} forecasts. It has {listed(target)}."
+            setting("target")
+            + f" does not say which actuals {model!r} forecasts. It has {listed(target)}."
         )
     return target[model]
 
@@ -52,15 +50,17 @@ def require_two_targets(ratios: Mapping[str, Ratio], target: Target) -> None:
         return
     for name, (numerator, denominator) in ratios.items():
         if target_of(numerator, target) == target_of(denominator, target):
+            example = setting("target", {numerator: "...", denominator: "..."})
             raise ValueError(
                 f"The two measures of {name!r} need actuals of their own. Name them, as in "
-                f"target={{{numerator!r}: ..., {denominator!r}: ...}}, or pass target=None. "
-                f"A measure that is known ahead is its own actuals: {denominator!r}: "
-                f"{denominator!r}."
+                + example
+                + ". A measure that is known ahead is its own actuals, as in "
+                + setting("target", {denominator: denominator})
+                + ". With no actuals at all, pass target=None."
             )
 
 
-def require_separate_ratios(ratios: Mapping[str, Ratio]) -> None:
+def require_separate_ratios(ratios: Mapping[str, Ratio], known: Collection[str]) -> None:
     """Raise unless a `RatioReconciler` can take each ratio with its two measures."""
     if not ratios:
         raise ValueError(
@@ -68,6 +68,12 @@ def require_separate_ratios(ratios: Mapping[str, Ratio]) -> None:
             "ratios={'price': ('revenue', 'units')}."
         )
     uses = Counter(part for ratio in ratios.values() for part in ratio)
+    kept = [measure for measure in uses if measure in known]
+    if kept:
+        raise ValueError(
+            f"{listed(kept)} is its own actuals in target=, so it is known, but a RatioReconciler "
+            "moves both measures. Use MinTReconciler."
+        )
     shared = [measure for measure, count in uses.items() if count > 1]
     if shared:
         raise ValueError(

@@ -3,14 +3,19 @@
 from dataclasses import replace
 
 from reconcile._engine import PastColumns, fit_groups, in_group, with_later_rows
-from reconcile._messages import held_back, listed, silenced, warn
+from reconcile._messages import listed
 from reconcile._schema import as_frame, numbers_of
 from reconcile._typing import AnyFrame, Frame
-from reconcile.tables._distributions import distributions_among, read_distribution
+from reconcile.tables._distributions import distributions_among, implied_means
 from reconcile.tables._fitted_table import FittedTable
-from reconcile.tables._known_measures import outputs_to_learn
 from reconcile.tables._options import TableOptions
-from reconcile.tables._past_table import PastTable, place_groups, read_actuals, read_joint_ratios
+from reconcile.tables._past_table import (
+    PastTable,
+    place_groups,
+    placing,
+    read_actuals,
+    read_joint_ratios,
+)
 
 
 def updated_table(fitted: FittedTable, table: Frame, options: TableOptions) -> FittedTable:
@@ -19,23 +24,19 @@ def updated_table(fitted: FittedTable, table: Frame, options: TableOptions) -> F
     frame = as_frame(table)
     rows = fitted.schema.read(frame)
     columns = _read_columns(fitted, frame, options)
-    outputs = outputs_to_learn(options, fitted.models, fitted.distributions)
+    outputs = options.outputs_to_learn(fitted.models, fitted.distributions)
 
     groups = dict(fitted.groups)
-    for key, group_rows in rows.by_group():
-        if key in groups:
-            with in_group(key), held_back() as warnings:
+    with placing(columns.forecasts, fitted.distributions, options):
+        for key, group_rows in rows.by_group():
+            if key in groups:
                 group = replace(groups[key], outputs=outputs, joint=options.joint_ratios())
-                groups[key] = with_later_rows(group, group_rows, columns)
-            for warning in warnings:
-                # For quantiles to come, the actuals of the bottom series are enough.
-                if warning.kind != "no_totals" or columns.forecasts or not fitted.distributions:
-                    with in_group(key):
-                        warn(warning)
-        else:
-            placed = place_groups(fitted.schema, group_rows, columns.actuals, {})
-            past = PastTable(fitted.schema, group_rows, columns, placed, fitted.distributions)
-            groups |= past.groups(options)
+                with in_group(key):
+                    groups[key] = with_later_rows(group, group_rows, columns)
+            else:
+                placed = place_groups(fitted.schema, group_rows, columns.actuals, {})
+                past = PastTable(fitted.schema, group_rows, columns, placed, fitted.distributions)
+                groups |= past.groups(options)
     unfitted = {key: group for key, group in groups.items() if not group.learnt}
     return replace(fitted, groups=groups | fit_groups(unfitted, options.n_jobs))
 
@@ -47,8 +48,7 @@ def _read_columns(fitted: FittedTable, frame: AnyFrame, options: TableOptions) -
     for model in fitted.models:
         if model in distributions:
             if any(name in frame.columns for name in distributions[model].names):
-                with silenced():
-                    forecasts[model] = read_distribution(frame, distributions[model], None).base
+                forecasts[model] = implied_means(frame, distributions[model])
         elif model in frame.columns and model not in fitted.distributions:
             forecasts[model] = numbers_of(frame, model, "the forecasts")
     earlier = next(iter(fitted.groups.values())).past.forecasts()

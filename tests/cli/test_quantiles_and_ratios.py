@@ -201,7 +201,7 @@ def test_target_and_ratio_may_name_the_means_of_quantiles(cli):
 def test_a_rates_own_quantiles_are_pointed_out_and_a_lone_mean_may_have_its_name(cli):
     table = QUANTILES.rename(columns=lambda name: name.replace("P", "cases_P"))
     table = table.assign(people=[3000, 1000, 2000] * 2, rate_P10=4.0, rate_P90=9.0)
-    result, messages = result_of(cli, table, "--ratio", "rate_mean=cases_mean/people")
+    result, messages = result_of(cli, table, "--ratio", "rate_mean=cases_mean/people", "--verbose")
     assert_close(result["rate_mean"], result["cases_mean"] / result["people"])
     assert (result["rate_P90"] == 9).all()
     assert "'rate_P10'" in messages

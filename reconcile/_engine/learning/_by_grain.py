@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._window_reconciler import WindowReconciler
 from reconcile._engine.windows._grid import Slots, Windows
-from reconcile._messages import prefixed, warn
+from reconcile._messages import advice, prefixed, setting, warn
 from reconcile._steps import is_search, with_settings
 from reconcile._time import Periods
 from reconcile._typing import Bounds, CovarianceLike
@@ -109,7 +109,9 @@ class ByGrain:
         if estimator.needs_cycles:
             raise ValueError(
                 f"covariance={covariance!r} has no meaning on a calendar, where no cycle repeats. "
-                "Use 'ols', 'struc', 'wlsv' or 'bdshr'; or order= for fixed cycles."
+                "Use 'ols', 'struc', 'wlsv' or 'bdshr'"
+                + advice("; or ", setting("order"), " for fixed cycles")
+                + "."
             )
         if not estimator.needs_residuals or not self._past:
             fitted = fit_side(covariance, History(), Columns(self._series), weights_each_row=True)

@@ -101,8 +101,7 @@ class WindowDriver(BlendDriver):
         grains = zip(self.step.wrappers.items(), grid.order_slots.values(), strict=True)
         for (grain, wrapper), slots in grains:
             if wrapper is None:
-                text = f"There are no past errors at the grain {grain!r}, so it has no intervals."
-                warn(FallbackWarning(text, kind="grain_without_errors", grain=grain))
+                _warn_of_no_intervals(grain, f"There are no past errors at the grain {grain!r}.")
                 continue
             periods = _batch_of_periods(wrapper, point, batch, grid, slots)
             try:
@@ -112,8 +111,7 @@ class WindowDriver(BlendDriver):
                 is_finest = slots.stop == grid.width
                 if is_finest:
                     raise
-                text = f"{error} It has no intervals."
-                warn(FallbackWarning(text, kind="grain_without_intervals", grain=grain))
+                _warn_of_no_intervals(grain, str(error))
                 continue
             by_window = by_period.reshape(len(probabilities), n_windows, -1, grid.n_series)
             quantiles[..., slots] = by_window.swapaxes(2, 3)
@@ -122,6 +120,11 @@ class WindowDriver(BlendDriver):
             quantiles += spread * (np.sqrt(self.step.remaining)[:, None] - 1)
         lower, upper = Limits(self.columns, False).range(batch)
         return np.clip(quantiles.reshape(len(probabilities), n_windows, -1), lower, upper)
+
+
+def _warn_of_no_intervals(grain: str, cause: str) -> None:
+    text = f"{cause} It has no intervals."
+    warn(FallbackWarning(text, kind="grain_without_intervals", grain=grain))
 
 
 def _batch_of_periods(

@@ -6,10 +6,9 @@ import numpy as np
 
 from reconcile._engine.solving._last_checks import unlike_their_parts
 from reconcile._engine.solving._problem import GridProblem
+from reconcile._messages import setting
 from reconcile.exceptions import InputError
-from reconcile.linalg import Array, map_rows
-
-_ROUNDING = 1e-6  # Of the largest figure in a window.
+from reconcile.linalg import SOLVER_ROUNDING, Array, map_rows
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class KnownProblem(GridProblem):
         sum_up = self.fitted.hierarchy_.constraints.sum_up
         free = self.unlimited().batch
         as_given = self.fitted.driver.run(free)
-        allowed = _ROUNDING * np.fmax.reduce(np.abs(as_given), axis=1, keepdims=True)
+        allowed = SOLVER_ROUNDING * np.fmax.reduce(np.abs(as_given), axis=1, keepdims=True)
         filled = np.where(np.isnan(given), as_given, given)
         would_move = (np.abs(as_given - given) > allowed).any()
         if would_move or unlike_their_parts(filled, self.fitted).any():
@@ -41,7 +40,9 @@ class KnownProblem(GridProblem):
     def _error(self, given: Array, summed: Array) -> InputError:
         row = int(np.nan_to_num(self.grid.long(np.abs(given - summed))).argmax())
         return InputError(
-            f"{self.model!r} is its own actuals in target=, so it is known and must add up. But "
+            f"{self.model!r} is its own actuals in "
+            + setting("target")
+            + ", so it is known and must add up. But "
             f"{self.grid.rows.text(row)} is {self.grid.whole(given)[row]:,.10g}, and its parts sum "
             f"to {self.grid.whole(summed)[row]:,.10g}. Correct the sums, or leave them null.",
             kind="known_measure",

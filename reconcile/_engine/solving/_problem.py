@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,11 +13,9 @@ from reconcile._engine.learning._window_reconciler import WindowDriver
 from reconcile._engine.solving._inputs import Inputs
 from reconcile._engine.solving._last_checks import (
     ROUNDING_OF_LARGEST,
-    warn_of_gaps,
-    warn_unless_it_adds_up,
 )
 from reconcile._engine.windows._grid import Grid
-from reconcile._messages import silenced
+from reconcile._messages import add_context
 from reconcile._steps import has_intervals
 from reconcile._validation import Batch
 from reconcile.exceptions import InfeasibleError
@@ -41,6 +39,8 @@ class GridProblem:
     inputs : Inputs
     held_at_zero : mask of shape (windows, nodes), or None
         The cells of series that are absent or closed. An override releases one.
+    is_checked : bool
+        Whether the solve warns of wild moves. One that only measures a shift does not.
     """
 
     output: str
@@ -50,10 +50,11 @@ class GridProblem:
     grid: Grid
     inputs: Inputs
     held_at_zero: Array | None
+    is_checked: bool = field(default=True, kw_only=True)
 
     def fields(self) -> dict[str, Any]:
         """Return what makes a problem of another kind for the same forecasts."""
-        return {field.name: vars(self)[field.name] for field in fields(GridProblem)}
+        return {each.name: vars(self)[each.name] for each in fields(GridProblem)}
 
     def unlimited(self) -> Self:
         """Return the same problem without the user's overrides and limits."""
@@ -75,14 +76,8 @@ class GridProblem:
         """Return the limits of each cell. An override is both of them."""
         return self._limits.range(GridProblem._read_batch(self))
 
-    def forecasts(self) -> Array:
-        """Return the result for each of the grid's rows, after one last check."""
-        warn_of_gaps(self.result, self.grid, self.output)
-        warn_unless_it_adds_up(self.result, self.grid, self.output, self.fitted)
-        return self.unchecked_forecasts()
-
     def unchecked_forecasts(self) -> Array:
-        """Return the result for each of the grid's rows, as for a score."""
+        """Return the result for each of the grid's rows. `solve_all` checks it."""
         return self.grid.whole(self.result)
 
     def quantiles(self, probabilities: Array) -> list[Array]:
@@ -140,15 +135,13 @@ class GridProblem:
 
     def _quantiles_within_own_limits(self, probabilities: Array) -> Array:
         """Move the quantiles as far as a ratio's limits have moved the forecasts."""
-        own = self.within_own_limits()
-        with silenced():
-            shift = np.nan_to_num(self.result - own.result)
+        own = replace(self.within_own_limits(), is_checked=False)
+        shift = np.nan_to_num(self.result - own.result)
         return np.clip(own.wide_quantiles(probabilities) + shift, *own.allowed_range())
 
     def _quantiles_above_floor(self, probabilities: Array) -> Array:
-        unfloored = replace(self, inputs=self.inputs._replace(floor=None))
-        with silenced():
-            shift = self.result - unfloored.result
+        unfloored = replace(self, inputs=self.inputs._replace(floor=None), is_checked=False)
+        shift = self.result - unfloored.result
         bounds = self._bounds()
         assert bounds is not None
         return np.clip(unfloored.wide_quantiles(probabilities) + shift, bounds[:, 0], bounds[:, 1])
@@ -210,18 +203,23 @@ class GridProblem:
             if error.kind == "infeasible_row":
                 first_row = np.argmax(self.grid.cell // self.grid.shape[1] == error.row)
                 period = self.grid.rows.times.text(int(first_row))
-                error.args = (f"The forecasts at {period} {error.problem}",)
+                error.args = (f"The forecasts at {period} " + error.problem,)
             if self.held_at_zero is not None:
-                error.args = (f"{error} Series that are absent or closed are held at zero.",)
+                add_context(error, after=" Series that are absent or closed are held at zero.")
             raise
 
     def _solve(self) -> Array:
         if self.inputs.floor is not None and self.inputs.clips_to_floor:
             return self._clipped_to_floor()
-        result = self.fitted.driver.run_and_warn(self.batch)
+        result = self._run(self.batch)
         if self._untaken_limits:
             return self._moved_into_limits(result)
         return result
+
+    def _run(self, batch: Batch) -> Array:
+        if self.is_checked:
+            return self.fitted.driver.run_and_warn(batch)
+        return self.fitted.driver.run(batch)
 
     def _clipped_to_floor(self) -> Array:
         """Solve without the floor, and lift. Where that breaks another limit, solve exactly."""
@@ -239,7 +237,7 @@ class GridProblem:
         slack = ROUNDING_OF_LARGEST * np.fmax.reduce(np.abs(result), axis=1, keepdims=True)
         is_broken = is_lifted & (np.abs(within - result) > slack).any(axis=1)
         if is_broken.any():
-            within[is_broken] = self.fitted.driver.run_and_warn(self.batch.take(is_broken))
+            within[is_broken] = self._run(self.batch.take(is_broken))
         return within
 
     @property

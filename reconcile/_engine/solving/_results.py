@@ -1,14 +1,14 @@
 """Solves a table's problems, and gathers their results as columns."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from contextlib import nullcontext
 
 import numpy as np
 
 from reconcile._engine._many_groups import in_group
 from reconcile._engine.learning._past_errors import warn_of_narrow_intervals
+from reconcile._engine.solving._last_checks import check_result
 from reconcile._engine.solving._problem import GridProblem
-from reconcile._messages import once_each, silenced
+from reconcile._messages import once_each
 from reconcile._schema import Interval, QuantileColumns
 from reconcile.linalg import Array
 
@@ -28,16 +28,22 @@ def solve_all(
     """
     with once_each():
         for key, problem in problems:
-            # A model that only serves a combination may lack whole levels.
-            only_serves_mean = combined not in (None, problem.model)
-            with silenced() if only_serves_mean else nullcontext():
-                if intervals[problem.output] and problem.inputs.lacks_later_errors:
-                    warn_of_narrow_intervals(reach=1)
-                wanted = _probabilities_by_column(
-                    intervals[problem.output], (quantiles or {}).get(problem.output)
-                )
-                with in_group(key):
-                    _solve(problem, wanted, columns, combined)
+            output = problem.output
+            positions = problem.grid.rows.position
+            if intervals[output] and problem.inputs.lacks_later_errors:
+                warn_of_narrow_intervals(reach=1)
+            wanted = _probabilities_by_column(intervals[output], (quantiles or {}).get(output))
+            if problem.model == combined:
+                columns[problem.model][positions] = problem.inputs.base[positions]
+            with in_group(key):
+                columns[output][positions] = problem.unchecked_forecasts()
+                # A model that only serves a combination may lack whole levels.
+                if combined in (None, problem.model):
+                    check_result(problem.result, problem.grid, output, problem.fitted)
+                if wanted and problem.has_quantiles:
+                    ends = problem.quantiles(np.array(list(wanted.values())))
+                    for name, values in zip(wanted, ends, strict=True):
+                        columns[name][positions] = values
 
 
 def _probabilities_by_column(
@@ -49,20 +55,3 @@ def _probabilities_by_column(
     if quantiles is not None:
         wanted.update(zip(quantiles.names, quantiles.probabilities, strict=True))
     return wanted
-
-
-def _solve(
-    problem: GridProblem,
-    wanted: dict[str, float],
-    columns: Mapping[str, Array],
-    combined: str | None,
-) -> None:
-    positions = problem.grid.rows.position
-    if problem.model == combined:
-        columns[problem.model][positions] = problem.inputs.base[positions]
-    columns[problem.output][positions] = problem.forecasts()
-    if not wanted or not problem.has_quantiles:
-        return
-    probabilities = np.array(list(wanted.values()))
-    for name, values in zip(wanted, problem.quantiles(probabilities), strict=True):
-        columns[name][positions] = values

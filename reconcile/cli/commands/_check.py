@@ -1,6 +1,7 @@
 """`reconcile check`: says what does not add up, and what could not be checked."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -29,7 +30,7 @@ class _Gap(NamedTuple):
     place: str
     value: float
     summed: float
-    source: str = "its parts sum to"
+    source: str
 
     @property
     def size(self) -> float:
@@ -61,24 +62,13 @@ class _Findings:
     def check_windows(self, title: str, windows: Windows, column: Array) -> None:
         """Check a column of the whole table in some of its windows."""
         sums = Sums.of(windows.grid, windows.hierarchy, column)
-        off_rows = np.flatnonzero(sums.is_off(self.tolerance))
-        self.n_checked += int(sums.is_checked.sum())
-        self.n_off += len(off_rows)
         self.n_open[title] += int((sums.is_sum & ~sums.is_checked).sum())
-        largest_first = np.argsort(-np.abs(sums.gap[off_rows]), kind="stable")
-        for row in off_rows[largest_first[:_MOST_GAPS]].tolist():
-            place = f"{title}: {windows.grid.rows.text(row)}"
-            self.gaps.append(_Gap(place, sums.value[row], sums.summed[row]))
+        self._compare(sums, lambda row: f"{title}: {windows.grid.rows.text(row)}")
 
     def check_ratio(self, name: str, rows: Rows, values: Array, quotients: Array) -> None:
         """Check a column of the whole table against the quotient of its two measures."""
-        off_rows = np.flatnonzero(np.abs(values - quotients) > self.tolerance * np.abs(quotients))
-        self.n_checked += int(np.sum(~np.isnan(values - quotients)))
-        self.n_off += len(off_rows)
-        largest_first = np.argsort(-np.abs(values - quotients)[off_rows], kind="stable")
-        for row in off_rows[largest_first[:_MOST_GAPS]].tolist():
-            place = f"{name}: {rows.text(row)}"
-            self.gaps.append(_Gap(place, values[row], quotients[row], "its measures give"))
+        sums = _as_sums(values, quotients)
+        self._compare(sums, lambda row: f"{name}: {rows.text(row)}", "its measures give")
 
     def check_line_totals(self, source: InputFile) -> None:
         """Check the total of each line of a wide file against the sum of its periods."""
@@ -88,15 +78,19 @@ class _Findings:
         sheet = source.sheet
         totals = NumberColumn(sheet, wide.total).read(source.decimal)
         periods = [NumberColumn(sheet, name).read(source.decimal) for name in wide.finest]
-        summed = np.sum(periods, axis=0)
-        is_open = np.isnan(totals - summed)
-        off_rows = np.flatnonzero(np.abs(totals - summed) > self.tolerance * np.abs(summed))
-        self.n_checked += int(np.sum(~is_open))
+        sums = _as_sums(totals, np.sum(periods, axis=0))
+        self.n_open["The total of the periods"] += int(np.sum(~sums.is_checked))
+        self._compare(sums, lambda row: f"{wide.total!r} in line {sheet.cells.index[row]}")
+
+    def _compare(
+        self, sums: Sums, place: Callable[[int], str], source: str = "its parts sum to"
+    ) -> None:
+        off_rows = np.flatnonzero(sums.is_off(self.tolerance))
+        self.n_checked += int(sums.is_checked.sum())
         self.n_off += len(off_rows)
-        self.n_open["The total of the periods"] += int(is_open.sum())
-        for row in off_rows:
-            place = f"{wide.total!r} in line {sheet.cells.index[row]}"
-            self.gaps.append(_Gap(place, totals[row], summed[row]))
+        largest_first = np.argsort(-np.abs(sums.gap[off_rows]), kind="stable")
+        for row in off_rows[largest_first[:_MOST_GAPS]].tolist():
+            self.gaps.append(_Gap(place(row), sums.value[row], sums.summed[row], source))
 
     def open_sums(self) -> list[str]:
         """Return a phrase for each column with sums that could not be checked."""
@@ -105,6 +99,10 @@ class _Findings:
             for title, count in self.n_open.items()
             if count
         ]
+
+
+def _as_sums(values: Array, expected: Array) -> Sums:
+    return Sums(values, expected, np.abs(expected), np.ones(len(values), dtype=bool))
 
 
 def check_file(
@@ -134,7 +132,7 @@ def check_file(
 
     open_along_time = [warning for warning in warnings if warning.kind == "open_sums"]
     unchecked = list(source.unchecked)
-    unchecked += [flags.reworded(str(warning)) for warning in open_along_time]
+    unchecked += [flags.worded(warning) for warning in open_along_time]
     unchecked += findings.open_sums()
     if not findings.n_checked:
         reason = "; ".join(unchecked) or "Aggregate rows need a blank key, or a --marker"

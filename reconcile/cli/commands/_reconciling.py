@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed, warn
-from reconcile._schema import as_frame, find_quantiles
+from reconcile._schema import find_quantiles
 from reconcile.cli._method_names import require_method
 from reconcile.cli._options import Reading, Solving
 from reconcile.cli._schemas import table_schema
@@ -24,10 +24,8 @@ from reconcile.exceptions import FallbackWarning
 from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 from reconcile.reconcilers import Reconciler
 from reconcile.tables import (
-    ForecastTable,
     TableOptions,
     fit_past,
-    read_inputs,
     read_past_table,
 )
 
@@ -186,29 +184,22 @@ def _outcome(
 ) -> Outcome:
     """Fit to `past_table`, and reconcile `table`. Without a history, they are one table.
 
-    These are the steps of `TableReconciler`, which keeps neither the history's rows nor the solved
-    problems. The report and `explain` need both.
+    Unlike `TableReconciler`, this keeps the history's rows and the solved problems, for the report
+    and `explain`.
     """
     past = read_past_table(past_table, table_schema(reading, past_table), options)
     fitted = fit_past(past, options)
-    frame = as_frame(table)
-    output = fitted.output_columns(table, frame, options)
-    if table is past_table:
-        inputs = read_inputs(frame, output.models, options, fitted.distributions, past.rows)
-        forecasts = ForecastTable(past.rows, inputs)
-    else:
-        forecasts = fitted.read(frame, output.models, options)
+    forecasts = fitted.read(table, options, past.rows if table is past_table else None)
     problems = list(fitted.problems(forecasts, options))
-    columns = fitted.reconcile(forecasts, output, options, problems)
-
+    output = forecasts.output
     actuals = None
-    if past.actuals is not None:
-        actuals = TableActuals(past.rows, past.actuals, past.measures)
+    if past.columns.actuals is not None:
+        actuals = TableActuals(past.rows, past.columns.actuals, past.columns.measures)
     return Outcome(
         method=method,
         rows=forecasts.rows,
         base={model: forecasts.inputs[model].base for model in output.models},
-        columns=columns,
+        columns=forecasts.solved(problems),
         intervals=output.intervals,
         problems=by_group_and_output(problems),
         groups=fitted.groups,

@@ -10,7 +10,14 @@ import pandas as pd
 
 from reconcile._backtesting import Scored
 from reconcile._messages import listed
-from reconcile._schema import NIXTLA_END, QuantileColumns, find_quantiles, quantile_intervals
+from reconcile._schema import (
+    NIXTLA_END,
+    Interval,
+    QuantileColumns,
+    base_intervals,
+    find_quantiles,
+    quantile_intervals,
+)
 from reconcile._time import Grain
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files import RESULT_SHEET, read_files
@@ -67,7 +74,7 @@ def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
         table = table[table[reading.grain].map(lengths) == min(lengths.values())]
     numbers = [name for name in table if name in models or NIXTLA_END.fullmatch(name)]
     columns = {name: table[name].to_numpy(dtype=np.float64) for name in numbers}
-    forecasts = {name: _with_widest_interval(name, columns) for name in models}
+    forecasts = {name: _scored(name, base_intervals(name, columns), columns) for name in models}
     quantiles = {}
     distributions = [] if reading.models else find_quantiles(models)
     meant = [found for found in distributions if found.mean == f"{reading.target}_mean"]
@@ -75,7 +82,9 @@ def read_saved_forecast(reading: Reading, path: Path) -> SavedForecast:
         middle = None
         if found in meant or not meant:  # The others are those of another measure.
             middle = _middle_of(found, models, path.name)
-            forecasts[middle] = _with_widest_quantiles(middle, found, columns, forecasts[middle])
+            (alone,) = find_quantiles(found.names)
+            central = quantile_intervals(alone.mean, found.names)
+            forecasts[middle] = _scored(middle, central + base_intervals(middle, columns), columns)
             quantiles[middle] = {name: columns[name] for name in found.names}
         for name in {*found.names, found.mean} - {middle}:
             forecasts.pop(name, None)
@@ -98,16 +107,12 @@ def _middle_of(found: QuantileColumns, models: list[str], file_name: str) -> str
     )
 
 
-def _with_widest_quantiles(
-    middle: str, found: QuantileColumns, columns: Mapping[str, Array], as_read: Scored
-) -> Scored:
-    """Give a forecast the widest central interval of its quantiles, unless its own is wider."""
-    (alone,) = find_quantiles(found.names)
-    intervals = quantile_intervals(alone.mean, found.names)
-    if not intervals or (as_read.lower is not None and as_read.coverage > intervals[-1].coverage):
-        return as_read
-    widest = intervals[-1]
-    return Scored(columns[middle], columns[widest.lower], columns[widest.upper], widest.coverage)
+def _scored(name: str, intervals: list[Interval], columns: Mapping[str, Array]) -> Scored:
+    """Give a forecast the widest of some intervals; of equal ones, the first."""
+    if not intervals:
+        return Scored(columns[name])
+    widest = max(intervals, key=lambda interval: interval.coverage)
+    return Scored(columns[name], columns[widest.lower], columns[widest.upper], widest.coverage)
 
 
 def _is_of_measure(measures: pd.Series, target: str | None, file_name: str) -> Array:
@@ -141,18 +146,3 @@ def _our_spelling(names: list[str]) -> dict[str, str]:
             if respelt not in spelling.values():
                 spelling[name] = respelt
     return spelling
-
-
-def _with_widest_interval(name: str, columns: Mapping[str, Array]) -> Scored:
-    ends = filter(None, map(NIXTLA_END.fullmatch, columns))
-    percents = [
-        end["percent"]
-        for end in ends
-        if end["model"] == name and end["side"] == "lo" and f"{name}-hi-{end['percent']}" in columns
-    ]
-    if not percents:
-        return Scored(columns[name])
-    widest = max(percents, key=float)
-    lower = columns[f"{name}-lo-{widest}"]
-    upper = columns[f"{name}-hi-{widest}"]
-    return Scored(columns[name], lower, upper, float(widest) / 100)
