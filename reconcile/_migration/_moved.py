@@ -5,6 +5,7 @@ that has all of those names now, or else to the path of each. Paths leave out "r
 """
 
 MOVED: dict[str, str | dict[str, str]] = {
+    "_schema._rates": "_schema._sums_or_means",
     "_steps._driver": "_steps._step",
     "forecasting._base_forecasts": {
         "BaseForecasts": "forecasting.models._stored_models.StoredModels",

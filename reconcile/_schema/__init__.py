@@ -40,14 +40,6 @@ from reconcile._schema._quantile_columns import (
     quantiles_of_ratios,
     read_named_quantiles,
 )
-from reconcile._schema._rates import (
-    RateEvidence,
-    dates_to_sample,
-    object_to_summing,
-    pooled_evidence,
-    rate_evidence,
-    rate_evidence_by_grain,
-)
 from reconcile._schema._ratios import (
     NamedRatios,
     Ratio,
@@ -84,6 +76,16 @@ from reconcile._schema._series import (
     recoded_as,
     series_named,
     single_series,
+)
+from reconcile._schema._sums_or_means import (
+    COUNTED_TWICE,
+    PUBLISHED_ROUNDING,
+    RateEvidence,
+    dates_to_sample,
+    object_to_summing,
+    pooled_evidence,
+    rate_evidence,
+    rate_evidence_by_grain,
 )
 from reconcile._schema._total_claims import Totals
 from reconcile._schema._total_words import is_grand_total, is_marker, is_total, subtotal_of

@@ -4,18 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._messages import RecordedAssumption, counted, listed, warn
-from reconcile._schema._rates import RateEvidence, object_to_summing, rate_evidence
+from reconcile._messages import RecordedAssumption, advice, counted, listed, setting, warn
 from reconcile._schema._rows import Rows
 from reconcile._schema._schema import Schema
 from reconcile._schema._series import cross_section_of, hierarchy_above, single_series
-from reconcile._schema._total_claims import ROUNDING
+from reconcile._schema._sums_or_means import PUBLISHED_ROUNDING, object_to_summing, rate_evidence
 from reconcile._typing import Names
 from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg import Array, map_rows, require_memory
-
-_SAME_GAP = 1e-9  # Of the largest gap.
+from reconcile.linalg import ROUNDING, Array, map_rows, require_memory
 
 
 class BottomSeries(NamedTuple):
@@ -107,10 +104,24 @@ def find_bottom_series(
     hierarchy = _hierarchy_above(schema, parts, drop_duplicates)
     place_of_node[hierarchy.bottom] = np.arange(hierarchy.n_bottom)
     bottom = BottomSeries(hierarchy, parts, place_of_node[schema.nodes(parts.keys, hierarchy)])
+    # The table's own values at every node. The last column takes the totals that have no parts.
+    nodes = schema.nodes(rows.keys, hierarchy)[rows.series]
+    given = np.full((len(rows.times.date.values), hierarchy.n_nodes + 1), np.nan)
+    given[rows.times.date.codes, nodes] = actuals[rows.position]
+    given = given[:, :-1]
     if target is not None:
-        evidence = _rate_evidence(schema, hierarchy, rows, actuals)
-        object_to_summing({target: evidence}, "drop the rows of totals")
-    _report_totals(schema, bottom, rows, is_total, actuals)
+        overrule = "drop the rows of totals"
+        if schema.totals.words:
+            overrule = "pass " + setting("markers", [])
+        object_to_summing({target: rate_evidence(hierarchy.constraints, given)}, overrule)
+
+    total_rows = np.flatnonzero(is_total[rows.series])
+    cells = (rows.times.date.codes[total_rows], nodes[total_rows])
+    sum_up = hierarchy.constraints.sum_up
+    given = np.nan_to_num(given)
+    summed = np.where(nodes[total_rows] < 0, np.nan, map_rows(sum_up, given)[cells])
+    size = np.abs(map_rows(sum_up, np.abs(given))[cells])
+    _report_totals(schema, rows.take(total_rows), actuals, summed, size)
     return bottom
 
 
@@ -140,64 +151,38 @@ def _hierarchy_above(schema: Schema, rows: Rows, drop_duplicates: bool) -> Cross
     return single_series()
 
 
-def _rate_evidence(
-    schema: Schema, hierarchy: CrossSectionalHierarchy, rows: Rows, actuals: Array
-) -> RateEvidence:
-    """Compare the table's own totals with their parts."""
-    nodes = schema.nodes(rows.keys, hierarchy)[rows.series]
-    is_node = nodes >= 0
-    dates = rows.times.date
-    values = np.full((len(dates.values), hierarchy.n_nodes), np.nan)
-    values[dates.codes[is_node], nodes[is_node]] = actuals[rows.position[is_node]]
-    return rate_evidence(hierarchy.constraints, values)
-
-
 def _report_totals(
-    schema: Schema, bottom: BottomSeries, rows: Rows, is_total: Array, actuals: Array
+    schema: Schema, totals: Rows, actuals: Array, summed: Array, size: Array
 ) -> None:
-    names = rows.keys.take(is_total).to_names()
+    """For each row of `totals`, `summed` is the sum of its parts, and `size` of their sizes."""
+    names = totals.keys.to_names()
     text = (
         f"Skipped the totals of {counted(len(names), 'series')} ({listed(names, 3)}), which are "
         "summed afresh from the other rows."
     )
-    total_rows = np.flatnonzero(is_total[rows.series])
-    given = actuals[rows.position[total_rows]]
-    summed, size = _sums_of_parts(schema, bottom, rows, total_rows, actuals)
+    given = actuals[totals.position]
     gaps = np.nan_to_num(np.abs(given - summed))
-    gaps[~(gaps > ROUNDING * size)] = 0.0
+    gaps[~(gaps > PUBLISHED_ROUNDING * size)] = 0.0
     # A subtotal's gap shows again in the totals above it. The smallest of them is the cause.
-    widest = np.flatnonzero(gaps >= (1 - _SAME_GAP) * gaps.max())
+    widest = np.flatnonzero(gaps >= (1 - ROUNDING) * gaps.max())
     worst = int(widest[size[widest].argmin()])
     if gaps[worst]:
         text += (
             f" They disagree with their parts, by as much as {gaps[worst]:,.10g}: "
-            f"{rows.text(total_rows[worst])} is {given[worst]:,.10g}, but its parts sum to "
+            f"{totals.text(worst)} is {given[worst]:,.10g}, but its parts sum to "
             f"{summed[worst]:,.10g}. Check that no series is missing."
         )
         if summed[worst] > given[worst]:
             text += " A row that is part of another, such as 'of which', is counted twice: drop it."
-        off = rows.keys.take(np.unique(rows.series[total_rows[gaps > 0]])).to_names()
+        off = totals.keys.take(np.unique(totals.series[gaps > 0])).to_names()
         if len(off) > 1:
             text += f" The totals that disagree are {listed(off)}."
     is_users_word = schema.totals.markers is not None
     if schema.totals.words and not is_users_word:  # A blank marks a total whatever `markers` is.
-        text += " Name the keys that mark totals in markers=, or pass markers=[] if none does."
+        text += advice(
+            " Name the keys that mark totals in " + setting("markers"),
+            ", or pass " + setting("markers", []) + " if none does.",
+        )
     category = RecordedAssumption if is_users_word and not gaps[worst] else AssumptionWarning
     gap = float(gaps[worst])
     warn(category(text, kind="totals_skipped", subject=names, override="markers", gap=gap))
-
-
-def _sums_of_parts(
-    schema: Schema, bottom: BottomSeries, rows: Rows, total_rows: Array, actuals: Array
-) -> tuple[Array, Array]:
-    """Return, for some rows of totals, the sum of their parts and of those parts' sizes."""
-    dates = rows.times.date
-    period_of_date = dates.values.get_indexer(bottom.rows.times.date.values)
-    values = np.zeros((len(dates.values), bottom.hierarchy.n_nodes))
-    parts = bottom.wide(actuals, period_of_date, len(dates.values), 0.0)
-    values[:, bottom.hierarchy.bottom] = np.nan_to_num(parts)
-    nodes = schema.nodes(rows.keys, bottom.hierarchy)[rows.series[total_rows]]
-    cells = (dates.codes[total_rows], nodes)
-    sum_up = bottom.hierarchy.constraints.sum_up
-    summed = np.where(nodes < 0, np.nan, map_rows(sum_up, values)[cells])
-    return summed, np.abs(map_rows(sum_up, np.abs(values))[cells])

@@ -46,7 +46,9 @@ def column_of(frame: AnyFrame, name: str, purpose: str) -> nw.Series[Any]:
     if name not in frame.columns:
         names = [str(column) for column in frame.columns]
         raise ValueError(
-            f"The table has no column {name!r} for {purpose}.{suggested_column(name, names)} "
+            f"The table has no column {name!r} for "
+            + purpose
+            + f".{suggested_column(name, names)} "
             f"Its columns are {listed(names, 20)}."
         )
     return frame.get_column(name)

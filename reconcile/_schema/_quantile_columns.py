@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from reconcile._messages import listed, suggestion
+from reconcile._messages import listed, setting, suggestion
 
 NamedQuantiles: TypeAlias = Mapping[str, float] | Mapping[float, float] | str | None
 
@@ -68,13 +68,14 @@ def read_named_quantiles(quantiles: NamedQuantiles) -> QuantileColumns | None:
     for name, probability in quantiles.items():
         if not isinstance(probability, Real) or not 0 < probability < 1:
             raise ValueError(
-                f"The probability of {name!r} in quantiles= must lie between 0 and 1, as in "
-                f"{example}; got {probability!r}."
+                f"The probability of {name!r} in " + setting("quantiles") + " must lie between 0 "
+                f"and 1, as in {example}; got {probability!r}."
             )
     if len(set(quantiles.values())) < len(quantiles):
         raise ValueError(
-            f"Two of {listed(quantiles)} have the same probability in quantiles=. Name the "
-            "columns of one distribution."
+            f"Two of {listed(quantiles)} have the same probability in "
+            + setting("quantiles")
+            + ". Name the columns of one distribution."
         )
     if MEAN in quantiles:
         raise ValueError(f"{MEAN!r} is the result's column of means, so it cannot be a quantile.")

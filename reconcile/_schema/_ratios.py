@@ -6,16 +6,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from reconcile._messages import listed, warn
+from reconcile._messages import advice, listed, setting, warn
 from reconcile._schema._quantile_columns import mean_named_for, suggested_column
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array
+from reconcile.linalg import ROUNDING, Array
 
 NamedRatios: TypeAlias = Mapping[str, Sequence[str]]
 
 # Of the largest denominator. A solver leaves such a trace where the exact answer is zero.
-_ROUNDING = 1e-13
-_SHARE_ROUNDING = 1e-9
+_SOLVERS_TRACE = 1e-13
 _OTHER_UNITS = (
     5.0  # A forecast may be off by half. Per cent, or a quotient upside down, is further.
 )
@@ -61,19 +60,19 @@ def require_measures(ratios: Mapping[str, Ratio], measures: Collection[str], whe
                 if (mean := mean_named_for(part)) in measures:
                     raise ValueError(
                         f"The ratio {name!r} is made of {part!r}, but only the mean of quantiles "
-                        f"adds up. Use {mean!r} in ratios=."
+                        f"adds up. Use {mean!r} in " + setting("ratios") + "."
                     )
                 close = suggested_column(part, measures)
                 known = ""
                 if isinstance(measures, Mapping):
-                    known = (
-                        " A measure that is known ahead, such as a population, is its own "
-                        f"actuals, as in target={ {**measures, part: part} }."
+                    known = advice(
+                        " A measure that is known ahead, such as a population, is its own actuals",
+                        ", as in " + setting("target", {**measures, part: part}) + ".",
                     )
                 raise ValueError(
-                    f"The ratio {name!r} is made of {part!r}, which is not among {where}: "
+                    f"The ratio {name!r} is made of {part!r}, which is not among " + where + ": "
                     f"{listed(measures)}.{close} Add it. A numerator is its ratio times its "
-                    f"denominator.{known}"
+                    "denominator." + known
                 )
 
 
@@ -95,7 +94,7 @@ def from_the_bottom_up(ratios: Mapping[str, Ratio]) -> list[str]:
 def is_zero_denominator(denominator: Array) -> Array:
     """Mark the values that are zero, but for rounding."""
     sizes = np.abs(denominator)
-    return sizes <= _ROUNDING * np.fmax.reduce(sizes, axis=None, initial=0.0)
+    return sizes <= _SOLVERS_TRACE * np.fmax.reduce(sizes, axis=None, initial=0.0)
 
 
 def quotient(numerator: Array, denominator: Array) -> Array:
@@ -105,7 +104,7 @@ def quotient(numerator: Array, denominator: Array) -> Array:
 
 def is_part_of(numerator: Array, denominator: Array) -> bool:
     """Tell whether some actuals have always lain between zero and those of their denominator."""
-    is_outside = (numerator < 0) | (numerator > denominator * (1 + _SHARE_ROUNDING))
+    is_outside = (numerator < 0) | (numerator > denominator * (1 + ROUNDING))
     return bool((numerator <= denominator).any() and not is_outside.any())
 
 
@@ -122,12 +121,12 @@ def warn_of_complete_shares(
         if len(actuals) <= len(parts):
             continue
         gaps = np.abs(actuals[0] - sum(actuals[1:]))
-        allowed = _SHARE_ROUNDING * np.abs(actuals[0])
+        allowed = ROUNDING * np.abs(actuals[0])
         if (gaps < allowed).any() and not (gaps > allowed).any():
             text = (
                 f"{listed(names)} have always summed to 1, but their forecasts need not, since "
                 f"each measure is reconciled on its own. For that, put {listed(parts)} in one "
-                "column, under a key that is part of structure=."
+                "column, under a key that is part of " + setting("structure") + "."
             )
             warn(UnreliableWarning(text, kind="complete_shares", subject=names, override="ratios"))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
-from reconcile._messages import listed, warn
+from reconcile._messages import advice, listed, setting, warn
 from reconcile._schema._long_frames import numbers_of
 from reconcile._schema._quantile_columns import quantiles_beside
 from reconcile._typing import AnyFrame
@@ -51,8 +51,8 @@ class Interval(NamedTuple):
 
     def deviations(self, frame: AnyFrame) -> Array:
         """Return, for each row, the standard deviation of a Gaussian that has this interval."""
-        lower = numbers_of(frame, self.lower, "intervals=")
-        upper = numbers_of(frame, self.upper, "intervals=")
+        lower = numbers_of(frame, self.lower, setting("intervals"))
+        upper = numbers_of(frame, self.upper, setting("intervals"))
         if (lower > upper).any():
             raise ValueError(f"{self.lower!r} is above {self.upper!r} in some rows. Swap them.")
         return deviation_of_width(upper - lower, self.coverage)
@@ -89,14 +89,20 @@ def model_candidates(free: list[str], columns: Collection[Any]) -> list[str]:
     """Return which of the `free` numeric columns may be models. Warn of those that are bounds."""
     if not free:
         raise ValueError(
-            "The table has no numeric column of forecasts. Add one, or name it in models=."
+            "The table has no numeric column of forecasts. Add one, or name it in "
+            + setting("models")
+            + "."
         )
     bounds = [name for name in free if is_interval(name, columns)]
     if bounds in ([], free):
         return free
     text = (
         f"{listed(bounds)} look like bounds or quantiles, which do not add up, so they are left as "
-        "they are. Name them in intervals= to use them, or in models= if they are models."
+        "they are."
+    )
+    text += advice(
+        " Name them in " + setting("intervals") + " to use them",
+        ", or in " + setting("models") + " if they are models.",
     )
     warn(AssumptionWarning(text, kind="bounds", subject=bounds, override="models"))
     return [name for name in free if name not in bounds]

@@ -1,6 +1,6 @@
 """The meaning of a long table's columns, settled once and used for every later table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_texts
-from reconcile._messages import listed, require_choice
-from reconcile._schema._long_frames import as_list, column_of, numbers_of
+from reconcile._messages import listed, require_choice, setting, warn
+from reconcile._schema._long_frames import as_list, column_of, numbers_of, numeric_columns
 from reconcile._schema._rows import Rows
 from reconcile._schema._series import (
     cross_section_of,
@@ -22,8 +22,10 @@ from reconcile._schema._series import (
     recoded_as,
     single_series,
 )
-from reconcile._schema._total_claims import Amounts, Totals
+from reconcile._schema._sums_or_means import Amounts
+from reconcile._schema._total_claims import Totals
 from reconcile._schema._totals import read_totals
+from reconcile._schema._unmarked_totals import unmarked_totals
 from reconcile._time import Clock, Coded, RowTimes, Spelling, grain_label, read_time_column
 from reconcile._typing import AnyFrame, Names
 from reconcile.hierarchy import (
@@ -146,19 +148,32 @@ class Schema:
     ) -> tuple["Schema", Rows]:
         """Read the first table. Return this schema with all that it settles, and its rows.
 
-        `amounts` is a column of its numbers, which can show that a "Total" is only a name. If the
-        table `is_history`, they are the actuals of bottom series.
+        `amounts` is a column of its numbers, which can show that a "Total" is only a name, or that
+        a name is a total's. If the table `is_history`, they are the actuals of bottom series.
         """
         series, keys, groups = self._read_series(frame)
         times, spelling = self._read_times(frame)
-        totals = self.totals
-        if self.levels is not None:
-            evidence = None
-            if amounts is not None:
-                evidence = Amounts(partial(_sum_by_date, amounts, series, times.date), is_history)
-            keys, totals = read_totals(keys, self.levels, totals, groups, evidence)
         rows = Rows(np.arange(len(frame)), series, keys, times, groups)
+        if self.levels is None:
+            return replace(self, spelling=spelling), rows
+        evidence = None
+        if amounts is not None:
+            evidence = self._evidence(frame, amounts, series, times.date, is_history)
+        keys, totals, assumed = read_totals(keys, self.levels, self.totals, groups, evidence)
+        rows = rows._replace(keys=keys)
+        for assumption in assumed:
+            warn(assumption)
+        if evidence and (doubt := unmarked_totals(rows, self.levels, evidence)):
+            warn(doubt)
         return replace(self, totals=totals, spelling=spelling), rows
+
+    def totals_of_history(self, frame: AnyFrame, actuals: Array) -> Totals:
+        """Return the totals that `settle` would find, without reading the dates."""
+        assert self.levels is not None
+        series, keys, groups = self._read_series(frame)
+        date = Coded(*encode(frame.get_column(self.time)))
+        evidence = self._evidence(frame, actuals, series, date, is_history=True)
+        return read_totals(keys, self.levels, self.totals, groups, evidence).settled
 
     def read(self, frame: AnyFrame) -> Rows:
         """Read a later table as the first was read."""
@@ -197,10 +212,16 @@ class Schema:
             keys = recoded_as(keys, known)
         return find_codes(keys.codes, known.codes)
 
+    def _evidence(
+        self, frame: AnyFrame, values: Array, series: Array, date: Coded, is_history: bool
+    ) -> Amounts:
+        others = partial(_other_numbers, frame, [*self.keys, *self.by, *self.time_columns])
+        return Amounts(values, series, date, np.arange(series.max() + 1), is_history, others)
+
     def _read_series(self, frame: AnyFrame) -> tuple[Array, KeyCodes, KeyCodes | None]:
         """Return each row's series, and the keys and the group of each series."""
         columns = {name: column_of(frame, name, "the keys") for name in self.keys}
-        columns |= {name: column_of(frame, name, "by=") for name in self.by}
+        columns |= {name: column_of(frame, name, setting("by")) for name in self.by}
         if not columns:
             return np.zeros(len(frame), dtype=np.intp), unnamed_series(1), None
         of_rows = encode_keys(columns, list(columns))
@@ -210,7 +231,9 @@ class Schema:
         return series, keys, _select(of_series, self.by)
 
     def _read_times(self, frame: AnyFrame) -> tuple[RowTimes, Spelling]:
-        date, spelling = read_time_column(column_of(frame, self.time, "time="), self.spelling)
+        date, spelling = read_time_column(
+            column_of(frame, self.time, setting("time")), self.spelling
+        )
         kind = None
         end = None
         origin = None
@@ -219,7 +242,7 @@ class Schema:
         if self.order is not None:
             kind = _read_orders(frame, self.order)
         if self.end is not None:
-            end, spelling = read_time_column(column_of(frame, self.end, "end="), spelling)
+            end, spelling = read_time_column(column_of(frame, self.end, setting("end")), spelling)
         if self.origin is not None and self.origin in frame.columns:
             origin, _ = read_time_column(frame.get_column(self.origin), spelling)
         return RowTimes(date, kind, end, origin), spelling
@@ -232,7 +255,7 @@ class Schema:
                 raise ValueError(
                     f"The orders {listed(orders)} are periods of unequal length, as months are, or "
                     "days when the clock changes. Those make no fixed cycle: name a column of "
-                    "grains in grain=."
+                    "grains in " + setting("grain") + "."
                 )
         return TemporalHierarchy(lcm(*orders), orders, aggregation=self.aggregation)
 
@@ -251,7 +274,7 @@ def unnamed_series(count: int) -> KeyCodes:
 
 def read_grains(frame: AnyFrame, name: str, default: str | None = None) -> Coded:
     """Read a column of grains. A null is an error, unless there is a `default`."""
-    codes, values = encode(column_of(frame, name, "grain="))
+    codes, values = encode(column_of(frame, name, setting("grain")))
     labels = [grain_label(text) for text in label_texts(values)]
     if (codes == NULL).any():
         if default is None:
@@ -265,7 +288,10 @@ def read_grains(frame: AnyFrame, name: str, default: str | None = None) -> Coded
 def _check_settings(schema: Schema, structure: object) -> None:
     require_choice("dated_by", schema.dated_by, ("auto", "start", "end"))
     if schema.is_calendar and (schema.order is not None or isinstance(structure, CyclicHierarchy)):
-        raise ValueError("Pass order= for fixed cycles, or grain= for a calendar, but not both.")
+        cycles = setting("order") + " for fixed cycles"
+        raise ValueError(
+            "Pass " + cycles + ", or " + setting("grain") + " for a calendar, but not both."
+        )
     if schema.order is None and schema.aggregation != "sum":
         raise ValueError(
             f"aggregation={schema.aggregation!r} is for fixed cycles along time, with order=. "
@@ -280,7 +306,7 @@ def _check_settings(schema: Schema, structure: object) -> None:
 
 
 def _read_orders(frame: AnyFrame, name: str) -> Coded:
-    numbers = numbers_of(frame, name, "order=")
+    numbers = numbers_of(frame, name, setting("order"))
     codes, orders = pd.factorize(numbers, sort=True, use_na_sentinel=False)
     if not np.all(orders >= 1) or (orders % 1).any():
         raise ValueError(
@@ -299,6 +325,7 @@ def _select(keys: KeyCodes, names: list[str]) -> KeyCodes | None:
     return KeyCodes(list(names), values, keys.codes[positions])
 
 
-def _sum_by_date(amounts: Array, series: Array, date: Coded, is_summed: Array) -> Array:
-    rows = is_summed[series]
-    return np.bincount(date.codes[rows], np.nan_to_num(amounts[rows]), len(date.values))
+def _other_numbers(frame: AnyFrame, taken: list[str]) -> Iterator[Array]:
+    for name in numeric_columns(frame.to_native(), frame, leaving_out=taken):
+        values = numbers_of(frame, name, "the totals", is_limit=True)
+        yield np.where(np.isinf(values), np.nan, values)

@@ -1,6 +1,6 @@
 """Tests claims that some labels mark totals: against the keys, and against the numbers."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from reconcile._frames import label_texts
 from reconcile._schema._series import find_codes, nested_pairs
+from reconcile._schema._sums_or_means import FEWEST_DATES, Amounts
 from reconcile._schema._total_words import (
     doubt_of_marker,
     is_grand_total,
@@ -23,9 +24,7 @@ Label: TypeAlias = tuple[str, str]  # A key column, and a text in it.
 _NEAR_IN_HISTORY = 0.05  # Actuals add up, but for rounding and small series that are left out.
 _NEAR_IN_FORECASTS = 0.5  # Forecasts that were made apart can disagree by much more.
 _STEADY_GAP = 0.05  # Of how much the sum varies. A series of its own would vary as much.
-_FEWEST_DATES = 4  # To see that a gap is steady.
 _MOST_WITNESSES = 40  # Subtotals that are tested one by one. Each takes a pass over the table.
-ROUNDING = 0.005  # Of a total's parts. A sheet may show each of them rounded.
 
 
 @dataclass(frozen=True)
@@ -49,21 +48,6 @@ class Totals:
     words: frozenset[Label] = frozenset()
     names: frozenset[Label] = frozenset()
     by_group: Mapping[Hashable, "Totals"] = field(default_factory=dict)
-
-
-class Amounts(NamedTuple):
-    """A column of numbers, as evidence. `sum_by_date` takes a mask over the series."""
-
-    sum_by_date: Callable[[Array], Array]
-    is_history: bool
-
-    def of_some(self, members: Array, n_series: int) -> "Amounts":
-        """Return the amounts of the series at some positions, for masks over those alone."""
-
-        def sum_by_date(is_summed: Array) -> Array:
-            return self.sum_by_date(np.isin(np.arange(n_series), members[is_summed]))
-
-        return Amounts(sum_by_date, self.is_history)
 
 
 class Claim(NamedTuple):
@@ -172,8 +156,8 @@ class ClaimedKeys:
         is_unclaimed = (self.codes == self._given_codes).all(axis=0)
         return bool((self.codes[:, is_unclaimed] == NULL).any())
 
-    def adds_up(self, claim: Claim, amounts: Amounts) -> bool:
-        """Tell whether the numbers of the claimed series are the sums of their parts."""
+    def numbers_agree(self, claim: Claim, amounts: Amounts) -> bool:
+        """Tell whether the numbers of the claimed series are the totals of their parts."""
         is_claimed = self._has_label(claim.column, claim.labels)
         in_group = self._group == self._group[is_claimed.argmax()]
         # Those with the fewest other totals among their keys depend least on other claims.
@@ -191,7 +175,7 @@ class ClaimedKeys:
         if _follows(amounts.sum_by_date(is_tested), amounts.sum_by_date(is_part), near):
             return True
         parent_of_part = np.where(is_part, find_codes(parents, self.codes), -1)
-        return _some_are_exact(np.flatnonzero(is_tested), parent_of_part, amounts)
+        return _some_vouch(np.flatnonzero(is_tested), parent_of_part, amounts)
 
     def _labels_in(self, column: int) -> list[str]:
         codes = np.unique(self.codes[column])
@@ -270,22 +254,20 @@ def _merged_subtotals(claims: list[Claim]) -> list[Claim]:
     return merged
 
 
-def _some_are_exact(subtotals: Array, parent_of_part: Array, amounts: Amounts) -> bool:
-    """Tell whether enough `subtotals` equal their own parts to vouch for those that do not.
+def _some_vouch(subtotals: Array, parent_of_part: Array, amounts: Amounts) -> bool:
+    """Tell whether enough `subtotals` are the sums or means of their parts to vouch for the rest.
 
-    One is enough if it does so on several dates. On fewer that may be chance, so half must.
+    One is enough if it is so on several dates. On fewer that may be chance, so half must be.
     """
     stride = -(-len(subtotals) // _MOST_WITNESSES)
     witnesses = subtotals[::stride]
-    n_exact = 0
+    n_vouching = 0
     for series in witnesses:
-        total = amounts.sum_by_date(np.arange(len(parent_of_part)) == series)
-        summed = amounts.sum_by_date(parent_of_part == series)
-        if total.any() and np.allclose(total, summed, rtol=ROUNDING, atol=0):
-            if np.count_nonzero(total) >= _FEWEST_DATES:
+        if amounts.relation(series, np.flatnonzero(parent_of_part == series)) != "neither":
+            if np.count_nonzero(amounts.sum_by_date(series)) >= FEWEST_DATES:
                 return True
-            n_exact += 1
-    return 2 * n_exact >= len(witnesses)
+            n_vouching += 1
+    return 2 * n_vouching >= len(witnesses)
 
 
 def _follows(total: Array, summed: Array, near: float) -> bool:
@@ -297,7 +279,7 @@ def _follows(total: Array, summed: Array, near: float) -> bool:
     gaps = total[is_telling] - summed
     if np.median(np.abs(gaps) - near * np.abs(summed)) <= 0:
         return True
-    return bool(len(gaps) >= _FEWEST_DATES and _spread(gaps) < _STEADY_GAP * _spread(summed))
+    return bool(len(gaps) >= FEWEST_DATES and _spread(gaps) < _STEADY_GAP * _spread(summed))
 
 
 def _spread(values: Array) -> float:

@@ -5,17 +5,20 @@ A blank key always marks a total. A word of `_total_words.py` does so unless:
 1. the first table settled that it is a name, or the user gave other `markers`;
 2. the keys would make no sense without it: two series would be the same, or one would lose its
    parent; or
-3. its numbers are not the sum of the others. This is asked only of a table that need not have such
-   a word: a history of bottom series, one whose totals are blank, or one with a rival word.
+3. its numbers are neither the sum of the others nor, as a rate's are, their mean. This is asked
+   only of a table that need not have such a word: a history of bottom series, one whose totals are
+   blank, or one with a rival word.
    Subtotals of one form stand or fall together, and those that are exact sums vouch for the rest.
    It is never asked of "Grand Total", nor of "NSW Total" with a blank key beside it.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
-from reconcile._messages import RecordedAssumption, held_back, listed, warn
+from reconcile._messages import RecordedAssumption, advice, listed, setting
 from reconcile._schema._rows import group_key
-from reconcile._schema._total_claims import Amounts, Claim, ClaimedKeys, Label, Totals
+from reconcile._schema._sums_or_means import Amounts
+from reconcile._schema._total_claims import Claim, ClaimedKeys, Label, Totals
 from reconcile._schema._total_words import (
     GREATEST_DOUBT,
     doubt_of_marker,
@@ -27,36 +30,42 @@ from reconcile.hierarchy import KeyCodes, Level, group_ids
 from reconcile.linalg import Array, equal_rows
 
 
+class ReadTotals(NamedTuple):
+    """The `keys`, null wherever they are summed over; what is `settled`; and what was `assumed`."""
+
+    keys: KeyCodes
+    settled: Totals
+    assumed: list[AssumptionWarning]
+
+
 def read_totals(
     keys: KeyCodes,
     levels: list[Level],
     settled: Totals,
     groups: KeyCodes | None = None,
     amounts: Amounts | None = None,
-) -> tuple[KeyCodes, Totals]:
-    """Return distinct series' keys, null wherever they are summed over, and what is settled.
+) -> ReadTotals:
+    """Find the totals among distinct series.
 
     `groups` has each series' group. They are read together, unless a word is a name in some.
     """
-    if groups is None:
-        return _read_together(keys, levels, settled, None, amounts)
-    group_of_series = group_ids(groups.codes)
-    with held_back() as warnings:
-        read, totals = _read_together(keys, levels, settled, group_of_series, amounts)
-    if totals.names == settled.names and not settled.by_group:
-        for warning in warnings:
-            warn(warning)
-        return read, totals
+    group_of_series = None if groups is None else group_ids(groups.codes)
+    together = _read_together(keys, levels, settled, group_of_series, amounts)
+    if groups is None or (together.settled.names == settled.names and not settled.by_group):
+        return together
 
-    codes = read.codes.copy()
+    codes = together.keys.codes.copy()
     by_group = dict(settled.by_group)
-    for members in equal_rows(group_of_series):
+    assumed = []
+    for members in equal_rows(group_ids(groups.codes)):
         key = group_key(groups, members[0])
         of_group = by_group.get(key, replace(settled, by_group={}))
-        evidence = amounts and amounts.of_some(members, len(group_of_series))
-        read, by_group[key] = _read_together(keys.take(members), levels, of_group, None, evidence)
-        codes[:, members] = read.codes
-    return keys._replace(codes=codes), replace(settled, by_group=by_group)
+        evidence = amounts and amounts._replace(members=members)
+        alone = _read_together(keys.take(members), levels, of_group, None, evidence)
+        by_group[key] = alone.settled
+        codes[:, members] = alone.keys.codes
+        assumed += alone.assumed
+    return ReadTotals(keys._replace(codes=codes), replace(settled, by_group=by_group), assumed)
 
 
 def _read_together(
@@ -65,7 +74,7 @@ def _read_together(
     settled: Totals,
     group_of_series: Array | None,
     amounts: Amounts | None,
-) -> tuple[KeyCodes, Totals]:
+) -> ReadTotals:
     """Accept the claims that the keys allow. If the numbers refute some, start again without."""
     claimed = ClaimedKeys(keys, levels, group_of_series, settled)
     claims: list[Claim] = []
@@ -80,23 +89,26 @@ def _read_together(
     may_lack_totals = has_rival or claimed.has_blank_totals()
     asks_numbers = amounts is not None and (amounts.is_history or may_lack_totals)
     refuted: set[Label] = set()
+    doubts = []
     for claim in new_claims:
         is_certain = claim.names_its_series or all(map(is_grand_total, claim.labels))
-        if amounts and asks_numbers and not is_certain and not claimed.adds_up(claim, amounts):
+        is_tested = asks_numbers and not is_certain
+        if amounts and is_tested and not claimed.numbers_agree(claim, amounts):
             refuted |= _labels_of(claim, keys)
-            _warn_of_name(keys.columns[claim.column], claim.labels)
+            doubts.append(_refuted_by_numbers(keys.columns[claim.column], claim.labels))
     if refuted:
         settled = replace(settled, names=settled.names | refuted)
-        return _read_together(keys, levels, settled, group_of_series, amounts)
+        again = _read_together(keys, levels, settled, group_of_series, amounts)
+        return again._replace(assumed=doubts + again.assumed)
 
-    _record_names(claimed.refused)
+    assumed = _refused_by_keys(claimed.refused)
     is_guess = not asks_numbers and all(_is_rare_word(claim.labels[0]) for claim in claims)
     words = set(settled.words)
     for claim in new_claims:
         words |= _labels_of(claim, keys)
-        _report_totals(keys.columns[claim.column], claim.labels, is_guess=is_guess)
+        assumed.append(_accepted(keys.columns[claim.column], claim.labels, is_guess=is_guess))
     totals = replace(settled, words=frozenset(words), names=settled.names | set(claimed.refused))
-    return keys._replace(codes=claimed.codes), totals
+    return ReadTotals(keys._replace(codes=claimed.codes), totals, assumed)
 
 
 def _labels_of(claim: Claim, keys: KeyCodes) -> set[Label]:
@@ -113,29 +125,33 @@ def _is_rare_word(label: str) -> bool:
     return is_marker(label) and doubt_of_marker(label) == GREATEST_DOUBT
 
 
-def _report_totals(name: str, labels: list[str], *, is_guess: bool) -> None:
+def _accepted(name: str, labels: list[str], *, is_guess: bool) -> AssumptionWarning:
     text = f"In {name!r}, the rows {listed(labels, 3)} are totals"
-    if is_guess:
-        text += ", as the table has no aggregate rows otherwise. Settle it with markers=."
-        warn(AssumptionWarning(text, kind="totals", subject=name, override="markers"))
-    else:
-        warn(RecordedAssumption(f"{text}.", kind="totals", subject=name, override="markers"))
+    if not is_guess:
+        return RecordedAssumption(f"{text}.", kind="totals", subject=name, override="markers")
+    text += ", as the table has no aggregate rows otherwise."
+    text += advice(" Settle it with ", setting("markers"), ".")
+    return AssumptionWarning(text, kind="totals", subject=name, override="markers")
 
 
-def _record_names(refused: list[Label]) -> None:
+def _refused_by_keys(refused: list[Label]) -> list[AssumptionWarning]:
+    assumed: list[AssumptionWarning] = []
     for name in dict.fromkeys(name for name, _ in refused):
         labels = [label for column, label in refused if column == name]
         text = (
             f"In {name!r}, {listed(labels, 3)} count as series of their own, since they have parts "
             "or the totals have other rows. If not, delete or rename them."
         )
-        warn(RecordedAssumption(text, kind="name_like_total", subject=name, override="markers"))
+        assumed.append(
+            RecordedAssumption(text, kind="name_like_total", subject=name, override="markers")
+        )
+    return assumed
 
 
-def _warn_of_name(name: str, labels: list[str]) -> None:
+def _refuted_by_numbers(name: str, labels: list[str]) -> AssumptionWarning:
     text = (
         f"In {name!r}, {listed(labels, 3)} look like totals, but are not the sum of the others, so "
-        "they count as series. If they are totals, they are now counted twice: name each of them "
-        "in markers=."
+        "they count as series. If they are totals, they are now counted twice"
     )
-    warn(AssumptionWarning(text, kind="name_like_total", subject=name, override="markers"))
+    text += advice(": name each of them in ", setting("markers")) + "."
+    return AssumptionWarning(text, kind="name_like_total", subject=name, override="markers")

@@ -5,9 +5,8 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import TypeAlias
 
 from reconcile._engine import GridProblem, Group, Inputs
-from reconcile._messages import warn
+from reconcile._messages import setting
 from reconcile._schema import RateEvidence, object_to_summing, pooled_evidence, rate_evidence
-from reconcile.exceptions import UnreliableWarning
 from reconcile.tables._options import TableOptions
 
 _Problems: TypeAlias = Iterator[tuple[Hashable, GridProblem]]
@@ -28,15 +27,13 @@ def checked_for_rates(
             seen.append((key, problem))
             yield problem
 
-    amounts = [part for ratio in options.ratio_parts.values() for part in ratio]
     for model in _unjudged(inputs, groups, options):
         found = pooled_evidence(_evidence_of(model, from_the_start()))
-        if found.is_rate and model in amounts:
-            _warn_of_rate_as_measure(model)
-        elif found.is_rate:
+        if found.is_rate:
             # Forecasts of actuals that add up may only be poor ones.
             of_actuals = pooled_evidence(_of_actuals(model, group) for group in groups.values())
-            overrule = f"name their columns in quantiles=, and {model!r} in models="
+            overrule = "name their columns in " + setting("quantiles")
+            overrule += f", and {model!r} in " + setting("models")
             object_to_summing({model: found}, overrule, may_refuse=not of_actuals.is_amount)
     while seen:  # Each holds its arrays once it is solved, so let go of it.
         yield seen.popleft()
@@ -46,24 +43,16 @@ def checked_for_rates(
 def _unjudged(
     inputs: Mapping[str, Inputs], groups: Mapping[Hashable, Group], options: TableOptions
 ) -> list[str]:
-    """Return the distributions that had no past quantiles, unless `models` says to sum them."""
+    """Return the distributions that had no past quantiles, unless an argument says they add up."""
     if options.models is not None or options.target is None:
         return []
-    judged = next(iter(groups.values())).past.forecasts()
+    judged = {*next(iter(groups.values())).past.forecasts()}
+    judged.update(part for ratio in options.ratio_parts.values() for part in ratio)
     return [
         model
         for model, given in inputs.items()
         if given.quantiles is not None and model not in judged
     ]
-
-
-def _warn_of_rate_as_measure(model: str) -> None:
-    text = (
-        f"The totals of {model!r} lie among their parts, as those of rates do, but ratios= takes "
-        "it for a measure that adds up. If its quantiles are the rate's, multiply them by the "
-        "denominator."
-    )
-    warn(UnreliableWarning(text, kind="rate_as_measure", subject=model, override="ratios"))
 
 
 def _evidence_of(model: str, problems: Iterator[GridProblem]) -> Iterator[RateEvidence]:

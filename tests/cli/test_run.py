@@ -50,8 +50,8 @@ def test_an_error_is_one_line_and_writes_nothing(cli, tmp_path, file, more, mess
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out.csv"]
 
 
-def test_keys_that_differ_only_in_case_get_a_note(cli):
-    assert "'NA', 'na' count as different keys" in ols(cli, CLEAN + "na,2024-03-13,1\n")[2]
+def test_keys_that_differ_only_in_case_are_two_series(cli):
+    assert len(read(ols(cli, CLEAN + "na,2024-03-13,1\n")[1])) == 5
 
 
 def with_models(table, seed):

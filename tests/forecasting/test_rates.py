@@ -39,7 +39,7 @@ def test_a_few_such_totals_only_warn():
 
 @pytest.mark.parametrize("noise", [0.0, 0.02])
 def test_a_brand_named_total_of_middling_size_is_no_rate(noise):
-    table = states()
+    table = states()[["state", "ds"]].copy()
     sizes = np.repeat([1, 2, 5, 8, 9, 4], 24) * np.tile(2 + np.sin(np.arange(24)), 6)
     table["y"] = sizes * np.random.default_rng(1).lognormal(0, noise, len(table))
     with pytest.warns(AssumptionWarning, match="count as series"):

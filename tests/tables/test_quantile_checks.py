@@ -229,14 +229,6 @@ def test_an_override_of_a_sum_leaves_its_width_to_a_sum_beside_it():
     np.testing.assert_allclose(after[[0, 1, 2, 5, 6]], [5, 0, 5, 3, 4], atol=0.3)
 
 
-def test_the_quantiles_of_a_rate_in_the_place_of_a_numerator_are_pointed_out():
-    known = {"target": {"y_mean": "y", "pop": "pop"}, "ratios": {"rate": ("y_mean", "pop")}}
-    fitted = shops(None, **known).fit(PAST.eval("pop = 10 * y"))
-    rates = days([90, 80, 100], [20, 20, 20], 12, "y_").assign(pop=[2000, 1000, 1000] * 12)
-    with pytest.warns(UnreliableWarning, match="'y_mean' lie among their parts.*ratios="):
-        fitted.transform(rates)
-
-
 def test_past_quantiles_that_are_all_null_show_no_closure():
     is_a = PAST["shop"] == "A"
     bottom = BOTTOM.assign(y=np.where(is_a[BOTTOM.index], BOTTOM["day"] % 20 == 19, 100.0))

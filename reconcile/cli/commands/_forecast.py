@@ -17,7 +17,7 @@ from reconcile.cli._options import Forecasting, Planning, Reading, Writing
 from reconcile.cli._progress import working_on
 from reconcile.cli.commands._delivery import output_format, write_results
 from reconcile.cli.commands._planning import planned_overview, unplanned_overview
-from reconcile.cli.commands._sales_file import calendar_of, read_sales_file, refuse_rate_with_totals
+from reconcile.cli.commands._sales_file import calendar_of, read_sales_file
 from reconcile.cli.files import (
     CHANGES_SHEET,
     SheetContent,
@@ -69,7 +69,6 @@ def forecast_file(
     options = forecast_options(forecasting, file.target, writing.shares)
     with working_on("Forecasting"):
         sales = read_sales(file.table, file.schema, options)
-        refuse_rate_with_totals(file, sales, options)
         # A horizon or a plan that cannot be used is refused before the slow fit.
         future_timelines(sales, forecasting.horizon, options)
         if forecasting.forecaster:

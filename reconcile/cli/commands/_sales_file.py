@@ -1,14 +1,12 @@
 """Reads a file of sales, for `forecast` and for `score`."""
 
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed, silenced, warn
+from reconcile._messages import listed, warn
 from reconcile._schema import Schema, as_frame
 from reconcile._time import period_kind
 from reconcile.cli._calendar import Calendar
@@ -16,8 +14,8 @@ from reconcile.cli._options import Reading
 from reconcile.cli._progress import working_on
 from reconcile.cli._schemas import sales_schema
 from reconcile.cli.files import Files, InputFile, NumberColumn, read_files
-from reconcile.exceptions import AssumptionWarning, InputError
-from reconcile.forecasting import ForecastOptions, Sales, read_sales
+from reconcile.exceptions import AssumptionWarning
+from reconcile.forecasting import ForecastOptions, Sales
 from reconcile.linalg import Array
 
 
@@ -31,7 +29,17 @@ class SalesFile(NamedTuple):
 
     @property
     def schema(self) -> Schema:
-        return sales_schema(self.reading, self.table)
+        """That of the table, with the totals that the file's other columns may help to show.
+
+        A price's "Total" is not the sum of the other rows, but that of the units beside it is.
+        """
+        schema = sales_schema(self.reading, self.table)
+        actuals = self.table[self.target].to_numpy()
+        if self.source.wide or not schema.totals_of_history(as_frame(self.table), actuals).names:
+            return schema
+        frame = as_frame(self.table.assign(**_other_numbers(self)))
+        words = schema.totals_of_history(frame, actuals).words
+        return replace(schema, totals=replace(schema.totals, words=words))
 
 
 def read_sales_file(reading: Reading, path: Path, sheet_flag: str = "--sheet") -> SalesFile:
@@ -71,37 +79,15 @@ def calendar_of(
     )
 
 
-def refuse_rate_with_totals(file: SalesFile, sales: Sales, options: ForecastOptions) -> None:
-    """Raise the library's error about rates, if rows that passed for a series are their totals.
-
-    A rate's "Total" is not the sum of the other rows, but that of another column may be.
-    """
-    names = sales.schema.totals.names
-    if not names or file.source.wide is not None:
-        return
-    frame = as_frame(file.table)
-    for amounts in _other_numbers(file):
-        totals = None
-        with silenced(), suppress(ValueError):
-            totals = file.schema.settle(frame, amounts, is_history=True)[0].totals
-        if totals is None or not names <= totals.words:
-            continue
-        marked = replace(file.reading, marker=[label for _, label in totals.words])
-        try:
-            with silenced():
-                read_sales(file.table, sales_schema(marked, file.table), options)
-        except InputError as error:
-            if error.kind == "rate":
-                raise
-        return
-
-
-def _other_numbers(file: SalesFile) -> list[Array]:
-    """Return the columns of a long file that are full of numbers, and that are not forecast."""
+def _other_numbers(file: SalesFile) -> dict[str, Array]:
+    """Return the columns of a long file that hold only numbers, and that are not forecast."""
     sheet, decimal = file.source.sheet, file.source.decimal
-    columns = (NumberColumn(sheet, name) for name in sheet.cells if name not in file.table)
-    numbers = (column.read(decimal) for column in columns if not column.count_unreadable(decimal))
-    return [values for values in numbers if values.any() and not np.isnan(values).any()]
+    columns = {name: NumberColumn(sheet, name) for name in sheet.cells if name not in file.table}
+    return {
+        name: column.read(decimal)
+        for name, column in columns.items()
+        if not column.count_unreadable(decimal)
+    }
 
 
 def _sales_column(files: Files) -> str:

@@ -16,6 +16,7 @@ from pandas.api.extensions import ExtensionArray
 
 from reconcile._frames import repeated
 from reconcile._messages import counted, listed, silenced, warn
+from reconcile._schema import COUNTED_TWICE, is_marker
 from reconcile.cli._options import DEFAULT_TIME, ORIGIN, Reading
 from reconcile.cli.files._dates import Dates, read_dates
 from reconcile.cli.files._input_file import InputFile
@@ -24,13 +25,20 @@ from reconcile.cli.files._sheet import Sheet, folded
 from reconcile.cli.files.cells import (
     choose_value_columns,
     key_texts,
-    look_for_hidden_subtotals,
-    warn_of_near_twins,
 )
 from reconcile.cli.files.formats import Request, open_sheet
 from reconcile.cli.files.shape import ShapedSheet, Wide, shape_sheets, to_long, with_shared_spelling
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
+
+# How Excel heads the one key column of a pivot table in compact form, after `folded`.
+_COMPACT_HEADERS = (
+    "rowlabels",
+    "zeilenbeschriftungen",
+    "étiquettesdelignes",
+    "etiquetasdefila",
+    "行ラベル",
+)
 
 
 class Files(NamedTuple):
@@ -92,14 +100,10 @@ def read_files(
         labels = _row_labels(part, long, times, reading)
         numbers, decimal = columns.read(labels, reading)
         if part is shaped[-1]:
-            values = numbers[[*models, *quantiles][0]]
-            look_for_hidden_subtotals(long.name, labels, values, reading, are_sales=are_sales)
+            _check_compact_pivot(long, labels, numbers[[*models, *quantiles][0]], reading)
         table = labels.assign(**numbers)
         sources.append(_input_file(part, table, times, decimal, columns.with_units))
 
-    for key in reading.keys:
-        key_values = pd.concat([part.keys[key] for part in shaped])
-        warn_of_near_twins(key, key_values.dropna().unique())
     return Files(reading, sources, models)
 
 
@@ -159,6 +163,30 @@ def _read_origins(sheet: Sheet, date_order: str | None) -> Array | ExtensionArra
     with suppress(ValueError), silenced():
         return read_dates([sheet], ORIGIN, date_order)[0].values
     return key_texts(sheet.cells[ORIGIN])
+
+
+def _check_compact_pivot(
+    long: Sheet, labels: pd.DataFrame, values: Array, reading: Reading
+) -> None:
+    """Refuse a pivot table that has several levels in one column. Only its header shows that."""
+    for name in reading.keys:
+        if folded(name) not in _COMPACT_HEADERS:
+            continue
+        marks = reading.marker or []
+        words = [key for key in labels[name].dropna().unique() if key in marks or is_marker(key)]
+        is_total = (labels[name].isna() | labels[name].isin(words)).to_numpy()
+        is_first_date = (labels[reading.time] == labels[reading.time].iloc[0]).to_numpy()
+        total = np.nansum(values[is_first_date & is_total])
+        parts = np.nansum(values[is_first_date & ~is_total])
+        remedy = "Give each level a column, as Excel's Report Layout > Show in Tabular Form does."
+        if total <= 0 or reading.no_markers:
+            text = f"{long.name}: each row counts as a series of its own. Are some subtotals?"
+            warn(AssumptionWarning(f"{text} {remedy}", kind="compact"))
+        elif parts >= COUNTED_TWICE * total:
+            raise ValueError(
+                f"{long.name}: on the first date, the parts sum to {parts / total:.1f} times their "
+                f"total. A compact pivot table mixes its levels in one column. {remedy}"
+            )
 
 
 def _input_file(

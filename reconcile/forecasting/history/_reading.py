@@ -6,7 +6,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, counted, held_back, listed, warn
+from reconcile._messages import (
+    RecordedAssumption,
+    advice,
+    counted,
+    listed,
+    setting,
+    warn,
+)
 from reconcile._schema import (
     BottomSeries,
     Schema,
@@ -22,7 +29,6 @@ from reconcile._time import Frequency, as_timestamps, history_dates, infer_freq,
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import FallbackWarning
 from reconcile.forecasting._options import FORECAST, ForecastOptions
-from reconcile.forecasting.history._named_means import refuse_named_means
 from reconcile.forecasting.history._regressors import (
     at_every_node,
     is_category,
@@ -32,7 +38,6 @@ from reconcile.forecasting.history._regressors import (
     warn_if_copy_of_target,
 )
 from reconcile.forecasting.history._sales import Sales, TableForm
-from reconcile.forecasting.history._unmarked_totals import warn_of_unmarked_totals
 from reconcile.forecasting.models._choice import takes_regressors
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array
@@ -42,12 +47,8 @@ def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
     """Settle a table's keys, totals, dates and regressors, and put its numbers in arrays."""
     frame = as_frame(table)
     _require_free_names(schema, options)
-    actuals = numbers_of(frame, options.target, "target=")
-    with held_back() as warnings:  # What is said of a rate's totals would only mislead.
-        schema, rows = schema.settle(frame, actuals, is_history=True)
-    refuse_named_means(schema, rows, actuals, options.target)
-    for warning in warnings:
-        warn(warning)
+    actuals = numbers_of(frame, options.target, setting("target"))
+    schema, rows = schema.settle(frame, actuals, is_history=True)
     bottom = find_bottom_series(schema, rows, actuals, target=options.target)
     series = bottom.hierarchy
     dates, frequency, period_of_date = _read_dates(bottom, options)
@@ -76,7 +77,6 @@ def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
             f"The table has no rows for {listed(sales.bottom_names(lacks_rows))}. Add them, or "
             "drop them from the hierarchy."
         )
-    warn_of_unmarked_totals(sales)
     return without_blank_end(sales, options.target)
 
 
@@ -103,7 +103,8 @@ def _read_dates(
     if freq is None:
         freq = infer_freq(as_timestamps(column.values), may_be_sparse=may_be_sparse)
         if isinstance(freq, str):
-            text = f"The dates have the frequency {freq!r}. freq= names another."
+            text = f"The dates have the frequency {freq!r}."
+            text += advice(" ", setting("freq"), " names another.")
             warn(RecordedAssumption(text, kind="step", override="freq", freq=freq))
     given = as_timestamps(column.values, must_be_dates=isinstance(freq, str))
     dates, frequency = history_dates(given, freq, may_be_sparse=may_be_sparse)
@@ -161,7 +162,8 @@ def without_blank_end(sales: Sales, target: str) -> Sales:
     """Drop the last periods if no series has a value there, as in a sheet for next year."""
     filled_periods = np.flatnonzero(~np.isnan(sales.bottom).all(axis=1))
     if not len(filled_periods):
-        raise ValueError(f"Column {target!r} has no value. Name the sales in target=.")
+        remedy = advice(" Name the sales in ", setting("target"), ".")
+        raise ValueError(f"Column {target!r} has no value." + remedy)
     n_periods = filled_periods[-1] + 1
     if n_periods == len(sales.dates):
         return sales

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_text
-from reconcile._messages import listed, silenced, warn
-from reconcile._schema import is_marker, read_totals
+from reconcile._schema import read_totals
 from reconcile.cli._options import Reading
 from reconcile.cli._schemas import totals_of
 from reconcile.cli.files._sheet import Sheet
@@ -19,7 +18,6 @@ from reconcile.cli.files.cells._filling_down import (
     has_subtotals,
     note_filled_down,
 )
-from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import encode_keys, formula_keys, group_ids, parse_formula
 from reconcile.linalg import Array
 
@@ -90,23 +88,5 @@ def _series_numbers(distinct_keys: pd.DataFrame, reading: Reading) -> Array:
         groups = encode_keys(columns, reading.by)
         group = group_ids(groups.codes)
     levels = parse_formula(reading.structure, names)
-    with silenced():  # The library says which rows are totals when it reads the whole table.
-        keys, _ = read_totals(encode_keys(columns, names), levels, totals_of(reading), groups)
+    keys = read_totals(encode_keys(columns, names), levels, totals_of(reading), groups).keys
     return group_ids(np.vstack([group, keys.codes]))
-
-
-def warn_of_near_twins(column: str, labels: Array) -> None:
-    """Name those of a key's distinct `labels` that differ only in case, width or a final point."""
-    labels = labels[[not is_marker(label) for label in labels]]  # "Total" and "TOTAL" are one.
-    plain = [unicodedata.normalize("NFKC", label).casefold().rstrip(".") for label in labels]
-    twins = labels[pd.Series(plain).duplicated(keep=False).to_numpy()]
-    if len(twins):
-        warn(
-            AssumptionWarning(
-                f"In {column!r}, {listed(twins)} count as different keys. If they are not, spell "
-                "them alike.",
-                kind="similar_keys",
-                subject=column,
-                labels=list(twins),
-            )
-        )

@@ -7,16 +7,13 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed, warn
-from reconcile._schema import find_quantiles, is_total, subtotal_of
+from reconcile._schema import PUBLISHED_ROUNDING, find_quantiles, is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.cli.files.shape._period_grains import FINEST_FIRST, grains_of
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
-
-# The share of a subtotal column by which its periods may miss it, since a sheet shows them rounded.
-_ROUNDING = 0.005
 
 
 class Wide(NamedTuple):
@@ -171,7 +168,7 @@ def _periods_summed_by(
     rightwards = headers[position + 1 :]
     leftwards = headers[:position][::-1]
     best_run = []
-    best_gap = _ROUNDING * np.abs(values[subtotal]).sum()
+    best_gap = PUBLISHED_ROUNDING * np.abs(values[subtotal]).sum()
     for side in (rightwards, leftwards):
         neighbours = [name for name in side if name in periods]
         remainder = values[subtotal]
