@@ -2,13 +2,12 @@ import pytest
 
 from benchmarks import real_data
 from reconcile.cli import main
-from reconcile.linalg.factors import _elimination
-from reconcile.linalg.limits import _bounded, _pins
+from reconcile.linalg import _constraints, _elimination
+from reconcile.linalg.limits import _active_set, _bounded
 from reconcile.linalg.routes import _choice, _series, _slot
-from reconcile.linalg.sums import _nested
 
 STRUCTURED = [
-    (_nested, "SMALLEST_NESTED", 0),
+    (_constraints, "SMALLEST_NESTED", 0),
     (_choice, "SMALL_PROBLEM", 0),
     (_bounded, "SMALLEST_WORKING_SET", 0),
     (_elimination, "SMALL_CORE", 1),
@@ -26,7 +25,7 @@ ROUTES = {
 PIN_ROUTES = {
     "dense": [],
     "structured": STRUCTURED,
-    "iterative_pins": [(_pins, "LARGEST_DIRECT", 0)],
+    "iterative_pins": [(_active_set, "LARGEST_DIRECT", 0)],
 }
 
 

@@ -9,21 +9,21 @@ import numpy as np
 
 from reconcile._messages import counted
 from reconcile._typing import Frame, Keys, Levels, MatrixLike
-from reconcile.hierarchy._base import Hierarchy
-from reconcile.hierarchy._equations import from_equations
-from reconcile.hierarchy._grid import NodeGrid
-from reconcile.hierarchy._key_codes import KeyCodes
-from reconcile.hierarchy._keys import find_nodes, read_keys
-from reconcile.hierarchy._labels import Labels, made_unique
-from reconcile.hierarchy._levels import infer_levels, read_levels
-from reconcile.hierarchy._matrices import (
+from reconcile.hierarchy._base import Hierarchy, NodeGrid
+from reconcile.hierarchy._definitions import (
     NixtlaMatrix,
+    from_equations,
     from_named_summing,
+    from_parent_links,
     from_summing,
+    infer_levels,
+    read_levels,
     read_matrix,
     read_names,
 )
-from reconcile.hierarchy._parents import from_parent_links
+from reconcile.hierarchy._key_codes import KeyCodes
+from reconcile.hierarchy._keys import find_nodes, read_keys
+from reconcile.hierarchy._labels import Labels, made_unique
 from reconcile.linalg import Array, Constraints, Sparse
 
 _Kind = TypeVar("_Kind", bound="CrossSectionalHierarchy")

@@ -17,8 +17,11 @@ from reconcile.linalg._arrays import (
     ROUNDING,
     SOLVER_ROUNDING,
     Array,
+    Box,
     Mask,
     Sparse,
+    along_time,
+    by_slots,
     chunks,
     compact,
     dense,
@@ -31,21 +34,20 @@ from reconcile.linalg._arrays import (
     sparse_diagonal,
     unit_columns,
 )
-from reconcile.linalg._missing import known_errors
-from reconcile.linalg._slots import along_time, by_slots
-from reconcile.linalg._solver import Solver
-from reconcile.linalg.factors._conjugate_gradients import Operator
-from reconcile.linalg.factors._dense import (
+from reconcile.linalg._constraints import Constraints, KroneckerConstraints
+from reconcile.linalg._factors import (
+    Operator,
     SingularError,
     inverse_cholesky,
     inverse_roots,
     is_definite,
     symmetric_roots,
 )
-from reconcile.linalg.guards._guard import Guard
-from reconcile.linalg.guards._wild import WILD
+from reconcile.linalg._guard import WILD, Guard
+from reconcile.linalg._ratios import RatioRow, invertible, nearest_point
+from reconcile.linalg._row_reduction import row_dependencies
+from reconcile.linalg._solver import Solver, known_errors
 from reconcile.linalg.limits._bounded import Unsolved, within_bounds
-from reconcile.linalg.limits._box import Box
 from reconcile.linalg.limits._programmes import lifted_root
 from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, SlotMatrix
 from reconcile.linalg.matrices._distributed import DistributedMatrix, by_chunk
@@ -57,13 +59,8 @@ from reconcile.linalg.matrices._plain import (
     StructuredMatrix,
     correlation_ldl,
 )
-from reconcile.linalg.ratios._precision import invertible
-from reconcile.linalg.ratios._row import RatioRow
-from reconcile.linalg.ratios._search import nearest_point
 from reconcile.linalg.routes._choice import definite_projection
 from reconcile.linalg.routes._projection import propagated_variance
-from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints
-from reconcile.linalg.sums._row_reduction import row_dependencies
 
 __all__ = [
     "BlockDiagonalMatrix",

@@ -1,8 +1,12 @@
-"""Array types, small array operations, and the helpers that keep work within memory."""
+"""Array types, small array operations, and the helpers that keep work within memory.
 
-from collections.abc import Callable, Iterator
+Some work on a grid of series by temporal slots. Node `series * width + slot` is that slot of that
+series, so an array of shape (nodes, k) can be viewed as a grid of shape (series, width, k).
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +15,9 @@ from scipy import sparse
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no type information.
 Mask: TypeAlias = Any  # NumPy types a reduction of booleans as a scalar or an array.
-
 # Relative tolerances: what arithmetic leaves over, and what an iterative solver does.
 ROUNDING = 1e-9
 SOLVER_ROUNDING = 1e-6
-
 _CHUNK_ENTRIES = 2**21  # 16 MB of floats, which keeps the temporaries of a chunk small.
 _MIN_CHUNK_ITEMS = 16  # Sparse products with fewer columns waste their passes over the indices.
 _BYTES_PER_FLOAT = 8.0
@@ -138,3 +140,58 @@ def _available_bytes() -> int:
         except (OSError, ValueError):  # No such limit on this system.
             continue
     return available
+
+
+class Box(NamedTuple):
+    """Bounds that have the same shape as the values. Reconcilers make it from the user's limits.
+
+    A side with no bound is infinite. Equal bounds fix a node.
+    """
+
+    lower: Array
+    upper: Array
+
+    def at(self, index: object) -> "Box":
+        """Index both sides, as the values would be indexed."""
+        return Box(self.lower[index], self.upper[index])  # type: ignore[call-overload]
+
+    def transposed(self) -> "Box":
+        """Turn bounds on rows into bounds on columns, or the reverse."""
+        return Box(np.ascontiguousarray(self.lower.T), np.ascontiguousarray(self.upper.T))
+
+
+def along_time(matrix: Array, grid: Array) -> Array:
+    """Multiply every series of a (series, slots, k) grid by one (new slots, slots) matrix."""
+    if grid.shape[2] == 1:  # One large product beats many matrix-vector ones.
+        return (grid[:, :, 0] @ matrix.T)[:, :, None]
+    return matrix @ grid
+
+
+def by_slots(
+    maps: Iterable[tuple[Array | slice, Callable[[Array], Array]]], columns: Array, width: int
+) -> Array:
+    """Apply a function across the series, for each group of slots.
+
+    `maps` pairs each group with its function, which takes and returns (series, any) arrays. The
+    groups must cover all `width` slots. `columns` and the result have shape (nodes, k).
+    """
+    n_series = len(columns) // width
+    grid = columns.reshape(n_series, width, columns.shape[1])
+    result = np.empty(grid.shape)
+    for slots, across_series in maps:
+        values = grid[:, slots]
+        result[:, slots] = across_series(values.reshape(n_series, -1)).reshape(values.shape)
+    return result.reshape(columns.shape)
+
+
+def as_product(mask: Array, width: int) -> tuple[Mask, Mask] | None:
+    """Split a mask of nodes into a mask of series and a mask of slots.
+
+    Return None unless every series that is marked at all is marked in the same slots.
+    """
+    grid = mask.reshape(-1, width)
+    series = grid.any(axis=1)
+    slots = grid.any(axis=0)
+    if grid.sum() != series.sum() * slots.sum():
+        return None
+    return series, slots

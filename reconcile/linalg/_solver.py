@@ -1,20 +1,35 @@
-"""The MinT projection for whole tables, in which some forecasts may be missing."""
+"""The MinT projection for whole tables, in which some forecasts or errors may be missing."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from reconcile.linalg._arrays import Array, chunks, equal_rows, has_gaps, map_rows
+from reconcile.linalg._arrays import (
+    Array,
+    chunks,
+    equal_rows,
+    has_gaps,
+    map_rows,
+    reciprocal,
+    row_squares,
+)
+from reconcile.linalg._constraints import Constraints
 from reconcile.linalg.matrices._plain import StructuredMatrix
 from reconcile.linalg.routes._choice import gap_projection, make_projection
 from reconcile.linalg.routes._gaps import by_imputing
 from reconcile.linalg.routes._projection import Projection
-from reconcile.linalg.sums._constraints import Constraints
 
 # A new factorisation pays where many rows lack the same nodes, or where they lack many. Other rows
 # are imputed, which gives the same answer.
 _MOST_ROWS_IMPUTED = 4
 _LEAST_SHARE_KNOWN = 0.9
+
+# Each probe reconciles the whole table again, and only the rough size of its effect is needed.
+_PROBES = 3
+# A reconciled error counts as known if the missing residuals would change it by less than this
+# share of its node's mean square. With correlations, nearly every error rests a little on each.
+_NEGLIGIBLE_SHARE = 0.02
 
 
 class Solver:
@@ -104,3 +119,41 @@ def _rows_to_impute(groups: list[Array], known: Array) -> Array:
         if len(group) <= _MOST_ROWS_IMPUTED and known[group[0]].mean() > _LEAST_SHARE_KNOWN:
             chosen.append(group)
     return np.concatenate(chosen)
+
+
+def known_errors(through: Callable[[Array], Array], residuals: Array) -> Array:
+    """Return `through(residuals)`, with NaN where that rests on a missing residual.
+
+    `through` reconciles a table of shape (rows, nodes), which is the shape of the result too.
+    To count missing residuals as zero would flatter a reconciler. So we also fill them with random
+    values of each node's usual size, and see which results that moves by enough to matter.
+    """
+    if not has_gaps(residuals):
+        return through(residuals)
+    is_missing = np.isnan(residuals)
+    filled = np.nan_to_num(residuals)
+    sizes = _usual_sizes(filled, is_missing)
+    errors = np.array(through(filled))
+
+    rng = np.random.default_rng(0)
+    mean_squared_change = np.zeros(errors.shape)
+    for _ in range(_PROBES):
+        probe = rng.choice([-1.0, 1.0], errors.shape)
+        probe *= rng.uniform(0.5, 1.5, errors.shape)  # With ±1, two of one size could cancel.
+        probe *= sizes
+        np.copyto(probe, filled, where=~is_missing)
+        mean_squared_change += (through(probe) - errors) ** 2 / _PROBES
+
+    is_doubtful = mean_squared_change > _NEGLIGIBLE_SHARE * np.mean(errors**2, axis=0)
+    errors[is_missing | is_doubtful] = np.nan
+    return errors
+
+
+def _usual_sizes(filled: Array, is_missing: Array) -> Array:
+    """Return each node's root mean square. A node with no residuals gets the others' median."""
+    counts = (~is_missing).sum(axis=0)
+    if not counts.any():
+        return np.ones(len(counts))
+    sizes = np.sqrt(row_squares(filled.T) * reciprocal(counts))
+    sizes[counts == 0] = np.median(sizes[counts > 0])
+    return sizes

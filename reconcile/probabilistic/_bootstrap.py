@@ -7,10 +7,13 @@ from reconcile._messages import require_count
 from reconcile._typing import Seed, Splitter
 from reconcile._validation import STD, Batch, History
 from reconcile.linalg import Array, has_gaps, map_rows, reciprocal
-from reconcile.probabilistic.base._added_errors import AddedErrors
-from reconcile.probabilistic.errors._error_table import ErrorTable, root_mean_squares
-from reconcile.probabilistic.errors._held_out import held_out
-from reconcile.probabilistic.errors._pool import ResidualPool  # Format 1 looks for it here.
+from reconcile.probabilistic._added_errors import AddedErrors
+from reconcile.probabilistic._error_table import (
+    ErrorTable,
+    ResidualPool,  # Format 1 looks for it here.
+    root_mean_squares,
+)
+from reconcile.probabilistic._held_out import held_out
 
 
 class BootstrapReconciler(AddedErrors):

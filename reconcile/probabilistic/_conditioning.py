@@ -21,17 +21,27 @@ from reconcile._validation import STD, Batch, History, read_draws
 from reconcile.exceptions import AssumptionWarning, InfeasibleError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps, require_memory
-from reconcile.probabilistic.base._intervals import GivesIntervals, in_callers_order
-from reconcile.probabilistic.base._sampling import chunk_size, generator
-from reconcile.probabilistic.conditioning._importance import n_proposals
-from reconcile.probabilistic.conditioning._input_checks import (
+from reconcile.probabilistic._wrapper import GivesIntervals, chunk_size, generator, in_callers_order
+from reconcile.probabilistic.conditioning._choice import (
+    CountPast,
+    are_large,
     method_for_draws,
+    suitable_method,
     warn_of_negative_means,
 )
-from reconcile.probabilistic.conditioning._past import CountPast, are_large, suitable_method
-from reconcile.probabilistic.conditioning._rows import GAUSSIAN_METHODS, Row
-from reconcile.probabilistic.conditioning._summaries import DrawnSummary, ExactSummary, Summary
-from reconcile.probabilistic.conditioning._tree import nested_sums, require_plain_sums, require_tree
+from reconcile.probabilistic.conditioning._exact import (
+    nested_sums,
+    require_plain_sums,
+    require_tree,
+)
+from reconcile.probabilistic.conditioning._importance import n_proposals
+from reconcile.probabilistic.conditioning._rows import (
+    GAUSSIAN_METHODS,
+    DrawnSummary,
+    ExactSummary,
+    Row,
+    Summary,
+)
 from reconcile.reconcilers import ReconcilerDriver
 
 _METHODS = ("auto", "exact", "buis", "mixed", "top-down")

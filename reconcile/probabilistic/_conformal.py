@@ -10,8 +10,8 @@ from reconcile._messages import warn
 from reconcile._validation import STD, Batch, History, without_empty_rows
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import ROUNDING, Array, Mask
-from reconcile.probabilistic.base._wrapper import IntervalWrapper
-from reconcile.probabilistic.errors._held_out import HeldOut, without_limits
+from reconcile.probabilistic._held_out import HeldOut, without_limits
+from reconcile.probabilistic._wrapper import IntervalWrapper
 from reconcile.reconcilers import Reconciler, fit_inner
 
 _GOLDEN = (5**0.5 - 1) / 2

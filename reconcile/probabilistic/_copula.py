@@ -13,18 +13,17 @@ from reconcile._validation import Batch, History, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import ROUNDING, Array, Box, DiagonalMatrix, Solver
 from reconcile.metrics import column_means
-from reconcile.probabilistic.base._sampling import (
+from reconcile.probabilistic._held_out import HeldOut, held_out, without_limits
+from reconcile.probabilistic._wrapper import (
     COPIES_FOR_LIMITS,
     DrawingWrapper,
+    IntervalDriver,
     chunk_size,
     completed_row,
     generator,
 )
-from reconcile.probabilistic.base._wrapper import IntervalDriver
-from reconcile.probabilistic.errors._held_out import HeldOut, held_out, without_limits
-from reconcile.probabilistic.laws._dependence import Copula, memory_for_row
+from reconcile.probabilistic.laws._dependence import Copula, Sphere, memory_for_row
 from reconcile.probabilistic.laws._marginals import LawTables
-from reconcile.probabilistic.laws._sphere import Sphere
 from reconcile.reconcilers import (
     Limits,
     Reconciler,

@@ -12,11 +12,10 @@ from reconcile._validation import STD, Batch, History
 from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, make_covariance
 from reconcile.exceptions import InputError
 from reconcile.linalg import Array, StructuredMatrix, equal_rows, reciprocal
-from reconcile.probabilistic.base._added_errors import AddedErrors
-from reconcile.probabilistic.base._sampling import random_mixtures
-from reconcile.probabilistic.base._wrapper import IntervalDriver
-from reconcile.probabilistic.errors._error_table import ErrorTable
-from reconcile.probabilistic.errors._held_out import held_out
+from reconcile.probabilistic._added_errors import AddedErrors
+from reconcile.probabilistic._error_table import ErrorTable
+from reconcile.probabilistic._held_out import held_out
+from reconcile.probabilistic._wrapper import IntervalDriver, random_mixtures
 from reconcile.reconcilers import fit_inner
 
 # Mixtures of fewer rows than bottom nodes lie in a subspace. Independent errors get this share of

@@ -17,9 +17,8 @@ from reconcile.exceptions import InputError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import avg_rel_mse
-from reconcile.probabilistic.base._sampling import DrawingWrapper
-from reconcile.probabilistic.base._wrapper import IntervalDriver
-from reconcile.probabilistic.errors._pool import usual_deviations
+from reconcile.probabilistic._error_table import usual_deviations
+from reconcile.probabilistic._wrapper import DrawingWrapper, IntervalDriver
 from reconcile.probabilistic.quantiles._forecast import QuantileForecast
 from reconcile.probabilistic.quantiles._joint import memory_for_joint_law
 from reconcile.probabilistic.quantiles._past import QuantilePast

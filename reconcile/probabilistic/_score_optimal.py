@@ -22,11 +22,16 @@ from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Solver, definite_projection, reciprocal, require_memory
 from reconcile.metrics import column_means, mean_of
-from reconcile.probabilistic.base._sampling import generator
-from reconcile.probabilistic.training import _parameterizations as forms
-from reconcile.probabilistic.training._descent import ROWS_PER_STEP, Objective, descend
-from reconcile.probabilistic.training._examples import Examples
-from reconcile.probabilistic.training._score_gradients import energy, variogram
+from reconcile.probabilistic import _parameterizations as forms
+from reconcile.probabilistic._training import (
+    ROWS_PER_STEP,
+    Examples,
+    Objective,
+    descend,
+    energy,
+    variogram,
+)
+from reconcile.probabilistic._wrapper import generator
 from reconcile.reconcilers import Limits, Reconciler, checked_solver, reconcile_linearly
 
 _RULES = {"energy": energy, "variogram": variogram}

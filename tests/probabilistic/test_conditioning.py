@@ -17,7 +17,7 @@ import reconcile as rc
 from reconcile.exceptions import AssumptionWarning, InfeasibleError, UnreliableWarning
 from reconcile.metrics import make_distribution_scorer
 from reconcile.probabilistic import ConditioningReconciler
-from reconcile.probabilistic.conditioning import _splitting, _sums
+from reconcile.probabilistic.conditioning import _sums
 
 N = 20_000
 
@@ -147,8 +147,8 @@ def test_the_exact_means_match_enumeration_with_long_tails_gaps_and_zeros(seed):
 
 def test_every_route_of_convolving_and_splitting_gives_the_same_law(monkeypatch):
     monkeypatch.setattr(_sums, "_MOST_PRODUCTS", 0)
-    monkeypatch.setattr(_splitting, "_LONG_TABLE", 0)
-    monkeypatch.setattr(_splitting, "_REJECTION_ROUNDS", 2)
+    monkeypatch.setattr(_sums, "_LONG_TABLE", 0)
+    monkeypatch.setattr(_sums, "_REJECTION_ROUNDS", 2)
     monkeypatch.setattr(rc.linalg._arrays, "_CHUNK_ENTRIES", 40)
     hierarchy, means, std, chances = count_case("tree")
     model = ConditioningReconciler(hierarchy).fit()

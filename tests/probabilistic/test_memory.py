@@ -20,7 +20,7 @@ from reconcile.probabilistic import (
     ScoreOptimalReconciler,
     reorder_draws,
 )
-from reconcile.probabilistic.laws import _sphere
+from reconcile.probabilistic.laws import _dependence
 
 pytestmark = pytest.mark.filterwarnings("ignore::reconcile.exceptions.ReconcileWarning")
 
@@ -47,7 +47,7 @@ def small_chunks(monkeypatch):
     """Let a few megabytes behave as gigabytes would."""
     monkeypatch.setattr(_arrays, "_CHUNK_ENTRIES", 2**14)
     monkeypatch.setattr(_arrays, "_ALWAYS_FITS", 0)
-    monkeypatch.setattr(_sphere, "_MOST_KEPT", 2**18)
+    monkeypatch.setattr(_dependence, "_MOST_KEPT", 2**18)
 
 
 def history(hierarchy, n_rows):
@@ -171,6 +171,6 @@ def test_ten_million_draws_are_refused_with_their_size_where_they_do_not_fit(nam
 def test_a_copula_draws_alike_whether_it_keeps_its_points_or_not(monkeypatch):
     fitted, base = fit_sampler("counts", TOTAL, 30)
     expected = fitted.sample(base, 3000, 0)
-    monkeypatch.setattr(_sphere, "_MOST_KEPT", 0)
+    monkeypatch.setattr(_dependence, "_MOST_KEPT", 0)
     monkeypatch.setattr(_arrays, "_CHUNK_ENTRIES", 2**14)
     assert_same_draws(fitted.sample(base, 3000, 0).ravel(), expected.ravel())

@@ -13,7 +13,7 @@ from reconcile.exceptions import ReconcileWarning
 from reconcile.metrics import energy_score
 from reconcile.probabilistic import BootstrapReconciler, ScoreOptimalReconciler
 from reconcile.probabilistic._score_optimal import _FORMS, _RULES
-from reconcile.probabilistic.training._descent import Objective
+from reconcile.probabilistic._training import Objective
 
 
 @pytest.mark.parametrize("rule", _RULES)

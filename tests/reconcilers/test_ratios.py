@@ -13,8 +13,7 @@ from sklearn.pipeline import Pipeline
 
 import reconcile as rc
 from reconcile.exceptions import FallbackWarning, InfeasibleError, UnreliableWarning
-from reconcile.linalg import Unsolved
-from reconcile.linalg.ratios import _search
+from reconcile.linalg import Unsolved, _ratios
 
 CASES = json.loads(Path(__file__).with_name("ratios.json").read_text())["cases"]
 VARIANCES = np.array([400, 100, 100, 9, 4, 4, 0.04, 0.09, 0.09])
@@ -153,14 +152,14 @@ def test_a_denominator_that_is_pushed_to_zero_takes_its_numerator_along(route):
 
 
 def test_the_descent_alone_finds_the_same_minimum(monkeypatch):
-    monkeypatch.setattr(_search, "MOST_FREE_ROUNDS", 1)
+    monkeypatch.setattr(_ratios, "MOST_FREE_ROUNDS", 1)
     case = CASES["price_large_gap"]
     covariance = np.array(case["covariance"])
     fitted = rc.RatioReconciler(TOTAL, covariance).fit()
     expected = case["expected"]["reconciled"]
     assert_within_deviations(fitted.transform(case["base"]), expected, np.diag(covariance), 1e-6)
 
-    monkeypatch.setattr(_search, "MOST_DESCENTS", 1)
+    monkeypatch.setattr(_ratios, "MOST_DESCENTS", 1)
     with pytest.warns(UnreliableWarning, match="had not settled"):
         revenue, units, price = np.split(fitted.transform(case["base"]), 3)
     assert_close(units * price, revenue)
@@ -264,7 +263,7 @@ def test_if_the_solvers_give_up_on_a_tangent_the_measures_are_reconciled_apart(m
     def give_up(row):
         raise Unsolved(0, np.zeros(0, dtype=int))
 
-    monkeypatch.setattr(_search, "_by_free_rounds", give_up)
+    monkeypatch.setattr(_ratios, "_by_free_rounds", give_up)
     with pytest.warns(UnreliableWarning, match="had not settled"):
         numerators, denominators, ratios = np.split(
             rc.RatioReconciler(TOTAL, VARIANCES).fit().transform(BASE), 3

@@ -4,16 +4,21 @@ from functools import cached_property
 
 import numpy as np
 
-from reconcile.linalg._arrays import ROUNDING, Array, chunks, equal_rows, has_gaps, sparse_diagonal
+from reconcile.linalg._arrays import (
+    ROUNDING,
+    Array,
+    Box,
+    chunks,
+    equal_rows,
+    has_gaps,
+    sparse_diagonal,
+)
+from reconcile.linalg._constraints import Constraints, Restriction
 from reconcile.linalg._solver import Solver
-from reconcile.linalg.limits._active_set import Outcome, active_set
-from reconcile.linalg.limits._box import Box
-from reconcile.linalg.limits._pins import Pins
+from reconcile.linalg.limits._active_set import Outcome, Pins, active_set, by_working_set
 from reconcile.linalg.limits._programmes import conflicting_nodes, quadratic_programme
-from reconcile.linalg.limits._working_set import by_working_set
 from reconcile.linalg.routes._choice import definite_projection, gap_projection
 from reconcile.linalg.routes._projection import Projection
-from reconcile.linalg.sums._constraints import Constraints, Restriction
 
 SMALLEST_WORKING_SET = 300  # Nodes. With fewer, a search among all of them is as quick.
 _FEWEST_ROWS_AT_ONCE = 32  # Rows that are solved together share the work on their pins.

@@ -10,15 +10,15 @@ from scipy import sparse
 from reconcile.linalg._arrays import (
     ROUNDING,
     Array,
+    Box,
     Sparse,
     reciprocal,
     require_memory,
     sparse_diagonal,
 )
-from reconcile.linalg.limits._box import Box
+from reconcile.linalg._constraints import Constraints
 from reconcile.linalg.matrices._plain import StructuredMatrix
 from reconcile.linalg.routes._projection import Projection
-from reconcile.linalg.sums._constraints import Constraints
 
 # Bounds conflict if they must stretch by more than this share of the largest. It is the smallest
 # tolerance that HiGHS accepts.

@@ -11,9 +11,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from reconcile.linalg._arrays import Array, Sparse, block_diagonal, require_memory, sparse_diagonal
-from reconcile.linalg._slots import as_product, by_slots
-from reconcile.linalg.factors._dense import is_definite, symmetric_roots
+from reconcile.linalg._arrays import (
+    Array,
+    Sparse,
+    as_product,
+    block_diagonal,
+    by_slots,
+    require_memory,
+    sparse_diagonal,
+)
+from reconcile.linalg._factors import is_definite, symmetric_roots
 from reconcile.linalg.matrices._plain import (
     DiagonalMatrix,
     LowRankMatrix,

@@ -18,7 +18,7 @@ from reconcile.linalg._arrays import (
     row_squares,
     sparse_diagonal,
 )
-from reconcile.linalg.factors._dense import SINGULAR_BELOW, is_definite, symmetric_roots
+from reconcile.linalg._factors import SINGULAR_BELOW, is_definite, symmetric_roots
 
 
 class StructuredMatrix(Stored, ABC):

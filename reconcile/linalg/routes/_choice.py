@@ -6,7 +6,8 @@ import numpy as np
 
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg._arrays import Array
-from reconcile.linalg.factors._dense import SINGULAR_BELOW, SingularError
+from reconcile.linalg._constraints import Constraints, KroneckerConstraints, Restriction
+from reconcile.linalg._factors import SINGULAR_BELOW, SingularError
 from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix, SlotMatrix, as_low_rank
 from reconcile.linalg.matrices._distributed import DistributedMatrix
 from reconcile.linalg.matrices._plain import (
@@ -15,16 +16,12 @@ from reconcile.linalg.matrices._plain import (
     SparseMatrix,
     StructuredMatrix,
 )
-from reconcile.linalg.routes._dense import DenseProjection
-from reconcile.linalg.routes._gaps import GapProjection
+from reconcile.linalg.routes._direct import DenseProjection, SparseProjection
+from reconcile.linalg.routes._gaps import GapProjection, ZeroVarianceProjection
 from reconcile.linalg.routes._low_rank import LowRankProjection
 from reconcile.linalg.routes._projection import IdentityProjection, Projection, RegularProjection
 from reconcile.linalg.routes._series import SeriesProjection
-from reconcile.linalg.routes._slot import SlotProjection
-from reconcile.linalg.routes._slotwise import SlotwiseProjection
-from reconcile.linalg.routes._sparse import SparseProjection
-from reconcile.linalg.routes._zero_variance import ZeroVarianceProjection
-from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints, Restriction
+from reconcile.linalg.routes._slot import SlotProjection, SlotwiseProjection
 
 # The size of a problem is the number of entries of a dense C.
 SMALL_PROBLEM = 50_000  # Up to here, the dense route is the quickest for every covariance.

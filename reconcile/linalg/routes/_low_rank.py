@@ -18,8 +18,7 @@ from reconcile.linalg._arrays import (
     require_memory,
     row_squares,
 )
-from reconcile.linalg.factors._conjugate_gradients import Operator
-from reconcile.linalg.factors._dense import SINGULAR_BELOW, inverse_cholesky
+from reconcile.linalg._factors import SINGULAR_BELOW, Operator, inverse_cholesky
 from reconcile.linalg.matrices._distributed import (
     DistributedMatrix,
     factor_gaps,
@@ -27,8 +26,8 @@ from reconcile.linalg.matrices._distributed import (
     factor_transposed_times,
 )
 from reconcile.linalg.matrices._plain import LowRankMatrix
+from reconcile.linalg.routes._direct import SparseProjection
 from reconcile.linalg.routes._projection import Projection, RegularProjection, propagated_variance
-from reconcile.linalg.routes._sparse import SparseProjection
 
 # An eigenvalue of F' Q_D F below this share of the largest, times the root of the rank, is
 # rounding error.

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile.linalg._arrays import Array, chunks, dense, row_squares, unit_columns
-from reconcile.linalg.factors._conjugate_gradients import Operator
+from reconcile.linalg._constraints import Constraints
+from reconcile.linalg._factors import Operator
 from reconcile.linalg.matrices._plain import StructuredMatrix
-from reconcile.linalg.sums._constraints import Constraints
 
 
 class Projection(ABC):

@@ -9,16 +9,22 @@ In the shapes below, `coarse` and `fine` count the upper and the bottom slots of
 import numpy as np
 from scipy import sparse
 
-from reconcile.linalg._arrays import Array, Sparse, block_diagonal, chunks, dense, require_memory
-from reconcile.linalg._slots import along_time
-from reconcile.linalg.factors._block_system import IterativeBlockSystem, assemble_block_system
-from reconcile.linalg.factors._dense import SingularError, inverse_roots
-from reconcile.linalg.factors._elimination import Elimination
+from reconcile.linalg._arrays import (
+    Array,
+    Sparse,
+    along_time,
+    block_diagonal,
+    chunks,
+    dense,
+    require_memory,
+)
+from reconcile.linalg._constraints import KroneckerConstraints
+from reconcile.linalg._elimination import Elimination, IterativeBlockSystem, assemble_block_system
+from reconcile.linalg._factors import SingularError, inverse_roots
 from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix
 from reconcile.linalg.matrices._plain import DenseMatrix, DiagonalMatrix
-from reconcile.linalg.routes._dense import limit_gain
+from reconcile.linalg.routes._direct import limit_gain
 from reconcile.linalg.routes._projection import RegularProjection
-from reconcile.linalg.sums._constraints import KroneckerConstraints
 
 # Entries of the cross-sectional system, before any fill-in. A larger one is never assembled.
 LARGEST_DIRECT_SYSTEM = 10_000_000

@@ -1,8 +1,8 @@
-"""The cross-temporal projection when W has a block across series for each temporal order.
+"""The cross-temporal projections when W has a block across series for each temporal order.
 
-It solves the normal equations (S' W⁻¹ S) b = S' W⁻¹ y for the bottom nodes, by conjugate
-gradients. Let W_k be the block of order k, K_k the matrix that sums the finest slots to that order,
-and S_c the summing matrix across series. Then
+`SlotProjection` solves the normal equations (S' W⁻¹ S) b = S' W⁻¹ y for the bottom nodes, by
+conjugate gradients. Let W_k be the block of order k, K_k the matrix that sums the finest slots to
+that order, and S_c the summing matrix across series. Then
 
     S' W⁻¹ S = Σ_k kron(S_c' W_k⁻¹ S_c, K_k' K_k).
 
@@ -10,6 +10,7 @@ In a basis that diagonalises every K_k' K_k, this splits into a cross-sectional 
 basis vector. Orders that nest have such a basis. For others, the nearest one is the preconditioner.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,26 +20,31 @@ from reconcile.exceptions import ConvergenceError
 from reconcile.linalg._arrays import (
     Array,
     Sparse,
+    along_time,
+    by_slots,
     chunks,
     dense,
     nearly_equal_rows,
     sparse_diagonal,
 )
-from reconcile.linalg._slots import along_time, by_slots
-from reconcile.linalg.factors._block_system import solve_in_basis
-from reconcile.linalg.factors._conjugate_gradients import Operator, checked_solve
-from reconcile.linalg.factors._dense import SingularError, inverse_cholesky, inverse_roots
+from reconcile.linalg._constraints import Constraints, KroneckerConstraints
+from reconcile.linalg._elimination import solve_in_basis
+from reconcile.linalg._factors import (
+    Operator,
+    SingularError,
+    checked_solve,
+    inverse_cholesky,
+    inverse_roots,
+)
 from reconcile.linalg.matrices._blocks import SlotMatrix, slot_groups
 from reconcile.linalg.matrices._plain import DiagonalMatrix, LowRankMatrix, StructuredMatrix
+from reconcile.linalg.routes._direct import SparseProjection
 from reconcile.linalg.routes._projection import Projection
-from reconcile.linalg.routes._sparse import SparseProjection
-from reconcile.linalg.sums._constraints import Constraints, KroneckerConstraints
 
 LARGEST_DENSE_BOTTOM = 1000  # Bottom series. With more, a low-rank S_c' W_k⁻¹ S_c stays low-rank.
 # If less than this share of a variance is independent of the others, W⁻¹ loses too many digits.
 _SMALLEST_INDEPENDENT_SHARE = 1e-6
 _LOADING_DECIMALS = 9  # What differs only beyond these is rounding error of the basis.
-
 # W⁻¹ needs a stand-in for a zero variance: this share of the smallest positive one. Steps of the
 # method of multipliers then remove its bias. A smaller share needs fewer, but costs W⁻¹ digits.
 _ZERO_VARIANCE_SHARE = 1e-4
@@ -273,3 +279,38 @@ class _LowRankSum:
         columns = np.zeros((self._series.n_nodes, rhs.shape[1]))
         columns[bottom] = self._variances[bottom, None] * rhs
         return self._projection.apply(columns)[bottom]
+
+
+class SlotwiseProjection(Projection):
+    """A separate cross-sectional projection for each part of W, which `project` makes.
+
+    It serves where nothing must add up along time.
+    """
+
+    def __init__(
+        self,
+        constraints: KroneckerConstraints,
+        covariance: SlotMatrix,
+        project: Callable[[Constraints, StructuredMatrix], Projection],
+    ) -> None:
+        super().__init__(constraints, covariance)
+        self._n_series = constraints.series.n_nodes
+        self._width = constraints.time.n_nodes
+        self._projections = [
+            (slots, project(constraints.series, part)) for slots, part in slot_groups(covariance)
+        ]
+        self.singular = any(projection.singular for _, projection in self._projections)
+
+    def apply(self, columns: Array) -> Array:
+        maps = [(slots, projection.apply) for slots, projection in self._projections]
+        return by_slots(maps, columns, self._width)
+
+    def transposed(self, columns: Array) -> Array:
+        maps = [(slots, projection.transposed) for slots, projection in self._projections]
+        return by_slots(maps, columns, self._width)
+
+    def variance(self) -> Array:
+        variance = np.empty((self._n_series, self._width))
+        for slots, projection in self._projections:
+            variance[:, slots] = projection.variance()[:, None]
+        return variance.ravel()

@@ -13,9 +13,9 @@ from reconcile._messages import warn
 from reconcile._validation import Columns
 from reconcile.exceptions import InfeasibleError, UnreliableWarning
 from reconcile.linalg import Array
+from reconcile.probabilistic.conditioning._exact import nested_sums
 from reconcile.probabilistic.conditioning._laws import BaseLaws
-from reconcile.probabilistic.conditioning._tree import nested_sums
-from reconcile.probabilistic.conditioning._uppers import GaussianUppers
+from reconcile.probabilistic.conditioning._top_down import GaussianUppers
 
 _FEWEST_EFFECTIVE = 200
 # A round proposes at least so many draws, if they make no more than so many values.

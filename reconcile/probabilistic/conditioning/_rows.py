@@ -1,19 +1,25 @@
-"""Reads one row of means, or of draws, into base laws, and hands them to a method."""
+"""One row: its base laws, the method that conditions them, and a summary of the result.
+
+A summary's means have shape (1, nodes), its quantiles (probabilities, nodes) and its chances
+(counts, nodes). A quantile is the least count that reaches its probability.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from reconcile._validation import Columns
-from reconcile.linalg import Array, Constraints
-from reconcile.probabilistic.base._sampling import completed_row
-from reconcile.probabilistic.conditioning._exact import ExactLaw
+from reconcile.linalg import ROUNDING, Array, Constraints
+from reconcile.probabilistic._wrapper import completed_row
+from reconcile.probabilistic.conditioning._choice import CountPast
+from reconcile.probabilistic.conditioning._exact import ExactLaw, Tree
 from reconcile.probabilistic.conditioning._importance import buis_draws, mixed_draws
 from reconcile.probabilistic.conditioning._laws import BaseLaws, CountLaws, DrawnLaws
-from reconcile.probabilistic.conditioning._past import CountPast
-from reconcile.probabilistic.conditioning._top_down import draw_top_down
-from reconcile.probabilistic.conditioning._tree import Tree
-from reconcile.probabilistic.conditioning._uppers import GaussianUppers, shared_errors
+from reconcile.probabilistic.conditioning._top_down import (
+    GaussianUppers,
+    draw_top_down,
+    shared_errors,
+)
 from reconcile.reconcilers import bottom_up_solver
 
 GAUSSIAN_METHODS = ("mixed", "top-down")
@@ -132,3 +138,52 @@ def _filled(means: Array, constraints: Constraints) -> Array:
     """Return a row with a value for every node. Parts that only their sum shows share it evenly."""
     projected = bottom_up_solver(constraints).project(means[None])
     return completed_row(constraints, projected[0])
+
+
+class ExactSummary:
+    """Reads the tables of an `ExactLaw`. A sum of nothing has none, and is zero."""
+
+    def __init__(self, law: ExactLaw, constraints: Constraints) -> None:
+        self._law = law
+        self._constraints = constraints
+
+    def means(self) -> Array:
+        means = np.zeros((self._constraints.n_nodes, 1))
+        for node, values, chances in self._law.marginals():
+            means[node] = values @ chances
+        return self._constraints.sum_up(means).T
+
+    def quantiles(self, probabilities: Array) -> Array:
+        result = np.zeros((len(probabilities), self._constraints.n_nodes))
+        for node, values, chances in self._law.marginals():
+            places = np.searchsorted(np.cumsum(chances), probabilities * (1 - ROUNDING))
+            result[:, node] = values.take(places, mode="clip")
+        return result
+
+    def chances(self, counts: Array) -> Array:
+        result = np.zeros((len(counts), self._constraints.n_nodes))
+        result[counts == 0] = 1.0
+        for node, values, chances in self._law.marginals():
+            result[:, node] = np.interp(counts, values, chances, left=0, right=0)
+        return result
+
+
+class DrawnSummary:
+    """Counts the (nodes, draws) of a method that has no tables. It may sort them in place."""
+
+    def __init__(self, draws: Array) -> None:
+        self._draws = draws
+
+    def means(self) -> Array:
+        return self._draws.mean(axis=1)[None]
+
+    def quantiles(self, probabilities: Array) -> Array:
+        self._draws.sort(axis=1)
+        ranks = np.ceil(probabilities * (1 - ROUNDING) * self._draws.shape[1]).astype(np.intp) - 1
+        return self._draws[:, ranks].T
+
+    def chances(self, counts: Array) -> Array:
+        return np.array([(self._draws == count).mean(axis=1) for count in counts])
+
+
+Summary = ExactSummary | DrawnSummary

@@ -1,11 +1,11 @@
-"""Laws whose quantiles are linear in the normal score, from one known quantile to the next."""
+"""Laws whose quantiles are linear in the normal score, and their rounding to counts."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from reconcile.linalg import Array, Box, reciprocal
+from reconcile.linalg import Array, Box, Mask, chunks, reciprocal
 
 _REACH = 30.0  # The end pieces are extended to this score, which no draw or shift gets to.
 _LARGEST_SHIFT = 20.0
@@ -14,6 +14,8 @@ _LARGEST_SHIFT_TO_FLAT = 1.5
 _TOLERANCE = 1e-4  # A mean is met when it is within this share of the law's deviation.
 _MOST_STEPS = 40  # Halving the range of shifts so often meets any mean that can be met.
 _LAWS_AT_ONCE = 256  # Their values fit the cache.
+
+_BINS = 32  # Of the fractional parts. The threshold is interpolated within one.
 
 
 class Moments(NamedTuple):
@@ -173,3 +175,52 @@ def _shifts_for(laws: PiecewiseLaws, means: Array, shift_range: Box) -> tuple[Ar
 
 def _dot(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
+
+
+class Rounding(NamedTuple):
+    """Rounds the values of some laws up from a threshold of their own, and else down.
+
+    Joined quantiles smear a count between 0 and 1, so a sum of such laws would hardly ever be zero.
+
+    Attributes
+    ----------
+    laws : array of positions
+    thresholds : array of the same shape
+        Each is above 0 and at most 1.
+    """
+
+    laws: Array
+    thresholds: Array
+
+    @staticmethod
+    def keeping_means(tables: Array, chances: Array, is_count: Mask) -> "Rounding":
+        """Find the thresholds for the marked rows of (laws, cells), whose cells have `chances`.
+
+        A mean is kept if the chance of rounding up is the mean of the fractional part.
+        """
+        laws = np.flatnonzero(is_count)
+        thresholds = np.empty(len(laws))
+        for part in chunks(len(laws), _BINS * len(chances)):
+            values = tables[laws[part]]
+            fractions = values - np.floor(values)
+            rows = np.arange(len(values))
+            bins = (fractions * _BINS).astype(np.intp) + _BINS * rows[:, None]
+            weights = chances * (fractions > 0)
+            in_bin = np.bincount(bins.ravel(), weights.ravel(), _BINS * len(rows))
+            in_bin = in_bin.reshape(len(rows), _BINS)
+            to_round_down = weights.sum(axis=1) - fractions @ chances
+            left_for_bin = to_round_down[:, None] - (np.cumsum(in_bin, axis=1) - in_bin)
+            shares = np.where(in_bin > 0, left_for_bin * reciprocal(in_bin), left_for_bin > 0)
+            thresholds[part] = np.clip(shares, 0, 1).mean(axis=1)
+        return Rounding(laws, np.maximum(thresholds, 1 / _BINS))
+
+    def apply(self, values: Array) -> None:
+        """Round the laws' rows of (all laws, any) in place."""
+        for part in chunks(len(self.laws), _BINS * values.shape[1]):
+            laws = self.laws[part]
+            values[laws] = np.floor(values[laws] + (1 - self.thresholds[part, None]))
+
+
+def is_whole(values: Array) -> Mask:
+    """Mark the whole numbers. Infinity is one, since as a limit it stands in the way of none."""
+    return values == np.floor(values)

@@ -4,16 +4,26 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+from scipy import sparse
 
 from reconcile._messages import with_progress
 from reconcile._typing import Seed
 from reconcile._validation import Batch, Columns
 from reconcile.exceptions import InfeasibleError
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Box, DiagonalMatrix, Mask, Solver, reciprocal, require_memory
-from reconcile.probabilistic.base._sampling import completed_row, generator
-from reconcile.probabilistic.laws._rounding import is_whole
-from reconcile.probabilistic.laws._sphere import Sphere, balanced_points
+from reconcile.linalg import (
+    Array,
+    Box,
+    Constraints,
+    DiagonalMatrix,
+    Mask,
+    Solver,
+    reciprocal,
+    require_memory,
+)
+from reconcile.probabilistic._wrapper import completed_row, generator
+from reconcile.probabilistic.laws._dependence import Sphere, balanced_points
+from reconcile.probabilistic.laws._piecewise import is_whole
 from reconcile.probabilistic.quantiles._joint import (
     JointLaw,
     JointLaws,
@@ -23,7 +33,6 @@ from reconcile.probabilistic.quantiles._joint import (
     sample_quantiles,
 )
 from reconcile.probabilistic.quantiles._model_laws import ModelLaws
-from reconcile.probabilistic.quantiles._overridden import shares_of_width_left
 from reconcile.probabilistic.quantiles._past import DIMENSIONS, QuantilePast
 from reconcile.probabilistic.quantiles._reading import (
     COPIES_OF_LAWS,
@@ -272,3 +281,32 @@ class QuantileForecast:
         if is_broken.any():
             law.move_within_limits(draws, Batch.of(point).take([row]))
         return draws, is_broken
+
+
+def shares_of_width_left(constraints: Constraints, deviations: Array, is_fixed: Mask) -> Array:
+    """Return for each node the factor on its deviation, given the `deviations` before overrides.
+
+    A sum's own quantiles allow for the uncertainty of parts that now have overrides. To keep that
+    width, the other parts would have to be wider than their model says.
+
+    The bottom nodes of a sum are taken to share one correlation: that which gives it its width.
+    """
+    weights = abs(sparse.csr_array(constraints.summing))
+    fixed = np.flatnonzero(is_fixed)
+    # An override takes away its parts' uncertainty only from the sums that hold all of them.
+    is_held = constraints.holding(fixed) @ weights[fixed] > 0
+    free_weights = weights - weights.multiply(is_held)
+
+    of_bottom = np.nan_to_num(deviations[constraints.bottom])
+
+    def variance_range(parts: sparse.csr_array) -> tuple[Array, Array]:
+        """Return the variance of unrelated parts, and how much more it is if they move as one."""
+        unrelated = parts.power(2) @ of_bottom**2
+        return unrelated, np.maximum((parts @ of_bottom) ** 2 - unrelated, 0.0)
+
+    unrelated, room = variance_range(weights)
+    correlation = np.clip((np.nan_to_num(deviations) ** 2 - unrelated) * reciprocal(room), 0, 1)
+    before = unrelated + correlation * room
+    unrelated, room = variance_range(free_weights)
+    after = unrelated + correlation * room
+    return np.where(before > 0, np.sqrt(after * reciprocal(before)), 1.0)

@@ -1,4 +1,14 @@
-"""The coherent distribution of one row of quantile forecasts."""
+"""The coherent distribution of one row of quantile forecasts.
+
+As in `laws/_dependence.py`, a node's score is u·z, for its own vector u and a point z that all
+nodes share. Give each vector the length of its node's deviation. A sum's vector is then the sum of
+its parts' vectors, and its length is the sum's deviation.
+
+Reconciling vectors makes them add up, but shortens them, which would leave intervals too narrow.
+Restoring their lengths breaks the sums. So the two take turns, and what changes in the end is the
+angles, which are the correlations. Lengths change only where no angles would do, as for a total
+that is given as wider than its parts laid end to end.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +22,7 @@ from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     Array,
     Box,
+    Constraints,
     DiagonalMatrix,
     Mask,
     Solver,
@@ -19,14 +30,11 @@ from reconcile.linalg import (
     reciprocal,
     row_squares,
 )
-from reconcile.probabilistic.base._sampling import COPIES_FOR_LIMITS, chunk_size, move_within
-from reconcile.probabilistic.laws._dependence import look_up_scores, unit_rows
+from reconcile.probabilistic._wrapper import COPIES_FOR_LIMITS, chunk_size, move_within
+from reconcile.probabilistic.laws._dependence import balanced_points, look_up_scores, unit_rows
 from reconcile.probabilistic.laws._marginals import chances_below_borders
-from reconcile.probabilistic.laws._piecewise import PiecewiseLaws
-from reconcile.probabilistic.laws._rounding import Rounding
-from reconcile.probabilistic.laws._sphere import balanced_points
+from reconcile.probabilistic.laws._piecewise import PiecewiseLaws, Rounding
 from reconcile.probabilistic.quantiles._past import DIMENSIONS
-from reconcile.probabilistic.quantiles._spread import SpreadFit
 
 _CELLS = 256  # Of a table. They are coarse, since only the quantiles of sums rest on them.
 _SMALLEST_FACTOR = 0.01  # On a law's spread. It keeps the scores of its knots finite.
@@ -41,6 +49,13 @@ _TRIAL_DRAWS = (64, 1000)
 # However much a sum varies through the skew of its parts, their scores carry this share of it.
 _SMALLEST_LINEAR_SHARE = 0.05
 _COPIES_OF_VECTORS = 8  # The peak of memory, in `SpreadFit`.
+
+# A node with no quantiles has this many times the variance of a known one, so it just follows.
+_FOLLOWING = 1e4
+# Each round is a solve for every dimension, so a large hierarchy gets fewer.
+_NODE_ROUNDS = 60_000
+_FEWEST_ROUNDS = 2
+_MOST_ROUNDS = 12
 
 
 class RowTargets(NamedTuple):
@@ -234,3 +249,38 @@ def sample_quantiles(draws: Array, probabilities: Array) -> Array:
     below = positions.astype(np.intp)
     above = np.minimum(below + 1, count - 1)
     return draws[:, below] + (positions - below) * (draws[:, above] - draws[:, below])
+
+
+class SpreadFit:
+    """Fits the bottom nodes' vectors to lengths that are wanted at every node, for one row.
+
+    Parameters
+    ----------
+    constraints : Constraints
+    deviations : array of shape (nodes,)
+        They weight the nodes. Where `is_known` is False they are only a rough size.
+    is_known : mask of shape (nodes,)
+    """
+
+    def __init__(self, constraints: Constraints, deviations: Array, is_known: Mask) -> None:
+        self._constraints = constraints
+        self._is_known = is_known
+        # A level of a few sums then counts as much as one of many parts. By variances alone, a
+        # total would give way to its parts, which know nothing of how they move together.
+        variances = deviations**2 / constraints.sizes()
+        variances[~is_known] *= _FOLLOWING * constraints.sizes()[~is_known]
+        self._projection = Solver(constraints, DiagonalMatrix(variances)).projection
+        self._n_rounds = int(np.clip(_NODE_ROUNDS / len(deviations), _FEWEST_ROUNDS, _MOST_ROUNDS))
+
+    def vectors(self, directions: Array, lengths: Array) -> Array:
+        """Return (bottom, size) vectors, which with their sums have about the (nodes,) `lengths`.
+
+        The search starts from `directions`, which are unit vectors of the same shape.
+        """
+        constraints = self._constraints
+        vectors = constraints.complete(directions * lengths[constraints.bottom, None])
+        for _ in range(self._n_rounds):
+            factors = lengths * reciprocal(np.sqrt(row_squares(vectors)))
+            vectors *= np.where(self._is_known, factors, 1.0)[:, None]
+            vectors = self._projection.apply(vectors)
+        return vectors[constraints.at_bottom]

@@ -13,10 +13,10 @@ from reconcile._validation import History, without_empty_rows
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Mask, reciprocal, row_squares
-from reconcile.probabilistic.errors._error_table import root_mean_squares
-from reconcile.probabilistic.errors._held_out import held_out_table
+from reconcile.probabilistic._error_table import root_mean_squares
+from reconcile.probabilistic._held_out import held_out_table
 from reconcile.probabilistic.laws._dependence import unit_rows
-from reconcile.probabilistic.quantiles._correlations import FEWEST_ROWS_TO_JUDGE
+from reconcile.probabilistic.quantiles._weighting import FEWEST_ROWS_TO_JUDGE
 from reconcile.reconcilers import Reconciler
 
 DIMENSIONS = 64  # Of the nodes' vectors. Each costs a solve, and fewer make sums less Gaussian.

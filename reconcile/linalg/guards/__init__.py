@@ -1,1 +1,0 @@
-"""What keeps a disagreement far beyond any in the history from spreading."""

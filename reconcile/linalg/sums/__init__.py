@@ -1,1 +1,0 @@
-"""The constraints: what must add up."""

@@ -1,1 +1,0 @@
-"""The base classes of the interval wrappers, and their drivers."""

@@ -1,1 +1,0 @@
-"""The past errors from which intervals and draws are made."""

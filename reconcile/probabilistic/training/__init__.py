@@ -1,1 +1,0 @@
-"""How `ScoreOptimalReconciler` learns its weights."""
