@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting._timeline import Timeline, future_sums
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, map_rows
 
@@ -48,8 +48,6 @@ def sum_up_closed(
     lines: list[Timeline],
 ) -> None:
     """Make the closed series in `values` the sums of their finest bottom cells."""
-    finest = lines[0]
-    smallest = np.where(is_closed, values[:, : finest.n_steps].T, 0.0)
+    smallest = np.where(is_closed, values[:, : lines[0].n_steps].T, 0.0)
     summed = map_rows(series.constraints.sum_up, smallest)[:, is_closed]
-    to_come = np.vstack([line.future(summed, finest.n_past) for line in lines])
-    values[is_closed] = so_far[is_closed] + to_come.T
+    values[is_closed] = so_far[is_closed] + np.nan_to_num(summed.T) @ future_sums(lines)

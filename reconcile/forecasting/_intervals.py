@@ -8,21 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._messages import warn
+from reconcile._messages import RecordedAssumption, warn
 from reconcile._schema import Interval
 from reconcile.exceptions import UnreliableWarning
-from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting._timeline import Timeline, future_sums
 from reconcile.forecasting._widths_of_sums import scales_of_sums
 from reconcile.forecasting._zero_forecasts import always_sells, has_zeros_by_chance
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.models._smoothed import Smoothed
 from reconcile.forecasting.smoothing import ErrorModel, quantile
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg import Array
+from reconcile.linalg import ROUNDING, Array
 
 # A narrower interval often lies to one side of the mean, since sales are skewed.
 _LEAST_CENTRAL_COVERAGE = 0.5
-_ROUNDING = 1e-9
+_REAL_SHARE = 0.1  # Of the forecast volume. Nearly every range has a tail of rare sellers.
 
 
 class Spread(NamedTuple):
@@ -117,18 +117,27 @@ def interval_columns(
             is_sparse = may_be_sparse[:, None] & (lower <= spread.so_far)
             upper = np.where(is_sparse, upper, np.maximum(upper, forecasts))
             lower = np.minimum(lower, forecasts)
-            is_outside |= (forecasts - upper > _ROUNDING * np.abs(forecasts)).any(axis=1)
+            is_outside |= (forecasts - upper > ROUNDING * np.abs(forecasts)).any(axis=1)
         columns[interval.lower] = lower.ravel()
         columns[interval.upper] = upper.ravel()
     if is_outside.any():
-        nodes = np.flatnonzero(is_outside)
-        text = (
-            f"Some forecasts of {series.labels.listed(nodes)} lie above their intervals. These "
-            "series sell rarely, so most periods fall short of the mean, which is the forecast."
-        )
-        names = [series.names[node] for node in nodes]
-        warn(UnreliableWarning(text, kind="outside_interval", subject=names, override="coverage"))
+        _report_outside(is_outside, spread, series)
     return columns
+
+
+def _report_outside(is_outside: Array, spread: Spread, series: CrossSectionalHierarchy) -> None:
+    """Record the nodes that lie outside. Warn if their parts hold a real share of the forecast."""
+    volumes = np.abs(spread.forecasts - spread.so_far)[series.bottom].sum(axis=1)
+    is_concerned = abs(series.constraints.summing).T @ is_outside > 0
+    is_at_stake = volumes[is_concerned].sum() > _REAL_SHARE * volumes.sum()
+    nodes = np.flatnonzero(is_outside)
+    text = (
+        f"Some forecasts of {series.labels.listed(nodes)} lie above their intervals. These "
+        "series sell rarely, so most periods fall short of the mean, which is the forecast."
+    )
+    names = [series.names[node] for node in nodes]
+    category = UnreliableWarning if is_at_stake else RecordedAssumption
+    warn(category(text, kind="outside_interval", subject=names, override="coverage"))
 
 
 def _deviations(model: ErrorModel, finest: Array, lines: list[Timeline]) -> Array:
@@ -162,8 +171,7 @@ def _with_unseen_drift(
     drift = np.zeros_like(finest)
     drift[is_open] = model.drift(finest[is_open].T, n_unknown[is_open]).T
     # A drift stays in every later period, so along time the deviations add up.
-    by_line = [line.sums[line.n_past :, lines[0].n_past :] @ drift.T for line in lines]
-    of_bottom = np.vstack(by_line).T[series.bottom]
+    of_bottom = drift[series.bottom] @ future_sums(lines)
     return np.sqrt(deviations**2 + series.constraints.summing.power(2) @ of_bottom**2)
 
 
@@ -188,9 +196,7 @@ def _implied(
         if (above.data == 1).all():
             most = np.minimum(most, caps)
 
-    def summed(bottom: Array) -> Array:
-        by_node = (summing @ bottom).T
-        parts = [line.sums[line.n_past :, finest.n_past :] @ by_node for line in lines]
-        return so_far + np.vstack(parts).T
-
-    return np.clip(summed(least), lower, upper), np.clip(summed(most), lower, upper)
+    along_time = future_sums(lines)
+    least_sums = so_far + summing @ least @ along_time
+    most_sums = so_far + summing @ most @ along_time
+    return np.clip(least_sums, lower, upper), np.clip(most_sums, lower, upper)

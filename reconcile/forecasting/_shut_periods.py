@@ -8,8 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from reconcile.forecasting._timeline import Timeline
-from reconcile.forecasting.planning._spans import slot_spans
+from reconcile.forecasting._timeline import Timeline, future_sums
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, Mask
 
@@ -18,8 +17,7 @@ def under_no_limit(
     limits: Iterable[Array], series: CrossSectionalHierarchy, lines: list[Timeline]
 ) -> Mask:
     """Mark the bottom forecasts that no limit covers, with shape (bottom series, finest steps)."""
-    finest = lines[0]
-    in_slots = slot_spans(lines).covers(finest.n_past, finest.n_steps)
+    in_slots = future_sums(lines).T
     is_limited = np.zeros((series.n_nodes, in_slots.shape[0]), dtype=bool)
     for values in limits:
         is_limited |= np.isfinite(values)
@@ -34,12 +32,11 @@ def with_shut_periods_emptied(
     lines: list[Timeline],
 ) -> Array:
     """Set some bottom forecasts to zero, and sum up again. `is_shut` is (bottom, finest steps)."""
-    finest = lines[0]
-    bottom = forecasts[series.bottom, : finest.n_steps]
+    bottom = forecasts[series.bottom, : lines[0].n_steps]
     is_emptied = is_shut & (bottom != 0)
     if not is_emptied.any():
         return forecasts
     summing = series.constraints.summing
-    in_slots = slot_spans(lines).covers(finest.n_past, finest.n_steps).T
+    in_slots = future_sums(lines)
     summed = so_far + summing @ np.where(is_shut, 0.0, bottom) @ in_slots
     return np.where(abs(summing) @ is_emptied @ in_slots > 0, summed, forecasts)

@@ -95,6 +95,16 @@ def timelines(sales: Sales, grains: list[str], n_steps: int) -> list[Timeline]:
     return lines + [_coarser(grain, calendar) for grain in wanted if grain.length > finest.length]
 
 
+def future_sums(lines: list[Timeline]) -> Sparse:
+    """Return ones for the finest future periods in the future periods of all lines.
+
+    The shape is (finest steps, steps of all lines), so `values @ future_sums(lines)` sums values of
+    shape (series, finest steps) along time.
+    """
+    by_line = [line.sums[line.n_past :, lines[0].n_past :] for line in lines]
+    return sparse.vstack(by_line, format="csr").T
+
+
 def _extended_dates(sales: Sales, n_steps: int) -> pd.Index:
     try:
         return sales.frequency.dates_from(sales.dates[0], len(sales.dates) + n_steps)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from reconcile._plans import interval_scales
-from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting._timeline import Timeline, future_sums
 from reconcile.linalg import Array, Constraints, Mask, reciprocal
 
 
@@ -21,13 +21,10 @@ def scales_of_sums(
     """
     summing = sparse.csr_array(sums.summing)
     widths = before.reshape(sums.n_nodes, -1)
+    along_time = future_sums(lines)
 
     def finest(rows: Array) -> Array:
         return rows.reshape(widths.shape)[:, : lines[0].n_steps]
-
-    def along_time(values: Array) -> Array:
-        by_line = [line.sums[line.n_past :, lines[0].n_past :] @ values.T for line in lines]
-        return np.vstack(by_line).T
 
     is_source = finest(is_changed & (before > 0))
     nodes = np.flatnonzero(is_source.any(axis=1))
@@ -39,9 +36,9 @@ def scales_of_sums(
 
     old = finest(before)[sums.bottom]
     scales = interval_scales(
-        old, old * of_bottom, lambda parts: along_time(summing @ parts), old, widths
+        old, old * of_bottom, lambda parts: summing @ parts @ along_time, old, widths
     )
-    holds_source = along_time(sums.holding(nodes) @ is_source.astype(float)) > 0
+    holds_source = sums.holding(nodes) @ is_source.astype(float) @ along_time > 0
     return np.where(
         holds_source.reshape(before.shape) & ~is_changed, scales.reshape(before.shape), 1.0
     )

@@ -13,6 +13,7 @@ from two_shops import assumed, days, months, of_shop, recent_mean, two_shops
 
 import reconcile as rc
 from reconcile._engine import Group
+from reconcile._messages import RecordedAssumption, held_back
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting import Smoother
 from reconcile.forecasting.models import _blocks
@@ -121,6 +122,20 @@ def test_a_sparse_series_outside_its_interval_is_named():
     assert "shop=A" in caught[0].message.subject
     assert "shop=B" not in caught[0].message.subject
     assert (of_shop(result, "A") > of_shop(result, "A", "forecast-hi-80")).any()
+
+
+@pytest.mark.parametrize(
+    ("steady", "category"), [(500, UnreliableWarning), (2000, RecordedAssumption)]
+)
+def test_a_series_outside_its_interval_is_only_recorded_if_little_is_at_stake(steady, category):
+    rare = np.where(np.arange(200) % 23 == 0, 2000, 0)
+    fitted = fit(two_shops(days(200), A=rare, B=steady), "D", coverage=0.8, closed=False)
+    with held_back() as notes:
+        result = fitted.predict(14)
+    share = of_shop(result, "A").sum() / (of_shop(result, "A") + of_shop(result, "B")).sum()
+    assert (share > 0.1) == (category is UnreliableWarning)
+    found = [(type(note), note.kind, note.subject) for note in notes]
+    assert found == [(category, "outside_interval", ["shop=A"])]
 
 
 @pytest.mark.parametrize("n_months", [48, 43])
