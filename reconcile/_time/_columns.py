@@ -133,8 +133,6 @@ def _read_dates(
         else:
             candidates = {order: by_order[order] for order in sorted(shared_orders or by_order)}
             dates = _choose_order(column, name, candidates)
-        if settled_order is None:
-            _record_short_year(column, name, dates)
         all_dates.append(dates)
     return all_dates
 
@@ -177,8 +175,13 @@ def _choose_order(column: TimeCells, name: str, readings: dict[str, list[datetim
         raise _order_error(column, name, _Dates(moments, order), _Dates(year_first, "ymd"))
     example = column.cells[0]
     if not rivals:
-        if _depends_on_order(example):
-            text = f"{column.place}: dates such as {example!r} have the {FIRST_PART[order]} first."
+        has_short_year = MONTH_AND_TWO_DIGITS.fullmatch(str(example))
+        if has_short_year or _depends_on_order(example):
+            first_part = "month" if has_short_year else FIRST_PART[order]
+            text = (
+                f"{column.place}: dates such as {example!r} have the {first_part} first. That one "
+                f"is {moments[0].day} {moments[0]:%B %Y}."
+            )
             warn(RecordedAssumption(text, kind="date_order", subject=name, override="time"))
         return _Dates(moments, order)
     steady = [order for order, moments in readings.items() if _has_steady_step(moments)]
@@ -238,10 +241,3 @@ def _oddness(moments: list[datetime]) -> tuple[int, int]:
     """Rank a reading by how many years it spans, and then by how far from today it ends."""
     years = [moment.year for moment in moments]
     return max(years) - min(years), abs(max(years) - date.today().year)
-
-
-def _record_short_year(column: TimeCells, name: str, dates: _Dates) -> None:
-    example = column.cells[0]
-    if MONTH_AND_TWO_DIGITS.fullmatch(str(example)):
-        text = f"{column.place}: {example!r} is read as {dates.moments[0]:%B %Y}."
-        warn(RecordedAssumption(text, kind="short_year", subject=name, override="time"))

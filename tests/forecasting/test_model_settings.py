@@ -10,14 +10,14 @@ from base_models import median
 from oracle import assert_close
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LinearRegression, QuantileRegressor
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from two_shops import days, of_shop, shop_forecaster, two_shops
 
 from reconcile import MinTReconciler
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Smoother
 from reconcile.forecasting.models._mlforecast_settings import _lists_numbers
 
@@ -145,47 +145,6 @@ def test_a_feature_beside_a_forecast_is_left_out():
     pd.testing.assert_frame_equal(fitted.predict(3), daily(median).fit(SALES).predict(3))
 
 
-def two_columns(first, second):
-    def model(table, h, freq):
-        result = median(table, h, freq)
-        forecast = result.pop(result.columns[-1])
-        return result.assign(**{first: forecast, second: forecast + 5})
-
-    return model
-
-
-@pytest.mark.parametrize("reconciler", [None, MinTReconciler(covariance="ols")])
-def test_a_function_whose_quantiles_are_averaged_says_so(reconciler):
-    with pytest.warns(UnreliableWarning, match="named like quantiles") as caught:
-        daily(two_columns("p50", "p90"), reconciler=reconciler).fit(SALES).predict(2)
-    assert [warning.message.subject for warning in caught] == [["p50", "p90"]]
-
-
-@pytest.mark.parametrize("name", ["p90", "q0.9", "upper"])
-def test_a_single_quantile_that_is_averaged_in_is_named(name):
-    with pytest.warns(UnreliableWarning, match="named like quantiles") as caught:
-        daily(two_columns("mean", name)).fit(SALES)
-    assert [warning.message.subject for warning in caught] == [[name]]
-
-
-@pytest.mark.parametrize("name", ["p50", "p7", "ridge_0.9"])
-def test_a_median_or_a_setting_is_no_tail(name, recwarn):
-    daily(two_columns("mean", name)).fit(SALES)
-    assert not recwarn.list
-
-
-def test_an_mlforecast_whose_quantiles_are_averaged_says_so():
-    model = lagged({"p50": LinearRegression(), "p90": LinearRegression()})
-    with pytest.warns(UnreliableWarning, match="MLForecast gives 'p50'.*'p90'"):
-        daily(model).fit(SALES)
-
-
-@pytest.mark.parametrize("names", [("ridge_0.1", "ridge_0.9"), ("ar_p1", "ar_p2")])
-def test_models_named_by_a_setting_are_no_quantiles(names, recwarn):
-    daily(two_columns(*names)).fit(SALES).predict(2)
-    assert not recwarn.list
-
-
 def test_summary_names_the_combined_models_with_their_weights():
     def two(table, h, freq):
         rows = median(table, h, freq)
@@ -213,14 +172,6 @@ def test_a_search_as_the_reconciler_sees_only_the_periods_that_have_errors():
 def test_the_summary_names_the_method_inside_the_intervals():
     model = daily(median, reconciler=MinTReconciler(covariance="wls"), coverage=0.8)
     assert "which adds intervals to MinTReconciler" in model.fit(SALES).summary()
-
-
-@pytest.mark.parametrize("probability", [0.5, 0.9])
-def test_a_model_that_is_trained_for_a_tail_is_named(probability, recwarn):
-    model = lagged({"second": QuantileRegressor(quantile=probability, alpha=0)})
-    daily(model).fit(SALES)
-    kinds = [getattr(warning.message, "kind", None) for warning in recwarn]
-    assert ("quantiles_averaged" in kinds) == (probability == 0.9)
 
 
 def test_a_covariance_for_the_default_reconciler_is_told_to_name_mint():

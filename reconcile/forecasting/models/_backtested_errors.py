@@ -125,6 +125,7 @@ def _in_windows(attempt: _Attempt, panel: Panel, length: int, n_windows: int) ->
         lambda past: panel.until(len(past)),
         lambda past, _: attempt(past, length),
         may_skip_first=False,
+        is_quiet=True,
     )
     cause = next((outcome.cause for outcome in reversed(outcomes) if outcome.cause), "")
     shapes = [outcome.means.shape for outcome in outcomes if outcome.means is not None]

@@ -10,7 +10,7 @@ from reconcile.linalg import Array, require_memory
 
 MIXED = "(mixed)"
 MOST_INDICATORS = 30  # More columns than this would rarely have the rows to learn from.
-_ROUNDING = 1e-7  # Less than the variance of a million codes, of which one differs.
+_LEAST_VARIANCE = 1e-7  # Less than that of a million codes, of which one differs.
 
 
 class Category(NamedTuple):
@@ -47,7 +47,7 @@ class Category(NamedTuple):
         cells = (periods, self.nodes[series])
         mean = self.mean_of(self.codes)[cells]
         variance = self.mean_of(self.codes**2)[cells] - mean**2
-        codes = np.where(variance > _ROUNDING, len(self.values), np.round(mean)).astype(int)
+        codes = np.where(variance > _LEAST_VARIANCE, len(self.values), np.round(mean)).astype(int)
         names = [*self.values, MIXED]
         in_order = pd.Index(sorted(set(names)))
         labels = pd.Categorical.from_codes(in_order.get_indexer(names)[codes], in_order)

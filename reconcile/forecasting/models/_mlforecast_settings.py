@@ -1,7 +1,7 @@
 """What the user has set on an `MLForecast`, and how a new fit keeps to that."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,9 +14,6 @@ if TYPE_CHECKING:
 
 # Boosting libraries also take lists as text, such as "1,0,-1", "[[0,1],[2]]" or "0:1,2:-1".
 _NUMBERS_AS_TEXT = re.compile(r"(?=.*\d)(?=.*[,:(\[])[-+\d\s.,:()\[\]]+")
-# What LightGBM, XGBoost and scikit-learn call a model's loss, and the probability of a quantile.
-_LOSS_SETTINGS = ("objective", "loss")
-_PROBABILITY_SETTINGS = ("quantile", "quantile_alpha", "alpha")
 
 
 def positional_settings(model: "MLForecast") -> list[str]:
@@ -28,29 +25,13 @@ def positional_settings(model: "MLForecast") -> list[str]:
     names = [
         name
         for estimator in model.models.values()
-        for name, value in _settings_of(estimator)
+        if hasattr(estimator, "get_params")
+        for name, value in estimator.get_params(deep=True).items()
         if _lists_numbers(value)
     ]
     if fit_settings(model).get("as_numpy"):
         names.append("as_numpy")
     return list(dict.fromkeys(names))
-
-
-def trained_for_a_tail(model: "MLForecast") -> list[str]:
-    """Return the names of the estimators whose loss is that of a quantile other than the median."""
-    return [name for name, estimator in model.models.items() if _is_for_a_tail(estimator)]
-
-
-def _is_for_a_tail(estimator: Any) -> bool:
-    settings = {name.rpartition("__")[2]: value for name, value in _settings_of(estimator)}
-    losses = [str(settings[name]).lower() for name in _LOSS_SETTINGS if name in settings]
-    if losses and not any("quantile" in loss for loss in losses):
-        return False
-    for name in _PROBABILITY_SETTINGS if losses else ("quantile",):
-        probability = settings.get(name)
-        if isinstance(probability, Real):
-            return probability != 0.5
-    return "quantile" in losses  # LightGBM's default is then 0.9.
 
 
 def fit_settings(model: "MLForecast") -> dict[str, Any]:
@@ -137,12 +118,6 @@ def _unwrapped(fitted: Any) -> Any:
 def _skips_steps(model: "MLForecast") -> bool:
     steps = getattr(model.ts, "_horizons", None)
     return steps is not None and len(steps) != model.ts.max_horizon
-
-
-def _settings_of(estimator: Any) -> Iterator[tuple[str, object]]:
-    """Yield an estimator's settings, with those of the steps of a pipeline."""
-    if hasattr(estimator, "get_params"):
-        yield from estimator.get_params(deep=True).items()
 
 
 def _lists_numbers(value: object) -> bool:

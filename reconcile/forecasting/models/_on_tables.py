@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, counted, listed, silenced, warn
+from reconcile._messages import RecordedAssumption, counted, listed, warn
 from reconcile._migration import Stored
 from reconcile._typing import Frame
 from reconcile.exceptions import AssumptionWarning
@@ -21,7 +21,6 @@ from reconcile.forecasting.models._mlforecast_settings import (
     fit_with_keys_last,
     lost_settings,
     positional_settings,
-    trained_for_a_tail,
 )
 from reconcile.forecasting.models._panel import ModelForecast, Panel
 from reconcile.forecasting.models._source import Source, quietly
@@ -88,9 +87,6 @@ class Global(Stored, Source):
                 return self._predict(panel, n_steps)
             results = self._predict(panel.take(self._series), n_steps)
         return [result.placed_in(panel, self._series, self._cause) for result in results]
-
-    def quantile_models(self) -> list[str]:
-        return trained_for_a_tail(self._model)
 
     def report(self, panel: Panel) -> None:
         positional = positional_settings(self._model)
@@ -263,7 +259,7 @@ class Function(Stored, Source):
         """Find out whether it takes categories as they are, or only as numbers."""
         if self._layout.with_regressors and panel.categories:
             for as_numbers in (False, True):
-                with suppress(Exception), silenced():
+                with suppress(Exception):
                     layout = self._layout._replace(as_numbers=as_numbers)
                     self._call(panel.until(len(panel.values) - 1), 1, layout)
                     self._layout = layout
@@ -274,10 +270,7 @@ class Function(Stored, Source):
         try:
             return self._call(panel, n_steps, self._layout)
         except Exception as error:  # One series may have spoilt all.
-            with silenced():
-                working = working_series(
-                    panel, lambda part: self._call(part, n_steps, self._layout)
-                )
+            working = working_series(panel, lambda part: self._call(part, n_steps, self._layout))
             if not len(working):
                 raise
             cause = quoted(error)

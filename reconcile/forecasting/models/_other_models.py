@@ -1,14 +1,12 @@
 """The models that the user has named for one grain: fitted, tested, and combined."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from reconcile._engine import inverse_error_weights, weighted_mean
-from reconcile._messages import listed, silenced, warn
-from reconcile._schema import find_quantiles, is_named_as_a_tail
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile._messages import listed, warn
+from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting.models._backtested_errors import (
     Backtest,
     Growth,
@@ -27,8 +25,6 @@ from reconcile.metrics import column_means
 # How fast errors grow is one number for all series, so a small backtest shows it.
 _GROWTH_SERIES = 24
 _GROWTH_STEPS = 8
-# In a name such as ridge_0.1, the number is more likely a setting than a probability.
-_NAMED_BY_SETTING = re.compile(r"(?!.*quantile).{2,}[-_ :]\d*\.\d+", re.IGNORECASE)
 
 
 class Setback(NamedTuple):
@@ -133,10 +129,8 @@ class OtherModels:
                 errors.append(np.full(panel.values.shape, np.nan))
                 continue
             audit = audits[source]
-            with silenced():
-                measured = self._errors_of(source, audit, panel, n_steps, n_jobs)
+            measured = self._errors_of(source, audit, panel, n_steps, n_jobs)
             _report_left_out(source, measured.left_out)
-            _warn_of_quantiles(source, measured.names)
             self._members.append(
                 _Member(source, "", audit.trusts_std, measured.growths, measured.left_out)
             )
@@ -240,7 +234,6 @@ class OtherModels:
         if len(results) == n_models:
             return results
         # No backtest has shown these models, so they count alike.
-        _warn_of_quantiles(member.source, [result.name for result in results])
         means = np.array([result.mean for result in results])
         deviations = np.array([result.std for result in results])
         return [
@@ -272,27 +265,6 @@ def _report_left_out(source: Source, left_out: tuple[str, ...]) -> None:
         "Return only unique_id, ds and the forecasts."
     )
     warn(AssumptionWarning(text, kind="not_a_forecast", subject=columns, override="forecaster"))
-
-
-def _warn_of_quantiles(source: Source, models: list[str]) -> None:
-    """Warn if some models that make the base forecast are quantiles, by name or by their loss."""
-    candidates = [name for name in models if not _NAMED_BY_SETTING.fullmatch(str(name))]
-    names = [name for columns in find_quantiles(candidates) for name in columns.names]
-    if not names and len(models) > 1:
-        names = [name for name in candidates if is_named_as_a_tail(str(name))]
-    finding = "named like quantiles. If they are none, rename them"
-    if not names:
-        names = [name for name in source.quantile_models() if name in models]
-        finding = "trained for a quantile"
-    if names:
-        text = (
-            f"{source.name} gives {listed(names)}, {finding}. Its models are averaged into one "
-            "base forecast, which is taken for a mean, and so may be biased. Give the forecaster "
-            "only models of the mean, and ask for intervals with coverage=."
-        )
-        warn(
-            UnreliableWarning(text, kind="quantiles_averaged", subject=names, override="forecaster")
-        )
 
 
 def combined_errors(by_model: list[Array]) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from reconcile.forecasting.models._backtested_errors import Growth
 from reconcile.forecasting.models._one_series import StatsModel, mean_and_std, rows_of
-from reconcile.linalg import Array
+from reconcile.linalg import SOLVER_ROUNDING, Array
 
 _TRIAL_PERIODS = 120
 _REPLAYED_PERIODS = 4
@@ -19,7 +19,6 @@ _GROWTH_ORIGINS = 8
 # Of the power of the step by which variances grow. At step 8 it is 1.7 times the deviation.
 _LARGEST_POWER_GAP = 0.5
 _WILD = 4  # Times the later errors. A normal error is that large once in 16,000.
-_ROUNDING = 1e-6
 
 
 class FittedSeries(NamedTuple):
@@ -42,7 +41,7 @@ def responds_to_regressors(model: StatsModel, n_periods: int) -> bool:
             fitted = model.new().fit(values, regressor)
             low = np.asarray(fitted.predict(1, X=np.zeros((1, 1)))["mean"])
             high = np.asarray(fitted.predict(1, X=np.ones((1, 1)))["mean"])
-            return bool((np.abs(high - low) > _ROUNDING).any())
+            return bool((np.abs(high - low) > SOLVER_ROUNDING).any())
     return False
 
 
@@ -126,7 +125,7 @@ def _squared_gap(model: StatsModel, series: FittedSeries) -> float:
     squares = squares[~np.isnan(squares)]
     if not len(squares):
         return 0.0
-    least = (_ROUNDING * np.abs(values).max()) ** 2 + np.finfo(float).tiny
+    least = (SOLVER_ROUNDING * np.abs(values).max()) ** 2 + np.finfo(float).tiny
     return float(squares.mean() / max(_squared_errors(series), least))
 
 

@@ -54,10 +54,6 @@ class Source(ABC):
         """Test what the model says of its errors on the history that `fit` saw."""
         return Audit()
 
-    def quantile_models(self) -> list[str]:
-        """Return the names of its models that are trained for a quantile other than the median."""
-        return []
-
     def fallbacks(self) -> dict[int, str]:
         """Return the model's error on each series for which the user's fallback model stands in."""
         return {}
