@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
+from reconcile._messages import advice
 from reconcile._time._grains import Grain
 from reconcile._time._months import month_step
 from reconcile._time._numbers import as_timestamps, count_within_years
@@ -97,7 +98,7 @@ class Cadence(NamedTuple):
             return offsets.BDay(self.step)
         return month_step(dates, self.step) or pd.DateOffset(months=self.step)
 
-    def require_steady_clock(self, dates: pd.Index, period: int, advice: str) -> None:
+    def require_steady_clock(self, dates: pd.Index, period: int, remedy: str) -> None:
         """Refuse cycles of `period` steps that make whole days, where a day has 23 or 25 hours."""
         if self.unit != "nanosecond" or self.step * period % DAY.value or dates.tz is None:
             return
@@ -106,7 +107,9 @@ class Cadence(NamedTuple):
         if len(changes):
             raise ValueError(
                 f"The clock changes on {dates[changes[0] + 1].date()}, so local days are not all "
-                f"equally long. {advice}; or convert the dates to a zone with no clock change."
+                "equally long. Convert the dates to a zone with no clock change"
+                + advice("; or ", remedy)
+                + "."
             )
 
     def _ticks_of_numbers(self, dates: pd.Index) -> Array:

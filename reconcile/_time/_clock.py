@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, warn
+from reconcile._messages import RecordedAssumption, advice, setting, warn
 from reconcile._time._cadence import Cadence
 from reconcile._time._coded import RowTimes
 from reconcile._time._cycles import Dating, SeriesActuals, find_dating, first_periods
@@ -87,7 +87,10 @@ class Clock:
         is_backwards = periods.stop <= periods.start
         if is_backwards.any():
             row = int(is_backwards[of_row].argmax())
-            raise ValueError(f"The period at {times.text(row)} ends before it begins. Check end=.")
+            raise ValueError(
+                f"The period at {times.text(row)} ends before it begins."
+                + advice(" Check ", setting("end"), ".")
+            )
         return of_row, periods
 
     def cycle_starts(self, times: RowTimes) -> Array:

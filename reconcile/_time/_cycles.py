@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import counted, warn
+from reconcile._messages import advice, counted, setting, warn
 from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.linalg import Array
 
@@ -81,7 +81,8 @@ def find_dating(
             return Dating(sides[0], coarsest_order, coarsest_period)
     raise InputError(
         "The dates do not show whether a coarse row has the date of its first or of its last "
-        "finest period. Pass dated_by='start' or dated_by='end'.",
+        "finest period."
+        + advice(" Pass ", setting("dated_by", "start"), " or ", setting("dated_by", "end"), "."),
         kind="dating",
         override="dated_by",
     )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_text, label_texts
+from reconcile._messages import add_context, advice, setting
 from reconcile._time._coded import Coded
 from reconcile._time._columns import Spelling, TimeCells, read_time_cells
 from reconcile._time._labels import in_time_order
@@ -21,8 +22,8 @@ from reconcile.linalg import Array
 
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+(?P<offset>Z|[-+][\d:]+)?)?")
 _ADVICE = {
-    "date_order": "Convert the column that time= names, as with pd.to_datetime and dayfirst=.",
-    "no_date": "Correct it, or convert the column that time= names with pd.to_datetime.",
+    "date_order": " Convert the column that time= names, as with pd.to_datetime and dayfirst=.",
+    "no_date": " Correct it, or convert the column that time= names with pd.to_datetime.",
 }
 
 
@@ -140,7 +141,9 @@ def _as_numbers(values: pd.Index, name: str) -> Coded:
         return numbers
     doubt = InputError(
         f"The numbers in {name!r}, such as {values[0]}, look like dates with the year last, which "
-        "do not sort in time. Convert the column that time= names, with pd.to_datetime.",
+        "do not sort in time. Convert the column"
+        + advice(" that ", setting("time"), " names")
+        + " to dates.",
         kind="year_last",
         subject=name,
         override="time",
@@ -164,7 +167,8 @@ def _as_labels(values: pd.Index, name: str) -> Coded:
         return coded
     guess = AssumptionWarning(
         f"The labels in {name!r} do not show their order in time. They are taken to run from "
-        f"{labels[0]!r} to {labels[-1]!r}. If not, give time= a column of dates or period numbers.",
+        f"{labels[0]!r} to {labels[-1]!r}."
+        + advice(" If not, give ", setting("time"), " a column of dates or period numbers."),
         kind="label_order",
         subject=name,
         override="time",
@@ -178,8 +182,8 @@ def _as_doubtful_labels(values: pd.Index, name: str, error: InputError) -> Coded
     if error.kind == "no_date":
         if 2 * error.n_failed > len(values):  # These were never meant as dates.
             return labels
-        error.args = (f"Column {name!r}: {error}",)
-    error.args = (f"{error} {_ADVICE.get(error.kind, '')}".strip(),)
+        add_context(error, before=f"Column {name!r}: ")
+    add_context(error, after=_ADVICE.get(error.kind, ""))
     error.override = "time"
     if error.kind == "date_order" and error.sort_alike:
         return _in_order_of_dates(values, name, error)

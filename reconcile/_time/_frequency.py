@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from reconcile._messages import counted, require_count
+from reconcile._messages import advice, counted, require_count, setting
 from reconcile._time._cadence import Cadence
 from reconcile._time._gaps import have_longer_step, require_no_stray_date
 from reconcile._time._grains import DAYS_IN_YEAR, Grain
@@ -45,8 +45,10 @@ class Frequency(NamedTuple):
         are_dates = isinstance(dates, pd.DatetimeIndex)
         if isinstance(freq, str) != are_dates or dates.dtype.kind in "OU":
             raise InputError(
-                f"freq={freq!r} does not suit dates such as {shown(dates[0])!r}. Check freq: dates "
-                "take an alias such as 'D' or 'MS', and period numbers take freq=1.",
+                setting("freq", freq) + f" does not suit dates such as {shown(dates[0])!r}. Dates "
+                "take an alias such as 'D' or 'MS', and period numbers take "
+                + setting("freq", 1)
+                + ".",
                 kind="unsuited_freq",
                 override="freq",
             )
@@ -102,23 +104,32 @@ def history_dates(
     period = frequency.step if frequency.grain is None else frequency.grain.length
     span = given[-1] - given[0]
     what = f"The dates from {given[0]} to {given[-1]}"
-    require_memory(8 * (span / period), what, "Check them, and freq.")
+    require_memory(8 * (span / period), what, "Check them, and their step.")
     dates = frequency.dates_from(given[0], int(span // period) + 2)
     dates = dates[dates <= given[-1]]
     positions = dates.get_indexer(given)
     if (positions < 0).any():
         stray = given[positions.argmin()]
         raise InputError(
-            f"{shown(stray)} is not a whole number of freq={freq!r} after the first date. "
-            f"Check freq. {_advice_on_stray_time(given)}",
+            f"{shown(stray)} is not a whole number of "
+            + setting("freq", freq)
+            + " after the first date. Check "
+            + setting("freq")
+            + f". {_advice_on_stray_time(given)}",
             kind="between_periods",
             override="freq",
             date=stray,
         )
     if not may_be_sparse and have_longer_step(positions, frequency.season):
         raise InputError(
-            f"The table has a date {_spacing(given, positions)}, but freq={freq!r}. Check freq. If "
-            "nothing was sold on the dates between, pass absent='zero'.",
+            f"The table has a date {_spacing(given, positions)}, but "
+            + setting("freq", freq)
+            + ". Check "
+            + setting("freq")
+            + "."
+            + advice(
+                " If nothing was sold on the dates between, pass ", setting("absent", "zero"), "."
+            ),
             kind="longer_step",
             override="freq",
         )
@@ -146,8 +157,12 @@ def infer_freq(dates: pd.Index, *, may_be_sparse: bool) -> str | int:
         examples = ", ".join(shown(date) for date in dates[:4])
         raise InputError(
             f"The dates have no steady step: {examples} and so on. Sum the rows by week or by "
-            "month, or number the periods 1, 2, 3. If they are days, and nothing was sold on "
-            "those between, pass absent='zero'.",
+            "month, or number the periods 1, 2, 3."
+            + advice(
+                " If they are days, and nothing was sold on those between, pass ",
+                setting("absent", "zero"),
+                ".",
+            ),
             kind="no_steady_step",
             override="freq",
         ) from None
@@ -179,10 +194,11 @@ def _grain_of_freq(freq: str) -> Grain:
         return Grain.of(alias)
     except ValueError:
         raise ValueError(
-            f"freq={freq!r} is not a period that we can step by. Use a pandas alias of a fixed "
+            setting("freq", freq)
+            + " is not a period that we can step by. Use a pandas alias of a fixed "
             "length or of months, such as 'h', 'D', 'B', 'W' or 'MS'. For business hours or a "
             "calendar of your own, use 'h' or 'D', where a date with no row is zero; or number "
-            "the periods, and pass freq=1."
+            "the periods, and pass " + setting("freq", 1) + "."
         ) from None
 
 
@@ -197,8 +213,12 @@ def _require_countable(freq: int, numbers: pd.Index) -> None:
     """Refuse numbers that stand for dates, and so do not go up evenly."""
     if restart_each_year(numbers):
         raise ValueError(
-            f"Periods such as {numbers[0]} start again each year, so freq={freq} does not lead "
-            "from one to the next. For months pass freq='MS'; give weeks and quarters as dates."
+            f"Periods such as {numbers[0]} start again each year, so "
+            + setting("freq", freq)
+            + " does not lead "
+            "from one to the next. For months pass "
+            + setting("freq", "MS")
+            + "; give weeks and quarters as dates."
         )
 
 

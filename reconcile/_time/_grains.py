@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from reconcile._messages import listed, suggestion
+from reconcile._messages import advice, listed, setting, suggestion
 from reconcile._time._zones import DAY
 
 DAYS_IN_YEAR = 365.25
@@ -77,8 +77,10 @@ class Grain(NamedTuple):
         except ValueError:
             raise ValueError(
                 f"{label!r} is not a grain.{suggestion(label, _ALIAS_OF_WORD)} Use "
-                f"{listed(_ALIAS_OF_WORD)}, or a pandas alias such as '15min' or 'W-SUN'. For "
-                "your own calendar, name a column of last days in end=."
+                f"{listed(_ALIAS_OF_WORD)}, or a pandas alias such as '15min' or 'W-SUN'."
+                + advice(
+                    " For your own calendar, name a column of last days in ", setting("end"), "."
+                )
             ) from None
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 
+from reconcile._messages import advice, setting
 from reconcile._time._cadence import Cadence
 from reconcile._time._grains import Grain, distinct_grains
 from reconcile._time._months import to_month_edges
@@ -138,7 +139,8 @@ def periods_by_end(dates: pd.Index, ends: pd.Index, labels: Array | None) -> Per
         unit = DAY.value
     else:
         raise ValueError(
-            "The columns in time= and end= must both hold dates, or both whole numbers."
+            "The periods' dates and their ends must both be dates, or both whole numbers. "
+            + advice("Check ", setting("time"), " and ", setting("end"), ".")
         )
     if labels is None:
         # The quarter makes months of 28 and of 35 days one grain.
@@ -156,8 +158,13 @@ def _require_dates(dates: pd.Index) -> pd.DatetimeIndex:
     dates = as_timestamps(dates, must_be_dates=True)
     if not isinstance(dates, pd.DatetimeIndex):
         raise ValueError(
-            f"grain= needs dates, not {dates[0]!r}. Convert the column; or, for period numbers, "
-            "name a column with each row's last period in end=."
+            setting("grain")
+            + f" needs dates, not {dates[0]!r}. Convert the column"
+            + advice(
+                "; or, for period numbers, name a column with each row's last period in ",
+                setting("end"),
+            )
+            + "."
         )
     return dates
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reconcile._messages import counted, warn
+from reconcile._messages import advice, counted, setting, warn
 from reconcile._time._cadence import Cadence
 from reconcile._time._calendar import Calendar
 from reconcile._time._frequency import Frequency
@@ -91,8 +91,8 @@ def sums_in_cycles(dates: pd.Index, temporal: TemporalHierarchy) -> TimeSums:
             f"The table covers {counted(len(dates), 'period')}, less than one cycle of {period}."
         )
     if len(dates) > 1:
-        advice = "Use grains=['hour', 'day'] in place of period="
-        Cadence.of(dates).require_steady_clock(dates, period, advice)
+        remedy = "name 'hour' and 'day' in " + setting("grains") + " in place of a period"
+        Cadence.of(dates).require_steady_clock(dates, period, remedy)
     n_cycles, n_dropped = divmod(len(dates), period)
     if n_dropped:
         text = (
@@ -117,7 +117,9 @@ def sums_in_cycles(dates: pd.Index, temporal: TemporalHierarchy) -> TimeSums:
 def sums_in_grains(dates: pd.Index, labels: list[str]) -> TimeSums:
     """Return the whole periods of some grains, coarsest first, among evenly spaced dates."""
     if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2 or not labels:
-        raise ValueError("grains= needs at least one grain, and a table with two or more dates.")
+        raise ValueError(
+            setting("grains") + " needs at least one grain, and a table with two or more dates."
+        )
     cadence = Cadence.of(dates)
     calendar = Calendar(dates, len(dates), Frequency(cadence.grain, cadence.offset(dates)))
     calendar.note_time_of_day()
@@ -152,7 +154,8 @@ def _require_fillable(dates: pd.Index, finest: Grain | None) -> None:
     if have_longer_step(cadence.period_numbers(dates), cadence.grain.season):
         raise ValueError(
             f"The dates have no steady step: {', '.join(map(shown, dates[:4]))} and so on. Number "
-            "the periods 1, 2, 3. If they are days, pass grains=['day']."
+            "the periods 1, 2, 3."
+            + advice(" If they are days, pass ", setting("grains", "day"), ".")
         )
 
 

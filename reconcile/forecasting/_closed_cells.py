@@ -35,7 +35,7 @@ def reopened_cells(
         raise ValueError(
             f"{series.labels.listed(np.flatnonzero(needs_split))} have closed, so nothing shows "
             "how to split an override or limit there. Give it for bottom series, in the periods "
-            "of freq."
+            "of the history."
         )
     return is_moved
 

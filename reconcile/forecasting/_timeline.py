@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from reconcile._messages import add_context, setting
 from reconcile._time import Calendar, Grain, distinct_grains
 from reconcile.exceptions import InputError
 from reconcile.forecasting.history._sales import Sales
@@ -83,11 +84,13 @@ def timelines(sales: Sales, grains: list[str], n_steps: int) -> list[Timeline]:
     finest, step = sales.frequency
     if finest is None:
         if grains:
-            raise ValueError("grains= needs dates, not period numbers.")
+            raise ValueError(setting("grains") + " needs dates, not period numbers.")
         return [Timeline("", dates, identity, n_past, step, 1, None)]
     wanted = sorted(distinct_grains(grains), key=lambda grain: grain.length)
     if wanted and wanted[0].length < finest.length:
-        raise ValueError(f"The grain {wanted[0].label!r} is finer than freq. Drop it.")
+        raise ValueError(
+            f"The grain {wanted[0].label!r} is finer than the history's periods. Drop it."
+        )
     label = next((grain.label for grain in wanted if grain.length == finest.length), finest.word)
     freq = _alias_for(finest, dates) or step
     lines = [Timeline(label, dates, identity, n_past, freq, finest.season, finest)]
@@ -109,7 +112,8 @@ def _extended_dates(sales: Sales, n_steps: int) -> pd.Index:
     try:
         return sales.frequency.dates_from(sales.dates[0], len(sales.dates) + n_steps)
     except InputError as error:
-        error.args = (f"A horizon of {n_steps:,} periods is too long. {error} Lower it.",)
+        too_long = f"A horizon of {n_steps:,} periods is too long. "
+        add_context(error, before=too_long, after=" Lower it.")
         raise
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine.windows._grid import Grid, Slots, Windows
-from reconcile._messages import listed, warn
+from reconcile._messages import advice, listed, setting, warn
 from reconcile._schema import Rows, require_unique
 from reconcile._time import Clock, Periods, RowTimes
 from reconcile.exceptions import UnreliableWarning
@@ -210,10 +210,9 @@ def _report_open_periods(
     more = " and more" if len(open_periods) > _MOST_NAMED else ""
     cause = (
         f"finer rows cover only part of {listed(names)}{more}. Add the missing periods; or, for "
-        "one that began before the forecasts, give fit the actuals since then. Check too which "
-        "end dates a row (dated_by=)."
-    )
+        "one that began before the forecasts, give fit the actuals since then."
+    ) + advice(" Check too which end dates a row (", setting("dated_by"), ").")
     if not has_sums:
-        raise ValueError(f"No sum is complete: {cause}")
-    text = f"Some sums along time are left open: {cause}"
+        raise ValueError("No sum is complete: " + cause)
+    text = "Some sums along time are left open: " + cause
     warn(UnreliableWarning(text, kind="open_sums", override="dated_by", periods=names))

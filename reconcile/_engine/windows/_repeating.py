@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine.windows._grid import Grid
-from reconcile._messages import listed
+from reconcile._messages import listed, setting
 from reconcile._schema import Rows, require_unique
 from reconcile._time import Clock, place_in_cycles, rank_within
 from reconcile.hierarchy import CyclicHierarchy, Hierarchy
@@ -60,8 +60,8 @@ def _cycles_and_slots(
             f"{hierarchy.orders}."
         )
     assert clock.cadence is not None
-    advice = "Name a column of grains in grain="
-    clock.cadence.require_steady_clock(rows.times.date.values, hierarchy.period, advice)
+    remedy = "name a column of grains in " + setting("grain")
+    clock.cadence.require_steady_clock(rows.times.date.values, hierarchy.period, remedy)
     starts = clock.cycle_starts(rows.times)
     orders = rows.times.orders()
     origin = rows.times.origin

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from reconcile._messages import silenced
+from reconcile._messages import add_context, silenced
 from reconcile._time import Spelling, TimeCells, read_time_cells
 from reconcile.cli.files._sheet import Sheet
 from reconcile.exceptions import InputError
@@ -65,8 +65,8 @@ def spelling_of_option(flag: str, text: str, date_order: str | None) -> Spelling
             _, spelling = read_time_cells([TimeCells.of(flag, pd.Index([text]))], flag, Spelling())
     except InputError as error:
         if error.kind == "no_date":
-            error.args = (f"{flag} {text} is no date. Write it as 2024-03-31.",)
-        elif error.kind == "date_order":
+            raise ValueError(f"{flag} {text} is no date. Write it as 2024-03-31.") from None
+        if error.kind == "date_order":
             _add_date_order(error)
         raise
     return spelling
@@ -95,12 +95,10 @@ def _as_dates(times: pd.Index, cells: pd.Series, order: str | None) -> Dates:
 
 def _add_line(error: InputError, sheet: Sheet, codes: Array) -> None:
     line = sheet.cells.index[np.argmax(codes == error.position)]
-    error.args = (
-        f"{sheet.name}, column {error.subject!r}, line {line}: {error} Write it as 2024-03-31, or "
-        "pass --date-order.",
-    )
+    place = f"{sheet.name}, column {error.subject!r}, line {line}: "
+    add_context(error, before=place, after=" Write it as 2024-03-31, or pass --date-order.")
 
 
 def _add_date_order(error: InputError) -> None:
     first, second = error.orders
-    error.args = (f"{error} Pass --date-order {first} or --date-order {second}.",)
+    add_context(error, after=f" Pass --date-order {first} or --date-order {second}.")
