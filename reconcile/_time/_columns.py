@@ -175,14 +175,7 @@ def _choose_order(column: TimeCells, name: str, readings: dict[str, list[datetim
         raise _order_error(column, name, _Dates(moments, order), _Dates(year_first, "ymd"))
     example = column.cells[0]
     if not rivals:
-        has_short_year = MONTH_AND_TWO_DIGITS.fullmatch(str(example))
-        if has_short_year or _depends_on_order(example):
-            first_part = "month" if has_short_year else FIRST_PART[order]
-            text = (
-                f"{column.place}: dates such as {example!r} have the {first_part} first. That one "
-                f"is {moments[0].day} {moments[0]:%B %Y}."
-            )
-            warn(RecordedAssumption(text, kind="date_order", subject=name, override="time"))
+        _record_reading(column, name, _Dates(moments, order))
         return _Dates(moments, order)
     steady = [order for order, moments in readings.items() if _has_steady_step(moments)]
     if len(steady) != 1:
@@ -194,6 +187,19 @@ def _choose_order(column: TimeCells, name: str, readings: dict[str, list[datetim
     )
     warn(AssumptionWarning(text, kind="date_order", subject=name, override="time"))
     return _Dates(readings[steady[0]], steady[0])
+
+
+def _record_reading(column: TimeCells, name: str, dates: _Dates) -> None:
+    """Say which part of a date is which, where only the whole column has shown that."""
+    example = column.cells[0]
+    if _depends_on_order(example):
+        reading = f"dates such as {example!r} have the {FIRST_PART[dates.order]} first"
+    elif MONTH_AND_TWO_DIGITS.fullmatch(str(example)):
+        reading = f"{example!r} is read as {dates.moments[0]:%B %Y}"
+    else:
+        return
+    text = f"{column.place}: {reading}."
+    warn(RecordedAssumption(text, kind="date_order", subject=name, override="time"))
 
 
 def _order_error(column: TimeCells, name: str, first: _Dates, second: _Dates) -> InputError:

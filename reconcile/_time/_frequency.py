@@ -23,6 +23,8 @@ _POLARS_INTERVAL = re.compile(r"(\d+)(mo|[mdwqy])")
 _ALIAS_OF_POLARS_UNIT = {"m": "min", "d": "D", "mo": "MS", "q": "QS", "y": "YS"}
 _ALIAS_OF_GRAIN = {"1D": "D", "1B": "B", "month": "MS", "quarter": "QS", "year": "YS"}
 _LAST_YEAR = pd.Timestamp.max.year - 1  # pandas counts nanoseconds no further.
+_CHECK_FREQ = " Check " + setting("freq") + "."
+_ABSENT_ZERO = setting("absent", "zero")
 
 
 class Frequency(NamedTuple):
@@ -44,14 +46,9 @@ class Frequency(NamedTuple):
         """Read `freq` for sorted, distinct dates, which show on which day a month is dated."""
         are_dates = isinstance(dates, pd.DatetimeIndex)
         if isinstance(freq, str) != are_dates or dates.dtype.kind in "OU":
-            raise InputError(
-                setting("freq", freq) + f" does not suit dates such as {shown(dates[0])!r}. Dates "
-                "take an alias such as 'D' or 'MS', and period numbers take "
-                + setting("freq", 1)
-                + ".",
-                kind="unsuited_freq",
-                override="freq",
-            )
+            fault = setting("freq", freq) + f" does not suit dates such as {shown(dates[0])!r}."
+            rule = " Dates take an alias such as 'D' or 'MS', and period numbers take 1."
+            raise InputError(fault + _CHECK_FREQ + rule, kind="unsuited_freq", override="freq")
         if not isinstance(freq, str):
             _require_countable(freq, dates)
             return Frequency(None, require_count("freq", freq))
@@ -110,29 +107,13 @@ def history_dates(
     positions = dates.get_indexer(given)
     if (positions < 0).any():
         stray = given[positions.argmin()]
-        raise InputError(
-            f"{shown(stray)} is not a whole number of "
-            + setting("freq", freq)
-            + " after the first date. Check "
-            + setting("freq")
-            + f". {_advice_on_stray_time(given)}",
-            kind="between_periods",
-            override="freq",
-            date=stray,
-        )
+        fault = f"{shown(stray)} is not a whole number of " + setting("freq", freq)
+        text = fault + " after the first date." + _CHECK_FREQ + _advice_on_stray_time(given)
+        raise InputError(text, kind="between_periods", override="freq", date=stray)
     if not may_be_sparse and have_longer_step(positions, frequency.season):
-        raise InputError(
-            f"The table has a date {_spacing(given, positions)}, but "
-            + setting("freq", freq)
-            + ". Check "
-            + setting("freq")
-            + "."
-            + advice(
-                " If nothing was sold on the dates between, pass ", setting("absent", "zero"), "."
-            ),
-            kind="longer_step",
-            override="freq",
-        )
+        fault = f"The table has a date {_spacing(given, positions)}, but " + setting("freq", freq)
+        if_zero = advice(" If nothing was sold on the dates between, pass ", _ABSENT_ZERO, ".")
+        raise InputError(fault + "." + _CHECK_FREQ + if_zero, kind="longer_step", override="freq")
     return dates, frequency
 
 
@@ -155,17 +136,13 @@ def infer_freq(dates: pd.Index, *, may_be_sparse: bool) -> str | int:
         if error.override != "freq":
             raise
         examples = ", ".join(shown(date) for date in dates[:4])
-        raise InputError(
+        text = (
             f"The dates have no steady step: {examples} and so on. Sum the rows by week or by "
             "month, or number the periods 1, 2, 3."
-            + advice(
-                " If they are days, and nothing was sold on those between, pass ",
-                setting("absent", "zero"),
-                ".",
-            ),
-            kind="no_steady_step",
-            override="freq",
-        ) from None
+        )
+        if_days = " If they are days, and nothing was sold on those between, pass "
+        text += advice(if_days, _ABSENT_ZERO, ".")
+        raise InputError(text, kind="no_steady_step", override="freq") from None
     return freq
 
 
@@ -193,13 +170,13 @@ def _grain_of_freq(freq: str) -> Grain:
     try:
         return Grain.of(alias)
     except ValueError:
-        raise ValueError(
-            setting("freq", freq)
-            + " is not a period that we can step by. Use a pandas alias of a fixed "
-            "length or of months, such as 'h', 'D', 'B', 'W' or 'MS'. For business hours or a "
-            "calendar of your own, use 'h' or 'D', where a date with no row is zero; or number "
-            "the periods, and pass " + setting("freq", 1) + "."
-        ) from None
+        fault = (
+            " is not a period that we can step by. Use a pandas alias of a fixed length or of "
+            "months, such as 'h', 'D', 'B', 'W' or 'MS'. For business hours or a calendar of your "
+            "own, use 'h' or 'D', where a date with no row is zero; or number the periods, and "
+            "pass "
+        )
+        raise ValueError(setting("freq", freq) + fault + setting("freq", 1) + ".") from None
 
 
 def _first_step(grain: Grain, dates: pd.DatetimeIndex) -> offsets.BaseOffset:
@@ -212,14 +189,9 @@ def _first_step(grain: Grain, dates: pd.DatetimeIndex) -> offsets.BaseOffset:
 def _require_countable(freq: int, numbers: pd.Index) -> None:
     """Refuse numbers that stand for dates, and so do not go up evenly."""
     if restart_each_year(numbers):
-        raise ValueError(
-            f"Periods such as {numbers[0]} start again each year, so "
-            + setting("freq", freq)
-            + " does not lead "
-            "from one to the next. For months pass "
-            + setting("freq", "MS")
-            + "; give weeks and quarters as dates."
-        )
+        fault = f"Periods such as {numbers[0]} start again each year, so " + setting("freq", freq)
+        remedy = "For months pass " + setting("freq", "MS") + "; give weeks and quarters as dates."
+        raise ValueError(fault + " does not lead from one to the next. " + remedy)
 
 
 def _spacing(given: pd.Index, positions: Array) -> str:
@@ -234,5 +206,5 @@ def _spacing(given: pd.Index, positions: Array) -> str:
 
 def _advice_on_stray_time(dates: pd.Index) -> str:
     if isinstance(dates, pd.DatetimeIndex) and dates.hour.nunique() == 2:
-        return "If these are local days, convert the dates to their own zone, with tz_convert."
-    return "If the rows are single sales, first sum them by series and period."
+        return " If these are local days, convert the dates to their own zone, with tz_convert."
+    return " If the rows are single sales, first sum them by series and period."

@@ -139,8 +139,8 @@ def periods_by_end(dates: pd.Index, ends: pd.Index, labels: Array | None) -> Per
         unit = DAY.value
     else:
         raise ValueError(
-            "The periods' dates and their ends must both be dates, or both whole numbers. "
-            + advice("Check ", setting("time"), " and ", setting("end"), ".")
+            "The periods' dates and their ends must both be dates, or both whole numbers."
+            + advice(" Check ", setting("time"), " and ", setting("end"), ".")
         )
     if labels is None:
         # The quarter makes months of 28 and of 35 days one grain.

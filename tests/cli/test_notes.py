@@ -94,10 +94,7 @@ def test_a_note_names_only_flags_that_its_command_has(command, text, expected):
         (["2024-01-31"], None),
         (["7"], None),
         (["31/01/2024"], "in: dates such as '31/01/2024' have the day first."),
-        (
-            ["Jan-24", "Feb-24"],
-            "in: dates such as 'Jan-24' have the month first. That one is 1 January 2024.",
-        ),
+        (["Jan-24", "Feb-24"], "in: 'Jan-24' is read as January 2024."),
         (["FY24"], "In 'ds', 'FY24' and the like are kept as labels, not dates."),
         (
             ["2024-01-01T06:00+01:00"],

@@ -125,7 +125,7 @@ def test_a_sparse_series_outside_its_interval_is_named():
 
 
 @pytest.mark.parametrize(
-    ("steady", "category"), [(500, UnreliableWarning), (2000, RecordedAssumption)]
+    ("steady", "category"), [(300, UnreliableWarning), (500, RecordedAssumption)]
 )
 def test_a_series_outside_its_interval_is_only_recorded_if_little_is_at_stake(steady, category):
     rare = np.where(np.arange(200) % 23 == 0, 2000, 0)
