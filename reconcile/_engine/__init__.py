@@ -27,7 +27,12 @@ from reconcile._engine._ratio_limits import (
     reconciled_ratio,
     solve_measures,
 )
-from reconcile._engine._surprise import Surprise, find_surprise, warn_of_surprising_actuals
+from reconcile._engine._surprise import (
+    PERIODS_COMPARED,
+    Surprise,
+    find_surprise,
+    warn_of_surprising_actuals,
+)
 from reconcile._engine.learning._actuals import warn_of_first_empty_window
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
@@ -43,9 +48,9 @@ from reconcile._engine.learning._placing import (
 )
 from reconcile._engine.solving._absent import ABSENT_CHOICES
 from reconcile._engine.solving._changed_series import ChangedSeries
-from reconcile._engine.solving._constructor_limits import constructor_box
 from reconcile._engine.solving._inputs import Inputs, Quantiles
 from reconcile._engine.solving._known import KnownProblem
+from reconcile._engine.solving._placing import place_plan, warn_of_surprising_figures
 from reconcile._engine.solving._planned import SPREAD_CHOICES, PlannedProblem
 from reconcile._engine.solving._problem import GridProblem, explain_position
 from reconcile._engine.solving._results import solve_all

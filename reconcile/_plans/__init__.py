@@ -3,17 +3,16 @@
 Let b be the bottom forecasts. The planned ones x minimise Σ (x − b)² / |b|, subject to the plan,
 and to x ≥ 0 where b ≥ 0. So a change is shared pro rata, and nothing moves that need not.
 
-1. A `Plan` says which bottom forecasts each of its cells sums, and what that sum may be.
-2. `_pools` merges the forecasts that must move in proportion, which leaves a small `Programme`.
-3. `_zeros` moves forecasts of zero, where nothing else can meet the plan.
-4. `_projection` moves the others.
-5. If no forecasts can meet the plan, `_conflicts` finds the cells to blame.
+1. Every front records its plan as `PlanCells`, and its forecasts as `Statistical`.
+2. Those make a `Plan`, which says which bottom forecasts each cell sums, and what that may be.
+3. `meet_plan` pools the forecasts that must move in proportion, and solves the small `Programme`
+   that is left. If no forecasts can meet the plan, it finds the cells to blame.
+4. `Planned` sums the result up, and says how the intervals follow.
 
-`meet_plan` takes these steps. `interval_scales` then says how the intervals follow, and
-`warn_of_new_negatives` what has gone below zero.
+The engine's `place_plan` takes these steps for all fronts.
 """
 
-from reconcile._plans._conflicts import conflict_error
+from reconcile._plans._cells import LIMITS, PlanCells, Planned, Statistical
 from reconcile._plans._intervals import interval_scales, moved_end
 from reconcile._plans._meeting import meet_plan
 from reconcile._plans._negatives import warn_of_new_negatives

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reconcile._plans._feasibility import least_misses
+from reconcile._plans._feasibility import Misses, least_misses
 from reconcile._plans._plan import TOLERANCE, Plan
 from reconcile._plans._pools import Movable, pool
 from reconcile._plans._programme import Programme
@@ -34,13 +34,6 @@ def conflicting_cells(plan: Plan, movable: Movable) -> Array:
     return _fewest(programme, suspects)
 
 
-def needs_negative_forecasts(conflict: Plan, movable: Movable) -> bool:
-    """Tell whether the cells of a conflict could all hold if any forecast might go below zero."""
-    unbounded = movable._replace(floors=np.full_like(movable.floors, -np.inf))
-    programme = pool(conflict, unbounded, uses_bounds=False).programme
-    return not least_misses(programme).is_missed.any()
-
-
 def _fewest(programme: Programme, suspects: Array) -> Array:
     """Drop each run of suspects without which the rest still conflict, in ever shorter runs."""
     n_trials = 0
@@ -65,23 +58,40 @@ def _with_rows(programme: Programme, rows: Array) -> Programme:
 
 
 def conflict_error(
-    cells: Array, describe: Callable[[int], str], **facts: object
+    plan: Plan, cells: Array, movable: Movable, describe: Callable[[int], str]
 ) -> InfeasibleError:
     """Return the error for some conflicting cells. `describe` names a cell, and gives its value."""
+    conflict = plan.take(cells)
     subject = [describe(int(cell)) for cell in cells]
     named = "; ".join(subject[:_MOST_NAMED])
     if len(cells) > _MOST_NAMED:
         named += f"; and {len(cells) - _MOST_NAMED:,} more"
-    if len(cells) == 1:
+
+    gap = np.nan
+    needs_negative = False
+    if not has_crossed_limits(conflict).any():
+        gap = float(np.abs(_misses(conflict, movable).amounts).sum())
+        unbounded = movable._replace(floors=np.full_like(movable.floors, -np.inf))
+        needs_negative = not _misses(conflict, unbounded).is_missed.any()
+    if len(cells) > 1:
+        rule = "add up and stay at or above zero" if needs_negative else "add up"
         text = (
-            f"The plan cannot be met at {named}. Its limits cross, or it needs a forecast below "
-            "zero. Change it, or leave it blank."
+            f"The plan contradicts itself by {gap:,.6g}. These cannot all hold, with forecasts "
+            f"that {rule}: {named}. Change one of them, or leave it blank."
         )
     else:
-        text = (
-            f"The plan contradicts itself. These cannot all hold, with forecasts that add up and "
-            f"stay at or above zero: {named}. Change one of them, or leave it blank."
-        )
+        cause = "needs a forecast below zero" if needs_negative else "leaves no possible figure"
+        text = f"The plan cannot be met at {named}. That {cause}. Change it, or leave it blank."
     return InfeasibleError(
-        text, kind="plan_conflict", subject=subject, override=None, cells=cells.tolist(), **facts
+        text,
+        kind="plan_conflict",
+        subject=subject,
+        override=None,
+        cells=cells.tolist(),
+        gap=gap,
+        needs_negative=needs_negative,
     )
+
+
+def _misses(plan: Plan, movable: Movable) -> Misses:
+    return least_misses(pool(plan, movable, uses_bounds=False).programme)

@@ -55,10 +55,11 @@ def moved_end(
 ) -> Array:
     """Return an end of the intervals around sums that have moved from `before` to `after`.
 
-    An end that was at or above its `floor`, such as zero or what has been sold so far, stays so.
+    An end that was at or above its `floor`, which is zero or what has been sold so far, stays so
+    unless its sum does not.
     """
     moved = after + scales * (end - before)
-    moved = np.where(end >= floor, np.maximum(moved, np.minimum(floor, after)), moved)
+    moved = np.where((end >= floor) & (after >= floor), np.maximum(moved, floor), moved)
     return np.where((after == before) & (scales == 1), end, moved)
 
 

@@ -9,7 +9,6 @@ from reconcile._plans._conflicts import (
     conflict_error,
     conflicting_cells,
     has_crossed_limits,
-    needs_negative_forecasts,
 )
 from reconcile._plans._feasibility import ROUNDING, least_misses
 from reconcile._plans._plan import TOLERANCE, Plan
@@ -54,7 +53,7 @@ def meet_plan(
     ------
     InfeasibleError
         Of the kind "plan_conflict". Its `cells` are the positions of those that conflict.
-        It `needs_negative` if they could hold with forecasts below zero.
+        They miss by the `gap`. It `needs_negative` if they could hold with forecasts below zero.
 
     Examples
     --------
@@ -64,11 +63,11 @@ def meet_plan(
     """
     given = np.asarray(forecasts, dtype=float)
     _require_forecasts(given.ravel(), plan, describe)
+    movable = _movable(np.nan_to_num(given), plan, past_sizes, may_be_negative)
     crossed = np.flatnonzero(has_crossed_limits(plan))
     if len(crossed):
-        raise conflict_error(crossed[:1], describe, needs_negative=False)
+        raise conflict_error(plan, crossed[:1], movable, describe)
     plan = plan._replace(lower=np.minimum(plan.lower, plan.upper))
-    movable = _movable(np.nan_to_num(given), plan, past_sizes, may_be_negative)
 
     # Most limits never bind. Each joins the problem only once some answer has broken it.
     planned = given.flatten()
@@ -87,8 +86,7 @@ def meet_plan(
                     "digits, or leave blank those that its other cells add up to.",
                     kind="plan",
                 )
-            needs_negative = needs_negative_forecasts(plan.take(conflict), movable)
-            raise conflict_error(conflict, describe, needs_negative=needs_negative)
+            raise conflict_error(plan, conflict, movable, describe)
         planned = pools.shared_out(sums, given.ravel())
     return planned.reshape(given.shape)
 

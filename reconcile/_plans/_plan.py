@@ -83,7 +83,7 @@ def covering(parts: Sparse, start: Array, stop: Array, n_periods: int) -> Sparse
     """Return the `covers` of cells, for forecasts of shape (bottom series, `n_periods`).
 
     `parts` has shape (cells, bottom series): a row of the summing matrix for each cell. The cell
-    spans the periods from `start` up to, but not including, `stop`.
+    spans the periods from `start` up to, but not including, `stop`, as far as there are any.
 
     >>> parts = sparse.csr_array([[1, 1], [0, 1]])
     >>> covering(parts, np.array([0, 1]), np.array([1, 3]), 3).toarray()
@@ -91,6 +91,7 @@ def covering(parts: Sparse, start: Array, stop: Array, n_periods: int) -> Sparse
            [0, 0, 0, 0, 1, 1]])
     """
     parts = sparse.csr_array(parts)
+    start, stop = np.clip([start, stop], 0, n_periods)
     cell_of_entry = np.repeat(np.arange(parts.shape[0]), np.diff(parts.indptr))
     lengths = (stop - start)[cell_of_entry]
     edges = np.append(0, np.cumsum(lengths))

@@ -1,5 +1,6 @@
 """The caller's table about the future: regressors, overrides and limits."""
 
+from collections.abc import Mapping
 from itertools import product
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from reconcile._frames import label_texts
 from reconcile._messages import listed
+from reconcile._plans import LIMITS
 from reconcile._schema import Rows, Schema, as_frame, numbers_of, read_grains
 from reconcile._time import Grain, distinct_grains, period_kind
 from reconcile._typing import AnyFrame, Frame
@@ -23,7 +25,7 @@ _FOR_NEW_SERIES = "To plan a series with no history, pass spread='size'."
 
 
 class Placed(NamedTuple):
-    """The rows of a table that have some limit. Each array has shape (rows,).
+    """The rows of a table that have some limit, once for each measure. Arrays have shape (rows,).
 
     Attributes
     ----------
@@ -32,7 +34,7 @@ class Placed(NamedTuple):
         Each row's series in the history, or −1.
     dates : Index
         They have the type and the zone of the history's.
-    grains : array of str
+    grains, measures : arrays of str
     limits : dict of arrays
         "fixed", "lower" or "upper", with NaN for none.
     """
@@ -41,18 +43,38 @@ class Placed(NamedTuple):
     nodes: Array
     dates: pd.Index
     grains: Array
+    measures: Array
     limits: dict[str, Array]
-
-    @property
-    def has_limit(self) -> Array:
-        return np.isnan(list(self.limits.values())).sum(axis=0) < len(self.limits)
 
     def take(self, rows: Array) -> "Placed":
         """Keep the rows at some positions."""
-        limits = {argument: values[rows] for argument, values in self.limits.items()}
         return Placed(
-            self.rows.take(rows), self.nodes[rows], self.dates[rows], self.grains[rows], limits
+            self.rows.take(rows),
+            self.nodes[rows],
+            self.dates[rows],
+            self.grains[rows],
+            self.measures[rows],
+            {argument: values[rows] for argument, values in self.limits.items()},
         )
+
+    def slots_among(self, lines: list[Timeline]) -> Array:
+        """Return each row's place among the future periods of all lines. It must have one."""
+        slots = np.full(len(self.nodes), -1)
+        first_slot = 0
+        for line in lines:
+            period = line.dates[line.n_past :].get_indexer(self.dates)
+            is_on_line = (self.grains == line.label) & (period >= 0)
+            slots[is_on_line] = first_slot + period[is_on_line]
+            first_slot += line.n_steps
+        faults = {
+            f"its keys are those of no series. Check their spelling. {_FOR_NEW_SERIES}": self.nodes,
+            "its date is not among the forecasts. Check its date and grain, and h.": slots,
+        }
+        for fault, places in faults.items():
+            rows = self.rows.position[places < 0]
+            if len(rows):
+                raise ValueError(f"Row {rows[0]} of future has an override or a limit, but {fault}")
+        return slots
 
 
 class FutureRows(NamedTuple):
@@ -86,17 +108,17 @@ class Future:
 
     def __init__(self, table: Frame, sales: Sales) -> None:
         self._sales = sales
-        self._frame = as_frame(table)
+        self.frame = as_frame(table)
         schema = sales.schema
-        missing_keys = [name for name in schema.keys if name not in self._frame.columns]
+        missing_keys = [name for name in schema.keys if name not in self.frame.columns]
         self._missing_keys = missing_keys
         self._nodes = None
         if len(missing_keys) == len(schema.keys):
-            rows = Schema([], schema.time, spelling=schema.spelling).read(self._frame)
+            rows = Schema([], schema.time, spelling=schema.spelling).read(self.frame)
         else:
             # As a string, old versions of narwhals make a null the text "None".
             nulls = [nw.lit(None, nw.Float64).alias(name) for name in missing_keys]
-            rows = schema.read(self._frame.with_columns(*nulls) if nulls else self._frame)
+            rows = schema.read(self.frame.with_columns(*nulls) if nulls else self.frame)
             self._nodes = schema.nodes(rows.keys, sales.series)[rows.series]
         rows.times.date.require_dates()
         self._rows = rows
@@ -104,14 +126,14 @@ class Future:
         self._dates = sales.like_dates(rows.times.date.values)
 
     def has_column(self, name: str) -> bool:
-        return name in self._frame.columns
+        return name in self.frame.columns
 
     def rows_on(self, dates: pd.Index) -> FutureRows:
         """Place the rows among some future dates of the history's own grain."""
-        period = self._periods_among(dates)
+        period = dates.get_indexer(self._dates)[self._date_codes]
         finest = self._sales.frequency.grain
         if self._has_grains and finest is not None:
-            coded = read_grains(self._frame, "grain", default=finest.word)
+            coded = read_grains(self.frame, "grain", default=finest.word)
             lengths = [distinct_grains([label])[0].length for label in coded.values]
             period[np.array([length != finest.length for length in lengths])[coded.codes]] = -1
         try:
@@ -122,51 +144,36 @@ class Future:
                 "time zone."
             ) from None
         given_keys = [key for key in self._sales.schema.keys if key not in self._missing_keys]
-        return FutureRows(
-            self._frame, period, is_later, self._nodes, given_keys, self._missing_keys
-        )
+        return FutureRows(self.frame, period, is_later, self._nodes, given_keys, self._missing_keys)
 
-    def limit(self, name: str, argument: str, lines: list[Timeline]) -> Array:
-        """Return a column of limits with shape (nodes, future periods of all `lines`)."""
-        series = self._sales.series
-        given = numbers_of(self._frame, name, f"{argument}=", is_limit=True)
-        nodes = self._nodes_of_limits()
-        slots = self._slots(lines)
-        limits = np.full((series.n_nodes, sum(line.n_steps for line in lines)), np.nan)
-        is_set = ~np.isnan(given)
-        cells = np.where(is_set, nodes * limits.shape[1] + slots, -1)
-        faults = {
-            f"its keys are those of no series. Check their spelling. {_FOR_NEW_SERIES}": nodes < 0,
-            "its date is not among the forecasts. Check its date and grain, and h.": slots < 0,
-            "so has an earlier row for the same series and date. Keep one.": _is_repeat(cells),
+    def placed(self, by_measure: Mapping[str, Mapping[str, Array]], finest: str) -> Placed:
+        """Return the rows with a value in some columns, which are by measure and by argument."""
+        unset = np.full(len(self.frame), np.nan)
+        columns = {
+            argument: np.column_stack([own.get(argument, unset) for own in by_measure.values()])
+            for argument in LIMITS
+            if any(argument in own for own in by_measure.values())
         }
-        for fault, has_fault in faults.items():
-            rows = np.flatnonzero(is_set & has_fault)
-            if len(rows):
-                raise ValueError(f"Row {rows[0]} of future has a {name!r}, but {fault}")
-        limits.ravel()[cells[is_set]] = given[is_set]
-        return limits
-
-    def placed(self, columns: dict[str, str], finest: str) -> Placed:
-        """Return the rows with a value in some `columns`, which are named by their argument."""
-        limits = {
-            argument: numbers_of(self._frame, name, f"{argument}=", is_limit=True)
-            for argument, name in columns.items()
-        }
-        dates = self._dates[self._date_codes]
+        rows, measure = np.nonzero(~np.isnan(list(columns.values())).all(axis=0))
         grains = self._grains(_NO_GRAIN)
         grains = np.where(grains == _NO_GRAIN, self._written_grains(finest), grains)
-        every_row = Placed(self._rows, self._nodes_of_limits(), dates, grains, limits)
-        return every_row.take(np.flatnonzero(every_row.has_limit))
+        return Placed(
+            self._rows.take(rows),
+            self._nodes_of_limits()[rows],
+            self._dates[self._date_codes[rows]],
+            grains[rows],
+            np.array(list(by_measure), dtype=object)[measure],
+            {argument: values[rows, measure] for argument, values in columns.items()},
+        )
 
     def by_date(self, name: str, finest: str, nodes: Array) -> pd.DataFrame:
         """Return a column's rows of the grain `finest`, with shape (dates, `nodes`)."""
-        given = numbers_of(self._frame, name, "the forecasts")
+        given = numbers_of(self.frame, name, "the forecasts")
         row_nodes = np.zeros(len(given), dtype=int) if self._nodes is None else self._nodes
         column = pd.Index(nodes).get_indexer(row_nodes)
         is_used = column >= 0
         if self._has_grains:
-            grains = read_grains(self._frame, "grain", default=finest)
+            grains = read_grains(self.frame, "grain", default=finest)
             is_used &= np.asarray(grains.values == finest)[grains.codes]
         date_codes, period = np.unique(self._date_codes[is_used], return_inverse=True)
         values = np.full((len(date_codes), len(nodes)), np.nan)
@@ -181,18 +188,18 @@ class Future:
     def _nodes_of_limits(self) -> Array:
         self._refuse_misnamed_keys()
         if self._nodes is None:
-            return np.full(len(self._frame), self._sales.total_node)
+            return np.full(len(self.frame), self._sales.total_node)
         return self._nodes
 
     def _grains(self, finest: str) -> Array:
         if not self._has_grains:
-            return np.full(len(self._frame), finest, dtype=object)
-        coded = read_grains(self._frame, "grain", default=finest)
+            return np.full(len(self.frame), finest, dtype=object)
+        coded = read_grains(self.frame, "grain", default=finest)
         return coded.values.to_numpy()[coded.codes]
 
     def _written_grains(self, finest: str) -> Array:
         """Return `finest` for each row, unless its date is a longer period, such as "2025Q1"."""
-        codes, cells = encode(self._frame.get_column(self._sales.schema.time))
+        codes, cells = encode(self.frame.get_column(self._sales.schema.time))
         own = self._sales.frequency.grain
         labels = np.full(len(cells), finest, dtype=object)
         for place, kind in enumerate(map(period_kind, label_texts(cells))):
@@ -204,7 +211,7 @@ class Future:
         """Refuse a key under another name. Left unread, its limits would apply to a total."""
         schema = self._sales.schema
         known = {*schema.keys, schema.time, "grain"}
-        others = [column for column in self._frame.columns if column not in known]
+        others = [column for column in self.frame.columns if column not in known]
         for column, key in product(others, self._missing_keys):
             if self._stands_for(column, key):
                 raise ValueError(
@@ -217,10 +224,10 @@ class Future:
         """Tell whether a column has a key's name in another case, or that key's values."""
         if str(column).strip().casefold() == str(key).casefold():
             return True
-        if self._frame[column].dtype.is_numeric():
+        if self.frame[column].dtype.is_numeric():
             return False
         series = self._sales.series
-        values = pd.Index(self._frame[column].drop_nulls().to_numpy()).astype(str)
+        values = pd.Index(self.frame[column].drop_nulls().to_numpy()).astype(str)
         is_label = np.zeros(len(values), dtype=bool)
         keys = series.labels.keys
         if keys is not None and key in keys.columns:
@@ -228,31 +235,3 @@ class Future:
         if self._nodes is None:  # With no keys at all, whole names count too.
             is_label |= values.isin(series.labels.index.delete(self._sales.total_node))
         return bool(is_label.any())
-
-    def _periods_among(self, dates: pd.Index) -> Array:
-        return dates.get_indexer(self._dates)[self._date_codes]
-
-    def _slots(self, lines: list[Timeline]) -> Array:
-        """Return each row's place among the future periods of all lines, or −1."""
-        grains = self._grains(lines[0].label)
-        slots = np.full(len(self._frame), -1)
-        first_slot = 0
-        for line in lines:
-            period = self._periods_among(line.dates[line.n_past :])
-            is_on_line = (grains == line.label) & (period >= 0)
-            slots[is_on_line] = first_slot + period[is_on_line]
-            first_slot += line.n_steps
-        return slots
-
-
-def _is_repeat(cells: Array) -> Array:
-    return pd.Series(cells).duplicated().to_numpy()
-
-
-def future_limits(
-    future: Future | None, columns: dict[str, str], lines: list[Timeline]
-) -> dict[str, Array]:
-    """Return the limits in some `columns`, which are named by their argument."""
-    if future is None:
-        return {}
-    return {argument: future.limit(name, argument, lines) for argument, name in columns.items()}

@@ -1,6 +1,7 @@
-"""The one way from fitted models and the caller's table about the future to forecasts."""
+"""One target's request for forecasts, and the forecasts that answer it."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,10 +9,10 @@ import pandas as pd
 
 from reconcile._engine import explain_position
 from reconcile._messages import require_choice, silenced
-from reconcile._schema import Rows
+from reconcile._plans import Planned
 from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
-from reconcile.forecasting._future import Future, Placed, future_limits
+from reconcile.forecasting._future import Future
 from reconcile.forecasting._future_regressors import future_regressors, warn_of_newer_actuals
 from reconcile.forecasting._lookup import SeriesName, row_position
 from reconcile.forecasting._options import FORECAST, STATISTICAL, ForecastOptions
@@ -19,17 +20,16 @@ from reconcile.forecasting._prediction import Prediction, future_timelines, pred
 from reconcile.forecasting._rows import future_rows
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.forecasting.planning._cells import Cells, place_cells
-from reconcile.forecasting.planning._planned import finest_bottom, planned
-from reconcile.linalg import Array
+from reconcile.forecasting.planning._planned import finest_bottom
+from reconcile.linalg import SOLVER_ROUNDING, Array
 
 # The argument `fixed`, `lower` or `upper`: a column's name, or one for each of some measures.
 LimitColumns: TypeAlias = str | Mapping[str, str] | None
-_ROUNDING = 1e-6
+NamedLimits: TypeAlias = Mapping[str, str | Mapping[str, str]]  # Those that were given.
 
 
 class Outlook(NamedTuple):
-    """Forecasts, with and without a plan. `look_ahead` makes it.
+    """One target's forecasts, with and without a plan.
 
     Attributes
     ----------
@@ -42,12 +42,28 @@ class Outlook(NamedTuple):
         The reconciler's own forecasts, with rows for the nodes of the fit.
     fitted_nodes : int array of shape (nodes of the fit,)
         Their places among the nodes of `history`.
+    planned : Planned or None
+        The plan, if it was met pro rata.
     """
 
     history: SettledSales
     prediction: Prediction
     reconciled: Prediction
     fitted_nodes: Array
+    planned: Planned | None = None
+
+    def to_plans_end(self, options: ForecastOptions) -> "Outlook":
+        """Return the finest forecasts, with and without the plan, to the end of its last cell."""
+        assert self.planned is not None
+        sales = self.history.sales
+        statistical = self.planned.statistical
+        lines = future_timelines(sales, statistical.bottom.shape[1], options)[:1]
+        bottoms = {FORECAST: self.planned.bottom, STATISTICAL: statistical.bottom}
+        columns = {name: (statistical.summing @ bottoms[name]).ravel() for name in bottoms}
+        rows = future_rows(sales, lines)
+        return self._replace(
+            prediction=replace(self.prediction, lines=lines, rows=rows, columns=columns)
+        )
 
     def explain(self, series: SeriesName, time: object, grain: str | None) -> pd.DataFrame:
         """Say why one row differs from its base: a frame of `cause` and `change`."""
@@ -81,7 +97,7 @@ def _emptied(reconciled: Prediction, row: int, causes: pd.DataFrame) -> float:
     """Return what a row lost after the solve, when its shut periods were set back to zero."""
     base, forecast = (reconciled.columns[name][row] for name in ("base", FORECAST))
     rest = float(forecast - base - causes["change"].sum())
-    is_rounding = abs(rest) <= _ROUNDING * (abs(base) + causes["change"].abs().sum())
+    is_rounding = abs(rest) <= SOLVER_ROUNDING * (abs(base) + causes["change"].abs().sum())
     return 0.0 if is_rounding or len(reconciled.lines) == 1 else rest
 
 
@@ -101,8 +117,8 @@ class Ahead(NamedTuple):
         fitted: FittedModels,
         h: int,
         options: ForecastOptions,
-        future: Frame | None,
-        limit_names: Collection[str],
+        future: Frame | None = None,
+        limit_names: Collection[str] = (),
     ) -> "Ahead":
         """`limit_names` are the columns of `future` that hold limits."""
         sales = fitted.history.sales
@@ -113,18 +129,6 @@ class Ahead(NamedTuple):
         if future is not None and options.target not in limit_names:
             warn_of_newer_actuals(future, sales, options.target)
         return Ahead(fitted, options, lines, given)
-
-    def rows(self) -> Rows:
-        return future_rows(self.fitted.history.sales, self.lines)
-
-    def limits(self, columns: Mapping[str, str]) -> dict[str, Array]:
-        """Read the `columns` that are named by their argument, each with shape (nodes, slots)."""
-        return future_limits(self.given, dict(columns), self.lines)
-
-    def placed(self, columns: Mapping[str, str]) -> Placed:
-        """Read the `columns` that are named by their argument, as the rows of a plan."""
-        assert self.given is not None
-        return self.given.placed(dict(columns), self.lines[0].label)
 
     def within(self, limits: Mapping[str, Array]) -> Outlook:
         """Reconcile within some limits, which are spread by the forecasts' errors."""
@@ -142,18 +146,14 @@ class Ahead(NamedTuple):
         reconciled = self._reconciled(self.lines, {})
         bottom = finest_bottom(reconciled, sales)
         if n_steps > h:
-            with silenced():
-                longer = self._reconciled(future_timelines(sales, n_steps, self.options), {})
+            longer = self.trial(future_timelines(sales, n_steps, self.options), {})
             bottom = np.hstack([bottom, finest_bottom(longer, sales)[:, h:]])
         return reconciled, bottom
 
-    def meeting(
-        self, cells: Cells, statistical: Prediction, bottom: Array
-    ) -> tuple[Outlook, Array]:
-        """Meet a plan with the results of `before_plan`. Also return the value of each cell."""
-        history = self.fitted.history
-        prediction, sums = planned(statistical, bottom, cells, history, self.options.intervals)
-        return Outlook(cells.grown.history, prediction, statistical, cells.grown.fitted_nodes), sums
+    def trial(self, lines: list[Timeline], limits: Mapping[str, Array]) -> Prediction:
+        """Reconcile for another horizon or other limits, whose quirks are not the user's."""
+        with silenced():
+            return self._reconciled(lines, limits)
 
     def _reconciled(self, lines: list[Timeline], limits: Mapping[str, Array]) -> Prediction:
         dates = lines[0].dates[lines[0].n_past :]
@@ -164,7 +164,7 @@ class Ahead(NamedTuple):
 
 def named_limits(
     future: Frame | None, columns: Mapping[str, LimitColumns] | None, spread: str
-) -> dict[str, str | Mapping[str, str]]:
+) -> NamedLimits:
     """Check the arguments about limits, and return those of the `columns` that were given."""
     require_choice("spread", spread, ("errors", "size"))
     named = {argument: name for argument, name in (columns or {}).items() if name is not None}
@@ -185,18 +185,11 @@ def look_ahead(
     columns: Mapping[str, LimitColumns] | None = None,
     spread: str = "errors",
 ) -> Outlook:
-    """Forecast `h` periods. The arguments are as in `ReconciledForecaster.predict`.
+    """Call `look_ahead_at_measures` for one target that is not listed."""
+    from reconcile.forecasting.measures._outlooks import look_ahead_at_measures
 
-    `columns` has the name that was given for each of "fixed", "lower" and "upper", or None.
-    """
-    named = {}
-    for argument, name in named_limits(future, columns, spread).items():
-        if isinstance(name, Mapping):
-            raise TypeError(f"With one target, {argument}= is the name of a column; got {name!r}.")
-        named[argument] = name
-    ahead = Ahead.of(fitted, h, options, future, named.values())
-    if spread == "errors" or not named:
-        return ahead.within(ahead.limits(named))
-    cells = place_cells(ahead.placed(named), fitted.history, ahead.lines)
-    cells.refuse_repeats()
-    return ahead.meeting(cells, *ahead.before_plan(cells.n_steps))[0]
+    named = named_limits(future, columns, spread)
+    names = [name for name in named.values() if isinstance(name, str)]
+    ahead = {options.target: Ahead.of(fitted, h, options, future, names or list(named))}
+    outlooks = look_ahead_at_measures(ahead, {}, named, spread, is_listed=False)
+    return outlooks.of_target[options.target]

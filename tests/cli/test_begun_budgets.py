@@ -37,39 +37,23 @@ def with_launch(*sales):
 def test_a_budget_below_the_sales_so_far_is_named(forecast, sign, more):
     status, _, err = forecast(with_returns(), f"North,A,,,,{sign}{SOLD - 600:.2f}", *more)
     assert status == 0, err
-    (note,) = [note for note in notes(err) if "below zero" in note]
-    assert "'North / A' falls below zero" in note
-    assert f"is 600 below the {SOLD:,} that were sold already" in note
+    assert f"with {SOLD:,} in the history already, the rest is -600, where" in err
+    assert more or "'region=North/shop=A' from 941.153 to -224.259, below zero" in err
 
 
-@pytest.mark.parametrize("sign", ["", "<="])
-def test_a_negative_figure_gets_one_note_on_how_to_type_a_cut(forecast, sign):
-    status, out, err = forecast(with_returns(), f"North,A,{sign}-50,,,")
-    assert status == 0 and "below zero" not in err and "Check its units" not in err
-    table = long_result(out)
-    assert by_series(table).loc["2024-10-01", "North/A"] == pytest.approx(-50)
-    left = by_series(table, "statistical").loc["2024-10-01", "North/A"] - 50
-    (note,) = [note for note in notes(err) if "plans negative sales" in note]
-    assert f"For 50 fewer, type {left:.4g}." in note and "-20%" in note
-
-
-def test_a_negative_figure_beyond_the_forecast_suggests_no_figure(forecast):
-    err = forecast(with_returns(), "North,A,-5000,-5000,,")[2]
-    assert "For a cut, type the figure that is left." in err and "goes for 1 more" in err
-
-
-def test_a_cut_in_one_of_several_measures_is_no_percentage(cli):
-    table = with_returns().rename(columns={"y": "units"})
-    table.assign(revenue=2 * table["units"]).to_csv("sales.csv", index=False)
-    plan = "region,shop,ds,measure,plan\nNorth,A,2024-10,units,-50\n"
-    more = ["--horizon", "3", "--target", "units", "--target", "revenue", "--plan", "in"]
-    err = cli("forecast", "sales.csv", *STRUCTURE, *more, file=plan)[2]
-    assert "For 50 fewer" in err and "-20%" not in err
+@pytest.mark.parametrize("typed", ["-10", "<=-10", "-5000"])
+def test_a_negative_figure_gets_one_note_on_how_to_type_a_cut(forecast, typed):
+    status, out, err = forecast(with_returns(), f"North,A,{typed},,,")
+    assert status == 0 and "below zero" not in err
+    figure = float(typed.removeprefix("<="))
+    assert by_series(long_result(out)).loc["2024-10-01", "North/A"] == pytest.approx(figure)
+    (note,) = [note for note in notes(err) if "For a cut" in note]
+    assert f"(North / A, Oct 2024: {typed}), the forecast is {figure:,.0f}," in note
 
 
 def test_a_percentage_that_turns_a_forecast_negative_is_named(forecast):
     err = forecast(with_returns(), "North,A,-150%,,,")[2]
-    assert "falls below zero in Oct 2024" in err and "to meet line 2" in err
+    assert "Under line 2 (North / A, Oct 2024: -150%), the forecast is -380.9" in err
 
 
 def test_one_of_several_measures_that_turns_negative_is_named(cli):
@@ -82,31 +66,30 @@ def test_one_of_several_measures_that_turns_negative_is_named(cli):
 
 
 @pytest.mark.parametrize(("sales", "sold", "gap"), [((), 0, 200), ((150.0,), 150, 50)])
-def test_a_new_item_that_fell_short_names_the_passed_cell(forecast, sales, sold, gap):
+def test_a_new_item_that_fell_short_gives_the_gap(forecast, sales, sold, gap):
     status, _, err = forecast(with_launch(*sales), "North,D,200,200,200,600")
-    assert status == 2 and "below zero" not in err
-    assert f"(North / D, Oct 2024: 200) has passed, and its actuals are {sold}." in err
-    assert f"miss the budget by {gap}." in err
+    assert status == 2 and "zero" not in err and f"by {gap}." in err
+    assert (f"with {sold} in the history already" in err) == bool(sold)
 
 
 def test_the_gap_of_a_total_counts_its_new_item(firm):
     err = firm(plan=f"{WIDE}North,Total,900,,,\nNorth,A,700,,,\nNorth,D,300,,,\n")[2]
-    assert "exceed their total by 100," in err
+    assert "by 100." in err
 
 
 @pytest.mark.parametrize(
     ("lines", "more", "cause", "names_zero"),
     [
-        ("North,Total,5,,,\nNorth,B,90,,,", ["--allow-negative"], "their total by 85,", True),
-        ("North,A,,,,100", ["--nonnegative"], "kept at or above zero", True),
-        ("North,Total,>=900,,,\nNorth,A,700,,,\nNorth,B,10,,,", [], "sum of its parts.", False),
-        ("North,A,>=900,,,\nNorth,A,<=800,,,", [], "No number lies within its limits", False),
+        ("North,Total,5,,,\nNorth,B,90,,,", ["--allow-negative"], "by 85.", True),
+        ("North,A,,,,100", ["--nonnegative"], "--allow-negative", True),
+        ("North,Total,>=900,,,\nNorth,A,700,,,\nNorth,B,10,,,", [], "by 190.", False),
+        ("North,A,>=900,,,\nNorth,A,<=800,,,", [], "no possible figure", False),
     ],
 )
 def test_the_sign_is_blamed_only_where_it_is_the_cause(forecast, lines, more, cause, names_zero):
     status, _, err = forecast(with_returns(), lines, *more)
     assert status == 2 and cause in err and "never negative" not in err
-    assert ("below zero" in err) == names_zero
+    assert ("zero" in err) == names_zero
 
 
 @pytest.mark.parametrize(
@@ -117,8 +100,8 @@ def test_a_budget_is_judged_by_what_it_leaves(firm, sign, share, is_far):
     rest = by_series(long_result(firm(horizon=3)[1]))["North/A"].sum()
     left = round(share * rest)
     err = firm(plan=f"{WIDE}North,A,,,,{sign}{SOLD + left:.2f}\n", horizon=3)[2]
-    assert (f"That leaves {left:,} for 3 months, Oct 2024 to Dec 2024" in err) == is_far
-    assert ("still holds" in err) == is_far
+    assert (f"the rest is {left:,}, where" in err) == is_far
+    assert (f"Oct 2024 to Dec 2024 from {rest:,.0f} to {left:,}" in err) == (sign != "<=")
 
 
 def test_a_launch_gets_plain_words(forecast):

@@ -179,16 +179,16 @@ def test_a_reason_whose_figure_has_passed_is_pointed_out_once(firm):
     assert "beside no figure" not in again
 
 
-@pytest.mark.parametrize(("typed", "has_note"), [("-100%", False), ("<=0", False), ("0", True)])
-def test_only_a_plain_zero_may_be_a_sum_of_blanks(planned, typed, has_note):
+@pytest.mark.parametrize("typed", ["-100%", "<=0", "0"])
+def test_a_stop_is_shown_and_is_no_surprise(planned, typed):
     after, said = planned(WIDE + f"North,Total,{typed},,\n")
     assert after.loc[OCTOBER, "North"] == 0
-    assert ("leave nothing" in said) == has_note
+    assert "to 0 (-100.0%)" in said and "would be usual" not in said
 
 
 def test_a_change_to_a_begun_year_says_how_far_the_rest_moves(planned):
     before = planned(WIDE + "North,A,,,\n")[0]["North"].sum()
     after, said = planned(WIDE + "North,Total,,,+10%\n")
     rest = after["North"].sum()
-    assert f"leaves {rest:,.0f} for 3 months" in said
-    assert f"{rest / before - 1:.1%} above the statistical {before:,.0f}" in said
+    move = f"from {before:,.0f} to {rest:,.0f} ({rest / before - 1:+.1%})"
+    assert f"line 2 (North, 2024: +10%) takes Oct 2024 to Dec 2024 {move}" in said

@@ -77,7 +77,7 @@ def test_a_budget_may_reach_past_the_horizon(planned):
     after, _, said = planned(plan, horizon=6)
     assert_close(after, whole[:6])
     assert "--horizon 15 shows it all" in said[1]
-    assert "left out 1 figure for periods after Dec 2025" in said[0]
+    assert "left out 1 figure for periods after the horizon" in said[0] and "line 4" in said[0]
 
 
 def test_last_months_plan_loses_only_what_is_over(planned):
@@ -134,12 +134,6 @@ def test_a_new_item_adds_to_its_totals_and_is_named(planned):
     assert said[0].endswith("(line 2). Did you mean 'North'?")
 
 
-def test_a_figure_in_other_units_is_pointed_out(planned):
-    assert (
-        "line 2 (North / A, Jan 2025: 1.2) is far" in planned(LONG + "North,A,2025-01,1.2\n")[2][0]
-    )
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "message"),
@@ -150,8 +144,8 @@ def test_a_figure_in_other_units_is_pointed_out(planned):
         (LONG + "North,A,2025-01-01,=B2*2\n", "a formula that was saved as text"),
         (LONG + "North,A,2025-01-01,#REF!\n", "its formula gives #REF!"),
         (LONG + 'North,A,2025-01-01,"1,200"\n', "--decimal"),
-        (LONG + "North,A,2025-01-01,-5\n", "cannot be met: line 2 (North / A, Jan 2025: -5)"),
-        (LONG + "North,A,2025-01-01,9 to 5\n", "cannot be met: line 2"),
+        (LONG + "North,A,2025-01-01,-5\n", "cannot be met at line 2 (North / A, Jan 2025: -5)"),
+        (LONG + "North,A,2025-01-01,9 to 5\n", "cannot be met at line 2"),
         (LONG + "North,A,2025-01-15,5\n", "'2025-01-15' is not the date of a month"),
         (LONG + "North,A,2025-W03,5\n", "is a week, but the sales are by month"),
         (LONG + "North,A,FY25,5\n", "'FY25' is not on the calendar"),
@@ -164,7 +158,7 @@ def test_a_figure_in_other_units_is_pointed_out(planned):
             LONG + "North,A,2025-01,5\nNorth,A,2025-01-01,6\n",
             "line 2 (North / A, Jan 2025: 5); line 3",
         ),
-        (LONG + ",,2024,100\n", "that were sold already"),
+        (LONG + ",,2024,100\n", "in the history already"),
         ("region,shop,ds,grain,plan\n,,2025-07-15,year,5\n", "give the grain as YS-JUL"),
         ("region,shop,ds,grain,plan\n,,2025-01-01,annual,5\n", "the grain 'annual' is unknown"),
         ("region,store,ds,plan\nNorth,A,2025-01-01,5\n", "its column 'store' seems to hold"),
@@ -188,7 +182,7 @@ def test_a_conflict_names_its_own_cells_alone(firm):
 
 def test_a_column_that_is_no_period_is_named(planned):
     said = planned("region,shop,Jan 2025,Fbe 2025\nNorth,A,900,800\n")[2]
-    assert "the figures under 'Fbe 2025' are not used" in said[0]
+    assert "the figures under 'Fbe 2025' are not used" in said[1]
 
 
 @pytest.mark.slow
@@ -254,7 +248,7 @@ def test_the_months_settle_the_order_of_day_and_month(planned, date):
 def test_a_row_of_sums_that_starves_the_blank_cells_is_pointed_out(planned):
     after, _, said = planned("region,shop,Jan 2025,Feb 2025\nNorth,A,900,\nTotal,,900,0\n")
     assert after.loc[JANUARY, "South"] == 0
-    assert "leave nothing for 7 blank cells" in said[0]
+    assert said[0].count("to 0 (-100.0%)") == 3
 
 
 def test_a_key_that_the_plan_lacks_is_said_to_be_summed_over(planned):
@@ -281,7 +275,7 @@ def test_the_hour_that_the_clock_repeats(cli, tmp_path):
             "region,shop,ds,plan,max\nNorth,,2024-10-01,900,\nSouth,,2024-10-01,,20\n",
             "'max' is not",
         ),
-        ("region,shop,2024\nTotal,Total,+10%\n", "with its actuals so far"),
+        ("region,shop,2024\nTotal,Total,+10%\n", "After the sales so far"),
     ],
 )
 def test_what_may_not_have_been_meant_gets_a_note(planned, plan, note):
@@ -292,7 +286,7 @@ def test_a_total_that_reopens_a_closed_shop_gets_a_note(planned):
     plan = "region,shop,Oct 2024\nNorth,A,400\nNorth,Total,600\n"
     after, _, lines = planned(plan, "--closed", "B", horizon=1)
     assert_close(after["North/B"], [200])
-    assert any("'North / B' has closed, but gets sales" in line for line in lines)
+    assert any("North / B in Oct 2024, from 0 to 200" in line for line in lines)
 
 
 def test_a_figure_with_no_keys_beside_a_labelled_total_is_refused(firm):
@@ -302,20 +296,14 @@ def test_a_figure_with_no_keys_beside_a_labelled_total_is_refused(firm):
 
 def test_a_series_that_takes_the_whole_difference_is_named(planned):
     plan = f"{LONG},,{JANUARY},+0%\nNorth,,{JANUARY},"
-    after, before, said = planned(f"{plan}+20%\n")
+    after, before, _ = planned(f"{plan}+20%\n")
     loss = 0.2 * before.loc[JANUARY, "North"] / before.loc[JANUARY, "South"]
     assert_close(after.loc[JANUARY, "South"], (1 - loss) * before.loc[JANUARY, "South"])
-    assert not any("has no figure" in note for note in said)  # That is under twice 20%.
 
     after, before, said = planned(f"{LONG},,{JANUARY},-10%\nNorth,,{JANUARY},+10%\n")
     loss = 1 - after.loc[JANUARY, "South"] / before.loc[JANUARY, "South"]
-    assert f"'South' has no figure, but ends up {loss:.1%} below its statistical" in said[0]
-    assert "moves by more than 10.0%" in said[0]
-
-
-@pytest.mark.parametrize("plan", [f",,{JANUARY},-40%\n", f"South,New,{JANUARY},900\n"])
-def test_changes_that_follow_the_typed_ones_get_no_note(planned, plan):
-    assert not any("has no figure" in note for note in planned(LONG + plan)[2])
+    move = f"from {before.loc[JANUARY, 'South/C']:.4g} to {after.loc[JANUARY, 'South/C']:.4g}"
+    assert f"the largest moves are South / C in Jan 2025, {move} ({-loss:.1%})" in said[0]
 
 
 @pytest.mark.parametrize("region", ["", "South"])

@@ -126,7 +126,7 @@ def test_three_that_disagree_are_refused(spread):
 
 
 def test_a_conflict_names_the_row_of_the_price():
-    plan = overrides(("N", "A", "units", 5), ("S", "C", "price", 7), ("S", None, "revenue", 10))
+    plan = overrides(("N", "A", "units", 900), ("S", "C", "price", 7), ("S", None, "revenue", 10))
     with pytest.raises(InfeasibleError, match="^revenue: ") as caught:
         fitted().predict(1, plan, fixed="plan", spread="size")
     assert caught.value.rows == [1, 2]
@@ -224,10 +224,10 @@ def test_a_price_stays_near_its_past_values():
     base = wide(result, "base").loc[("B", date), "revenue"]
     assert causes["change"].sum() == pytest.approx(rare.loc[date, "revenue"] - base)
 
-    plan = overrides(("N", "B", "revenue", 5000.0)).assign(ds=date)
+    plan = overrides(("N", "B", "revenue", 4000.0)).assign(ds=date)
     for spread in ("errors", "size"):
         planned = model.predict(12, plan, fixed="plan", spread=spread)
-        assert wide(planned).loc[("B", date), "revenue"] == 5000
+        assert wide(planned).loc[("B", date), "revenue"] == 4000
     np.testing.assert_array_equal(planned["statistical"], result["forecast"])
 
 

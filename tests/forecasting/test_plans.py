@@ -10,7 +10,12 @@ import pytest
 from shop_sales import forecaster, require_sums, sales
 
 import reconcile as rc
-from reconcile.exceptions import AssumptionWarning, FallbackWarning, InfeasibleError
+from reconcile.exceptions import (
+    AssumptionWarning,
+    FallbackWarning,
+    InfeasibleError,
+    UnreliableWarning,
+)
 
 LEVELS = {"A": 10_000.0, "B": 10.0, "C": 300.0, "D": 100.0}
 
@@ -79,7 +84,7 @@ def test_nested_overrides_leave_the_rest_to_the_free_series():
 
 def test_another_branch_keeps_its_forecasts_and_intervals():
     free = fitted().predict(2)
-    result = planned(fitted(), 2, ("S", None, "2024-10-01", None, 5))
+    result = planned(fitted(), 2, ("S", None, "2024-10-01", None, 150))
     is_north = (free["region"] == "N").fillna(False).to_numpy(dtype=bool)
     pd.testing.assert_frame_equal(result[free.columns][is_north], free[is_north], check_exact=True)
     assert result["forecast"].between(result["forecast-lo-80"], result["forecast-hi-80"]).all()
@@ -134,9 +139,9 @@ def test_months_that_are_dated_by_their_end():
 
 @pytest.mark.parametrize(("period", "n_months"), [("2025", 12), (2025, 12), ("2025Q1", 3)])
 def test_a_date_that_is_written_as_a_longer_period_is_its_total(period, n_months):
-    table = pd.DataFrame({"ds": [period], "plan": [6000]})
+    table = pd.DataFrame({"ds": [period], "plan": [9000 * n_months]})
     total = wide(fitted().predict(15, table, fixed="plan", spread="size"))["total"]
-    assert total.loc["2025"].iloc[:n_months].sum() == pytest.approx(6000)
+    assert total.loc["2025"].iloc[:n_months].sum() == pytest.approx(9000 * n_months)
 
 
 def test_a_day_within_a_month_does_not_stand_for_it():
@@ -148,9 +153,9 @@ def test_a_day_within_a_month_does_not_stand_for_it():
 def test_a_week_belongs_to_the_year_of_its_date():
     model = fit(monthly("2024-12-15", "W"), "W")
     with pytest.warns(AssumptionWarning, match="52 weeks dated 2025-01-05 to 2025-12-28"):
-        result = planned(model, 56, (None, None, "2025-01-01", "year", 1e5))
+        result = planned(model, 56, (None, None, "2025-01-01", "year", 5e5))
     total = wide(result)["total"]
-    assert total.loc["2025"].sum() == pytest.approx(1e5)
+    assert total.loc["2025"].sum() == pytest.approx(5e5)
     assert (ratios(result).drop(total.loc["2025"].index) == 1).all(axis=None)
 
 
@@ -165,7 +170,8 @@ def test_limits_bind_only_where_they_are_broken():
 def test_the_reconcilers_own_limits_outlast_the_plan():
     limits = {"immutable": ["total"], "bounds": (None, {"region=S/shop=C": 400})}
     model = fit(monthly(), reconciler=rc.MinTReconciler(covariance="wls", **limits))
-    result = planned(model, 1, ("S", None, "2024-10-01", None, 3000))
+    with pytest.warns(UnreliableWarning, match="3,000"):
+        result = planned(model, 1, ("S", None, "2024-10-01", None, 3000))
     total = wide(result, "base")["total"].item()
     expected = [total, total - 3000, 400, 2600]
     np.testing.assert_allclose(wide(result).iloc[0][["total", "N", "C", "D"]], expected)
@@ -178,9 +184,9 @@ def test_the_reconcilers_own_limits_outlast_the_plan():
 def test_days_that_are_stamped_on_their_eve_in_utc():
     table = sales(60)
     table["ds"] = table["ds"].dt.tz_localize("Asia/Tokyo").dt.tz_convert("UTC")
-    result = planned(forecaster().fit(table), 52, (None, None, "2024-05-01", "month", 31))
+    result = planned(forecaster().fit(table), 52, (None, None, "2024-05-01", "month", 930))
     total = wide(result)["total"].tz_convert("Asia/Tokyo")
-    assert total.loc["2024-05"].sum() == pytest.approx(31)
+    assert total.loc["2024-05"].sum() == pytest.approx(930)
 
 
 def test_closed_series_share_by_their_past_sizes():
@@ -217,9 +223,9 @@ def test_a_new_series_takes_its_part_of_a_budget():
 
 
 def test_last_months_plan_still_works():
-    current = ("S", "C", "2024-10-01", None, 7)
+    current = ("S", "C", "2024-10-01", None, 170)
     old = [("S", "C", "2024-09-01", None, 1), ("X", "Y", "2023-01-01", "year", 1)]
-    with pytest.warns(AssumptionWarning, match="2 rows") as caught:
+    with pytest.warns(AssumptionWarning, match="2 figures") as caught:
         result = planned(fitted(), 1, *old, current)
     assert caught[0].message.rows == [0, 1]
     pd.testing.assert_frame_equal(result, planned(fitted(), 1, current))
@@ -269,7 +275,9 @@ def test_only_a_series_that_has_been_negative_can_be_planned_so():
     table = monthly()
     table.loc[table["shop"].eq("B").idxmax(), "y"] = -1.0
     model = fit(table)
-    assert wide(planned(model, 1, ("N", "B", "2024-10-01", None, -4)))["B"].item() == -4
+    with pytest.warns(UnreliableWarning, match="For a cut"):
+        result = planned(model, 1, ("N", "B", "2024-10-01", None, -4))
+    assert wide(result)["B"].item() == -4
     with pytest.raises(InfeasibleError, match="below zero"):
         planned(model, 1, ("N", "A", "2024-10-01", None, -4))
 
@@ -292,6 +300,46 @@ def test_a_row_that_cannot_be_placed_names_its_cause(row, cause):
     with pytest.raises(ValueError, match=cause) as caught:
         forecaster().fit(sales(60)).predict(2, table, fixed="plan", spread="size")
     assert caught.value.rows[-1] == 1
+
+
+def test_a_nonnegative_reconciler_refuses_a_negative_override_though_there_was_a_return():
+    table = monthly()
+    table.loc[table["shop"].eq("B").idxmax(), "y"] = -1.0
+    model = fit(table, reconciler=rc.MinTReconciler(nonnegative=True))
+    with pytest.raises(InfeasibleError) as caught:
+        planned(model, 1, ("N", "B", "2024-10-01", None, -20))
+    assert (caught.value.rows, caught.value.needs_negative) == ([0], True)
+
+
+@pytest.mark.parametrize("factor", [10, 1e-3, 0.05 / 200])
+def test_a_figure_in_other_units_is_a_surprise(factor):
+    figure = factor * wide(fitted().predict(1))["C"].item()
+    rows = [("N", "A", "2024-10-01", None, 0), ("S", "C", "2024-10-01", None, figure)]
+    with pytest.warns(UnreliableWarning) as caught:
+        planned(fitted(), 1, *rows)
+    (surprise,) = (warning.message for warning in caught)
+    assert (surprise.kind, surprise.value, surprise.count) == ("surprise", figure, 1)
+    assert surprise.subject.startswith("region=S/shop=C")
+
+
+@pytest.mark.parametrize("spread", ["errors", "size"])
+def test_a_ratio_in_other_units_is_a_surprise(spread):
+    table = monthly().assign(revenue=lambda rows: 2 * rows["y"])
+    model = fit(table, target=["y", "revenue"], ratios={"price": ("revenue", "y")})
+    future = plan(("S", "C", "2024-10-01", None, 200))
+    with pytest.warns(UnreliableWarning) as caught:
+        model.predict(1, future, fixed={"price": "plan"}, spread=spread)
+    (surprise,) = (warning.message for warning in caught if warning.message.kind == "surprise")
+    assert (surprise.measure, surprise.subject) == (
+        "revenue",
+        "region=S/shop=C at 2024-10-01 = 200",
+    )
+
+
+def test_a_date_that_is_written_as_a_quarter_is_no_month_when_spread_by_errors():
+    table = pd.DataFrame({"ds": ["2024Q4"], "plan": [25_000]})
+    result = fit(monthly(), grains=["quarter"]).predict(3, table, fixed="plan")
+    assert wide(result.query("grain == 'quarter'"))["total"].item() == pytest.approx(25_000)
 
 
 def test_spread_is_checked():

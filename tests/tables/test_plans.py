@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 from oracle import assert_close
 from shop_tables import OLS, ONE_DAY, WLS, forecasts, history, long, plain, shops, walks
+from sklearn.base import clone
 
 import reconcile as rc
 from reconcile.exceptions import InfeasibleError
@@ -82,6 +83,31 @@ def test_a_negative_override_holds_unless_the_history_rules_it_out():
     past = long(walks(5), model=walks(5).to_numpy())
     with pytest.raises(InfeasibleError, match="shop=A at 1 = -2"):
         shops(OLS, **PLAN).fit(past).transform(table)
+
+
+def test_a_nonnegative_reconciler_refuses_a_negative_override():
+    with pytest.raises(InfeasibleError) as caught:
+        plain(ONE_DAY.assign(pin=[N, -20, N]), clone(OLS).set_params(nonnegative=True), **PLAN)
+    assert caught.value.needs_negative
+
+
+def test_a_conflict_with_the_reconcilers_own_limit_names_that():
+    kept = rc.MinTReconciler(covariance="ols", immutable=["shop=A"])
+    with pytest.raises(InfeasibleError) as caught:
+        plain(ONE_DAY.assign(pin=[N, 7, N]), kept, **PLAN)
+    assert caught.value.subject == ["shop=A at 1 = 7", "the reconciler's own limit on shop=A"]
+    assert caught.value.gap == pytest.approx(3)
+
+
+def test_a_negative_override_keeps_an_interval_around_it():
+    wide = walks(60)
+    wide.iloc[0] *= -1
+    past = long(wide, model=wide.to_numpy() + np.random.default_rng(2).normal(size=wide.shape))
+    fitted = shops(GaussianReconciler(WLS), **PLAN).fit(past)
+    table = forecasts(T=2000, A=1200, B=800)
+    free = fitted.transform(table.assign(pin=N)).iloc[1]
+    moved = fitted.transform(table.assign(pin=[N, -1200, N])).iloc[1]
+    assert_close(moved["model-lo-90"], free["model-lo-90"] - 2400)
 
 
 def test_intervals_follow_the_plan():

@@ -5,20 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from reconcile._engine.learning._past import PastSizes
-from reconcile._engine.solving._constructor_limits import constructor_box
+from reconcile._engine.solving._placing import place_plan
 from reconcile._engine.solving._problem import GridProblem, with_cause
-from reconcile._plans import (
-    Plan,
-    covering,
-    interval_scales,
-    meet_plan,
-    moved_end,
-    warn_of_new_negatives,
-)
-from reconcile.linalg import Array, Mask, map_rows
+from reconcile._plans import PlanCells, Planned, Statistical
+from reconcile.linalg import Array
 
 SPREAD_CHOICES = ("errors", "size")
 
@@ -26,6 +18,8 @@ SPREAD_CHOICES = ("errors", "size")
 @dataclass(frozen=True)
 class PlannedProblem(GridProblem):
     """A problem whose overrides and limits are a plan, as `spread="size"` asks.
+
+    To the plan, each window is one period, and each node of a window is a series.
 
     Attributes
     ----------
@@ -51,17 +45,10 @@ class PlannedProblem(GridProblem):
     def wide_quantiles(self, probabilities: Array) -> Array:
         """Scale each bottom series' outcomes with its forecast."""
         ends = self.statistical.wide_quantiles(probabilities)
-        before = self.statistical.result
-        sums = self.fitted.hierarchy_.constraints
-        widths = np.fmax.reduce(ends) - np.fmin.reduce(ends)
-        scales = interval_scales(
-            np.nan_to_num(before[:, sums.bottom]),
-            np.nan_to_num(self.result[:, sums.bottom]),
-            self._sum_up,
-            widths[:, sums.bottom],
-            widths,
-        )
-        return np.array([moved_end(end, before, self.result, scales, 0.0) for end in ends])
+        if self._planned is None:
+            return ends
+        moved = self._planned.ends((ends + self._so_far).swapaxes(1, 2))
+        return self._still_to_come(moved.swapaxes(1, 2), ends)
 
     def explanation(self, row: int) -> pd.DataFrame:
         """Add the cause "plan" to those that moved the statistical forecast."""
@@ -74,81 +61,71 @@ class PlannedProblem(GridProblem):
         return with_cause(self.statistical.explanation(row), "plan", change)
 
     def _solve(self) -> Array:
-        before = self.statistical.result
-        if not self._is_planned.any():
-            return before
-        hierarchy = self.fitted.hierarchy_
-        bottom = hierarchy.constraints.bottom
-        cells, plan = self._plan()
-        series = bottom // hierarchy.grid.width
-        may_be_negative = self.past_sizes.may_be_negative[series]
+        if self._planned is None:
+            return self.statistical.result
+        return self._still_to_come(self._planned.values.T, self.statistical.result)
 
-        def describe(position: int) -> str:
-            return self._describe(cells[position])
+    @cached_property
+    def _planned(self) -> Planned | None:
+        inputs = self.inputs
+        columns = {"fixed": inputs.fixed, "lower": inputs.lower, "upper": inputs.upper}
+        has_limit = np.isfinite(self._limit(inputs.lower)) | np.isfinite(self._limit(inputs.upper))
+        is_planned = has_limit | ~np.isnan(self._limit(inputs.fixed))
+        if not is_planned.any():
+            return None
 
-        planned = meet_plan(
-            before[:, bottom].T,
-            plan,
-            past_sizes=self.past_sizes.sizes[series],
-            may_be_negative=may_be_negative & (not self.fitted.driver.is_nonnegative()),
-            describe=describe,
-        ).T
-        warn_of_new_negatives(
-            np.nan_to_num(before[:, bottom].T),
-            np.nan_to_num(planned.T),
-            plan,
-            hierarchy.constraints.summing,
-            name_node=lambda node: hierarchy.names[node],
-            describe=describe,
+        window, node = np.nonzero(is_planned)
+        limits = {
+            kind: self.grid.wide(column)[is_planned]
+            for kind, column in columns.items()
+            if column is not None
+        }
+        cells = PlanCells.of(node, window, window + 1, limits)
+        n_windows, n_nodes = self.grid.shape
+        places = np.arange(n_nodes * n_windows).reshape(n_nodes, n_windows).T
+        return place_plan(
+            cells._replace(so_far=self._so_far[is_planned]),
+            self._before_plan(),
+            [(self.statistical, places)],
+            lambda cell: self._describe(window[cell] * n_nodes + node[cell]),
+            self._past_of,
         )
 
-        changes = np.nan_to_num(planned - before[:, bottom])
-        after = self._sum_up(planned)
-        after = np.where(np.isnan(after), before + self._sum_up(changes), after)
-        after = np.where(self._sum_up(changes) == 0, before, after)
-        # So that an override comes back to its last digit.
-        return np.where(np.isnan(self._overrides), after, self._overrides)
-
-    def _plan(self) -> tuple[Array, Plan]:
-        """Return the plan, after the place of each of its cells in the flattened grid.
-
-        The limits in the reconciler's constructor must still hold, so they are part of it.
-        """
-        own = constructor_box(self.fitted, self.grid.shape, self.statistical.result)
-        is_limited = self._is_planned | np.isfinite(own.lower) | np.isfinite(own.upper)
-        cells = np.flatnonzero(is_limited)
-        window, node = np.divmod(cells, self.grid.shape[1])
-        sums = self.fitted.hierarchy_.constraints
-        covers = covering(sums.summing[node], window, window + 1, self.grid.shape[0])
+    def _before_plan(self) -> Statistical:
+        hierarchy = self.fitted.hierarchy_
+        bottom = hierarchy.constraints.bottom
+        series = bottom // hierarchy.grid.width
+        is_movable = None
         if self.held_at_zero is not None:
             # A share that went to an absent series would be in no row of the result.
             has_row = ~np.isnan(self.grid.wide(np.zeros(len(self.inputs.base))))
-            is_movable = (has_row | ~self.held_at_zero)[:, sums.bottom]
-            covers = covers @ sparse.diags_array(is_movable.T.ravel().astype(float))
-        plan = Plan.of(
-            covers,
-            fixed=self._overrides[window, node],
-            lower=np.fmax(self._limit(self.inputs.lower)[window, node], own.lower[window, node]),
-            upper=np.fmin(self._limit(self.inputs.upper)[window, node], own.upper[window, node]),
+            is_movable = (has_row | ~self.held_at_zero)[:, bottom].T
+        result = self.statistical.result
+        windows = np.arange(len(result))
+        return Statistical(
+            hierarchy=hierarchy,
+            values=(result + self._so_far).T,
+            so_far=self._so_far.T,
+            slots=(windows, windows + 1),
+            bottom=result[:, bottom].T,
+            is_movable=is_movable,
+            past_sizes=self.past_sizes.sizes[series],
+            may_be_negative=self.past_sizes.may_be_negative[series],
         )
-        return cells, plan
+
+    def _past_of(self, nodes: Array) -> Array:
+        """Return the finest actuals of some nodes' series, times the length of their slots."""
+        return np.empty((0, len(nodes)))
 
     @cached_property
-    def _overrides(self) -> Array:
-        return self._limit(self.inputs.fixed)
+    def _so_far(self) -> Array:
+        if self.grid.known is None:
+            return np.zeros(self.grid.shape)
+        return np.nan_to_num(self.grid.known)
 
-    @cached_property
-    def _is_planned(self) -> Mask:
-        has_lower = np.isfinite(self._limit(self.inputs.lower))
-        has_upper = np.isfinite(self._limit(self.inputs.upper))
-        return ~np.isnan(self._overrides) | has_lower | has_upper
-
-    def _sum_up(self, bottom_values: Array) -> Array:
-        """Turn shape (windows, bottom nodes) into (windows, nodes)."""
-        sums = self.fitted.hierarchy_.constraints
-        values = np.zeros(self.grid.shape)
-        values[:, sums.bottom] = bottom_values
-        return map_rows(sums.sum_up, values)
+    def _still_to_come(self, planned: Array, before: Array) -> Array:
+        """Take off what has happened. What the plan has left as it was stays so to the last bit."""
+        return np.where(planned == before + self._so_far, before, planned - self._so_far)
 
     def _describe(self, cell: int) -> str:
         """Name a cell with its figures, as in "shop=A at 2025-03-01 = 120"."""

@@ -1,45 +1,40 @@
 """Which measure each override and limit in the caller's table is for."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from reconcile._frames import label_texts
 from reconcile._messages import listed, suggestion
-from reconcile._schema import as_frame, numbers_of
+from reconcile._schema import numbers_of
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import InputError
 from reconcile.forecasting._options import MEASURE
-from reconcile.forecasting._outlook import LimitColumns
+from reconcile.forecasting._outlook import NamedLimits
 from reconcile.hierarchy import encode
 from reconcile.linalg import Array
 
 
-class SplitLimits(NamedTuple):
-    """The caller's `table`, with a column added for each measure's limits of each kind.
+def split_limits(future: Frame, named: NamedLimits, _measures: list[str]) -> tuple[Frame, dict]:
+    """Pass both on as they are. `look_ahead_at_measures` splits the limits itself."""
+    return future, dict(named)
 
-    `columns` has their names, by measure and then by "fixed", "lower" or "upper".
+
+def limits_by_measure(
+    frame: AnyFrame, named: NamedLimits, measures: list[str], *, is_listed: bool
+) -> dict[str, dict[str, Array]]:
+    """Return the columns that are `named`, by measure and then by argument, with NaN for none.
+
+    Unless the targets are listed, a column "measure" is the caller's own.
     """
-
-    table: Frame
-    columns: dict[str, dict[str, str]]
-
-
-def split_limits(
-    future: Frame, named: Mapping[str, LimitColumns], measures: list[str]
-) -> SplitLimits:
-    """Split the columns that are `named` by their argument. The rows keep their places."""
-    frame = as_frame(future)
-    columns: dict[str, dict[str, str]] = {}
-    added = []
+    places = None
+    if is_listed and MEASURE in frame.columns:
+        places = measure_of_rows(frame, measures)
+    limits: dict[str, dict[str, Array]] = {}
     for argument, names in named.items():
-        for measure, values in _by_measure(frame, argument, names, measures).items():
-            name = f"{argument}= for {measure}"
-            columns.setdefault(measure, {})[argument] = name
-            added.append(nw.new_series(name, values, backend=frame.implementation))
-    return SplitLimits(nw.maybe_reset_index(frame).with_columns(*added).to_native(), columns)
+        for measure, values in _by_measure(frame, argument, names, measures, places).items():
+            limits.setdefault(measure, {})[argument] = values
+    return limits
 
 
 def measure_of_rows(frame: AnyFrame, measures: list[str]) -> Array:
@@ -56,27 +51,29 @@ def require_measure(name: object, measures: list[str], where: str) -> None:
 
 
 def _by_measure(
-    frame: AnyFrame, argument: str, names: LimitColumns, measures: list[str]
+    frame: AnyFrame,
+    argument: str,
+    names: str | Mapping[str, str],
+    measures: list[str],
+    places: Array | None,
 ) -> dict[str, Array]:
+    """Read one argument's columns. `places` has the measure of each row, if the table says it."""
+
     def numbers(name: str) -> Array:
         return numbers_of(frame, name, f"{argument}=", is_limit=True)
 
-    if names is None:
-        return {}
     if isinstance(names, Mapping):
         for measure in names:
             require_measure(measure, measures, f"{argument}=")
         by_measure = {measure: numbers(name) for measure, name in names.items()}
-        if MEASURE not in frame.columns:
+        if places is None:
             return by_measure
-        places = measure_of_rows(frame, measures)
         return {
             measure: np.where((places < 0) | (places == measures.index(measure)), values, np.nan)
             for measure, values in by_measure.items()
         }
     values = numbers(names)
-    if MEASURE in frame.columns:
-        places = measure_of_rows(frame, measures)
+    if places is not None:
         _require_known(frame, np.flatnonzero(~np.isnan(values) & (places < 0)), names, measures)
         return {
             measure: np.where(places == place, values, np.nan)

@@ -1,4 +1,4 @@
-"""Forecasts of several measures, in which the overrides of their ratios hold."""
+"""The one way from fitted models and a plan to the forecasts of every measure."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import reconciled_ratio
-from reconcile._messages import silenced
 from reconcile._schema import Interval, Ratio, from_the_bottom_up, quotient
 from reconcile.forecasting._lookup import SeriesName, row_position
-from reconcile.forecasting._options import FORECAST, MEASURE
-from reconcile.forecasting._outlook import Ahead, Outlook
+from reconcile.forecasting._options import FORECAST, MEASURE, ForecastOptions
+from reconcile.forecasting._outlook import Ahead, NamedLimits, Outlook
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.measures._limits import require_measure
+from reconcile.forecasting.measures._held_intervals import LimitedRatio, with_limits_of_sums
+from reconcile.forecasting.measures._limits import limits_by_measure, require_measure
 from reconcile.forecasting.measures._quotients import Part, ratio_columns
 from reconcile.forecasting.measures._shares import (
     is_share,
@@ -23,7 +23,9 @@ from reconcile.forecasting.measures._shares import (
     within_whole,
     without_rounding,
 )
-from reconcile.forecasting.measures._solving import LimitArrays, meet_plans, solve_within_limits
+from reconcile.forecasting.measures._solving import MeasuresAhead
+from reconcile.forecasting.planning._cells import PlacedPlan, plan_of_rows
+from reconcile.forecasting.planning._planned import Unplanned
 from reconcile.linalg import Array
 
 
@@ -46,6 +48,18 @@ class Outlooks(NamedTuple):
     def sales(self) -> Sales:
         """A history with the series of the rows."""
         return next(iter(self.of_target.values())).history.sales
+
+    def to_plans_end(self, options: ForecastOptions) -> "Outlooks":
+        """Apply `Outlook.to_plans_end` to every measure."""
+        of_target = {
+            name: outlook.to_plans_end(options) for name, outlook in self.of_target.items()
+        }
+        predictions = {target: outlook.prediction for target, outlook in of_target.items()}
+        for name, ratio in self.ratios.items():
+            tops, bottoms = (predictions[part].columns for part in ratio)
+            columns = {column: quotient(tops[column], bottoms[column]) for column in tops}
+            predictions[name] = replace(predictions[ratio.numerator], columns=columns)
+        return Outlooks(of_target, predictions, self.ratios)
 
     def explain(
         self, measure: str | None, series: SeriesName, time: object, grain: str | None
@@ -80,18 +94,44 @@ class Outlooks(NamedTuple):
 
 
 def look_ahead_at_measures(
-    ahead: Mapping[str, Ahead],
+    of_target: Mapping[str, Ahead],
     ratios: dict[str, Ratio],
-    columns: Mapping[str, Mapping[str, str]],
+    named: NamedLimits,
     spread: str,
+    *,
+    is_listed: bool = True,
 ) -> Outlooks:
-    """Forecast each target. `columns` name each measure's limits, by their argument."""
-    if spread == "size" and columns:
-        of_target, limits = meet_plans(ahead, ratios, columns)
+    """Forecast every measure, within the limits in the columns of `future` that are `named`."""
+    measures = MeasuresAhead(of_target, ratios, is_listed)
+    first = measures.first
+    history = first.fitted.history
+    by_measure = {}
+    if first.given is not None:
+        names = [*of_target, *ratios]
+        by_measure = limits_by_measure(first.given.frame, named, names, is_listed=is_listed)
+    if first.given is None or not by_measure:
+        return look_ahead_with_plan(measures, PlacedPlan.blank(history), "errors")
+    placed = first.given.placed(by_measure, first.lines[0].label)
+    return look_ahead_with_plan(
+        measures, plan_of_rows(placed, history, first.lines, spread), spread
+    )
+
+
+def look_ahead_with_plan(
+    measures: MeasuresAhead,
+    plan: PlacedPlan,
+    spread: str,
+    unplanned: Mapping[str, Unplanned] | None = None,
+) -> Outlooks:
+    """Forecast every measure so that it meets a plan, from any forecasts that are `unplanned`."""
+    ahead = measures.of_target
+    ratios = measures.ratios
+    if spread == "errors":
+        as_solved = measures.by_errors(plan, unplanned)
     else:
-        of_target, limits = solve_within_limits(ahead, ratios, columns)
-    as_solved = of_target
-    of_target = {target: as_solved[target] for target in ahead}
+        unplanned = unplanned or measures.unplanned(plan.cells.stop.max(initial=0))
+        as_solved = measures.by_size(plan, unplanned)
+    of_target = dict(as_solved)
     for name in from_the_bottom_up(ratios):
         top, bottom = ratios[name]
         if is_share(ahead[top].fitted.history, ahead[bottom].fitted.history):
@@ -104,7 +144,7 @@ def look_ahead_at_measures(
             Part(predictions[part], ahead[part].fitted.history) for part in ratio
         )
         intervals = ahead[ratio.numerator].options.intervals
-        of_denominator = limits.get(ratio.denominator, {})
+        of_denominator = measures.limits_of(ratio.denominator, plan)
         if spread == "errors" and intervals and _has_bounds(of_denominator):
             uncut = _with_uncut_intervals(
                 denominator.prediction, ahead[ratio.denominator], of_denominator
@@ -116,7 +156,11 @@ def look_ahead_at_measures(
         outlook = of_target[ratio.numerator]
         fitted_node = pd.Index(outlook.fitted_nodes).get_indexer(outlook.prediction.rows.series)
         quotients = ratio_columns(numerator, denominator, intervals, fitted_node)
-        own_limits = {kind: values.ravel() for kind, values in limits.get(name, {}).items()}
+        limits = measures.limits_of(name, plan)
+        if spread == "errors" and intervals and limits:
+            given = LimitedRatio(limits, as_solved[ratio.denominator].prediction)
+            limits = with_limits_of_sums(given, outlook.history.sales.series.constraints)
+        own_limits = {kind: values.ravel() for kind, values in limits.items()}
         quotients[FORECAST] = reconciled_ratio(
             name,
             numerator.prediction.columns[FORECAST],
@@ -133,18 +177,19 @@ def look_ahead_at_measures(
     return Outlooks(of_target, predictions, ratios)
 
 
-def _has_bounds(limits: LimitArrays) -> bool:
+def _has_bounds(limits: Mapping[str, Array]) -> bool:
     return any(np.isfinite(limits[side]).any() for side in ("lower", "upper") if side in limits)
 
 
-def _with_uncut_intervals(denominator: Prediction, ahead: Ahead, limits: LimitArrays) -> Prediction:
+def _with_uncut_intervals(
+    denominator: Prediction, ahead: Ahead, limits: Mapping[str, Array]
+) -> Prediction:
     """Give a denominator the widths that it has without its lower and upper `limits`.
 
     Those say nothing of the ratio, and the errors that cancel in it were measured without them.
     """
     overrides = {"fixed": limits["fixed"]} if "fixed" in limits else {}
-    with silenced():
-        free = ahead.within(overrides).prediction.columns
+    free = ahead.trial(ahead.lines, overrides).columns
     columns = dict(denominator.columns)
     for interval in ahead.options.intervals:
         for end in interval.ends:
@@ -154,7 +199,7 @@ def _with_uncut_intervals(denominator: Prediction, ahead: Ahead, limits: LimitAr
 
 
 def _fit_intervals(
-    columns: dict[str, Array], intervals: list[Interval], limits: LimitArrays
+    columns: dict[str, Array], intervals: list[Interval], limits: Mapping[str, Array]
 ) -> None:
     """Keep a ratio's intervals within its limits, as a target's are, and around its forecast."""
     fixed = limits.get("fixed", np.nan)

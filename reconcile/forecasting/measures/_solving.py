@@ -1,22 +1,19 @@
 """Forecasts each target so that the overrides and limits of every measure hold, a ratio's too."""
 
 from collections.abc import Mapping
-from typing import TypeAlias
-
-import numpy as np
-import pandas as pd
+from dataclasses import dataclass, replace
+from functools import partial
 
 from reconcile._engine import CellLimits, certain_limits, limited_ratios, solve_measures
-from reconcile._messages import silenced
-from reconcile._schema import Ratio, quotient, warn_of_far_limits
-from reconcile.forecasting._options import FORECAST
+from reconcile._schema import Ratio
+from reconcile.exceptions import InfeasibleError, InputError
+from reconcile.forecasting._options import FORECAST, STATISTICAL
 from reconcile.forecasting._outlook import Ahead, Outlook
+from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting._shut_periods import under_no_limit
-from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.measures._held_intervals import (
     LimitedRatio,
     with_denominators_spread,
-    with_limits_of_sums,
 )
 from reconcile.forecasting.measures._messages import for_each, measure_messages
 from reconcile.forecasting.measures._ranges import (
@@ -24,142 +21,132 @@ from reconcile.forecasting.measures._ranges import (
     with_bottom,
     within_ranges,
 )
-from reconcile.forecasting.planning._cells import Cells, place_cells
-from reconcile.hierarchy import first_rows, group_ids
+from reconcile.forecasting.planning._cells import PlacedPlan
+from reconcile.forecasting.planning._planned import Unplanned, at_cells, check_against_base
 from reconcile.linalg import Array
 
-LimitArrays: TypeAlias = dict[str, Array]  # By "fixed", "lower" or "upper".
 
+@dataclass(frozen=True)
+class MeasuresAhead:
+    """One request for forecasts of every measure. `is_listed` is as in `FittedMeasures`."""
 
-def solve_within_limits(
-    ahead: Mapping[str, Ahead], ratios: dict[str, Ratio], columns: Mapping[str, Mapping[str, str]]
-) -> tuple[dict[str, Outlook], dict[str, LimitArrays]]:
-    """Reconcile each target within its limits. Also return those, of shape (nodes, slots)."""
-    first = next(iter(ahead.values()))
-    limits = {measure: first.limits(named) for measure, named in columns.items()}
-    outlooks: dict[str, Outlook] = {}
+    of_target: Mapping[str, Ahead]
+    ratios: dict[str, Ratio]
+    is_listed: bool
 
-    def solve(target: str, implied: CellLimits) -> Array:
-        with messages.about(target):
-            outlooks[target] = ahead[target].within(_given(implied))
-        forecasts = outlooks[target].prediction.columns[FORECAST]
-        return forecasts.reshape(len(outlooks[target].fitted_nodes), -1)
+    @property
+    def first(self) -> Ahead:
+        """The first target's request, for what all have in common."""
+        return next(iter(self.of_target.values()))
 
-    def describe(row: int) -> str:
-        return first.rows().text(row)
+    def unplanned(self, n_periods: int) -> dict[str, Unplanned]:
+        """Forecast with no limits, for a plan that ends `n_periods` after the history begins."""
+        ahead = self.of_target
+        schema = self.first.fitted.history.sales.schema
+        if STATISTICAL in (*schema.keys, schema.time):
+            raise ValueError(f"A plan needs the column {STATISTICAL!r} for itself. Rename yours.")
+        n_steps = n_periods - self.first.lines[0].n_past
+        before = for_each(
+            ahead, lambda target: ahead[target].before_plan(n_steps), is_listed=self.is_listed
+        )
+        histories = {target: ahead[target].fitted.history for target in ahead}
+        bottoms = {target: bottom for target, (_, bottom) in before.items()}
+        bottoms = within_ranges(bottoms, self.ratios, histories, self.first.options)
+        unplanned = {}
+        for target, (reconciled, _) in before.items():
+            history, bottom = histories[target], bottoms[target]
+            ranged = with_bottom(reconciled, bottom, history.sales, self.first.options.intervals)
+            unplanned[target] = Unplanned(history, reconciled, ranged, bottom)
+        return unplanned
 
-    by_measure = {measure: CellLimits(**own) for measure, own in limits.items()}
-    with measure_messages() as messages:
-        solve_measures(ahead, ratios, by_measure, solve, describe)
+    def by_size(self, plan: PlacedPlan, unplanned: Mapping[str, Unplanned]) -> dict[str, Outlook]:
+        """Meet each target's plan pro rata."""
+        outlooks = {}
 
-    predictions = {target: outlook.prediction for target, outlook in outlooks.items()}
-    for name, ratio in ratios.items():
-        if name in limits:
-            base = quotient(*(predictions[part].columns["base"] for part in ratio))
-            warn_of_far_limits(name, limits[name], base)
-    histories = {target: outlook.history for target, outlook in outlooks.items()}
-    every_limit = (values for of_measure in limits.values() for values in of_measure.values())
-    is_free = under_no_limit(every_limit, first.fitted.history.sales.series, first.lines)
-    ranged = predictions_within_ranges(predictions, ratios, histories, first.options, is_free)
-    limited = limited_ratios(ratios, by_measure) if first.options.intervals else {}
-    sums = first.fitted.history.sales.series.constraints
-    # Denominators come first, since one may itself be the numerator of a ratio with limits.
-    for target, certain in certain_limits(ahead, ratios, by_measure, describe).items():
-        held_by = [
-            LimitedRatio(limits[name], ranged[ratio.denominator])
-            for name, ratio in limited.items()
-            if ratio.numerator == target
-        ]
-        if held_by:
-            with silenced():
-                free = ahead[target].within(_given(certain)).prediction
-            ranged[target] = with_denominators_spread(
-                ranged[target], free, held_by, _given(certain), sums, first.options.intervals
+        def solve(target: str, limits: CellLimits) -> Array:
+            before = unplanned[target]
+            grown = plan.grown.like(before.history)
+            describe = partial(plan.describe_place, measure=target)
+            try:
+                with messages.about(target):
+                    planned = before.meeting(plan.places_with(limits), grown, describe)
+            except (InfeasibleError, InputError) as error:
+                vars(error)["rows"] = plan.rows[plan.cells_at(error.cells, target)].tolist()
+                raise
+            prediction = before.changed_by(planned, grown, self.first.options.intervals)
+            outlooks[target] = Outlook(
+                grown.history, prediction, before.reconciled, grown.fitted_nodes, planned
             )
-    for name, ratio in limited.items():
-        given = LimitedRatio(limits[name], ranged[ratio.denominator])
-        limits[name] = with_limits_of_sums(given, sums)
-    return {
-        target: outlooks[target]._replace(prediction=ranged[target]) for target in ahead
-    }, limits
+            return planned.sums
 
+        with measure_messages(is_listed=self.is_listed) as messages:
+            solve_measures(self.of_target, self.ratios, plan.limits, solve, plan.describe_place)
+        return {target: outlooks[target] for target in self.of_target}
 
-def meet_plans(
-    ahead: Mapping[str, Ahead], ratios: dict[str, Ratio], columns: Mapping[str, Mapping[str, str]]
-) -> tuple[dict[str, Outlook], dict[str, LimitArrays]]:
-    """Meet each target's plan. Also return each ratio's limits, of shape (nodes, slots).
+    def by_errors(
+        self, plan: PlacedPlan, unplanned: Mapping[str, Unplanned] | None
+    ) -> dict[str, Outlook]:
+        """Reconcile each target within its limits. What is `unplanned` becomes a further column."""
+        outlooks = {}
+        # A plain override is news, which may well be far off. A plan or a ratio may have a slip.
+        is_checked = unplanned is not None or bool(limited_ratios(self.ratios, plan.limits))
 
-    A *place* is a series and a span of periods, which rows for several measures may share.
-    """
-    first = next(iter(ahead.values()))
-    names = {name: name for named in columns.values() for name in named.values()}
-    rows = place_cells(first.placed(names), first.fitted.history, first.lines)
-    rows_of = {
-        measure: rows.with_limits({kind: rows.placed.limits[name] for kind, name in named.items()})
-        for measure, named in columns.items()
-    }
-    place = group_ids(np.array([rows.nodes, *rows.spans]))
-    first_row = first_rows(place)
-    before = for_each(ahead, lambda target: ahead[target].before_plan(rows.n_steps))
-    bottoms = {target: bottom for target, (_, bottom) in before.items()}
-    histories = {target: ahead[target].fitted.history for target in ahead}
-    bottoms = within_ranges(bottoms, ratios, histories, first.options)
-    for name, ratio in ratios.items():
-        if name in rows_of:
-            forecasts = _ratio_of_cells(rows, ratio, bottoms, histories[ratio.numerator].sales)
-            warn_of_far_limits(name, rows_of[name].placed.limits, forecasts)
-    outlooks: dict[str, Outlook] = {}
+        def solve(target: str, limits: CellLimits) -> Array:
+            ahead = self.of_target[target]
+            cells = plan.places_with(limits)
+            with messages.about(target):
+                outlook = outlooks[target] = ahead.within(plan.by_slot(limits, ahead.lines))
+                if is_checked:
+                    describe = partial(plan.describe_place, measure=target)
+                    check_against_base(cells, outlook.prediction, outlook.history, describe)
+            return at_cells(cells, outlook.prediction, FORECAST)
 
-    def solve(target: str, implied: CellLimits) -> Array:
-        # A conflict is blamed on the target's own row, or else on that of its ratio.
-        row = first_row.copy()
-        for measure in [*(name for name, ratio in ratios.items() if target in ratio), target]:
-            if measure in rows_of:
-                is_set = rows_of[measure].placed.has_limit
-                row[place[is_set]] = np.flatnonzero(is_set)
-        cells = rows.take(row).with_limits(_given(implied))
-        cells = cells._replace(grown=cells.grown.like(histories[target]))
-        reconciled, _ = before[target]
-        sales = histories[target].sales
-        statistical = with_bottom(reconciled, bottoms[target], sales, first.options.intervals)
-        with messages.about(target):
-            outlook, sums = ahead[target].meeting(cells, statistical, bottoms[target])
-        outlooks[target] = outlook._replace(reconciled=reconciled)
-        return sums
+        with measure_messages(is_listed=self.is_listed) as messages:
+            solve_measures(self.of_target, self.ratios, plan.limits, solve, plan.describe_place)
+        predictions = {target: outlooks[target].prediction for target in self.of_target}
+        if self.ratios:
+            predictions = self._in_line_with_ratios(predictions, plan)
+        for target, before in (unplanned or {}).items():
+            columns = predictions[target].columns | {
+                STATISTICAL: before.prediction.columns[FORECAST]
+            }
+            predictions[target] = replace(predictions[target], columns=columns)
+        return {
+            target: outlooks[target]._replace(prediction=prediction)
+            for target, prediction in predictions.items()
+        }
 
-    by_measure = {
-        measure: _by_place(own, place, len(first_row)) for measure, own in rows_of.items()
-    }
-    with measure_messages() as messages:
-        solve_measures(ahead, ratios, by_measure, solve, rows.take(first_row).name)
-    limits = {name: rows_of[name].by_slot(first.lines) for name in ratios if name in rows_of}
-    return outlooks, limits
+    def limits_of(self, measure: str, plan: PlacedPlan) -> dict[str, Array]:
+        """Return a measure's own limits by kind, each with shape (nodes, slots)."""
+        return plan.by_slot(plan.limits.get(measure, CellLimits()), self.first.lines)
 
-
-def _ratio_of_cells(
-    cells: Cells, ratio: Ratio, bottoms: Mapping[str, Array], sales: Sales
-) -> Array:
-    """Return the ratio that each cell's series has over the horizon, or NaN for a new series."""
-    summing = sales.series.constraints.summing
-    by_node = quotient(*(summing @ bottoms[part].sum(axis=1) for part in ratio))
-    fitted_node = pd.Index(cells.grown.fitted_nodes).get_indexer(pd.Index(cells.nodes))
-    return np.append(by_node, np.nan)[fitted_node]
-
-
-def _by_place(cells: Cells, place: Array, n_places: int) -> CellLimits:
-    cells.refuse_repeats()
-    limits = {}
-    for kind, values in cells.placed.limits.items():
-        is_set = ~np.isnan(values)
-        limits[kind] = np.full(n_places, np.nan)
-        limits[kind][place[is_set]] = values[is_set]
-    return CellLimits(**limits)
-
-
-def _given(limits: CellLimits) -> LimitArrays:
-    """Leave out the kinds of limit that have no value, which would only slow the solve."""
-    return {
-        kind: values
-        for kind, values in limits._asdict().items()
-        if values is not None and not np.isnan(values).all()
-    }
+    def _in_line_with_ratios(
+        self, predictions: dict[str, Prediction], plan: PlacedPlan
+    ) -> dict[str, Prediction]:
+        """Keep free ratios in range, and give the numerators of limited ones their intervals."""
+        first = self.first
+        series = first.fitted.history.sales.series
+        intervals = first.options.intervals
+        limits = {measure: self.limits_of(measure, plan) for measure in plan.limits}
+        every_limit = (values for of_measure in limits.values() for values in of_measure.values())
+        is_free = under_no_limit(every_limit, series, first.lines)
+        histories = {target: ahead.fitted.history for target, ahead in self.of_target.items()}
+        ranged = predictions_within_ranges(
+            predictions, self.ratios, histories, first.options, is_free
+        )
+        limited = limited_ratios(self.ratios, plan.limits) if intervals else {}
+        certain = certain_limits(self.of_target, self.ratios, plan.limits, plan.describe_place)
+        # Denominators come first, since one may itself be the numerator of a ratio with limits.
+        for target, of_target in certain.items():
+            held_by = [
+                LimitedRatio(limits[name], ranged[ratio.denominator])
+                for name, ratio in limited.items()
+                if ratio.numerator == target
+            ]
+            if held_by:
+                own = plan.by_slot(of_target, first.lines)
+                free = self.of_target[target].trial(first.lines, own)
+                ranged[target] = with_denominators_spread(
+                    ranged[target], free, held_by, own, series.constraints, intervals
+                )
+        return ranged

@@ -1,1 +1,1 @@
-"""A plan for a forecaster: its rows as `_cells`, and the `_planned` forecasts that meet them."""
+"""A plan for a forecaster: its `_cells` in the history, and the `_planned` forecasts."""

@@ -1,138 +1,198 @@
-"""The rows of a plan that are still to come, each as a series and a run of periods."""
+"""A plan for any number of measures, placed among a history's series and periods."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import counted, warn
+from reconcile._engine import CellLimits
+from reconcile._messages import advice, counted, listed, setting, warn
+from reconcile._plans import PlanCells
 from reconcile._time import shown
 from reconcile.exceptions import AssumptionWarning, FallbackWarning, InputError
 from reconcile.forecasting._future import Placed
-from reconcile.forecasting._options import STATISTICAL
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.planning._new_series import Grown, with_planned_series
 from reconcile.forecasting.planning._spans import Spans, read_spans, slot_spans
-from reconcile.linalg import Array
+from reconcile.hierarchy import first_rows, group_ids
+from reconcile.linalg import Array, Mask
 
 _SIGNS = {"fixed": "=", "lower": "at least", "upper": "at most"}
 
 
-class Cells(NamedTuple):
-    """A plan, placed in a history. `place_cells` makes it.
+@dataclass(frozen=True)
+class PlacedPlan:
+    """The figures that are still to come, from the table `future` or from the command's file.
+
+    A *place* is a series and a run of periods, which several cells may share.
 
     Attributes
     ----------
-    placed : Placed
-        A row for each cell.
+    cells : PlanCells
+        Their nodes are those of the `grown` history, whose first period is 0.
+    measures : array of shape (cells,)
+        The name of each one's measure.
+    rows : int array of shape (cells,)
+        The numbers by which an error tells the caller which cells it means.
     grown : Grown
-    nodes : int array of shape (cells,)
-        Each cell's series in the grown history.
-    spans : Spans
-    n_steps : int
-        How many periods must be forecast: the horizon, or up to the end of the last cell.
+    describe : callable
+        Names the cell at a position, and gives its figures.
     """
 
-    placed: Placed
+    cells: PlanCells
+    measures: Array
+    rows: Array
     grown: Grown
-    nodes: Array
-    spans: Spans
-    n_steps: int
+    describe: Callable[[int], str]
 
-    def take(self, cells: Array) -> "Cells":
-        """Keep the cells at some positions."""
-        spans = Spans(self.spans.start[cells], self.spans.stop[cells])
-        return self._replace(placed=self.placed.take(cells), nodes=self.nodes[cells], spans=spans)
+    @staticmethod
+    def blank(history: SettledSales) -> "PlacedPlan":
+        none = np.zeros(0, dtype=np.intp)
+        return PlacedPlan(PlanCells.of(none, none, none, {}), none, none, Grown.of(history), str)
 
-    def with_limits(self, limits: dict[str, Array]) -> "Cells":
-        return self._replace(placed=self.placed._replace(limits=limits))
+    @cached_property
+    def place(self) -> Array:
+        """The number of each cell's place."""
+        return group_ids(np.array([self.cells.nodes, self.cells.start, self.cells.stop]))
 
-    def by_slot(self, lines: list[Timeline]) -> dict[str, Array]:
-        """Return the limits on rows of the result, of shape (nodes, periods of `lines`)."""
-        slots = pd.MultiIndex.from_arrays(slot_spans(lines))
-        distinct = slots.unique()
-        place = distinct.get_indexer(pd.MultiIndex.from_arrays(self.spans))
-        by_slot = {}
-        for argument, limits in self.placed.limits.items():
-            is_set = (place >= 0) & ~np.isnan(limits)
-            values = np.full((self.grown.history.sales.series.n_nodes, len(distinct)), np.nan)
-            values[self.nodes[is_set], place[is_set]] = limits[is_set]
-            by_slot[argument] = values[:, distinct.get_indexer(slots)]
-        return by_slot
+    @cached_property
+    def limits(self) -> dict[str, CellLimits]:
+        """The figures of each measure that has any, with shape (places,)."""
+        by_measure = {}
+        for measure in pd.unique(self.measures):
+            cells = np.flatnonzero(self.measures == measure)
+            by_place = {}
+            for kind, values in self.cells.take(cells).limits.items():
+                is_set = ~np.isnan(values)
+                self._refuse_repeats(cells[is_set], kind)
+                by_place[kind] = np.full(self.place.max() + 1, np.nan)
+                by_place[kind][self.place[cells[is_set]]] = values[is_set]
+            by_measure[measure] = CellLimits(**by_place)
+        return by_measure
 
-    def name(self, cell: int) -> str:
-        """Name a cell, as in "shop=A at 2025-03-01"."""
-        series = self.grown.history.sales.series.names[self.nodes[cell]]
-        date = shown(self.placed.dates[cell])
-        if self.spans.stop[cell] - self.spans.start[cell] > 1:
-            return f"{series} in the {self.placed.grains[cell]} of {date}"
-        return f"{series} at {date}"
+    def places_with(self, limits: CellLimits) -> PlanCells:
+        """Return a cell for each place, with some limits of that shape."""
+        places = self.cells.take(first_rows(self.place))
+        return PlanCells.of(places.nodes, places.start, places.stop, limits._asdict())
 
-    def describe(self, cell: int, so_far: float = 0.0) -> str:
-        """Name a cell and its values, as in "shop=A at 2025-03-01 = 120"."""
-        values = [
-            f"{_SIGNS[argument]} {limits[cell]:,.12g}"
-            for argument, limits in self.placed.limits.items()
-            if not np.isnan(limits[cell])
+    def by_slot(self, limits: CellLimits, lines: list[Timeline]) -> dict[str, Array]:
+        """Return the limits of the places that are rows of the result: shape (nodes, slots)."""
+        if not limits.are_given:
+            return {}
+        n_nodes = self.grown.history.sales.series.n_nodes
+        return self.places_with(limits).by_slot(n_nodes, slot_spans(lines))
+
+    def cells_at(self, places: list[int], measure: str | None = None) -> Array:
+        """Return a measure's cells at some places; or where it has none, those of the others."""
+        is_there = np.isin(self.place, places)
+        is_own = is_there & (self.measures == measure)
+        return np.flatnonzero(is_own | (is_there & ~np.isin(self.place, self.place[is_own])))
+
+    def describe_place(self, place: int, measure: str | None = None) -> str:
+        return " and ".join(map(self.describe, self.cells_at([place], measure).tolist()))
+
+    def _refuse_repeats(self, cells: Array, kind: str) -> None:
+        """Two values for one place may be meant as its parts, by a key that the history lacks."""
+        places = self.place[cells]
+        is_repeat = pd.Index(places).duplicated()
+        if is_repeat.any():
+            pair = cells[places == places[is_repeat.argmax()]][:2]
+            rows = self.rows[pair].tolist()
+            subject = [self.describe(cell) for cell in pair]
+            raise InputError(
+                f"Row {rows[1]} of future has a value for {kind}=, but so has an earlier row for "
+                f"the same series and period, row {rows[0]}: {'; '.join(subject)}. Keep one.",
+                kind="plan_repeat",
+                subject=subject,
+                rows=rows,
+            )
+
+
+def plan_of_rows(
+    placed: Placed, history: SettledSales, lines: list[Timeline], spread: str
+) -> PlacedPlan:
+    """Place the rows of `future`. To be spread by errors, each must be among the forecasts."""
+    finest = lines[0]
+    grown = Grown.of(history)
+    nodes = placed.nodes
+    if spread == "errors":
+        slots = placed.slots_among(lines)
+        spans = Spans(*np.array(slot_spans(lines))[:, slots])
+    else:
+        spans = read_spans(placed, history.sales, lines)
+        rows = placed.rows.position
+        is_ahead = are_ahead(spans, finest.dates, finest.n_past, rows, "future", "row {}".format)
+        spans = Spans(*np.array(spans)[:, is_ahead])
+        placed = placed.take(np.flatnonzero(is_ahead))
+        grown, nodes = _with_new_series(history, placed)
+    cells = PlanCells.of(nodes, *spans, placed.limits)
+
+    def describe(cell: int) -> str:
+        series = grown.history.sales.series.names[nodes[cell]]
+        period = f"at {shown(placed.dates[cell])}"
+        if cells.stop[cell] - cells.start[cell] > 1:
+            period = f"in the {placed.grains[cell]} of {shown(placed.dates[cell])}"
+        figures = [
+            f"{_SIGNS[kind]} {values[0]:,.12g}"
+            for kind, values in cells.take(np.array([cell])).limits.items()
         ]
-        text = f"{self.name(cell)} {' and '.join(values)}"
-        if so_far:
-            text += f", with {so_far:,.12g} in the history already"
+        text = f"{series} {period} {' and '.join(figures)}"
+        if (placed.measures != placed.measures[cell]).any():
+            text += f" ({placed.measures[cell]})"
         return text
 
-    def refuse_repeats(self) -> None:
-        """Two values for one cell may be meant as its parts, by a key that the history lacks."""
-        places = pd.MultiIndex.from_arrays([self.nodes, *self.spans])
-        for argument, limits in self.placed.limits.items():
-            given = np.flatnonzero(~np.isnan(limits))
-            repeats = given[places[given].duplicated()]
-            if len(repeats):
-                pair = [given[places[given] == places[repeats[0]]][0], repeats[0]]
-                rows = self.placed.rows.position[pair].tolist()
-                subject = [self.describe(cell) for cell in pair]
-                raise InputError(
-                    f"Rows {rows[0]} and {rows[1]} of future both give {argument}= for one "
-                    f"series and period: {'; '.join(subject)}. Keep one.",
-                    kind="plan_repeat",
-                    subject=subject,
-                    rows=rows,
-                )
+    return PlacedPlan(cells, placed.measures, placed.rows.position, grown, describe)
 
 
-def place_cells(placed: Placed, history: SettledSales, lines: list[Timeline]) -> Cells:
-    """Place a plan's rows, and leave out those that have passed or lie beyond the horizon."""
-    sales = history.sales
-    if STATISTICAL in (*sales.schema.keys, sales.schema.time):
-        raise ValueError(f"A plan needs the column {STATISTICAL!r} for itself. Rename yours.")
-    finest = lines[0]
-    start, stop = read_spans(placed, sales, lines)
-    has_passed = stop <= finest.n_past
-    # A total's year may go on after the horizon. Rows in the rest of it take their share.
-    end = stop[start < len(finest.dates)].max(initial=len(finest.dates))
+def _with_new_series(history: SettledSales, placed: Placed) -> tuple[Grown, Array]:
+    if (placed.nodes >= 0).all():
+        return Grown.of(history), placed.nodes
+    keys = placed.rows.keys.take(placed.rows.series)
+    grown, nodes = with_planned_series(
+        history, keys, placed.rows.position, "Row {} of future".format
+    )
+    names = grown.new_names()
+    text = (
+        f"The plan has {listed(names)}, with no history. Each is taken for a new series, and added "
+        "to its sums. If it is not new, check its spelling."
+    )
+    warn(AssumptionWarning(text, kind="plan_new_series", subject=names, override="future"))
+    return grown, nodes
+
+
+def are_ahead(
+    spans: Spans | Array,
+    dates: pd.Index,
+    n_past: int,
+    rows: Array,
+    source: str,
+    address: Callable[[int], str],
+) -> Mask:
+    """Mark the figures that bear on the horizon, and say which are left out.
+
+    `spans` are their starts and stops among the `dates` of the history and the horizon. They stand
+    in some `rows` of a `source`, and each of those has an `address`.
+    """
+    start, stop = spans
+    # A total's year may go on after the horizon. Figures in the rest of it take their share.
+    end = stop[start < len(dates)].max(initial=len(dates))
+    has_passed = stop <= n_past
     is_too_late = (start >= end) | (stop > end)
-    _report_passed(placed.rows.position[has_passed], finest)
-    _report_too_late(placed.rows.position[is_too_late], finest)
 
-    kept = np.flatnonzero(~has_passed & ~is_too_late)
-    placed = placed.take(kept)
-    grown, nodes = with_planned_series(history, placed)
-    return Cells(placed, grown, nodes, Spans(start[kept], stop[kept]), int(end - finest.n_past))
+    def left_out(is_left_out: Mask, periods: str) -> tuple[str, list[int]]:
+        figures = counted(int(is_left_out.sum()), "figure")
+        example = address(rows[is_left_out][0])
+        text = f"{source}: left out {figures} for periods {periods}, such as {example}."
+        return text, np.unique(rows[is_left_out]).tolist()
 
-
-def _report_passed(rows: Array, finest: Timeline) -> None:
-    if len(rows):
-        text = (
-            f"The history reaches {shown(finest.dates[finest.n_past - 1])}, so the plan's "
-            f"{counted(len(rows), 'row')} for periods that have passed cannot change anything."
-        )
-        warn(AssumptionWarning(text, kind="plan_passed", override="future", rows=rows.tolist()))
-
-
-def _report_too_late(rows: Array, finest: Timeline) -> None:
-    if len(rows):
-        text = (
-            f"The forecasts end at {shown(finest.dates[-1])}, which leaves out the plan's "
-            f"{counted(len(rows), 'row')} for later periods. Raise h to take them in."
-        )
-        warn(FallbackWarning(text, kind="plan_too_late", override="h", rows=rows.tolist()))
+    if has_passed.any():
+        text, numbers = left_out(has_passed, "that have their actuals now")
+        warn(AssumptionWarning(text, kind="plan_passed", override="future", rows=numbers))
+    if is_too_late.any():
+        text, numbers = left_out(is_too_late, f"after the horizon ends on {shown(dates[-1])}")
+        text += advice(" Raise ", setting("h"), " to take them in.")
+        warn(FallbackWarning(text, kind="plan_too_late", override="h", rows=numbers))
+    return ~has_passed & ~is_too_late

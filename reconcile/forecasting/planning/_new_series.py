@@ -1,18 +1,18 @@
 """Adds the series that only a plan has to a history, as series that have never sold."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from reconcile._messages import listed, suggestion, warn
+from reconcile._messages import listed, suggestion
 from reconcile._schema import find_codes, hierarchy_above, recoded_as
-from reconcile.exceptions import AssumptionWarning, InputError
-from reconcile.forecasting._future import Placed
+from reconcile.exceptions import InputError
 from reconcile.forecasting.history._reading import labels_like
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.hierarchy import NULL, CrossSectionalHierarchy
+from reconcile.hierarchy import NULL, CrossSectionalHierarchy, KeyCodes
 from reconcile.linalg import Array
 
 
@@ -31,6 +31,17 @@ class Grown(NamedTuple):
     fitted_nodes: Array
     fitted_bottom: Array
 
+    @staticmethod
+    def of(history: SettledSales) -> "Grown":
+        """Add no series."""
+        series = history.sales.series
+        return Grown(history, np.arange(series.n_nodes), np.arange(series.n_bottom))
+
+    def new_names(self) -> list[str]:
+        """Name the bottom series that the fit lacks."""
+        series = self.history.sales.series
+        return [series.names[node] for node in np.delete(series.bottom, self.fitted_bottom)]
+
     def like(self, history: SettledSales) -> "Grown":
         """Add the same series to another history, which has those of the fit."""
         series = self.history.sales.series
@@ -42,85 +53,72 @@ class Grown(NamedTuple):
         """Give an array with a row for each bottom series of the fit rows of zeros for the new."""
         return _placed(values, self.fitted_bottom, self.history.sales.series.n_bottom)
 
-    def by_node(self, values: Array) -> Array:
-        """Give an array with a row for each node of the fit rows of zeros for the new."""
+    def by_node(self, column: Array) -> Array:
+        """Turn a column of the fit's forecasts into shape (nodes, slots), with new rows of 0."""
+        values = column.reshape(len(self.fitted_nodes), -1)
         return _placed(values, self.fitted_nodes, self.history.sales.series.n_nodes)
 
 
-def with_planned_series(history: SettledSales, placed: Placed) -> tuple[Grown, Array]:
-    """Return the history with the plan's new bottom series, and the node of each of its rows."""
+def with_planned_series(
+    history: SettledSales, keys: KeyCodes, rows: Array, address: Callable[[int], str]
+) -> tuple[Grown, Array]:
+    """Return the history with the new bottom series among some `keys`, and the node of each.
+
+    Those stand in some `rows` of a plan, and an error begins with the `address` of one.
+    """
     sales = history.sales
     old = sales.series
-    if (placed.nodes >= 0).all():
-        return Grown(history, np.arange(old.n_nodes), np.arange(old.n_bottom)), placed.nodes
+    nodes = sales.schema.nodes(keys, old)
+    if (nodes >= 0).all():
+        return Grown.of(history), nodes
+
+    def error(is_meant: Array, subject: object, fault: str) -> InputError:
+        meant = np.unique(rows[is_meant]).tolist()
+        text = f"{address(meant[0])} cannot be planned. {fault}"
+        return InputError(text, kind="plan_series", subject=subject, rows=meant, fault=fault)
+
     old_keys = old.labels.keys
     assert old_keys is not None and sales.schema.levels is not None
-    keys = recoded_as(placed.rows.keys, old_keys)
-    unknown = keys.codes[:, np.unique(placed.rows.series[placed.nodes < 0])]
-    new_codes = np.unique(unknown[:, (unknown != NULL).all(axis=0)], axis=1)
+    keys = recoded_as(keys, old_keys)
+    is_new = (nodes < 0) & (keys.codes != NULL).all(axis=0)
+    new_codes = np.unique(keys.codes[:, is_new], axis=1)
     all_codes = np.hstack([old_keys.codes[:, old.bottom], new_codes])
     series = hierarchy_above(keys._replace(codes=all_codes), sales.schema.levels)
     assert series.labels.keys is not None
     codes = series.labels.keys.codes
+    nodes = find_codes(keys.codes, codes)
+    if (nodes < 0).any():
+        (name,) = keys.take(np.flatnonzero(nodes < 0)[:1]).to_names()
+        fault = (
+            f"Its keys are those of no series: {name!r}.{suggestion(name, old.names)} To plan a "
+            "series with no history, give all of its keys."
+        )
+        raise error(nodes < 0, name, fault)
 
-    nodes = find_codes(keys.codes, codes)[placed.rows.series]
-    _require_series(placed, nodes, old)
-    fitted_nodes = find_codes(old_keys.codes, codes)
     fitted_bottom = find_codes(old_keys.codes[:, old.bottom], codes[:, series.bottom])
     if (fitted_bottom < 0).any():
-        raise InputError(
+        fault = (
             f"The plan has parts of {listed(sales.bottom_names(fitted_bottom < 0))}, which the "
-            "history does not split. Plan them whole, or split their history.",
-            kind="plan_series",
-            rows=placed.rows.position[placed.nodes < 0].tolist(),
+            "history does not split. Plan them whole, or split their history."
         )
-    names = keys._replace(codes=new_codes).to_names()
-    _refuse_misspelt(names, placed, old)
-    _report_new(names)
-    return Grown(_widened(history, series, fitted_bottom), fitted_nodes, fitted_bottom), nodes
+        raise error(is_new, None, fault)
 
-
-def _require_series(placed: Placed, nodes: Array, old: CrossSectionalHierarchy) -> None:
-    unknown = np.flatnonzero(nodes < 0)
-    if not len(unknown):
-        return
-    (name,) = placed.rows.keys.take(placed.rows.series[unknown[:1]]).to_names()
-    fault = (
-        f"Its keys are those of no series: {name!r}.{suggestion(name, old.names)} To plan a series "
-        "with no history, give all of its keys."
-    )
-    raise _series_error(name, placed.rows.position[unknown].tolist(), fault)
-
-
-def _refuse_misspelt(names: list[str], placed: Placed, old: CrossSectionalHierarchy) -> None:
-    """A name that differs from an old one only in capitals or spaces is hardly a new series."""
+    # A name that differs from an old one only in capitals or spaces is hardly a new series.
     old_by_letters = {_letters(name): name for name in old.names}
-    for name in names:
+    for node in np.unique(nodes[is_new]):
+        name = series.names[node]
         if _letters(name) in old_by_letters:
-            names_of_rows = np.array(placed.rows.keys.to_names())[placed.rows.series]
-            rows = placed.rows.position[names_of_rows == name].tolist()
             fault = (
                 f"The history has {old_by_letters[_letters(name)]!r}, but no {name!r}. Spell it as "
                 "the history does; or, if it is new, give it a name of its own."
             )
-            raise _series_error(name, rows, fault)
+            raise error(nodes == node, name, fault)
+    widened = _widened(history, series, fitted_bottom)
+    return Grown(widened, find_codes(old_keys.codes, codes), fitted_bottom), nodes
 
 
 def _letters(name: str) -> str:
     return "".join(name.split()).casefold()
-
-
-def _series_error(name: str, rows: list[int], fault: str) -> InputError:
-    text = f"Row {rows[0]} of future cannot be planned. {fault}"
-    return InputError(text, kind="plan_series", subject=name, rows=rows, fault=fault)
-
-
-def _report_new(names: list[str]) -> None:
-    text = (
-        f"The plan has {listed(names)}, with no history. Each is taken for a new series, and added "
-        "to its sums. If it is not new, check its spelling."
-    )
-    warn(AssumptionWarning(text, kind="plan_new_series", subject=names, override="future"))
 
 
 def _widened(history: SettledSales, series: CrossSectionalHierarchy, places: Array) -> SettledSales:

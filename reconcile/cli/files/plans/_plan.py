@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from reconcile.cli._wording import plain_number
 from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, Measure, read_cells
 from reconcile.cli.files.plans._figures import figure_text, read_figures
-from reconcile.cli.files.plans._horizon import are_ahead, note_whole_periods, placed
+from reconcile.cli.files.plans._horizon import note_whole_periods, placed
 from reconcile.cli.files.plans._lines import Lines, carried_columns, note_own_columns
 from reconcile.cli.files.plans._lost_work import note_comments
 from reconcile.cli.files.plans._series import (
@@ -30,21 +29,12 @@ from reconcile.cli.files.plans._series import (
     note_lines_left_out,
 )
 from reconcile.exceptions import AssumptionWarning
-from reconcile.forecasting import Sales
-from reconcile.linalg import Array
+from reconcile.forecasting import Sales, are_ahead
+from reconcile.linalg import ROUNDING, Array, Mask
 
 LIMITS = ("fixed", "lower", "upper")
 _MOST_NAMED_CELLS = 8
 _LONGEST_QUOTE = 40
-_ROUNDING = 1e-9
-
-
-class LeftOut(NamedTuple):
-    """The `cells` outside the horizon, with their `periods`, and their fixed `figures` or NaN."""
-
-    cells: Cells
-    periods: Array
-    figures: Array
 
 
 @dataclass(frozen=True)
@@ -56,8 +46,11 @@ class Plan:
     calendar : Calendar
         It goes on past the horizon, if that ends within a budget's period.
     keys : DataFrame of shape (rows, keys)
+        Indexed by line number, as the items are.
     periods : list of int or Period, of length rows
         A position in the calendar, or a longer period.
+    spans : int array of shape (2, rows)
+        The first position of each of those, and that after its last.
     figures : DataFrame of shape (rows, 4)
         "fixed", "lower", "upper", and a "change" as a share of the forecast; or NaN.
     cells : Cells
@@ -70,12 +63,12 @@ class Plan:
         out unless a total needs them.
     spent_lines : int array
         The lines whose figures have all been left out, as those that have passed are.
-    left_out : LeftOut
     """
 
     calendar: Calendar
     keys: pd.DataFrame
     periods: list[int | Period]
+    spans: Array
     figures: pd.DataFrame
     cells: Cells
     row_of_cell: Array
@@ -83,7 +76,6 @@ class Plan:
     free_items: pd.DataFrame
     spare_items: pd.DataFrame
     spent_lines: Array
-    left_out: LeftOut
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -97,25 +89,18 @@ class Plan:
         """Return each row's node in a history, or −1."""
         return nodes_of(self.keys, sales)
 
-    def left_out_nodes(self, sales: Sales) -> Array:
-        """Return the node of each cell that is left out, or −1."""
-        return nodes_of(self.left_out.cells.keys, sales)
+    def figure(self, part: str) -> Array:
+        """Return one column of `figures`."""
+        return self.figures[part].to_numpy(dtype=float)
 
-    def describe_left_out(self, cell: int) -> str:
-        """Name a cell that is left out, as in "Plan!C5 (North, Oct 2024: 120)"."""
-        cells, periods, figures = self.left_out
-        (label,) = labels_of(cells.keys.iloc[[cell]])
-        place = f"{label}, {self.calendar.name(periods[cell])}"
-        return f"{cells.address(cell)} ({place}: {plain_number(figures[cell], digits=8)})"
-
-    def with_items_for(self, rows: list[int]) -> "Plan | None":
-        """Free the spare items that may settle a conflict of some rows. With none, return None."""
+    def with_items_for(self, rows: Mask) -> "Plan":
+        """Free the spare items that may settle a conflict of some rows. With none, it is itself."""
         spare = self.spare_items
         n_above = np.zeros(len(spare), dtype=int)
-        for _, keys in self.keys.iloc[rows].iterrows():
+        for _, keys in self.keys[rows].iterrows():
             n_above += are_parts_of(spare, keys)
         if not n_above.any():
-            return None
+            return self
         # The rest of a total goes to an item under that total alone, not under its typed parts.
         is_freed = n_above == n_above[n_above > 0].min()
         free = pd.concat([self.free_items, spare[is_freed]])
@@ -175,8 +160,8 @@ class Plan:
 
     def fixed_figures(self, before: Array) -> Array:
         """Return each row's figure or NaN, where +5% is 5% more than it was `before` the plan."""
-        change = self.figures["change"].to_numpy()
-        return np.where(np.isnan(change), self.figures["fixed"], before + change * np.abs(before))
+        change = self.figure("change")
+        return np.where(np.isnan(change), self.figure("fixed"), before + change * np.abs(before))
 
     def typed(self) -> list[float | str]:
         """Return what stands for each row in one cell, such as 120, "+5%" or ">=100"."""
@@ -224,13 +209,20 @@ def read_plan(
     if not is_used.any() and measure is None:
         _note_blank(cells)
 
-    calendar, periods = placed(cells, calendar, reading.date_order)
-    is_ahead = are_ahead(cells, periods, calendar)
+    longer, periods = placed(cells, calendar, reading.date_order)
+    runs = {period: longer.run_of(period) for period in set(periods)}
+    spans = np.array([runs[period] for period in periods], dtype=np.intp).reshape(-1, 2).T
+    is_ahead = are_ahead(
+        spans,
+        calendar.dates,
+        calendar.n_past,
+        np.arange(len(periods)),
+        cells.sheet.name,
+        cells.address,
+    )
     spent_lines = np.setdiff1d(cells.line, cells.line[is_ahead])
-    fixed = figures["fixed"].to_numpy()
-    left_out = LeftOut(cells.take(~is_ahead), periods[~is_ahead], fixed[~is_ahead])
     cells = cells.take(is_ahead)
-    note_whole_periods(periods[is_ahead], calendar, cells.sheet.name)
+    note_whole_periods(periods[is_ahead], longer, cells.sheet.name)
     new_cells = cells.take(nodes_of(cells.keys, sales) < 0)
     items = items_without_figures(lines, new_cells, sales)
     is_free = are_in_new_sums(items, new_cells, sales)
@@ -240,9 +232,10 @@ def read_plan(
     row_of_cell, first_cells = _rows_of_cells(cells, periods)
     by_row = figures[is_ahead].groupby(row_of_cell)
     plan = Plan(
-        calendar=calendar,
-        keys=cells.keys.iloc[first_cells].reset_index(drop=True),
+        calendar=longer,
+        keys=cells.keys.iloc[first_cells].set_axis(cells.line[first_cells]),
         periods=list(periods[first_cells]),
+        spans=spans[:, is_ahead][:, first_cells],
         figures=by_row.max().assign(upper=by_row["upper"].min()),
         cells=cells,
         row_of_cell=row_of_cell,
@@ -250,7 +243,6 @@ def read_plan(
         free_items=items[is_free],
         spare_items=items[~is_free],
         spent_lines=spent_lines,
-        left_out=left_out,
     )
     _refuse_disagreement(plan, by_row.min())
     return plan
@@ -288,7 +280,7 @@ def _rows_of_cells(cells: Cells, periods: Array) -> tuple[Array, Array]:
 def _refuse_disagreement(plan: Plan, lowest: pd.DataFrame) -> None:
     """`lowest` has the least figures among each row's cells, where the plan has the greatest."""
     highest = plan.figures[["fixed", "change"]]
-    differs = (highest - lowest[highest.columns]).abs() > _ROUNDING * highest.abs()
+    differs = (highest - lowest[highest.columns]).abs() > ROUNDING * highest.abs()
     disagrees = differs.any(axis=1) | highest.notna().all(axis=1)
     if disagrees.any():
         raise ValueError(
