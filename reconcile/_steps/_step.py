@@ -42,7 +42,6 @@ from reconcile._validation import (
     on_dates_of,
     read_history,
     require_rows,
-    warn_if_newest_first,
     warn_unless_errors,
 )
 from reconcile.exceptions import UnreliableWarning
@@ -75,8 +74,6 @@ class Step(Stored, BaseEstimator, ABC):
         history = read_history(columns, X, y, lazy=self._reads_dask())
         self._fit(history, columns)
         self._warn_unless_errors(history)
-        if self._forgets_old_rows():
-            warn_if_newest_first(X, "the half-life forgets the wrong ones")
         return self
 
     @overload
@@ -191,9 +188,6 @@ class Step(Stored, BaseEstimator, ABC):
 
     def _expects_small_bias(self) -> bool:
         """A step may be there to learn a large bias, and then takes errors far from zero."""
-        return False
-
-    def _forgets_old_rows(self) -> bool:
         return False
 
     def _warn_unless_errors(self, history: History) -> None:

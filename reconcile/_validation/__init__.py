@@ -15,7 +15,6 @@ from reconcile._validation._history import (
     History,
     read_history,
     require_same_rows,
-    warn_if_newest_first,
     warn_unless_actuals_add_up,
     without_empty_rows,
 )

@@ -13,7 +13,7 @@ import pandas as pd
 from reconcile._frames import Table, is_frame, read_table, repeated
 from reconcile._messages import listed, warn
 from reconcile._typing import NodeKey, TableLike
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 
@@ -48,8 +48,6 @@ class Columns:
 
     # The name of an argument of `fit` that had no labels, if there was one.
     _unlabelled: str | None = None
-    # Whether `fit` got two frames with their columns in different orders.
-    _had_two_orders = False
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = hierarchy
@@ -94,8 +92,6 @@ class Columns:
             self._unlabelled = what
         elif self.fit_labels is None:
             self._keep_labels(table.labels, what, are_reordered=table.positions is not None)
-        elif table.labels != self.fit_labels and set(table.labels) == set(self.fit_labels):
-            self._had_two_orders = True
         # The array may have come before the frame that makes its order doubtful.
         if self._unlabelled is not None:
             self.warn_of_position(self._unlabelled)
@@ -140,16 +136,6 @@ class Columns:
             "that frame's columns in the order of hierarchy.names."
         )
         warn(AssumptionWarning(message, kind="read_by_position", argument=what))
-
-    def warn_of_two_orders(self) -> None:
-        """Warn that a result may be paired by position with actuals in another order."""
-        if self._had_two_orders:
-            message = (
-                "The forecasts and the actuals given to fit have their columns in different "
-                "orders. We match them by label, but scikit-learn's scorers and metrics pair the "
-                "columns of predict and y by position. Pass y[X.columns], or call transform."
-            )
-            warn(UnreliableWarning(message, kind="two_column_orders", override="y"))
 
     def _is_reordered_frame(self, data: object, what: str) -> bool:
         if not is_frame(data):

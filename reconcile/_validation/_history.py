@@ -13,14 +13,11 @@ from reconcile._validation._arguments import read_dask
 from reconcile._validation._columns import Columns
 from reconcile._validation._dates import on_dates_of
 from reconcile.exceptions import InputError, UnreliableWarning
-from reconcile.linalg import Array, has_gaps, map_rows
+from reconcile.linalg import ROUNDING, Array, has_gaps, map_rows
 
 # Actuals may miss the sum of their parts by this share of their size, since published totals are
 # often off by their rounding.
-_FEWEST_BACKWARD_ROWS = 5  # Fewer may have been shuffled into that order.
 _MISMATCH = 0.01
-# A node that is near zero may also be off by rounding error, as a share of the largest node.
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -218,20 +215,6 @@ def require_same_rows(first: TableLike, second: TableLike, *sources: object) -> 
         )
 
 
-def warn_if_newest_first(table: TableLike | None, harm: str) -> None:
-    """Warn if a frame's index has dates that run backwards. `harm` says what follows from that."""
-    if not isinstance(table, pd.DataFrame) or len(table) < _FEWEST_BACKWARD_ROWS:
-        return
-    index = table.index
-    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    if is_dated and index.is_monotonic_decreasing and index[0] > index[-1]:
-        message = (
-            f"The dates run backwards, but the rows are taken to be oldest first, so {harm}. Call "
-            ".sort_index()."
-        )
-        warn(UnreliableWarning(message, kind="newest_first"))
-
-
 def warn_unless_actuals_add_up(columns: Columns, actuals: Array) -> None:
     """Warn of the nodes whose (rows, nodes) actuals are not the sums of their parts.
 
@@ -240,7 +223,8 @@ def warn_unless_actuals_add_up(columns: Columns, actuals: Array) -> None:
     summed = map_rows(columns.hierarchy.constraints.sum_up, actuals)
     gaps = np.nansum(np.abs(actuals - summed), axis=0)
     sizes = np.nansum(np.abs(actuals), axis=0)
-    nodes = np.flatnonzero(gaps > _MISMATCH * sizes + _ROUNDING * sizes.max())
+    # A node that is near zero may also be off by the rounding error of the largest.
+    nodes = np.flatnonzero(gaps > _MISMATCH * sizes + ROUNDING * sizes.max())
     if not len(nodes):
         return
     message = (

@@ -25,9 +25,8 @@ from reconcile._validation import (
     Columns,
     on_dates_of,
     require_same_rows,
-    warn_if_newest_first,
 )
-from reconcile.exceptions import FallbackWarning, UnreliableWarning
+from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array, known_errors
 from reconcile.metrics._point import avg_rel_mae, avg_rel_mse, avg_rel_rmse
 
@@ -52,7 +51,6 @@ class _SkillScorer:
 
         For a `ReconciledRegressor`, X holds the features. The options go to `transform`.
         """
-        warn_if_newest_first(X, "a split by time learns from the future")
         estimator = unwrap_search(estimator)
         if hasattr(estimator, "predict_base"):  # A `ReconciledRegressor`, from a higher package.
             X = estimator.predict_base(X)
@@ -157,17 +155,16 @@ def _takes_horizon(estimator: BaseEstimator) -> bool:
 def _can_score_residuals(estimator: BaseEstimator) -> bool:
     """Tell whether residuals alone can score the estimator, and warn of what they cannot show."""
     for step in steps_of(estimator):
-        name = type(step).__name__
         if not isinstance(step, Step):
-            message = f"Without actuals, {name} is applied to residuals. Pass y."
-            warn(UnreliableWarning(message, kind="applied_to_residuals", override="y", step=name))
-        elif not step.capabilities().keeps_coherent:
+            continue
+        name = type(step).__name__
+        if not step.capabilities().keeps_coherent:
             message = (
                 f"{name} cannot be scored on residuals, so its score is NaN. Pass actuals as y."
             )
             warn(FallbackWarning(message, kind="score_needs_actuals", override="y", step=name))
             return False
-        elif step.capabilities().bounded:
+        if step.capabilities().bounded:
             message = f"Without actuals, {name} is scored without its limits. Pass actuals as y."
             warn(FallbackWarning(message, kind="scored_without_limits", override="y", step=name))
     return True

@@ -5,7 +5,6 @@ from typing import ClassVar, overload
 import numpy as np
 from sklearn.base import clone
 
-from reconcile._frames import is_dask
 from reconcile._messages import require_choice
 from reconcile._steps import Capabilities, Causes, in_units, projection
 from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
@@ -23,7 +22,6 @@ from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
 from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver
 from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
-from reconcile.reconcilers.guards._overfit import warn_if_overfitted
 from reconcile.reconcilers.guards._robust import guard_for
 from reconcile.reconcilers.guards._singular import checked_solver
 from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
@@ -104,7 +102,6 @@ class MinTReconciler(CovarianceSlots, Updatable):
 
     # If set, rows with a `std` have their adjustments clipped at this multiple of the usual size.
     _rescaled_reach: ClassVar[float | None] = None
-    _checks_for_overfit: ClassVar[bool] = True
     _limits: Limits
     _solver: Solver | None = None
 
@@ -213,10 +210,6 @@ class MinTReconciler(CovarianceSlots, Updatable):
             self.covariance, history, self._columns, self.along, weights_each_row=True
         )
         self._use(estimator, history)
-        residuals = history.residuals
-        if self._checks_for_overfit and residuals is not None and not is_dask(residuals):
-            assert self._solver is not None
-            warn_if_overfitted(estimator, self._solver, residuals)
 
     def _reads_dask(self) -> bool:
         """A covariance that cannot learn from one says so itself, and names those that can."""
@@ -314,7 +307,6 @@ class CautiousMinT(MinTReconciler):
     """
 
     _rescaled_reach = 2.5  # Half of the plain guard's reach, and not widened for the row.
-    _checks_for_overfit = False  # `AutoReconciler` has made a fuller test.
 
 
 class MinTDriver(UpdatableDriver):

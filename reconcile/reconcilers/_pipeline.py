@@ -93,7 +93,6 @@ class ReconcilerPipeline(Pipeline, Reconciler):
 
     def predict(self, X: TableLike, **params: Any) -> Any:
         """The same as `transform`."""
-        self._columns.warn_of_two_orders()
         return self.transform(X, **params)
 
     def score(self, X: TableLike, y: TableLike | None = None, **options: OptionValue) -> float:

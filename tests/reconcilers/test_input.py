@@ -129,13 +129,11 @@ def test_bottom_frames_follow_the_labels_seen_in_fit():
         )
 
 
-def test_predict_warns_if_the_actuals_came_in_another_order_than_the_forecasts():
+def test_actuals_in_another_order_than_the_forecasts_are_matched_by_label():
     hierarchy = rc.CrossSectionalHierarchy([[1, 1]], names=["T", "A", "B"])
     rng = np.random.default_rng(0)
     actual = pd.DataFrame(hierarchy.aggregate(rng.normal(50, 5, (30, 2))), columns=hierarchy.names)
     base = (actual + rng.normal(size=actual.shape))[["A", "B", "T"]]
     fitted = rc.MinTReconciler(hierarchy, "wls").fit(base, actual)
     expected = fitted.transform(base)
-    with pytest.warns(rc.exceptions.UnreliableWarning, match=r"y\[X.columns\]"):
-        fitted.predict(base)
     pd.testing.assert_frame_equal(fitted.fit(base, actual[base.columns]).predict(base), expected)

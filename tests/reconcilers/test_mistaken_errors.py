@@ -2,14 +2,11 @@
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 from oracle import TOTAL, assert_close
-from sklearn.model_selection import TimeSeriesSplit, cross_val_score
 
 from reconcile import AutoReconciler, BiasCorrector, BottomUpReconciler, MinTReconciler
 from reconcile._validation import History, trusting_errors, warn_unless_errors
-from reconcile.covariance import DiagonalCovariance
 from reconcile.exceptions import UnreliableWarning
 
 NOISE = np.random.default_rng(0).normal(size=(100, 3))
@@ -86,18 +83,3 @@ def test_a_missed_holiday_does_not_hide_forecasts_given_to_partial_fit(estimator
     errors[0] = -0.6 * FORECASTS[0]
     with pytest.warns(UnreliableWarning, match=r"partial_fit\(forecasts, actuals\)"):
         estimator.fit(errors).partial_fit(FORECASTS[:n_nights])
-
-
-def test_a_half_life_warns_of_a_frame_with_the_newest_row_first():
-    errors = pd.DataFrame(NOISE, pd.date_range("2024-01-01", periods=len(NOISE)), TOTAL.names)
-    forgetful = MinTReconciler(TOTAL, DiagonalCovariance(half_life=10)).fit(errors)
-    MinTReconciler(TOTAL, "wls").fit(errors[::-1])
-    with pytest.warns(UnreliableWarning, match="oldest first"):
-        forgetful.fit(errors[::-1])
-
-
-def test_a_split_by_time_warns_of_a_frame_with_the_newest_row_first():
-    errors = pd.DataFrame(NOISE, pd.date_range("2024-01-01", periods=len(NOISE)), TOTAL.names)
-    cross_val_score(MinTReconciler(TOTAL), errors, cv=TimeSeriesSplit(2), error_score="raise")
-    with pytest.warns(UnreliableWarning, match="learns from the future"):
-        cross_val_score(MinTReconciler(TOTAL), errors[::-1], cv=TimeSeriesSplit(2))

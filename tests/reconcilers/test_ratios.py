@@ -241,17 +241,6 @@ def test_mistakes_are_named():
         rc.RatioReconciler().fit(np.ones((4, 9)))
     with pytest.raises(TypeError, match="cannot stand inside"):
         rc.AverageReconciler([rc.RatioReconciler(TOTAL)]).fit(np.ones((4, 3)))
-    with pytest.warns(UnreliableWarning, match="about 100 times"):
-        rc.RatioReconciler(covariance=[25, 400, 0.04]).fit().transform([50, 1000, 5])
-
-
-def test_periods_of_very_unequal_size_that_share_a_variance_get_a_warning():
-    halves = rc.TemporalHierarchy(2)
-    residuals = np.random.default_rng(0).normal(size=(30, 9))
-    residuals[:, :2] *= 1e7
-    with pytest.warns(UnreliableWarning, match="share a variance.*'wls'"):
-        rc.RatioReconciler(halves, "wlsv").fit(residuals)
-    rc.RatioReconciler(halves, "wls").fit(residuals)
 
 
 def test_with_variances_of_their_own_small_nodes_are_exact_within_limits():

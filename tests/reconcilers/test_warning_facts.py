@@ -49,14 +49,6 @@ def test_a_difference_that_clipping_leaves_negative():
     assert facts(caught) == ("still_negative", ["margin"], "nonnegative")
 
 
-def test_draws_made_for_each_series_alone():
-    rng = np.random.default_rng(0)
-    mint = rc.MinTReconciler(TOTAL, "ols").fit(TOTAL.aggregate(rng.normal(size=(30, 2))))
-    with pytest.warns(UnreliableWarning) as caught:
-        mint.transform_samples(rng.normal(100, 1, size=(50, 3)) + np.array([100, 0, 0]))
-    assert facts(caught) == ("independent_draws", ["T"], None)
-
-
 def test_a_gap_that_dwarfs_a_node():
     with pytest.warns(UnreliableWarning) as caught:
         rc.ConvexReconciler(TOTAL, "ols").fit().transform([2e6, 1e6, 1])

@@ -34,7 +34,6 @@ from reconcile.linalg import (
 from reconcile.metrics import skill_scorer
 from reconcile.reconcilers.base._explain import completed, explanation
 from reconcile.reconcilers.base._window_plan import WindowPlan
-from reconcile.reconcilers.guards._gap_sizes import gap_sizes, warn_of_independence
 from reconcile.reconcilers.guards._moves import (
     largest_error,
     names_a_wild_row,
@@ -79,8 +78,7 @@ class Reconciler(Step):
     array([9., 4., 5.])
     """
 
-    # The `gap_sizes` and the `largest_error` of the history, which later warnings compare with.
-    _past_gaps: Array | None = None
+    # The `largest_error` of the history, which later warnings compare with.
     _past_error: float | None = None
     _usual_error: float | None = None  # That of the last whole fit.
     _limits: Limits | None = None  # Set by the subclasses that take any.
@@ -99,11 +97,14 @@ class Reconciler(Step):
     def predict(self, X: TableLike, **options: OptionValue) -> Array: ...
     def predict(self, X: TableLike, **options: OptionValue) -> TableLike:
         """The same as `transform`, so that scikit-learn's scorers work."""
-        self._columns.warn_of_two_orders()
         return self.transform(X, **options)
 
     def transform_samples(self, draws: TableLike, **options: OptionValue) -> Array:
-        """Reconcile each draw of an array of shape (draws, rows, nodes) or (draws, nodes)."""
+        """Reconcile each draw of an array of shape (draws, rows, nodes) or (draws, nodes).
+
+        Draws that were made series by series give intervals that are too narrow. Pass them through
+        `probabilistic.reorder_draws` first.
+        """
         n_nodes = self.hierarchy_.n_nodes
         if is_dask(draws):
             return self._lazily(draws, "draws", options)
@@ -111,7 +112,6 @@ class Reconciler(Step):
             return self.transform(draws, **options)
         values = read_draws(draws, n_nodes)
         self._columns.warn_of_position("draws")
-        warn_of_independence(self._past_gaps, values[:, 0], self._columns)
         driver = self.driver
         batch = driver.read_batch(values[0], options)
         result = driver.run_draws(values, batch)
@@ -245,18 +245,7 @@ class Reconciler(Step):
         if history.y is not None:
             warn_unless_actuals_add_up(columns, sample_of(history.y))
         self._fit_history(history, columns)
-        residuals = history.residuals
-        self._past_gaps = None
-        if residuals is not None and not is_dask(residuals):
-            self._past_gaps = gap_sizes(columns.hierarchy.constraints, residuals)
         return self
-
-    def _note_more_rows(self, residuals: Array) -> None:
-        """Bring the sizes that later warnings compare with up to date, without the earlier rows."""
-        self._past_error = max(self._past_error or 0.0, largest_error(residuals))
-        gaps = gap_sizes(self.hierarchy_.constraints, residuals)
-        if gaps is not None:
-            self._past_gaps = gaps
 
     def _matrix(self, nodes: Array, kind: str) -> Array:
         """Return the rows of M for some nodes. `kind` names the matrix in an error."""

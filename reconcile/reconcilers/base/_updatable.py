@@ -38,7 +38,7 @@ from reconcile.covariance import (
 )
 from reconcile.exceptions import InputError
 from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers.guards._moves import sample_of
+from reconcile.reconcilers.guards._moves import largest_error, sample_of
 
 
 class _Memory(NamedTuple):
@@ -140,9 +140,6 @@ class Updatable(Reconciler):
             return None
         return n_rows_needed(self.covariance)
 
-    def _forgets_old_rows(self) -> bool:
-        return self._n_rows_needed() is not None
-
     def _remembered(self, history: History) -> History:
         """Return the rows that a half-life has not let go."""
         n_rows = self._n_rows_needed()
@@ -190,7 +187,7 @@ class Updatable(Reconciler):
         self._use(estimator, History())
         self._describe_features(columns)
         if history.residuals is not None:
-            self._note_more_rows(history.residuals)
+            self._past_error = max(self._past_error or 0.0, largest_error(history.residuals))
 
     def _fit(self, history: History, columns: Columns) -> Self:
         super()._fit(history, columns)

@@ -19,8 +19,6 @@ from reconcile.reconcilers.limits._limits import Limits
 from reconcile.reconcilers.ratios._measures import MeasureColumns
 from reconcile.reconcilers.ratios._problem import (
     RatioProblem,
-    warn_of_other_units,
-    warn_of_unequal_periods,
 )
 
 
@@ -39,7 +37,8 @@ class RatioReconciler(CovarianceSlots, Reconciler):
 
     A NaN forecast is filled from the others. The forecast of a ratio is ignored if its denominator
     is forecast as zero. A ratio is NaN where its reconciled denominator is zero. `transform` takes
-    `fixed` and `bounds`, as `MinTReconciler.transform` does.
+    `fixed` and `bounds`, as `MinTReconciler.transform` does. A ratio is the plain quotient, so
+    divide one in per cent by 100.
 
     Source: Girolimetto, Panagiotelis, Di Fonzo and Li, *Forecast reconciliation with non-linear
     constraints*.
@@ -51,7 +50,8 @@ class RatioReconciler(CovarianceSlots, Reconciler):
         three columns: its numerator, its denominator and its ratio.
     covariance : str, estimator or matrix, default "shr"
         As in `MinTReconciler`, for all 3 n columns. One without units, such as "ols" or "struc",
-        cannot weigh one measure against another, and is refused.
+        cannot weigh one measure against another, and is refused. One that pools periods, such as
+        "wlsv", does not suit periods whose sizes differ by many powers of ten.
     nonnegative : bool, default False
         Keep the numerators and the denominators at zero or above.
 
@@ -96,7 +96,7 @@ class RatioReconciler(CovarianceSlots, Reconciler):
         exempt = {}
         if make_covariance(self.covariance).pools_slots:
             exempt["handles_unequal_sizes"] = (
-                "Periods of very unequal size cannot share a variance in a quotient. `fit` warns."
+                "Periods of very unequal size cannot share a variance in a quotient."
             )
         return Capabilities(
             bounded=bool(self.nonnegative), fills_gaps=True, options=[BOUNDS, FIXED], exempt=exempt
@@ -128,8 +128,6 @@ class RatioReconciler(CovarianceSlots, Reconciler):
             self.covariance_estimator_ = fit_side(
                 estimator, History(residuals), columns.with_slots()
             )
-            if estimator.pools_slots:
-                warn_of_unequal_periods(residuals, self.covariance_estimator_.operator_, columns)
         else:
             self.covariance_estimator_ = fit_side(estimator, history, columns)
         self._problem = RatioProblem(columns, self.covariance_estimator_.operator_)
@@ -139,7 +137,6 @@ class RatioReconciler(CovarianceSlots, Reconciler):
             values = batch.values.copy()
             values[:, self._unweighted] = np.nan
             batch = batch.holding(values)
-        warn_of_other_units(batch.values)
         return self._problem.reconcile(batch, self._limits)
 
     def reconcile_residuals(self, batch: Batch) -> Array:

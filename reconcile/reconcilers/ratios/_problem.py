@@ -4,7 +4,6 @@ import numpy as np
 
 from reconcile._messages import warn
 from reconcile._validation import Batch
-from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import (
     Array,
     Box,
@@ -15,16 +14,11 @@ from reconcile.linalg import (
     invertible,
     nearest_point,
 )
-from reconcile.metrics import column_means
 from reconcile.reconcilers.guards._moves import wild_row_warning
 from reconcile.reconcilers.guards._stopped_early import StoppedEarlyWarning
 from reconcile.reconcilers.limits._limits import Limits, unsolved_error
 from reconcile.reconcilers.ratios._measures import MeasureColumns, sums_of_measures
 
-# A forecast may well be off by half. Per cent, or a quotient the wrong way up, is further off.
-_OTHER_UNITS = 5.0
-# A shared deviation this far above a node's own leaves its quotient to rounding. 1e4 does not.
-_WIDEST_POOLING = 1e5
 _SURELY_WILD = 25  # Deviations, as for a MinT that has no guard to compare with.
 
 
@@ -123,39 +117,3 @@ def _typical(deviations: Array) -> float:
     if not deviations.any():
         return 1.0
     return float(2 ** np.round(np.log2(np.median(deviations[deviations > 0]))))
-
-
-def warn_of_unequal_periods(
-    residuals: Array, pooled: StructuredMatrix, columns: MeasureColumns
-) -> None:
-    """Warn of nodes whose own errors are tiny beside the variance that they share along time."""
-    squares = column_means(residuals**2)
-    nodes = np.flatnonzero((squares > 0) & (pooled.diagonal() > _WIDEST_POOLING**2 * squares))
-    if len(nodes):
-        message = (
-            f"{columns.listed(nodes)} share a variance with periods that are far larger, so the "
-            "solver may fail or get them wrong. Use a covariance that gives each period its own, "
-            "such as 'wls' or 'shr'."
-        )
-        subject = columns.subject(nodes)
-        warn(
-            UnreliableWarning(message, kind="poorly_scaled", subject=subject, override="covariance")
-        )
-
-
-def warn_of_other_units(rows: Array) -> None:
-    """Warn if most ratios in (rows, 3 n) forecasts are far from their quotients, to one side."""
-    numerators, denominators, ratios = np.split(rows, 3, axis=1)
-    implied = ratios * denominators
-    is_comparable = np.sign(implied) * np.sign(numerators) > 0
-    if not is_comparable.any():
-        return
-    factor = float(np.median(implied[is_comparable] / numerators[is_comparable]))
-    if 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
-        return
-    message = (
-        f"The ratios are about {factor:.3g} times numerator / denominator. The columns must be the "
-        "numerators, the denominators and then the ratios, and a rate must be a plain quotient: "
-        "divide one in per cent by 100."
-    )
-    warn(UnreliableWarning(message, kind="ratio_units", factor=factor))
