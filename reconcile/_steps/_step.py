@@ -153,9 +153,9 @@ class Step(Stored, BaseEstimator, ABC):
         """Hook: return the residuals after this step, for residuals without NaN."""
 
     @property
-    @abstractmethod
     def driver(self) -> "StepDriver":
         """Internal. The object through which wrappers and tables drive this step, on arrays."""
+        return StepDriver(self)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted_columns is not None
@@ -254,7 +254,7 @@ class Step(Stored, BaseEstimator, ABC):
         warn(UnreliableWarning(message, kind="undetermined", subject=columns.subject(nodes)))
 
 
-class StepDriver(ABC):
+class StepDriver:
     """Fits and runs one `step` on arrays in node order. `Step.driver` makes it."""
 
     def __init__(self, step: Step) -> None:
@@ -304,7 +304,12 @@ class StepDriver(ABC):
 
     def run_and_warn(self, batch: Batch) -> Array:
         """Like `run`, with the checks that are due before a result goes to the user."""
-        return self.run(batch)
+        result = self.run(batch)
+        self.warn_of_wild_rows(batch, result)
+        return result
+
+    def warn_of_wild_rows(self, batch: Batch, result: Array) -> None:
+        """Check the (rows, nodes) `result` of a batch. Only the outermost step is asked to."""
 
     def run_residuals(self, batch: Batch) -> Array:
         """Return what `transform_residuals` would. A NaN counts as zero, and stays NaN."""
@@ -315,12 +320,13 @@ class StepDriver(ABC):
         result[missing] = np.nan
         return result
 
-    @abstractmethod
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         """Account for the weighted sum `wanted @ result`, in a batch of one row.
 
-        `result` is that row after the step. Both it and `wanted` have shape (nodes,).
+        `result` is that row after the step. Both it and `wanted` have shape (nodes,). A step
+        that only adds a constant to each node needs no account of its own.
         """
+        return Causes(wanted)
 
     def restore(self, table: Table, values: Array) -> Any:
         """Give a result the form of the caller's `table`, or the one that `set_output` asks for."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from reconcile._messages import require_choice, silenced
+from reconcile._messages import require_choice
 from reconcile._steps import Capabilities, Causes, in_units, with_settings
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
 from reconcile._validation import STD, Batch, Columns, History, without_empty_rows
@@ -20,7 +20,7 @@ from reconcile.model_selection.choosing._candidates import (
     named_candidates,
     with_limits,
 )
-from reconcile.model_selection.choosing._fold import failure_text
+from reconcile.model_selection.choosing._fold import attempt
 from reconcile.model_selection.choosing._results import results_table, summary_of, warn_of_failures
 from reconcile.model_selection.choosing._rules import RULES
 from reconcile.model_selection.choosing._start import Start
@@ -266,18 +266,18 @@ class AutoReconciler(RefittingBlend):
             for index in chosen:
                 if index in fitted:
                     continue
-                try:
-                    fitted[index] = self._fit_member(candidates[names[index]], history)
-                except Exception as error:
-                    trials.failures[index] = failure_text(error)
+                member = attempt(self._fit_member, candidates[names[index]], history)
+                if isinstance(member, str):
+                    trials.failures[index] = member
+                else:
+                    fitted[index] = member
             if all(index in fitted for index in chosen):
                 return weights, [fitted[index] for index in chosen]
 
     def _fit_member(self, candidate: Reconciler, history: History) -> Reconciler:
         """Fit a candidate with its limits, and raise if it cannot be used."""
-        with silenced():
-            limited = with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
-            member = fit_inner(limited, history, self._columns)
+        limited = with_limits(candidate, nonnegative=self.nonnegative, bounds=self.bounds)
+        member = fit_inner(limited, history, self._columns)
         abilities = member.capabilities()
         if abilities.keeps_coherent and abilities.has_matrix:
             # An iteration that diverges does so only when it is used, so use it on one row.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from reconcile._frames import read_table
-from reconcile._steps import Capabilities, Causes, Step, StepDriver, projection
+from reconcile._steps import Capabilities, Step, projection
 from reconcile._typing import TableLike
 from reconcile._validation import Batch, History
 from reconcile.hierarchy import Hierarchy, unconstrained
@@ -50,16 +50,5 @@ class BiasCorrector(Step):
     def reconcile_residuals(self, batch: Batch) -> Array:
         return batch.values - self.bias_
 
-    @property
-    def driver(self) -> "BiasDriver":
-        return BiasDriver(self)
-
     def _warn_of_gaps(self, values: Array) -> None:
         """A later step fills the gaps, or warns."""
-
-
-class BiasDriver(StepDriver):
-    """Each result is its own forecast plus a constant, so no other node pulls on it."""
-
-    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
-        return Causes(wanted)

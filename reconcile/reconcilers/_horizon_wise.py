@@ -1,6 +1,6 @@
 """A reconciler for each step ahead."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from reconcile._messages import listed, warn
 from reconcile._steps import Capabilities, Causes
 from reconcile._validation import HORIZON, Batch, History
-from reconcile.exceptions import FallbackWarning
+from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.linalg import Array
 from reconcile.reconcilers.base._composite import Composite, CompositeDriver
 from reconcile.reconcilers.base._nesting import as_reconciler, fit_inner
@@ -123,6 +123,12 @@ class HorizonWiseDriver(CompositeDriver):
             rows = horizons == horizon
             result[..., rows, :] = method(self.step.reconcilers_[horizon], batch.take(rows))
         return result
+
+    def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
+        horizons = self._learnt_horizons(batch)
+        for horizon, member in self.step.reconcilers_.items():
+            rows = horizons == horizon
+            yield from member.driver.spreads(batch.take(rows), result[rows])
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         member = self.step.reconcilers_[self._learnt_horizons(batch).item()]

@@ -1,5 +1,6 @@
 """Minimum-trace reconciliation."""
 
+from collections.abc import Iterator
 from typing import ClassVar, overload
 
 import numpy as np
@@ -18,6 +19,7 @@ from reconcile.covariance import (
     make_covariance,
     side_constraints,
 )
+from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
 from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver
@@ -336,6 +338,9 @@ class MinTDriver(UpdatableDriver):
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         return self.step._projector().causes(batch, wanted, result)
+
+    def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
+        return self.step._projector().spreads(batch, result)
 
     def guarded(self, rows: Array) -> Array:
         """Return the (rows, nodes) that another reconciler must start from to be as robust."""

@@ -1,6 +1,6 @@
 """A pipeline that is itself a reconciler."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from reconcile._steps import (
 )
 from reconcile._typing import OptionValue, TableLike
 from reconcile._validation import Batch, Columns, History, require_hierarchy
+from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
@@ -172,32 +173,43 @@ class PipelineDriver(ReconcilerDriver):
 
     def quantiles(self, batch: Batch, probabilities: Array) -> Array:
         """Return those of the last step, for what the steps before it leave."""
-        *earlier, last = steps_of(self.step)
-        for step in earlier:
-            batch = batch.holding(_through(step, batch, self.columns, residuals=False))
+        *_, (last, batch) = self._inputs(batch)
         return last.driver.quantiles(batch, probabilities)
+
+    def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
+        for step, rows in self._inputs(batch):
+            if isinstance(step, Reconciler):
+                order, step_input = _in_order_of(step, rows, self.columns)
+                yield from step.driver.spreads(step_input, result[:, order])
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         """Run the row forwards through the steps, and then carry `wanted` back through them."""
         steps = steps_of(self.step)
         if not all(isinstance(step, Step) for step in steps):
             return super().causes(batch, wanted, result)
-        stages = [batch]
-        for step in steps:
-            stages.append(batch.holding(_through(step, stages[-1], self.columns, residuals=False)))
+        inputs = [rows for _, rows in self._inputs(batch)]
+        results = [*(rows.values[0] for rows in inputs[1:]), result]
 
         pull = wanted
         by_guard = 0.0
         by_limits = 0.0
         for index in reversed(range(len(steps))):
-            order, step_input = _in_order_of(steps[index], stages[index], self.columns)
-            step_result = np.nan_to_num(stages[index + 1].values[0, order])
+            order, step_input = _in_order_of(steps[index], inputs[index], self.columns)
+            step_result = np.nan_to_num(results[index][order])
             causes = steps[index].driver.causes(step_input, pull[order], step_result)
             pull = np.empty(len(wanted))
             pull[order] = causes.pull
             by_guard += causes.guard
             by_limits += causes.limits
         return Causes(pull, by_guard, by_limits)
+
+    def _inputs(self, batch: Batch) -> Iterator[tuple[Any, Batch]]:
+        """Yield each step, with the forecasts that the steps before it leave."""
+        *earlier, last = steps_of(self.step)
+        for step in earlier:
+            yield step, batch
+            batch = batch.holding(_through(step, batch, self.columns, residuals=False))
+        yield last, batch
 
 
 def _reconcilers_in(pipeline: Pipeline) -> list[Reconciler]:

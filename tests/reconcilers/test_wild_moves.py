@@ -4,10 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracle import TOTAL
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 from small_problems import one_sum_history
 
 import reconcile as rc
 from reconcile.exceptions import ReconcileWarning
+from reconcile.probabilistic import GaussianReconciler
+from reconcile.reconcilers import Batch
 
 
 def test_any_reconciler_warns_of_a_wild_move():
@@ -38,3 +42,45 @@ def test_a_move_that_gaps_or_limits_explain_is_no_alarm():
     assert fitted.transform([100, 50, 50], fixed={"T": 1e6})[0] == pytest.approx(1e6)
     assert rc.TopDownReconciler(TOTAL, [1, 0]).fit().transform([10, 1, 9])[1] == 10
     assert rc.TopDownReconciler(TOTAL).fit(*one_sum_history(9)).transform([1e6, 1, 9])[1] == 1e5
+
+
+SHOPS = rc.CrossSectionalHierarchy([[1, 1, 1, 1], [1, 1, 0, 0], [1, 0, 1, 0]], names=[*"TUVabcd"])
+ERRORS = np.random.default_rng(0).normal(size=(60, 7))
+TAME_THEN_WILD = np.array([[40.0, 20, 20, 10, 10, 10, 10], [40, 20, 20, 1e4, 10, 10, 10]])
+PLAIN = rc.MinTReconciler(SHOPS, "wls")
+HOLDERS = {
+    "alone": PLAIN,
+    "mean": rc.AverageReconciler([rc.BottomUpReconciler(), PLAIN]),
+    "by_step": rc.HorizonWiseReconciler(PLAIN),
+    "intervals": GaussianReconciler(PLAIN),
+    "pipeline": rc.AverageReconciler(
+        [Pipeline([("bias", rc.BiasCorrector()), ("mint", PLAIN), ("up", rc.BottomUpReconciler())])]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HOLDERS)
+def test_a_wild_forecast_that_spreads_warns_once_and_only_at_the_front(name):
+    steps = {"horizon": [1, 2] * 30} if name == "by_step" else {}
+    fitted = clone(HOLDERS[name]).fit(ERRORS, **steps)
+    fitted.driver.run(Batch.of(TAME_THEN_WILD))
+    calls = {fitted.transform: TAME_THEN_WILD, fitted.transform_samples: [TAME_THEN_WILD]}
+    for call, rows in calls.items():
+        with pytest.warns(ReconcileWarning) as caught:
+            call(rows)
+        [warning] = [record.message for record in caught]
+        assert (warning.kind, warning.subject, warning.row) == ("wild_spread", ["a"], 1)
+
+
+def test_a_forecast_is_wild_by_its_own_std():
+    fitted = rc.MinTReconciler(SHOPS, "wls", rescale=True).fit(ERRORS)
+    fitted.transform(TAME_THEN_WILD, std=[[1] * 7, [1, 1, 1, 1e4, 1, 1, 1]])
+    with pytest.warns(ReconcileWarning) as caught:
+        fitted.transform(TAME_THEN_WILD, std=[[1] * 7, [2] * 7])
+    assert [(record.message.kind, record.message.row) for record in caught] == [("wild_spread", 1)]
+
+
+def test_a_move_that_the_constructors_bounds_explain_is_no_alarm():
+    fitted = rc.MinTReconciler(TOTAL, "wls", robust=True, bounds=({"T": 1e6}, None))
+    result = fitted.fit(*one_sum_history(60)).transform([100, 50, 50])
+    assert result[0] == pytest.approx(1e6)

@@ -1,5 +1,6 @@
 """The reconciler of one shape of window on a calendar."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from reconcile._messages import prefixed, warn
 from reconcile._steps import Capabilities, Causes
 from reconcile._validation import HORIZON, STD, Batch
-from reconcile.exceptions import FallbackWarning
+from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.hierarchy import NodeGrid
 from reconcile.linalg import Array
 from reconcile.reconcilers import BOUNDS, Blend, BlendDriver, Limits, Reconciler
@@ -84,6 +85,9 @@ class WindowDriver(BlendDriver):
 
     def given_members(self) -> list[Reconciler]:
         return self.fitted_members()
+
+    def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
+        return super().spreads(self.step.with_bounds(batch), result)
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         return super().causes(self.step.with_bounds(batch), wanted, result)

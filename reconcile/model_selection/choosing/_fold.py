@@ -1,6 +1,7 @@
 """Fits candidates on some rows, and finds the errors that they leave on others."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -12,6 +13,7 @@ from reconcile.reconcilers import MinTReconciler, Reconciler, errors_left, fit_i
 
 # The (rows, nodes) errors that a candidate leaves on the held-out rows, or why there are none.
 Outcome = Array | str
+_Result = TypeVar("_Result")
 
 
 class Fold(NamedTuple):
@@ -23,7 +25,7 @@ class Fold(NamedTuple):
 
     def outcomes(self, candidates: list[Reconciler], parallel: Parallel) -> list[Outcome]:
         """Try each candidate."""
-        return parallel(delayed(self._outcome)(candidate) for candidate in candidates)
+        return parallel(delayed(attempt)(self._errors, candidate) for candidate in candidates)
 
     def outcomes_behind_one_guard(
         self, candidates: list[Reconciler], parallel: Parallel
@@ -32,24 +34,16 @@ class Fold(NamedTuple):
 
         They would all learn the same guard, which is half of a fit, so only the first learns it.
         """
-        try:
-            with silenced():
-                first = fit_inner(candidates[0], self.past, self.columns)
-                first_errors = errors_left(first, self.future)
-        except Exception:
+        first = attempt(fit_inner, candidates[0], self.past, self.columns)
+        if isinstance(first, str):
             return self.outcomes(candidates, parallel)  # That tells which of them fail, and why.
-        assert isinstance(first, MinTReconciler)
-        others = parallel(delayed(self._outcome)(candidate, first) for candidate in candidates[1:])
-        return [first_errors, *others]
+        others = parallel(
+            delayed(attempt)(self._errors_behind, first, other) for other in candidates[1:]
+        )
+        return [attempt(errors_left, first, self.future), *others]
 
-    def _outcome(self, candidate: Reconciler, guard: MinTReconciler | None = None) -> Outcome:
-        try:
-            with silenced():
-                if guard is not None:
-                    return self._errors_behind(guard, candidate)
-                return errors_left(fit_inner(candidate, self.past, self.columns), self.future)
-        except Exception as error:
-            return failure_text(error)
+    def _errors(self, candidate: Reconciler) -> Array:
+        return errors_left(fit_inner(candidate, self.past, self.columns), self.future)
 
     def _errors_behind(self, guard: MinTReconciler, candidate: Reconciler) -> Array:
         """Return a candidate's errors, with the guard of a fitted MinT in place of its own."""
@@ -61,6 +55,10 @@ class Fold(NamedTuple):
         return known_errors(reconciled, self.future.required_residuals("AutoReconciler"))
 
 
-def failure_text(error: Exception) -> str:
-    """Describe an error. The text is never empty, since that would mean no failure."""
-    return str(error) or repr(error)
+def attempt(trial: Callable[..., _Result], *arguments: object) -> _Result | str:
+    """Return what a trial of a candidate gives, or why it failed. Its quirks are not the user's."""
+    try:
+        with silenced():
+            return trial(*arguments)
+    except Exception as error:
+        return str(error) or repr(error)  # An empty text would mean no failure.

@@ -1,9 +1,13 @@
 """The base class of the reconcilers that hold others."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 
 from reconcile._steps import Capabilities, joined
+from reconcile._validation import Batch
+from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import Array
 from reconcile.reconcilers.base._nesting import first_hierarchy
 from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.limits._limits import Limits
@@ -40,6 +44,10 @@ class CompositeDriver(ReconcilerDriver):
 
     def set_hierarchy(self, hierarchy: Hierarchy) -> None:
         """It has no such parameter. Each member gets the hierarchy when that is fitted."""
+
+    def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
+        for member in self.fitted_members():
+            yield from member.driver.spreads(batch, result)
 
     def final_limits(self) -> list[Limits | None]:
         limits = []

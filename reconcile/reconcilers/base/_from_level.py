@@ -157,6 +157,9 @@ class FromLevelDriver(ReconcilerDriver):
 
     step: FromLevel
 
+    def warn_of_wild_rows(self, batch: Batch, result: Array) -> None:
+        """Only shares that cancel make a split wild, and the split itself names those."""
+
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
         split = self.step._direct
         weights = weights_for(batch, self.step._weights)

@@ -1,5 +1,6 @@
 """The base class of the reconcilers."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self, overload
 
@@ -8,7 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._frames import is_dask, is_frame
-from reconcile._messages import held_back, is_silenced, silenced, warn
+from reconcile._messages import silenced, warn
 from reconcile._steps import Causes, Step, StepDriver, with_settings
 from reconcile._typing import CovarianceLike, FrameT, NodeKey, OptionValue, TableLike
 from reconcile._validation import (
@@ -20,6 +21,7 @@ from reconcile._validation import (
     warn_unless_actuals_add_up,
 )
 from reconcile.covariance import CovarianceEstimator, fitted_matrix
+from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     Array,
@@ -36,7 +38,6 @@ from reconcile.reconcilers.base._explain import completed, explanation
 from reconcile.reconcilers.base._window_plan import WindowPlan
 from reconcile.reconcilers.guards._moves import (
     largest_error,
-    names_a_wild_row,
     sample_of,
     usual_error,
     warn_of_wild_moves,
@@ -115,6 +116,7 @@ class Reconciler(Step):
         driver = self.driver
         batch = driver.read_batch(values[0], options)
         result = driver.run_draws(values, batch)
+        driver.warn_of_wild_rows(batch, result[0])
         self._warn_of_gaps(result)
         return result.reshape(np.shape(draws))
 
@@ -318,21 +320,27 @@ class ReconcilerDriver(StepDriver):
             )
         return result
 
-    def run_and_warn(self, batch: Batch) -> Array:
-        """Like `run`, with a warning where a forecast moved further than anything explains."""
+    def warn_of_wild_rows(self, batch: Batch, result: Array) -> None:
+        """Warn where a wild forecast has spread, or else of a move that nothing explains."""
         abilities = self.step.capabilities()
         only_shares_gaps = abilities.linear and abilities.keeps_coherent and not abilities.learns
-        if only_shares_gaps or is_silenced():
-            return self.run(batch)
-        with held_back() as warnings:
-            result = self.run(batch)
-        for warning in warnings:
+        if only_shares_gaps:
+            return
+        with silenced():  # It solves some of the rows again.
+            spreads = list(self.spreads(batch, result))
+        for warning in spreads:
             warn(warning)
-        if not any(names_a_wild_row(warning) for warning in warnings):
+        if not spreads:
             past_error = self.step._past_error
             limits = self.final_limits()
             warn_of_wild_moves(batch, result, past_error, abilities, limits, self.columns)
-        return result
+
+    def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
+        """Yield a warning for each MinT in this reconciler that spreads a wild forecast.
+
+        `result` may be that of a reconciler around this one. It only shows which rows to look at.
+        """
+        yield from ()
 
     def run_draws(self, draws: Array, batch: Batch) -> Array:
         """Reconcile an array of shape (draws, rows, nodes), where `batch` describes the rows."""
@@ -373,8 +381,7 @@ class ReconcilerDriver(StepDriver):
     def explanation(self, batch: Batch, node: int, result: Array) -> pd.DataFrame:
         """Return the frame of `explain` for one node, given a batch of one row and its result."""
         wanted = unit_columns(len(result), np.array([node]))[:, 0]
-        with silenced():
-            causes = self.causes(batch, wanted, np.nan_to_num(result))
+        causes = self.causes(batch, wanted, np.nan_to_num(result))
         return explanation(self.columns, batch.values[0], result, node, causes)
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:

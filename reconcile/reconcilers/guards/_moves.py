@@ -3,8 +3,8 @@
 A move is a result less its base forecast. It is explained if it is within the sum of:
 
 - a multiple of the largest past error;
-- a multiple of the row's disagreement, which is the sum of its gaps;
-- where shares or limits may act, the row's largest forecast and a multiple of what they demand.
+- a multiple of the row's gaps, and of how far it lies outside the reconciler's limits;
+- where shares or limits may act, the row's largest forecast.
 """
 
 import math
@@ -14,8 +14,8 @@ import numpy as np
 from reconcile._messages import warn
 from reconcile._steps import Capabilities
 from reconcile._validation import Batch, Columns
-from reconcile.exceptions import ReconcileWarning, UnreliableWarning
-from reconcile.linalg import Array, Constraints, map_rows
+from reconcile.exceptions import UnreliableWarning
+from reconcile.linalg import SOLVER_ROUNDING, Array, Constraints, map_rows
 from reconcile.reconcilers.limits._limits import Limits
 
 _SAMPLED_ROWS = 32  # The checks need only rough sizes, and must cost little beside the fit.
@@ -23,8 +23,7 @@ _CACHED = 2**15  # Entries that stay in the processor's cache.
 # The largest past error comes from a sample, and errors grow with the horizon, so this is generous.
 _PAST_ERRORS = 10
 # Sharing out the gaps moves a node by up to about their sum. Correlations may add to that.
-_DISAGREEMENTS = 3
-_ROUNDING = 1e-8  # A move below this share of the row's largest forecast is the solver's error.
+_DEMANDS = 3
 
 
 def sample_of(rows: Array) -> Array:
@@ -62,6 +61,8 @@ def warn_of_wild_moves(
     `result` has shape (rows, nodes). `past_error` is the `largest_error` of the history, if there
     was one, and `limits` are the reconciler's `final_limits`.
     """
+    if any(option.name in batch.options and not option.is_hint for option in capabilities.options):
+        return  # An override may ask for any move.
     usual_move = _PAST_ERRORS * (past_error or 0.0)
     largest_moves = _largest_moves(batch.values, result)
     far_rows = np.flatnonzero(largest_moves > usual_move)
@@ -71,11 +72,11 @@ def warn_of_wild_moves(
     batch = batch.take(far_rows)
     result = result[far_rows]
     base = np.where(np.isnan(batch.values), result, batch.values)
-    disagreement = _disagreement(columns.hierarchy.constraints, base)
     size = np.fmax.reduce(np.abs(base), axis=1)
-    allowed = usual_move + _DISAGREEMENTS * disagreement + _ROUNDING * size
-    if past_error is None or _may_move_coherent_rows(batch, capabilities):
-        allowed += size + _DISAGREEMENTS * _largest_demand(batch, base, capabilities, limits)
+    demands = _demands(batch.holding(base), columns.hierarchy.constraints, limits)
+    allowed = usual_move + _DEMANDS * demands + SOLVER_ROUNDING * size
+    if past_error is None or capabilities.bounded or not capabilities.keeps_coherent:
+        allowed += size
     excess = np.nan_to_num(largest_moves[far_rows] - allowed)
     if excess.max() <= 0:
         return
@@ -102,11 +103,6 @@ def wild_row_warning(
     return UnreliableWarning(message, kind=kind, subject=subject, override=override, row=int(row))
 
 
-def names_a_wild_row(warning: ReconcileWarning) -> bool:
-    """Tell whether a warning points to a wild row, so that `warn_of_wild_moves` adds nothing."""
-    return warning.kind in ("wild_move", "wild_spread", "cancelling_shares")
-
-
 def _largest_moves(base: Array, result: Array) -> Array:
     """Return each row's largest absolute move, of shape (rows,), ignoring NaN.
 
@@ -125,41 +121,11 @@ def _largest_moves(base: Array, result: Array) -> Array:
     return largest
 
 
-def _disagreement(constraints: Constraints, base: Array) -> Array:
-    """Return the sum of each row's gaps, in the units of the node that they could move most."""
-    gaps = np.abs(base - map_rows(constraints.sum_up, base))
-    return constraints.weight_ratio * np.nansum(gaps, axis=1)
-
-
-def _may_move_coherent_rows(batch: Batch, capabilities: Capabilities) -> bool:
-    """Tell whether shares or limits may move a forecast by its own size, though all adds up."""
-    if capabilities.bounded or not capabilities.keeps_coherent:
-        return True
-    return any(
-        option.name in batch.options for option in capabilities.options if not option.is_hint
-    )
-
-
-def _largest_demand(
-    batch: Batch, base: Array, capabilities: Capabilities, limits: list[Limits | None]
-) -> float:
-    """Return the most that limits ask any row to move in all, or that an option's values sum to."""
-    demands = [0.0]
-    for member_limits in limits:
-        if member_limits is None:
-            continue
-        demands.append(_largest_row_sum(np.clip(base, *member_limits.range(batch)) - base))
-    for option in capabilities.options:
-        if option.is_hint:
-            continue
-        values = batch.get(option)
-        if values is not None:
-            sizes = np.abs(values, dtype=float).reshape(len(values), -1)
-            demands.append(float(sizes.sum(axis=1, where=np.isfinite(sizes)).max()))
-    return max(demands)
-
-
-def _largest_row_sum(moves: Array) -> float:
-    """Return the largest sum of a row's absolute values, ignoring NaN. It overwrites `moves`."""
-    np.abs(moves, out=moves)
-    return float(np.nansum(moves, axis=1).max())
+def _demands(batch: Batch, constraints: Constraints, limits: list[Limits | None]) -> Array:
+    """Return by row how far sums and limits ask the forecasts to move, in all."""
+    base = batch.values
+    # A gap counts in the units of the node that it could move most.
+    demands = constraints.weight_ratio * np.abs(base - map_rows(constraints.sum_up, base))
+    for known in filter(None, limits):
+        demands += np.abs(base - np.clip(base, *known.range(batch)))
+    return np.nansum(demands, axis=1)

@@ -1,11 +1,11 @@
-"""Builds the guard of `robust=True`, and warns where a result without it needed it."""
+"""Builds the guard of `robust=True`, and finds where a result without it needed it."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from reconcile._messages import is_silenced, silenced, warn
 from reconcile._validation import Batch, Columns
+from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import (
     WILD,
     Array,
@@ -44,74 +44,39 @@ def guard_for(solver: Solver, covariance: StructuredMatrix, residuals: Array | N
     return Guard.learn(solver, residuals)
 
 
-def warn_of_spread(
-    solve: _Solve, solver: Solver, batch: Batch, result: Array, columns: Columns
-) -> None:
-    """Warn where the guard would have moved a node by many of its deviations.
+def far_rows(base: Array, result: Array, deviations: Array) -> Array:
+    """Return the positions of the rows in which a node made a wild move, furthest first.
 
-    `result`, of shape (rows, nodes), is what `solver` made of the batch with no guard.
+    `base` and `result` have shape (rows, nodes), to which the `deviations` of the errors broadcast.
     """
-    if is_silenced():
-        return
-    per_deviation = reciprocal(np.sqrt(solver.covariance.diagonal()))
-    far_rows = _furthest_rows(batch.values, result, per_deviation)
-    if not len(far_rows):
-        return  # Ordinary rows stop here, and so pay for no guard.
-    if len(per_deviation) > _LARGEST_CHECKED:
-        furthest = far_rows[:1]
-        _warn_of_huge_moves(batch.take(furthest), result[furthest], per_deviation, columns)
-    else:
-        batch = batch.take(far_rows)
-        _compare_with_guard(solve, solver, batch, result[far_rows], per_deviation, columns)
-
-
-def _furthest_rows(base: Array, result: Array, per_deviation: Array) -> Array:
-    """Return the positions of the few rows with the wildest moves, furthest first."""
     moves = result - base
     np.abs(moves, out=moves)
-    moves *= per_deviation
+    moves *= reciprocal(deviations)
     largest = np.fmax.reduce(moves, axis=1, initial=0.0)
     rows = np.flatnonzero(largest > WILD)
-    return rows[np.argsort(-largest[rows])[:_ROWS_TO_CHECK]]
+    return rows[np.argsort(-largest[rows])]
 
 
-def _warn_of_huge_moves(
-    batch: Batch, result: Array, per_deviation: Array, columns: Columns
-) -> None:
-    """Judge a batch of one row by its moves alone, where a guard would cost too much."""
-    moves = np.nan_to_num(np.abs(result[0] - batch.values[0]) * per_deviation)
-    nodes = np.flatnonzero(moves > _SURELY_WILD)
-    if not len(nodes):
-        return
-    nodes = nodes[np.argsort(-moves[nodes])]
-    row = batch.row[0]
-    message = (
-        f"In row {row}, {columns.listed(nodes)} move by over {_SURELY_WILD:g} times their past "
-        "errors, as after a launch or with a wild forecast. That may spread. Set robust=True, or "
-        "check these forecasts."
-    )
-    warn(wild_row_warning(message, "wild_move", row, nodes, columns, "robust"))
-
-
-def _compare_with_guard(
-    solve: _Solve,
-    solver: Solver,
-    batch: Batch,
-    result: Array,
-    per_deviation: Array,
-    columns: Columns,
-) -> None:
-    """Solve the rows again with a guard, and warn of the one where that changes the most."""
+def spread_warning(
+    solve: _Solve, solver: Solver, batch: Batch, columns: Columns
+) -> UnreliableWarning | None:
+    """Solve some `far_rows` with and without a guard, and describe the one that differs most."""
     covariance = solver.covariance
+    per_deviation = reciprocal(np.sqrt(covariance.diagonal()))
+    if len(per_deviation) > _LARGEST_CHECKED:
+        furthest = batch.take([0])
+        result, _ = solve(Weights(solver, None), furthest)
+        return _huge_move_warning(furthest, result, per_deviation, columns)
+
     if isinstance(covariance, DistributedMatrix):
         # Its draws would need all residuals in one place.
         covariance = DiagonalMatrix(covariance.diagonal())
-    with silenced():
-        guard = guard_for(solver, covariance, None)
-        robust_result, guarded = solve(Weights(solver, guard), batch)
+    batch = batch.take(np.arange(len(batch.row))[:_ROWS_TO_CHECK])
+    result, _ = solve(Weights(solver, None), batch)
+    robust_result, guarded = solve(Weights(solver, guard_for(solver, covariance, None)), batch)
     spread = np.nan_to_num(np.abs(robust_result - result) * per_deviation)
     if spread.max() <= WILD:
-        return
+        return None
 
     worst, victim = np.unravel_index(spread.argmax(), spread.shape)
     culprits = _culprits(batch.values[worst], guarded[worst], per_deviation)
@@ -122,7 +87,25 @@ def _compare_with_guard(
         f"spreads: {columns.listed([int(victim)])} is {result[worst, victim]:.6g}, and would be "
         f"{robust_result[worst, victim]:.6g} with robust=True. Set that, or check these forecasts."
     )
-    warn(wild_row_warning(message, "wild_spread", row, culprits, columns, "robust"))
+    return wild_row_warning(message, "wild_spread", row, culprits, columns, "robust")
+
+
+def _huge_move_warning(
+    batch: Batch, result: Array, per_deviation: Array, columns: Columns
+) -> UnreliableWarning | None:
+    """Judge a batch of one row by its moves alone, where a guard would cost too much."""
+    moves = np.nan_to_num(np.abs(result[0] - batch.values[0]) * per_deviation)
+    nodes = np.flatnonzero(moves > _SURELY_WILD)
+    if not len(nodes):
+        return None
+    nodes = nodes[np.argsort(-moves[nodes])]
+    row = batch.row[0]
+    message = (
+        f"In row {row}, {columns.listed(nodes)} move by over {_SURELY_WILD:g} times their past "
+        "errors, as after a launch or with a wild forecast. That may spread. Set robust=True, or "
+        "check these forecasts."
+    )
+    return wild_row_warning(message, "wild_move", row, nodes, columns, "robust")
 
 
 def _culprits(base: Array, guarded: Array, per_deviation: Array) -> Array:

@@ -133,11 +133,15 @@ class RatioReconciler(CovarianceSlots, Reconciler):
         self._problem = RatioProblem(columns, self.covariance_estimator_.operator_)
 
     def reconcile(self, batch: Batch) -> Array:
-        if len(self._unweighted):
-            values = batch.values.copy()
-            values[:, self._unweighted] = np.nan
-            batch = batch.holding(values)
-        return self._problem.reconcile(batch, self._limits)
+        return self._problem.reconcile(self._with_a_say(batch), self._limits)
+
+    def _with_a_say(self, batch: Batch) -> Batch:
+        """Blank the forecasts of the ratios that had no residuals."""
+        if not len(self._unweighted):
+            return batch
+        values = batch.values.copy()
+        values[:, self._unweighted] = np.nan
+        return batch.holding(values)
 
     def reconcile_residuals(self, batch: Batch) -> Array:
         raise ValueError(
@@ -168,8 +172,11 @@ class RatioReconciler(CovarianceSlots, Reconciler):
 class RatioDriver(ReconcilerDriver):
     """Leaves wild moves to `RatioProblem`: the usual check compares columns of unlike units."""
 
-    def run_and_warn(self, batch: Batch) -> Array:
-        return self.run(batch)
+    step: RatioReconciler
+
+    def warn_of_wild_rows(self, batch: Batch, result: Array) -> None:
+        if not self.step._limits.has_box(batch):  # A limit may ask for any move.
+            self.step._problem.warn_of_wild_moves(self.step._with_a_say(batch), result)
 
 
 def _ratios_without_errors(residuals: Array, columns: MeasureColumns) -> Array:

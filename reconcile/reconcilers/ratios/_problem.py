@@ -65,11 +65,9 @@ class RatioProblem:
             result[index] = point.ravel() * self._units
             if is_unsettled.any():
                 self._warn_of_unsettled(np.flatnonzero(is_unsettled), row)
-        if not limits.has_box(batch):  # A limit may ask for any move.
-            self._warn_of_wild_moves(batch, result)
         return result
 
-    def _warn_of_wild_moves(self, batch: Batch, result: Array) -> None:
+    def warn_of_wild_moves(self, batch: Batch, result: Array) -> None:
         """Warn of the first row with a move far beyond both the past errors and the forecasts."""
         moves = np.nan_to_num(np.abs(result - batch.values))
         deviations = np.sqrt(self._covariance.diagonal()) * self._units

@@ -1,6 +1,6 @@
 """The arithmetic of a fitted `MinTReconciler`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,8 +11,16 @@ from reconcile._steps import Causes
 from reconcile._validation import STD, Batch, Columns
 from reconcile.covariance import CovarianceEstimator
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array, Box, Solver, StructuredMatrix, map_rows, propagated_variance
-from reconcile.reconcilers.guards._robust import warn_of_spread
+from reconcile.linalg import (
+    Array,
+    Box,
+    Solver,
+    StructuredMatrix,
+    equal_rows,
+    map_rows,
+    propagated_variance,
+)
+from reconcile.reconcilers.guards._robust import far_rows, spread_warning
 from reconcile.reconcilers.limits._limits import Limits, solve_within
 from reconcile.reconcilers.solving._weights import Weights, by_std, row_by_row
 
@@ -47,7 +55,7 @@ class Projector:
 
     def reconcile(self, batch: Batch) -> Array:
         """Return the reconciled forecasts, of shape (rows, nodes)."""
-        return self._by_weights(self._reconcile_with, batch)
+        return self._by_weights(lambda weights, rows: self._solve(weights, rows)[0], batch)
 
     def reconcile_residuals(self, batch: Batch) -> Array:
         """Return M times the guarded residuals, of shape (rows, nodes)."""
@@ -68,6 +76,27 @@ class Projector:
         if self.limits.nonnegative or self.limits.has_box(batch):
             by_limits = wanted @ result - pull @ guarded
         return Causes(pull, guard=pull @ (guarded - base), limits=by_limits)
+
+    def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
+        """Yield a warning for each set of weights under which a wild forecast spreads."""
+        knows_past_errors = self.estimator.needs_residuals and self.estimator.has_units
+        if self.learnt.guard is not None or not knows_past_errors:
+            return
+        deviations = np.sqrt(self.learnt.solver.covariance.diagonal())
+        std = batch.get(STD) if self.rescale else None
+        if std is not None:
+            deviations = np.where(np.isnan(std), deviations, std)
+        rows = far_rows(batch.values, result, deviations)
+        if not len(rows):
+            return  # Ordinary rows stop here, and so pay for no guard.
+        groups = [rows]
+        if std is not None and len(std) > 1:
+            groups = [rows[equal] for equal in equal_rows(std[rows])]
+        for group in groups:
+            solver = self._weights_of_row(batch.take(group[:1])).solver
+            warning = spread_warning(self._solve, solver, batch.take(group), self.columns)
+            if warning is not None:
+                yield warning
 
     def variance_with_std(self, std: Array, errors: StructuredMatrix) -> Array:
         """Return the diagonal of M W M' for W = `errors`, and the M of one row of `std`."""
@@ -95,13 +124,6 @@ class Projector:
         if not self.rescale or STD.name not in batch.options:
             return method(self.learnt, batch)
         return by_std(lambda std, rows: method(self._rescaled(self.learnt, std), rows), batch)
-
-    def _reconcile_with(self, weights: Weights, batch: Batch) -> Array:
-        result = self._solve(weights, batch)[0]
-        knows_past_errors = self.estimator.needs_residuals and self.estimator.has_units
-        if weights.guard is None and knows_past_errors:
-            warn_of_spread(self._solve, weights.solver, batch, result, self.columns)
-        return result
 
     def _residuals_with(self, weights: Weights, batch: Batch) -> Array:
         residuals = self._guarded(weights, batch.values)
