@@ -42,7 +42,6 @@ from reconcile._validation import (
     on_dates_of,
     read_history,
     require_rows,
-    warn_unless_errors,
 )
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
@@ -72,9 +71,7 @@ class Step(Stored, BaseEstimator, ABC):
         """
         columns = Columns(self._hierarchy_for(X))
         history = read_history(columns, X, y, lazy=self._reads_dask())
-        self._fit(history, columns)
-        self._warn_unless_errors(history)
-        return self
+        return self._fit(history, columns)
 
     @overload
     def transform(self, X: FrameT, **options: OptionValue) -> FrameT: ...
@@ -182,18 +179,9 @@ class Step(Stored, BaseEstimator, ABC):
         return self.capabilities().takes_dask
 
     def _fit(self, history: History, columns: Columns) -> Self:
-        """Fit for a caller, rather than for a wrapper."""
+        """Fit for a caller, who is due the checks of the data that a wrapper is not."""
         self._fit_history(history, columns)
         return self
-
-    def _expects_small_bias(self) -> bool:
-        """A step may be there to learn a large bias, and then takes errors far from zero."""
-        return False
-
-    def _warn_unless_errors(self, history: History) -> None:
-        """Warn of `fit(forecasts)`, scikit-learn's habit, unless nothing is learnt from them."""
-        if self._expects_small_bias() and self.capabilities().learns:
-            warn_unless_errors(history)
 
     def _fit_history(self, history: History, columns: Columns) -> None:
         """Call `learn`, and set the attributes that every fitted step has."""

@@ -3,18 +3,23 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import require_choice
 from reconcile._steps import Capabilities, Causes, in_units, with_settings
-from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter
-from reconcile._validation import STD, Batch, Columns, History, without_empty_rows
+from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter, TableLike
+from reconcile._validation import (
+    STD,
+    Batch,
+    Columns,
+    History,
+    without_empty_rows,
+)
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.model_selection._refitting import RefittingBlend
 from reconcile.model_selection.choosing._candidates import (
     default_candidates,
     named_candidates,
@@ -35,10 +40,13 @@ from reconcile.reconcilers import (
     BOUNDS,
     FIXED,
     NO_NODE_LIMITS,
+    Blend,
     BlendDriver,
     CautiousMinT,
     MinTReconciler,
     Reconciler,
+    Updatable,
+    UpdatableDriver,
     WindowPlan,
     fit_inner,
     forecasting_methods,
@@ -47,7 +55,7 @@ from reconcile.reconcilers import (
 )
 
 
-class AutoReconciler(RefittingBlend):
+class AutoReconciler(Updatable, Blend):
     """Chooses how to reconcile by cross-validation, and takes a weighted mean of several methods.
 
     `fit` holds out blocks of past errors in turn, and tests each candidate method on them.
@@ -123,6 +131,8 @@ class AutoReconciler(RefittingBlend):
     # For pickles that lack them.
     choice_rule: str = "evidence"
     _careful: MinTReconciler | None = None
+    _kept: History | None = None
+    _most_kept: int | None = None  # The limit on the kept rows, once older ones may have gone.
 
     def __init__(
         self,
@@ -149,6 +159,16 @@ class AutoReconciler(RefittingBlend):
 
     def _expects_small_bias(self) -> bool:
         return self.candidates is None
+
+    def partial_fit(self, X: TableLike | None = None, y: TableLike | None = None) -> Self:
+        """Add newer residuals X, or base forecasts X and actuals y, of shape (rows, nodes).
+
+        The result is that of `fit` on all the rows so far, and takes as long. The first call is a
+        `fit`, and a later `fit` starts anew. A call that raises an error changes nothing.
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y)
+        return self._partial_fit(X, y)
 
     def summary(self) -> str:
         """Say in one paragraph what was chosen, and why."""
@@ -216,6 +236,29 @@ class AutoReconciler(RefittingBlend):
                 return None
             most = max(most, n_rows)
         return most
+
+    def _fit_history(self, history: History, columns: Columns) -> None:
+        self._kept = None
+        super()._fit_history(self._remembered(history), columns)
+
+    def _keep(self, history: History) -> None:
+        self._kept = self._remembered(history).copy()
+        self._most_kept = None
+        if len(self._kept) == self._n_rows_needed():
+            self._most_kept = len(self._kept)
+
+    def _has_kept_enough(self) -> bool:
+        if self._kept is None:
+            return False
+        if self._most_kept is None:
+            return True
+        n_rows = self._n_rows_needed()
+        return n_rows is not None and n_rows <= self._most_kept
+
+    def _add_rows(self, history: History, columns: Columns) -> None:
+        assert self._kept is not None
+        history.required_residuals("partial_fit")
+        self._fit_and_keep(self._kept.followed_by(history), columns)
 
     def _fit_careful(self, history: History) -> MinTReconciler:
         """Fit the robust MinT that stands in for what a candidate cannot do.
@@ -309,19 +352,10 @@ class AutoReconciler(RefittingBlend):
         ]
 
 
-class AutoDriver(BlendDriver):
+class AutoDriver(UpdatableDriver, BlendDriver):
     """Runs the chosen methods so that all are robust and obey limits, even those that cannot."""
 
     step: AutoReconciler
-
-    def can_update(self) -> bool:
-        return self.step._can_update()
-
-    def update(self, history: History) -> None:
-        self.step._update(history, self.columns)
-
-    def n_rows_needed(self) -> int | None:
-        return self.step._n_rows_needed()
 
     def given_members(self) -> list[Reconciler]:
         candidates = self.step.candidates

@@ -29,6 +29,7 @@ from reconcile.reconcilers.base._nesting import (
 )
 from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.base._takes_horizon import TakesHorizon
+from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver
 from reconcile.reconcilers.base._window_plan import (
     NO_NODE_LIMITS,
     WindowPlan,

@@ -1,35 +1,95 @@
-"""Minimum-trace reconciliation."""
+"""Minimum-trace reconciliation.
+
+`partial_fit` has three ways to add rows, of which the first that applies is taken:
+
+1. The method learns nothing from the rows, so there is nothing to add to.
+2. Its covariance is a diagonal, whose running sums take the new rows.
+3. It is fitted again, on the rows that it kept and the new ones.
+"""
 
 from collections.abc import Iterator
-from typing import ClassVar, overload
+from typing import ClassVar, NamedTuple, Self, overload
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.utils.metaestimators import available_if
 
+from reconcile._frames import is_dask, require_no_infinity
 from reconcile._messages import require_choice
 from reconcile._steps import Capabilities, Causes, in_units, projection
 from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
-from reconcile._validation import STD, Batch, History
+from reconcile._validation import (
+    STD,
+    Batch,
+    Columns,
+    History,
+)
 from reconcile.covariance import (
     SHORT_NAMES,
     CovarianceEstimator,
     CovarianceSlots,
     DiagonalCovariance,
+    KeptRows,
     fit_side,
+    has_running_sums,
     make_covariance,
+    n_rows_needed,
     side_constraints,
+    with_more_rows,
 )
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
 from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver
 from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
+from reconcile.reconcilers.guards._moves import largest_error
 from reconcile.reconcilers.guards._robust import guard_for
 from reconcile.reconcilers.guards._singular import checked_solver
 from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
 from reconcile.reconcilers.limits._limits import Limits
 from reconcile.reconcilers.solving._projector import Projector
 from reconcile.reconcilers.solving._weights import Weights
+
+
+class _Memory(NamedTuple):
+    """The past rows that a reconciler keeps.
+
+    Attributes
+    ----------
+    rows : KeptRows or History
+        The residuals alone; or, for a subclass that may read more, a copy of all that it was given.
+    most_rows : int or None
+        How many of the latest rows were kept, if a half-life let the others go.
+    """
+
+    rows: KeptRows | History
+    most_rows: int | None = None
+
+    def suffices(self, n_rows: int | None) -> bool:
+        """Tell whether it holds so many of the latest rows. None stands for all of them."""
+        if self.most_rows is None:
+            return True
+        return n_rows is not None and n_rows <= self.most_rows
+
+    def followed_by(self, later: History) -> History:
+        """Return the kept rows, and then the `later` ones."""
+        if isinstance(self.rows, KeptRows):
+            return History(self.rows.followed_by(later.required_residuals("partial_fit")))
+        if self.rows.residuals is None:
+            return later
+        return self.rows.followed_by(later)
+
+
+def _matches_fit(reconciler: "MinTReconciler") -> bool:
+    """Raise for a subclass with its own `fit`, whose work on the rows `partial_fit` would skip."""
+    kind = type(reconciler)
+    subclasses = [base for base in kind.__mro__ if issubclass(base, MinTReconciler)][:-1]
+    if kind.fit is MinTReconciler.fit or any("partial_fit" in vars(base) for base in subclasses):
+        return True
+    raise AttributeError(
+        f"{kind.__name__} overrides fit, which partial_fit would skip. Override partial_fit too, "
+        "or override learn instead."
+    )
 
 
 class MinTReconciler(CovarianceSlots, Updatable):
@@ -106,6 +166,7 @@ class MinTReconciler(CovarianceSlots, Updatable):
     _rescaled_reach: ClassVar[float | None] = None
     _limits: Limits
     _solver: Solver | None = None
+    _memory: _Memory | None = None
 
     def __init__(
         self,
@@ -130,6 +191,17 @@ class MinTReconciler(CovarianceSlots, Updatable):
 
     def _expects_small_bias(self) -> bool:
         return True
+
+    @available_if(_matches_fit)
+    def partial_fit(self, X: TableLike | None = None, y: TableLike | None = None) -> Self:
+        """Add newer residuals X, or base forecasts X and actuals y, of shape (rows, nodes).
+
+        The result is that of `fit` on all the rows so far. The first call is a `fit`, and a later
+        `fit` starts anew. A call that raises an error changes nothing.
+        """
+        if not self.__sklearn_is_fitted__():
+            return super().fit(X, y)
+        return self._partial_fit(X, y)
 
     @overload  # type: ignore[override]
     def transform(
@@ -218,12 +290,14 @@ class MinTReconciler(CovarianceSlots, Updatable):
         return True
 
     def _read_settings(self) -> None:
+        """Do all of `learn` that comes before the fit of the covariance."""
         require_choice("robust", self.robust, (False, True))
         require_choice("rescale", self.rescale, (False, True))
         side_constraints(self.hierarchy_, self.along)  # It raises for a side that is not there.
         self._limits = Limits(self._columns, self.nonnegative, self.bounds, self.immutable)
 
     def _use(self, estimator: CovarianceEstimator, history: History) -> None:
+        """Do all of `learn` that follows the fit of the covariance."""
         constraints = side_constraints(self.hierarchy_, self.along)
         self.covariance_estimator_ = estimator
         self._solver = checked_solver(Solver(constraints, estimator.operator_))
@@ -252,7 +326,70 @@ class MinTReconciler(CovarianceSlots, Updatable):
         return MinTDriver(self)
 
     def _has_users_learn(self) -> bool:
+        """A subclass with a `learn` of its own must see every row."""
         return type(self).learn is not MinTReconciler.learn
+
+    def _fit_history(self, history: History, columns: Columns) -> None:
+        self._memory = None
+        super()._fit_history(history, columns)
+
+    def _learns_from_rows(self) -> bool:
+        if self.robust or self._has_users_learn():
+            return True
+        return make_covariance(self.covariance).needs_residuals
+
+    def _runs_on_sums(self) -> bool:
+        """The guard of `robust` is learnt from the rows as the latest variances weight them."""
+        if self.robust or self._has_users_learn():
+            return False
+        fitted = self.covariance_estimator_
+        return has_running_sums(fitted, self.covariance, self._columns, self.along)
+
+    def _n_rows_needed(self) -> int | None:
+        if self._has_users_learn():
+            return None
+        return n_rows_needed(self.covariance)
+
+    def _has_kept_enough(self) -> bool:
+        if not self._learns_from_rows() or self._runs_on_sums():
+            return True
+        return self._memory is not None and self._memory.suffices(self._n_rows_needed())
+
+    def _add_rows(self, history: History, columns: Columns) -> None:
+        history = _in_memory(history)
+        if not self._learns_from_rows():
+            # The parameters may have changed.
+            estimator = fit_side(
+                self.covariance, History(), columns, self.along, weights_each_row=True
+            )
+        elif self._runs_on_sums():
+            residuals = history.required_residuals("partial_fit")
+            estimator = with_more_rows(self.covariance_estimator_, residuals, columns, self.along)
+        else:
+            assert self._memory is not None
+            history.required_residuals("partial_fit")
+            self._fit_and_keep(self._memory.followed_by(history), columns)
+            return
+        self._fitted_columns = columns
+        self._memory = None
+        self._read_settings()
+        self._use(estimator, History())
+        self._describe_features(columns)
+        if history.residuals is not None:
+            self._past_error = max(self._past_error or 0.0, largest_error(history.residuals))
+
+    def _keep(self, history: History) -> None:
+        if not self._learns_from_rows() or self._runs_on_sums() or is_dask(history.X):
+            return
+        if self._has_users_learn() or history.residuals is None:
+            self._memory = _Memory(history.copy())
+            return
+        residuals = self._remembered(history).required_residuals("partial_fit")
+        rows = KeptRows(residuals, self.covariance_estimator_, self.hierarchy_.grid)
+        most_rows = self._n_rows_needed()
+        if most_rows is not None and len(residuals) < most_rows:
+            most_rows = None  # None has been let go yet.
+        self._memory = _Memory(rows, most_rows)
 
     def _described_covariance(self) -> CovarianceEstimator | None:
         """Return an estimator with the covariance's flags, or None if it is not one of ours."""
@@ -290,6 +427,15 @@ class MinTReconciler(CovarianceSlots, Updatable):
                 )
             covariance = fit_side("wlsv", History(residuals), self._columns).operator_
         return guard_for(solver, covariance, residuals)
+
+
+def _in_memory(history: History) -> History:
+    """Compute residuals that are a Dask array. New rows are few beside a whole history."""
+    if not is_dask(history.X):
+        return history
+    residuals = np.asarray(history.X)
+    require_no_infinity(residuals, "residuals")
+    return History(residuals)
 
 
 def _independent_among(nodes: Array, constraints: Constraints) -> Array:

@@ -19,6 +19,7 @@ from reconcile._validation import (
     read_draws,
     require_hierarchy,
     warn_unless_actuals_add_up,
+    warn_unless_errors,
 )
 from reconcile.covariance import CovarianceEstimator, fitted_matrix
 from reconcile.exceptions import UnreliableWarning
@@ -247,7 +248,14 @@ class Reconciler(Step):
         if history.y is not None:
             warn_unless_actuals_add_up(columns, sample_of(history.y))
         self._fit_history(history, columns)
+        # `fit(forecasts)` is scikit-learn's habit, and does no harm where nothing is learnt.
+        if self._expects_small_bias() and self.capabilities().learns:
+            warn_unless_errors(history)
         return self
+
+    def _expects_small_bias(self) -> bool:
+        """A method may be there to learn a large bias, and then takes errors far from zero."""
+        return False
 
     def _matrix(self, nodes: Array, kind: str) -> Array:
         """Return the rows of M for some nodes. `kind` names the matrix in an error."""

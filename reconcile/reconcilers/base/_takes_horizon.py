@@ -27,6 +27,4 @@ class TakesHorizon(Reconciler):
         history = read_history(columns, X, y)
         if horizon is not None:
             history = History(history.X, history.y, read_horizon(horizon, len(history)))
-        self._fit(history, columns)
-        self._warn_unless_errors(history)
-        return self
+        return self._fit(history, columns)
