@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from functools import singledispatch
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -92,8 +91,7 @@ class CovarianceEstimator(BaseEstimator, ABC):
         if hierarchy is None:
             hierarchy = unconstrained(self._size_without_hierarchy(X))
         columns = Columns(require_hierarchy(hierarchy, type(self).__name__))
-        history = read_history(columns, X, y, lazy=True)
-        _estimate_and_store(self, history, columns)
+        self._learn(read_history(columns, X, y, lazy=True), columns)
         if columns.fit_labels is not None:
             self.feature_names_in_ = np.array(columns.names, dtype=object)
         else:
@@ -107,6 +105,41 @@ class CovarianceEstimator(BaseEstimator, ABC):
 
         Missing residuals are NaN.
         """
+
+    def _fit_history(self, history: History, columns: Columns) -> Self:
+        """Fit on data that is read and checked already, unless a subclass has its own `fit`."""
+        if type(self).fit is CovarianceEstimator.fit:
+            self._learn(history, columns)
+        else:
+            self.fit(history.residuals, hierarchy=columns.hierarchy)
+        return self
+
+    def _learn(self, history: History, columns: Columns) -> None:
+        """Estimate the matrix, and store it."""
+        residuals = None
+        if self.needs_residuals:
+            residuals = history.required_residuals(type(self).__name__)
+        if is_dask(residuals) and not self.takes_dask:
+            raise TypeError(
+                f"{self!r} cannot learn from a Dask array. Use 'wlsv', 'wls', or 'shr' without "
+                "along=; or call .compute() first."
+            )
+        with np.errstate(over="ignore"):  # `_store` reports an overflow, and names the nodes.
+            matrix = self._estimate_for(residuals, columns)
+        self._store(matrix, columns)
+
+    def _estimate_for(self, residuals: Array | None, columns: Columns) -> StructuredMatrix:
+        """Call `estimate` on (rows, nodes) residuals, or on no rows if there are none."""
+        hierarchy = columns.hierarchy
+        if residuals is None:
+            return self.estimate(np.empty((0, hierarchy.n_nodes)), hierarchy)
+        return self.estimate(without_empty_rows(residuals), hierarchy)
+
+    def _store(self, matrix: StructuredMatrix, columns: Columns) -> None:
+        """Check a matrix, and set the fitted attributes."""
+        _require_valid_estimate(matrix, type(self).__name__, columns)
+        self.operator_ = matrix
+        self.n_features_in_ = columns.hierarchy.n_nodes
 
     def _size_without_hierarchy(self, X: TableLike | None) -> int:
         """Return the number of nodes, where only the data can tell it."""
@@ -132,60 +165,6 @@ class CovarianceEstimator(BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def fit_covariance(
-    estimator: CovarianceEstimator, history: History, columns: Columns
-) -> CovarianceEstimator:
-    """Fit `estimator` in place on data that is read and checked already, and return it.
-
-    This saves `fit` from reading the data again. A subclass with its own `fit` has that called.
-    """
-    if type(estimator).fit is CovarianceEstimator.fit:
-        _estimate_and_store(estimator, history, columns)
-    else:
-        estimator.fit(history.residuals, hierarchy=columns.hierarchy)
-    return estimator
-
-
-@singledispatch
-def estimate_for_columns(
-    estimator: CovarianceEstimator, residuals: Array | None, columns: Columns
-) -> StructuredMatrix:
-    """Call `estimate` on (rows, nodes) residuals, or on no rows if there are none.
-
-    An estimator that needs the labels of the columns, which `estimate` is not given, registers its
-    own version of this function.
-    """
-    hierarchy = columns.hierarchy
-    if residuals is None:
-        return estimator.estimate(np.empty((0, hierarchy.n_nodes)), hierarchy)
-    return estimator.estimate(without_empty_rows(residuals), hierarchy)
-
-
-def _estimate_and_store(estimator: CovarianceEstimator, history: History, columns: Columns) -> None:
-    """Estimate the matrix, check it, and set the estimator's fitted attributes."""
-    name = type(estimator).__name__
-    residuals = None
-    if estimator.needs_residuals:
-        residuals = history.required_residuals(name)
-    if is_dask(residuals) and not estimator.takes_dask:
-        raise TypeError(
-            f"{estimator!r} cannot learn from a Dask array. Use 'wlsv', 'wls', or 'shr' without "
-            "along=; or call .compute() first."
-        )
-    with np.errstate(over="ignore"):  # The check below reports an overflow, and names the nodes.
-        matrix = estimate_for_columns(estimator, residuals, columns)
-    store_estimate(estimator, matrix, columns)
-
-
-def store_estimate(
-    estimator: CovarianceEstimator, matrix: StructuredMatrix, columns: Columns
-) -> None:
-    """Check a matrix, and set the estimator's fitted attributes."""
-    _require_valid_estimate(matrix, type(estimator).__name__, columns)
-    estimator.operator_ = matrix
-    estimator.n_features_in_ = columns.hierarchy.n_nodes
 
 
 def _require_valid_estimate(matrix: object, estimator_name: str, columns: Columns) -> None:

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, clone
 from reconcile._frames import read_numbers
 from reconcile._typing import CovarianceLike, TableLike
 from reconcile._validation import Columns
-from reconcile.covariance._base import CovarianceEstimator, estimate_for_columns
+from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.covariance._reading import read_covariance
 from reconcile.hierarchy import Hierarchy
@@ -51,18 +51,14 @@ class FixedCovariance(CovarianceEstimator):
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
         return read_covariance(self.matrix, Columns(hierarchy))
 
+    def _estimate_for(self, residuals: Array | None, columns: Columns) -> StructuredMatrix:
+        """Nodes without names take the labels of the frame given to `fit`, which `columns` has."""
+        return read_covariance(self.matrix, columns)
+
     def _size_without_hierarchy(self, X: TableLike | None) -> int:
         if X is None:
             return size_of(self.matrix)
         return super()._size_without_hierarchy(X)
-
-
-@estimate_for_columns.register
-def _match_by_label(
-    estimator: FixedCovariance, residuals: Array | None, columns: Columns
-) -> StructuredMatrix:
-    """Nodes without names take the labels of the frame given to `fit`, which `columns` holds."""
-    return read_covariance(estimator.matrix, columns)
 
 
 class OutsideCovariance(CovarianceEstimator):

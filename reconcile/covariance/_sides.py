@@ -7,7 +7,7 @@ from reconcile._messages import require_choice
 from reconcile._typing import CovarianceLike
 from reconcile._validation import Columns, History
 from reconcile.covariance._autocorrelated import AutoCovariance, MarkovCovariance
-from reconcile.covariance._base import CovarianceEstimator, fit_covariance
+from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._diagonal import (
     DiagonalCovariance,
     IdentityCovariance,
@@ -73,7 +73,7 @@ class _Repeated(CovarianceEstimator):
         history = History()
         if len(residuals):
             history = History(residuals)
-        return fit_covariance(estimator, history, Columns(hierarchy))
+        return estimator._fit_history(history, Columns(hierarchy))
 
 
 class PerSeries(_Repeated):
@@ -192,7 +192,7 @@ def fit_side(
     if along is not None and estimator.needs_residuals and history.residuals is None:
         # Raise here, so that the error names the user's estimator and not our wrapper.
         history.required_residuals(type(make_covariance(covariance)).__name__)
-    return fit_covariance(estimator, history, side_columns)
+    return estimator._fit_history(history, side_columns)
 
 
 def side_estimator(

@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from reconcile._typing import CovarianceLike
 from reconcile._validation import Columns
-from reconcile.covariance._base import CovarianceEstimator, store_estimate, without_empty_rows
+from reconcile.covariance._base import CovarianceEstimator, without_empty_rows
 from reconcile.covariance._diagonal import DiagonalCovariance, diagonal_of
 from reconcile.covariance._forgetting import n_rows_remembered, read_half_life
 from reconcile.covariance._sample import ShrinkageCovariance
@@ -60,7 +60,7 @@ def with_more_rows(
         periods = hierarchy.grid.by_order(residuals, order)
         updated.estimators_[order] = _continued(of_order, periods, series)
     blocks = [of_order.operator_ for of_order in updated.estimators_.values()]
-    store_estimate(updated, SlotMatrix(blocks, hierarchy.grid.order_of_slot()), columns)
+    updated._store(SlotMatrix(blocks, hierarchy.grid.order_of_slot()), columns)
     return updated
 
 
@@ -83,9 +83,9 @@ def _continued(
     residuals = without_empty_rows(residuals)
     updated = clone(fitted)
     updated.sums_ = fitted.sums_
-    with np.errstate(over="ignore", invalid="ignore"):  # `store_estimate` names the nodes.
+    with np.errstate(over="ignore", invalid="ignore"):  # `_store` names the nodes.
         if not np.isnan(residuals[0]).all():
             updated.sums_ = fitted.sums_.followed_by(residuals)
         matrix = diagonal_of(updated.sums_, columns.hierarchy, pooled=fitted.pooled)
-    store_estimate(updated, matrix, columns)
+    updated._store(matrix, columns)
     return updated

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._frames import is_dask, is_frame
-from reconcile._messages import silenced, warn
+from reconcile._messages import advice, setting, silenced, warn
 from reconcile._steps import Causes, Step, StepDriver, with_settings
 from reconcile._typing import CovarianceLike, FrameT, NodeKey, OptionValue, TableLike
 from reconcile._validation import (
@@ -308,8 +308,9 @@ class ReconcilerDriver(StepDriver):
         """
         raise ValueError(
             f"{self.step!r} has no meaning on a calendar, where no cycle repeats. Use MinT, "
-            "bottom-up, AutoReconciler or a mean of them, with any interval wrapper; or "
-            "order= for fixed cycles."
+            "bottom-up, AutoReconciler or a mean of them, with any interval wrapper"
+            + advice("; or ", setting("order"), " for fixed cycles")
+            + "."
         )
 
     # Running

@@ -6,14 +6,12 @@ So a reconciler serves a calendar by saying which mean of MinT reconcilers it st
 """
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+
+from sklearn.base import BaseEstimator
 
 from reconcile._messages import listed
 from reconcile._typing import Bounds
-
-if TYPE_CHECKING:
-    from reconcile.reconcilers._mint import MinTReconciler
-    from reconcile.reconcilers.base._reconciler import Reconciler
 
 # The settings for a fit at one grain, whose hierarchy lacks the nodes that these limits may name.
 NO_NODE_LIMITS = {"bounds": None, "immutable": None}
@@ -37,11 +35,11 @@ class WindowPlan(NamedTuple):
         An unfitted wrapper, to fit across series at each grain, if there are to be intervals.
     """
 
-    members: list["MinTReconciler"]
+    members: list[BaseEstimator]
     weights: list[float]
     bounds: Bounds | None = None
     summary: str | None = None
-    interval_wrapper: "Reconciler | None" = None
+    interval_wrapper: BaseEstimator | None = None
 
 
 def mean_of_plans(plans: list[WindowPlan], weights: Collection[float]) -> WindowPlan:
@@ -54,7 +52,7 @@ def mean_of_plans(plans: list[WindowPlan], weights: Collection[float]) -> Window
     return WindowPlan(members, member_weights)
 
 
-def fitting_methods(kind: type["Reconciler"]) -> dict[str, object]:
+def fitting_methods(kind: type[BaseEstimator]) -> dict[str, object]:
     """Return by name the methods of a class that a window would skip even in a MinT."""
     return {
         "fit": kind.fit,
@@ -64,7 +62,7 @@ def fitting_methods(kind: type["Reconciler"]) -> dict[str, object]:
     }
 
 
-def forecasting_methods(kind: type["Reconciler"]) -> dict[str, object]:
+def forecasting_methods(kind: type[BaseEstimator]) -> dict[str, object]:
     """Return by name all the methods of a class that decide its point forecasts."""
     return fitting_methods(kind) | {
         "reconcile": kind.reconcile,
@@ -73,7 +71,7 @@ def forecasting_methods(kind: type["Reconciler"]) -> dict[str, object]:
 
 
 def refuse_overrides(
-    reconciler: "Reconciler", theirs: Mapping[str, object], ours: Mapping[str, object]
+    reconciler: BaseEstimator, theirs: Mapping[str, object], ours: Mapping[str, object]
 ) -> None:
     """Raise if a user's subclass has replaced a method that a calendar would not call.
 
