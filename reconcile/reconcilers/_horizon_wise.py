@@ -126,8 +126,9 @@ class HorizonWiseDriver(CompositeDriver):
 
     def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
         horizons = self._learnt_horizons(batch)
-        for horizon, member in self.step.reconcilers_.items():
+        for horizon in np.unique(horizons).tolist():
             rows = horizons == horizon
+            member = self.step.reconcilers_[horizon]
             yield from member.driver.spreads(batch.take(rows), result[rows])
 
     def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
