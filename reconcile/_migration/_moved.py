@@ -81,6 +81,11 @@ MOVED: dict[str, str | dict[str, str]] = {
     "reconcilers._splitting": "reconcilers.solving._splitting",
     "reconcilers._weights": "reconcilers.solving._weights",
     "reconcilers.base._driver": "reconcilers.base._reconciler",
+    "reconcilers.base._updatable": {
+        "Updatable": "reconcilers._updatable.Updatable",
+        "UpdatableDriver": "reconcilers._updatable.UpdatableDriver",
+        "_Memory": "reconcilers._mint._Memory",
+    },
     "tables._by_grain": {
         "ByGrain": "_engine.learning._by_grain.ByGrain",
         "_FinestUp": "reconcilers._finest_up.FinestUpReconciler",

@@ -19,6 +19,7 @@ from reconcile.reconcilers._mint import CautiousMinT, MinTReconciler
 from reconcile.reconcilers._pipeline import ReconcilerPipeline
 from reconcile.reconcilers._top_down import TopDownReconciler
 from reconcile.reconcilers._two_step import TwoStepReconciler
+from reconcile.reconcilers._updatable import Updatable, UpdatableDriver
 from reconcile.reconcilers.base._blend import Blend, BlendDriver
 from reconcile.reconcilers.base._composite import Composite, CompositeDriver
 from reconcile.reconcilers.base._nesting import (
@@ -29,7 +30,6 @@ from reconcile.reconcilers.base._nesting import (
 )
 from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
 from reconcile.reconcilers.base._takes_horizon import TakesHorizon
-from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver
 from reconcile.reconcilers.base._window_plan import (
     NO_NODE_LIMITS,
     WindowPlan,

@@ -40,7 +40,7 @@ from reconcile.covariance import (
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
-from reconcile.reconcilers.base._updatable import Updatable, UpdatableDriver
+from reconcile.reconcilers._updatable import Updatable, UpdatableDriver
 from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
 from reconcile.reconcilers.guards._moves import largest_error
 from reconcile.reconcilers.guards._robust import guard_for
