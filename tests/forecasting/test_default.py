@@ -125,11 +125,11 @@ def test_a_sparse_series_outside_its_interval_is_named():
 
 
 @pytest.mark.parametrize(
-    ("steady", "category"), [(300, UnreliableWarning), (500, RecordedAssumption)]
+    ("steady", "category"), [(0.5, UnreliableWarning), (2, RecordedAssumption)]
 )
 def test_a_series_outside_its_interval_is_only_recorded_if_little_is_at_stake(steady, category):
-    rare = np.where(np.arange(200) % 23 == 0, 2000, 0)
-    fitted = fit(two_shops(days(200), A=rare, B=steady), "D", coverage=0.8, closed=False)
+    rare = np.where(np.arange(200) % 23 == 0, 5, 0)
+    fitted = fit(two_shops(days(200), 0, A=rare, B=steady), "D", coverage=0.8, closed=False)
     with held_back() as notes:
         result = fitted.predict(14)
     share = of_shop(result, "A").sum() / (of_shop(result, "A") + of_shop(result, "B")).sum()
