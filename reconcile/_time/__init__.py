@@ -23,9 +23,10 @@ from reconcile._time._gaps import RARE, chance_of_run, is_unusual_run
 from reconcile._time._grains import DAYS_IN_YEAR, WEEKS_IN_YEAR, Grain, distinct_grains, grain_label
 from reconcile._time._indexes import dates_of_index, iso_text_of_index
 from reconcile._time._kept import KeptTimes
+from reconcile._time._labels import are_labels
 from reconcile._time._numbers import as_timestamps
 from reconcile._time._origins import SAME_GRAIN, is_finest, rank_within, steps_ahead
 from reconcile._time._spans import Periods
-from reconcile._time._spellings import month_number, period_kind, shown
+from reconcile._time._spellings import moment_of, month_number, period_kind, shown, tidy
 from reconcile._time._sums import TimeSums, every_date, sums_in_cycles, sums_in_grains
 from reconcile._time._zones import DAY, local_days, localized, look_early

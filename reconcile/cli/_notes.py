@@ -10,48 +10,7 @@ from reconcile._messages import RecordedAssumption, held_back, listed, recording
 from reconcile.cli._flags import Flags
 from reconcile.exceptions import ConvergenceError, ReconcileWarning, UnreliableWarning
 
-# The library records these readings without a warning. The terminal shows them all the same, since
-# whoever passes a file has not seen it as a table. Other recorded readings go only in the report.
-_PRINTED_KINDS = frozenset(
-    {
-        "date_order",
-        "day_numbers",
-        "history",
-        "labels",
-        "name_like_total",
-        "short_year",
-        "silent_but_open",
-        "totals",
-        "totals_skipped",
-        "zone",
-    }
-)
-
-# Readings of an ordinary sheet, which are hardly ever wrong. They are printed only while there are
-# few notes, and the earlier kinds first.
-_ROUTINE_KINDS = (
-    "history",
-    "sheet",
-    "sales_column",
-    "totals_skipped",
-    "totals",
-    "date_order",
-    "short_year",
-    "day_numbers",
-    "time_column",
-    "grain_column",
-    "note_lines",
-    "units_line",
-    "undated_totals",
-    "filled_down",
-    "merged_cells",
-    "subtotal_column",
-    "title_lines",
-    "two_row_header",
-    "wide",
-    "currency",
-)
-_FEW_NOTES = 3
+_FEW_NOTES = 3  # Routine notes are printed only while there are no more than this in all.
 
 # For these kinds, the flag that changes the reading is not that of the warning's `override`.
 _FLAG_OF_KIND = {
@@ -83,11 +42,13 @@ class Notes:
         """Return the lines to print: the notes that matter, and routine ones if there is room."""
         if self.is_verbose:
             return [f"Note: {text}" for text in note_texts(self.warnings, self.flags)]
-        printed = list(filter(_is_printed, self.warnings))
-        if any(note.kind == "totals_skipped" for note in printed):  # It names them all again.
-            printed = [note for note in printed if note.kind != "totals" or not _is_routine(note)]
-        routine = sorted(filter(_is_routine, printed), key=_rank_of_routine)
-        weighty = [note for note in printed if note not in routine]
+        weighty = [note for note in self.warnings if not _is_routine(note)]
+        routine = [note for note in self.warnings if _is_routine(note) and _is_about_a_file(note)]
+        if any(note.kind == "totals_skipped" for note in self.warnings):  # It names them all again.
+            routine = [note for note in routine if note.kind != "totals"]
+        # The last steps of reading say most about the result, and a flag marks a real choice.
+        routine.reverse()
+        routine.sort(key=lambda note: note.override is None and note.kind != "history")
         room = max(_FEW_NOTES - len(note_texts(weighty, self.flags)), 0)
         kept = [*weighty, *routine[:room]]
         lines = [f"Note: {text}" for text in note_texts(kept, self.flags)]
@@ -149,23 +110,15 @@ def error_text(error: Exception, flags: Flags) -> str:
     return _one_line(f"Unexpected {type(error).__name__}: {error}")
 
 
-def _is_printed(note: ReconcileWarning) -> bool:
-    return note.kind in _PRINTED_KINDS or not isinstance(note, RecordedAssumption)
-
-
 def _is_routine(note: ReconcileWarning) -> bool:
-    """Some of the routine kinds also serve where a reading is in doubt, or a total is off."""
-    if note.kind in ("totals", "date_order"):
-        return isinstance(note, RecordedAssumption)
-    if note.kind == "totals_skipped":
-        return not note.gap
-    if note.kind == "subtotal_column":
-        return bool(note.periods)
-    return note.kind in _ROUTINE_KINDS
+    """Tell a reading that is hardly ever wrong. So is that of totals which have no gap."""
+    return isinstance(note, RecordedAssumption) or (note.kind == "totals_skipped" and not note.gap)
 
 
-def _rank_of_routine(note: ReconcileWarning) -> int:
-    return _ROUTINE_KINDS.index(note.kind)
+def _is_about_a_file(note: ReconcileWarning) -> bool:
+    """Whoever passes a file has not seen it as a table. Other routine notes go in the report."""
+    is_of_dates_or_totals = note.override in ("time", "markers")
+    return is_of_dates_or_totals or note.kind in ("file_reading", "history")
 
 
 def _note_text(note: ReconcileWarning, flags: Flags) -> str:

@@ -29,16 +29,16 @@ def read(tmp_path, words, *, is_under=False, are_sales=True, ending="csv"):
         book.save(path)
     with held_back() as said:
         files = read_files(Reading(structure="shop"), None, path, are_sales=are_sales)
-    kinds = [note.kind for note in said if note.kind in ("planned_columns", "column_bands")]
-    return files.sources[0].table[files.values[0]].tolist(), kinds
+    fates = [fate for note in said for fate in ("left out", "read alike") if fate in str(note)]
+    return files.sources[0].table[files.values[0]].tolist(), fates
 
 
 @pytest.mark.parametrize("ending", ["csv", "xlsx"])
 @pytest.mark.parametrize("is_under", [False, True])
 @pytest.mark.parametrize("words", [IN_EACH_CELL, MERGED])
 def test_a_budget_is_no_sales(tmp_path, words, is_under, ending):
-    values, kinds = read(tmp_path, words, is_under=is_under, ending=ending)
-    assert (values, kinds) == ([1, 2, 3, 4, 11, 12, 13, 14], ["planned_columns"])
+    values, fates = read(tmp_path, words, is_under=is_under, ending=ending)
+    assert (values, fates) == ([1, 2, 3, 4, 11, 12, 13, 14], ["left out"])
 
 
 @pytest.mark.parametrize(
@@ -64,9 +64,9 @@ def test_unclear_bands_are_refused(tmp_path, words):
     ],
 )
 def test_other_words_change_nothing(tmp_path, words, options, has_note):
-    values, kinds = read(tmp_path, words, **options)
+    values, fates = read(tmp_path, words, **options)
     assert len(values) == 12
-    assert kinds == ["column_bands"] * has_note
+    assert fates == ["read alike"] * has_note
 
 
 @pytest.mark.slow

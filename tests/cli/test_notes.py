@@ -25,14 +25,26 @@ def test_each_reading_of_a_file_is_an_assumption_with_its_facts(tmp_path):
     with gathering_notes() as notes:
         read_files(Reading(structure="k"), None, tmp_path / "in")
     assert all(isinstance(note, AssumptionWarning) for note in notes)
-    assert {note.kind: (note.subject, note.override) for note in notes} == {
-        "encoding": ("in", "--encoding"),
-        "title_lines": ("in", None),
-        "time_column": ("week", "--time"),
-        "note_lines": ("in", None),
-        "currency": ("f", None),
-        "decimal_mark": ("f", "--decimal"),
-    }
+    assert {(note.kind, note.subject) for note in notes} == {("file_reading", "in")}
+    said = [(str(note), note.override, isinstance(note, RecordedAssumption)) for note in notes]
+    expected = [
+        ("Windows-1252", "--encoding", False),
+        ("skipped 1 line above", None, True),
+        ("'week'", "--time", True),
+        ("line 5", None, True),
+        ("'f' is in €", None, True),
+        ("decimal comma", "--decimal", False),
+    ]
+    for (text, *facts), (words, *expected_facts) in zip(said, expected, strict=True):
+        assert words in text
+        assert facts == expected_facts
+
+
+def test_a_file_that_is_refused_leaves_no_remarks(tmp_path):
+    (tmp_path / "in").write_text("Title\nk,week,f\nA,1,1\nB,,2\n")
+    with gathering_notes() as notes, pytest.raises(ValueError, match="line 4"):
+        read_files(Reading(structure="k"), None, tmp_path / "in")
+    assert notes == []
 
 
 @pytest.mark.parametrize(
@@ -147,7 +159,7 @@ def test_an_ordinary_pivot_gets_three_plain_notes_and_verbose_the_rest(cli, pivo
 
 def test_no_note_that_matters_gives_way():
     weighty = [AssumptionWarning(f"Doubt {number}.", kind="closed") for number in range(4)]
-    routine = AssumptionWarning("A title.", kind="title_lines")
+    routine = RecordedAssumption("A title.", kind="file_reading")
     lines = Notes([routine, *weighty], flags_of_command("run")).for_terminal()
     assert notes("\n".join(lines)) == list(map(str, weighty))
 

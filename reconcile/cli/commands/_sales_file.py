@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from reconcile._messages import listed, warn
+from reconcile._messages import listed
 from reconcile._schema import Schema, as_frame
 from reconcile._time import period_kind
 from reconcile.cli._calendar import Calendar
 from reconcile.cli._options import Reading
 from reconcile.cli._progress import working_on
 from reconcile.cli._schemas import sales_schema
-from reconcile.cli.files import Files, InputFile, NumberColumn, read_files
-from reconcile.exceptions import AssumptionWarning
+from reconcile.cli.files import Files, InputFile, NumberColumn, Remark, pass_on, read_files
 from reconcile.forecasting import ForecastOptions, Sales
 from reconcile.linalg import Array
 
@@ -101,5 +100,5 @@ def _sales_column(files: Files) -> str:
     (name,) = files.values
     if not files.reading.models and files.sources[0].wide is None:
         text = f"The sales are taken from the column {name!r}. --target names another."
-        warn(AssumptionWarning(text, kind="sales_column", subject=name, override="--target"))
+        pass_on(files.sources[0].sheet.name, [Remark(text, "--target")])
     return name

@@ -13,14 +13,14 @@ turns such a table into bytes, and puts them on disk.
 
 `plans` reads a plan with the same steps, but keeps track of each cell.
 
-Each choice that a reader makes is reported as an `AssumptionWarning`.
+No reader warns. It adds a `Remark` on each choice to the sheet, and `read_files` passes those on.
 """
 
 from reconcile.cli.files._dates import spelling_of_option
 from reconcile.cli.files._input_file import InputFile
 from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._read_files import Files, read_files
-from reconcile.cli.files._sheet import folded
+from reconcile.cli.files._sheet import Remark, folded, pass_on
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.cli.files.plans import (
     FORECAST_SHEET,

@@ -7,12 +7,11 @@ from functools import cached_property
 import pandas as pd
 
 from reconcile._frames import label_texts
-from reconcile._messages import listed, warn
+from reconcile._messages import listed
 from reconcile._schema import is_marker, nested_pairs, subtotal_of
 from reconcile.cli._options import Reading
 from reconcile.cli.files._sheet import Sheet, is_empty
 from reconcile.cli.files.cells import key_texts
-from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales
 from reconcile.hierarchy import NULL, KeyCodes, Level
 
@@ -52,10 +51,8 @@ class KnownKeys:
             cells[name] = cells[name].astype(object).mask(is_found, parents)
         summed = [name for name in missing if is_empty(cells[name]).all()]
         if summed:
-            text = (
-                f"{sheet.name} has no column {listed(summed)}, so its figures are totals over that."
-            )
-            warn(AssumptionWarning(text, kind="plan_keys", subject=summed, file=sheet.name))
+            text = f"it has no column {listed(summed)}, so its figures are totals over that."
+            sheet.remark(text, in_doubt=True)
         return sheet._replace(cells=cells)
 
     def respelt(self, keys: pd.DataFrame) -> pd.DataFrame:

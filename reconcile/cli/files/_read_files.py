@@ -15,20 +15,19 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from reconcile._frames import repeated
-from reconcile._messages import counted, listed, silenced, warn
+from reconcile._messages import counted, listed
 from reconcile._schema import COUNTED_TWICE, is_marker
 from reconcile.cli._options import DEFAULT_TIME, ORIGIN, Reading
 from reconcile.cli.files._dates import Dates, read_dates
 from reconcile.cli.files._input_file import InputFile
 from reconcile.cli.files._merged_figures import refuse_merged_figures
-from reconcile.cli.files._sheet import Sheet, folded
+from reconcile.cli.files._sheet import Sheet, folded, pass_on
 from reconcile.cli.files.cells import (
     choose_value_columns,
     key_texts,
 )
 from reconcile.cli.files.formats import Request, open_sheet
-from reconcile.cli.files.shape import ShapedSheet, Wide, shape_sheets, to_long, with_shared_spelling
-from reconcile.exceptions import AssumptionWarning
+from reconcile.cli.files.shape import ShapedSheet, shape_sheets, to_long, with_shared_spelling
 from reconcile.linalg import Array
 
 # How Excel heads the one key column of a pivot table in compact form, after `folded`.
@@ -104,6 +103,8 @@ def read_files(
         table = labels.assign(**numbers)
         sources.append(_input_file(part, table, times, decimal, columns.with_units))
 
+    for sheet in sheets:
+        pass_on(sheet.name, sheet.remarks)
     return Files(reading, sources, models)
 
 
@@ -160,7 +161,7 @@ def _row_labels(
 
 def _read_origins(sheet: Sheet, date_order: str | None) -> Array | ExtensionArray:
     """Return when each forecast was made: as dates if they are such, and else as labels."""
-    with suppress(ValueError), silenced():
+    with suppress(ValueError):
         return read_dates([sheet], ORIGIN, date_order)[0].values
     return key_texts(sheet.cells[ORIGIN])
 
@@ -180,8 +181,8 @@ def _check_compact_pivot(
         parts = np.nansum(values[is_first_date & ~is_total])
         remedy = "Give each level a column, as Excel's Report Layout > Show in Tabular Form does."
         if total <= 0 or reading.no_markers:
-            text = f"{long.name}: each row counts as a series of its own. Are some subtotals?"
-            warn(AssumptionWarning(f"{text} {remedy}", kind="compact"))
+            text = f"each row counts as a series of its own. Are some subtotals? {remedy}"
+            long.remark(text, in_doubt=True)
         elif parts >= COUNTED_TWICE * total:
             raise ValueError(
                 f"{long.name}: on the first date, the parts sum to {parts / total:.1f} times their "
@@ -206,21 +207,9 @@ def _input_file(
         shown = shown.assign(**{name: dates.shown for name, dates in times.items()})
         return InputFile(part.sheet, table, shown, None, decimal, unchecked)
     wide = part.wide.with_subtotals_placed(part.sheet, decimal)
-    unchecked += _unplaced_sums(wide, part.sheet.name)
-    return InputFile(part.sheet, table, shown, wide, decimal, unchecked)
-
-
-def _unplaced_sums(wide: Wide, file: str) -> list[str]:
-    """Describe the sums along time whose parts a wide file does not show."""
-    unplaced = [f"the column {name!r}" for name, periods in wide.subtotals.items() if not periods]
+    unchecked += [f"the column {name!r}" for name, periods in wide.subtotals.items() if not periods]
     if wide.has_open_sums:
-        unplaced.append("sums along time, among periods that are only labels")
-        warn(
-            AssumptionWarning(
-                f"{file}: its periods are labels of several kinds, so sums along time stay open.",
-                kind="mixed_period_labels",
-                subject=wide.periods,
-                file=file,
-            )
-        )
-    return unplaced
+        unchecked.append("sums along time, among periods that are only labels")
+        text = "its periods are labels of several kinds, so sums along time stay open."
+        part.sheet.remark(text, in_doubt=True)
+    return InputFile(part.sheet, table, shown, wide, decimal, unchecked)

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterable, Mapping, MutableSequence, Sequence
 from datetime import date
 from types import MappingProxyType
 from typing import NamedTuple
@@ -10,9 +11,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from reconcile._frames import label_text
-from reconcile._messages import listed, suggestion
+from reconcile._messages import RecordedAssumption, listed, suggestion, warn
 from reconcile._time import shown
-from reconcile.exceptions import InputError
+from reconcile.exceptions import AssumptionWarning, InputError
 
 _LONGEST_QUOTED_NAME = 40
 
@@ -34,6 +35,20 @@ class MergedCell(NamedTuple):
     line: int
     n_lines: int
     positions: range
+
+
+class Remark(NamedTuple):
+    """One thing that was assumed about a file, and the `flag` that overrules it.
+
+    It is `in_doubt` if another reading is plausible, and would give other numbers.
+    """
+
+    text: str
+    flag: str | None = None
+    in_doubt: bool = False
+
+
+_NO_REMARKS: deque[Remark] = deque(maxlen=0)  # It stays empty.
 
 
 class Sheet(NamedTuple):
@@ -60,6 +75,9 @@ class Sheet(NamedTuple):
     captions : mapping of int to dict
         For each line above the header, by its number, the text that it has over each column.
     merged : sequence of MergedCell
+    remarks : list of Remark
+        What the readers have assumed so far. The sheets that are made from this one share the
+        list. One that is made up for a trial keeps none.
     """
 
     name: str
@@ -71,6 +89,11 @@ class Sheet(NamedTuple):
     positions: Sequence[int] = ()
     captions: Mapping[int, dict[str, str]] = MappingProxyType({})
     merged: Sequence[MergedCell] = ()
+    remarks: MutableSequence[Remark] = _NO_REMARKS
+
+    def remark(self, text: str, flag: str | None = None, *, in_doubt: bool = False) -> None:
+        """Add a remark, after the file's name."""
+        self.remarks.append(Remark(f"{self.name}: {text}", flag, in_doubt))
 
     def address(self, line: int, column: str) -> str:
         """Say where a cell is: "Plan!D5" in a workbook, and "line 5" in any other file."""
@@ -88,6 +111,13 @@ class Percentage(float):
 
 class Uncomputed(str):
     """The text of a formula for which the workbook holds no value."""
+
+
+def pass_on(file: str, remarks: Iterable[Remark]) -> None:
+    """Record what was assumed about a file, and warn of what is in doubt."""
+    for text, flag, in_doubt in remarks:
+        category = AssumptionWarning if in_doubt else RecordedAssumption
+        warn(category(text, kind="file_reading", subject=file, override=flag, file=file))
 
 
 def is_empty(cells: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:

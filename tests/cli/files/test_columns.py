@@ -91,7 +91,7 @@ def test_a_column_of_grains_is_found(cli, command):
     status, out, err = cli(command, "in", *K, file=GRAINS)
     assert status != 2
     assert (status, out) == cli(command, "in", *K, "--grain", "Grain")[:2]
-    assert "The column 'Grain' gives each row's kind of period" in err
+    assert "the column 'Grain' gives each row's kind of period" in err
 
 
 def test_a_column_of_grains_is_no_key(cli):
@@ -118,4 +118,4 @@ def test_a_column_of_grains_that_the_history_lacks_is_left_alone_if_it_can_be(cl
     file += "A,2024-04-01,quarter,5\n,2024-04-01,quarter,7\n"
     _, out, err = cli("run", "in", *K, "--history", "past", file=file)
     assert_close(numbers(out, "f"), [2, 2, 6, 6])
-    assert "past has no column 'grain', so that of in is not used" in err
+    assert "in: the column 'grain' is not used, since past lacks it" in err

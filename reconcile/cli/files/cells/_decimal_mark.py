@@ -6,21 +6,19 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import silenced, warn
+from reconcile._messages import silenced
 from reconcile._schema import as_frame
 from reconcile.cli._options import Reading
 from reconcile.cli._schemas import table_schema
 from reconcile.cli._sums import Sums, windows_of
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells._numbers import NumberColumn
-from reconcile.exceptions import AssumptionWarning
-from reconcile.linalg import Array
+from reconcile.linalg import ROUNDING, Array
 
 # Forecasts need not add up, but are seldom a fifth off. The wrong mark puts some numbers off by a
 # factor of 1,000. So a point is in doubt if a comma leaves small gaps, and far smaller ones.
 _SMALL_MISFIT = 0.2
 _CLEARLY_WORSE = 3
-_ROUNDING = 1e-9  # Keeps two misfits of nearly zero from being compared.
 
 
 def find_decimal_mark(
@@ -49,16 +47,19 @@ def find_decimal_mark(
 
 
 def confirm_decimal_mark(
-    file: str, decimal: str, columns: dict[str, NumberColumn], table: pd.DataFrame, reading: Reading
+    sheet: Sheet,
+    decimal: str,
+    columns: dict[str, NumberColumn],
+    table: pd.DataFrame,
+    reading: Reading,
 ) -> None:
     """Say which mark was found, or refuse a point where only a comma comes near to adding up.
 
     `table` has the keys and times of the columns' rows.
     """
     if decimal == ",":
-        with_commas = [name for name, column in columns.items() if column.has_commas]
-        if with_commas:
-            _note(f"{file}: numbers have a decimal comma.", file, with_commas[0], decimal)
+        if any(column.has_commas for column in columns.values()):
+            sheet.remark("numbers have a decimal comma.", "--decimal", in_doubt=True)
         return
     if any(column.count_unreadable(",") for column in columns.values()):
         return  # A comma is ruled out.
@@ -68,27 +69,15 @@ def confirm_decimal_mark(
             continue
         with_point = _misfit(table, column.read("."), reading)
         with_comma = _misfit(table, column.read(","), reading)
-        if with_comma < _SMALL_MISFIT and _CLEARLY_WORSE * with_comma < with_point - _ROUNDING:
+        if with_comma < _SMALL_MISFIT and _CLEARLY_WORSE * with_comma < with_point - ROUNDING:
             raise ValueError(
-                f"{file}: {cell!r} in {name!r} seems to have a thousands separator, as only then "
-                "do the numbers come near to adding up. Pass --decimal , if so, or else --decimal ."
+                f"{sheet.name}: {cell!r} in {name!r} seems to have a thousands separator, as only "
+                "then do the numbers come near to adding up. Pass --decimal , if so, or else "
+                "--decimal ."
             )
-        text = f"{file}: the point in {cell!r} is decimal. If not, pass --decimal ,"
-        _note(text, file, name, decimal)
+        text = f"the point in {cell!r} is decimal. If not, pass --decimal ,"
+        sheet.remark(text, "--decimal", in_doubt=True)
         return
-
-
-def _note(text: str, file: str, column: str, decimal: str) -> None:
-    warn(
-        AssumptionWarning(
-            text,
-            kind="decimal_mark",
-            subject=column,
-            override="--decimal",
-            file=file,
-            decimal=decimal,
-        )
-    )
 
 
 def _misfit(table: pd.DataFrame, values: Array, reading: Reading) -> float:

@@ -6,11 +6,9 @@ All frames of keys here hold text, with None for a blank, and have the shape (n_
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import warn
 from reconcile._schema import is_grand_total, is_total, nested_pairs, subtotal_of
 from reconcile.cli._options import Reading
-from reconcile.cli.files._sheet import is_empty
-from reconcile.exceptions import AssumptionWarning
+from reconcile.cli.files._sheet import Sheet, is_empty
 from reconcile.hierarchy import formula_keys, parse_formula
 
 
@@ -65,13 +63,6 @@ def are_above_subtotals(keys: pd.DataFrame, filled: pd.DataFrame) -> bool:
     return bool(is_filled.to_numpy().any())
 
 
-def note_filled_down(file: str, column: str, first_line: int) -> None:
+def note_filled_down(sheet: Sheet, column: str, first_line: int) -> None:
     """Say that a column's blanks were read as "the same as above"."""
-    warn(
-        AssumptionWarning(
-            f"{file}: {column!r} is filled down where it is blank, as in line {first_line}.",
-            kind="filled_down",
-            subject=column,
-            file=file,
-        )
-    )
+    sheet.remark(f"{column!r} is filled down where it is blank, as in line {first_line}.")

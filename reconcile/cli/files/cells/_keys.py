@@ -66,7 +66,7 @@ def read_keys(
     for name in names:
         was_filled = keys[name].notna() & given.loc[lines, name].isna()
         if was_filled.any():
-            note_filled_down(sheet.name, name, was_filled.idxmax())
+            note_filled_down(sheet, name, was_filled.idxmax())
     return keys
 
 

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from reconcile._messages import listed, warn
+from reconcile._messages import advice, listed, setting
 from reconcile._schema import NIXTLA_END, quantiles_of_ratios
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells._decimal_mark import confirm_decimal_mark, find_decimal_mark
 from reconcile.cli.files.cells._means import columns_behind
 from reconcile.cli.files.cells._numbers import NumberColumn
-from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 
 
@@ -40,26 +39,19 @@ class ValueColumns(NamedTuple):
 
         `table` has the keys and times of the same rows.
         """
-        file = self.sheet.name
         decimal = reading.decimal or find_decimal_mark(self.sheet, self.used)
         numbers = {name: column.read(decimal) for name, column in self.used.items()}
         for name, column in self.used.items():
-            _note_money(file, name, column)
+            _note_money(self.sheet, name, column)
         if reading.decimal is None:
-            confirm_decimal_mark(file, decimal, self.used, table, reading)
+            confirm_decimal_mark(self.sheet, decimal, self.used, table, reading)
         for name, column in self.interval_ends.items():
             if not column.count_unreadable(decimal):
                 numbers[name] = column.read(decimal)
         if self.with_units:
-            warn(
-                AssumptionWarning(
-                    f"{file}: {listed(self.with_units)} have units among the numbers, so they are "
-                    "left as they are.",
-                    kind="units",
-                    subject=self.with_units,
-                    file=file,
-                )
-            )
+            names = listed(self.with_units)
+            text = f"{names} have units among the numbers, so they are left as they are."
+            self.sheet.remark(text, in_doubt=True)
         return numbers, decimal
 
 
@@ -134,43 +126,24 @@ def _find_models(
     if not models and needs_one:
         files = " and ".join(sheet.name for sheet in sheets)
         where = " in both" if has_two_files else ""
-        raise ValueError(f"{files}: no column of numbers to work on{where}. Name it with models=.")
+        remedy = advice(" Name it with ", setting("models"), ".")
+        raise ValueError(f"{files}: no column of numbers to work on{where}." + remedy)
     left_out = [name for name in numeric if name not in models]
     if left_out:
-        warn(
-            AssumptionWarning(
-                f"The history has no column {listed(left_out)}, so it is left as it is, and may "
-                "not add up.",
-                kind="not_in_history",
-                subject=left_out,
-                file=sheets[0].name,
-            )
+        sheets[0].remark(
+            f"the history has no column {listed(left_out)}, so it is left as it is, and may not "
+            "add up.",
+            in_doubt=True,
         )
     return models
 
 
-def _note_money(file: str, name: str, column: NumberColumn) -> None:
+def _note_money(sheet: Sheet, name: str, column: NumberColumn) -> None:
     """Say how a column's currency, and its dashes, were read."""
-    currency = column.currency()
-    if currency:
-        warn(
-            AssumptionWarning(
-                f"{file}: {name!r} is in {currency}, and is written as plain numbers.",
-                kind="currency",
-                subject=name,
-                file=file,
-                currency=currency,
-            )
-        )
+    if currency := column.currency():
+        sheet.remark(f"{name!r} is in {currency}, and is written as plain numbers.")
     if column.has_zero_dashes:
-        warn(
-            AssumptionWarning(
-                f"{file}: a dash in {name!r} is the accounting format's zero.",
-                kind="zero_dash",
-                subject=name,
-                file=file,
-            )
-        )
+        sheet.remark(f"a dash in {name!r} is the accounting format's zero.", in_doubt=True)
     if column.has_missing_dashes:
-        text = f"{file}: a dash in {name!r} is taken as missing. If it means zero, type 0."
-        warn(AssumptionWarning(text, kind="missing_dash", subject=name, file=file))
+        text = f"a dash in {name!r} is taken as missing. If it means zero, type 0."
+        sheet.remark(text, in_doubt=True)

@@ -2,9 +2,6 @@
 
 import re
 
-from reconcile._messages import warn
-from reconcile.exceptions import AssumptionWarning
-
 # UTF-32's marks come first, since one of them begins like UTF-16's.
 _BYTE_ORDER_MARKS = {
     b"\xff\xfe\0\0": "utf-32",
@@ -26,8 +23,12 @@ _AS_WINDOWS_1252 = {
 _FOREIGN_WORD = re.compile("[\udc80-\udcff]([^\0-\x7f][@-~]?){3}")
 
 
-def decode(content: bytes, encoding: str | None, name: str) -> str:
-    """Return the text, with "\\n" between its lines. What the bytes show overrules `encoding`."""
+def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
+    """Return the text, with "\\n" between its lines, and whether its code page is a guess.
+
+    What the bytes show overrules `encoding`.
+    """
+    is_guess = False
     encoding = _evident_encoding(content) or encoding
     try:
         text = content.decode(encoding or "utf-8")
@@ -36,12 +37,13 @@ def decode(content: bytes, encoding: str | None, name: str) -> str:
     except UnicodeError as error:
         if encoding:
             raise ValueError(f"It is not valid {encoding}. Name its --encoding.") from error
-        text = _decode_western(content, name)
+        text = _decode_western(content)
+        is_guess = True
     text = text.rstrip("\0\x1a")  # Padding, and the end-of-file mark of DOS.
     text = text.replace("\ufeff", "")  # Files that were joined have byte-order marks inside.
     if "\0" in text:
         raise ValueError("This is no text table, Parquet or xlsx file.")
-    return re.sub("\r\n?", "\n", text)
+    return re.sub("\r\n?", "\n", text), is_guess
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -57,21 +59,11 @@ def _evident_encoding(content: bytes) -> str | None:
     return "utf-16-be"
 
 
-def _decode_western(content: bytes, name: str) -> str:
+def _decode_western(content: bytes) -> str:
     """Read the bytes that are not UTF-8 as Windows-1252, unless whole words are made of them."""
     text = content.decode("utf-8", "surrogateescape")
     if "\0" not in text and _FOREIGN_WORD.search(text):
         raise ValueError(
             "It is neither UTF-8 nor Western text. Name its --encoding, such as cp1251."
         )
-    warn(
-        AssumptionWarning(
-            f"{name} is not UTF-8, so it is read as Windows-1252. If labels look wrong, pass "
-            "--encoding.",
-            kind="encoding",
-            subject=name,
-            override="--encoding",
-            file=name,
-        )
-    )
     return text.translate(_AS_WINDOWS_1252)

@@ -5,11 +5,11 @@ from itertools import zip_longest
 
 import pandas as pd
 
-from reconcile._messages import warn
 from reconcile._time import period_kind
-from reconcile.cli.files._sheet import describe_missing, folded, header_text
+from reconcile.cli.files._sheet import Sheet, describe_missing, folded, header_text
 from reconcile.cli.files.formats._request import Request
-from reconcile.exceptions import AssumptionWarning, InputError
+from reconcile.cli.files.formats._two_row_header import Header
+from reconcile.exceptions import InputError
 
 # Room for any title or preamble, while the search stays quick.
 LINES_SEARCHED = 200
@@ -80,9 +80,13 @@ def captions_over(
     return captions
 
 
-def name_columns(file: str, cells: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
-    """Name the columns of `cells`, which are numbered from 0, and drop those with no name."""
-    names = [header_text(cell) for cell in header]
+def name_columns(sheet: Sheet, header: Header) -> Sheet:
+    """Name a sheet's columns, which are numbered from 0, and drop those with no name."""
+    cells = sheet.cells
+    names = [header_text(cell) for cell in header.names]
+    if header.first_row < header.last_row:
+        lines = f"{header.first_row + 1} and {header.last_row + 1}"
+        sheet.remark(f"lines {lines} are one header, with years above.")
     for position in cells.columns[len(names) :]:
         line = _first_filled_line(cells[position])
         if line is not None:
@@ -91,24 +95,15 @@ def name_columns(file: str, cells: pd.DataFrame, header: Sequence[object]) -> pd
                 "that hold the delimiter."
             )
     for position, name in enumerate(names):
-        if not name:
-            _warn_if_filled(file, cells[position], position + 1)
-    named = [position for position, name in enumerate(names) if name]
-    return cells[named].set_axis([names[position] for position in named], axis=1)
-
-
-def _warn_if_filled(file: str, column: pd.Series, column_number: int) -> None:
-    line = _first_filled_line(column)
-    if line is not None:
-        warn(
-            AssumptionWarning(
-                f"{file}: column {column_number} has no header, so it is left out, though line "
-                f"{line} has a value there.",
-                kind="unnamed_column",
-                subject=f"column {column_number}",
-                file=file,
+        if not name and (line := _first_filled_line(cells[position])) is not None:
+            sheet.remark(
+                f"column {position + 1} has no header, so it is left out, though line {line} has "
+                "a value there.",
+                in_doubt=True,
             )
-        )
+    named = [position for position, name in enumerate(names) if name]
+    cells = cells[named].set_axis([names[position] for position in named], axis=1)
+    return sheet._replace(cells=cells, positions=named)
 
 
 def _first_filled_line(column: pd.Series) -> int | None:

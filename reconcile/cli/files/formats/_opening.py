@@ -4,7 +4,7 @@ import gzip
 import io
 from pathlib import Path
 
-from reconcile.cli.files._sheet import Sheet
+from reconcile.cli.files._sheet import Remark, Sheet, pass_on
 from reconcile.cli.files.formats._memory import require_room_for_text, size_text
 from reconcile.cli.files.formats._parquet import read_parquet
 from reconcile.cli.files.formats._request import Request
@@ -24,7 +24,7 @@ def open_sheet(path: Path, request: Request) -> Sheet:
     """Read the table in a file of any format. Errors begin with the file's name."""
     content = _read_bytes(path)
     try:
-        return _read_content(content, path.name, request)
+        sheet = _read_content(content, path.name, request)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error
     except MemoryError:
@@ -33,6 +33,20 @@ def open_sheet(path: Path, request: Request) -> Sheet:
         raise ValueError(
             f"{path.name} is damaged, or no table ({error}). Save it again."
         ) from error
+    if request.is_plan:
+        pass_on(sheet.name, sheet.remarks)
+        return sheet._replace(remarks=_RemarksOfPlan(sheet.name))
+    return sheet
+
+
+class _RemarksOfPlan(list[Remark]):
+    """Passes on each remark as it comes, since a plan is not read by `read_files`."""
+
+    def __init__(self, file: str) -> None:
+        self._file = file
+
+    def append(self, remark: Remark) -> None:
+        pass_on(self._file, [remark])
 
 
 def _read_bytes(path: Path) -> bytes:

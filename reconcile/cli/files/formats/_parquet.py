@@ -41,7 +41,7 @@ def read_parquet(content: bytes, name: str, request: Request) -> Sheet:
             cells[field.name] = [_as_json(value) for value in values]
         elif column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype):
             cells[field.name] = column.astype(object)
-    return Sheet(name, cells, nested=nested)
+    return Sheet(name, cells, nested=nested, remarks=[])
 
 
 def _require_room(metadata: "FileMetaData", name: str) -> None:

@@ -6,7 +6,7 @@ import re
 
 import pandas as pd
 
-from reconcile._messages import counted, warn
+from reconcile._messages import counted
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.formats._encoding import decode
 from reconcile.cli.files.formats._header import (
@@ -17,7 +17,6 @@ from reconcile.cli.files.formats._header import (
 )
 from reconcile.cli.files.formats._request import Request
 from reconcile.cli.files.formats._two_row_header import whole_header
-from reconcile.exceptions import AssumptionWarning
 
 _DELIMITERS = ",;\t|"
 _LONGEST_HEADER = 100_000  # Characters. Python's csv module refuses a field of 131,072.
@@ -27,27 +26,24 @@ _SPARE_COLUMNS = 8
 
 def read_text(content: bytes, name: str, request: Request) -> Sheet:
     """Read CSV, TSV and the like. Every cell stays a string."""
-    text = decode(content, request.encoding, name)
+    text, is_guess = decode(content, request.encoding)
     top_lines = [line[:_LONGEST_HEADER] for line in text.split("\n", LINES_SEARCHED)]
     top_lines = top_lines[:LINES_SEARCHED]
 
     key_row, delimiter = _find_header_and_delimiter(top_lines, request)
     top_rows = [_fields(line, delimiter) for line in top_lines]
-    header = whole_header(name, top_rows, key_row)
+    header = whole_header(top_rows, key_row)
     cells = _read_body(text, header.last_row + 1, delimiter, len(header.names) + _SPARE_COLUMNS)
 
+    captions = captions_over(header.names, top_rows[: header.last_row])
+    sheet = Sheet(name, cells, delimiter, captions=captions, remarks=[])
+    if is_guess:
+        guess = "it is not UTF-8, so it is read as Windows-1252."
+        sheet.remark(f"{guess} If labels look wrong, pass --encoding.", "--encoding", in_doubt=True)
     n_titles = sum(bool(line.strip(f" {delimiter}")) for line in top_lines[: header.first_row])
     if n_titles:
-        warn(
-            AssumptionWarning(
-                f"{name}: skipped {counted(n_titles, 'line')} above the header.",
-                kind="title_lines",
-                subject=name,
-                file=name,
-            )
-        )
-    captions = captions_over(header.names, top_rows[: header.last_row])
-    return Sheet(name, name_columns(name, cells, header.names), delimiter, captions=captions)
+        sheet.remark(f"skipped {counted(n_titles, 'line')} above the header.")
+    return name_columns(sheet, header)
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

@@ -11,11 +11,9 @@ from collections.abc import Sequence
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
-from reconcile._messages import warn
 from reconcile._schema import is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli.files._sheet import header_text
-from reconcile.exceptions import AssumptionWarning
 
 _QUARTER = re.compile(r"(?:Q|Qtr|Quarter) ?([1-4])", re.IGNORECASE)
 _FISCAL_YEAR = re.compile(r"FY ?\d{2,4}([-/]\d{2,4})?|\d{4}[-/]\d{2,4}", re.IGNORECASE)
@@ -29,21 +27,13 @@ class Header(NamedTuple):
     last_row: int
 
 
-def whole_header(file: str, rows: Sequence[Sequence[object]], key_row: int) -> Header:
+def whole_header(rows: Sequence[Sequence[object]], key_row: int) -> Header:
     """Return the header that the row with the keys' names is part of: one row, or two."""
     for top in (key_row - 1, key_row):
         if top < 0 or top + 1 >= len(rows):
             continue
         names = _join(rows[top], rows[top + 1], keys_are_above=top == key_row)
         if names is not None:
-            warn(
-                AssumptionWarning(
-                    f"{file}: lines {top + 1} and {top + 2} are one header, with years above.",
-                    kind="two_row_header",
-                    subject=names,
-                    file=file,
-                )
-            )
             return Header(names, top, top + 1)
     return Header(rows[key_row], key_row, key_row)
 

@@ -14,8 +14,8 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from reconcile._messages import listed, suggestion, warn
-from reconcile.cli.files._sheet import MergedCell, Sheet, header_text
+from reconcile._messages import listed, suggestion
+from reconcile.cli.files._sheet import MergedCell, Sheet
 from reconcile.cli.files.formats._header import (
     LINES_SEARCHED,
     captions_over,
@@ -27,7 +27,7 @@ from reconcile.cli.files.formats._memory import require_room_for_xml
 from reconcile.cli.files.formats._request import Request
 from reconcile.cli.files.formats._two_row_header import whole_header
 from reconcile.cli.files.formats._worksheet_xml import require_room_for_worksheet
-from reconcile.exceptions import AssumptionWarning, InputError
+from reconcile.exceptions import InputError
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook
@@ -63,25 +63,28 @@ def read_workbook(content: bytes, name: str, request: Request) -> Sheet:
     if request.sheet is None and request.usual_sheet and request.usual_sheet.casefold() in titles:
         request = request._replace(sheet=request.usual_sheet)
     table = _find_table(book, archive, _candidates(tabs, request), name, request)
-    if request.sheet is None and len(tabs) > 1:
-        _note_choice(name, table.title, tabs, request.sheet_flag)
 
     rows: Rows = table.worksheet.to_python(skip_empty_area=False)
     restore_lost_cells(rows, table.xml, archive)
     if request.is_plan:
         mark_percentages(rows, table.xml, archive)
     merged = _merged_with_digits(rows, table)
-    _fill_merged_cells(name, rows, table)
-    header = whole_header(name, rows, table.key_row)
+    has_merged_labels = _fill_merged_cells(rows, table)
+    header = whole_header(rows, table.key_row)
     line_numbers = range(header.last_row + 1, len(rows) + 1)
     # The header's own row gives the frame its width, even if no row follows.
     cells = pd.DataFrame(rows[header.last_row :], line_numbers, dtype=object)[1:]
-    positions = [position for position, cell in enumerate(header.names) if header_text(cell)]
-    cells = name_columns(name, cells, header.names)
     captions = captions_over(header.names, rows[: header.last_row])
-    return Sheet(
-        name, cells, title=table.title, positions=positions, captions=captions, merged=merged
-    )
+    sheet = Sheet(name, cells, title=table.title, captions=captions, merged=merged, remarks=[])
+    others = [tab for tab in tabs if tab.title != table.title]
+    if request.sheet is None and others:
+        titles = [tab.title if tab.is_visible else f"{tab.title} (hidden)" for tab in others]
+        flag = request.sheet_flag
+        text = f"read the sheet {table.title!r}, not {listed(titles, 20)}. {flag} picks another."
+        sheet.remark(text, flag, in_doubt=any(tab.is_visible for tab in others))
+    if has_merged_labels:
+        sheet.remark("a merged cell is filled down to each of its rows.")
+    return name_columns(sheet, header)
 
 
 def workbook_outline(path: Path) -> tuple[list[str], dict[str, str]]:
@@ -219,22 +222,6 @@ def _find_table(
     return table
 
 
-def _note_choice(name: str, title: str, tabs: list[_Tab], flag: str) -> None:
-    others = []
-    for tab in tabs:
-        if tab.title != title:
-            others.append(tab.title if tab.is_visible else f"{tab.title} (hidden)")
-    warn(
-        AssumptionWarning(
-            f"{name}: read the sheet {title!r}, not {listed(others, 20)}. {flag} picks another.",
-            kind="sheet",
-            subject=title,
-            override=flag,
-            file=name,
-        )
-    )
-
-
 def _merged_with_digits(rows: Rows, table: _Table) -> list[MergedCell]:
     """Return the merged cells under the header that hold a digit. Some may be dates or keys."""
     from xlsxwriter.utility import xl_range
@@ -250,8 +237,8 @@ def _merged_with_digits(rows: Rows, table: _Table) -> list[MergedCell]:
     return merged
 
 
-def _fill_merged_cells(name: str, rows: Rows, table: _Table) -> None:
-    """Copy each label that is merged over several rows into all of them, in place."""
+def _fill_merged_cells(rows: Rows, table: _Table) -> bool:
+    """Copy each label that is merged over several rows into all of them. Tell if there is any."""
     has_filled = False
     for (top, column), (bottom, _) in table.worksheet.merged_cell_ranges or ():
         is_tall_and_in_body = table.key_row < top < bottom
@@ -263,12 +250,4 @@ def _fill_merged_cells(name: str, rows: Rows, table: _Table) -> None:
         for row in rows[top : bottom + 1]:
             row[column] = label
         has_filled |= bool(label)
-    if has_filled:
-        warn(
-            AssumptionWarning(
-                f"{name}: a merged cell is filled down to each of its rows.",
-                kind="merged_cells",
-                subject=table.title,
-                file=name,
-            )
-        )
+    return has_filled

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from reconcile._messages import listed, warn
+from reconcile._messages import listed
 from reconcile._time import month_number, period_kind
 from reconcile.cli.files._sheet import Sheet, folded, header_text
 from reconcile.cli.files.shape._wide_rows import holds_units
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 
 _ACTUAL = re.compile(r"actuals?|act|history|historic(al)?")
 _PLANNED = re.compile(
@@ -81,20 +80,20 @@ def planned_columns(sheet: Sheet, keys: list[str], periods: list[str]) -> list[s
         bands = _bands(texts, keys, periods)
         if not _marks_a_plan(bands):
             if len(bands) > 1 or bands[0].is_planned:
-                _note_bands(sheet, line, bands)
+                sheet.remark(_unused(line, bands), in_doubt=True)
             continue
         runs = list(groupby(bands, key=lambda band: band.is_planned))
         if len(runs) > 2 or not all(band.is_actual or band.is_planned for band in bands):
             raise ValueError(
-                f"{_described(sheet, line, bands)}, so it is not clear which columns are actuals. "
-                "Delete the columns that are not, or write 'Actual' over each one that is."
+                f"{sheet.name}: {_described(line, bands)}, so it is not clear which columns are "
+                "actuals. Delete the columns that are not, or write 'Actual' over each one that is."
             )
         names = [name for band in bands if band.is_planned for name in band.periods]
-        text = (
-            f"{_described(sheet, line, bands)}. Only actuals count as sales, so the columns for "
-            f"{_span(names)} are left out. If they are actuals too, correct line {line}."
+        sheet.remark(
+            f"{_described(line, bands)}. Only actuals count as sales, so the columns for "
+            f"{_span(names)} are left out. If they are actuals too, correct line {line}.",
+            in_doubt=True,
         )
-        warn(AssumptionWarning(text, kind="planned_columns", subject=names, file=sheet.name))
         planned += names
     if set(planned) == set(periods):
         raise ValueError(
@@ -109,7 +108,7 @@ def note_bands(sheet: Sheet, keys: list[str], periods: list[str]) -> None:
     for line, texts in sheet.captions.items():
         bands = _bands(texts, keys, periods)
         if len(bands) > 1:
-            _note_bands(sheet, line, bands)
+            sheet.remark(_unused(line, bands))
 
 
 def _bands(texts: dict[str, str], keys: list[str], periods: list[str]) -> list[_Band]:
@@ -148,16 +147,14 @@ def _marks_a_plan(bands: list[_Band]) -> bool:
     return any(band.is_actual for band in bands) or any(len(band.words) == 1 for band in planned)
 
 
-def _note_bands(sheet: Sheet, line: int, bands: list[_Band]) -> None:
-    text = (
-        f"{_described(sheet, line, bands)}. That line is not used, and all these columns are read "
-        "alike. Delete any that do not belong."
+def _unused(line: int, bands: list[_Band]) -> str:
+    return (
+        f"{_described(line, bands)}. That line is not used, and all these columns are read alike. "
+        "Delete any that do not belong."
     )
-    subject = [band.text for band in bands if band.words]
-    warn(UnreliableWarning(text, kind="column_bands", subject=subject, file=sheet.name, line=line))
 
 
-def _described(sheet: Sheet, line: int, bands: list[_Band]) -> str:
+def _described(line: int, bands: list[_Band]) -> str:
     worded = [band for band in bands if band.words]
     parts = [
         f"{band.text[:_LONGEST_QUOTE]!r} over {_span(band.periods)}"
@@ -165,7 +162,7 @@ def _described(sheet: Sheet, line: int, bands: list[_Band]) -> str:
     ]
     if len(worded) > _MOST_NAMED_BANDS:
         parts.append("more")
-    return f"{sheet.name}: line {line} has {', and '.join(parts)}"
+    return f"line {line} has {', and '.join(parts)}"
 
 
 def _span(periods: list[str]) -> str:

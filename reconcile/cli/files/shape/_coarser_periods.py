@@ -11,12 +11,11 @@ from datetime import date
 
 import numpy as np
 
-from reconcile._messages import listed, warn
+from reconcile._messages import listed
 from reconcile._time import Grain, period_kind
 from reconcile.cli.files._sheet import Sheet, header_text
 from reconcile.cli.files.shape._grain_column import grain_column_of
 from reconcile.cli.files.shape._period_grains import readings_of
-from reconcile.exceptions import AssumptionWarning
 
 _FEWEST_DAYS = {"day": 1, "week": 7, "month": 28, "quarter": 89, "year": 365}
 _FULL_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d")
@@ -27,7 +26,7 @@ def coarser_columns(sheet: Sheet, periods: list[str]) -> list[str]:
     coarser = _coarser_among(periods)
     names = [name for name in periods if name in coarser]
     if names:
-        _note_left_out(sheet.name, "columns", names)
+        _note_left_out(sheet, "columns", names)
     return names
 
 
@@ -40,7 +39,7 @@ def without_coarser_rows(rows: Sheet, time: str, taken: list[str]) -> Sheet:
     coarser = _coarser_grains(periods.unique()) if grain else _coarser_among(periods.unique())
     if not coarser:
         return rows
-    _note_left_out(rows.name, "rows", [header_text(cell) for cell in coarser])
+    _note_left_out(rows, "rows", [header_text(cell) for cell in coarser])
     return rows._replace(cells=rows.cells[~periods.isin(coarser)])
 
 
@@ -82,9 +81,9 @@ def _days_per_date(dates: list[object]) -> int:
     return max(length for length in _FEWEST_DAYS.values() if length <= step)
 
 
-def _note_left_out(file: str, parts: str, periods: list[str]) -> None:
-    text = (
-        f"{file}: the {parts} for {listed(periods, 3)} are left out, since the other periods are "
-        "shorter. Sales must all have one length of period."
+def _note_left_out(sheet: Sheet, parts: str, periods: list[str]) -> None:
+    sheet.remark(
+        f"the {parts} for {listed(periods, 3)} are left out, since the other periods are shorter. "
+        "Sales must all have one length of period.",
+        in_doubt=True,
     )
-    warn(AssumptionWarning(text, kind="coarser_periods", subject=periods, file=file))

@@ -1,11 +1,10 @@
 """Finds the column that tells months from quarters, as `reconcile forecast --grains` writes it."""
 
-from reconcile._messages import listed, warn
+from reconcile._messages import listed
 from reconcile._time import Grain
 from reconcile.cli._options import GRAIN, ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet, folded
 from reconcile.cli.files.shape._wide import find_wide
-from reconcile.exceptions import AssumptionWarning
 
 
 def find_grain_column(sheets: list[Sheet], taken: list[str]) -> str | None:
@@ -27,25 +26,21 @@ def confirm_grain_column(
     sheet = next(sheet for sheet in reversed(sheets) if _has_grains(sheet, name))
     lacking = next((other for other in sheets if name not in other.cells), None)
     if lacking is not None and not _tells_rows_apart(sheet, name, reading):
-        text = (
-            f"{lacking.name} has no column {name!r}, so that of {sheet.name} is not used, and "
-            "nothing is summed along time. If the periods should add up, add it."
+        sheet.remark(
+            f"the column {name!r} is not used, since {lacking.name} lacks it, and nothing is "
+            "summed along time. If the periods should add up, add it there.",
+            in_doubt=True,
         )
-        warn(AssumptionWarning(text, kind="grain_column_unused", subject=name, file=sheet.name))
         return False
     if lacking is not None and find_wide(lacking, taken) is None:
         raise ValueError(
             f"{sheet.name} gives each row's kind of period in the column {name!r}, but "
             f"{lacking.name} has no such column. Add it."
         )
-    text = (
-        f"The column {name!r} gives each row's kind of period ({listed(_grains_in(sheet, name), 3)}"
-        "), and the finer ones add up to the coarser. --grain names another."
-    )
-    warn(
-        AssumptionWarning(
-            text, kind="grain_column", subject=name, override="--grain", file=sheet.name
-        )
+    sheet.remark(
+        f"the column {name!r} gives each row's kind of period ({listed(_grains_in(sheet, name), 3)}"
+        "), and the finer ones add up to the coarser. --grain names another.",
+        "--grain",
     )
     return True
 

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import counted, warn
+from reconcile._messages import counted
 from reconcile._schema import is_total, subtotal_of
 from reconcile.cli.files._sheet import Sheet, folded, is_empty, is_filled
 from reconcile.cli.files.cells import note_filled_down
-from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 
 
@@ -23,7 +22,7 @@ def fill_dates_down(sheet: Sheet, time: str, keys: list[str]) -> Sheet:
     is_gap = dates.isna() & filled.notna() & ~is_empty(cells).all(axis=1)
     if not is_gap.any() or not dates.dropna().is_unique:
         return sheet
-    note_filled_down(sheet.name, time, is_gap.idxmax())
+    note_filled_down(sheet, time, is_gap.idxmax())
     return sheet._replace(cells=cells.assign(**{time: cells[time].mask(is_gap, filled)}))
 
 
@@ -52,8 +51,8 @@ def long_data_rows(sheet: Sheet, time: str) -> tuple[Sheet, int]:
             f"{sheet.name}, line {undated_lines[0]}: there is no {time!r}. Fill it in, or delete "
             "the line."
         )
-    note_skipped(sheet.name, is_undated_total, "of totals with no date", "undated_totals")
-    note_skipped(sheet.name, is_note, "of notes", "note_lines")
+    note_skipped(sheet, is_undated_total, "of totals with no date")
+    note_skipped(sheet, is_note, "of notes")
     cells = cells[~is_header].drop(suspects.index[is_skipped])
     return with_rows(sheet, cells), int(is_undated_total.sum())
 
@@ -65,20 +64,12 @@ def with_rows(sheet: Sheet, data_rows: pd.DataFrame) -> Sheet:
     return sheet._replace(cells=data_rows)
 
 
-def note_skipped(file: str, is_skipped: pd.Series, description: str, kind: str) -> None:
+def note_skipped(sheet: Sheet, is_skipped: pd.Series, description: str) -> None:
     """Say that some lines were skipped, if any were. `is_skipped` is indexed by line number."""
     lines = is_skipped.index[is_skipped].tolist()
     if lines:
-        warn(
-            AssumptionWarning(
-                f"{file}: skipped {counted(len(lines), 'line')} {description}, such as line "
-                f"{lines[0]}.",
-                kind=kind,
-                subject=file,
-                file=file,
-                lines=lines,
-            )
-        )
+        skipped = counted(len(lines), "line")
+        sheet.remark(f"skipped {skipped} {description}, such as line {lines[0]}.")
 
 
 def _may_not_be_data(cells: pd.DataFrame, time: str, codes: Array, texts: list[str]) -> Array:

@@ -1,11 +1,15 @@
 """Finds how long the periods of a sheet are. A spreadsheet writes months and weeks as dates too."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from reconcile._messages import silenced
-from reconcile._time import Cadence, Spelling, TimeCells, period_kind, read_time_cells
+from reconcile._time import (
+    Cadence,
+    moment_of,
+    period_kind,
+    tidy,
+)
 
 FINEST_FIRST = ("day", "week", "month", "quarter", "year")
 # For each grain that a date may stand for, the unit of its step, and how many of those it has.
@@ -34,14 +38,10 @@ def _steps_by(cadence: Cadence, grain: str) -> bool:
     return cadence.unit == unit and cadence.step % count == 0
 
 
-def readings_of(dates: Sequence[object]) -> Iterator[pd.DatetimeIndex]:
-    """Yield some cells as dates, in each order of day and month that fits them."""
-    column = TimeCells.of("", pd.Index(dates, dtype=object))
+def readings_of(dates: Iterable[object]) -> Iterator[pd.DatetimeIndex]:
+    """Yield some cells as dates by the clock, in each order of day and month that fits them."""
+    cells = [tidy(cell) for cell in dates]
     for order in ("dmy", "mdy"):
-        try:
-            with silenced():
-                (times,), _ = read_time_cells([column], "", Spelling(), forced_order=order)
-        except ValueError:  # If neither order fits, reading the whole column will say so.
-            continue
-        if isinstance(times, pd.DatetimeIndex):
-            yield times
+        moments = [moment for cell in cells if (moment := moment_of(cell, order))]
+        if len(moments) == len(cells):
+            yield pd.DatetimeIndex([moment.replace(tzinfo=None) for moment in moments])

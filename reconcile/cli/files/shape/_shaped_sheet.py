@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from reconcile.cli._options import GRAIN, ORIGIN, Reading
-from reconcile.cli.files._sheet import Sheet, require_columns
+from reconcile._messages import listed
+from reconcile.cli._options import DEFAULT_TIME, GRAIN, ORIGIN, Reading
+from reconcile.cli.files._sheet import Remark, Sheet, require_columns
 from reconcile.cli.files.cells import read_keys
 from reconcile.cli.files.shape._bands import note_bands, planned_columns, with_captions_under_header
 from reconcile.cli.files.shape._coarser_periods import coarser_columns, without_coarser_rows
@@ -57,7 +58,11 @@ def shape_sheets(
     if grain is not None:
         taken.append(grain)
     if not reading.time:
-        reading = replace(reading, time=find_time_column(sheets, taken, reading.keys))
+        time = find_time_column(sheets, taken, reading.keys)
+        reading = replace(reading, time=time)
+        if time != DEFAULT_TIME:
+            text = f"The time is taken from the column {time!r}. --time names another."
+            sheets[-1].remarks.append(Remark(text, "--time"))
     if grain is not None and confirm_grain_column(sheets, grain, reading, taken):
         reading = replace(reading, grain=grain)
 
@@ -91,7 +96,12 @@ def _periods_of_sales(sheet: Sheet, wide: Wide, keys: list[str], taken: list[str
 
 
 def _shape_wide(sheet: Sheet, wide: Wide, reading: Reading) -> ShapedSheet:
-    wide.note_periods(sheet.name)
+    text = f"the columns {listed(wide.periods, 3)} are periods"
+    if wide.grains is not None:
+        text += ", and the finer ones add up to the coarser"
+    if wide.total is not None:
+        text += f"; {wide.total!r} is their sum"
+    sheet.remark(f"{text}.")
     key_columns = [name for name in sheet.cells if name in reading.keys]
     rows = wide_data_rows(sheet, key_columns, wide.periods)
     keys = read_keys(sheet, rows.cells.index, reading, time_columns=[])

@@ -4,14 +4,14 @@ import re
 
 import pandas as pd
 
-from reconcile._messages import listed, silenced, warn
+from reconcile._messages import listed
 from reconcile._schema import is_total, subtotal_of
+from reconcile._time import are_labels, tidy
 from reconcile.cli._options import DEFAULT_TIME
-from reconcile.cli.files._dates import read_dates
 from reconcile.cli.files._sheet import Sheet, folded, is_empty
 from reconcile.cli.files.cells import NumberColumn
+from reconcile.cli.files.shape._period_grains import readings_of
 from reconcile.cli.files.shape._wide import find_wide
-from reconcile.exceptions import AssumptionWarning
 
 _TIME_NAME = re.compile("t|time|step|h|horizon|.*(date|day|week|month|quarter|year|period)")
 _SAMPLED_CELLS = 50  # Enough to tell dates from other things, and quick to parse.
@@ -42,16 +42,12 @@ def _may_hold_times(sheet: Sheet, name: str) -> bool:
     cells = _sample(sheet, name)
     if cells.empty:
         return False
-    sample = Sheet("", cells.to_frame())
-    for date_order in ("dmy", "mdy"):
-        try:
-            with silenced():
-                (dates,) = read_dates([sample], name, date_order)
-        except ValueError:
-            continue
-        are_numbers = dates.values.dtype.kind == "i" or NumberColumn(sample, name).is_numeric
-        return not are_numbers or bool(_TIME_NAME.fullmatch(folded(name)))
-    return False
+    tidied = [tidy(cell) for cell in cells]
+    are_whole = all(isinstance(cell, int) for cell in tidied)
+    if not (are_whole or are_labels(tidied) or list(readings_of(cells))):
+        return False
+    are_numbers = are_whole or NumberColumn(Sheet("", cells.to_frame()), name).is_numeric
+    return not are_numbers or bool(_TIME_NAME.fullmatch(folded(name)))
 
 
 def _sample(sheet: Sheet, name: str) -> pd.Series:
@@ -69,7 +65,7 @@ def _is_total_or_note(cell: object) -> bool:
 
 
 def _best_candidate(sheet: Sheet, candidates: list[str], keys: list[str]) -> str:
-    """Return the candidate that tells the most rows of a series apart, and say so."""
+    """Return the candidate that tells the most rows of a series apart."""
     dated_rows = sheet.cells[~is_empty(sheet.cells[candidates]).all(axis=1)]
     n_distinct = {name: len(dated_rows[[*keys, name]].drop_duplicates()) for name in candidates}
     best = [name for name in candidates if n_distinct[name] == max(n_distinct.values())]
@@ -77,13 +73,4 @@ def _best_candidate(sheet: Sheet, candidates: list[str], keys: list[str]) -> str
         raise ValueError(
             f"{sheet.name}: the time may be in {listed(best)}. Name the column with --time."
         )
-    warn(
-        AssumptionWarning(
-            f"The time is taken from the column {best[0]!r}. --time names another.",
-            kind="time_column",
-            subject=best[0],
-            override="--time",
-            file=sheet.name,
-        )
-    )
     return best[0]

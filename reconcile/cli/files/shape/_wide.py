@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed, warn
+from reconcile._messages import listed
 from reconcile._schema import PUBLISHED_ROUNDING, find_quantiles, is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.cli.files.shape._period_grains import FINEST_FIRST, grains_of
-from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array
 
 
@@ -50,15 +49,6 @@ class Wide(NamedTuple):
         """Whether labels of several kinds, such as Jan and Q1, hide sums that we cannot place."""
         return self.grains is None and len({_label_kind(name) for name in self.periods}) > 1
 
-    def note_periods(self, file: str) -> None:
-        """Say which columns were taken for periods."""
-        text = f"{file}: the columns {listed(self.periods, 3)} are periods"
-        if self.grains is not None:
-            text += ", and the finer ones add up to the coarser"
-        if self.total is not None:
-            text += f"; {self.total!r} is their sum"
-        warn(AssumptionWarning(f"{text}.", kind="wide", subject=self.periods, file=file))
-
     def with_subtotals_placed(self, sheet: Sheet, decimal: str) -> "Wide":
         """Find the run of periods next to each subtotal that adds up to it, and say so."""
         if not self.subtotals:
@@ -73,7 +63,15 @@ class Wide(NamedTuple):
         placed = {}
         for name in self.subtotals:
             placed[name] = _periods_summed_by(name, headers, finest, values)
-            _note_subtotal(sheet.name, name, sorted(placed[name], key=headers.index))
+            if placed[name]:
+                periods = sorted(placed[name], key=headers.index)
+                sheet.remark(f"{name!r} is the sum of {listed(periods, 3)}.")
+            else:
+                sheet.remark(
+                    f"{name!r} is not the sum of the periods next to it, so it is left as it is, "
+                    "and may not add up.",
+                    in_doubt=True,
+                )
         return self._replace(subtotals=placed)
 
     def with_results(self, shown: pd.DataFrame, columns: dict[str, Array]) -> pd.DataFrame:
@@ -179,14 +177,3 @@ def _periods_summed_by(
                 best_run = neighbours[:count]
                 best_gap = gap
     return best_run
-
-
-def _note_subtotal(file: str, name: str, periods: list[str]) -> None:
-    if periods:
-        text = f"{file}: {name!r} is the sum of {listed(periods, 3)}."
-    else:
-        text = (
-            f"{file}: {name!r} is not the sum of the periods next to it, so it is left as it is, "
-            "and may not add up."
-        )
-    warn(AssumptionWarning(text, kind="subtotal_column", subject=name, file=file, periods=periods))

@@ -2,12 +2,11 @@
 
 import pandas as pd
 
-from reconcile._messages import listed, warn
+from reconcile._messages import listed
 from reconcile._schema import is_total
 from reconcile.cli.files._sheet import Sheet, folded, is_filled
 from reconcile.cli.files.cells import is_unit, key_texts
 from reconcile.cli.files.shape._long_rows import note_skipped, with_rows
-from reconcile.exceptions import AssumptionWarning
 
 # Unlike a name, a note has a colon, or four words, or no letter at all.
 _PROSE = r":|\s.*\s.*\s|^\W+$"
@@ -38,24 +37,20 @@ def wide_data_rows(sheet: Sheet, keys: list[str], periods: list[str]) -> Sheet:
     is_heading = has_only_inner_keys.shift(-1, fill_value=False)
 
     is_note = is_lone_label & (is_footnote | is_heading)
-    note_skipped(sheet.name, is_note, "with no numbers", "note_lines")
+    note_skipped(sheet, is_note, "with no numbers")
     is_header = labels.map(folded).eq(folded(keys[0])) & cells[periods[0]].eq(periods[0])
     is_units = pd.Series(False, cells.index)
     for line in cells.index[~is_blank][:1]:
         is_units[line] = holds_units(cells.loc[line, keys], cells.loc[line, periods])
-    note_skipped(sheet.name, is_units, "of units", "units_line")
+    note_skipped(sheet, is_units, "of units")
     rows = with_rows(sheet, cells[~(is_blank | is_note | is_header | is_units)])
 
     doubtful = labels[is_lone_label & is_below_numbers & ~is_note]
     if len(doubtful):
-        warn(
-            AssumptionWarning(
-                f"{sheet.name}: {listed(doubtful, 3)} has no numbers, and counts as a series with "
-                f"missing values. If line {doubtful.index[0]} is a note, delete it.",
-                kind="series_without_numbers",
-                subject=doubtful.tolist(),
-                file=sheet.name,
-            )
+        sheet.remark(
+            f"{listed(doubtful, 3)} has no numbers, and counts as a series with missing values. If "
+            f"line {doubtful.index[0]} is a note, delete it.",
+            in_doubt=True,
         )
     return rows
 
