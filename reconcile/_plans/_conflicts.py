@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile._plans._feasibility import Misses, least_misses
-from reconcile._plans._plan import TOLERANCE, Plan
+from reconcile._plans._plan import Plan
 from reconcile._plans._pools import Movable, pool
 from reconcile._plans._programme import Programme
 from reconcile.exceptions import InfeasibleError
-from reconcile.linalg import Array, Mask
+from reconcile.linalg import ROUNDING, Array, Mask
 
 _MOST_TRIALS = 100  # Each is a linear programme. A larger conflict may name more cells than needed.
 _MOST_NAMED = 8
@@ -17,7 +17,7 @@ _MOST_NAMED = 8
 
 def has_crossed_limits(plan: Plan) -> Mask:
     """Mark the cells that no number could meet."""
-    is_crossed = plan.lower > plan.upper + TOLERANCE * plan.sizes
+    is_crossed = plan.lower > plan.upper + ROUNDING * plan.sizes
     return is_crossed | (plan.lower == np.inf) | (plan.upper == -np.inf)
 
 

@@ -8,15 +8,14 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.stats import rankdata
 
-from reconcile._plans._plan import TOLERANCE
 from reconcile._plans._programme import Programme
 from reconcile.exceptions import ConvergenceError
-from reconcile.linalg import Array, Mask
+from reconcile.linalg import ROUNDING, Array, Mask
 
 # HiGHS's tolerance is absolute. With each branch's largest figure near this, it is near rounding.
 _LARGEST_FIGURE = 2.0**20
 _HIGHS_TOLERANCE = 1e-8
-ROUNDING = 1e-13  # Of the largest figure in a branch, which any of its rows may inherit.
+CRUMB = 1e-13  # Of the largest figure in a branch, which any of its rows may inherit.
 
 
 class Misses(NamedTuple):
@@ -75,6 +74,6 @@ def least_misses(programme: Programme) -> Misses:
 
     excess, shortfall = result.x[n_variables + n_rows :].reshape(2, n_rows)
     amounts = (excess - shortfall) * row_units
-    is_missed = np.abs(amounts) > TOLERANCE * sizes + ROUNDING * largest[branches.of_row]
+    is_missed = np.abs(amounts) > ROUNDING * sizes + CRUMB * largest[branches.of_row]
     is_blamed = is_missed | (np.abs(result.eqlin.marginals) > _HIGHS_TOLERANCE)
     return Misses(amounts, is_missed, is_blamed)

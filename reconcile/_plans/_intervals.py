@@ -7,9 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reconcile.linalg import Array
-
-_CRUMB = 1e-9  # A forecast this small beside its own interval is a zero, but for rounding.
+from reconcile.linalg import ROUNDING, Array
 
 
 def interval_scales(
@@ -34,7 +32,8 @@ def interval_scales(
         The widths of one interval before the plan, for the bottom forecasts and for the sums.
     """
     bottom_widths = np.nan_to_num(bottom_widths)
-    is_scaled = np.abs(before) > _CRUMB * bottom_widths
+    # A forecast this small beside its own interval is a zero.
+    is_scaled = np.abs(before) > ROUNDING * bottom_widths
     factors = np.abs(_quotient(after, np.where(is_scaled, before, 0.0), 1.0))
     if_independent = np.abs(sum_up(bottom_widths**2))
     if_in_step = sum_up(bottom_widths) ** 2

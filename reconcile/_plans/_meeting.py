@@ -10,8 +10,8 @@ from reconcile._plans._conflicts import (
     conflicting_cells,
     has_crossed_limits,
 )
-from reconcile._plans._feasibility import ROUNDING, least_misses
-from reconcile._plans._plan import TOLERANCE, Plan
+from reconcile._plans._feasibility import CRUMB, least_misses
+from reconcile._plans._plan import Plan
 from reconcile._plans._pools import (
     NONZERO,
     ZERO_WITH_PAST,
@@ -23,7 +23,7 @@ from reconcile._plans._pools import (
 from reconcile._plans._projection import project
 from reconcile._plans._zeros import with_zeros_settled
 from reconcile.exceptions import ConvergenceError, InputError
-from reconcile.linalg import Array, Mask
+from reconcile.linalg import ROUNDING, Array, Mask
 
 
 def meet_plan(
@@ -108,7 +108,7 @@ def _movable(
 ) -> Movable:
     n_series, n_periods = forecasts.shape
     # Reconciling leaves crumbs where a zero is meant, and one crumb would take a whole override.
-    is_zero = np.abs(forecasts) <= ROUNDING * np.abs(forecasts).max(axis=0, initial=0.0)
+    is_zero = np.abs(forecasts) <= CRUMB * np.abs(forecasts).max(axis=0, initial=0.0)
     centres = np.where(is_zero, 0.0, forecasts)
     if past_sizes is None:
         past_sizes = np.zeros(n_series)
@@ -130,7 +130,7 @@ def _movable(
 def _solve(pools: Pools) -> Array | None:
     """Return each pool's planned sum, or None if the plan cannot be met."""
     programme = pools.programme
-    is_crossed = programme.least - programme.most > TOLERANCE * np.abs(programme.most)
+    is_crossed = programme.least - programme.most > ROUNDING * np.abs(programme.most)
     if is_crossed.any():
         return None
     programme = replace(programme, most=np.maximum(programme.least, programme.most))

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from reconcile._messages import warn
-from reconcile._plans._plan import TOLERANCE, Plan
+from reconcile._plans._plan import Plan
 from reconcile.exceptions import UnreliableWarning
-from reconcile.linalg import Array, Sparse
+from reconcile.linalg import ROUNDING, Array, Sparse
 
 
 def warn_of_new_negatives(
@@ -33,7 +33,7 @@ def warn_of_new_negatives(
     is_asked = (is_negative_cell @ covers > 0).reshape(before.shape)
     sums_before = summing @ before
     sums_after = summing @ after
-    is_turned = (sums_before > 0) & (sums_after < -TOLERANCE * sums_before)
+    is_turned = (sums_before > 0) & (sums_after < -ROUNDING * sums_before)
     is_turned &= abs(summing) @ is_asked.astype(float) == 0
     if not is_turned.any():
         return

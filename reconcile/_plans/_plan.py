@@ -7,9 +7,6 @@ from scipy import sparse
 
 from reconcile.linalg import Array, Mask, Sparse
 
-# A cell may miss by this share of its size. Totals that were copied with 10 digits still agree.
-TOLERANCE = 1e-9
-
 
 class Plan(NamedTuple):
     """Cells that each limit a sum of bottom forecasts. `Plan.of` makes it.
@@ -59,7 +56,10 @@ class Plan(NamedTuple):
 
     @property
     def sizes(self) -> Array:
-        """How large the figures are from which each cell's limits were made."""
+        """How large the figures are from which each cell's limits were made.
+
+        A cell may miss by `ROUNDING` of this, so totals that were copied with 10 digits agree.
+        """
         figures = np.abs([self.lower, self.upper, self.so_far])
         return figures.max(axis=0, where=np.isfinite(figures), initial=0.0)
 

@@ -45,15 +45,12 @@ class Pools(NamedTuple):
     Attributes
     ----------
     programme : Programme
-    cells : int array of shape (rows,)
-        The plan's cell for each row of the programme.
     ranks : int array of shape (pools,)
     members, pool_of_member, shares : arrays of shape (members,)
         The forecasts under some cell, the pool of each, and its share of that.
     """
 
     programme: Programme
-    cells: Array
     ranks: Array
     members: Array
     pool_of_member: Array
@@ -94,7 +91,7 @@ def pool(plan: Plan, movable: Movable, *, uses_bounds: bool) -> Pools:
     limits = (plan.lower[cells], plan.upper[cells], plan.sizes[cells])
     programme = Programme(matrix[cells], *limits, centres, weights, least, most)
     shares = movable.weights[members] / weights[pool_of_member]
-    return Pools(programme, cells, movable.ranks[members[firsts]], members, pool_of_member, shares)
+    return Pools(programme, movable.ranks[members[firsts]], members, pool_of_member, shares)
 
 
 def _pattern_codes(columns: Sparse) -> Array:

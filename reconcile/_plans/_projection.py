@@ -13,12 +13,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from reconcile._plans._feasibility import ROUNDING
+from reconcile._plans._feasibility import CRUMB
 from reconcile._plans._line_search import Trial, step_lengths
-from reconcile._plans._plan import TOLERANCE
 from reconcile._plans._programme import Programme
 from reconcile.exceptions import ConvergenceError
-from reconcile.linalg import Array, Mask, reciprocal
+from reconcile.linalg import ROUNDING, Array, Mask, reciprocal
 
 _MOST_STEPS = 500
 _EXACT = 1e-15
@@ -98,7 +97,7 @@ class _Dual:
         # A row that is planned as zero has only its forecasts for a size.
         sizes = np.where(programme.sizes > 0, programme.sizes, self._former_sizes)
         sizes = np.maximum(sizes, self._magnitudes @ np.abs(values))
-        allowed = TOLERANCE * sizes + ROUNDING * branches.largest_of_rows(sizes)[branches.of_row]
+        allowed = ROUNDING * sizes + CRUMB * branches.largest_of_rows(sizes)[branches.of_row]
         is_near = branches.sum_rows(np.abs(gaps) > allowed) == 0
         return branches.largest_of_rows(np.abs(gaps) * reciprocal(sizes)), is_near
 
@@ -166,6 +165,6 @@ class _Dual:
     def _without_crumbs(self, values: Array) -> Array:
         """Undo moves that are only rounding, and finish those that end at zero."""
         start = self._programme.start
-        crumb = ROUNDING * np.abs(start)
+        crumb = CRUMB * np.abs(start)
         values = np.where(np.abs(values - start) <= crumb, start, values)
         return self._clipped(np.where(np.abs(values) <= crumb, 0.0, values))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reconcile._plans._feasibility import ROUNDING, least_misses
+from reconcile._plans._feasibility import CRUMB, least_misses
 from reconcile._plans._programme import Branches, Programme
 from reconcile._plans._projection import project
 from reconcile.linalg import Array, Mask
@@ -12,7 +12,7 @@ from reconcile.linalg import Array, Mask
 # How much more easily the other variables move. Each round cuts the error by about this factor.
 _EASE = 1e3
 _MOST_ROUNDS = 30
-_SETTLED = 10 * ROUNDING
+_SETTLED = 10 * CRUMB
 
 
 def with_zeros_settled(programme: Programme, is_zero: Mask) -> Programme:

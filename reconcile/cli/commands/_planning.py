@@ -241,7 +241,7 @@ def _note_largest_moves(
 
 
 def _largest_moves(overview: Overview, plan: Plan | None, edges: Array) -> list[str]:
-    """Word the moves of some bottom series between two `edges`. Typed ones come last."""
+    """Word a few bottom series' largest move between two `edges`. Typed ones come last."""
     calendar = overview.calendar
     edges = np.union1d(edges[edges > calendar.n_past], [calendar.n_past, len(calendar.dates)])
     bottom = overview.series.bottom
@@ -257,7 +257,9 @@ def _largest_moves(overview: Overview, plan: Plan | None, edges: Array) -> list[
 
     sizes = _sizes_of_moves(before, after).ravel()
     moved = np.flatnonzero(sizes)
-    largest = moved[np.lexsort([-sizes[moved], is_typed[bottom].ravel()[moved]])[:_MOST_MOVES]]
+    ranked = moved[np.lexsort([-sizes[moved], is_typed[bottom].ravel()[moved]])]
+    is_repeat = pd.Index(ranked // before.shape[1]).duplicated()
+    largest = ranked[~is_repeat][:_MOST_MOVES]
     moves = []
     for series, stretch in zip(*np.unravel_index(largest, before.shape), strict=True):
         periods = _periods(calendar, edges[stretch], edges[stretch + 1])
