@@ -6,6 +6,9 @@ that has all of those names now, or else to the path of each. Paths leave out "r
 
 MOVED: dict[str, str | dict[str, str]] = {
     "_frames._table": "_frames",
+    "_plans._feasibility": "_plans._programme",
+    "_plans._line_search": "_plans._projection",
+    "_plans._pools": "_plans._meeting",
     "_schema._rates": "_schema._sums_or_means",
     "_steps._driver": "_steps._step",
     "forecasting._base_forecasts": {

@@ -12,8 +12,13 @@ and to x ≥ 0 where b ≥ 0. So a change is shared pro rata, and nothing moves 
 The engine's `place_plan` takes these steps for all fronts.
 """
 
-from reconcile._plans._cells import LIMITS, PlanCells, Planned, Statistical
-from reconcile._plans._intervals import interval_scales, moved_end
+from reconcile._plans._cells import (
+    LIMITS,
+    PlanCells,
+    Planned,
+    Statistical,
+    interval_scales,
+    moved_end,
+)
 from reconcile._plans._meeting import meet_plan
-from reconcile._plans._negatives import warn_of_new_negatives
-from reconcile._plans._plan import Plan, covering
+from reconcile._plans._plan import Plan, covering, warn_of_new_negatives

@@ -5,17 +5,20 @@ its bounds. The forces are right when each row is met, and only rows at a limit 
 
 A general solver would stop at a tolerance for the whole problem. This meets a small series as
 exactly as a large one, and leaves a variable that no force reaches exactly as it was.
+
+Forecasts of zero move only as far as the others cannot meet the plan.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from reconcile._plans._feasibility import CRUMB
-from reconcile._plans._line_search import Trial, step_lengths
-from reconcile._plans._programme import Programme
+from reconcile._plans._programme import CRUMB, Branches, Programme, least_misses
 from reconcile.exceptions import ConvergenceError
 from reconcile.linalg import ROUNDING, Array, Mask, reciprocal
 
@@ -25,6 +28,15 @@ _EXACT = 1e-15
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-14
 _DAMPING_FALL = 100
+
+_MOST_HALVINGS = 70
+_BISECTIONS = 30
+_SUFFICIENT_GAIN = 0.1  # The share of the gain that its slope promises, which a step must bring.
+
+# How much more easily the other variables move. Each round cuts the error by about this factor.
+_EASE = 1e3
+_MOST_ROUNDS = 30
+_SETTLED = 10 * CRUMB
 
 
 def project(programme: Programme) -> Array:
@@ -36,6 +48,27 @@ def project(programme: Programme) -> Array:
     if has_free.any():
         values[is_free] = _Dual(programme.take(has_free, is_free)).solve()
     return values
+
+
+class Trial(NamedTuple):
+    """What a step would do.
+
+    Attributes
+    ----------
+    change : array of shape (rows,)
+        That of the forces.
+    unclipped : array of shape (variables,)
+    promised, gain : arrays of shape (branches,)
+        The rise of the dual by its slope at the start, and in truth.
+    slope : array of shape (branches,)
+        The dual's slope at the end of the step.
+    """
+
+    change: Array
+    unclipped: Array
+    promised: Array
+    gain: Array
+    slope: Array
 
 
 class _Dual:
@@ -168,3 +201,72 @@ class _Dual:
         crumb = CRUMB * np.abs(start)
         values = np.where(np.abs(values - start) <= crumb, start, values)
         return self._clipped(np.where(np.abs(values) <= crumb, 0.0, values))
+
+
+def step_lengths(trial: Callable[[Array], Trial], n_branches: int) -> Array:
+    """Return 1 where a whole step gains enough, and elsewhere the length that gains most.
+
+    The dual is quadratic between its kinks.
+    """
+    lengths = np.ones(n_branches)
+    for _ in range(_MOST_HALVINGS):
+        step = trial(lengths)
+        is_too_long = (step.gain < _SUFFICIENT_GAIN * step.promised) | (step.promised < 0)
+        if not is_too_long.any():
+            break
+        lengths[is_too_long] /= 2
+    if (lengths == 1).all():
+        return lengths
+
+    # Halving tends to stop short of a kink, so the next step would run into the same one.
+    short = np.zeros(n_branches)
+    long = 2 * lengths
+    for _ in range(_BISECTIONS):
+        middle = (short + long) / 2
+        is_rising = trial(middle).slope > 0
+        short = np.where(is_rising, middle, short)
+        long = np.where(is_rising, long, middle)
+    return np.where((lengths < 1) & (trial(long).gain >= step.gain), long, lengths)
+
+
+def with_zeros_settled(programme: Programme, is_zero: Mask) -> Programme:
+    """Hold some variables at the least values that let the others meet the programme."""
+    values = programme.start
+    if not (is_zero & (programme.least < programme.most)).any():
+        return programme
+    branches = programme.branches
+    is_short = _falls_short(programme.holding(is_zero, values), branches)
+    if is_short.any():
+        variables = is_short[branches.of_variable]
+        part = programme.take(is_short[branches.of_row], variables)
+        values[variables] = _least_values(part, is_zero[variables])
+    return programme.holding(is_zero, values)
+
+
+def _least_values(programme: Programme, is_zero: Mask) -> Array:
+    """Minimise the objective of the zeros alone, while the other variables move for nothing.
+
+    Those get a large weight, and in each round start from where the last one left them.
+    """
+    programme = least_misses(programme).forgiven_in(programme)
+    branches = programme.branches
+    total_weights = branches.sum_variables(programme.weights * is_zero)
+    easy_weights = _EASE * np.where(total_weights > 0, total_weights, 1.0)
+    weights = np.where(is_zero, programme.weights, easy_weights[branches.of_variable])
+    values = programme.start
+    for _ in range(_MOST_ROUNDS):
+        earlier = values
+        values = project(replace(programme, centres=earlier * ~is_zero, weights=weights))
+        largest = branches.largest_of_rows(abs(programme.matrix) @ np.abs(values))
+        crumbs = _SETTLED * largest[branches.of_variable]
+        if (np.abs(values - earlier) <= crumbs).all():
+            break
+    # Drop the crumbs that the rounds leave, unless a much smaller row turns out to need them.
+    clean = np.where(np.abs(values - programme.start) <= crumbs, programme.start, values)
+    needs_crumbs = _falls_short(programme.holding(is_zero, clean), branches)
+    return np.where(needs_crumbs[branches.of_variable], values, clean)
+
+
+def _falls_short(programme: Programme, branches: Branches) -> Mask:
+    """Mark the branches that cannot be met."""
+    return branches.sum_rows(least_misses(programme).is_missed) > 0
