@@ -76,12 +76,6 @@ def forecast(
     """Forecast every series from a history, so that all adds up."""
     # The sales are found as a model's column is: by name, or as the one column of numbers.
     reading = replace(reading, target=None, model=list(dict.fromkeys(target or ())))
-    if reading.ratio or len(reading.models) > 1:
-        from reconcile.cli.commands._several_measures import forecast_measures
-
-        forecast_measures(reading, forecasting, planning, writing, sales)
-        return
-
     from reconcile.cli.commands._forecast import forecast_file
 
     forecast_file(reading, forecasting, planning, writing, sales, context.obj)

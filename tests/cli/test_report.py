@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from planner import STRUCTURE, monthly_sales
 
 from reconcile.cli.report import _page
 from reconcile.tables import aggregate
@@ -39,8 +40,8 @@ def opened(browser, cli, tmp_path):
     page.on("console", troubles.append)
     page.on("request", lambda one: one.url.startswith(("file:", "data:")) or troubles.append(one))
 
-    def run(*arguments):
-        assert cli("run", *arguments, "--report", "report.html", "-o", "out.csv")[0] == 0
+    def run(*arguments, command="run"):
+        assert cli(command, *arguments, "--report", "report.html", "-o", "out.csv")[0] == 0
         page.goto((tmp_path / "report.html").as_uri())
         return page
 
@@ -178,3 +179,21 @@ def test_a_forecasts_report_opens_with_the_forecast(browser, firm, tmp_path):
     assert not re.search("differed from the sum|squared error", text + err)
     page.close()
     assert troubles == []
+
+
+def test_a_forecast_has_a_section_for_each_measure(opened, tmp_path):
+    sales = monthly_sales().rename(columns={"y": "units"})
+    sales["revenue"] = sales["units"] * sales["shop"].map({"A": 2, "B": 30, "C": 5, "007": 8})
+    sales.to_csv(tmp_path / "sales.csv", index=False)
+    more = ["--horizon", "11", "--ratio", "price=revenue/units"]
+    page = opened("sales.csv", *STRUCTURE, *more, command="forecast")
+    result = pd.read_csv(tmp_path / "out.csv")
+    totals = result[result["region"].isna()].groupby("measure")["forecast"].sum()
+    totals["price"] = totals["revenue"] / totals["units"]
+    for number, measure in enumerate(["revenue", "units", "price"]):
+        page.select_option("#section", label=measure)
+        page.locator(f".opening[data-section='{number}']").wait_for()
+        shown = re.search(r"is ([\d,.]+),", page.locator(".headline:visible").inner_text())[1]
+        assert float(shown.replace(",", "")) == pytest.approx(totals[measure], rel=1e-3)
+        assert "WAPE" in page.locator(".opening:visible").inner_text()
+        assert page.locator("#explorer").is_visible() == (measure != "price")

@@ -1,10 +1,13 @@
 """`reconcile forecast` with units, revenue and their price."""
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from oracle import assert_close
-from planner import STRUCTURE, by_series, long_result, monthly_sales
+from planner import STRUCTURE, by_series, cell_of, long_result, monthly_sales, type_into
+
+import reconcile as rc
 
 PRICE = [*STRUCTURE, "--horizon", "2", "--ratio", "price=revenue/units"]
 PLAN = "region,shop,ds,measure,plan\nNorth,A,2024-11,Price,3\nSouth,,2024-10,units,500\n"
@@ -36,17 +39,102 @@ def test_an_agreed_price_moves_the_revenue_and_each_sum_is_scored(cli, tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("plan", "more", "message"),
+    ("plan", "message"),
     [
-        (PLAN.replace("units", "unit"), [], "line 3 has no known measure"),
-        (PLAN.replace("500", "+5%"), [], "not percentages: line 3"),
-        ("region,shop,ds,plan\nNorth,A,2024-11,3\n", [], "has no column 'measure'"),
-        (PLAN, ["--report", "page.html"], "--report is for one measure"),
+        (PLAN.replace("units", "unit"), "line 3 has no known measure"),
+        (PLAN.replace("500", "+5%"), "not percentages: line 3"),
+        ("region,shop,ds,plan\nNorth,A,2024-11,3\n", "has no column 'measure'"),
     ],
 )
-def test_what_is_for_one_measure_is_refused(cli, plan, more, message):
+def test_a_plan_must_say_which_measure_it_sets(cli, plan, message):
     save_sales("sales.csv", 33)
-    assert message in cli("forecast", "sales.csv", *PRICE, "--plan", "in", *more, file=plan)[2]
+    assert message in cli("forecast", "sales.csv", *PRICE, "--plan", "in", file=plan)[2]
+
+
+def priced_sales():
+    """Prices differ by shop and rise, so that no mean of them is the quotient of the sums."""
+    table = monthly_sales().rename(columns={"y": "units"})
+    price = table["shop"].map({"A": 2, "B": 30, "C": 5, "007": 8}) * (1 + table["ds"].dt.month / 20)
+    table["revenue"] = table["units"] * price
+    table.to_csv("sales.csv", index=False)
+    return table
+
+
+def sheet_of(name, title):
+    """Return a sheet by measure, region and shop."""
+    sheet = pd.read_excel(name, title, dtype={"shop": str})
+    return sheet.rename(columns=lambda header: str(header).removesuffix(" 00:00:00")).set_index(
+        ["measure", "region", "shop"]
+    )
+
+
+def test_the_sheets_have_every_measure_and_divide_the_sums_of_a_ratio(cli):
+    sales = priced_sales()
+    status, _, err = cli("forecast", "sales.csv", *PRICE, "-o", "out.xlsx")
+    assert status == 0, err
+    long = pd.read_excel("out.xlsx", dtype={"shop": str})
+    assert list(long) == ["region", "shop", "ds", "measure", "base", "forecast"]
+    forecast = sheet_of("out.xlsx", "Forecast")
+    assert_close(
+        forecast.loc["price"].iloc[:, :3],
+        (forecast.loc["revenue"] / forecast.loc["units"]).iloc[:, :3],
+    )
+    total = forecast.xs(("Total", "Total"), level=["region", "shop"])
+    ahead = long[long["region"].isna()].groupby("measure")["forecast"].sum()
+    assert_close(total.loc["price", "Next 2 months"], ahead["revenue"] / ahead["units"])
+    before = sales[sales["ds"].between("2023-10-01", "2023-11-01")]
+    price_before = before["revenue"].sum() / before["units"].sum()
+    assert_close(total.loc["price", "Actual a year before"], price_before)
+    last_year = sheet_of("out.xlsx", "Last year")
+    assert_close(last_year.loc[("price", "North", "B")], [45, 46.5])
+    assert set(pd.read_excel("out.xlsx", "largest changes")["measure"]) == {"units", "revenue"}
+
+
+def test_the_sheet_plan_is_read_back_month_after_month(cli):
+    priced_sales()
+    assert cli("forecast", "sales.csv", *PRICE, "-o", "first.xlsx")[0] == 0
+    status, _, err = cli("forecast", "sales.csv", *PRICE, "--plan", "first.xlsx")
+    assert status == 0 and "changes nothing" in err
+
+    figures = {
+        ("North", "A", "price", "2024-11-01"): 3.5,
+        ("South", "Total", "units", "2024-10-01"): 500,
+    }
+    type_into("first.xlsx", "typed.xlsx", figures)
+    book = openpyxl.load_workbook("typed.xlsx")
+    book["Plan"].cell(1, book["Plan"].max_column + 1, "Reason")
+    cell_of(book["Plan"], ["North", "A", "price"], "Reason").value = "agreed"
+    book.save("typed.xlsx")
+    for plan, output in (("typed.xlsx", "second.xlsx"), ("second.xlsx", "third.xlsx")):
+        status, _, err = cli("forecast", "sales.csv", *PRICE, "--plan", plan, "-o", output)
+        assert status == 0, err
+        forecast = sheet_of(output, "Forecast")
+        handed_back = sheet_of(output, "Plan")
+        assert handed_back.count().sum() == 3
+        assert handed_back.loc[("price", "North", "A"), "Reason"] == "agreed"
+        for (region, shop, measure, date), figure in figures.items():
+            assert_close(forecast.loc[(measure, region, shop), date], figure)
+            assert handed_back.loc[(measure, region, shop), date] == figure
+        shop = forecast.xs(("North", "A"), level=["region", "shop"])["2024-11-01"]
+        assert_close(shop["revenue"], 3.5 * shop["units"])
+        statistical = sheet_of(output, "Statistical")
+        assert_close(statistical, sheet_of("first.xlsx", "Forecast")[statistical.columns])
+
+
+def test_a_wide_layout_and_a_backtest_have_a_row_for_each_measure(cli):
+    sales = priced_sales()
+    status, out, err = cli("forecast", "sales.csv", *PRICE, "--layout", "wide", "--backtest", "1")
+    assert status == 0, err
+    model = rc.ReconciledForecaster(
+        structure="region/shop",
+        freq="MS",
+        target=["revenue", "units"],
+        ratios={"price": ("revenue", "units")},
+    ).fit(sales)
+    wide = long_result(out)
+    assert list(wide) == ["region", "shop", "measure", "2024-10-01", "2024-11-01"]
+    assert_close(wide.iloc[:, 3:].to_numpy().ravel(), model.predict(2)["forecast"])
+    assert model.backtest(2, 1).to_string(index=False, float_format="%.3f") in err
 
 
 def test_a_plan_for_another_measure_is_refused(cli):

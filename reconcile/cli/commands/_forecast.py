@@ -2,13 +2,14 @@
 
 import re
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, counted, warn
+from reconcile._messages import RecordedAssumption, counted, listed, warn
 from reconcile._typing import Names
 from reconcile.cli._calendar import Calendar
 from reconcile.cli._forecasters import forecaster_named
@@ -16,14 +17,25 @@ from reconcile.cli._notes import Notes
 from reconcile.cli._options import Forecasting, Planning, Reading, Writing
 from reconcile.cli._progress import working_on
 from reconcile.cli.commands._delivery import output_format, write_results
-from reconcile.cli.commands._planning import planned_overview, unplanned_overview
-from reconcile.cli.commands._sales_file import calendar_of, read_sales_file
+from reconcile.cli.commands._planning import overviews_of
+from reconcile.cli.commands._sales_file import (
+    SalesFile,
+    calendar_of,
+    read_sales_file,
+    refuse_fiscal_labels,
+)
 from reconcile.cli.files import (
     CHANGES_SHEET,
+    InputFile,
+    Measure,
+    NumberColumn,
+    Plan,
     SheetContent,
     check_destinations,
+    folded,
     note_copies_of_plan,
     note_typing_over_forecast,
+    read_files,
     read_plan,
     refuse_to_lose_plan,
 )
@@ -37,11 +49,12 @@ from reconcile.cli.results import (
     track_records,
     wide_table,
 )
+from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import (
     BASE,
     FORECAST,
+    MEASURE,
     FittedMeasures,
-    FittedModels,
     ForecastOptions,
     MeasureNames,
     Sales,
@@ -49,7 +62,7 @@ from reconcile.forecasting import (
     forecast_table,
     future_timelines,
     past_forecasts,
-    read_sales,
+    read_measures,
 )
 from reconcile.linalg import Array
 
@@ -65,10 +78,12 @@ def forecast_file(
     """Forecast the sales in a file, write the result, and print a summary to standard error."""
     check_destinations([writing.output, writing.report], [path, planning.plan])
     refuse_to_lose_plan(writing.output, has_plan=planning.plan is not None)
-    file = read_sales_file(reading, path)
-    options = forecast_options(forecasting, file.target, writing.shares)
+    file, names = _read_measures_file(reading, path)
+    is_listed = len(names.all) > 1
+    options = _forecast_options(forecasting, file.target, writing.shares)
     with working_on("Forecasting"):
-        sales = read_sales(file.table, file.schema, options)
+        by_target = read_measures(file.table, file.schema, names, options, is_listed=is_listed)
+        sales = by_target[file.target]
         # A horizon or a plan that cannot be used is refused before the slow fit.
         future_timelines(sales, forecasting.horizon, options)
         if forecasting.forecaster:
@@ -76,41 +91,86 @@ def forecast_file(
             options = replace(options, forecaster=forecaster)
         calendar = calendar_of(file.source, file.reading, sales, forecasting.horizon, options)
         _note_history(path.name, sales, calendar)
-        plan = None
-        if planning.plan is not None:
-            plan = read_plan(planning.plan, planning.plan_sheet, file.reading, sales, calendar)
-            note_typing_over_forecast(planning.plan, planning.plan_sheet)
-            note_copies_of_plan(planning.plan, planning.plan_sheet)
-        names = MeasureNames([file.target], {})
-        measures = FittedMeasures.fit({file.target: sales}, names, options, is_listed=False)
-        fitted = measures.first
-        if plan is None:
-            overview = unplanned_overview(fitted, calendar, options)
-        else:
-            overview = planned_overview(fitted, calendar, options, plan, planning.spread or "size")
+        plans = _read_plans(planning, names.all, file.reading, sales, calendar)
+        fitted = FittedMeasures.fit(by_target, names, options, is_listed=is_listed)
+        overviews = overviews_of(fitted, calendar, options, plans, planning.spread or "size")
 
-    has_workbook = output_format(writing) == "xlsx"
-    if overview.plan is not None:
-        overview.plan.note_what_is_not_kept(overview.history.sales, has_workbook=has_workbook)
-    outcome = _outcome(fitted, overview)
-    summary = _summary(overview)
+    for overview in overviews.values():
+        if overview.plan is not None:
+            has_workbook = output_format(writing) == "xlsx"
+            overview.plan.note_what_is_not_kept(overview.history.sales, has_workbook=has_workbook)
+    outcomes = {target: _outcome(fitted, target, overviews[target]) for target in names.targets}
+    summary = _summary(overviews, calendar)
     report = None
     if writing.report is not None:
         with working_on("Making the report"):
-            record = track_records(measures, calendar, options)[file.target]
-            report = forecast_page(outcome, overview, record, notes.for_report())
-        summary.append(record.text)
+            records = track_records(fitted, calendar, options)
+            report = forecast_page(overviews, outcomes, records, notes.for_report())
+        summary += _by_measure({name: record.text for name, record in records.items()}, is_listed)
     if forecasting.backtest is not None:
-        summary.append(
-            _backtest_table(measures, options, forecasting.horizon, forecasting.backtest)
-        )
+        summary.append(_backtest_table(fitted, options, forecasting.horizon, forecasting.backtest))
     if notes.is_verbose:
-        summary.append(outcome.describe_choice_in(None, FORECAST))
-    _write(overview, outcome, report, writing, notes)
+        choices = {name: one.describe_choice_in(None, FORECAST) for name, one in outcomes.items()}
+        summary += _by_measure(choices, is_listed)
+    sheets: dict[str, SheetContent] = {}
+    if output_format(writing) == "xlsx":
+        sheets[CHANGES_SHEET] = _changes(overviews, outcomes)
+        sheets |= planning_sheets(overviews, notes.for_report())
+    write_results(_table(overviews, writing.layout), sheets, report, writing)
     print("\n".join(summary), file=sys.stderr)
 
 
-def forecast_options(forecasting: Forecasting, target: str, shares: list[float]) -> ForecastOptions:
+def _read_measures_file(reading: Reading, path: Path) -> tuple[SalesFile, MeasureNames]:
+    """Read the columns of `--target`, and those that `--ratio` divides. The first is `target`."""
+    parts = [part for ratio in reading.ratios.values() for part in ratio]
+    targets = list(dict.fromkeys([*reading.models, *parts]))
+    if len(targets) < 2 and not parts:  # The file may have to show which column it is.
+        file = read_sales_file(reading, path)
+        return file, MeasureNames([file.target], {})
+    names = MeasureNames.read(targets, reading.ratios)
+    with working_on(f"Reading {path.name}"):
+        summed = replace(reading, model=targets, ratio=None)
+        reading, (source,), _ = read_files(summed, None, path, are_sales=True)
+    refuse_fiscal_labels(source, reading)
+    table = source.table[[*reading.keys, reading.time, *targets]]
+    table = table.assign(**_ratio_columns(source, names))
+    return SalesFile(reading, table, targets[0], source), names
+
+
+def _ratio_columns(source: InputFile, names: MeasureNames) -> dict[str, Array]:
+    """Return the file's own columns of the ratios. The library only checks their units."""
+    ratio_of = {folded(name): name for name in names.ratios}
+    columns = {}
+    for header in source.sheet.cells:
+        if folded(header) in ratio_of and header not in source.table:
+            column = NumberColumn(source.sheet, header)
+            if not column.count_unreadable(source.decimal):
+                columns[ratio_of[folded(header)]] = column.read(source.decimal)
+    return columns
+
+
+def _read_plans(
+    planning: Planning, measures: list[str], reading: Reading, sales: Sales, calendar: Calendar
+) -> dict[str, Plan]:
+    """Return the plan of each measure, which may have no figure; or without `--plan`, none."""
+    path, sheet = planning.plan, planning.plan_sheet
+    if path is None:
+        return {}
+    plans = {}
+    for measure in measures:
+        wanted = Measure(measure, measures) if len(measures) > 1 else None
+        plans[measure] = read_plan(path, sheet, reading, sales, calendar, wanted)
+    if len(measures) > 1 and not any(map(len, plans.values())):
+        text = f"{path.name} has no figure for the horizon, so it changes nothing."
+        warn(AssumptionWarning(text, kind="plan_blank", file=path.name))
+    note_typing_over_forecast(path, sheet)
+    note_copies_of_plan(path, sheet)
+    return plans
+
+
+def _forecast_options(
+    forecasting: Forecasting, target: str, shares: list[float]
+) -> ForecastOptions:
     freq: str | int | None = forecasting.freq
     if forecasting.freq is not None and forecasting.freq.isdecimal():
         freq = int(forecasting.freq)
@@ -154,20 +214,24 @@ def _note_history(file_name: str, sales: Sales, calendar: Calendar) -> None:
     warn(RecordedAssumption(text, kind="history", subject=file_name))
 
 
-def _outcome(fitted: FittedModels, overview: Overview) -> Outcome:
-    """Return the forecasts of the history's own series, with what reconciled them."""
+def _outcome(fitted: FittedMeasures, target: str, overview: Overview) -> Outcome:
+    """Return a target's forecasts of the history's own series, with what reconciled them."""
     reconciled = overview.outlook.reconciled
     rows = _rows_of_history(overview)
+    columns = {name: overview.prediction.columns[name][rows] for name in reconciled.columns}
+    causes = [] if overview.plan is None else ["the plan"]
+    if any(ratio.numerator == target for ratio in fitted.names.ratios.values()):
+        causes.append("the range of a ratio")
     return Outcome(
         method="auto",
         rows=reconciled.rows,
         base={FORECAST: reconciled.columns[BASE]},
-        columns={name: overview.prediction.columns[name][rows] for name in reconciled.columns},
+        columns=columns,
         intervals={FORECAST: overview.intervals},
         problems={(None, FORECAST): reconciled.problems},
         groups={None: reconciled.group},
-        actuals=SalesActuals(fitted, reconciled),
-        solved=reconciled.columns[FORECAST],
+        actuals=SalesActuals(fitted.histories[target], reconciled),
+        later_changes={" or ".join(causes): columns[FORECAST] - reconciled.columns[FORECAST]},
     )
 
 
@@ -177,28 +241,51 @@ def _rows_of_history(overview: Overview) -> Array:
     return by_node[overview.outlook.fitted_nodes].ravel()
 
 
-def _summary(overview: Overview) -> list[str]:
-    calendar = overview.calendar
-    series = counted(overview.series.n_nodes, "series")
-    lines = [f"Forecast {series} for {calendar.describe(calendar.ahead)}. {overview.headline()}"]
-    if overview.plan is not None and len(overview.plan):
-        lines.append(overview.plan_headline())
+def _summary(overviews: Mapping[str, Overview], calendar: Calendar) -> list[str]:
+    is_listed = len(overviews) > 1
+    what = counted(next(iter(overviews.values())).series.n_nodes, "series")
+    if is_listed:
+        what = f"{listed(overviews)} of {what}"
+    opening = f"Forecast {what} for {calendar.describe(calendar.ahead)}."
+    headlines = _by_measure({name: one.headline() for name, one in overviews.items()}, is_listed)
+    lines = [opening, *headlines] if is_listed else [f"{opening} {headlines[0]}"]
+    if any(overview.plan for overview in overviews.values()):
+        effects = {name: overview.plan_headline() for name, overview in overviews.items()}
+        lines += _by_measure(effects, is_listed)
     return lines
 
 
-def _write(
-    overview: Overview, outcome: Outcome, report: bytes | None, writing: Writing, notes: Notes
-) -> None:
-    prediction = overview.prediction
-    table: pd.DataFrame = forecast_table(
-        overview.history.sales, {FORECAST: prediction}, is_listed=False
-    )
-    sheets: dict[str, SheetContent] = {}
-    if output_format(writing) == "xlsx":
-        labels = table.drop(columns=list(prediction.columns)).iloc[_rows_of_history(overview)]
-        sheets[CHANGES_SHEET] = largest_changes(outcome, labels)
-        sheets |= planning_sheets(overview, notes.for_report())
-    if writing.layout == "wide":
-        columns = {name: values for name, values in prediction.columns.items() if name != BASE}
-        table = wide_table(table[overview.keys.columns], prediction.rows.times, columns)
-    write_results(table, sheets, report, writing)
+def _by_measure(texts: Mapping[str, str], is_listed: bool) -> list[str]:
+    return [f"{measure}: {text}" if is_listed else text for measure, text in texts.items()]
+
+
+def _long_table(overviews: Mapping[str, Overview], measure: str) -> pd.DataFrame:
+    """Return one measure's rows, which name it if there are others."""
+    overview = overviews[measure]
+    predictions = {measure: overview.prediction}
+    is_listed = len(overviews) > 1
+    table: pd.DataFrame = forecast_table(overview.history.sales, predictions, is_listed=is_listed)
+    return table
+
+
+def _table(overviews: Mapping[str, Overview], layout: str | None) -> pd.DataFrame:
+    tables = []
+    for measure, overview in overviews.items():
+        table = _long_table(overviews, measure)
+        if layout == "wide":
+            prediction = overview.prediction
+            keys = [*overview.keys.columns, *([MEASURE] if len(overviews) > 1 else [])]
+            columns = {name: values for name, values in prediction.columns.items() if name != BASE}
+            table = wide_table(table[keys], prediction.rows.times, columns)
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)
+
+
+def _changes(overviews: Mapping[str, Overview], outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
+    """List each target's largest changes in turn, since their units differ."""
+    tables = []
+    for target, outcome in outcomes.items():
+        overview = overviews[target]
+        labels = _long_table(overviews, target).drop(columns=list(overview.prediction.columns))
+        tables.append(largest_changes(outcome, labels.iloc[_rows_of_history(overview)]))
+    return pd.concat(tables)

@@ -105,17 +105,19 @@ def _years_table(overview: Overview) -> Table:
         remarks.append("A year that has begun includes its actuals so far.")
     if overview.coming.positions_before is None:
         remarks.append("The history has no such periods a year before.")
-    return Table(["Total", "Forecast", "A year before", "Growth"], rows, " ".join(remarks))
+    title = "Total" if overview.parts is None else "Overall"
+    return Table([title, "Forecast", "A year before", "Growth"], rows, " ".join(remarks))
 
 
 def _parts_table(overview: Overview) -> Table | None:
-    """Compare the largest series of the first key."""
+    """Compare the largest series of the first key. A ratio's size is its denominator."""
     has_key = overview.keys.codes != NULL
     nodes = np.flatnonzero(has_key[0] & (has_key.sum(axis=0) == 1))
     if len(nodes) < 2:
         return None
     coming = overview.coming
-    sizes = np.abs(overview.sum_over(coming.positions)[nodes])
+    sized = overview if overview.parts is None else overview.parts[1]
+    sizes = np.abs(sized.sum_over(coming.positions)[nodes])
     largest = nodes[np.argsort(-sizes, kind="stable")[:_MOST_PARTS]]
     figures = _figures(overview, coming, largest)
     rows = [[overview.labels[node], *row] for node, row in zip(largest, figures, strict=True)]

@@ -2,17 +2,16 @@
 
 import base64
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-from reconcile._messages import silenced
 from reconcile.cli.report._explorer import Explorer, as_json, explorer_of
 from reconcile.cli.report._opening import Opening, opening_of
 from reconcile.cli.report._rendering import rendered, resource
 from reconcile.cli.report._summary import Summary, summary_of
 from reconcile.cli.report._verdict import Verdict, verdict_of
 from reconcile.cli.report._view import View
-from reconcile.cli.results import Outcome, Overview, TrackRecord
+from reconcile.cli.results import Outcome, Overview, TrackRecord, title_of
 from reconcile.forecasting import BASE, FORECAST
 
 _MOST_SECTIONS = 12  # Each costs a backtest, and has a figure.
@@ -37,60 +36,69 @@ class Report(NamedTuple):
 
 def report_page(outcome: Outcome, notes: list[str]) -> Report:
     """Return the report of `run`, with the `notes` of its command."""
-    sections = _sections(outcome, None)
+    shown = _shown_columns(outcome)
+    shown_keys = {key for key, _ in shown}
+    rows_of_group = {key: rows for key, rows in outcome.rows.by_group() if key in shown_keys}
+    sections = []
+    for key, output in shown:
+        view = View(outcome, key, output, rows_of_group[key])
+        verdict = verdict_of(outcome.groups.get(key), output)
+        sections.append(_section(view, title_of(key, output), verdict, len(shown)))
     verdicts = {}
     if outcome.rows.groups is None:
         verdicts = {part.output: part.verdict.text for part in sections if part.verdict.ratios}
-    return Report(_page(outcome, sections, notes, None), verdicts)
+    return Report(_page(sections, {}, notes, len(outcome.problems) - len(shown)), verdicts)
 
 
 def forecast_page(
-    outcome: Outcome, overview: Overview, record: TrackRecord, notes: list[str]
+    overviews: Mapping[str, Overview],
+    outcomes: Mapping[str, Outcome],
+    records: Mapping[str, TrackRecord],
+    notes: list[str],
 ) -> bytes:
-    """Return the report of `forecast`. It opens with the forecast, and then is as that of `run`."""
-    verdict = Verdict(record.text)
-    if record.scores is not None:
-        verdict = Verdict(record.scores.effect(FORECAST, BASE, "Reconciling", "before it"))
-    return _page(outcome, _sections(outcome, verdict), notes, opening_of(overview, record))
+    """Return the report of `forecast`. Each measure has an opening.
+
+    The targets, which come first and have `outcomes`, then go on as in the report of `run`. A ratio
+    was not reconciled, so it has nothing more.
+    """
+    sections = []
+    for target, outcome in outcomes.items():
+        record = records[target]
+        verdict = Verdict(record.text)
+        if record.scores is not None:
+            verdict = Verdict(record.scores.effect(FORECAST, BASE, "Reconciling", "before it"))
+        view = View(outcome, None, FORECAST, outcome.rows)
+        title = target if len(overviews) > 1 else FORECAST
+        sections.append(_section(view, title, verdict, len(outcomes)))
+    openings = {name: opening_of(overview, records[name]) for name, overview in overviews.items()}
+    return _page(sections, openings, notes, n_left_out=0)
+
+
+def _section(view: View, title: str, verdict: Verdict, n_sections: int) -> _Section:
+    summary = summary_of(view, title)
+    budget = _DATA_BYTES // n_sections
+    explorer = explorer_of(view, summary.linked_series, budget, 1 / n_sections)
+    return _Section(view.output, summary, verdict, explorer)
 
 
 def _page(
-    outcome: Outcome, sections: list[_Section], notes: list[str], opening: Opening | None
+    sections: list[_Section], openings: Mapping[str, Opening], notes: list[str], n_left_out: int
 ) -> bytes:
     script = resource("page.js")
     # The page's security policy lets only the script with this digest run.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    result_name = "Reconciled"
-    if opening is not None and opening.plan is not None:
-        result_name = "Planned"
+    titles = list(openings) or [section.summary.title for section in sections]
     return rendered(
         "page.html",
         notes,
-        opening=opening,
-        result_name=result_name,
+        titles=titles,
+        openings=list(openings.values()),
         sections=[(part.summary, part.verdict, part.explorer) for part in sections],
-        n_left_out=len(outcome.problems) - len(sections),
+        n_left_out=n_left_out,
         data=as_json([section.explorer.data for section in sections]),
         script=script,
         digest=digest,
     )
-
-
-def _sections(outcome: Outcome, verdict: Verdict | None) -> list[_Section]:
-    """Without a `verdict`, each section has a backtest of its own."""
-    shown = _shown_columns(outcome)
-    shown_keys = {key for key, _ in shown}
-    rows_of_group = {key: rows for key, rows in outcome.rows.by_group() if key in shown_keys}
-    budget = _DATA_BYTES // len(shown)
-    sections = []
-    with silenced():  # The command has had the warnings of the real fit.
-        for key, output in shown:
-            view = View(outcome, key, output, rows_of_group[key])
-            summary = summary_of(view)
-            tested = verdict or verdict_of(outcome.groups.get(key), output)
-            explorer = explorer_of(view, summary.linked_series, budget, 1 / len(shown))
-            sections.append(_Section(output, summary, tested, explorer))
-    return sections
 
 
 def _shown_columns(outcome: Outcome) -> list[tuple[Hashable, str]]:

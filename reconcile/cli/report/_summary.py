@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile.cli.report._view import View
-from reconcile.cli.results import title_of
 from reconcile.linalg import Array
 
 _MOST_GAPS = 3
@@ -56,13 +55,13 @@ class Summary(NamedTuple):
         return [example.series for example in (*self.gaps, *self.moves)]
 
 
-def summary_of(view: View) -> Summary:
+def summary_of(view: View, title: str) -> Summary:
     """Count a section's gaps and missing values, and find its largest gaps and moves."""
     sums = view.sums
     gaps = np.where(sums.is_off, view.base - sums.summed, 0.0)
     has_result = ~np.isnan(view.result)
     return Summary(
-        title=title_of(view.key, view.output),
+        title=title,
         method=view.outcome.describe_choice_in(view.key, view.output),
         n_series=len(view.series),
         n_sums=int(sums.is_checked.sum()),

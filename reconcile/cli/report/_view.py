@@ -117,14 +117,10 @@ class View:
             causes = explain_position(self.problems, self.position[series, period])
         except ValueError:
             return None
+        row = self.position[series, period]
+        later = [(cause, changes[row]) for cause, changes in self.outcome.later_changes.items()]
         plain = plain_causes(causes, most, self.series.label_of_cause)
-        if self.outcome.solved is not None:
-            by_plan = (
-                self.result[series, period] - self.outcome.solved[self.position[series, period]]
-            )
-            if by_plan:
-                plain.insert(0, ("the plan", by_plan))
-        return plain
+        return [(cause, change) for cause, change in later if change] + plain
 
     def _arranged(self, column: Array, fill: float | bool = np.nan) -> Array:
         """Return a column of the table with shape (series, periods), and `fill` without a row."""

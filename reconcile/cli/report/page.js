@@ -3,6 +3,7 @@
 
 const sections = JSON.parse(document.getElementById("data").textContent);
 const picker = document.getElementById("section");
+const explorer = document.getElementById("explorer");
 const search = document.getElementById("search");
 const found = document.getElementById("found");
 const panel = document.getElementById("series");
@@ -311,17 +312,19 @@ function route(isMove) {
   const [, wantedSection, id] = location.hash.match(/^#(\d+)\/(\w*)$/) ?? [];
   const isOtherAnchor = wantedSection === undefined && location.hash;
   if (isMove && isOtherAnchor) return;
-  sectionNumber = wantedSection in sections ? Number(wantedSection) : 0;
+  sectionNumber = wantedSection in picker.options ? Number(wantedSection) : 0;
   picker.value = sectionNumber;
   for (const part of document.querySelectorAll("[data-section]")) {
     part.classList.toggle("away", Number(part.dataset.section) !== sectionNumber);
   }
+  explorer.hidden = !section(); // A ratio has only an opening.
+  if (explorer.hidden) return;
   search.value = "";
   found.replaceChildren();
   show(id ? Number(id) : NaN);
   if (isMove && id) {
     panel.querySelector("h3").focus({ preventScroll: true });
-    document.getElementById("explorer").scrollIntoView();
+    explorer.scrollIntoView();
   }
 }
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from reconcile._schema import Rows, find_codes, recoded_as
 from reconcile._time import shown
-from reconcile.forecasting import FittedModels, Prediction
+from reconcile.forecasting import Prediction, SettledSales
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array
 
@@ -77,9 +77,9 @@ class TableActuals:
 
 @dataclass(frozen=True)
 class SalesActuals:
-    """The history that `forecast` has `fitted`, at each grain of its `prediction`."""
+    """The `history` that `forecast` has fitted, at each grain of its `prediction`."""
 
-    fitted: FittedModels
+    history: SettledSales
     prediction: Prediction
 
     def of(self, output: str) -> "SalesActuals":
@@ -99,4 +99,4 @@ class SalesActuals:
     @cached_property
     def _finest(self) -> Array:
         """The actuals, with shape (finest periods, nodes)."""
-        return self.fitted.history.actuals()
+        return self.history.actuals()

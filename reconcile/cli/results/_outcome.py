@@ -40,8 +40,8 @@ class Outcome:
         What happened before the forecasts, if there is a history.
     combined : str or None
         The name of the combination.
-    solved : array or None
-        What the `problems` of the one output gave, where a plan may have changed that since.
+    later_changes : dict of arrays, by cause
+        What has changed the one output since its `problems` were solved, as a plan does.
     ratios : dict of Ratio
         The `columns` that are quotients of two outputs.
     quantiles : dict of QuantileColumns
@@ -57,7 +57,7 @@ class Outcome:
     groups: Mapping[Hashable, Group]
     actuals: TableActuals | SalesActuals | None
     combined: str | None = None
-    solved: Array | None = None
+    later_changes: Mapping[str, Array] = field(default_factory=dict)
     ratios: Mapping[str, Ratio] = field(default_factory=dict)
     quantiles: Mapping[str, QuantileColumns] = field(default_factory=dict)
 

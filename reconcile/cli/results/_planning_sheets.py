@@ -1,9 +1,12 @@
 """The sheets of a forecast's workbook that a planner works in.
 
 They share their rows and their first columns, so that one cell is the same figure in each.
+Several measures stand one below the other, and a column after the keys names them.
 """
 
+from collections.abc import Callable, Mapping
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -25,7 +28,7 @@ from reconcile.cli.files import (
 )
 from reconcile.cli.results._overview import Overview
 from reconcile.exceptions import FallbackWarning
-from reconcile.forecasting import FORECAST, STATISTICAL
+from reconcile.forecasting import FORECAST, MEASURE, STATISTICAL
 from reconcile.hierarchy import NULL
 from reconcile.linalg import Array
 
@@ -47,84 +50,76 @@ _GUIDE = [
 ]
 
 
-def planning_sheets(overview: Overview, notes: list[str]) -> dict[str, SheetContent]:
+def planning_sheets(overviews: Mapping[str, Overview], notes: list[str]) -> dict[str, SheetContent]:
     """Return the sheets by title. The last explains them, and lists the command's `notes`."""
-    layout = _Layout(overview)
-    columns = layout.period_columns(FORECAST) + _comparison_columns(overview)
-    if not fits_across(len(overview.keys.columns) + len(columns)):
+    layout = _Layout(overviews)
+    forecast = layout.sheet(
+        lambda overview: layout.period_columns(overview, FORECAST) + _comparison_columns(overview)
+    )
+    if not fits_across(forecast.labels.shape[1] + len(forecast.columns)):
         text = "The periods do not fit across a worksheet, so there is no sheet to plan in."
         warn(FallbackWarning(text, kind="no_planning_sheets"))
         return {}
-    sheets: dict[str, SheetContent] = {}
-    sheets[FORECAST_SHEET] = layout.sheet(columns)._replace(has_fingerprint=True)
-    plan_columns = layout.plan_columns()
-    if overview.plan is not None:
-        own_columns = overview.plan.own_columns(overview.history.sales)
-        plan_columns += [GridColumn(*column, begins_block=True) for column in own_columns.items()]
+
+    sheets: dict[str, SheetContent] = {FORECAST_SHEET: forecast._replace(has_fingerprint=True)}
+    to_type_in = layout.sheet(
+        lambda overview: layout.plan_columns(overview) + layout.own_columns(overview)
+    )
     # A number format would hide from us that a cell was typed as a percentage.
-    to_type_in = layout.sheet(plan_columns)
     sheets[PLAN_SHEET] = to_type_in._replace(
         number_format="General", prompt=_PROMPT, has_fingerprint=True
     )
-    if overview.plan is not None:
-        sheets[STATISTICAL_SHEET] = layout.sheet(layout.period_columns(STATISTICAL))
-    before = overview.coming.positions_before
-    if before is not None:
-        actuals = overview.actuals(before).T
-        headers = map(layout.header, before.tolist())
-        sheets[LAST_YEAR_SHEET] = layout.sheet(list(map(GridColumn, headers, actuals)))
+    if layout.first.plan is not None:
+        sheets[STATISTICAL_SHEET] = layout.sheet(partial(layout.period_columns, name=STATISTICAL))
+    if layout.first.coming.positions_before is not None:
+        sheets[LAST_YEAR_SHEET] = layout.sheet(layout.last_years_columns)
     sheets[NOTES_SHEET] = [*_GUIDE, "", *notes]
     return sheets
 
 
 class _Layout:
-    """The rows and the periods that the sheets share. Columns come in the order of the nodes."""
+    """The rows and the periods that the sheets share, for all measures.
 
-    def __init__(self, overview: Overview) -> None:
-        self._overview = overview
+    Its methods give every measure the same columns, whose cells are in the order of the nodes.
+    """
+
+    def __init__(self, overviews: Mapping[str, Overview]) -> None:
+        self._overviews = overviews
+        self.first = first = next(iter(overviews.values()))
         # The grand total is first, and each total stands above its parts.
-        self._order = np.lexsort(overview.keys.codes[::-1])
-        self._labels = _labels(overview).iloc[self._order]
-        self._periods = [*overview.calendar.ahead.tolist(), *_longer_periods(overview)]
-        self._typed: dict[int | Period, dict[int, float | str]] = {}
-        self._calendar = overview.calendar
-        plan = overview.plan
-        if plan is not None:
-            self._calendar = plan.calendar
-            nodes = plan.nodes(overview.history.sales)
-            for period, node, figure in zip(plan.periods, nodes, plan.typed(), strict=True):
-                self._typed.setdefault(period, {})[node] = figure
+        self._order = np.lexsort(first.keys.codes[::-1])
+        self._labels = _labels(first).iloc[self._order]
+        if len(overviews) > 1:
+            blocks = [self._labels.assign(**{MEASURE: measure}) for measure in overviews]
+            self._labels = pd.concat(blocks)
 
-    def sheet(self, columns: list[GridColumn]) -> GridSheet:
-        """Return a sheet that is only to read."""
-        overview = self._overview
-        in_order = []
-        for column in columns:
-            column = column._replace(cells=column.cells[self._order])
-            if column.is_marked is not None:
-                column = column._replace(is_marked=column.is_marked[self._order])
-            in_order.append(column)
-        is_total = ~np.isin(self._order, overview.series.bottom)
-        number_format = _number_format(overview.ahead()[overview.series.bottom])
-        date_format = _date_format(overview)
-        return GridSheet(
-            self._labels, is_total, in_order, date_format, number_format, caution=_CAUTION
+        plans = [overview.plan for overview in overviews.values() if overview.plan is not None]
+        calendars = [first.calendar, *(plan.calendar for plan in plans)]
+        self._calendar = max(calendars, key=lambda calendar: len(calendar.dates))
+        typed = list(dict.fromkeys(period for plan in plans for period in plan.periods))
+        self._periods = [*first.calendar.ahead.tolist(), *_longer_periods(first, typed)]
+        # Figures after the horizon take their share of a budget, so they must be handed back too.
+        self._later_periods = [period for period in typed if period not in self._periods]
+        self._own_names = dict.fromkeys(
+            name for plan in plans for name in plan.own_columns(first.history.sales)
         )
 
-    def header(self, position: int) -> str | datetime:
-        """Return a period's date. A cell holds no zone, and clocks repeat an hour."""
-        calendar = self._calendar
-        date = calendar.dates[position]
-        if calendar.grain is None or (calendar.grain.is_subdaily and date.tz is not None):
-            return shown(date)
-        header: datetime = calendar.local[position].to_pydatetime(warn=False)
-        return header
+    def sheet(self, columns_of: Callable[[Overview], list[GridColumn]]) -> GridSheet:
+        """Return a sheet that is only to read."""
+        overviews = self._overviews.values()
+        columns = [self._stacked(parts) for parts in zip(*map(columns_of, overviews), strict=True)]
+        bottom = self.first.series.bottom
+        is_total = np.tile(~np.isin(self._order, bottom), len(overviews))
+        formats = [_number_format(overview.ahead()[bottom]) for overview in overviews]
+        date_format = _date_format(self.first)
+        return GridSheet(
+            self._labels, is_total, columns, date_format, max(formats, key=len), caution=_CAUTION
+        )
 
-    def period_columns(self, name: str) -> list[GridColumn]:
+    def period_columns(self, overview: Overview, name: str) -> list[GridColumn]:
         """Return a forecast by period. In the planned one, the plan's cells are marked."""
-        overview = self._overview
         columns = []
-        for period, column in zip(self._periods, self.plan_columns(), strict=False):
+        for period, column in zip(self._periods, self.plan_columns(overview), strict=False):
             column = column._replace(
                 cells=overview.sum_over(overview.calendar.positions_of(period), name)
             )
@@ -135,16 +130,20 @@ class _Layout:
             columns.append(column)
         return columns
 
-    def plan_columns(self) -> list[GridColumn]:
+    def plan_columns(self, overview: Overview) -> list[GridColumn]:
         """Return the plan's own figures by period, to be handed back."""
+        typed: dict[int | Period, dict[int, float | str]] = {}
+        plan = overview.plan
+        if plan is not None:
+            nodes = plan.nodes(overview.history.sales)
+            for period, node, figure in zip(plan.periods, nodes, plan.typed(), strict=True):
+                typed.setdefault(period, {})[node] = figure
         columns = []
         previous_grain = None
-        # Figures after the horizon take their share of a budget, so they must be handed back too.
-        later = [period for period in self._typed if period not in self._periods]
-        for period in [*self._periods, *later]:
-            cells = np.full(self._overview.series.n_nodes, np.nan, dtype=object)
+        for period in [*self._periods, *self._later_periods]:
+            cells = self._blanks()
             is_marked = np.zeros(len(cells), dtype=bool)
-            for node, figure in self._typed.get(period, {}).items():
+            for node, figure in typed.get(period, {}).items():
                 cells[node] = figure
                 is_marked[node] = True
             if isinstance(period, Period):
@@ -152,21 +151,50 @@ class _Layout:
                 columns.append(GridColumn(period.name, cells, is_marked, begins_block))
                 previous_grain = period.grain
             else:
-                columns.append(GridColumn(self.header(period), cells, is_marked))
+                columns.append(GridColumn(self._header(period), cells, is_marked))
         return columns
 
+    def own_columns(self, overview: Overview) -> list[GridColumn]:
+        """Return the columns that the planner has added to the plan."""
+        own = {} if overview.plan is None else overview.plan.own_columns(overview.history.sales)
+        return [
+            GridColumn(name, own.get(name, self._blanks()), begins_block=True)
+            for name in self._own_names
+        ]
 
-def _longer_periods(overview: Overview) -> list[Period]:
+    def last_years_columns(self, overview: Overview) -> list[GridColumn]:
+        before = overview.coming.positions_before
+        assert before is not None
+        headers = map(self._header, before.tolist())
+        return list(map(GridColumn, headers, overview.actuals(before).T))
+
+    def _stacked(self, parts: tuple[GridColumn, ...]) -> GridColumn:
+        """Join the measures' parts of one column, in the order of the rows."""
+        cells = np.concatenate([part.cells[self._order] for part in parts])
+        marks = [part.is_marked[self._order] for part in parts if part.is_marked is not None]
+        return parts[0]._replace(cells=cells, is_marked=np.concatenate(marks) if marks else None)
+
+    def _blanks(self) -> Array:
+        return np.full(self.first.series.n_nodes, np.nan, dtype=object)
+
+    def _header(self, position: int) -> str | datetime:
+        """Return a period's date. A cell holds no zone, and clocks repeat an hour."""
+        calendar = self._calendar
+        date = calendar.dates[position]
+        if calendar.grain is None or (calendar.grain.is_subdaily and date.tz is not None):
+            return shown(date)
+        header: datetime = calendar.local[position].to_pydatetime(warn=False)
+        return header
+
+
+def _longer_periods(overview: Overview, planned: list[int | Period]) -> list[Period]:
     """Return the years, and the periods of `--grains` and of the plan, with the shortest first."""
     periods = {year.year for year in overview.years if year.year is not None}
     for line in overview.prediction.lines[1:]:
         periods.update(Period.holding(date, line.label) for date in line.dates[line.n_past :])
-    if overview.plan is not None:
-        longer = [period for period in set(overview.plan.periods) if isinstance(period, Period)]
-        calendar = overview.calendar
-        periods.update(
-            period for period in longer if calendar.bounds(period)[0] <= calendar.local[-1]
-        )
+    longer = [period for period in planned if isinstance(period, Period)]
+    calendar = overview.calendar
+    periods.update(period for period in longer if calendar.bounds(period)[0] <= calendar.local[-1])
     return sorted(periods, key=lambda period: (period.length, period))
 
 
@@ -188,8 +216,8 @@ def _comparison_columns(overview: Overview) -> list[GridColumn]:
         if block:
             columns += [block[0]._replace(begins_block=True), *block[1:]]
     if overview.plan is not None:
-        statistical = overview.ahead(STATISTICAL).sum(axis=1)
-        planned = overview.ahead().sum(axis=1)
+        statistical = overview.sum_over(overview.calendar.ahead, STATISTICAL)
+        planned = overview.sum_over(overview.calendar.ahead)
         columns.append(GridColumn("Horizon, statistical", statistical, begins_block=True))
         columns.append(GridColumn("Horizon, planned", planned))
     return columns
