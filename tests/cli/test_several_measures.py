@@ -42,7 +42,7 @@ def test_an_agreed_price_moves_the_revenue_and_each_sum_is_scored(cli, tmp_path)
     ("plan", "message"),
     [
         (PLAN.replace("units", "unit"), "line 3 has no known measure"),
-        (PLAN.replace("500", "+5%"), "not percentages: line 3"),
+        (PLAN.replace("Price,3", "Price,+5%"), "not percentages: line 2"),
         ("region,shop,ds,plan\nNorth,A,2024-11,3\n", "has no column 'measure'"),
     ],
 )

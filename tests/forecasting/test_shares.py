@@ -104,15 +104,13 @@ def test_a_price_that_rises_towards_one_is_not_held_there_in_silence():
     with pytest.warns(rc.exceptions.AssumptionWarning, match="held at 1 for 'carrier=A'"):
         model.fit(table).predict(10)
     model.set_params(reconciler=rc.BottomUpReconciler())
-    with pytest.warns(UnreliableWarning, match="always been a share"):
-        assert measure(model.fit(table).predict(10), "price")["forecast"].max() > 1.01
+    assert measure(model.fit(table).predict(10), "price")["forecast"].max() > 1.01
 
 
 @pytest.mark.slow
-def test_a_named_reconciler_warns_of_a_share_above_one():
+def test_a_named_reconciler_keeps_a_share_above_one():
     model = forecaster(too_many_late, reconciler=rc.BottomUpReconciler())
-    with pytest.warns(UnreliableWarning, match="always been a share.*carrier=A"):
-        share = measure(model.fit(flights([10, 40], [0.9, 0.5])).predict(1), "share")
+    share = measure(model.fit(flights([10, 40], [0.9, 0.5])).predict(1), "share")
     assert share.loc[1, "forecast"] == pytest.approx(share.loc[1, "base"])
 
 

@@ -10,10 +10,9 @@ from reconcile._schema import warn_of_complete_shares
 from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._options import ForecastOptions
-from reconcile.forecasting._outlook import Ahead, LimitColumns, look_ahead, named_limits
+from reconcile.forecasting._outlook import Ahead, LimitColumns, named_limits
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.forecasting.measures._limits import split_limits
 from reconcile.forecasting.measures._messages import for_each
 from reconcile.forecasting.measures._outlooks import Outlooks, look_ahead_at_measures
 from reconcile.forecasting.measures._ranges import record_ranges
@@ -49,7 +48,7 @@ class FittedMeasures:
         options: ForecastOptions,
         earlier: FittedMeasures | None = None,
         *,
-        is_listed: bool = True,
+        is_listed: bool,
     ) -> FittedMeasures:
         """Fit each target's models. An `earlier` fit only saves time."""
 
@@ -90,19 +89,15 @@ class FittedMeasures:
         spread: str = "errors",
     ) -> Outlooks:
         """Forecast every measure. The arguments are as in `ReconciledForecaster.predict`."""
-        if not self.is_listed:
-            (target,) = self.of_target
-            outlook = look_ahead(self.first, h, options, future, columns, spread)
-            return Outlooks({target: outlook}, {target: outlook.prediction}, {})
         named = named_limits(future, columns, spread)
-        by_measure: dict[str, dict[str, str]] = {}
         limit_names = []
-        if future is not None and named:
-            future, by_measure = split_limits(future, named, self.names.all)
-            for names in named.values():
-                limit_names += list(names.values()) if isinstance(names, Mapping) else [names]
+        for names in named.values():
+            limit_names += list(names.values()) if isinstance(names, Mapping) else [names]
 
         def prepare(target: str) -> Ahead:
             return Ahead.of(self.of_target[target], h, options.of(target), future, limit_names)
 
-        return look_ahead_at_measures(self.for_each(prepare), self.names.ratios, by_measure, spread)
+        ahead = self.for_each(prepare)
+        return look_ahead_at_measures(
+            ahead, self.names.ratios, named, spread, is_listed=self.is_listed
+        )

@@ -46,17 +46,15 @@ class MeasureMessages:
 
 
 @contextmanager
-def measure_messages(*, is_listed: bool = True) -> Iterator[MeasureMessages]:
+def measure_messages(*, is_listed: bool) -> Iterator[MeasureMessages]:
     """Pass the gathered warnings on at the end. `is_listed` is as in `FittedMeasures`."""
     messages = MeasureMessages(is_listed)
-    try:
-        yield messages
-    finally:
-        messages.pass_on()
+    yield messages
+    messages.pass_on()
 
 
 def for_each(
-    measures: Iterable[str], work: Callable[[str], _Result], *, is_listed: bool = True
+    measures: Iterable[str], work: Callable[[str], _Result], *, is_listed: bool
 ) -> dict[str, _Result]:
     """Do some work for each measure."""
     results = {}

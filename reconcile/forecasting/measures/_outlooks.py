@@ -19,7 +19,6 @@ from reconcile.forecasting.measures._limits import limits_by_measure, require_me
 from reconcile.forecasting.measures._quotients import Part, ratio_columns
 from reconcile.forecasting.measures._shares import (
     is_share,
-    warn_of_impossible_shares,
     within_whole,
     without_rounding,
 )
@@ -170,8 +169,6 @@ def look_ahead_with_plan(
         )
         if is_share(numerator.history, denominator.history):
             quotients[FORECAST] = without_rounding(quotients[FORECAST])
-            describe = outlook.prediction.rows.text
-            warn_of_impossible_shares(name, quotients[FORECAST], own_limits.get("fixed"), describe)
         _fit_intervals(quotients, intervals, own_limits if spread == "errors" else {})
         predictions[name] = replace(outlook.prediction, columns=quotients)
     return Outlooks(of_target, predictions, ratios)

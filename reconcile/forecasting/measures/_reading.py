@@ -160,8 +160,8 @@ def _report_ratio_columns(table: Frame, names: MeasureNames) -> None:
     for name, ratio in names.ratios.items():
         if name not in numeric:
             continue
-        given = numbers_of(frame, name, "ratios=", is_limit=True)
-        computed = quotient(*(numbers_of(frame, part, "target=") for part in ratio))
+        given = numbers_of(frame, name, setting("ratios"), is_limit=True)
+        computed = quotient(*(numbers_of(frame, part, setting("target")) for part in ratio))
         text = (
             f"{name!r} is {ratio.numerator!r} over {ratio.denominator!r}; its column is not used."
         )

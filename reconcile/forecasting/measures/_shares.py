@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from reconcile._engine import DescribeCell
-from reconcile._messages import counted, listed, warn
+from reconcile._messages import listed, warn
 from reconcile._schema import Interval, is_part_of
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._settled import SettledSales
@@ -63,25 +62,3 @@ def without_rounding(shares: Array) -> Array:
     """Put back into [0, 1] the shares that only rounding has taken out."""
     within = np.clip(shares, 0.0, 1.0)
     return np.where(np.abs(shares - within) <= ROUNDING, within, shares)
-
-
-def warn_of_impossible_shares(
-    name: str, shares: Array, fixed: Array | None, describe: DescribeCell
-) -> None:
-    """Warn of forecasts outside [0, 1], unless they are the share's own overrides in `fixed`."""
-    is_outside = (shares < 0) | (shares > 1)
-    if fixed is not None:
-        is_outside &= np.isnan(fixed)
-    if is_outside.any():
-        count = int(is_outside.sum())
-        row = int(is_outside.argmax())
-        text = (
-            f"{name!r} has always been a share, but lies outside 0 to 1 in "
-            f"{counted(count, 'row')}: {describe(row)} is {shares[row]:.4g}. The default "
-            "reconciler keeps it within those, except under an override or a limit."
-        )
-        warn(
-            UnreliableWarning(
-                text, kind="share_range", subject=name, override="reconciler", count=count
-            )
-        )
