@@ -1,7 +1,7 @@
 """What the date and the grain of a planned figure name on a calendar, and what that assumes."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,8 +37,7 @@ def place_moments(moments: list[Moment], calendar: Calendar) -> tuple[Calendar, 
         try:
             return _place(moments[position], calendar)
         except InputError as error:
-            error.position = position
-            raise
+            raise InputError(str(error), kind=error.kind, position=position) from None
 
     # With one more date, a day within the last period does not pass for a later one.
     ample = calendar.with_horizon(len(calendar.ahead) + 1)
@@ -51,7 +50,7 @@ def place_moments(moments: list[Moment], calendar: Calendar) -> tuple[Calendar, 
     return longer, places
 
 
-def note_budgets(places: Iterable[int | Period], calendar: Calendar, **facts: object) -> None:
+def note_budgets(places: Iterable[int | Period], calendar: Calendar, **facts: Any) -> None:
     """Say what the budgets that are still to come cover, where that is not just their period."""
     longer = sorted({period for period in places if isinstance(period, Period)})
     budgets = [
@@ -74,8 +73,12 @@ def note_budgets(places: Iterable[int | Period], calendar: Calendar, **facts: ob
             f"A {calendar.unit} is not split, but counts whole where its {day} falls. So "
             f"{covered}. Check that each figure is meant for so many days."
         )
-        facts |= {"subject": [period.name for period in of_months], "override": "future"}
-        warn(AssumptionWarning(text, kind="plan_whole_periods", **facts))
+        names = [period.name for period in of_months]
+        warn(
+            AssumptionWarning(
+                text, kind="plan_whole_periods", subject=names, override="future", **facts
+            )
+        )
 
 
 def _place(moment: Moment, calendar: Calendar) -> int | Period:

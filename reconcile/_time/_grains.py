@@ -1,6 +1,7 @@
 """Grains: kinds of calendar period, named by a word such as "month" or by a pandas alias."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 import pandas as pd
@@ -70,6 +71,7 @@ class Grain(NamedTuple):
     length: pd.Timedelta
 
     @staticmethod
+    @lru_cache  # Each question about a `Period` asks for its grain.
     def of(label: str) -> "Grain":
         label = grain_label(label)
         try:
