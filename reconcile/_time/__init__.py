@@ -12,14 +12,14 @@ periods. From that come the `_sums` along time, and the periods of a plan's `_bu
 
 from reconcile._time._budgets import Moment, note_budgets, place_moments
 from reconcile._time._cadence import Cadence
-from reconcile._time._calendar import WORD_GRAINS, Calendar, Period
-from reconcile._time._clock import Clock, RowSpans, TimeSumKind
+from reconcile._time._calendar import Calendar, Period
+from reconcile._time._clock import Clock, RowSpans
 from reconcile._time._coded import Coded, RowTimes
-from reconcile._time._columns import FIRST_PART, Spelling, TimeCells, read_time_cells
+from reconcile._time._columns import Spelling, TimeCells, read_time_cells
 from reconcile._time._cycles import Dating, SeriesActuals, place_in_cycles
-from reconcile._time._frame_columns import is_at, read_time_column, read_time_values, write_like
+from reconcile._time._frame_columns import is_at, read_time_column, write_like
 from reconcile._time._frequency import Frequency, history_dates, infer_freq
-from reconcile._time._gaps import RARE, chance_of_run, is_unusual_run
+from reconcile._time._gaps import RARE, is_unusual_run
 from reconcile._time._grains import DAYS_IN_YEAR, WEEKS_IN_YEAR, Grain, distinct_grains, grain_label
 from reconcile._time._indexes import dates_of_index, iso_text_of_index
 from reconcile._time._kept import KeptTimes
@@ -29,4 +29,4 @@ from reconcile._time._origins import SAME_GRAIN, is_finest, rank_within, steps_a
 from reconcile._time._spans import Periods
 from reconcile._time._spellings import moment_of, month_number, period_kind, shown, tidy
 from reconcile._time._sums import TimeSums, every_date, sums_in_cycles, sums_in_grains
-from reconcile._time._zones import DAY, local_days, localized, look_early
+from reconcile._time._zones import DAY, localized

@@ -18,14 +18,13 @@ from scipy import sparse
 from reconcile._messages import counted, warn
 from reconcile._time._cadence import Cadence
 from reconcile._time._frequency import Frequency
-from reconcile._time._grains import WEEKS_IN_YEAR, Grain
+from reconcile._time._grains import _ALIAS_OF_WORD, WEEKS_IN_YEAR, Grain
 from reconcile._time._spans import Periods, next_working_days, periods_by_grain
 from reconcile._time._spellings import shown
 from reconcile._time._zones import DAY, instants, local_days, localized, look_early
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array, Sparse
 
-WORD_GRAINS = ("hour", "day", "week", "month", "quarter", "year")
 _YEAR_OF_WEEKS = WEEKS_IN_YEAR * 7 * DAY  # It leads to the same weekday.
 _MONDAY_TO_THURSDAY = 3 * DAY
 
@@ -121,7 +120,7 @@ class Calendar:
         """What one period is called: "month", "day" and so on, or else "period"."""
         if self.grain is not None and self.grain.is_working_days:
             return "working day"
-        if self.grain is not None and self.grain.word in WORD_GRAINS:
+        if self.grain is not None and self.grain.word in _ALIAS_OF_WORD:
             return self.grain.word
         return "period"
 

@@ -24,7 +24,7 @@ from reconcile._time._spellings import (
 from reconcile._time._zones import in_zone, zone_of
 from reconcile.exceptions import AssumptionWarning, InputError
 
-FIRST_PART = {"dmy": "day", "mdy": "month", "ymd": "year"}
+_FIRST_PART = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _FEWEST_TO_SHOW_A_STEP = 6  # Fewer dates are evenly spaced by chance too often.
 _LEAST_FILLED = 0.5  # Dates that fill less of their own grid than this have no steady step.
 
@@ -182,7 +182,7 @@ def _choose_order(column: TimeCells, name: str, readings: dict[str, list[datetim
         rival, other = next(iter(rivals.items()))
         raise _order_error(column, name, _Dates(moments, order), _Dates(other, rival))
     text = (
-        f"{column.place}: dates such as {example!r} are taken to have the {FIRST_PART[steady[0]]} "
+        f"{column.place}: dates such as {example!r} are taken to have the {_FIRST_PART[steady[0]]} "
         "first, as only then are they evenly spaced. If not, write them as 2024-03-31."
     )
     warn(AssumptionWarning(text, kind="date_order", subject=name, override="time"))
@@ -193,7 +193,7 @@ def _record_reading(column: TimeCells, name: str, dates: _Dates) -> None:
     """Say which part of a date is which, where only the whole column has shown that."""
     example = column.cells[0]
     if _depends_on_order(example):
-        reading = f"dates such as {example!r} have the {FIRST_PART[dates.order]} first"
+        reading = f"dates such as {example!r} have the {_FIRST_PART[dates.order]} first"
     elif MONTH_AND_TWO_DIGITS.fullmatch(str(example)):
         reading = f"{example!r} is read as {dates.moments[0]:%B %Y}"
     else:
@@ -208,8 +208,8 @@ def _order_error(column: TimeCells, name: str, first: _Dates, second: _Dates) ->
     first_ranks = np.argsort(np.array(first.moments, dtype=object))
     second_ranks = np.argsort(np.array(second.moments, dtype=object))
     return InputError(
-        f"{column.place}: the date {cell!r} may have the {FIRST_PART[first.order]} or the "
-        f"{FIRST_PART[second.order]} first, and no other date settles it.",
+        f"{column.place}: the date {cell!r} may have the {_FIRST_PART[first.order]} or the "
+        f"{_FIRST_PART[second.order]} first, and no other date settles it.",
         kind="date_order",
         subject=name,
         orders=(first.order, second.order),

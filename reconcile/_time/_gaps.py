@@ -17,7 +17,7 @@ _NEAR_USUAL_GAP = 0.25  # Half months last from 13 to 17 days.
 _MOST_GAPS = 0.8  # A stray or a missing date must not hide the step.
 
 
-def chance_of_run(length: int, other_runs: Array) -> float:
+def _chance_of_run(length: int, other_runs: Array) -> float:
     """Return how likely a run of empty periods is, given those between the other filled ones.
 
     Periods are taken to be empty independently. One empty and one filled period are added to those
@@ -31,7 +31,7 @@ def chance_of_run(length: int, other_runs: Array) -> float:
 def is_unusual_run(length: int, other_runs: Array, shortest: int, chance: float = RARE) -> bool:
     """Tell whether a run of empty periods is too long for chance, and twice any other."""
     is_long = length >= max(shortest, 2 * other_runs.max(initial=0))
-    return bool(is_long and chance_of_run(length, other_runs) < chance)
+    return bool(is_long and _chance_of_run(length, other_runs) < chance)
 
 
 def require_no_stray_date(dates: pd.Index, *, may_be_sparse: bool = False) -> None:

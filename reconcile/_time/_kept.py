@@ -62,31 +62,6 @@ class KeptTimes(NamedTuple):
         distances = np.abs(later_times[:, None] - known).min(axis=1)
         return ~np.isin(later_times, known) & (2 * distances < np.diff(np.sort(known)).min())
 
-    def look_ahead_of(self, tested: RowTimes) -> bool:
-        """Tell whether these periods reach into those of some rows, or beyond. Labels never do.
-
-        Rows that end just where these do are taken to be the same ones, scored on purpose.
-        """
-        dates = self.columns["date"]
-        tested_dates = _plain(tested.date.values)
-        if dates.dtype.kind == "O" or _kind(dates) != _kind(tested_dates):
-            return False
-        last = dates.max()
-        # A coarse period may rightly have begun before the end of what was learnt.
-        overlaps = tested.kind is None and tested_dates.min() <= last < tested_dates.max()
-        return bool(overlaps or last > tested_dates.max())
-
-    def end_after_an_origin_of(self, tested: RowTimes) -> bool:
-        """Tell whether some later rows were forecast before the last of these periods."""
-        dates = self.columns["date"]
-        if tested.origin is None or tested.kind is not None or dates.dtype.kind == "O":
-            return False
-        origins = _plain(tested.origin.values)
-        if _kind(origins) != _kind(dates) or not self.are_before(tested):
-            return False
-        # A number before all periods counts the runs, rather than the periods.
-        return bool(dates.min() <= origins.min() < dates.max())
-
     def require_alike(self, later: RowTimes) -> None:
         """Raise unless some rows have the same time columns, of the same kinds."""
         if ("origin" in self.columns) != (later.origin is not None):

@@ -1,5 +1,5 @@
 """The calendar, which `_time` defines."""
 
-from reconcile._time import WORD_GRAINS, Calendar, Period
+from reconcile._time import Calendar, Period
 
-__all__ = ["WORD_GRAINS", "Calendar", "Period"]
+__all__ = ["Calendar", "Period"]

@@ -38,7 +38,7 @@ class SortedPeriods(NamedTuple):
     of_row: Array
 
 
-class _Calendar(NamedTuple):
+class _ForecastPeriods(NamedTuple):
     """The periods of some forecasts. Each array has shape (periods,).
 
     Attributes
@@ -85,18 +85,18 @@ def calendar_windows(
     rank = _grain_ranks(periods)
     size = (periods.stop - periods.start) / min(periods.lengths().values())
     start, known = _without_the_past(periods, origin, rank, actuals_between)
-    calendar = _Calendar(periods, start, rank, size, known)
+    forecast = _ForecastPeriods(periods, start, rank, size, known)
 
     by_shape: dict[bytes, list[Array]] = {}
     for members in _overlapping(origin, start, periods.stop):
         coarsest_first = members[np.lexsort((start[members], -rank[members]))]
-        by_shape.setdefault(_shape_of(calendar, coarsest_first), []).append(coarsest_first)
+        by_shape.setdefault(_shape_of(forecast, coarsest_first), []).append(coarsest_first)
     all_windows = []
     open_periods: list[int] = []
     for same_shape in by_shape.values():
         members = np.array(same_shape)
-        hierarchy, slots, is_open = _hierarchy_of_window(calendar, members, series)
-        grid = _grid_of_windows(calendar, members, rows, nodes, period_of_row, series.n_nodes)
+        hierarchy, slots, is_open = _hierarchy_of_window(forecast, members, series)
+        grid = _grid_of_windows(forecast, members, rows, nodes, period_of_row, series.n_nodes)
         all_windows.append(Windows(grid, hierarchy, slots))
         open_periods += members[:, is_open].ravel().tolist()
     if open_periods:
@@ -138,43 +138,43 @@ def _overlapping(origin: Array, start: Array, stop: Array) -> Iterator[Array]:
         yield from np.split(in_time, 1 + np.flatnonzero(begins_window))
 
 
-def _shape_of(calendar: _Calendar, members: Array) -> bytes:
+def _shape_of(forecast: _ForecastPeriods, members: Array) -> bytes:
     """Return a key that is equal for windows whose periods overlap in the same way."""
-    edges = [calendar.start[members], calendar.periods.stop[members]]
+    edges = [forecast.start[members], forecast.periods.stop[members]]
     edge_order = np.unique(edges, return_inverse=True)[1]
-    rank = calendar.rank[members]
-    coarse_sizes = np.where(rank > 0, (_SIZE_STEPS * calendar.size[members]).round(), 0.0)
+    rank = forecast.rank[members]
+    coarse_sizes = np.where(rank > 0, (_SIZE_STEPS * forecast.size[members]).round(), 0.0)
     return np.concatenate([edge_order.ravel(), rank, coarse_sizes]).tobytes()
 
 
 def _hierarchy_of_window(
-    calendar: _Calendar, members: Array, series: CrossSectionalHierarchy
+    forecast: _ForecastPeriods, members: Array, series: CrossSectionalHierarchy
 ) -> tuple[SpanHierarchy, Slots, Array]:
     """Return what adds up in windows with these periods, of shape (windows, slots).
 
     Also mark the coarse slots that are in no sum along time.
     """
-    periods = calendar.periods
+    periods = forecast.periods
     first = members[0]
     require_memory(
         3 * len(first) ** 2 + members.size * series.n_nodes,
         f"Reconciling {len(first):,} periods together",
         "Check the dates, or drop a grain.",
     )
-    rank = calendar.rank[first]
-    sums = tilings(calendar.start[first], periods.stop[first], np.argsort(rank, kind="stable"))
+    rank = forecast.rank[first]
+    sums = tilings(forecast.start[first], periods.stop[first], np.argsort(rank, kind="stable"))
     is_in_a_sum = np.diff(sums.matrix.tocsc().indptr) > 0
     is_open = ~is_in_a_sum & (rank > rank.min())
     # A day of 23 hours is one of its month's days all the same.
     is_tiled_by_finest = abs(sums.summing) @ (rank[sums.bottom] > 0) == 0
-    sizes = np.where(is_tiled_by_finest, calendar.size[first].round(), calendar.size[first])
-    remaining = (periods.stop - calendar.start) / (periods.stop - periods.start)
+    sizes = np.where(is_tiled_by_finest, forecast.size[first].round(), forecast.size[first])
+    remaining = (periods.stop - forecast.start) / (periods.stop - periods.start)
     slots = Slots(periods.grain[first], sizes, remaining[members], periods.lengths())
     return SpanHierarchy(series, sums, slots.grains), slots, is_open
 
 
 def _grid_of_windows(
-    calendar: _Calendar,
+    forecast: _ForecastPeriods,
     members: Array,
     rows: Rows,
     nodes: Array,
@@ -184,7 +184,7 @@ def _grid_of_windows(
     """Place the rows whose periods are among `members`, of shape (windows, slots)."""
     n_windows, n_slots = members.shape
     shape = (n_windows, n_series * n_slots)
-    first_cell = np.full(len(calendar.start), -1)  # That of the first series, for each period.
+    first_cell = np.full(len(forecast.start), -1)  # That of the first series, for each period.
     first_cell[members] = np.arange(n_windows)[:, None] * shape[1] + np.arange(n_slots)
     inside = np.flatnonzero(first_cell[period_of_row] >= 0)
     cell = first_cell[period_of_row[inside]] + nodes[inside] * n_slots
@@ -192,12 +192,12 @@ def _grid_of_windows(
         rows = rows.take(inside)
     require_unique(rows, cell)
     known = None
-    begun = [period for period in members.ravel() if period in calendar.known]
+    begun = [period for period in members.ravel() if period in forecast.known]
     if begun:
         known = np.zeros(shape)
         for period in begun:
             cells = first_cell[period] + n_slots * np.arange(n_series)
-            known.ravel()[cells] = calendar.known[period]
+            known.ravel()[cells] = forecast.known[period]
     return Grid(rows, cell, shape, np.ones(n_windows, dtype=np.intp), known)
 
 

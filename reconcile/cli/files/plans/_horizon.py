@@ -1,10 +1,10 @@
-"""Which cells of a plan bear on the horizon. Last month's plan has some that no longer do."""
+"""Places a plan's cells in the calendar, and names the cell that has no place there."""
 
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import counted, warn
-from reconcile._time import Calendar, Moment, Period, note_budgets, place_moments, shown
+from reconcile._messages import warn
+from reconcile._time import Calendar, Moment, note_budgets, place_moments, shown
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells
 from reconcile.cli.files.plans._periods import read_moments
 from reconcile.exceptions import AssumptionWarning, InputError
@@ -61,31 +61,3 @@ def _note_dates_like_months(cells: Cells, moments: list[Moment], calendar: Calen
 def note_whole_periods(periods: Array, calendar: Calendar, file: str) -> None:
     """Say what the budgets of a file cover."""
     note_budgets(periods, calendar, file=file)
-
-
-def are_ahead(cells: Cells, periods: Array, calendar: Calendar) -> Array:
-    """Mark the cells that bear on the horizon, and say which are left out."""
-    sides = {period: _side_of(period, calendar) for period in set(periods)}
-    side = np.array([sides[period] for period in periods], dtype=object)
-    reasons = {
-        "over": "for periods that have their actuals now",
-        "beyond": f"for periods after {calendar.name(-1)}, beyond --horizon",
-    }
-    for name, reason in reasons.items():
-        left_out = np.flatnonzero(side == name)
-        if len(left_out):
-            text = (
-                f"{cells.sheet.name}: left out {counted(len(left_out), 'figure')} {reason}, such "
-                f"as {cells.address(left_out[0])}."
-            )
-            warn(AssumptionWarning(text, kind=f"plan_{name}", count=len(left_out)))
-    return side == "ahead"
-
-
-def _side_of(period: int | Period, calendar: Calendar) -> str:
-    _, stop = calendar.run_of(period)
-    if stop <= calendar.n_past:
-        return "over"
-    if stop > len(calendar.dates):
-        return "beyond"
-    return "ahead"
