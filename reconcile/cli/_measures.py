@@ -42,10 +42,3 @@ def quantiles_of(texts: Sequence[str] | None) -> dict[str, float]:
             raise ValueError(f"--quantile needs a probability, as in {name}=0.1; got {text!r}.")
         quantiles[name] = probability
     return quantiles
-
-
-def limit_columns(flag: str, texts: Sequence[str], *, by_measure: bool) -> str | dict[str, str]:
-    """Return the one column of some limits, or with several measures the column of each."""
-    if by_measure:
-        return pairs_of(flag, texts, "price=planned_price, as there are several measures")
-    return texts[-1]

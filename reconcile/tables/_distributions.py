@@ -49,8 +49,6 @@ def quantiles_of_other_measures(
 
 def warn_of_other_measures(others: list[QuantileColumns], options: TableOptions) -> None:
     """Say that some quantiles are left alone, since they have no actuals."""
-    if not others:
-        return
     names = [name for quantiles in others for name in quantiles.names]
     example = {f"{options.target}_{MEAN}": options.target}
     example |= {quantiles.mean: quantiles.mean.removesuffix(f"_{MEAN}") for quantiles in others}

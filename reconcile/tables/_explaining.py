@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from reconcile._engine import explain_position
+from reconcile._engine import GridProblem, explain_position
 from reconcile._frames import label_text, label_texts
 from reconcile._messages import counted, require_choice
 from reconcile._schema import Rows, Schema, column_of, series_named
@@ -14,8 +14,7 @@ from reconcile._typing import AnyFrame, Frame
 from reconcile.hierarchy import encode
 from reconcile.linalg import Array
 from reconcile.tables._fitted_table import FittedTable
-from reconcile.tables._options import TableOptions
-from reconcile.tables._ratio_columns import explain_ratio
+from reconcile.tables._options import RatioOutput, TableOptions
 
 
 def explain_row(
@@ -40,8 +39,45 @@ def explain_row(
     if name in output.ratios:
         ratio = output.ratios[name]
         own_forecast = inputs[ratio.name].base[position]
-        return explain_ratio(problems, position, ratio, own_forecast)
+        return _explain_ratio(problems, position, ratio, own_forecast)
     return explain_position([problem for problem in problems if problem.output == name], position)
+
+
+def _explain_ratio(
+    problems: list[GridProblem],
+    position: int,
+    ratio: RatioOutput,
+    own_forecast: float,
+) -> pd.DataFrame:
+    """Explain the ratio in one row by the causes that moved its two measures.
+
+    From a / d to a' / d', it moves by (a' − a) / d' − (a / d)(d' − d) / d'. The cause "quotient" is
+    the step from the ratio's `own_forecast`, if it has one, to a / d.
+    """
+    causes = {}
+    base = {}
+    for part in ratio.parts:
+        of_part = [problem for problem in problems if problem.output == part]
+        causes[part] = explain_position(of_part, position)
+        base[part] = of_part[0].inputs.base[position]
+    numerator, denominator = ratio.parts
+    new_denominator = base[denominator] + causes[denominator]["change"].sum()
+    if base[denominator] == 0 or np.isclose(new_denominator / base[denominator], 0):
+        raise ValueError(
+            f"{denominator!r} is zero in that row, so the ratio has no value to move from or "
+            f"to. Explain {numerator!r} with model=."
+        )
+    base_quotient = base[numerator] / base[denominator]
+    factors = {numerator: 1 / new_denominator, denominator: -base_quotient / new_denominator}
+    changes = [
+        (f"{part}: {cause}", factors[part] * change)
+        for part in ratio.parts
+        for cause, change in zip(causes[part]["cause"], causes[part]["change"], strict=True)
+    ]
+    if not np.isnan(own_forecast) and own_forecast != base_quotient:
+        changes.append(("quotient", base_quotient - own_forecast))
+    changes.sort(key=lambda cause_and_change: -abs(cause_and_change[1]))
+    return pd.DataFrame(changes, columns=["cause", "change"])
 
 
 def _find_row(

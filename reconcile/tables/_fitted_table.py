@@ -26,8 +26,6 @@ from reconcile.tables import _dask
 from reconcile.tables._distributions import (
     distributions_among,
     quantile_columns,
-    quantiles_of_other_measures,
-    warn_of_other_measures,
 )
 from reconcile.tables._inputs import read_inputs
 from reconcile.tables._options import TableOptions
@@ -167,10 +165,6 @@ class FittedTable:
         quantiles = distributions_among(present, frame.columns, options, self.distributions)
         in_use = {name for columns in quantiles.values() for name in columns.names}
         in_use |= {*quantiles, *self.schema.roles}
-        others = quantiles_of_other_measures(frame.columns, options) if quantiles else []
-        others = [columns for columns in others if not in_use.issuperset(columns.names)]
-        warn_of_other_measures(others, options)
-        in_use.update(*(columns.names for columns in others))
         free = free_columns(table, frame, self.schema, options)
         unseen = [name for name in free if name not in in_use]
         if unseen:
@@ -181,7 +175,12 @@ class FittedTable:
                 ".",
             )
             if quantile_columns(unseen, replace(options, quantiles="auto")):
-                text += advice(" To reconcile quantiles, name them in ", setting("quantiles"), ".")
+                text += advice(
+                    " To reconcile quantiles, name them in ",
+                    setting("quantiles"),
+                    advice(", or the actuals of each distribution in ", setting("target")),
+                    ".",
+                )
             warn(AssumptionWarning(text, kind="unseen_column", subject=unseen, override="models"))
         return present
 

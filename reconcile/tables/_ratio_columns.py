@@ -4,13 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from reconcile._engine import (
     CellLimits,
     GridProblem,
     Inputs,
-    explain_position,
     reconciled_ratio,
     solve_measures,
 )
@@ -70,43 +68,6 @@ def fill_ratios(
         fixed = _limits_in(inputs[ratio.name], rows).fixed
         values = reconciled_ratio(name, numerator, denominator, fixed, rows.text)
         columns[name][rows.position] = values
-
-
-def explain_ratio(
-    problems: list[GridProblem],
-    position: int,
-    ratio: RatioOutput,
-    own_forecast: float,
-) -> pd.DataFrame:
-    """Explain the ratio in one row by the causes that moved its two measures.
-
-    From a / d to a' / d', it moves by (a' − a) / d' − (a / d)(d' − d) / d'. The cause "quotient" is
-    the step from the ratio's `own_forecast`, if it has one, to a / d.
-    """
-    causes = {}
-    base = {}
-    for part in ratio.parts:
-        of_part = [problem for problem in problems if problem.output == part]
-        causes[part] = explain_position(of_part, position)
-        base[part] = of_part[0].inputs.base[position]
-    numerator, denominator = ratio.parts
-    new_denominator = base[denominator] + causes[denominator]["change"].sum()
-    if base[denominator] == 0 or np.isclose(new_denominator / base[denominator], 0):
-        raise ValueError(
-            f"{denominator!r} is zero in that row, so the ratio has no value to move from or "
-            f"to. Explain {numerator!r} with model=."
-        )
-    base_quotient = base[numerator] / base[denominator]
-    factors = {numerator: 1 / new_denominator, denominator: -base_quotient / new_denominator}
-    changes = [
-        (f"{part}: {cause}", factors[part] * change)
-        for part in ratio.parts
-        for cause, change in zip(causes[part]["cause"], causes[part]["change"], strict=True)
-    ]
-    if not np.isnan(own_forecast) and own_forecast != base_quotient:
-        changes.append(("quotient", base_quotient - own_forecast))
-    changes.sort(key=lambda cause_and_change: -abs(cause_and_change[1]))
-    return pd.DataFrame(changes, columns=["cause", "change"])
 
 
 def _limits_in(inputs: Inputs, rows: Rows) -> CellLimits:

@@ -75,7 +75,7 @@ def test_a_series_that_only_one_file_has(score):
 def test_a_blank_actual_is_not_a_zero(score):
     _, out, err = score(actuals=ACTUALS.replace(",40", ","))
     assert figures(out)["forecast"].xs("wape", level=1).to_dict() == {"k": pytest.approx(2 / 112)}
-    assert "lacks 1 actual, of 'B'" in err
+    assert "leave out 'B' in 1 period" in err
 
 
 def test_a_total_that_is_scored_on_fewer_periods_says_so(score):
@@ -88,7 +88,7 @@ def test_a_blank_in_the_first_month_is_a_zero_only_for_a_new_item(score, statist
     saved = SAVED.replace("45,55,50", f"45,55,{statistical}")
     _, out, err = score(saved=saved, actuals="k,2025-01,2025-02\nA,100,100\nB,,52\n")
     assert figures(out).loc[("total", "wape"), "forecast"] == pytest.approx(total_error)
-    assert ("lacks 1 actual, of 'B'" in err) == bool(statistical)
+    assert ("leave out 'B' in 1 period" in err) == bool(statistical)
 
 
 def test_a_month_with_no_row_is_scored_only_if_it_is_said_to_be_zero(score):

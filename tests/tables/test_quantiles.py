@@ -249,8 +249,9 @@ def test_only_the_quantiles_of_the_target_are_reconciled(past_has):
     if past_has == "both measures":
         past["z"] = 2 * past["y"]
     table = two_measures(DAY)
-    with pytest.warns(AssumptionWarning, match="'z_P90' are left as they are.*'z_mean': 'z'"):
+    with pytest.warns(AssumptionWarning, match="target=") as caught:
         result = shops(None).fit(past).transform(table)
+    assert [warning.message.subject for warning in caught] == [["z_P10", "z_P50", "z_P90"]]
     assert result["y_mean"][0] == pytest.approx(result["y_mean"][1:].sum())
     assert result.filter(like="z_").equals(table.filter(like="z_"))
 

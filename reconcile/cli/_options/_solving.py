@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from reconcile._messages import require_choice
-from reconcile.cli._measures import limit_columns, quantiles_of
+from reconcile.cli._measures import pairs_of, quantiles_of
 from reconcile.cli._method_names import METHOD_HELP, require_method
 from reconcile.cli._options._common import (
     ABSENT_CHOICES,
@@ -121,11 +121,14 @@ class Solving:
             "lower": ("--lower", self.lower),
             "upper": ("--upper", self.upper),
         }
-        return {
-            argument: limit_columns(flag, texts, by_measure=reading.has_several_measures)
-            for argument, (flag, texts) in flags.items()
-            if texts
-        }
+        example = "price=planned_price, as there are several measures"
+        limits: dict[str, str | dict[str, str]] = {}
+        for argument, (flag, texts) in flags.items():
+            if texts and reading.has_several_measures:
+                limits[argument] = pairs_of(flag, texts, example)
+            elif texts:
+                limits[argument] = texts[-1]
+        return limits
 
     def named(self, reading: Reading) -> list[str]:
         """Return every column that these options name."""

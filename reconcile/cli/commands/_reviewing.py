@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._backtesting import Scored
-from reconcile._messages import counted, held_back, listed, warn
+from reconcile._messages import held_back, listed, warn
 from reconcile._schema import hierarchy_above
 from reconcile._time import Cadence, as_timestamps, infer_freq, shown
 from reconcile.cli._calendar import Calendar
@@ -71,7 +71,6 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
     actual[_with_sums_above(is_blank, series, node, position)] = np.nan
     _note_empty_end(sales, position, calendar, file_name)
     _note_odd_end(history_notes, position, calendar, file_name)
-    _note_unknown(actual, series, node, file_name)
     before = calendar.year_before(position)
     last_year = np.full(len(rows), np.nan)
     if (before >= 0).all():
@@ -324,19 +323,6 @@ def _note_odd_end(
         f"suggests, and is scored as it is. {advice}"
     )
     warn(UnreliableWarning(text, kind="odd_last_period", date=odd.date, factor=odd.factor))
-
-
-def _note_unknown(
-    actual: Array, series: CrossSectionalHierarchy, node: Array, file_name: str
-) -> None:
-    is_unknown = np.isnan(actual) & np.isin(node, series.bottom)
-    if is_unknown.any():
-        labels = series_labels(_keys(series).take(np.unique(node[is_unknown])))
-        text = (
-            f"{file_name} lacks {counted(int(is_unknown.sum()), 'actual')}, of "
-            f"{listed(labels, 3)}. Those, and the totals above them, are not scored."
-        )
-        warn(AssumptionWarning(text, kind="unknown_actuals", subject=labels))
 
 
 def _rows_of(scored: Scored, rows: Array) -> Scored:
