@@ -21,6 +21,7 @@ from benchmarks import (
     mint_paper,
     real_data,
     simulations,
+    surprises,
     updating,
 )
 from benchmarks.pages import markdown_table, publish
@@ -267,6 +268,7 @@ SECTIONS = {
     "pretrained_model": distributions.pretrained_model,
     "what_to_call": distributions.what_to_call,
     "ratios": forecasting_ratios.prescriptions,
+    "surprises": surprises.last_periods,
     "daily_updates": updating.electricity,
     "smoothing": simulations.smoothing_design,
     "mint_tourism": mint_paper.tourism_study,

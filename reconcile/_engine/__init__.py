@@ -19,6 +19,7 @@ from reconcile._engine._many_groups import (
     on_worker,
     stand_in_group,
 )
+from reconcile._engine._new_rows import warn_of_replaced_series, warn_of_surprising_past
 from reconcile._engine._ratio_limits import (
     CellLimits,
     DescribeCell,
@@ -27,13 +28,13 @@ from reconcile._engine._ratio_limits import (
     reconciled_ratio,
     solve_measures,
 )
+from reconcile._engine._same_settings import have_same_settings
 from reconcile._engine._surprise import (
     PERIODS_COMPARED,
     Surprise,
     find_surprise,
     warn_of_surprising_actuals,
 )
-from reconcile._engine.learning._actuals import warn_of_first_empty_window
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._joint_ratio import JointRatio, reconciler_of_one_measure

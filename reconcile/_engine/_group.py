@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from reconcile._engine._new_rows import warn_of_surprising_forecasts
 from reconcile._engine.learning._actuals import sum_between
 from reconcile._engine.learning._for_quantiles import ForQuantiles
 from reconcile._engine.learning._joint_ratio import JointRatio
@@ -33,7 +34,6 @@ from reconcile._engine.solving._step_errors import (
     spreads_by_errors,
     with_deviations,
 )
-from reconcile._engine.solving._units import warn_of_total_far_from_parts, warn_of_unlike_history
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Windows
 from reconcile._messages import prefixed, silenced
@@ -148,9 +148,13 @@ class Group(Stored):
             base = columns.base[rows.position]
             with prefixed(f"For {model!r}" if self.past.has_several_measures else None):
                 is_closed[model] = closed_series(series, nodes, base, past_of, rule) | is_new
-            if self.past.has_several_measures:  # Other units in one would spoil their ratios.
-                values_of = partial(self.past.values_of_series, model)
-                warn_of_unlike_history(model, base, source[nodes], values_of)
+        # A forecast that is closed or overridden moves nothing.
+        live = {
+            model: _live_forecasts(inputs[model], rows, is_closed[model][nodes])
+            for model in inputs
+            if model != self.combined
+        }
+        warn_of_surprising_forecasts(self.past, self.clock, rows, source[nodes], live)
         # A new series has not begun, if there are actuals to show that.
         is_over = np.append(self._has_ended(), self.past.actuals is not None)[source]
 
@@ -164,8 +168,6 @@ class Group(Stored):
                     held = _held_cells(windows, is_absent, is_closed[model])
                     problem = _problem(name, model, learnt[name], windows, inputs[model], held)
                     problems.append(problem)
-        if changed is None:
-            self._compare_gaps_with_past(problems)
         for name, ratio in (self.joint or {}).items():
             fitted = (learnt.get(name) or self._learn(name, changed)).for_users()
             assert isinstance(fitted, Reconciler)
@@ -177,15 +179,6 @@ class Group(Stored):
             sizes = {model: self.past.of_model(model).sizes(source) for model in inputs}
             return [PlannedProblem.of(problem, sizes[problem.model]) for problem in problems]
         return problems
-
-    def _compare_gaps_with_past(self, problems: list[GridProblem]) -> None:
-        """Check a table's point forecasts, where their windows are like those of the history."""
-        if self.past.record is None or self.past.periods is not None:
-            return
-        past_forecasts = self.past.forecasts()
-        for problem in problems:
-            if problem.model in past_forecasts and problem.model not in self.distributions:
-                warn_of_total_far_from_parts(problem, past_forecasts[problem.model])
 
     def _by_measure(self, names: list[str]) -> list[tuple[Past, list[str]]]:
         """Gather the outputs that share actuals, and so the known part of a period."""
@@ -276,6 +269,13 @@ class Group(Stored):
         if source[node] < 0:
             return History()
         return self.past.finest_of_series(model, source[node])
+
+
+def _live_forecasts(inputs: Inputs, rows: Rows, is_closed: Array) -> Array:
+    is_idle = is_closed
+    if inputs.fixed is not None:
+        is_idle = is_idle | ~np.isnan(inputs.fixed[rows.position])
+    return np.where(is_idle, np.nan, inputs.base[rows.position])
 
 
 def _actuals_between(past: Past, source: Array, start: int, stop: int) -> Array | None:

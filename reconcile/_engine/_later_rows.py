@@ -8,16 +8,11 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 
-import joblib
 import numpy as np
-from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine._group import Group
-from reconcile._engine._later_checks import (
-    warn_of_odd_figures,
-    warn_of_replaced_series,
-    warn_of_restamped_dates,
-)
+from reconcile._engine._new_rows import warn_of_replaced_series, warn_of_surprising_past
+from reconcile._engine._same_settings import have_same_settings
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import Learnt
 from reconcile._engine.learning._past import Past
@@ -44,9 +39,9 @@ def with_later_rows(group: Group, rows: Rows, columns: PastColumns) -> Group:
         updated = _appended(group, rows, columns)
     else:
         updated = _placed_anew(group, rows, columns)
-    warn_of_replaced_series(record, rows)
-    warn_of_restamped_dates(record, rows)
-    warn_of_odd_figures(record, updated.past)
+    was_last_seen = record.has_row[-1].reshape(-1, record.width).any(axis=1)[record.places]
+    warn_of_replaced_series(record.keys, was_last_seen, rows.keys)
+    warn_of_surprising_past(updated.past, updated.clock, record)
     return replace(updated, past=_without_forgotten_rows(updated))
 
 
@@ -86,23 +81,14 @@ def _updated(group: Group, later: Mapping[str, History]) -> dict[str, Learnt]:
         learnt = group.learnt[name]
         if not isinstance(learnt, ByNode) or learnt.search_ is not None:
             return {}
-        if not learnt.reconciler.driver.can_update() or not _is_like(learnt.reconciler, given):
+        if not learnt.reconciler.driver.can_update():
+            return {}
+        if not have_same_settings(learnt.reconciler, given):
             return {}
         reconciler = copy(learnt.reconciler)
         reconciler.driver.update(later[model])
         updated[name] = ByNode(reconciler)
     return updated
-
-
-def _is_like(fitted: Reconciler, given: BaseEstimator) -> bool:
-    """Tell whether the parameters are still those of the fit."""
-
-    def settings(reconciler: BaseEstimator) -> str:
-        parameters = reconciler.get_params(deep=False)
-        parameters.pop("hierarchy", None)
-        return joblib.hash((type(reconciler).__name__, clone(parameters, safe=False)))
-
-    return settings(fitted) == settings(given)
 
 
 def _placed_anew(group: Group, rows: Rows, columns: PastColumns) -> Group:

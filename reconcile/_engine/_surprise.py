@@ -16,12 +16,13 @@ from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, Mask
 
 PERIODS_COMPARED = 400  # Over a year of days. The cost must not grow with the history.
-_CHANCE = 1e-4  # Of a false alarm, if the errors were Gaussian. Real ones have heavier tails.
+_CHANCE = 1e-3  # Of a false alarm, if the errors were Gaussian. Real ones have heavier tails.
+_FEWEST_TO_CHOOSE = 6  # With fewer errors, a rule may be the best by luck.
 _COMMON = 0.9  # The share of the errors that sets their size. A few feast days then do not.
-# However steady a series has been, nearer figures pass. A period that is exported before its last
-# third falls short by more. Forecasts and plans are meant to differ, but not by a digit.
-_LEAST_FACTOR = 1.5
-_LEAST_FACTOR_AHEAD = 4
+# However steady a series has been, figures within these factors of the expected ones pass.
+_LEAST_FACTOR = 1.5  # A total that is exported before its period's last third falls short by more.
+_LEAST_FACTOR_OF_PART = 20  # One series has real spikes. Cents and thousands are off by more.
+_LEAST_FACTOR_AHEAD = 4  # Forecasts and plans are meant to differ, but not by a digit.
 # Of the whole. Among thousands of small series, some are always far from their past.
 _LEAST_SHARE = 0.1
 _LEAST_UNIT = 1e-6  # Of a series' size, so that zero is far from one that has never been zero.
@@ -67,64 +68,56 @@ def find_surprise(
     each of its periods. A series that has never sold shows nothing.
     """
     past = past[-PERIODS_COMPARED:]
-    if not len(past):
+    if not past.size or not len(values):
         return None
     per_period = values / n_periods
-    ends = np.array([np.fmin.reduce(past), np.fmax.reduce(past)])
+    is_checked = (series >= 0) & ~np.isnan(values)
     if expected is None:
-        lowest, highest = ends[:, series]
-        is_large = np.fmax(np.abs(per_period), np.abs(highest)) >= _LEAST_SHARE * _largest(ends)
-    else:
-        lowest = np.where(expected == 0, ends[0, series], expected)
-        highest = np.where(expected == 0, ends[1, series], expected)
-        is_large = np.ones(len(values), dtype=bool)
-    is_outside = (per_period < lowest) | (per_period > highest)
-    cells = np.flatnonzero(is_outside & is_large & (series >= 0))
-    if not len(cells):
-        return None
-
+        is_checked &= _is_large(np.fmax(np.abs(per_period), np.abs(past[-1, series])))
+    cells = np.flatnonzero(is_checked)
     columns, column = np.unique(series[cells], return_inverse=True)
-    units = _units(past[:, columns])
-    logs = np.arcsinh(past[:, columns] / units)
-    reach = _reach(logs - _median_before(logs, 1), len(values), _LEAST_FACTOR_AHEAD)[column]
-    usual = np.arcsinh(np.array([lowest, highest])[:, cells] / units[column])
+    past = past[:, columns]
+    ends = np.array([np.fmin.reduce(past), np.fmax.reduce(past)])[:, column]
+    if expected is not None:
+        ends = np.where(expected[cells] == 0, ends, expected[cells])
+
+    units = _units(past)
+    logs = np.arcsinh(past / units)
+    reach = _reach(logs - _median_before(logs, 1), len(cells), _LEAST_FACTOR_AHEAD)[column]
+    usual = np.arcsinh(ends / units[column])
     scales = units[column] * np.broadcast_to(n_periods, values.shape)[cells]
     return _most_telling(cells, values[cells], usual[0] - reach, usual[1] + reach, scales)
 
 
 def warn_of_surprising_actuals(
-    bottom: Array, first_new: int, season: int, describe: Callable[[int, int | None], str]
+    actuals: Array,
+    total: int,
+    first_new: int,
+    season: int,
+    describe: Callable[[int, int], tuple[str, str]],
 ) -> None:
-    """Check the bottom series' actuals and their total, from the period `first_new` on.
+    """Check the `total`'s column of some actuals, and any large series, from `first_new` on.
 
     Zeros at the end count as new too, since they may only hold the place of sales to come.
-    `describe` names a period of a series, or with None of the total.
+    `describe` names the series in a column, and a period.
     """
-    n_skipped = max(len(bottom) - PERIODS_COMPARED - season, 0)
-    recent = bottom[n_skipped:]
-    has_sales: Mask = ((recent > 0) | (recent < 0)).any(axis=1)
-    first = min(first_new - n_skipped, np.flatnonzero(has_sales).max(initial=0) + 1)
-    first = max(first, len(recent) // 2)  # Enough must be left to compare with.
-    if not 0 < first < len(recent):
+    last_sale = np.flatnonzero(np.abs(actuals[:, total]) > 0).max(initial=0)
+    first = max(min(first_new, last_sale + 1), len(actuals) // 2)  # Enough must be left to compare.
+    if not 0 < first < len(actuals):
         return
-
-    # A series that is late or new would move the total, and has its own treatment.
-    sizes = np.fmax.reduce(np.abs(recent[:first]))
-    is_compared = (sizes > 0) & ~np.isnan(recent[first:]).any(axis=0)
-    total = recent.sum(axis=1, where=is_compared & ~np.isnan(recent))
-    total[np.isnan(recent[:, is_compared.argmax()]) & (total == 0)] = np.nan
-    sizes = np.fmax(sizes, np.fmax.reduce(np.abs(recent[first:])))
-    large = np.flatnonzero(is_compared & (sizes >= _LEAST_SHARE * _largest(total[:first])))
-    large = large[: len(large) * (is_compared.sum() > 1)]
-    values = np.column_stack([total, recent[:, large]])
-
-    factors = np.append(_LEAST_FACTOR, np.full(len(large), _LEAST_FACTOR_AHEAD))
-    surprise = _surprise_in_last_rows(values, first, season, factors)
+    is_large = _is_large(np.fmax.reduce(np.abs(actuals[first - 1 :])))
+    columns = np.union1d(np.flatnonzero(is_large), total)
+    start = max(first - PERIODS_COMPARED - season, 0)
+    factors = np.where(columns == total, _LEAST_FACTOR, _LEAST_FACTOR_OF_PART)
+    compared = actuals[start:, columns]
+    latest = compared[first - start :]
+    latest[(latest <= 0) & (columns != total)] = np.nan  # Any one series may stop, or take returns.
+    surprise = _surprise_in_last_rows(compared, first - start, season, factors)
     if surprise is not None:
-        period, column = divmod(int(surprise.cells[0]), values.shape[1])
-        series = int(large[column - 1]) if column else None
-        remedy = "Check its units, and drop it if it is not complete. It is taken as it is."
-        surprise.warn(describe(n_skipped + first + period, series), remedy)
+        period, column = divmod(int(surprise.cells[0]), len(columns))
+        name, date = describe(int(columns[column]), first + period)
+        remedy = "It is taken as it is. Check its units, and drop that period if it is incomplete."
+        surprise.warn(f"The actual of {name} at {date}", remedy, [name], date=date)
 
 
 def _surprise_in_last_rows(
@@ -136,10 +129,16 @@ def _surprise_in_last_rows(
     by_season = _median_before(logs, season)
     rules = [_median_before(logs, 1), by_season, by_season + _median_before(logs - by_season, 1)]
     n_cells = values[first:].size
-    reaches = np.array([_reach((logs - rule)[:first], n_cells, least_factors) for rule in rules])
-    best = np.nan_to_num(reaches, nan=np.inf).argmin(axis=0)
+    errors = [(logs - rule)[:first] for rule in rules]
+    counts = [(~np.isnan(of_rule)).sum(axis=0) for of_rule in errors]
+    losses = np.nansum(np.abs(errors), axis=1) / np.maximum(counts, 1)
+    best = np.where(np.array(counts) >= _FEWEST_TO_CHOOSE, losses, np.inf).argmin(axis=0)
     expected = np.choose(best, [rule[first:] for rule in rules])
-    reach = np.choose(best, reaches)
+    # While the history is too short to show a season, the last one may have been the rule.
+    is_like_season = np.abs(logs - by_season)[first:] < np.abs(logs[first:] - expected)
+    is_like_season &= counts[1] < _FEWEST_TO_CHOOSE
+    expected = np.where(is_like_season, by_season[first:], expected)
+    reach = _reach(np.choose(best, errors), n_cells, least_factors)
     scales = np.broadcast_to(units, expected.shape)
     parts = (values[first:], expected - reach, expected + reach, scales)
     return _most_telling(np.arange(n_cells), *map(np.ravel, parts))
@@ -148,12 +147,14 @@ def _surprise_in_last_rows(
 def _units(past: Array) -> Array:
     """Return the size below which each series' scale turns from logarithmic to linear.
 
-    That grows with how often it has been zero, or of its rarer sign. It is NaN if it never sold.
+    That is its usual sale, times the odds of a zero or of its rarer sign. A series that sells
+    rarely can then sell again with no surprise. It is NaN if the series has never sold.
     """
-    n_known = np.maximum((~np.isnan(past)).sum(axis=0), 1)
-    n_of_usual_sign = np.maximum((past > 0).sum(axis=0), (past < 0).sum(axis=0))
-    sizes = np.nansum(np.abs(past), axis=0) / n_known
-    return np.where(sizes > 0, sizes, np.nan) * (1 - n_of_usual_sign / n_known + _LEAST_UNIT)
+    n_positive, n_negative = (past > 0).sum(axis=0), (past < 0).sum(axis=0)
+    n_usual = np.maximum(n_positive, n_negative)
+    n_usual = np.where(n_usual > 0, n_usual, np.nan)
+    odds = (~np.isnan(past)).sum(axis=0) / n_usual - 1
+    return np.nansum(np.abs(past), axis=0) / n_usual * (odds + _LEAST_UNIT)
 
 
 def _median_before(logs: Array, lag: int) -> Array:
@@ -170,7 +171,7 @@ def _reach(errors: Array, n_cells: int, least_factor: Array | float) -> Array:
     ranks = (_COMMON * count).astype(np.intp).clip(0, len(errors) - 1)
     common = np.sort(np.abs(errors), axis=0)[ranks, np.arange(errors.shape[1])]
     deviation = common / special.ndtri((1 + _COMMON) / 2)
-    student = -special.stdtrit(np.where(count > 1, count, np.nan), _CHANCE / (2 * n_cells))
+    student = -special.stdtrit(np.where(count > 1, count, np.nan), _CHANCE / (2 * max(n_cells, 1)))
     return np.maximum(student * deviation, np.log(least_factor))
 
 
@@ -179,20 +180,20 @@ def _most_telling(
 ) -> Surprise | None:
     """Find the `values` outside a range of logs. If a part explains its sum's gap, it is first."""
     logs = np.arcsinh(values / scales)
-    excess = np.fmax(low - logs, logs - high)
-    far = np.flatnonzero(excess > 0)
+    far = np.flatnonzero((logs < low) | (logs > high))
     if not len(far):
         return None
-    middle = np.sinh((low + high)[far] / 2) * scales[far]
-    far = far[np.argsort(-excess[far] * np.abs(values[far] - middle), kind="stable")]
+    middle = (low + high)[far] / 2
+    gaps = values[far] - np.sinh(middle) * scales[far]
+    far = far[np.argsort(-gaps * (logs[far] - middle), kind="stable")]
     first = far[0]
     with np.errstate(over="ignore"):
         usual = np.sinh([low[first], high[first]]) * scales[first]
     return Surprise(cells[far], float(values[first]), *usual.tolist())
 
 
-def _largest(values: Array) -> float:
-    return float(np.fmax.reduce(np.abs(values), axis=None))
+def _is_large(sizes: Array) -> Mask:
+    return sizes >= _LEAST_SHARE * np.fmax.reduce(sizes)
 
 
 def _rounded(value: float, digits: int) -> str:

@@ -13,7 +13,7 @@ from reconcile._engine import (
     in_group,
     solve_all,
     stand_in_group,
-    warn_of_first_empty_window,
+    warn_of_surprising_past,
 )
 from reconcile._frames import is_dask
 from reconcile._messages import advice, listed, setting, warn
@@ -233,7 +233,7 @@ def fit_past(past: PastTable, options: TableOptions) -> FittedTable:
     """Fit a whole history that has been read, and check its end."""
     fitted = FittedTable.of(past, options)
     if not past.schema.by:  # One group among several may simply have closed.
-        warn_of_first_empty_window(fitted.groups[None].past.actuals)
+        warn_of_surprising_past(fitted.groups[None].past, fitted.groups[None].clock)
     return fitted
 
 

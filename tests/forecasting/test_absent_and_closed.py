@@ -118,6 +118,7 @@ def test_a_series_that_was_launched_and_dropped_within_a_year_has_closed():
         assert shop_forecaster().fit(two_shops(months(36), A=sales, B=50)).closed_ == ["shop=A"]
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_closed_says_which_series_have_closed():
     table = two_shops(days(140), A=np.repeat([100, 0], [133, 7]), B=50)
     reopened = shop_forecaster(recent_mean(28), freq="D", closed=False).fit(table)
@@ -133,6 +134,7 @@ def test_closed_says_which_series_have_closed():
 
 
 @pytest.mark.parametrize("reconciler", [None, OLS, rc.BottomUpReconciler()])
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_one_return_frees_only_its_own_series(reconciler):
     table = two_shops(days(100), noise=0.1, A=np.linspace(55, 1, 100), B=np.linspace(20, 1, 100))
     table.loc[150, "y"] = -1

@@ -88,6 +88,7 @@ def test_the_season_follows_local_time(end, season):
 
 
 @pytest.mark.parametrize("n_weeks", [2, 4])
+@pytest.mark.filterwarnings("ignore:No series has a row between")
 def test_nothing_is_sold_in_shut_hours(n_weeks):
     hours = pd.date_range("2024-01-01", periods=n_weeks * 168, freq="h")
     result = fit(two_shops(hours[hours.day_of_week < 5]), "h", coverage=0.8).predict(72)
@@ -187,6 +188,7 @@ def test_limits_hold_exactly_and_intervals_follow(has_return):
     assert result.query("shop == 'C'").iloc[:, 3:].min(axis=None) == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_one_return_does_not_let_other_series_go_negative():
     table = two_shops(days(100), A=np.linspace(200, 5, 100), B=np.linspace(200, 5, 100))
     table.loc[103, "y"] = -1

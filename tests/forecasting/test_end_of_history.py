@@ -1,4 +1,4 @@
-"""The end of a history: blanks, a missed delivery, and a period that is incomplete."""
+"""The end of a history: blanks, a missed delivery, and series that stop."""
 
 import numpy as np
 import pandas as pd
@@ -76,34 +76,6 @@ def test_a_silent_series_that_the_list_leaves_open_is_recorded():
     assert "'shop=C'" in model.assumptions_.set_index("kind")["text"]["silent_but_open"]
 
 
-@pytest.mark.parametrize(("freq", "n_periods"), [("MS", 48), ("MS", 14), ("D", 100), ("W", 30)])
-@pytest.mark.parametrize("factor", [0.0, 0.3, 2.0, 100.0])
-def test_a_last_period_that_is_out_of_line_is_pointed_out(freq, n_periods, factor):
-    table = sales(freq, n_periods)
-    table.loc[among_last(table, 1), "y"] *= factor
-    with pytest.warns(UnreliableWarning, match="The last period") as caught:
-        forecaster(freq).fit(table)
-    assert caught[0].message.factor == pytest.approx(factor, rel=0.1)
-
-
-@pytest.mark.parametrize("n_empty", [1, 2])
-def test_last_months_of_zeros_are_pointed_out_however_noisy_the_sales(n_empty):
-    table = sales()
-    table["y"] = np.random.default_rng(0).lognormal(3, 2, len(table)) * ~among_last(table, n_empty)
-    with pytest.warns(UnreliableWarning, match="only zeros") as caught:
-        forecaster().fit(table)
-    assert caught[0].message.date == table["ds"].unique()[-n_empty]
-
-
-def test_a_season_or_one_series_does_not_make_the_last_period_odd():
-    december = sales()
-    december.loc[december["ds"].dt.month == 12, "y"] *= 3
-    one_shop = sales()
-    one_shop.loc[among_last(one_shop, 1) & (one_shop["shop"] == "A"), "y"] *= 5
-    for table in (december, one_shop):
-        assert "odd_last_period" not in set(forecaster().fit(table).assumptions_["kind"])
-
-
 def test_an_outage_that_is_longer_than_any_holiday_is_pointed_out():
     table = sales("D", 100)
     table = table[~table["ds"].isin(table["ds"].unique()[[10, 30, 31]])]
@@ -111,9 +83,9 @@ def test_an_outage_that_is_longer_than_any_holiday_is_pointed_out():
         forecaster("D").fit(table[~among_last(table, 4) | among_last(table, 1)])
 
 
-def test_each_update_names_the_dates_that_it_skips_but_not_a_weekend():
+def test_an_update_names_a_date_that_it_skips_but_not_a_weekend():
     table = sales("D", 100)
-    table = table[(table["ds"].dt.day_of_week < 5) & (table["ds"] != "2020-02-12")]
+    table = table[table["ds"].dt.day_of_week < 5]
     model = forecaster("D").fit(table[table["ds"] <= "2020-04-03"])
     model.update(table[table["ds"] == "2020-04-06"])
     with pytest.warns(AssumptionWarning, match="between 2020-04-06 and 2020-04-08"):
@@ -158,22 +130,6 @@ def test_nulls_that_erase_known_values_are_pointed_out():
         forecaster().fit(table).update(overlap.assign(y=overlap["y"].iloc[1:]))
 
 
-def with_quiet_days(days_ago):
-    table = sales("D", 420)
-    is_quiet = table["ds"].isin(table["ds"].unique()[-1 - np.array(days_ago)])
-    return table.assign(y=table["y"].mask(is_quiet, 0.25 * table["y"]))
-
-
-def test_a_past_holiday_does_not_hide_an_incomplete_last_day():
-    with pytest.warns(UnreliableWarning, match="only 2.% of what the history suggests"):
-        forecaster("D").fit(with_quiet_days([0, 30]))
-
-
-def test_a_holiday_that_came_a_year_before_too_is_not_doubted(recwarn):
-    forecaster("D").fit(with_quiet_days([0, 364]))
-    assert not recwarn.list
-
-
 def test_unknown_last_values_put_a_series_and_its_sums_further_ahead():
     table = sales("D", 300)
     is_c = table["shop"] == "C"
@@ -203,18 +159,30 @@ def test_a_stray_future_row_is_pointed_out_beside_a_series_that_sells_rarely(is_
     assert "void" in [warning.message.kind for warning in caught]
 
 
-def test_an_overlap_whose_first_period_is_cut_short_is_pointed_out():
-    table = sales()
-    overlap = table[among_last(table, 3)]
-    model = forecaster().fit(table).update(overlap.assign(y=overlap["y"] * 0.95))
-    is_first = overlap["ds"] == overlap["ds"].min()
-    with pytest.warns(UnreliableWarning, match="known sales of 2023-10-01 by 79%"):
-        model.update(overlap.assign(y=overlap["y"].mask(is_first, overlap["y"] * 0.2)))
-
-
 def test_a_series_that_comes_back_under_another_name_is_pointed_out():
     table = sales()
     overlap = table[among_last(table, 3)].replace({"shop": {"C": "c"}})
     with pytest.warns(ReconcileWarning) as caught:
         forecaster().fit(table).update(overlap)
     assert "new series 'shop=c', and lack 'shop=C'" in str(caught[0].message)
+
+
+def test_a_void_is_named_while_it_is_a_real_share_of_the_time_since():
+    table = sales("D", 400)
+    dates = table["ds"].unique()
+    forecaster("D").fit(table[table["ds"] != dates[100]])
+    with pytest.warns(AssumptionWarning) as caught:
+        forecaster("D").fit(table[~table["ds"].isin(dates[100:130])])
+    (warning,) = caught
+    assert (warning.message.kind, warning.message.between) == ("void", (dates[99], dates[130]))
+
+
+@pytest.mark.parametrize(("size", "is_warned"), [(1.0, True), (0.2, True), (0.02, False)])
+def test_a_closed_series_is_warned_of_only_if_real_sales_are_at_stake(size, is_warned, recwarn):
+    table = sales()
+    is_c = table["shop"] == "C"
+    table.loc[is_c, "y"] *= size * ~among_last(table, 6)[is_c]
+    model = forecaster().fit(table)
+    assert model.closed_ == ["shop=C"]
+    assert "closed" in set(model.assumptions_["kind"])
+    assert [warning.message.kind for warning in recwarn] == ["closed"] * is_warned

@@ -7,7 +7,7 @@ import pytest
 from reconcile import ReconciledForecaster
 
 
-@pytest.mark.filterwarnings("ignore:The last period")  # It is a fraction of the one before.
+@pytest.mark.filterwarnings("ignore:.*would be usual")  # The last year is a steep fall.
 @pytest.mark.parametrize("seed", range(3))
 def test_its_interval_reaches_its_last_value(seed):
     rng = np.random.default_rng(seed)

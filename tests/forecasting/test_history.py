@@ -96,7 +96,7 @@ def test_lost_weeks_are_named_but_not_sundays_or_rare_sales():
         days = np.flatnonzero(np.random.default_rng(seed).random(700) < 0.05)
         dates = pd.Timestamp("2022-01-01") + pd.to_timedelta(days, "D")
         forecaster(structure=None).fit(pd.DataFrame({"ds": dates, "y": 1.0}))
-    with pytest.warns(ReconcileWarning, match="2024-01-31 and 2024-03-01, so those 29 periods"):
+    with pytest.warns(ReconcileWarning, match="2024-01-31 and 2024-03-01, so that stretch"):
         forecaster().fit(table[table["ds"].dt.month != 2])
 
 
@@ -108,6 +108,7 @@ def test_single_sales_are_to_be_summed_first():
 
 
 @pytest.mark.parametrize("first", ["2024-06-01", "2024-07-20", "2024-09-08"])
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_a_midnight_that_the_clock_skips(first):
     def last(table, h, freq):
         return table.groupby("unique_id").tail(1).loc[lambda own: own.index.repeat(h)]

@@ -88,6 +88,7 @@ def test_a_function_may_return_the_history_before_the_future(dates):
     assert_close(result["base"], [60, 61])
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_a_date_that_a_function_skips_is_not_filled_by_the_next():
     def skipping(table, h, freq):
         result = median(table, h + 1, freq).assign(f=7.0)
@@ -211,6 +212,7 @@ def test_one_short_series_costs_mlforecast_only_that_series(differences):
     assert_close(of_shop(result, "B", "base"), [table["y"].iloc[-4:].mean()] * 7)
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_a_function_that_fails_on_one_series_still_sees_all_the_others():
     def pooled(table, h, freq):
         if "shop=S3" in set(table["unique_id"]):

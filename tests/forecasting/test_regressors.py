@@ -378,11 +378,11 @@ def test_a_duration_is_recorded_as_ignored():
 
 @pytest.mark.parametrize(
     ("spelling", "spoilt"),
-    [("boolean", np.nan), ("text", None), ("null or text", None), ("text", "tv")],
+    [("boolean", np.nan), ("text", None), ("null or text", None)],
 )
 def test_an_update_that_spoils_a_known_regressor_is_pointed_out(spelling, spoilt):
     past, _ = promotions(spelling)
     overlap = past[past["ds"] >= DATES[113]]
     model = daily(spy({})).fit(past).update(overlap)
-    with pytest.warns(rc.exceptions.UnreliableWarning, match="of the regressor 'promo' with nulls"):
+    with pytest.warns(rc.exceptions.UnreliableWarning, match="erase .* of 'promo'"):
         model.update(overlap.assign(promo=spoilt))

@@ -164,6 +164,7 @@ def test_a_limit_that_moves_a_ratio_far_gets_a_warning(spread, argument, far, id
         model.predict(1, plan.assign(plan=[0.1, far]), spread=spread, **{argument: "plan"})
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_a_chain_of_shares_is_cut_from_the_whole_down_in_any_order():
     rng = np.random.default_rng(0)
     table = flights([1, 1], [0.5, 0.5]).assign(n=100)

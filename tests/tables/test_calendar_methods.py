@@ -17,6 +17,9 @@ from reconcile.probabilistic import (
 )
 from reconcile.tables import DateSplit, aggregate, evaluate
 
+# The forecasts here are drawn or chosen without regard to their history.
+pytestmark = pytest.mark.filterwarnings("ignore:.*would be usual")
+
 
 @pytest.fixture(scope="module")
 def split():

@@ -13,6 +13,9 @@ import reconcile as rc
 from reconcile.exceptions import ReconcileWarning
 from reconcile.tables import aggregate
 
+# The forecasts here are drawn or chosen without regard to their history.
+pytestmark = pytest.mark.filterwarnings("ignore:.*would be usual")
+
 KINDS = [pd.DataFrame, pl.from_pandas]
 
 

@@ -38,21 +38,6 @@ def test_the_command_takes_quantiles_over_a_known_measure(tmp_path):
     assert_close(pd.read_csv(tmp_path / "out.csv")["share"], [0.5, 0.5, 0.5], 1e-6)
 
 
-@pytest.mark.parametrize("column", ["pop", "f"])
-def test_a_measure_in_thousands_is_named(column):
-    fitted = shops(None, **KNOWN).fit(PAST)
-    with pytest.warns(UnreliableWarning, match="same units") as caught:
-        fitted.transform(PAST.eval(f"{column} = {column} / 1000"))
-    assert (caught[0].message.kind, caught[0].message.subject) == ("other_units", column)
-    assert caught[0].message.factor == pytest.approx(0.001, rel=0.1)
-
-
-def test_series_that_are_out_of_season_are_not_taken_for_other_units(recwarn):
-    seasonal = PAST.assign(y=PAST["y"] * (PAST["day"] < 30))
-    shops(None, models="f").fit(seasonal).transform(PAST.eval("f = f / 1000"))
-    assert not recwarn.list
-
-
 def test_a_share_can_be_capped_at_one():
     given = PAST[-3:].assign(f=lambda rows: rows["pop"] * 1.05)
     capped = shops(None, **KNOWN, upper={"share": "one"}).fit(PAST).transform(given.assign(one=1))
@@ -96,6 +81,7 @@ def test_a_corrected_known_figure_moves_only_its_sums(spread):
 
 
 @pytest.mark.parametrize("gap", [1.5, 3, 1000])
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_a_known_measure_that_is_off_by_its_rounding_is_named_as_the_cause(gap):
     fitted = shops(None, **KNOWN).fit(PAST.eval("pop = pop * 2500"))
     with pytest.raises(InputError, match="Correct the sums"):

@@ -7,7 +7,7 @@ from shop_tables import WLS, cutoffs, shops, walks
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import reconcile as rc
-from reconcile.exceptions import AssumptionWarning, ReconcileWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning, ReconcileWarning
 from reconcile.tables import DateSplit
 
 TABLE = cutoffs(walks(41), 4)
@@ -46,38 +46,6 @@ def test_auto_holds_out_all_the_rows_of_a_date_together():
     np.testing.assert_allclose(many[["wlsv", "sam"]], few[["wlsv", "sam"]], atol=0.02)
 
 
-def test_forecasts_that_were_left_in_logs_are_pointed_out():
-    night = TABLE[TABLE["cutoff"] == TABLE["cutoff"].max()].copy()
-    night.loc[night["shop"].notna(), "model"] = np.log1p(night["model"])
-    fitted = shops().fit(TABLE)
-    with pytest.warns(UnreliableWarning, match="in logs"):
-        fitted.transform(night)
-
-
-def test_past_forecasts_that_were_left_in_logs_are_pointed_out():
-    with pytest.warns(UnreliableWarning, match="times their actuals, on every date"):
-        shops().fit(TABLE.assign(model=np.log1p(TABLE["model"])))
-
-
-def test_a_night_of_zero_actuals_is_pointed_out():
-    table = TABLE.drop(columns="cutoff")
-    is_last = table["day"] == table["day"].max()
-    with pytest.warns(UnreliableWarning, match="zero in every series"):
-        shops().fit(table[~is_last]).partial_fit(table[is_last].assign(y=0.0))
-
-
-@pytest.mark.parametrize("factor", [1000, 0.001])
-@pytest.mark.parametrize("n_nights", [1, 5])
-@pytest.mark.parametrize("table", [TABLE, TABLE.drop(columns="cutoff")])
-@pytest.mark.parametrize(("column", "named"), [("y", "actuals for"), ("model", "figures in")])
-def test_nights_in_other_units_are_pointed_out(column, named, table, n_nights, factor):
-    is_new = table["day"] > table["day"].max() - n_nights
-    nights = table[is_new].assign(**{column: factor * table[column]})
-    with pytest.warns(UnreliableWarning, match=f"latest {named} 'model'") as caught:
-        shops().fit(table[~is_new]).partial_fit(nights)
-    assert [warning.message.kind for warning in caught] == ["other_units"]
-
-
 def test_a_split_can_be_told_the_name_of_the_origins():
     table = OVERLAPPING.rename(columns={"cutoff": "made"})
     split = DateSplit(2, time="day", origin="made")
@@ -91,12 +59,6 @@ def test_a_table_in_place_of_a_count_is_not_printed():
         shops().backtest(TABLE, n_windows=TABLE)
 
 
-def test_last_days_of_zero_actuals_are_pointed_out_by_fit_too():
-    table = TABLE.drop(columns="cutoff")
-    with pytest.warns(UnreliableWarning, match="zero in every series"):
-        shops().fit(table.assign(y=table["y"].mask(table["day"] > table["day"].max() - 3, 0)))
-
-
 @pytest.mark.parametrize("respell", [lambda keys: keys.map(str), lambda keys: keys.str.lower()])
 def test_a_night_with_respelt_keys_is_pointed_out(respell):
     table = TABLE.drop(columns="cutoff")
@@ -105,14 +67,6 @@ def test_a_night_with_respelt_keys_is_pointed_out(respell):
     with pytest.warns(ReconcileWarning) as caught:
         fitted.partial_fit(table[is_last].assign(shop=respell(table["shop"])))
     assert "replaced_series" in [warning.message.kind for warning in caught]
-
-
-def test_a_night_that_comes_again_at_another_hour_is_pointed_out():
-    table = TABLE.drop(columns="cutoff").assign(day=pd.to_datetime(TABLE["day"], unit="D"))
-    night = table[table["day"] == table["day"].max()]
-    fitted = shops().fit(table).partial_fit(night.assign(day=night["day"] + pd.Timedelta("23h")))
-    with pytest.warns(UnreliableWarning, match="02:00.* counts twice"):
-        fitted.partial_fit(night.assign(day=night["day"] + pd.Timedelta("2h")))
 
 
 def test_date_split_in_a_search_inside_is_told_where_to_go():
@@ -136,15 +90,6 @@ def test_a_step_keeps_its_weights_if_the_forecasts_begin_on_the_day_of_their_cut
     np.testing.assert_allclose(second_step(on_the_day), second_step(TABLE))
 
 
-def test_a_run_that_comes_again_with_a_later_cutoff_is_pointed_out():
-    table = OVERLAPPING.assign(
-        **{name: pd.to_datetime(OVERLAPPING[name], unit="D") for name in ("day", "cutoff")}
-    )
-    run = table[table["cutoff"] == table["cutoff"].max()]
-    with pytest.warns(UnreliableWarning, match="00:10.* earlier origin.* counts twice"):
-        shops().fit(table).partial_fit(run.assign(cutoff=run["cutoff"] + pd.Timedelta("10min")))
-
-
 def test_a_score_without_actuals_is_nan():
     assert np.isnan(shops().fit(TABLE).score(TABLE.assign(y=np.nan)))
 
@@ -154,27 +99,3 @@ def test_null_keys_that_have_become_text_are_named(text):
     with pytest.warns(ReconcileWarning) as caught:
         shops().fit(TABLE).transform(TABLE.fillna({"shop": text}))
     assert f"shop={text}" in caught[0].message.subject
-
-
-@pytest.mark.parametrize(
-    ("column", "factor", "kind"),
-    [("y", 0, "zero_night"), ("y", 1000, "other_units"), ("model", 1000, "other_units")],
-)
-def test_a_bad_night_is_pointed_out_when_several_cutoffs_have_forecast_it(column, factor, kind):
-    once = cutoffs(walks(41), 1)
-    table = pd.concat([once.assign(cutoff=once["cutoff"] - back) for back in range(4)])
-    is_last = table["day"] == table["day"].max()
-    fitted = shops().fit(table[~is_last])
-    night = table[is_last & (table["cutoff"] < table["cutoff"].max() - 1)]
-    with pytest.warns(UnreliableWarning) as caught:
-        fitted.partial_fit(night.assign(**{column: factor * night[column]}))
-    assert [warning.message.kind for warning in caught] == [kind]
-
-
-@pytest.mark.parametrize("of_total", [0.0, 1.0])
-def test_a_night_of_zeros_in_the_place_of_forecasts_is_pointed_out(of_total):
-    table = TABLE.drop(columns="cutoff")
-    night = table[table["day"] == table["day"].max()]
-    failed = night.assign(model=night["model"] * np.where(night["shop"].isna(), of_total, 0.0))
-    with pytest.warns(UnreliableWarning, match="'model' are zero in every bottom series"):
-        shops().fit(table.drop(night.index)).partial_fit(failed)

@@ -127,7 +127,7 @@ def test_two_copies_go_their_own_ways():
     fitted = shops(SHR).fit(first).partial_fit(second)
     other = copy.copy(fitted)
     fitted.partial_fit(third[:9])
-    with pytest.warns(UserWarning, match="zero in every bottom series"):
+    with pytest.warns(UserWarning, match="is 0, where"):
         other.partial_fit(third[:9].assign(model=0.0))
     fitted.partial_fit(third[9:])
     assert fitted.transform(FUTURE).equals(shops(SHR).fit(PAST).transform(FUTURE))
@@ -141,6 +141,7 @@ def test_a_fit_that_kept_no_dates_asks_for_a_new_one():
         fitted.partial_fit(second)
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_parameters_that_have_changed_are_used():
     first, second = by_day(PAST, 30)
     fitted = shops(clone(WLS)).fit(first).set_params(reconciler__covariance="ols")

@@ -61,6 +61,7 @@ def test_a_new_item_is_added_to_its_sums():
     assert_close(result["model"], expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_an_item_that_has_sold_is_in_its_total_already():
     past = long(walks(5), model=walks(5).to_numpy())
     table = forecasts(T=12, A=4, B=N).assign(pin=[N, N, 9])
@@ -77,6 +78,7 @@ def test_zeros_share_by_their_past_and_an_absent_series_takes_none():
     assert_close(fitted.transform(two_days)["model"], [16, 2, 6, 8, 16, 4, 12])
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_a_negative_override_holds_unless_the_history_rules_it_out():
     table = ONE_DAY.assign(pin=[N, -2, N])
     assert_close(plain(table, **PLAN)["model"], [4, -2, 6])

@@ -11,6 +11,9 @@ import reconcile as rc
 from reconcile.exceptions import AssumptionWarning, FallbackWarning, InputError, UnreliableWarning
 from reconcile.probabilistic import GaussianReconciler, QuantileReconciler
 
+# The forecasts here are drawn or chosen without regard to their history.
+pytestmark = pytest.mark.filterwarnings("ignore:.*would be usual")
+
 LEVELS = {"P10": 0.1, "P50": 0.5, "P90": 0.9}
 N = np.nan
 PAST = long(walks(60))[["shop", "day", "y"]]
@@ -51,13 +54,6 @@ def test_beside_actuals_that_add_up_a_rate_is_summed_with_a_warning():
 def past_with_quantiles():
     means = PAST["y"] + np.random.default_rng(1).normal(0, 20, len(PAST))
     return PAST.assign(**{name: means + 20 * ndtri(level) for name, level in LEVELS.items()})
-
-
-@pytest.mark.parametrize("past", [PAST, past_with_quantiles()])
-def test_a_total_in_thousands_gets_one_warning_with_a_date(past):
-    with pytest.warns(UnreliableWarning, match="total at 100 has the mean 2,") as caught:
-        shops(None).fit(past).transform(days([2, 1000, 1000], [0.03, 20, 20], 3))
-    assert [(each.message.kind, each.message.count) for each in caught] == [("far_quantiles", 3)]
 
 
 def test_wild_quantiles_of_several_dates_get_one_warning():
@@ -147,7 +143,7 @@ def test_a_ratios_override_keeps_the_width_of_intervals_too():
 @pytest.mark.parametrize("missing", [["P10", "P50", "P90"], ["P10", "P90"]])
 def test_a_bottom_series_without_a_spread_is_named_and_a_sum_is_not(missing):
     fitted = shops(None).fit(PAST)
-    given = days([200, 120, 80], [10, 8, 6], 2)
+    given = days([2000, 1200, 800], [10, 8, 6], 2)
     of_sum = given.copy()
     of_sum.loc[0, list(LEVELS)] = N
     assert fitted.transform(of_sum)[list(LEVELS)].notna().all(axis=None)
@@ -172,33 +168,12 @@ def test_whole_quantiles_of_counts_come_back_whole(limits):
     assert (halves[list(LEVELS)] % 1 > 0).any(axis=None)
 
 
-def test_two_far_quantiles_that_start_at_zero_get_a_warning():
-    given = pd.DataFrame({"shop": [None, "A", "B"], "day": 100, "P5": 0.0, "P95": [3, 2, 2]})
-    fitted = shops(None).fit(PAST)
-    fitted.transform(given.assign(P50=[1, 0, 0]))
-    with pytest.warns(UnreliableWarning, match="Add the median") as caught:
-        fitted.transform(given)
-    assert [warning.message.subject for warning in caught] == [["shop=A", "shop=B"]]
-
-
 @pytest.mark.parametrize("kept", list(LEVELS))
 def test_a_sums_lone_quantile_is_not_taken_for_its_mean(kept):
     given = days([260, 120, 80], [10, 8, 6])
     given.loc[0, [name for name in LEVELS if name != kept]] = N
     with pytest.warns(FallbackWarning, match="only one quantile"):
         assert_close(shops(None).fit(PAST).transform(given)["mean"], [200, 120, 80], 1e-6)
-
-
-def test_zeros_that_hold_the_place_of_a_sums_quantiles_get_a_warning():
-    with pytest.warns(UnreliableWarning, match="has the mean 0, and its parts sum to 40"):
-        shops(None).fit(PAST).transform(days([0, 25, 15], [0, 5, 4]))
-
-
-@pytest.mark.parametrize("placeholder", [0, -99])
-def test_a_placeholder_for_missing_quantiles_is_pointed_out(placeholder):
-    given = days([200, placeholder, 100], [80, 0, 20])
-    with pytest.warns(UnreliableWarning, match=f"shop=A .* has {placeholder}.*make it null"):
-        shops(None).fit(PAST).transform(given)
 
 
 def test_zero_quantiles_of_a_series_that_has_had_zeros_are_not_doubted():
@@ -237,11 +212,3 @@ def test_past_quantiles_that_are_all_null_show_no_closure():
     beside_nulls = shops(None).fit(pd.concat([bottom, given.assign(**dict.fromkeys(LEVELS, N))]))
     assert beside_nulls.transform(given)["mean"][1] == pytest.approx(alone["mean"][1])
     assert alone["mean"][1] > 0
-
-
-@pytest.mark.parametrize("placeholder", [-99, -777])
-def test_a_placeholder_for_one_quantile_is_pointed_out(placeholder):
-    given = days([200, 100, 100], [80, 20, 20])
-    given.loc[1, "P10"] = placeholder
-    with pytest.warns(UnreliableWarning, match=f"shop=A .* has {placeholder}.*make it null"):
-        shops(None).fit(PAST).transform(given)

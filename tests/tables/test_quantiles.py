@@ -15,6 +15,9 @@ from reconcile.exceptions import AssumptionWarning, UnreliableWarning
 from reconcile.probabilistic import QuantileReconciler
 from reconcile.tables import aggregate, evaluate
 
+# The forecasts here are drawn or chosen without regard to their history.
+pytestmark = pytest.mark.filterwarnings("ignore:.*would be usual")
+
 LEVELS = {"P10": 0.1, "P50": 0.5, "P90": 0.9}
 NAMES = list(LEVELS)
 N = np.nan

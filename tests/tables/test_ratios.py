@@ -38,6 +38,7 @@ def rates(n_days):
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_each_measure_learns_from_its_own_actuals(kind):
     past = sales()
     fitted = shops(target=TARGET, ratios=PRICE).fit(kind(past.assign(stock=7.0)))

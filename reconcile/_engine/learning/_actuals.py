@@ -5,55 +5,17 @@ import numpy as np
 from reconcile._messages import warn
 from reconcile._time import Periods
 from reconcile._validation import Columns, warn_unless_actuals_add_up
-from reconcile.exceptions import AssumptionWarning, UnreliableWarning
+from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, DiagonalMatrix, Solver, has_gaps, map_rows
+from reconcile.linalg import SOLVER_ROUNDING, Array, DiagonalMatrix, Solver, has_gaps, map_rows
 
 _MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by their rounding.
-_ROUNDING = 1e-6
-_FAR = 20
-_FEWEST_WINDOWS = 10
-_BRIEF = 0.25  # Of a history. A longer run of zeros is no late delivery, but the end of a season.
-_SAMPLED_NODES = 64  # The first are the largest sums.
 
 
 def checked_actuals(hierarchy: Hierarchy, actuals: Array) -> Array:
     """Warn if actuals of shape (windows, nodes) do not add up, and sum up the missing ones."""
     warn_unless_actuals_add_up(Columns(hierarchy), actuals)
     return with_missing_sums(hierarchy, actuals)
-
-
-def warn_of_forecasts_on_another_scale(model: str, forecasts: Array, actuals: Array) -> None:
-    """Compare the largest figure of each window. Both arrays have shape (windows, nodes)."""
-    is_shared = ~np.isnan(forecasts[:, :_SAMPLED_NODES] + actuals[:, :_SAMPLED_NODES])
-    of_forecasts, of_actuals = (
-        np.abs(rows[:, :_SAMPLED_NODES]).max(axis=1, where=is_shared, initial=0.0)
-        for rows in (forecasts, actuals)
-    )
-    is_compared = (of_forecasts > 0) & (of_actuals > 0)
-    factors = of_forecasts[is_compared] / of_actuals[is_compared]
-    if len(factors) >= _FEWEST_WINDOWS and (factors.min() > _FAR or factors.max() < 1 / _FAR):
-        factor = float(np.median(factors))
-        text = (
-            f"The past forecasts in {model!r} are about {factor:.3g} times their actuals, on every "
-            "date, so the weights learnt from them are wrong. Look for logs or other units."
-        )
-        warn(UnreliableWarning(text, kind="other_units", subject=model, factor=factor))
-
-
-def warn_of_first_empty_window(actuals: Array | None) -> None:
-    """Warn if the last of (windows, nodes) actuals are all zero, as none before them were."""
-    if actuals is None or len(actuals) <= _FEWEST_WINDOWS or not (actuals[-1] == 0).all():
-        return
-    is_empty = (actuals == 0).all(axis=1)
-    n_before = np.flatnonzero(~is_empty).max(initial=0) + 1
-    is_brief = len(actuals) - n_before <= _BRIEF * len(actuals)
-    if is_brief and not is_empty[:n_before].any():
-        text = (
-            "The latest actuals are zero in every series, which has not happened before, and the "
-            "weights learn from them. If they have not come in yet, leave those rows out."
-        )
-        warn(UnreliableWarning(text, kind="zero_night", override="target"))
 
 
 def with_missing_sums(hierarchy: Hierarchy, actuals: Array) -> Array:
@@ -87,7 +49,7 @@ def _completed(hierarchy: Hierarchy, actuals: Array) -> Array | None:
     summed = map_rows(sums.sum_up, np.nan_to_num(actuals))
     if not has_gaps(actuals[:, sums.bottom]):
         return summed
-    is_off = ~np.isclose(summed, actuals, _ROUNDING, 0) & ~np.isnan(actuals)
+    is_off = ~np.isclose(summed, actuals, SOLVER_ROUNDING, 0) & ~np.isnan(actuals)
     if not has_gaps(actuals[:, top]) and not is_off.any():
         return summed  # The totals leave nothing for the nulls.
     implied = Solver(sums, DiagonalMatrix(sums.sizes())).project(actuals)

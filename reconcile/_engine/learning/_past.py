@@ -71,10 +71,6 @@ class Past:
         record = self.record.followed_by(later.record)
         return replace(self._mapped(lambda rows: joined[id(rows)]), record=record)
 
-    def in_order(self, windows: Array) -> "Past":
-        """Return the actuals and forecasts with their windows in another order, and no record."""
-        return replace(self._mapped(lambda rows: rows[windows]), record=None)
-
     def since(self, window: int) -> "Past":
         """Forget the windows before one, in a past with no `periods` or `errors`."""
         assert self.record is not None
@@ -101,12 +97,20 @@ class Past:
         cells = self._finest_cells(series)
         return History(history.X[cells].ravel(), history.y[cells].ravel())
 
-    def values_of_series(self, model: str, series: int) -> Array:
-        """Return all that is known of one series' size: its finest actuals and past forecasts."""
-        history = self.histories[model]
-        cells = self._finest_cells(series)
-        known = [rows[cells].ravel() for rows in (history.X, history.y) if rows is not None]
-        return np.concatenate([np.empty(0), *known])
+    def finest(self, rows: Array, n_last: int | None = None) -> Array:
+        """Turn one of the arrays into shape (finest periods, series), or some `n_last` of those."""
+        grid = self.hierarchy.grid
+        rows = rows[self._is_finest]
+        if n_last is not None:
+            rows = rows[-(n_last // grid.period + 1) :]
+        return grid.by_order(rows, 1)
+
+    def finest_dates(self) -> Array:
+        """Return the date of each row of `finest`, if the past was a table."""
+        assert self.record is not None
+        grid = self.hierarchy.grid
+        dates = self.record.times.columns["date"].reshape(-1, grid.width)
+        return dates[self._is_finest][:, grid.order_slots[1]].ravel()
 
     def last_actuals(self) -> Array | None:
         """Return each series' actual in the latest finest period: of several, the largest."""
@@ -122,7 +126,7 @@ class Past:
         grid = self.hierarchy.grid
         finest = np.empty((0, grid.n_series))
         if self.actuals is not None:
-            finest = grid.by_order(self.actuals[self._is_finest], 1)
+            finest = self.finest(self.actuals)
         sizes = np.nansum(np.abs(finest), axis=0) * reciprocal((~np.isnan(finest)).sum(axis=0))
         may_be_negative = (finest < 0).any(axis=0) | (self.actuals is None)
         return PastSizes(np.append(sizes, 0.0)[source], np.append(may_be_negative, False)[source])

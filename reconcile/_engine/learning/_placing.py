@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._engine.learning._actuals import checked_actuals, warn_of_forecasts_on_another_scale
+from reconcile._engine.learning._actuals import checked_actuals
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._past_errors import PastErrors, combined_forecast
 from reconcile._engine.learning._row_record import RowRecord
@@ -126,9 +126,6 @@ class PlacedHistory:
         known = {model: given[model] for model in models if model in given}
         ratios = {name: self._grid.wide(given[name]) for name in given if name not in models}
         forecasts = {model: self._grid.wide(column) for model, column in known.items()}
-        if len(forecasts) == 1 and self._actuals is not None and not columns.measures:
-            # Among several models, such a column is found by comparing them.
-            warn_of_forecasts_on_another_scale(*next(iter(forecasts.items())), self._actuals)
         errors = {}
         has_origins = rows.times.origin is not None
         if forecasts and (combined is not None or has_origins):

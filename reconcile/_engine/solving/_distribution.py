@@ -8,14 +8,10 @@ import pandas as pd
 
 from reconcile._engine.learning._for_quantiles import ForQuantiles
 from reconcile._engine.solving._constructor_limits import constructor_box, immutable_nodes
-from reconcile._engine.solving._disagreement import with_one_of_disagreement
 from reconcile._engine.solving._problem import GridProblem, with_cause
-from reconcile._messages import held_back, warn
 from reconcile._validation import STD, Batch
-from reconcile.linalg import Array, Box
+from reconcile.linalg import ROUNDING, Array, Box
 from reconcile.probabilistic import QuantileForecast
-
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,7 @@ class QuantileProblem(GridProblem):
         base = self.inputs.base[self.grid.rows.position[row]]
         result = self.unchecked_forecasts()[row]
         unexplained = result - base - causes["change"].sum()
-        if abs(unexplained) > _ROUNDING * max(abs(base), abs(result)):
+        if abs(unexplained) > ROUNDING * max(abs(base), abs(result)):
             return with_cause(causes, "distribution", unexplained)
         return causes
 
@@ -74,11 +70,7 @@ class QuantileProblem(GridProblem):
     @cached_property
     def _point(self) -> Array:
         """The reconciled means."""
-        with held_back() as warnings:
-            point = super()._solve()
-        for warning in with_one_of_disagreement(warnings, self, self.learnt.past):
-            warn(warning)
-        return point
+        return super()._solve()
 
     @cached_property
     def _forecast(self) -> QuantileForecast:

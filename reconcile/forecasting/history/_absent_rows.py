@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from reconcile._messages import RecordedAssumption, counted, listed, warn
+from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
 from reconcile._schema import shortest_silence
-from reconcile._time import RARE, is_unusual_run, shown
+from reconcile._time import RARE, shown
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array, Mask
@@ -43,10 +43,11 @@ def late_cells(sales: Sales, is_absent: Array, may_be_late: Array) -> Array:
     return is_late
 
 
-def report_absent_rows(
-    sales: Sales, is_absent: Array, is_late: Array, earlier: Sales | None
-) -> None:
-    """Say how `absent="auto"` has read the dates with no row. `earlier` is before an update."""
+def report_absent_rows(sales: Sales, is_absent: Array, is_late: Array, void_is: str) -> None:
+    """Say how `absent="auto"` has read the dates with no row.
+
+    `void_is` says what becomes of a stretch with no row for any series.
+    """
     is_zero = is_absent & ~is_late
     if is_zero.any():
         names = sales.bottom_names(is_zero.any(axis=0))
@@ -57,13 +58,11 @@ def report_absent_rows(
         first = sales.dates[is_late.any(axis=1).argmax()]
         text = (
             f"{listed(names)} had a row for every date, but lack the last ones, from as early as "
-            f"{shown(first)}. Those are taken to be late, and so unknown. If nothing was sold "
-            "then, pass absent='zero'."
+            f"{shown(first)}. Those are taken to be late, and so unknown. "
         )
+        text += advice("If nothing was sold then, pass ", setting("absent", "zero"), ".")
         warn(AssumptionWarning(text, kind="late_rows", subject=names, override="absent"))
-    void = _skipped_by_update(sales, earlier) or _long_void(sales) or _recent_void(sales, is_absent)
-    if void is not None:
-        _warn_of_void(sales, *void)
+    _warn_of_void(sales, void_is)
 
 
 def _always_absent(absent: Array, places: Array, season: int) -> Array:
@@ -72,74 +71,29 @@ def _always_absent(absent: Array, places: Array, season: int) -> Array:
     return (n_absent >= 2) & (n_absent == np.bincount(places, minlength=season))
 
 
-def _unexpected_voids(sales: Sales) -> Mask:
-    """Mark the periods with no row at all, but not those that have none in any season."""
+def _warn_of_void(sales: Sales, void_is: str) -> None:
+    """Warn of a stretch with no row for any series, which may be lost data rather than zeros.
+
+    It must be longer than any other, too long for chance, and a real share of the time since.
+    """
     is_void: Mask = ~sales.has_row.any(axis=1)
     season = sales.frequency.season
     places = np.arange(len(is_void)) % season
-    return is_void & ~_always_absent(is_void, places, season)[places]
-
-
-def _skipped_by_update(sales: Sales, earlier: Sales | None) -> tuple[int, int] | None:
-    """Return the periods on either side of a gap between an `earlier` history and the new rows."""
-    if earlier is None:
-        return None
-    given = np.flatnonzero(sales.has_row.any(axis=1))
-    first_new = int(np.searchsorted(sales.dates[given], earlier.dates[-1], side="right"))
-    if not 0 < first_new < len(given):
-        return None
-    before, after = given[first_new - 1], given[first_new]
-    return (before, after) if _unexpected_voids(sales)[before:after].any() else None
-
-
-def _long_void(sales: Sales) -> tuple[int, int] | None:
-    """Return the periods on either side of a stretch with no row that is too long for chance."""
-    given = np.flatnonzero(sales.has_row.any(axis=1))
-    runs = np.diff(given) - 1
-    if not len(runs):
-        return None
-    longest = int(runs.argmax())
-    shortest = shortest_silence(sales.frequency)
-    # Any of the runs could have been the longest, so chance has that many tries.
-    if is_unusual_run(runs[longest], np.delete(runs, longest), shortest, RARE / len(runs)):
-        return given[longest], given[longest + 1]
-    return None
-
-
-def _recent_void(sales: Sales, is_absent: Array) -> tuple[int, int] | None:
-    """Return the periods on either side of a gap near the end that is longer than any before.
-
-    That is how a missed delivery looks, and zeros so late in a history pull the forecasts down.
-    """
-    is_void: Mask = ~sales.has_row.any(axis=1)
-    is_sparse = is_absent[~is_void].sum() > _RARELY_ABSENT * sales.has_row.sum()
-    chance_of_void = np.prod(1 - sales.has_row[~is_void].mean(axis=0))
-    if is_sparse and chance_of_void > RARE:
-        return None
-    n_surprises = np.cumsum(_unexpected_voids(sales))
+    is_shut = _always_absent(is_void, places, season)[places]
     given = np.flatnonzero(~is_void)
-    gaps = np.diff(n_surprises[given])
-    n_recent = _LATEST * shortest_silence(sales.frequency)
-    is_recent = given[1:] > max(len(is_void) - n_recent, n_recent)
-    earlier = gaps[~is_recent]
-    has_rare_gaps = earlier.sum() <= _RARELY_ABSENT * len(earlier)
-    if not has_rare_gaps or gaps[is_recent].max(initial=0) <= earlier.max(initial=0):
-        return None
-    longest = int(np.where(is_recent, gaps, 0).argmax())
-    return given[longest], given[longest + 1]
-
-
-def _warn_of_void(sales: Sales, period_before: int, period_after: int) -> None:
-    """A stretch with no row for any series may be lost data rather than zeros."""
-    before = sales.dates[period_before]
-    after = sales.dates[period_after]
-    n_periods = int(period_after - period_before - 1)
-    reading = "that period counts as zero"
-    if n_periods > 1:
-        reading = f"those {counted(n_periods, 'period')} count as zeros"
-    text = (
-        f"No series has a row between {shown(before)} and {shown(after)}, so {reading}. Check "
-        "both dates. If data is missing there, pass absent='unknown'; if nothing was sold, "
-        "absent='zero'."
-    )
-    warn(AssumptionWarning(text, kind="void", override="absent", between=(before, after)))
+    lengths = np.diff(np.cumsum(is_void & ~is_shut)[given])
+    if not lengths.any():
+        return
+    longest = int(lengths.argmax())
+    length = lengths[longest]
+    chance_of_one = np.prod(1 - sales.has_row.sum(axis=0) / ((~is_shut).sum() - length))
+    is_unusual = (lengths == length).sum() == 1 and len(lengths) * chance_of_one**length < RARE
+    if is_unusual and length >= _RARELY_ABSENT * (len(is_void) - given[longest]):
+        before, after = sales.dates[given[longest : longest + 2]]
+        text = (
+            f"No series has a row between {shown(before)} and {shown(after)}, so {void_is}. Check "
+            "both dates. "
+        )
+        text += advice("If data is missing there, pass ", setting("absent", "unknown"), "; ")
+        text += advice("if nothing was sold, ", setting("absent", "zero"), ".")
+        warn(AssumptionWarning(text, kind="void", override="absent", between=(before, after)))

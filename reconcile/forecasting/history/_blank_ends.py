@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._messages import listed, warn
+from reconcile._messages import advice, listed, setting, warn
 from reconcile._schema import shortest_silence
 from reconcile._time import shown
 from reconcile.exceptions import AssumptionWarning
@@ -50,8 +50,9 @@ def report_blank_ends(sales: Sales, ends: BlankEnds, is_closed: Array) -> None:
         names = sales.bottom_names(ends.is_over & is_closed)
         text = (
             f"{listed(names)} have been blank for a year or more, so they are taken to have "
-            "closed, and are forecast as zero. If their values are only unknown, pass closed=False."
+            "closed, and are forecast as zero. "
         )
+        text += advice("If their values are only unknown, pass ", setting("closed", False), ".")
         warn(AssumptionWarning(text, kind="blank_closed", subject=names, override="closed"))
     is_open = ends.is_doubtful & ~is_closed
     if is_open.any():
@@ -59,7 +60,7 @@ def report_blank_ends(sales: Sales, ends: BlankEnds, is_closed: Array) -> None:
         first = sales.dates[ends.cells[:, is_open].any(axis=1).argmax()]
         text = (
             f"{listed(names)} have only blanks from as early as {shown(first)}. Those are taken to "
-            "be unknown, so the series are still forecast. If they have closed, write zeros there, "
-            "or name them in closed=."
+            "be unknown, so the series are still forecast. If they have closed, write zeros there"
         )
+        text += advice(", or name them in ", setting("closed")) + "."
         warn(AssumptionWarning(text, kind="blank_open", subject=names, override="closed"))

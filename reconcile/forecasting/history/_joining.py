@@ -6,7 +6,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed
+from reconcile._engine import warn_of_replaced_series
+from reconcile._messages import counted, listed, warn
 from reconcile._schema import (
     BottomSeries,
     as_frame,
@@ -17,21 +18,17 @@ from reconcile._schema import (
 )
 from reconcile._time import history_dates, shown
 from reconcile._typing import Frame
+from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._options import ForecastOptions
-from reconcile.forecasting.history._overwritten import (
-    warn_of_erased_values,
-    warn_of_lost_regressor,
-    warn_of_replaced_series,
-    warn_of_shrunken_dates,
-)
 from reconcile.forecasting.history._reading import labels_like, without_blank_end
 from reconcile.forecasting.history._regressors import (
+    NO_CATEGORY,
     at_every_node,
     read_categories,
     read_numbers,
 )
 from reconcile.forecasting.history._sales import Sales
-from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.hierarchy import CrossSectionalHierarchy, KeyCodes
 from reconcile.linalg import Array
 
 
@@ -70,12 +67,10 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
         return values
 
     bottom = joined(sales.bottom, actuals)
-    warn_of_erased_values(sales, bottom[old_cells], options.target)
-    warn_of_shrunken_dates(sales, bottom[old_cells])
+    _warn_of_erased_values(sales, options.target, sales.bottom, bottom[old_cells])
     if series is not sales.series:
-        is_new = places_among(added.hierarchy, sales.series) < 0
-        is_absent = places_among(sales.series, added.hierarchy) < 0
-        warn_of_replaced_series(sales, added.hierarchy, is_new, is_absent)
+        known, later = (_bottom_keys(part) for part in (sales.series, added.hierarchy))
+        warn_of_replaced_series(known, sales.has_row[-1], later)
     has_row = np.zeros(shape, dtype=bool)
     has_row[old_cells] = sales.has_row
     has_row[added_cells] |= has_added_row
@@ -87,7 +82,10 @@ def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales
         else:
             column = read_numbers(frame, name, "regressors=")
         by_series = joined(by_node[:, sales.series.bottom], column)
-        warn_of_lost_regressor(sales, name, by_series[old_cells], category_values.get(name))
+        values = np.stack([sales.bottom_regressor(name), by_series[old_cells]])
+        if NO_CATEGORY in category_values.get(name, ()):
+            values[values == category_values[name].index(NO_CATEGORY)] = np.nan
+        _warn_of_erased_values(sales, name, *values)
         regressors[name] = at_every_node(series, by_series, are_codes=name in category_values)
     form = sales.form
     if series is not sales.series:
@@ -132,11 +130,10 @@ def _with_new_series(sales: Sales, added: BottomSeries) -> CrossSectionalHierarc
     is_new = places_among(added.hierarchy, old) < 0
     if not is_new.any():
         return old
-    old_keys = old.labels.keys
-    added_keys = added.hierarchy.labels.keys
-    assert old_keys is not None and added_keys is not None and sales.schema.levels is not None
-    new_keys = recoded_as(added_keys.take(added.hierarchy.bottom[is_new]), old_keys)
-    codes = np.hstack([old_keys.codes[:, old.bottom], new_keys.codes])
+    assert sales.schema.levels is not None
+    old_keys = _bottom_keys(old)
+    new_keys = recoded_as(_bottom_keys(added.hierarchy).take(is_new), old_keys)
+    codes = np.hstack([old_keys.codes, new_keys.codes])
     series = hierarchy_above(new_keys._replace(codes=codes), sales.schema.levels)
     for part in (added.hierarchy, old):
         sums = part.bottom[places_among(part, series) < 0]
@@ -146,6 +143,25 @@ def _with_new_series(sales: Sales, added: BottomSeries) -> CrossSectionalHierarc
                 "are sums of others. Pass the rows of their parts."
             )
     return series
+
+
+def _bottom_keys(series: CrossSectionalHierarchy) -> KeyCodes:
+    assert series.labels.keys is not None
+    return series.labels.keys.take(series.bottom)
+
+
+def _warn_of_erased_values(sales: Sales, column: str, before: Array, after: Array) -> None:
+    """Compare the history's own cells, `before` and `after` the new rows have replaced some."""
+    is_erased = np.isnan(after) & ~np.isnan(before)
+    if is_erased.any():
+        names = sales.bottom_names(is_erased.any(axis=0))
+        count = int(is_erased.sum())
+        text = (
+            f"Nulls in the new rows erase {counted(count, 'known value')} of {column!r}, for "
+            f"{listed(names)}, from {shown(sales.dates[is_erased.any(axis=1).argmax()])}. To keep "
+            "those, fill in the nulls or drop their rows."
+        )
+        warn(UnreliableWarning(text, kind="erased_values", subject=names, column=column))
 
 
 def _require_same_kind(added: pd.Index, dates: pd.Index) -> None:

@@ -1,21 +1,26 @@
 """A history with its open questions settled: absent rows, closed series, and signs."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._messages import RecordedAssumption, listed, warn
+from reconcile._engine import PERIODS_COMPARED, warn_of_surprising_actuals
+from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
 from reconcile._schema import Silences, as_list, read_silences, series_named
 from reconcile._time import shown
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._absent_rows import absent_cells, late_cells, report_absent_rows
-from reconcile.forecasting.history._blank_ends import blank_ends, report_blank_ends
+from reconcile.forecasting.history._blank_ends import BlankEnds, blank_ends, report_blank_ends
 from reconcile.forecasting.history._bridging import bridged, unknown_cells
-from reconcile.forecasting.history._last_period import warn_of_odd_end
 from reconcile.forecasting.history._regressors import NO_CATEGORY, is_flag, with_known_gaps_filled
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array, Mask
+
+# Of the sales. To close series that sell less is recorded, but worth no warning.
+_SHARE_AT_STAKE = 0.05
+_DAYS_IN_YEAR = 365.25
 
 
 @dataclass(frozen=True)
@@ -133,48 +138,127 @@ class SettledSales:
         return values
 
 
+class _Findings(NamedTuple):
+    """A settled `history`, and what "auto" went by. The masks have shape (periods, bottom)."""
+
+    history: SettledSales
+    silences: Silences
+    ends: BlankEnds
+    is_absent: Array
+    is_late: Array
+
+
 def settle(sales: Sales, options: ForecastOptions, earlier: Sales | None = None) -> SettledSales:
-    """Apply the user's `absent`, `closed` and `nonnegative`, and record what "auto" has chosen.
+    """Apply the user's `absent`, `closed` and `nonnegative`, and say what "auto" has chosen.
 
     In an update, `earlier` is the history without the new rows.
     """
+    found = _find(sales, options)
+    history = found.history
+    if options.finds_closed:
+        _report_silences(history, found.silences)
+        report_blank_ends(sales, found.ends, history.is_closed_bottom)
+    elif options.closed:
+        _record_silent_but_open(sales, found.silences.stopped & ~history.is_closed_bottom)
+    if options.absent == "auto":
+        report_absent_rows(sales, found.is_absent, found.is_late, "that stretch counts as zero")
+    silences = found.silences
+    if not (options.finds_closed and silences.are_all_silent and silences.stopped.any()):
+        _check_latest_actuals(history, earlier)  # A pause has had its warning.
+    _record_nulls(sales, history.is_zero, options.target)
+    _record_regressor_gaps(sales)
+    if options.nonnegative == "auto":
+        _record_signs(sales, ~history.is_nonnegative)
+    return history
+
+
+def absent_as_zero(sales: Sales, options: ForecastOptions) -> SettledSales:
+    """Settle actuals that are only to be scored, and say only what bears on a score."""
+    found = _find(sales, options)
+    if options.absent == "auto":
+        report_absent_rows(sales, found.is_absent, found.is_late, "nothing is scored there")
+    _check_latest_actuals(found.history, None)
+    return found.history
+
+
+def settled_quietly(sales: Sales, options: ForecastOptions) -> SettledSales:
+    """Settle a history whose assumptions the user has heard, or need not."""
+    return _find(sales, options).history
+
+
+def _find(sales: Sales, options: ForecastOptions) -> _Findings:
     is_absent = absent_cells(sales)
     is_zero = is_absent & (options.absent != "unknown")
     silences = read_silences(np.where(is_zero, 0.0, sales.bottom), sales.frequency)
-    is_closed = _closed_bottom(sales, silences, options)
     ends = blank_ends(sales)
-    if options.finds_closed:
-        if not (is_closed | ends.is_over).all():
-            is_closed = is_closed | ends.is_over
-        report_blank_ends(sales, ends, is_closed)
+    is_closed = _closed_bottom(sales, silences, ends, options)
     is_zero |= ends.cells & is_closed
+    is_late = np.zeros_like(is_absent)
     if options.absent == "auto":
         is_late = late_cells(sales, is_absent, ~(is_closed | silences.out_of_season))
         is_zero &= ~is_late
-        report_absent_rows(sales, is_absent, is_late, earlier)
-    is_paused = options.finds_closed and silences.are_all_silent and bool(silences.stopped.any())
-    warn_of_odd_end(sales, np.where(is_zero, 0.0, sales.bottom), is_closed, is_paused=is_paused)
-    _record_nulls(sales, is_zero, options.target)
-    _record_regressor_gaps(sales)
-    return SettledSales(sales, is_zero, is_closed, _nonnegative_bottom(sales, is_closed, options))
+    is_nonnegative = np.full(sales.series.n_bottom, bool(options.nonnegative))
+    if options.nonnegative == "auto":
+        is_nonnegative = ~(sales.bottom < 0).any(axis=0) | is_closed
+    history = SettledSales(sales, is_zero, is_closed, is_nonnegative)
+    return _Findings(history, silences, ends, is_absent, is_late)
 
 
-def _closed_bottom(sales: Sales, silences: Silences, options: ForecastOptions) -> Array:
+def _closed_bottom(
+    sales: Sales, silences: Silences, ends: BlankEnds, options: ForecastOptions
+) -> Array:
     has_no_value: Mask = np.isnan(sales.bottom).all(axis=0)  # No model could forecast it.
-    if not options.finds_closed:
-        is_closed = has_no_value | _named_bottom(sales, as_list(options.closed or None))
-        if is_closed.all():
-            raise ValueError("closed= names every series, so there is nothing left to forecast.")
-        if options.closed and (silences.stopped & ~is_closed).any():
-            names = sales.bottom_names(silences.stopped & ~is_closed)
-            text = (
-                f"{listed(names)} have stopped selling too, but are still forecast, since closed= "
-                "does not name them."
-            )
-            warn(RecordedAssumption(text, kind="silent_but_open", subject=names, override="closed"))
-        return is_closed
-    _report_silences(sales, silences)
-    return silences.closed | has_no_value
+    if options.finds_closed:
+        is_closed = silences.closed | has_no_value
+        if (is_closed | ends.is_over).all():
+            return is_closed
+        return is_closed | ends.is_over
+    is_closed = has_no_value | _named_bottom(sales, as_list(options.closed or None))
+    if is_closed.all():
+        raise ValueError(
+            setting("closed") + " names every series, so there is nothing left to forecast."
+        )
+    return is_closed
+
+
+def _check_latest_actuals(history: SettledSales, earlier: Sales | None) -> None:
+    """Check the last period, on which forecasts lean most, or all that an update has changed."""
+    sales = history.sales
+    start = max(len(sales.dates) - PERIODS_COMPARED, 0)
+    recent = np.where(history.is_zero[start:], 0.0, sales.bottom[start:])
+    recent[~sales.has_row[start:].any(axis=1)] = np.nan  # A void has a warning of its own.
+    first_new = len(recent) - 1
+    if earlier is not None:
+        first_new = min(first_new, _first_changed(earlier, sales) - start)
+    # A series that is closed, late or new would move the total, and has its own treatment.
+    is_compared = ~history.is_closed_bottom & ~np.isnan(recent[-1])
+    season = sales.frequency.season
+    n_old = max(first_new - 3 * season, first_new // 2, 1)
+    is_compared &= (np.abs(recent[:n_old]) > 0).any(axis=0)
+    if not is_compared.any():
+        return
+    nodes = sales.series.bottom[is_compared]
+    actuals = recent[:, is_compared]
+    if len(nodes) > 1:
+        total = np.nansum(actuals, axis=1)
+        total[np.isnan(actuals).all(axis=1)] = np.nan
+        actuals = np.column_stack([actuals, total])
+        nodes = np.append(nodes, sales.total_node)
+
+    def describe(column: int, period: int) -> tuple[str, str]:
+        return sales.series.names[nodes[column]], shown(sales.dates[start + period])
+
+    warn_of_surprising_actuals(actuals, len(nodes) - 1, first_new, season, describe)
+
+
+def _first_changed(earlier: Sales, sales: Sales) -> int:
+    """Return the first period of `sales` whose values are not those that it had `earlier`."""
+    periods = sales.dates.get_indexer(earlier.dates)
+    if sales.series is earlier.series:
+        is_changed = (np.abs(sales.bottom[periods] - earlier.bottom) > 0).any(axis=1)
+        if is_changed.any():
+            return int(periods[is_changed.argmax()])
+    return int(periods[-1]) + 1
 
 
 def _named_bottom(sales: Sales, names: list[str]) -> Array:
@@ -191,23 +275,25 @@ def _named_bottom(sales: Sales, names: list[str]) -> Array:
     return abs(series.constraints.summing).T @ is_named > 0
 
 
-def _report_silences(sales: Sales, silences: Silences) -> None:
+def _report_silences(history: SettledSales, silences: Silences) -> None:
+    sales = history.sales
     if silences.are_all_silent:
         if silences.stopped.any():
             text = (
                 "Every series has stopped selling, so that is taken for a pause, and none is "
-                "closed. If the last rows only hold the place of future sales, drop them. Name "
-                "those that have closed in closed=."
+                "closed. If the last rows only hold the place of future sales, drop them. "
             )
+            text += advice("Name those that have closed in ", setting("closed"), ".")
             warn(AssumptionWarning(text, kind="pause", override="closed"))
         return
     if silences.stopped.any():
         names = sales.bottom_names(silences.stopped)
-        text = (
-            f"{listed(names)} have stopped selling, so they are forecast as zero. If they will "
-            "sell again, pass closed=False, or name those that have closed in closed=."
-        )
-        warn(AssumptionWarning(text, kind="closed", subject=names, override="closed"))
+        text = f"{listed(names)} have stopped selling, so they are forecast as zero. "
+        text += advice("If they will sell again, pass ", setting("closed", False), ". ")
+        text += advice("Or name those that have closed in ", setting("closed"), ".")
+        is_at_stake = _share_while_selling(sales, silences.stopped) >= _SHARE_AT_STAKE
+        category = AssumptionWarning if is_at_stake else RecordedAssumption
+        warn(category(text, kind="closed", subject=names, override="closed"))
     if silences.never_sold.any():
         names = sales.bottom_names(silences.never_sold)
         text = f"{listed(names)} have never sold, so they are forecast as zero."
@@ -221,10 +307,27 @@ def _report_silences(sales: Sales, silences: Silences) -> None:
         warn(RecordedAssumption(text, kind="out_of_season", subject=names, override="closed"))
 
 
-def _nonnegative_bottom(sales: Sales, is_closed: Array, options: ForecastOptions) -> Array:
-    if options.nonnegative != "auto":
-        return np.full(sales.series.n_bottom, bool(options.nonnegative))
-    has_negatives = (sales.bottom < 0).any(axis=0) & ~is_closed
+def _share_while_selling(sales: Sales, is_stopped: Mask) -> float:
+    """Return the share of the sales that some series would have, if they went on as they last did.
+
+    Only the last year counts, since a series that has been silent for longer is hardly in doubt.
+    """
+    n_periods = round(sales.frequency.periods_in(_DAYS_IN_YEAR)) or len(sales.dates)
+    sizes = np.abs(np.nan_to_num(sales.bottom[-n_periods:]))
+    n_selling = len(sizes) - (sizes[::-1] > 0).argmax(axis=0)
+    levels = sizes.sum(axis=0) / np.where(is_stopped, n_selling, len(sizes))
+    return float(levels[is_stopped].sum() / (levels.sum() or 1.0))
+
+
+def _record_silent_but_open(sales: Sales, is_silent: Mask) -> None:
+    if is_silent.any():
+        names = sales.bottom_names(is_silent)
+        text = f"{listed(names)} have stopped selling too, but are still forecast, since "
+        text += setting("closed") + " does not name them."
+        warn(RecordedAssumption(text, kind="silent_but_open", subject=names, override="closed"))
+
+
+def _record_signs(sales: Sales, has_negatives: Mask) -> None:
     names = sales.bottom_names(has_negatives)
     if not names:
         text = "No value is negative, so no forecast is."
@@ -233,7 +336,6 @@ def _nonnegative_bottom(sales: Sales, is_closed: Array, options: ForecastOptions
             f"Only {listed(names)} have negative values, so no other series' forecast is negative."
         )
     warn(RecordedAssumption(text, kind="nonnegative", subject=names, override="nonnegative"))
-    return ~has_negatives
 
 
 def _record_nulls(sales: Sales, is_zero: Array, target: str) -> None:

@@ -1,0 +1,109 @@
+"""Compares new rows with the old ones: their series, their actuals and their forecasts."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from reconcile._engine._surprise import PERIODS_COMPARED, find_surprise, warn_of_surprising_actuals
+from reconcile._engine.learning._past import Past
+from reconcile._engine.learning._row_record import RowRecord
+from reconcile._messages import listed, warn
+from reconcile._schema import Rows, cross_section_of, find_codes, recoded_as
+from reconcile._time import Clock, RowTimes, shown
+from reconcile.exceptions import UnreliableWarning
+from reconcile.hierarchy import KeyCodes
+from reconcile.linalg import Array, Mask
+
+_FOR_FORECASTS = (
+    "Reconciling passes that on to other series. Look for logs or other units, and make a missing "
+    "forecast null."
+)
+
+
+def warn_of_replaced_series(known: KeyCodes, was_last_seen: Mask, later: KeyCodes) -> None:
+    """Warn if new series come just as some stay away that the last period had.
+
+    `was_last_seen` marks those among the `known` series. Rows of new series alone replace none.
+    """
+    later = recoded_as(later, known)
+    is_new = find_codes(later.codes, known.codes) < 0
+    is_gone = was_last_seen & (find_codes(known.codes, later.codes) < 0)
+    if is_new.any() and not is_new.all() and is_gone.any():
+        new = later.take(is_new).to_names()
+        gone = known.take(is_gone).to_names()
+        text = (
+            f"The new rows have the new series {listed(new)}, and lack {listed(gone)}. If those "
+            "have been renamed or have moved, they now count twice. Give each one name in the "
+            "whole history, and call fit."
+        )
+        warn(UnreliableWarning(text, kind="replaced_series", subject=new, gone=gone))
+
+
+def warn_of_surprising_past(past: Past, clock: Clock, earlier: RowRecord | None = None) -> None:
+    """Check a table's last date, or all that come after those of an `earlier` record."""
+    if past.actuals is None or past.record is None:
+        return
+    series = cross_section_of(past.hierarchy)
+    dates = past.finest_dates()
+    periods: Array | slice = slice(None)
+    if "origin" in past.record.times.columns and dates.dtype.kind != "O":
+        dates, periods = np.unique(dates, return_index=True)  # Each origin repeats some dates.
+    first_new = len(dates) - 1
+    if earlier is not None and dates.dtype.kind != "O":
+        first_new = int((dates <= earlier.times.columns["date"].max()).sum())
+    season = 1
+    if clock.cadence is not None and dates.dtype.kind == "M":
+        season = clock.cadence.grain.season
+
+    def describe(node: int, period: int) -> tuple[str, str]:
+        date = pd.Index(dates)[period]
+        if past.record is not None and past.record.times.has_zone:
+            date = date.tz_localize("UTC")
+        return series.names[node], shown(date)
+
+    total = int(series.constraints.sizes().argmax())
+    for model, history in past.histories.items():
+        if history.y is None:
+            continue
+        actuals = past.finest(history.y)[periods]
+        if past.has_several_measures or model == next(iter(past.histories)):
+            warn_of_surprising_actuals(actuals, total, first_new, season, describe)
+        if history.X is not None and first_new < len(dates):
+            latest = past.finest(history.X)[periods][-1]
+            surprise = find_surprise(actuals, latest, np.arange(series.n_nodes))
+            if surprise is not None:
+                name, date = describe(int(surprise.cells[0]), -1)
+                surprise.warn(f"In {model!r}, {name} at {date}", _FOR_FORECASTS, model)
+
+
+def warn_of_surprising_forecasts(
+    past: Past, clock: Clock, rows: Rows, past_nodes: Array, forecasts: Mapping[str, Array]
+) -> None:
+    """Check each model's `forecasts`. They and `past_nodes` have an item for each of the rows."""
+    if past.actuals is None or not len(past.actuals):
+        return
+    n_periods = _n_finest_periods(past, clock, rows.times)
+    for model, values in forecasts.items():
+        actuals = past.of_model(model).actuals
+        assert actuals is not None
+        finest = past.finest(actuals, PERIODS_COMPARED)
+        surprise = find_surprise(finest, values, past_nodes, n_periods=n_periods)
+        if surprise is not None:
+            cell = rows.text(int(surprise.cells[0]))
+            surprise.warn(f"In {model!r}, {cell}", _FOR_FORECASTS, model)
+
+
+def _n_finest_periods(past: Past, clock: Clock, times: RowTimes) -> Array | float:
+    """Return how many of the past's finest periods each row is the sum of."""
+    if past.periods is not None:
+        of_row, periods = clock.periods(times)
+        return (periods.stop - periods.start)[of_row] / min(past.periods.lengths().values())
+    if times.kind is None:
+        return 1.0
+    grid = past.hierarchy.grid
+    # A stock or a mean is no sum.
+    of_slot = past.hierarchy.constraints.sum_up(np.ones((past.hierarchy.n_nodes, 1)))
+    of_slot = of_slot.reshape(grid.n_series, -1)[cross_section_of(past.hierarchy).bottom[0]]
+    of_order = {order: of_slot[slots.start] for order, slots in grid.order_slots.items()}
+    return np.array([of_order.get(order, np.nan) for order in times.kind.values])[times.kind.codes]
