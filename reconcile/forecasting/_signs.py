@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 
 from reconcile._steps import capabilities_of, has_intervals, is_search, unwrap_search, with_settings
 from reconcile.forecasting._options import FORECAST, ForecastOptions
@@ -43,7 +43,8 @@ class Basis(NamedTuple):
 def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis) -> BaseEstimator:
     """Return the reconciler to fit."""
     is_smoothed = basis.is_smoothed
-    reconciler = options.reconciler
+    # A copy, or a parameter that is set later would seem to be the one that was fitted.
+    reconciler = None if options.reconciler is None else clone(options.reconciler)
     draws_from_quantiles = basis.draws_from_quantiles(reconciler)
     if draws_from_quantiles and isinstance(reconciler, QuantileReconciler):
         reconciler = reconciler.reconciler
@@ -56,7 +57,7 @@ def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis
     is_all_nonnegative = _is_all_nonnegative(history)
     if is_all_nonnegative:
         method = "clip" if clips_negatives(options, is_smoothed=is_smoothed) else True
-        reconciler = with_settings(reconciler, nonnegative=method)
+        _keep_nonnegative(reconciler, method)
     if options.coverage is None or has_intervals(reconciler):
         return reconciler
     if is_smoothed or draws_from_quantiles:  # Their intervals are added afterwards.
@@ -70,6 +71,16 @@ def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis
     if is_all_nonnegative:
         return CopulaReconciler(reconciler)
     return GaussianReconciler(reconciler)
+
+
+def _keep_nonnegative(reconciler: BaseEstimator, method: str | bool) -> None:
+    """Set `nonnegative` in place, wherever the user has not chosen a method for it."""
+    unset = [
+        path
+        for path, value in reconciler.get_params().items()
+        if path.rpartition("__")[2] == "nonnegative" and not value
+    ]
+    reconciler.set_params(**dict.fromkeys(unset, method))
 
 
 def clips_negatives(options: ForecastOptions, *, is_smoothed: bool) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sklearn.base import BaseEstimator
 
-from reconcile._engine import Group, Learnt, Output, Past
+from reconcile._engine import Group, Learnt, Output, Past, have_same_settings
 from reconcile._messages import held_back, warn
 from reconcile._time import Clock
 from reconcile._validation import History
@@ -28,7 +28,7 @@ class Weights(NamedTuple):
 
     def are_for(self, reconciler: BaseEstimator) -> bool:
         """Tell whether they were learnt with these settings of an unfitted reconciler."""
-        return repr(reconciler) == repr(self.outputs[FORECAST].reconciler)
+        return have_same_settings(reconciler, self.outputs[FORECAST].reconciler)
 
     def given_to(self, group: Group, grains: list[str]) -> Group:
         """Return a group that need not learn, unless it is for another reconciler.
