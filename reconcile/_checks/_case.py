@@ -1,5 +1,6 @@
-"""The data that a check runs on, and the comparisons that the checks share."""
+"""The hierarchies and the data that a check runs on, and the comparisons that checks share."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +10,18 @@ from sklearn.base import clone
 from reconcile._steps import Capabilities
 from reconcile._typing import TableLike
 from reconcile._validation import HORIZON, STD
-from reconcile.hierarchy import Hierarchy
+from reconcile.hierarchy import (
+    CrossSectionalHierarchy,
+    CrossTemporalHierarchy,
+    Hierarchy,
+    TemporalHierarchy,
+)
 from reconcile.linalg import Array
-from reconcile.reconcilers import Reconciler
+from reconcile.reconcilers import Reconciler, stacked_hierarchy
+
+_SHARE_CROSSED = 0.7  # Some pairs of crossed keys do not occur, as in real tables.
+# A bottom series' values of the keys a, b and perhaps c. None ends a branch early.
+_Leaf = tuple[int | None, ...]
 
 PAST_ROWS = 72  # More than any drawn hierarchy has nodes, so that no covariance is singular.
 _ROWS_AHEAD = 3
@@ -20,6 +30,57 @@ _COVERAGE = 0.6  # So low that the few rows of a single step ahead can show it.
 # A base forecast misses the true mean by this many of the actuals' deviations. Each node misses on
 # its own, so the forecasts do not add up.
 _BASE_NOISE = 0.7
+
+
+def drawn_hierarchies(rng: np.random.Generator) -> Iterator[Hierarchy]:
+    """Yield a crossed hierarchy, a ragged one, a temporal one and a cross-temporal one."""
+    tree = _tree(rng)
+    yield _from_leaves(_crossed(tree, rng), "a/b * c", rng)
+    yield _from_leaves(_ragged(tree), "a/b/c", rng)
+    yield TemporalHierarchy(int(rng.choice([4, 6, 12])))
+    yield CrossTemporalHierarchy(_from_leaves(tree[-3:], "a/b", rng), TemporalHierarchy(2))
+
+
+def _tree(rng: np.random.Generator) -> list[_Leaf]:
+    """Return the leaves (a, b) of three branches. The last branch has an only child."""
+    children_by_branch = [*rng.integers(2, 4, size=2), 1]
+    leaves: list[_Leaf] = []
+    for branch, n_children in enumerate(children_by_branch):
+        leaves.extend((branch, child) for child in range(n_children))
+    return leaves
+
+
+def _crossed(tree: list[_Leaf], rng: np.random.Generator) -> list[_Leaf]:
+    """Cross the leaves with a key c, whose second value only some of them have."""
+    leaves = []
+    for leaf in tree:
+        leaves.append((*leaf, 0))
+        if rng.random() < _SHARE_CROSSED:
+            leaves.append((*leaf, 1))
+    return leaves
+
+
+def _ragged(tree: list[_Leaf]) -> list[_Leaf]:
+    """Add a level c, at which a leaf has no children, an only child or two."""
+    leaves: list[_Leaf] = []
+    for branch, child in tree:
+        if child == 1:
+            leaves.append((branch, child, None))
+        elif branch == 1:
+            leaves.append((branch, child, 0))
+        else:
+            leaves.extend([(branch, child, 0), (branch, child, 1)])
+    return leaves
+
+
+def _from_leaves(
+    leaves: Sequence[_Leaf], formula: str, rng: np.random.Generator
+) -> CrossSectionalHierarchy:
+    """Return the hierarchy of a formula. Half of the time, it keeps the sums of only children."""
+    keys = {}
+    for position, name in enumerate("abc"[: len(leaves[0])]):
+        keys[name] = [leaf[position] for leaf in leaves]
+    return CrossSectionalHierarchy.from_keys(keys, formula, drop_duplicates=rng.random() < 0.5)
 
 
 class Case:
@@ -150,3 +211,45 @@ def _prepared(reconciler: Reconciler, hierarchy: Hierarchy, seed: int) -> Reconc
         if name in settings:
             parameters[path] = settings[name]
     return clone(reconciler).set_params(**parameters)
+
+
+class RatioCase(Case):
+    """A `Case` with three columns for each node, of which the third is a quotient."""
+
+    def hierarchy_of_columns(self, given: Hierarchy) -> Hierarchy:
+        return stacked_hierarchy(given)
+
+    def draw(self, sizes: Array) -> None:
+        super().draw(sizes)
+        numerators, denominators, _ = np.split(self.past_actuals.mean(axis=0), 3)
+        means = numerators / denominators
+        ratios = slice(2 * len(means), None)
+        for actual in (self.actual, self.past_actuals):
+            actual[:, ratios] = _quotients(actual)
+        self.deviations[ratios] = self.past_actuals[:, ratios].std(axis=0)
+        for base in (self.base, self.past_base):
+            noise = self.rng.normal(size=(len(base), len(means)))
+            base[:, ratios] = means + self.deviations[ratios] * noise
+
+    def moves(self) -> Array:
+        """A denominator of zero rightly leaves its ratio NaN, which is no move."""
+        moves = super().moves()
+        _, denominators, _ = np.split(self.result, 3, axis=1)
+        of_ratios = moves[:, 2 * denominators.shape[1] :]
+        of_ratios[denominators == 0] = 0.0
+        return moves
+
+    def factors(self, scale: float) -> Array:
+        """The measures change their units by different factors, and so the ratio does too."""
+        return np.repeat([scale**2, scale, scale], self.hierarchy.n_nodes // 3)
+
+    def require_coherent(self, rows: Array) -> None:
+        super().require_coherent(rows)
+        expected = rows.copy()
+        expected[:, 2 * rows.shape[1] // 3 :] = _quotients(rows)
+        self.require_close(rows, expected)
+
+
+def _quotients(rows: Array) -> Array:
+    numerators, denominators, _ = np.split(rows, 3, axis=1)
+    return numerators / denominators

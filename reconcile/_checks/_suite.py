@@ -6,9 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from reconcile._checks import _hard_cases, _interface
-from reconcile._checks._case import Case
-from reconcile._checks._hierarchies import drawn_hierarchies
-from reconcile._checks._ratio_case import RatioCase
+from reconcile._checks._case import Case, RatioCase, drawn_hierarchies
 from reconcile._messages import require_choice, require_count
 from reconcile._steps import steps_of
 from reconcile.hierarchy import Hierarchy

@@ -1,7 +1,6 @@
 """What every pipeline step shares: its hooks, and what it says that it can do."""
 
 from reconcile._steps._capabilities import Capabilities, in_units, joined, projection
-from reconcile._steps._causes import Causes
 from reconcile._steps._chains import (
     capabilities_of,
     has_intervals,
@@ -12,4 +11,4 @@ from reconcile._steps._chains import (
     with_options,
     with_settings,
 )
-from reconcile._steps._step import Step, StepDriver
+from reconcile._steps._step import Causes, Step, StepDriver

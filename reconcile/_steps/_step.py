@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, overload
+from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 from sklearn import get_config
@@ -27,12 +27,10 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags, TransformerTags
 
-from reconcile._frames import Table, is_dask
+from reconcile._frames import Table, is_dask, require_no_infinity
 from reconcile._messages import listed, require_choice, warn
 from reconcile._migration import Stored
 from reconcile._steps._capabilities import Capabilities
-from reconcile._steps._causes import Causes
-from reconcile._steps._lazy import lazily
 from reconcile._typing import FrameT, OptionValue, TableLike
 from reconcile._validation import (
     HORIZON,
@@ -40,12 +38,35 @@ from reconcile._validation import (
     Columns,
     History,
     on_dates_of,
+    read_dask,
     read_history,
     require_rows,
 )
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps
+
+_Run = Callable[[Batch], Array]
+
+
+class Causes(NamedTuple):
+    """How a step arrived at one weighted sum of a row's results. A driver's `causes` makes it.
+
+    That sum is pull @ input + guard + limits, plus anything that the step adds to every row.
+
+    Attributes
+    ----------
+    pull : array of shape (nodes,)
+        How far the sum moves for a unit change in each node of the step's input.
+    guard : float
+        How far the guard of `robust=True` moved it.
+    limits : float
+        How far non-negativity, bounds and fixed values moved it.
+    """
+
+    pull: Array
+    guard: float = 0.0
+    limits: float = 0.0
 
 
 class Step(Stored, BaseEstimator, ABC):
@@ -324,3 +345,62 @@ class StepDriver:
         if kind != "default" and table.labels is None:
             table = replace(table, labels=list(self.columns.names))
         return table.restore(values, kind)
+
+
+def lazily(
+    run: _Run, batch_of: Callable[[Array], Batch], array: TableLike, n_nodes: int, what: str
+) -> Any:
+    """Return a Dask array of the same shape, which calls `run` on each block when it is computed.
+
+    Parameters
+    ----------
+    run : function of a Batch
+        Returns its result, of shape (rows, nodes).
+    batch_of : function of an array
+        Reads the call's options for that array's rows.
+    array : Dask array
+        Of shape (nodes,) or (rows, nodes); for draws, (draws, nodes) or (draws, rows, nodes).
+    n_nodes : int
+    what : {"base", "residuals", "draws"}
+    """
+    import dask
+
+    if what == "draws":
+        given = read_dask(array, n_nodes, what, ndims=(2, 3))
+    else:
+        given = read_dask(array, n_nodes, what, ndims=(1, 2))
+
+    # Every shape is handled as (draws, rows, nodes).
+    add_axes: tuple[slice | None, ...]
+    drop_axes: tuple[slice | int, ...]
+    if what == "draws" and given.ndim == 2:
+        add_axes = (slice(None), None)
+        drop_axes = (slice(None), 0)
+    else:
+        add_axes = (None,) * (3 - given.ndim)
+        drop_axes = (0,) * (3 - given.ndim)
+    draws = given[add_axes]
+    if len(draws.chunks[2]) > 1:
+        draws = draws.rechunk(("auto", "auto", -1))  # Each block needs all the nodes.
+
+    # This batch holds only the options. Each block puts in its own values.
+    batch = batch_of(np.empty((draws.shape[1], 0)))
+    shared = dask.delayed((run, batch), traverse=False)  # One copy for all blocks.
+    result = draws.map_blocks(_run_block, shared, what, dtype=np.float64, meta=np.empty((0, 0, 0)))
+    return result[drop_axes]
+
+
+def _run_block(
+    block: Array, shared: tuple[_Run, Batch], what: str, block_info: dict[int, Any] | None = None
+) -> Array:
+    """Reconcile one (draws, rows, nodes) block. Dask says in `block_info` where it lies."""
+    if not block.size:
+        return block
+    assert block_info is not None
+    require_no_infinity(block, what)
+    run, batch = shared
+    n_draws, _, n_nodes = block.shape
+    first_row, end_row = block_info[0]["array-location"][1]
+    row = np.tile(np.arange(first_row, end_row), n_draws)
+    result = run(replace(batch, values=block.reshape(-1, n_nodes), row=row))
+    return result.reshape(block.shape)

@@ -4,9 +4,7 @@ import numpy as np
 
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
-from reconcile.covariance._forgetting import read_half_life
-from reconcile.covariance._moments import borrowed
-from reconcile.covariance._running import RunningMoments
+from reconcile.covariance._moments import RunningMoments, borrowed, read_half_life
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reconcile._frames import require_no_infinity
-from reconcile.covariance._forgetting import Averaging
 from reconcile.covariance._intensity import PairSums
 from reconcile.covariance._moments import (
+    Averaging,
     Moments,
     borrowed,
     degrees_of_freedom,

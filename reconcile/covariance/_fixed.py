@@ -1,19 +1,35 @@
 """Covariances that come from outside: a given matrix, or another library's estimator."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 
-from reconcile._frames import read_numbers
-from reconcile._typing import CovarianceLike, TableLike
+from reconcile._frames import label_texts, match_labels, read_numbers, read_table
+from reconcile._typing import CovarianceLike, MatrixLike, Shaped, TableLike
 from reconcile._validation import Columns
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._moments import borrowed, node_moments
-from reconcile.covariance._reading import read_covariance
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, StructuredMatrix, require_memory
+from reconcile.linalg import (
+    Array,
+    DenseMatrix,
+    DiagonalMatrix,
+    Sparse,
+    SparseMatrix,
+    StructuredMatrix,
+    correlation_ldl,
+    reciprocal,
+    require_memory,
+    sparse_diagonal,
+)
+
+# How far the correlations may be from symmetric, and their eigenvalues below zero. This allows for
+# a matrix that was stored as float32, which keeps about seven digits.
+_ROUNDING = 1e-6
+_WHAT = "The covariance"  # How errors refer to it.
 
 
 class FixedCovariance(CovarianceEstimator):
@@ -49,11 +65,11 @@ class FixedCovariance(CovarianceEstimator):
         self.matrix = matrix
 
     def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
-        return read_covariance(self.matrix, Columns(hierarchy))
+        return _read_covariance(self.matrix, Columns(hierarchy))
 
     def _estimate_for(self, residuals: Array | None, columns: Columns) -> StructuredMatrix:
         """Nodes without names take the labels of the frame given to `fit`, which `columns` has."""
-        return read_covariance(self.matrix, columns)
+        return _read_covariance(self.matrix, columns)
 
     def _size_without_hierarchy(self, X: TableLike | None) -> int:
         if X is None:
@@ -92,7 +108,7 @@ class OutsideCovariance(CovarianceEstimator):
         if estimate is None:
             raise TypeError(f"{name} is no covariance estimator: fit does not set covariance_.")
         values = read_numbers(estimate, f"{name}.covariance_")
-        matrix = read_covariance(values, Columns(hierarchy))
+        matrix = _read_covariance(values, Columns(hierarchy))
         if not is_missing.any():
             return matrix
 
@@ -113,7 +129,7 @@ def fitted_matrix(covariance: CovarianceLike, columns: Columns) -> StructuredMat
     """Return the matrix of any fitted estimator, or a given one, in node order."""
     is_estimator = isinstance(covariance, str) or hasattr(covariance, "fit")
     if not is_estimator:
-        return read_covariance(covariance, columns)
+        return _read_covariance(covariance, columns)
 
     # Ours have `covariance_` too, but that would make the matrix dense.
     attribute = "operator_" if isinstance(covariance, CovarianceEstimator) else "covariance_"
@@ -130,4 +146,150 @@ def fitted_matrix(covariance: CovarianceLike, columns: Columns) -> StructuredMat
         if isinstance(matrix, StructuredMatrix):
             matrix = matrix.to_dense()
         matrix = pd.DataFrame(matrix, index=labels, columns=labels)
-    return read_covariance(matrix, columns)
+    return _read_covariance(matrix, columns)
+
+
+class LearntCovariance(CovarianceEstimator):
+    """A matrix that was learnt already, and is shared rather than copied.
+
+    On a calendar, covariances are learnt by grain. Each window of forecasts puts its matrix
+    together from those, and hands it to a reconciler in this form. Unlike with `FixedCovariance`,
+    `fit` checks nothing and `clone` copies nothing.
+
+    Parameters
+    ----------
+    matrix : StructuredMatrix of shape (nodes, nodes)
+    has_units : bool
+        True if the matrix came from residuals, and False if it came from the structure alone.
+    """
+
+    def __init__(self, matrix: StructuredMatrix, has_units: bool) -> None:
+        self.matrix = matrix
+        self.has_units = has_units
+        # The flags describe how the matrix was learnt: from residuals, pooled within each grain.
+        self.needs_residuals = has_units
+        self.pools_slots = has_units
+
+    def fit(
+        self,
+        X: TableLike | None = None,
+        y: TableLike | None = None,
+        *,
+        hierarchy: Hierarchy | None = None,
+    ) -> Self:
+        """Take the matrix as it is. All arguments are ignored."""
+        self.operator_ = self.matrix
+        return self
+
+    def estimate(self, residuals: Array, hierarchy: Hierarchy) -> StructuredMatrix:
+        return self.matrix
+
+    def __sklearn_clone__(self) -> Self:
+        return self
+
+
+def _read_covariance(given: MatrixLike | Shaped, columns: Columns) -> StructuredMatrix:
+    """Return (nodes,) variances or a (nodes, nodes) matrix as a structured matrix in node order.
+
+    A series or a frame is matched by label. Of a `StructuredMatrix`, only the shape is checked.
+    """
+    n_nodes = columns.hierarchy.n_nodes
+    if isinstance(given, StructuredMatrix):
+        _require_shape(given.shape, n_nodes)
+        return given
+    matrix: Array | Sparse = given
+    if not sparse.issparse(matrix):
+        matrix = _in_node_order(matrix, columns)
+    _require_shape(matrix.shape, n_nodes)
+    if matrix.ndim == 1:
+        return DiagonalMatrix(matrix.copy())
+    return _checked_matrix(matrix)
+
+
+def _require_shape(shape: tuple[int, ...], n_nodes: int) -> None:
+    if shape not in ((n_nodes,), (n_nodes, n_nodes)):
+        raise ValueError(
+            f"The covariance has shape {shape} but the hierarchy has {n_nodes} nodes. "
+            "Pass a variance for each node, or a square matrix."
+        )
+
+
+def _in_node_order(matrix: TableLike, columns: Columns) -> Array:
+    """Return a dense vector or matrix as an array, sorted by its labels if it has any."""
+    table = read_table(matrix, _WHAT)
+    is_numbered = isinstance(matrix, pd.DataFrame) and isinstance(matrix.columns, pd.RangeIndex)
+    if table.labels is None or is_numbered:
+        if table.is_flat:
+            return table.values[0]
+        return table.values
+
+    table = columns.match(matrix, _WHAT)
+    n_rows, n_columns = table.values.shape
+    if table.is_flat or (n_rows == 1 and n_columns > 1):
+        return table.values[0]  # A series, or a frame of one row, holds variances.
+    if n_rows != n_columns:
+        return table.values  # The caller reports the shape.
+
+    # The columns are in node order. The rows follow them, by their own labels if they have any.
+    assert table.labels is not None
+    row_order = table.positions
+    if row_order is None:
+        row_order = np.arange(n_rows)
+    if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.index, pd.RangeIndex):
+        row_of_column = match_labels(label_texts(matrix.index), table.labels, f"{_WHAT}'s index")
+        row_order = row_of_column[row_order]
+    return table.values[row_order]
+
+
+def _checked_matrix(matrix: Array | Sparse) -> StructuredMatrix:
+    """Wrap a square matrix, or raise unless it is finite, symmetric and positive semi-definite."""
+    entries = matrix
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix, dtype=np.float64)
+        entries = matrix.data
+    if not np.isfinite(entries).all():
+        raise ValueError("The covariance has NaN or infinite entries. Use 0 for no correlation.")
+
+    # A variance cannot be negative, and a node with none cannot covary with another.
+    variances = matrix.diagonal()
+    row_sizes = abs(matrix).sum(axis=1)
+    if row_sizes[variances <= 0].any():
+        raise _not_semi_definite()
+    is_diagonal = (matrix != 0).sum() == np.count_nonzero(variances)
+    if is_diagonal:
+        return DiagonalMatrix(variances.copy())
+
+    # The checks are made on correlations, so that they do not depend on any node's units.
+    scale = sparse_diagonal(reciprocal(np.sqrt(variances)))
+    correlation = scale @ matrix @ scale
+    if abs(correlation - correlation.T).max() > _ROUNDING:
+        raise ValueError("The covariance is not symmetric. Check it, or pass (W + W.T) / 2.")
+    symmetric = (matrix + matrix.T) / 2
+    if sparse.issparse(matrix):
+        _require_sparse_semi_definite(symmetric)
+        return SparseMatrix(symmetric)
+    _require_dense_semi_definite(correlation)
+    return DenseMatrix(symmetric)
+
+
+def _require_dense_semi_definite(correlation: Array) -> None:
+    try:
+        np.linalg.cholesky(correlation + _ROUNDING * np.eye(len(correlation)))
+    except np.linalg.LinAlgError as error:
+        raise _not_semi_definite() from error
+
+
+def _require_sparse_semi_definite(covariance: Sparse) -> None:
+    try:
+        _, pivots = correlation_ldl(covariance, _ROUNDING)
+    except (np.linalg.LinAlgError, RuntimeError) as error:  # SuperLU met a pivot of exactly zero.
+        raise _not_semi_definite() from error
+    if pivots.min() <= 0:
+        raise _not_semi_definite()
+
+
+def _not_semi_definite() -> ValueError:
+    return ValueError(
+        "The covariance is not positive semi-definite: some combination of nodes would have a "
+        "negative variance. Check it, or shrink it towards its diagonal."
+    )

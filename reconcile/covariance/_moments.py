@@ -1,29 +1,40 @@
-"""Second moments of residuals that may have gaps.
+"""Second moments of residuals that may have gaps, at once or as running sums.
 
 Throughout this package, `residuals` is the caller's read-only table of shape (rows, nodes), with
 NaN for gaps. `errors` is our own copy of shape (nodes, rows), with zeros for gaps, and centred if
 that was asked for.
+
+With a half-life, a row that is t rows old counts 0.5^(t / half-life). A row with no residual at all
+does not count as a row, so it ages no other.
 """
 
+import math
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
+from reconcile._frames import is_dask, require_no_infinity
 from reconcile._messages import listed, warn
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, chunks, reciprocal, row_squares
+from reconcile.linalg import Array, by_chunk, chunks, reciprocal, row_squares
 
 # A transposition is several times faster in tiles that fit the cache. A tile of few nodes would
 # read only a sliver of each row.
 _TILE_ENTRIES = 2**17
 _FEWEST_NODES_IN_TILE = 64
-
 # Centring a constant column leaves rounding errors of about 1e-16 of its size, which must not pass
 # for a variance. This is the share of the sum of squares, so 1e-14 of the size.
 CONSTANT_BELOW = 1e-28
 # A single weighted row leaves no degree of freedom but rounding error, as a share of its weight.
 _ONE_ROW_BELOW = 1e-12
+
+# A covariance that needs the rows themselves drops those that weigh less, which bounds its memory.
+_LEAST_WEIGHT = 1e-6
+
+# A node whose rows weigh less than this in all has none left. Squared weights would soon underflow.
+_FORGOTTEN = 1e-100
 
 
 class Moments(NamedTuple):
@@ -111,7 +122,7 @@ def degrees_of_freedom(n_rows: int, centre: bool) -> int:
     return n_rows
 
 
-def centred_freedom(weights: Array, squared_weights: Array) -> Array:
+def _centred_freedom(weights: Array, squared_weights: Array) -> Array:
     """Return the N − 1 of weighted rows, from the sums of their weights and squared weights."""
     freedom = weights - squared_weights * reciprocal(weights)
     return np.where(freedom > _ONE_ROW_BELOW * weights, freedom, 0.0)
@@ -131,7 +142,7 @@ def _prepare_weighted(errors: Array, centre: bool, weights: Array) -> Moments:
     errors *= np.sqrt(weights)
     is_constant = row_squares(errors) < CONSTANT_BELOW * totals * means**2
     errors[is_constant] = 0.0
-    return Moments(row_squares(errors), centred_freedom(totals, is_observed @ weights**2))
+    return Moments(row_squares(errors), _centred_freedom(totals, is_observed @ weights**2))
 
 
 def _prepare(errors: Array, centre: bool) -> Moments:
@@ -193,3 +204,168 @@ def borrowed(variances: Array, hierarchy: Hierarchy) -> Array:
         )
     )
     return np.where(is_unknown, stand_ins, variances)
+
+
+def read_half_life(half_life: float | None) -> float | None:
+    """Return the half-life as a float, or None if nothing is ever forgotten."""
+    if half_life is None:
+        return None
+    is_number = isinstance(half_life, Real) and not isinstance(half_life, bool)
+    if not is_number or not half_life > 0:
+        raise ValueError(
+            f"half_life must be a positive number of rows, or None to forget nothing; "
+            f"got {half_life!r}."
+        )
+    if math.isinf(half_life):
+        return None
+    return float(half_life)
+
+
+def weights_by_age(n_rows: int, half_life: float | None) -> Array | None:
+    """Return the weight of each row, oldest first, or None if all count alike."""
+    if half_life is None:
+        return None
+    ages = np.arange(n_rows)[::-1]
+    return 0.5 ** (ages / half_life)
+
+
+def n_rows_remembered(half_life: float) -> int:
+    """Return how many of the latest rows weigh enough to be kept."""
+    return math.floor(-math.log2(_LEAST_WEIGHT) * half_life) + 1
+
+
+class Averaging(NamedTuple):
+    """How the rows of a sample covariance are averaged.
+
+    Attributes
+    ----------
+    n_rows : int
+    centre : bool
+        Whether each node's mean is taken off first.
+    weights : array of shape (rows,), or None if all rows count alike
+    """
+
+    n_rows: int
+    centre: bool
+    weights: Array | None = None
+
+    @property
+    def total(self) -> float:
+        """The sum of the weights."""
+        if self.weights is None:
+            return self.n_rows
+        return float(self.weights.sum())
+
+    @property
+    def effective_rows(self) -> float:
+        """The number of equal rows whose mean would be as precise as the weighted one."""
+        if self.weights is None:
+            return self.n_rows
+        return self.total**2 / float(self.weights @ self.weights)
+
+    @property
+    def divisor(self) -> float:
+        """What a weighted sum of products over full rows is divided by."""
+        if self.weights is None:
+            return degrees_of_freedom(self.n_rows, self.centre)
+        if not self.centre:
+            return self.total
+        return float(_centred_freedom(self.weights.sum(), self.weights @ self.weights))
+
+    def by_period(self, periods_in_row: int) -> "Averaging":
+        """Return the averaging of one temporal order's periods, which weigh as their rows do."""
+        weights = self.weights
+        if weights is not None:
+            weights = np.repeat(weights, periods_in_row)
+        return Averaging(self.n_rows * periods_in_row, self.centre, weights)
+
+
+class RunningMoments(NamedTuple):
+    """Weighted sums over the rows that each node has. The arrays have shape (nodes,).
+
+    Attributes
+    ----------
+    weights, squared_weights : arrays
+        The sums of the rows' weights, and of their squares. Without a half-life both are counts.
+    means : array
+        The weighted means if `centre` is set, and else zero.
+    squares : array
+        The weighted sums of squares around those means.
+    centre : bool
+    half_life : float or None
+    """
+
+    weights: Array
+    squared_weights: Array
+    means: Array
+    squares: Array
+    centre: bool
+    half_life: float | None
+
+    @staticmethod
+    def of(residuals: Array, centre: bool, half_life: float | None) -> "RunningMoments":
+        """Return the sums of (rows, nodes) residuals, which may be a Dask array."""
+        n_rows, n_nodes = residuals.shape
+        if not centre and half_life is None and not is_dask(residuals):
+            squares, counts = node_moments(residuals, centre=False)
+            means = np.zeros(n_nodes)
+            return RunningMoments(counts, counts.copy(), means, squares, centre, half_life)
+
+        row_weights = weights_by_age(n_rows, half_life)
+        if row_weights is None:
+            row_weights = np.ones(n_rows)
+        sums = np.empty((4, n_nodes))
+        if is_dask(residuals):
+            by_nodes = by_chunk(residuals.T, _sums_of_chunk, lambda _: (row_weights, centre))
+            for nodes, chunk_sums in by_nodes:
+                sums[:, nodes] = chunk_sums
+        else:
+            for nodes in chunks(n_nodes, n_rows):
+                sums[:, nodes] = _sums(residuals[:, nodes], row_weights, centre)
+        return RunningMoments(sums[0], sums[1], sums[2], sums[3], centre, half_life)
+
+    def followed_by(self, residuals: Array) -> "RunningMoments":
+        """Return the sums after more (rows, nodes) residuals, by the update of Chan and others."""
+        new = RunningMoments.of(residuals, self.centre, self.half_life)
+        decay = 1.0
+        if self.half_life is not None:
+            decay = 0.5 ** (len(residuals) / self.half_life)
+        old_weights = decay * self.weights
+        old_weights[old_weights < _FORGOTTEN] = 0.0
+        weights = old_weights + new.weights
+        new_share = new.weights * reciprocal(weights)
+        shift = new.means - self.means
+        between = shift**2 * old_weights * new_share
+        return self._replace(
+            weights=weights,
+            squared_weights=decay**2 * self.squared_weights + new.squared_weights,
+            means=np.where(old_weights > 0, self.means + new_share * shift, new.means),
+            squares=decay * self.squares + new.squares + between,
+        )
+
+    def moments(self) -> Moments:
+        """Return the sums of squares, and what to divide them by."""
+        weights = np.where(self.weights < _FORGOTTEN, 0.0, self.weights)
+        if not self.centre:
+            return Moments(self.squares, weights)
+        is_constant = self.squares < CONSTANT_BELOW * weights * self.means**2
+        squares = np.where(is_constant, 0.0, self.squares)
+        return Moments(squares, _centred_freedom(weights, self.squared_weights))
+
+
+def _sums_of_chunk(chunk: Array, settings: tuple[Array, bool]) -> Array:
+    """Return `_sums` for a Dask worker's (nodes, rows) chunk."""
+    require_no_infinity(chunk.T, "A chunk of the residuals")
+    return _sums(chunk.T, *settings)
+
+
+def _sums(residuals: Array, row_weights: Array, centre: bool) -> Array:
+    """Return the four arrays of `RunningMoments` for (rows, nodes) residuals, as (4, nodes)."""
+    is_observed = ~np.isnan(residuals)
+    errors = np.where(is_observed, residuals, 0.0)
+    weights = row_weights @ is_observed
+    means = np.zeros(len(weights))
+    if centre:
+        means = row_weights @ errors / np.maximum(weights, _FORGOTTEN)
+        errors -= means * is_observed
+    return np.array([weights, row_weights**2 @ is_observed, means, row_weights @ errors**2])

@@ -4,16 +4,15 @@ from numbers import Real
 
 from reconcile._messages import require_choice
 from reconcile.covariance._base import CovarianceEstimator
-from reconcile.covariance._cross_validation import cross_validated_shrinkage
-from reconcile.covariance._forgetting import (
+from reconcile.covariance._intensity import cross_validated_shrinkage
+from reconcile.covariance._moments import (
     Averaging,
+    degrees_of_freedom,
     n_rows_remembered,
     read_half_life,
     weights_by_age,
 )
-from reconcile.covariance._moments import degrees_of_freedom
-from reconcile.covariance._sample_blocks import by_order, by_series, whole
-from reconcile.covariance._shrinkage import warn_if_singular
+from reconcile.covariance._shrinkage import by_order, by_series, warn_if_singular, whole
 from reconcile.hierarchy import Hierarchy, NodeGrid
 from reconcile.linalg import Array, StructuredMatrix
 

@@ -14,8 +14,7 @@ from reconcile.covariance._diagonal import (
     StructuralCovariance,
 )
 from reconcile.covariance._fixed import FixedCovariance, size_of
-from reconcile.covariance._forgetting import read_half_life
-from reconcile.covariance._moments import borrowed, node_moments
+from reconcile.covariance._moments import borrowed, node_moments, read_half_life
 from reconcile.covariance._names import make_covariance
 from reconcile.covariance._sample import SampleCovariance, ShrinkageCovariance
 from reconcile.covariance._shrinkage import require_memory_for_blocks

@@ -1,10 +1,15 @@
 """Scores for forecasts, as plain functions, and scorers for `scoring=`."""
 
-from reconcile.metrics._arithmetic import column_means, mean_of, ratio
-from reconcile.metrics._breakdown import Breakdown
-from reconcile.metrics._distribution_scorers import make_distribution_scorer
-from reconcile.metrics._distributions import crps, energy_score, log_score, variogram_score
-from reconcile.metrics._intervals import interval_coverage, interval_score, pinball_loss
+from reconcile.metrics._breakdown import Breakdown, column_means, mean_of, ratio
+from reconcile.metrics._distributions import (
+    crps,
+    energy_score,
+    interval_coverage,
+    interval_score,
+    log_score,
+    pinball_loss,
+    variogram_score,
+)
 from reconcile.metrics._point import (
     avg_rel_mae,
     avg_rel_mse,
@@ -16,7 +21,7 @@ from reconcile.metrics._point import (
     rsd,
     skill_score,
 )
-from reconcile.metrics._scorers import make_skill_scorer, skill_scorer
+from reconcile.metrics._scorers import make_distribution_scorer, make_skill_scorer, skill_scorer
 
 __all__ = [
     "avg_rel_mae",

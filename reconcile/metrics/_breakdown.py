@@ -1,7 +1,7 @@
-"""Lines tables up, and splits a score by level, order, horizon or node."""
+"""Lines tables up, and averages a score by level, order, horizon or node, around any gaps."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias, TypedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -18,17 +18,38 @@ from reconcile._validation import (
     require_hierarchy,
     require_same_rows,
 )
-from reconcile.hierarchy import Hierarchy, unconstrained
+from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, unconstrained
 from reconcile.linalg import Array
-from reconcile.metrics._arithmetic import mean_of
-from reconcile.metrics._node_groups import node_groups
+
+# Two values that differ by less than this share of their size count as equal. It allows for the
+# rounding of a sum, as one operation on float64 is off by up to about 1e-16.
+ROUNDING = 1e-14
 
 Selection: TypeAlias = Array | slice  # An index into the rows, or into the nodes.
 GroupScore: TypeAlias = Callable[[Selection, Selection], float]  # Scores some rows and nodes.
-
 _GROUPINGS = ("level", "series_level", "order", "slot", "horizon", "node")
 _GROUPINGS_WITHOUT_HIERARCHY = {"horizon", "node"}
 _ALL = slice(None)  # Unlike an array of all positions, it selects without a copy.
+
+
+def mean_of(values: Array) -> float:
+    """Return the mean of the values that are not NaN, or NaN if there are none."""
+    present = values[~np.isnan(values)]
+    if not present.size:
+        return np.nan
+    return float(present.mean())
+
+
+def column_means(values: Array) -> Array:
+    """Return each column's mean over the values that are not NaN, or NaN if there are none."""
+    n_present = (~np.isnan(values)).sum(axis=0)
+    return ratio(np.nansum(values, axis=0), n_present)
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """Divide, and give NaN where the denominator is zero."""
+    divisor = np.where(np.not_equal(denominator, 0), denominator, np.nan)
+    return np.divide(numerator, divisor)
 
 
 class Grouping(TypedDict, total=False):
@@ -127,7 +148,7 @@ class Breakdown:
 
         node_groupings = [grouping for grouping in self._by if grouping != "horizon"]
         records = []
-        for node_labels, nodes in node_groups(self.columns, node_groupings, self.selected()):
+        for node_labels, nodes in _node_groups(self.columns, node_groupings, self.selected()):
             for row_labels, rows in self._row_groups():
                 value = self._group_score(score, rows, nodes, geometric)
                 records.append({**node_labels, **row_labels, name: value})
@@ -184,3 +205,65 @@ def _weighted_mean(scores: Array, weights: Array, geometric: bool) -> float:
         mean_log = np.nansum(weights * np.log(scores)) / weights.sum()
         return float(np.exp(mean_log))
     return float(np.nansum(weights * scores) / weights.sum())
+
+
+class _Partition(NamedTuple):
+    """One way to split the nodes: node i is in the group called `labels[group_of_node[i]]`."""
+
+    labels: Sequence[object]
+    group_of_node: Array
+
+
+def _node_groups(
+    columns: Columns, by: list[str], nodes: Array
+) -> Iterator[tuple[dict[str, object], Array]]:
+    """Split `nodes` by all the groupings at once, and yield each group's labels and nodes.
+
+    The labels are a dict such as {"level": "state", "order": 12}. Empty groups are left out.
+    """
+    if not by:
+        yield {}, nodes
+        return
+    partitions = [_partition(columns, grouping) for grouping in by]
+    codes = np.array([partition.group_of_node[nodes] for partition in partitions])
+    combinations, group_of_node = np.unique(codes, axis=1, return_inverse=True)
+    group_of_node = group_of_node.ravel()
+    sorted_by_group = nodes[np.argsort(group_of_node, kind="stable")]
+    group_ends = np.cumsum(np.bincount(group_of_node))
+    groups = np.split(sorted_by_group, group_ends[:-1])
+    for combination, members in zip(combinations.T, groups, strict=True):
+        labels = {}
+        for grouping, partition, code in zip(by, partitions, combination, strict=True):
+            labels[grouping] = partition.labels[code]
+        yield labels, members
+
+
+def _partition(columns: Columns, grouping: str) -> _Partition:
+    hierarchy = columns.hierarchy
+    grid = hierarchy.grid
+    if grouping == "node":
+        return _Partition(columns.names, np.arange(hierarchy.n_nodes))
+    if grouping == "slot":  # A slot is counted within its order, from 1.
+        order_of_slot = grid.order_of_slot()
+        first_of_order = np.searchsorted(order_of_slot, order_of_slot)
+        place_in_order = np.arange(grid.width) - first_of_order
+        return _Partition(range(1, grid.width + 1), np.tile(place_in_order, grid.n_series))
+    if grouping == "order":
+        return _Partition(list(grid.order_slots), np.tile(grid.order_of_slot(), grid.n_series))
+    if grouping == "series_level":
+        return _by_series_level(hierarchy)
+    return _by_level(hierarchy)
+
+
+def _by_level(hierarchy: Hierarchy) -> _Partition:
+    return _Partition(list(hierarchy.labels.levels), hierarchy.labels.level_of_node)
+
+
+def _by_series_level(hierarchy: Hierarchy) -> _Partition:
+    """Split by the level of each node's series, whatever its temporal order."""
+    if isinstance(hierarchy, CrossTemporalHierarchy):
+        names, level_of_series = _by_level(hierarchy.cross_sectional)
+        return _Partition(names, np.repeat(level_of_series, hierarchy.grid.width))
+    if hierarchy.grid.n_series == 1:
+        return _Partition(["total"], np.zeros(hierarchy.n_nodes, dtype=np.intp))
+    return _by_level(hierarchy)

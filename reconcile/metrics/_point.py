@@ -8,8 +8,15 @@ import pandas as pd
 from reconcile._messages import require_count
 from reconcile._typing import TableLike
 from reconcile.linalg import Array, has_gaps
-from reconcile.metrics._arithmetic import ROUNDING, column_means, mean_of, ratio
-from reconcile.metrics._breakdown import Breakdown, Grouping, Selection
+from reconcile.metrics._breakdown import (
+    ROUNDING,
+    Breakdown,
+    Grouping,
+    Selection,
+    column_means,
+    mean_of,
+    ratio,
+)
 
 # A node's ratio of errors is clipped to this and its inverse, or to their squares for squared
 # errors. Otherwise one perfectly forecast node would make a geometric mean zero.

@@ -25,16 +25,17 @@ from reconcile.model_selection.choosing._candidates import (
     named_candidates,
     with_limits,
 )
-from reconcile.model_selection.choosing._fold import attempt
-from reconcile.model_selection.choosing._results import results_table, summary_of, warn_of_failures
-from reconcile.model_selection.choosing._rules import RULES
-from reconcile.model_selection.choosing._start import Start
+from reconcile.model_selection.choosing._rules import RULES, Start
 from reconcile.model_selection.choosing._trials import (
     Folds,
     Trials,
+    attempt,
     cross_validate,
     make_folds,
     only_rows_among,
+    results_table,
+    summary_of,
+    warn_of_failures,
 )
 from reconcile.reconcilers import (
     BOUNDS,

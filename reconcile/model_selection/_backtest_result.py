@@ -1,23 +1,79 @@
-"""The forecasts of a backtest, and the ways to compare them."""
+"""The forecasts of a backtest, and the scores and rank tests that compare them."""
 
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from reconcile._typing import LevelWeights, Names
 from reconcile._validation import read_probabilities
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import Breakdown, avg_rel_mse, interval_coverage, pinball_loss
-from reconcile.model_selection._ranks import FriedmanTest, critical_distance, friedman, tied_ranks
+
+_ROUNDING = 1e-12  # Errors that differ by less than this share of their block's size are equal.
 
 # The middles of ten equal parts of the distribution. The outer two make a 90% interval.
 PROBABILITIES = np.arange(0.05, 1, 0.1)
-
 _Score: TypeAlias = float | pd.DataFrame
+
+
+class FriedmanTest(NamedTuple):
+    """What `BacktestResult.friedman` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        If the k methods are alike, it is about χ² with k − 1 degrees of freedom.
+    p_value : float
+        A small one says that the methods do not all rank alike.
+    """
+
+    statistic: float
+    p_value: float
+
+
+def friedman(ranks: Array) -> FriedmanTest:
+    """Test ranks of shape (blocks, methods). Unlike SciPy's, this takes two methods too.
+
+    With the centred ranks r of k methods, the statistic is (k − 1) Σ_j (Σ_i r_ij)² / Σ_ij r_ij²,
+    which allows for ties.
+    """
+    n_methods = ranks.shape[1]
+    centred = ranks - (n_methods + 1) / 2
+    squares = np.sum(centred**2)
+    statistic = 0.0
+    if squares:
+        statistic = (n_methods - 1) * np.sum(centred.sum(axis=0) ** 2) / squares
+    p_value = stats.chi2.sf(statistic, n_methods - 1)
+    return FriedmanTest(float(statistic), float(p_value))
+
+
+def _critical_distance(n_blocks: int, n_methods: int, significance: float) -> float:
+    """Return Nemenyi's smallest significant difference between two mean ranks.
+
+    For k methods and n blocks it is q √(k (k + 1) / 12 n), with q from the studentized range.
+    """
+    quantile = stats.studentized_range.ppf(1 - significance, n_methods, np.inf)
+    return float(quantile * np.sqrt(n_methods * (n_methods + 1) / (12 * n_blocks)))
+
+
+def _tied_ranks(errors: Array, sizes: Array) -> Array:
+    """Rank errors of shape (blocks, methods) within each block, from 1 for the smallest.
+
+    Those that differ only by rounding share their mean rank. `sizes`, of shape (blocks,), has the
+    size of the values that were rounded.
+    """
+    order = np.argsort(errors, axis=1)
+    ordered = np.take_along_axis(errors, order, axis=1)
+    rises = np.diff(ordered, axis=1, prepend=-np.inf)
+    starts_a_group = rises > _ROUNDING * (ordered + sizes[:, None])
+    groups = np.empty(errors.shape, dtype=np.intp)
+    np.put_along_axis(groups, order, np.cumsum(starts_a_group, axis=1), axis=1)
+    return stats.rankdata(groups, axis=1)
 
 
 class BacktestResult:
@@ -149,7 +205,7 @@ class BacktestResult:
         ranks = self._ranks(levels)
         significance = read_probabilities(significance, "significance")[0]
         n_nodes, n_methods = ranks.shape
-        half_width = critical_distance(n_nodes, n_methods, significance) / 2
+        half_width = _critical_distance(n_nodes, n_methods, significance) / 2
         mean_ranks = ranks.mean().sort_values(kind="stable")
         table = mean_ranks.to_frame("mean_rank")
         table["lower"] = mean_ranks - half_width
@@ -178,5 +234,5 @@ class BacktestResult:
             )
         squared_errors = np.where(is_known, squares, 0.0).sum(axis=1).T[is_ranked]
         squared_actuals = np.nansum(self.actual[:, nodes] ** 2, axis=0)[is_ranked]
-        ranks = tied_ranks(np.sqrt(squared_errors), np.sqrt(squared_actuals))
+        ranks = _tied_ranks(np.sqrt(squared_errors), np.sqrt(squared_actuals))
         return pd.DataFrame(ranks, columns=list(forecasts))

@@ -11,11 +11,15 @@ from reconcile._frames import read_numbers
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.reconcilers.base._blend import Blend, BlendDriver
-from reconcile.reconcilers.base._nesting import as_reconciler, fit_inner
-from reconcile.reconcilers.base._reconciler import Reconciler
-from reconcile.reconcilers.base._takes_horizon import TakesHorizon
-from reconcile.reconcilers.base._window_plan import (
+from reconcile.reconcilers._composite import (
+    Blend,
+    BlendDriver,
+    TakesHorizon,
+    as_reconciler,
+    fit_inner,
+)
+from reconcile.reconcilers._reconciler import Reconciler
+from reconcile.reconcilers._window_plan import (
     WindowPlan,
     forecasting_methods,
     mean_of_plans,

@@ -1,8 +1,8 @@
-"""Bottom-up reconciliation."""
+"""Bottom-up reconciliation, and the form of MinT that stands for it on a calendar."""
 
 import numpy as np
 
-from reconcile._steps import Capabilities, projection
+from reconcile._steps import Capabilities, Causes, projection
 from reconcile._validation import Batch, History
 from reconcile.covariance import side_constraints
 from reconcile.hierarchy import Hierarchy
@@ -10,6 +10,7 @@ from reconcile.linalg import (
     Array,
     DiagonalMatrix,
     DistributedMatrix,
+    KroneckerConstraints,
     LowRankMatrix,
     Solver,
     StructuredMatrix,
@@ -19,15 +20,11 @@ from reconcile.linalg import (
     map_rows,
     row_squares,
 )
-from reconcile.reconcilers._finest_up import FinestUpReconciler
-from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers.base._window_plan import (
-    WindowPlan,
-    forecasting_methods,
-    refuse_overrides,
-)
-from reconcile.reconcilers.limits._limits import Limits
-from reconcile.reconcilers.solving._gaps import bottom_up_solver
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._mint import MinTDriver, MinTReconciler
+from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
+from reconcile.reconcilers._solvers import bottom_up_solver
+from reconcile.reconcilers._window_plan import WindowPlan, forecasting_methods, refuse_overrides
 
 
 class BottomUpReconciler(Reconciler):
@@ -136,3 +133,38 @@ class BottomUpDriver(ReconcilerDriver):
             for part in chunks(errors.factor.shape[1], constraints.n_nodes):
                 variance += row_squares(self.step.apply_map(dense(errors.factor[:, part])))
         return variance
+
+
+class FinestUpReconciler(MinTReconciler):
+    """Keeps the bottom series' finest forecasts, and uses the others only in their gaps.
+
+    Summing alone would not do, since a window may lack the finest grain in places. Whoever builds
+    its covariance must give those forecasts a variance of zero.
+    """
+
+    def reconcile(self, batch: Batch) -> Array:
+        return super().reconcile(_bottom_series_alone(batch, self.hierarchy_))
+
+    @property
+    def driver(self) -> "FinestUpDriver":
+        return FinestUpDriver(self)
+
+
+class FinestUpDriver(MinTDriver):
+    """Explains a result by the same forecasts that `FinestUpReconciler` made it from."""
+
+    trusts_finest_bottom = True
+
+    def causes(self, batch: Batch, wanted: Array, result: Array) -> Causes:
+        return super().causes(_bottom_series_alone(batch, self.columns.hierarchy), wanted, result)
+
+
+def _bottom_series_alone(batch: Batch, hierarchy: Hierarchy) -> Batch:
+    """Blank the upper series in each period in which every bottom series has a forecast."""
+    constraints = hierarchy.constraints
+    assert isinstance(constraints, KroneckerConstraints)
+    series = constraints.series
+    grid = batch.values.reshape(len(batch.values), series.n_nodes, -1).copy()
+    is_complete = ~np.isnan(grid[:, series.bottom]).any(axis=1, keepdims=True)
+    grid[:, series.upper] = np.where(is_complete, np.nan, grid[:, series.upper])
+    return batch.holding(grid.reshape(batch.values.shape))

@@ -22,9 +22,8 @@ from reconcile.linalg import (
     lifted_root,
     sparse_diagonal,
 )
-from reconcile.reconcilers.base._reconciler import Reconciler
-from reconcile.reconcilers.solving._convex_problem import ConvexProblem, read_constraints
-from reconcile.reconcilers.solving._cvxpy import choose_solver
+from reconcile.reconcilers._convex_problem import ConvexProblem, choose_solver, read_constraints
+from reconcile.reconcilers._reconciler import Reconciler
 
 # A singular covariance rules out some moves, which a constraint may need. This share of each
 # variance, added to it, allows them at a high cost.

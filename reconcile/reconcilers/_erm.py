@@ -11,10 +11,9 @@ from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Solver, reciprocal, row_squares
 from reconcile.metrics import column_means, mean_of, relative_logs
-from reconcile.reconcilers.base._reconciler import Reconciler
-from reconcile.reconcilers.guards._singular import checked_solver
-from reconcile.reconcilers.limits._limits import Limits
-from reconcile.reconcilers.solving._gaps import reconcile_linearly
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._reconciler import Reconciler
+from reconcile.reconcilers._solvers import checked_solver, reconcile_linearly
 
 # The penalties that "auto" tries: MinT itself, and then two for each power of ten, down to nearly
 # plain least squares. The first is the reference for the others, and wins a tie.

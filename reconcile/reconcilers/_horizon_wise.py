@@ -12,11 +12,15 @@ from reconcile._steps import Capabilities, Causes
 from reconcile._validation import HORIZON, Batch, History
 from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.linalg import Array
-from reconcile.reconcilers.base._composite import Composite, CompositeDriver
-from reconcile.reconcilers.base._nesting import as_reconciler, fit_inner
-from reconcile.reconcilers.base._reconciler import Reconciler
-from reconcile.reconcilers.base._takes_horizon import TakesHorizon
-from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers._composite import (
+    Composite,
+    CompositeDriver,
+    TakesHorizon,
+    as_reconciler,
+    fit_inner,
+)
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._reconciler import Reconciler
 
 
 class HorizonWiseReconciler(TakesHorizon, Composite):

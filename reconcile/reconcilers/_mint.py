@@ -40,15 +40,13 @@ from reconcile.covariance import (
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
+from reconcile.reconcilers._bounds import BOUNDS, FIXED
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._moves import largest_error
+from reconcile.reconcilers._projector import Projector, Weights, guard_for
+from reconcile.reconcilers._solvers import checked_solver
 from reconcile.reconcilers._updatable import Updatable, UpdatableDriver
-from reconcile.reconcilers.base._window_plan import WindowPlan, fitting_methods, refuse_overrides
-from reconcile.reconcilers.guards._moves import largest_error
-from reconcile.reconcilers.guards._robust import guard_for
-from reconcile.reconcilers.guards._singular import checked_solver
-from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
-from reconcile.reconcilers.limits._limits import Limits
-from reconcile.reconcilers.solving._projector import Projector
-from reconcile.reconcilers.solving._weights import Weights
+from reconcile.reconcilers._window_plan import WindowPlan, fitting_methods, refuse_overrides
 
 
 class _Memory(NamedTuple):

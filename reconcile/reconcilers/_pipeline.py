@@ -26,8 +26,8 @@ from reconcile._validation import Batch, Columns, History, require_hierarchy
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
 
 
 class ReconcilerPipeline(Pipeline, Reconciler):

@@ -19,8 +19,8 @@ from reconcile._validation import (
     without_empty_rows,
 )
 from reconcile.exceptions import InputError
-from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers.guards._moves import sample_of
+from reconcile.reconcilers._moves import sample_of
+from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
 
 
 class Updatable(Reconciler):

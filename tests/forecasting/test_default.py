@@ -318,7 +318,7 @@ def test_negatives_are_clipped_without_a_bounded_solve(has_return, grains, monke
     table = two_shops(days(98), A=np.linspace(200, 5, 98), B=np.linspace(5, 200, 98), C=1000)
     if has_return:
         table.loc[100, "y"] = -1
-    monkeypatch.delattr("reconcile.reconcilers.limits._limits.within_bounds")
+    monkeypatch.delattr("reconcile.reconcilers._limits.within_bounds")
     assert of_shop(fit(table, "D", grains=grains).predict(28), "A").min() == 0
 
 

@@ -45,7 +45,7 @@ def test_backtest_scores_ranks_and_failures():
 
 
 def test_friedman_corrects_for_ties():
-    from reconcile.model_selection._ranks import friedman
+    from reconcile.model_selection._backtest_result import friedman
 
     losses = np.random.default_rng(0).integers(3, size=(20, 4))
     assert_close(friedman(stats.rankdata(losses, axis=1)), stats.friedmanchisquare(*losses.T))

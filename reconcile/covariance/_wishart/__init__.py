@@ -10,9 +10,7 @@ order to the finest.
 
 - `_layout`: which entries of U and B are free, for one order.
 - `_likelihood`: the likelihood of one order, and its maximum.
-- `_reduction`: dropping the parameters of one order that the data do not support.
-- `_series`: all orders of one series.
-- `_inference`: standard errors and likelihood ratios.
-- `_summary`: the table of parameters.
+- `_series`: all orders of one series, and dropping the parameters that the data do not support.
+- `_inference`: standard errors, likelihood ratios and the table of parameters.
 - `_estimator`: the public class, for all series.
 """

@@ -19,9 +19,9 @@ from reconcile.covariance._wishart._inference import (
     are_nested,
     have_same_moments,
     likelihood_ratio,
+    summary_table,
 )
 from reconcile.covariance._wishart._series import SeriesFit, Settings, fit_orders, fit_series
-from reconcile.covariance._wishart._summary import summary_table
 from reconcile.exceptions import ConvergenceError, UnreliableWarning
 from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, NodeGrid
 from reconcile.linalg import Array, BlockDiagonalMatrix, SingularError, StructuredMatrix

@@ -1,18 +1,22 @@
-"""Standard errors and likelihood ratios that allow for the order-by-order fit.
+"""Standard errors, likelihood ratios and the table of parameters.
 
 An order's parameters are estimated from the finer orders' estimated innovations. Its own Hessian
 treats those as known, and so understates the uncertainty.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag
+from scipy.special import ndtr
 
-from reconcile.covariance._wishart._layout import Layout
+from reconcile.covariance._wishart._layout import CROSS, KIND_NAMES, Layout
 from reconcile.covariance._wishart._likelihood import Likelihood
 from reconcile.covariance._wishart._series import SeriesFit, to_innovations
+from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy
 from reconcile.linalg import Array, Mask, Sparse, require_memory
 
 Fits: TypeAlias = dict[int, SeriesFit]  # By the position of the series.
@@ -34,7 +38,7 @@ class Entries(NamedTuple):
     is_cross: Mask
 
 
-def free_entries(fit: SeriesFit) -> Entries:
+def _free_entries(fit: SeriesFit) -> Entries:
     """Join the layouts of all orders."""
     rows = []
     columns = []
@@ -60,7 +64,7 @@ def _cross_entries(fit: SeriesFit) -> tuple[Array, Array, Sparse]:
 
     That matrix has shape (parameters, entries of B). Its rows for the parameters of U are empty.
     """
-    entries = free_entries(fit)
+    entries = _free_entries(fit)
     is_cross = entries.is_cross
     require_memory(
         5 * len(is_cross) ** 2, f"Inference on {fit.n_parameters:,} parameters", "Free fewer."
@@ -71,7 +75,7 @@ def _cross_entries(fit: SeriesFit) -> tuple[Array, Array, Sparse]:
     return entries.rows[is_cross], entries.columns[is_cross], incidence
 
 
-def parameter_variances(fit: SeriesFit, n_rows: int) -> Array:
+def _parameter_variances(fit: SeriesFit, n_rows: int) -> Array:
     """Return the diagonal of J⁻¹ H J⁻ᵀ / N, the covariance of estimates made in stages.
 
     H is block diagonal, with each order's Hessian. J adds to it how each order's gradient moves
@@ -156,3 +160,51 @@ def _is_special_case(inner: Layout, outer: Layout) -> bool:
     matrices = inner.matrices(distinct_values)
     passed_through = outer.matrices(outer.values(*matrices))
     return np.allclose(np.hstack(passed_through), np.hstack(matrices))
+
+
+def summary_table(fits: Fits, hierarchy: Hierarchy, n_rows: int) -> pd.DataFrame:
+    """Return a row for each parameter, with a two-sided z-test of whether it is zero."""
+    columns = ["parameter", "kind", "estimate", "std_error"]
+    records = []
+    if isinstance(hierarchy, CrossTemporalHierarchy):
+        columns.insert(0, "series")
+        for series, fit in fits.items():
+            for record in _parameter_records(fit, hierarchy.temporal.names, n_rows):
+                record["series"] = hierarchy.cross_sectional.names[series]
+                records.append(record)
+    else:
+        for fit in fits.values():
+            records.extend(_parameter_records(fit, hierarchy.names, n_rows))
+
+    table = pd.DataFrame(records, columns=columns)
+    z = table["estimate"] / table["std_error"]
+    can_be_zero = table["kind"] != "diagonal"
+    z = z.where(can_be_zero).astype(float)
+    return table.assign(z=z, p_value=2 * ndtr(-z.abs()))
+
+
+def _parameter_records(
+    fit: SeriesFit, slot_names: Sequence[str], n_rows: int
+) -> list[dict[str, str | float]]:
+    """Return each parameter's name, kind, estimate and standard error, in the data's units."""
+    kinds = np.concatenate([layout.kinds for layout in fit.layouts])
+    # B has no units, and U has the inverse of the data's.
+    units = np.where(kinds == CROSS, 1.0, 1 / fit.unit)
+    estimates = units * np.concatenate(fit.values)
+    std_errors = units * np.sqrt(_parameter_variances(fit, n_rows))
+    names = _parameter_names(fit, slot_names)
+    return [
+        {"parameter": name, "kind": KIND_NAMES[kind], "estimate": estimate, "std_error": std_error}
+        for name, kind, estimate, std_error in zip(names, kinds, estimates, std_errors, strict=True)
+    ]
+
+
+def _parameter_names(fit: SeriesFit, slot_names: Sequence[str]) -> list[str]:
+    """Name each parameter by its entries: "U[a, b]", or "B[a, c] = B[a, d]" if two are tied."""
+    entry_names: list[list[str]] = [[] for _ in range(fit.n_parameters)]
+    for row, column, parameter, is_cross in zip(*_free_entries(fit), strict=True):
+        matrix = "B" if is_cross else "U"
+        row_name = slot_names[fit.slots[row]]
+        column_name = slot_names[fit.slots[column]]
+        entry_names[parameter].append(f"{matrix}[{row_name}, {column_name}]")
+    return [" = ".join(names) for names in entry_names]

@@ -1,29 +1,151 @@
-"""The errors that candidates make on held-out rows."""
+"""The errors that candidates make on held-out rows: found, pooled and reported."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold, check_cv
-from sklearn.utils.parallel import Parallel
+from sklearn.utils.parallel import Parallel, delayed
 
-from reconcile._messages import with_progress
+from reconcile._messages import counted, listed, silenced, warn, with_progress
+from reconcile._steps import with_settings
 from reconcile._typing import Splitter
-from reconcile._validation import Columns, History
-from reconcile.linalg import Array, Mask, chunks
+from reconcile._validation import Batch, Columns, History
+from reconcile.exceptions import FallbackWarning
+from reconcile.hierarchy import Hierarchy
+from reconcile.linalg import Array, Mask, chunks, known_errors, reciprocal
 from reconcile.metrics import mean_of, relative_logs
-from reconcile.model_selection.choosing._fold import Fold
-from reconcile.model_selection.choosing._pooling import Pooling
-from reconcile.reconcilers import Reconciler
+from reconcile.reconcilers import MinTReconciler, Reconciler, errors_left, fit_inner
+
+# The (rows, nodes) errors that a candidate leaves on the held-out rows, or why there are none.
+Outcome = Array | str
+_Result = TypeVar("_Result")
 
 _FOLDS = 5  # scikit-learn's default.
 _FEWEST_ROWS = 3  # With one row held out, two are left to learn from.
 # The held-out rows are cut into about so many blocks. Each is one observation for the test of
 # whether other weights do better, and five folds alone would be few.
 _BLOCKS = 10
-
 Folds = list[tuple[Array, Array]]
+
+
+class Pooling(NamedTuple):
+    """Pools sums over the rows of a block, from nodes to levels.
+
+    Attributes
+    ----------
+    levels : list of arrays
+        The positions of each level's nodes.
+    node_weights : array of shape (nodes,)
+        What a node's squared errors are multiplied by.
+    level_weights : array of shape (levels,)
+        What each level's share of the loss is in proportion to.
+    discounts_gaps : bool
+        Whether a block of rows with gaps counts less.
+    """
+
+    levels: list[Array]
+    node_weights: Array
+    level_weights: Array
+    discounts_gaps: bool
+
+    @classmethod
+    def plain(cls, hierarchy: Hierarchy, residuals: Array) -> "Pooling":
+        """Count every known cell of the (rows, nodes) residuals alike, and every level."""
+        levels = list(hierarchy.labels.levels.values())
+        return cls(levels, np.ones(residuals.shape[1]), np.ones(len(levels)), discounts_gaps=False)
+
+    @classmethod
+    def fair(cls, hierarchy: Hierarchy, residuals: Array) -> "Pooling":
+        """Weight the nodes by their (rows, nodes) residuals.
+
+        A node's errors are averaged over the rows that it has, so a late starter counts as much as
+        it will in the forecasts. They are divided by its own mean square plus that of its level. So
+        no large series decides alone, and a dormant one, whose ratios are wild, counts for little.
+        """
+        counts = np.empty(hierarchy.n_nodes)
+        squares = np.empty(hierarchy.n_nodes)
+        for nodes in chunks(hierarchy.n_nodes, len(residuals)):
+            counts[nodes] = np.sum(~np.isnan(residuals[:, nodes]), axis=0)
+            squares[nodes] = np.nansum(residuals[:, nodes] ** 2, axis=0)
+        mean_squares = squares * reciprocal(counts)
+
+        levels = list(hierarchy.labels.levels.values())
+        sizes = mean_squares.copy()
+        for level in levels:
+            sizes[level] += mean_squares[level].mean()
+        # A level that never erred has no size of its own, but a candidate can still spoil it.
+        sizes[sizes == 0] = sizes.max()
+        # Equal levels would let the noise in one total outweigh a thousand series, and weights by
+        # count would leave the total no say. A mean's standard error falls with the root.
+        level_weights = np.sqrt([len(level) for level in levels])
+        return cls(levels, reciprocal(counts * sizes), level_weights, discounts_gaps=True)
+
+    def by_level(self, products: Array, known_shares: Array) -> Array:
+        """Pool a block's (nodes, candidates, candidates) products, as (levels, ...).
+
+        `known_shares` has each node's share of the block's rows in which its errors are known.
+        Forecasts come for every series, so a block with gaps says less about them. It even flatters
+        correlations, which were learnt with zeros in the same gaps. A correlation takes a pair of
+        nodes, so a block counts by the square of the share that is known.
+        """
+        pooled = [
+            np.tensordot(self.node_weights[level], products[level], 1) for level in self.levels
+        ]
+        if not self.discounts_gaps:
+            return np.array(pooled)
+        known_share = np.mean([known_shares[level].mean() for level in self.levels])
+        return known_share**2 * np.array(pooled)
+
+
+class Fold(NamedTuple):
+    """The rows to learn from, those that are held out, and what reads them."""
+
+    past: History
+    future: History
+    columns: Columns
+
+    def outcomes(self, candidates: list[Reconciler], parallel: Parallel) -> list[Outcome]:
+        """Try each candidate."""
+        return parallel(delayed(attempt)(self._errors, candidate) for candidate in candidates)
+
+    def outcomes_behind_one_guard(
+        self, candidates: list[Reconciler], parallel: Parallel
+    ) -> list[Outcome]:
+        """Return the same as `outcomes`, for robust MinT candidates that have the same variances.
+
+        They would all learn the same guard, which is half of a fit, so only the first learns it.
+        """
+        first = attempt(fit_inner, candidates[0], self.past, self.columns)
+        if isinstance(first, str):
+            return self.outcomes(candidates, parallel)  # That tells which of them fail, and why.
+        others = parallel(
+            delayed(attempt)(self._errors_behind, first, other) for other in candidates[1:]
+        )
+        return [attempt(errors_left, first, self.future), *others]
+
+    def _errors(self, candidate: Reconciler) -> Array:
+        return errors_left(fit_inner(candidate, self.past, self.columns), self.future)
+
+    def _errors_behind(self, guard: MinTReconciler, candidate: Reconciler) -> Array:
+        """Return a candidate's errors, with the guard of a fitted MinT in place of its own."""
+        plain = fit_inner(with_settings(candidate, robust=False), self.past, self.columns)
+
+        def reconciled(residuals: Array) -> Array:
+            return plain.driver.run_residuals(Batch.of(guard.driver.guarded(residuals)))
+
+        return known_errors(reconciled, self.future.required_residuals("AutoReconciler"))
+
+
+def attempt(trial: Callable[..., _Result], *arguments: object) -> _Result | str:
+    """Return what a trial of a candidate gives, or why it failed. Its quirks are not the user's."""
+    try:
+        with silenced():
+            return trial(*arguments)
+    except Exception as error:
+        return str(error) or repr(error)  # An empty text would mean no failure.
 
 
 class Trials(NamedTuple):
@@ -180,3 +302,57 @@ def _products(tables: list[Array], rows: Array) -> tuple[Array, Array]:
         products[nodes] = stack @ stack.swapaxes(1, 2)
         known_shares[nodes] = 1 - is_unknown.mean(axis=(1, 2))
     return products, known_shares
+
+
+def results_table(names: list[str], trials: Trials, weights: Array) -> dict[str, Any]:
+    """Return the columns of `AutoReconciler.cv_results_`."""
+    scores = trials.scores()
+    best_first = np.argsort(-scores, kind="stable")
+    return {
+        "candidate": names,
+        "mean_test_score": scores,
+        "rank_test_score": np.argsort(best_first) + 1,
+        "weight": weights,
+        "error": trials.failures,
+    }
+
+
+def summary_of(results: dict[str, Any], score: float, n_rows: int) -> str:
+    """Put a `results_table` into a paragraph, with the `score` of its mean on `n_rows` rows."""
+    names = results["candidate"]
+    choice = _choice_in_words(names, results["weight"])
+    rows = counted(n_rows, "row")
+    if np.isnan(score):
+        return f"{choice} With {rows} of errors, there is no test."
+
+    scores = results["mean_test_score"]
+    ranked = [index for index in np.argsort(-scores) if not np.isnan(scores[index])]
+    alone = ", ".join(f"{names[index]} {1 - scores[index]:.3f}" for index in ranked)
+    sentences = [
+        choice,
+        f"On {rows} of past errors, held out in blocks, the mean squared error relative to the "
+        f"base forecasts was {1 - score:.3f} (below 1 is a gain).",
+        f"Alone, they scored: {alone}.",
+    ]
+    for name, failure in zip(names, results["error"], strict=True):
+        if failure:
+            sentences.append(f"{name} failed: {failure}")
+    return " ".join(sentences)
+
+
+def _choice_in_words(names: list[str], weights: Array) -> str:
+    chosen = [index for index in np.argsort(-weights) if weights[index]]
+    if len(chosen) == 1:
+        return f"The forecasts are those of {names[chosen[0]]}."
+    shares = ", ".join(f"{names[index]} ({weights[index]:.0%})" for index in chosen)
+    return f"The forecasts are the weighted mean of {shares}."
+
+
+def warn_of_failures(names: list[str], failures: list[str]) -> None:
+    """Warn of the candidates that failed, if any did."""
+    failed = {name: failure for name, failure in zip(names, failures, strict=True) if failure}
+    if not failed:
+        return
+    first_failure = next(iter(failed.values()))
+    message = f"Left out {listed(failed)}, which failed. The first: {first_failure}"
+    warn(FallbackWarning(message, kind="failed_candidates", override="candidates", failures=failed))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from reconcile.linalg import Array, Constraints, chunks, has_gaps, reciprocal, row_squares
-from reconcile.reconcilers.guards._moves import sample_of
+from reconcile.reconcilers._moves import sample_of
 
 _FEWEST_ROWS = 12  # With fewer, a size is too uncertain to compare.
 

@@ -4,6 +4,8 @@ With y the result and L L' = W, it minimises loss(e) subject to y − base = L e
 the user's constraints on y. So e holds the standardised adjustments. The solvers' tolerances are
 partly absolute, so moves are counted in units that suit each row: the node's deviation, times the
 row's *scale*.
+
+cvxpy is slow to import, so each function imports it when it is called.
 """
 
 from collections.abc import Callable
@@ -14,9 +16,9 @@ import numpy as np
 
 from reconcile._messages import warn
 from reconcile._validation import Batch, Columns
-from reconcile.exceptions import UnreliableWarning
+from reconcile.exceptions import ConvergenceError, UnreliableWarning
 from reconcile.linalg import Array, Sparse, sparse_diagonal
-from reconcile.reconcilers.solving._cvxpy import choose_solver, of_unit_size, solve_row
+from reconcile.reconcilers._limits import infeasible_row
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -29,6 +31,13 @@ _WIDEST = 1e3
 _LEAST_SCALE = 1e-3
 # Far out, the Huber loss has many equally good answers. Rounding error must not choose among them.
 _GAP_DECIMALS = 10
+
+_INTEGER_QUADRATIC_SOLVERS = ("GUROBI", "CPLEX", "MOSEK", "XPRESS", "COPT", "SCIP")
+# The error of a quadratic's optimum is about the square root of the error of its value. So the
+# tolerances are tighter than the solvers' defaults.
+_AIMED_FOR = 1e-10
+_ACCEPTED = 1e-7  # Where Clarabel can get no closer.
+_INTEGER_GAP = 1e-9  # With HiGHS's default, it may stop at whole numbers that are not the best.
 
 
 class _Compiled(NamedTuple):
@@ -139,7 +148,7 @@ class ConvexProblem:
             compiled.gap.value = gaps[index]
             if compiled.is_known is not None:
                 compiled.is_known.value = 1.0 - is_missing[index]
-            solve_row(compiled.problem, solver, row)
+            _solve_row(compiled.problem, solver, row)
             n_steps = compiled.move.value
             if self.integer:
                 n_steps = np.round(n_steps)
@@ -173,7 +182,7 @@ class ConvexProblem:
 
         limits = read_constraints(self.constraints, start + change)
         start.value = typical_start
-        limits = [of_unit_size(limit, move, most_slack) for limit in limits]
+        limits = [_of_unit_size(limit, move, most_slack) for limit in limits]
         problem = cp.Problem(cp.Minimize(self._loss_of(errors, scale)), [misfit == 0, *limits])
         return _Compiled(problem, start, gap, is_known, move, step)
 
@@ -217,3 +226,91 @@ def read_constraints(
                 "y[1] <= 0.3 * y[0], not as a ratio."
             )
     return list(given)
+
+
+def choose_solver(loss: str, integer: bool) -> str:
+    """Return cvxpy's name for a solver of such problems, or raise if none is installed."""
+    import cvxpy as cp
+
+    if not integer:
+        return "CLARABEL"
+    if loss == "absolute":
+        return "SCIPY"
+    installed = cp.installed_solvers()
+    for name in _INTEGER_QUADRATIC_SOLVERS:
+        if name in installed:
+            return name
+    raise ValueError(
+        f"integer=True with loss={loss!r} needs a solver for integer quadratic "
+        "problems: pip install pyscipopt. Or use loss='absolute', which needs none."
+    )
+
+
+def _of_unit_size(constraint: "cp.Constraint", move: "cp.Variable", most: float) -> "cp.Constraint":
+    """Divide a constraint by how much a unit move changes it, whatever units it is written in.
+
+    An inequality with much slack is divided by that slack instead, but by no more than `most`
+    times as much. One that cannot be measured is returned as it is.
+    """
+    import cvxpy as cp
+
+    if not isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality):
+        return constraint
+    at_start = _value_after(constraint.expr, move, np.zeros(move.size))
+    # The steps are unequal, so that they do not cancel in a difference of nodes.
+    steps = np.random.default_rng(0).integers(1, 4, move.size)
+    after_move = _value_after(constraint.expr, move, steps)
+    if at_start is None:  # It has variables of the user's own.
+        return constraint
+    size = np.abs(after_move - at_start).max()
+    if not 0 < size < np.inf:
+        return constraint
+    if isinstance(constraint, cp.constraints.Equality):
+        return constraint.expr / size == 0
+    # A limit that is far from binding must not dwarf the others, nor lose sight of a unit move.
+    slack = -at_start
+    return constraint.expr / np.clip(slack, size, most * size) <= 0
+
+
+def _value_after(expression: "cp.Expression", move: "cp.Variable", steps: Array) -> Any:
+    """Return the value of an expression once `move` is set to `steps`, or None if it has none."""
+    move.value = steps
+    with np.errstate(all="ignore"):
+        return expression.value
+
+
+def _solve_row(problem: "cp.Problem", solver: str, row: int) -> None:
+    """Solve a problem, which leaves the answer in its variables. An error names the `row`."""
+    import cvxpy as cp
+
+    try:
+        problem.solve(solver=solver, **_settings(solver))
+    except cp.SolverError as error:
+        raise ConvergenceError(f"{solver} failed on row {row}. Check the constraints.") from error
+    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        raise infeasible_row(
+            row, "cannot both add up and obey the constraints. Relax or drop one of them."
+        )
+    # For Clarabel, inaccurate means within the reduced tolerances; cvxpy warns of it.
+    is_close = solver == "CLARABEL" and problem.status == cp.OPTIMAL_INACCURATE
+    if problem.status != cp.OPTIMAL and not is_close:
+        raise ConvergenceError(
+            f"{solver} ended row {row} with status {problem.status!r}. Rescale the constraints, "
+            "or use a diagonal covariance."
+        )
+
+
+def _settings(solver: str) -> dict[str, Any]:
+    """Return a solver's keyword arguments. They are made anew, since cvxpy may change them."""
+    if solver == "CLARABEL":
+        return {
+            "tol_gap_abs": _AIMED_FOR,
+            "tol_gap_rel": _AIMED_FOR,
+            "tol_feas": _AIMED_FOR,
+            "reduced_tol_gap_abs": _ACCEPTED,
+            "reduced_tol_gap_rel": _ACCEPTED,
+            "reduced_tol_feas": _ACCEPTED,
+        }
+    if solver == "SCIPY":
+        return {"scipy_options": {"mip_rel_gap": _INTEGER_GAP}}
+    return {}

@@ -13,13 +13,13 @@ from reconcile.covariance import CovarianceSlots, fit_side, make_covariance
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy, unconstrained
 from reconcile.linalg import Array, Mask, has_gaps
-from reconcile.reconcilers.base._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers.limits._bounds import BOUNDS, FIXED
-from reconcile.reconcilers.limits._limits import Limits
-from reconcile.reconcilers.ratios._measures import MeasureColumns
-from reconcile.reconcilers.ratios._problem import (
+from reconcile.reconcilers._bounds import BOUNDS, FIXED
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._ratio_problem import (
+    MeasureColumns,
     RatioProblem,
 )
+from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
 
 
 class RatioReconciler(CovarianceSlots, Reconciler):

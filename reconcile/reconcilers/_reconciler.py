@@ -35,16 +35,16 @@ from reconcile.linalg import (
     unit_columns,
 )
 from reconcile.metrics import skill_scorer
-from reconcile.reconcilers.base._explain import completed, explanation
-from reconcile.reconcilers.base._window_plan import WindowPlan
-from reconcile.reconcilers.guards._moves import (
+from reconcile.reconcilers._explain import completed, explanation
+from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._moves import (
     largest_error,
     sample_of,
     usual_error,
     warn_of_wild_moves,
 )
-from reconcile.reconcilers.limits._limits import Limits
-from reconcile.reconcilers.solving._gaps import around_gaps, bottom_up_solver
+from reconcile.reconcilers._solvers import around_gaps, bottom_up_solver
+from reconcile.reconcilers._window_plan import WindowPlan
 
 
 class Reconciler(Step):

@@ -16,7 +16,7 @@ from reconcile._steps import Capabilities
 from reconcile._validation import Batch, Columns
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import SOLVER_ROUNDING, Array, Constraints, map_rows
-from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers._limits import Limits
 
 _SAMPLED_ROWS = 32  # The checks need only rough sizes, and must cost little beside the fit.
 _CACHED = 2**15  # Entries that stay in the processor's cache.

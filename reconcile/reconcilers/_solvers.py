@@ -1,4 +1,4 @@
-"""Fills missing base forecasts, for the methods that have no covariance to fill them with.
+"""The solvers that methods share: one that is checked, and one that fills missing forecasts.
 
 Rows that go in and out have shape (rows, nodes).
 """
@@ -7,9 +7,25 @@ from collections.abc import Callable
 
 import numpy as np
 
+from reconcile._messages import warn
 from reconcile._validation import Batch
+from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.linalg import Array, Constraints, DiagonalMatrix, Solver, has_gaps, map_rows
-from reconcile.reconcilers.limits._limits import Limits
+from reconcile.reconcilers._limits import Limits
+
+
+def checked_solver(solver: Solver) -> Solver:
+    """Factorise at once, warn if the covariance is zero or singular, and return the solver."""
+    if not solver.covariance.diagonal().any():
+        message = "Every residual is zero, so all nodes count alike, as with 'ols'."
+        warn(FallbackWarning(message, kind="zero_residuals"))
+    elif solver.projection.singular:
+        message = (
+            "The covariance is singular, as with too few rows of residuals, so the result is its "
+            "limit with a vanishing ridge. Prefer shrinkage ('shr') or a diagonal ('wlsv')."
+        )
+        warn(UnreliableWarning(message, kind="singular_covariance", override="covariance"))
+    return solver
 
 
 def bottom_up_solver(whole: Constraints, side: Constraints | None = None) -> Solver:

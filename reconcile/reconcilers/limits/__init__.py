@@ -1,1 +1,0 @@
-"""Non-negativity, bounds, and fixed or immutable values: how they are read and enforced."""

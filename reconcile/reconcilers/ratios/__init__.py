@@ -1,1 +1,0 @@
-"""`RatioReconciler`, and the columns of its three measures."""

@@ -1,1 +1,0 @@
-"""The arithmetic behind the estimators: projections, filled gaps, splits and cvxpy."""
