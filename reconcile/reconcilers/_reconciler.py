@@ -117,7 +117,7 @@ class Reconciler(Step):
         driver = self.driver
         batch = driver.read_batch(values[0], options)
         result = driver.run_draws(values, batch)
-        driver.warn_of_wild_rows(batch, result[0])
+        driver.warn_of_spread(batch, result[0])
         self._warn_of_gaps(result)
         return result.reshape(np.shape(draws))
 
@@ -333,21 +333,24 @@ class ReconcilerDriver(StepDriver):
         """Warn where a wild forecast has spread, or else of a move that nothing explains."""
         abilities = self.step.capabilities()
         only_shares_gaps = abilities.linear and abilities.keeps_coherent and not abilities.learns
-        if only_shares_gaps:
+        if only_shares_gaps or self.warn_of_spread(batch, result):
             return
+        past_error = self.step._past_error
+        warn_of_wild_moves(batch, result, past_error, abilities, self.final_limits(), self.columns)
+
+    def warn_of_spread(self, batch: Batch, result: Array) -> bool:
+        """Warn of the `spreads`, and tell whether there were any."""
         with silenced():  # It solves some of the rows again.
             spreads = list(self.spreads(batch, result))
         for warning in spreads:
             warn(warning)
-        if not spreads:
-            past_error = self.step._past_error
-            limits = self.final_limits()
-            warn_of_wild_moves(batch, result, past_error, abilities, limits, self.columns)
+        return bool(spreads)
 
     def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
         """Yield a warning for each MinT in this reconciler that spreads a wild forecast.
 
-        `result` may be that of a reconciler around this one. It only shows which rows to look at.
+        `result` only shows which rows to look at. So it may be that of a reconciler around this
+        one, or a draw or a quantile.
         """
         yield from ()
 
