@@ -5,15 +5,25 @@ Throughout, `shrinkage` is λ, or the name of the way to estimate it.
 The result is λ diag(V) + (1 − λ) V, where λ is the `intensity`. Off its diagonal, V is E'E /
 `divisor`, with zeros in the gaps of the errors E. On it, V has the given `variances`, each of which
 comes from the rows that its node has.
+
+Residuals that are a Dask array are reduced chunk by chunk. Each chunk holds all rows of some nodes.
+Workers get it transposed, as a `chunk` of shape (nodes, rows).
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from reconcile._frames import is_dask, require_no_infinity
 from reconcile._messages import counted, warn
-from reconcile.covariance._distributed import distributed_shrinkage
-from reconcile.covariance._intensity import intensities
-from reconcile.covariance._moments import Averaging, Moments, borrowed, node_errors
+from reconcile.covariance._intensity import PairSums, intensities
+from reconcile.covariance._moments import (
+    Averaging,
+    Moments,
+    borrowed,
+    degrees_of_freedom,
+    node_errors,
+)
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
@@ -21,11 +31,18 @@ from reconcile.linalg import (
     BlockDiagonalMatrix,
     DenseMatrix,
     DiagonalMatrix,
+    DistributedMatrix,
     LowRankMatrix,
     SlotMatrix,
     StructuredMatrix,
+    by_chunk,
+    reciprocal,
     require_memory,
+    row_squares,
 )
+
+# Several chunks' (rows, rows) matrices reach the client at once, beside their running sum.
+_GRAM_MATRICES_HELD = 8
 
 
 def whole(
@@ -35,7 +52,7 @@ def whole(
     n_rows, n_nodes = residuals.shape
     if is_dask(residuals):
         if n_nodes > n_rows:
-            return distributed_shrinkage(residuals, hierarchy, shrinkage, averaging.centre)
+            return _distributed_shrinkage(residuals, hierarchy, shrinkage, averaging.centre)
         # With more rows than nodes, the rows' Gram matrix would be larger than the table itself.
         require_memory(2 * residuals.size, "The residuals of a Dask array", "Use 'wlsv'.")
         residuals = np.asarray(residuals)
@@ -118,10 +135,10 @@ def _shrunk_matrix(
         blocks = _shrunk_blocks(errors[None], variances, np.array([intensity]), divisor)
         return DenseMatrix(blocks[0])
     errors *= np.sqrt((1 - intensity) / divisor)
-    return LowRankMatrix(diagonal_part(moments, variances, intensity, divisor), errors)
+    return LowRankMatrix(_diagonal_part(moments, variances, intensity, divisor), errors)
 
 
-def diagonal_part(moments: Moments, variances: Array, intensity: float, divisor: float) -> Array:
+def _diagonal_part(moments: Moments, variances: Array, intensity: float, divisor: float) -> Array:
     """Return what (1 − λ) E'E / divisor lacks of the `variances`, of shape (nodes,).
 
     That is the share λ of each variance, plus what the zeros in a node's gaps take from the rest.
@@ -188,3 +205,91 @@ def warn_if_singular(variances: Array, n_rows: int) -> None:
             n_rows=n_rows,
         )
     )
+
+
+class _ChunkSums(NamedTuple):
+    """What a worker returns for its nodes. Z holds their standardised errors, as (rows, nodes).
+
+    Attributes
+    ----------
+    moments : Moments
+    gram : Z Z', of shape (rows, rows)
+    squares_by_row : Σ_i z_ti², of shape (rows,)
+    same_node, on_diagonal : scalars, as in `PairSums`
+    """
+
+    moments: Moments
+    gram: Array
+    squares_by_row: Array
+    same_node: Array
+    on_diagonal: Array
+
+
+def _distributed_shrinkage(
+    residuals: Any, hierarchy: Hierarchy, shrinkage: float | str, centre: bool
+) -> tuple[StructuredMatrix, float]:
+    """Return λ diag(V) + (1 − λ) V, and λ, from one pass over the residuals.
+
+    The matrix is a diagonal plus the scaled errors, which stay a Dask array.
+    """
+    n_rows = len(residuals)
+    require_memory(
+        _GRAM_MATRICES_HELD * n_rows**2,
+        f"Shrinkage on {n_rows:,} rows of a Dask array",
+        "Call .compute().",
+    )
+    moments, pair_sums = _total_over_chunks(residuals, centre)
+    if isinstance(shrinkage, str):
+        shrinkage = pair_sums.intensity(Averaging(n_rows, centre)).item()
+    intensity = float(shrinkage)
+    variances = borrowed(moments.variances, hierarchy)
+    divisor = degrees_of_freedom(n_rows, centre)
+    if intensity == 1 or divisor < 1:
+        return DiagonalMatrix(variances), intensity
+
+    scale = np.sqrt((1 - intensity) / divisor)
+    factor = residuals.T.map_blocks(_factor, centre, scale, meta=np.empty((0, 0)))
+    diagonal = _diagonal_part(moments, variances, intensity, divisor)
+    return DistributedMatrix(diagonal, factor, variances), intensity
+
+
+def _total_over_chunks(residuals: Array, centre: bool) -> tuple[Moments, PairSums]:
+    """Return each node's moments, and the totals over all nodes that λ follows from."""
+    n_rows, n_nodes = residuals.shape
+    moments = Moments.empty(n_nodes)
+    gram = np.zeros((n_rows, n_rows))
+    squares_by_row = np.zeros(n_rows)
+    same_node = np.zeros(1)
+    on_diagonal = np.zeros(1)
+    for nodes, sums in by_chunk(residuals.T, _chunk_sums, lambda _: centre):
+        moments.put(nodes, sums.moments)
+        gram += sums.gram
+        squares_by_row += sums.squares_by_row
+        same_node += sums.same_node
+        on_diagonal += sums.on_diagonal
+    all_pairs = np.atleast_1d(squares_by_row @ squares_by_row)
+    off_diagonal = np.sum(gram**2) - on_diagonal
+    return moments, PairSums(all_pairs, same_node, off_diagonal, on_diagonal)
+
+
+def _chunk_sums(chunk: Array, centre: bool) -> _ChunkSums:
+    require_no_infinity(chunk.T, "A chunk of the residuals")
+    z, moments = node_errors(chunk.T, centre)
+    variances = np.nan_to_num(moments.variances)
+    z *= np.sqrt(reciprocal(variances))[:, None]
+    gram = z.T @ z
+    z *= z
+    return _ChunkSums(
+        moments,
+        gram,
+        squares_by_row=z.sum(axis=0),
+        same_node=row_squares(z).sum(),
+        on_diagonal=row_squares(z.sum(axis=1)),
+    )
+
+
+def _factor(chunk: Array, centre: bool, scale: float) -> Array:
+    """Return a chunk's rows of the low-rank factor. A pickled Dask graph names this function."""
+    errors, _ = node_errors(chunk.T, centre)
+    errors *= scale
+    return errors
