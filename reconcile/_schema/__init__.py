@@ -34,7 +34,6 @@ from reconcile._schema._quantile_columns import (
     NamedQuantiles,
     QuantileColumns,
     find_quantiles,
-    is_named_as_a_tail,
     named_like_quantiles,
     quantiles_beside,
     quantiles_of_ratios,
@@ -66,7 +65,7 @@ from reconcile._schema._roles import (
     stem_of,
 )
 from reconcile._schema._rows import Rows
-from reconcile._schema._schema import Schema, read_grains, totals_marked_by, unnamed_series
+from reconcile._schema._schema import Schema, read_grains, unnamed_series
 from reconcile._schema._series import (
     cross_section_of,
     find_codes,
@@ -75,7 +74,6 @@ from reconcile._schema._series import (
     nested_pairs,
     recoded_as,
     series_named,
-    single_series,
 )
 from reconcile._schema._sums_or_means import (
     COUNTED_TWICE,

@@ -140,15 +140,6 @@ def _is_one_quantile(name: str) -> bool:
     return bool(is_numbered or _UNDERSCORED.fullmatch(name) or _MEDIAN_NAME.fullmatch(name))
 
 
-def is_named_as_a_tail(name: str) -> bool:
-    """Tell whether one name alone suggests a bound, or a quantile other than the median."""
-    match = _QUANTILE_NAME.fullmatch(_with_the_model_first(name))
-    if match is None:
-        return _BOUND_NAME.fullmatch(name) is not None
-    probability = _probabilities({name: match}).get(name, 0.5)
-    return probability != 0.5 and round(100 * probability, 6) % 2.5 == 0
-
-
 def named_like_quantiles(columns: Iterable[str]) -> list[str]:
     """Return the columns whose names suggest bounds or quantiles, if there are several."""
     columns = list(columns)
