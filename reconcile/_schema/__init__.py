@@ -4,7 +4,6 @@ A `Schema` settles a table's keys, totals, dates and roles when it is first read
 `Rows` of integer codes. Nothing after that looks at a label again.
 """
 
-from reconcile._schema._assumptions import Assumption, assumptions_among, assumptions_frame
 from reconcile._schema._bottom_series import (
     BottomSeries,
     find_bottom_series,
@@ -24,11 +23,12 @@ from reconcile._schema._long_frames import (
     column_of,
     in_form_of,
     is_lazy,
+    label_columns,
+    new_table,
     numbers_of,
     numeric_columns,
     with_numbers,
 )
-from reconcile._schema._new_tables import label_columns, new_table
 from reconcile._schema._quantile_columns import (
     MEAN,
     NamedQuantiles,
@@ -64,9 +64,17 @@ from reconcile._schema._roles import (
     read_named_intervals,
     stem_of,
 )
-from reconcile._schema._rows import Rows
-from reconcile._schema._schema import Schema, read_grains, unnamed_series
+from reconcile._schema._schema import (
+    Assumption,
+    Schema,
+    assumptions_among,
+    assumptions_frame,
+    read_grains,
+    totals_marked_by,
+    unnamed_series,
+)
 from reconcile._schema._series import (
+    Rows,
     cross_section_of,
     find_codes,
     hierarchy_above,
@@ -85,6 +93,5 @@ from reconcile._schema._sums_or_means import (
     rate_evidence,
     rate_evidence_by_grain,
 )
-from reconcile._schema._total_claims import Totals
 from reconcile._schema._total_words import is_grand_total, is_marker, is_total, subtotal_of
-from reconcile._schema._totals import read_totals
+from reconcile._schema._totals import Totals, read_totals

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import RecordedAssumption, advice, counted, listed, setting, warn
-from reconcile._schema._rows import Rows
 from reconcile._schema._schema import Schema
-from reconcile._schema._series import cross_section_of, hierarchy_above, single_series
+from reconcile._schema._series import Rows, cross_section_of, hierarchy_above, single_series
 from reconcile._schema._sums_or_means import PUBLISHED_ROUNDING, object_to_summing, rate_evidence
 from reconcile._typing import Names
 from reconcile.exceptions import AssumptionWarning, InputError

@@ -1,4 +1,4 @@
-"""Long tables in the forms that other libraries make, and results put back in the same."""
+"""Long tables in the forms that other libraries make, and results or new tables in the same."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,6 +11,7 @@ from reconcile._frames import eager_frame, is_dask, read_table
 from reconcile._messages import listed
 from reconcile._schema._quantile_columns import suggested_column
 from reconcile._typing import AnyFrame, Frame
+from reconcile.hierarchy import NULL, CrossSectionalHierarchy
 from reconcile.linalg import Array
 
 _SAMPLED_CELLS = 100  # Enough to tell a column of decimals from one of text.
@@ -112,3 +113,34 @@ def _is_numeric(column: nw.Series[Any]) -> bool:
         return False
     sample = column.to_native().dropna().iloc[:_SAMPLED_CELLS].tolist()
     return pd.api.types.infer_dtype(sample) == "decimal"
+
+
+def label_columns(
+    like: AnyFrame, series: CrossSectionalHierarchy, id: str | None
+) -> dict[str, Any]:
+    """Return columns with an item for each node: its name in `id`, and those of its keys."""
+    backend = like.implementation
+    columns: dict[str, Any] = {}
+    if id is not None:
+        columns[id] = nw.new_series(id, list(series.names), backend=backend)
+    keys = series.labels.keys
+    if keys is None or not set(keys.columns) <= set(like.columns):
+        return columns
+    if backend.is_pandas():
+        return columns | keys.to_columns()
+    for name, values, codes in zip(keys.columns, keys.values, keys.codes, strict=True):
+        labels = values.tolist()
+        cells = [None if code == NULL else labels[code] for code in codes]
+        columns[name] = nw.new_series(name, cells, like.schema[name], backend=backend)
+    return columns
+
+
+def new_table(like: AnyFrame, columns: Mapping[str, Any]) -> AnyFrame:
+    """Return a frame of the same library as `like`, from arrays and narwhals series."""
+    if not like.implementation.is_pandas():
+        return nw.from_dict(dict(columns), backend=like.implementation)
+    arrays = {}
+    for name, values in columns.items():
+        is_series = isinstance(values, nw.Series)
+        arrays[name] = values.to_native().array if is_series else values
+    return nw.from_native(pd.DataFrame(arrays))

@@ -1,11 +1,11 @@
 """The meaning of a long table's columns, settled once and used for every later table."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from math import lcm
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ import pandas as pd
 from reconcile._frames import label_texts
 from reconcile._messages import listed, require_choice, setting, warn
 from reconcile._schema._long_frames import as_list, column_of, numbers_of, numeric_columns
-from reconcile._schema._rows import Rows
 from reconcile._schema._series import (
+    Rows,
     cross_section_of,
     find_codes,
     hierarchy_of,
@@ -22,12 +22,11 @@ from reconcile._schema._series import (
     recoded_as,
     single_series,
 )
-from reconcile._schema._sums_or_means import Amounts
-from reconcile._schema._total_claims import Totals
-from reconcile._schema._totals import read_totals
-from reconcile._schema._unmarked_totals import unmarked_totals
+from reconcile._schema._sums_or_means import Amounts, unmarked_totals
+from reconcile._schema._totals import Totals, read_totals
 from reconcile._time import Clock, Coded, RowTimes, Spelling, grain_label, read_time_column
 from reconcile._typing import AnyFrame, Names
+from reconcile.exceptions import AssumptionWarning, ReconcileWarning
 from reconcile.hierarchy import (
     NULL,
     CrossSectionalHierarchy,
@@ -329,3 +328,32 @@ def _other_numbers(frame: AnyFrame, taken: list[str]) -> Iterator[Array]:
     for name in numeric_columns(frame.to_native(), frame, leaving_out=taken):
         values = numbers_of(frame, name, "the totals", is_limit=True)
         yield np.where(np.isinf(values), np.nan, values)
+
+
+class Assumption(NamedTuple):
+    """One row of `assumptions_`. The fields are those of the warning, as plain text."""
+
+    kind: str
+    subject: str
+    text: str
+    override: str
+
+
+def assumptions_among(warnings: Iterable[ReconcileWarning]) -> list[Assumption]:
+    """Return the readings of the data among some warnings, whether or not they were shown."""
+    return [
+        Assumption(warning.kind, _as_text(warning.subject), str(warning), warning.override or "")
+        for warning in warnings
+        if isinstance(warning, AssumptionWarning)
+    ]
+
+
+def assumptions_frame(assumptions: list[Assumption]) -> pd.DataFrame:
+    """Return the frame that users see. It is not stored, as pandas' pickles vary by version."""
+    return pd.DataFrame(assumptions, columns=list(Assumption._fields), dtype=object)
+
+
+def _as_text(subject: object) -> str:
+    if isinstance(subject, list | tuple):
+        return ", ".join(map(str, subject))
+    return "" if subject is None else str(subject)

@@ -1,10 +1,10 @@
 """What numbers show of a series beside its siblings: it is their sum, their mean, or neither.
 
-A series that is their sum is a total, whatever its name. A total that is their mean shows the
-column to be a rate or a price, which must not be summed.
+A series that is their sum is a total, even under a name such as "United States", and would count
+twice. A total that is their mean shows the column to be a rate, which must not be summed.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,15 +12,16 @@ import pandas as pd
 from scipy import sparse
 
 from reconcile._messages import RecordedAssumption, advice, counted, listed, setting, warn
+from reconcile._schema._series import Rows, nested_pairs
 from reconcile._time import Coded
-from reconcile.exceptions import AssumptionWarning, InputError
+from reconcile.exceptions import AssumptionWarning, InputError, UnreliableWarning
+from reconcile.hierarchy import NULL, Level, first_rows, group_ids
 from reconcile.linalg import ROUNDING, Array, Constraints
 
 PUBLISHED_ROUNDING = 0.005  # Of a total. A sheet may show it, and each of its parts, rounded.
 FEWEST_DATES = 4  # On fewer, a series may follow the sum of others by chance.
 # Parts that are counted twice sum to twice their total, give or take what forecasts disagree by.
 COUNTED_TWICE = 1.7
-
 # A rate shows on any date, and the table may be huge. So a sample of its dates is looked at.
 _FEWEST_DATES_OF_RATE = 6
 _SAMPLED_TOTALS = 120
@@ -28,10 +29,11 @@ _FAR_FROM_SUM = 0.2  # A total that is nearer than this to its parts' sum may we
 _MOSTLY = 0.9  # Of the totals. A few lie among their parts by chance, where one part dominates.
 _TOTALS_FOR_ERROR = 12
 _PARTS_FOR_WARNING = 5  # One or two totals of two parts each may just be poor forecasts.
-
 _CLOSE_FIT = 0.25  # What the parts leave unexplained of their mean, beside that of each other.
 _DATES_PER_PART = 2  # With fewer, weights for the parts would explain anything.
 _MOST_PARTS = 100
+
+_MOST_TESTED = 20  # Of a column's labels that are about half of a sum over the whole table.
 
 
 class Amounts(NamedTuple):
@@ -280,3 +282,84 @@ def object_to_summing(
     if strongest.n_parts < _PARTS_FOR_WARNING:
         category = RecordedAssumption
     warn(category(text, kind="summed_rate", subject=names, override="ratios"))
+
+
+def unmarked_totals(rows: Rows, levels: list[Level], amounts: Amounts) -> UnreliableWarning | None:
+    """Return the warning for a table whose bottom series hold some of their own sums."""
+    sizes = amounts.sum_by_series()
+    n_keys = (rows.keys.codes != NULL).sum(axis=0)
+    names: list[str] = []
+    if len(amounts.date.values) >= FEWEST_DATES:
+        pairs = nested_pairs(rows.keys.columns, levels)
+        for column in range(len(rows.keys.columns)):
+            outer = [outer for outer, inner in pairs if inner == column]
+            names += _totals_in(column, outer, rows, n_keys, sizes, amounts)
+    if names:
+        names = list(dict.fromkeys(names))
+        text = (
+            f"On every date, {listed(names)} equal the sum of the series beside them. They count "
+            "as series, so their sums hold everything twice. If they are totals, drop those rows"
+        )
+        text += advice(", or name their label in ", setting("markers")) + "."
+        return UnreliableWarning(text, kind="unmarked_totals", subject=names, override="markers")
+
+    grand_totals = np.flatnonzero(n_keys == 0)
+    bottom = np.flatnonzero(n_keys == len(rows.keys.columns))
+    if not _are_counted_twice(grand_totals, bottom, sizes, amounts):
+        return None
+    text = (
+        f"The parts sum to {sizes[bottom].sum() / sizes[grand_totals].sum():.1f} times their "
+        "total. If some of them are subtotals, drop those rows, or give each level a column."
+    )
+    return UnreliableWarning(text, kind="unmarked_totals", subject=["total"])
+
+
+def _totals_in(
+    column: int, outer: list[int], rows: Rows, n_keys: Array, sizes: Array, amounts: Amounts
+) -> Iterator[str]:
+    """Name each label of one key column that is the sum of the others under its `outer` keys.
+
+    A label stands for the sum of its finest series. `n_keys` and `sizes` have shape (series,).
+    """
+    labels = rows.keys.codes[column]
+    most_keys = np.zeros(labels.max() + 2, dtype=n_keys.dtype)
+    np.maximum.at(most_keys, labels, n_keys)
+    series = np.flatnonzero((labels != NULL) & (n_keys == most_keys[labels]))
+    if not len(series):
+        return
+    groups = [] if rows.groups is None else list(rows.groups.codes)
+    codes = np.vstack([*groups, *rows.keys.codes[outer], labels]).take(series, axis=1)
+    node_of_series = group_ids(codes)
+    firsts = first_rows(node_of_series)
+    family = group_ids(codes[:-1, firsts]) if len(codes) > 1 else np.zeros_like(firsts)
+
+    of_node = np.bincount(node_of_series, sizes[series])
+    is_half = is_near(np.bincount(family, of_node)[family], 2 * of_node)
+    candidates = np.flatnonzero(is_half & (np.bincount(family) > 2)[family] & (of_node != 0))
+    for node in candidates[np.argsort(-np.abs(of_node[candidates]))][:_MOST_TESTED]:
+        is_sibling = (family == family[node]) & (np.arange(len(family)) != node)
+        place_of_node = np.where(is_sibling, np.cumsum(is_sibling), -1)
+        place_of_node[node] = 0
+        if _is_no_chance_sum(amounts.family(series, place_of_node[node_of_series])):
+            keys = rows.keys.take(series[firsts[[node]]])
+            is_named = np.isin(np.arange(len(keys.columns)), [*outer, column])
+            yield from keys._replace(codes=np.where(is_named[:, None], keys.codes, NULL)).to_names()
+
+
+def _is_no_chance_sum(family: Family) -> bool:
+    """Series in fixed proportions, or with few dates, can add up by chance."""
+    if len(family.total) < FEWEST_DATES or not family.is_sum():
+        return False
+    shares = np.nan_to_num(family.parts) / family.total[:, None]
+    return bool(np.ptp(shares, axis=0).max() > PUBLISHED_ROUNDING)
+
+
+def _are_counted_twice(totals: Array, parts: Array, sizes: Array, amounts: Amounts) -> bool:
+    """Tell whether `totals` exceed each of their `parts`, but are always far below their sum."""
+    has_room_for_levels = len(parts) > 3 * len(totals) > 0
+    if not has_room_for_levels or sizes[totals].max() <= max(sizes[parts].max(), 0):
+        return False
+    if sizes[parts].sum() < COUNTED_TWICE * sizes[totals].sum():
+        return False
+    total = amounts.sum_by_date(totals)
+    return bool((amounts.sum_by_date(parts) >= COUNTED_TWICE * total).all() and (total > 0).all())

@@ -8,7 +8,7 @@
 
 Words such as "NSW Total" stay in the table, since the library's `Schema` settles which are totals.
 
-The result is an `InputFile`, which can also put new values into the file's own shape. `writing`
+The result is an `InputFile`, which can also put new values into the file's own shape. `_writing`
 turns such a table into bytes, and puts them on disk.
 
 `plans` reads a plan with the same steps, but keeps track of each cell.
@@ -21,6 +21,15 @@ from reconcile.cli.files._input_file import InputFile
 from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._read_files import Files, read_files
 from reconcile.cli.files._sheet import Remark, folded, pass_on
+from reconcile.cli.files._worksheets import GridColumn, GridSheet, SheetContent, fits_across
+from reconcile.cli.files._writing import (
+    CHANGES_SHEET,
+    RESULT_SHEET,
+    check_destinations,
+    format_of,
+    table_bytes,
+    write_files,
+)
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.cli.files.plans import (
     FORECAST_SHEET,
@@ -38,15 +47,3 @@ from reconcile.cli.files.plans import (
     refuse_to_lose_plan,
 )
 from reconcile.cli.files.shape import wide_suffix
-from reconcile.cli.files.writing import (
-    CHANGES_SHEET,
-    RESULT_SHEET,
-    GridColumn,
-    GridSheet,
-    SheetContent,
-    check_destinations,
-    fits_across,
-    format_of,
-    table_bytes,
-    write_files,
-)

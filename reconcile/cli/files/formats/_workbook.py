@@ -1,6 +1,6 @@
 """Reads one sheet of an xlsx workbook.
 
-python-calamine gives the values. `_lost_cells` takes what it passes over from the XML.
+python-calamine gives the values. `_worksheet_xml` takes what it passes over from the XML.
 """
 
 import io
@@ -18,15 +18,19 @@ from reconcile._messages import listed, suggestion
 from reconcile.cli.files._sheet import MergedCell, Sheet
 from reconcile.cli.files.formats._header import (
     LINES_SEARCHED,
+    Request,
     captions_over,
     find_header,
     name_columns,
+    whole_header,
 )
-from reconcile.cli.files.formats._lost_cells import Rows, mark_percentages, restore_lost_cells
 from reconcile.cli.files.formats._memory import require_room_for_xml
-from reconcile.cli.files.formats._request import Request
-from reconcile.cli.files.formats._two_row_header import whole_header
-from reconcile.cli.files.formats._worksheet_xml import require_room_for_worksheet
+from reconcile.cli.files.formats._worksheet_xml import (
+    Rows,
+    mark_percentages,
+    require_room_for_worksheet,
+    restore_lost_cells,
+)
 from reconcile.exceptions import InputError
 
 if TYPE_CHECKING:

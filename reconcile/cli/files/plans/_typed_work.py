@@ -9,10 +9,10 @@ from reconcile._messages import counted, listed, silenced, warn
 from reconcile.cli.files._fingerprint import NO_FIGURES, content_name, fingerprint, fingerprint_name
 from reconcile.cli.files._period_headers import is_period_header
 from reconcile.cli.files._sheet import is_empty
+from reconcile.cli.files._writing import CHANGES_SHEET, RESULT_SHEET
 from reconcile.cli.files.formats import Request, open_sheet, workbook_outline
 from reconcile.cli.files.plans._cells import PLAN_SHEET
 from reconcile.cli.files.plans._lost_work import changed_sheets, describe_comments
-from reconcile.cli.files.writing import CHANGES_SHEET, RESULT_SHEET
 from reconcile.exceptions import UnreliableWarning
 
 FORECAST_SHEET = "Forecast"

@@ -1,23 +1,69 @@
-"""Settles where the times are, and finds each sheet's data rows and their keys."""
+"""Gives the sheets one spelling, finds their times, data rows and keys, and makes them long."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed
+from reconcile._frames import repeated
+from reconcile._messages import counted, listed
+from reconcile._schema import is_interval
+from reconcile._time import period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, ORIGIN, Reading
-from reconcile.cli.files._sheet import Remark, Sheet, require_columns
-from reconcile.cli.files.cells import read_keys
-from reconcile.cli.files.shape._bands import note_bands, planned_columns, with_captions_under_header
-from reconcile.cli.files.shape._coarser_periods import coarser_columns, without_coarser_rows
-from reconcile.cli.files.shape._grain_column import confirm_grain_column, find_grain_column
-from reconcile.cli.files.shape._long_rows import fill_dates_down, long_data_rows
+from reconcile.cli.files._sheet import Remark, Sheet, folded, require_columns
+from reconcile.cli.files.cells import NumberColumn, columns_behind, read_keys
+from reconcile.cli.files.shape._lines import (
+    fill_dates_down,
+    long_data_rows,
+    note_bands,
+    planned_columns,
+    wide_data_rows,
+    with_captions_under_header,
+)
+from reconcile.cli.files.shape._periods import (
+    coarser_columns,
+    confirm_grain_column,
+    find_grain_column,
+    find_time_column,
+    without_coarser_rows,
+)
 from reconcile.cli.files.shape._structure import missing_structure_error
-from reconcile.cli.files.shape._time_column import find_time_column
-from reconcile.cli.files.shape._wide import Wide, find_wide
-from reconcile.cli.files.shape._wide_rows import wide_data_rows
+from reconcile.cli.files.shape._wide import Wide, find_wide, grains_of
+from reconcile.exceptions import InputError
+
+
+def with_shared_spelling(sheets: list[Sheet], named: list[str]) -> list[Sheet]:
+    """Spell the headers as the options have `named` them, or else with the fewest capitals."""
+    headers = [str(name) for sheet in sheets for name in sheet.cells]
+    # Periods keep their punctuation: 1/11/2024 is not 11/1/2024.
+    words = sorted(name for name in headers if not period_kind(name))
+    # The last spelling wins, and lower case sorts last.
+    spelling = {folded(name): name for name in [*words, DEFAULT_TIME, ORIGIN, *named]}
+    return [_respell(sheet, spelling) for sheet in sheets]
+
+
+def _respell(sheet: Sheet, spelling: dict[str, str]) -> Sheet:
+    present = set(sheet.cells.columns)
+    names = []
+    for name in sheet.cells:
+        preferred = spelling.get(folded(name), name)
+        if preferred in present:  # A sheet with both "Y" and "y" keeps them apart.
+            names.append(name)
+        else:
+            names.append(preferred)
+    twice = repeated(names)
+    if twice:
+        raise ValueError(
+            f"{sheet.name} has more than one column {listed(twice)}. Rename or drop one."
+        )
+    new_name = dict(zip(sheet.cells, names, strict=True))
+    captions = {
+        line: {new_name[name]: text for name, text in texts.items()}
+        for line, texts in sheet.captions.items()
+    }
+    return sheet._replace(cells=sheet.cells.set_axis(names, axis=1), captions=captions)
 
 
 class ShapedSheet(NamedTuple):
@@ -125,3 +171,105 @@ def _shape_long(
     ]
     keys = read_keys(sheet, rows.cells.index, reading, time_columns)
     return ShapedSheet(rows, keys, None, n_undated_totals)
+
+
+def to_long(
+    shaped: list[ShapedSheet],
+    reading: Reading,
+    extras: Sequence[str],
+    *,
+    has_history: bool,
+    are_sales: bool,
+) -> list[Sheet]:
+    """Return the sheets in long form. Those that were wide lack their keys.
+
+    The history, if there is one, is the first sheet. The last must have the columns `extras`.
+    """
+    longs = []
+    for part in shaped:
+        is_history = has_history and part is shaped[0]
+        is_last = part is shaped[-1]
+        needed = [reading.order, reading.grain, reading.end]
+        # A wide history holds only actuals, and one of several measures may.
+        if is_last or (part.wide is None and not reading.measures):
+            needed += reading.models
+        if is_history:
+            needed += reading.actuals
+        if is_last:
+            needed += extras
+            needed += [measure for parts in reading.ratios.values() for measure in parts]
+
+        if part.wide is None:
+            require_columns(part.sheet, columns_behind(filter(None, needed), part.sheet))
+            longs.append(part.sheet)
+            continue
+        if reading.has_several_measures:
+            raise ValueError(
+                f"{part.sheet.name} has periods across its columns, so it holds one measure. For "
+                "several, save a table with a row for each series and period, and a column for "
+                "each measure."
+            )
+        if is_history:
+            value_name = reading.target or "y"
+        elif are_sales and not reading.models:
+            value_name = "y" if "sales" in reading.keys else "sales"
+        else:
+            value_name = _name_for_wide_forecasts(shaped[0], reading)
+        longs.append(_melt(part.sheet, part.wide, reading, value_name, needed))
+    return longs
+
+
+def _name_for_wide_forecasts(first: ShapedSheet, reading: Reading) -> str:
+    """Name a wide sheet's numbers as `--model` does, or else after a long history's one model."""
+    if reading.models:
+        return reading.models[0]
+    if first.wide is None:
+        columns = first.sheet.cells.columns
+        taken = [*reading.named, ORIGIN]
+        free = [name for name in columns if name not in taken and not is_interval(name, columns)]
+        models = [name for name in free if NumberColumn(first.sheet, name).is_numeric]
+        if len(models) == 1:
+            return models[0]
+    return "forecast"
+
+
+def _melt(
+    sheet: Sheet, wide: Wide, reading: Reading, value_name: str, needed: list[str | None]
+) -> Sheet:
+    """Return n_lines * n_periods rows, line by line, so that each line number repeats."""
+    n_lines = len(sheet.cells)
+    columns = {
+        reading.time: np.tile(np.array(_times(wide), dtype=object), n_lines),
+        value_name: sheet.cells[wide.periods].to_numpy().ravel(),
+    }
+    if reading.grain is not None:
+        grains = wide.grains or grains_of(wide.periods)
+        columns[reading.grain] = np.tile(grains, n_lines)
+
+    beside_periods = [name for name in needed if name and name not in columns]
+    require_columns(sheet, beside_periods)
+    for name in beside_periods:
+        if len(wide.periods) > 1:
+            raise InputError(
+                f"{sheet.name}: the column {name!r} has one cell for each line, but a line has "
+                f"{counted(len(wide.periods), 'period')}, so it is not clear which is meant. Save "
+                f"the table with a row for each series and period, and {name!r} beside the values.",
+                kind="column_beside_periods",
+                subject=name,
+            )
+        columns[name] = sheet.cells[name].to_numpy()
+    lines = sheet.cells.index.repeat(len(wide.periods))
+    return sheet._replace(cells=pd.DataFrame(columns, lines), melted={value_name: wide.periods})
+
+
+def _times(wide: Wide) -> list[str]:
+    """Return the periods as times. Among finer periods, a bare year is its first day."""
+    if wide.grains is None:
+        return wide.periods
+    times = []
+    for period in wide.periods:
+        if period.isdecimal() and len(period) == 4:
+            times.append(f"{period}-01-01")
+        else:
+            times.append(period)
+    return times

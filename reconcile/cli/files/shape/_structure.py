@@ -9,8 +9,7 @@ from reconcile._schema import is_total, subtotal_of
 from reconcile.cli._options import ORIGIN
 from reconcile.cli.files._sheet import Sheet, folded, is_empty
 from reconcile.cli.files.cells import NumberColumn, fill_blank_repeats, key_texts
-from reconcile.cli.files.shape._grain_column import grain_column_of
-from reconcile.cli.files.shape._time_column import time_candidates
+from reconcile.cli.files.shape._periods import grain_column_of, time_candidates
 
 # A column of numbers is a key only if it has a name like these.
 _KEY_NAME = re.compile(".*(id|code|no|number|store|shop|item|sku|product|dept|region)")
