@@ -160,9 +160,9 @@ def test_headers_that_were_tidied_keep_their_roles(score):
 
 
 def test_zeros_for_the_months_to_come_get_a_note(score):
-    assert "only zeros" not in score()[2]
-    actuals = "k,2024-12,2025-01,2025-02\nA,90,112,0\nB,45,40,0\n"
-    assert "only zeros from Feb 2025 on" in score(actuals=actuals)[2]
+    assert "would be usual" not in score()[2]
+    actuals = f"k,{','.join(MONTHS)},2025-02\nA,{'90,' * 12}112,0\nB,{'45,' * 12}40,0\n"
+    assert "total at 2025-02-01 is 0, where" in score(actuals=actuals)[2]
 
 
 def test_last_year_is_compared_on_the_same_rows(score):
@@ -184,15 +184,9 @@ def test_a_new_item_is_taken_out_of_the_total_beside_last_year(score):
     ) in err
 
 
-def test_an_incomplete_last_period_is_pointed_out_if_it_is_scored(score):
+def test_an_incomplete_last_period_is_pointed_out(score):
     partial = ACTUALS.replace("112", "36").replace(",40\n", ",18\n")
-    note = notes(score(actuals=partial)[2])[0]
-    assert "the last period, Jan 2025, has only 40% of what the history suggests" in note
-    assert "is scored as it is" in note
-    earlier = SAVED.replace("2025-01", "2024-11").replace("2025-02", "2024-12")
-    status, _, err = score(saved=earlier, actuals=partial)
-    assert status == 0
-    assert "the last period" not in err
+    assert "total at 2025-01-01 is 54, where 90 to 203" in notes(score(actuals=partial)[2])[0]
 
 
 def test_a_second_target_is_refused(score):

@@ -15,7 +15,7 @@ OVERLAPPING = pd.concat([TABLE, cutoffs(walks(41), 5).query("cutoff % 4 != 0")],
 
 
 def test_a_helper_column_is_a_model_unless_the_models_are_named():
-    table = TABLE.assign(helper=(TABLE["y"] - TABLE["model"]).abs())
+    table = TABLE.assign(helper=TABLE["y"] + 10)
     assert shops().fit(table).models_ == ["model", "helper"]
     assert shops(models="model").fit(table).models_ == ["model"]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._backtesting import Scored
-from reconcile._messages import held_back, listed, warn
+from reconcile._messages import listed, warn
 from reconcile._schema import hierarchy_above
 from reconcile._time import Cadence, as_timestamps, infer_freq, shown
 from reconcile.cli._calendar import Calendar
@@ -17,8 +17,6 @@ from reconcile.cli.files import KnownKeys
 from reconcile.cli.results import LAST_YEAR, Review, Scores, known_actuals
 from reconcile.exceptions import (
     AssumptionWarning,
-    ReconcileWarning,
-    UnreliableWarning,
 )
 from reconcile.forecasting import (
     FORECAST,
@@ -26,8 +24,8 @@ from reconcile.forecasting import (
     ForecastOptions,
     Sales,
     SettledSales,
+    absent_as_zero,
     read_sales,
-    settle,
 )
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
@@ -39,12 +37,10 @@ from reconcile.hierarchy import (
 from reconcile.linalg import Array, Mask
 from reconcile.tables import level_labels
 
-_ON_MISSING_ROWS = ("late_rows", "absent_zero", "void")  # The other notes are about forecasting.
-
 
 def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str) -> Review:
     """Score the periods that have actuals by now. `absent` is the value of `--absent`."""
-    history, history_notes = _history(file, saved, absent)
+    history = _history(file, saved, absent)
     sales = history.sales
     calendar = Calendar(sales.dates, len(sales.dates), sales.frequency)
     position = _positions(saved, sales, calendar, file_name, absent)
@@ -69,8 +65,6 @@ def review_of(saved: SavedForecast, file: SalesFile, file_name: str, absent: str
     )
     is_blank = _blank_rows(history, node_of_actuals[node], position) & (unplanned.forecast > 0)
     actual[_with_sums_above(is_blank, series, node, position)] = np.nan
-    _note_empty_end(sales, position, calendar, file_name)
-    _note_odd_end(history_notes, position, calendar, file_name)
     before = calendar.year_before(position)
     last_year = np.full(len(rows), np.nan)
     if (before >= 0).all():
@@ -154,13 +148,8 @@ def _shared_actuals(
     return np.where(has_parts[node], (summing @ parts)[node, place], np.nan)
 
 
-def _history(
-    file: SalesFile, saved: SavedForecast, absent: str
-) -> tuple[SettledSales, list[ReconcileWarning]]:
-    """Read the actuals as a history, and return it with all the notes on it.
-
-    If the actuals have one date, the forecast's dates give the step.
-    """
+def _history(file: SalesFile, saved: SavedForecast, absent: str) -> SettledSales:
+    """Read the actuals as a history. If they have one date, the forecast's dates give the step."""
     freq: str | int | None = None
     dates = pd.Index(file.table[file.reading.time].unique())
     if len(dates) == 1:
@@ -169,19 +158,7 @@ def _history(
         if len(dates) > 1:
             freq = infer_freq(dates, may_be_sparse=True)
     options = ForecastOptions(freq=freq, target=file.target, absent=absent)
-    sales = read_sales(file.table, file.schema, options)
-    with held_back() as notes:
-        history = settle(sales, options)
-    for note in notes:
-        if note.kind == "void":  # A forecast takes such periods for zeros, but a score skips them.
-            before, after = map(shown, note.between)
-            note.args = (
-                f"No series has a row between {before} and {after}, so nothing is scored there. "
-                "Check both dates. If nothing was sold, pass absent='zero'.",
-            )
-        if note.kind in _ON_MISSING_ROWS:
-            warn(note)
-    return history, notes
+    return absent_as_zero(read_sales(file.table, file.schema, options), options)
 
 
 def _positions(
@@ -291,38 +268,6 @@ def _matched_nodes(
 def _lack_actuals(series: CrossSectionalHierarchy, node_of_actuals: Array) -> Array:
     """Mark the forecast's nodes that have a part which the actuals lack."""
     return series.constraints.summing @ (node_of_actuals[series.bottom] < 0) > 0
-
-
-def _note_empty_end(sales: Sales, scored: Array, calendar: Calendar, file_name: str) -> None:
-    """A sheet of formulas shows zeros for the periods that are still to come."""
-    with_sales = np.flatnonzero(np.nan_to_num(sales.bottom).any(axis=1))
-    first_empty = with_sales.max(initial=-1) + 1
-    if scored.max() >= first_empty:
-        text = (
-            f"{file_name} has only zeros from {calendar.name(first_empty)} on, and they are "
-            "scored. If those periods are still to come, clear them."
-        )
-        warn(AssumptionWarning(text, kind="zero_actuals"))
-
-
-def _note_odd_end(
-    notes: list[ReconcileWarning], scored: Array, calendar: Calendar, file_name: str
-) -> None:
-    """Word the history's note on its last period for scores, if that period is scored."""
-    last = calendar.n_past - 1
-    odd = next((note for note in notes if note.kind == "odd_last_period"), None)
-    if odd is None or scored.max() < last:
-        return
-    finding = f"{odd.factor:,.1f} times"
-    advice = "Check its units and its rows."
-    if odd.factor < 1:
-        finding = f"only {odd.factor:.0%} of"
-        advice = "If it is not complete, drop it."
-    text = (
-        f"{file_name}: the last period, {calendar.name(last)}, has {finding} what the history "
-        f"suggests, and is scored as it is. {advice}"
-    )
-    warn(UnreliableWarning(text, kind="odd_last_period", date=odd.date, factor=odd.factor))
 
 
 def _rows_of(scored: Scored, rows: Array) -> Scored:
