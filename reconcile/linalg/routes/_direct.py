@@ -33,8 +33,7 @@ class DenseProjection(Projection):
             equations = constraints.dense_matrix
         else:
             equations = constraints.matrix.toarray()
-        gain, self._factor, self._recombination = limit_gain(equations, covariance)
-        self.singular = self._factor.rank < len(equations)
+        gain, self.singular = limit_gain(equations, covariance)
         self._bottom_gain = gain[constraints.bottom]
 
     def apply(self, columns: Array) -> Array:
@@ -47,25 +46,13 @@ class DenseProjection(Projection):
         multipliers = self._bottom_gain.T @ gathered[self.constraints.bottom]
         return gathered - self.constraints.matrix.T @ multipliers
 
-    def gap_distances(self, columns: Array) -> Array | None:
-        if self.singular:
-            return None
-        gaps = self.constraints.matrix @ columns
-        if self._recombination is not None:
-            gaps = self._recombination @ gaps
-        return np.einsum("ij,ij->j", gaps, self._factor.solve(gaps))
 
-
-def limit_gain(
-    equations: Array, covariance: StructuredMatrix
-) -> tuple[Array, PivotedCholesky, Array | None]:
-    """Return the limit of (W + εI) C' (C (W + εI) C')⁻¹, and the parts that it came from.
+def limit_gain(equations: Array, covariance: StructuredMatrix) -> tuple[Array, bool]:
+    """Return the limit of (W + εI) C' (C (W + εI) C')⁻¹, and whether C W C' is singular.
 
     `equations` is C, of shape (upper, nodes), and the gain has shape (nodes, upper). Gaps that no
     error under W could cause are closed by ordinary least squares on the nodes that have a
     variance. W closes what remains.
-
-    The parts are the factorisation of T C W C' T', and the T that recombines C, if there is one.
     """
     variances = covariance.diagonal()
     weighted, factor = _factorise(equations, covariance, variances)
@@ -75,14 +62,15 @@ def limit_gain(
         weighted, factor = _factorise(equations, covariance, variances)
 
     gain = factor.solve(weighted.T).T
-    if factor.rank < len(equations):
+    is_singular = factor.rank < len(equations)
+    if is_singular:
         null_space = factor.null_space()
         directions, triangle = np.linalg.qr((equations * (variances > 0)).T @ null_space)
         least_squares = directions @ np.linalg.solve(triangle.T, null_space.T)
         gain = gain + least_squares - gain @ (equations @ least_squares)
     if recombination is not None:
         gain = gain @ recombination
-    return gain, factor, recombination
+    return gain, is_singular
 
 
 def _factorise(

@@ -156,16 +156,6 @@ class ZeroVarianceProjection(Projection):
         varies = ~np.isin(nodes, self._certain)[:, None]
         return lambda columns: varies * times(varies * columns)
 
-    def gap_distances(self, columns: Array) -> Array | None:
-        if columns[self._certain].any():
-            return None
-        return self._among_all.gap_distances(columns)
-
-    def apply_without_factor(self, columns: Array) -> Array | None:
-        if columns[self._certain].any():
-            return None
-        return self._among_all.apply_without_factor(columns)
-
     def variance(self) -> Array:
         variance = self._among_all.variance()
         variance[self._certain] = 0.0

@@ -86,14 +86,6 @@ class LowRankProjection(Projection):
         """Return Q @ columns, for the Q of the whole W."""
         return self._base.precision_times(self._without_common_part(columns))
 
-    def gap_distances(self, columns: Array) -> Array | None:
-        if self.singular:
-            return None
-        return np.einsum("ij,ij->j", columns, self.precision_times(columns))
-
-    def apply_without_factor(self, columns: Array) -> Array | None:
-        return self._base.apply(columns)
-
     def transposed(self, columns: Array) -> Array:
         by_base = self._base.transposed(columns)
         common = factor_times(self.covariance, self._best_weights(by_base))

@@ -62,14 +62,6 @@ class Projection(ABC):
         """Return a function that multiplies by a block of Q, or None if that is not quick."""
         return None
 
-    def gap_distances(self, columns: Array) -> Array | None:
-        """Return y' Q y for each column y, of shape (k,), or None if that is not quick."""
-        return None
-
-    def apply_without_factor(self, columns: Array) -> Array | None:
-        """For W = D + F F', project with D alone. Return None unless that is factorised already."""
-        return None
-
     def variance(self) -> Array:
         """Return the diagonal of M W M'. This general form costs a solve per bottom node."""
         n_nodes = self.constraints.n_nodes

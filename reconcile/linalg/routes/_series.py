@@ -86,7 +86,7 @@ class SeriesProjection(RegularProjection):
                 raise  # The limit does not split into a temporal and a cross-sectional step.
             self.singular = True
             for series, block in enumerate(blocks, chunk.start):
-                gain, _, _ = limit_gain(equations, DenseMatrix(block))
+                gain, _ = limit_gain(equations, DenseMatrix(block))
                 self._gain[series] = gain[fine]
         else:
             self._inverse_normal[chunk] = roots.swapaxes(1, 2) @ roots

@@ -188,7 +188,7 @@ class Copula:
 
     def _shared_weight(self, laws: Array, deviations: Array, rng: np.random.Generator) -> float:
         """Find by trial draws the weight at which the sums vary as their errors did."""
-        points = self._sphere.points(_n_trial_draws(len(laws)), rng)
+        points = self._sphere.points(trial_size(len(laws)), rng)
         aggregation = self._constraints.aggregation
         # A sum with a fixed part, or with a forecast of zero, cannot vary as its errors did.
         is_fixed = deviations != self.table.deviations[self._constraints.bottom]
@@ -212,7 +212,7 @@ def memory_for_row(hierarchy: Hierarchy, size: int, count: int) -> int:
     """Return the memory, in floats, that `count` draws of one row take on a sphere of `size`."""
     n_nodes = hierarchy.n_nodes
     n_bottom = hierarchy.n_bottom
-    n_trial_draws = _n_trial_draws(n_bottom)
+    n_trial_draws = trial_size(n_bottom)
     for_laws = _COPIES_OF_ERRORS * n_nodes * size + _COPIES_OF_TABLES * n_bottom * CELLS
     for_points = memory_for_points(size, n_trial_draws) + memory_for_points(size, count)
     # Rounding holds the bottom draws three times. Summing holds them beside all nodes, and the
@@ -221,8 +221,9 @@ def memory_for_row(hierarchy: Hierarchy, size: int, count: int) -> int:
     return for_laws + for_points + per_draw * max(count, n_trial_draws)
 
 
-def _n_trial_draws(n_bottom: int) -> int:
-    return int(np.clip(_TRIAL_VALUES / n_bottom, _FEWEST_TRIAL_DRAWS, ALWAYS_KEPT))
+def trial_size(n_bottom: int, fewest: int = _FEWEST_TRIAL_DRAWS) -> int:
+    """Return how many draws a trial makes, to see how much the sums vary."""
+    return int(np.clip(_TRIAL_VALUES / n_bottom, fewest, ALWAYS_KEPT))
 
 
 def look_up_scores(laws: Array, vectors: Array, points: Array) -> Array:

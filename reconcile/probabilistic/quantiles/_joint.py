@@ -31,7 +31,12 @@ from reconcile.linalg import (
     row_squares,
 )
 from reconcile.probabilistic._wrapper import COPIES_FOR_LIMITS, chunk_size, move_within
-from reconcile.probabilistic.laws._dependence import balanced_points, look_up_scores, unit_rows
+from reconcile.probabilistic.laws._dependence import (
+    balanced_points,
+    look_up_scores,
+    trial_size,
+    unit_rows,
+)
 from reconcile.probabilistic.laws._marginals import chances_below_borders
 from reconcile.probabilistic.laws._piecewise import PiecewiseLaws, Rounding
 from reconcile.probabilistic.quantiles._past import DIMENSIONS
@@ -43,9 +48,7 @@ _OVERRULED = 1 / 3  # Of a law's own deviation.
 _DRAWN_VALUES = 4_000_000
 _DEFAULT_DRAWS = (400, 4000)
 _MOST_WITH_LIMITS = 1000  # Each may take a solve.
-# A trial draws about so many values, to bound its cost, but no fewer draws than a variance needs.
-_TRIAL_VALUES = 2_000_000
-_TRIAL_DRAWS = (64, 1000)
+_FEWEST_TRIAL_DRAWS = 64  # Enough for a variance, from balanced points.
 # However much a sum varies through the skew of its parts, their scores carry this share of it.
 _SMALLEST_LINEAR_SHARE = 0.05
 _COPIES_OF_VECTORS = 8  # The peak of memory, in `SpreadFit`.
@@ -93,7 +96,7 @@ class JointLaws:
         below_borders = chances_below_borders(DIMENSIONS, _CELLS)
         self._cell_chances = np.diff(below_borders)
         self._cell_scores = ndtri(below_borders[:-1] + self._cell_chances / 2)
-        count = _n_trial_draws(hierarchy.n_bottom)
+        count = trial_size(hierarchy.n_bottom, _FEWEST_TRIAL_DRAWS)
         self._trial_points = balanced_points(DIMENSIONS, count, np.random.default_rng(0))
 
     def of_row(self, laws: PiecewiseLaws, targets: RowTargets) -> "JointLaw":
@@ -217,7 +220,7 @@ def memory_for_joint_law(hierarchy: Hierarchy, count: int, *, has_limits: bool) 
     """Return the memory, in floats, that `count` draws of one row take."""
     n_nodes = hierarchy.n_nodes
     n_bottom = hierarchy.n_bottom
-    n_trial_draws = _n_trial_draws(n_bottom)
+    n_trial_draws = trial_size(n_bottom, _FEWEST_TRIAL_DRAWS)
     entries = _COPIES_OF_VECTORS * n_nodes * DIMENSIONS + 2 * n_bottom * _CELLS
     entries += 3 * (n_nodes + DIMENSIONS) * n_trial_draws
     # The bottom draws beside all nodes, the sums once more, and the points as they are made.
@@ -235,10 +238,6 @@ def n_draws_for(n_samples: int | None, hierarchy: Hierarchy, *, has_limits: bool
     if has_limits:
         return min(count, _MOST_WITH_LIMITS)
     return count
-
-
-def _n_trial_draws(n_bottom: int) -> int:
-    return int(np.clip(_TRIAL_VALUES / n_bottom, *_TRIAL_DRAWS))
 
 
 def sample_quantiles(draws: Array, probabilities: Array) -> Array:
