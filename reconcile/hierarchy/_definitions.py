@@ -249,7 +249,7 @@ def from_parent_links(parents: Mapping[Any, Any]) -> tuple[Sparse, list[str], di
 
     aggregation = _aggregation(parent_of, order, n_upper)
     level_starts = np.flatnonzero(np.diff(depths[order[:n_upper]], prepend=-1))
-    levels = numbered_levels(np.arange(n_upper), level_starts, np.arange(n_upper, len(names)))
+    levels = _numbered_levels(np.arange(n_upper), level_starts, np.arange(n_upper, len(names)))
     return aggregation, names[order].tolist(), levels
 
 
@@ -322,7 +322,9 @@ def _aggregation(parent_of: Array, order: Array, n_upper: int) -> Sparse:
     return sparse.csr_array((np.ones(len(places[0])), places), shape=(n_upper, n_leaves))
 
 
-def numbered_levels(upper: Array, starts: Sequence[int] | Array, bottom: Array) -> dict[str, Array]:
+def _numbered_levels(
+    upper: Array, starts: Sequence[int] | Array, bottom: Array
+) -> dict[str, Array]:
     """Return "level0", "level1", ... for the runs of `upper` from `starts`, and then "bottom"."""
     levels = {}
     if len(upper):
@@ -342,7 +344,7 @@ def infer_levels(constraints: Constraints) -> dict[str, Array]:
         if last_row_of_leaf[leaves].max(initial=-1) >= starts[-1]:
             starts.append(row)
         last_row_of_leaf[leaves] = row
-    return numbered_levels(constraints.upper, starts, constraints.bottom)
+    return _numbered_levels(constraints.upper, starts, constraints.bottom)
 
 
 def read_levels(

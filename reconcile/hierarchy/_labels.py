@@ -132,9 +132,9 @@ class Labels:
                 raise
             unmatched = error
         if self.keys is None:
-            positions = columns_by_names(table, bottom_names)
+            positions = _columns_by_names(table, bottom_names)
         else:
-            positions = columns_by_keys(table, self.keys.take(self._bottom), what)
+            positions = _columns_by_keys(table, self.keys.take(self._bottom), what)
         if positions is None:
             raise unmatched
         return table.reordered(positions)
@@ -142,7 +142,7 @@ class Labels:
     def _is_bottom_pivot(self, table: Table) -> bool:
         if self.keys is not None:
             with suppress(InputError):
-                return columns_by_keys(table, self.keys.take(self._bottom), "") is not None
+                return _columns_by_keys(table, self.keys.take(self._bottom), "") is not None
         return False
 
     def level(self, level: NodeKey) -> str:
@@ -255,7 +255,7 @@ class _Part(NamedTuple):
     texts: _Texts
 
 
-def columns_by_keys(table: Table, keys: KeyCodes, what: str) -> Array | None:
+def _columns_by_keys(table: Table, keys: KeyCodes, what: str) -> Array | None:
     """Return the table's column for each bottom series, given the keys of those series.
 
     Return None if the labels are not key values at all, and raise if they are but do not fit.
@@ -288,7 +288,7 @@ def columns_by_keys(table: Table, keys: KeyCodes, what: str) -> Array | None:
     return _positions(table, columns, series, keys, what)
 
 
-def columns_by_names(table: Table, names: Sequence[str]) -> Array | None:
+def _columns_by_names(table: Table, names: Sequence[str]) -> Array | None:
     """Return the table's column for each name, if some part of its labels has just those names."""
     for part in _label_parts(table):
         if len(part.texts) == len(names) and set(part.texts) == set(names):

@@ -114,7 +114,7 @@ class Elimination:
             self._core = matrix.tocsr()
         else:
             raise SingularError
-        require_regular(self.solve, diagonal)
+        _require_regular(self.solve, diagonal)
 
     def _inverse_root(self, pivots: Sparse) -> Sparse:
         """Return K⁻¹ for pivots = K K', which is diagonal or block diagonal."""
@@ -199,7 +199,7 @@ class Elimination:
         return checked_solve(self._core.dot, lambda residual: residual / diagonal, rhs)
 
 
-def require_regular(solve: Operator, sizes: Array) -> None:
+def _require_regular(solve: Operator, sizes: Array) -> None:
     """Raise `SingularError` if inverse iteration finds an eigenvalue at rounding level.
 
     `solve` multiplies by a matrix's inverse, and `sizes` is the natural size of its diagonal.
@@ -346,7 +346,7 @@ class IterativeBlockSystem:
 
         if not is_regular:
             sizes = equations.power(2) @ np.diagonal(blocks, axis1=1, axis2=2)
-            require_regular(self.solve, sizes.ravel())
+            _require_regular(self.solve, sizes.ravel())
 
     def solve(self, rhs: Array) -> Array:
         """Return A⁻¹ rhs, for `rhs` of shape (upper * slots, k)."""

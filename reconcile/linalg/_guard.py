@@ -179,7 +179,7 @@ class Guard:
         adjustments = adjustments[beyond]
         was_adjusted = self._usual > rounding
         if self._fixed_limit is None and was_adjusted.any():
-            size_of_row = typical_size(adjustments[:, was_adjusted] / self._usual[was_adjusted])
+            size_of_row = _typical_size(adjustments[:, was_adjusted] / self._usual[was_adjusted])
             limit = np.maximum(limit, WILD * self._usual * size_of_row)
         excess = _excess(adjustments, limit)
         excess[np.isnan(rows[beyond])] = np.nan
@@ -333,7 +333,7 @@ class Suspects:
     def _score_to_blame(self, adjustments: Array) -> float:
         """Return the score that a culprit must exceed. It is higher if most scores are high."""
         varies = self._spread > 0
-        return _BLAMED * typical_size(adjustments[varies] / self._spread[varies]).item()
+        return _BLAMED * _typical_size(adjustments[varies] / self._spread[varies]).item()
 
     def _scores(self, adjustments: Array) -> Array:
         """Return the exact score of each node that could be the best. Others may get 0."""
@@ -360,7 +360,7 @@ class Suspects:
         self._is_exact |= is_corrected
 
 
-def typical_size(scores: Array) -> Array:
+def _typical_size(scores: Array) -> Array:
     """Return a robust standard deviation along the last axis, or 1 if that is more.
 
     That axis is kept, with length 1.

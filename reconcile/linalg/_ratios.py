@@ -107,7 +107,7 @@ class RatioRow:
         has_forecast = ~np.isnan(self._base)
         self._is_certain = has_forecast & (self._deviations == 0)
         self._is_scored = has_forecast & (self._deviations > 0)
-        self._precision = precision_of(_among(covariance, self._is_scored))
+        self._precision = _precision_of(_among(covariance, self._is_scored))
 
     def _reconciled_apart(self, solver: Solver) -> Array:
         """Reconcile a and d without the ratios, which only serve to fill their gaps."""
@@ -416,7 +416,7 @@ def invertible(covariance: StructuredMatrix) -> StructuredMatrix:
     return covariance.plus_diagonal(_RIDGE_SHARE * variances)
 
 
-def precision_of(covariance: StructuredMatrix) -> Callable[[Array], Array]:
+def _precision_of(covariance: StructuredMatrix) -> Callable[[Array], Array]:
     """Return a function that multiplies a (nodes,) vector by the inverse of a definite matrix.
 
     No projection needs that, but a comparison of two distances does.

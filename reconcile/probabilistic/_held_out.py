@@ -133,7 +133,7 @@ class HeldOut:
         if self._folds is not None and self._model.capabilities().keeps_coherent:
             for errors, gaps in zip(tables, patterns, strict=True):
                 if not gaps.any():  # With gaps, nodes are rightly worse than their base forecasts.
-                    shrink_spill(errors, self._usual, self._model.hierarchy_)
+                    _shrink_spill(errors, self._usual, self._model.hierarchy_)
         return tables
 
     def _errors_on(
@@ -285,7 +285,7 @@ def _errors_of(model: Reconciler, rows: History, gaps: Mask, std: Array | None) 
     return known_errors(errors_left_with_gaps, np.where(gaps, 0.0, batch.values))
 
 
-def shrink_spill(errors: Array, base_deviations: Array, hierarchy: Hierarchy) -> None:
+def _shrink_spill(errors: Array, base_deviations: Array, hierarchy: Hierarchy) -> None:
     """Scale down, in place, the errors of the nodes that are large only through a few rows.
 
     Reconciling spreads a spike in one node over others. So a node may be far worse than its base

@@ -63,7 +63,7 @@ def reorder_draws(
            [11.,  1., 10.]])
     """
     if hierarchy is not None:
-        return permbu(draws, residuals, hierarchy, generator(random_state))
+        return _permbu(draws, residuals, hierarchy, generator(random_state))
     errors = np.nan_to_num(read_table(residuals, "residuals").values)
     errors = errors - errors.mean(axis=0)
     rng = generator(random_state)
@@ -97,7 +97,7 @@ def _scores(errors: Array, count: int, rng: np.random.Generator) -> Array:
     return scores
 
 
-def permbu(
+def _permbu(
     draws: TableLike, residuals: TableLike, hierarchy: Hierarchy, rng: np.random.Generator
 ) -> Array:
     """Do `reorder_draws` with a hierarchy."""

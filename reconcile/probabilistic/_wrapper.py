@@ -100,7 +100,7 @@ def in_callers_order(table: Table, values: Array) -> Array:
     return values
 
 
-def require_stack(batch: Batch, count: int, for_work: int = 0) -> None:
+def _require_stack(batch: Batch, count: int, for_work: int = 0) -> None:
     """Raise `MemoryError` unless `count` results for a batch fit, beside `for_work` more floats."""
     n_rows, n_nodes = batch.values.shape
     require_memory(
@@ -210,7 +210,7 @@ class IntervalDriver(CompositeDriver):
 
     def quantiles(self, batch: Batch, probabilities: Array) -> Array:
         count = len(probabilities)
-        require_stack(batch, count)
+        _require_stack(batch, count)
         inner = self.step.reconciler_
         if isinstance(inner, HorizonWiseReconciler):
             return inner.driver.by_step(
@@ -268,11 +268,11 @@ class DrawingWrapper(IntervalWrapper):
         """Return an array of shape (count, rows, nodes)."""
         inner = self.reconciler_
         if isinstance(inner, HorizonWiseReconciler):
-            require_stack(batch, count)  # Each step's wrapper then asks for its own share.
+            _require_stack(batch, count)  # Each step's wrapper then asks for its own share.
             return inner.driver.by_step(
                 batch, lambda wrapper, rows: wrapper._sample(rows, count, rng), count
             )
-        require_stack(batch, count, self._memory_for_work(batch, count))
+        _require_stack(batch, count, self._memory_for_work(batch, count))
         return self._draws(batch, count, rng)
 
     @abstractmethod

@@ -36,8 +36,8 @@ _BASE_VARIANCE_SHARE = 1e-2
 MAX_STEPS = 300  # A column that needs more goes to OSQP.
 _PATIENCE = 3  # Steps without fewer wrong nodes, after which we release before we pin more.
 _STEPS_BEFORE_MURTY = 40  # Further such steps, after which we exchange one node at a time.
-# These are shares of `rounding_sizes`.
-BOUND_SLACK = 1e-13  # A bound that is broken by less than this holds.
+# These are shares of `_rounding_sizes`.
+_BOUND_SLACK = 1e-13  # A bound that is broken by less than this holds.
 _EXACT = 1e-15  # Pins this close to their bounds are at the precision of floats.
 _ACCEPTED_IN_COLUMN = 1e-10  # The most by which a pin may miss, of the column's largest size,
 _ACCEPTED_IN_NODE = 1e-6  # and of its own.
@@ -195,7 +195,7 @@ def active_set(
     return outcome
 
 
-def rounding_sizes(centre: Array, box: Box, variances: Array) -> Array:
+def _rounding_sizes(centre: Array, box: Box, variances: Array) -> Array:
     """Return the size that each value's rounding error is a share of, with shape (nodes, k).
 
     That is the column's largest value, unless a node is so much smaller than others, in both
@@ -262,7 +262,7 @@ class _Search:
         self._pins = pins
         self._centre = centre
         self._box = box
-        self._sizes = rounding_sizes(centre, box, pins.variances)
+        self._sizes = _rounding_sizes(centre, box, pins.variances)
         self._is_fixed = box.lower == box.upper
         self._progress = _Progress(n_nodes, n_columns)
         self._has_failed = np.zeros(n_columns, dtype=bool)
@@ -293,7 +293,7 @@ class _Search:
     def snapped_values(self, mask: Array) -> Array:
         """Return the columns in `mask`, with the values that are at a bound set exactly to it."""
         values = self._values[:, mask]
-        slack = BOUND_SLACK * self._sizes[:, mask]
+        slack = _BOUND_SLACK * self._sizes[:, mask]
         for side, bounds in ((_AT_LOWER, self._box.lower), (_AT_UPPER, self._box.upper)):
             bounds = bounds[:, mask]
             is_reached = (self._side[:, mask] == side) | (np.abs(values - bounds) <= slack)
@@ -305,7 +305,7 @@ class _Search:
 
         Return a mask of the columns that are settled, and one of those that are stuck.
         """
-        slack = BOUND_SLACK * self._sizes
+        slack = _BOUND_SLACK * self._sizes
         is_free = self._side == _FREE
         is_below = is_free & (self._values < self._box.lower - slack)
         is_above = is_free & (self._values > self._box.upper + slack)
@@ -380,7 +380,7 @@ def by_working_set(projection: Projection, centre: Array, box: Box) -> Outcome |
     then do, add them and search again.
     """
     variances = projection.base_variances()
-    slack = BOUND_SLACK * rounding_sizes(centre, box, variances)
+    slack = _BOUND_SLACK * _rounding_sizes(centre, box, variances)
     margin = _NEAR * np.sqrt(variances)[:, None]
     values = centre
     multipliers = np.zeros(centre.shape)

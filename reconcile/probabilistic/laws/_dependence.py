@@ -14,7 +14,7 @@ from reconcile.probabilistic.laws._marginals import CELLS, cells_of
 # Up to this many coordinates, or 512 MB, points are kept. More are made again for each use, which
 # takes about twice as long. Both ways give the same points.
 _MOST_KEPT = 2**27
-ALWAYS_KEPT = 1000  # So many points are kept, in however many dimensions.
+_ALWAYS_KEPT = 1000  # So many points are kept, in however many dimensions.
 _EVENING_ROUNDS = 2  # Evening points out takes them off the sphere, so the two take turns.
 
 # The weights to try, in turn, on what a node has in common with its sums. Each costs a trial, so
@@ -115,7 +115,7 @@ def balanced_points(size: int, count: int, rng: np.random.Generator) -> Array:
     return np.hstack([half, -half])[:, :count].astype(np.float32)
 
 
-def memory_for_points(size: int, count: int) -> int:
+def _memory_for_points(size: int, count: int) -> int:
     """Return the memory, in 8-byte entries, that a `Sphere` takes to draw `count` points."""
     if _are_kept(size, count):
         return size * count  # The points and their shuffled copy, in float32.
@@ -125,7 +125,7 @@ def memory_for_points(size: int, count: int) -> int:
 
 
 def _are_kept(size: int, count: int) -> bool:
-    return count <= ALWAYS_KEPT or size * count <= _MOST_KEPT
+    return count <= _ALWAYS_KEPT or size * count <= _MOST_KEPT
 
 
 def _onto_sphere(normal: Array) -> Array:
@@ -214,7 +214,7 @@ def memory_for_row(hierarchy: Hierarchy, size: int, count: int) -> int:
     n_bottom = hierarchy.n_bottom
     n_trial_draws = trial_size(n_bottom)
     for_laws = _COPIES_OF_ERRORS * n_nodes * size + _COPIES_OF_TABLES * n_bottom * CELLS
-    for_points = memory_for_points(size, n_trial_draws) + memory_for_points(size, count)
+    for_points = _memory_for_points(size, n_trial_draws) + _memory_for_points(size, count)
     # Rounding holds the bottom draws three times. Summing holds them beside all nodes, and the
     # sums once more.
     per_draw = max(3 * n_bottom, 2 * n_nodes) + 1
@@ -223,7 +223,7 @@ def memory_for_row(hierarchy: Hierarchy, size: int, count: int) -> int:
 
 def trial_size(n_bottom: int, fewest: int = _FEWEST_TRIAL_DRAWS) -> int:
     """Return how many draws a trial makes, to see how much the sums vary."""
-    return int(np.clip(_TRIAL_VALUES / n_bottom, fewest, ALWAYS_KEPT))
+    return int(np.clip(_TRIAL_VALUES / n_bottom, fewest, _ALWAYS_KEPT))
 
 
 def look_up_scores(laws: Array, vectors: Array, points: Array) -> Array:

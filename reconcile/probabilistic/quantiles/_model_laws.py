@@ -27,7 +27,7 @@ class ModelLaws:
         past: QuantilePast,
         box: Box,
     ) -> None:
-        self._values = with_exact_zeros(values, past, hierarchy.grid)
+        self._values = _with_exact_zeros(values, past, hierarchy.grid)
         self._probabilities = probabilities
         self._hierarchy = hierarchy
         self._past = past
@@ -60,7 +60,7 @@ class ModelLaws:
         """Return the model's law of every node in a row, cut to its limits."""
         values = self._values[:, row]
         laws = laws_through(values, self._probabilities)
-        laws = with_rare_sales(laws, values, self._past, self._hierarchy.grid)
+        laws = _with_rare_sales(laws, values, self._past, self._hierarchy.grid)
         lower, upper = self._box.at(row)
         return laws.within(Box(np.maximum(lower, self.floors(row)), upper))
 
@@ -94,7 +94,7 @@ class ModelLaws:
         return is_count
 
 
-def with_exact_zeros(values: Array, past: QuantilePast, grid: NodeGrid) -> Array:
+def _with_exact_zeros(values: Array, past: QuantilePast, grid: NodeGrid) -> Array:
     """Return the (quantiles, rows, nodes) with zero for each that is nearly so, in a count.
 
     Or a sum of slow sellers, each with a P50 of 0.02, would have no mass at zero at all.
@@ -106,7 +106,7 @@ def with_exact_zeros(values: Array, past: QuantilePast, grid: NodeGrid) -> Array
     return np.where(is_nearly_zero, 0.0, values)
 
 
-def with_rare_sales(
+def _with_rare_sales(
     laws: PiecewiseLaws, values: Array, past: QuantilePast, grid: NodeGrid
 ) -> PiecewiseLaws:
     """Give an upper tail, in place, to each law that is all zero where the past shows rare sales.
