@@ -218,17 +218,20 @@ def _spread_warning(
 ) -> UnreliableWarning | None:
     """Solve some `_far_rows` with and without a guard, and describe the one that differs most."""
     covariance = solver.covariance
-    per_deviation = reciprocal(np.sqrt(covariance.diagonal()))
-    if len(per_deviation) > _LARGEST_CHECKED:
-        furthest = batch.take([0])
-        result, _ = solve(Weights(solver, None), furthest)
-        return _huge_move_warning(furthest, result, per_deviation, columns)
+    deviations = np.sqrt(covariance.diagonal())
+    per_deviation = reciprocal(deviations)
+    is_large = len(deviations) > _LARGEST_CHECKED
+    n_rows = 1 if is_large else min(len(batch.row), _ROWS_TO_CHECK)
+    batch = batch.take(np.arange(n_rows))
+    result, _ = solve(Weights(solver, None), batch)
+    if is_large:
+        return _huge_move_warning(batch, result, per_deviation, columns)
+    if not len(_far_rows(batch.values, result, deviations)):
+        return None  # Another member of a mean moved them, so no guard need be learnt.
 
     if isinstance(covariance, DistributedMatrix):
         # Its draws would need all residuals in one place.
         covariance = DiagonalMatrix(covariance.diagonal())
-    batch = batch.take(np.arange(len(batch.row))[:_ROWS_TO_CHECK])
-    result, _ = solve(Weights(solver, None), batch)
     robust_result, guarded = solve(Weights(solver, guard_for(solver, covariance, None)), batch)
     spread = np.nan_to_num(np.abs(robust_result - result) * per_deviation)
     if spread.max() <= WILD:

@@ -10,6 +10,7 @@ from small_problems import one_sum_history
 
 import reconcile as rc
 from reconcile.exceptions import ReconcileWarning
+from reconcile.linalg import Guard
 from reconcile.probabilistic import GaussianReconciler
 from reconcile.reconcilers import Batch
 
@@ -22,8 +23,10 @@ def test_any_reconciler_warns_of_a_wild_move():
     table = pd.DataFrame({"k": [None, "A", "B"] * 60, "ds": np.arange(180) // 3})
     fitted = rc.TableReconciler(plain.set_params(hierarchy=None), structure="k")
     fitted.fit(table.assign(f=past.ravel(), y=actual.ravel()))
-    with pytest.warns(ReconcileWarning, match="'k=A'.* moved far"):
+    with pytest.warns(ReconcileWarning) as caught:
         fitted.transform(table[:3].assign(ds=60, f=[53, 45, 8]))
+    [wild] = [record.message for record in caught if record.message.kind == "wild_move"]
+    assert "k=A" in wild.subject
 
 
 def test_the_guard_builds_no_cross_temporal_summing_matrix(monkeypatch):
@@ -84,3 +87,19 @@ def test_a_move_that_the_constructors_bounds_explain_is_no_alarm():
     fitted = rc.MinTReconciler(TOTAL, "wls", robust=True, bounds=({"T": 1e6}, None))
     result = fitted.fit(*one_sum_history(60)).transform([100, 50, 50])
     assert result[0] == pytest.approx(1e6)
+
+
+def test_no_guard_is_learnt_for_the_move_of_another_member(monkeypatch):
+    errors = ERRORS * [1, 1, 1, 100, 100, 100, 100]
+    fitted = clone(HOLDERS["mean"]).fit(errors)
+    monkeypatch.setattr(Guard, "learn", lambda *_: pytest.fail("It was learnt."))
+    base = TAME_THEN_WILD[0] + [0, 0, 0, 100, 0, 0, 0]
+    assert fitted.transform(base)[0] == pytest.approx(90, abs=0.1)
+
+
+def test_a_large_hierarchy_is_judged_by_its_moves_alone(monkeypatch):
+    monkeypatch.setattr("reconcile.reconcilers._projector._LARGEST_CHECKED", 6)
+    with pytest.warns(ReconcileWarning) as caught:
+        clone(PLAIN).fit(ERRORS).transform(TAME_THEN_WILD)
+    [warning] = [record.message for record in caught]
+    assert (warning.kind, warning.subject[0], warning.row) == ("wild_move", "a", 1)
