@@ -176,8 +176,12 @@ class Group(Stored):
                 problems, ratio.parts, given[ratio.name], fitted, with_limits=with_limits
             )
         if spread == "size":
-            sizes = {model: self.past.of_model(model).sizes(source) for model in inputs}
-            return [PlannedProblem.of(problem, sizes[problem.model]) for problem in problems]
+            pasts = {model: self.past.of_model(model) for model in inputs}
+            sizes = {model: past.sizes(source) for model, past in pasts.items()}
+            return [
+                PlannedProblem.of(problem, sizes[problem.model], pasts[problem.model], source)
+                for problem in problems
+            ]
         return problems
 
     def _by_measure(self, names: list[str]) -> list[tuple[Past, list[str]]]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine._surprise import PERIODS_COMPARED, find_surprise, warn_of_surprising_actuals
-from reconcile._engine.learning._past import Past
+from reconcile._engine.learning._past import Past, finest_in_slots
 from reconcile._engine.learning._row_record import RowRecord
 from reconcile._messages import listed, warn
 from reconcile._schema import Rows, cross_section_of, find_codes, recoded_as
@@ -102,8 +102,6 @@ def _n_finest_periods(past: Past, clock: Clock, times: RowTimes) -> Array | floa
     if times.kind is None:
         return 1.0
     grid = past.hierarchy.grid
-    # A stock or a mean is no sum.
-    of_slot = past.hierarchy.constraints.sum_up(np.ones((past.hierarchy.n_nodes, 1)))
-    of_slot = of_slot.reshape(grid.n_series, -1)[cross_section_of(past.hierarchy).bottom[0]]
+    of_slot = finest_in_slots(past.hierarchy)
     of_order = {order: of_slot[slots.start] for order, slots in grid.order_slots.items()}
     return np.array([of_order.get(order, np.nan) for order in times.kind.values])[times.kind.codes]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from reconcile._engine import GridProblem, Group, Inputs, Past, solve_all
-from reconcile._messages import held_back, require_count, warn
+from reconcile._messages import held_back, require_count, setting, warn
 from reconcile._schema import Rows, deviation_of_width
 from reconcile._steps import has_intervals
 from reconcile._time import Clock
@@ -73,7 +73,11 @@ class _Base(NamedTuple):
 def future_timelines(sales: Sales, h: int, options: ForecastOptions) -> list[Timeline]:
     """Return the timelines up to `h` periods ahead, unless so many forecasts would not fit."""
     n_forecasts = require_count("h", h) * sales.series.n_nodes
-    require_memory(_FLOATS_PER_FORECAST * n_forecasts, f"Forecasting {h:,} periods", "Lower h.")
+    require_memory(
+        _FLOATS_PER_FORECAST * n_forecasts,
+        f"Forecasting {h:,} periods",
+        "Lower " + setting("h") + ".",
+    )
     return timelines(sales, options.grain_labels, h)
 
 
@@ -127,7 +131,7 @@ def predict(
             write_intervals(group, past, live_rows, inputs, base.decile_offsets, options, columns)
     for warning in {str(warning): warning for warning in warnings}.values():
         # A grain with no model needs no errors, and has had a warning of its own.
-        if warning.kind != "grain_without_errors" or warning.grain in fitted.models:
+        if vars(warning).get("grain", lines[0].label) in fitted.models:
             warn(warning)
 
     if clips and len(lines) > 1:

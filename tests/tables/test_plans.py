@@ -101,6 +101,7 @@ def test_a_conflict_with_the_reconcilers_own_limit_names_that():
     assert caught.value.gap == pytest.approx(3)
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")
 def test_a_negative_override_keeps_an_interval_around_it():
     wide = walks(60)
     wide.iloc[0] *= -1

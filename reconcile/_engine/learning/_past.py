@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reconcile._engine._surprise import PERIODS_COMPARED
 from reconcile._engine.learning._past_errors import PastErrors
 from reconcile._engine.learning._row_record import RowRecord
+from reconcile._schema import cross_section_of
 from reconcile._time import Periods
 from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
@@ -105,6 +107,12 @@ class Past:
             rows = rows[-(n_last // grid.period + 1) :]
         return grid.by_order(rows, 1)
 
+    def latest_actuals(self, series: Array) -> Array:
+        """Return the finest actuals that a surprise is judged by. The series −1 has none."""
+        if self.actuals is None:
+            return np.empty((0, len(series)))
+        return np.where(series < 0, np.nan, self.finest(self.actuals, PERIODS_COMPARED)[:, series])
+
     def finest_dates(self) -> Array:
         """Return the date of each row of `finest`, if the past was a table."""
         assert self.record is not None
@@ -154,6 +162,13 @@ class Past:
         if self.periods is None:
             return slice(None)
         return self.periods.grain == self.periods.grain[-1]
+
+
+def finest_in_slots(hierarchy: Hierarchy) -> Array:
+    """Return how many finest periods each slot of a series sums. For a stock or a mean it is 1."""
+    grid = hierarchy.grid
+    counts = hierarchy.constraints.sum_up(np.ones((hierarchy.n_nodes, 1)))
+    return counts.reshape(grid.n_series, grid.width)[cross_section_of(hierarchy).bottom[0]]
 
 
 def _arrays_of(past: Past) -> list[Array]:

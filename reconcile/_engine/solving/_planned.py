@@ -1,12 +1,13 @@
 """Forecasts that are reconciled first, and then moved pro rata to meet their limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from reconcile._engine.learning._past import PastSizes
+from reconcile._engine.learning._past import Past, PastSizes, finest_in_slots
 from reconcile._engine.solving._placing import place_plan
 from reconcile._engine.solving._problem import GridProblem, with_cause
 from reconcile._plans import PlanCells, Planned, Statistical
@@ -26,16 +27,24 @@ class PlannedProblem(GridProblem):
     statistical : GridProblem
         The same forecasts without the plan.
     past_sizes : PastSizes
+    past_of : callable
+        Returns the latest finest actuals of some series, with shape (periods, series).
     """
 
     statistical: GridProblem
     past_sizes: PastSizes
+    past_of: Callable[[Array], Array]
 
     @staticmethod
-    def of(problem: GridProblem, past_sizes: PastSizes) -> "PlannedProblem":
-        """Take a problem's limits for a plan."""
+    def of(
+        problem: GridProblem, past_sizes: PastSizes, past: Past, source: Array
+    ) -> "PlannedProblem":
+        """Take a problem's limits for a plan. `source` has each series' place in the `past`."""
         return PlannedProblem(
-            **problem.fields(), statistical=problem.unlimited(), past_sizes=past_sizes
+            **problem.fields(),
+            statistical=problem.unlimited(),
+            past_sizes=past_sizes,
+            past_of=lambda series: past.latest_actuals(source[series]),
         )
 
     @property
@@ -115,7 +124,9 @@ class PlannedProblem(GridProblem):
 
     def _past_of(self, nodes: Array) -> Array:
         """Return the finest actuals of some nodes' series, times the length of their slots."""
-        return np.empty((0, len(nodes)))
+        grid = self.fitted.hierarchy_.grid
+        series, slot = np.divmod(nodes, grid.width)
+        return self.past_of(series) * finest_in_slots(self.fitted.hierarchy_)[slot]
 
     @cached_property
     def _so_far(self) -> Array:

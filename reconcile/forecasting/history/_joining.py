@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import warn_of_replaced_series
-from reconcile._messages import counted, listed, warn
+from reconcile._messages import counted, listed, setting, warn
 from reconcile._schema import (
     BottomSeries,
     as_frame,
@@ -35,7 +35,7 @@ from reconcile.linalg import Array
 def with_new_rows(sales: Sales, table: Frame, options: ForecastOptions) -> Sales:
     """Read a table with the history's schema. Its rows replace any of the same series and date."""
     frame = as_frame(table)
-    actuals = numbers_of(frame, options.target, "target=")
+    actuals = numbers_of(frame, options.target, setting("target"))
     lacking = [name for name in sales.regressors if name not in frame.columns]
     if lacking:
         raise ValueError(

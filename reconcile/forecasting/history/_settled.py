@@ -269,7 +269,7 @@ def _named_bottom(sales: Sales, names: list[str]) -> Array:
     is_named[nodes[nodes >= 0]] = True
     for position in np.flatnonzero(nodes < 0):
         if series.labels.keys is None:
-            is_named[series.labels.locate(names[position], "closed=")] = True
+            is_named[series.labels.locate(names[position], setting("closed"))] = True
         else:
             is_named |= series_named(series.labels.keys, names[position])
     return abs(series.constraints.summing).T @ is_named > 0
