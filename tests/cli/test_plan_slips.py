@@ -122,7 +122,7 @@ def seasonal(cli):
     return call
 
 
-@pytest.mark.parametrize(("figure", "is_far"), [(20000, True), (400, False), (1, False)])
+@pytest.mark.parametrize(("figure", "is_far"), [(500_000, True), (400, False), (1, False)])
 def test_a_figure_on_a_zero_forecast_is_compared_with_the_usual_level(seasonal, figure, is_far):
     err = seasonal(f"North,B,{figure},,,")
     assert (SURPRISE in err) == is_far

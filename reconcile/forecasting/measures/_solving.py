@@ -7,7 +7,7 @@ from functools import partial
 from reconcile._engine import CellLimits, certain_limits, limited_ratios, solve_measures
 from reconcile._schema import Ratio
 from reconcile.exceptions import InfeasibleError, InputError
-from reconcile.forecasting._options import FORECAST, STATISTICAL
+from reconcile.forecasting._options import BASE, FORECAST, STATISTICAL
 from reconcile.forecasting._outlook import Ahead, Outlook
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting._shut_periods import under_no_limit
@@ -22,7 +22,7 @@ from reconcile.forecasting.measures._ranges import (
     within_ranges,
 )
 from reconcile.forecasting.planning._cells import PlacedPlan
-from reconcile.forecasting.planning._planned import Unplanned, at_cells, check_against_base
+from reconcile.forecasting.planning._planned import Unplanned, at_cells, check_figures
 from reconcile.linalg import Array
 
 
@@ -88,17 +88,20 @@ class MeasuresAhead:
     ) -> dict[str, Outlook]:
         """Reconcile each target within its limits. What is `unplanned` becomes a further column."""
         outlooks = {}
-        # A plain override is news, which may well be far off. A plan or a ratio may have a slip.
-        is_checked = unplanned is not None or bool(limited_ratios(self.ratios, plan.limits))
 
         def solve(target: str, limits: CellLimits) -> Array:
             ahead = self.of_target[target]
             cells = plan.places_with(limits)
+            describe = partial(plan.describe_place, measure=target)
             with messages.about(target):
                 outlook = outlooks[target] = ahead.within(plan.by_slot(limits, ahead.lines))
-                if is_checked:
-                    describe = partial(plan.describe_place, measure=target)
-                    check_against_base(cells, outlook.prediction, outlook.history, describe)
+                # A plain override is news, which may well be far off. Plans and ratios have slips.
+                if unplanned is not None:
+                    before = at_cells(cells, unplanned[target].prediction, FORECAST)
+                    check_figures(cells, before, outlook.history, describe)
+                elif limited_ratios(self.ratios, plan.limits):
+                    base = at_cells(cells, outlook.prediction, BASE)
+                    check_figures(cells, base, outlook.history, describe)
             return at_cells(cells, outlook.prediction, FORECAST)
 
         with measure_messages(is_listed=self.is_listed) as messages:

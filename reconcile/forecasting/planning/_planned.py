@@ -15,7 +15,7 @@ from scipy import sparse
 from reconcile._engine import PERIODS_COMPARED, place_plan, warn_of_surprising_figures
 from reconcile._plans import PlanCells, Planned, Statistical
 from reconcile._schema import Interval
-from reconcile.forecasting._options import BASE, FORECAST, STATISTICAL
+from reconcile.forecasting._options import FORECAST, STATISTICAL
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting._rows import future_rows
 from reconcile.forecasting.history._sales import Sales
@@ -104,14 +104,13 @@ def at_cells(cells: PlanCells, prediction: Prediction, column: str) -> Array:
     return prediction.columns[column][cells.nodes * len(slots.start) + cells.slots_among(slots)]
 
 
-def check_against_base(
-    cells: PlanCells, prediction: Prediction, history: SettledSales, describe: Callable[[int], str]
+def check_figures(
+    cells: PlanCells, forecasts: Array, history: SettledSales, describe: Callable[[int], str]
 ) -> None:
-    """Look for a surprise among the cells that a `prediction` was reconciled within."""
+    """Look for a surprise among cells that were not met pro rata, given their `forecasts`."""
     cells = cells._replace(so_far=_so_far(cells, history, Grown.of(history)))
-    base = at_cells(cells, prediction, BASE)
     n_past = len(history.sales.dates)
-    warn_of_surprising_figures(cells, base, n_past, describe, partial(_past_of, history))
+    warn_of_surprising_figures(cells, forecasts, n_past, describe, partial(_past_of, history))
 
 
 def _so_far(cells: PlanCells, history: SettledSales, grown: Grown) -> Array:
