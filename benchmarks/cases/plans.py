@@ -13,7 +13,6 @@ from benchmarks.cases.from_sales import FORMULA, HORIZON, KEYS, N_ITEMS, _sales
 from benchmarks.checks import require, require_close
 from benchmarks.measure import record
 from reconcile.exceptions import InfeasibleError
-from reconcile.forecasting import look_ahead
 
 N_OVERRIDES = 1000
 
@@ -90,8 +89,8 @@ def planned():
     forecaster = rc.ReconciledForecaster(structure=FORMULA, freq="D", coverage=0.9, n_jobs=1)
     forecaster.fit(_sales(N_ITEMS)[0])
     # Reconciling varies from run to run by more than a plan takes, so it is done once and reused.
-    reconciled = look_ahead(forecaster._fitted.first, HORIZON, forecaster._options()).reconciled
-    with mock.patch("reconcile.forecasting._outlook.predict", return_value=reconciled):
+    (outlook,) = forecaster._fitted.look_ahead(HORIZON, forecaster._options()).of_target.values()
+    with mock.patch("reconcile.forecasting._outlook.predict", return_value=outlook.reconciled):
         for name, seconds in _records(forecaster, forecaster.predict(HORIZON)):
             yield record(name, f"{seconds:.1f} s")
 

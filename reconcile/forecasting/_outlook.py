@@ -175,21 +175,3 @@ def named_limits(
             f"{argument}=...)."
         )
     return named
-
-
-def look_ahead(
-    fitted: FittedModels,
-    h: int,
-    options: ForecastOptions,
-    future: Frame | None = None,
-    columns: Mapping[str, LimitColumns] | None = None,
-    spread: str = "errors",
-) -> Outlook:
-    """Call `look_ahead_at_measures` for one target that is not listed."""
-    from reconcile.forecasting.measures._outlooks import look_ahead_at_measures
-
-    named = named_limits(future, columns, spread)
-    names = [name for name in named.values() if isinstance(name, str)]
-    ahead = {options.target: Ahead.of(fitted, h, options, future, names or list(named))}
-    outlooks = look_ahead_at_measures(ahead, {}, named, spread, is_listed=False)
-    return outlooks.of_target[options.target]

@@ -8,9 +8,7 @@ import pandas as pd
 from reconcile._messages import add_context, warn
 from reconcile._plans import LIMITS, PlanCells
 from reconcile._schema import quotient
-from reconcile._time import localized
 from reconcile.cli._calendar import Calendar, Period
-from reconcile.cli._options import GRAIN
 from reconcile.cli._wording import plain_number
 from reconcile.cli.files import Plan
 from reconcile.cli.results import Overview
@@ -22,7 +20,6 @@ from reconcile.forecasting import (
     FittedMeasures,
     FittedModels,
     ForecastOptions,
-    MeasureNames,
     MeasuresAhead,
     Outlooks,
     PlacedPlan,
@@ -308,64 +305,3 @@ def _from_to(before: float, after: float) -> str:
     if before == 0:
         return text
     return f"{text} ({(after - before) / abs(before):+.1%})"
-
-
-def unplanned_overview(
-    fitted: FittedModels, calendar: Calendar, options: ForecastOptions
-) -> Overview:
-    """Call `overviews_of` for one target with no plan."""
-    return overviews_of(_alone(fitted, options), calendar, options, {}, "size")[options.target]
-
-
-def planned_overview(
-    fitted: FittedModels, calendar: Calendar, options: ForecastOptions, plan: Plan, spread: str
-) -> Overview:
-    """Call `overviews_of` for one target."""
-    plans = {options.target: plan}
-    return overviews_of(_alone(fitted, options), calendar, options, plans, spread)[options.target]
-
-
-def _alone(fitted: FittedModels, options: ForecastOptions) -> FittedMeasures:
-    names = MeasureNames([options.target], {})
-    return FittedMeasures(names, {options.target: fitted}, is_listed=False)
-
-
-def plan_table(
-    plan: Plan, time: str, limits: pd.DataFrame, columns: dict[str, str]
-) -> pd.DataFrame:
-    """Return a plan as the library takes it. `columns` names a column for each of the `LIMITS`."""
-    table = _labels(plan, time).assign(
-        **{column: limits[name].to_numpy() for name, column in columns.items()}
-    )
-    if plan.free_items.empty:
-        return table
-    # The library passes over a blank row. A limit that never binds adds the series, and no more.
-    free = table.iloc[np.zeros(len(plan.free_items), dtype=int)].assign(
-        **{key: labels.to_numpy() for key, labels in plan.free_items.items()},
-        **{columns["fixed"]: np.nan, columns["lower"]: -np.inf, columns["upper"]: np.nan},
-    )
-    return pd.concat([table, free], ignore_index=True)
-
-
-def _labels(plan: Plan, time: str) -> pd.DataFrame:
-    """Return the keys, the date and the grain of each row."""
-    calendar = plan.calendar
-    dates: dict[int | Period, object] = {}
-    grains: dict[int | Period, str] = {}
-    for period in set(plan.periods):
-        if isinstance(period, Period):
-            date, grains[period] = period.date, period.grain
-            start, stop = calendar.bounds(period)
-            if (start, stop) != (period.start, period.stop):  # The library knows no ISO years.
-                date, grains[period] = start, f"{(stop - start).days}D"
-            dates[period] = localized(pd.DatetimeIndex([date]), calendar.dates.tz)[0]
-        else:
-            dates[period] = calendar.dates[period]
-    labels = plan.keys.assign(**{time: [dates[period] for period in plan.periods]})
-    if not grains:
-        return labels
-    if GRAIN in labels:
-        raise ValueError(
-            f"A budget needs the column {GRAIN!r} for itself. Rename that of the sales."
-        )
-    return labels.assign(**{GRAIN: [grains.get(period) for period in plan.periods]})

@@ -34,7 +34,6 @@ from reconcile.cli.files.cells import NumberColumn
 from reconcile.cli.files.plans import (
     FORECAST_SHEET,
     LAST_YEAR_SHEET,
-    LIMITS,
     NOTES_SHEET,
     PLAN_SHEET,
     STATISTICAL_SHEET,

@@ -7,17 +7,12 @@ import numpy as np
 from reconcile._frames import label_texts
 from reconcile._messages import listed, suggestion
 from reconcile._schema import numbers_of
-from reconcile._typing import AnyFrame, Frame
+from reconcile._typing import AnyFrame
 from reconcile.exceptions import InputError
 from reconcile.forecasting._options import MEASURE
 from reconcile.forecasting._outlook import NamedLimits
 from reconcile.hierarchy import encode
 from reconcile.linalg import Array
-
-
-def split_limits(future: Frame, named: NamedLimits, _measures: list[str]) -> tuple[Frame, dict]:
-    """Pass both on as they are. `look_ahead_at_measures` splits the limits itself."""
-    return future, dict(named)
 
 
 def limits_by_measure(

@@ -98,7 +98,7 @@ def look_ahead_at_measures(
     named: NamedLimits,
     spread: str,
     *,
-    is_listed: bool = True,
+    is_listed: bool,
 ) -> Outlooks:
     """Forecast every measure, within the limits in the columns of `future` that are `named`."""
     measures = MeasuresAhead(of_target, ratios, is_listed)

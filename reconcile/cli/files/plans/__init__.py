@@ -8,7 +8,7 @@ with the help of `_lost_work` for all but the plan's figures.
 """
 
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Measure
-from reconcile.cli.files.plans._plan import LIMITS, Plan, read_plan
+from reconcile.cli.files.plans._plan import Plan, read_plan
 from reconcile.cli.files.plans._typed_work import (
     FORECAST_SHEET,
     LAST_YEAR_SHEET,

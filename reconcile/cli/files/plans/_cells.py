@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import held_back, listed, suggestion, warn
+from reconcile._messages import listed, suggestion
 from reconcile._schema import is_total, subtotal_of
 from reconcile._time import month_number, period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
@@ -35,8 +35,6 @@ from reconcile.linalg import Array
 
 PLAN_SHEET = "Plan"
 FIGURE_COLUMNS = ("plan", "lower", "upper")  # Those of a long plan.
-# A plan has few rows and many blanks, so these readings say nothing about it.
-_IDLE_NOTES = ("time_column", "series_without_numbers")
 
 
 class Measure(NamedTuple):
@@ -107,14 +105,10 @@ def read_cells(
     (sheet,) = with_shared_spelling([open_sheet(path, request)], named)
     sheet = known.with_all_keys(_lines_of(measure, sheet, reading))
     columns = [name for name in FIGURE_COLUMNS if name in sheet.cells and name not in reading.keys]
-    with held_back() as notes:
-        if columns and not _period_columns(sheet, reading):
-            cells, lines = _long_cells(sheet, columns, reading)
-        else:
-            cells, lines = _wide_cells(sheet, reading)
-    for note in notes:
-        if note.kind not in _IDLE_NOTES:
-            warn(note)
+    if columns and not _period_columns(sheet, reading):
+        cells, lines = _long_cells(sheet, columns, reading)
+    else:
+        cells, lines = _wide_cells(sheet, reading)
     cells = cells._replace(keys=known.respelt(cells.keys))
     return cells, lines._replace(keys=known.respelt(lines.keys))
 

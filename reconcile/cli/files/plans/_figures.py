@@ -41,7 +41,7 @@ def read_figures(cells: Cells, decimal: str | None) -> pd.DataFrame:
     """
     pieces = [piece for cell in range(len(cells.line)) for piece in _pieces(cells, cell)]
     contents = pd.DataFrame({"plan": [piece.content for piece in pieces]}, dtype=object)
-    numbers = Sheet(cells.sheet.name, contents, cells.sheet.delimiter)
+    numbers = Sheet(cells.sheet.name, contents, cells.sheet.delimiter, remarks=cells.sheet.remarks)
     column = NumberColumn(numbers, "plan")
     column.currency()  # It refuses a mix of currencies.
     addresses = {

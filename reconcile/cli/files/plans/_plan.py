@@ -13,6 +13,7 @@ from reconcile.cli._calendar import Calendar, Period
 from reconcile.cli._options import Reading
 from reconcile.cli._wording import plain_number
 from reconcile.cli.files._known_keys import KnownKeys
+from reconcile.cli.files._sheet import pass_on
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, Measure, read_cells
 from reconcile.cli.files.plans._figures import figure_text, read_figures
 from reconcile.cli.files.plans._horizon import note_whole_periods, placed
@@ -32,7 +33,6 @@ from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales, are_ahead
 from reconcile.linalg import ROUNDING, Array, Mask
 
-LIMITS = ("fixed", "lower", "upper")
 _MOST_NAMED_CELLS = 8
 _LONGEST_QUOTE = 40
 
@@ -202,6 +202,7 @@ def read_plan(
     cells, lines = read_cells(path, sheet, reading, known, measure)
     note_comments(path, cells.sheet)
     figures = read_figures(cells, reading.decimal)
+    pass_on(cells.sheet.name, cells.sheet.remarks)
     _note_dashes(cells, figures)
     is_used = figures.notna().any(axis=1).to_numpy() & ~_are_mere_sums(cells, figures)
     cells = cells.take(is_used)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from reconcile._messages import counted, listed, silenced, warn
+from reconcile._messages import counted, listed, warn
 from reconcile.cli.files._fingerprint import NO_FIGURES, content_name, fingerprint, fingerprint_name
 from reconcile.cli.files._period_headers import is_period_header
 from reconcile.cli.files._sheet import is_empty
@@ -164,8 +164,7 @@ def _fingerprints(path: Path, title: str) -> tuple[str | None, str | None]:
 
 def _cells_of(path: Path, title: str) -> pd.DataFrame | None:
     try:
-        with silenced():
-            return open_sheet(path, Request([], "", None, title, "--sheet")).cells
+        return open_sheet(path, Request([], "", None, title, "--sheet")).cells
     except ValueError:  # The sheet was emptied, or is no table any more.
         return None
 
