@@ -49,8 +49,9 @@ class PlanCells(NamedTuple):
     ) -> "PlanCells":
         """Take any of the `LIMITS`, for cells of which nothing has happened."""
         unset = np.full(len(nodes), np.nan)
-        figures = (unset if limits.get(kind) is None else limits[kind] for kind in LIMITS)
-        return PlanCells(nodes, start, stop, *figures, np.zeros(len(nodes)))
+        given = {kind: values for kind, values in limits.items() if values is not None}
+        fixed, lower, upper = (given.get(kind, unset) for kind in LIMITS)
+        return PlanCells(nodes, start, stop, fixed, lower, upper, np.zeros(len(nodes)))
 
     @staticmethod
     def joined(parts: list["PlanCells"]) -> "PlanCells":

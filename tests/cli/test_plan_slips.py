@@ -68,7 +68,7 @@ def test_each_of_several_measures_says_what_it_leaves(cli):
     status, out, err = cli("forecast", "sales.csv", *STRUCTURE, *more, file=plan)
     assert status == 0, err
     units = by_series(long_result(out).query("measure == 'units'"))
-    of_units, of_revenue = (note for note in notes(err) if "the largest moves" in note)
+    of_revenue, of_units = (note for note in notes(err) if "the largest moves" in note)
     assert f"to {9000 - units['North'][3:].sum():,.0f} (" in of_units.split(f"takes {REST}")[1]
     assert f"South / C in {REST}" in of_revenue and "(+50.0%)" in of_revenue
 

@@ -136,8 +136,13 @@ def test_a_budget_for_a_month_that_has_begun():
     future = table[~is_past]
     is_month = future["grain"] == "month"
     future = future.assign(pin=np.where(is_month & future["shop"].isna(), 168, N))
-    result = shops(OLS, grain="grain", **PLAN).fit(table[is_past]).transform(future)
+    fitted = shops(OLS, grain="grain", **PLAN).fit(table[is_past])
+    result = fitted.transform(future)
     assert_close(result["model"], future["model"] * np.where(is_month, 1.5, 2))
+
+    with pytest.raises(InfeasibleError, match="= 42, with 56 in the history already") as caught:
+        fitted.transform(future.assign(pin=future["pin"] / 4))
+    assert caught.value.gap == pytest.approx(14)
 
 
 def test_a_price_for_the_total_moves_each_revenue_pro_rata():

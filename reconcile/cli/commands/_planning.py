@@ -131,22 +131,22 @@ def _placed(
     rows = [(measure, row) for measure, plan in plans.items() for row in range(len(plan))]
     measure_of_cell = np.array([measure for measure, _ in rows], dtype=object)
     history = measures.first.fitted.history
-    keys = pd.concat(
-        [plan.keys for plan in plans.values()] + [plan.free_items for plan in plans.values()]
-    )
+    # The free items come last. They have no cell, and only join the history.
+    tables = [plan.keys for plan in plans.values()] + [plan.free_items for plan in plans.values()]
+    names = history.sales.schema.keys
+    keys = pd.DataFrame(np.vstack([table[names].to_numpy(object) for table in tables]), None, names)
+    lines = np.hstack([table.index.to_numpy(np.intp) for table in tables])
     file = next(iter(plans.values())).name
     grown, nodes = with_planned_series(
-        history,
-        encode_keys(dict(keys.items()), history.sales.schema.keys),
-        keys.index.to_numpy(),
-        lambda line: f"{file}, line {line}",
+        history, encode_keys(dict(keys.items()), names), lines, lambda line: f"{file}, line {line}"
     )
 
     cells = []
     before = {}
     for measure, plan in plans.items():
         own_nodes = nodes[: len(rows)][measure_of_cell == measure]
-        own = PlanCells.of(own_nodes, *plan.spans, {kind: plan.figure(kind) for kind in LIMITS})
+        start, stop = plan.spans
+        own = PlanCells.of(own_nodes, start, stop, {kind: plan.figure(kind) for kind in LIMITS})
         if measure in measures.ratios:
             parts = (unplanned[part].at(own, grown) for part in measures.ratios[measure])
             before[measure] = quotient(*parts)

@@ -61,7 +61,7 @@ class MeasuresAhead:
 
     def by_size(self, plan: PlacedPlan, unplanned: Mapping[str, Unplanned]) -> dict[str, Outlook]:
         """Meet each target's plan pro rata."""
-        outlooks = {}
+        outlooks: dict[str, Outlook] = {}
 
         def solve(target: str, limits: CellLimits) -> Array:
             before = unplanned[target]
@@ -87,7 +87,7 @@ class MeasuresAhead:
         self, plan: PlacedPlan, unplanned: Mapping[str, Unplanned] | None
     ) -> dict[str, Outlook]:
         """Reconcile each target within its limits. What is `unplanned` becomes a further column."""
-        outlooks = {}
+        outlooks: dict[str, Outlook] = {}
 
         def solve(target: str, limits: CellLimits) -> Array:
             ahead = self.of_target[target]

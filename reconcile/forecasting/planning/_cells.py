@@ -129,6 +129,7 @@ def plan_of_rows(
         placed = placed.take(np.flatnonzero(is_ahead))
         grown, nodes = _with_new_series(history, placed)
     cells = PlanCells.of(nodes, *spans, placed.limits)
+    has_several_measures = len(pd.unique(placed.measures)) > 1
 
     def describe(cell: int) -> str:
         series = grown.history.sales.series.names[nodes[cell]]
@@ -140,7 +141,7 @@ def plan_of_rows(
             for kind, values in cells.take(np.array([cell])).limits.items()
         ]
         text = f"{series} {period} {' and '.join(figures)}"
-        if (placed.measures != placed.measures[cell]).any():
+        if has_several_measures:
             text += f" ({placed.measures[cell]})"
         return text
 
