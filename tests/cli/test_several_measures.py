@@ -152,7 +152,7 @@ def test_other_units_in_the_file_or_in_the_plan_are_pointed_out(cli):
     status, _, err = cli("forecast", "sales.csv", *PRICE, "--plan", "in", file=plan)
     assert status == 0
     assert "'price' are about 100 times" in err
-    assert "line 2 (South, Oct 2024: 50000) is far from its forecast" in err
+    assert "line 2 (South, Oct 2024: 50000), the forecast is 50,000, where" in err
 
 
 def test_a_rate_is_refused_where_an_amount_shows_that_total_is_one(cli):
