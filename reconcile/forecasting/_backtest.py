@@ -58,9 +58,8 @@ class PastForecasts(NamedTuple):
     columns: dict[str, Array]
 
     def take(self, rows: Array) -> "PastForecasts":
-        *arrays, columns = self
-        taken = {name: values[rows] for name, values in columns.items()}
-        return self._make([*(values[rows] for values in arrays), taken])
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return PastForecasts._make([*(values[rows] for values in self[:-1]), columns])
 
     def scored(self, options: ForecastOptions) -> dict[str, Scored]:
         """Return the base, and the forecast with its widest interval, as the scorer takes them."""
@@ -144,11 +143,10 @@ def score_later_rows(fitted: FittedMeasures, table: Frame, options: ForecastOpti
     """
     with silenced():  # The rows are no history of the user's, and a search reads them many times.
         joined = with_new_measures(fitted.sales, table, options, is_listed=fitted.is_listed)
-        later = fitted.for_each(
-            lambda target: _later_sales(
-                fitted.histories[target], joined[target], options.of(target)
-            )
-        )
+        later = {
+            target: _later_sales(history, joined[target], options.of(target))
+            for target, history in fitted.histories.items()
+        }
     windows = fitted.for_each(
         lambda target: _forecast(fitted.of_target[target], *later[target], options.of(target))
     )

@@ -92,7 +92,7 @@ def _figures(overview: Overview, comparison: Comparison, nodes: Array) -> list[l
     before = np.full(len(now), np.nan)
     if comparison.positions_before is not None:
         before = overview.sum_over(comparison.positions_before)
-    growth = relative_change(before, now)
+    growth = overview.growth(comparison)
     return [[number(now[node]), number(before[node]), share(growth[node], "+")] for node in nodes]
 
 

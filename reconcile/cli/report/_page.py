@@ -21,7 +21,6 @@ _DATA_BYTES = 7_500_000  # With the figures and the texts, a report stays under 
 class _Section(NamedTuple):
     """All that the page shows of one output in one group."""
 
-    output: str
     summary: Summary
     verdict: Verdict
     explorer: Explorer
@@ -40,13 +39,13 @@ def report_page(outcome: Outcome, notes: list[str]) -> Report:
     shown_keys = {key for key, _ in shown}
     rows_of_group = {key: rows for key, rows in outcome.rows.by_group() if key in shown_keys}
     sections = []
+    verdicts = {}
     for key, output in shown:
         view = View(outcome, key, output, rows_of_group[key])
         verdict = verdict_of(outcome.groups.get(key), output)
         sections.append(_section(view, title_of(key, output), verdict, len(shown)))
-    verdicts = {}
-    if outcome.rows.groups is None:
-        verdicts = {part.output: part.verdict.text for part in sections if part.verdict.ratios}
+        if verdict.ratios and outcome.rows.groups is None:
+            verdicts[output] = verdict.text
     return Report(_page(sections, {}, notes, len(outcome.problems) - len(shown)), verdicts)
 
 
@@ -78,7 +77,7 @@ def _section(view: View, title: str, verdict: Verdict, n_sections: int) -> _Sect
     summary = summary_of(view, title)
     budget = _DATA_BYTES // n_sections
     explorer = explorer_of(view, summary.linked_series, budget, 1 / n_sections)
-    return _Section(view.output, summary, verdict, explorer)
+    return _Section(summary, verdict, explorer)
 
 
 def _page(
@@ -93,7 +92,7 @@ def _page(
         notes,
         titles=titles,
         openings=list(openings.values()),
-        sections=[(part.summary, part.verdict, part.explorer) for part in sections],
+        sections=sections,
         n_left_out=n_left_out,
         data=as_json([section.explorer.data for section in sections]),
         script=script,
