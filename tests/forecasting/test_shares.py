@@ -118,9 +118,11 @@ def test_a_named_reconciler_keeps_a_share_above_one():
 def test_an_override_in_per_cent_gets_a_warning(spread):
     model = forecaster().fit(flights([1000, 4000], [0.005, 0.2]))
     plan = pd.DataFrame([{"carrier": "A", "ds": "2024-05-30", "measure": "share", "plan": 0.5}])
-    with pytest.warns(UnreliableWarning, match="per cent") as caught:
+    with pytest.warns(UnreliableWarning) as caught:
         model.predict(1, plan, fixed="plan", spread=spread)
-    assert caught[0].message.factor == pytest.approx(100, rel=0.2)
+    (warning,) = (record.message for record in caught)
+    assert (warning.kind, warning.measure) == ("surprise", "late")
+    assert warning.value == pytest.approx(0.5 * 1000)
     result = model.predict(1, plan.assign(plan=0.006), fixed="plan", spread=spread)
     assert measure(result, "share").loc[1, "forecast"] == 0.006
 
@@ -160,8 +162,11 @@ def test_a_limit_that_moves_a_ratio_far_gets_a_warning(spread, argument, far, id
     model = forecaster().fit(flights([200, 200], [0.1, 0.1]))
     plan = pd.DataFrame({"carrier": ["A", "B"], "ds": "2024-05-30", "measure": "share"})
     model.predict(1, plan.assign(plan=idle), spread=spread, **{argument: "plan"})
-    with pytest.warns(UnreliableWarning, match="plain quotient"):
+    with pytest.warns(UnreliableWarning) as caught:
         model.predict(1, plan.assign(plan=[0.1, far]), spread=spread, **{argument: "plan"})
+    (warning,) = (record.message for record in caught)
+    assert (warning.kind, warning.measure) == ("surprise", "late")
+    assert warning.value == pytest.approx(far * 200)
 
 
 @pytest.mark.filterwarnings("ignore:.*would be usual")
