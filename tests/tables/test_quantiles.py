@@ -104,6 +104,21 @@ def test_quantiles_that_cross_are_sorted():
         assert_close(reconciled(crossed)[NAMES], reconciled()[NAMES])
 
 
+def test_past_quantiles_that_cross_are_sorted_without_a_warning():
+    noise = np.random.default_rng(0).normal(size=len(PAST))
+    past = with_quantiles(PAST, PAST["y"] + noise, np.ones(len(PAST)))
+    past.loc[past.index[:3], "P50"] = N
+    crossed = past.rename(columns={"P10": "P90", "P90": "P10"})
+    results = [shops(None).fit(table).transform(DAY)["mean"] for table in (past, crossed)]
+    assert_close(*results)
+
+
+def test_the_bottom_actuals_of_a_later_group_are_enough_too():
+    first, later = (PAST.dropna().assign(land=land) for land in "NS")
+    fitted = shops(None, by="land").fit(first).partial_fit(later)
+    assert_close(fitted.transform(DAY.assign(land="S"))["mean"], MEANS, 1e-6)
+
+
 def test_beside_a_point_forecast_they_are_models_unless_named():
     table = DAY.assign(ets=[12, 4, 5])
     with pytest.warns(AssumptionWarning, match="quantiles="):
