@@ -188,7 +188,7 @@ def test_a_grand_total_that_is_off_is_skipped_with_its_gap(forecast):
 
 
 def test_a_horizon_beyond_the_calendar_is_refused_before_any_fit(forecast, monkeypatch):
-    monkeypatch.delattr(_forecast, "FittedModels")
+    monkeypatch.delattr(_forecast, "FittedMeasures")
     status, _, err = forecast(history(DAYS), horizon=100_000)
     assert status == 2
     assert "A horizon of 100,000 periods is too long" in err
@@ -206,7 +206,7 @@ def test_closed_series_can_be_named_or_ruled_out(forecast):
     table.loc[(table["k"] == "A") & (table["ds"] >= DAYS[-7]), "y"] = 0
     _, out, err = forecast(table, "--report", "page.html")
     assert_close(by_series(out)["A"], [0, 0])
-    assert "pass --no-closed, or name those that have closed in --closed." in err
+    assert re.search("'k=A' have stopped.* pass --no-closed.* have closed in --closed", err)
     assert "stopped selling" not in forecast(table, "--no-closed")[2]
     result = by_series(forecast(history(DAYS), "--closed", "B")[1])
     assert_close(result["B"], [0, 0])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from reconcile.cli.files._sheet import Remark, Sheet, pass_on
+from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.formats._header import Request, find_header
 from reconcile.cli.files.formats._memory import (
     require_room_for_parquet,
@@ -33,7 +33,7 @@ def open_sheet(path: Path, request: Request) -> Sheet:
     """Read the table in a file of any format. Errors begin with the file's name."""
     content = _read_bytes(path)
     try:
-        sheet = _read_content(content, path.name, request)
+        return _read_content(content, path.name, request)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error
     except MemoryError:
@@ -42,20 +42,6 @@ def open_sheet(path: Path, request: Request) -> Sheet:
         raise ValueError(
             f"{path.name} is damaged, or no table ({error}). Save it again."
         ) from error
-    if request.is_plan:
-        pass_on(sheet.name, sheet.remarks)
-        return sheet._replace(remarks=_RemarksOfPlan(sheet.name))
-    return sheet
-
-
-class _RemarksOfPlan(list[Remark]):
-    """Passes on each remark as it comes, since a plan is not read by `read_files`."""
-
-    def __init__(self, file: str) -> None:
-        self._file = file
-
-    def append(self, remark: Remark) -> None:
-        pass_on(self._file, [remark])
 
 
 def _read_bytes(path: Path) -> bytes:
