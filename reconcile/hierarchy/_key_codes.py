@@ -149,7 +149,11 @@ def _encode_narwhals(codes: Array, column: nw.Series[Any]) -> ExtensionArray:
         column = column.cast(nw.String)
     distinct = column.unique(maintain_order=True).drop_nulls().to_list()
     if distinct:
-        numbered = column.replace_strict(distinct, range(len(distinct)), return_dtype=nw.Int32)
+        values = distinct
+        if column.dtype in (nw.Datetime, nw.Duration):  # Python's times have no nanoseconds.
+            column = column.cast(nw.Int64)
+            values = column.unique(maintain_order=True).drop_nulls().to_list()
+        numbered = column.replace_strict(values, range(len(values)), return_dtype=nw.Int32)
         codes[:] = numbered.fill_null(NULL).to_numpy()
     else:
         codes[:] = NULL

@@ -1,5 +1,7 @@
 """Key columns become codes, in any library and in chunks, and an empty one is named."""
 
+from datetime import datetime
+
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
@@ -77,3 +79,12 @@ def test_a_key_column_of_totals_alone_is_not_called_empty():
     marked = keys._replace(codes=np.full((1, 1), NULL))
     with pytest.raises(ValueError, match="'shop' is blank or marked as a total in every row"):
         find_nodes(marked, [(), ("shop",)], drop_duplicates=False)
+
+
+@pytest.mark.parametrize("unit", ["ms", "us", "ns"])
+def test_polars_times_of_any_unit_are_encoded(unit):
+    days = [datetime(2024, 1, 2), None, datetime(2024, 1, 1), datetime(2024, 1, 2)]
+    column = nw.from_native(pl.Series(days, dtype=pl.Datetime(unit)), series_only=True)
+    codes, values = encode(column)
+    assert codes.tolist() == [0, NULL, 1, 0]
+    assert values.tolist() == [days[0], days[2]]
