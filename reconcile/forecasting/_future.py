@@ -199,7 +199,10 @@ class Future:
 
     def _written_grains(self, finest: str) -> Array:
         """Return `finest` for each row, unless its date is a longer period, such as "2025Q1"."""
-        codes, cells = encode(self.frame.get_column(self._sales.schema.time))
+        times = self.frame.get_column(self._sales.schema.time)
+        if times.dtype.is_temporal():
+            return np.full(len(times), finest, dtype=object)
+        codes, cells = encode(times)
         own = self._sales.frequency.grain
         labels = np.full(len(cells), finest, dtype=object)
         for place, kind in enumerate(map(period_kind, label_texts(cells))):

@@ -100,6 +100,8 @@ def finest_bottom(prediction: Prediction, sales: Sales) -> Array:
 
 def at_cells(cells: PlanCells, prediction: Prediction, column: str) -> Array:
     """Return a column's figure for each of some cells that are rows of a prediction."""
+    if not len(cells.nodes):
+        return np.zeros(0)
     slots = slot_spans(prediction.lines)
     return prediction.columns[column][cells.nodes * len(slots.start) + cells.slots_among(slots)]
 
