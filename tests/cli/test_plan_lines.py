@@ -161,7 +161,7 @@ def test_a_column_that_is_not_carried_is_named(planned, plan):
 
 
 @pytest.mark.slow
-def test_a_reason_whose_figure_has_passed_is_pointed_out_once(firm):
+def test_a_reason_whose_figure_has_passed_is_kept(firm):
     add_to_plan(firm, columns={"Reason": {("North", "A"): "fair", ("North", "B"): "works"}})
     figures = {
         ("North", "A", OCTOBER): 700,
@@ -169,14 +169,8 @@ def test_a_reason_whose_figure_has_passed_is_pointed_out_once(firm):
         ("North", "B", "2024-11-01"): 8,
     }
     type_into("typed.xlsx", "typed.xlsx", figures)
-    sheet, said = hand_back(firm, n_months=34)
-    typed = cell_of(openpyxl.load_workbook("typed.xlsx")["Plan"], ("North", "A"), "Reason")
-    assert (
-        f"1 cell of your own beside no figure now, such as Plan!{typed.coordinate} ('fair')" in said
-    )
+    sheet, _ = hand_back(firm, n_months=34)
     assert cell_of(sheet, ("North", "A"), "Reason").value == "fair"
-    again = hand_back(firm, shutil.copy("next.xlsx", "agreed.xlsx"), n_months=34)[1]
-    assert "beside no figure" not in again
 
 
 @pytest.mark.parametrize("typed", ["-100%", "<=0", "0"])

@@ -113,6 +113,18 @@ def test_a_negative_override_keeps_an_interval_around_it():
     assert_close(moved["model-lo-90"], free["model-lo-90"] - 2400)
 
 
+@pytest.mark.parametrize("figure", [12_000, 1.2])
+def test_a_figure_in_other_units_is_a_surprise(figure):
+    wide = walks(60)
+    table = forecasts(T=2000, A=1200, B=800).assign(pin=[N, figure, N])
+    fitted = shops(OLS, **PLAN).fit(long(wide, model=wide.to_numpy()))
+    with pytest.warns(rc.exceptions.UnreliableWarning) as caught:
+        fitted.transform(table)
+    (surprise,) = (warning.message for warning in caught)
+    assert (surprise.kind, surprise.value) == ("surprise", figure)
+    assert surprise.subject.startswith("shop=A")
+
+
 def test_intervals_follow_the_plan():
     wide = walks(60)
     past = long(wide, model=wide.to_numpy() + np.random.default_rng(2).normal(size=wide.shape))

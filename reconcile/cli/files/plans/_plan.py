@@ -34,7 +34,6 @@ from reconcile.forecasting import Sales, are_ahead
 from reconcile.linalg import ROUNDING, Array, Mask
 
 _MOST_NAMED_CELLS = 8
-_LONGEST_QUOTE = 40
 
 
 @dataclass(frozen=True)
@@ -61,8 +60,6 @@ class Plan:
     spare_items : DataFrame of shape (items, keys)
         The other bottom series with no sales and no figure. They may be old ones, so they are left
         out unless a total needs them.
-    spent_lines : int array
-        The lines whose figures have all been left out, as those that have passed are.
     """
 
     calendar: Calendar
@@ -75,7 +72,6 @@ class Plan:
     lines: Lines
     free_items: pd.DataFrame
     spare_items: pd.DataFrame
-    spent_lines: Array
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -125,28 +121,12 @@ class Plan:
         if not has_workbook:
             kept_lines = kept_lines[:0]
         note_own_columns(self.lines, kept_lines)
-        self._note_stale_remarks(kept_lines.intersection(pd.Index(self.spent_lines)))
 
     def _carried_nodes(self, result: Sales) -> pd.Series:
         """Return the node of each line whose own columns go into the next workbook."""
         nodes = pd.Series(nodes_of(self.lines.keys, result), self.lines.keys.index)
         has_our_layout = self.lines.sheet.title == PLAN_SHEET and not self.lines.is_long
         return nodes[(nodes >= 0) & has_our_layout]
-
-    def _note_stale_remarks(self, spent_lines: pd.Index) -> None:
-        """A reason goes with its figure, and an owner with the series. We cannot tell which."""
-        stale = [
-            f"{self.lines.sheet.address(line, name)} ({str(cells[line])[:_LONGEST_QUOTE]!r})"
-            for name, cells in self.lines.own_columns().items()
-            for line in cells.index.intersection(spent_lines)
-        ]
-        if stale:
-            text = (
-                f"{self.name} has {counted(len(stale), 'cell')} of your own beside no figure now, "
-                f"such as {stale[0]}. The next workbook keeps such cells; clear any that explained "
-                "a figure."
-            )
-            warn(AssumptionWarning(text, kind="plan_stale_remarks", subject=stale, file=self.name))
 
     def rows_by_period(self) -> dict[int | Period, list[int]]:
         rows: dict[int | Period, list[int]] = {}
@@ -221,7 +201,6 @@ def read_plan(
         cells.sheet.name,
         cells.address,
     )
-    spent_lines = np.setdiff1d(cells.line, cells.line[is_ahead])
     cells = cells.take(is_ahead)
     note_whole_periods(periods[is_ahead], longer, cells.sheet.name)
     new_cells = cells.take(nodes_of(cells.keys, sales) < 0)
@@ -243,7 +222,6 @@ def read_plan(
         lines=lines,
         free_items=items[is_free],
         spare_items=items[~is_free],
-        spent_lines=spent_lines,
     )
     _refuse_disagreement(plan, by_row.min())
     return plan
