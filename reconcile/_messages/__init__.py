@@ -6,7 +6,6 @@ from reconcile._messages._text import Setting, add_context, advice, setting, spe
 from reconcile._messages._warnings import (
     RecordedAssumption,
     held_back,
-    is_silenced,
     once_each,
     prefixed,
     recording,

@@ -63,11 +63,6 @@ def silenced() -> Iterator[None]:
         _is_silenced.reset(token)
 
 
-def is_silenced() -> bool:
-    """Tell whether a check that could only warn may be skipped."""
-    return _is_silenced.get()
-
-
 @contextmanager
 def held_back() -> Iterator[list[ReconcileWarning]]:
     """Gather our warnings in this thread, and do not pass them on. `warn` takes each again."""

@@ -17,7 +17,7 @@ def _upgrade_level_conditional(state: State) -> None:
     """Format 1 built the gap filler and each level's limits in every transform."""
     if "_whole" not in state or "_filler" in state:
         return
-    bottom_up_solver = current("reconcilers.solving._gaps.bottom_up_solver")
+    bottom_up_solver = current("reconcilers.bottom_up_solver")
     level_limits = current("reconcilers._level_conditional.level_limits")
     state["_filler"] = bottom_up_solver(state["_whole"].constraints)
     state["_level_limits"] = level_limits(state["_levels"], state["_limits"])

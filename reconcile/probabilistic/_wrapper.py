@@ -77,6 +77,7 @@ class GivesIntervals(Reconciler):
         """Return `base` as it was read, and its (probabilities, rows, nodes) in node order."""
         table, batch = self._read(base, options)
         values = self.driver.quantiles(batch, probabilities)
+        self.driver.warn_of_spread(batch, values[0])
         self._warn_of_gaps(values[0])
         return table, values
 
@@ -258,6 +259,7 @@ class DrawingWrapper(IntervalWrapper):
         table, batch = self._read(base, options)
         count = require_count("n_samples", n_samples)
         draws = self._sample(batch, count, generator(random_state))
+        self.driver.warn_of_spread(batch, draws[0])
         self._warn_of_gaps(draws[0])
         return in_callers_order(table, draws)
 

@@ -339,12 +339,12 @@ class ReconcilerDriver(StepDriver):
         warn_of_wild_moves(batch, result, past_error, abilities, self.final_limits(), self.columns)
 
     def warn_of_spread(self, batch: Batch, result: Array) -> bool:
-        """Warn of the `spreads`, and tell whether there were any."""
+        """Warn of the first of the `spreads`, and tell whether there is one."""
         with silenced():  # It solves some of the rows again.
-            spreads = list(self.spreads(batch, result))
-        for warning in spreads:
+            warning = next(self.spreads(batch, result), None)
+        if warning is not None:
             warn(warning)
-        return bool(spreads)
+        return warning is not None
 
     def spreads(self, batch: Batch, result: Array) -> Iterator[UnreliableWarning]:
         """Yield a warning for each MinT in this reconciler that spreads a wild forecast.

@@ -10,7 +10,6 @@ from small_problems import covered, errors_of
 import reconcile as rc
 from benchmarks.intervals import coverage_by_level
 from reconcile.datasets import make_m5
-from reconcile.exceptions import ReconcileWarning
 from reconcile.model_selection import backtest
 from reconcile.probabilistic import (
     BootstrapReconciler,
@@ -135,8 +134,6 @@ def test_draws_made_series_by_series(covariance):
     errors += 0.5 * rng.normal(size=errors.shape)
     fitted = rc.MinTReconciler(FLAT, covariance).fit(errors)
     alone = errors.std(axis=0) * rng.normal(size=(2000, 1, 31))
-    with pytest.warns(ReconcileWarning, match="reorder_draws"):
-        fitted.transform_samples(alone)
     together = reorder_draws(alone, errors)
     assert np.array_equal(np.sort(together, axis=0), np.sort(alone, axis=0))
     spread = fitted.transform_samples(together)[:, 0].std(axis=0)

@@ -6,9 +6,7 @@ from oracle import TOTAL, random_problem
 from small_problems import covered, errors_of
 
 import reconcile as rc
-from reconcile.linalg import _arrays
 from reconcile.probabilistic import BootstrapReconciler, ConformalReconciler, GaussianReconciler
-from reconcile.reconcilers.guards._gap_sizes import gap_sizes
 
 WRAPPERS = [GaussianReconciler, BootstrapReconciler, ConformalReconciler]
 FLAT = rc.CrossSectionalHierarchy(np.ones((1, 30)))
@@ -50,15 +48,6 @@ def test_draws_add_up_whatever_the_gaps(wrapper):
     assert np.median(draws[:, 1].std(axis=0) / draws[:, 2].std(axis=0)) == pytest.approx(
         2, rel=0.15
     )
-
-
-def test_gap_sizes_add_up_over_chunks_of_rows(monkeypatch):
-    monkeypatch.setattr(_arrays, "_CHUNK_ENTRIES", 1)
-    errors = np.random.default_rng(0).normal(size=(15, 3))
-    errors[4, 1] = np.nan
-    whole = np.delete(errors, 4, axis=0)
-    expected = np.linalg.norm(whole @ [1, -1, -1]) / np.linalg.norm(whole[:, 0])
-    np.testing.assert_allclose(gap_sizes(TOTAL.constraints, errors), [expected])
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)

@@ -103,3 +103,11 @@ def test_a_large_hierarchy_is_judged_by_its_moves_alone(monkeypatch):
         clone(PLAIN).fit(ERRORS).transform(TAME_THEN_WILD)
     [warning] = [record.message for record in caught]
     assert (warning.kind, warning.subject[0], warning.row) == ("wild_move", "a", 1)
+
+
+@pytest.mark.parametrize(("method", "amount"), [("predict_interval", 0.9), ("sample", 20)])
+def test_intervals_and_draws_warn_of_a_wild_forecast_that_spreads(method, amount):
+    fitted = GaussianReconciler(PLAIN).fit(ERRORS)
+    with pytest.warns(ReconcileWarning) as caught:
+        getattr(fitted, method)(TAME_THEN_WILD, amount)
+    assert [(record.message.kind, record.message.row) for record in caught] == [("wild_spread", 1)]

@@ -65,9 +65,13 @@ def test_wild_quantiles_of_several_dates_get_one_warning():
     is_total = table[["region", "store", "product"]].isna().all(axis=1)
     table.loc[is_total, list(LEVELS)] += 300
     fitted = retail().fit(past)
-    with pytest.warns(UnreliableWarning, match=r"At 20\d\d-.* and at 2 other dates") as caught:
+    with pytest.warns(
+        UnreliableWarning,
+    ) as caught:
         fitted.transform(table)
-    assert len(caught) == 1
+    assert [(each.message.kind, each.message.subject) for each in caught] == [
+        ("wild_spread", ["total"])
+    ]
 
 
 CASES = days([200, 120, 80], [5, 3, 4], prefix="y_").assign(pop=[210, 122, 88])

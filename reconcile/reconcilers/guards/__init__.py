@@ -1,1 +1,0 @@
-"""The guard of `robust=True`, and the checks that warn of a result that may be poor."""
