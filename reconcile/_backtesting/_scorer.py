@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed
+from reconcile._messages import advice, listed, setting
 from reconcile.linalg import Array
 
 METRICS = ("rmse", "mse", "mae", "bias", "coverage", "pinball")
@@ -74,8 +74,8 @@ def score_table(
         means = mean_losses(metric, models, actual, list(groupings.values()))
         if means.empty:
             raise ValueError(
-                f"No row has both an actual and forecasts of all of {listed(models)}. Pick some "
-                "with models=."
+                f"No row has both an actual and forecasts of all of {listed(models)}."
+                + advice(" Pick some with ", setting("models"), ".")
             )
         if base is not None and metric not in NOT_RELATIVE:
             means = means.div(means[base], axis=0)

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._time import Frequency, is_unusual_run
+from reconcile._time import DAYS_IN_YEAR, Frequency, is_unusual_run
 from reconcile.linalg import Array, Mask
 
 _SHORTEST_SILENCE = 3  # Periods. One or two empty ones are as often rows that are late.
 _SHORTEST_SILENCE_IN_DAYS = 7  # A shop may be shut for some days of each week.
-_DAYS_IN_YEAR = 365.25
 _SEASON_SHIFT = 0.1  # Of a silence. A season does not begin and end on the same day each year.
 
 
@@ -55,7 +54,7 @@ def read_silences(sales: Array, frequency: Frequency) -> Silences:
     out_of_season = np.zeros(len(never_sold), dtype=bool)
     too_new = np.zeros(len(never_sold), dtype=bool)
     shortest = shortest_silence(frequency)
-    year = round(frequency.periods_in(_DAYS_IN_YEAR))
+    year = round(frequency.periods_in(DAYS_IN_YEAR))
     is_silent = ~has_sold[-shortest:].any(axis=0) & ~never_sold
     for series in np.flatnonzero(is_silent).tolist():
         known_periods = has_sold[~np.isnan(sales[:, series]), series]

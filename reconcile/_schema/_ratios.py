@@ -162,8 +162,9 @@ def warn_of_other_units(
         text = (
             f"{which} given for {name!r} are about {factor:.3g} times its numerator over its "
             "denominator, but it is taken and returned as the plain quotient. Check the order in "
-            "ratios=. For a rate in per cent or per 100,000, give its figures as plain quotients, "
-            "and scale the result."
+            + setting("ratios")
+            + ". For a rate in per cent or per 100,000, give its figures as plain quotients, and "
+            "scale the result."
         )
         warn(
             UnreliableWarning(

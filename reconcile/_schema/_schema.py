@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_texts
-from reconcile._messages import listed, require_choice, setting, warn
+from reconcile._messages import advice, listed, require_choice, setting, warn
 from reconcile._schema._long_frames import as_list, column_of, numbers_of, numeric_columns
 from reconcile._schema._series import (
     Rows,
@@ -138,8 +138,10 @@ class Schema:
         """Raise unless a column says what adds up along time, for a structure that needs one."""
         if self.order is None and not self.is_calendar:
             raise ValueError(
-                "This structure is temporal, so name the column of aggregation orders in order=, "
-                "or of grains in grain=."
+                "This structure is temporal, so name the column of aggregation orders in "
+                + setting("order")
+                + advice(", or of grains in ", setting("grain"))
+                + "."
             )
 
     def settle(

@@ -155,11 +155,7 @@ def _longer_period(date: pd.Timestamp, grain: Grain, calendar: Calendar) -> Peri
         start = day if day.is_month_start else day + DAY - grain.step
         period = Period(f"{grain.alias.name[:2]}-{start.month_name()[:3].upper()}", start)
     else:
-        raise InputError(
-            f"is neither the first nor the last day of a {grain.word}, such as "
-            f"{shown(usual.start)}. For a year that begins in July, give the grain as YS-JUL.",
-            kind="plan_period",
-        )
+        period = usual
     text = (
         f"The plan's {grain.word} of {shown(day)} is taken to run from {shown(period.start)} to "
         f"{shown(period.stop - DAY)}. To say which is meant, give a grain such as 'YS-APR', 'QS' "

@@ -6,10 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._time._coded import Coded, RowTimes
-from reconcile.linalg import Array, Mask
-
-_LATEST_PERIODS = 400  # The cost of an update must not grow with the history.
-_FEWEST_DATES = 10  # Fewer may not show the step.
+from reconcile.linalg import Array
 
 
 class KeptTimes(NamedTuple):
@@ -52,15 +49,6 @@ class KeptTimes(NamedTuple):
         if dates.dtype.kind == "O":
             return not np.isin(later_dates, dates).any()
         return bool(dates.max() < later_dates.min())
-
-    def nearly_repeat(self, name: str, later: Coded) -> Mask:
-        """Mark the distinct `later` times within half a step of one in the column `name`."""
-        known = pd.unique(self.columns[name][-_LATEST_PERIODS:])
-        later_times = _plain(later.values)
-        if known.dtype.kind != "M" or len(known) < _FEWEST_DATES:
-            return np.zeros(len(later_times), dtype=bool)
-        distances = np.abs(later_times[:, None] - known).min(axis=1)
-        return ~np.isin(later_times, known) & (2 * distances < np.diff(np.sort(known)).min())
 
     def require_alike(self, later: RowTimes) -> None:
         """Raise unless some rows have the same time columns, of the same kinds."""

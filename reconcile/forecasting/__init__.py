@@ -9,7 +9,7 @@ from reconcile.forecasting._output import forecast_table
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting.history._reading import read_sales
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.history._settled import SettledSales, absent_as_zero, settle
+from reconcile.forecasting.history._settled import SettledSales, settle, settle_for_scores
 from reconcile.forecasting.measures._fitted import FittedMeasures
 from reconcile.forecasting.measures._outlooks import Outlooks, look_ahead_with_plan
 from reconcile.forecasting.measures._reading import MeasureNames, read_measures

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed
+from reconcile._messages import listed, setting
 from reconcile._schema import (
     BottomSeries,
     Rows,
@@ -117,7 +117,7 @@ def aggregate(
     new_columns = [kind_column] if schema.given else [id, kind_column]
     _require_new_names(new_columns, [*schema.keys, time, *targets])
 
-    amounts = numbers_of(frame, targets[0], "target=")
+    amounts = numbers_of(frame, targets[0], setting("target"))
     schema, rows = schema.settle(frame, amounts, is_history=True)
     has_marked_totals = bool(schema.totals.words or schema.totals.markers)
     bottom = find_bottom_series(
@@ -142,7 +142,9 @@ def aggregate(
     if kind_column is not None:
         columns[kind_column] = sums.kinds[step]
     for name in targets:
-        values = bottom.wide(numbers_of(frame, name, "target="), period_of_date, len(dates), 0.0)
+        values = bottom.wide(
+            numbers_of(frame, name, setting("target")), period_of_date, len(dates), 0.0
+        )
         values[is_gap] = np.nan
         columns[name] = _summed(series, values, sums.matrix)[node, step]
     return in_form_of(table, new_table(frame, columns))

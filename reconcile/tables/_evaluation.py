@@ -10,7 +10,7 @@ import pandas as pd
 
 from reconcile._backtesting import METRICS, Scored, mean_losses, score_table
 from reconcile._engine import GridProblem, learn_clock
-from reconcile._messages import require_choice
+from reconcile._messages import advice, require_choice, setting
 from reconcile._schema import (
     MEAN,
     NamedRatios,
@@ -226,7 +226,9 @@ def _find_models(
     in_distributions = {name for quantiles in found for name in quantiles.names}
     if not names and not found:
         raise ValueError(
-            "The table has no numeric column of forecasts. Add one, or name it in models=."
+            "The table has no numeric column of forecasts. Add one"
+            + advice(", or name it in ", setting("models"))
+            + "."
         )
     times = rows.times
     period = group_ids(np.array([times.date.codes, times.kinds().codes, times.origins().codes]))

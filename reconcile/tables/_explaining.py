@@ -7,7 +7,7 @@ import pandas as pd
 
 from reconcile._engine import GridProblem, explain_position
 from reconcile._frames import label_text, label_texts
-from reconcile._messages import counted, require_choice
+from reconcile._messages import counted, require_choice, setting
 from reconcile._schema import Rows, Schema, column_of, series_named
 from reconcile._time import Coded, grain_label, is_at
 from reconcile._typing import AnyFrame, Frame
@@ -99,10 +99,11 @@ def _find_row(
     n_meant = int(is_meant.sum())
     if n_meant == 1:
         return int(is_meant.argmax())
-    advice = "Pick one by another column, as in grain='month'." if n_meant else "Check the time."
-    raise ValueError(
-        f"The table has {counted(n_meant, 'row')} for {series!r} at {time!r}. {advice}"
-    )
+    fix = "Check the time."
+    if n_meant:
+        fix = "Pick one by another column, as in " + setting("grain", "month") + "."
+    found = f"The table has {counted(n_meant, 'row')} for {series!r} at {time!r}. "
+    raise ValueError(found + fix)
 
 
 def _has_value(frame: AnyFrame, schema: Schema, rows: Rows, name: str, value: object) -> Array:

@@ -71,7 +71,7 @@ def read_inputs(
     for ratio, parts in options.ratio_parts.items():
         base = np.full(len(frame), np.nan)
         if ratio in frame.columns:
-            base = numbers_of(frame, ratio, "ratios=")
+            base = numbers_of(frame, ratio, setting("ratios"))
         inputs[ratio] = with_limits(ratio, Inputs(base))
         quotients = quotient(*(inputs[part].base for part in parts))
         warn_of_other_units(ratio, base, quotients)

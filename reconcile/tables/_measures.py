@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from reconcile._messages import listed
+from reconcile._messages import listed, setting
 from reconcile._schema import (
     NamedRatios,
     is_interval,
@@ -22,7 +22,7 @@ class Measures:
 
     def __init__(self, frame: AnyFrame, target: Target, ratios: NamedRatios | None) -> None:
         if target is None:
-            raise ValueError("Scores need actuals. Name their column in target=.")
+            raise ValueError("Scores need actuals. Name their column in " + setting("target") + ".")
         self._frame = frame
         self._target = target
         options = TableOptions(target=target, ratios=ratios)
@@ -96,4 +96,4 @@ class Measures:
     def _actuals(self, model: str) -> Array:
         if model in self._ratios and model not in self._targets:
             return quotient(*map(self._actuals, self._ratios[model]))
-        return numbers_of(self._frame, self._measure(model), "target=")
+        return numbers_of(self._frame, self._measure(model), setting("target"))

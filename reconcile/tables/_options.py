@@ -271,7 +271,13 @@ class TableOptions:
             )
         for argument, given in self._limits.items():
             if isinstance(given, Mapping) and self.combine is not None:
-                raise ValueError(f"With combine=, {argument}= must name one column for all models.")
+                raise ValueError(
+                    "With "
+                    + setting("combine")
+                    + ", "
+                    + setting(argument)
+                    + " must name one column for all models."
+                )
             if has_several_measures and not isinstance(given, Mapping):
                 example = next(iter(self.ratio_parts or self.targets))
                 raise ValueError(

@@ -119,7 +119,9 @@ def read_joint_ratios(frame: AnyFrame, schema: Schema, options: TableOptions) ->
             "A RatioReconciler has no meaning on a calendar, where no cycle repeats. Use "
             "MinTReconciler, which gives each ratio as a quotient; or order= for fixed cycles."
         )
-    return {name: numbers_of(frame, name, "ratios=") for name in names if name in frame.columns}
+    return {
+        name: numbers_of(frame, name, setting("ratios")) for name in names if name in frame.columns
+    }
 
 
 def free_columns(table: Frame, frame: AnyFrame, schema: Schema, options: TableOptions) -> list[str]:

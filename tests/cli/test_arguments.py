@@ -7,6 +7,7 @@ import sys
 import pytest
 from command_line import K
 
+from reconcile._messages import advice, setting
 from reconcile.cli._flags import Flags
 from reconcile.cli._method_names import COVARIANCE_NAMES, RECONCILER_NAMES
 from reconcile.cli.commands._methods import METHODS
@@ -97,6 +98,18 @@ def test_the_names_that_method_takes_are_the_librarys():
 
 
 def test_an_example_of_several_targets_is_worded_with_flags():
-    text = "Name them, as in target={'a_mean': 'a', 'b_mean': 'b'}."
-    expected = "Name them, as in --target a_mean=a --target b_mean=b."
-    assert Flags(["--target"]).reworded(text) == expected
+    error = ValueError("Name them, as in " + setting("target", {"a_mean": "a", "b_mean": "b"}))
+    expected = "Name them, as in --target a_mean=a --target b_mean=b"
+    assert Flags(["--target"]).worded(error) == expected
+
+
+def test_advice_that_needs_a_flag_which_the_command_lacks_is_left_out():
+    error = ValueError("Add rows" + advice(", or pass ", setting("absent", "zero")) + ".")
+    assert str(error) == "Add rows, or pass absent='zero'."
+    assert Flags(["--absent"]).worded(error) == "Add rows, or pass --absent zero."
+    assert Flags([]).worded(error) == "Add rows."
+
+
+def test_a_series_that_is_named_like_an_argument_keeps_its_name():
+    text = "The series order='12' has no rows. Nor has by= rail."
+    assert Flags(["--order", "--by"]).worded(ValueError(text)) == text

@@ -9,7 +9,7 @@ import pytest
 from command_line import OLS, K, read
 from planner import notes
 
-from reconcile._messages import RecordedAssumption, warn
+from reconcile._messages import RecordedAssumption, advice, setting, warn
 from reconcile.cli import _progress
 from reconcile.cli._main import flags_of_command
 from reconcile.cli._notes import Notes, gathering_notes, note_texts
@@ -50,8 +50,8 @@ def test_a_file_that_is_refused_leaves_no_remarks(tmp_path):
 @pytest.mark.parametrize(
     ("text", "override", "expected"),
     [
-        ("Name them in models=.", "models", "Name them in --model."),
-        ("Pass absent='zero'.", "absent", "Pass --absent zero."),
+        ("Name them in " + setting("models"), "models", "Name them in --model"),
+        ("Pass " + setting("absent", "zero"), "absent", "Pass --absent zero"),
         ("They are totals.", "markers", "They are totals. --marker changes this."),
         ("It has commas.", "--decimal", "It has commas. --decimal changes this."),
         ("It has no flag.", "cv", "It has no flag."),
@@ -83,16 +83,24 @@ def test_only_the_report_lists_recorded_assumptions(cli, monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("command", "text", "expected"),
     [
-        ("forecast", "Or pass markers=[] if none does.", "Or pass --no-markers if none does."),
-        ("forecast", "Use freq='W-SUN', or freq=1.", "Use --freq W-SUN, or --freq 1."),
-        ("forecast", "Pass closed=False, or use closed=.", "Pass --no-closed, or use --closed."),
-        ("forecast", "None. Name it with models=.", "None. Name it with --target."),
-        ("forecast", "None. Install it; or name them in regressors=.", "None. Install it."),
-        ("compare", "A gap. If it is zero, pass absent='zero'.", "A gap."),
+        ("forecast", setting("markers", []), "--no-markers"),
+        (
+            "forecast",
+            setting("freq", "W-SUN") + " or " + setting("freq", 1),
+            "--freq W-SUN or --freq 1",
+        ),
+        (
+            "forecast",
+            setting("closed", False) + " or " + setting("closed"),
+            "--no-closed or --closed",
+        ),
+        ("forecast", setting("models"), "--target"),
+        ("forecast", "Install it" + advice(", or use ", setting("regressors")), "Install it"),
+        ("compare", "A gap." + advice(" Pass ", setting("absent", "zero")), "A gap."),
         (
             "run",
-            "A gap. If it is zero, pass absent='zero'.",
-            "A gap. If it is zero, pass --absent zero.",
+            "A gap." + advice(" Pass ", setting("absent", "zero")),
+            "A gap. Pass --absent zero",
         ),
     ],
 )

@@ -103,6 +103,7 @@ def test_an_override_of_a_price_moves_the_revenue(cli):
     assert_close(result["revenue"][0], result["revenue"][1:3].sum())
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")  # The forecasts are arbitrary numbers.
 def test_each_measure_learns_from_its_own_actuals(cli):
     noise = np.random.default_rng(1).normal(0, [[[9, 1, 1]], [[1, 1, 9]]], (2, 60, 3))
     actuals = {"sold": ACTUALS, "taken": 4 * ACTUALS}

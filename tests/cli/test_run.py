@@ -59,6 +59,7 @@ def with_models(table, seed):
     return table.assign(f=table["units"] + noise[0], g=table["units"] + 3 * noise[1])
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")  # The forecasts are arbitrary numbers.
 def test_calendars_combinations_and_intervals(cli, tmp_path):
     whole = aggregate(sales(), structure="k", time="day", target="units", grains=["day", "week"])
     whole = with_models(whole, 0).assign(

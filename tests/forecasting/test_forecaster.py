@@ -105,7 +105,7 @@ def test_backtest_scores_forecasts_that_saw_no_later_sales():
     assert with_grains.query("metric == 'coverage' and grain == 'day'")["forecast"].min() > 0.7
 
 
-@pytest.mark.filterwarnings("ignore:.*(have stopped selling|are rough)")
+@pytest.mark.filterwarnings("ignore:.*have stopped selling")
 def test_an_override_opens_a_closed_store():
     table = sales().query("region == 'N' or ds < '2024-01-01'")
     fitted = forecaster(grains=GRAINS, coverage=0.9).fit(table)

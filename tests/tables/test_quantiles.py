@@ -260,10 +260,10 @@ def test_a_ratio_of_means_needs_no_history():
 
 @pytest.mark.parametrize("past_has", ["actuals", "quantiles", "both measures"])
 def test_only_the_quantiles_of_the_target_are_reconciled(past_has):
-    past = PAST
+    past = PAST.assign(y=PAST["y"] / 10)  # Of the size of the forecasts.
     if past_has != "actuals":
-        noise = np.random.default_rng(0).normal(size=len(PAST))
-        past = two_measures(with_quantiles(PAST, PAST["y"] + noise, np.ones(len(PAST))))
+        noise = np.random.default_rng(0).normal(size=len(past))
+        past = two_measures(with_quantiles(past, past["y"] + noise, np.ones(len(past))))
     if past_has == "both measures":
         past["z"] = 2 * past["y"]
     table = two_measures(DAY)

@@ -8,7 +8,7 @@ import pandas as pd
 from reconcile._messages import add_context, warn
 from reconcile._plans import LIMITS, PlanCells
 from reconcile._schema import quotient
-from reconcile.cli._calendar import Calendar, Period
+from reconcile._time import Calendar, Period
 from reconcile.cli._wording import plain_number
 from reconcile.cli.files import Plan
 from reconcile.cli.results import Overview

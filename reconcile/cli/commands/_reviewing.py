@@ -8,8 +8,7 @@ import pandas as pd
 from reconcile._backtesting import Scored
 from reconcile._messages import listed, warn
 from reconcile._schema import hierarchy_above
-from reconcile._time import Cadence, as_timestamps, infer_freq, shown
-from reconcile.cli._calendar import Calendar
+from reconcile._time import Cadence, Calendar, as_timestamps, infer_freq, shown
 from reconcile.cli._wording import series_labels
 from reconcile.cli.commands._sales_file import SalesFile
 from reconcile.cli.commands._saved_forecast import SavedForecast
@@ -24,8 +23,8 @@ from reconcile.forecasting import (
     ForecastOptions,
     Sales,
     SettledSales,
-    absent_as_zero,
     read_sales,
+    settle_for_scores,
 )
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
@@ -158,7 +157,7 @@ def _history(file: SalesFile, saved: SavedForecast, absent: str) -> SettledSales
         if len(dates) > 1:
             freq = infer_freq(dates, may_be_sparse=True)
     options = ForecastOptions(freq=freq, target=file.target, absent=absent)
-    return absent_as_zero(read_sales(file.table, file.schema, options), options)
+    return settle_for_scores(read_sales(file.table, file.schema, options), options)
 
 
 def _positions(

@@ -8,8 +8,7 @@ import pandas as pd
 
 from reconcile._messages import listed
 from reconcile._schema import Schema, as_frame
-from reconcile._time import period_kind
-from reconcile.cli._calendar import Calendar
+from reconcile._time import Calendar, period_kind
 from reconcile.cli._options import Reading
 from reconcile.cli._progress import working_on
 from reconcile.cli._schemas import sales_schema

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from reconcile.cli._calendar import Calendar
+from reconcile._time import Calendar
 from reconcile.cli.report._tables import number
 from reconcile.linalg import Array
 

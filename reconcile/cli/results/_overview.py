@@ -8,7 +8,7 @@ import numpy as np
 
 from reconcile._messages import counted
 from reconcile._schema import Interval, quotient
-from reconcile.cli._calendar import Calendar, Period
+from reconcile._time import Calendar, Period
 from reconcile.cli._wording import compared, plain_number, series_labels
 from reconcile.cli.files import Plan
 from reconcile.forecasting import FORECAST, STATISTICAL, Outlook, Prediction, SettledSales
@@ -112,17 +112,6 @@ class Overview:
         if not len(steps):
             return self.actuals(past).sum(axis=1)
         return sold_so_far(self.history, past) + self.ahead(column)[:, steps].sum(axis=1)
-
-    def at_rows_of(self, plan: Plan, column: str = FORECAST) -> Array:
-        """Return a column's figure for each row of a plan that lies within the calendar.
-
-        A series that is not among these has zero.
-        """
-        nodes = plan.nodes(self.history.sales)
-        figures = np.zeros(len(plan))
-        for period, rows in plan.rows_by_period().items():
-            figures[rows] = self.sum_over(self.calendar.positions_of(period), column)[nodes[rows]]
-        return np.where(nodes < 0, 0.0, figures)
 
     def planned_figures(self) -> Array:
         """Return what each row of the plan came to. Of limits past the horizon, that is NaN."""

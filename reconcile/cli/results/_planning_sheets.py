@@ -13,8 +13,7 @@ import pandas as pd
 
 from reconcile._frames import label_texts
 from reconcile._messages import warn
-from reconcile._time import shown
-from reconcile.cli._calendar import Period
+from reconcile._time import Period, shown
 from reconcile.cli.files import (
     FORECAST_SHEET,
     LAST_YEAR_SHEET,

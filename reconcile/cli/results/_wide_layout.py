@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from reconcile._time import Grain, RowTimes, shown
-from reconcile.cli._calendar import Period
+from reconcile._time import Grain, Period, RowTimes, shown
 from reconcile.cli.files import wide_suffix
 from reconcile.hierarchy import first_rows, group_ids
 from reconcile.linalg import Array

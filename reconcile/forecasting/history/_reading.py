@@ -35,7 +35,6 @@ from reconcile.forecasting.history._regressors import (
     possible_regressors,
     read_categories,
     read_numbers,
-    warn_if_copy_of_target,
 )
 from reconcile.forecasting.history._sales import Sales, TableForm
 from reconcile.forecasting.models._choice import takes_regressors
@@ -62,7 +61,6 @@ def read_sales(table: Frame, schema: Schema, options: ForecastOptions) -> Sales:
             column, category_values[name] = read_categories(frame, name, [])
         else:
             column = read_numbers(frame, name, "regressors=")
-            warn_if_copy_of_target(name, column, options.target, actuals)
         by_series = bottom.wide(column, period_of_date, len(dates), np.nan)
         regressors[name] = at_every_node(series, by_series, are_codes=name in category_values)
     # A copy, since a view would keep the whole column alive.

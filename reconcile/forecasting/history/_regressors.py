@@ -10,10 +10,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import warn
 from reconcile._schema import column_of, numbers_of, numeric_columns
 from reconcile._typing import AnyFrame, Frame
-from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, reciprocal
 
@@ -43,19 +41,6 @@ def read_numbers(frame: AnyFrame, name: str, purpose: str) -> Array:
     if _kind_of(column) == "boolean":
         return _as_objects(column).astype("boolean").to_numpy(float, na_value=np.nan)
     return numbers_of(frame, name, purpose)
-
-
-def warn_if_copy_of_target(name: str, column: Array, target: str, actuals: Array) -> None:
-    """Warn if a regressor equals the actuals in all rows that have both, unless those are flat."""
-    has_both = ~np.isnan(column) & ~np.isnan(actuals)
-    shared = actuals[has_both]
-    if np.array_equal(column[has_both], shared) and (shared != shared[:1]).any():
-        text = (
-            f"The regressor {name!r} equals the target {target!r} in the history, so a model can "
-            "read the answer from it. Backtests then look too good, and intervals are too narrow. "
-            "Drop the column, or name the other regressors in regressors=, which may be []."
-        )
-        warn(UnreliableWarning(text, kind="copy_of_target", subject=name, override="regressors"))
 
 
 def read_categories(frame: AnyFrame, name: str, known: list[str]) -> tuple[Array, list[str]]:

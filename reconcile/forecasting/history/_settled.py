@@ -8,7 +8,7 @@ import numpy as np
 from reconcile._engine import PERIODS_COMPARED, warn_of_surprising_actuals
 from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
 from reconcile._schema import Silences, as_list, read_silences, series_named
-from reconcile._time import shown
+from reconcile._time import DAYS_IN_YEAR, shown
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._absent_rows import absent_cells, late_cells, report_absent_rows
@@ -20,7 +20,6 @@ from reconcile.linalg import Array, Mask
 
 # Of the sales. To close series that sell less is recorded, but worth no warning.
 _SHARE_AT_STAKE = 0.05
-_DAYS_IN_YEAR = 365.25
 
 
 @dataclass(frozen=True)
@@ -172,18 +171,13 @@ def settle(sales: Sales, options: ForecastOptions, earlier: Sales | None = None)
     return history
 
 
-def absent_as_zero(sales: Sales, options: ForecastOptions) -> SettledSales:
+def settle_for_scores(sales: Sales, options: ForecastOptions) -> SettledSales:
     """Settle actuals that are only to be scored, and say only what bears on a score."""
     found = _find(sales, options)
     if options.absent == "auto":
         report_absent_rows(sales, found.is_absent, found.is_late, "nothing is scored there")
     _check_latest_actuals(found.history, None)
     return found.history
-
-
-def settled_quietly(sales: Sales, options: ForecastOptions) -> SettledSales:
-    """Settle a history whose assumptions the user has heard, or need not."""
-    return _find(sales, options).history
 
 
 def _find(sales: Sales, options: ForecastOptions) -> _Findings:
@@ -312,7 +306,7 @@ def _share_while_selling(sales: Sales, is_stopped: Mask) -> float:
 
     Only the last year counts, since a series that has been silent for longer is hardly in doubt.
     """
-    n_periods = round(sales.frequency.periods_in(_DAYS_IN_YEAR)) or len(sales.dates)
+    n_periods = round(sales.frequency.periods_in(DAYS_IN_YEAR)) or len(sales.dates)
     sizes = np.abs(np.nan_to_num(sales.bottom[-n_periods:]))
     n_selling = len(sizes) - (sizes[::-1] > 0).argmax(axis=0)
     levels = sizes.sum(axis=0) / np.where(is_stopped, n_selling, len(sizes))

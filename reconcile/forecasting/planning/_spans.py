@@ -24,13 +24,9 @@ class Spans(NamedTuple):
     start: Array
     stop: Array
 
-    def covers(self, first: int, n_periods: int, parts: Sparse | None = None) -> Sparse:
-        """Return ones for what each run has of `n_periods` periods, from the period `first` on.
-
-        With `parts`, of shape (rows, series), those periods are repeated for each series.
-        """
-        if parts is None:
-            parts = sparse.csr_array(np.ones((len(self.start), 1)))
+    def covers(self, first: int, n_periods: int) -> Sparse:
+        """Return ones for what each run has of `n_periods` periods, from the period `first` on."""
+        parts = sparse.csr_array(np.ones((len(self.start), 1)))
         start, stop = np.clip(np.array(self) - first, 0, n_periods)
         return covering(parts, start, stop, n_periods)
 
