@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.forecasting import EIGHT_SETS, read_sales
 from benchmarks.pages import markdown_table
 from reconcile import forecasting
-from reconcile._schema import history_schema
+from reconcile._reading import history_schema
 
 N_CUTS = 100
 FEWEST_PERIODS = 24

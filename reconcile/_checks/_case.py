@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from reconcile._steps import Capabilities
+from reconcile._steps import HORIZON, STD, Capabilities
 from reconcile._typing import TableLike
-from reconcile._validation import HORIZON, STD
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,

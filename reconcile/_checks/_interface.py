@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 
 from reconcile._checks._case import Case
 from reconcile._frames import new_frame
-from reconcile._validation import STD
+from reconcile._steps import STD
 from reconcile.linalg import Array
 from reconcile.reconcilers import BOUNDS, FIXED
 

@@ -38,9 +38,9 @@ from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Windows
 from reconcile._messages import prefixed, silenced
 from reconcile._migration import Stored
-from reconcile._schema import Rows, Schema, cross_section_of, has_ended, recoded_as
-from reconcile._time import Clock
-from reconcile._validation import History
+from reconcile._reading import Rows, Schema, cross_section_of, has_ended, recoded_as
+from reconcile._reading.time import Clock
+from reconcile._steps import History
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array
 from reconcile.reconcilers import Reconciler

@@ -17,8 +17,8 @@ from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import Learnt
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._placing import PastColumns, PlacedHistory
-from reconcile._schema import Rows, find_codes, recoded_as
-from reconcile._validation import History
+from reconcile._reading import Rows, find_codes, recoded_as
+from reconcile._steps import History
 from reconcile.exceptions import InputError
 from reconcile.linalg import Array
 from reconcile.reconcilers import Reconciler

@@ -10,7 +10,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from reconcile._engine._group import Group, Output
 from reconcile._engine.learning._placing import PastColumns, PlacedHistory
 from reconcile._messages import held_back, prefixed, warn, with_progress
-from reconcile._schema import Rows, Schema
+from reconcile._reading import Rows, Schema
 from reconcile.exceptions import FallbackWarning, ReconcileWarning
 from reconcile.reconcilers import MinTReconciler
 

@@ -8,9 +8,9 @@ import pandas as pd
 from reconcile._engine._surprise import PERIODS_COMPARED, find_surprise, warn_of_surprising_actuals
 from reconcile._engine.learning._past import Past, finest_in_slots
 from reconcile._engine.learning._row_record import RowRecord
-from reconcile._messages import listed, warn
-from reconcile._schema import Rows, cross_section_of, find_codes, recoded_as
-from reconcile._time import Clock, RowTimes, shown
+from reconcile._messages import listed, shown, warn
+from reconcile._reading import Rows, cross_section_of, find_codes, recoded_as
+from reconcile._reading.time import Clock, RowTimes
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array, Mask

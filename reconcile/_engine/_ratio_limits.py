@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from reconcile._messages import RecordedAssumption, counted, listed, warn
-from reconcile._schema import Ratio, is_zero_denominator, quotient
+from reconcile._reading import Ratio, is_zero_denominator, quotient
 from reconcile.exceptions import InfeasibleError
 from reconcile.linalg import ROUNDING, Array
 

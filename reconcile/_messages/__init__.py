@@ -12,4 +12,4 @@ from reconcile._messages._warnings import (
     silenced,
     warn,
 )
-from reconcile._messages._wording import counted, listed, suggestion
+from reconcile._messages._wording import counted, listed, shown, suggestion

@@ -24,6 +24,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}s"
 
 
+def shown(moment: object) -> str:
+    """Spell a date for a message, without a time of day of midnight."""
+    return str(moment).removesuffix(" 00:00:00")
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return " Did you mean ...?" if one of `choices` is close to `word`, and else ""."""
     by_lower_case = {choice.lower(): choice for choice in choices}

@@ -10,9 +10,9 @@ from reconcile._migration._common import State, Upgrades, add, current
 def _schema_of(layout: SimpleNamespace) -> Any:
     columns = ("keys", "time", "levels", "given", "order", "grain", "end", "origin")
     settings = vars(type(layout)) | vars(layout)
-    return current("_schema.Schema")(
+    return current("_reading.Schema")(
         **{name: settings[name] for name in (*columns, "period", "aggregation", "dated_by")},
-        totals=current("_schema.totals_marked_by")(layout.markers),
+        totals=current("_reading.totals_marked_by")(layout.markers),
     )
 
 
@@ -21,8 +21,8 @@ def _with_names_of(schema: Any, series: Any) -> Any:
     keys = series.labels.keys
     if keys is None or schema.levels is None:
         return schema
-    is_marker = current("_schema.is_marker")
-    subtotal_of = current("_schema.subtotal_of")
+    is_marker = current("_reading.is_marker")
+    subtotal_of = current("_reading.subtotal_of")
     names = frozenset(
         (column, str(values[code]).strip())
         for column, values, codes in zip(keys.columns, keys.values, keys.codes, strict=True)
@@ -68,9 +68,9 @@ def _upgrade_table_reconciler(state: State) -> None:
         return
     add(state, searches_={key: {} for key in groups if key is not None})
     add(state, roles_=dict.fromkeys(state["models_"], "model"))
-    by = current("_schema.as_list")(state["by"])
+    by = current("_reading.as_list")(state["by"])
     schema = replace(_schema_of(layout), by=by, roles=state["roles_"])
-    cross_section_of = current("_schema.cross_section_of")
+    cross_section_of = current("_reading.cross_section_of")
     totals = {
         key: _with_names_of(schema, cross_section_of(group.past.hierarchy)).totals
         for key, group in groups.items()
@@ -88,7 +88,7 @@ def _upgrade_forecaster(state: State) -> None:
     _upgrade_forecaster_of_format_2(state)
     models = state.get("_fitted")
     if isinstance(models, current("forecasting.FittedModels")):
-        target = current("_schema.as_list")(state["target"])[0]
+        target = current("_reading.as_list")(state["target"])[0]
         names = current("forecasting.MeasureNames")([target], {})
         state["_fitted"] = current("forecasting.FittedMeasures")(names, {target: models}, False)
 
@@ -108,7 +108,7 @@ def _upgrade_forecaster_of_format_2(state: State) -> None:
     sales = current("forecasting.history._sales.Sales")(
         schema=_with_names_of(_schema_of(old.layout), old.series),
         series=old.series,
-        frequency=current("_time.Frequency")(old.grain, vars(old)["_step"]),
+        frequency=current("_reading.time.Frequency")(old.grain, vars(old)["_step"]),
         dates=old.dates,
         bottom=bottom,
         has_row=np.logical_or.accumulate(~np.isnan(bottom)),

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from reconcile._validation import Option
+from reconcile._steps._batch import Option
 
 
 @dataclass(frozen=True)

@@ -30,18 +30,12 @@ from sklearn.utils import Tags, TransformerTags
 from reconcile._frames import Table, is_dask, require_no_infinity
 from reconcile._messages import listed, require_choice, warn
 from reconcile._migration import Stored
+from reconcile._steps._batch import HORIZON, Batch, read_dask, require_rows
 from reconcile._steps._capabilities import Capabilities
+from reconcile._steps._columns import Columns
+from reconcile._steps._dates import on_dates_of
+from reconcile._steps._history import History, read_history
 from reconcile._typing import FrameT, OptionValue, TableLike
-from reconcile._validation import (
-    HORIZON,
-    Batch,
-    Columns,
-    History,
-    on_dates_of,
-    read_dask,
-    read_history,
-    require_rows,
-)
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from reconcile._schema import Schema, Totals, history_schema
+from reconcile._reading import Schema, Totals, history_schema
 from reconcile.cli._options import ORIGIN, Reading
 
 

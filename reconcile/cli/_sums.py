@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._engine import Grid, Windows, cut_into_windows, learn_clock
-from reconcile._schema import Rows, Schema
+from reconcile._reading import Rows, Schema
 from reconcile.cli._options import DEFAULT_TOLERANCE
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, map_rows

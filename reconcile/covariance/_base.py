@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._frames import is_dask, read_table
+from reconcile._steps import Columns, History, read_history, require_hierarchy
 from reconcile._typing import TableLike
-from reconcile._validation import Columns, History, read_history, require_hierarchy
 from reconcile.hierarchy import Hierarchy, unconstrained
 from reconcile.linalg import Array, StructuredMatrix
 

@@ -8,8 +8,8 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._frames import label_texts, match_labels, read_numbers, read_table
+from reconcile._steps import Columns
 from reconcile._typing import CovarianceLike, MatrixLike, Shaped, TableLike
-from reconcile._validation import Columns
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._moments import borrowed, node_moments
 from reconcile.hierarchy import Hierarchy

@@ -4,8 +4,8 @@ import numpy as np
 from sklearn.base import clone
 
 from reconcile._messages import require_choice
+from reconcile._steps import Columns, History
 from reconcile._typing import CovarianceLike
-from reconcile._validation import Columns, History
 from reconcile.covariance._autocorrelated import AutoCovariance, MarkovCovariance
 from reconcile.covariance._base import CovarianceEstimator
 from reconcile.covariance._diagonal import (

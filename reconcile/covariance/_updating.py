@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from reconcile._steps import Columns
 from reconcile._typing import CovarianceLike
-from reconcile._validation import Columns
 from reconcile.covariance._base import CovarianceEstimator, without_empty_rows
 from reconcile.covariance._diagonal import DiagonalCovariance, diagonal_of
 from reconcile.covariance._moments import n_rows_remembered, read_half_life

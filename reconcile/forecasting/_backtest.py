@@ -11,10 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import Scored, mean_losses, run_folds, score_table, splitter_of_periods
-from reconcile._messages import require_count, silenced
-from reconcile._schema import quotient
-from reconcile._time import shown
+from reconcile._engine.backtests import (
+    Scored,
+    mean_losses,
+    run_folds,
+    score_table,
+    splitter_of_periods,
+)
+from reconcile._messages import require_count, shown, silenced
+from reconcile._reading import quotient
 from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._options import BASE, FORECAST, MEASURE, ForecastOptions

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import recording
 from reconcile._migration import Stored
-from reconcile._schema import (
+from reconcile._reading import (
     Assumption,
     NamedRatios,
     as_frame,

@@ -8,11 +8,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from reconcile._engine.plans import LIMITS
 from reconcile._frames import label_texts
 from reconcile._messages import listed
-from reconcile._plans import LIMITS
-from reconcile._schema import Rows, Schema, as_frame, numbers_of, read_grains
-from reconcile._time import Grain, distinct_grains, period_kind
+from reconcile._reading import Rows, Schema, as_frame, numbers_of, read_grains
+from reconcile._reading.time import Grain, distinct_grains, period_kind
 from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._sales import Sales

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed, warn
-from reconcile._schema import as_frame
-from reconcile._time import shown
+from reconcile._messages import listed, shown, warn
+from reconcile._reading import as_frame
 from reconcile._typing import Frame
 from reconcile.exceptions import AssumptionWarning, InputError
 from reconcile.forecasting._future import Future, FutureRows

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import RecordedAssumption, warn
-from reconcile._schema import Interval
+from reconcile._reading import Interval
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._timeline import Timeline, future_sums
 from reconcile.forecasting._widths_of_sums import scales_of_sums

@@ -5,9 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from reconcile._messages import listed
-from reconcile._schema import series_named
-from reconcile._time import Coded, grain_label, is_at, shown
+from reconcile._messages import listed, shown
+from reconcile._reading import series_named
+from reconcile._reading.time import Coded, grain_label, is_at
 from reconcile.forecasting._rows import node_keys
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._sales import Sales

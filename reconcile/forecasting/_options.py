@@ -8,10 +8,9 @@ from sklearn.base import BaseEstimator
 
 from reconcile._engine import ABSENT_CHOICES
 from reconcile._messages import require_choice, require_count
-from reconcile._schema import Interval, as_list
-from reconcile._steps import has_intervals
+from reconcile._reading import Interval, as_list
+from reconcile._steps import has_intervals, read_probabilities
 from reconcile._typing import Names
-from reconcile._validation import read_probabilities
 
 FORECAST = "forecast"  # The column of the result, and the name of the engine's one model.
 BASE = "base"  # The column of the forecast before reconciling.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import explain_position
+from reconcile._engine.plans import Planned
 from reconcile._messages import require_choice, silenced
-from reconcile._plans import Planned
 from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._future import Future

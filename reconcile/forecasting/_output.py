@@ -6,7 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from reconcile._time import write_like
+from reconcile._reading.time import write_like
 from reconcile._typing import AnyFrame
 from reconcile.forecasting._options import MEASURE
 from reconcile.forecasting._prediction import Prediction

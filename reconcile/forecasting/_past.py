@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._engine import ChangedSeries, Past, period_order
-from reconcile._schema import find_codes, hierarchy_of
-from reconcile._time import Clock
-from reconcile._validation import History
+from reconcile._reading import find_codes, hierarchy_of
+from reconcile._reading.time import Clock
+from reconcile._steps import History
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._rows import times_of
 from reconcile.forecasting._timeline import Timeline

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from reconcile._schema import as_frame, as_list, base_intervals, quotient
+from reconcile._reading import as_frame, as_list, base_intervals, quotient
 from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._future import Future

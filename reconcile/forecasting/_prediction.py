@@ -9,9 +9,9 @@ from scipy.special import ndtri
 
 from reconcile._engine import GridProblem, Group, Inputs, Past, solve_all
 from reconcile._messages import held_back, require_count, setting, warn
-from reconcile._schema import Rows, deviation_of_width
+from reconcile._reading import Rows, deviation_of_width
+from reconcile._reading.time import Clock
 from reconcile._steps import has_intervals
-from reconcile._time import Clock
 from reconcile.forecasting._closed_cells import reopened_cells, sum_up_closed
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._intervals import Spread, interval_columns

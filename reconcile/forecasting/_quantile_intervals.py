@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.base import clone
 
 from reconcile._engine import Group, Inputs, Output, Past, Quantiles, solve_all
-from reconcile._schema import Interval, Rows
-from reconcile._validation import History
+from reconcile._reading import Interval, Rows
+from reconcile._steps import History
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting.models._panel import Forecast
 from reconcile.forecasting.models._pretrained import DECILES

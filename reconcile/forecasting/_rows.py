@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from reconcile._schema import Rows, unnamed_series
-from reconcile._time import Coded, RowTimes
+from reconcile._reading import Rows, unnamed_series
+from reconcile._reading.time import Coded, RowTimes
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._sales import Sales
 from reconcile.hierarchy import KeyCodes

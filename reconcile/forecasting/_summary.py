@@ -1,9 +1,8 @@
 """A fitted forecaster, described in a few plain sentences."""
 
-from reconcile._messages import counted, listed
-from reconcile._schema import Assumption
+from reconcile._messages import counted, listed, shown
+from reconcile._reading import Assumption
 from reconcile._steps import has_intervals
-from reconcile._time import shown
 from reconcile.forecasting._fitted_models import FittedModels, GrainModel
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._signs import reconciler_for

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from reconcile._messages import add_context, setting
-from reconcile._time import Calendar, Grain, distinct_grains
+from reconcile._reading.time import Calendar, Grain, distinct_grains
 from reconcile.exceptions import InputError
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.models._panel import PandasFrequency

@@ -7,8 +7,8 @@ from sklearn.base import BaseEstimator
 
 from reconcile._engine import Group, Learnt, Output, Past, have_same_settings
 from reconcile._messages import held_back, warn
-from reconcile._time import Clock
-from reconcile._validation import History
+from reconcile._reading.time import Clock
+from reconcile._steps import History
 from reconcile.exceptions import ReconcileWarning
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._past import GrainErrors, past_on_calendar, plain_past, without_closed

@@ -6,7 +6,7 @@ Arrays have a value for each node and future period of all lines, node by node.
 import numpy as np
 from scipy import sparse
 
-from reconcile._plans import interval_scales
+from reconcile._engine.plans import interval_scales
 from reconcile.forecasting._timeline import Timeline, future_sums
 from reconcile.linalg import Array, Constraints, Mask, reciprocal
 

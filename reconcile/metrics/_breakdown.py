@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from reconcile._frames import read_table
 from reconcile._messages import require_choice
-from reconcile._typing import LevelWeights, Names, NodeKey, TableLike
-from reconcile._validation import (
+from reconcile._steps import (
     Columns,
     on_dates_of,
     read_draws,
@@ -18,6 +17,7 @@ from reconcile._validation import (
     require_hierarchy,
     require_same_rows,
 )
+from reconcile._typing import LevelWeights, Names, NodeKey, TableLike
 from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, unconstrained
 from reconcile.linalg import Array
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.metrics import pairwise_distances_chunked
 
+from reconcile._steps import read_probabilities
 from reconcile._typing import TableLike
-from reconcile._validation import read_probabilities
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, SingularError, chunks, inverse_roots, require_memory
 from reconcile.metrics._breakdown import ROUNDING, Breakdown, Grouping, Selection, mean_of

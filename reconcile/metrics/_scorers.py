@@ -12,21 +12,19 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from reconcile._frames import Table
 from reconcile._messages import require_choice, require_count, silenced, warn
 from reconcile._steps import (
+    HORIZON,
+    Columns,
     Step,
     capabilities_of,
+    on_dates_of,
+    read_probabilities,
+    require_same_rows,
     steps_of,
     transformed,
     unwrap_search,
     with_options,
 )
 from reconcile._typing import LevelWeights, OptionValue, TableLike
-from reconcile._validation import (
-    HORIZON,
-    Columns,
-    on_dates_of,
-    read_probabilities,
-    require_same_rows,
-)
 from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array, known_errors
 from reconcile.metrics._breakdown import Grouping

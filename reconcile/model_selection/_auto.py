@@ -9,15 +9,18 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._messages import require_choice
-from reconcile._steps import Capabilities, Causes, in_units, with_settings
-from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter, TableLike
-from reconcile._validation import (
+from reconcile._steps import (
     STD,
     Batch,
+    Capabilities,
+    Causes,
     Columns,
     History,
+    in_units,
+    with_settings,
     without_empty_rows,
 )
+from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter, TableLike
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.model_selection.choosing._candidates import (

@@ -10,9 +10,8 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._frames import is_frame
 from reconcile._messages import listed, require_count, warn, with_progress
-from reconcile._steps import capabilities_of, unwrap_search
+from reconcile._steps import Columns, capabilities_of, on_dates_of, require_same_rows, unwrap_search
 from reconcile._typing import TableLike
-from reconcile._validation import Columns, on_dates_of, require_same_rows
 from reconcile.exceptions import FallbackWarning
 from reconcile.linalg import Array
 from reconcile.model_selection._backtest_result import (

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from reconcile._steps import read_probabilities
 from reconcile._typing import LevelWeights, Names
-from reconcile._validation import read_probabilities
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import Breakdown, avg_rel_mse, interval_coverage, pinball_loss

@@ -17,15 +17,15 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from reconcile._frames import eager_frame, is_frame, new_frame, read_table
-from reconcile._steps import capabilities_of
-from reconcile._typing import Splitter, TableLike
-from reconcile._validation import (
+from reconcile._steps import (
     Columns,
     History,
+    capabilities_of,
     on_dates_of,
     require_hierarchy,
     warn_unless_actuals_add_up,
 )
+from reconcile._typing import Splitter, TableLike
 from reconcile.linalg import Array
 from reconcile.reconcilers import first_hierarchy, fit_inner
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import selected_keys
+from reconcile._steps import Columns, require_hierarchy
 from reconcile._typing import NodeSelector, TableLike
-from reconcile._validation import Columns, require_hierarchy
 from reconcile.hierarchy import Hierarchy, NodeGrid
 from reconcile.linalg import Array
 from reconcile.plotting._axes import LONGEST_IN_LEGEND, MUTED, axes, display_text, legend_beside

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from reconcile._steps import capabilities_of, unwrap_search
+from reconcile._steps import capabilities_of, on_dates_of, read_probabilities, unwrap_search
 from reconcile._typing import OptionValue, TableLike
-from reconcile._validation import on_dates_of, read_probabilities
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.metrics import avg_rel_mse, interval_coverage

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from reconcile._steps import Columns, require_hierarchy
 from reconcile._typing import TableLike
-from reconcile._validation import Columns, require_hierarchy
 from reconcile.covariance import CovarianceEstimator, SampleCovariance
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Mask, reciprocal

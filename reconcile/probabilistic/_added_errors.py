@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from reconcile._messages import require_count, silenced, with_progress
-from reconcile._validation import Batch, History
+from reconcile._steps import Batch, History
 from reconcile.linalg import Array, Mask, chunks
 from reconcile.metrics import column_means
 from reconcile.probabilistic._error_table import ErrorTable

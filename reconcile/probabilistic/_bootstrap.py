@@ -4,8 +4,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import require_count
+from reconcile._steps import STD, Batch, History
 from reconcile._typing import Seed, Splitter
-from reconcile._validation import STD, Batch, History
 from reconcile.linalg import Array, has_gaps, map_rows, reciprocal
 from reconcile.probabilistic._added_errors import AddedErrors
 from reconcile.probabilistic._error_table import (

@@ -15,9 +15,8 @@ from reconcile._messages import (
     warn,
     with_progress,
 )
-from reconcile._steps import Capabilities, in_units
+from reconcile._steps import STD, Batch, Capabilities, History, in_units, read_draws
 from reconcile._typing import OptionValue, Seed, TableLike
-from reconcile._validation import STD, Batch, History, read_draws
 from reconcile.exceptions import AssumptionWarning, InfeasibleError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps, require_memory

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import warn
-from reconcile._validation import STD, Batch, History, without_empty_rows
+from reconcile._steps import STD, Batch, History, without_empty_rows
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import ROUNDING, Array, Mask
 from reconcile.probabilistic._held_out import HeldOut, without_limits

@@ -7,9 +7,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._messages import require_choice, require_count, with_progress
-from reconcile._steps import Capabilities, Causes, in_units
+from reconcile._steps import Batch, Capabilities, Causes, History, in_units, without_empty_rows
 from reconcile._typing import Seed, Splitter
-from reconcile._validation import Batch, History, without_empty_rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import ROUNDING, Array, Box, DiagonalMatrix, Solver
 from reconcile.metrics import column_means

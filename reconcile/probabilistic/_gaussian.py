@@ -7,8 +7,8 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import add_context
+from reconcile._steps import STD, Batch, History
 from reconcile._typing import CovarianceLike, Seed, Splitter
-from reconcile._validation import STD, Batch, History
 from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, make_covariance
 from reconcile.exceptions import InputError
 from reconcile.linalg import Array, StructuredMatrix, equal_rows, reciprocal

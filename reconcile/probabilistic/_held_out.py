@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from sklearn.model_selection import check_cv
 
 from reconcile._messages import add_context, require_count, silenced, warn, with_progress
+from reconcile._steps import STD, Batch, History, without_empty_rows
 from reconcile._typing import Splitter
-from reconcile._validation import STD, Batch, History, without_empty_rows
 from reconcile.exceptions import ConvergenceError, FallbackWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (

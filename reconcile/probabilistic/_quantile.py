@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator
 
 from reconcile._frames import Table
 from reconcile._messages import require_count
+from reconcile._steps import STD, Batch, History, Option, on_dates_of
 from reconcile._typing import OptionValue, Seed, Splitter, TableLike
-from reconcile._validation import STD, Batch, History, Option, on_dates_of
 from reconcile.exceptions import InputError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array

@@ -3,8 +3,8 @@
 import numpy as np
 
 from reconcile._frames import is_frame, read_numbers, read_table
+from reconcile._steps import Columns, read_draws, require_hierarchy
 from reconcile._typing import Seed, TableLike
-from reconcile._validation import Columns, read_draws, require_hierarchy
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, has_gaps, require_memory
 from reconcile.probabilistic._wrapper import (

@@ -8,16 +8,17 @@ import numpy as np
 
 from reconcile._frames import is_frame
 from reconcile._messages import require_choice, require_count, silenced
-from reconcile._steps import Capabilities, projection
-from reconcile._typing import CovarianceLike, Seed, TableLike
-from reconcile._validation import (
+from reconcile._steps import (
     Batch,
+    Capabilities,
     Columns,
     History,
+    projection,
     read_draws,
     require_same_rows,
     without_empty_rows,
 )
+from reconcile._typing import CovarianceLike, Seed, TableLike
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Solver, definite_projection, reciprocal, require_memory

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reconcile._validation import History
+from reconcile._steps import History
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     ROUNDING,

@@ -11,9 +11,8 @@ from sklearn.base import clone
 
 from reconcile._frames import Table
 from reconcile._messages import once_each, require_count
-from reconcile._steps import Capabilities, Causes
+from reconcile._steps import STD, Batch, Capabilities, Causes, Columns, History, read_probabilities
 from reconcile._typing import OptionValue, Seed, Splitter, TableLike
-from reconcile._validation import STD, Batch, Columns, History, read_probabilities
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     Array,

@@ -3,8 +3,7 @@
 # The module of an estimator holds its driver too, if it needs one of its own. `_reconciler` and
 # `_composite` have the base classes.
 
-from reconcile._steps import Capabilities
-from reconcile._validation import Batch, History, Option
+from reconcile._steps import Batch, Capabilities, History, Option
 from reconcile.reconcilers._average import AverageReconciler
 from reconcile.reconcilers._bias import BiasCorrector
 from reconcile.reconcilers._bottom_up import BottomUpReconciler, FinestUpReconciler

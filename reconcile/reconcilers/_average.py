@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from reconcile._frames import read_numbers
-from reconcile._validation import History
+from reconcile._steps import History
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 from reconcile.reconcilers._composite import (

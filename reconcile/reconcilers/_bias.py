@@ -3,9 +3,8 @@
 import numpy as np
 
 from reconcile._frames import read_table
-from reconcile._steps import Capabilities, Step, projection
+from reconcile._steps import Batch, Capabilities, History, Step, projection
 from reconcile._typing import TableLike
-from reconcile._validation import Batch, History
 from reconcile.hierarchy import Hierarchy, unconstrained
 from reconcile.linalg import Array
 from reconcile.metrics import column_means

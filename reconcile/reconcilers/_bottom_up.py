@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from reconcile._steps import Capabilities, Causes, projection
-from reconcile._validation import Batch, History
+from reconcile._steps import Batch, Capabilities, Causes, History, projection
 from reconcile.covariance import side_constraints
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import eager_frame, label_texts, match_labels, read_numbers, read_table
+from reconcile._steps import Columns, Option, dates_of, require_rows
 from reconcile._typing import Bound, Bounds
-from reconcile._validation import Columns, Option, dates_of, require_rows
 from reconcile.exceptions import InfeasibleError
 from reconcile.linalg import Array, Box
 

@@ -9,9 +9,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
-from reconcile._steps import Capabilities, Causes, joined
+from reconcile._steps import (
+    Batch,
+    Capabilities,
+    Causes,
+    Columns,
+    History,
+    joined,
+    read_history,
+    read_horizon,
+)
 from reconcile._typing import TableLike
-from reconcile._validation import Batch, Columns, History, read_history, read_horizon
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, known_errors

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from reconcile._messages import require_choice
-from reconcile._steps import Capabilities, in_units, projection
+from reconcile._steps import Batch, Capabilities, History, in_units, projection
 from reconcile._typing import CovarianceLike
-from reconcile._validation import Batch, History
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (

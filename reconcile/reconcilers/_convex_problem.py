@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from reconcile._messages import warn
-from reconcile._validation import Batch, Columns
+from reconcile._steps import Batch, Columns
 from reconcile.exceptions import ConvergenceError, UnreliableWarning
 from reconcile.linalg import Array, Sparse, sparse_diagonal
 from reconcile.reconcilers._limits import infeasible_row

@@ -4,9 +4,8 @@ from numbers import Real
 
 import numpy as np
 
-from reconcile._steps import Capabilities, projection
+from reconcile._steps import Batch, Capabilities, History, projection, without_empty_rows
 from reconcile._typing import CovarianceLike
-from reconcile._validation import Batch, History, without_empty_rows
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Solver, reciprocal, row_squares

@@ -8,8 +8,7 @@ at j moves node i by (M − I)[i, j] × gap[j].
 import numpy as np
 import pandas as pd
 
-from reconcile._steps import Causes
-from reconcile._validation import Columns
+from reconcile._steps import Causes, Columns
 from reconcile.linalg import Array, Constraints, DiagonalMatrix, Solver, has_gaps
 
 # A gap or an effect below this share of its scale is only the last digits of a float.

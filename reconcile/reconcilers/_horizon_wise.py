@@ -8,8 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from reconcile._messages import listed, warn
-from reconcile._steps import Capabilities, Causes
-from reconcile._validation import HORIZON, Batch, History
+from reconcile._steps import HORIZON, Batch, Capabilities, Causes, History
 from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.linalg import Array
 from reconcile.reconcilers._composite import (

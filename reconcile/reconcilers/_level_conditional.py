@@ -3,9 +3,8 @@
 import numpy as np
 
 from reconcile._messages import require_choice
-from reconcile._steps import Capabilities, projection
+from reconcile._steps import Batch, Capabilities, Columns, History, Option, projection
 from reconcile._typing import CovarianceLike, TableLike
-from reconcile._validation import Batch, Columns, History, Option
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy, unconstrained, whole_level
 from reconcile.linalg import Array, Constraints, Solver, StructuredMatrix

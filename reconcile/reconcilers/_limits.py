@@ -5,8 +5,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from reconcile._frames import selected_keys
 from reconcile._messages import require_choice, warn
+from reconcile._steps import Batch, Columns
 from reconcile._typing import Bounds, NodeSelector
-from reconcile._validation import Batch, Columns
 from reconcile.exceptions import ConvergenceError, InfeasibleError, UnreliableWarning
 from reconcile.linalg import (
     Array,

@@ -16,14 +16,17 @@ from sklearn.utils.metaestimators import available_if
 
 from reconcile._frames import is_dask, require_no_infinity
 from reconcile._messages import require_choice
-from reconcile._steps import Capabilities, Causes, in_units, projection
-from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
-from reconcile._validation import (
+from reconcile._steps import (
     STD,
     Batch,
+    Capabilities,
+    Causes,
     Columns,
     History,
+    in_units,
+    projection,
 )
+from reconcile._typing import Bound, Bounds, CovarianceLike, FrameT, NodeSelector, TableLike
 from reconcile.covariance import (
     SHORT_NAMES,
     CovarianceEstimator,

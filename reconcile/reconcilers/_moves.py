@@ -12,8 +12,7 @@ import math
 import numpy as np
 
 from reconcile._messages import warn
-from reconcile._steps import Capabilities
-from reconcile._validation import Batch, Columns
+from reconcile._steps import Batch, Capabilities, Columns
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import SOLVER_ROUNDING, Array, Constraints, map_rows
 from reconcile.reconcilers._limits import Limits

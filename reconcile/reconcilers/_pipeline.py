@@ -13,16 +13,19 @@ from sklearn.utils.validation import has_fit_parameter
 
 from reconcile._frames import Table, is_frame, match_labels, new_frame
 from reconcile._steps import (
+    Batch,
     Capabilities,
     Causes,
+    Columns,
+    History,
     Step,
     capabilities_of,
     joined,
+    require_hierarchy,
     steps_of,
     transformed,
 )
 from reconcile._typing import OptionValue, TableLike
-from reconcile._validation import Batch, Columns, History, require_hierarchy
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array

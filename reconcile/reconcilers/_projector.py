@@ -13,8 +13,7 @@ from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
 from reconcile._messages import warn
-from reconcile._steps import Causes
-from reconcile._validation import STD, Batch, Columns
+from reconcile._steps import STD, Batch, Causes, Columns
 from reconcile.covariance import CovarianceEstimator
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import NodeGrid

@@ -6,9 +6,8 @@ import numpy as np
 
 from reconcile._frames import read_table
 from reconcile._messages import listed, require_choice, warn
-from reconcile._steps import Capabilities
+from reconcile._steps import Batch, Capabilities, History, read_history, require_hierarchy
 from reconcile._typing import CovarianceLike, TableLike
-from reconcile._validation import Batch, History, read_history, require_hierarchy
 from reconcile.covariance import CovarianceSlots, fit_side, make_covariance
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy, unconstrained

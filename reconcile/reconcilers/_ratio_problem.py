@@ -7,8 +7,8 @@ from scipy import sparse
 
 from reconcile._frames import Table, read_table, repeated
 from reconcile._messages import counted, warn
+from reconcile._steps import Batch, Columns
 from reconcile._typing import TableLike
-from reconcile._validation import Batch, Columns
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,
     CrossTemporalHierarchy,

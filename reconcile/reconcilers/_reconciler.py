@@ -10,17 +10,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from reconcile._frames import is_dask, is_frame
 from reconcile._messages import advice, setting, silenced, warn
-from reconcile._steps import Causes, Step, StepDriver, with_settings
-from reconcile._typing import CovarianceLike, FrameT, NodeKey, OptionValue, TableLike
-from reconcile._validation import (
+from reconcile._steps import (
     Batch,
+    Causes,
     Columns,
     History,
+    Step,
+    StepDriver,
     read_draws,
     require_hierarchy,
     warn_unless_actuals_add_up,
     warn_unless_errors,
+    with_settings,
 )
+from reconcile._typing import CovarianceLike, FrameT, NodeKey, OptionValue, TableLike
 from reconcile.covariance import CovarianceEstimator, fitted_matrix
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy

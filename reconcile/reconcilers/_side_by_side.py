@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import require_choice, require_count, warn
-from reconcile._steps import Capabilities, projection
+from reconcile._steps import Batch, Capabilities, Columns, History, projection
 from reconcile._typing import CovarianceLike, TableLike
-from reconcile._validation import Batch, Columns, History
 from reconcile.covariance import CovarianceEstimator, CovarianceSlots, fit_side, side_constraints
 from reconcile.exceptions import ConvergenceError
 from reconcile.hierarchy import (

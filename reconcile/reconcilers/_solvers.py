@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile._messages import warn
-from reconcile._validation import Batch
+from reconcile._steps import Batch
 from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.linalg import Array, Constraints, DiagonalMatrix, Solver, has_gaps, map_rows
 from reconcile.reconcilers._limits import Limits

@@ -16,8 +16,8 @@ import pandas as pd
 from scipy import sparse
 
 from reconcile._messages import warn
+from reconcile._steps import Batch, Columns, Option, require_rows
 from reconcile._typing import TableLike
-from reconcile._validation import Batch, Columns, Option, require_rows
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy, whole_level
 from reconcile.linalg import Array, Sparse, has_gaps, reciprocal, row_squares

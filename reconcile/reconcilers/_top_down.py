@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from reconcile._messages import require_choice, warn
-from reconcile._steps import Capabilities, Causes, projection
+from reconcile._steps import Batch, Capabilities, Causes, History, projection
 from reconcile._typing import TableLike
-from reconcile._validation import Batch, History
 from reconcile.hierarchy import Hierarchy, leaf_counts
 from reconcile.linalg import Array, Solver, has_gaps
 from reconcile.reconcilers._moves import wild_row_warning

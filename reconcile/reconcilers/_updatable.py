@@ -9,8 +9,7 @@ from copy import copy
 from typing import Self
 
 from reconcile._frames import is_dask
-from reconcile._typing import TableLike
-from reconcile._validation import (
+from reconcile._steps import (
     Columns,
     History,
     read_history,
@@ -18,6 +17,7 @@ from reconcile._validation import (
     warn_unless_like_past_errors,
     without_empty_rows,
 )
+from reconcile._typing import TableLike
 from reconcile.exceptions import InputError
 from reconcile.reconcilers._moves import sample_of
 from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver

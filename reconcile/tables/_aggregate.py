@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed, setting
-from reconcile._schema import (
+from reconcile._reading import (
     BottomSeries,
     Rows,
     as_frame,
@@ -20,7 +20,7 @@ from reconcile._schema import (
     new_table,
     numbers_of,
 )
-from reconcile._time import (
+from reconcile._reading.time import (
     TimeSums,
     distinct_grains,
     every_date,

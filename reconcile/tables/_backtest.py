@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd  # noqa: F401  The example uses it.
 from sklearn.model_selection import BaseCrossValidator
 
-from reconcile._backtesting import Splitter, run_folds
 from reconcile._engine import learn_clock
+from reconcile._engine.backtests import Splitter, run_folds
 from reconcile._messages import counted, once_each, require_count, warn
-from reconcile._schema import Schema, as_frame, with_numbers
+from reconcile._reading import Schema, as_frame, with_numbers
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array

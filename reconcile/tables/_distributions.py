@@ -9,7 +9,7 @@ import numpy as np
 
 from reconcile._engine import Inputs, Quantiles
 from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
-from reconcile._schema import (
+from reconcile._reading import (
     MEAN,
     QuantileColumns,
     Rows,

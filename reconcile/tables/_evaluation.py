@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import METRICS, Scored, mean_losses, score_table
 from reconcile._engine import GridProblem, learn_clock
+from reconcile._engine.backtests import METRICS, Scored, mean_losses, score_table
 from reconcile._messages import advice, require_choice, setting
-from reconcile._schema import (
+from reconcile._reading import (
     MEAN,
     NamedRatios,
     Rows,
@@ -26,7 +26,7 @@ from reconcile._schema import (
     quantiles_beside,
     rate_evidence,
 )
-from reconcile._time import steps_ahead
+from reconcile._reading.time import steps_ahead
 from reconcile._typing import AnyFrame, Frame, Names
 from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy, formula_keys, group_ids
 from reconcile.linalg import Array, map_rows

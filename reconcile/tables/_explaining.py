@@ -8,8 +8,8 @@ import pandas as pd
 from reconcile._engine import GridProblem, explain_position
 from reconcile._frames import label_text, label_texts
 from reconcile._messages import counted, require_choice, setting
-from reconcile._schema import Rows, Schema, column_of, series_named
-from reconcile._time import Coded, grain_label, is_at
+from reconcile._reading import Rows, Schema, column_of, series_named
+from reconcile._reading.time import Coded, grain_label, is_at
 from reconcile._typing import AnyFrame, Frame
 from reconcile.hierarchy import encode
 from reconcile.linalg import Array

@@ -17,7 +17,7 @@ from reconcile._engine import (
 )
 from reconcile._frames import is_dask
 from reconcile._messages import advice, listed, setting, warn
-from reconcile._schema import Rows, Schema, as_frame, require_measures, warn_of_complete_shares
+from reconcile._reading import Rows, Schema, as_frame, require_measures, warn_of_complete_shares
 from reconcile._steps import has_intervals
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import AssumptionWarning

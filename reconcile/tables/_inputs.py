@@ -7,7 +7,7 @@ import numpy as np
 
 from reconcile._engine import Inputs
 from reconcile._messages import RecordedAssumption, listed, setting, warn
-from reconcile._schema import (
+from reconcile._reading import (
     Rows,
     base_intervals,
     numbers_of,

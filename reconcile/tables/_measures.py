@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from reconcile._messages import listed, setting
-from reconcile._schema import (
+from reconcile._reading import (
     NamedRatios,
     is_interval,
     numbers_of,

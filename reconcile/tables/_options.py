@@ -14,7 +14,7 @@ from reconcile._engine import (
     reconciler_of_one_measure,
 )
 from reconcile._messages import listed, require_choice, setting
-from reconcile._schema import (
+from reconcile._reading import (
     NamedIntervals,
     NamedQuantiles,
     NamedRatios,
@@ -27,8 +27,8 @@ from reconcile._schema import (
     read_ratios,
     require_measures,
 )
+from reconcile._steps import read_probabilities
 from reconcile._typing import Names
-from reconcile._validation import read_probabilities
 from reconcile.probabilistic import QuantileReconciler
 from reconcile.reconcilers import MinTReconciler, RatioReconciler
 from reconcile.tables._targets import (

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from reconcile._schema import Interval, QuantileColumns, stem_of
+from reconcile._reading import Interval, QuantileColumns, stem_of
 from reconcile._steps import has_intervals
 from reconcile.linalg import Array
 from reconcile.tables._distributions import distributions_among

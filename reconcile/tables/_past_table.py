@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from reconcile._engine import Group, PastColumns, PlacedHistory, in_group
 from reconcile._messages import RecordedAssumption, held_back, setting, warn
-from reconcile._schema import (
+from reconcile._reading import (
     NIXTLA_END,
     Rows,
     Schema,

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from reconcile._engine import GridProblem, Group, Inputs
 from reconcile._messages import setting
-from reconcile._schema import RateEvidence, object_to_summing, pooled_evidence, rate_evidence
+from reconcile._reading import RateEvidence, object_to_summing, pooled_evidence, rate_evidence
 from reconcile.tables._options import TableOptions
 
 _Problems: TypeAlias = Iterator[tuple[Hashable, GridProblem]]

@@ -12,7 +12,7 @@ from reconcile._engine import (
     reconciled_ratio,
     solve_measures,
 )
-from reconcile._schema import Rows
+from reconcile._reading import Rows
 from reconcile.linalg import Array
 from reconcile.tables._options import RatioOutput
 

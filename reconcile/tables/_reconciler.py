@@ -14,7 +14,7 @@ from reconcile._engine import Group
 from reconcile._frames import is_dask
 from reconcile._messages import recording, require_count
 from reconcile._migration import Stored
-from reconcile._schema import (
+from reconcile._reading import (
     NamedIntervals,
     NamedQuantiles,
     NamedRatios,

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
-from reconcile._backtesting import Scored
-from reconcile._schema import (
+from reconcile._engine.backtests import Scored
+from reconcile._reading import (
     base_intervals,
     numbers_of,
     quantile_intervals,

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from reconcile._messages import listed, setting
-from reconcile._schema import Ratio
+from reconcile._reading import Ratio
 
 Target: TypeAlias = str | Mapping[str, str] | None
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from reconcile._engine import PastColumns, fit_groups, in_group, with_later_rows
 from reconcile._messages import listed
-from reconcile._schema import as_frame, numbers_of
+from reconcile._reading import as_frame, numbers_of
 from reconcile._typing import AnyFrame, Frame
 from reconcile.tables._distributions import distributions_among, implied_means
 from reconcile.tables._fitted_table import FittedTable

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import reconcile as rc
-from reconcile._time import Calendar, Frequency, Grain, Moment, Period, place_moments
+from reconcile._reading.time import Calendar, Frequency, Grain, Moment, Period, place_moments
 from reconcile.exceptions import AssumptionWarning
 
 

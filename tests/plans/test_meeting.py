@@ -6,7 +6,7 @@ from random_plans import dense_answer, random_case
 from scipy import sparse
 from scipy.optimize import linprog
 
-from reconcile._plans import Plan, covering, interval_scales, meet_plan, moved_end
+from reconcile._engine.plans import Plan, covering, interval_scales, meet_plan, moved_end
 from reconcile.exceptions import InfeasibleError, InputError
 
 KINDS = {

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from reconcile._plans import Plan, meet_plan, warn_of_new_negatives
+from reconcile._engine.plans import Plan, meet_plan, warn_of_new_negatives
 from reconcile.exceptions import UnreliableWarning
 
 SUMMING = np.array([[1, 1], [1, 0], [0, 1]])

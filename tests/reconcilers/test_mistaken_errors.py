@@ -6,7 +6,7 @@ import pytest
 from oracle import TOTAL, assert_close
 
 from reconcile import AutoReconciler, BiasCorrector, BottomUpReconciler, MinTReconciler
-from reconcile._validation import History, trusting_errors, warn_unless_errors
+from reconcile._steps import History, trusting_errors, warn_unless_errors
 from reconcile.exceptions import UnreliableWarning
 
 NOISE = np.random.default_rng(0).normal(size=(100, 3))

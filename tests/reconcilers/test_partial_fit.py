@@ -13,7 +13,7 @@ from sklearn.covariance import LedoitWolf
 from stored_samples import FOLDER, skip_unless_loadable
 
 import reconcile as rc
-from reconcile._validation import Columns, History
+from reconcile._steps import Columns, History
 from reconcile.covariance import SHORT_NAMES, DiagonalCovariance, ShrinkageCovariance
 from reconcile.exceptions import FallbackWarning, ReconcileWarning
 from reconcile.reconcilers import fit_inner

@@ -2,7 +2,7 @@
 
 import pytest
 
-from reconcile._schema import find_quantiles, read_named_quantiles
+from reconcile._reading import find_quantiles, read_named_quantiles
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import pytest
 
-from reconcile._schema import is_grand_total, is_marker, is_total, subtotal_of
+from reconcile._reading import is_grand_total, is_marker, is_total, subtotal_of
 
 
 @pytest.mark.parametrize("label", ["Total", " SUB-TOTAL: ", "(All)", "Gesamtergebnis", "合計"])

@@ -3,8 +3,8 @@
 import numpy as np
 
 from reconcile._messages import warn
-from reconcile._time import Periods
-from reconcile._validation import Columns, warn_unless_actuals_add_up
+from reconcile._reading.time import Periods
+from reconcile._steps import Columns, warn_unless_actuals_add_up
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import SOLVER_ROUNDING, Array, DiagonalMatrix, Solver, has_gaps, map_rows

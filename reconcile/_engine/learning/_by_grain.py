@@ -11,10 +11,9 @@ from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._window_reconciler import WindowReconciler
 from reconcile._engine.windows._grid import Slots, Windows
 from reconcile._messages import advice, prefixed, setting, warn
-from reconcile._steps import is_search, with_settings
-from reconcile._time import Periods
+from reconcile._reading.time import Periods
+from reconcile._steps import Columns, History, is_search, with_settings
 from reconcile._typing import Bounds, CovarianceLike
-from reconcile._validation import Columns, History
 from reconcile.covariance import CovarianceEstimator, LearntCovariance, fit_side, make_covariance
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy, NodeGrid

@@ -7,8 +7,15 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine.windows._grid import Windows
-from reconcile._steps import capabilities_of, is_search
-from reconcile._validation import HORIZON, Columns, History, trusting_errors, without_empty_rows
+from reconcile._steps import (
+    HORIZON,
+    Columns,
+    History,
+    capabilities_of,
+    is_search,
+    trusting_errors,
+    without_empty_rows,
+)
 from reconcile.hierarchy import Hierarchy
 from reconcile.reconcilers import Reconciler, fit_inner
 

@@ -9,10 +9,9 @@ from reconcile._engine.learning._actuals import with_missing_sums
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.windows._grid import Windows
-from reconcile._steps import is_search
-from reconcile._time import Periods
+from reconcile._reading.time import Periods
+from reconcile._steps import History, is_search
 from reconcile._typing import Seed
-from reconcile._validation import History
 from reconcile.hierarchy import Hierarchy
 from reconcile.probabilistic import (
     ConditioningReconciler,

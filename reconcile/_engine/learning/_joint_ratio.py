@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.base import clone
 
 from reconcile._engine.learning._by_node import ByNode
-from reconcile._schema import Ratio, quotient
-from reconcile._validation import History
+from reconcile._reading import Ratio, quotient
+from reconcile._steps import History
 from reconcile.covariance import make_covariance
 from reconcile.hierarchy import Hierarchy
 from reconcile.reconcilers import MinTReconciler, RatioReconciler

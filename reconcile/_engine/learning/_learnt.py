@@ -7,8 +7,8 @@ from sklearn.base import BaseEstimator
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._for_quantiles import ForQuantiles
-from reconcile._time import Periods
-from reconcile._validation import History
+from reconcile._reading.time import Periods
+from reconcile._steps import History
 from reconcile.exceptions import InputError
 from reconcile.hierarchy import Hierarchy
 

@@ -9,9 +9,9 @@ import numpy as np
 from reconcile._engine._surprise import PERIODS_COMPARED
 from reconcile._engine.learning._past_errors import PastErrors
 from reconcile._engine.learning._row_record import RowRecord
-from reconcile._schema import cross_section_of
-from reconcile._time import Periods
-from reconcile._validation import History
+from reconcile._reading import cross_section_of
+from reconcile._reading.time import Periods
+from reconcile._steps import History
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, reciprocal
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import advice, counted, setting, warn
-from reconcile._schema import Rows
-from reconcile._time import RowTimes
+from reconcile._reading import Rows
+from reconcile._reading.time import RowTimes
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array, reciprocal
 

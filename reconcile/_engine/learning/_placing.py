@@ -13,7 +13,7 @@ from reconcile._engine.windows._calendar import sorted_periods
 from reconcile._engine.windows._grid import Grid
 from reconcile._engine.windows._repeating import repeating_grid
 from reconcile._messages import prefixed, warn
-from reconcile._schema import (
+from reconcile._reading import (
     RateEvidence,
     Rows,
     Schema,
@@ -22,8 +22,8 @@ from reconcile._schema import (
     rate_evidence_by_grain,
     require_unique,
 )
-from reconcile._time import Clock, Periods, RowTimes, SeriesActuals
-from reconcile._validation import History
+from reconcile._reading.time import Clock, Periods, RowTimes, SeriesActuals
+from reconcile._steps import History
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, require_memory

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from reconcile._engine.windows._grid import Grid
-from reconcile._schema import Rows, recoded_as
-from reconcile._time import KeptTimes
+from reconcile._reading import Rows, recoded_as
+from reconcile._reading.time import KeptTimes
 from reconcile.hierarchy import KeyCodes, first_rows, group_ids
 from reconcile.linalg import Array, Mask
 

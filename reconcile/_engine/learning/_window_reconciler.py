@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from reconcile._messages import prefixed, warn
-from reconcile._steps import Capabilities, Causes
-from reconcile._validation import HORIZON, STD, Batch
+from reconcile._steps import HORIZON, STD, Batch, Capabilities, Causes
 from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.hierarchy import NodeGrid
 from reconcile.linalg import Array

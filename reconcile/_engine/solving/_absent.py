@@ -6,8 +6,8 @@ import numpy as np
 
 from reconcile._engine.windows._grid import Grid, Windows
 from reconcile._messages import advice, setting, warn
-from reconcile._schema import has_only_new_zeros
-from reconcile._validation import History
+from reconcile._reading import has_only_new_zeros
+from reconcile._steps import History
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy
 from reconcile.linalg import Array, Mask, equal_rows

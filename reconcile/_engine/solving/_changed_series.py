@@ -7,8 +7,8 @@ import numpy as np
 
 from reconcile._engine.solving._absent import warn_of_ended
 from reconcile._messages import listed, warn
-from reconcile._schema import cross_section_of, find_codes, hierarchy_of, nested_pairs
-from reconcile._validation import History
+from reconcile._reading import cross_section_of, find_codes, hierarchy_of, nested_pairs
+from reconcile._steps import History
 from reconcile.exceptions import AssumptionWarning, FallbackWarning
 from reconcile.hierarchy import (
     NULL,

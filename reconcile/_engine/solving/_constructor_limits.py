@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from reconcile._engine.learning._window_reconciler import WindowReconciler
-from reconcile._validation import Batch
+from reconcile._steps import Batch
 from reconcile.linalg import Array, Box
 from reconcile.reconcilers import Limits, Reconciler
 

@@ -9,7 +9,7 @@ import pandas as pd
 from reconcile._engine.learning._for_quantiles import ForQuantiles
 from reconcile._engine.solving._constructor_limits import constructor_box, immutable_nodes
 from reconcile._engine.solving._problem import GridProblem, with_cause
-from reconcile._validation import STD, Batch
+from reconcile._steps import STD, Batch
 from reconcile.linalg import ROUNDING, Array, Box
 from reconcile.probabilistic import QuantileForecast
 

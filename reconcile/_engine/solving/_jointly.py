@@ -8,8 +8,8 @@ import pandas as pd
 
 from reconcile._engine.solving._inputs import Inputs
 from reconcile._engine.solving._problem import GridProblem, with_cause
-from reconcile._schema import Ratio
-from reconcile._validation import Batch
+from reconcile._reading import Ratio
+from reconcile._steps import Batch
 from reconcile.linalg import Array
 from reconcile.reconcilers import BOUNDS, FIXED, Reconciler
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from reconcile._engine.solving._inputs import Inputs
 from reconcile._messages import RecordedAssumption, warn
-from reconcile._schema import Rows
+from reconcile._reading import Rows
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, Mask
 

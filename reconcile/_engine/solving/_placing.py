@@ -5,9 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from reconcile._engine._surprise import _LEAST_FACTOR_AHEAD, find_surprise
+from reconcile._engine.plans import (
+    PlanCells,
+    Planned,
+    Statistical,
+    meet_plan,
+    warn_of_new_negatives,
+)
 from reconcile._engine.solving._constructor_limits import constructor_box
 from reconcile._engine.solving._problem import GridProblem
-from reconcile._plans import PlanCells, Planned, Statistical, meet_plan, warn_of_new_negatives
 from reconcile.linalg import ROUNDING, Array
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine.learning._past import Past, PastSizes, finest_in_slots
+from reconcile._engine.plans import PlanCells, Planned, Statistical
 from reconcile._engine.solving._placing import place_plan
 from reconcile._engine.solving._problem import GridProblem, with_cause
-from reconcile._plans import PlanCells, Planned, Statistical
 from reconcile.linalg import Array
 
 SPREAD_CHOICES = ("errors", "size")

@@ -16,8 +16,7 @@ from reconcile._engine.solving._last_checks import (
 )
 from reconcile._engine.windows._grid import Grid
 from reconcile._messages import add_context
-from reconcile._steps import has_intervals
-from reconcile._validation import Batch
+from reconcile._steps import Batch, has_intervals
 from reconcile.exceptions import InfeasibleError
 from reconcile.linalg import Array, Box, DiagonalMatrix, Solver, map_rows
 from reconcile.reconcilers import BOUNDS, FIXED, Limits, Reconciler

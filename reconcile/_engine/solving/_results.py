@@ -9,7 +9,7 @@ from reconcile._engine.learning._past_errors import warn_of_narrow_intervals
 from reconcile._engine.solving._last_checks import check_result
 from reconcile._engine.solving._problem import GridProblem
 from reconcile._messages import once_each
-from reconcile._schema import Interval, QuantileColumns
+from reconcile._reading import Interval, QuantileColumns
 from reconcile.linalg import Array
 
 

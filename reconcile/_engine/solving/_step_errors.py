@@ -4,9 +4,8 @@ from sklearn.base import BaseEstimator
 
 from reconcile._engine.learning._past_errors import PastErrors
 from reconcile._engine.solving._inputs import Inputs
-from reconcile._schema import Rows
-from reconcile._steps import capabilities_of, has_intervals, unwrap_search
-from reconcile._validation import HORIZON
+from reconcile._reading import Rows
+from reconcile._steps import HORIZON, capabilities_of, has_intervals, unwrap_search
 from reconcile.linalg import Array
 from reconcile.probabilistic import ConditioningReconciler
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from reconcile._engine.windows._grid import Grid, Slots, Windows
 from reconcile._messages import advice, listed, setting, warn
-from reconcile._schema import Rows, require_unique
-from reconcile._time import Clock, Periods, RowTimes
+from reconcile._reading import Rows, require_unique
+from reconcile._reading.time import Clock, Periods, RowTimes
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import (
     CrossSectionalHierarchy,

@@ -3,8 +3,8 @@
 from reconcile._engine.windows._calendar import ActualsBetween, calendar_windows
 from reconcile._engine.windows._grid import Windows
 from reconcile._engine.windows._repeating import repeating_grid
-from reconcile._schema import Rows, cross_section_of
-from reconcile._time import Clock
+from reconcile._reading import Rows, cross_section_of
+from reconcile._reading.time import Clock
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._schema import Rows
+from reconcile._reading import Rows
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from reconcile._engine.windows._grid import Grid
 from reconcile._messages import listed, setting
-from reconcile._schema import Rows, require_unique
-from reconcile._time import Clock, place_in_cycles, rank_within
+from reconcile._reading import Rows, require_unique
+from reconcile._reading.time import Clock, place_in_cycles, rank_within
 from reconcile.hierarchy import CyclicHierarchy, Hierarchy
 from reconcile.linalg import Array, require_memory
 

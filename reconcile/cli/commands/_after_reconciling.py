@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, warn
-from reconcile._schema import NamedIntervals, base_intervals
+from reconcile._reading import NamedIntervals, base_intervals
 from reconcile.cli._wording import plain_number
 from reconcile.cli.results import Outcome
 from reconcile.exceptions import AssumptionWarning, UnreliableWarning

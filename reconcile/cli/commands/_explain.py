@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import explain_position
-from reconcile._schema import Rows, series_named
-from reconcile._time import Spelling, is_at
+from reconcile._reading import Rows, series_named
+from reconcile._reading.time import Spelling, is_at
 from reconcile.cli._options import Reading, Solving
 from reconcile.cli._wording import plain_number
 from reconcile.cli.commands._reconciling import reconcile_file

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import RecordedAssumption, counted, listed, warn
-from reconcile._time import Calendar
+from reconcile._reading.time import Calendar
 from reconcile._typing import Names
 from reconcile.cli._forecasters import forecaster_named
 from reconcile.cli._notes import Notes

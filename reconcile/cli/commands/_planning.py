@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from reconcile._engine.plans import LIMITS, PlanCells
 from reconcile._messages import add_context, warn
-from reconcile._plans import LIMITS, PlanCells
-from reconcile._schema import quotient
-from reconcile._time import Calendar, Period
+from reconcile._reading import quotient
+from reconcile._reading.time import Calendar, Period
 from reconcile.cli._wording import plain_number
 from reconcile.cli.files import Plan
 from reconcile.cli.results import Overview

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed, warn
-from reconcile._schema import find_quantiles
+from reconcile._reading import find_quantiles
 from reconcile.cli._method_names import require_method
 from reconcile.cli._options import Reading, Solving
 from reconcile.cli._schemas import table_schema

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import Scored
-from reconcile._messages import listed, warn
-from reconcile._schema import hierarchy_above
-from reconcile._time import Cadence, Calendar, as_timestamps, infer_freq, shown
+from reconcile._engine.backtests import Scored
+from reconcile._messages import listed, shown, warn
+from reconcile._reading import hierarchy_above
+from reconcile._reading.time import Cadence, Calendar, as_timestamps, infer_freq
 from reconcile.cli._wording import series_labels
 from reconcile.cli.commands._sales_file import SalesFile
 from reconcile.cli.commands._saved_forecast import SavedForecast

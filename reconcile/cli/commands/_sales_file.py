@@ -7,8 +7,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from reconcile._messages import listed
-from reconcile._schema import Schema, as_frame
-from reconcile._time import Calendar, period_kind
+from reconcile._reading import Schema, as_frame
+from reconcile._reading.time import Calendar, period_kind
 from reconcile.cli._options import Reading
 from reconcile.cli._progress import working_on
 from reconcile.cli._schemas import sales_schema

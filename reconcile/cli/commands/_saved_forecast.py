@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import Scored
+from reconcile._engine.backtests import Scored
 from reconcile._messages import listed
-from reconcile._schema import (
+from reconcile._reading import (
     NIXTLA_END,
     Interval,
     QuantileColumns,
@@ -18,7 +18,7 @@ from reconcile._schema import (
     find_quantiles,
     quantile_intervals,
 )
-from reconcile._time import Grain
+from reconcile._reading.time import Grain
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli.files import RESULT_SHEET, read_files
 from reconcile.forecasting import MEASURE

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from reconcile._messages import add_context, silenced
-from reconcile._time import Spelling, TimeCells, read_time_cells
+from reconcile._reading.time import Spelling, TimeCells, read_time_cells
 from reconcile.cli.files._sheet import Sheet
 from reconcile.exceptions import InputError
 from reconcile.linalg import Array

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 
-from reconcile._time import period_kind
+from reconcile._reading.time import period_kind
 from reconcile.cli.files._period_headers import is_period_header
 from reconcile.cli.files._sheet import header_text
 

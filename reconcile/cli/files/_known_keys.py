@@ -8,7 +8,7 @@ import pandas as pd
 
 from reconcile._frames import label_texts
 from reconcile._messages import listed
-from reconcile._schema import is_marker, nested_pairs, subtotal_of
+from reconcile._reading import is_marker, nested_pairs, subtotal_of
 from reconcile.cli._options import Reading
 from reconcile.cli.files._sheet import Sheet, is_empty
 from reconcile.cli.files.cells import key_texts

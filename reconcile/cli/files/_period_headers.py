@@ -2,8 +2,8 @@
 
 import re
 
-from reconcile._schema import subtotal_of
-from reconcile._time import period_kind
+from reconcile._reading import subtotal_of
+from reconcile._reading.time import period_kind
 
 # How `Period.name` heads a period of a grain that has no word, and a fiscal year.
 OTHER_GRAIN = re.compile(r"(?P<grain>\S+) from (?P<start>\d{4}-\d\d-\d\d[ \d:]*)")

@@ -16,7 +16,7 @@ from pandas.api.extensions import ExtensionArray
 
 from reconcile._frames import repeated
 from reconcile._messages import counted, listed
-from reconcile._schema import COUNTED_TWICE, is_marker
+from reconcile._reading import COUNTED_TWICE, is_marker
 from reconcile.cli._options import DEFAULT_TIME, ORIGIN, Reading
 from reconcile.cli.files._dates import Dates, read_dates
 from reconcile.cli.files._input_file import InputFile

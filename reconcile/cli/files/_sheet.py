@@ -11,8 +11,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from reconcile._frames import label_text
-from reconcile._messages import RecordedAssumption, listed, suggestion, warn
-from reconcile._time import shown
+from reconcile._messages import RecordedAssumption, listed, shown, suggestion, warn
 from reconcile.exceptions import AssumptionWarning, InputError
 
 _LONGEST_QUOTED_NAME = 40

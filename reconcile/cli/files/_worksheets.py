@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from reconcile._time import shown
+from reconcile._messages import shown
 from reconcile.cli.files._fingerprint import (
     content_fingerprint,
     content_name,

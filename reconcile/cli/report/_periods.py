@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._time import RowTimes
+from reconcile._reading.time import RowTimes
 from reconcile.hierarchy import first_rows, group_ids
 
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reconcile._schema import find_codes
+from reconcile._reading import find_codes
 from reconcile.cli._wording import series_labels
 from reconcile.hierarchy import NULL, KeyCodes
 from reconcile.linalg import Array

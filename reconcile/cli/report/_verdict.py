@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile import plotting
-from reconcile._backtesting import Scored, mean_losses
 from reconcile._engine import Group
+from reconcile._engine.backtests import Scored, mean_losses
 from reconcile._messages import counted, listed
 from reconcile._steps import has_intervals
 from reconcile.cli.report._pictures import picture

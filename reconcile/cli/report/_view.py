@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._engine import explain_position
-from reconcile._schema import Rows
+from reconcile._reading import Rows
 from reconcile.cli._sums import Sums
 from reconcile.cli.report._periods import PeriodAxis
 from reconcile.cli.report._series import SeriesTree

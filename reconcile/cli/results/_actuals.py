@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._schema import Rows, find_codes, recoded_as
-from reconcile._time import shown
+from reconcile._messages import shown
+from reconcile._reading import Rows, find_codes, recoded_as
 from reconcile.forecasting import Prediction, SettledSales
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array

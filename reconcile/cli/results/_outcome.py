@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from reconcile._engine import GridProblem, Group
-from reconcile._schema import Interval, QuantileColumns, Ratio, Rows
+from reconcile._reading import Interval, QuantileColumns, Ratio, Rows
 from reconcile.cli.results._actuals import SalesActuals, TableActuals
 from reconcile.linalg import Array
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import counted
-from reconcile._schema import Interval, quotient
-from reconcile._time import Calendar, Period
+from reconcile._reading import Interval, quotient
+from reconcile._reading.time import Calendar, Period
 from reconcile.cli._wording import compared, plain_number, series_labels
 from reconcile.cli.files import Plan
 from reconcile.forecasting import FORECAST, STATISTICAL, Outlook, Prediction, SettledSales

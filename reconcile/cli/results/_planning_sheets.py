@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_texts
-from reconcile._messages import warn
-from reconcile._time import Period, shown
+from reconcile._messages import shown, warn
+from reconcile._reading.time import Period
 from reconcile.cli.files import (
     FORECAST_SHEET,
     LAST_YEAR_SHEET,

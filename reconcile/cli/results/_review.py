@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import mean_losses
+from reconcile._engine.backtests import mean_losses
 from reconcile._messages import counted, listed
-from reconcile._time import Calendar
+from reconcile._reading.time import Calendar
 from reconcile.cli._wording import percentage, plain_number, series_labels
 from reconcile.cli.results._overview import relative_change
 from reconcile.cli.results._scores import LAST_YEAR, Scores

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from reconcile._backtesting import Scored, mean_losses
+from reconcile._engine.backtests import Scored, mean_losses
 from reconcile._messages import counted, listed
 from reconcile.cli._wording import percentage
 from reconcile.forecasting import FORECAST, STATISTICAL

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._backtesting import Scored
+from reconcile._engine.backtests import Scored
 from reconcile._messages import counted
-from reconcile._schema import quotient
-from reconcile._time import Calendar
+from reconcile._reading import quotient
+from reconcile._reading.time import Calendar
 from reconcile.cli.results._overview import known_actuals
 from reconcile.cli.results._scores import LAST_YEAR, Scores
 from reconcile.forecasting import FittedMeasures, ForecastOptions, PastForecasts, past_forecasts

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from reconcile._time import Grain, Period, RowTimes, shown
+from reconcile._messages import shown
+from reconcile._reading.time import Grain, Period, RowTimes
 from reconcile.cli.files import wide_suffix
 from reconcile.hierarchy import first_rows, group_ids
 from reconcile.linalg import Array

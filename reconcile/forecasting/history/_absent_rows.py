@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
-from reconcile._schema import shortest_silence
-from reconcile._time import RARE, shown
+from reconcile._messages import RecordedAssumption, advice, listed, setting, shown, warn
+from reconcile._reading import shortest_silence
+from reconcile._reading.time import RARE
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array, Mask

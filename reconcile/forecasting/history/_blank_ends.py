@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._messages import advice, listed, setting, warn
-from reconcile._schema import shortest_silence
-from reconcile._time import shown
+from reconcile._messages import advice, listed, setting, shown, warn
+from reconcile._reading import shortest_silence
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array

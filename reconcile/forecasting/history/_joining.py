@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import warn_of_replaced_series
-from reconcile._messages import counted, listed, setting, warn
-from reconcile._schema import (
+from reconcile._messages import counted, listed, setting, shown, warn
+from reconcile._reading import (
     BottomSeries,
     as_frame,
     find_bottom_series,
@@ -16,7 +16,7 @@ from reconcile._schema import (
     numbers_of,
     recoded_as,
 )
-from reconcile._time import history_dates, shown
+from reconcile._reading.time import history_dates
 from reconcile._typing import Frame
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._options import ForecastOptions

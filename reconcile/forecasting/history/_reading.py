@@ -12,9 +12,10 @@ from reconcile._messages import (
     counted,
     listed,
     setting,
+    shown,
     warn,
 )
-from reconcile._schema import (
+from reconcile._reading import (
     BottomSeries,
     Schema,
     as_frame,
@@ -25,7 +26,7 @@ from reconcile._schema import (
     new_table,
     numbers_of,
 )
-from reconcile._time import Frequency, as_timestamps, history_dates, infer_freq, shown
+from reconcile._reading.time import Frequency, as_timestamps, history_dates, infer_freq
 from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import FallbackWarning
 from reconcile.forecasting._options import FORECAST, ForecastOptions

@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._schema import column_of, numbers_of, numeric_columns
+from reconcile._reading import column_of, numbers_of, numeric_columns
 from reconcile._typing import AnyFrame, Frame
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, reciprocal

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._migration import Stored
-from reconcile._schema import Schema
-from reconcile._time import Frequency, as_timestamps, localized
+from reconcile._reading import Schema
+from reconcile._reading.time import Frequency, as_timestamps, localized
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, Mask
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._engine import PERIODS_COMPARED, warn_of_surprising_actuals
-from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
-from reconcile._schema import Silences, as_list, read_silences, series_named
-from reconcile._time import DAYS_IN_YEAR, shown
+from reconcile._messages import RecordedAssumption, advice, listed, setting, shown, warn
+from reconcile._reading import Silences, as_list, read_silences, series_named
+from reconcile._reading.time import DAYS_IN_YEAR
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting.history._absent_rows import absent_cells, late_cells, report_absent_rows

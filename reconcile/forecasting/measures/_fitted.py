@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
-from reconcile._schema import warn_of_complete_shares
+from reconcile._reading import warn_of_complete_shares
 from reconcile._typing import Frame
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._options import ForecastOptions

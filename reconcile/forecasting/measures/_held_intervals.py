@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from reconcile._schema import Interval
+from reconcile._reading import Interval
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting._widths_of_sums import scales_of_sums

@@ -6,7 +6,7 @@ import numpy as np
 
 from reconcile._frames import label_texts
 from reconcile._messages import listed, suggestion
-from reconcile._schema import numbers_of
+from reconcile._reading import numbers_of
 from reconcile._typing import AnyFrame
 from reconcile.exceptions import InputError
 from reconcile.forecasting._options import MEASURE

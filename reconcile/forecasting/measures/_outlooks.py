@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import reconciled_ratio
-from reconcile._schema import Interval, Ratio, from_the_bottom_up, quotient
+from reconcile._reading import Interval, Ratio, from_the_bottom_up, quotient
 from reconcile.forecasting._lookup import SeriesName, row_position
 from reconcile.forecasting._options import FORECAST, MEASURE, ForecastOptions
 from reconcile.forecasting._outlook import Ahead, NamedLimits, Outlook

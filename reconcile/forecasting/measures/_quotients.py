@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from reconcile._schema import Interval, quotient
+from reconcile._reading import Interval, quotient
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._settled import SettledSales

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import RecordedAssumption, warn
-from reconcile._schema import Interval, Ratio, from_the_bottom_up
+from reconcile._reading import Interval, Ratio, from_the_bottom_up
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales

@@ -8,8 +8,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
-from reconcile._schema import (
+from reconcile._messages import RecordedAssumption, advice, listed, setting, shown, warn
+from reconcile._reading import (
     NamedRatios,
     Ratio,
     Schema,
@@ -23,7 +23,6 @@ from reconcile._schema import (
     require_measures,
     warn_of_other_units,
 )
-from reconcile._time import shown
 from reconcile._typing import Frame, Names
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import MEASURE, ForecastOptions

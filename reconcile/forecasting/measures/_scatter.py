@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from reconcile._schema import Interval, deviation_of_width, quotient
+from reconcile._reading import Interval, deviation_of_width, quotient
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.measures._shares import is_share
 from reconcile.linalg import Array

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from reconcile._messages import listed, warn
-from reconcile._schema import Interval, is_part_of
+from reconcile._reading import Interval, is_part_of
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from reconcile._engine import CellLimits, certain_limits, limited_ratios, solve_measures
-from reconcile._schema import Ratio
+from reconcile._reading import Ratio
 from reconcile.exceptions import InfeasibleError, InputError
 from reconcile.forecasting._options import BASE, FORECAST, STATISTICAL
 from reconcile.forecasting._outlook import Ahead, Outlook

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._backtesting import non_forecasts, run_folds, splitter_of_periods
+from reconcile._engine.backtests import non_forecasts, run_folds, splitter_of_periods
 from reconcile.forecasting.models._failures import NO_NUMBER, quoted
 from reconcile.forecasting.models._panel import FEWEST_PERIODS, Panel
 from reconcile.forecasting.models._source import Source

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from reconcile._messages import listed
-from reconcile._time import grain_label
+from reconcile._reading.time import grain_label
 from reconcile.forecasting.models._on_tables import Function, Global
 from reconcile.forecasting.models._per_series import PerSeries
 from reconcile.forecasting.models._pretrained import Pretrained, PretrainedModel

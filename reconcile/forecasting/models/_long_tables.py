@@ -6,7 +6,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._schema import (
+from reconcile._messages import shown
+from reconcile._reading import (
     as_frame,
     base_intervals,
     column_of,
@@ -14,7 +15,6 @@ from reconcile._schema import (
     is_interval,
     numeric_columns,
 )
-from reconcile._time import shown
 from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting.models._categories import MOST_INDICATORS
 from reconcile.forecasting.models._panel import ModelForecast, Panel

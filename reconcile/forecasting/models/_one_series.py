@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from reconcile._schema import deviation_of_width
+from reconcile._reading import deviation_of_width
 from reconcile.forecasting.models._failures import quoted
 from reconcile.forecasting.models._panel import Panel
 from reconcile.forecasting.models._seasons import stages

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from reconcile._time import Grain
+from reconcile._reading.time import Grain
 from reconcile.forecasting.history._bridging import bridged
 from reconcile.forecasting.models._categories import Category
 from reconcile.linalg import Array, Mask

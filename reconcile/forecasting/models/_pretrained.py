@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from reconcile._messages import with_progress
-from reconcile._schema import deviation_of_width
+from reconcile._reading import deviation_of_width
 from reconcile.forecasting.models._panel import ModelForecast, Panel
 from reconcile.forecasting.models._seasons import stages, usual_horizon
 from reconcile.forecasting.models._source import Source, quietly

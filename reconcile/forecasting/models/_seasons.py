@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import RecordedAssumption, counted, warn
-from reconcile._time import DAY, WEEKS_IN_YEAR, Grain
+from reconcile._reading.time import DAY, WEEKS_IN_YEAR, Grain
 from reconcile.forecasting.models._panel import Panel
 from reconcile.forecasting.smoothing import Places
 

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import CellLimits
-from reconcile._messages import advice, counted, listed, setting, warn
-from reconcile._plans import PlanCells
-from reconcile._time import shown
+from reconcile._engine.plans import PlanCells
+from reconcile._messages import advice, counted, listed, setting, shown, warn
 from reconcile.exceptions import AssumptionWarning, FallbackWarning, InputError
 from reconcile.forecasting._future import Placed
 from reconcile.forecasting._timeline import Timeline

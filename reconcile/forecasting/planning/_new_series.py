@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from reconcile._messages import listed, suggestion
-from reconcile._schema import find_codes, hierarchy_above, recoded_as
+from reconcile._reading import find_codes, hierarchy_above, recoded_as
 from reconcile.exceptions import InputError
 from reconcile.forecasting.history._reading import labels_like
 from reconcile.forecasting.history._settled import SettledSales

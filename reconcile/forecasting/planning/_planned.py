@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from reconcile._engine import PERIODS_COMPARED, place_plan, warn_of_surprising_figures
-from reconcile._plans import PlanCells, Planned, Statistical
-from reconcile._schema import Interval
+from reconcile._engine.plans import PlanCells, Planned, Statistical
+from reconcile._reading import Interval
 from reconcile.forecasting._options import FORECAST, STATISTICAL
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting._rows import future_rows

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reconcile._plans import covering
-from reconcile._time import Calendar, Grain, Moment, note_budgets, place_moments, shown
+from reconcile._engine.plans import covering
+from reconcile._messages import shown
+from reconcile._reading.time import Calendar, Grain, Moment, note_budgets, place_moments
 from reconcile.exceptions import InputError
 from reconcile.forecasting._future import Placed
 from reconcile.forecasting._timeline import Timeline

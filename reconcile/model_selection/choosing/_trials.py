@@ -10,9 +10,8 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._messages import counted, listed, silenced, warn, with_progress
-from reconcile._steps import with_settings
+from reconcile._steps import Batch, Columns, History, with_settings
 from reconcile._typing import Splitter
-from reconcile._validation import Batch, Columns, History
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Mask, chunks, known_errors, reciprocal

@@ -6,7 +6,7 @@ import numpy as np
 
 from reconcile._messages import warn
 from reconcile._migration import Stored
-from reconcile._validation import Columns, History
+from reconcile._steps import Columns, History
 from reconcile.exceptions import AssumptionWarning
 from reconcile.linalg import Array, Constraints, Mask, chunks
 from reconcile.metrics import column_means

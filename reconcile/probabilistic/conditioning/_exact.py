@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reconcile._validation import Columns
+from reconcile._steps import Columns
 from reconcile.exceptions import InfeasibleError
 from reconcile.linalg import Array, Constraints, Mask
 from reconcile.probabilistic.conditioning._laws import BaseLaws, coherent_tilts

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import warn
-from reconcile._validation import Columns
+from reconcile._steps import Columns
 from reconcile.exceptions import InfeasibleError, UnreliableWarning
 from reconcile.linalg import Array
 from reconcile.probabilistic.conditioning._exact import nested_sums

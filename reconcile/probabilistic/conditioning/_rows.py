@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reconcile._validation import Columns
+from reconcile._steps import Columns
 from reconcile.linalg import ROUNDING, Array, Constraints
 from reconcile.probabilistic._wrapper import completed_row
 from reconcile.probabilistic.conditioning._choice import CountPast

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-from reconcile._validation import Columns
+from reconcile._steps import Columns
 from reconcile.covariance import ShrinkageCovariance
 from reconcile.linalg import (
     Array,

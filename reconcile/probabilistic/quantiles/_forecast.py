@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from reconcile._messages import with_progress
+from reconcile._steps import Batch, Columns
 from reconcile._typing import Seed
-from reconcile._validation import Batch, Columns
 from reconcile.exceptions import InfeasibleError
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from reconcile._messages import require_count
-from reconcile._validation import Batch, Columns
+from reconcile._steps import Batch, Columns
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import (
     Array,

@@ -8,8 +8,8 @@ from scipy.stats import rankdata
 
 from reconcile._messages import warn
 from reconcile._migration import Stored
+from reconcile._steps import History, without_empty_rows
 from reconcile._typing import Splitter
-from reconcile._validation import History, without_empty_rows
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Mask, reciprocal, row_squares

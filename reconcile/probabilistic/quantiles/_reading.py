@@ -12,8 +12,8 @@ from scipy.special import ndtri
 
 from reconcile._frames import Table
 from reconcile._messages import counted, listed, warn
+from reconcile._steps import Columns, on_dates_of, read_probabilities
 from reconcile._typing import TableLike
-from reconcile._validation import Columns, on_dates_of, read_probabilities
 from reconcile.exceptions import AssumptionWarning, FallbackWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Box, Mask, chunks, equal_rows, has_gaps

@@ -4,8 +4,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._messages import once_each, warn
-from reconcile._steps import with_settings
-from reconcile._validation import Columns, History, without_empty_rows
+from reconcile._steps import Columns, History, with_settings, without_empty_rows
 from reconcile.covariance import make_covariance
 from reconcile.exceptions import FallbackWarning
 from reconcile.hierarchy import Hierarchy

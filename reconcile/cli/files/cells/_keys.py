@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._frames import label_text
-from reconcile._schema import is_grand_total, is_total, nested_pairs, read_totals, subtotal_of
+from reconcile._reading import is_grand_total, is_total, nested_pairs, read_totals, subtotal_of
 from reconcile.cli._options import Reading
 from reconcile.cli._schemas import totals_of
 from reconcile.cli.files._sheet import Sheet, is_empty

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import advice, listed, setting, silenced
-from reconcile._schema import NIXTLA_END, as_frame, find_quantiles, quantiles_of_ratios
+from reconcile._reading import NIXTLA_END, as_frame, find_quantiles, quantiles_of_ratios
 from reconcile.cli._options import ORIGIN, Reading
 from reconcile.cli._schemas import table_schema
 from reconcile.cli._sums import Sums, windows_of

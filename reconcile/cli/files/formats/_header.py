@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from reconcile._schema import is_total, subtotal_of
-from reconcile._time import month_number, period_kind
+from reconcile._reading import is_total, subtotal_of
+from reconcile._reading.time import month_number, period_kind
 from reconcile.cli.files._sheet import Sheet, describe_missing, folded, header_text
 from reconcile.exceptions import InputError
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed, suggestion
-from reconcile._schema import is_total, subtotal_of
-from reconcile._time import month_number, period_kind
+from reconcile._reading import is_total, subtotal_of
+from reconcile._reading.time import month_number, period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
 from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._merged_figures import refuse_merged_figures

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import warn
-from reconcile._time import Calendar, Moment, note_budgets, place_moments, shown
+from reconcile._messages import shown, warn
+from reconcile._reading.time import Calendar, Moment, note_budgets, place_moments
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells
 from reconcile.cli.files.plans._periods import read_moments
 from reconcile.exceptions import AssumptionWarning, InputError

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from reconcile._schema import subtotal_of
-from reconcile._time import (
+from reconcile._reading import subtotal_of
+from reconcile._reading.time import (
     Calendar,
     Grain,
     Moment,

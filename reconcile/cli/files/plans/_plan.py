@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, warn
-from reconcile._schema import is_total, subtotal_of
-from reconcile._time import Calendar, Period
+from reconcile._reading import is_total, subtotal_of
+from reconcile._reading.time import Calendar, Period
 from reconcile.cli._options import Reading
 from reconcile.cli._wording import plain_number
 from reconcile.cli.files._known_keys import KnownKeys

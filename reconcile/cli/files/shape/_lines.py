@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import counted, listed
-from reconcile._schema import is_total, subtotal_of
-from reconcile._time import month_number, period_kind
+from reconcile._reading import is_total, subtotal_of
+from reconcile._reading.time import month_number, period_kind
 from reconcile.cli.files._sheet import Sheet, folded, header_text, is_empty, is_filled
 from reconcile.cli.files.cells import is_unit, key_texts, note_filled_down
 from reconcile.linalg import Array

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed
-from reconcile._schema import is_total, subtotal_of
-from reconcile._time import Grain, are_labels, period_kind, tidy
+from reconcile._reading import is_total, subtotal_of
+from reconcile._reading.time import Grain, are_labels, period_kind, tidy
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, ORIGIN, Reading
 from reconcile.cli.files._sheet import Sheet, folded, header_text, is_empty
 from reconcile.cli.files.cells import NumberColumn

@@ -9,8 +9,8 @@ import pandas as pd
 
 from reconcile._frames import repeated
 from reconcile._messages import counted, listed
-from reconcile._schema import is_interval
-from reconcile._time import period_kind
+from reconcile._reading import is_interval
+from reconcile._reading.time import period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, ORIGIN, Reading
 from reconcile.cli.files._sheet import Remark, Sheet, folded, require_columns
 from reconcile.cli.files.cells import NumberColumn, columns_behind, read_keys

@@ -5,7 +5,7 @@ import shlex
 
 import pandas as pd
 
-from reconcile._schema import is_total, subtotal_of
+from reconcile._reading import is_total, subtotal_of
 from reconcile.cli._options import ORIGIN
 from reconcile.cli.files._sheet import Sheet, folded, is_empty
 from reconcile.cli.files.cells import NumberColumn, fill_blank_repeats, key_texts

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import listed
-from reconcile._schema import PUBLISHED_ROUNDING, find_quantiles, is_total, subtotal_of
-from reconcile._time import Cadence, moment_of, month_number, period_kind, tidy
+from reconcile._reading import PUBLISHED_ROUNDING, find_quantiles, is_total, subtotal_of
+from reconcile._reading.time import Cadence, moment_of, month_number, period_kind, tidy
 from reconcile.cli.files._sheet import Sheet
 from reconcile.cli.files.cells import NumberColumn
 from reconcile.linalg import Array

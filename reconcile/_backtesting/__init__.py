@@ -1,6 +1,0 @@
-"""Judging forecasts in long tables without leakage: one splitter, one loop and one scorer."""
-
-from reconcile._backtesting._loop import run_folds
-from reconcile._backtesting._non_forecasts import non_forecasts
-from reconcile._backtesting._scorer import METRICS, NOT_RELATIVE, Scored, mean_losses, score_table
-from reconcile._backtesting._splitter import Fold, Splitter, splitter_of_periods
