@@ -7,8 +7,7 @@ import pytest
 import reconcile as rc
 from reconcile._messages import held_back
 from reconcile.cli._app import app
-from reconcile.cli._flags import Flags
-from reconcile.cli._notes import Notes
+from reconcile.cli._notes import Flags, Notes
 from reconcile.exceptions import InputError
 
 STATES = ["NY", "TX", "VT", "WA"]

@@ -12,8 +12,7 @@ import pytest
 import reconcile as rc
 from reconcile._messages import RecordedAssumption, held_back
 from reconcile.cli._app import app
-from reconcile.cli._flags import Flags
-from reconcile.cli._notes import Notes
+from reconcile.cli._notes import Flags, Notes
 from reconcile.exceptions import InfeasibleError
 
 LEVELS = {"A": 100.0, "B": 300.0, "C": 600.0}

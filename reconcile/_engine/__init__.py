@@ -10,15 +10,16 @@ It takes `Rows` of integer codes, and columns of numbers with an item for each r
 A `Group` does all three for one hierarchy.
 """
 
-from reconcile._engine._group import Group, Output
-from reconcile._engine._later_rows import with_later_rows
-from reconcile._engine._many_groups import (
+from reconcile._engine._group import (
+    Group,
+    Output,
     fit_groups,
     from_worker,
     in_group,
     on_worker,
     stand_in_group,
 )
+from reconcile._engine._later_rows import have_same_settings, with_later_rows
 from reconcile._engine._new_rows import warn_of_replaced_series, warn_of_surprising_past
 from reconcile._engine._ratio_limits import (
     CellLimits,
@@ -28,7 +29,6 @@ from reconcile._engine._ratio_limits import (
     reconciled_ratio,
     solve_measures,
 )
-from reconcile._engine._same_settings import have_same_settings
 from reconcile._engine._surprise import (
     PERIODS_COMPARED,
     Surprise,
@@ -37,8 +37,7 @@ from reconcile._engine._surprise import (
 )
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
-from reconcile._engine.learning._joint_ratio import JointRatio, reconciler_of_one_measure
-from reconcile._engine.learning._learnt import Learnt
+from reconcile._engine.learning._learnt import JointRatio, Learnt, reconciler_of_one_measure
 from reconcile._engine.learning._past import Past
 from reconcile._engine.learning._past_errors import inverse_error_weights, weighted_mean
 from reconcile._engine.learning._placing import (
@@ -49,11 +48,10 @@ from reconcile._engine.learning._placing import (
 )
 from reconcile._engine.solving._absent import ABSENT_CHOICES
 from reconcile._engine.solving._changed_series import ChangedSeries
-from reconcile._engine.solving._inputs import Inputs, Quantiles
-from reconcile._engine.solving._known import KnownProblem
+from reconcile._engine.solving._measures import KnownProblem
 from reconcile._engine.solving._placing import place_plan, warn_of_surprising_figures
 from reconcile._engine.solving._planned import SPREAD_CHOICES, PlannedProblem
-from reconcile._engine.solving._problem import GridProblem, explain_position
+from reconcile._engine.solving._problem import GridProblem, Inputs, Quantiles, explain_position
 from reconcile._engine.solving._results import solve_all
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Grid, Windows

@@ -1,22 +1,21 @@
-"""One hierarchy: its past, and what each output column has learnt from it."""
+"""One hierarchy of a table: its past, and what each output column has learnt from it."""
 
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._engine._new_rows import warn_of_surprising_forecasts
-from reconcile._engine.learning._actuals import sum_between
 from reconcile._engine.learning._for_quantiles import ForQuantiles
-from reconcile._engine.learning._joint_ratio import JointRatio
-from reconcile._engine.learning._learnt import Learnt, learn
-from reconcile._engine.learning._past import Past
+from reconcile._engine.learning._learnt import JointRatio, Learnt, learn
+from reconcile._engine.learning._past import Past, sum_between
 from reconcile._engine.learning._past_errors import combined_forecast
-from reconcile._engine.learning._placing import warn_if_no_totals
+from reconcile._engine.learning._placing import PastColumns, PlacedHistory, warn_if_no_totals
 from reconcile._engine.solving._absent import absent_zeros, closed_series
 from reconcile._engine.solving._changed_series import (
     ChangedSeries,
@@ -24,26 +23,29 @@ from reconcile._engine.solving._changed_series import (
     warn_of_new_series,
 )
 from reconcile._engine.solving._distribution import QuantileProblem
-from reconcile._engine.solving._inputs import Inputs
-from reconcile._engine.solving._jointly import tied
-from reconcile._engine.solving._new_items import new_items
-from reconcile._engine.solving._planned import PlannedProblem
-from reconcile._engine.solving._problem import GridProblem
-from reconcile._engine.solving._step_errors import (
+from reconcile._engine.solving._measures import tied
+from reconcile._engine.solving._planned import PlannedProblem, new_items
+from reconcile._engine.solving._problem import (
+    GridProblem,
+    Inputs,
     needs_deviations,
     spreads_by_errors,
     with_deviations,
 )
 from reconcile._engine.windows._cutting import cut_into_windows
 from reconcile._engine.windows._grid import Windows
-from reconcile._messages import prefixed, silenced
+from reconcile._messages import held_back, prefixed, silenced, warn, with_progress
 from reconcile._migration import Stored
 from reconcile._reading import Rows, Schema, cross_section_of, has_ended, recoded_as
 from reconcile._reading.time import Clock
 from reconcile._steps import History
+from reconcile.exceptions import FallbackWarning, ReconcileWarning
 from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array
-from reconcile.reconcilers import Reconciler
+from reconcile.reconcilers import MinTReconciler, Reconciler
+
+_Result = TypeVar("_Result")
+_LIMITS = ("nonnegative", "bounds", "immutable")
 
 
 class Output(NamedTuple):
@@ -310,3 +312,71 @@ def _held_cells(windows: Windows, is_absent: Array | None, is_closed: Array) -> 
     if is_absent is None:
         return closed_cells
     return closed_cells | is_absent
+
+
+def in_group(key: Hashable) -> AbstractContextManager[None]:
+    """Begin errors and warnings with their group, if the table has groups."""
+    if key is None:
+        return prefixed(None)
+    return prefixed(f"In the group {key!r}")
+
+
+def fit_groups(groups: dict[Hashable, Group], n_jobs: int | None) -> dict[Hashable, Group]:
+    """Return the groups fitted, `n_jobs` at a time."""
+    parallel = Parallel(n_jobs if len(groups) > 1 else 1, return_as="generator")
+    outcomes = parallel(delayed(on_worker)(_fit_group, *item) for item in groups.items())
+    return dict(map(from_worker, with_progress(outcomes, len(groups), "Fitting groups")))
+
+
+def on_worker(
+    work: Callable[..., _Result], *arguments: Any
+) -> tuple[_Result, list[ReconcileWarning]]:
+    """Hand back the warnings too, since those of another process escape the caller's filters."""
+    with held_back() as warnings:
+        return work(*arguments), warnings
+
+
+def from_worker(outcome: tuple[_Result, list[ReconcileWarning]]) -> _Result:
+    """Take what `on_worker` has returned, and warn in this process."""
+    result, warnings = outcome
+    for warning in warnings:
+        warn(warning)
+    return result
+
+
+def stand_in_group(
+    schema: Schema,
+    rows: Rows,
+    outputs: dict[str, Output],
+    combined: str | None,
+    key: Hashable,
+    distributions: tuple[str, ...] = (),
+) -> Group:
+    """Return a group for forecast rows whose `key` has no history."""
+    text = (
+        f"There is no history for the group {key!r}, so it is reconciled with 'struc', with no "
+        "intervals."
+    )
+    warn(FallbackWarning(text, kind="new_group", group=key))
+    plain_outputs = {
+        name: Output(model, _structural(reconciler))
+        for name, (model, reconciler) in outputs.items()
+    }
+    models = list(dict.fromkeys(model for model, _ in outputs.values() if model != combined))
+    placed = PlacedHistory(schema, rows, None)
+    past = placed.past(PastColumns(models, {}, None, {}), combined)
+    return Group(
+        schema, placed.clock, past, plain_outputs, combined, distributions=distributions
+    ).fit()
+
+
+def _fit_group(key: Hashable, group: Group) -> tuple[Hashable, Group]:
+    with in_group(key):
+        return key, group.fit()
+
+
+def _structural(reconciler: BaseEstimator) -> MinTReconciler:
+    """Return MinT with "struc", and with the limits that are set anywhere in `reconciler`."""
+    settings = {name.rpartition("__")[2]: value for name, value in reconciler.get_params().items()}
+    limits = {name: settings[name] for name in _LIMITS if name in settings}
+    return MinTReconciler(covariance="struc", **limits)

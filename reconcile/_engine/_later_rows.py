@@ -7,12 +7,14 @@ only those. Any other rows are joined to the history's, and all are placed and f
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
+from pickle import PicklingError
 
+import joblib
 import numpy as np
+from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine._group import Group
 from reconcile._engine._new_rows import warn_of_replaced_series, warn_of_surprising_past
-from reconcile._engine._same_settings import have_same_settings
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import Learnt
 from reconcile._engine.learning._past import Past
@@ -149,3 +151,17 @@ def _without_forgotten_rows(group: Group) -> Past:
             return past
         first_needed.append(int(with_errors[-n_rows]))
     return past.since(min(first_needed))
+
+
+def have_same_settings(first: BaseEstimator, second: BaseEstimator) -> bool:
+    """Compare every parameter in full, but for the hierarchy, which a fit fills in."""
+    try:
+        return type(first) is type(second) and _digest(first) == _digest(second)
+    except PicklingError:  # As for a lambda. To learn again is slower, but never wrong.
+        return False
+
+
+def _digest(reconciler: BaseEstimator) -> str:
+    parameters = reconciler.get_params(deep=False)
+    parameters.pop("hierarchy", None)
+    return str(joblib.hash(clone(parameters, safe=False)))

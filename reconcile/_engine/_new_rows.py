@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine._surprise import PERIODS_COMPARED, find_surprise, warn_of_surprising_actuals
-from reconcile._engine.learning._past import Past, finest_in_slots
-from reconcile._engine.learning._row_record import RowRecord
+from reconcile._engine.learning._past import Past, RowRecord, finest_in_slots
 from reconcile._messages import listed, shown, warn
 from reconcile._reading import Rows, cross_section_of, find_codes, recoded_as
 from reconcile._reading.time import Clock, RowTimes

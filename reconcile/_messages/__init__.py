@@ -1,6 +1,5 @@
 """How the library speaks to its user: warnings, assumptions, progress, and shared wording."""
 
-from reconcile._messages._arguments import require_choice, require_count
 from reconcile._messages._progress import with_progress
 from reconcile._messages._text import Setting, add_context, advice, setting, spelt
 from reconcile._messages._warnings import (
@@ -12,4 +11,11 @@ from reconcile._messages._warnings import (
     silenced,
     warn,
 )
-from reconcile._messages._wording import counted, listed, shown, suggestion
+from reconcile._messages._wording import (
+    counted,
+    listed,
+    require_choice,
+    require_count,
+    shown,
+    suggestion,
+)

@@ -1,8 +1,11 @@
-"""The phrases that errors and warnings share."""
+"""The phrases that errors and warnings share, and the checks of simple arguments."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from numbers import Integral
 from typing import Any
+
+import numpy as np
 
 _MOST_LISTED = 6
 _MOST_COMPARED = 2000  # Comparing a word with each of a million names would take minutes.
@@ -42,3 +45,19 @@ def _quoted(item: object) -> str:
     if isinstance(item, str):
         return repr(str(item))  # NumPy's strings would show their type.
     return repr(item)
+
+
+def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    is_scalar = value is None or isinstance(value, str | Integral | np.generic)
+    if not is_scalar or value not in choices:
+        raise ValueError(f"{name} must be one of {listed(choices, 20)}; got {value!r}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, or raise unless it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        is_table = len(getattr(value, "shape", ())) > 0
+        given = f"a {type(value).__name__}" if is_table else repr(value)
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {given}.")
+    return int(value)

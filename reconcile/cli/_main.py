@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import typer
 
 from reconcile.cli._app import app
-from reconcile.cli._flags import Flags
-from reconcile.cli._notes import Notes, error_text, gathering_notes
+from reconcile.cli._notes import Flags, Notes, error_text, gathering_notes
 
 _ERROR_STATUS = 2
 _INTERRUPTED_STATUS = 130  # As shells report Ctrl+C.

@@ -4,8 +4,7 @@ from reconcile.forecasting._backtest import PastForecasts, backtest_table, past_
 from reconcile.forecasting._fitted_models import FittedModels
 from reconcile.forecasting._forecaster import ReconciledForecaster
 from reconcile.forecasting._options import BASE, FORECAST, MEASURE, STATISTICAL, ForecastOptions
-from reconcile.forecasting._outlook import Ahead, Outlook
-from reconcile.forecasting._output import forecast_table
+from reconcile.forecasting._outlook import Ahead, Outlook, forecast_table
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
 from reconcile.forecasting.history._reading import read_sales
 from reconcile.forecasting.history._sales import Sales

@@ -31,7 +31,7 @@ from reconcile.forecasting.measures._fitted import FittedMeasures
 from reconcile.forecasting.measures._quotients import Part, ratio_columns
 from reconcile.forecasting.measures._ranges import predictions_within_ranges
 from reconcile.forecasting.measures._reading import with_new_measures
-from reconcile.forecasting.models._panel import FEWEST_PERIODS
+from reconcile.forecasting.models._source import FEWEST_PERIODS
 from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
 from reconcile.tables import level_labels

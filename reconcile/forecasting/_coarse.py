@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from reconcile.forecasting._timeline import Timeline
-from reconcile.forecasting.models._panel import FEWEST_PERIODS, Forecast
+from reconcile.forecasting.models._source import FEWEST_PERIODS, Forecast
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, map_rows, reciprocal
 from reconcile.metrics import column_means

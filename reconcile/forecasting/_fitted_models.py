@@ -16,11 +16,10 @@ from reconcile.forecasting._coarse import (
 from reconcile.forecasting._launches import find_launches, report_launches
 from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting._panels import open_panel
-from reconcile.forecasting._past import GrainErrors
 from reconcile.forecasting._signs import Basis
 from reconcile.forecasting._stand_ins import StandIns
 from reconcile.forecasting._timeline import Timeline, timelines
-from reconcile.forecasting._weights import Weights, learn_weights
+from reconcile.forecasting._weights import GrainErrors, Weights, learn_weights
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales, settle
 from reconcile.forecasting.models._choice import (
@@ -29,10 +28,10 @@ from reconcile.forecasting.models._choice import (
     lone_smoother,
 )
 from reconcile.forecasting.models._other_models import OtherModels
-from reconcile.forecasting.models._panel import FEWEST_PERIODS, Forecast
 from reconcile.forecasting.models._seasons import usual_horizon
 from reconcile.forecasting.models._smoothed import Smoothed
 from reconcile.forecasting.models._smoother import Smoother, checked_season
+from reconcile.forecasting.models._source import FEWEST_PERIODS, Forecast
 from reconcile.forecasting.models._stored_models import StoredModels
 from reconcile.linalg import Array, Mask, map_rows
 from reconcile.reconcilers import BottomUpReconciler

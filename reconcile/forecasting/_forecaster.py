@@ -27,8 +27,7 @@ from reconcile._typing import Frame, Names
 from reconcile.forecasting._backtest import backtest_table, past_forecasts, score_later_rows
 from reconcile.forecasting._lookup import SeriesName
 from reconcile.forecasting._options import ForecastOptions
-from reconcile.forecasting._outlook import LimitColumns
-from reconcile.forecasting._output import forecast_table
+from reconcile.forecasting._outlook import LimitColumns, forecast_table
 from reconcile.forecasting._plot import plot_measure
 from reconcile.forecasting._summary import summary_of
 from reconcile.forecasting.measures._fitted import FittedMeasures

@@ -1,28 +1,121 @@
-"""Intervals around reconciled forecasts, from a `Smoother`'s errors at the horizon.
+"""Intervals around reconciled forecasts, from a `Smoother`'s errors or a model's quantiles.
+
+Arrays have a value for each node and future period of all lines, node by node.
 
 Arrays have shape (nodes, future periods of all lines), with the finest periods first.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from sklearn.base import clone
 
+from reconcile._engine import Group, Inputs, Output, Past, Quantiles, solve_all
+from reconcile._engine.plans import interval_scales
 from reconcile._messages import RecordedAssumption, warn
-from reconcile._reading import Interval
+from reconcile._reading import Interval, Rows
+from reconcile._steps import History
 from reconcile.exceptions import UnreliableWarning
+from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._timeline import Timeline, future_sums
-from reconcile.forecasting._widths_of_sums import scales_of_sums
-from reconcile.forecasting._zero_forecasts import always_sells, has_zeros_by_chance
 from reconcile.forecasting.history._settled import SettledSales
+from reconcile.forecasting.models._pretrained import DECILES
 from reconcile.forecasting.models._smoothed import Smoothed
+from reconcile.forecasting.models._source import Forecast
 from reconcile.forecasting.smoothing import ErrorModel, quantile
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg import ROUNDING, Array
+from reconcile.linalg import ROUNDING, Array, Constraints, Mask, reciprocal
+from reconcile.probabilistic import QuantileReconciler
+
+# A series that has sold in so many last periods, and in a whole season, is neither sparse nor shut.
+_FEWEST_SELLING_PERIODS = 5
+_LEAST_CHANCE = 0.01  # With less, a place's zeros have a cause.
+_RECENT_CYCLES = 12
 
 # A narrower interval often lies to one side of the mean, since sales are skewed.
 _LEAST_CENTRAL_COVERAGE = 0.5
 _REAL_SHARE = 0.1  # Of the forecast volume. Nearly every range has a tail of rare sellers.
+
+
+def always_sells(history: SettledSales, seasons: tuple[int, ...]) -> Mask:
+    """Mark the nodes with no zero in their last periods.
+
+    In these, a forecast of zero is a falling trend that has overshot, or the floor.
+    """
+    n_periods = max((*seasons, _FEWEST_SELLING_PERIODS))
+    return (_recent_values(history, n_periods) != 0).all(axis=0)
+
+
+def has_zeros_by_chance(history: SettledSales, seasons: tuple[int, ...], is_count: Mask) -> Mask:
+    """Mark the nodes that sell so rarely that a place in the season may be all zeros by chance.
+
+    A slow seller's three empty Julys do not show that it is shut in July.
+    """
+    season = min(seasons, default=1)
+    n_periods = len(history.sales.dates)
+    n_cycles = min(n_periods // season, _RECENT_CYCLES)
+    if not n_cycles:
+        return np.zeros(len(is_count), dtype=bool)
+    by_place = _recent_values(history, n_cycles * season).reshape(n_cycles, season, -1)
+    has_sold = by_place != 0
+    has_begun = np.logical_or.accumulate(has_sold.reshape(n_cycles * season, -1))
+    n_open = (has_begun.reshape(by_place.shape) & has_sold.any(axis=0)).sum(axis=(0, 1))
+    chance = 1 - has_sold.sum(axis=(0, 1)) * reciprocal(n_open)
+    # After a single cycle, no place has had both a zero and a sale. A count's size still shows it.
+    by_size = np.exp(-np.abs(by_place).sum(axis=(0, 1)) * reciprocal(n_open))
+    chance = np.where(is_count, np.maximum(chance, by_size), chance)
+    n_visits = np.maximum(_ages(history) // season, 1)
+    return (n_open > 0) & (chance**n_visits > _LEAST_CHANCE)
+
+
+def _recent_values(history: SettledSales, n_periods: int) -> Array:
+    recent = np.nan_to_num(history.sales.bottom[-n_periods:]) * ~history.is_closed_bottom
+    return history.sales.sum_up(recent)
+
+
+def _ages(history: SettledSales) -> Array:
+    """Return the number of periods since each node's first sale."""
+    sales = history.sales
+    has_sold = (sales.bottom > 0) | (sales.bottom < 0)
+    of_bottom = (len(has_sold) - has_sold.argmax(axis=0)) * has_sold.any(axis=0)
+    summing = sales.series.constraints.summing
+    return np.maximum.reduceat(of_bottom[summing.indices], summing.indptr[:-1])
+
+
+def scales_of_sums(
+    before: Array, after: Array, is_changed: Mask, sums: Constraints, lines: list[Timeline]
+) -> Array:
+    """Return each row's factor on its width, given the widths `before` and `after` some changed.
+
+    It is 1, but for the sums across series or along time that hold a changed row of the finest
+    grain. A changed sum stands for its bottom series, which themselves stay as they are.
+    """
+    summing = sparse.csr_array(sums.summing)
+    widths = before.reshape(sums.n_nodes, -1)
+    along_time = future_sums(lines)
+
+    def finest(rows: Array) -> Array:
+        return rows.reshape(widths.shape)[:, : lines[0].n_steps]
+
+    is_source = finest(is_changed & (before > 0))
+    nodes = np.flatnonzero(is_source.any(axis=1))
+    is_source = is_source[nodes]
+    members = (summing != 0).astype(float)
+    factors = np.where(is_source, finest(after * reciprocal(before))[nodes], 0.0)
+    n_sources = members[nodes].T @ is_source.astype(float)
+    of_bottom = np.where(n_sources > 0, members[nodes].T @ factors * reciprocal(n_sources), 1.0)
+
+    old = finest(before)[sums.bottom]
+    scales = interval_scales(
+        old, old * of_bottom, lambda parts: summing @ parts @ along_time, old, widths
+    )
+    holds_source = sums.holding(nodes) @ is_source.astype(float) @ along_time > 0
+    return np.where(
+        holds_source.reshape(before.shape) & ~is_changed, scales.reshape(before.shape), 1.0
+    )
 
 
 class Spread(NamedTuple):
@@ -200,3 +293,53 @@ def _implied(
     least_sums = so_far + summing @ least @ along_time
     most_sums = so_far + summing @ most @ along_time
     return np.clip(least_sums, lower, upper), np.clip(most_sums, lower, upper)
+
+
+def offsets_of_deciles(forecasts: list[Forecast], open_nodes: Array, n_nodes: int) -> Array:
+    """Return how far each decile lies from its mean, with shape (deciles, rows of the result).
+
+    The mean itself may have moved since, as where finer forecasts stand in for it.
+    """
+    by_grain = []
+    for forecast in forecasts:
+        offsets = np.full((len(DECILES), len(forecast.mean), n_nodes), np.nan)
+        if forecast.quantiles is not None:
+            offsets[:, :, open_nodes] = forecast.quantiles - forecast.quantiles.mean(axis=0)
+        by_grain.append(offsets)
+    return np.hstack(by_grain).swapaxes(1, 2).reshape(len(DECILES), -1)
+
+
+def write_intervals(
+    group: Group,
+    past: Past,
+    rows: Rows,
+    inputs: Inputs,
+    offsets: Array,
+    options: ForecastOptions,
+    columns: dict[str, Array],
+) -> None:
+    """Fill in the ends of the intervals at some `rows` of `columns`.
+
+    `group` and `inputs` are those of the point forecasts, which stay as they are, so that asking
+    for intervals does not change them. `past` has the actuals.
+    """
+    drawing = QuantileReconciler()
+    if isinstance(options.reconciler, QuantileReconciler):
+        drawing = clone(options.reconciler)
+    drawing.set_params(reconciler=group.outputs[FORECAST].reconciler)
+    history = past.histories[FORECAST]
+    if group.past.histories[FORECAST].X is None:
+        history = History(y=history.y)
+    of_quantiles = replace(
+        group,
+        past=replace(past, histories={FORECAST: history}),
+        outputs={FORECAST: Output(FORECAST, drawing)},
+        distributions=(FORECAST,),
+        learnt={},
+        learnt_for=None,
+    )
+    deciles = Quantiles(inputs.base + offsets, np.array(DECILES))
+    problems = of_quantiles.problems(rows, {FORECAST: inputs._replace(quantiles=deciles)}, "zero")
+    intervals: dict[str, list[Interval]] = {FORECAST: options.intervals}
+    with_other_means = columns | {FORECAST: columns[FORECAST].copy()}
+    solve_all(((None, problem) for problem in problems), intervals, with_other_means)

@@ -8,8 +8,8 @@ import numpy as np
 from reconcile._messages import listed, shown
 from reconcile._reading import series_named
 from reconcile._reading.time import Coded, grain_label, is_at
-from reconcile.forecasting._rows import node_keys
 from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting._weights import node_keys
 from reconcile.forecasting.history._sales import Sales
 from reconcile.linalg import Array
 

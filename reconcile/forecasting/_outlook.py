@@ -1,24 +1,26 @@
-"""One target's request for forecasts, and the forecasts that answer it."""
+"""One target's request for forecasts, and the long table that answers it."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from reconcile._engine import explain_position
 from reconcile._engine.plans import Planned
 from reconcile._messages import require_choice, silenced
-from reconcile._typing import Frame
+from reconcile._reading.time import write_like
+from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting._fitted_models import FittedModels
-from reconcile.forecasting._future import Future
-from reconcile.forecasting._future_regressors import future_regressors, warn_of_newer_actuals
+from reconcile.forecasting._future import Future, future_regressors, warn_of_newer_actuals
 from reconcile.forecasting._lookup import SeriesName, row_position
-from reconcile.forecasting._options import FORECAST, STATISTICAL, ForecastOptions
+from reconcile.forecasting._options import FORECAST, MEASURE, STATISTICAL, ForecastOptions
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
-from reconcile.forecasting._rows import future_rows
 from reconcile.forecasting._timeline import Timeline
+from reconcile.forecasting._weights import future_rows
+from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.planning._planned import finest_bottom
 from reconcile.linalg import SOLVER_ROUNDING, Array
@@ -26,6 +28,40 @@ from reconcile.linalg import SOLVER_ROUNDING, Array
 # The argument `fixed`, `lower` or `upper`: a column's name, or one for each of some measures.
 LimitColumns: TypeAlias = str | Mapping[str, str] | None
 NamedLimits: TypeAlias = Mapping[str, str | Mapping[str, str]]  # Those that were given.
+
+
+def forecast_table(sales: Sales, predictions: Mapping[str, Prediction], *, is_listed: bool) -> Any:
+    """Return the rows of each measure in turn: keys, date, any grain, and its columns.
+
+    If the measures were listed, their name stands before those columns.
+    """
+    frames = [
+        _frame(sales, prediction, measure if is_listed else None)
+        for measure, prediction in predictions.items()
+    ]
+    table = nw.maybe_reset_index(nw.concat(frames)) if len(frames) > 1 else frames[0]
+    if sales.form.is_lazy:
+        return table.lazy().to_native()
+    return table.to_native()
+
+
+def _frame(sales: Sales, prediction: Prediction, measure: str | None) -> AnyFrame:
+    rows = prediction.rows
+    time = sales.schema.time
+    labels = nw.maybe_reset_index(nw.from_native(sales.form.labels)[rows.series])
+    backend = labels.implementation
+    dates = rows.times.date.values[rows.times.date.codes]
+    columns = [write_like(nw.from_native(sales.form.time)[time], dates).alias(time)]
+    if rows.times.kind is not None:
+        grains = np.asarray(rows.times.kind.values)[rows.times.kind.codes]
+        columns.append(nw.new_series("grain", grains.tolist(), backend=backend))
+    if measure is not None:
+        columns.append(nw.new_series(MEASURE, [str(measure)] * len(labels), backend=backend))
+    for name, values in prediction.columns.items():
+        column = nw.new_series(name, values, backend=backend)
+        columns.append(column if backend.is_pandas() else column.fill_nan(None))
+    names = [*sales.schema.keys, *(column.name for column in columns)]
+    return labels.with_columns(*columns).select(*names)
 
 
 class Outlook(NamedTuple):

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from reconcile.forecasting._timeline import Timeline
-from reconcile.forecasting.history._regressors import (
+from reconcile.forecasting.history._reading import (
     never_changes,
     node_means,
     without_gaps,
 )
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.models._categories import Category, commonest_codes
-from reconcile.forecasting.models._panel import Panel
+from reconcile.forecasting.models._source import Panel
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array
 

@@ -15,7 +15,7 @@ from reconcile.forecasting._future import Future
 from reconcile.forecasting._lookup import SeriesName, nodes_named
 from reconcile.forecasting._options import FORECAST, MEASURE
 from reconcile.forecasting.measures._fitted import FittedMeasures
-from reconcile.forecasting.measures._limits import measure_of_rows, require_measure
+from reconcile.forecasting.measures._solving import measure_of_rows, require_measure
 from reconcile.linalg import Array
 from reconcile.plotting import plot_outlook
 

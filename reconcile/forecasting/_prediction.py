@@ -12,20 +12,33 @@ from reconcile._messages import held_back, require_count, setting, warn
 from reconcile._reading import Rows, deviation_of_width
 from reconcile._reading.time import Clock
 from reconcile._steps import has_intervals
-from reconcile.forecasting._closed_cells import reopened_cells, sum_up_closed
 from reconcile.forecasting._fitted_models import FittedModels
-from reconcile.forecasting._intervals import Spread, interval_columns
+from reconcile.forecasting._intervals import (
+    Spread,
+    interval_columns,
+    offsets_of_deciles,
+    write_intervals,
+)
 from reconcile.forecasting._launches import with_new_series_pro_rata
 from reconcile.forecasting._options import FORECAST, ForecastOptions
-from reconcile.forecasting._past import GrainErrors, past_on_calendar, plain_past, without_closed
-from reconcile.forecasting._quantile_intervals import offsets_of_deciles, write_intervals
-from reconcile.forecasting._rows import future_rows
-from reconcile.forecasting._shut_periods import under_no_limit, with_shut_periods_emptied
 from reconcile.forecasting._signs import clips_negatives, lift_intervals, with_signs
 from reconcile.forecasting._timeline import Timeline, timelines
-from reconcile.forecasting._weights import unfitted_group
+from reconcile.forecasting._weights import (
+    GrainErrors,
+    future_rows,
+    past_on_calendar,
+    plain_past,
+    unfitted_group,
+    without_closed,
+)
+from reconcile.forecasting._zero_cells import (
+    reopened_cells,
+    sum_up_closed,
+    under_no_limit,
+    with_shut_periods_emptied,
+)
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.models._panel import Forecast
+from reconcile.forecasting.models._source import Forecast
 from reconcile.linalg import Array, require_memory
 
 _FLOATS_PER_FORECAST = 30  # The rows' codes, the result's columns and the solver's copies.

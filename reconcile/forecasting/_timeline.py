@@ -11,7 +11,7 @@ from reconcile._messages import add_context, setting
 from reconcile._reading.time import Calendar, Grain, distinct_grains
 from reconcile.exceptions import InputError
 from reconcile.forecasting.history._sales import Sales
-from reconcile.forecasting.models._panel import PandasFrequency
+from reconcile.forecasting.models._source import PandasFrequency
 from reconcile.linalg import Array, Sparse
 
 

@@ -31,9 +31,8 @@ from reconcile._typing import AnyFrame, Frame, Names
 from reconcile.hierarchy import CrossSectionalHierarchy, Hierarchy, formula_keys, group_ids
 from reconcile.linalg import Array, map_rows
 from reconcile.metrics import mean_of, relative_logs
-from reconcile.tables._measures import Measures
-from reconcile.tables._scored import read_scored
-from reconcile.tables._targets import Target
+from reconcile.tables._measures import Measures, read_scored
+from reconcile.tables._options import Target
 
 _GROUPINGS = ("level", "grain", "horizon")
 

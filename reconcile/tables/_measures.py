@@ -1,20 +1,41 @@
-"""The measures of a table that is being scored: each column's forecasts and its actuals."""
+"""What a table is scored by: each column's forecasts, interval or quantiles, and its actuals."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
+from reconcile._engine.backtests import Scored
 from reconcile._messages import listed, setting
 from reconcile._reading import (
     NamedRatios,
+    base_intervals,
     is_interval,
     numbers_of,
+    quantile_intervals,
     quantiles_beside,
     quotient,
 )
 from reconcile._typing import AnyFrame
 from reconcile.linalg import Array
 from reconcile.tables._distributions import implied_means
-from reconcile.tables._options import TableOptions
-from reconcile.tables._targets import Target, target_of
+from reconcile.tables._options import TableOptions, Target, target_of
+
+
+def read_scored(frame: AnyFrame, name: str, forecast: Array, metrics: Collection[str]) -> Scored:
+    """Return a model's forecasts, with as much of its spread as the `metrics` need."""
+    if "coverage" not in metrics and "pinball" not in metrics:
+        return Scored(forecast)
+    intervals = base_intervals(name, frame.columns)
+    columns = None
+    if not intervals:
+        columns = quantiles_beside(name, frame.columns)
+        intervals = quantile_intervals(name, frame.columns)
+    scored = Scored(forecast)
+    if intervals:
+        lower, upper = (numbers_of(frame, end, "the interval") for end in intervals[-1].ends)
+        scored = Scored(forecast, lower, upper, intervals[-1].coverage)
+    if columns is None:
+        return scored
+    values = [numbers_of(frame, column, "the quantiles") for column in columns.names]
+    return scored._replace(quantiles=dict(zip(columns.probabilities, values, strict=True)))
 
 
 class Measures:

@@ -32,15 +32,14 @@ from reconcile.tables import _dask
 from reconcile.tables._backtest import backtest_table
 from reconcile.tables._evaluation import mean_skill
 from reconcile.tables._explaining import explain_row
-from reconcile.tables._fitted_table import FittedTable, fit_table, frame_of
+from reconcile.tables._fitted_table import FittedTable, fit_table, frame_of, updated_table
 from reconcile.tables._options import (
     USUAL_COVERAGE,
     LimitColumns,
     TableOptions,
+    Target,
     _Default,  # noqa: F401  Stored estimators look for it here.
 )
-from reconcile.tables._targets import Target
-from reconcile.tables._updating import updated_table
 
 
 class TableReconciler(Stored, BaseEstimator):

@@ -8,8 +8,8 @@ import pytest
 from command_line import K
 
 from reconcile._messages import advice, setting
-from reconcile.cli._flags import Flags
 from reconcile.cli._method_names import COVARIANCE_NAMES, RECONCILER_NAMES
+from reconcile.cli._notes import Flags
 from reconcile.cli.commands._methods import METHODS
 from reconcile.covariance import SHORT_NAMES
 from reconcile.datasets import make_retail

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from reconcile._messages import advice, listed, setting
-from reconcile.linalg import Array
+from reconcile.linalg import Array, Mask
 
 METRICS = ("rmse", "mse", "mae", "bias", "coverage", "pinball")
 NOT_RELATIVE = ("bias", "coverage")
 # The command's metrics. Each is the mean of this loss, over the mean size of the actuals.
 _LOSS_OF_SHARE = {"wape": "mae", "relative_bias": "bias"}
+
+_SHARE_OF_ACTUALS = 0.7  # A forecast of zero has errors of 1 in these units.
+_TIMES_THE_BEST = 2  # On sparse series, even good forecasts have errors as large as the actuals.
 
 
 class Scored(NamedTuple):
@@ -109,3 +112,17 @@ def _losses(metric: str, model: Scored, actual: Array) -> Array:
 def _pinball(excess: Array, probability: float) -> Array:
     """Return the loss of a quantile that the actual exceeds by `excess`."""
     return excess * (probability - (excess < 0))
+
+
+def non_forecasts(errors: Array, actuals: Array) -> Mask:
+    """Mark the columns whose errors are as large as the actuals, and far above the best column's.
+
+    `errors` has a leading axis for the columns, and then the shape of `actuals`. Only the cells
+    that all columns have count.
+    """
+    is_shared = ~np.isnan(errors).any(axis=0)
+    with np.errstate(over="ignore"):
+        sizes = np.linalg.norm(errors[:, is_shared], axis=1)
+        of_actuals = np.linalg.norm(actuals[is_shared])
+    is_large: Mask = sizes > _SHARE_OF_ACTUALS * of_actuals
+    return is_large & (sizes > _TIMES_THE_BEST * sizes.min())

@@ -1,19 +1,183 @@
-"""The history of one hierarchy, as arrays: its actuals, and each model's past forecasts."""
+"""The history of one hierarchy, as arrays: its actuals, each model's forecasts, and their rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from reconcile._engine._surprise import PERIODS_COMPARED
 from reconcile._engine.learning._past_errors import PastErrors
-from reconcile._engine.learning._row_record import RowRecord
-from reconcile._reading import cross_section_of
-from reconcile._reading.time import Periods
-from reconcile._steps import History
-from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, reciprocal
+from reconcile._engine.windows._grid import Grid
+from reconcile._messages import warn
+from reconcile._reading import Rows, cross_section_of, recoded_as
+from reconcile._reading.time import KeptTimes, Periods
+from reconcile._steps import Columns, History, warn_unless_actuals_add_up
+from reconcile.exceptions import AssumptionWarning
+from reconcile.hierarchy import Hierarchy, KeyCodes, first_rows, group_ids
+from reconcile.linalg import (
+    SOLVER_ROUNDING,
+    Array,
+    DiagonalMatrix,
+    Mask,
+    Solver,
+    has_gaps,
+    map_rows,
+    reciprocal,
+)
+
+_GROWTH = 1.5
+
+_MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by their rounding.
+
+
+class Appender:
+    """Appends rows to arrays, at a cost that does not grow with their length.
+
+    Each result is the start of a longer array, which has room for the next rows.
+    """
+
+    def __init__(self) -> None:
+        self._storage_of: dict[int, tuple[Array, Array]] = {}
+
+    def appended(self, rows: Array, more: Array) -> Array:
+        """Return `rows` and then `more`. Both stay as they are."""
+        length = len(rows) + len(more)
+        # The room is given away once, since two results must not share it.
+        _, storage = self._storage_of.pop(id(rows), (rows, rows))
+        if len(storage) < length:
+            storage = np.empty((int(_GROWTH * length), rows.shape[1]), dtype=rows.dtype)
+            storage[: len(rows)] = rows
+        result = storage[:length]
+        result[len(rows) :] = more
+        self._storage_of[id(result)] = (result, storage)
+        return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A stored copy has no spare room."""
+        return Appender, ()
+
+
+@dataclass(frozen=True)
+class RowRecord:
+    """What it takes to turn a history's arrays back into rows.
+
+    Attributes
+    ----------
+    keys : KeyCodes
+        Those of the series that have had a row.
+    places : int array
+        The place of each of those in the cross-section.
+    times : KeptTimes
+        For each slot of each window.
+    has_row : mask of shape (windows, nodes)
+    width : int
+        The number of slots in a window.
+    """
+
+    keys: KeyCodes
+    places: Array
+    times: KeptTimes
+    has_row: Mask
+    width: int
+    appender: Appender = field(default_factory=Appender)
+
+    @staticmethod
+    def of(grid: Grid, nodes: Array, width: int) -> "RowRecord":
+        """Describe the rows of a grid. `nodes` has each one's series."""
+        rows = grid.rows
+        placed = np.flatnonzero(grid.cell >= 0)
+        cell = grid.cell[placed]
+        has_row = np.zeros(grid.shape, dtype=bool)
+        has_row.ravel()[cell] = True
+        row_of_slot = np.full(grid.shape[0] * width, placed[0])
+        row_of_slot[cell // grid.shape[1] * width + cell % width] = placed
+        places = np.empty(rows.keys.codes.shape[1], dtype=np.intp)
+        places[rows.series] = nodes
+        return RowRecord(rows.keys, places, KeptTimes.of(rows.times, row_of_slot), has_row, width)
+
+    def followed_by(self, later: "RowRecord") -> "RowRecord":
+        """Add windows of the same hierarchy, whose series are among these."""
+        has_row = self.appender.appended(self.has_row, later.has_row)
+        return replace(self, times=self.times.followed_by(later.times), has_row=has_row)
+
+    def since(self, window: int) -> "RowRecord":
+        """Forget the windows before one."""
+        times = self.times.take(slice(window * self.width, None))
+        return RowRecord(self.keys, self.places, times, self.has_row[window:].copy(), self.width)
+
+    def joined(self, later: Rows) -> Rows:
+        """Return a row for each cell in `has_row`, in C order, and then the `later` rows."""
+        window, node = np.nonzero(self.has_row)
+        place, slot = np.divmod(node, self.width)
+        series_at = np.zeros(self.places.max() + 1, dtype=np.intp)
+        series_at[self.places] = np.arange(len(self.places))
+
+        later_keys = recoded_as(later.keys, self.keys)
+        codes = np.hstack([self.keys.codes, later_keys.codes])
+        ids = group_ids(codes)
+        keys = later_keys._replace(codes=codes[:, first_rows(ids)])
+        series = np.concatenate([ids[series_at[place]], ids[len(self.places) + later.series]])
+        times = self.times.joined(window * self.width + slot, later.times)
+        positions = np.arange(len(series))
+        return Rows(positions, series, keys, times).take(positions)
+
+
+def checked_actuals(hierarchy: Hierarchy, actuals: Array) -> Array:
+    """Warn if actuals of shape (windows, nodes) do not add up, and sum up the missing ones."""
+    warn_unless_actuals_add_up(Columns(hierarchy), actuals)
+    return with_missing_sums(hierarchy, actuals)
+
+
+def with_missing_sums(hierarchy: Hierarchy, actuals: Array) -> Array:
+    """Return actuals of shape (windows, nodes) with each null sum filled from its parts."""
+    if not has_gaps(actuals):
+        return actuals
+    return np.where(np.isnan(actuals), map_rows(hierarchy.constraints.sum_up, actuals), actuals)
+
+
+def sum_between(
+    hierarchy: Hierarchy, actuals: Array, periods: Periods, start: int, stop: int
+) -> Array | None:
+    """Sum each series' actuals over the finest grain that tiles a span. None if none does."""
+    is_inside = (periods.start >= start) & (periods.stop <= stop)
+    for grain in periods.lengths():
+        inside = np.flatnonzero(is_inside & (periods.grain == grain))
+        first_origins = np.unique(periods.start[inside], return_index=True)[1]
+        inside = inside[first_origins]
+        if (periods.stop - periods.start)[inside].sum() != stop - start:
+            continue
+        completed = _completed(hierarchy, actuals[inside])
+        if completed is not None:
+            return completed.sum(axis=0)
+    return None
+
+
+def _completed(hierarchy: Hierarchy, actuals: Array) -> Array | None:
+    """Fill null actuals with what their sums leave, or return None if those do not show it."""
+    sums = hierarchy.constraints
+    top = sums.sizes().argmax()
+    summed = map_rows(sums.sum_up, np.nan_to_num(actuals))
+    if not has_gaps(actuals[:, sums.bottom]):
+        return summed
+    is_off = ~np.isclose(summed, actuals, SOLVER_ROUNDING, 0) & ~np.isnan(actuals)
+    if not has_gaps(actuals[:, top]) and not is_off.any():
+        return summed  # The totals leave nothing for the nulls.
+    implied = Solver(sums, DiagonalMatrix(sums.sizes())).project(actuals)
+    actuals = np.where(np.isnan(actuals), implied, actuals)
+    summed = map_rows(sums.sum_up, np.nan_to_num(actuals))
+    unknown = sums.bottom[np.isnan(actuals[:, sums.bottom]).any(axis=0)]
+    if not len(unknown):
+        return summed
+    are_negligible = np.allclose(summed[:, top], actuals[:, top], _MISMATCH, 0)
+    outcome = "those count as zero" if are_negligible else "its sums along time are left open"
+    text = (
+        f"{hierarchy.labels.listed(unknown)} have null actuals in a period that has begun, so "
+        f"{outcome}. Fill them in."
+    )
+    names = [hierarchy.names[node] for node in unknown]
+    warn(AssumptionWarning(text, kind="null_actuals", subject=names, override="target"))
+    return summed if are_negligible else None
 
 
 class PastSizes(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine.learning._for_quantiles import ForQuantiles
-from reconcile._engine.solving._constructor_limits import constructor_box, immutable_nodes
+from reconcile._engine.solving._placing import constructor_box, immutable_nodes
 from reconcile._engine.solving._problem import GridProblem, with_cause
 from reconcile._steps import STD, Batch
 from reconcile.linalg import ROUNDING, Array, Box

@@ -1,6 +1,6 @@
-"""Forecasts that are reconciled first, and then moved pro rata to meet their limits."""
+"""A table's forecasts that are reconciled first, and then moved pro rata to meet a plan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,8 +10,11 @@ import pandas as pd
 from reconcile._engine.learning._past import Past, PastSizes, finest_in_slots
 from reconcile._engine.plans import PlanCells, Planned, Statistical
 from reconcile._engine.solving._placing import place_plan
-from reconcile._engine.solving._problem import GridProblem, with_cause
-from reconcile.linalg import Array
+from reconcile._engine.solving._problem import GridProblem, Inputs, with_cause
+from reconcile._messages import RecordedAssumption, warn
+from reconcile._reading import Rows
+from reconcile.hierarchy import CrossSectionalHierarchy
+from reconcile.linalg import Array, Mask
 
 SPREAD_CHOICES = ("errors", "size")
 
@@ -150,3 +153,37 @@ class PlannedProblem(GridProblem):
             if column is not None and np.isfinite(column[position]):
                 words.append(f"{sign} {column[position]:,.10g}")
         return " ".join(words)
+
+
+def new_items(
+    series: CrossSectionalHierarchy,
+    rows: Rows,
+    nodes: Array,
+    inputs: Mapping[str, Inputs],
+    has_past: Mask,
+) -> Mask:
+    """Mark the bottom series that are planned, but that no model forecasts and that never sold.
+
+    No forecast of a sum can have counted on them. So they are zero while the others are reconciled,
+    and the plan adds them to their sums. `nodes` has each row's series.
+    """
+    has_forecast = np.zeros(series.n_nodes, dtype=bool)
+    is_planned = np.zeros(series.n_nodes, dtype=bool)
+    for columns in inputs.values():
+        has_forecast[nodes[~np.isnan(columns.base[rows.position])]] = True
+        if columns.fixed is not None:
+            is_planned[nodes[~np.isnan(columns.fixed[rows.position])]] = True
+        if columns.lower is not None:
+            is_planned[nodes[columns.lower[rows.position] > 0]] = True
+    is_new = np.zeros(series.n_nodes, dtype=bool)
+    is_new[series.bottom] = (is_planned & ~has_forecast) @ abs(series.constraints.summing) > 0
+    is_new &= ~has_forecast & ~has_past
+    if is_new.any():
+        new = np.flatnonzero(is_new)
+        text = (
+            f"{series.labels.listed(new)} have neither forecasts nor a history, so what is planned "
+            "for them is added to their sums."
+        )
+        names = [series.names[node] for node in new]
+        warn(RecordedAssumption(text, kind="new_item", subject=names, override="spread"))
+    return is_new

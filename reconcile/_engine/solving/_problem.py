@@ -4,22 +4,121 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from reconcile._engine.learning._window_reconciler import WindowDriver
-from reconcile._engine.solving._inputs import Inputs
-from reconcile._engine.solving._last_checks import (
-    ROUNDING_OF_LARGEST,
-)
+from reconcile._engine.learning._by_grain import WindowDriver
+from reconcile._engine.learning._past_errors import PastErrors
 from reconcile._engine.windows._grid import Grid
-from reconcile._messages import add_context
-from reconcile._steps import Batch, has_intervals
-from reconcile.exceptions import InfeasibleError
-from reconcile.linalg import Array, Box, DiagonalMatrix, Solver, map_rows
+from reconcile._messages import add_context, advice, setting, warn
+from reconcile._reading import Rows
+from reconcile._steps import HORIZON, Batch, capabilities_of, has_intervals, unwrap_search
+from reconcile.exceptions import InfeasibleError, UnreliableWarning
+from reconcile.linalg import (
+    SOLVER_ROUNDING,
+    Array,
+    Box,
+    DiagonalMatrix,
+    Mask,
+    Solver,
+    has_gaps,
+    map_rows,
+)
+from reconcile.probabilistic import ConditioningReconciler, quantile_moments
 from reconcile.reconcilers import BOUNDS, FIXED, Limits, Reconciler
+
+ROUNDING_OF_LARGEST = 1e-12  # For a sum whose own parts are all zero.
+
+
+class Quantiles(NamedTuple):
+    """A model's quantiles, of shape (probabilities, rows). Both fields ascend on the first axis."""
+
+    values: Array
+    probabilities: Array
+
+
+class Inputs(NamedTuple):
+    """One model's columns, each with an item for every row of the table, and NaN for none.
+
+    A `floor` is a lower limit that we have assumed. Intervals follow the forecasts that it moves,
+    but are not drawn within it, which would cost a solve for each draw. `lacks_later_errors` says
+    that nothing shows how the errors grow with the step. With `clips_to_floor`, bottom forecasts
+    below the floor are lifted to it and summed again, which is far quicker than the exact solve.
+
+    A ratio's limits bind only the means of its measures. If `fixed`, `lower` and `upper` include
+    those, `own_limits` has the three without them, and only these bind the quantiles.
+    """
+
+    base: Array
+    std: Array | None = None
+    fixed: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    floor: Array | None = None
+    lacks_later_errors: bool = False
+    clips_to_floor: bool = False
+    quantiles: Quantiles | None = None
+    own_limits: tuple[Array | None, Array | None, Array | None] | None = None
+
+    @staticmethod
+    def of_quantiles(quantiles: Quantiles) -> "Inputs":
+        """Return the inputs of a model that is among its `Group`'s `distributions`."""
+        means, deviations = quantile_moments(quantiles.values, quantiles.probabilities)
+        return Inputs(means, deviations, quantiles=quantiles)
+
+
+def check_result(result: Array, grid: Grid, output: str, fitted: Reconciler) -> None:
+    """Warn of the rows of a (windows, nodes) `result` that have no value, or do not add up."""
+    if has_gaps(result) and (is_gap := np.isnan(grid.long(result))).any():
+        count = int(is_gap.sum())
+        text = (
+            f"The other forecasts do not determine {count:,} of {output!r}, such as "
+            f"{grid.rows.text(int(is_gap.argmax()))}."
+        )
+        warn(UnreliableWarning(text, kind="undetermined", subject=output, count=count))
+
+    is_off = grid.long(unlike_their_parts(result, fitted))
+    if is_off.any():
+        count = int(is_off.sum())
+        text = (
+            f"{count:,} rows of {output!r} are not the sums of their parts, such as "
+            f"{grid.rows.text(int(is_off.argmax()))}, because {type(fitted).__name__} enforces "
+            "only some of the sums."
+            + advice(" Drop ", setting("along"), ", or add a step for the other side.")
+        )
+        warn(UnreliableWarning(text, kind="incoherent", subject=output, count=count))
+
+
+def unlike_their_parts(result: Array, fitted: Reconciler) -> Mask:
+    """Mark the cells of a (windows, nodes) `result` that are not the sums of their parts."""
+    sum_up = fitted.hierarchy_.constraints.sum_up
+    gaps = np.abs(result - map_rows(sum_up, result))
+    size = map_rows(sum_up, np.abs(result))
+    allowed = SOLVER_ROUNDING * np.abs(size) + ROUNDING_OF_LARGEST * np.fmax.reduce(size, axis=None)
+    return gaps > allowed
+
+
+def needs_deviations(inputs: Inputs, reconciler: BaseEstimator) -> bool:
+    """Tell whether there are to be intervals, and nothing yet widens them by step."""
+    if inputs.std is not None or not has_intervals(reconciler):
+        return False
+    return HORIZON not in capabilities_of(unwrap_search(reconciler)).options
+
+
+def with_deviations(
+    inputs: Inputs, errors: PastErrors, rows: Rows, nodes: Array, steps: Array
+) -> Inputs:
+    """Add the deviations that a backtest shows. `nodes` and `steps` have an item for each row."""
+    deviations = errors.deviations(rows.times, nodes, steps)
+    return inputs._replace(std=rows.as_column(deviations, len(inputs.base)))
+
+
+def spreads_by_errors(reconciler: BaseEstimator) -> bool:
+    """Tell whether past errors set a reconciler's intervals. A count's mean sets its own."""
+    return not isinstance(unwrap_search(reconciler), ConditioningReconciler)
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,9 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 
-from reconcile._engine._many_groups import in_group
+from reconcile._engine._group import in_group
 from reconcile._engine.learning._past_errors import warn_of_narrow_intervals
-from reconcile._engine.solving._last_checks import check_result
-from reconcile._engine.solving._problem import GridProblem
+from reconcile._engine.solving._problem import GridProblem, check_result
 from reconcile._messages import once_each
 from reconcile._reading import Interval, QuantileColumns
 from reconcile.linalg import Array

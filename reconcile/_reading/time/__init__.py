@@ -14,7 +14,7 @@ from reconcile._reading.time._budgets import Moment, note_budgets, place_moments
 from reconcile._reading.time._cadence import Cadence
 from reconcile._reading.time._calendar import Calendar, Period
 from reconcile._reading.time._clock import Clock, RowSpans
-from reconcile._reading.time._coded import Coded, RowTimes
+from reconcile._reading.time._coded import Coded, KeptTimes, RowTimes
 from reconcile._reading.time._columns import Spelling, TimeCells, read_time_cells
 from reconcile._reading.time._cycles import Dating, SeriesActuals, place_in_cycles
 from reconcile._reading.time._frame_columns import is_at, read_time_column, write_like
@@ -27,7 +27,6 @@ from reconcile._reading.time._grains import (
     distinct_grains,
     grain_label,
 )
-from reconcile._reading.time._kept import KeptTimes
 from reconcile._reading.time._labels import are_labels
 from reconcile._reading.time._numbers import as_timestamps
 from reconcile._reading.time._origins import SAME_GRAIN, is_finest, rank_within, steps_ahead

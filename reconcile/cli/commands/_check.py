@@ -11,7 +11,7 @@ import numpy as np
 from reconcile._engine import Windows
 from reconcile._messages import counted, held_back, listed, warn
 from reconcile._reading import Rows, as_frame, find_quantiles, is_interval, quotient
-from reconcile.cli._flags import Flags
+from reconcile.cli._notes import Flags
 from reconcile.cli._options import Reading
 from reconcile.cli._schemas import table_schema
 from reconcile.cli._sums import Sums, windows_of

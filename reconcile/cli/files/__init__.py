@@ -17,9 +17,8 @@ No reader warns. It adds a `Remark` on each choice to the sheet, and `read_files
 """
 
 from reconcile.cli.files._dates import spelling_of_option
-from reconcile.cli.files._input_file import InputFile
 from reconcile.cli.files._known_keys import KnownKeys
-from reconcile.cli.files._read_files import Files, read_files
+from reconcile.cli.files._read_files import Files, InputFile, read_files
 from reconcile.cli.files._sheet import Remark, folded, pass_on
 from reconcile.cli.files._worksheets import GridColumn, GridSheet, SheetContent, fits_across
 from reconcile.cli.files._writing import (

@@ -14,7 +14,7 @@ from reconcile.cli.report._pictures import (
     chart,
     recent_positions,
 )
-from reconcile.cli.report._tables import Table, metric_table, number, share
+from reconcile.cli.report._rendering import Table, metric_table, number, share
 from reconcile.cli.results import Comparison, Overview, TrackRecord, relative_change
 from reconcile.forecasting import STATISTICAL
 from reconcile.hierarchy import NULL

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from reconcile._reading.time import Calendar
-from reconcile.cli.report._tables import number
+from reconcile.cli.report._rendering import number
 from reconcile.linalg import Array
 
 if TYPE_CHECKING:

@@ -11,8 +11,14 @@ from reconcile.cli.report._pictures import (
     chart,
     recent_positions,
 )
-from reconcile.cli.report._rendering import rendered
-from reconcile.cli.report._tables import HEADER_OF_FORECAST, Table, metric_table, number, share
+from reconcile.cli.report._rendering import (
+    HEADER_OF_FORECAST,
+    Table,
+    metric_table,
+    number,
+    rendered,
+    share,
+)
 from reconcile.cli.results import LAST_YEAR, Review, known_actuals
 from reconcile.forecasting import STATISTICAL
 

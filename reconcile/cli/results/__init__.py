@@ -6,8 +6,14 @@ in and the opening of its report. `score` ends in a `Review`.
 """
 
 from reconcile.cli.results._actuals import RecentActuals, SalesActuals, TableActuals
-from reconcile.cli.results._changes import changes_of, largest_changes, plain_causes
-from reconcile.cli.results._outcome import Outcome, by_group_and_output, title_of
+from reconcile.cli.results._outcome import (
+    Outcome,
+    by_group_and_output,
+    changes_of,
+    largest_changes,
+    plain_causes,
+    title_of,
+)
 from reconcile.cli.results._overview import (
     Comparison,
     Overview,
@@ -18,6 +24,5 @@ from reconcile.cli.results._overview import (
 from reconcile.cli.results._planning_sheets import planning_sheets
 from reconcile.cli.results._review import Review
 from reconcile.cli.results._scores import LAST_YEAR, Scores
-from reconcile.cli.results._track_record import TrackRecord, track_records
-from reconcile.cli.results._trials import FEWEST_ROWS, try_methods
+from reconcile.cli.results._track_record import FEWEST_ROWS, TrackRecord, track_records, try_methods
 from reconcile.cli.results._wide_layout import wide_table

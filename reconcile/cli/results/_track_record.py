@@ -1,23 +1,53 @@
-"""How the forecaster would have done on the end of its own history."""
+"""How the methods, or the forecaster, would have done on the end of their own history."""
 
+from collections.abc import Mapping
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.base import BaseEstimator, clone
 
+from reconcile._engine import Group
 from reconcile._engine.backtests import Scored
-from reconcile._messages import counted
+from reconcile._messages import counted, silenced
 from reconcile._reading import quotient
 from reconcile._reading.time import Calendar
 from reconcile.cli.results._overview import known_actuals
 from reconcile.cli.results._scores import LAST_YEAR, Scores
 from reconcile.forecasting import FittedMeasures, ForecastOptions, PastForecasts, past_forecasts
 from reconcile.linalg import Array
+from reconcile.model_selection import BacktestResult, backtest, rolling_origins
 from reconcile.tables import level_labels
+
+FEWEST_ROWS = 4  # The first half must hold two rows, to show any variance.
+_N_STRETCHES = 4  # Each costs a fit of every method. The report's text gives this number.
 
 _MOST_WINDOWS = 3
 _LARGE_HISTORY = 5_000_000  # Values. Each window costs a fit, so a larger history gets only one.
 _TESTED_PART = 3  # At most a third of the history is held back.
 _FEWEST_TO_LEARN_FROM = 4
+
+
+def try_methods(
+    group: Group, model: str, methods: Mapping[str, BaseEstimator]
+) -> BacktestResult | None:
+    """Backtest on the later half of a model's history, or return None if that is too short.
+
+    On a calendar this keeps only the finest grain, since errors of one step cannot show what sums
+    along time gain.
+    """
+    history = group.past.finest_history(model)
+    if history.X is None or history.y is None or len(history) < FEWEST_ROWS:
+        return None
+    n_initial = len(history) // 2
+    stretch = ceil((len(history) - n_initial) / _N_STRETCHES)
+    origins = rolling_origins(history.X, history.y, initial=n_initial, horizon=stretch)
+    hierarchy = group.past.hierarchy
+    placed = {
+        name: clone(method).set_params(hierarchy=hierarchy) for name, method in methods.items()
+    }
+    with silenced():
+        return backtest(placed, origins)
 
 
 class TrackRecord(NamedTuple):

@@ -20,12 +20,13 @@ from reconcile._reading.time import history_dates
 from reconcile._typing import Frame
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting._options import ForecastOptions
-from reconcile.forecasting.history._reading import labels_like, without_blank_end
-from reconcile.forecasting.history._regressors import (
+from reconcile.forecasting.history._reading import (
     NO_CATEGORY,
     at_every_node,
+    labels_like,
     read_categories,
     read_numbers,
+    without_blank_end,
 )
 from reconcile.forecasting.history._sales import Sales
 from reconcile.hierarchy import CrossSectionalHierarchy, KeyCodes

@@ -11,11 +11,16 @@ from reconcile._reading import Silences, as_list, read_silences, series_named
 from reconcile._reading.time import DAYS_IN_YEAR
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting._options import ForecastOptions
-from reconcile.forecasting.history._absent_rows import absent_cells, late_cells, report_absent_rows
-from reconcile.forecasting.history._blank_ends import BlankEnds, blank_ends, report_blank_ends
-from reconcile.forecasting.history._bridging import bridged, unknown_cells
-from reconcile.forecasting.history._regressors import NO_CATEGORY, is_flag, with_known_gaps_filled
-from reconcile.forecasting.history._sales import Sales
+from reconcile.forecasting.history._missing import (
+    BlankEnds,
+    absent_cells,
+    blank_ends,
+    late_cells,
+    report_absent_rows,
+    report_blank_ends,
+)
+from reconcile.forecasting.history._reading import NO_CATEGORY, is_flag, with_known_gaps_filled
+from reconcile.forecasting.history._sales import Sales, bridged, unknown_cells
 from reconcile.linalg import Array, Mask
 
 # Of the sales. To close series that sell less is recorded, but worth no warning.

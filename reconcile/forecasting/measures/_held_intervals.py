@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from reconcile._reading import Interval
+from reconcile.forecasting._intervals import scales_of_sums
 from reconcile.forecasting._options import FORECAST
 from reconcile.forecasting._prediction import Prediction
-from reconcile.forecasting._widths_of_sums import scales_of_sums
 from reconcile.linalg import Array, Constraints
 
 

@@ -15,14 +15,18 @@ from reconcile.forecasting._outlook import Ahead, NamedLimits, Outlook
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.measures._held_intervals import LimitedRatio, with_limits_of_sums
-from reconcile.forecasting.measures._limits import limits_by_measure, require_measure
-from reconcile.forecasting.measures._quotients import Part, ratio_columns
-from reconcile.forecasting.measures._shares import (
+from reconcile.forecasting.measures._quotients import (
+    Part,
     is_share,
+    ratio_columns,
     within_whole,
     without_rounding,
 )
-from reconcile.forecasting.measures._solving import MeasuresAhead
+from reconcile.forecasting.measures._solving import (
+    MeasuresAhead,
+    limits_by_measure,
+    require_measure,
+)
 from reconcile.forecasting.planning._cells import PlacedPlan, plan_of_rows
 from reconcile.forecasting.planning._planned import Unplanned
 from reconcile.linalg import Array

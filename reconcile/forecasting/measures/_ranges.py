@@ -17,9 +17,9 @@ from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.forecasting.measures._shares import is_share, warn_of_doubtful_cap
+from reconcile.forecasting.measures._quotients import is_share, warn_of_doubtful_cap
+from reconcile.forecasting.planning._cells import slot_spans
 from reconcile.forecasting.planning._planned import finest_bottom
-from reconcile.forecasting.planning._spans import slot_spans
 from reconcile.linalg import ROUNDING, Array, Mask
 
 _LEEWAY = 2  # A ratio may halve its lowest past value, or double its highest.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile.forecasting.models._panel import Panel
+from reconcile.forecasting.models._source import Panel
 from reconcile.linalg import Array, Mask
 
 NO_NUMBER = "It gave no finite forecast"

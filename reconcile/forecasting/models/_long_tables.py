@@ -17,7 +17,7 @@ from reconcile._reading import (
 )
 from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting.models._categories import MOST_INDICATORS
-from reconcile.forecasting.models._panel import ModelForecast, Panel
+from reconcile.forecasting.models._source import ModelForecast, Panel
 from reconcile.linalg import Array
 
 NIXTLA_COLUMNS = ("unique_id", "ds", "y")

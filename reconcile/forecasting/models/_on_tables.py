@@ -22,8 +22,7 @@ from reconcile.forecasting.models._mlforecast_settings import (
     lost_settings,
     positional_settings,
 )
-from reconcile.forecasting.models._panel import ModelForecast, Panel
-from reconcile.forecasting.models._source import Source, quietly
+from reconcile.forecasting.models._source import ModelForecast, Panel, Source, quietly
 from reconcile.linalg import Array
 
 if TYPE_CHECKING:

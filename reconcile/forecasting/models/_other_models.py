@@ -16,9 +16,8 @@ from reconcile.forecasting.models._backtested_errors import (
 )
 from reconcile.forecasting.models._choice import sources_of
 from reconcile.forecasting.models._failures import NO_NUMBER, Failures, quoted, recent_means
-from reconcile.forecasting.models._panel import Forecast, ModelForecast, Panel
 from reconcile.forecasting.models._seasons import usual_horizon
-from reconcile.forecasting.models._source import Audit, Source
+from reconcile.forecasting.models._source import Audit, Forecast, ModelForecast, Panel, Source
 from reconcile.linalg import Array, Mask
 from reconcile.metrics import column_means
 

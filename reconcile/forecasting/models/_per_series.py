@@ -11,23 +11,20 @@ from reconcile._migration import Stored
 from reconcile.forecasting.models._failures import quoted
 from reconcile.forecasting.models._one_series import (
     Features,
+    FittedSeries,
     SeriesFit,
     StatsModel,
     fit_or_raise,
     fit_series,
-    mean_and_std_in_stages,
-    rows_of,
-)
-from reconcile.forecasting.models._panel import ModelForecast, Panel
-from reconcile.forecasting.models._probes import (
-    FittedSeries,
     fitted_values_are_forecasts,
     intervals_can_be_used,
+    mean_and_std_in_stages,
     responds_to_regressors,
+    rows_of,
     without_start_up,
 )
 from reconcile.forecasting.models._seasons import usual_horizon
-from reconcile.forecasting.models._source import Audit, Source, quietly
+from reconcile.forecasting.models._source import Audit, ModelForecast, Panel, Source, quietly
 from reconcile.linalg import Array
 
 _SERIES_PER_TASK = 16

@@ -8,9 +8,8 @@ import numpy as np
 
 from reconcile._messages import with_progress
 from reconcile._reading import deviation_of_width
-from reconcile.forecasting.models._panel import ModelForecast, Panel
 from reconcile.forecasting.models._seasons import stages, usual_horizon
-from reconcile.forecasting.models._source import Source, quietly
+from reconcile.forecasting.models._source import ModelForecast, Panel, Source, quietly
 from reconcile.linalg import Array
 
 if TYPE_CHECKING:

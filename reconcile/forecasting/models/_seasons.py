@@ -7,7 +7,7 @@ import pandas as pd
 
 from reconcile._messages import RecordedAssumption, counted, warn
 from reconcile._reading.time import DAY, WEEKS_IN_YEAR, Grain
-from reconcile.forecasting.models._panel import Panel
+from reconcile.forecasting.models._source import Panel
 from reconcile.forecasting.smoothing import Places
 
 _WEEK = 7 * DAY

@@ -1,15 +1,151 @@
-"""The interface of a base model."""
+"""The interface of a base model: the histories that it is given, and what it gives back."""
 
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from reconcile.forecasting.models._panel import ModelForecast, Panel
-from reconcile.linalg import Array
+from reconcile._reading.time import Grain
+from reconcile.forecasting.history._sales import bridged
+from reconcile.forecasting.models._categories import Category
+from reconcile.linalg import Array, Mask
+
+PandasFrequency: TypeAlias = str | int | pd.DateOffset
+FEWEST_PERIODS = 3  # With fewer, a model has at most one error to be weighted by.
+
+
+class Panel(NamedTuple):
+    """The histories of some series, at one grain.
+
+    Attributes
+    ----------
+    values : array of shape (past periods, series)
+        NaN before a series begins, and where a value is unknown.
+    names : list of str
+    dates : Index of shape (periods,)
+        These, the `lengths` and the regressors may run on into the future.
+    lengths : array of shape (periods,)
+        How many finest periods each one holds.
+    freq : alias, offset or int
+    season : int
+    grain : Grain or None
+        Period numbers have none.
+    regressors : dict of arrays of shape (periods, series)
+        Those that are numbers or booleans.
+    categories : dict of Category
+    keys : dict of Categorical of shape (series,)
+        Each series' keys and its level.
+    regressor_order : tuple of str
+        The regressors and the categories, in the order of the history's columns.
+    """
+
+    values: Array
+    names: list[str]
+    dates: pd.Index
+    lengths: Array
+    freq: PandasFrequency
+    season: int
+    grain: Grain | None
+    regressors: dict[str, Array]
+    categories: dict[str, Category]
+    keys: dict[str, pd.Categorical]
+    regressor_order: tuple[str, ...] = ()
+
+    @property
+    def has_begun(self) -> Mask:
+        return ~np.isnan(self.values).all(axis=0)
+
+    @property
+    def has_regressors(self) -> bool:
+        return bool(self.regressors or self.categories)
+
+    def until(self, n_periods: int) -> "Panel":
+        """Return the panel as it was after its first periods."""
+        return self._replace(values=self.values[:n_periods])
+
+    def take(self, series: Array) -> "Panel":
+        """Return the series at some positions."""
+        if np.array_equal(series, np.arange(len(self.names))):
+            return self
+        return self._replace(
+            values=self.values[:, series],
+            names=[self.names[position] for position in series],
+            regressors={name: values[:, series] for name, values in self.regressors.items()},
+            categories={
+                name: category._replace(nodes=category.nodes[series])
+                for name, category in self.categories.items()
+            },
+            keys={name: values[series] for name, values in self.keys.items()},
+        )
+
+    def spread_sample(self, count: int) -> Array:
+        """Return the positions of some begun series: the top ones, and some from all over."""
+        begun = np.flatnonzero(self.has_begun)
+        if len(begun) <= count:
+            return begun
+        n_top = count // 4
+        others = np.linspace(n_top, len(begun) - 1, count - n_top).round().astype(int)
+        return np.concatenate([begun[:n_top], begun[others]])
+
+    def bridged(self) -> Array:
+        """Return the values with a stand-in for each that is unknown, which few models take."""
+        return bridged(self.values, self.season)
+
+
+class ModelForecast(NamedTuple):
+    """What one model says of the future, with NaN for what it does not give.
+
+    Attributes
+    ----------
+    mean, std : arrays of shape (steps, series)
+    quantiles : array of shape (deciles, steps, series), or None
+    cause : str
+        The model's own error, if it failed on some series.
+    name : str
+        The column that held the forecasts, if they came in a table.
+    """
+
+    mean: Array
+    std: Array
+    quantiles: Array | None = None
+    cause: str = ""
+    name: str = ""
+
+    @staticmethod
+    def empty(panel: Panel, n_steps: int, cause: str = "") -> "ModelForecast":
+        shape = (n_steps, len(panel.names))
+        return ModelForecast(np.full(shape, np.nan), np.full(shape, np.nan), cause=cause)
+
+    def placed_in(self, panel: Panel, series: Array, cause: str) -> "ModelForecast":
+        """Return this result, of the series at some positions, among all those of a panel."""
+        result = ModelForecast.empty(panel, len(self.mean), cause or self.cause)
+        result.mean[:, series] = self.mean
+        result.std[:, series] = self.std
+        return result._replace(name=self.name)
+
+
+class Forecast(NamedTuple):
+    """The base forecasts of one grain, with their past errors. NaN is for what is not known.
+
+    `mean` and `std` have shape (steps, series), and `residuals` (past periods, series). Those of
+    a `Smoother` on its own have a row for each of its `error_periods`. `quantiles` are those of a
+    `ModelForecast`.
+    """
+
+    mean: Array
+    std: Array
+    residuals: Array
+    quantiles: Array | None = None
+
+    @staticmethod
+    def empty(panel: Panel, n_steps: int) -> "Forecast":
+        shape = (n_steps, len(panel.names))
+        residuals = np.full(panel.values.shape, np.nan)
+        return Forecast(np.full(shape, np.nan), np.full(shape, np.nan), residuals)
 
 
 class Audit(NamedTuple):

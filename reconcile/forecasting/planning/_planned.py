@@ -17,11 +17,11 @@ from reconcile._engine.plans import PlanCells, Planned, Statistical
 from reconcile._reading import Interval
 from reconcile.forecasting._options import FORECAST, STATISTICAL
 from reconcile.forecasting._prediction import Prediction
-from reconcile.forecasting._rows import future_rows
+from reconcile.forecasting._weights import future_rows
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales
+from reconcile.forecasting.planning._cells import slot_spans
 from reconcile.forecasting.planning._new_series import Grown
-from reconcile.forecasting.planning._spans import slot_spans
 from reconcile.linalg import Array
 from reconcile.metrics import column_means
 

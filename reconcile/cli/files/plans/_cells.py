@@ -14,9 +14,8 @@ from reconcile._reading import is_total, subtotal_of
 from reconcile._reading.time import month_number, period_kind
 from reconcile.cli._options import DEFAULT_TIME, GRAIN, Reading
 from reconcile.cli.files._known_keys import KnownKeys
-from reconcile.cli.files._merged_figures import refuse_merged_figures
 from reconcile.cli.files._period_headers import MONTH_RANGE, OTHER_GRAIN
-from reconcile.cli.files._sheet import Sheet, folded, header_text, is_empty
+from reconcile.cli.files._sheet import Sheet, folded, header_text, is_empty, refuse_merged_figures
 from reconcile.cli.files.cells import key_texts, read_keys
 from reconcile.cli.files.formats import Request, open_sheet
 from reconcile.cli.files.plans._lines import Lines

@@ -16,9 +16,8 @@ from reconcile.cli.files._known_keys import KnownKeys
 from reconcile.cli.files._sheet import pass_on
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, Measure, read_cells
 from reconcile.cli.files.plans._figures import figure_text, read_figures
-from reconcile.cli.files.plans._horizon import note_whole_periods, placed
 from reconcile.cli.files.plans._lines import Lines, carried_columns, note_own_columns
-from reconcile.cli.files.plans._lost_work import note_comments
+from reconcile.cli.files.plans._periods import note_whole_periods, placed
 from reconcile.cli.files.plans._series import (
     are_in_new_sums,
     are_parts_of,
@@ -29,6 +28,7 @@ from reconcile.cli.files.plans._series import (
     note_items_taken_in,
     note_lines_left_out,
 )
+from reconcile.cli.files.plans._typed_work import note_comments
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Sales, are_ahead
 from reconcile.linalg import ROUNDING, Array, Mask

@@ -1,4 +1,6 @@
-"""What a date with no row means in a history: nothing was sold, or it is not known yet."""
+"""What absent rows and blank last values mean: nothing was sold, or it is not known yet."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,8 @@ _FEWEST_ROWS = 3  # A series with fewer has not shown that it always has a row.
 # Of its rows. A series that is absent more often lacks rows when it sells nothing.
 _RARELY_ABSENT = 0.05
 _LATEST = 2  # Seasons. Rows that have not come in by then will not.
+
+_DAYS_UNTIL_CLOSED = 365  # Figures that have not come in within a year will not.
 
 
 def absent_cells(sales: Sales) -> Array:
@@ -97,3 +101,55 @@ def _warn_of_void(sales: Sales, void_is: str) -> None:
         text += advice("If data is missing there, pass ", setting("absent", "unknown"), "; ")
         text += advice("if nothing was sold, ", setting("absent", "zero"), ".")
         warn(AssumptionWarning(text, kind="void", override="absent", between=(before, after)))
+
+
+class BlankEnds(NamedTuple):
+    """The nulls after each bottom series' last value. `blank_ends` makes it.
+
+    Attributes
+    ----------
+    cells : mask of shape (periods, bottom series)
+    is_doubtful : mask of shape (bottom series,)
+        Blank for longer than figures are usually late.
+    is_over : mask of shape (bottom series,)
+        Blank for so long that it has closed.
+    """
+
+    cells: Array
+    is_doubtful: Array
+    is_over: Array
+
+
+def blank_ends(sales: Sales) -> BlankEnds:
+    """Find the blank ends. Periods in which no series has a value do not count."""
+    has_value = ~np.isnan(sales.bottom)
+    is_after_last_value = ~np.logical_or.accumulate(has_value[::-1])[::-1]
+    cells = is_after_last_value & sales.has_row & has_value.any(axis=0)
+    cells &= has_value.any(axis=1, keepdims=True)
+    n_blank = cells.sum(axis=0)
+    is_doubtful = n_blank >= shortest_silence(sales.frequency)
+    year = round(sales.frequency.periods_in(_DAYS_UNTIL_CLOSED))  # Zero for period numbers.
+    is_over = is_doubtful & (n_blank >= year) & (year > 0)
+    return BlankEnds(cells, is_doubtful, is_over)
+
+
+def report_blank_ends(sales: Sales, ends: BlankEnds, is_closed: Array) -> None:
+    """Say how `closed="auto"` has read the blank ends."""
+    if (ends.is_over & is_closed).any():
+        names = sales.bottom_names(ends.is_over & is_closed)
+        text = (
+            f"{listed(names)} have been blank for a year or more, so they are taken to have "
+            "closed, and are forecast as zero. "
+        )
+        text += advice("If their values are only unknown, pass ", setting("closed", False), ".")
+        warn(AssumptionWarning(text, kind="blank_closed", subject=names, override="closed"))
+    is_open = ends.is_doubtful & ~is_closed
+    if is_open.any():
+        names = sales.bottom_names(is_open)
+        first = sales.dates[ends.cells[:, is_open].any(axis=1).argmax()]
+        text = (
+            f"{listed(names)} have only blanks from as early as {shown(first)}. Those are taken to "
+            "be unknown, so the series are still forecast. If they have closed, write zeros there"
+        )
+        text += advice(", or name them in ", setting("closed")) + "."
+        warn(AssumptionWarning(text, kind="blank_open", subject=names, override="closed"))

@@ -1,15 +1,18 @@
-"""The forecasts of closed series, which stay out of the solve unless a limit moves them.
+"""Forecasts that must stay zero: those of closed series, and of periods when a series is shut.
 
 Arrays have shape (nodes, future periods), with the periods of the finest grain first.
+
+Along time, all the days of a series share one variance, so a shut Sunday would take its part of the
+week's change. Arrays have shape (nodes, future periods of all lines), with the finest first.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from reconcile.forecasting._timeline import Timeline, future_sums
 from reconcile.hierarchy import CrossSectionalHierarchy
-from reconcile.linalg import Array, map_rows
+from reconcile.linalg import Array, Mask, map_rows
 
 
 def reopened_cells(
@@ -51,3 +54,32 @@ def sum_up_closed(
     smallest = np.where(is_closed, values[:, : lines[0].n_steps].T, 0.0)
     summed = map_rows(series.constraints.sum_up, smallest)[:, is_closed]
     values[is_closed] = so_far[is_closed] + np.nan_to_num(summed.T) @ future_sums(lines)
+
+
+def under_no_limit(
+    limits: Iterable[Array], series: CrossSectionalHierarchy, lines: list[Timeline]
+) -> Mask:
+    """Mark the bottom forecasts that no limit covers, with shape (bottom series, finest steps)."""
+    in_slots = future_sums(lines).T
+    is_limited = np.zeros((series.n_nodes, in_slots.shape[0]), dtype=bool)
+    for values in limits:
+        is_limited |= np.isfinite(values)
+    return abs(series.constraints.summing).T @ is_limited @ in_slots == 0
+
+
+def with_shut_periods_emptied(
+    forecasts: Array,
+    so_far: Array,
+    is_shut: Mask,
+    series: CrossSectionalHierarchy,
+    lines: list[Timeline],
+) -> Array:
+    """Set some bottom forecasts to zero, and sum up again. `is_shut` is (bottom, finest steps)."""
+    bottom = forecasts[series.bottom, : lines[0].n_steps]
+    is_emptied = is_shut & (bottom != 0)
+    if not is_emptied.any():
+        return forecasts
+    summing = series.constraints.summing
+    in_slots = future_sums(lines)
+    summed = so_far + summing @ np.where(is_shut, 0.0, bottom) @ in_slots
+    return np.where(abs(summing) @ is_emptied @ in_slots > 0, summed, forecasts)

@@ -1,18 +1,23 @@
-"""Splits rows in time, so that what is learnt from is over before what is tested begins."""
+"""The folds of a backtest, in which what is learnt from is over before what is tested begins."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.model_selection import TimeSeriesSplit
 
+from reconcile._messages import once_each, silenced, with_progress
 from reconcile._reading.time import SAME_GRAIN, Coded, RowSpans, RowTimes, is_finest
 from reconcile.linalg import Array
 
 _NEARLY_LONGEST = 0.7  # February is one of the longest periods of a table of months.
+
+_Fitted = TypeVar("_Fitted")
+_Result = TypeVar("_Result")
 
 
 class Fold(NamedTuple):
@@ -119,3 +124,38 @@ def splitter_of_periods(n_periods: int) -> Splitter:
     """Return the splitter of an array whose rows are periods, one after another."""
     periods = np.arange(n_periods)
     return Splitter(RowSpans(RowTimes(Coded(periods, pd.Index(periods))), periods, periods + 1))
+
+
+def run_folds(
+    folds: list[Fold],
+    fit: Callable[[Array], _Fitted],
+    test: Callable[[_Fitted, Array], _Result],
+    *,
+    may_skip_first: bool,
+    is_quiet: bool = False,
+) -> list[_Result]:
+    """Fit on each fold's past, and return the results of its test. A warning comes once.
+
+    With `may_skip_first`, leading folds that are too short to learn from are passed over. With
+    `is_quiet` no warning comes, for a user who has had those of the real fit.
+    """
+    results: list[_Result] = []
+    failure = ValueError(
+        "No forecast in the table has earlier actuals to learn from. Pass more dates, or more "
+        "cutoffs."
+    )
+    with silenced() if is_quiet else once_each():
+        for fold in with_progress(folds, len(folds), "Backtest"):
+            if not len(fold.past):
+                continue
+            try:
+                fitted = fit(fold.past)
+            except ValueError as error:
+                if results or not may_skip_first:
+                    raise
+                failure = error
+                continue
+            results.append(test(fitted, fold.test))
+    if not results:
+        raise failure
+    return results
