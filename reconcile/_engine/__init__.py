@@ -35,6 +35,7 @@ from reconcile._engine._surprise import (
     find_surprise,
     warn_of_surprising_actuals,
 )
+from reconcile._engine._windows import Grid, Windows, cut_into_windows
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._learnt import JointRatio, Learnt, reconciler_of_one_measure
@@ -53,5 +54,3 @@ from reconcile._engine.solving._placing import place_plan, warn_of_surprising_fi
 from reconcile._engine.solving._planned import SPREAD_CHOICES, PlannedProblem
 from reconcile._engine.solving._problem import GridProblem, Inputs, Quantiles, explain_position
 from reconcile._engine.solving._results import solve_all
-from reconcile._engine.windows._cutting import cut_into_windows
-from reconcile._engine.windows._grid import Grid, Windows

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._engine._new_rows import warn_of_surprising_forecasts
+from reconcile._engine._windows import Windows, cut_into_windows
 from reconcile._engine.learning._for_quantiles import ForQuantiles
 from reconcile._engine.learning._learnt import JointRatio, Learnt, learn
 from reconcile._engine.learning._past import Past, sum_between
@@ -32,8 +33,6 @@ from reconcile._engine.solving._problem import (
     spreads_by_errors,
     with_deviations,
 )
-from reconcile._engine.windows._cutting import cut_into_windows
-from reconcile._engine.windows._grid import Windows
 from reconcile._messages import held_back, prefixed, silenced, warn, with_progress
 from reconcile._migration import Stored
 from reconcile._reading import Rows, Schema, cross_section_of, has_ended, recoded_as

@@ -29,8 +29,7 @@ from reconcile.forecasting.models._choice import (
 )
 from reconcile.forecasting.models._other_models import OtherModels
 from reconcile.forecasting.models._seasons import usual_horizon
-from reconcile.forecasting.models._smoothed import Smoothed
-from reconcile.forecasting.models._smoother import Smoother, checked_season
+from reconcile.forecasting.models._smoother import Smoothed, Smoother, checked_season
 from reconcile.forecasting.models._source import FEWEST_PERIODS, Forecast
 from reconcile.forecasting.models._stored_models import StoredModels
 from reconcile.linalg import Array, Mask, map_rows

@@ -23,7 +23,7 @@ from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._timeline import Timeline, future_sums
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.models._pretrained import DECILES
-from reconcile.forecasting.models._smoothed import Smoothed
+from reconcile.forecasting.models._smoother import Smoothed
 from reconcile.forecasting.models._source import Forecast
 from reconcile.forecasting.smoothing import ErrorModel, quantile
 from reconcile.hierarchy import CrossSectionalHierarchy

@@ -12,8 +12,7 @@ from reconcile.forecasting.history._reading import (
     without_gaps,
 )
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.forecasting.models._categories import Category, commonest_codes
-from reconcile.forecasting.models._source import Panel
+from reconcile.forecasting.models._source import Category, Panel, commonest_codes
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from reconcile._messages import counted, listed, warn
 from reconcile.exceptions import FallbackWarning
-from reconcile.forecasting.models._failures import Failures
+from reconcile.forecasting.models._source import Failures
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, Mask
 

@@ -11,7 +11,7 @@ from reconcile.forecasting._weights import Weights
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.measures._fitted import FittedMeasures
 from reconcile.forecasting.models._other_models import OtherModels, Setback
-from reconcile.forecasting.models._smoothed import Smoothed
+from reconcile.forecasting.models._smoother import Smoothed
 
 
 def summary_of(

@@ -19,7 +19,7 @@ from two_shops import days, of_shop, shop_forecaster, two_shops
 from reconcile import MinTReconciler
 from reconcile.exceptions import AssumptionWarning
 from reconcile.forecasting import Smoother
-from reconcile.forecasting.models._mlforecast_settings import _lists_numbers
+from reconcile.forecasting.models._mlforecast import _lists_numbers
 
 SALES = two_shops(days(60), 3, A=100.0 + 10 * days(60).day_of_week.to_numpy(), B=50)
 TOTAL = SALES.groupby("ds", as_index=False)["y"].sum().assign(shop="total")

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
+from reconcile._engine._windows import Slots, Windows
 from reconcile._engine.learning._by_node import ByNode
-from reconcile._engine.windows._grid import Slots, Windows
 from reconcile._messages import advice, prefixed, setting, warn
 from reconcile._reading.time import Periods
 from reconcile._steps import (

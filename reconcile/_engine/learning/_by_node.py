@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 
-from reconcile._engine.windows._grid import Windows
+from reconcile._engine._windows import Windows
 from reconcile._steps import (
     HORIZON,
     Columns,

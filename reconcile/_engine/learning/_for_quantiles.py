@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from reconcile._engine._windows import Windows
 from reconcile._engine.learning._by_grain import ByGrain
 from reconcile._engine.learning._by_node import ByNode
 from reconcile._engine.learning._past import with_missing_sums
-from reconcile._engine.windows._grid import Windows
 from reconcile._reading.time import Periods
 from reconcile._steps import History, is_search
 from reconcile._typing import Seed

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reconcile._engine._surprise import PERIODS_COMPARED
+from reconcile._engine._windows import Grid
 from reconcile._engine.learning._past_errors import PastErrors
-from reconcile._engine.windows._grid import Grid
 from reconcile._messages import warn
 from reconcile._reading import Rows, cross_section_of, recoded_as
 from reconcile._reading.time import KeptTimes, Periods

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reconcile._engine._windows import Grid, repeating_grid, sorted_periods
 from reconcile._engine.learning._past import Past, RowRecord, checked_actuals
 from reconcile._engine.learning._past_errors import PastErrors, combined_forecast
-from reconcile._engine.windows._cutting import sorted_periods
-from reconcile._engine.windows._grid import Grid, repeating_grid
 from reconcile._messages import prefixed, warn
 from reconcile._reading import (
     RateEvidence,

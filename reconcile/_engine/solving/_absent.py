@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reconcile._engine.windows._grid import Grid, Windows
+from reconcile._engine._windows import Grid, Windows
 from reconcile._messages import advice, setting, warn
 from reconcile._reading import has_only_new_zeros
 from reconcile._steps import History

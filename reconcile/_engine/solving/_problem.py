@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from reconcile._engine._windows import Grid
 from reconcile._engine.learning._by_grain import WindowDriver
 from reconcile._engine.learning._past_errors import PastErrors
-from reconcile._engine.windows._grid import Grid
 from reconcile._messages import add_context, advice, setting, warn
 from reconcile._reading import Rows
 from reconcile._steps import HORIZON, Batch, capabilities_of, has_intervals, unwrap_search

@@ -16,8 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from reconcile._messages import counted, shown, warn
-from reconcile._reading.time._cadence import Cadence
-from reconcile._reading.time._frequency import Frequency
+from reconcile._reading.time._frequency import Cadence, Frequency
 from reconcile._reading.time._grains import _ALIAS_OF_WORD, WEEKS_IN_YEAR, Grain
 from reconcile._reading.time._spans import Periods, next_working_days, periods_by_grain
 from reconcile._reading.time._zones import DAY, instants, local_days, localized, look_early

@@ -7,10 +7,9 @@ import pandas as pd
 from pandas.tseries import offsets
 
 from reconcile._messages import advice, setting
-from reconcile._reading.time._cadence import Cadence
-from reconcile._reading.time._grains import Grain, distinct_grains
-from reconcile._reading.time._months import to_month_edges
-from reconcile._reading.time._numbers import as_timestamps
+from reconcile._reading.time._frequency import Cadence
+from reconcile._reading.time._grains import Grain, distinct_grains, to_month_edges
+from reconcile._reading.time._spellings import as_timestamps
 from reconcile._reading.time._zones import DAY, instants, local_days, look_early, may_be_early
 from reconcile.linalg import Array, Mask
 

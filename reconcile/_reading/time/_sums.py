@@ -7,12 +7,15 @@ import pandas as pd
 from scipy import sparse
 
 from reconcile._messages import advice, counted, setting, shown, warn
-from reconcile._reading.time._cadence import Cadence
 from reconcile._reading.time._calendar import Calendar
-from reconcile._reading.time._frequency import Frequency
-from reconcile._reading.time._gaps import have_longer_step, require_no_stray_date
+from reconcile._reading.time._frequency import (
+    Cadence,
+    Frequency,
+    have_longer_step,
+    require_no_stray_date,
+)
 from reconcile._reading.time._grains import Grain, distinct_grains
-from reconcile._reading.time._numbers import as_timestamps, count_within_years, restart_each_year
+from reconcile._reading.time._spellings import as_timestamps, count_within_years, restart_each_year
 from reconcile._reading.time._zones import DAY
 from reconcile.exceptions import AssumptionWarning, FallbackWarning
 from reconcile.hierarchy import TemporalHierarchy

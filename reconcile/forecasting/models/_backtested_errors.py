@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._engine.backtests import non_forecasts, run_folds, splitter_of_periods
-from reconcile.forecasting.models._failures import NO_NUMBER, quoted
-from reconcile.forecasting.models._source import FEWEST_PERIODS, Panel, Source
+from reconcile.forecasting.models._source import FEWEST_PERIODS, NO_NUMBER, Panel, Source, quoted
 from reconcile.linalg import Array, Mask
 
 _WANTED_ERRORS = 60  # Enough for a variance to within a fifth.

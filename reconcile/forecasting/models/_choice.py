@@ -5,11 +5,11 @@ from typing import Any
 
 from reconcile._messages import listed
 from reconcile._reading.time import grain_label
-from reconcile.forecasting.models._on_tables import Function, Global
+from reconcile.forecasting.models._long_tables import Function
+from reconcile.forecasting.models._mlforecast import Global
 from reconcile.forecasting.models._per_series import PerSeries
 from reconcile.forecasting.models._pretrained import Pretrained, PretrainedModel
-from reconcile.forecasting.models._smoothed import SmootherAmongOthers
-from reconcile.forecasting.models._smoother import Smoother, checked_season
+from reconcile.forecasting.models._smoother import Smoother, SmootherAmongOthers, checked_season
 from reconcile.forecasting.models._source import Source
 
 

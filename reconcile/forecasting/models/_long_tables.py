@@ -1,12 +1,16 @@
-"""A panel as the long tables of Nixtla's libraries, and such a table of forecasts as arrays."""
+"""Nixtla's long tables, to and from a panel, and a user's function that takes them."""
 
-from typing import NamedTuple
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple, Self
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from reconcile._messages import shown
+from reconcile._migration import Stored
 from reconcile._reading import (
     as_frame,
     base_intervals,
@@ -16,8 +20,14 @@ from reconcile._reading import (
     numeric_columns,
 )
 from reconcile._typing import AnyFrame, Frame
-from reconcile.forecasting.models._categories import MOST_INDICATORS
-from reconcile.forecasting.models._source import ModelForecast, Panel
+from reconcile.forecasting.models._source import (
+    MOST_INDICATORS,
+    ModelForecast,
+    Panel,
+    Source,
+    quoted,
+    working_series,
+)
 from reconcile.linalg import Array
 
 NIXTLA_COLUMNS = ("unique_id", "ds", "y")
@@ -207,3 +217,71 @@ def _like(dates: pd.Index, ours: pd.Index) -> pd.Index | None:
     except (TypeError, ValueError):
         return None
     return dates.tz_convert(ours.tz)
+
+
+class Function(Stored, Source):
+    """`function(table, h, freq)`. With an argument `X_df` for their future, it gets regressors."""
+
+    may_return_features = True
+
+    def __init__(self, function: Callable[..., Frame]) -> None:
+        self._function = function
+        self._layout = Layout("X_df" in inspect.signature(function).parameters)
+
+    @property
+    def name(self) -> str:
+        return getattr(self._function, "__name__", "function")
+
+    def uses_regressors(self, n_periods: int) -> bool:
+        return self._layout.with_regressors
+
+    def fit(self, panel: Panel, n_jobs: int | None) -> Self:
+        """Find out whether it takes categories as they are, or only as numbers."""
+        if self._layout.with_regressors and panel.categories:
+            for as_numbers in (False, True):
+                with suppress(Exception):
+                    layout = self._layout._replace(as_numbers=as_numbers)
+                    self._call(panel.until(len(panel.values) - 1), 1, layout)
+                    self._layout = layout
+                    break
+        return self
+
+    def forecast(self, panel: Panel, n_steps: int) -> list[ModelForecast]:
+        try:
+            return self._call(panel, n_steps, self._layout)
+        except Exception as error:  # One series may have spoilt all.
+            working = working_series(panel, lambda part: self._call(part, n_steps, self._layout))
+            if not len(working):
+                raise
+            cause = quoted(error)
+        try:
+            results = self._call(panel.take(working), n_steps, self._layout)
+        except Exception:  # It takes each of them, but not all together.
+            return self._call_for_each(panel, working, n_steps, cause)
+        return [result.placed_in(panel, working, cause) for result in results]
+
+    def _call_for_each(
+        self, panel: Panel, series: Array, n_steps: int, cause: str
+    ) -> list[ModelForecast]:
+        by_series = [
+            self._call(panel.take(part), n_steps, self._layout) for part in series[:, None]
+        ]
+        joined = [
+            ModelForecast(
+                np.hstack([part.mean for part in parts]),
+                np.hstack([part.std for part in parts]),
+                name=parts[0].name,
+            )
+            for parts in zip(*by_series, strict=False)
+        ]
+        return [result.placed_in(panel, series, cause) for result in joined]
+
+    def _call(self, panel: Panel, n_steps: int, layout: Layout) -> list[ModelForecast]:
+        past = layout.past_table(panel)
+        given = [name for name in past.columns if name != "y"]
+        if layout.with_regressors:
+            future = layout.future_table(panel, n_steps)
+            table = self._function(past, n_steps, panel.freq, X_df=future)
+        else:
+            table = self._function(past, n_steps, panel.freq)
+        return read_results(table, panel, n_steps, given, checks_dates=True)

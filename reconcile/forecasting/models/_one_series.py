@@ -8,9 +8,8 @@ import numpy as np
 
 from reconcile._reading import deviation_of_width
 from reconcile.forecasting.models._backtested_errors import Growth
-from reconcile.forecasting.models._failures import quoted
 from reconcile.forecasting.models._seasons import stages
-from reconcile.forecasting.models._source import Panel
+from reconcile.forecasting.models._source import Panel, quoted
 from reconcile.linalg import SOLVER_ROUNDING, Array
 
 _LEVEL = 80  # The interval that a model is asked for. Only its width is used.

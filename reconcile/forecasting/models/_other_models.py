@@ -15,9 +15,18 @@ from reconcile.forecasting.models._backtested_errors import (
     by_period,
 )
 from reconcile.forecasting.models._choice import sources_of
-from reconcile.forecasting.models._failures import NO_NUMBER, Failures, quoted, recent_means
 from reconcile.forecasting.models._seasons import usual_horizon
-from reconcile.forecasting.models._source import Audit, Forecast, ModelForecast, Panel, Source
+from reconcile.forecasting.models._source import (
+    NO_NUMBER,
+    Audit,
+    Failures,
+    Forecast,
+    ModelForecast,
+    Panel,
+    Source,
+    quoted,
+    recent_means,
+)
 from reconcile.linalg import Array, Mask
 from reconcile.metrics import column_means
 

@@ -8,7 +8,6 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from reconcile._messages import with_progress
 from reconcile._migration import Stored
-from reconcile.forecasting.models._failures import quoted
 from reconcile.forecasting.models._one_series import (
     Features,
     FittedSeries,
@@ -24,7 +23,14 @@ from reconcile.forecasting.models._one_series import (
     without_start_up,
 )
 from reconcile.forecasting.models._seasons import usual_horizon
-from reconcile.forecasting.models._source import Audit, ModelForecast, Panel, Source, quietly
+from reconcile.forecasting.models._source import (
+    Audit,
+    ModelForecast,
+    Panel,
+    Source,
+    quietly,
+    quoted,
+)
 from reconcile.linalg import Array
 
 _SERIES_PER_TASK = 16

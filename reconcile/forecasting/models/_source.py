@@ -1,8 +1,8 @@
-"""The interface of a base model: the histories that it is given, and what it gives back."""
+"""The interface of a base model: what it is given, what it gives back, and where it has failed."""
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, Self, TypeAlias
 
@@ -11,11 +11,80 @@ import pandas as pd
 
 from reconcile._reading.time import Grain
 from reconcile.forecasting.history._sales import bridged
-from reconcile.forecasting.models._categories import Category
-from reconcile.linalg import Array, Mask
+from reconcile.linalg import Array, Mask, require_memory
+
+MIXED = "(mixed)"
+MOST_INDICATORS = 30  # More columns than this would rarely have the rows to learn from.
+_LEAST_VARIANCE = 1e-7  # Less than that of a million codes, of which one differs.
 
 PandasFrequency: TypeAlias = str | int | pd.DateOffset
 FEWEST_PERIODS = 3  # With fewer, a model has at most one error to be weighted by.
+
+NO_NUMBER = "It gave no finite forecast"
+_RECENT = 12  # Periods in the mean that stands in for a model: a year of months.
+_LONGEST_QUOTE = 300
+# If a model fails on each of this many series alone, the fault is not in the series.
+_TRIED_ALONE = 12
+
+
+class Category(NamedTuple):
+    """A category regressor, for the series and the periods of a `Panel`.
+
+    Attributes
+    ----------
+    values : list of str
+    codes : array of shape (finest periods, bottom series)
+        Places among the `values`, or NaN.
+    commonest : int array
+        The codes that get an indicator column.
+    is_static : bool
+        It never changes within a bottom series.
+    mean_of : function
+        From an array like `codes` to its means, of shape (periods, nodes).
+    nodes : int array of shape (series,)
+    """
+
+    values: list[str]
+    codes: Array
+    commonest: Array
+    is_static: bool
+    mean_of: Callable[[Array], Array]
+    nodes: Array
+
+    @property
+    def is_flag(self) -> bool:
+        """Whether the history has just two values, so that it says what a boolean would."""
+        return len(self.commonest) == 2
+
+    def labels(self, periods: Array, series: Array) -> pd.Categorical:
+        """Return the value in some cells. It is `MIXED` where their parts have several."""
+        cells = (periods, self.nodes[series])
+        mean = self.mean_of(self.codes)[cells]
+        variance = self.mean_of(self.codes**2)[cells] - mean**2
+        codes = np.where(variance > _LEAST_VARIANCE, len(self.values), np.round(mean)).astype(int)
+        names = [*self.values, MIXED]
+        in_order = pd.Index(sorted(set(names)))
+        labels = pd.Categorical.from_codes(in_order.get_indexer(names)[codes], in_order)
+        # An unused category can cost a tree its split on a rare one.
+        return labels.remove_unused_categories()
+
+    def shares(self) -> dict[str, Array]:
+        """Return the share of the parts that have each common value, of shape (periods, series)."""
+        n_values = len(self.commonest) * len(self.codes) * len(self.nodes)
+        require_memory(n_values, "A column for each category", "Name fewer in regressors=.")
+        is_gap = np.isnan(self.codes)
+        shares = {}
+        for code in self.commonest:
+            has_value = np.where(is_gap, np.nan, self.codes == code)
+            shares[self.values[code]] = self.mean_of(has_value)[:, self.nodes]
+        return shares
+
+
+def commonest_codes(codes: Array, values: list[str]) -> Array:
+    """Return the codes that get an indicator column, the commonest first."""
+    counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(values))
+    by_count = np.lexsort((np.array(values), -counts))
+    return by_count[counts[by_count] > 0][:MOST_INDICATORS]
 
 
 class Panel(NamedTuple):
@@ -204,3 +273,68 @@ def quietly() -> Iterator[None]:
     """Hide a model's numerical warnings on single series. Its failures are counted."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         yield
+
+
+class Failures(NamedTuple):
+    """Where the models of one grain have failed.
+
+    Attributes
+    ----------
+    has_failed, has_fallback : masks of shape (series,)
+        The mean of recent periods stands in; or the fallback model that the user named.
+    causes : list of str
+        The models' own errors.
+    is_untested : mask of shape (series,)
+        A model failed in every backtest window, so the errors of that mean stand in for its own.
+    backtest_causes : list of str
+        The models' own errors in those windows.
+    """
+
+    has_failed: Mask
+    has_fallback: Mask
+    causes: list[str]
+    is_untested: Mask
+    backtest_causes: list[str]
+
+    @staticmethod
+    def none(panel: Panel) -> "Failures":
+        has_failed, has_fallback, is_untested = np.zeros((3, len(panel.names)), dtype=bool)
+        return Failures(has_failed, has_fallback, [], is_untested, [])
+
+
+def quoted(error: Exception) -> str:
+    """Return a model's error as one short line."""
+    text = " ".join(str(error).split())
+    if len(text) > _LONGEST_QUOTE:
+        text = text[:_LONGEST_QUOTE] + "…"
+    return f"{type(error).__name__}: {text}".removesuffix(": ")
+
+
+def working_series(panel: Panel, attempt: Callable[[Panel], object]) -> Array:
+    """Return the positions of the series that do not make an `attempt` raise, found by halving."""
+
+    def works(series: Array) -> bool:
+        try:
+            attempt(panel.take(np.sort(series)))
+        except Exception:
+            return False
+        return True
+
+    def working_among(series: Array) -> list[int]:
+        if works(series):
+            return series.tolist()
+        if len(series) == 1:
+            return []
+        return [position for half in np.array_split(series, 2) for position in working_among(half)]
+
+    if not any(works(series) for series in panel.spread_sample(_TRIED_ALONE)[:, None]):
+        return np.array([], dtype=int)
+    # Short series fail most often. Side by side, they spoil few of the halves.
+    by_length = np.argsort(np.isnan(panel.values).sum(axis=0), kind="stable")
+    return np.sort(np.array(working_among(by_length[panel.has_begun[by_length]]), dtype=int))
+
+
+def recent_means(values: Array) -> tuple[Array, Array]:
+    """Return the stand-in's forecast for each series, and its errors, in the shape of `values`."""
+    means = pd.DataFrame(values).rolling(_RECENT, min_periods=1).mean()
+    return means.ffill().iloc[-1].to_numpy(), values - means.shift().to_numpy()

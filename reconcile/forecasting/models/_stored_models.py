@@ -10,10 +10,16 @@ import numpy as np
 
 from reconcile._engine import weighted_mean
 from reconcile.forecasting.models._backtested_errors import backtested_errors, by_period
-from reconcile.forecasting.models._failures import Failures, recent_means
 from reconcile.forecasting.models._other_models import combined_errors
 from reconcile.forecasting.models._per_series import PerSeries
-from reconcile.forecasting.models._source import Forecast, ModelForecast, Panel, Source
+from reconcile.forecasting.models._source import (
+    Failures,
+    Forecast,
+    ModelForecast,
+    Panel,
+    Source,
+    recent_means,
+)
 from reconcile.linalg import Array, Mask
 from reconcile.metrics import column_means
 

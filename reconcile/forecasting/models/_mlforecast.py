@@ -1,28 +1,27 @@
-"""Models that take a long table of all series: an `MLForecast`, or the user's own function."""
+"""An `MLForecast`: one model for all series, fitted again as the user has set it up."""
 
-import inspect
-from collections.abc import Callable
-from contextlib import suppress
+import re
+from collections.abc import Mapping
 from copy import deepcopy
-from typing import TYPE_CHECKING, Self
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from reconcile._messages import RecordedAssumption, counted, listed, warn
 from reconcile._migration import Stored
-from reconcile._typing import Frame
 from reconcile.exceptions import AssumptionWarning
-from reconcile.forecasting.models._failures import quoted, working_series
 from reconcile.forecasting.models._long_tables import Layout, free_name, read_results
-from reconcile.forecasting.models._mlforecast_settings import (
-    direct_steps,
-    fit_settings,
-    fit_with_keys_last,
-    lost_settings,
-    positional_settings,
+from reconcile.forecasting.models._source import (
+    ModelForecast,
+    Panel,
+    Source,
+    quietly,
+    quoted,
+    working_series,
 )
-from reconcile.forecasting.models._source import ModelForecast, Panel, Source, quietly
 from reconcile.linalg import Array
 
 if TYPE_CHECKING:
@@ -35,6 +34,9 @@ _LAYOUTS = (
     Layout(with_regressors=True, as_numbers=True, flags_as_shares=True),
 )
 _LAYOUTS_WITHOUT_KEYS = (Layout(with_regressors=True, flags_as_shares=True), _LAYOUTS[-1])
+
+# Boosting libraries also take lists as text, such as "1,0,-1", "[[0,1],[2]]" or "0:1,2:-1".
+_NUMBERS_AS_TEXT = re.compile(r"(?=.*\d)(?=.*[,:(\[])[-+\d\s.,:()\[\]]+")
 
 
 class Global(Stored, Source):
@@ -238,69 +240,118 @@ class _FeatureFiller:
         return features.assign(**numbers.mask(is_lacking, 0))
 
 
-class Function(Stored, Source):
-    """`function(table, h, freq)`. With an argument `X_df` for their future, it gets regressors."""
+def positional_settings(model: "MLForecast") -> list[str]:
+    """Return the names of the estimators' settings that may refer to features by position.
 
-    may_return_features = True
+    Those are all that hold a list of numbers. A trial cannot tell: LightGBM ends the process if
+    such a list is too short, and ignores the features that a list of groups leaves out.
+    """
+    names = [
+        name
+        for estimator in model.models.values()
+        if hasattr(estimator, "get_params")
+        for name, value in estimator.get_params(deep=True).items()
+        if _lists_numbers(value)
+    ]
+    if fit_settings(model).get("as_numpy"):
+        names.append("as_numpy")
+    return list(dict.fromkeys(names))
 
-    def __init__(self, function: Callable[..., Frame]) -> None:
-        self._function = function
-        self._layout = Layout("X_df" in inspect.signature(function).parameters)
 
-    @property
-    def name(self) -> str:
-        return getattr(self._function, "__name__", "function")
+def fit_settings(model: "MLForecast") -> dict[str, Any]:
+    """Return the arguments of the model's last `fit` that hold for any table and any horizon."""
+    if not hasattr(model, "models_"):
+        return {}
+    return {name: getattr(model.ts, name) for name in ("dropna", "keep_last_n", "as_numpy")}
 
-    def uses_regressors(self, n_periods: int) -> bool:
-        return self._layout.with_regressors
 
-    def fit(self, panel: Panel, n_jobs: int | None) -> Self:
-        """Find out whether it takes categories as they are, or only as numbers."""
-        if self._layout.with_regressors and panel.categories:
-            for as_numbers in (False, True):
-                with suppress(Exception):
-                    layout = self._layout._replace(as_numbers=as_numbers)
-                    self._call(panel.until(len(panel.values) - 1), 1, layout)
-                    self._layout = layout
-                    break
+def direct_steps(model: "MLForecast") -> int | None:
+    """Return the `max_horizon` of the model's last fit, if that trained a model for every step."""
+    if not hasattr(model, "models_") or _skips_steps(model):
+        return None
+    n_steps: int | None = model.ts.max_horizon
+    return n_steps
+
+
+def lost_settings(model: "MLForecast", columns: set[str]) -> list[str]:
+    """Return the arguments of the last `fit` that a fit on a table of `columns` cannot follow."""
+    if not hasattr(model, "models_"):
+        return []
+    # The library lists the series' names among these, even if they are no feature.
+    static = set(model.ts.static_features_.columns) - {model.ts.id_col}
+    static.update(model.ts.static_features or ())
+    is_lost = {
+        "weight_col": getattr(model.ts, "weight_col", None) is not None,
+        "horizons": _skips_steps(model),
+        "horizon_features": bool(getattr(model.ts, "horizon_features_", None)),
+        "static_features": not static <= columns,
+    }
+    return [name for name, lost in is_lost.items() if lost]
+
+
+def fit_with_keys_last(
+    model: "MLForecast", table: pd.DataFrame, keys: list[str], settings: dict[str, Any]
+) -> "MLForecast":
+    """Fit a model in place. The library itself would put the `keys` before the lags."""
+    if not keys:
+        return model.fit(table, static_features=[], **settings)
+    estimators = model.models
+    model.models = {name: _KeysLast(estimator, keys) for name, estimator in estimators.items()}
+    model.fit(table, static_features=keys, **settings)
+    # From here on the library keeps the order itself, so a pickle holds only its own objects.
+    model.models = estimators
+    model.models_ = _unwrapped(model.models_)
+    if not model.ts.as_numpy:
+        model.ts.features_order_ = _keys_last(model.ts.features_order_, keys)
+    return model
+
+
+class _KeysLast(BaseEstimator):
+    """Trains an `estimator` with the columns `keys` moved to the end."""
+
+    def __init__(self, estimator: Any, keys: list[str]) -> None:
+        self.estimator = estimator
+        self.keys = keys
+
+    def fit(self, X: Any, y: Any, **settings: Any) -> Self:
+        self.estimator.fit(self._ordered(X), y, **settings)
         return self
 
-    def forecast(self, panel: Panel, n_steps: int) -> list[ModelForecast]:
-        try:
-            return self._call(panel, n_steps, self._layout)
-        except Exception as error:  # One series may have spoilt all.
-            working = working_series(panel, lambda part: self._call(part, n_steps, self._layout))
-            if not len(working):
-                raise
-            cause = quoted(error)
-        try:
-            results = self._call(panel.take(working), n_steps, self._layout)
-        except Exception:  # It takes each of them, but not all together.
-            return self._call_for_each(panel, working, n_steps, cause)
-        return [result.placed_in(panel, working, cause) for result in results]
+    def predict(self, X: Any) -> Any:
+        return self.estimator.predict(self._ordered(X))
 
-    def _call_for_each(
-        self, panel: Panel, series: Array, n_steps: int, cause: str
-    ) -> list[ModelForecast]:
-        by_series = [
-            self._call(panel.take(part), n_steps, self._layout) for part in series[:, None]
-        ]
-        joined = [
-            ModelForecast(
-                np.hstack([part.mean for part in parts]),
-                np.hstack([part.std for part in parts]),
-                name=parts[0].name,
-            )
-            for parts in zip(*by_series, strict=False)
-        ]
-        return [result.placed_in(panel, series, cause) for result in joined]
+    def _ordered(self, X: Any) -> Any:
+        if not isinstance(X, pd.DataFrame):
+            return X
+        return X[_keys_last(list(X.columns), self.keys)]
 
-    def _call(self, panel: Panel, n_steps: int, layout: Layout) -> list[ModelForecast]:
-        past = layout.past_table(panel)
-        given = [name for name in past.columns if name != "y"]
-        if layout.with_regressors:
-            future = layout.future_table(panel, n_steps)
-            table = self._function(past, n_steps, panel.freq, X_df=future)
-        else:
-            table = self._function(past, n_steps, panel.freq)
-        return read_results(table, panel, n_steps, given, checks_dates=True)
+
+def _keys_last(features: list[str], keys: list[str]) -> list[str]:
+    return sorted(features, key=lambda name: name in keys)
+
+
+def _unwrapped(fitted: Any) -> Any:
+    """Take out the estimators, which a direct model holds by name and then by step."""
+    if isinstance(fitted, dict):
+        return {name: _unwrapped(part) for name, part in fitted.items()}
+    if isinstance(fitted, list):
+        return [_unwrapped(part) for part in fitted]
+    return fitted.estimator
+
+
+def _skips_steps(model: "MLForecast") -> bool:
+    steps = getattr(model.ts, "_horizons", None)
+    return steps is not None and len(steps) != model.ts.max_horizon
+
+
+def _lists_numbers(value: object) -> bool:
+    """Tell whether a value is, or holds, a slice or a collection of numbers."""
+    if isinstance(value, str):
+        return _NUMBERS_AS_TEXT.fullmatch(value) is not None
+    if isinstance(value, Mapping):
+        return _lists_numbers(list(value)) or any(map(_lists_numbers, value.values()))
+    if isinstance(value, np.ndarray | pd.Series | pd.Index):
+        return _lists_numbers(value.tolist())
+    if isinstance(value, list | tuple | set | frozenset | range):
+        return any(isinstance(item, Real | np.bool_) or _lists_numbers(item) for item in value)
+    return isinstance(value, slice)
