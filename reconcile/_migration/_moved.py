@@ -197,6 +197,9 @@ MOVED: dict[str, str | dict[str, str]] = {
     "tables._layout": {
         "Layout": "_migration._old_classes.OldLayout",
     },
+    "tables._measures": "tables._evaluation",
+    "tables._model_columns": "tables._past_table",
+    "tables._output_columns": "tables._forecast_columns",
     "tables._past_errors": "_engine.learning._past_errors",
     "tables._spans": "_reading.time._spans",
 }

@@ -15,9 +15,8 @@ from reconcile._typing import AnyFrame, Frame
 from reconcile.exceptions import UnreliableWarning
 from reconcile.linalg import Array
 from reconcile.tables._fitted_table import FittedTable, ForecastTable
-from reconcile.tables._inputs import read_inputs
+from reconcile.tables._forecast_columns import OutputColumns, read_inputs
 from reconcile.tables._options import TableOptions
-from reconcile.tables._output_columns import OutputColumns
 from reconcile.tables._past_table import read_past_table
 
 

@@ -38,9 +38,13 @@ from reconcile.tables._distributions import (
     implied_means,
     quantile_columns,
 )
-from reconcile.tables._inputs import read_inputs
+from reconcile.tables._forecast_columns import (
+    OutputColumns,
+    fill_ratios,
+    read_inputs,
+    with_ratio_limits,
+)
 from reconcile.tables._options import TableOptions
-from reconcile.tables._output_columns import OutputColumns, fill_ratios, with_ratio_limits
 from reconcile.tables._past_table import (
     PastTable,
     free_columns,
