@@ -10,11 +10,6 @@ import pytest
 ROOT = Path(__file__).parents[1]
 CLASSES = re.compile("AssumptionWarning|RecordedAssumption")
 
-# The kinds that are put together at run time, by the expression that does so.
-COMPUTED_KINDS = {
-    "f'plan_{name}'": ["plan_over", "plan_beyond"],
-    "kind": [],  # The last argument of `note_skipped`, which is read from each call.
-}
 # These overrides mean "pass other data there", so the page says what to change instead.
 DATA_ARGUMENTS = {"time", "target", "future", "structure", "spread"}
 
@@ -25,17 +20,10 @@ def assumptions_in(source):
     classes = {"AssumptionWarning", "RecordedAssumption", "category"}
     for call in (node for node in nodes if isinstance(node, ast.Call)):
         callee = getattr(call.func, "id", None)
-        if callee == "note_skipped":
-            yield call.args[-1].value, None
         keywords = {keyword.arg: keyword.value for keyword in call.keywords}
         if callee not in classes:
             continue
-        kind = keywords["kind"]
-        override = getattr(keywords.get("override"), "value", None)
-        if isinstance(kind, ast.Constant):
-            yield kind.value, override
-        else:
-            yield from ((name, override) for name in COMPUTED_KINDS[ast.unparse(kind)])
+        yield keywords["kind"].value, getattr(keywords.get("override"), "value", None)
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +31,7 @@ def in_source():
     found = set()
     for path in (ROOT / "reconcile").rglob("*.py"):
         source = path.read_text(encoding="utf-8")
-        if CLASSES.search(source) or "note_skipped" in source:
+        if CLASSES.search(source):
             found.update(assumptions_in(source))
     return found
 
