@@ -1,7 +1,6 @@
 """How the library speaks to its user: warnings, assumptions, progress, and shared wording."""
 
 from reconcile._messages._progress import with_progress
-from reconcile._messages._text import Setting, add_context, advice, setting, spelt
 from reconcile._messages._warnings import (
     RecordedAssumption,
     held_back,
@@ -12,10 +11,15 @@ from reconcile._messages._warnings import (
     warn,
 )
 from reconcile._messages._wording import (
+    Setting,
+    add_context,
+    advice,
     counted,
     listed,
     require_choice,
     require_count,
+    setting,
     shown,
+    spelt,
     suggestion,
 )

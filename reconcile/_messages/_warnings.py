@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from copy import copy
 
-from reconcile._messages._text import add_context
+from reconcile._messages._wording import add_context
 from reconcile.exceptions import AssumptionWarning, ConvergenceError, ReconcileWarning
 
 _Handler = Callable[[ReconcileWarning], None]

@@ -1,9 +1,11 @@
-"""The base models of every grain, fitted to a history, and their forecasts."""
+"""The base models of every grain: what they are given, their fit to a history, and their forecasts."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from reconcile._messages import counted
 from reconcile.exceptions import InputError
@@ -15,11 +17,11 @@ from reconcile.forecasting._coarse import (
 )
 from reconcile.forecasting._launches import find_launches, report_launches
 from reconcile.forecasting._options import ForecastOptions
-from reconcile.forecasting._panels import open_panel
 from reconcile.forecasting._signs import Basis
 from reconcile.forecasting._stand_ins import StandIns
 from reconcile.forecasting._timeline import Timeline, timelines
 from reconcile.forecasting._weights import GrainErrors, Weights, learn_weights
+from reconcile.forecasting.history._reading import never_changes, node_means, without_gaps
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales, settle
 from reconcile.forecasting.models._choice import (
@@ -30,12 +32,91 @@ from reconcile.forecasting.models._choice import (
 from reconcile.forecasting.models._other_models import OtherModels
 from reconcile.forecasting.models._seasons import usual_horizon
 from reconcile.forecasting.models._smoother import Smoothed, Smoother, checked_season
-from reconcile.forecasting.models._source import FEWEST_PERIODS, Forecast
+from reconcile.forecasting.models._source import (
+    FEWEST_PERIODS,
+    Category,
+    Forecast,
+    Panel,
+    commonest_codes,
+)
 from reconcile.forecasting.models._stored_models import StoredModels
+from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, Mask, map_rows
 from reconcile.reconcilers import BottomUpReconciler
 
+ALL = "(all)"  # The key of a series that sums over it.
+
 GrainModel: TypeAlias = Smoothed | OtherModels | StoredModels
+
+
+def open_panel(
+    history: SettledSales, line: Timeline, values: Array, future: dict[str, Array] | None = None
+) -> Panel:
+    """Return the panel of one grain.
+
+    `values` are the history's `open_values`. `future` has the regressors that are needed after the
+    history, with shape (steps, bottom series). Without it the panel has all, and ends with the
+    history.
+    """
+    sales = history.sales
+    series = sales.series
+    regressors = {}
+    categories = {}
+    for name in sales.regressors if future is None else future:
+        past = history.regressor(name)
+        joined = past
+        if future is not None:
+            ahead = future[name]
+            if history.stored_values is None:
+                ahead = np.where(history.is_closed_bottom, np.nan, ahead)
+            joined = np.vstack([past, ahead])
+        if name not in sales.category_values:
+            regressors[name] = _means(series, line, joined)
+            continue
+        categories[name] = Category(
+            values=sales.category_values[name],
+            codes=joined,
+            commonest=commonest_codes(past, sales.category_values[name]),
+            is_static=never_changes(past),
+            mean_of=partial(_means, series, line),
+            nodes=np.arange(series.n_nodes),
+        )
+    panel = Panel(
+        values=line.past(values),
+        names=list(series.names),
+        dates=line.dates,
+        lengths=line.lengths,
+        freq=line.freq,
+        season=line.season,
+        grain=line.grain,
+        regressors=regressors,
+        categories=categories,
+        keys=_keys_and_level(series),
+        regressor_order=tuple(sales.regressors),
+    )
+    return panel.take(np.flatnonzero(~history.is_closed))
+
+
+def _means(series: CrossSectionalHierarchy, line: Timeline, bottom: Array) -> Array:
+    """Turn shape (finest periods, bottom series) into means of shape (periods, nodes)."""
+    return line.sums @ without_gaps(node_means(series, bottom)) / line.lengths[:, None]
+
+
+def _keys_and_level(series: CrossSectionalHierarchy) -> dict[str, pd.Categorical]:
+    """Return each node's keys and level, if there are several nodes to tell apart."""
+    if series.n_nodes == 1:
+        return {}
+    labels = series.labels
+    columns = {}
+    if labels.keys is not None:
+        for name, values, codes in zip(*labels.keys, strict=True):
+            texts = pd.Categorical([*map(str, values), ALL])
+            columns[str(name)] = texts[codes].remove_unused_categories()
+    level = "level"
+    while level in columns:
+        level += "_"
+    columns[level] = pd.Categorical(list(labels.levels))[labels.level_of_node]
+    return columns
 
 
 class GrainForecast(NamedTuple):

@@ -23,22 +23,20 @@ from reconcile._steps import (
 from reconcile._typing import Bounds, Candidates, NodeSelector, Splitter, TableLike
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array
-from reconcile.model_selection.choosing._candidates import (
-    default_candidates,
-    named_candidates,
-    with_limits,
-)
 from reconcile.model_selection.choosing._rules import RULES, Start
 from reconcile.model_selection.choosing._trials import (
     Folds,
     Trials,
     attempt,
     cross_validate,
+    default_candidates,
     make_folds,
+    named_candidates,
     only_rows_among,
     results_table,
     summary_of,
     warn_of_failures,
+    with_limits,
 )
 from reconcile.reconcilers import (
     BOUNDS,

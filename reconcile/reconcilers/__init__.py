@@ -26,16 +26,16 @@ from reconcile.reconcilers._level_conditional import LevelConditionalReconciler
 from reconcile.reconcilers._limits import Limits, solve_within
 from reconcile.reconcilers._mint import CautiousMinT, MinTReconciler
 from reconcile.reconcilers._pipeline import ReconcilerPipeline
-from reconcile.reconcilers._ratio import RatioReconciler
-from reconcile.reconcilers._ratio_problem import stacked_hierarchy
-from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers._side_by_side import IterativeReconciler, TwoStepReconciler
-from reconcile.reconcilers._solvers import (
+from reconcile.reconcilers._projector import (
     bottom_up_solver,
     checked_solver,
     filled,
     reconcile_linearly,
 )
+from reconcile.reconcilers._ratio import RatioReconciler
+from reconcile.reconcilers._ratio_problem import stacked_hierarchy
+from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
+from reconcile.reconcilers._side_by_side import IterativeReconciler, TwoStepReconciler
 from reconcile.reconcilers._top_down import MiddleOutReconciler, TopDownReconciler
 from reconcile.reconcilers._updatable import Updatable, UpdatableDriver
 from reconcile.reconcilers._window_plan import (

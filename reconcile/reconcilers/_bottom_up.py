@@ -21,8 +21,8 @@ from reconcile.linalg import (
 )
 from reconcile.reconcilers._limits import Limits
 from reconcile.reconcilers._mint import MinTDriver, MinTReconciler
+from reconcile.reconcilers._projector import bottom_up_solver
 from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers._solvers import bottom_up_solver
 from reconcile.reconcilers._window_plan import WindowPlan, forecasting_methods, refuse_overrides
 
 

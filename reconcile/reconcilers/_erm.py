@@ -11,8 +11,8 @@ from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, Solver, reciprocal, row_squares
 from reconcile.metrics import column_means, mean_of, relative_logs
 from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._projector import checked_solver, reconcile_linearly
 from reconcile.reconcilers._reconciler import Reconciler
-from reconcile.reconcilers._solvers import checked_solver, reconcile_linearly
 
 # The penalties that "auto" tries: MinT itself, and then two for each power of ten, down to nearly
 # plain least squares. The first is the reference for the others, and wins a tie.

@@ -9,8 +9,8 @@ from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy, unconstrained, whole_level
 from reconcile.linalg import Array, Constraints, Solver, StructuredMatrix
 from reconcile.reconcilers._limits import Limits
+from reconcile.reconcilers._projector import bottom_up_solver, checked_solver, filled
 from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers._solvers import bottom_up_solver, checked_solver, filled
 
 
 def _read_start(start: TableLike, what: str, columns: Columns, n_rows: int) -> Array:

@@ -46,8 +46,7 @@ from reconcile.linalg import Array, Constraints, Guard, Solver, StructuredMatrix
 from reconcile.reconcilers._bounds import BOUNDS, FIXED
 from reconcile.reconcilers._limits import Limits
 from reconcile.reconcilers._moves import largest_error
-from reconcile.reconcilers._projector import Projector, Weights, guard_for
-from reconcile.reconcilers._solvers import checked_solver
+from reconcile.reconcilers._projector import Projector, Weights, checked_solver, guard_for
 from reconcile.reconcilers._updatable import Updatable, UpdatableDriver
 from reconcile.reconcilers._window_plan import WindowPlan, fitting_methods, refuse_overrides
 

@@ -1,4 +1,7 @@
-"""The arithmetic of a fitted MinT: each row's weights, its guard and its projection."""
+"""Projects rows for a MinT: its solvers, with limits, gaps and a guard.
+
+Rows that go in and out have shape (rows, nodes).
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +18,13 @@ from threadpoolctl import threadpool_limits
 from reconcile._messages import warn
 from reconcile._steps import STD, Batch, Causes, Columns
 from reconcile.covariance import CovarianceEstimator
-from reconcile.exceptions import UnreliableWarning
+from reconcile.exceptions import FallbackWarning, UnreliableWarning
 from reconcile.hierarchy import NodeGrid
 from reconcile.linalg import (
     WILD,
     Array,
     Box,
+    Constraints,
     DiagonalMatrix,
     DistributedMatrix,
     Guard,
@@ -39,7 +43,6 @@ from reconcile.reconcilers._moves import wild_row_warning
 # problem spends its time in Python, where threads gain nothing.
 _MOST_THREADS = 4
 _NODES_WORTH_THREADS = range(5_000, 200_000)
-
 _STAND_IN_DRAWS = 64  # They give each node's usual adjustment to within about a tenth.
 _LARGEST_CHECKED = 300_000  # Nodes. Beyond this, a guard costs far more than the result.
 # Deviations. With no guard to compare with, only a move far beyond a wild one is warned of.
@@ -47,6 +50,66 @@ _SURELY_WILD = WILD**2
 _ROWS_TO_CHECK = 8  # Enough to warn; more would only lengthen the list of names.
 # The guard also nudges a culprit's neighbours. Only changes of this share of the largest are named.
 _CULPRIT_SHARE = 0.2
+
+
+def checked_solver(solver: Solver) -> Solver:
+    """Factorise at once, warn if the covariance is zero or singular, and return the solver."""
+    if not solver.covariance.diagonal().any():
+        message = "Every residual is zero, so all nodes count alike, as with 'ols'."
+        warn(FallbackWarning(message, kind="zero_residuals"))
+    elif solver.projection.singular:
+        message = (
+            "The covariance is singular, as with too few rows of residuals, so the result is its "
+            "limit with a vanishing ridge. Prefer shrinkage ('shr') or a diagonal ('wlsv')."
+        )
+        warn(UnreliableWarning(message, kind="singular_covariance", override="covariance"))
+    return solver
+
+
+def bottom_up_solver(whole: Constraints, side: Constraints | None = None) -> Solver:
+    """Return a solver that trusts the bottom forecasts, and uses others only in their gaps.
+
+    It enforces the hierarchy's `whole` constraints, or only those of one `side` of it.
+    """
+    constraints = side or whole
+    variances = whole.sizes()
+    variances[constraints.bottom] = 0.0
+    return Solver(constraints, DiagonalMatrix(variances))
+
+
+def filled(solver: Solver, rows: Array) -> Array:
+    """Replace each NaN by the solver's value for it, and leave the rest alone."""
+    if not has_gaps(rows):
+        return rows
+    is_missing = np.isnan(rows)
+    has_gap = is_missing.any(axis=1)
+    result = rows.copy()
+    projected = solver.project(rows[has_gap])
+    result[has_gap] = np.where(is_missing[has_gap], projected, rows[has_gap])
+    return result
+
+
+def around_gaps(solver: Solver, batch: Batch, reconcile: Callable[[Batch], Array]) -> Array:
+    """Fill the gaps, then reconcile. Rows that cannot be filled get the solver's own answer."""
+    if not has_gaps(batch.values):
+        return reconcile(batch)
+    result = solver.project(batch.values)
+    is_fillable = ~np.isnan(result).any(axis=1)
+    if is_fillable.any():
+        values = np.where(np.isnan(batch.values), result, batch.values)
+        result[is_fillable] = reconcile(batch.holding(values).take(is_fillable))
+    return result
+
+
+def reconcile_linearly(
+    linear: Callable[[Array], Array], solver: Solver, limits: Limits, batch: Batch
+) -> Array:
+    """Reconcile by a `linear` map of (nodes, any) columns.
+
+    The solver fills any gaps before it, and lifts negative results after it if `limits` say so.
+    """
+    rows = around_gaps(solver, batch, lambda complete: map_rows(linear, complete.values))
+    return limits.lift_negatives(solver, batch.holding(rows))
 
 
 class Weights(NamedTuple):

@@ -46,7 +46,7 @@ from reconcile.reconcilers._moves import (
     usual_error,
     warn_of_wild_moves,
 )
-from reconcile.reconcilers._solvers import around_gaps, bottom_up_solver
+from reconcile.reconcilers._projector import around_gaps, bottom_up_solver
 from reconcile.reconcilers._window_plan import WindowPlan
 
 

@@ -30,8 +30,8 @@ from reconcile.linalg import (
 )
 from reconcile.metrics import avg_rel_mse
 from reconcile.reconcilers._limits import Limits, StoppedEarlyWarning
+from reconcile.reconcilers._projector import checked_solver, filled, reconcile_linearly
 from reconcile.reconcilers._reconciler import Reconciler
-from reconcile.reconcilers._solvers import checked_solver, filled, reconcile_linearly
 
 SIDES = ("temporal", "cross_sectional")
 

@@ -11,8 +11,8 @@ from reconcile._typing import TableLike
 from reconcile.hierarchy import Hierarchy, leaf_counts
 from reconcile.linalg import Array, Solver, has_gaps
 from reconcile.reconcilers._moves import wild_row_warning
+from reconcile.reconcilers._projector import bottom_up_solver, filled
 from reconcile.reconcilers._reconciler import Reconciler, ReconcilerDriver
-from reconcile.reconcilers._solvers import bottom_up_solver, filled
 from reconcile.reconcilers._splitting import (
     PROPORTIONS,
     Split,

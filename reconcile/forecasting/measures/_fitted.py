@@ -13,10 +13,9 @@ from reconcile.forecasting._options import ForecastOptions
 from reconcile.forecasting._outlook import Ahead, LimitColumns, named_limits
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales
-from reconcile.forecasting.measures._messages import for_each
 from reconcile.forecasting.measures._outlooks import Outlooks, look_ahead_at_measures
 from reconcile.forecasting.measures._ranges import record_ranges
-from reconcile.forecasting.measures._reading import MeasureNames
+from reconcile.forecasting.measures._reading import MeasureNames, for_each
 
 _Result = TypeVar("_Result")
 

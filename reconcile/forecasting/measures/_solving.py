@@ -17,12 +17,12 @@ from reconcile.forecasting._outlook import Ahead, NamedLimits, Outlook
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting._zero_cells import under_no_limit
 from reconcile.forecasting.measures._held_intervals import LimitedRatio, with_denominators_spread
-from reconcile.forecasting.measures._messages import for_each, measure_messages
 from reconcile.forecasting.measures._ranges import (
     predictions_within_ranges,
     with_bottom,
     within_ranges,
 )
+from reconcile.forecasting.measures._reading import for_each, measure_messages
 from reconcile.forecasting.planning._cells import PlacedPlan
 from reconcile.forecasting.planning._planned import Unplanned, at_cells, check_figures
 from reconcile.hierarchy import encode

@@ -16,10 +16,15 @@ from reconcile.linalg.matrices._plain import (
     SparseMatrix,
     StructuredMatrix,
 )
-from reconcile.linalg.routes._direct import DenseProjection, SparseProjection
 from reconcile.linalg.routes._gaps import GapProjection, ZeroVarianceProjection
 from reconcile.linalg.routes._low_rank import LowRankProjection
-from reconcile.linalg.routes._projection import IdentityProjection, Projection, RegularProjection
+from reconcile.linalg.routes._projection import (
+    DenseProjection,
+    IdentityProjection,
+    Projection,
+    RegularProjection,
+    SparseProjection,
+)
 from reconcile.linalg.routes._series import SeriesProjection
 from reconcile.linalg.routes._slot import SlotProjection, SlotwiseProjection
 

@@ -26,8 +26,12 @@ from reconcile.linalg.matrices._distributed import (
     factor_transposed_times,
 )
 from reconcile.linalg.matrices._plain import LowRankMatrix
-from reconcile.linalg.routes._direct import SparseProjection
-from reconcile.linalg.routes._projection import Projection, RegularProjection, propagated_variance
+from reconcile.linalg.routes._projection import (
+    Projection,
+    RegularProjection,
+    SparseProjection,
+    propagated_variance,
+)
 
 # An eigenvalue of F' Q_D F below this share of the largest, times the root of the rank, is
 # rounding error.

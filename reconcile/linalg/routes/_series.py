@@ -23,8 +23,7 @@ from reconcile.linalg._elimination import Elimination, IterativeBlockSystem, ass
 from reconcile.linalg._factors import SingularError, inverse_roots
 from reconcile.linalg.matrices._blocks import BlockDiagonalMatrix
 from reconcile.linalg.matrices._plain import DenseMatrix, DiagonalMatrix
-from reconcile.linalg.routes._direct import limit_gain
-from reconcile.linalg.routes._projection import RegularProjection
+from reconcile.linalg.routes._projection import RegularProjection, limit_gain
 
 # Entries of the cross-sectional system, before any fill-in. A larger one is never assembled.
 LARGEST_DIRECT_SYSTEM = 10_000_000

@@ -38,8 +38,7 @@ from reconcile.linalg._factors import (
 )
 from reconcile.linalg.matrices._blocks import SlotMatrix, slot_groups
 from reconcile.linalg.matrices._plain import DiagonalMatrix, LowRankMatrix, StructuredMatrix
-from reconcile.linalg.routes._direct import SparseProjection
-from reconcile.linalg.routes._projection import Projection
+from reconcile.linalg.routes._projection import Projection, SparseProjection
 
 LARGEST_DENSE_BOTTOM = 1000  # Bottom series. With more, a low-rank S_c' W_k⁻¹ S_c stays low-rank.
 # If less than this share of a variance is independent of the others, W⁻¹ loses too many digits.
