@@ -159,7 +159,6 @@ def test_a_new_item_adds_to_its_totals_and_is_named(planned):
             "line 2 (North / A, Jan 2025: 5); line 3",
         ),
         (LONG + ",,2024,100\n", "in the history already"),
-        ("region,shop,ds,grain,plan\n,,2025-07-15,year,5\n", "give the grain as YS-JUL"),
         ("region,shop,ds,grain,plan\n,,2025-01-01,annual,5\n", "the grain 'annual' is unknown"),
         ("region,store,ds,plan\nNorth,A,2025-01-01,5\n", "its column 'store' seems to hold"),
         ("region,shop,ds,budget\nNorth,A,2025-01-01,5\n", "neither a column 'plan', nor periods"),

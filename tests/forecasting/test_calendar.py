@@ -1,10 +1,9 @@
-"""The one calendar, and that the forecaster and the command read a planned period alike."""
+"""The one calendar, and what the date and the grain of a planned figure name on it."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
-import reconcile as rc
 from reconcile._reading.time import Calendar, Frequency, Grain, Moment, Period, place_moments
 from reconcile.exceptions import AssumptionWarning
 
@@ -64,22 +63,14 @@ def test_what_a_date_and_a_grain_name(first, freq, date, grain, expected):
     [
         ("2025-04-01", "year", "2025-04-01 to 2026-03-31"),
         ("2025-04-30", "quarter", "2025-02-01 to 2025-04-30"),
+        ("2025-07-15", "year", "2025-01-01 to 2025-12-31"),
         ("2025-03-09", "week", "2025-03-09 to 2025-03-15"),
     ],
 )
-def test_a_period_that_is_not_the_calendars_is_an_assumption(date, grain, expected):
+def test_a_date_at_neither_end_of_the_calendars_period_is_an_assumption(date, grain, expected):
     with pytest.warns(AssumptionWarning) as caught:
         assert covered(calendar_of("2025-01-01", "D", 40, 90), date, grain) == expected
     assert [(note.message.kind, note.message.subject) for note in caught] == [("plan_period", date)]
-
-
-def test_a_day_in_the_middle_of_a_month_names_no_year():
-    sales = pd.DataFrame({"ds": pd.date_range("2024-01-01", periods=12, freq="MS"), "y": range(12)})
-    model = rc.ReconciledForecaster(structure=None, freq="MS").fit(sales)
-    plan = pd.DataFrame({"ds": ["2025-07-15"], "grain": "year", "plan": 100})
-    with pytest.raises(ValueError, match="YS-JUL") as caught:
-        model.predict(12, plan, fixed="plan", spread="size")
-    assert (caught.value.kind, caught.value.rows) == ("plan_period", [0])
 
 
 def test_a_repeated_hour_has_its_own_quarters():

@@ -138,6 +138,7 @@ def _longer_period(date: pd.Timestamp, grain: Grain, calendar: Calendar) -> Peri
 
     That is the calendar's, if the date is in its first finest period, or for months in its last.
     Otherwise the date begins a period, or as a month's last day ends one, as in a fiscal year.
+    For months, a day at neither end of its month names the calendar's period after all.
     """
     if grain.is_subdaily:
         return Period(grain.label, date.tz_localize(None).replace(fold=date.fold))
