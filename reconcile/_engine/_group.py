@@ -363,6 +363,7 @@ def stand_in_group(
     }
     models = list(dict.fromkeys(model for model, _ in outputs.values() if model != combined))
     placed = PlacedHistory(schema, rows, None)
+    placed.check(needs_totals=not distributions)
     past = placed.past(PastColumns(models, {}, None, {}), combined)
     return Group(
         schema, placed.clock, past, plain_outputs, combined, distributions=distributions

@@ -70,6 +70,7 @@ def _has_separate_dates(group: Group) -> bool:
 def _appended(group: Group, rows: Rows, columns: PastColumns) -> Group:
     past = group.past
     placed = PlacedHistory(group.schema, rows, columns.actuals, group.clock, past.hierarchy)
+    placed.check(needs_totals=False)
     later = placed.past(columns, group.combined)
     return replace(group, past=past.followed_by(later), learnt=_updated(group, later.histories))
 
@@ -129,6 +130,7 @@ def _placed_anew(group: Group, rows: Rows, columns: PastColumns) -> Group:
                 "replace some of those, call fit on all the rows.",
             )
         raise
+    placed.check(needs_totals=False)
     all_past = placed.past(all_columns, group.combined)
     return replace(group, clock=placed.clock, past=all_past, learnt={})
 

@@ -102,7 +102,10 @@ def _text_of(message: BaseException) -> str:
 def _parts_of(texts: Iterable[str]) -> tuple[_Part, ...]:
     parts: list[_Part] = []
     for text in texts:
-        parts += text.parts if isinstance(text, _Text) else [text]
+        if isinstance(text, _Text):
+            parts += text.parts
+        else:
+            parts.append(text)
     return tuple(parts)
 
 

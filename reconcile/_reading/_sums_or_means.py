@@ -103,7 +103,9 @@ class Amounts(NamedTuple):
             return "neither"
         others = (self._replace(values=column) for column in self.other_columns())
         are_sums = (other.family(members, places).is_sum() for other in others)
-        return "mean" if family.is_weighted_mean() or any(are_sums) else "neither"
+        if family.is_weighted_mean() or any(are_sums):
+            return "mean"
+        return "neither"
 
 
 class Family(NamedTuple):
@@ -327,11 +329,16 @@ def _totals_in(
     series = np.flatnonzero((labels != NULL) & (n_keys == most_keys[labels]))
     if not len(series):
         return
-    groups = [] if rows.groups is None else list(rows.groups.codes)
+    groups = []
+    if rows.groups is not None:
+        groups = list(rows.groups.codes)
     codes = np.vstack([*groups, *rows.keys.codes[outer], labels]).take(series, axis=1)
     node_of_series = group_ids(codes)
     firsts = first_rows(node_of_series)
-    family = group_ids(codes[:-1, firsts]) if len(codes) > 1 else np.zeros_like(firsts)
+    if len(codes) > 1:
+        family = group_ids(codes[:-1, firsts])
+    else:
+        family = np.zeros_like(firsts)
 
     of_node = np.bincount(node_of_series, sizes[series])
     is_half = is_near(np.bincount(family, of_node)[family], 2 * of_node)

@@ -319,7 +319,9 @@ def read_totals(
 
     `groups` has each series' group. They are read together, unless a word is a name in some.
     """
-    group_of_series = None if groups is None else group_ids(groups.codes)
+    group_of_series = None
+    if groups is not None:
+        group_of_series = group_ids(groups.codes)
     together = _read_together(keys, levels, settled, group_of_series, amounts)
     if groups is None or (together.settled.names == settled.names and not settled.by_group):
         return together

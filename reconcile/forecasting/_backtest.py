@@ -13,6 +13,7 @@ import pandas as pd
 
 from reconcile._engine.backtests import (
     Scored,
+    level_labels,
     mean_losses,
     run_folds,
     score_table,
@@ -34,7 +35,6 @@ from reconcile.forecasting.measures._reading import with_new_measures
 from reconcile.forecasting.models._source import FEWEST_PERIODS
 from reconcile.linalg import Array
 from reconcile.metrics import mean_of, relative_logs
-from reconcile.tables import level_labels
 
 
 class PastForecasts(NamedTuple):

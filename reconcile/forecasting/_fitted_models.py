@@ -1,4 +1,4 @@
-"""The base models of every grain: what they are given, their fit to a history, and their forecasts."""
+"""The base models of every grain: what they are given, their fit, and their forecasts."""
 
 from dataclasses import dataclass, replace
 from functools import partial

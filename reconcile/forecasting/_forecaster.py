@@ -12,6 +12,7 @@ from pandas.api.types import is_list_like
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from reconcile._engine.backtests import read_metrics
 from reconcile._messages import recording
 from reconcile._migration import Stored
 from reconcile._reading import (
@@ -36,7 +37,6 @@ from reconcile.forecasting.models._choice import without_weights
 from reconcile.forecasting.models._smoother import Smoother
 from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.model_selection import AutoReconciler
-from reconcile.tables import read_metrics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

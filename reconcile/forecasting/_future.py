@@ -10,11 +10,11 @@ import pandas as pd
 
 from reconcile._engine.plans import LIMITS
 from reconcile._frames import label_texts
-from reconcile._messages import listed, shown, warn
+from reconcile._messages import listed, shown
 from reconcile._reading import Rows, Schema, as_frame, numbers_of, read_grains
 from reconcile._reading.time import Grain, distinct_grains, period_kind
 from reconcile._typing import AnyFrame, Frame
-from reconcile.exceptions import AssumptionWarning, InputError
+from reconcile.exceptions import InputError
 from reconcile.forecasting._timeline import Timeline
 from reconcile.forecasting.history._reading import (
     NO_CATEGORY,
@@ -126,7 +126,10 @@ class Future:
         else:
             # As a string, old versions of narwhals make a null the text "None".
             nulls = [nw.lit(None, nw.Float64).alias(name) for name in missing_keys]
-            rows = schema.read(self.frame.with_columns(*nulls) if nulls else self.frame)
+            frame = self.frame
+            if nulls:
+                frame = frame.with_columns(*nulls)
+            rows = schema.read(frame)
             self._nodes = schema.nodes(rows.keys, sales.series)[rows.series]
         rows.times.date.require_dates()
         self._rows = rows
@@ -158,9 +161,9 @@ class Future:
         """Return the rows with a value in some columns, which are by measure and by argument."""
         unset = np.full(len(self.frame), np.nan)
         columns = {
-            argument: np.column_stack([own.get(argument, unset) for own in by_measure.values()])
+            argument: np.column_stack([given.get(argument, unset) for given in by_measure.values()])
             for argument in LIMITS
-            if any(argument in own for own in by_measure.values())
+            if any(argument in given for given in by_measure.values())
         }
         rows, measure = np.nonzero(~np.isnan(list(columns.values())).all(axis=0))
         grains = self._grains(_NO_GRAIN)
@@ -280,23 +283,6 @@ def future_regressors(
         _require_complete(np.isnan(values) & is_needed, name, sales, dates, stray_key)
         regressors[name] = values
     return regressors
-
-
-def warn_of_newer_actuals(table: Frame, sales: Sales, target: str) -> None:
-    """Say that sales in `future` are not used, as someone may think that they move the model on."""
-    if not {target, sales.schema.time} <= set(as_frame(table).columns):
-        return
-    try:
-        rows = Future(table, sales).rows_on(sales.dates)
-    except ValueError:  # If the table is needed, its faults are named where it is used.
-        return
-    has_value = ~rows.frame[target].is_null().to_numpy()
-    if (has_value & rows.is_later).any():
-        text = (
-            f"future has values of {target!r} after {shown(sales.dates[-1])}, where the history "
-            "ends. predict does not use them. To forecast from them, call update first."
-        )
-        warn(AssumptionWarning(text, kind="newer_actuals", subject=target, override="update"))
 
 
 def _null_means_off(history: SettledSales, name: str) -> bool:

@@ -14,7 +14,7 @@ from reconcile._messages import require_choice, silenced
 from reconcile._reading.time import write_like
 from reconcile._typing import AnyFrame, Frame
 from reconcile.forecasting._fitted_models import FittedModels
-from reconcile.forecasting._future import Future, future_regressors, warn_of_newer_actuals
+from reconcile.forecasting._future import Future, future_regressors
 from reconcile.forecasting._lookup import SeriesName, row_position
 from reconcile.forecasting._options import FORECAST, MEASURE, STATISTICAL, ForecastOptions
 from reconcile.forecasting._prediction import Prediction, future_timelines, predict
@@ -39,7 +39,10 @@ def forecast_table(sales: Sales, predictions: Mapping[str, Prediction], *, is_li
         _frame(sales, prediction, measure if is_listed else None)
         for measure, prediction in predictions.items()
     ]
-    table = nw.maybe_reset_index(nw.concat(frames)) if len(frames) > 1 else frames[0]
+    if len(frames) > 1:
+        table = nw.maybe_reset_index(nw.concat(frames))
+    else:
+        table = frames[0]
     if sales.form.is_lazy:
         return table.lazy().to_native()
     return table.to_native()
@@ -162,8 +165,6 @@ class Ahead(NamedTuple):
         given = None
         if future is not None and (limit_names or fitted.regressor_names):
             given = Future(future, sales)
-        if future is not None and options.target not in limit_names:
-            warn_of_newer_actuals(future, sales, options.target)
         return Ahead(fitted, options, lines, given)
 
     def within(self, limits: Mapping[str, Array]) -> Outlook:

@@ -42,7 +42,10 @@ def plot_measure(
     else:
         (measure,) = names.targets
     parts = [fitted.histories[part].actuals() for part in names.ratios.get(measure, [measure])]
-    actuals = quotient(*parts) if measure in names.ratios else parts[0]
+    if measure in names.ratios:
+        actuals = quotient(*parts)
+    else:
+        actuals = parts[0]
     axes = _draw(fitted.first, actuals, forecasts, series, ax)
     if fitted.is_listed:
         axes.set_ylabel(str(measure), parse_math=False)

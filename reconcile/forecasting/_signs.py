@@ -44,7 +44,9 @@ def reconciler_for(history: SettledSales, options: ForecastOptions, basis: Basis
     """Return the reconciler to fit."""
     is_smoothed = basis.is_smoothed
     # A copy, or a parameter that is set later would seem to be the one that was fitted.
-    reconciler = None if options.reconciler is None else clone(options.reconciler)
+    reconciler = None
+    if options.reconciler is not None:
+        reconciler = clone(options.reconciler)
     draws_from_quantiles = basis.draws_from_quantiles(reconciler)
     if draws_from_quantiles and isinstance(reconciler, QuantileReconciler):
         reconciler = reconciler.reconciler

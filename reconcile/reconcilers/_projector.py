@@ -283,7 +283,9 @@ def _spread_warning(
     deviations = np.sqrt(covariance.diagonal())
     per_deviation = reciprocal(deviations)
     is_large = len(deviations) > _LARGEST_CHECKED
-    n_rows = 1 if is_large else min(len(batch.row), _ROWS_TO_CHECK)
+    n_rows = 1
+    if not is_large:
+        n_rows = min(len(batch.row), _ROWS_TO_CHECK)
     batch = batch.take(np.arange(n_rows))
     result, _ = solve(Weights(solver, None), batch)
     if is_large:
@@ -396,7 +398,9 @@ class Projector:
         if self.learnt.guard is not None or not knows_past_errors:
             return
         deviations = np.sqrt(self.learnt.solver.covariance.diagonal())
-        std = batch.get(STD) if self.rescale else None
+        std = None
+        if self.rescale:
+            std = batch.get(STD)
         if std is not None:
             deviations = np.where(np.isnan(std), deviations, std)
         rows = _far_rows(batch.values, result, deviations)

@@ -2,7 +2,7 @@
 
 from reconcile.tables._aggregate import aggregate
 from reconcile.tables._backtest import DateSplit
-from reconcile.tables._evaluation import evaluate, level_labels, read_metrics
+from reconcile.tables._evaluation import evaluate
 from reconcile.tables._fitted_table import (
     FittedTable,
     fit_past,

@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 
 from reconcile._engine import GridProblem, learn_clock
-from reconcile._engine.backtests import METRICS, Scored, mean_losses, score_table
+from reconcile._engine.backtests import (
+    Scored,
+    level_labels,
+    mean_losses,
+    read_metrics,
+    score_table,
+)
 from reconcile._messages import advice, listed, require_choice, setting
 from reconcile._reading import (
     MEAN,
@@ -243,18 +249,6 @@ def evaluate(
         tables.append(score_table(metric_names, of_measure, actual, groupings, own_base))
     labels = [*groupings, "metric"]
     return pd.concat([table.set_index(labels) for table in tables], axis=1).reset_index()
-
-
-def read_metrics(metrics: Names) -> list[str]:
-    """Check the argument `metrics`."""
-    for metric in as_list(metrics):
-        require_choice("metrics", metric, METRICS)
-    return as_list(metrics)
-
-
-def level_labels(series: CrossSectionalHierarchy, nodes: Array) -> pd.Categorical:
-    """Return the level of each of some nodes, ordered from the top."""
-    return pd.Categorical.from_codes(series.labels.level_of_node[nodes], list(series.labels.levels))
 
 
 def mean_skill(

@@ -49,7 +49,6 @@ from reconcile.tables._past_table import (
     PastTable,
     free_columns,
     place_groups,
-    placing,
     read_actuals,
     read_joint_ratios,
     read_past_table,
@@ -274,16 +273,16 @@ def updated_table(fitted: FittedTable, table: Frame, options: TableOptions) -> F
     outputs = options.outputs_to_learn(fitted.models, fitted.distributions)
 
     groups = dict(fitted.groups)
-    with placing(columns.forecasts, fitted.distributions, options):
-        for key, group_rows in rows.by_group():
-            if key in groups:
-                group = replace(groups[key], outputs=outputs, joint=options.joint_ratios())
-                with in_group(key):
-                    groups[key] = with_later_rows(group, group_rows, columns)
-            else:
-                placed = place_groups(fitted.schema, group_rows, columns.actuals, {})
-                past = PastTable(fitted.schema, group_rows, columns, placed, fitted.distributions)
-                groups |= past.groups(options)
+    for key, group_rows in rows.by_group():
+        if key in groups:
+            group = replace(groups[key], outputs=outputs, joint=options.joint_ratios())
+            with in_group(key):
+                groups[key] = with_later_rows(group, group_rows, columns)
+        else:
+            placed = place_groups(fitted.schema, group_rows, columns.actuals, {})
+            past = PastTable(fitted.schema, group_rows, columns, placed, fitted.distributions)
+            past.check(options)
+            groups |= past.groups(options)
     unfitted = {key: group for key, group in groups.items() if not group.learnt}
     return replace(fitted, groups=groups | fit_groups(unfitted, options.n_jobs))
 

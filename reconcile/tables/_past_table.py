@@ -1,14 +1,13 @@
 """Reads the table that `fit` is given, and settles which of its columns are models."""
 
-from collections.abc import Collection, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from reconcile._engine import Group, PastColumns, PlacedHistory, in_group
-from reconcile._messages import RecordedAssumption, advice, held_back, listed, setting, warn
+from reconcile._messages import RecordedAssumption, advice, listed, setting, warn
 from reconcile._reading import (
     MEAN,
     NIXTLA_END,
@@ -252,6 +251,13 @@ class PastTable(NamedTuple):
         placed = place_groups(self.schema, kept, self.columns.actuals, self.placed)
         return self._replace(rows=kept, placed=placed)
 
+    def check(self, options: TableOptions) -> None:
+        """Check each group. For quantiles that are still to come, bottom actuals are enough."""
+        has_forecasts = any(name not in options.known for name in self.columns.forecasts)
+        for key, placed in self.placed.items():
+            with in_group(key):
+                placed.check(needs_totals=has_forecasts or not self.distributions)
+
     def groups(self, options: TableOptions) -> dict[Hashable, Group]:
         """Return each group, not yet fitted."""
         outputs = options.outputs_to_learn(self.columns.models, self.distributions)
@@ -277,9 +283,8 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
     first_actuals = next(iter(actuals.values()), None)
     amounts = next(iter((actuals or columns.forecasts).values()), None)
     schema, rows = schema.settle(frame, amounts)
-    with placing(columns.forecasts, columns.distributions, options):
-        placed = place_groups(schema, rows, first_actuals, {})
-        columns.settle(actuals, placed)
+    placed = place_groups(schema, rows, first_actuals, {})
+    columns.settle(actuals, placed)
     models = columns.names
     if rows.times.origin is not None:
         text = f"{schema.origin!r} tells apart the origins that the forecasts were made from."
@@ -289,23 +294,9 @@ def read_past_table(table: Frame, schema: Schema, options: TableOptions) -> Past
     schema = replace(schema, roles=_roles(frame, schema, options, columns))
     forecasts = columns.forecasts | read_joint_ratios(frame, schema, options)
     numbers = PastColumns.of(models, forecasts, actuals, options.targets_of(models))
-    return PastTable(schema, rows, numbers, placed, tuple(columns.distributions))
-
-
-@contextmanager
-def placing(
-    forecasts: Collection[str], distributions: Collection[str], options: TableOptions
-) -> Iterator[None]:
-    """Put off what placing a history warns of, since a refusal to sum a rate gives its cause.
-
-    For quantiles that are still to come, the actuals of the bottom series are enough.
-    """
-    needs_totals = not distributions or any(name not in options.known for name in forecasts)
-    with held_back() as warnings:
-        yield
-    for warning in warnings:
-        if warning.kind != "no_totals" or needs_totals:
-            warn(warning)
+    past = PastTable(schema, rows, numbers, placed, tuple(columns.distributions))
+    past.check(options)  # Only now, since a refusal to sum a rate gives the cause of any gap.
+    return past
 
 
 def read_actuals(frame: AnyFrame, models: list[str], options: TableOptions) -> dict[str, Array]:

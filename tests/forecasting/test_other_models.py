@@ -14,7 +14,7 @@ from sklearn.tree import DecisionTreeRegressor
 from two_shops import days, of_shop, shop_forecaster, two_shops
 
 import reconcile as rc
-from reconcile.exceptions import AssumptionWarning, FallbackWarning
+from reconcile.exceptions import FallbackWarning
 from reconcile.forecasting import Smoother
 from reconcile.forecasting.models._backtested_errors import Growth
 
@@ -268,15 +268,6 @@ def test_a_search_of_mlforecast_is_refused():
     search = AutoMLForecast([AutoLinearRegression()], "D", season_length=7)
     with pytest.raises(TypeError, match="pass one of its models_"):
         daily(search).fit(two_shops(days(60)))
-
-
-def test_newer_actuals_in_future_name_update():
-    table = two_shops(days(62))
-    fitted = daily(median).fit(table[table["ds"] < "2024-03-01"])
-    with pytest.warns(AssumptionWarning, match="call update first"):
-        fitted.predict(1, table)
-    fitted.predict(1, table.assign(y=table["y"].where(table["ds"] < "2024-03-01")))
-    fitted.predict(2, table[-2:], fixed="y")
 
 
 def test_row_numbers_and_quantiles_beside_a_forecast_are_no_models():

@@ -5,7 +5,9 @@ from reconcile._engine.backtests._scorer import (
     METRICS,
     NOT_RELATIVE,
     Scored,
+    level_labels,
     mean_losses,
     non_forecasts,
+    read_metrics,
     score_table,
 )

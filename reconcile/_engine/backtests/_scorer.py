@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import advice, listed, setting
+from reconcile._messages import advice, listed, require_choice, setting
+from reconcile._reading import as_list
+from reconcile._typing import Names
+from reconcile.hierarchy import CrossSectionalHierarchy
 from reconcile.linalg import Array, Mask
 
 METRICS = ("rmse", "mse", "mae", "bias", "coverage", "pinball")
@@ -126,3 +129,15 @@ def non_forecasts(errors: Array, actuals: Array) -> Mask:
         of_actuals = np.linalg.norm(actuals[is_shared])
     is_large: Mask = sizes > _SHARE_OF_ACTUALS * of_actuals
     return is_large & (sizes > _TIMES_THE_BEST * sizes.min())
+
+
+def read_metrics(metrics: Names) -> list[str]:
+    """Check the argument `metrics`."""
+    for metric in as_list(metrics):
+        require_choice("metrics", metric, METRICS)
+    return as_list(metrics)
+
+
+def level_labels(series: CrossSectionalHierarchy, nodes: Array) -> pd.Categorical:
+    """Return the level of each of some nodes, ordered from the top."""
+    return pd.Categorical.from_codes(series.labels.level_of_node[nodes], list(series.labels.levels))

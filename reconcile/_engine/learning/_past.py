@@ -12,7 +12,7 @@ from reconcile._engine.learning._past_errors import PastErrors
 from reconcile._messages import warn
 from reconcile._reading import Rows, cross_section_of, recoded_as
 from reconcile._reading.time import KeptTimes, Periods
-from reconcile._steps import Columns, History, warn_unless_actuals_add_up
+from reconcile._steps import History
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy, KeyCodes, first_rows, group_ids
 from reconcile.linalg import (
@@ -121,12 +121,6 @@ class RowRecord:
         times = self.times.joined(window * self.width + slot, later.times)
         positions = np.arange(len(series))
         return Rows(positions, series, keys, times).take(positions)
-
-
-def checked_actuals(hierarchy: Hierarchy, actuals: Array) -> Array:
-    """Warn if actuals of shape (windows, nodes) do not add up, and sum up the missing ones."""
-    warn_unless_actuals_add_up(Columns(hierarchy), actuals)
-    return with_missing_sums(hierarchy, actuals)
 
 
 def with_missing_sums(hierarchy: Hierarchy, actuals: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._engine._windows import Grid, repeating_grid, sorted_periods
-from reconcile._engine.learning._past import Past, RowRecord, checked_actuals
+from reconcile._engine.learning._past import Past, RowRecord, with_missing_sums
 from reconcile._engine.learning._past_errors import PastErrors, combined_forecast
 from reconcile._messages import prefixed, warn
 from reconcile._reading import (
@@ -19,7 +19,7 @@ from reconcile._reading import (
     require_unique,
 )
 from reconcile._reading.time import Clock, Periods, RowTimes, SeriesActuals
-from reconcile._steps import History
+from reconcile._steps import Columns, History, warn_unless_actuals_add_up
 from reconcile.exceptions import UnreliableWarning
 from reconcile.hierarchy import Hierarchy
 from reconcile.linalg import Array, require_memory
@@ -90,10 +90,18 @@ class PlacedHistory:
             self._grid = repeating_grid(
                 rows, self._nodes, self.hierarchy, self.clock, is_history=actuals is not None
             )
-        warn_if_no_totals(schema, rows, self.hierarchy)
-        self._actuals = None
+        self._schema = schema
+        self._given_actuals = self._actuals = None
         if actuals is not None:
-            self._actuals = checked_actuals(self.hierarchy, self._grid.wide(actuals))
+            self._given_actuals = self._grid.wide(actuals)
+            self._actuals = with_missing_sums(self.hierarchy, self._given_actuals)
+
+    def check(self, *, needs_totals: bool) -> None:
+        """Warn if the actuals do not add up, and with `needs_totals` if no row is a sum."""
+        if needs_totals:
+            warn_if_no_totals(self._schema, self._grid.rows, self.hierarchy)
+        if self._given_actuals is not None:
+            warn_unless_actuals_add_up(Columns(self.hierarchy), self._given_actuals)
 
     def rate_evidence(self, column: Array) -> RateEvidence:
         """Return what shows that a column does not add up by its nature."""
@@ -116,7 +124,9 @@ class PlacedHistory:
         actuals = dict.fromkeys(names, self._actuals)
         for model, column in columns.measures.items():
             with prefixed(f"For {model!r}"):
-                actuals[model] = checked_actuals(self.hierarchy, self._grid.wide(column))
+                of_model = self._grid.wide(column)
+                warn_unless_actuals_add_up(Columns(self.hierarchy), of_model)
+                actuals[model] = with_missing_sums(self.hierarchy, of_model)
         rows = self._grid.rows
         given = {} if self._actuals is None else columns.forecasts
         known = {model: given[model] for model in models if model in given}

@@ -303,13 +303,17 @@ def conflict_error(
         unbounded = movable._replace(floors=np.full_like(movable.floors, -np.inf))
         needs_negative = not _misses(conflict, unbounded).is_missed.any()
     if len(cells) > 1:
-        rule = "add up and stay at or above zero" if needs_negative else "add up"
+        rule = "add up"
+        if needs_negative:
+            rule = "add up and stay at or above zero"
         text = (
             f"The plan contradicts itself by {gap:,.6g}. These cannot all hold, with forecasts "
             f"that {rule}: {named}. Change one of them, or leave it blank."
         )
     else:
-        cause = "needs a forecast below zero" if needs_negative else "leaves no possible figure"
+        cause = "leaves no possible figure"
+        if needs_negative:
+            cause = "needs a forecast below zero"
         text = f"The plan cannot be met at {named}. That {cause}. Change it, or leave it blank."
     return InfeasibleError(
         text,

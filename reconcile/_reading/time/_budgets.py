@@ -116,7 +116,10 @@ def _outside_horizon(following: int, calendar: Calendar) -> int:
     if not calendar.n_past <= following < len(calendar.dates):
         return following
     text = f"is not the date of a {calendar.unit} of the forecast."
-    next_date = calendar.dates[following] if calendar.grain is None else calendar.local[following]
+    if calendar.grain is None:
+        next_date = calendar.dates[following]
+    else:
+        next_date = calendar.local[following]
     raise InputError(f"{text} The next is {shown(next_date)}.", kind="between_periods")
 
 
@@ -152,7 +155,9 @@ def _longer_period(date: pd.Timestamp, grain: Grain, calendar: Calendar) -> Peri
     if not grain.months:
         period = Period(f"{grain.length.days}D", day)
     elif day.is_month_start or day.is_month_end:
-        start = day if day.is_month_start else day + DAY - grain.step
+        start = day
+        if not day.is_month_start:
+            start = day + DAY - grain.step
         period = Period(f"{grain.alias.name[:2]}-{start.month_name()[:3].upper()}", start)
     else:
         period = usual
@@ -171,7 +176,9 @@ def _step_in_days(calendar: Calendar) -> pd.DateOffset | pd.Timedelta:
     assert finest is not None
     if finest.is_working_days:
         return finest.alias
-    return DAY if finest.is_subdaily else finest.step
+    if finest.is_subdaily:
+        return DAY
+    return finest.step
 
 
 def _covered_by(period: Period, calendar: Calendar) -> str:

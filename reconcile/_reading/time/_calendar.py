@@ -288,7 +288,9 @@ class Calendar:
     @property
     def _moments(self) -> pd.DatetimeIndex:
         """What is compared with edges: whole days, or else times with their zone."""
-        return self.dates if self._is_subdaily else self.days
+        if self._is_subdaily:
+            return self.dates
+        return self.days
 
     @cached_property
     def _instants(self) -> Array:

@@ -110,7 +110,9 @@ def forecast_file(
     if forecasting.backtest is not None:
         summary.append(_backtest_table(fitted, options, forecasting.horizon, forecasting.backtest))
     if notes.is_verbose:
-        choices = {name: one.describe_choice_in(None, FORECAST) for name, one in outcomes.items()}
+        choices = {
+            name: outcome.describe_choice_in(None, FORECAST) for name, outcome in outcomes.items()
+        }
         summary += _by_measure(choices, is_listed)
     sheets: dict[str, SheetContent] = {}
     if output_format(writing) == "xlsx":
@@ -158,7 +160,9 @@ def _read_plans(
         return {}
     plans = {}
     for measure in measures:
-        wanted = Measure(measure, measures) if len(measures) > 1 else None
+        wanted = None
+        if len(measures) > 1:
+            wanted = Measure(measure, measures)
         plans[measure] = read_plan(path, sheet, reading, sales, calendar, wanted)
     if len(measures) > 1 and not any(map(len, plans.values())):
         text = f"{path.name} has no figure for the horizon, so it changes nothing."
@@ -219,7 +223,9 @@ def _outcome(fitted: FittedMeasures, target: str, overview: Overview) -> Outcome
     reconciled = overview.outlook.reconciled
     rows = _rows_of_history(overview)
     columns = {name: overview.prediction.columns[name][rows] for name in reconciled.columns}
-    causes = [] if overview.plan is None else ["the plan"]
+    causes = []
+    if overview.plan is not None:
+        causes = ["the plan"]
     if any(ratio.numerator == target for ratio in fitted.names.ratios.values()):
         causes.append("the range of a ratio")
     return Outcome(
@@ -247,8 +253,12 @@ def _summary(overviews: Mapping[str, Overview], calendar: Calendar) -> list[str]
     if is_listed:
         what = f"{listed(overviews)} of {what}"
     opening = f"Forecast {what} for {calendar.describe(calendar.ahead)}."
-    headlines = _by_measure({name: one.headline() for name, one in overviews.items()}, is_listed)
-    lines = [opening, *headlines] if is_listed else [f"{opening} {headlines[0]}"]
+    texts = {name: overview.headline() for name, overview in overviews.items()}
+    headlines = _by_measure(texts, is_listed)
+    if is_listed:
+        lines = [opening, *headlines]
+    else:
+        lines = [f"{opening} {headlines[0]}"]
     if any(overview.plan for overview in overviews.values()):
         effects = {name: overview.plan_headline() for name, overview in overviews.items()}
         lines += _by_measure(effects, is_listed)
@@ -274,7 +284,9 @@ def _table(overviews: Mapping[str, Overview], layout: str | None) -> pd.DataFram
         table = _long_table(overviews, measure)
         if layout == "wide":
             prediction = overview.prediction
-            keys = [*overview.keys.columns, *([MEASURE] if len(overviews) > 1 else [])]
+            keys = list(overview.keys.columns)
+            if len(overviews) > 1:
+                keys.append(MEASURE)
             columns = {name: values for name, values in prediction.columns.items() if name != BASE}
             table = wide_table(table[keys], prediction.rows.times, columns)
         tables.append(table)

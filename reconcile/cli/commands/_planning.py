@@ -59,7 +59,9 @@ def overviews_of(
         lambda target: Ahead.of(fitted.of_target[target], horizon, options.of(target))
     )
     measures = MeasuresAhead(ahead, ratios, fitted.is_listed)
-    longest = max((plan.calendar for plan in plans.values()), key=lambda own: len(own.dates))
+    longest = max(
+        (plan.calendar for plan in plans.values()), key=lambda calendar: len(calendar.dates)
+    )
     outlooks, before = _met(measures, measures.unplanned(len(longest.dates)), plans, spread)
 
     overviews = _overviews(outlooks, calendar, options)
@@ -146,14 +148,16 @@ def _placed(
     for measure, plan in plans.items():
         own_nodes = nodes[: len(rows)][measure_of_cell == measure]
         start, stop = plan.spans
-        own = PlanCells.of(own_nodes, start, stop, {kind: plan.figure(kind) for kind in LIMITS})
+        of_measure = PlanCells.of(
+            own_nodes, start, stop, {kind: plan.figure(kind) for kind in LIMITS}
+        )
         if measure in measures.ratios:
-            parts = (unplanned[part].at(own, grown) for part in measures.ratios[measure])
+            parts = (unplanned[part].at(of_measure, grown) for part in measures.ratios[measure])
             before[measure] = quotient(*parts)
         else:
-            before[measure] = unplanned[measure].at(own, grown)
+            before[measure] = unplanned[measure].at(of_measure, grown)
             _refuse_changes_to_zero(plan, before[measure])
-        cells.append(own._replace(fixed=plan.fixed_figures(before[measure])))
+        cells.append(of_measure._replace(fixed=plan.fixed_figures(before[measure])))
 
     def describe(cell: int) -> str:
         measure, row = rows[cell]
@@ -219,7 +223,7 @@ def _note_largest_moves(
     The `overview` reaches the plans' end, which may come after that of the `horizon`.
     """
     plan = plans.get(target)
-    edges = np.hstack([np.ravel(own.spans) for own in plans.values()])
+    edges = np.hstack([np.ravel(any_plan.spans) for any_plan in plans.values()])
     moves = _largest_moves(overview, plan, np.append(edges, len(horizon.dates)))
     if not moves:
         return

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from reconcile._engine.backtests import Scored
+from reconcile._engine.backtests import Scored, level_labels
 from reconcile._messages import listed, shown, warn
 from reconcile._reading import hierarchy_above
 from reconcile._reading.time import Cadence, Calendar, as_timestamps, infer_freq
@@ -45,7 +45,6 @@ from reconcile.hierarchy import (
     group_ids,
 )
 from reconcile.linalg import Array, Mask
-from reconcile.tables import level_labels
 
 _PRINTED_MISSES = 5
 _LISTED_MISSES = 200

@@ -116,7 +116,9 @@ def _parts_table(overview: Overview) -> Table | None:
     if len(nodes) < 2:
         return None
     coming = overview.coming
-    sized = overview if overview.parts is None else overview.parts[1]
+    sized = overview
+    if overview.parts is not None:
+        sized = overview.parts[1]
     sizes = np.abs(sized.sum_over(coming.positions)[nodes])
     largest = nodes[np.argsort(-sizes, kind="stable")[:_MOST_PARTS]]
     figures = _figures(overview, coming, largest)

@@ -67,7 +67,9 @@ def forecast_page(
         if record.scores is not None:
             verdict = Verdict(record.scores.effect(FORECAST, BASE, "Reconciling", "before it"))
         view = View(outcome, None, FORECAST, outcome.rows)
-        title = target if len(overviews) > 1 else FORECAST
+        title = FORECAST
+        if len(overviews) > 1:
+            title = target
         sections.append(_section(view, title, verdict, len(outcomes)))
     openings = {name: opening_of(overview, records[name]) for name, overview in overviews.items()}
     return _page(sections, openings, notes, n_left_out=0)

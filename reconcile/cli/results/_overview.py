@@ -212,7 +212,9 @@ class Overview:
 
     @property
     def _top(self) -> str:
-        return "total" if self.parts is None else "overall ratio"
+        if self.parts is None:
+            return "total"
+        return "overall ratio"
 
     def _year_total(self, year: Period) -> Comparison:
         calendar = self.calendar

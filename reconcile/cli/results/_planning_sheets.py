@@ -155,7 +155,9 @@ class _Layout:
 
     def own_columns(self, overview: Overview) -> list[GridColumn]:
         """Return the columns that the planner has added to the plan."""
-        own = {} if overview.plan is None else overview.plan.own_columns(overview.history.sales)
+        own = {}
+        if overview.plan is not None:
+            own = overview.plan.own_columns(overview.history.sales)
         return [
             GridColumn(name, own.get(name, self._blanks()), begins_block=True)
             for name in self._own_names
@@ -171,7 +173,9 @@ class _Layout:
         """Join the measures' parts of one column, in the order of the rows."""
         cells = np.concatenate([part.cells[self._order] for part in parts])
         marks = [part.is_marked[self._order] for part in parts if part.is_marked is not None]
-        return parts[0]._replace(cells=cells, is_marked=np.concatenate(marks) if marks else None)
+        if not marks:
+            return parts[0]._replace(cells=cells)
+        return parts[0]._replace(cells=cells, is_marked=np.concatenate(marks))
 
     def _blanks(self) -> Array:
         return np.full(self.first.series.n_nodes, np.nan, dtype=object)

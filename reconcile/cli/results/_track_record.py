@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from reconcile._engine import Group
-from reconcile._engine.backtests import Scored
+from reconcile._engine.backtests import Scored, level_labels
 from reconcile._messages import counted, silenced
 from reconcile._reading import quotient
 from reconcile._reading.time import Calendar
@@ -17,7 +17,6 @@ from reconcile.cli.results._scores import LAST_YEAR, Scores
 from reconcile.forecasting import FittedMeasures, ForecastOptions, PastForecasts, past_forecasts
 from reconcile.linalg import Array
 from reconcile.model_selection import BacktestResult, backtest, rolling_origins
-from reconcile.tables import level_labels
 
 FEWEST_ROWS = 4  # The first half must hold two rows, to show any variance.
 _N_STRETCHES = 4  # Each costs a fit of every method. The report's text gives this number.

@@ -15,10 +15,10 @@ from reconcile._messages import RecordedAssumption, warn
 from reconcile._reading import Interval, Ratio, from_the_bottom_up
 from reconcile.forecasting._options import FORECAST, ForecastOptions
 from reconcile.forecasting._prediction import Prediction
+from reconcile.forecasting._timeline import future_sums
 from reconcile.forecasting.history._sales import Sales
 from reconcile.forecasting.history._settled import SettledSales
 from reconcile.forecasting.measures._quotients import is_share, warn_of_doubtful_cap
-from reconcile.forecasting.planning._cells import slot_spans
 from reconcile.forecasting.planning._planned import finest_bottom
 from reconcile.linalg import ROUNDING, Array, Mask
 
@@ -126,7 +126,7 @@ def with_bottom(
     if np.array_equal(before, after, equal_nan=True):
         return prediction
     summing = sales.series.constraints.summing
-    in_slots = slot_spans(prediction.lines).covers(finest.n_past, finest.n_steps).T
+    in_slots = future_sums(prediction.lines)
     is_moved = (abs(summing) @ (after != before) @ in_slots).ravel() > 0
     columns = dict(prediction.columns)
     so_far = columns[FORECAST] - (summing @ before @ in_slots).ravel()

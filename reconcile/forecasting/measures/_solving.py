@@ -217,7 +217,9 @@ class MeasuresAhead:
         ranged = predictions_within_ranges(
             predictions, self.ratios, histories, first.options, is_free
         )
-        limited = limited_ratios(self.ratios, plan.limits) if intervals else {}
+        limited = {}
+        if intervals:
+            limited = limited_ratios(self.ratios, plan.limits)
         certain = certain_limits(self.of_target, self.ratios, plan.limits, plan.describe_place)
         # Denominators come first, since one may itself be the numerator of a ratio with limits.
         for target, of_target in certain.items():

@@ -14,7 +14,6 @@ from reconcile._reading.time import (
     as_timestamps,
     grain_label,
     month_number,
-    note_budgets,
     period_kind,
     place_moments,
 )
@@ -190,8 +189,3 @@ def _note_dates_like_months(cells: Cells, moments: list[Moment], calendar: Calen
             f"{calendar.unit}. {_MONTH_ADVICE.format(month=date)}"
         )
         warn(AssumptionWarning(text, kind="plan_period", subject=shown(date)))
-
-
-def note_whole_periods(periods: Array, calendar: Calendar, file: str) -> None:
-    """Say what the budgets of a file cover."""
-    note_budgets(periods, calendar, file=file)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from reconcile._messages import counted, warn
 from reconcile._reading import is_total, subtotal_of
-from reconcile._reading.time import Calendar, Period
+from reconcile._reading.time import Calendar, Period, note_budgets
 from reconcile.cli._options import Reading
 from reconcile.cli._wording import plain_number
 from reconcile.cli.files._known_keys import KnownKeys
@@ -17,7 +17,7 @@ from reconcile.cli.files._sheet import pass_on
 from reconcile.cli.files.plans._cells import PLAN_SHEET, Cells, Measure, read_cells
 from reconcile.cli.files.plans._figures import figure_text, read_figures
 from reconcile.cli.files.plans._lines import Lines, carried_columns, note_own_columns
-from reconcile.cli.files.plans._periods import note_whole_periods, placed
+from reconcile.cli.files.plans._periods import placed
 from reconcile.cli.files.plans._series import (
     are_in_new_sums,
     are_parts_of,
@@ -202,7 +202,7 @@ def read_plan(
         cells.address,
     )
     cells = cells.take(is_ahead)
-    note_whole_periods(periods[is_ahead], longer, cells.sheet.name)
+    note_budgets(periods[is_ahead], longer, file=cells.sheet.name)
     new_cells = cells.take(nodes_of(cells.keys, sales) < 0)
     items = items_without_figures(lines, new_cells, sales)
     is_free = are_in_new_sums(items, new_cells, sales)
