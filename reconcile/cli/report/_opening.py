@@ -5,16 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from reconcile._messages import counted
-from reconcile.cli.report._pictures import (
+from reconcile.cli.report._rendering import (
     ACTUAL,
     BEFORE_PLAN,
     RESULT,
     YEAR_BEFORE,
     Line,
+    Table,
     chart,
+    metric_table,
+    number,
     recent_positions,
+    share,
 )
-from reconcile.cli.report._rendering import Table, metric_table, number, share
 from reconcile.cli.results import Comparison, Overview, TrackRecord, relative_change
 from reconcile.forecasting import STATISTICAL
 from reconcile.hierarchy import NULL

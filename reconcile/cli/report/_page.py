@@ -1,21 +1,48 @@
-"""Puts the report together. Users' text reaches it only escaped, or as JSON."""
+"""Puts together the reports of `run`, `forecast` and `score`."""
 
 import base64
 import hashlib
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from reconcile.cli.report._explorer import Explorer, as_json, explorer_of
 from reconcile.cli.report._opening import Opening, opening_of
-from reconcile.cli.report._rendering import rendered, resource
-from reconcile.cli.report._summary import Summary, summary_of
-from reconcile.cli.report._verdict import Verdict, verdict_of
+from reconcile.cli.report._rendering import (
+    ACTUAL,
+    BEFORE_PLAN,
+    HEADER_OF_FORECAST,
+    RESULT,
+    YEAR_BEFORE,
+    Line,
+    Table,
+    chart,
+    metric_table,
+    number,
+    recent_positions,
+    rendered,
+    resource,
+    share,
+)
+from reconcile.cli.report._summary import Summary, Verdict, summary_of, verdict_of
 from reconcile.cli.report._view import View
-from reconcile.cli.results import Outcome, Overview, TrackRecord, title_of
-from reconcile.forecasting import BASE, FORECAST
+from reconcile.cli.results import (
+    LAST_YEAR,
+    Outcome,
+    Overview,
+    Review,
+    TrackRecord,
+    known_actuals,
+    title_of,
+)
+from reconcile.forecasting import BASE, FORECAST, STATISTICAL
 
 _MOST_SECTIONS = 12  # Each costs a backtest, and has a figure.
 _DATA_BYTES = 7_500_000  # With the figures and the texts, a report stays under 10 MB.
+
+_MOST_MISSES = 15
+_TITLE_OF_METRIC = {"wape": "Error (WAPE)", "bias": "Bias", "coverage": "Coverage"}
 
 
 class _Section(NamedTuple):
@@ -107,3 +134,51 @@ def _shown_columns(outcome: Outcome) -> list[tuple[Hashable, str]]:
     combined = [(key, output) for key, output in outcome.problems if output == outcome.combined]
     models = [(key, output) for key, output in outcome.problems if output != outcome.combined]
     return [*combined, *models][:_MOST_SECTIONS]
+
+
+def review_page(review: Review, notes: list[str]) -> bytes:
+    """Return the HTML file for a review, with the `notes` of its command."""
+    scores = review.scores
+    tables = {_TITLE_OF_METRIC[metric]: metric_table(scores, metric) for metric in scores.by_metric}
+    tables["The largest misses"] = _misses_table(review)
+    return rendered(
+        "review.html", notes, headlines=review.headlines(), picture=_picture(review), tables=tables
+    )
+
+
+def _picture(review: Review) -> str | None:
+    """Draw the total, if the file has one forecast of it for each period."""
+    scores = review.scores
+    rows = np.flatnonzero(scores.levels == "total")
+    rows = rows[np.argsort(review.position[rows])]
+    positions = review.position[rows]
+    if not len(rows) or len(set(positions)) < len(rows):
+        return None
+    past = recent_positions(positions[-1] + 1, positions[-1] + 1 - positions[0])
+    actuals = known_actuals(review.history, past)[review.history.sales.total_node]
+    lines = [Line("Actual", ACTUAL, past, actuals)]
+    looks = {LAST_YEAR: YEAR_BEFORE, STATISTICAL: BEFORE_PLAN, scores.main: RESULT}
+    for name, look in looks.items():
+        if name in scores.forecasts and not np.isnan(scores.forecasts[name].forecast).all():
+            label = HEADER_OF_FORECAST.get(name, name)
+            lines.append(Line(label, look, positions, scores.forecasts[name].forecast[rows]))
+    main = scores.forecasts[scores.main]
+    if main.lower is not None and main.upper is not None:
+        label = f"{100 * main.coverage:g}% interval"
+        lines.append(Line(label, RESULT, positions, main.lower[rows], main.upper[rows]))
+    return chart(lines, review.calendar)
+
+
+def _misses_table(review: Review) -> Table:
+    misses = review.largest_misses(_MOST_MISSES)
+    header = ["Series", "Period", "Actual", "Forecast", "Miss", "%"]
+    if STATISTICAL in misses:
+        header.append(HEADER_OF_FORECAST[STATISTICAL])
+    rows = []
+    for miss in misses.to_dict("records"):
+        row = [miss["series"], miss["period"], number(miss["actual"]), number(miss["forecast"])]
+        row += [number(miss["miss"], "+"), share(miss["miss, %"] / 100, "+")]
+        if STATISTICAL in miss:
+            row.append(number(miss[STATISTICAL]))
+        rows.append(row)
+    return Table(header, rows, "" if rows else "There were none.", n_labels=2)

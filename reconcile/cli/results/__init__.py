@@ -5,9 +5,11 @@ the report are all made from it. `forecast` also has an `Overview`, which gives 
 in and the opening of its report. `score` ends in a `Review`.
 """
 
-from reconcile.cli.results._actuals import RecentActuals, SalesActuals, TableActuals
 from reconcile.cli.results._outcome import (
     Outcome,
+    RecentActuals,
+    SalesActuals,
+    TableActuals,
     by_group_and_output,
     changes_of,
     largest_changes,
@@ -23,6 +25,12 @@ from reconcile.cli.results._overview import (
 )
 from reconcile.cli.results._planning_sheets import planning_sheets
 from reconcile.cli.results._review import Review
-from reconcile.cli.results._scores import LAST_YEAR, Scores
-from reconcile.cli.results._track_record import FEWEST_ROWS, TrackRecord, track_records, try_methods
+from reconcile.cli.results._scores import (
+    FEWEST_ROWS,
+    LAST_YEAR,
+    Scores,
+    TrackRecord,
+    track_records,
+    try_methods,
+)
 from reconcile.cli.results._wide_layout import wide_table
