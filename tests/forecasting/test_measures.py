@@ -178,13 +178,23 @@ def test_coarse_periods_have_the_quotient_of_their_sums():
     np.testing.assert_allclose(quarter["price"], sums["revenue"] / sums["units"])
 
 
+def test_a_closure_warns_for_the_measure_in_which_it_matters():
+    table = shops()
+    table.loc[table["shop"] == "B", "revenue"] *= 10  # Most of the revenue, and 3% of the units.
+    table.loc[(table["shop"] == "B") & (table["ds"] > "2024"), TARGETS] = 0.0
+    with pytest.warns(AssumptionWarning) as caught:
+        forecaster(target=["revenue", "units"]).fit(table)
+    (warning,) = (record.message for record in caught)
+    assert (warning.kind, warning.measure) == ("closed", "revenue")
+
+
 @pytest.mark.slow
 def test_a_closed_series_has_no_price():
     table = shops()
     table.loc[(table["shop"] == "D") & (table["ds"] > "2023"), TARGETS] = 0.0
-    with pytest.warns(AssumptionWarning, match="^'region=S/shop=D' have stopped") as caught:
-        model = forecaster(coverage=0.8).fit(table)
-    assert len(caught) == 1
+    model = forecaster(coverage=0.8).fit(table)
+    (text,) = model.assumptions_.query("kind == 'closed'")["text"]
+    assert text.startswith("'region=S/shop=D'")  # It holds for both measures, so it names none.
     assert model.closed_ == ["region=S/shop=D"]
     prices = rows_of(model.predict(1), "price").set_index("shop")
     assert prices[["forecast", *ENDS]].isna().all(axis=1).to_list() == [False] * 6 + [True]

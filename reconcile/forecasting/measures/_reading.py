@@ -66,17 +66,22 @@ class MeasureMessages:
 
     def pass_on(self) -> None:
         """Give a warning that all measures share once, and begin any other with its measure."""
-        texts = [set(map(str, held)) for held in self._held.values()]
+        given = [set(map(_identity, held)) for held in self._held.values()]
         shared = {}
         for measure, held in self._held.items():
             for warning in held:
-                if not all(str(warning) in of_measure for of_measure in texts):
+                if not all(_identity(warning) in of_measure for of_measure in given):
                     warning = copy(warning)
                     add_context(warning, before=f"{measure}: ")
                     vars(warning)["measure"] = measure
-                shared[str(warning)] = warning
+                shared[_identity(warning)] = warning
         for warning in shared.values():
             warn(warning)
+
+
+def _identity(warning: ReconcileWarning) -> tuple[type, str]:
+    """The same words may be a warning for one measure, and only recorded for another."""
+    return type(warning), str(warning)
 
 
 @contextmanager
