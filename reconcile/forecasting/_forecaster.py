@@ -311,7 +311,8 @@ class ReconciledForecaster(Stored, BaseEstimator):
             A long table of what is known about the coming periods: regressors, overrides and
             limits. Regressors are given for the bottom series, or with no keys for all of them.
             Overrides and limits may be for any series, and a column "grain" places them at a longer
-            period. With several targets, a column "measure" says which one a row is for.
+            period. With several targets, a column "measure" says which one a row is for. Sales in
+            it are not used: pass those to `update`.
         fixed, lower, upper : str or dict, optional
             The columns of `future` that hold overrides, lower limits and upper limits. An override
             is a value that the forecast must take. With several targets, a dict can name a column
