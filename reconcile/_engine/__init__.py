@@ -52,5 +52,11 @@ from reconcile._engine.solving._changed_series import ChangedSeries
 from reconcile._engine.solving._measures import KnownProblem
 from reconcile._engine.solving._placing import place_plan, warn_of_surprising_figures
 from reconcile._engine.solving._planned import SPREAD_CHOICES, PlannedProblem
-from reconcile._engine.solving._problem import GridProblem, Inputs, Quantiles, explain_position
+from reconcile._engine.solving._problem import (
+    ROUNDING_OF_LARGEST,
+    GridProblem,
+    Inputs,
+    Quantiles,
+    explain_position,
+)
 from reconcile._engine.solving._results import solve_all

@@ -1,6 +1,6 @@
 """How the library speaks to its user: warnings, assumptions, progress, and shared wording."""
 
-from reconcile._messages._progress import with_progress
+from reconcile._messages._progress import PATIENT_SECONDS, with_progress
 from reconcile._messages._warnings import (
     RecordedAssumption,
     held_back,

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
-_PATIENT_SECONDS = 2
+PATIENT_SECONDS = 2
 
 
 def with_progress(items: Iterable[_Item], total: int, what: str) -> Iterable[_Item]:
@@ -15,4 +15,4 @@ def with_progress(items: Iterable[_Item], total: int, what: str) -> Iterable[_It
     is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
     if total < 2 or not is_watched:
         return items
-    return tqdm(items, what, total, leave=False, delay=_PATIENT_SECONDS)
+    return tqdm(items, what, total, leave=False, delay=PATIENT_SECONDS)

@@ -25,6 +25,7 @@ from reconcile._steps._chains import (
 from reconcile._steps._columns import Columns, require_hierarchy
 from reconcile._steps._dates import dates_of, on_dates_of
 from reconcile._steps._history import (
+    MISMATCH,
     History,
     read_history,
     require_same_rows,

@@ -20,7 +20,7 @@ from reconcile.linalg import ROUNDING, Array, has_gaps, map_rows
 
 # Actuals may miss the sum of their parts by this share of their size, since published totals are
 # often off by their rounding.
-_MISMATCH = 0.01
+MISMATCH = 0.01
 
 _FEWEST_ROWS = 20  # Fewer errors may well all fall on one side, as after a change of level.
 _MOST_SAMPLED = 64  # Rows, and columns.
@@ -237,7 +237,7 @@ def warn_unless_actuals_add_up(columns: Columns, actuals: Array) -> None:
     gaps = np.nansum(np.abs(actuals - summed), axis=0)
     sizes = np.nansum(np.abs(actuals), axis=0)
     # A node that is near zero may also be off by the rounding error of the largest.
-    nodes = np.flatnonzero(gaps > _MISMATCH * sizes + ROUNDING * sizes.max())
+    nodes = np.flatnonzero(gaps > MISMATCH * sizes + ROUNDING * sizes.max())
     if not len(nodes):
         return
     message = (

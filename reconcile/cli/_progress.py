@@ -6,7 +6,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-PATIENT_SECONDS = 2.0  # Since the command began, so that several short steps count too.
+from reconcile._messages import PATIENT_SECONDS
+
 _TICK_SECONDS = 0.25
 _BEGAN = time.monotonic()
 
@@ -19,6 +20,7 @@ def working_on(step: str) -> Iterator[None]:
         return
     from tqdm import tqdm
 
+    # The wait counts from when the command began, so that several short steps add up.
     delay = max(PATIENT_SECONDS - (time.monotonic() - _BEGAN), 0.0)
     line = tqdm(desc=step, bar_format="{desc} [{elapsed}]", leave=False, delay=delay, miniters=0)
     is_done = threading.Event()

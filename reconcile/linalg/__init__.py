@@ -71,3 +71,4 @@ __all__ = [
     "SparseMatrix",
     "StructuredMatrix",
 ]
+from reconcile.linalg._arrays import LAST_DIGITS

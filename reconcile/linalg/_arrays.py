@@ -18,6 +18,8 @@ Mask: TypeAlias = Any  # NumPy types a reduction of booleans as a scalar or an a
 # Relative tolerances: what arithmetic leaves over, and what an iterative solver does.
 ROUNDING = 1e-9
 SOLVER_ROUNDING = 1e-6
+# The share of its terms by which a plain sum may be off. One operation on float64 leaves 1e-16.
+LAST_DIGITS = 1e-14
 _CHUNK_ENTRIES = 2**21  # 16 MB of floats, which keeps the temporaries of a chunk small.
 _MIN_CHUNK_ITEMS = 16  # Sparse products with fewer columns waste their passes over the indices.
 _BYTES_PER_FLOAT = 8.0

@@ -21,10 +21,6 @@ from reconcile._typing import LevelWeights, Names, NodeKey, TableLike
 from reconcile.hierarchy import CrossTemporalHierarchy, Hierarchy, unconstrained
 from reconcile.linalg import Array
 
-# Two values that differ by less than this share of their size count as equal. It allows for the
-# rounding of a sum, as one operation on float64 is off by up to about 1e-16.
-ROUNDING = 1e-14
-
 Selection: TypeAlias = Array | slice  # An index into the rows, or into the nodes.
 GroupScore: TypeAlias = Callable[[Selection, Selection], float]  # Scores some rows and nodes.
 _GROUPINGS = ("level", "series_level", "order", "slot", "horizon", "node")

@@ -11,8 +11,15 @@ from sklearn.metrics import pairwise_distances_chunked
 from reconcile._steps import read_probabilities
 from reconcile._typing import TableLike
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, SingularError, chunks, inverse_roots, require_memory
-from reconcile.metrics._breakdown import ROUNDING, Breakdown, Grouping, Selection, mean_of
+from reconcile.linalg import (
+    LAST_DIGITS,
+    Array,
+    SingularError,
+    chunks,
+    inverse_roots,
+    require_memory,
+)
+from reconcile.metrics._breakdown import Breakdown, Grouping, Selection, mean_of
 
 # Draws count as adding up if no gap is above this share of the largest of them. That allows for
 # draws that were stored as float32, which keeps about seven digits.
@@ -360,7 +367,7 @@ def _variogram_of_row(actual: Array, draws: Array, power: float) -> float:
 def _log_score_of_row(actual: Array, draws: Array) -> float:
     """Return −log density of a (nodes,) actual, under a Gaussian fitted to (draws, nodes)."""
     n_draws, n_nodes = draws.shape
-    is_constant = np.ptp(draws, axis=0) <= ROUNDING * np.abs(draws[0])
+    is_constant = np.ptp(draws, axis=0) <= LAST_DIGITS * np.abs(draws[0])
     if n_draws <= n_nodes or is_constant.any():
         raise _no_density(n_draws, n_nodes)
     covariance = np.atleast_2d(np.cov(draws.T))

@@ -7,9 +7,8 @@ import pandas as pd
 
 from reconcile._messages import require_count
 from reconcile._typing import TableLike
-from reconcile.linalg import Array, has_gaps
+from reconcile.linalg import LAST_DIGITS, Array, has_gaps
 from reconcile.metrics._breakdown import (
-    ROUNDING,
     Breakdown,
     Grouping,
     Selection,
@@ -419,7 +418,7 @@ def _naive_losses(history: Array, season: int, power: int) -> Array:
         raise ValueError(f"history has {len(history)} rows, and needs more than season={season}.")
     changes = np.abs(history[season:] - history[:-season])
     # A constant series that was summed up may vary by rounding, which would give a huge score.
-    is_rounding = changes <= ROUNDING * np.abs(history[season:])
+    is_rounding = changes <= LAST_DIGITS * np.abs(history[season:])
     changes[is_rounding] = 0.0
     changes **= power
     return column_means(changes)

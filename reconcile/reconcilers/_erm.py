@@ -8,7 +8,7 @@ from reconcile._steps import Batch, Capabilities, History, projection, without_e
 from reconcile._typing import CovarianceLike
 from reconcile.covariance import CovarianceSlots, fit_side
 from reconcile.hierarchy import Hierarchy
-from reconcile.linalg import Array, Solver, reciprocal, row_squares
+from reconcile.linalg import LAST_DIGITS, Array, Solver, reciprocal, row_squares
 from reconcile.metrics import column_means, mean_of, relative_logs
 from reconcile.reconcilers._limits import Limits
 from reconcile.reconcilers._projector import checked_solver, reconcile_linearly
@@ -17,7 +17,6 @@ from reconcile.reconcilers._reconciler import Reconciler
 # The penalties that "auto" tries: MinT itself, and then two for each power of ten, down to nearly
 # plain least squares. The first is the reference for the others, and wins a tie.
 _ALPHAS = (np.inf, *np.logspace(3, -6, 19))
-_ROUNDING = 1e-14  # An eigenvalue below this share of the largest is rounding error.
 
 
 class ERMReconciler(CovarianceSlots, Reconciler):
@@ -180,5 +179,5 @@ def _row_space(regressors: Array) -> tuple[Array, Array]:
         eigenvalues = singular_values**2
     else:
         eigenvalues, eigenvectors = np.linalg.eigh(regressors @ regressors.T)
-    is_kept = eigenvalues > _ROUNDING * eigenvalues.max(initial=0.0)
+    is_kept = eigenvalues > LAST_DIGITS * eigenvalues.max(initial=0.0)
     return eigenvectors[:, is_kept], eigenvalues[is_kept]

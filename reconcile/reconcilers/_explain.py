@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from reconcile._steps import Causes, Columns
-from reconcile.linalg import Array, Constraints, DiagonalMatrix, Solver, has_gaps
+from reconcile.linalg import LAST_DIGITS, Array, Constraints, DiagonalMatrix, Solver, has_gaps
 
-# A gap or an effect below this share of its scale is only the last digits of a float.
-_LAST_DIGITS = 1e-14
 # The other causes are differences of results, so they also hold the solver's error. Below this
 # share of the terms that went into the result, they are not listed.
 _SOLVER_ERROR = 1e-10
@@ -70,12 +68,12 @@ def _gaps(constraints: Constraints, base: Array) -> Array:
     """Return each node's forecast less the sum of its bottom nodes', of shape (nodes,)."""
     summed, size = constraints.sum_up(np.column_stack([base, np.abs(base)])).T
     gaps = base - summed
-    return np.where(np.abs(gaps) > _LAST_DIGITS * np.abs(size), gaps, 0.0)
+    return np.where(np.abs(gaps) > LAST_DIGITS * np.abs(size), gaps, 0.0)
 
 
 def _effects(pull: Array, node: int) -> Array:
     """Return a node's row of M − I, given its row of M: how far a unit gap at each moves it."""
     effects = pull.copy()
     effects[node] -= 1.0
-    effects[np.abs(effects) <= _LAST_DIGITS * np.abs(effects).max()] = 0.0
+    effects[np.abs(effects) <= LAST_DIGITS * np.abs(effects).max()] = 0.0
     return effects

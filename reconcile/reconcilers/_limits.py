@@ -21,7 +21,7 @@ from reconcile.linalg import (
 from reconcile.reconcilers._bounds import BOUNDS, FIXED, is_dated, read_bounds
 
 # A limit that is missed by less than this share of the row's largest value is met but for rounding.
-ROUNDING = 1e-10
+LIMIT_SLACK = 1e-10
 _KANN_STEPS = 2000  # It only bounds the time. Each step costs a projection.
 _DIVERGED = 1e3  # A shortfall of this many times the row's largest value is growing, not settling.
 
@@ -163,7 +163,7 @@ class Limits:
 
         # The heuristics know nothing of the other limits, or of nodes left NaN. A row in which
         # they break a limit gets the exact optimum instead.
-        slack = ROUNDING * np.fmax.reduce(np.abs(rows), axis=1, keepdims=True)
+        slack = LIMIT_SLACK * np.fmax.reduce(np.abs(rows), axis=1, keepdims=True)
         is_broken = ((rows < box.lower - slack) | (rows > box.upper + slack)).any(axis=1)
         if is_broken.any():
             exact_box = self._box(batch.take(is_broken), nonnegative=True)
@@ -286,7 +286,7 @@ def _redistribute_shortfall(solver: Solver, rows: Array) -> Array:
             raise ConvergenceError(
                 f"nonnegative='kann' diverges in row {diverged[0]}. Use nonnegative=True."
             )
-        is_short = largest > ROUNDING * sizes[running]
+        is_short = largest > LIMIT_SLACK * sizes[running]
         if not is_short.any():
             return rows
         running = running[is_short]

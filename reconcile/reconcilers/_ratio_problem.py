@@ -30,10 +30,9 @@ from reconcile.linalg import (
 )
 from reconcile.reconcilers._limits import Limits, StoppedEarlyWarning, unsolved_error
 from reconcile.reconcilers._moves import wild_row_warning
+from reconcile.reconcilers._projector import _SURELY_WILD
 
 MEASURES = ("numerator", "denominator", "ratio")
-
-_SURELY_WILD = 25  # Deviations, as for a MinT that has no guard to compare with.
 
 
 def _sums_of_measures(series: Hierarchy, n_free: int = 0) -> Constraints:

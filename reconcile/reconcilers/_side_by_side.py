@@ -19,6 +19,7 @@ from reconcile.hierarchy import (
     unconstrained,
 )
 from reconcile.linalg import (
+    LAST_DIGITS,
     Array,
     DiagonalMatrix,
     Operator,
@@ -40,7 +41,6 @@ _ROWS_TO_CHOOSE = 50  # For first="auto". Each row is iterated to its end, in bo
 # The transposed map has no gaps to measure, so it stops when a round changes little. Such a change
 # understates the distance from the limit, so it must be this share of `tol`.
 _SHARE_OF_TOL = 1e-2
-_LAST_DIGITS = 1e-14  # A smaller relative change is rounding error, whatever `tol` is.
 
 
 class SideBySide(CovarianceSlots, Reconciler):
@@ -361,7 +361,7 @@ class IterativeReconciler(SideBySide):
         return self._iterate(columns, self.first_)
 
     def apply_transposed(self, columns: Array) -> Array:
-        tolerance = max(_SHARE_OF_TOL * self.tol, _LAST_DIGITS)
+        tolerance = max(_SHARE_OF_TOL * self.tol, LAST_DIGITS)
         columns = self._grid.constraints.onto_bottom(columns)
         for _ in range(self.max_iter):
             previous = columns

@@ -294,7 +294,7 @@ def test_blocks_give_one_result_on_any_backend(backend, monkeypatch):
 
 def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
     monkeypatch.setattr(_blocks, "BLOCK_SIZE", 3)
-    monkeypatch.setattr("reconcile._messages._progress._PATIENT_SECONDS", 0)
+    monkeypatch.setattr("reconcile._messages._progress.PATIENT_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     forecaster(None).fit(sales(30))
     assert "Smoothing" in capsys.readouterr().err

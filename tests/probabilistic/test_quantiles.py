@@ -298,7 +298,7 @@ def test_on_a_calendar_it_gives_intervals_for_point_forecasts_too():
         QuantileReconciler(n_samples=200), structure="shop", grain="grain", coverage=0.8
     )
     model.fit(table[table["ds"] < "2023-04-17"])
-    with pytest.warns(UnreliableWarning, match="one step alone"):
+    with pytest.warns(UnreliableWarning, match="reach 1 step ahead"):
         result = model.transform(table[table["ds"] >= "2023-04-17"])
     assert result["y"].between(result["model-lo-80"], result["model-hi-80"]).mean() > 0.7
     assert (result["model-hi-80"] - result["model-lo-80"]).max() < 12

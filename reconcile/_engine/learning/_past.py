@@ -12,7 +12,7 @@ from reconcile._engine.learning._past_errors import PastErrors
 from reconcile._messages import warn
 from reconcile._reading import Rows, cross_section_of, recoded_as
 from reconcile._reading.time import KeptTimes, Periods
-from reconcile._steps import History
+from reconcile._steps import MISMATCH, History
 from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import Hierarchy, KeyCodes, first_rows, group_ids
 from reconcile.linalg import (
@@ -27,8 +27,6 @@ from reconcile.linalg import (
 )
 
 _GROWTH = 1.5
-
-_MISMATCH = 0.01  # Of an aggregate's size. Published totals are often off by their rounding.
 
 
 class Appender:
@@ -163,7 +161,7 @@ def _completed(hierarchy: Hierarchy, actuals: Array) -> Array | None:
     unknown = sums.bottom[np.isnan(actuals[:, sums.bottom]).any(axis=0)]
     if not len(unknown):
         return summed
-    are_negligible = np.allclose(summed[:, top], actuals[:, top], _MISMATCH, 0)
+    are_negligible = np.allclose(summed[:, top], actuals[:, top], MISMATCH, 0)
     outcome = "those count as zero" if are_negligible else "its sums along time are left open"
     text = (
         f"{hierarchy.labels.listed(unknown)} have null actuals in a period that has begun, so "

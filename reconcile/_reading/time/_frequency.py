@@ -184,10 +184,10 @@ def _chance_of_run(length: int, other_runs: Array) -> float:
     return float(share_empty**length)
 
 
-def is_unusual_run(length: int, other_runs: Array, shortest: int, chance: float = RARE) -> bool:
+def is_unusual_run(length: int, other_runs: Array, shortest: int) -> bool:
     """Tell whether a run of empty periods is too long for chance, and twice any other."""
     is_long = length >= max(shortest, 2 * other_runs.max(initial=0))
-    return bool(is_long and _chance_of_run(length, other_runs) < chance)
+    return bool(is_long and _chance_of_run(length, other_runs) < RARE)
 
 
 def require_no_stray_date(dates: pd.Index, *, may_be_sparse: bool = False) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from reconcile._engine import ROUNDING_OF_LARGEST
 from reconcile._messages import counted, listed, warn
 from reconcile._reading import NamedIntervals, base_intervals, find_quantiles
 from reconcile.cli._method_names import require_method
@@ -23,7 +24,6 @@ from reconcile.probabilistic import CopulaReconciler, GaussianReconciler
 from reconcile.reconcilers import Reconciler
 from reconcile.tables import TableOptions, fit_past, read_past_table
 
-_ROUNDING = 1e-12  # Of the largest forecast.
 _NAMED_CELLS = 5
 
 
@@ -253,7 +253,7 @@ def new_negatives(outcome: Outcome) -> dict[str, Array]:
     """Return, for each model that has any, the rows whose forecasts have turned negative."""
     found = {}
     for model, before in outcome.base.items():
-        rounding = _ROUNDING * np.fmax.reduce(np.abs(before), initial=0.0)
+        rounding = ROUNDING_OF_LARGEST * np.fmax.reduce(np.abs(before), initial=0.0)
         rows = np.flatnonzero((before >= 0) & (outcome.columns[model] < -rounding))
         if len(rows):
             found[model] = rows

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from reconcile._messages import add_context, silenced
+from reconcile._messages import add_context
 from reconcile._reading.time import Spelling, TimeCells, read_time_cells
 from reconcile.cli.files._sheet import Sheet
 from reconcile.exceptions import InputError
@@ -61,8 +61,7 @@ def spelling_of_option(flag: str, text: str, date_order: str | None) -> Spelling
     if date_order is not None:
         return Spelling(date_order)
     try:
-        with silenced():
-            _, spelling = read_time_cells([TimeCells.of(flag, pd.Index([text]))], flag, Spelling())
+        _, spelling = read_time_cells([TimeCells.of(flag, pd.Index([text]))], flag, Spelling())
     except InputError as error:
         if error.kind == "no_date":
             raise ValueError(f"{flag} {text} is no date. Write it as 2024-03-31.") from None

@@ -11,6 +11,7 @@ and then M y = M_D (y − F a).
 import numpy as np
 
 from reconcile.linalg._arrays import (
+    LAST_DIGITS,
     Array,
     chunks,
     dense,
@@ -33,9 +34,6 @@ from reconcile.linalg.routes._projection import (
     propagated_variance,
 )
 
-# An eigenvalue of F' Q_D F below this share of the largest, times the root of the rank, is
-# rounding error.
-_ROUNDING = 1e-14
 _LARGEST_CHOLESKY_TRACE = 1e7  # Beyond this trace, that error would show beside the identity.
 
 
@@ -174,7 +172,7 @@ class _FactorWeights:
             return
         # No gap reveals a null direction, so its weight stays zero rather than noise over noise.
         eigenvalues, vectors = np.linalg.eigh(gram)
-        rounding = _ROUNDING * np.sqrt(len(eigenvalues)) * eigenvalues[-1]
+        rounding = LAST_DIGITS * np.sqrt(len(eigenvalues)) * eigenvalues[-1]
         is_revealed = eigenvalues > max(rounding, noise)
         self.root = vectors * reciprocal(np.sqrt(prior + eigenvalues * is_revealed))
         self._revealed_root = self.root[:, is_revealed]
