@@ -16,7 +16,7 @@ from reconcile._engine import Group
 from reconcile._messages import RecordedAssumption, held_back
 from reconcile.exceptions import UnreliableWarning
 from reconcile.forecasting import Smoother
-from reconcile.forecasting.models import _blocks
+from reconcile.forecasting.models import _smoother
 from reconcile.forecasting.smoothing import SmoothingState
 from reconcile.probabilistic import GaussianReconciler
 
@@ -274,7 +274,7 @@ def test_a_horizon_has_other_models_backtested_in_fit():
 def test_blocks_give_one_result_on_any_backend(backend, monkeypatch):
     table = sales(60)
     expected = forecaster(None).fit(table).predict(7)
-    monkeypatch.setattr(_blocks, "BLOCK_SIZE", 3)
+    monkeypatch.setattr(_smoother, "BLOCK_SIZE", 3)
 
     def run():
         with joblib.parallel_config(backend=backend, n_jobs=2):
@@ -293,7 +293,7 @@ def test_blocks_give_one_result_on_any_backend(backend, monkeypatch):
 
 
 def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
-    monkeypatch.setattr(_blocks, "BLOCK_SIZE", 3)
+    monkeypatch.setattr(_smoother, "BLOCK_SIZE", 3)
     monkeypatch.setattr("reconcile._messages._progress.PATIENT_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     forecaster(None).fit(sales(30))

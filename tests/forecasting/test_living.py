@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from two_shops import days, two_shops
 
 import reconcile as rc
-from reconcile.forecasting.models import _blocks
+from reconcile.forecasting.models import _smoother
 from reconcile.forecasting.smoothing import SmoothingState
 from reconcile.tables import DateSplit
 
@@ -57,7 +57,7 @@ def assert_update_is_a_fit(make, old, new, kind=pd.DataFrame):
 @pytest.mark.parametrize("case", OLD_AND_NEW)
 @pytest.mark.parametrize("grains", [None, GRAINS])
 def test_update_is_a_fit_on_all_rows(case, grains, monkeypatch):
-    monkeypatch.setattr(_blocks, "BLOCK_SIZE", 4)
+    monkeypatch.setattr(_smoother, "BLOCK_SIZE", 4)
     assert_update_is_a_fit(
         lambda: forecaster(None, grains=grains, coverage=0.8), *OLD_AND_NEW[case]
     )
