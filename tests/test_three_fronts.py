@@ -45,15 +45,15 @@ def by_shop(result, column):
     return result.pivot(index="shop", columns="ds", values=column).to_numpy(dtype=float)
 
 
-def forecaster(history, plan, folder, reconciler=None):
+def forecaster(history, plan, folder, reconciler=None, spread="size"):
     model = rc.ReconciledForecaster(None, reconciler, structure="shop", freq="MS").fit(history)
     if plan.empty:
         return by_shop(model.predict(2), "forecast")
     limits = plan.astype(dict.fromkeys(KINDS.values(), float))
-    return by_shop(model.predict(2, limits, spread="size", **KINDS), "forecast")
+    return by_shop(model.predict(2, limits, spread=spread, **KINDS), "forecast")
 
 
-def table(history, plan, folder, reconciler=None):
+def table(history, plan, folder, reconciler=None, spread="size"):
     totals = history.groupby("ds", as_index=False)["y"].sum().assign(shop=None)
     past = pd.concat([totals, history]).assign(grain="month", f=np.nan)
     last = past[past["ds"] == PAST[-1]]
@@ -68,19 +68,19 @@ def table(history, plan, folder, reconciler=None):
         structure="shop",
         grain="grain",
         models="f",
-        spread="size",
+        spread=spread,
         **KINDS,
     )
     result = model.fit(past.fillna({"shop": "Total"})).transform(base).query("grain == 'month'")
     return by_shop(result.assign(shop=result["shop"].replace("Total", "")), "f")
 
 
-def command(history, plan, folder):
+def command(history, plan, folder, spread="size"):
     history.to_csv(folder / "sales.csv", index=False)
     arguments = ["forecast", str(folder / "sales.csv"), "--structure", "shop", "--horizon", "2"]
     if not plan.empty:
         plan.to_csv(folder / "plan.csv", index=False)
-        arguments += ["--plan", str(folder / "plan.csv")]
+        arguments += ["--plan", str(folder / "plan.csv"), "--spread", spread]
     arguments += ["-o", str(folder / "out.csv")]
     app(arguments, "reconcile", standalone_mode=False, obj=Notes([], Flags([])))
     return by_shop(pd.read_csv(folder / "out.csv"), "forecast")
@@ -166,6 +166,17 @@ def test_a_figure_that_is_far_from_its_past_is_met_and_named(front, cell, value)
     assert warnings["surprise"].value == pytest.approx(value)
     low, high = warnings["surprise"].usual
     assert not low <= value <= high
+
+
+@pytest.mark.parametrize(
+    ("kind", "figure", "is_named"),
+    [("fixed", 6000, True), ("upper", 0.6, True), ("fixed", 900, False), ("lower", 0.6, False)],
+)
+def test_a_figure_that_is_spread_by_errors_is_checked_too(front, kind, figure, is_named):
+    _, warnings = front(("C", NOVEMBER, kind, figure), spread="errors")
+    assert ("surprise" in warnings) == is_named
+    if is_named:
+        assert warnings["surprise"].value == pytest.approx(figure)
 
 
 @pytest.mark.parametrize("factor", [0.4, 100])

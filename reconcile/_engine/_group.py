@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.parallel import Parallel, delayed
 
-from reconcile._engine._new_rows import warn_of_surprising_forecasts
+from reconcile._engine._new_rows import warn_of_surprising_forecasts, warn_of_surprising_limits
 from reconcile._engine._windows import Windows, cut_into_windows
 from reconcile._engine.learning._for_quantiles import ForQuantiles
 from reconcile._engine.learning._learnt import JointRatio, Learnt, learn
@@ -117,11 +117,12 @@ class Group(Stored):
         )
 
     def problems(
-        self, rows: Rows, given: Mapping[str, Inputs], absent: str, spread: str = "errors"
+        self, rows: Rows, given: Mapping[str, Inputs], absent: str, spread: str | None = None
     ) -> list[GridProblem]:
         """Place forecast rows, and pair them with reconcilers. `given` is by model and ratio.
 
-        With `spread="size"`, each is a `PlannedProblem`.
+        With `spread="size"`, each is a `PlannedProblem`. With no `spread`, the caller checks
+        whether the overrides and limits are a surprise.
         """
         keys, changed = self._match_series(rows.keys, absent)
         rows = rows._replace(keys=keys)
@@ -156,6 +157,8 @@ class Group(Stored):
             if model != self.combined
         }
         warn_of_surprising_forecasts(self.past, self.clock, rows, source[nodes], live)
+        if spread == "errors":
+            warn_of_surprising_limits(self.past, self.clock, rows, source[nodes], inputs)
         # A new series has not begun, if there are actuals to show that.
         is_over = np.append(self._has_ended(), self.past.actuals is not None)[source]
 

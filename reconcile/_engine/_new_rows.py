@@ -5,8 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from reconcile._engine._surprise import PERIODS_COMPARED, find_surprise, warn_of_surprising_actuals
+from reconcile._engine._surprise import (
+    PERIODS_COMPARED,
+    Surprise,
+    find_surprise,
+    warn_of_surprising_actuals,
+)
 from reconcile._engine.learning._past import Past, RowRecord, finest_in_slots
+from reconcile._engine.solving._problem import Inputs
 from reconcile._messages import listed, shown, warn
 from reconcile._reading import Rows, cross_section_of, find_codes, recoded_as
 from reconcile._reading.time import Clock, RowTimes
@@ -80,17 +86,38 @@ def warn_of_surprising_forecasts(
     past: Past, clock: Clock, rows: Rows, past_nodes: Array, forecasts: Mapping[str, Array]
 ) -> None:
     """Check each model's `forecasts`. They and `past_nodes` have an item for each of the rows."""
-    if past.actuals is None or not len(past.actuals):
-        return
-    n_periods = _n_finest_periods(past, clock, rows.times)
     for model, values in forecasts.items():
-        actuals = past.of_model(model).actuals
-        assert actuals is not None
-        finest = past.finest(actuals, PERIODS_COMPARED)
-        surprise = find_surprise(finest, values, past_nodes, n_periods=n_periods)
+        surprise = _surprise_in_rows(past, model, clock, rows, past_nodes, values)
         if surprise is not None:
             cell = rows.text(int(surprise.cells[0]))
             surprise.warn(f"In {model!r}, {cell}", _FOR_FORECASTS, model)
+
+
+def warn_of_surprising_limits(
+    past: Past, clock: Clock, rows: Rows, past_nodes: Array, inputs: Mapping[str, Inputs]
+) -> None:
+    """Check the overrides, and the limits that a base forecast breaks. Zero is a decision."""
+    for model, columns in inputs.items():
+        figures = columns.imposed()
+        if figures is None:
+            continue
+        figures = np.where(figures == 0, np.nan, figures)[rows.position]
+        surprise = _surprise_in_rows(past, model, clock, rows, past_nodes, figures)
+        if surprise is not None:
+            cell = rows.text(int(surprise.cells[0]))
+            name = f"The override or limit of {model!r} for {cell}"
+            surprise.warn(name, "Check it, and its units.", model)
+
+
+def _surprise_in_rows(
+    past: Past, model: str, clock: Clock, rows: Rows, past_nodes: Array, values: Array
+) -> Surprise | None:
+    actuals = past.of_model(model).actuals
+    if actuals is None or not len(actuals):
+        return None
+    finest = past.finest(actuals, PERIODS_COMPARED)
+    n_periods = _n_finest_periods(past, clock, rows.times)
+    return find_surprise(finest, values, past_nodes, n_periods=n_periods)
 
 
 def _n_finest_periods(past: Past, clock: Clock, times: RowTimes) -> Array | float:

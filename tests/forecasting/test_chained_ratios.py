@@ -91,6 +91,7 @@ def test_a_cap_on_every_price_caps_the_revenue_of_the_sums_too():
     assert highest["total"] <= 1.01 * highest[["A", "B", "C"]].sum()
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")  # The figures are far off on purpose.
 def test_a_fixed_numerator_is_divided_by_the_interval_of_its_denominator():
     ends = ends_of_shop_a(RATIOS, units=2)
     assert_close(ends["basket"], 2 / ends["visits"].to_numpy()[::-1])

@@ -163,6 +163,7 @@ def test_intervals_cover_and_widen_beyond_the_horizon():
 
 
 @pytest.mark.parametrize("has_return", [False, True])
+@pytest.mark.filterwarnings("ignore:.*would be usual")  # The figures are far off on purpose.
 def test_limits_hold_exactly_and_intervals_follow(has_return):
     table = two_shops(days(100), noise=3, A=100, B=50, C=np.linspace(100, 10, 100))
     if has_return:

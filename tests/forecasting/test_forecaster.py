@@ -11,6 +11,7 @@ from sklearn.base import clone
 import reconcile as rc
 
 
+@pytest.mark.filterwarnings("ignore:.*would be usual")  # The figures are far off on purpose.
 def test_overrides_and_limits():
     fitted = forecaster(grains=GRAINS).fit(sales())
     future = pd.DataFrame(

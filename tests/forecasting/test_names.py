@@ -57,7 +57,7 @@ def test_a_key_may_have_any_name_that_the_result_does_not_need(key, kind):
     expected = shop_forecaster().fit(table)
     renamed = table.set_axis([key, "month", "sold"], axis=1)
     fitted = shop_forecaster(structure=key, time="month", target="sold").fit(kind(renamed))
-    plan = pd.DataFrame({"shop": ["A"], "ds": pd.Timestamp("2023-01-01"), "plan": 7.0})
+    plan = pd.DataFrame({"shop": ["A"], "ds": pd.Timestamp("2023-01-01"), "plan": 70.0})
     result = fitted.predict(2, kind(plan.set_axis([key, "month", "plan"], axis=1)), fixed="plan")
     assert list(result.columns) == [key, "month", "base", "forecast"]
     np.testing.assert_allclose(

@@ -97,8 +97,8 @@ def test_the_order_of_day_and_month_is_settled_by_the_history():
     dates = pd.date_range("2021-01-31", periods=36, freq="D")
     fitted = shop_forecaster(freq="D").fit(two_shops(dates.strftime("%d/%m/%Y")))
     assert "day first" in assumed(fitted, "date_order")["text"]
-    plan = pd.DataFrame({"shop": ["A"], "ds": "09/03/2021", "plan": 7})
-    assert of_shop(fitted.predict(2, plan, fixed="plan"), "A")[1] == pytest.approx(7)
+    plan = pd.DataFrame({"shop": ["A"], "ds": "09/03/2021", "plan": 70})
+    assert of_shop(fitted.predict(2, plan, fixed="plan"), "A")[1] == pytest.approx(70)
 
 
 def test_only_an_even_step_settles_first_days_of_months():

@@ -69,6 +69,19 @@ class Inputs(NamedTuple):
         means, deviations = quantile_moments(quantiles.values, quantiles.probabilities)
         return Inputs(means, deviations, quantiles=quantiles)
 
+    def imposed(self) -> Array | None:
+        """Return the overrides, and the limits that `base` breaks, with NaN in all other rows."""
+        if self.fixed is None and self.lower is None and self.upper is None:
+            return None
+        figures = np.full(len(self.base), np.nan)
+        if self.lower is not None:
+            figures = np.where(self.base < self.lower, self.lower, figures)
+        if self.upper is not None:
+            figures = np.where(self.base > self.upper, self.upper, figures)
+        if self.fixed is not None:
+            figures = np.where(np.isnan(self.fixed), figures, self.fixed)
+        return figures
+
 
 def check_result(result: Array, grid: Grid, output: str, fitted: Reconciler) -> None:
     """Warn of the rows of a (windows, nodes) `result` that have no value, or do not add up."""

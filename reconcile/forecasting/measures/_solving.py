@@ -12,7 +12,7 @@ from reconcile._messages import listed, suggestion
 from reconcile._reading import Ratio, numbers_of
 from reconcile._typing import AnyFrame
 from reconcile.exceptions import InfeasibleError, InputError
-from reconcile.forecasting._options import BASE, FORECAST, MEASURE, STATISTICAL
+from reconcile.forecasting._options import FORECAST, MEASURE, STATISTICAL
 from reconcile.forecasting._outlook import Ahead, NamedLimits, Outlook
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting._zero_cells import under_no_limit
@@ -175,13 +175,10 @@ class MeasuresAhead:
             describe = partial(plan.describe_place, measure=target)
             with messages.about(target):
                 outlook = outlooks[target] = ahead.within(plan.by_slot(limits, ahead.lines))
-                # A plain override is news, which may well be far off. Plans and ratios have slips.
+                statistical = None
                 if unplanned is not None:
-                    before = at_cells(cells, unplanned[target].prediction, FORECAST)
-                    check_figures(cells, before, outlook.history, describe)
-                elif limited_ratios(self.ratios, plan.limits):
-                    base = at_cells(cells, outlook.prediction, BASE)
-                    check_figures(cells, base, outlook.history, describe)
+                    statistical = unplanned[target].prediction
+                check_figures(cells, outlook.prediction, statistical, outlook.history, describe)
             return at_cells(cells, outlook.prediction, FORECAST)
 
         with measure_messages(is_listed=self.is_listed) as messages:

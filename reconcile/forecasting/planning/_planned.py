@@ -15,7 +15,7 @@ from scipy import sparse
 from reconcile._engine import PERIODS_COMPARED, place_plan, warn_of_surprising_figures
 from reconcile._engine.plans import PlanCells, Planned, Statistical
 from reconcile._reading import Interval
-from reconcile.forecasting._options import FORECAST, STATISTICAL
+from reconcile.forecasting._options import BASE, FORECAST, STATISTICAL
 from reconcile.forecasting._prediction import Prediction
 from reconcile.forecasting._weights import future_rows
 from reconcile.forecasting.history._sales import Sales
@@ -107,10 +107,25 @@ def at_cells(cells: PlanCells, prediction: Prediction, column: str) -> Array:
 
 
 def check_figures(
-    cells: PlanCells, forecasts: Array, history: SettledSales, describe: Callable[[int], str]
+    cells: PlanCells,
+    planned: Prediction,
+    statistical: Prediction | None,
+    history: SettledSales,
+    describe: Callable[[int], str],
 ) -> None:
-    """Look for a surprise among cells that were not met pro rata, given their `forecasts`."""
+    """Look for a surprise among cells that were not met pro rata.
+
+    Base forecasts stand in for `statistical` ones that were not asked for. They know nothing of
+    the sales in a period that has begun, so such a period then passes.
+    """
+    if not len(cells.nodes):
+        return
     cells = cells._replace(so_far=_so_far(cells, history, Grown.of(history)))
+    if statistical is None:
+        base = at_cells(cells, planned, BASE)
+        forecasts = np.where(cells.so_far == 0, base, at_cells(cells, planned, FORECAST))
+    else:
+        forecasts = at_cells(cells, statistical, FORECAST)
     n_past = len(history.sales.dates)
     warn_of_surprising_figures(cells, forecasts, n_past, describe, partial(_past_of, history))
 
