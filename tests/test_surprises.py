@@ -246,3 +246,51 @@ def test_the_range_follows_the_units_and_the_length_of_a_period(scale):
 @pytest.mark.parametrize("past", [np.zeros((30, 1)), np.full((30, 1), np.nan), np.ones((1, 1))])
 def test_a_past_that_shows_nothing_raises_no_alarm(past):
     assert find_surprise(past, np.array([1e6]), np.array([0])) is None
+
+
+@pytest.mark.parametrize("days_off", [[20], slice(6, None, 7)], ids=["a holiday", "Sundays"])
+@pytest.mark.parametrize("factor", [1, 0.001, 0])
+def test_days_off_in_the_past_excuse_no_week_of_tiny_forecasts(days_off, factor):
+    past = np.random.default_rng(0).normal(500, 20, (120, 1))
+    past[days_off] = 0
+    week = factor * np.array([0.0, 500, 510, 490, 500, 505, 495])
+    assert (find_surprise(past, week, np.zeros(7, dtype=int)) is None) == (factor == 1)
+    assert find_surprise(past, np.zeros(1), np.zeros(1, dtype=int)) is None
+
+
+@pytest.mark.parametrize("sunday", [0.6, 0.0])
+def test_hours_are_compared_with_those_of_a_week_before(sunday):
+    table = sales("h", 24 * 63)
+    by_hour = 1 + 0.5 * np.sin(table["ds"].dt.hour * np.pi / 12)
+    table["y"] *= by_hour * table["ds"].dt.weekday.map({5: 0.6, 6: sunday}).fillna(1)
+    day = (table["ds"] - table["ds"].min()).dt.days
+    fitted = forecaster("h").fit(table[day < 55])
+    for number in range(55, 62):
+        assert not surprises(fitted.update, table[day == number])
+    assert surprises(fitted.update, table[day == 62].eval("y = 100 * y"))
+
+
+def test_small_counts_may_fall_to_zero():
+    table = sales("D", 67)
+    is_old = table["ds"] < table["ds"].unique()[60]
+    for seed in range(10):
+        table["y"] = np.random.default_rng(seed).poisson(1.4, len(table))
+        fitted = forecaster("D").fit(table[is_old])
+        assert not surprises(fitted.update, table[~is_old])
+
+
+def test_the_largest_of_several_groups_is_checked():
+    large = PLAIN.assign(land="large")
+    small = PLAIN.assign(land="small", y=PLAIN["y"] / 10, model=PLAIN["model"] / 10)
+    table = pd.concat([small, large], ignore_index=True)
+    reconciler = shops(MinTReconciler(covariance="struc"), by="land")
+    assert not surprises(reconciler.fit, table)
+    table.loc[table["day"] == table["day"].max(), "y"] *= 100
+    (warning,) = surprises(reconciler.fit, table)
+    assert "large" in str(warning)
+
+
+def test_with_no_past_a_total_far_below_each_part_is_named():
+    table = AHEAD.assign(model=[1.2, 500, 700])
+    with pytest.warns(UnreliableWarning, match="1,000.0 times their total"):
+        shops(MinTReconciler(covariance="ols"), target=None).fit_transform(table)

@@ -21,8 +21,8 @@ from reconcile.hierarchy import KeyCodes
 from reconcile.linalg import Array, Mask
 
 _FOR_FORECASTS = (
-    "Reconciling passes that on to other series. Look for logs or other units, and make a missing "
-    "forecast null."
+    "Reconciling passes that on to other series. Look for logs or other units, or for a zero that "
+    "stands for a missing forecast."
 )
 
 
@@ -57,9 +57,9 @@ def warn_of_surprising_past(past: Past, clock: Clock, earlier: RowRecord | None 
     first_new = len(dates) - 1
     if earlier is not None and dates.dtype.kind != "O":
         first_new = int((dates <= earlier.times.columns["date"].max()).sum())
-    season = 1
+    seasons: tuple[int, ...] = (1,)
     if clock.cadence is not None and dates.dtype.kind == "M":
-        season = clock.cadence.grain.season
+        seasons = clock.cadence.grain.seasons
 
     def describe(node: int, period: int) -> tuple[str, str]:
         date = pd.Index(dates)[period]
@@ -73,7 +73,7 @@ def warn_of_surprising_past(past: Past, clock: Clock, earlier: RowRecord | None 
             continue
         actuals = past.finest(history.y)[periods]
         if past.has_several_measures or model == next(iter(past.histories)):
-            warn_of_surprising_actuals(actuals, total, first_new, season, describe)
+            warn_of_surprising_actuals(actuals, total, first_new, seasons, describe)
         if history.X is not None and first_new < len(dates):
             latest = past.finest(history.X)[periods][-1]
             surprise = find_surprise(actuals, latest, np.arange(series.n_nodes))

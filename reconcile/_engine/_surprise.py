@@ -5,10 +5,11 @@ robust size of those errors, times a quantile of Student's t, is how far a new f
 what is expected. A `past` has shape (periods, series), with NaN where it is unknown.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from reconcile._messages import warn
@@ -80,20 +81,33 @@ def find_surprise(
     ends = np.array([np.fmin.reduce(past), np.fmax.reduce(past)])[:, column]
     if expected is not None:
         ends = np.where(expected[cells] == 0, ends, expected[cells])
+    elif len(cells):
+        # A day off in the past excuses one low figure, but not a whole run of them.
+        order = np.lexsort((-per_period[cells], column))
+        peaks = order[np.unique(column[order], return_index=True)[1]]
+        ends[0, peaks] = _lowest_peak(past, int(np.bincount(column).min()))
 
     units = _units(past)
     logs = np.arcsinh(past / units)
-    reach = _reach(logs - _median_before(logs, 1), len(cells), _LEAST_FACTOR_AHEAD)[column]
+    errors = np.where(past == 0, np.nan, logs - _median_before(logs, 1))  # Days off are no noise.
+    reach = _reach(errors, len(cells), _LEAST_FACTOR_AHEAD)[column]
     usual = np.arcsinh(ends / units[column])
     scales = units[column] * np.broadcast_to(n_periods, values.shape)[cells]
     return _most_telling(cells, values[cells], usual[0] - reach, usual[1] + reach, scales)
+
+
+def _lowest_peak(past: Array, n_periods: int) -> Array:
+    """Return what each series has reached in every run of so many periods."""
+    n_periods = max(min(n_periods, len(past) // 2), 1)
+    peaks = pd.DataFrame(past).rolling(n_periods, min_periods=1).max().to_numpy()
+    return np.fmin.reduce(peaks[n_periods - 1 :])
 
 
 def warn_of_surprising_actuals(
     actuals: Array,
     total: int,
     first_new: int,
-    season: int,
+    seasons: Sequence[int],
     describe: Callable[[int, int], tuple[str, str]],
 ) -> None:
     """Check the `total`'s column of some actuals, and any large series, from `first_new` on.
@@ -107,12 +121,12 @@ def warn_of_surprising_actuals(
         return
     is_large = _is_large(np.fmax.reduce(np.abs(actuals[first - 1 :])))
     columns = np.union1d(np.flatnonzero(is_large), total)
-    start = max(first - PERIODS_COMPARED - season, 0)
+    start = max(first - PERIODS_COMPARED - max(seasons), 0)
     factors = np.where(columns == total, _LEAST_FACTOR, _LEAST_FACTOR_OF_PART)
     compared = actuals[start:, columns]
     latest = compared[first - start :]
     latest[(latest <= 0) & (columns != total)] = np.nan  # Any one series may stop, or take returns.
-    surprise = _surprise_in_last_rows(compared, first - start, season, factors)
+    surprise = _surprise_in_last_rows(compared, first - start, seasons, factors)
     if surprise is not None:
         period, column = divmod(int(surprise.cells[0]), len(columns))
         name, date = describe(int(columns[column]), first + period)
@@ -121,13 +135,17 @@ def warn_of_surprising_actuals(
 
 
 def _surprise_in_last_rows(
-    values: Array, first: int, season: int, least_factors: Array
+    values: Array, first: int, seasons: Sequence[int], least_factors: Array
 ) -> Surprise | None:
     """Expect each series' rows from `first` on by whichever rule has served it best before."""
     units = _units(values[:first])
+    are_counts = ~(values[:first] % 1 > 0).any(axis=0)
+    units = np.where(are_counts, np.maximum(units, 1.0), units)  # Zero is only a step below one.
     logs = np.arcsinh(values / units)
-    by_season = _median_before(logs, season)
-    rules = [_median_before(logs, 1), by_season, by_season + _median_before(logs - by_season, 1)]
+    rules = [_median_before(logs, 1)]
+    for season in seasons:
+        by_season = _median_before(logs, season)
+        rules += [by_season, by_season + _median_before(logs - by_season, 1)]
     n_cells = values[first:].size
     errors = [(logs - rule)[:first] for rule in rules]
     counts = [(~np.isnan(of_rule)).sum(axis=0) for of_rule in errors]
@@ -136,7 +154,7 @@ def _surprise_in_last_rows(
     expected = np.choose(best, [rule[first:] for rule in rules])
     # While the history is too short to show a season, the last one may have been the rule.
     is_like_season = np.abs(logs - by_season)[first:] < np.abs(logs[first:] - expected)
-    is_like_season &= counts[1] < _FEWEST_TO_CHOOSE
+    is_like_season &= counts[-2] < _FEWEST_TO_CHOOSE
     expected = np.where(is_like_season, by_season[first:], expected)
     reach = _reach(np.choose(best, errors), n_cells, least_factors)
     scales = np.broadcast_to(units, expected.shape)

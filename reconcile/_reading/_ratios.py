@@ -31,7 +31,7 @@ def read_ratios(ratios: NamedRatios | None) -> dict[str, Ratio]:
     """Check the form of the argument `ratios`."""
     if ratios is None:
         return {}
-    example = "as in ratios={'price': ('revenue', 'units')}"
+    example = "as in " + setting("ratios", {"price": ("revenue", "units")})
     if not isinstance(ratios, Mapping):
         raise TypeError(f"ratios must be a dict, {example}; got {ratios!r}.")
     read = {}
@@ -40,7 +40,7 @@ def read_ratios(ratios: NamedRatios | None) -> dict[str, Ratio]:
         if not is_pair or not all(map(np.isscalar, pair)) or pair[0] == pair[1]:
             raise ValueError(
                 f"The ratio {name!r} needs the names of two columns, a numerator and a "
-                f"denominator, {example}; got {pair!r}."
+                "denominator, " + example + f"; got {pair!r}."
             )
         for part in pair:
             if part in ratios:

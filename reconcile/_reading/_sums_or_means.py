@@ -287,7 +287,7 @@ def object_to_summing(
 
 
 def unmarked_totals(rows: Rows, levels: list[Level], amounts: Amounts) -> UnreliableWarning | None:
-    """Return the warning for a table whose bottom series hold some of their own sums."""
+    """Return the warning for a table whose bottom series hold their own sums, or far more."""
     sizes = amounts.sum_by_series()
     n_keys = (rows.keys.codes != NULL).sum(axis=0)
     names: list[str] = []
@@ -307,12 +307,14 @@ def unmarked_totals(rows: Rows, levels: list[Level], amounts: Amounts) -> Unreli
 
     grand_totals = np.flatnonzero(n_keys == 0)
     bottom = np.flatnonzero(n_keys == len(rows.keys.columns))
-    if not _are_counted_twice(grand_totals, bottom, sizes, amounts):
+    if _are_counted_twice(grand_totals, bottom, sizes, amounts):
+        remedy = "If some of them are subtotals, drop those rows, or give each level a column."
+    elif _are_dwarfed(sizes[grand_totals], sizes[bottom]):
+        remedy = "Check its units."
+    else:
         return None
-    text = (
-        f"The parts sum to {sizes[bottom].sum() / sizes[grand_totals].sum():.1f} times their "
-        "total. If some of them are subtotals, drop those rows, or give each level a column."
-    )
+    ratio = sizes[bottom].sum() / sizes[grand_totals].sum()
+    text = f"The parts sum to {ratio:,.1f} times their total. {remedy}"
     return UnreliableWarning(text, kind="unmarked_totals", subject=["total"])
 
 
@@ -359,6 +361,13 @@ def _is_no_chance_sum(family: Family) -> bool:
         return False
     shares = np.nan_to_num(family.parts) / family.total[:, None]
     return bool(np.ptp(shares, axis=0).max() > PUBLISHED_ROUNDING)
+
+
+def _are_dwarfed(totals: Array, parts: Array) -> bool:
+    """Tell whether `totals` are so far below each of their `parts` that they are not even means."""
+    if not len(totals) or totals.min() <= 0 or not (parts > 0).any() or (parts < 0).any():
+        return False
+    return bool(COUNTED_TWICE**2 * totals.max() < parts[parts > 0].min())
 
 
 def _are_counted_twice(totals: Array, parts: Array, sizes: Array, amounts: Amounts) -> bool:

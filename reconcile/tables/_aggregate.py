@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from reconcile._messages import listed, setting
+from reconcile._messages import counted, listed, setting, shown, warn
 from reconcile._reading import (
     BottomSeries,
     Rows,
@@ -29,6 +29,7 @@ from reconcile._reading.time import (
     write_like,
 )
 from reconcile._typing import Frame, Names
+from reconcile.exceptions import AssumptionWarning
 from reconcile.hierarchy import CrossSectionalHierarchy, TemporalHierarchy
 from reconcile.linalg import Array, Mask, Sparse, require_memory
 
@@ -126,6 +127,8 @@ def aggregate(
     series = bottom.hierarchy
     dates, period_of_date = _dates_to_sum(bottom.rows, grains, fill or kind_column is not None)
     is_active = bottom.has_row(period_of_date, len(dates))
+    if grains is not None and not fill:
+        _warn_of_void(dates[~is_active.any(axis=1)])
     if fill:
         is_active = np.logical_or.accumulate(is_active)
     sums = _sums_along_time(dates, temporal, grains)
@@ -148,6 +151,15 @@ def aggregate(
         values[is_gap] = np.nan
         columns[name] = _summed(series, values, sums.matrix)[node, step]
     return in_form_of(table, new_table(frame, columns))
+
+
+def _warn_of_void(dates: pd.Index) -> None:
+    if len(dates):
+        text = (
+            f"No series has a row on {counted(len(dates), 'date')}, such as {shown(dates[0])}, so "
+            "longer periods count those as zeros. If nothing was sold then, pass fill=True."
+        )
+        warn(AssumptionWarning(text, kind="void", override="fill"))
 
 
 def _read_targets(target: Names | Mapping[str, str]) -> list[str]:

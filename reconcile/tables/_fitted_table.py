@@ -250,10 +250,15 @@ def fit_table(table: Frame, schema: Schema, options: TableOptions) -> FittedTabl
 
 
 def fit_past(past: PastTable, options: TableOptions) -> FittedTable:
-    """Fit a whole history that has been read, and check its end."""
+    """Fit a whole history that has been read, and check its end.
+
+    Only the largest group is checked. A faulty export shows there too, and among many small groups
+    some have always just closed.
+    """
     fitted = FittedTable.of(past, options)
-    if not past.schema.by:  # One group among several may simply have closed.
-        warn_of_surprising_past(fitted.groups[None].past, fitted.groups[None].clock)
+    key = max(fitted.groups, key=lambda key: fitted.groups[key].past.largest_actual())
+    with in_group(key):
+        warn_of_surprising_past(fitted.groups[key].past, fitted.groups[key].clock)
     return fitted
 
 

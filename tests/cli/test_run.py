@@ -127,3 +127,17 @@ def test_absent_rows(cli, absent, expected):
 def test_columns_of_overrides_and_limits(cli, flag, value, expected):
     file = f"k,ds,f,hand\nA,1,4,{value}\nB,1,5,\n,1,12,"
     assert_close(read(cli("run", "in", *OLS, flag, "hand", file=file)[1])["f"], expected)
+
+
+def test_a_report_does_not_replace_a_workbook(cli, tmp_path):
+    file = "k,ds,f\nA,1,4\n,1,5\n"
+    assert cli("run", "in", *K, "-o", "plan.xlsx", file=file)[0] == 0
+    workbook = (tmp_path / "plan.xlsx").read_bytes()
+    status, _, err = cli("run", "in", *K, "--report", "plan.xlsx")
+    assert status == 2 and "would replace the workbook plan.xlsx" in err
+    assert (tmp_path / "plan.xlsx").read_bytes() == workbook
+
+
+def test_an_example_of_a_ratio_is_given_as_a_flag(cli):
+    err = cli("run", "in", *K, "--ratio", "p=f/f", file="k,ds,f\nA,1,4\n,1,5\n")[2]
+    assert "as in --ratio price=revenue/units" in err

@@ -7,7 +7,7 @@ import pytest
 from oracle import assert_close
 from shop_tables import ONE_DAY, plain
 
-from reconcile.exceptions import ReconcileWarning
+from reconcile.exceptions import AssumptionWarning, ReconcileWarning
 from reconcile.tables import aggregate
 
 KINDS = [pd.DataFrame, pl.from_pandas]
@@ -56,3 +56,13 @@ def test_options_that_would_do_nothing_are_refused():
             aggregate(sales, structure="shop", **settings)
     with pytest.raises(ValueError, match="only sums"):
         plain(ONE_DAY, aggregation="mean")
+
+
+def test_a_month_that_no_series_has_is_named_before_it_is_summed():
+    months = pd.date_range("2024-01-01", periods=6, freq="MS").delete(4)
+    table = pd.DataFrame({"shop": "A", "ds": months, "y": 10.0})
+    with pytest.warns(AssumptionWarning, match="2024-05-01") as caught:
+        result = aggregate(table, structure="shop", grains=["quarter", "month"])
+    assert caught[0].message.kind == "void"
+    assert result.query("grain == 'quarter'")["y"].tolist() == [30, 20]
+    aggregate(table, structure="shop", grains=["quarter", "month"], fill=True)

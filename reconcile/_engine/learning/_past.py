@@ -235,6 +235,12 @@ class Past:
         kept = {id(rows): rows[window:].copy() for rows in _arrays_of(self)}
         return replace(self._mapped(lambda rows: kept[id(rows)]), record=self.record.since(window))
 
+    def largest_actual(self) -> float:
+        """Return the size of the largest actual, or 0 if there is none."""
+        if self.actuals is None:
+            return 0.0
+        return float(np.fmax.reduce(np.abs(self.actuals), axis=None, initial=0.0))
+
     def of_model(self, model: str) -> "Past":
         """Return the past whose `actuals` are those that a model forecasts."""
         if not self.has_several_measures:

@@ -314,6 +314,8 @@ def conflict_error(
         cause = "leaves no possible figure"
         if needs_negative:
             cause = "needs a forecast below zero"
+        elif has_crossed_limits(conflict).any():
+            cause = "has limits that leave no possible figure"
         text = f"The plan cannot be met at {named}. That {cause}. Change it, or leave it blank."
     return InfeasibleError(
         text,

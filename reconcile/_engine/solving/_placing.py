@@ -170,4 +170,4 @@ def warn_of_surprising_figures(
 def _with_so_far(description: str, so_far: float) -> str:
     if not so_far:
         return description
-    return f"{description}, with {so_far:,.12g} in the history already"
+    return f"{description}, with {float(f'{so_far:.7g}'):,.12g} in the history already"

@@ -126,6 +126,13 @@ class Grain(NamedTuple):
         return _SEASON_OF_DAYS.get(self.length.days, 1)
 
     @property
+    def seasons(self) -> tuple[int, ...]:
+        """The `season`, and for parts of a day the week too."""
+        if self.is_subdaily:
+            return self.season, 7 * self.season
+        return (self.season,)
+
+    @property
     def word(self) -> str:
         """The plain word for periods of this length, or else the label."""
         for word in _ALIAS_OF_WORD:

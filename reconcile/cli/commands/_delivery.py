@@ -1,6 +1,7 @@
 """Hands results to the user: a table, any further sheets, and a report."""
 
 import sys
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -33,6 +34,11 @@ def write_results(
 
     files: dict[Path, bytes] = {}
     if writing.report is not None and report is not None:
+        if zipfile.is_zipfile(writing.report):
+            raise ValueError(
+                f"--report would replace the workbook {writing.report.name}. Give it a name such "
+                "as report.html."
+            )
         files[writing.report] = report
     if writing.output is not None:
         files[writing.output] = content

@@ -223,7 +223,10 @@ def _closed_bottom(
 def _check_latest_actuals(history: SettledSales, earlier: Sales | None) -> None:
     """Check the last period, on which forecasts lean most, or all that an update has changed."""
     sales = history.sales
-    start = max(len(sales.dates) - PERIODS_COMPARED, 0)
+    seasons: tuple[int, ...] = (1,)
+    if sales.frequency.grain is not None:
+        seasons = sales.frequency.grain.seasons
+    start = max(len(sales.dates) - PERIODS_COMPARED - max(seasons), 0)
     recent = np.where(history.is_zero[start:], 0.0, sales.bottom[start:])
     recent[~sales.has_row[start:].any(axis=1)] = np.nan  # A void has a warning of its own.
     first_new = len(recent) - 1
@@ -231,8 +234,7 @@ def _check_latest_actuals(history: SettledSales, earlier: Sales | None) -> None:
         first_new = min(first_new, _first_changed(earlier, sales) - start)
     # A series that is closed, late or new would move the total, and has its own treatment.
     is_compared = ~history.is_closed_bottom & ~np.isnan(recent[-1])
-    season = sales.frequency.season
-    n_old = max(first_new - 3 * season, first_new // 2, 1)
+    n_old = max(first_new - 3 * seasons[0], first_new // 2, 1)
     is_compared &= (np.abs(recent[:n_old]) > 0).any(axis=0)
     if not is_compared.any():
         return
@@ -247,7 +249,7 @@ def _check_latest_actuals(history: SettledSales, earlier: Sales | None) -> None:
     def describe(column: int, period: int) -> tuple[str, str]:
         return sales.series.names[nodes[column]], shown(sales.dates[start + period])
 
-    warn_of_surprising_actuals(actuals, len(nodes) - 1, first_new, season, describe)
+    warn_of_surprising_actuals(actuals, len(nodes) - 1, first_new, seasons, describe)
 
 
 def _first_changed(earlier: Sales, sales: Sales) -> int:
