@@ -64,5 +64,5 @@ def test_a_month_that_no_series_has_is_named_before_it_is_summed():
     with pytest.warns(AssumptionWarning, match="2024-05-01") as caught:
         result = aggregate(table, structure="shop", grains=["quarter", "month"])
     assert caught[0].message.kind == "void"
-    assert result.query("grain == 'quarter'")["y"].tolist() == [30, 20]
+    assert result.query("grain == 'quarter' and shop == 'A'")["y"].tolist() == [30, 20]
     aggregate(table, structure="shop", grains=["quarter", "month"], fill=True)
