@@ -81,7 +81,7 @@ def find_surprise(
     ends = np.array([np.fmin.reduce(past), np.fmax.reduce(past)])[:, column]
     if expected is not None:
         ends = np.where(expected[cells] == 0, ends, expected[cells])
-    elif len(cells):
+    elif len(cells) > len(columns):
         # A day off in the past excuses one low figure, but not a whole run of them.
         order = np.lexsort((-per_period[cells], column))
         peaks = order[np.unique(column[order], return_index=True)[1]]

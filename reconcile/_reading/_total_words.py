@@ -5,6 +5,7 @@ Write each word as plain text, in lower case. Case is ignored when it is looked 
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 # A total by itself, and a subtotal beside a name: "Total", "NSW Total", "Sum of NSW".
 _TOTAL_WORDS = (
@@ -100,6 +101,8 @@ _NAME_THEN_WORD = re.compile(rf"(?P<name>.+?)[-–:,\s]+\(?{_WORD}\)?:?", re.IGN
 _WORD_THEN_NAME = re.compile(rf"{_WORD}(?: of| for)?[-–:\s]+(?P<name>.+)", re.IGNORECASE)
 
 
+# Each update of a table asks again about the same labels.
+@lru_cache(maxsize=4096)
 def is_total(text: str) -> bool:
     """Tell whether a label is a word for a total, such as "Total", "Grand Total:" or "(All)"."""
     return bool(_TOTAL.fullmatch(text.strip()))
@@ -128,6 +131,7 @@ def doubt_of_marker(text: str) -> int:
     return 2 if word == "total" else GREATEST_DOUBT
 
 
+@lru_cache(maxsize=4096)
 def subtotal_of(text: str) -> str | None:
     """Return "NSW" for "NSW Total" or "Total for NSW", and None for a label that is no subtotal."""
     if len(text) > _LONGEST_SUBTOTAL or is_total(text):

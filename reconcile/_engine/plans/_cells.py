@@ -144,6 +144,8 @@ class Statistical:
     def in_slots(self, bottom: Array) -> Array:
         """Turn shape (bottom series, periods) into (bottom series, slots)."""
         start, stop = np.array(self.slots) - self.first
+        if np.array_equal(start, np.arange(bottom.shape[1])) and (stop == start + 1).all():
+            return bottom
         return bottom @ covering(np.ones((len(start), 1)), start, stop, bottom.shape[1]).T
 
     def sum_up(self, bottom: Array) -> Array:
