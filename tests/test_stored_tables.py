@@ -37,8 +37,10 @@ ENTRIES = {
     **read_entries("format_3_added_statsforecast.pickle.gz", prefix="statsforecast_added_"),
     **read_entries("format_3_release.pickle.gz", prefix="release_"),
     **read_entries("format_3_release_statsforecast.pickle.gz", prefix="statsforecast_release_"),
+    **read_entries("format_4.pickle.gz", prefix="format_4_release_"),
+    **read_entries("format_4_statsforecast.pickle.gz", prefix="statsforecast_format_4_release_"),
 }
-# Format 3 needs no migration, so only its new estimators are stored again and refitted.
+# Of the later formats, only the new estimators are stored again and refitted.
 MIGRATED_OR_NEW = [
     name for name in ENTRIES if name in FORMAT_2 or "smoother" in name or "added_" in name
 ]

@@ -1,4 +1,4 @@
-"""Stored samples of format 3 as release 1.2 writes it, with the state that the others lack.
+"""Stored samples as a release writes them, from format 3 on, with state that the others lack.
 
 `python tests/helpers/stored_release_samples.py NAME` writes them as `stored_table_samples` does.
 """
