@@ -22,6 +22,7 @@ PUBLISHED_ROUNDING = 0.005  # Of a total. A sheet may show it, and each of its p
 FEWEST_DATES = 4  # On fewer, a series may follow the sum of others by chance.
 # Parts that are counted twice sum to twice their total, give or take what forecasts disagree by.
 COUNTED_TWICE = 1.7
+_OTHER_UNITS = 20  # Base forecasts never disagree by this factor. Cents and thousands do.
 # A rate shows on any date, and the table may be huge. So a sample of its dates is looked at.
 _FEWEST_DATES_OF_RATE = 6
 _SAMPLED_TOTALS = 120
@@ -364,10 +365,10 @@ def _is_no_chance_sum(family: Family) -> bool:
 
 
 def _are_dwarfed(totals: Array, parts: Array) -> bool:
-    """Tell whether `totals` are so far below each of their `parts` that they are not even means."""
+    """Tell whether `totals` are far below the sum of their `parts`, and cannot be their means."""
     if not len(totals) or totals.min() <= 0 or not (parts > 0).any() or (parts < 0).any():
         return False
-    return bool(COUNTED_TWICE**2 * totals.max() < parts[parts > 0].min())
+    return bool(totals.max() < parts[parts > 0].min() and _OTHER_UNITS * totals.sum() < parts.sum())
 
 
 def _are_counted_twice(totals: Array, parts: Array, sizes: Array, amounts: Amounts) -> bool:
