@@ -62,7 +62,7 @@ def priced_sales():
 
 def sheet_of(name, title):
     """Return a sheet by measure, region and shop."""
-    sheet = pd.read_excel(name, title, dtype={"shop": str})
+    sheet = pd.read_excel(name, title, dtype={"shop": str}, engine="calamine")
     return sheet.rename(columns=lambda header: str(header).removesuffix(" 00:00:00")).set_index(
         ["measure", "region", "shop"]
     )
@@ -72,7 +72,7 @@ def test_the_sheets_have_every_measure_and_divide_the_sums_of_a_ratio(cli):
     sales = priced_sales()
     status, _, err = cli("forecast", "sales.csv", *PRICE, "-o", "out.xlsx")
     assert status == 0, err
-    long = pd.read_excel("out.xlsx", dtype={"shop": str})
+    long = pd.read_excel("out.xlsx", dtype={"shop": str}, engine="calamine")
     assert list(long) == ["region", "shop", "ds", "measure", "base", "forecast"]
     forecast = sheet_of("out.xlsx", "Forecast")
     assert_close(
@@ -87,7 +87,10 @@ def test_the_sheets_have_every_measure_and_divide_the_sums_of_a_ratio(cli):
     assert_close(total.loc["price", "Actual a year before"], price_before)
     last_year = sheet_of("out.xlsx", "Last year")
     assert_close(last_year.loc[("price", "North", "B")], [45, 46.5])
-    assert set(pd.read_excel("out.xlsx", "largest changes")["measure"]) == {"units", "revenue"}
+    assert set(pd.read_excel("out.xlsx", "largest changes", engine="calamine")["measure"]) == {
+        "units",
+        "revenue",
+    }
 
 
 def test_the_sheet_plan_is_read_back_month_after_month(cli):

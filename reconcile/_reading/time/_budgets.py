@@ -158,7 +158,7 @@ def _longer_period(date: pd.Timestamp, grain: Grain, calendar: Calendar) -> Peri
         start = day
         if not day.is_month_start:
             start = day + DAY - grain.step
-        period = Period(f"{grain.alias.name[:2]}-{start.month_name()[:3].upper()}", start)
+        period = Period(f"{grain.alias.rule_code[:2]}-{start.month_name()[:3].upper()}", start)
     else:
         period = usual
     text = (
