@@ -1,6 +1,6 @@
 """Compares new rows with the old ones: their series, their actuals and their forecasts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -86,38 +86,38 @@ def warn_of_surprising_forecasts(
     past: Past, clock: Clock, rows: Rows, past_nodes: Array, forecasts: Mapping[str, Array]
 ) -> None:
     """Check each model's `forecasts`. They and `past_nodes` have an item for each of the rows."""
-    for model, values in forecasts.items():
-        surprise = _surprise_in_rows(past, model, clock, rows, past_nodes, values)
-        if surprise is not None:
-            cell = rows.text(int(surprise.cells[0]))
-            surprise.warn(f"In {model!r}, {cell}", _FOR_FORECASTS, model)
+    for model, cell, surprise in _surprises_in_rows(past, clock, rows, past_nodes, forecasts):
+        surprise.warn(f"In {model!r}, {cell}", _FOR_FORECASTS, model)
 
 
 def warn_of_surprising_limits(
     past: Past, clock: Clock, rows: Rows, past_nodes: Array, inputs: Mapping[str, Inputs]
 ) -> None:
     """Check the overrides, and the limits that a base forecast breaks. Zero is a decision."""
+    figures = {}
     for model, columns in inputs.items():
-        figures = columns.imposed()
-        if figures is None:
-            continue
-        figures = np.where(figures == 0, np.nan, figures)[rows.position]
-        surprise = _surprise_in_rows(past, model, clock, rows, past_nodes, figures)
-        if surprise is not None:
-            cell = rows.text(int(surprise.cells[0]))
-            name = f"The override or limit of {model!r} for {cell}"
-            surprise.warn(name, "Check it, and its units.", model)
+        imposed = columns.imposed()
+        if imposed is not None:
+            figures[model] = np.where(imposed == 0, np.nan, imposed)[rows.position]
+    for model, cell, surprise in _surprises_in_rows(past, clock, rows, past_nodes, figures):
+        name = f"The override or limit of {model!r} for {cell}"
+        surprise.warn(name, "Check it, and its units.", model)
 
 
-def _surprise_in_rows(
-    past: Past, model: str, clock: Clock, rows: Rows, past_nodes: Array, values: Array
-) -> Surprise | None:
-    actuals = past.of_model(model).actuals
-    if actuals is None or not len(actuals):
-        return None
-    finest = past.finest(actuals, PERIODS_COMPARED)
+def _surprises_in_rows(
+    past: Past, clock: Clock, rows: Rows, past_nodes: Array, by_model: Mapping[str, Array]
+) -> Iterator[tuple[str, str, Surprise]]:
+    """Yield each model whose figures hold a surprise, with the name of its first cell."""
+    if not by_model or past.actuals is None or not len(past.actuals):
+        return
     n_periods = _n_finest_periods(past, clock, rows.times)
-    return find_surprise(finest, values, past_nodes, n_periods=n_periods)
+    for model, values in by_model.items():
+        actuals = past.of_model(model).actuals
+        assert actuals is not None
+        finest = past.finest(actuals, PERIODS_COMPARED)
+        surprise = find_surprise(finest, values, past_nodes, n_periods=n_periods)
+        if surprise is not None:
+            yield model, rows.text(int(surprise.cells[0])), surprise
 
 
 def _n_finest_periods(past: Past, clock: Clock, times: RowTimes) -> Array | float:

@@ -298,7 +298,8 @@ def conflict_error(
 
     gap = np.nan
     needs_negative = False
-    if not has_crossed_limits(conflict).any():
+    are_crossed = has_crossed_limits(conflict).any()
+    if not are_crossed:
         gap = float(np.abs(_misses(conflict, movable).amounts).sum())
         unbounded = movable._replace(floors=np.full_like(movable.floors, -np.inf))
         needs_negative = not _misses(conflict, unbounded).is_missed.any()
@@ -314,7 +315,7 @@ def conflict_error(
         cause = "leaves no possible figure"
         if needs_negative:
             cause = "needs a forecast below zero"
-        elif has_crossed_limits(conflict).any():
+        elif are_crossed:
             cause = "has limits that leave no possible figure"
         text = f"The plan cannot be met at {named}. That {cause}. Change it, or leave it blank."
     return InfeasibleError(

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from reconcile._engine._surprise import _LEAST_FACTOR_AHEAD, find_surprise
+from reconcile._engine._surprise import _LEAST_FACTOR_AHEAD, _rounded, find_surprise
 from reconcile._engine.learning._by_grain import WindowReconciler
 from reconcile._engine.plans import (
     PlanCells,
@@ -170,4 +170,4 @@ def warn_of_surprising_figures(
 def _with_so_far(description: str, so_far: float) -> str:
     if not so_far:
         return description
-    return f"{description}, with {float(f'{so_far:.7g}'):,.12g} in the history already"
+    return f"{description}, with {_rounded(so_far, 7)} in the history already"
